@@ -1,0 +1,101 @@
+use std::time::Instant;
+
+use super::args::{SourceArgs, choice};
+use super::output::{self, size};
+use crate::eager::LinkMode;
+use crate::error::Result;
+use crate::fetch::Prefetch;
+use crate::fetch::profile::ProfileName;
+use crate::home::ProjectDir;
+use crate::install::{self, Context, Installed, Mode, Options};
+use crate::project::plan::Choice;
+use crate::text::count;
+
+/// Make the project's dependencies available, without downloading them
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// How to install [default: auto] [env: MOCHI_MODE]
+    #[arg(long)]
+    mode: Option<Mode>,
+    /// Fail if mochi.lock would have to change
+    #[arg(long)]
+    frozen: bool,
+    #[command(flatten)]
+    source: SourceArgs,
+    /// What to fetch ahead of readers [default: deps] [env: MOCHI_PREFETCH]
+    #[arg(long)]
+    prefetch: Option<Prefetch>,
+    /// Prefetch this profile in place of `default`
+    #[arg(long, value_name = "NAME")]
+    profile: Option<ProfileName>,
+    /// How an eager install gets files from the store [default: clone, or else hardlink]
+    #[arg(long)]
+    link_mode: Option<LinkMode>,
+    /// Turn on these features, separated by commas
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    features: Vec<String>,
+    /// Leave the `default` feature off
+    #[arg(long)]
+    no_default_features: bool,
+    /// Leave out a kind of dependency
+    #[arg(long, value_name = "KIND", value_delimiter = ',')]
+    omit: Vec<Kind>,
+    /// Let other users read the mount (needs user_allow_other in /etc/fuse.conf)
+    #[arg(long)]
+    allow_other: bool,
+    /// Do not mention install scripts, which are never run
+    #[arg(long)]
+    ignore_scripts: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Kind {
+    Dev,
+    Optional,
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<()> {
+    let options = Options {
+        mode: choice(args.mode, "MOCHI_MODE")?.unwrap_or_default(),
+        frozen: args.frozen,
+        offline: args.source.offline()?.unwrap_or(false),
+        registry: args.source.registry.url(context)?,
+        prefetch: choice(args.prefetch, "MOCHI_PREFETCH")?.unwrap_or_default(),
+        profile: args.profile,
+        link_mode: args.link_mode,
+        choice: Choice {
+            features: args.features.iter().flat_map(|list| list.split_whitespace()).map(str::to_owned).collect(),
+            no_default_features: args.no_default_features,
+            omit_dev: args.omit.contains(&Kind::Dev),
+            omit_optional: args.omit.contains(&Kind::Optional),
+        },
+        allow_other: args.allow_other,
+        ignore_scripts: args.ignore_scripts,
+        parallelism: context.settings.parallelism,
+    };
+    let installed = and_report(context, &install::locate(&context.cwd)?, &options)?;
+    if !installed.is_changed {
+        tracing::info!("up to date: {}", count(installed.plan.packages.len(), "package"));
+    }
+    Ok(())
+}
+
+/// Installs, and says so if that changed anything.
+pub(super) fn and_report(context: &Context, project: &ProjectDir, options: &Options) -> Result<Installed> {
+    let start = Instant::now();
+    let installed = output::with_progress(|progress| install::install(context, project, options, progress))?;
+    let (packages, time) = (count(installed.plan.packages.len(), "package"), start.elapsed().as_millis());
+    match installed.eager.as_ref().map(|eager| eager.link_mode) {
+        _ if !installed.is_changed => {}
+        None => tracing::info!("mounted {packages} at {} in {time} ms", ProjectDir::DEPS),
+        Some(link_mode) => {
+            let how = link_mode.map_or("", |mode| match mode {
+                LinkMode::Hardlink => " with hardlinks",
+                LinkMode::Clone => " as clones",
+                LinkMode::Copy => " as copies",
+            });
+            tracing::info!("installed {packages}{how} in {time} ms ({} downloaded)", size(installed.downloaded));
+        }
+    }
+    Ok(installed)
+}

@@ -1,0 +1,110 @@
+//! Arguments, output and exit codes. Each command has a file.
+
+mod args;
+mod clean;
+#[cfg(target_os = "linux")]
+mod daemon;
+mod install;
+mod materialize;
+mod mount;
+mod output;
+mod pack;
+mod pack_status;
+mod pkg;
+mod profile;
+mod run;
+mod status;
+mod unmount;
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::error::Result;
+use crate::install::Context;
+
+/// A lazy dependency filesystem: install at once, and fetch each package when it is first read.
+#[derive(Parser)]
+#[command(name = "mochi", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+struct Global {
+    /// Run as if started in DIR
+    #[arg(short = 'C', global = true, value_name = "DIR")]
+    directory: Option<PathBuf>,
+    /// Make at most N requests at once [env: MOCHI_PARALLELISM]
+    #[arg(long, global = true, value_name = "N")]
+    parallelism: Option<NonZeroUsize>,
+    /// Print only errors and data
+    #[arg(short, long, global = true, conflicts_with = "verbose")]
+    quiet: bool,
+    /// Also print each download and retry
+    #[arg(short, long, global = true)]
+    verbose: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Install(install::Args),
+    Materialize(materialize::Args),
+    Run(run::Args),
+    Status(status::Args),
+    Mount(mount::Args),
+    /// Unmount .mochi/deps and stop the daemon
+    Unmount,
+    /// Unmount, and remove what install made
+    Clean,
+    #[command(subcommand)]
+    Profile(profile::Command),
+    Pack(pack::Args),
+    PackStatus(pack_status::Args),
+    #[command(subcommand)]
+    Pkg(pkg::Command),
+    #[cfg(target_os = "linux")]
+    #[command(hide = true)]
+    Daemon(daemon::Args),
+}
+
+pub(crate) fn main() -> ExitCode {
+    let Cli { command, global } = Cli::parse();
+    #[cfg(target_os = "linux")]
+    if let Command::Daemon(args) = command {
+        return daemon::run(&args);
+    }
+    output::log_to_stderr(global.quiet, global.verbose);
+    match args::context(&global).and_then(|context| dispatch(command, &context)) {
+        Ok(code) => code,
+        Err(error) => {
+            output::error(&error);
+            ExitCode::from(if error.is_usage() { 2 } else { 1 })
+        }
+    }
+}
+
+fn dispatch(command: Command, context: &Context) -> Result<ExitCode> {
+    match command {
+        Command::Run(args) => return run::run(args, context),
+        Command::Status(args) => return status::run(&args, context),
+        Command::Install(args) => install::run(args, context),
+        Command::Materialize(args) => materialize::run(&args, context),
+        Command::Mount(args) => mount::run(&args, context),
+        Command::Unmount => unmount::run(context),
+        Command::Clean => clean::run(context),
+        Command::Profile(command) => profile::run(command, context),
+        Command::Pack(args) => pack::run(&args, context),
+        Command::PackStatus(args) => pack_status::run(&args, context),
+        Command::Pkg(command) => pkg::run(command, context),
+        #[cfg(target_os = "linux")]
+        Command::Daemon(_) => Ok(()),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}

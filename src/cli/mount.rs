@@ -1,0 +1,34 @@
+use super::args::repeated;
+use crate::error::Result;
+use crate::home::ProjectDir;
+use crate::install::{self, Context, Mode, Options};
+use crate::text::count;
+
+/// Mount the last install again, as after a restart; a changed lock is left for `install`
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Serve from this process, logging to stderr, until it is interrupted
+    #[arg(long)]
+    foreground: bool,
+    /// Let other users read the mount (needs user_allow_other in /etc/fuse.conf)
+    #[arg(long)]
+    allow_other: bool,
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    let project = install::locate(&context.cwd)?;
+    let last = repeated(context, &project)?;
+    let options = Options { mode: Mode::Mount, allow_other: args.allow_other || last.allow_other, ..last };
+    match install::remount(context, &project, args.allow_other)? {
+        Some(_) if args.foreground => {}
+        Some(plan) => tracing::info!("mounted {} at {}", count(plan.packages.len(), "package"), ProjectDir::DEPS),
+        None => drop(super::install::and_report(context, &project, &options)?),
+    }
+    #[cfg(target_os = "linux")]
+    if args.foreground {
+        let turn = install::take_over(&project)?;
+        return super::daemon::serve(context, &project, options.allow_other, || drop(turn))
+            .map_err(install::with_mount_cure);
+    }
+    Ok(())
+}

@@ -1,0 +1,63 @@
+use super::args::SourceArgs;
+use super::output::size;
+use crate::error::{Error, Result};
+use crate::fetch::pack::build::build;
+use crate::install::{self, Checkout, Context, Options};
+use crate::plan::Plan;
+use crate::registry::Writer;
+use crate::registry::address::{self, Shown};
+use crate::text::count;
+
+/// Bundle the small packages that the store has, so that others fetch them in a few requests
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A folder or s3:// URL [default: MOCHI_REMOTE_CACHE, or else the registry]
+    #[arg(long, value_name = "URL")]
+    to: Option<String>,
+    #[command(flatten)]
+    source: SourceArgs,
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    let project = install::locate(&context.cwd)?;
+    let plan = Checkout::load(
+        context,
+        &project,
+        &Options { frozen: true, offline: true, ..args.source.options(context, &project)? },
+    )
+    .map_err(install::as_stale)?
+    .plan;
+    let client = context.client();
+    let writer = match &args.to {
+        Some(text) => Writer::new(&client, &address::parse(text, &context.cwd)?)?,
+        None => context
+            .settings
+            .remote_cache
+            .iter()
+            .chain(&plan.pack_homes)
+            .find_map(|url| Writer::new(&client, url).ok())
+            .ok_or_else(|| {
+                Error::other("neither the shared cache nor the registry can be written to")
+                    .hint("name the folder or bucket that is served with `--to`")
+            })?,
+    };
+    let absent = build_and_report(context, &plan, &writer)?;
+    if absent > 0 {
+        tracing::info!("left out {} that the store lacks; `mochi materialize` fetches them", count(absent, "package"));
+    }
+    Ok(())
+}
+
+/// Returns how many packages the store lacks.
+pub(super) fn build_and_report(context: &Context, plan: &Plan, writer: &Writer) -> Result<usize> {
+    let packed = context.runtime()?.block_on(build(plan, &context.store, writer))?;
+    let (written, total) = (count(packed.written, "pack"), count(plan.packages.len(), "package"));
+    tracing::info!(
+        "wrote {written} ({}) to {} and kept {}; they cover {} of {total}",
+        size(packed.bytes),
+        Shown(&writer.url),
+        packed.kept,
+        packed.covered
+    );
+    Ok(packed.absent)
+}

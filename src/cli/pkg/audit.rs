@@ -1,0 +1,54 @@
+use serde_json::json;
+
+use crate::cli::args::SourceArgs;
+use crate::cli::output;
+use crate::error::{Code, Error, Result};
+use crate::install::{self, Checkout, Context, Options};
+use crate::store::audit::Verdict;
+use crate::text::count;
+
+/// Check the store against this project's lock
+#[derive(clap::Subcommand)]
+pub(in crate::cli) enum Command {
+    /// Hash each stored archive; exit 1 if one is not the locked one
+    Blobs {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result<()> {
+    let project = install::locate(&context.cwd)?;
+    let options = Options { frozen: true, offline: true, ..SourceArgs::default().options(context, &project)? };
+    let plan = Checkout::load(context, &project, &options).map_err(install::as_stale)?.plan;
+    let (mut sound, mut not_fetched, mut damaged) = (0, Vec::new(), Vec::new());
+    for (package, verdict) in
+        plan.packages.iter().zip(crate::parallel::map(&plan.packages, |package| context.store.audit(package)))
+    {
+        let name = format!("{}@{}", package.name, package.version);
+        match verdict? {
+            Verdict::Sound => sound += 1,
+            Verdict::NotFetched => not_fetched.push(name),
+            Verdict::Damaged(cause) => damaged.push((name, cause)),
+        }
+    }
+    if json {
+        let damaged: Vec<_> =
+            damaged.iter().map(|(package, cause)| json!({ "package": package, "cause": cause })).collect();
+        output::json(&json!({ "sound": sound, "not_fetched": not_fetched, "damaged": damaged }))?;
+    } else {
+        let total = format!("{sound} sound, {} not fetched yet, {} damaged", not_fetched.len(), damaged.len());
+        output::lines(damaged.iter().map(|(name, cause)| format!("damaged: {name}: {cause}")).chain([total]))?;
+    }
+    match damaged.len() {
+        0 => Ok(()),
+        number => Err(Error::new(
+            Code::BlobMismatch,
+            format!("the lock does not match {} in the store", count(number, "archive")),
+        )
+        .hint(
+            "`mochi pkg cache verify --repair` removes damaged archives; if it finds none, check the lock's history",
+        )),
+    }
+}

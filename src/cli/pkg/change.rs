@@ -1,0 +1,61 @@
+//! What `add`, `remove` and `update` share: manifest and lock change together or not at all, and
+//! an existing install follows.
+
+use std::path::PathBuf;
+
+use crate::cli::args::SourceArgs;
+use crate::disk::{self, Audience};
+use crate::error::Result;
+use crate::install::{self, Context, Shape, State};
+use crate::project::Workspace;
+use crate::project::lock::Lock;
+use crate::project::resolve::{Resolver, Unlock};
+
+#[derive(clap::Args)]
+pub(super) struct ChangeArgs {
+    #[command(flatten)]
+    pub(super) source: SourceArgs,
+    /// Let locked packages gain capabilities
+    #[arg(long)]
+    pub(super) accept_capabilities: bool,
+}
+
+/// `edit` returns the path and new text of the manifest to change, if any.
+pub(super) fn apply(
+    args: &ChangeArgs,
+    context: &Context,
+    unlock: Unlock<'_>,
+    edit: impl FnOnce(&Resolver<'_>, Option<&Lock>) -> Result<Option<(PathBuf, String)>>,
+) -> Result<()> {
+    let project = install::locate(&context.cwd)?;
+    let turn = install::lock(&project)?;
+    let (_, before) = super::workspace(context)?;
+    let options = args.source.options(context, &project)?;
+    let old = Lock::load(project.root())?;
+    let registries = context.registries(&before, options.registry.clone())?;
+    let resolver = context.resolver(&before, &registries, options.offline)?;
+    let edited = edit(&resolver, old.as_ref())?;
+    let after = Workspace::load(project.root(), edited.as_ref().map(|(path, text)| (path.as_path(), text.as_str())))?;
+    let lock = Resolver { workspace: after.as_ref().unwrap_or(&before), ..resolver }.resolve(
+        old.as_ref(),
+        unlock,
+        args.accept_capabilities,
+    )?;
+    match edited {
+        Some((path, text)) => {
+            let path = fs_err::canonicalize(path)?;
+            let original = fs_err::read(&path)?;
+            disk::replace(&path, text.as_bytes(), Audience::Shared)?;
+            lock.save(project.root()).inspect_err(|_| drop(disk::replace(&path, &original, Audience::Shared)))?;
+        }
+        None if old.as_ref() == Some(&lock) => tracing::info!("nothing to update"),
+        None => lock.save(project.root())?,
+    }
+    lock.report_changes(old.as_ref());
+    drop(turn);
+    if State::load(&project).is_some_and(|state| state.shape != Shape::Unmounted) {
+        crate::cli::install::and_report(context, &project, &options)
+            .map_err(|error| error.hint("the manifest and the lock have changed; `mochi install` finishes the job"))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,43 @@
+use std::io::Write;
+use std::path::PathBuf;
+
+use crate::error::{Code, Error, Result};
+use crate::install::Context;
+use crate::name::Name;
+use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
+
+/// Start a package: write a mochi.toml
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    /// Where, if not here
+    #[arg(value_name = "DIR")]
+    folder: Option<PathBuf>,
+    /// The package's name [default: the folder's]
+    #[arg(long)]
+    name: Option<Name>,
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<()> {
+    let folder = context.cwd.join(args.folder.unwrap_or_default());
+    if let Some(existing) =
+        [MANIFEST, WORKSPACE_MANIFEST].iter().map(|name| folder.join(name)).find(|path| path.exists())
+    {
+        return Err(Error::other(format!("{} already exists", existing.display()))
+            .hint("edit it, or add dependencies with `mochi pkg add`"));
+    }
+    let spelled = folder
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase()
+        .replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
+    let name = args.name.or_else(|| spelled.trim_matches(['-', '_']).parse().ok());
+    let name = name.ok_or_else(|| {
+        Error::new(Code::ManifestIdentity, "the folder's name makes no package name").hint("give one with `--name`")
+    })?;
+    fs_err::create_dir_all(&folder)?;
+    let text = format!("[package]\nname = \"{name}\"\nversion = \"0.1.0\"\nedition = \"2026\"\n\n[dependencies]\n");
+    fs_err::File::create_new(folder.join(MANIFEST))?.write_all(text.as_bytes())?;
+    tracing::info!("created `{name}` in {}", folder.join(MANIFEST).display());
+    Ok(())
+}

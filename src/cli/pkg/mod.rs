@@ -1,0 +1,80 @@
+//! `mochi pkg`: manifests, the lock, registries and the store.
+
+mod add;
+mod audit;
+mod cache;
+mod change;
+mod init;
+mod lock;
+mod publish;
+mod registry;
+mod remove;
+mod tree;
+mod update;
+mod why;
+mod yank;
+
+use crate::error::{Code, Error, Result};
+use crate::home::ProjectDir;
+use crate::install::{self, Context};
+use crate::project::Workspace;
+
+/// Manage dependencies, the lock, registries and the store
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    Init(init::Args),
+    Add(add::Args),
+    Remove(remove::Args),
+    Lock(lock::Args),
+    Update(update::Args),
+    Tree(tree::Args),
+    Why(why::Args),
+    Publish(publish::Args),
+    Yank(yank::Args),
+    #[command(subcommand)]
+    Registry(registry::Command),
+    #[command(subcommand)]
+    Cache(cache::Command),
+    #[command(subcommand)]
+    Audit(audit::Command),
+}
+
+pub(super) fn run(command: Command, context: &Context) -> Result<()> {
+    match command {
+        Command::Init(args) => init::run(args, context),
+        Command::Add(args) => add::run(&args, context),
+        Command::Remove(args) => remove::run(&args, context),
+        Command::Lock(args) => lock::run(&args, context),
+        Command::Update(args) => update::run(&args, context),
+        Command::Tree(args) => tree::run(&args, context),
+        Command::Why(args) => why::run(&args, context),
+        Command::Publish(args) => publish::run(&args, context),
+        Command::Yank(args) => yank::run(&args, context),
+        Command::Registry(command) => registry::run(command, context),
+        Command::Cache(command) => cache::run(command, context),
+        Command::Audit(command) => audit::run(command, context),
+    }
+}
+
+fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
+    let project = install::locate(&context.cwd)?;
+    let workspace = Workspace::load(project.root(), None)?.ok_or_else(|| {
+        Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display()))
+            .hint("in an npm project, use npm for this with `--package-lock-only`, then run `mochi install`")
+    })?;
+    workspace.warn();
+    Ok((project, workspace))
+}
+
+/// For a name that is not in `known`.
+fn not_among<'a>(
+    message: String,
+    name: &crate::name::Name,
+    known: impl IntoIterator<Item = &'a crate::name::Name>,
+) -> Error {
+    let nearest = crate::text::nearest(name.as_str(), known.into_iter().map(|name| name.as_str()));
+    Error::new(Code::NoSuchPackage, message).hint(
+        nearest
+            .map_or("`mochi pkg tree` lists the dependencies".into(), |nearest| format!("did you mean `{nearest}`?")),
+    )
+}

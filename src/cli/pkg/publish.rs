@@ -1,0 +1,131 @@
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use semver::VersionReq;
+
+use crate::cli::args::RegistryArg;
+use crate::cli::output::{self, size};
+use crate::digest::{Blake3, Sha256};
+use crate::error::{Code, Result};
+use crate::install::Context;
+use crate::name::Name;
+use crate::plan::PlanBuilder;
+use crate::project::archive::{self, Archive};
+use crate::project::lock::Lock;
+use crate::project::manifest::Origin;
+use crate::project::select::Selection;
+use crate::project::{self, Local, Registries, Workspace};
+use crate::registry::Writer;
+use crate::registry::address::{self, Shown};
+use crate::registry::index::Entry;
+use crate::registry::publish::publish;
+use crate::text::count;
+
+/// Publish this package to a registry folder or s3:// bucket
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    #[command(flatten)]
+    registry: RegistryArg,
+    /// List what would ship, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not pack the dependencies that the store has
+    #[arg(long)]
+    no_packs: bool,
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    let (_, workspace) = super::workspace(context)?;
+    let member = workspace.member_at(&context.cwd)?;
+    let (package, folder) = (&member.package, member.manifest.folder());
+    let registries = Registries::load(Some(&workspace), &context.home, None)?;
+    let target = args.registry.target(context, &registries);
+    let dependencies = dependencies(member)?;
+    let registry_folder = target.as_ref().ok().and_then(address::local_path);
+    let files = archive::files(folder, &Selection::for_folder(folder, package)?, registry_folder.as_deref())?;
+    if !files.secrets.is_empty() {
+        tracing::warn!("left out, since they may hold secrets: {}", files.secrets.join(", "));
+    }
+    let Archive { bytes, listing } = Archive::of_folder(folder, &files)?;
+    let entry = Entry {
+        version: package.version.clone(),
+        released: humantime::format_rfc3339_seconds(SystemTime::now()).to_string().into(),
+        blake3: Blake3::of(&bytes),
+        sha256: Sha256::of(&bytes),
+        yanked: false,
+        yank_reason: None,
+        dependencies,
+        capabilities: member.manifest.required.iter().cloned().collect(),
+        targets: member.manifest.targets.iter().cloned().collect(),
+        compiler: package.compiler.clone(),
+        edition: package.edition.clone(),
+        license: package.license.clone(),
+        listing: Some(listing.hash()),
+        size: Some(bytes.len() as u64),
+    };
+    let what = format!(
+        "`{}` {} ({}, {})",
+        package.name,
+        package.version,
+        count(files.shipped.len(), "file"),
+        size(bytes.len() as u64)
+    );
+    if args.dry_run {
+        output::lines(&files.shipped)?;
+        tracing::info!("would publish {what} as {}", entry.blake3);
+        return Ok(());
+    }
+    let writer = Writer::new(&context.client(), &target?)?;
+    context.runtime()?.block_on(publish(&writer, &package.name, &entry, bytes, &listing))?;
+    tracing::info!("published {what} to {}", Shown(&writer.url));
+    if let Some(Err(error)) = (!args.no_packs).then(|| pack(context, &workspace, &registries, &writer)) {
+        tracing::warn!("no packs were built: {}", error.summary());
+    }
+    Ok(())
+}
+
+/// The index has no features, so optional dependencies stay out of it.
+fn dependencies(member: &Local) -> Result<BTreeMap<Name, VersionReq>> {
+    let by_default = member.manifest.enabled(["default"]);
+    let mut ranges = BTreeMap::new();
+    for (name, dependency) in &member.manifest.dependencies {
+        if dependency.optional {
+            if by_default.contains(name.as_str()) {
+                tracing::warn!("users will not get the optional `{name}`: a registry does not resolve features");
+            }
+            continue;
+        }
+        if let Origin::Registry(Some(registry)) = &dependency.origin {
+            tracing::warn!(
+                "the index cannot say that `{name}` comes from `{registry}`; users must name that registry for it themselves"
+            );
+        }
+        let range = dependency.range.clone().ok_or_else(|| {
+            dependency
+                .at
+                .error(Code::ManifestRange, format!("`{name}` has no version, so users could not get it"))
+                .hint("publish it first, and add its `version` beside `path` or `git`")
+        })?;
+        ranges.insert(name.clone(), range);
+    }
+    Ok(ranges)
+}
+
+fn pack(context: &Context, workspace: &Workspace, registries: &Registries<'_>, writer: &Writer) -> Result<()> {
+    let Some(lock) = Lock::load(&workspace.root)? else { return Ok(()) };
+    let mut builder = PlanBuilder::default();
+    project::plan::add(&mut builder, workspace, &lock, registries, &Default::default())?;
+    // Only what this registry serves already: a pack must not leak a private package into it.
+    let runtime = context.runtime()?;
+    let is_served = |package: &crate::plan::Package| {
+        context.store.has(package)
+            && runtime
+                .block_on(writer.size(&crate::registry::layout::archive(&package.digest)))
+                .is_ok_and(|size| size.is_some())
+    };
+    let plan = builder.finish().only(is_served);
+    if plan.packages.len() > 1 {
+        crate::cli::pack::build_and_report(context, &plan, writer)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,43 @@
+use super::change::{self, ChangeArgs};
+use crate::error::Result;
+use crate::install::Context;
+use crate::name::Name;
+use crate::project::manifest::Manifest;
+use crate::project::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
+use crate::project::resolve::Unlock;
+
+/// Remove dependencies from mochi.toml, and bring the lock and the install up to date
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    #[arg(required = true, value_name = "NAME")]
+    packages: Vec<Name>,
+    /// Remove them from [dev-dependencies] only
+    #[arg(long, short = 'D')]
+    dev: bool,
+    #[command(flatten)]
+    change: ChangeArgs,
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {
+        let member = resolver.workspace.member_at(&context.cwd)?;
+        let manifest = &member.manifest;
+        let mut editor = Editor::new(&Manifest::source(&manifest.path)?.unwrap_or_default())?;
+        for name in &args.packages {
+            let was_normal = !args.dev && editor.remove(DEPENDENCIES, name);
+            if !editor.remove(DEV_DEPENDENCIES, name) && !was_normal {
+                return Err(super::not_among(
+                    format!("`{}` does not depend on `{name}`", member.package.name),
+                    name,
+                    member.declared().map(|(name, _)| name),
+                ));
+            }
+            if was_normal {
+                editor.remove_from_features(|word| {
+                    !manifest.features.contains_key(word) && manifest.dependency_in(word) == Some(name)
+                });
+            }
+        }
+        Ok(Some((manifest.path.clone(), editor.finish())))
+    })
+}

@@ -1,0 +1,64 @@
+use std::process::ExitCode;
+
+use super::output::{self, size};
+use crate::error::Result;
+use crate::install::status::{Status, status};
+use crate::install::{self, Context};
+use crate::text::count;
+
+const MOST_CHANGES: usize = 20;
+
+/// Show what is installed, what has been fetched and what failed
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Also hash every file of an eager install, and exit 1 on any finding
+    #[arg(long)]
+    verify: bool,
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
+    let status = status(context, &install::locate(&context.cwd)?, args.verify)?;
+    if args.json { output::json(&status) } else { output::lines(describe(&status)) }?;
+    let is_doubtful = !status.failures.is_empty() || status.unchecked > 0;
+    Ok(if args.verify && (is_doubtful || !status.changes.is_empty()) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn describe(status: &Status) -> Vec<String> {
+    let mut lines = vec![
+        format!("mode      {}{}", status.mode, status.pid.map_or(String::new(), |pid| format!(" (daemon pid {pid})"))),
+        format!("packages  {}", status.packages),
+        format!(
+            "fetched   {}{}",
+            status.fetched,
+            status.downloaded_bytes.map_or(String::new(), |bytes| format!(" ({} since mounting)", size(bytes)))
+        ),
+    ];
+    lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
+    for changed in status.changes.iter().take(MOST_CHANGES) {
+        lines.push(format!("{:<9} {}", format!("{:?}", changed.change).to_lowercase(), changed.path));
+    }
+    if status.changes.len() > MOST_CHANGES {
+        lines.push(format!("and {} more; `--json` lists them all", status.changes.len() - MOST_CHANGES));
+    }
+    if status.unchecked > 0 {
+        lines.push(format!(
+            "unchecked {}, no longer in the store; `mochi materialize` fetches them",
+            count(status.unchecked, "package")
+        ));
+    }
+    lines.extend(
+        status
+            .failures
+            .iter()
+            .flat_map(|failure| failure.error.to_string().lines().map(str::to_owned).collect::<Vec<_>>()),
+    );
+    if status.mode == "none" || !status.up_to_date || !status.changes.is_empty() {
+        let why =
+            if status.mode == "none" { "nothing is installed or mounted" } else { "the install is not up to date" };
+        lines.push(format!("{why}; run `mochi install`"));
+    }
+    lines
+}

@@ -1,0 +1,11 @@
+use crate::error::Result;
+use crate::home::ProjectDir;
+use crate::install::{self, Context};
+
+pub(super) fn run(context: &Context) -> Result<()> {
+    match install::unmount(&install::locate_installed(&context.cwd)?)? {
+        true => tracing::info!("unmounted {}", ProjectDir::DEPS),
+        false => tracing::info!("nothing is mounted"),
+    }
+    Ok(())
+}

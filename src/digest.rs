@@ -1,0 +1,308 @@
+//! Hashes, and the identity that a lock gives an archive.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use base64::Engine as _;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use serde::{Deserialize, Serialize};
+use sha2::Digest as _;
+
+/// Implements serde for a type through its `Display` and `FromStr`.
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;
+
+macro_rules! hash {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub(crate) struct $name(pub(crate) [u8; 32]);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&blake3::Hash::from_bytes(self.0).to_hex())
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = &'static str;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                let mut bytes = [0; 32];
+                hex::decode_to_slice(text, &mut bytes).map_err(|_| "a hash is 64 hex digits")?;
+                Ok(Self(bytes))
+            }
+        }
+
+        serde_as_text!($name);
+    };
+}
+
+hash!(Blake3);
+hash!(Sha256);
+hash!(
+    /// A package's name in the store, known from its lock alone: see [`Digest::key`].
+    Key
+);
+
+impl Blake3 {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+
+    /// `<hex 1-2>/<hex 3-4>/<hex>`, the layout of blobs in the store and in a registry.
+    pub(crate) fn sharded(&self) -> String {
+        format!("{:02x}/{:02x}/{self}", self.0[0], self.0[1])
+    }
+}
+
+impl From<&blake3::Hasher> for Blake3 {
+    fn from(hasher: &blake3::Hasher) -> Self {
+        Self(hasher.finalize().into())
+    }
+}
+
+impl Sha256 {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
+        Self(sha2::Sha256::digest(bytes).into())
+    }
+}
+
+impl Key {
+    /// The mtime of all that the package holds: an even second from 1981 to 2020, which zip and
+    /// FAT can store.
+    pub(crate) fn mtime(&self) -> SystemTime {
+        const START: u64 = 347_155_200;
+        const SPAN: u64 = 1_230_681_600;
+        let number = u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]);
+        UNIX_EPOCH + Duration::from_secs(START + u64::from(number) * 2 % SPAN)
+    }
+}
+
+/// Weakest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum Algorithm {
+    Sha1,
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Algorithm {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Sha1 => "sha1",
+            Self::Sha256 => "sha256",
+            Self::Sha384 => "sha384",
+            Self::Sha512 => "sha512",
+        }
+    }
+
+    fn hasher(self) -> Box<dyn sha2::digest::DynDigest + Send> {
+        match self {
+            Self::Sha1 => Box::new(sha1::Sha1::new()),
+            Self::Sha256 => Box::new(sha2::Sha256::new()),
+            Self::Sha384 => Box::new(sha2::Sha384::new()),
+            Self::Sha512 => Box::new(sha2::Sha512::new()),
+        }
+    }
+}
+
+/// The strongest hash of an npm `integrity` string.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Integrity {
+    pub(crate) algorithm: Algorithm,
+    pub(crate) bytes: Box<[u8]>,
+}
+
+impl FromStr for Integrity {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let split = |word: &'_ str| {
+            let (name, rest) = word.split_once('-')?;
+            let (algorithm, length) = match name {
+                "sha1" => (Algorithm::Sha1, 20),
+                "sha256" => (Algorithm::Sha256, 32),
+                "sha384" => (Algorithm::Sha384, 48),
+                "sha512" => (Algorithm::Sha512, 64),
+                _ => return None,
+            };
+            let encoded = rest.split('?').next()?.trim_end_matches('=');
+            Some((algorithm, STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == length)))
+        };
+        // A damaged strong hash is an error, not a reason to settle for a weak one.
+        let strongest = text.split_whitespace().filter_map(split).rev().max_by_key(|(algorithm, _)| *algorithm);
+        match strongest {
+            Some((algorithm, Some(bytes))) => Ok(Self { algorithm, bytes: bytes.into() }),
+            _ => Err("an integrity is sha512-, sha384-, sha256- or sha1- and the hash in base64"),
+        }
+    }
+}
+
+impl fmt::Display for Integrity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.algorithm.name(), STANDARD.encode(&self.bytes))
+    }
+}
+
+serde_as_text!(Integrity);
+
+/// What a lock says that an archive hashes to. It also decides the rules for unpacking.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Digest {
+    Mochi {
+        blake3: Blake3,
+        sha256: Sha256,
+    },
+    Npm(Integrity),
+    /// A git package, pinned by its listing, since compressed bytes vary with zstd's version.
+    Tree(Blake3),
+}
+
+impl Digest {
+    /// A Mochi package's BLAKE3. npm's locks have none, so there the key is derived from the
+    /// integrity, in a domain that no archive's BLAKE3 can fall in.
+    pub(crate) fn key(&self) -> Key {
+        match self {
+            Self::Mochi { blake3, .. } | Self::Tree(blake3) => Key(blake3.0),
+            Self::Npm(integrity) => {
+                let mut hasher = blake3::Hasher::new_derive_key("mochi npm key v1");
+                hasher.update(integrity.algorithm.name().as_bytes()).update(&integrity.bytes);
+                Key(hasher.finalize().into())
+            }
+        }
+    }
+
+    /// A tree is checked by its listing instead.
+    pub(crate) fn check(&self, actual: &Hashes) -> Result<(), Mismatch> {
+        fn same<T: PartialEq + ToString>(which: &'static str, expected: &T, actual: &T) -> Result<(), Mismatch> {
+            if expected == actual {
+                return Ok(());
+            }
+            Err(Mismatch { which, expected: expected.to_string(), actual: actual.to_string() })
+        }
+        match (self, &actual.integrity) {
+            (Self::Mochi { blake3, sha256 }, _) => {
+                same("BLAKE3", blake3, &actual.blake3)?;
+                same("SHA-256", sha256, &actual.sha256)
+            }
+            (Self::Tree(_), _) => Ok(()),
+            (Self::Npm(expected), Some(actual)) => same("integrity", expected, actual),
+            (Self::Npm(expected), None) => same("integrity", &expected.to_string(), &"no hash".to_owned()),
+        }
+    }
+}
+
+pub(crate) struct Mismatch {
+    pub(crate) which: &'static str,
+    pub(crate) expected: String,
+    pub(crate) actual: String,
+}
+
+/// What an archive really hashes to.
+#[derive(Clone, Debug)]
+pub(crate) struct Hashes {
+    pub(crate) blake3: Blake3,
+    pub(crate) sha256: Sha256,
+    pub(crate) integrity: Option<Integrity>,
+    pub(crate) size: u64,
+}
+
+/// Computes every hash of an archive in one pass.
+pub(crate) struct Hasher {
+    blake3: blake3::Hasher,
+    sha256: sha2::Sha256,
+    integrity: Option<(Algorithm, Box<dyn sha2::digest::DynDigest + Send>)>,
+}
+
+impl Hasher {
+    pub(crate) fn for_digest(digest: &Digest) -> Self {
+        let integrity = match digest {
+            Digest::Mochi { .. } | Digest::Tree(_) => None,
+            Digest::Npm(integrity) => Some((integrity.algorithm, integrity.algorithm.hasher())),
+        };
+        Self { blake3: blake3::Hasher::new(), sha256: sha2::Sha256::new(), integrity }
+    }
+
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        self.blake3.update(bytes);
+        self.sha256.update(bytes);
+        if let Some((_, hasher)) = &mut self.integrity {
+            hasher.update(bytes);
+        }
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.blake3.count()
+    }
+
+    pub(crate) fn finish(self) -> Hashes {
+        Hashes {
+            blake3: Blake3::from(&self.blake3),
+            size: self.blake3.count(),
+            sha256: Sha256(self.sha256.finalize().into()),
+            integrity: self.integrity.map(|(algorithm, hasher)| Integrity { algorithm, bytes: hasher.finalize() }),
+        }
+    }
+}
+
+impl std::io::Write for Hasher {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.update(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SHA1_ABC: &str = "sha1-qZk+NkcGgWq6PiVxeFDCbJzQ2J0=";
+    const SHA256_ABC: &str = "sha256-ungWv48Bz+pBQUDeXa4iI7ADYaOWF3qctBD/YfIAFa0=";
+
+    #[test]
+    fn the_strongest_hash_is_the_one_checked() {
+        let integrity: Integrity = format!("md5-AAAA {SHA256_ABC}?x {SHA1_ABC}").parse().unwrap();
+        assert_eq!(integrity.to_string(), SHA256_ABC);
+        assert!(format!("sha512-short {SHA1_ABC}").parse::<Integrity>().is_err());
+    }
+
+    #[test]
+    fn known_hashes_match_and_others_do_not() {
+        for text in [SHA1_ABC, SHA256_ABC] {
+            let digest = Digest::Npm(text.parse().unwrap());
+            for (bytes, matches) in [(b"abc", true), (b"abd", false)] {
+                let mut hasher = Hasher::for_digest(&digest);
+                hasher.update(bytes);
+                assert_eq!(digest.check(&hasher.finish()).is_ok(), matches);
+            }
+        }
+    }
+}

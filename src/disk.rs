@@ -1,0 +1,144 @@
+//! File operations that must be atomic or tolerate absence.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, Write};
+use std::path::Path;
+
+pub(crate) trait IfFound<T> {
+    /// Turns "no such file" into `None`.
+    fn if_found(self) -> io::Result<Option<T>>;
+}
+
+impl<T> IfFound<T> for io::Result<T> {
+    fn if_found(self) -> io::Result<Option<T>> {
+        use io::ErrorKind::{NotADirectory, NotFound};
+        match self {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Who a file is for, which decides its mode and whether it is flushed.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Audience {
+    /// Committed or served: readable as the umask allows, and flushed before it is renamed.
+    Shared,
+    /// Can be rebuilt, and may name a registry with its password: owner only, not flushed.
+    Private,
+}
+
+/// Replaces `path` so that a reader sees the old bytes or the new, never a mix.
+pub(crate) fn replace(path: &Path, bytes: &[u8], audience: Audience) -> io::Result<()> {
+    replace_with(path, audience, |file| file.write_all(bytes))
+}
+
+pub(crate) fn replace_with(
+    path: &Path,
+    audience: Audience,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let mut builder = tempfile::Builder::new();
+    #[cfg(unix)]
+    if audience == Audience::Shared {
+        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+    }
+    let attempt = || {
+        let mut file = in_folder(folder, || builder.tempfile_in(folder))?;
+        write(file.as_file_mut())?;
+        if audience == Audience::Shared {
+            file.as_file().sync_data()?;
+        }
+        file.persist(path).map(drop).map_err(|error| error.error)
+    };
+    attempt().map_err(|error| at(path, "write", error))
+}
+
+/// Runs `create`, making `folder` first only if that turns out to be needed.
+pub(crate) fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    match create() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            fs_err::create_dir_all(folder)?;
+            create()
+        }
+        result => result,
+    }
+}
+
+/// Renames `from` to `to`, making the folders above `to` as needed.
+pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    in_folder(to.parent().unwrap_or(to), || fs_err::rename(from, to))
+}
+
+/// Removes a file, a link or a whole folder. Links are never followed.
+pub(crate) fn remove(path: &Path) -> io::Result<()> {
+    match fs_err::symlink_metadata(path).if_found()? {
+        Some(metadata) if metadata.is_dir() => fs_err::remove_dir_all(path).if_found().map(drop),
+        Some(_) => fs_err::remove_file(path).if_found().map(drop),
+        None => Ok(()),
+    }
+}
+
+/// Adds the action and the path to an error from a call that does not name them.
+pub(crate) fn at(path: &Path, action: &str, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("failed to {action} `{}`: {error}", path.display()))
+}
+
+/// An advisory lock, released on drop and when its process dies.
+pub(crate) struct FileLock {
+    file: File,
+    /// False on filesystems without `flock`, where the lock excludes nobody.
+    pub(crate) is_enforced: bool,
+}
+
+impl FileLock {
+    /// `None` if someone else holds it.
+    pub(crate) fn try_acquire(path: &Path) -> io::Result<Option<Self>> {
+        Self::try_with(path, File::try_lock)
+    }
+
+    /// As `try_acquire`, but any number may hold it this way at once.
+    pub(crate) fn try_share(path: &Path) -> io::Result<Option<Self>> {
+        Self::try_with(path, File::try_lock_shared)
+    }
+
+    fn try_with(path: &Path, lock: fn(&File) -> Result<(), TryLockError>) -> io::Result<Option<Self>> {
+        let file = Self::open(path)?;
+        let is_enforced = match lock(&file) {
+            Ok(()) => true,
+            Err(TryLockError::WouldBlock) => return Ok(None),
+            Err(TryLockError::Error(_)) => false,
+        };
+        // GC unlinks a lock file while it holds it. A hold on that inode would exclude nobody.
+        if crate::platform::is_unlinked(&file.metadata()?) {
+            return Self::try_with(path, lock);
+        }
+        Ok(Some(Self { file, is_enforced }))
+    }
+
+    /// Waits for the lock, and says so if the wait is long enough to notice.
+    pub(crate) fn acquire(path: &Path, holder: &str) -> io::Result<Self> {
+        for _ in 0..200 {
+            if let Some(lock) = Self::try_acquire(path)? {
+                return Ok(lock);
+            }
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+        tracing::info!("waiting for {holder}");
+        let file = Self::open(path)?;
+        file.lock().map_err(|error| at(path, "lock", error))?;
+        Ok(Self { file, is_enforced: true })
+    }
+
+    /// Shows waiters that the holder is still getting somewhere.
+    pub(crate) fn touch(&self) {
+        let _ = self.file.set_modified(std::time::SystemTime::now());
+    }
+
+    fn open(path: &Path) -> io::Result<File> {
+        let open = || File::options().create(true).read(true).write(true).truncate(false).open(path);
+        in_folder(path.parent().unwrap_or(path), open).map_err(|error| at(path, "open", error))
+    }
+}

@@ -1,0 +1,104 @@
+//! Compares one top-level package on disk with the tree.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::path::Path;
+
+use super::cache::Folders;
+use super::{Halt, children};
+use crate::digest::Blake3;
+use crate::disk::IfFound;
+use crate::fs::tree::{Attr, Tree, Type};
+use crate::platform;
+use crate::surface::{self, Change};
+
+pub(super) struct Checker<'a> {
+    pub(super) tree: &'a Tree,
+    pub(super) top: Attr,
+    pub(super) target: &'a Path,
+    /// Also read every file, which finds an edit that kept the size and the mtime.
+    pub(super) hashes: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Findings {
+    /// Relative to the package.
+    pub(super) changes: Vec<(String, Change)>,
+    /// The folders that were listed, each with the mtime that it should have.
+    pub(super) listed: Folders,
+}
+
+impl Checker<'_> {
+    pub(super) fn everything(&self) -> Result<Findings, Halt> {
+        let mut findings = Findings::default();
+        let mut stack = vec![(String::new(), self.top)];
+        while let Some((prefix, folder)) = stack.pop() {
+            stack.extend(self.folder(prefix, folder, &mut findings)?);
+        }
+        Ok(findings)
+    }
+
+    /// Lists just these folders, not what is below them.
+    pub(super) fn only<'a>(&self, prefixes: impl IntoIterator<Item = &'a str>) -> Result<Findings, Halt> {
+        let mut findings = Findings::default();
+        for prefix in prefixes {
+            let mut folder = Some(self.top);
+            for name in prefix.split_terminator('/') {
+                folder = folder.map_or(Ok(None), |folder| self.tree.lookup(folder.ino, name))?;
+            }
+            // If it is gone, the folder above it has changed too, and says so.
+            if let Some(folder) = folder.filter(|_| self.target.join(prefix).is_dir()) {
+                self.folder(prefix.into(), folder, &mut findings)?;
+            }
+        }
+        Ok(findings)
+    }
+
+    /// Returns the subfolders that are there.
+    fn folder(&self, prefix: String, folder: Attr, findings: &mut Findings) -> Result<Vec<(String, Attr)>, Halt> {
+        let base = self.target.join(&prefix);
+        let mut present = HashMap::new();
+        for entry in fs_err::read_dir(&base)? {
+            let entry = entry?;
+            present.insert(entry.file_name().to_string_lossy().into_owned(), entry);
+        }
+        let mut below = Vec::new();
+        for (name, attr) in children(self.tree, folder.ino)? {
+            let metadata = present.remove(&name).map(|entry| entry.metadata().if_found()).transpose()?.flatten();
+            let path = || base.join(&name);
+            let change = match (attr.kind, metadata) {
+                (Type::Link, None) if surface::is_dangling_bin(&path(), &self.tree.read_link(attr.ino)?) => None,
+                (_, None) => Some(Change::Missing),
+                (Type::Folder, Some(metadata)) if metadata.is_dir() => {
+                    below.push((format!("{prefix}{name}/"), attr));
+                    None
+                }
+                (Type::Link, Some(metadata))
+                    if metadata.is_symlink()
+                        && fs_err::read_link(path())? == Path::new(&self.tree.read_link(attr.ino)?) =>
+                {
+                    None
+                }
+                (Type::File { executable }, Some(metadata))
+                    if platform::is_file_with(&metadata, attr.size, executable, attr.mtime)
+                        && (!self.hashes || self.has_right_bytes(&attr, &path())?) =>
+                {
+                    None
+                }
+                (_, Some(_)) => Some(Change::Modified),
+            };
+            findings.changes.extend(change.map(|change| (format!("{prefix}{name}"), change)));
+        }
+        findings.changes.extend(present.into_keys().map(|name| (format!("{prefix}{name}"), Change::Added)));
+        findings.listed.push((prefix, folder.mtime));
+        Ok(below)
+    }
+
+    fn has_right_bytes(&self, attr: &Attr, path: &Path) -> Result<bool, Halt> {
+        let file = self.tree.file(attr.ino)?;
+        let expected = if file.is_verbatim() { file.info.hash } else { Blake3::of(&file.read(0, attr.size)?) };
+        let mut hasher = blake3::Hasher::new();
+        hasher.update_reader(platform::open_quietly(path)?.take(attr.size))?;
+        Ok(Blake3::from(&hasher) == expected)
+    }
+}

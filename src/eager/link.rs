@@ -1,0 +1,83 @@
+//! Gets a store file into a checkout. The first file decides between clone, hardlink and copy.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Code;
+use crate::fs::tree::{Attr, Type};
+use crate::{disk, platform};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LinkMode {
+    Hardlink,
+    Clone,
+    Copy,
+}
+
+pub(super) struct Linker {
+    mode: RwLock<LinkMode>,
+    is_chosen: bool,
+    has_met_link_limit: AtomicBool,
+}
+
+impl Linker {
+    pub(super) fn new(chosen: Option<LinkMode>) -> Self {
+        Self {
+            mode: RwLock::new(chosen.unwrap_or(LinkMode::Clone)),
+            is_chosen: chosen.is_some(),
+            has_met_link_limit: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn mode(&self) -> LinkMode {
+        *self.mode.read()
+    }
+
+    /// False if the file has to be copied instead.
+    pub(super) fn share(&self, from: &Path, to: &Path, attr: &Attr) -> io::Result<bool> {
+        loop {
+            let mode = self.mode();
+            let result = match mode {
+                LinkMode::Copy => return Ok(false),
+                LinkMode::Hardlink => std::fs::hard_link(from, to),
+                LinkMode::Clone => reflink_copy::reflink(from, to)
+                    .and_then(|()| platform::seal(to, attr.kind == Type::File { executable: true }, attr.mtime)),
+            };
+            let Err(error) = result else { return Ok(true) };
+            match error.kind() {
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::AlreadyExists => {
+                    return Err(disk::at(to, "create", error));
+                }
+                // The copy checks what it reads, and so restores the store's file.
+                _ if !from.is_file() => return Ok(false),
+                ErrorKind::TooManyLinks => {
+                    if !self.has_met_link_limit.swap(true, Relaxed) {
+                        tracing::warn!(code = %Code::LinkCountExhausted, "copying files that have as many hardlinks as the filesystem allows");
+                    }
+                    return Ok(false);
+                }
+                _ => self.give_up(mode, &error),
+            }
+        }
+    }
+
+    fn give_up(&self, failed: LinkMode, error: &io::Error) {
+        let mut mode = self.mode.write();
+        if *mode != failed {
+            return;
+        }
+        *mode = if failed == LinkMode::Clone && !self.is_chosen { LinkMode::Hardlink } else { LinkMode::Copy };
+        if *mode == LinkMode::Copy {
+            let cure = match error.kind() {
+                ErrorKind::CrossesDevices => "put MOCHI_HOME on the project's filesystem",
+                _ => "this filesystem does not offer it",
+            };
+            tracing::warn!(code = %Code::CopiedAcrossFilesystems, "could not link from the store, so files are copied: {error}; {cure}, or pass `--link-mode copy`");
+        }
+    }
+}

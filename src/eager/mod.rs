@@ -1,0 +1,276 @@
+//! The eager install: the same tree as the mount's, as real files linked from the store.
+
+pub(crate) mod cache;
+mod check;
+mod link;
+mod write;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use crate::digest::Blake3;
+use crate::error::{Error, Result};
+use crate::fetch::{Fetcher, Halt, Job};
+use crate::fs::tree::{Attr, Ino, Planned, Refusal, Tree};
+use crate::home::ProjectDir;
+use crate::plan::outline::Site;
+use crate::surface::{self, Change, STAGING, Surface, Survey};
+use crate::{disk, platform};
+use cache::{Remembered, StatusCache};
+use check::{Checker, Findings};
+pub(crate) use link::LinkMode;
+use link::Linker;
+
+/// How hard to look at what is already there.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Scrutiny {
+    /// List only the folders that the status cache shows to have changed.
+    Cached,
+    /// `stat` every file.
+    Stat,
+    Hash,
+}
+
+pub(crate) struct Eager {
+    project: ProjectDir,
+    job: Arc<Job>,
+    tree: Tree,
+    scrutiny: Scrutiny,
+    cache: Option<StatusCache>,
+}
+
+/// A top-level package, with all that is nested in it.
+#[derive(Clone)]
+struct Unit {
+    /// From the project's root.
+    path: String,
+    target: PathBuf,
+    planned: Planned,
+}
+
+#[derive(Default)]
+pub(crate) struct Installed {
+    pub(crate) written: usize,
+    /// Files that had been changed by hand, and are now as the lock says.
+    pub(crate) mended: Vec<String>,
+    pub(crate) link_mode: Option<LinkMode>,
+}
+
+#[derive(Default)]
+pub(crate) struct Inspection {
+    /// Sorted, by path from the project's root.
+    pub(crate) changes: Vec<(String, Change)>,
+    /// Packages whose listing the store no longer has.
+    pub(crate) unchecked: usize,
+    pub(crate) folders_listed: usize,
+}
+
+impl From<Refusal> for Halt {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Cold(_) => Self::Cold,
+            Refusal::Invalid => Self::Failed(Error::other("a bug asked the tree for something that it does not have")),
+        }
+    }
+}
+
+fn children(tree: &Tree, folder: Ino) -> Result<Vec<(String, Attr)>, Refusal> {
+    let mut children = Vec::new();
+    tree.list(folder, 0, |_, name, attr| {
+        children.push((name.to_owned(), attr));
+        true
+    })?;
+    Ok(children)
+}
+
+impl Eager {
+    /// For the plan that the fetcher has adopted.
+    pub(crate) fn new(project: &ProjectDir, fetcher: &Arc<Fetcher>, scrutiny: Scrutiny) -> Result<Arc<Self>> {
+        let (job, tree) = (fetcher.job(), Tree::new(fetcher.clone(), Site::Disk));
+        tree.show(&job)?;
+        let cache = StatusCache::load(project).filter(|cache| cache.filesystem == StatusCache::filesystem_of(project));
+        Ok(Arc::new(Self { project: project.clone(), job, tree, scrutiny, cache }))
+    }
+
+    fn survey(&self) -> Result<(Survey<'_>, Vec<Unit>)> {
+        let survey = Surface::eager(&self.job.plan)?.survey(self.project.root())?;
+        let unit = |(path, planned): &(String, &crate::plan::RelPath)| {
+            Some(Unit {
+                path: path.clone(),
+                target: self.project.root().join(path),
+                planned: self.tree.planned(planned.as_str())?,
+            })
+        };
+        let units = survey.packages.iter().filter_map(unit).collect();
+        Ok((survey, units))
+    }
+
+    fn store_stamp(&self, unit: &Unit) -> Blake3 {
+        let stamps: Vec<_> =
+            unit.planned.slots.iter().map(|slot| self.tree.fetcher.store.tree_changed_at(&slot.package())).collect();
+        Blake3::of(format!("{stamps:?}").as_bytes())
+    }
+
+    /// What the cache has for a unit, if the plan still wants the same there.
+    fn remembered(&self, unit: &Unit) -> Option<&Remembered> {
+        self.cache.as_ref()?.packages.get(&unit.path).filter(|known| known.signature == unit.planned.signature)
+    }
+
+    /// The cache's entry, if it may stand in for a full check. A tree that has left the store
+    /// says nothing against it.
+    fn trusted(&self, unit: &Unit) -> Option<&Remembered> {
+        let is_evicted =
+            || unit.planned.slots.iter().any(|slot| self.tree.fetcher.store.tree_changed_at(&slot.package()).is_none());
+        self.remembered(unit).filter(|known| {
+            self.scrutiny == Scrutiny::Cached
+                && !known.folders.is_empty()
+                && (known.store_stamp == self.store_stamp(unit) || is_evicted())
+        })
+    }
+
+    fn checker<'a>(&'a self, unit: &'a Unit) -> Result<Checker<'a>, Halt> {
+        let hashes =
+            self.scrutiny == Scrutiny::Hash || self.remembered(unit).is_some_and(|known| known.folders.is_empty());
+        Ok(Checker { tree: &self.tree, top: self.tree.attr(unit.planned.ino)?, target: &unit.target, hashes })
+    }
+
+    /// `None` if the package is not there at all.
+    fn check(&self, unit: &Unit) -> Result<Option<Findings>, Halt> {
+        if !std::fs::symlink_metadata(&unit.target).is_ok_and(|metadata| metadata.is_dir()) {
+            return Ok(None);
+        }
+        match self.trusted(unit) {
+            Some(known) => self.checker(unit)?.only(known.changed(&unit.target)).map(Some),
+            None => self.checker(unit)?.everything().map(Some),
+        }
+    }
+
+    /// Says how the disk differs from the plan. It writes and downloads nothing.
+    pub(crate) fn inspect(&self) -> Result<Inspection> {
+        let (survey, units) = self.survey()?;
+        let root = self.project.root();
+        let mut changes = std::collections::BTreeMap::from_iter(
+            survey.changes(|path, text| !surface::is_dangling_bin(&root.join(path), text)),
+        );
+        let mut inspection = Inspection::default();
+        for (unit, checked) in units.iter().zip(crate::parallel::map(&units, |unit| self.check(unit))) {
+            match checked {
+                Ok(Some(findings)) => {
+                    inspection.folders_listed += findings.listed.len();
+                    changes.extend(
+                        findings.changes.into_iter().map(|(path, change)| (format!("{}/{path}", unit.path), change)),
+                    );
+                }
+                Ok(None) => drop(changes.insert(unit.path.clone(), Change::Missing)),
+                Err(Halt::Cold) => inspection.unchecked += 1,
+                Err(Halt::Failed(error)) => return Err(error),
+            }
+        }
+        Ok(Inspection { changes: changes.into_iter().collect(), ..inspection })
+    }
+
+    /// Makes the disk match the plan. `progress` is told how many packages are done, of how many.
+    pub(crate) async fn install(
+        self: &Arc<Self>,
+        link_mode: Option<LinkMode>,
+        keeps_cache: bool,
+        progress: &dyn Fn(usize, usize),
+    ) -> Result<Installed> {
+        let root = self.project.root();
+        let (mut survey, units) = self.survey()?;
+        survey.clear(root)?;
+        let mut cache = StatusCache::new(&self.project, self.job.plan.fingerprint());
+        let mut installed = Installed::default();
+        let mut stale = Vec::new();
+        for (unit, verdict) in units.iter().zip(crate::parallel::map(&units, |unit| self.confirm(unit))) {
+            match verdict {
+                Ok(Ok(known)) => drop(cache.packages.insert(unit.path.clone(), known)),
+                Err(Halt::Failed(error)) => return Err(error),
+                Ok(Err(changes)) if self.remembered(unit).is_some() => {
+                    installed.mended.extend(changes.into_iter().map(|(path, _)| format!("{}/{path}", unit.path)));
+                    stale.push(unit.clone());
+                }
+                Ok(Err(_)) | Err(Halt::Cold) => stale.push(unit.clone()),
+            }
+        }
+        // Beside the packages, since `node_modules` may be a volume of its own.
+        let staging = |unit: &Unit| {
+            let owned =
+                self.job.plan.roots.iter().find(|owned| crate::plan::path::below(&unit.path, owned.as_str()).is_some());
+            root.join(owned.map_or(ProjectDir::DEPS, |owned| owned.as_str())).join(STAGING)
+        };
+        let linker = Arc::new(Linker::new(link_mode));
+        self.tree.fetcher.expect(stale.iter().flat_map(|unit| &unit.planned.slots));
+        let mut writes: FuturesUnordered<_> = stale
+            .iter()
+            .enumerate()
+            .map(|(index, unit)| self.write(unit, staging(unit).join(index.to_string()), &linker))
+            .collect();
+        progress(0, stale.len());
+        while let Some(written) = writes.next().await {
+            cache.packages.extend([written?]);
+            installed.written += 1;
+            progress(installed.written, stale.len());
+        }
+        survey.missing_links.retain(|(path, text)| !surface::is_dangling_bin(&root.join(path), text));
+        survey.link(root)?;
+        let is_unchanged = self.cache.as_ref() == Some(&cache);
+        if keeps_cache && (is_unchanged || units.first().is_none_or(|unit| cache::keeps_folder_mtimes(&staging(unit))))
+        {
+            (!is_unchanged).then(|| cache.save(&self.project)).transpose()?;
+        } else {
+            StatusCache::remove(&self.project)?;
+        }
+        stale
+            .iter()
+            .map(staging)
+            .collect::<std::collections::BTreeSet<_>>()
+            .iter()
+            .try_for_each(|folder| disk::remove(folder))?;
+        Ok(Installed { link_mode: (installed.written > 0).then(|| linker.mode()), ..installed })
+    }
+
+    /// The cache's new entry if the unit is right as it is, or else what is wrong with it.
+    fn confirm(&self, unit: &Unit) -> Result<Result<Remembered, Vec<(String, Change)>>, Halt> {
+        let store_stamp = self.store_stamp(unit);
+        let Some(mut findings) = self.check(unit)? else { return Ok(Err(Vec::new())) };
+        let folders = self.trusted(unit).map_or_else(|| findings.listed.clone(), |known| known.folders.clone());
+        if findings.changes.is_empty() {
+            // A folder that was only touched gets its mtime back, and is then listed once more in
+            // case something changed just before that.
+            let listed = Remembered {
+                signature: unit.planned.signature,
+                store_stamp,
+                folders: std::mem::take(&mut findings.listed),
+            };
+            let touched: std::collections::HashSet<_> = listed.changed(&unit.target).collect();
+            for (prefix, mtime) in listed.folders.iter().filter(|(prefix, _)| touched.contains(prefix.as_str())) {
+                platform::seal(&unit.target.join(prefix), true, *mtime)?;
+            }
+            findings = self.checker(unit)?.only(touched)?;
+        }
+        Ok(if findings.changes.is_empty() {
+            Ok(Remembered { signature: unit.planned.signature, store_stamp, folders })
+        } else {
+            Err(findings.changes)
+        })
+    }
+
+    async fn write(
+        self: &Arc<Self>,
+        unit: &Unit,
+        staging: PathBuf,
+        linker: &Arc<Linker>,
+    ) -> Result<(String, Remembered)> {
+        let (eager, owned, linker) = (self.clone(), unit.clone(), linker.clone());
+        let work = move || {
+            let writer = write::Writer { tree: &eager.tree, linker: &linker };
+            let folders = writer.replace(eager.tree.attr(owned.planned.ino)?, staging.clone(), &owned.target)?;
+            Ok(Remembered { signature: owned.planned.signature, store_stamp: eager.store_stamp(&owned), folders })
+        };
+        Ok((unit.path.clone(), self.tree.fetcher.with_trees(&unit.planned.slots, work).await?))
+    }
+}

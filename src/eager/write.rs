@@ -1,0 +1,77 @@
+//! Writes one top-level package, with all that is nested in it, aside and then into place.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use super::cache::Folders;
+use super::link::Linker;
+use super::{Halt, children};
+use crate::disk::{self, IfFound};
+use crate::fs::tree::{Attr, Tree, Type};
+use crate::store::Temp;
+use crate::{platform, surface};
+
+const COPY_CHUNK: u64 = 1 << 20;
+
+pub(super) struct Writer<'a> {
+    pub(super) tree: &'a Tree,
+    pub(super) linker: &'a Linker,
+}
+
+impl Writer<'_> {
+    /// `staging` is an unused path on the same filesystem as `target`.
+    pub(super) fn replace(&self, top: Attr, staging: PathBuf, target: &Path) -> Result<Folders, Halt> {
+        let (new, old) = (Temp(staging.with_extension("new")), Temp(staging.with_extension("old")));
+        let (mut folders, mut links) = (vec![(String::new(), top)], Vec::new());
+        disk::in_folder(staging.parent().unwrap_or(&staging), || fs_err::create_dir(&new.0))?;
+        let mut next = 0;
+        while let Some((prefix, folder)) = folders.get(next).cloned() {
+            let base = new.0.join(&prefix);
+            for (name, attr) in children(self.tree, folder.ino)? {
+                let path = base.join(&name);
+                match attr.kind {
+                    Type::Folder => {
+                        fs_err::create_dir(&path)?;
+                        folders.push((format!("{prefix}{name}/"), attr));
+                    }
+                    Type::File { executable } => self.file(&attr, executable, &path, target)?,
+                    Type::Link => links.push((path, self.tree.read_link(attr.ino)?)),
+                }
+            }
+            next += 1;
+        }
+        for (path, text) in links.iter().filter(|(path, text)| !surface::is_dangling_bin(path, text)) {
+            platform::symlink(text, path)?;
+        }
+        for (prefix, attr) in &folders {
+            platform::seal(&new.0.join(prefix), true, attr.mtime)?;
+        }
+        match fs_err::rename(target, &old.0).if_found() {
+            // overlayfs will not rename a folder that comes from a lower layer.
+            Err(error) if error.kind() == std::io::ErrorKind::CrossesDevices => disk::remove(target)?,
+            result => drop(result?),
+        }
+        fs_err::rename(&new.0, target)?;
+        Ok(folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect())
+    }
+
+    fn file(&self, attr: &Attr, executable: bool, path: &Path, package: &Path) -> Result<(), Halt> {
+        let file = self.tree.file(attr.ino)?;
+        let place = || {
+            if let Some(source) = file.shareable()?
+                && self.linker.share(&source, path, attr)?
+            {
+                return Ok(());
+            }
+            let mut copy = platform::create_file(path, executable).map_err(|error| disk::at(path, "create", error))?;
+            for offset in (0..attr.size).step_by(COPY_CHUNK as usize) {
+                copy.write_all(&file.read(offset, COPY_CHUNK)?).map_err(|error| disk::at(path, "write", error))?;
+            }
+            Ok(copy.set_modified(attr.mtime)?)
+        };
+        place().map_err(|halt| match halt {
+            Halt::Failed(error) => Halt::Failed(error.context(format!("could not write {}", package.display()))),
+            cold @ Halt::Cold => cold,
+        })
+    }
+}

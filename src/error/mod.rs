@@ -1,0 +1,179 @@
+//! The one error type: what happened, to what, and what to do next.
+
+mod code;
+
+use std::fmt::{self, Write as _};
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use code::Code;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Plain data, so that every waiter on a download gets a copy and the daemon can send it on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Error(Box<Parts>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Parts {
+    code: Option<Code>,
+    message: String,
+    details: Vec<String>,
+    hints: Vec<String>,
+    #[serde(skip)]
+    is_usage: bool,
+}
+
+impl Error {
+    pub(crate) fn new(code: Code, message: impl Into<String>) -> Self {
+        Self::other(message).code(code)
+    }
+
+    /// An error that has no code of its own.
+    pub(crate) fn other(message: impl Into<String>) -> Self {
+        Self(Box::new(Parts {
+            code: None,
+            message: message.into(),
+            details: Vec::new(),
+            hints: Vec::new(),
+            is_usage: false,
+        }))
+    }
+
+    /// The command was called wrongly, which has an exit code of its own.
+    pub(crate) fn usage(message: impl Into<String>) -> Self {
+        let mut error = Self::other(message);
+        error.0.is_usage = true;
+        error
+    }
+
+    pub(crate) fn is_usage(&self) -> bool {
+        self.0.is_usage
+    }
+
+    pub(crate) fn code(mut self, code: Code) -> Self {
+        self.0.code = Some(code);
+        self
+    }
+
+    pub(crate) fn detail(mut self, detail: impl fmt::Display) -> Self {
+        self.0.details.push(detail.to_string());
+        self
+    }
+
+    pub(crate) fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.0.hints.push(hint.into());
+        self
+    }
+
+    /// Puts `message` on top; the old message becomes the first detail.
+    pub(crate) fn context(mut self, message: impl Into<String>) -> Self {
+        let cause = std::mem::replace(&mut self.0.message, message.into());
+        self.0.details.insert(0, cause);
+        self
+    }
+
+    pub(crate) fn is(&self, code: Code) -> bool {
+        self.0.code == Some(code)
+    }
+
+    /// The message and its details on one line.
+    pub(crate) fn summary(&self) -> String {
+        let mut parts = vec![self.0.message.as_str()];
+        parts.extend(self.0.details.iter().map(String::as_str));
+        parts.join(": ")
+    }
+
+    /// The code and the summary, for a log.
+    pub(crate) fn on_one_line(&self) -> String {
+        self.0.code.map_or_else(|| self.summary(), |code| format!("{code}: {}", self.summary()))
+    }
+
+    pub(crate) fn code_of(&self) -> Option<Code> {
+        self.0.code
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.code {
+            Some(code) => write!(f, "error[{code}]: {}", Printable(&self.0.message))?,
+            None => write!(f, "error: {}", Printable(&self.0.message))?,
+        }
+        for detail in &self.0.details {
+            write!(f, "\n  {}", Printable(detail))?;
+        }
+        for hint in &self.0.hints {
+            write!(f, "\nhint: {}", Printable(hint))?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let wrapped = Self::other(causes(&error));
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                wrapped.context("the disk is full").hint("free some space, or point MOCHI_HOME at a larger disk")
+            }
+            _ => wrapped,
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::other("a background task ended early").detail(error)
+    }
+}
+
+/// An error and its sources on one line, without the repeats that wrappers add.
+pub(crate) fn causes(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    for source in std::iter::successors(error.source(), |source| source.source()) {
+        let cause = source.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
+}
+
+/// Shows text from packages and users with its control characters escaped, so that it cannot
+/// drive a terminal or forge a line.
+pub(crate) struct Printable<'a>(pub(crate) &'a str);
+
+impl Printable<'_> {
+    /// Controls, and the marks that reorder text.
+    pub(crate) fn escapes(c: char) -> bool {
+        c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    }
+}
+
+impl fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for c in self.0.chars() {
+            if Self::escapes(c) {
+                write!(f, "{}", c.escape_default())?;
+            } else {
+                f.write_char(c)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_stay_text() {
+        let error = Error::other("a\x1b[2Jb").detail("c\nhint: forged");
+        assert_eq!(error.to_string(), "error: a\\u{1b}[2Jb\n  c\\nhint: forged");
+    }
+}

@@ -1,0 +1,316 @@
+//! One flight's search for a package: the store, a pack, the shared cache, then the registry.
+
+use std::collections::HashSet;
+use std::io::Read;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing::Instrument;
+use url::Url;
+
+use super::scheduler::{Permit, Ticket};
+use super::transfer::{Transfer, pipe};
+use super::{Fetcher, Job, Need, Priority, Slot};
+use crate::digest::{Blake3, Digest, Key};
+use crate::disk::FileLock;
+use crate::error::{Code, Error, Result};
+use crate::plan::{Package, Source};
+use crate::registry::address::{self, Shown};
+use crate::registry::layout;
+use crate::registry::net::{Fault, Patience};
+use crate::store::MAX_BLOB;
+use crate::store::listing::{Listing, MAX_LISTING};
+
+/// How long a shared cache that failed is left alone.
+const CACHE_REST: Duration = Duration::from_secs(60);
+
+/// What has been learnt about the places that blobs come from.
+#[derive(Default)]
+pub(super) struct Sources {
+    /// Blob folders that answer to `blobs/<blake3>` and not to the sharded spelling.
+    flat: Mutex<HashSet<Url>>,
+    cache_failed_at: Mutex<Option<Instant>>,
+}
+
+impl Job {
+    /// The shared cache, unless it has failed lately.
+    pub(super) fn remote_cache(&self) -> Option<&Url> {
+        let is_resting = self.sources.cache_failed_at.lock().is_some_and(|at| at.elapsed() < CACHE_REST);
+        self.settings.remote_cache.as_ref().filter(|_| !is_resting)
+    }
+
+    pub(super) fn remote_cache_failed(&self, fault: Fault) {
+        if self.sources.cache_failed_at.lock().replace(Instant::now()).is_none_or(|at| at.elapsed() >= CACHE_REST) {
+            tracing::warn!("going on without the shared cache: {}", Error::from(fault).summary());
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Errand {
+    pub(super) fetcher: Arc<Fetcher>,
+    pub(super) job: Arc<Job>,
+    pub(super) slot: Arc<Slot>,
+    pub(super) package: Arc<Package>,
+    pub(super) ticket: Arc<Ticket>,
+}
+
+#[derive(Clone, Copy)]
+enum Want {
+    Listing(Blake3),
+    Archive,
+}
+
+enum Miss {
+    NotFound,
+    Network(Fault),
+    /// The bytes came, and could not be stored.
+    Refused(Error),
+}
+
+impl Errand {
+    pub(super) async fn run(&self, need: Need) -> Result<()> {
+        if self.in_store(need).await? {
+            return Ok(());
+        }
+        if self.job.settings.offline {
+            return Err(Error::new(Code::OfflineMissing, format!("{} is not in the store", self.package))
+                .hint("run `mochi materialize` without `--offline` first"));
+        }
+        if let (Need::Listing, Some(hash)) = (need, self.package.listing) {
+            return match self.fetch(Want::Listing(hash)).await {
+                // A listing only saves bytes: the archive has the same facts.
+                Err(error) if error.is(Code::BlobNotFound) || error.is(Code::BlobMismatch) => self.as_archive().await,
+                outcome => outcome,
+            };
+        }
+        self.fetch(Want::Archive).await
+    }
+
+    async fn as_archive(&self) -> Result<()> {
+        loop {
+            let priority = self.ticket.priority();
+            tokio::select! {
+                outcome = self.fetcher.request(&self.slot, Need::Contents, priority) => return outcome,
+                () = self.ticket.raised_above(priority) => {}
+            }
+        }
+    }
+
+    /// Whether the store could supply it, if need be by unpacking its blob again.
+    async fn in_store(&self, need: Need) -> Result<bool> {
+        if self.fetcher.load(&self.slot, need)? {
+            return Ok(true);
+        }
+        if self.fetcher.store.blob(&self.package).is_none() {
+            return Ok(false);
+        }
+        let reopen = |errand: Self| {
+            Ok(errand.fetcher.store.reopen(&errand.package)?.map(|contents| errand.keep(contents)).is_some())
+        };
+        self.on_a_core(reopen).await
+    }
+
+    /// Runs CPU work, which a blocked reader's does not queue for.
+    async fn on_a_core<T: Send + 'static>(&self, work: impl FnOnce(Self) -> Result<T> + Send + 'static) -> Result<T> {
+        let _core = tokio::select! {
+            core = self.fetcher.cores.acquire() => core.ok(),
+            () = self.ticket.raised_above(Priority::Soon) => None,
+        };
+        let errand = self.clone();
+        tokio::task::spawn_blocking(move || work(errand)).await?
+    }
+
+    async fn fetch(&self, want: Want) -> Result<()> {
+        let (need, key, cached) = match want {
+            Want::Listing(hash) => (Need::Listing, Key(hash.0), layout::blob(hash)),
+            Want::Archive => (Need::Contents, self.slot.key, layout::archive(&self.package.digest)),
+        };
+        if let Some(member) = self.pack_member(key, need).await {
+            match self.on_a_core(move |errand| errand.accept(want, "a pack", member.open()?)).await {
+                Ok(()) => return Ok(()),
+                Err(error) => self.job.packs.member_failed(&error),
+            }
+        }
+        let (mut permit, lock) = match want {
+            Want::Listing(_) => (self.fetcher.scheduler.admit(&self.ticket).await, None),
+            Want::Archive => match self.turn_and_lock().await? {
+                Some((permit, lock)) => (permit, Some(lock)),
+                None => return Ok(()),
+            },
+        };
+        if let Some(cache) = self.job.remote_cache() {
+            let (start, patience) = (Instant::now(), Patience::brief(self.job.settings.timeout));
+            match self.download(want, address::join(cache, &cached), patience, &mut permit, lock.as_ref()).await {
+                Ok(()) => return Ok(()),
+                Err(Miss::NotFound) => {}
+                Err(Miss::Network(fault)) => self.job.remote_cache_failed(fault),
+                Err(Miss::Refused(error)) => tracing::warn!("not using the shared cache's copy: {}", error.summary()),
+            }
+            permit.lost += start.elapsed().min(patience.silence);
+        }
+        self.ask_registry(want, &mut permit, lock.as_ref()).await
+    }
+
+    /// Waits for a turn to download and for the blob's lock. `None` if another process has
+    /// stored the package meanwhile.
+    async fn turn_and_lock(&self) -> Result<Option<(Permit<'_>, FileLock)>> {
+        let store = &self.fetcher.store;
+        let path = store.lock_path(self.slot.key);
+        let (mut last_sign_of_life, mut seen_at) = (None, Instant::now());
+        let mut pause = Duration::from_millis(2);
+        loop {
+            // The turn is not kept while waiting: the holder may be waiting for one of ours.
+            let permit = self.fetcher.scheduler.admit(&self.ticket).await;
+            let won = store.try_lock(self.slot.key)?.map(|lock| (permit, lock));
+            if self.in_store(Need::Contents).await? {
+                return Ok(None);
+            }
+            if won.is_some() {
+                return Ok(won);
+            }
+            let sign_of_life = std::fs::metadata(&path).and_then(|metadata| metadata.modified()).ok();
+            if sign_of_life != last_sign_of_life {
+                (last_sign_of_life, seen_at) = (sign_of_life, Instant::now());
+            } else if seen_at.elapsed() >= self.job.settings.timeout {
+                return Err(Error::new(
+                    Code::StoreLockTimeout,
+                    format!("timed out waiting for another process to fetch {}", self.package),
+                )
+                .detail(format_args!("it holds {}", path.display()))
+                .hint("stop that process if it is stuck, then try again"));
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(Duration::from_millis(100));
+        }
+    }
+
+    async fn ask_registry(&self, want: Want, permit: &mut Permit<'_>, lock: Option<&FileLock>) -> Result<()> {
+        let not_found =
+            |message| Error::new(Code::BlobNotFound, message).hint("name a registry that has it with `--registry`");
+        let (sources, location) = match (&self.package.source, &self.package.digest, want) {
+            (Source::Blobs(folders), _, Want::Listing(hash))
+            | (Source::Blobs(folders), &Digest::Mochi { blake3: hash, .. }, _) => {
+                (folders.to_vec(), Location::Blob(hash))
+            }
+            (Source::Url(url), ..) => (vec![url.join("/").unwrap_or_else(|_| url.clone())], Location::Exact(url)),
+            (Source::Git, ..) => {
+                let message = format!("{} comes from git, and is no longer in the store", self.package);
+                return Err(Error::new(Code::BlobNotFound, message).hint("run `mochi install`"));
+            }
+            _ => return Err(not_found(format!("{} is not in the store, and no registry is configured", self.package))),
+        };
+        let mut route = self.job.client.route(&sources);
+        while let Some((source, patience)) = route.next() {
+            let is_flat = self.job.sources.flat.lock().contains(source);
+            let first = location.url(source, is_flat);
+            let mut outcome = self.download(want, first.clone(), patience, permit, lock).await;
+            if let (Err(Miss::NotFound), Location::Blob(_)) = (&outcome, &location) {
+                outcome = self.download(want, location.url(source, !is_flat), patience, permit, lock).await;
+                match (&outcome, is_flat) {
+                    (Ok(()), true) => drop(self.job.sources.flat.lock().remove(source)),
+                    (Ok(()), false) => drop(self.job.sources.flat.lock().insert(source.clone())),
+                    (Err(_), _) => {}
+                }
+            }
+            match outcome {
+                Ok(()) => return Ok(()),
+                Err(Miss::NotFound) if route.absence_is_final(source) => {
+                    return Err(not_found(format!("{} is not at {}", self.package, Shown(&first))));
+                }
+                Err(Miss::NotFound) => {}
+                Err(Miss::Network(fault)) => route.failed(source, fault),
+                Err(Miss::Refused(error)) if error.is(Code::BlobMismatch) => route.served_wrong_hash(source, error),
+                Err(Miss::Refused(error)) => return Err(error),
+            }
+        }
+        Err(route.into_error(&self.package.to_string()))
+    }
+
+    async fn download(
+        &self,
+        want: Want,
+        url: Url,
+        patience: Patience,
+        permit: &mut Permit<'_>,
+        lock: Option<&FileLock>,
+    ) -> Result<(), Miss> {
+        let origin = Shown(&url).to_string();
+        let span = tracing::debug_span!("fetch.http", url = origin);
+        let download = async {
+            let started = Transfer::start(&self.fetcher, &self.job, permit, url, patience).await;
+            let mut transfer = started.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
+            if transfer.remaining() > Some(MAX_BLOB) {
+                let message =
+                    format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
+                return Err(Miss::Refused(Error::new(Code::BlobTooBig, message)));
+            }
+            let (sender, reader) = pipe();
+            let errand = self.clone();
+            let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader));
+            let mut touched_at = Instant::now();
+            let sent = loop {
+                let chunk = match transfer.chunk().await {
+                    Ok(chunk) => chunk,
+                    Err(fault) => break Err(Miss::Network(fault)),
+                };
+                if chunk.is_none() | sender.send(chunk).await.is_err() {
+                    break Ok(());
+                }
+                if let Some(lock) = lock.filter(|_| touched_at.elapsed() > Duration::from_millis(200)) {
+                    lock.touch();
+                    touched_at = Instant::now();
+                }
+            };
+            drop(sender);
+            let accepted = consumer.await.map_err(Error::from).flatten();
+            sent.and(accepted.map_err(Miss::Refused))
+        };
+        download.instrument(span).await
+    }
+
+    /// Checks what arrives, and stores it if it passes.
+    fn accept(&self, want: Want, origin: &str, source: impl Read) -> Result<()> {
+        let Want::Listing(hash) = want else {
+            self.keep(self.fetcher.store.ingest(&self.package, origin, source)?);
+            tracing::debug!("fetched {} from {origin}", self.package);
+            return Ok(());
+        };
+        let mut bytes = Vec::new();
+        source.take(MAX_LISTING).read_to_end(&mut bytes)?;
+        let listing = Listing::parse(bytes).filter(|listing| listing.hash() == hash);
+        let listing = listing.ok_or_else(|| {
+            Error::new(
+                Code::BlobMismatch,
+                format!("the listing of {} from {origin} is not the locked one", self.package),
+            )
+        })?;
+        self.fetcher.store.add_listing(&listing)?;
+        self.slot.state.lock().listing.get_or_insert(Arc::new(listing));
+        Ok(())
+    }
+
+    fn keep(&self, contents: crate::store::Contents) {
+        let contents = Arc::new(contents);
+        self.slot.state.lock().set_contents(contents.clone());
+        if let Some(behind) = &self.fetcher.behind {
+            behind.write(self.slot.clone(), contents);
+        }
+    }
+}
+
+enum Location<'a> {
+    Blob(Blake3),
+    Exact(&'a Url),
+}
+
+impl Location<'_> {
+    fn url(&self, folder: &Url, is_flat: bool) -> Url {
+        match self {
+            Self::Blob(hash) if is_flat => address::join(folder, &hash.to_string()),
+            Self::Blob(hash) => address::join(folder, &hash.sharded()),
+            Self::Exact(url) => (*url).clone(),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Fetches for a command: each package ends as a whole, checked tree in the store.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use super::{Fetcher, Need, Priority, Slot};
+use crate::error::{Error, Result};
+use crate::plan::PackageId;
+use crate::store::Damaged;
+
+/// GC may take a package between its download and its use, but hardly this often.
+const MOST_TRIES: usize = 8;
+
+/// Why work on a package stopped.
+pub(crate) enum Halt {
+    /// The store lost it; fetch it and try again.
+    Cold,
+    Failed(Error),
+}
+
+impl From<io::Error> for Halt {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+impl Fetcher {
+    /// Says which packages a command is about to ask for, so that packs are chosen for all of them.
+    pub(crate) fn expect<'a>(&self, slots: impl IntoIterator<Item = &'a Arc<Slot>>) {
+        for slot in slots {
+            slot.foreseen.raise(Need::Contents);
+        }
+    }
+
+    /// Stops at the first failure. `progress` is told how many packages are done, of how many.
+    pub(crate) async fn materialize(
+        self: &Arc<Self>,
+        ids: &[PackageId],
+        progress: &dyn Fn(usize, usize),
+    ) -> Result<()> {
+        let job = self.job();
+        self.expect(ids.iter().map(|&id| job.slot(id)));
+        let mut trees: FuturesUnordered<_> =
+            ids.iter().map(|&id| self.with_trees(std::slice::from_ref(job.slot(id)), || Ok(()))).collect();
+        progress(0, ids.len());
+        while let Some(outcome) = trees.next().await {
+            outcome?;
+            progress(ids.len() - trees.len(), ids.len());
+        }
+        Ok(())
+    }
+
+    /// Runs blocking `work` while the packages' trees are whole, checked, and pinned against GC.
+    pub(crate) async fn with_trees<T: Send + 'static>(
+        self: &Arc<Self>,
+        slots: &[Arc<Slot>],
+        work: impl Fn() -> Result<T, Halt> + Send + Sync + 'static,
+    ) -> Result<T> {
+        let work = Arc::new(work);
+        for _ in 0..MOST_TRIES {
+            futures_util::future::try_join_all(
+                slots.iter().map(|slot| self.request(slot, Need::Contents, Priority::Soon)),
+            )
+            .await?;
+            let _core = self.cores.acquire().await;
+            let (fetcher, slots, work) = (self.clone(), slots.to_vec(), work.clone());
+            let attempt = move || {
+                let _pins: Vec<_> = slots.iter().map(|slot| fetcher.store.pin(slot.key)).collect();
+                // Every damaged one is found in one round, so that they are restored together.
+                let checks: Vec<_> = slots.iter().map(|slot| fetcher.make_whole(slot)).collect();
+                checks.into_iter().collect::<Result<(), _>>().and_then(|()| work())
+            };
+            match tokio::task::spawn_blocking(attempt).await? {
+                Ok(value) => return Ok(value),
+                Err(Halt::Failed(error)) => return Err(error),
+                Err(Halt::Cold) => {}
+            }
+        }
+        let names: Vec<_> = slots.iter().map(|slot| slot.package().to_string()).collect();
+        Err(Error::other(format!("the store's copy of {} keeps changing", names.join(" or ")))
+            .hint("stop whatever is writing to the store, or raise MOCHI_CACHE_MAX_BYTES"))
+    }
+
+    fn make_whole(&self, slot: &Slot) -> Result<(), Halt> {
+        let contents = slot.state.lock().contents.clone().ok_or(Halt::Cold)?;
+        let outcome = match contents.is_spooled() {
+            true => match self.store.write_tree(&contents, &|| true) {
+                // A missing spool means that the store was deleted under us; anything else will recur.
+                Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                    return Err(Halt::Failed(
+                        Error::from(error).context(format!("could not unpack {}", slot.package())),
+                    ));
+                }
+                written => written.map_err(Damaged),
+            },
+            false => contents.check_tree(false),
+        };
+        self.store.note_use(slot.key);
+        outcome.map_err(|damage| {
+            self.discard(slot, &contents, &damage);
+            Halt::Cold
+        })
+    }
+}

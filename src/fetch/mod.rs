@@ -1,0 +1,309 @@
+//! Gets packages into the store: one flight for each, in the order that readers need them.
+
+mod acquire;
+mod behind;
+mod materialize;
+pub(crate) mod pack;
+mod prefetch;
+pub(crate) mod profile;
+pub(crate) mod push;
+mod scheduler;
+mod settings;
+mod slot;
+mod transfer;
+
+use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+
+use crate::digest::{Digest, Key};
+use crate::error::{Error, Result};
+use crate::plan::{PackageId, Plan};
+use crate::registry::net::{Client, LoadAccess};
+use crate::store::listing::Listing;
+use crate::store::{Contents, Damaged, Store};
+pub(crate) use materialize::Halt;
+pub(crate) use prefetch::Reader;
+use scheduler::Priority;
+use scheduler::Scheduler;
+pub(crate) use settings::{Prefetch, Settings};
+use slot::{Failure, Flight};
+pub(crate) use slot::{Need, Slot};
+
+/// Node probes many paths for each `require`; each should not wait out a failure of its own.
+const FAILURE_MEMORY: Duration = Duration::from_secs(3);
+
+pub(crate) struct Fetcher {
+    pub(crate) store: Arc<Store>,
+    pub(crate) runtime: Handle,
+    access: LoadAccess,
+    scheduler: Scheduler,
+    /// Bounds the unpacking that no download paces.
+    cores: Semaphore,
+    job: RwLock<Arc<Job>>,
+    /// Outlives plans, so that files opened under an old one stay readable.
+    slots: Mutex<HashMap<Digest, Arc<Slot>>>,
+    /// Only a daemon has one. It also guesses at what will be needed, which commands never do.
+    behind: Option<behind::Behind>,
+    downloaded: AtomicU64,
+}
+
+/// A plan and the settings to fetch it with.
+pub(crate) struct Job {
+    pub(crate) plan: Arc<Plan>,
+    settings: Settings,
+    client: Client,
+    slots: Vec<Arc<Slot>>,
+    ids: HashMap<Key, PackageId>,
+    sources: acquire::Sources,
+    packs: pack::Packs,
+    crawl: prefetch::Crawl,
+}
+
+/// A package that could not be fetched.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Failed {
+    pub(crate) package: String,
+    pub(crate) error: Error,
+    pub(crate) age: Duration,
+}
+
+impl Job {
+    fn new(plan: Arc<Plan>, settings: Settings, access: &LoadAccess, slots: Vec<Arc<Slot>>) -> Self {
+        Self {
+            ids: slots.iter().map(|slot| slot.key).zip(plan.ids()).collect(),
+            client: Client::new(settings.timeout, access.clone()),
+            plan,
+            settings,
+            slots,
+            sources: Default::default(),
+            packs: Default::default(),
+            crawl: Default::default(),
+        }
+    }
+
+    pub(crate) fn slot(&self, id: PackageId) -> &Arc<Slot> {
+        &self.slots[id.0]
+    }
+}
+
+impl Fetcher {
+    /// For a command, which asks for what it wants and waits.
+    pub(crate) fn new(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
+        Arc::new(Self::build(store, access, runtime))
+    }
+
+    /// For a daemon: trees are written behind the readers, and prefetching is on.
+    pub(crate) fn serving(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
+        Arc::new_cyclic(|fetcher| Self {
+            behind: Some(behind::Behind::new(fetcher.clone())),
+            ..Self::build(store, access, runtime)
+        })
+    }
+
+    fn build(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Self {
+        Self {
+            job: RwLock::new(Arc::new(Job::new(Arc::default(), Settings::default(), &access, Vec::new()))),
+            store,
+            runtime,
+            access,
+            scheduler: Scheduler::new(),
+            cores: Semaphore::new(crate::parallel::cores()),
+            slots: Mutex::default(),
+            behind: None,
+            downloaded: AtomicU64::new(0),
+        }
+    }
+
+    /// Takes on a plan. Nothing is fetched yet.
+    pub(crate) fn adopt(&self, plan: Arc<Plan>, settings: Settings) -> Arc<Job> {
+        let mut known = self.slots.lock();
+        let slots = plan.packages.iter().map(|package| {
+            let slot = known.entry(package.digest.clone()).or_insert_with(|| Arc::new(Slot::new(package.clone())));
+            if slot.package().listing != package.listing {
+                *slot = Arc::new(Slot::new(package.clone()));
+            }
+            *slot.package.write() = package.clone();
+            slot.state.lock().failure = None;
+            slot.foreseen.reset();
+            slot.clone()
+        });
+        self.scheduler.set_cap(settings.parallelism);
+        self.store.set_cap(settings.cap);
+        let job = Arc::new(Job::new(plan.clone(), settings, &self.access, slots.collect()));
+        *self.job.write() = job.clone();
+        job
+    }
+
+    pub(crate) fn job(&self) -> Arc<Job> {
+        self.job.read().clone()
+    }
+
+    /// A reader's request for a listing, answered only if it needs no waiting.
+    pub(crate) fn listing(self: &Arc<Self>, slot: &Arc<Slot>) -> Option<Arc<Listing>> {
+        self.at_hand(slot, Need::Listing, |state| state.listing.clone())
+    }
+
+    /// A reader's request for contents, answered only if it needs no waiting.
+    pub(crate) fn contents(self: &Arc<Self>, slot: &Arc<Slot>) -> Option<Arc<Contents>> {
+        self.at_hand(slot, Need::Contents, |state| state.contents.clone())
+    }
+
+    fn at_hand<T>(
+        self: &Arc<Self>,
+        slot: &Arc<Slot>,
+        need: Need,
+        get: impl Fn(&slot::State) -> Option<T>,
+    ) -> Option<T> {
+        let need = slot.effective(need);
+        // A failure here comes up again in the flight, which reports it.
+        let found = self.load(slot, need).unwrap_or(false).then(|| get(&slot.state.lock())).flatten();
+        if found.is_some() {
+            self.touched(slot, need);
+        }
+        found
+    }
+
+    /// Looks in memory, then in the store.
+    fn load(&self, slot: &Slot, need: Need) -> Result<bool> {
+        {
+            let state = slot.state.lock();
+            if state.has(need) || (need == Need::Contents && state.distrusts_tree) {
+                return Ok(state.has(need));
+            }
+        }
+        let package = slot.package();
+        match need {
+            Need::Listing => {
+                let Some(listing) = self.store.listing(&package)? else { return Ok(false) };
+                slot.state.lock().listing.get_or_insert(listing);
+            }
+            Need::Contents => {
+                let Some(contents) = self.store.contents(&package)? else { return Ok(false) };
+                let mut state = slot.state.lock();
+                if state.contents.is_none() && !state.distrusts_tree {
+                    state.set_contents(Arc::new(contents));
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Fetches what a blocked reader needs.
+    pub(crate) async fn demand(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need, reader: Reader) -> Result<()> {
+        let is_surprise = slots.iter().any(|slot| {
+            slot.foreseen.get() < Some(slot.effective(need)) && slot.used.get() < Some(slot.effective(need))
+        });
+        let flights: Vec<_> = slots.iter().map(|slot| self.request(slot, need, Priority::Blocked)).collect();
+        for slot in slots {
+            self.touched(slot, slot.effective(need));
+        }
+        if let Some(slot) = slots.first().filter(|_| is_surprise) {
+            self.surprised(slot.effective(need), reader);
+        }
+        futures_util::future::try_join_all(flights).await.map(drop)
+    }
+
+    /// Starts a flight, or joins and raises the one under way. It runs whether or not the
+    /// returned future is polled.
+    fn request(
+        self: &Arc<Self>,
+        slot: &Arc<Slot>,
+        need: Need,
+        priority: Priority,
+    ) -> impl Future<Output = Result<()>> + use<> {
+        let need = slot.effective(need);
+        let mut state = slot.state.lock();
+        let recent = |failure: &&Failure| failure.met_a_reader && failure.at.elapsed() < FAILURE_MEMORY;
+        let flight = if state.has(need) {
+            Ok(None)
+        } else if let Some(failure) = state.failure.as_ref().filter(recent) {
+            Err(failure.error.clone())
+        } else if let Some(flight) = state.flight(need).clone().or_else(|| state.archive_flight.clone()) {
+            self.scheduler.raise(&flight.ticket, priority);
+            Ok(Some(flight.outcome))
+        } else {
+            Ok(Some(state.flight(need).insert(self.launch(slot, need, priority)).outcome.clone()))
+        };
+        async move {
+            match flight? {
+                Some(outcome) => outcome.await,
+                None => Ok(()),
+            }
+        }
+    }
+
+    fn launch(self: &Arc<Self>, slot: &Arc<Slot>, need: Need, priority: Priority) -> Flight {
+        let ticket = self.scheduler.ticket(priority);
+        let errand = acquire::Errand {
+            fetcher: self.clone(),
+            job: self.job(),
+            slot: slot.clone(),
+            package: slot.package(),
+            ticket: ticket.clone(),
+        };
+        let task = self.runtime.spawn(async move {
+            let outcome = AssertUnwindSafe(errand.run(need)).catch_unwind().await;
+            let outcome =
+                outcome.unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", errand.package))));
+            let mut state = errand.slot.state.lock();
+            *state.flight(need) = None;
+            if let Err(error) = &outcome {
+                let met_a_reader = errand.ticket.priority() == Priority::Blocked;
+                if errand.fetcher.behind.is_some() {
+                    tracing::error!("{}", error.on_one_line());
+                }
+                state.failure = Some(Failure { error: error.clone(), at: Instant::now(), met_a_reader });
+            }
+            outcome
+        });
+        Flight { ticket, outcome: async { task.await? }.boxed().shared() }
+    }
+
+    /// Lets go of contents that failed a check, so that the next request restores them.
+    pub(crate) fn discard(&self, slot: &Slot, contents: &Arc<Contents>, damage: &Damaged) {
+        let mut state = slot.state.lock();
+        if state.contents.take_if(|current| Arc::ptr_eq(current, contents)).is_some() {
+            state.distrusts_tree = true;
+            match damage.0.kind() {
+                // Evictions are routine.
+                std::io::ErrorKind::NotFound => {
+                    tracing::debug!("restoring {} in the store: {}", slot.package(), damage.0)
+                }
+                _ => tracing::warn!("restoring {} in the store: {}", slot.package(), damage.0),
+            }
+        }
+    }
+
+    /// The bytes received since this fetcher was made.
+    pub(crate) fn downloaded(&self) -> u64 {
+        self.downloaded.load(Relaxed)
+    }
+
+    /// The packages whose last fetch failed.
+    pub(crate) fn failures(&self) -> Vec<Failed> {
+        let failed = |slot: &Arc<Slot>| {
+            let (state, package) = (slot.state.lock(), slot.package());
+            let Failure { error, at, .. } = state.failure.as_ref()?;
+            Some(Failed {
+                package: format!("{}@{}", package.name, package.version),
+                error: error.clone(),
+                age: at.elapsed(),
+            })
+        };
+        self.job().slots.iter().filter_map(failed).collect()
+    }
+
+    /// What readers have used of the current plan.
+    pub(crate) fn used(&self) -> profile::Profile {
+        self.job().slots.iter().filter_map(|slot| Some((slot.package(), slot.used.get()?))).collect()
+    }
+}

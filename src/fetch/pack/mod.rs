@@ -1,0 +1,32 @@
+//! Packs: many small blobs in one download. Each member is checked against the lock like any other
+//! blob, so a pack needs no trust, and one that fails only means fetching its members singly.
+
+pub(crate) mod build;
+mod discover;
+mod format;
+mod receive;
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use crate::error::Error;
+pub(crate) use discover::{PackState, PackStatus};
+
+/// What one job knows of its project's packs.
+#[derive(Default)]
+pub(super) struct Packs {
+    /// Looked for at the first download, so that `install` makes no request.
+    found: OnceCell<discover::Discovery>,
+    /// By position in the index.
+    downloads: Mutex<HashMap<usize, receive::Usage>>,
+    damage: Mutex<Option<String>>,
+}
+
+impl Packs {
+    pub(super) fn member_failed(&self, error: &Error) {
+        tracing::debug!("falling back to a single blob: {}", error.summary());
+        *self.damage.lock() = Some(error.summary());
+    }
+}

@@ -1,0 +1,163 @@
+//! Downloads a pack, and hands each member to its flight as soon as its bytes are there.
+
+use std::io::{self, Read, Seek, Write};
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+use url::Url;
+
+use super::discover::Found;
+use crate::digest::Key;
+use crate::error::{Error, Result};
+use crate::fetch::acquire::Errand;
+use crate::fetch::scheduler::Ticket;
+use crate::fetch::transfer::Transfer;
+use crate::fetch::{Need, Priority, Slot};
+use crate::registry::net::Patience;
+use crate::registry::{address, layout};
+use crate::store::Temp;
+
+/// What saving one request is worth, in bytes of a pack that are of no use.
+const REQUEST_WORTH: u64 = 128 << 10;
+/// A blocked reader whose member is further off than this fetches the single blob.
+const TOO_FAR: u64 = 8 << 20;
+
+pub(super) enum Usage {
+    Arriving(Arc<Arrival>),
+    Received,
+    /// It failed, or too little of it was needed.
+    Unused,
+}
+
+pub(super) struct Arrival {
+    file: Temp,
+    ticket: Arc<Ticket>,
+    /// Bytes written so far. The channel closes when the download ends.
+    written: watch::Receiver<u64>,
+}
+
+pub(in crate::fetch) struct ArrivedMember {
+    arrival: Arc<Arrival>,
+    span: Range<u64>,
+}
+
+impl ArrivedMember {
+    pub(in crate::fetch) fn open(&self) -> io::Result<impl Read + use<>> {
+        let mut file = fs_err::File::open(&self.arrival.file.0)?;
+        file.seek(io::SeekFrom::Start(self.span.start))?;
+        Ok(file.take(self.span.end - self.span.start))
+    }
+}
+
+impl Errand {
+    /// Waits for `key` to arrive in a pack. `None` means that it must be fetched singly.
+    pub(in crate::fetch) async fn pack_member(&self, key: Key, need: Need) -> Option<ArrivedMember> {
+        let found = self.fetcher.discover(&self.job).await.as_ref().ok()?;
+        let member = found.members.get(&key).filter(|member| found.packs[member.pack].kind == need)?;
+        let arrival = match self
+            .job
+            .packs
+            .downloads
+            .lock()
+            .entry(member.pack)
+            .or_insert_with(|| self.begin(found, member.pack))
+        {
+            Usage::Arriving(arrival) => arrival.clone(),
+            Usage::Received | Usage::Unused => return None,
+        };
+        let mut written = arrival.written.clone();
+        loop {
+            let priority = self.ticket.priority();
+            if priority == Priority::Blocked && member.span.start > *written.borrow() + TOO_FAR {
+                return None;
+            }
+            if *written.borrow() < member.span.end {
+                self.fetcher.scheduler.raise(&arrival.ticket, priority);
+            }
+            tokio::select! {
+                is_there = async { written.wait_for(|written| *written >= member.span.end).await.is_ok() } => {
+                    return is_there.then(|| ArrivedMember { arrival, span: member.span.clone() });
+                }
+                () = self.ticket.raised_above(priority) => {}
+            }
+        }
+    }
+
+    /// Starts the download if enough of the pack is needed, and a flight for each such member.
+    fn begin(&self, found: &Found, position: usize) -> Usage {
+        let pack = &found.packs[position];
+        let is_daemon = self.fetcher.behind.is_some();
+        let is_needed =
+            |slot: &&Arc<Slot>| (is_daemon || slot.foreseen.get().is_some()) && self.fetcher.lacks(slot, pack.kind);
+        let (mut needed, mut worth) = (Vec::new(), 0);
+        for member in
+            pack.members.iter().filter_map(|(key, _)| found.members.get(key)).filter(|member| member.pack == position)
+        {
+            for slot in member.slots.iter().filter(is_needed) {
+                needed.push(slot.clone());
+                worth += REQUEST_WORTH + (member.span.end - member.span.start);
+            }
+        }
+        let Some(file) = (needed.len() > 1 && worth >= pack.size()).then(|| self.fetcher.store.temp().ok()).flatten()
+        else {
+            return Usage::Unused;
+        };
+        let (progress, written) = watch::channel(0);
+        let arrival =
+            Arc::new(Arrival { file, ticket: self.fetcher.scheduler.ticket(self.ticket.priority()), written });
+        let (errand, shared) = (self.clone(), arrival.clone());
+        let (url, size, kind) = (address::join(&found.home, &layout::pack(pack.hash)), pack.size(), pack.kind);
+        self.fetcher.runtime.spawn(async move {
+            // Nobody has asked for these yet, so if the pack fails they are left alone.
+            let outcome = tokio::join!(
+                errand.receive(url, size, &shared, progress),
+                errand.adopt_members(&needed, kind, &shared)
+            )
+            .0;
+            let usage = match outcome {
+                Ok(true) => Usage::Received,
+                Ok(false) => Usage::Unused,
+                Err(error) => {
+                    errand.job.packs.member_failed(&error);
+                    Usage::Unused
+                }
+            };
+            errand.job.packs.downloads.lock().insert(position, usage);
+        });
+        Usage::Arriving(arrival)
+    }
+
+    /// Once bytes come, has each member stored. The pack's file lives until all are.
+    async fn adopt_members(&self, slots: &[Arc<Slot>], need: Need, arrival: &Arrival) {
+        if arrival.written.clone().wait_for(|written| *written > 0).await.is_ok() {
+            let flights: Vec<_> =
+                slots.iter().map(|slot| self.fetcher.request(slot, need, Priority::Background)).collect();
+            futures_util::future::join_all(flights).await;
+        }
+    }
+
+    /// False if the pack is not there.
+    async fn receive(&self, url: Url, size: u64, arrival: &Arrival, progress: watch::Sender<u64>) -> Result<bool> {
+        let mut permit = self.fetcher.scheduler.admit(&arrival.ticket).await;
+        let patience = Patience { attempts: 2, ..Patience::brief(self.job.settings.timeout) };
+        let Some(mut transfer) = Transfer::start(&self.fetcher, &self.job, &mut permit, url, patience).await? else {
+            return Ok(false);
+        };
+        let wrong_size = || Error::other("a pack is not the size that its index gives");
+        if transfer.remaining().is_some_and(|remaining| remaining != size) {
+            return Err(wrong_size());
+        }
+        let mut file = fs_err::File::create(&arrival.file.0)?;
+        let mut written = 0;
+        while let Some(chunk) = transfer.chunk().await? {
+            written += chunk.len() as u64;
+            if written > size {
+                return Err(wrong_size());
+            }
+            file.write_all(&chunk)?;
+            progress.send_replace(written);
+        }
+        Ok(true)
+    }
+}

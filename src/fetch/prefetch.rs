@@ -1,0 +1,146 @@
+//! A daemon's guesses at what readers will need next.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Fetcher, Job, Need, Prefetch, Priority, Slot};
+
+/// Suspicion at which a run of unforeseen packages is taken for a crawl. A build tool's entry
+/// points cover most of what it touches, so it stays well below this.
+const CRAWL: u32 = 24;
+/// Module loaders look names up; it is `find`, `du` and `grep -r` that list a package's top.
+const LISTING_WEIGHT: u32 = 3;
+/// A longer gap between two unforeseen packages starts the count again.
+const CRAWL_GAP: Duration = Duration::from_secs(2);
+
+const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
+
+/// Who is waiting.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reader {
+    pub(crate) pid: u32,
+    /// It came by listing the package, not by asking for a name.
+    pub(crate) is_listing: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Crawl(Mutex<CrawlState>);
+
+#[derive(Default)]
+struct CrawlState {
+    /// For listings and for contents.
+    suspicion: [u32; 2],
+    last: Option<Instant>,
+    recognised: Option<(Need, String)>,
+}
+
+impl Fetcher {
+    /// Starts on the profile and, for `--prefetch all`, on everything else.
+    pub(crate) fn start_prefetching(self: &Arc<Self>) {
+        let job = self.job();
+        let profiled = job.settings.profile.select(&job.plan);
+        // A profile already says which dependencies are used, so these set off no others.
+        for &(id, need) in &profiled {
+            job.slot(id).foreseen.raise(job.slot(id).effective(need));
+        }
+        self.in_background(move |fetcher, job| {
+            for (id, need) in profiled {
+                fetcher.prefetch(job.slot(id), need, Priority::Soon);
+            }
+            if job.settings.prefetch == Prefetch::All {
+                job.slots.iter().for_each(|slot| fetcher.prefetch(slot, Need::Contents, Priority::Background));
+            }
+        });
+    }
+
+    /// Notes a reader's use of a package, and fetches what that package depends on.
+    pub(super) fn touched(self: &Arc<Self>, slot: &Slot, need: Need) {
+        if self.behind.is_none() {
+            return;
+        }
+        slot.used.raise(need);
+        if slot.state.lock().noted_at.is_none_or(|at| at.elapsed() >= NOTE_USE_EVERY) {
+            slot.state.lock().noted_at = Some(Instant::now());
+            self.store.note_use(slot.key);
+        }
+        if slot.foreseen.get() >= Some(need) {
+            return;
+        }
+        let job = self.job();
+        let Some(&id) = job.ids.get(&slot.key).filter(|_| job.settings.prefetch != Prefetch::None) else {
+            slot.foreseen.raise(need);
+            return;
+        };
+        let mut closure = Vec::new();
+        job.plan.walk(id, |id| {
+            let slot = job.slot(id);
+            let is_new = slot.foreseen.raise(slot.effective(need));
+            closure.extend(is_new.then(|| slot.clone()));
+            is_new
+        });
+        if closure.len() > 1 {
+            self.in_background(move |fetcher, _| {
+                closure[1..].iter().for_each(|slot| fetcher.prefetch(slot, need, Priority::Soon))
+            });
+        }
+    }
+
+    /// Counts a package that nothing foresaw, and fetches everything once that looks like a crawl.
+    pub(super) fn surprised(self: &Arc<Self>, need: Need, reader: Reader) {
+        let job = self.job();
+        let mut crawl = job.crawl.0.lock();
+        if crawl.last.replace(Instant::now()).is_some_and(|last| last.elapsed() > CRAWL_GAP) {
+            crawl.suspicion = [0; 2];
+        }
+        let suspicion = &mut crawl.suspicion[usize::from(need == Need::Contents)];
+        *suspicion += if reader.is_listing { LISTING_WEIGHT } else { 1 };
+        let is_new = *suspicion >= CRAWL && crawl.recognised.as_ref().is_none_or(|(known, _)| *known < need);
+        if is_new && job.settings.prefetch != Prefetch::None {
+            let process = describe_process(reader.pid);
+            tracing::info!("{process} is reading package after package; fetching the rest in parallel");
+            crawl.recognised = Some((need, process));
+            self.in_background(move |fetcher, job| {
+                job.slots.iter().for_each(|slot| fetcher.prefetch(slot, need, Priority::Soon))
+            });
+        }
+    }
+
+    /// The process whose crawl set off a download of everything.
+    pub(crate) fn crawler(&self) -> Option<String> {
+        self.job().crawl.0.lock().recognised.as_ref().map(|(_, process)| process.clone())
+    }
+
+    /// Asking the store about many packages is too slow for a request's thread.
+    fn in_background(self: &Arc<Self>, work: impl FnOnce(&Arc<Self>, &Job) + Send + 'static) {
+        let (fetcher, job) = (self.clone(), self.job());
+        if !job.settings.offline {
+            self.runtime.spawn_blocking(move || work(&fetcher, &job));
+        }
+    }
+
+    fn prefetch(self: &Arc<Self>, slot: &Arc<Slot>, need: Need, priority: Priority) {
+        // In a full store, a guess would push out something that is really used.
+        if !self.store.is_full() && self.lacks(slot, need) {
+            drop(self.request(slot, need, priority));
+        }
+    }
+
+    /// Whether serving the need would take the network.
+    pub(super) fn lacks(&self, slot: &Slot, need: Need) -> bool {
+        let (need, package) = (slot.effective(need), slot.package());
+        let in_memory = slot.state.lock().has(need);
+        !in_memory && !self.store.has(&package) && (need == Need::Contents || !self.store.has_listing(&package))
+    }
+}
+
+fn describe_process(pid: u32) -> String {
+    // FUSE gives a thread's id. Its `cmdline` is not read: that can wait on a fault in our mount.
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let pid = status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok()).unwrap_or(pid);
+    match std::fs::read_to_string(format!("/proc/{pid}/comm")) {
+        Ok(name) => format!("`{}` (pid {pid})", name.trim_end()),
+        Err(_) => format!("pid {pid}"),
+    }
+}

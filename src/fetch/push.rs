@@ -1,0 +1,32 @@
+//! Fills the shared cache from the local store.
+
+use futures_util::{StreamExt, TryStreamExt};
+
+use crate::error::Result;
+use crate::plan::Package;
+use crate::registry::{Writer, layout};
+use crate::store::{MAX_BLOB, Store};
+
+/// Uploads the archives and listings that the cache lacks. Returns how many archives that was.
+pub(crate) async fn push(packages: &[&Package], store: &Store, writer: &Writer, parallelism: usize) -> Result<usize> {
+    let push_one = async |package: &&Package| -> Result<usize> {
+        let Some(record) = store.record(package)? else { return Ok(0) };
+        if let Some(hash) = package.listing {
+            let (path, bytes) = (layout::blob(hash), record.listing.as_bytes());
+            if writer.size(&path).await? != Some(bytes.len() as u64) {
+                writer.put(&path, bytes.to_vec()).await?;
+            }
+        }
+        let path = layout::archive(&package.digest);
+        if writer.size(&path).await? == Some(record.hashes.size) {
+            return Ok(0);
+        }
+        let Some(bytes) = store.read_blob(package, MAX_BLOB)? else { return Ok(0) };
+        writer.put(&path, bytes).await.map(|()| 1)
+    };
+    futures_util::stream::iter(packages)
+        .map(push_one)
+        .buffer_unordered(parallelism)
+        .try_fold(0, async |sum, one| Ok(sum + one))
+        .await
+}

@@ -1,0 +1,296 @@
+//! Decides which downloads run. A blocked reader goes first, for connections and for bandwidth.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+/// Chosen by the sweep in `docs/performance.md`.
+pub(crate) const DEFAULT_PARALLELISM: usize = 64;
+/// Without an explicit cap, readers may open this many more.
+const READERS_HEADROOM: usize = 32;
+/// Background downloads while a reader has been blocked within `READER_LINGERS`. Each may have a
+/// chunk on the link ahead of the reader's.
+const BACKGROUND_BESIDE_READERS: usize = 3;
+const READER_LINGERS: Duration = Duration::from_secs(1);
+/// With this many bytes on their way the link is full, and more streams only add queueing.
+const FULL_LINK: u64 = 2 << 20;
+/// After a reader's chunk, the others leave the link to it for this long.
+const RIGHT_OF_WAY: Duration = Duration::from_millis(20);
+/// A reader on a slow host must not stop everything else.
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Priority {
+    /// `--prefetch all`.
+    Background,
+    /// Likely to be needed in a moment, or asked for by a command.
+    Soon,
+    /// A process is waiting for it.
+    Blocked,
+}
+
+/// A download's place in the queue. Its priority only rises.
+pub(crate) struct Ticket {
+    id: u64,
+    priority: watch::Sender<Priority>,
+    /// Signals admission to a waiting ticket, and eviction to a running one.
+    wake: Notify,
+}
+
+impl Ticket {
+    pub(crate) fn priority(&self) -> Priority {
+        *self.priority.borrow()
+    }
+
+    /// Returns once the priority is above `than`.
+    pub(crate) async fn raised_above(&self, than: Priority) {
+        // The sender is ours, so the wait cannot fail.
+        let _ = self.priority.subscribe().wait_for(|priority| *priority > than).await;
+    }
+}
+
+pub(crate) struct Scheduler {
+    next_id: AtomicU64,
+    state: Mutex<State>,
+}
+
+struct State {
+    cap: Option<NonZeroUsize>,
+    waiting: BTreeMap<(Reverse<Priority>, u64), Arc<Ticket>>,
+    running: HashMap<u64, Running>,
+    last_reader: Option<Instant>,
+    right_of_way_until: Instant,
+    last_progress: Instant,
+}
+
+struct Running {
+    ticket: Arc<Ticket>,
+    /// Bytes announced and not yet received.
+    owed: u64,
+    is_evicted: bool,
+}
+
+impl Scheduler {
+    pub(crate) fn new() -> Self {
+        let now = Instant::now();
+        let state = State {
+            cap: None,
+            waiting: BTreeMap::new(),
+            running: HashMap::new(),
+            last_reader: None,
+            right_of_way_until: now,
+            last_progress: now,
+        };
+        Self { next_id: AtomicU64::new(0), state: Mutex::new(state) }
+    }
+
+    /// An explicit cap holds for readers too: they evict other downloads instead of exceeding it.
+    pub(crate) fn set_cap(&self, cap: Option<NonZeroUsize>) {
+        let mut state = self.state.lock();
+        state.cap = cap;
+        state.dispatch();
+    }
+
+    pub(crate) fn ticket(&self, priority: Priority) -> Arc<Ticket> {
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        Arc::new(Ticket { id, priority: watch::Sender::new(priority), wake: Notify::new() })
+    }
+
+    pub(crate) fn raise(&self, ticket: &Ticket, to: Priority) {
+        let mut state = self.state.lock();
+        let from = ticket.priority();
+        if to > from {
+            ticket.priority.send_replace(to);
+            if let Some(ticket) = state.waiting.remove(&(Reverse(from), ticket.id)) {
+                state.waiting.insert((Reverse(to), ticket.id), ticket);
+            }
+            state.dispatch();
+        }
+    }
+
+    /// Waits for the ticket's turn.
+    pub(crate) async fn admit<'a>(&'a self, ticket: &'a Arc<Ticket>) -> Permit<'a> {
+        let mut permit = Permit { scheduler: self, ticket, lost: Duration::ZERO };
+        permit.queue().await;
+        permit
+    }
+
+    /// Whether a reader's bytes are arriving right now.
+    pub(crate) fn is_serving_a_reader(&self) -> bool {
+        self.state.lock().right_of_way_until > Instant::now()
+    }
+}
+
+impl State {
+    fn owed(&self) -> u64 {
+        self.running.values().fold(0, |sum, running| sum.saturating_add(running.owed))
+    }
+
+    fn has_room(&self, priority: Priority) -> bool {
+        let limit = self.cap.map_or(DEFAULT_PARALLELISM, NonZeroUsize::get);
+        let running = self.running.len();
+        match priority {
+            Priority::Blocked if self.cap.is_none() => running < limit + READERS_HEADROOM,
+            Priority::Blocked | Priority::Soon => running < limit,
+            Priority::Background => {
+                let beside_reader = self.last_reader.is_some_and(|at| at.elapsed() < READER_LINGERS);
+                running < limit && self.owed() < FULL_LINK && !(beside_reader && running >= BACKGROUND_BESIDE_READERS)
+            }
+        }
+    }
+
+    fn dispatch(&mut self) {
+        while let Some((&(Reverse(priority), _), _)) = self.waiting.first_key_value()
+            && self.has_room(priority)
+            && let Some((_, ticket)) = self.waiting.pop_first()
+        {
+            if priority == Priority::Blocked {
+                self.last_reader = Some(Instant::now());
+            }
+            ticket.wake.notify_one();
+            self.running.insert(ticket.id, Running { ticket, owed: 0, is_evicted: false });
+        }
+        let readers = self.waiting.keys().take_while(|(priority, _)| priority.0 == Priority::Blocked).count();
+        if readers > 0 {
+            let mut others: Vec<_> =
+                self.running.values_mut().filter(|running| running.ticket.priority() < Priority::Blocked).collect();
+            others.sort_by_key(|running| (!running.is_evicted, running.ticket.priority(), Reverse(running.ticket.id)));
+            for running in others.into_iter().take(readers) {
+                running.is_evicted = true;
+                running.ticket.wake.notify_one();
+            }
+        }
+    }
+}
+
+/// The right to have one request open.
+pub(crate) struct Permit<'a> {
+    scheduler: &'a Scheduler,
+    ticket: &'a Arc<Ticket>,
+    /// Time spent queued while nothing at all arrived. It counts against the deadline, so that
+    /// those behind a silent registry do not each wait a whole one in turn.
+    pub(crate) lost: Duration,
+}
+
+impl Permit<'_> {
+    /// Gives up the turn, if it has one, and waits for the next.
+    pub(crate) async fn queue(&mut self) {
+        let (ticket, since) = (self.ticket, Instant::now());
+        {
+            let mut state = self.scheduler.state.lock();
+            state.running.remove(&ticket.id);
+            state.waiting.insert((Reverse(ticket.priority()), ticket.id), ticket.clone());
+            state.dispatch();
+        }
+        while !self.scheduler.state.lock().running.contains_key(&ticket.id) {
+            ticket.wake.notified().await;
+        }
+        self.lost = since.max(self.scheduler.state.lock().last_progress).elapsed();
+    }
+
+    /// Returns when a reader needs this turn.
+    pub(crate) async fn evicted(&self) {
+        while !self.scheduler.state.lock().running.get(&self.ticket.id).is_some_and(|running| running.is_evicted) {
+            self.ticket.wake.notified().await;
+        }
+    }
+
+    /// Whether this is a reader with bulk bytes ahead of it.
+    pub(crate) fn is_express(&self) -> bool {
+        self.ticket.priority() == Priority::Blocked && self.scheduler.state.lock().owed() >= FULL_LINK / 2
+    }
+
+    /// Records a chunk, and pauses while a reader needs the link.
+    pub(crate) async fn progress(&self, owed: u64) {
+        let start = Instant::now();
+        let priority = self.ticket.priority();
+        {
+            let mut state = self.scheduler.state.lock();
+            state.last_progress = start;
+            if let Some(running) = state.running.get_mut(&self.ticket.id) {
+                running.owed = owed;
+            }
+            if priority == Priority::Blocked {
+                state.last_reader = Some(start);
+                state.right_of_way_until = if owed > 0 { start + RIGHT_OF_WAY } else { start };
+            }
+            state.dispatch();
+        }
+        while owed > 0
+            && self.ticket.priority() < Priority::Blocked
+            && self.scheduler.is_serving_a_reader()
+            && start.elapsed() < LONGEST_PAUSE
+        {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        let mut state = self.scheduler.state.lock();
+        state.waiting.remove(&(Reverse(self.ticket.priority()), self.ticket.id));
+        state.running.remove(&self.ticket.id);
+        state.dispatch();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    fn capped(cap: usize) -> Scheduler {
+        let scheduler = Scheduler::new();
+        scheduler.set_cap(NonZeroUsize::new(cap));
+        scheduler
+    }
+
+    #[tokio::test]
+    async fn a_raised_ticket_evicts_and_jumps_the_queue_within_the_cap() {
+        let scheduler = capped(1);
+        let [first, second, third] = [(); 3].map(|()| scheduler.ticket(Priority::Soon));
+        let running = scheduler.admit(&first).await;
+        let (mut earlier, mut later) = (scheduler.admit(&second).boxed(), scheduler.admit(&third).boxed());
+        assert!((&mut earlier).now_or_never().is_none() && (&mut later).now_or_never().is_none());
+        assert!(running.evicted().now_or_never().is_none());
+
+        scheduler.raise(&third, Priority::Blocked);
+        assert!(running.evicted().now_or_never().is_some());
+        assert!((&mut later).now_or_never().is_none());
+        drop(running);
+        let reader = later.now_or_never().unwrap();
+        assert!((&mut earlier).now_or_never().is_none());
+        drop(reader);
+        assert!(earlier.now_or_never().is_some());
+    }
+
+    #[tokio::test]
+    async fn without_a_cap_a_reader_never_queues_behind_prefetches() {
+        let scheduler = Scheduler::new();
+        let tickets: Vec<_> = (0..=DEFAULT_PARALLELISM).map(|_| scheduler.ticket(Priority::Soon)).collect();
+        let permits: Vec<_> = tickets.iter().filter_map(|ticket| scheduler.admit(ticket).now_or_never()).collect();
+        assert_eq!(permits.len(), DEFAULT_PARALLELISM);
+        assert!(scheduler.admit(&scheduler.ticket(Priority::Blocked)).now_or_never().is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn others_pause_while_a_readers_body_arrives() {
+        let scheduler = capped(2);
+        let (bulk, reader) = (scheduler.ticket(Priority::Soon), scheduler.ticket(Priority::Blocked));
+        let (bulk, reader) = (scheduler.admit(&bulk).await, scheduler.admit(&reader).await);
+        assert!(bulk.progress(1000).now_or_never().is_some());
+        reader.progress(1000).await;
+        assert!(bulk.progress(900).now_or_never().is_none());
+        reader.progress(0).await;
+        assert!(bulk.progress(800).now_or_never().is_some());
+    }
+}

@@ -1,0 +1,50 @@
+//! The user's choices about fetching.
+
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::profile::Profile;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Prefetch {
+    /// Fetch only what is read
+    None,
+    /// Touching a package also fetches what it depends on
+    #[default]
+    Deps,
+    /// Also fetch everything else, in the background
+    All,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Settings {
+    pub(crate) offline: bool,
+    pub(crate) parallelism: Option<NonZeroUsize>,
+    /// How long a read may go without progress.
+    pub(crate) timeout: Duration,
+    pub(crate) prefetch: Prefetch,
+    /// Fetched as soon as the plan is mounted.
+    pub(crate) profile: Profile,
+    pub(crate) remote_cache: Option<Url>,
+    /// The store's cap, in bytes.
+    pub(crate) cap: Option<NonZeroU64>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            offline: false,
+            parallelism: None,
+            timeout: Duration::from_secs(30),
+            prefetch: Prefetch::default(),
+            profile: Profile::default(),
+            remote_cache: None,
+            cap: None,
+        }
+    }
+}

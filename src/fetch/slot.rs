@@ -1,0 +1,124 @@
+//! All that this process knows of one package: what it has, what is on its way, what failed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::time::Instant;
+
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::{Mutex, RwLock};
+
+use super::scheduler::Ticket;
+use crate::digest::Key;
+use crate::error::{Error, Result};
+use crate::plan::Package;
+use crate::store::Contents;
+use crate::store::listing::Listing;
+
+/// How much of a package is needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Need {
+    /// Names and sizes.
+    Listing = 1,
+    Contents = 2,
+}
+
+pub(crate) struct Slot {
+    pub(crate) key: Key,
+    /// Replaced when a new plan has the same archive from another source.
+    pub(super) package: RwLock<Arc<Package>>,
+    pub(super) state: Mutex<State>,
+    /// What readers have really asked for.
+    pub(super) used: Level,
+    /// What has been asked for ahead of them, with or without its dependencies.
+    pub(super) foreseen: Level,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) listing: Option<Arc<Listing>>,
+    pub(super) contents: Option<Arc<Contents>>,
+    pub(super) listing_flight: Option<Flight>,
+    pub(super) archive_flight: Option<Flight>,
+    pub(super) failure: Option<Failure>,
+    /// A read found the tree damaged, so the next flight starts from the blob.
+    pub(super) distrusts_tree: bool,
+    /// When the store was last told that it is in use.
+    pub(super) noted_at: Option<Instant>,
+}
+
+/// One attempt to get something, shared by all who want it. It runs to its end whoever leaves.
+#[derive(Clone)]
+pub(super) struct Flight {
+    pub(super) ticket: Arc<Ticket>,
+    pub(super) outcome: Shared<BoxFuture<'static, Result<()>>>,
+}
+
+pub(super) struct Failure {
+    pub(super) error: Error,
+    pub(super) at: Instant,
+    /// Only a failure that a reader has met is repeated to the next one.
+    pub(super) met_a_reader: bool,
+}
+
+/// The highest [`Need`] so far.
+#[derive(Default)]
+pub(super) struct Level(AtomicU8);
+
+impl Level {
+    /// Returns whether this was a rise.
+    pub(super) fn raise(&self, need: Need) -> bool {
+        self.0.load(Relaxed) < need as u8 && self.0.fetch_max(need as u8, Relaxed) < need as u8
+    }
+
+    pub(super) fn get(&self) -> Option<Need> {
+        [None, Some(Need::Listing), Some(Need::Contents)][usize::from(self.0.load(Relaxed))]
+    }
+
+    pub(super) fn reset(&self) {
+        self.0.store(0, Relaxed);
+    }
+}
+
+impl Slot {
+    pub(super) fn new(package: Arc<Package>) -> Self {
+        Self {
+            key: package.digest.key(),
+            package: RwLock::new(package),
+            state: Mutex::default(),
+            used: Level::default(),
+            foreseen: Level::default(),
+        }
+    }
+
+    pub(crate) fn package(&self) -> Arc<Package> {
+        self.package.read().clone()
+    }
+
+    /// Without a pinned listing, even names can be trusted only from the archive.
+    pub(super) fn effective(&self, need: Need) -> Need {
+        if self.package.read().listing.is_some() { need } else { Need::Contents }
+    }
+}
+
+impl State {
+    pub(super) fn has(&self, need: Need) -> bool {
+        match need {
+            Need::Listing => self.listing.is_some(),
+            Need::Contents => self.contents.is_some(),
+        }
+    }
+
+    pub(super) fn flight(&mut self, need: Need) -> &mut Option<Flight> {
+        match need {
+            Need::Listing => &mut self.listing_flight,
+            Need::Contents => &mut self.archive_flight,
+        }
+    }
+
+    pub(super) fn set_contents(&mut self, contents: Arc<Contents>) {
+        self.listing = Some(contents.listing().clone());
+        self.contents = Some(contents);
+        self.failure = None;
+        self.distrusts_tree = false;
+    }
+}

@@ -1,0 +1,119 @@
+//! What commands and the daemon say to each other: a line of JSON each way, on a Unix socket.
+//!
+//! `Hello` and `Stop` must keep their form, since they are how one release replaces another's
+//! daemon.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::digest::Blake3;
+use crate::error::{Code, Error, Result};
+use crate::fetch::{Failed, Settings};
+use crate::home::Home;
+use crate::plan::Plan;
+
+/// In `.mochi`. The daemon leaves when this file does.
+pub(crate) const ORDERS: &str = "plan.json";
+pub(crate) const LOG: &str = "daemon.log";
+const MAX_MESSAGE: u64 = 64 << 20;
+/// The daemon never waits for the network to answer these.
+pub(crate) const PROMPTLY: Duration = Duration::from_secs(10);
+
+/// What a daemon is to serve.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Orders {
+    pub(crate) settings: Settings,
+    pub(crate) plan: Arc<Plan>,
+}
+
+impl Orders {
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+        serde_json::from_slice::<Self>(bytes).ok().filter(|orders| orders.plan.is_consistent())
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case")]
+pub(crate) enum Request {
+    Hello,
+    /// Unmount. With `linger`, go on serving what is still open.
+    Stop {
+        linger: bool,
+    },
+    /// Read the orders again, and answer once the kernel has forgotten the old ones.
+    Reload,
+    Report,
+    Used,
+    Packs,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub(crate) pid: u32,
+    pub(crate) identity: Blake3,
+    /// The hash of the orders that it is following.
+    pub(crate) orders: Blake3,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) fetched: usize,
+    pub(crate) downloaded: u64,
+    pub(crate) failures: Vec<Failed>,
+    pub(crate) crawler: Option<String>,
+    pub(crate) would_gain_from_packs: bool,
+}
+
+/// All that a daemon is born with and cannot change: its binary, its store, who may read, and the
+/// variables that say how to reach the network. A command that differs in any replaces it.
+pub(crate) fn identity(home: &Home, allow_other: bool) -> Blake3 {
+    let binary = std::fs::metadata("/proc/self/exe").ok().map(|metadata| (metadata.len(), metadata.modified().ok()));
+    let shapes_requests = |name: &str| {
+        let name = name.to_ascii_lowercase();
+        name.ends_with("_proxy")
+            || name.starts_with("aws_")
+            || name.starts_with("ssl_cert_")
+            || name.starts_with("mochi_s3_")
+    };
+    let mut variables: Vec<_> =
+        std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(shapes_requests)).collect();
+    variables.sort();
+    Blake3::of(format!("{:?}", (env!("CARGO_PKG_VERSION"), binary, &home.0, allow_other, variables)).as_bytes())
+}
+
+pub(super) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub(crate) fn receive<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
+    let mut line = Vec::new();
+    BufReader::new(stream.take(MAX_MESSAGE)).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line)?)
+}
+
+pub(crate) fn call<T: DeserializeOwned>(socket: &Path, request: &Request, patience: Duration) -> Result<T> {
+    let exchange = || {
+        let stream = UnixStream::connect(socket)?;
+        stream.set_read_timeout(Some(patience))?;
+        send(&stream, request)?;
+        let answer = receive(&stream)?;
+        if let Request::Stop { linger: false } = request {
+            // Its end of the socket closes when it exits.
+            let _ = (&stream).read(&mut [0]);
+        }
+        io::Result::Ok(answer)
+    };
+    exchange().map_err(|error| {
+        Error::new(Code::DaemonUnreachable, "the daemon does not answer")
+            .detail(error)
+            .hint("run `mochi mount` to start it again")
+    })?
+}

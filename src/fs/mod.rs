@@ -1,0 +1,12 @@
+//! The tree that the mount shows, its FUSE adapter, and the daemon that serves it.
+
+pub(crate) mod control;
+#[cfg(target_os = "linux")]
+pub(crate) mod daemon;
+#[cfg(target_os = "linux")]
+mod fuse;
+pub(crate) mod mounts;
+mod nodes;
+#[cfg(target_os = "linux")]
+mod push;
+pub(crate) mod tree;

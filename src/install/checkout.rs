@@ -1,0 +1,176 @@
+//! Finds the project, and turns its lockfiles into one plan.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::state::STATE;
+use super::{Context, Options};
+use crate::error::{Code, Error, Result};
+use crate::home::ProjectDir;
+use crate::name::AnyName;
+use crate::npm;
+use crate::plan::{Plan, PlanBuilder, Source};
+use crate::project::lock::{LOCKFILE, Lock};
+use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
+use crate::project::resolve::{Resolver, Unlock};
+use crate::project::{self, Registries, Workspace};
+
+/// The project that `start` is in.
+pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
+    let is_project = |folder: &Path| [MANIFEST, WORKSPACE_MANIFEST].iter().any(|name| folder.join(name).exists());
+    let is_installed = |folder: &Path| folder.ends_with(ProjectDir::DEPS) || folder.ends_with("node_modules");
+    // Installed packages have manifests too, and are no projects.
+    let start = start.ancestors().filter(|folder| is_installed(folder)).last().unwrap_or(start);
+    let mut lockless = None;
+    for folder in start.ancestors().filter(|folder| !is_installed(folder)) {
+        if is_project(folder) || npm::lock_path(folder).is_some() || ProjectDir(folder.into()).private(STATE).exists() {
+            let member = lockless.map(|member| project::relative(folder, member));
+            if let (Some(member), Some(lock)) =
+                (&member, lockless.map(|_| npm::Lockfile::load(folder)).transpose()?.flatten())
+                && !lock.covers(member)
+            {
+                break;
+            }
+            return Ok(ProjectDir(if is_project(folder) { project::find_root(folder)? } else { folder.into() }));
+        }
+        lockless = lockless.or(Some(folder).filter(|folder| folder.join(npm::MANIFEST).is_file()));
+    }
+    Err(lockless.map_or_else(|| no_project(start), npm::no_lock))
+}
+
+/// As `locate`, but a broken manifest or lock does not keep an install from being taken down.
+pub(crate) fn locate_installed(start: &Path) -> Result<ProjectDir> {
+    locate(start).or_else(|error| {
+        start
+            .ancestors()
+            .map(|folder| ProjectDir(folder.into()))
+            .find(|project| project.private(STATE).exists())
+            .ok_or(error)
+    })
+}
+
+/// For commands that only read the lock, and so have no `--frozen` to speak of.
+pub(crate) fn as_stale(error: Error) -> Error {
+    match error.is(Code::FrozenDrift) {
+        true => Error::new(Code::LockStale, format!("{LOCKFILE} is missing, or does not match the manifests"))
+            .hint("run `mochi pkg lock`"),
+        false => error,
+    }
+}
+
+fn no_project(folder: &Path) -> Error {
+    Error::new(
+        Code::NoManifest,
+        format!("there is no {MANIFEST} or package-lock.json in {} or above it", folder.display()),
+    )
+    .hint("change to a project's folder, or start one with `mochi pkg init`")
+}
+
+pub(crate) struct Checkout {
+    pub(crate) plan: Arc<Plan>,
+    pub(super) mochi: Option<(Workspace, Lock)>,
+    /// npm packages whose install scripts are not run.
+    pub(super) with_scripts: BTreeSet<AnyName>,
+    /// Why packages with no source have none.
+    no_registry: Option<Error>,
+}
+
+impl Context {
+    pub(crate) fn resolver<'a>(
+        &'a self,
+        workspace: &'a Workspace,
+        registries: &'a Registries<'a>,
+        offline: bool,
+    ) -> Result<Resolver<'a>> {
+        Ok(Resolver {
+            workspace,
+            registries,
+            home: &self.home,
+            store: &self.store,
+            client: Arc::new(self.client()),
+            runtime: self.runtime()?.clone(),
+            offline,
+            parallelism: self.settings.parallelism.map(usize::from),
+        })
+    }
+
+    /// Where a folder has both kinds of lock, `--registry` is npm's, unless Mochi has no other.
+    pub(crate) fn registries<'a>(&'a self, workspace: &'a Workspace, flag: Option<url::Url>) -> Result<Registries<'a>> {
+        let mut registries = Registries::load(Some(workspace), &self.home, None)?;
+        if flag.is_some() && (npm::lock_path(&workspace.root).is_none() || registries.get(None)?.is_none()) {
+            registries.flag = flag;
+        }
+        Ok(registries)
+    }
+
+    /// The workspace's lock, solved and written first if its manifests have changed.
+    pub(crate) fn fresh_lock(
+        &self,
+        workspace: &Workspace,
+        registries: &Registries<'_>,
+        options: &Options,
+    ) -> Result<Lock> {
+        let old = match Lock::load(&workspace.root)? {
+            Some(lock) if lock.manifest_hash == workspace.manifest_hash() => return Ok(lock),
+            old => old,
+        };
+        if options.frozen {
+            let why = if old.is_some() { "does not match the manifests" } else { "does not exist" };
+            return Err(Error::new(Code::FrozenDrift, format!("{LOCKFILE} {why}, and `--frozen` forbids writing it"))
+                .hint("run `mochi pkg lock`, and commit the result"));
+        }
+        let lock =
+            self.resolver(workspace, registries, options.offline)?.resolve(old.as_ref(), Unlock::Nothing, false)?;
+        lock.save(&workspace.root)?;
+        lock.report_changes(old.as_ref());
+        Ok(lock)
+    }
+}
+
+impl Checkout {
+    pub(crate) fn load(context: &Context, project: &ProjectDir, options: &Options) -> Result<Self> {
+        let root = project.root();
+        let mut builder = PlanBuilder::default();
+        let mut checkout = Self { plan: Arc::default(), mochi: None, with_scripts: BTreeSet::new(), no_registry: None };
+        if let Some(workspace) = Workspace::load(root, None)? {
+            workspace.warn();
+            let registries = context.registries(&workspace, options.registry.clone())?;
+            let lock = context.fresh_lock(&workspace, &registries, options)?;
+            project::plan::add(&mut builder, &workspace, &lock, &registries, &options.choice)?;
+            checkout.no_registry = Some(registries.missing(None));
+            checkout.mochi = Some((workspace, lock));
+        }
+        match npm::Lockfile::load(root)? {
+            Some(lock) => {
+                lock.check_manifests(root)?;
+                let is_production = std::env::var_os("NODE_ENV").is_some_and(|value| value == "production");
+                let omit = npm::plan::Omit {
+                    dev: options.choice.omit_dev || is_production,
+                    optional: options.choice.omit_optional,
+                };
+                let mut registries =
+                    npm::registry::Registries::load(root, &context.home, options.registry.clone(), options.offline)?;
+                checkout.with_scripts = npm::plan::add(&mut builder, &lock, &mut registries, omit)?;
+            }
+            None if checkout.mochi.is_some() => {}
+            None if root.join(npm::MANIFEST).exists() => return Err(npm::no_lock(root)),
+            None => return Err(no_project(root)),
+        }
+        Ok(Self { plan: Arc::new(builder.finish()), ..checkout })
+    }
+
+    /// Does what cannot wait for a first read: fetches git packages, and makes sure that the rest
+    /// has somewhere to come from.
+    pub(crate) fn prepare(&self, context: &Context, offline: bool) -> Result<()> {
+        let Some((workspace, lock)) = &self.mochi else { return Ok(()) };
+        let is_stranded =
+            |package: &Arc<crate::plan::Package>| package.source == Source::Unknown && !context.store.has(package);
+        if let Some(error) = self.no_registry.as_ref().filter(|_| {
+            !offline && context.settings.remote_cache.is_none() && self.plan.packages.iter().any(is_stranded)
+        }) {
+            return Err(error.clone());
+        }
+        project::ensure_git_packages(lock, &self.plan, &context.store, workspace, offline)
+    }
+}

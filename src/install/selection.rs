@@ -1,0 +1,77 @@
+//! Which packages a command's arguments mean. It goes by the plan, so it needs no mount.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use crate::error::{Code, Error, Result};
+use crate::home::ProjectDir;
+use crate::plan::path::below;
+use crate::plan::{PackageId, Plan, Target};
+use crate::text;
+
+/// Each argument is a name, `name@version`, or a path in or above installed packages.
+pub(crate) fn select(plan: &Plan, project: &ProjectDir, cwd: &Path, arguments: &[String]) -> Result<Vec<PackageId>> {
+    let mut chosen = BTreeSet::new();
+    for argument in arguments {
+        let is_named = |id: &PackageId| {
+            let package = plan.package(*id);
+            argument
+                .strip_prefix(package.name.as_str())
+                .is_some_and(|rest| rest.is_empty() || rest == format!("@{}", package.version))
+        };
+        let mut places: Vec<_> =
+            plan.places.iter().filter(|place| is_named(&place.package)).map(|place| place.path.to_string()).collect();
+        if places.is_empty() {
+            let paths = [
+                crate::project::relative(project.root(), &cwd.join(argument)),
+                argument.clone(),
+                format!("node_modules/{argument}"),
+            ];
+            places = paths.iter().find_map(|path| places_at(plan, path)).ok_or_else(|| unknown(plan, argument))?;
+        }
+        // A package cannot be read without those nested in it.
+        let places: BTreeSet<_> = places.iter().map(String::as_str).collect();
+        let is_chosen = |path: &str| {
+            path.match_indices('/').map(|(end, _)| &path[..end]).chain([path]).any(|above| places.contains(above))
+        };
+        chosen.extend(plan.places.iter().filter(|place| is_chosen(place.path.as_str())).map(|place| place.package));
+    }
+    Ok(chosen.into_iter().collect())
+}
+
+/// The plan's paths for what `path` lies in or holds. `None` if that is nothing.
+fn places_at(plan: &Plan, path: &str) -> Option<Vec<String>> {
+    let mut path = below(path, ProjectDir::DEPS).unwrap_or(if path == ".mochi" { "" } else { path }).to_owned();
+    if let Some((link, rest)) = plan.links.iter().find_map(|link| Some((link, below(&path, link.path.as_str())?))) {
+        let Target::Planned(target) = &link.target else { return Some(Vec::new()) };
+        path = format!("{target}/{rest}");
+    }
+    let linked =
+        plan.links.iter().filter(|link| link.path.below(&path).is_some()).filter_map(|link| match &link.target {
+            Target::Planned(target) => Some(target.as_str()),
+            Target::Project(_) => None,
+        });
+    let holder = |path: &str| {
+        plan.places
+            .iter()
+            .filter(|place| below(path, place.path.as_str()).is_some())
+            .min_by_key(|place| place.path.as_str().len())
+    };
+    let held = plan.places.iter().filter(|place| place.path.below(&path).is_some());
+    let places: Vec<_> = holder(&path)
+        .into_iter()
+        .chain(held)
+        .chain(linked.filter_map(holder))
+        .map(|place| place.path.to_string())
+        .collect();
+    Some(places).filter(|places| !places.is_empty() || path.is_empty())
+}
+
+fn unknown(plan: &Plan, argument: &str) -> Error {
+    let nearest = text::nearest(argument, plan.packages.iter().map(|package| package.name.as_str()));
+    let hint = nearest.map_or("give a name, `name@version`, or a path in .mochi/deps or node_modules".into(), |name| {
+        format!("did you mean `{name}`?")
+    });
+    Error::new(Code::NoSuchPackage, format!("`{argument}` is neither a package of this project nor a path in one"))
+        .hint(hint)
+}

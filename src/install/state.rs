@@ -1,0 +1,123 @@
+//! What `.mochi` remembers of the last install. Whether it is mounted is the kernel's to say.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::digest::Blake3;
+use crate::disk::{self, Audience, FileLock, IfFound};
+use crate::eager::LinkMode;
+use crate::error::{Error, Result};
+use crate::fetch::profile::ProfileName;
+use crate::fetch::{Prefetch, Settings};
+use crate::fs::control::{ORDERS, Orders};
+use crate::home::ProjectDir;
+use crate::plan::{Plan, RelPath};
+use crate::project::plan::Choice;
+
+pub(super) const STATE: &str = "state.json";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Mode {
+    /// Mount, and install eagerly if that is refused
+    #[default]
+    Auto,
+    /// Mount, or fail
+    Mount,
+    /// Download everything and write real files
+    Eager,
+}
+
+/// How an install was asked for. `run`, `mount` and the `pkg` commands repeat it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Options {
+    pub(crate) mode: Mode,
+    pub(crate) frozen: bool,
+    pub(crate) offline: bool,
+    pub(crate) registry: Option<Url>,
+    pub(crate) prefetch: Prefetch,
+    pub(crate) profile: Option<ProfileName>,
+    pub(crate) link_mode: Option<LinkMode>,
+    pub(crate) choice: Choice,
+    pub(crate) allow_other: bool,
+    pub(crate) ignore_scripts: bool,
+    pub(crate) parallelism: Option<std::num::NonZeroUsize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Shape {
+    Mount,
+    /// The links are there, and the user has unmounted what they lead to.
+    Unmounted,
+    Eager,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct State {
+    pub(crate) shape: Shape,
+    /// The plan's fingerprint, once all of it is in place.
+    pub(crate) finished: Option<Blake3>,
+    /// Every folder that an install has written to and not yet vacated.
+    pub(crate) roots: Vec<RelPath>,
+    pub(crate) options: Options,
+}
+
+impl State {
+    /// `None` if there is none that can be read; the next install then starts afresh.
+    pub(crate) fn load(project: &ProjectDir) -> Option<Self> {
+        let state: Self = serde_json::from_slice(&std::fs::read(project.private(STATE)).ok()?).ok()?;
+        // These get emptied, and the file might have come with a checkout.
+        state.roots.iter().all(|root| root.components().next_back() == Some("node_modules")).then_some(state)
+    }
+
+    pub(super) fn save(&self, project: &ProjectDir) -> Result<()> {
+        write_if_changed(project, STATE, self).map(drop)
+    }
+
+    pub(super) fn is_of_this_boot(project: &ProjectDir) -> bool {
+        std::fs::metadata(project.private(STATE)).is_ok_and(|metadata| crate::platform::changed_in_this_boot(&metadata))
+    }
+}
+
+/// Returns the hash of the file. One from an earlier boot is written again, which dates it.
+fn write_if_changed(project: &ProjectDir, file: &str, value: &impl Serialize) -> Result<Blake3> {
+    let (path, bytes) =
+        (project.private(file), serde_json::to_vec(value).map_err(|error| Error::other(error.to_string()))?);
+    let is_current = std::fs::metadata(&path)
+        .is_ok_and(|metadata| metadata.len() == bytes.len() as u64 && crate::platform::changed_in_this_boot(&metadata));
+    if !is_current || std::fs::read(&path).ok().as_ref() != Some(&bytes) {
+        disk::replace(&path, &bytes, Audience::Private)?;
+    }
+    Ok(Blake3::of(&bytes))
+}
+
+pub(super) fn save_orders(project: &ProjectDir, plan: &Arc<Plan>, settings: &Settings) -> Result<Blake3> {
+    write_if_changed(project, ORDERS, &Orders { settings: settings.clone(), plan: plan.clone() })
+}
+
+/// The plan that was last installed.
+pub(super) fn load_orders(project: &ProjectDir) -> Option<Orders> {
+    Orders::parse(&std::fs::read(project.private(ORDERS)).ok()?)
+}
+
+/// Creates `.mochi`, and keeps other commands out of it.
+pub(crate) fn lock(project: &ProjectDir) -> Result<FileLock> {
+    // A checkout could bring these as links, to have us write or delete elsewhere.
+    let is_link = |path: &std::path::Path| std::fs::read_link(path).is_ok();
+    if let Some(path) =
+        [project.dot_mochi(), project.deps(), project.private("lock")].into_iter().find(|path| is_link(path))
+    {
+        return Err(
+            Error::other(format!("{} is a symbolic link", path.display())).hint("remove it; mochi makes this itself")
+        );
+    }
+    let lock = FileLock::acquire(&project.private("lock"), "another mochi command in this project")?;
+    if fs_err::symlink_metadata(project.private(".gitignore")).if_found()?.is_none() {
+        fs_err::write(project.private(".gitignore"), "*\n")?;
+    }
+    Ok(lock)
+}

@@ -1,0 +1,109 @@
+//! What is installed, and what is wrong with it. It downloads nothing.
+
+use serde::Serialize;
+
+use super::state::load_orders;
+use super::{Checkout, Context, Options, Shape, State};
+use crate::eager::cache::StatusCache;
+use crate::eager::{Eager, Scrutiny};
+use crate::error::{Code, Error, Result};
+use crate::fs::control::{PROMPTLY, Report, Request};
+use crate::home::ProjectDir;
+use crate::surface::{Change, Surface};
+
+/// Its keys are those of `status --json`.
+#[derive(Default, Serialize)]
+pub(crate) struct Status {
+    pub(crate) mode: &'static str,
+    pub(crate) packages: usize,
+    pub(crate) fetched: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) pid: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) downloaded_bytes: Option<u64>,
+    /// Whether `install` would find the same plan, and has finished with it.
+    pub(crate) up_to_date: bool,
+    pub(crate) failures: Vec<Failure>,
+    pub(crate) crawler: Option<String>,
+    pub(crate) changes: Vec<Changed>,
+    pub(crate) unchecked: usize,
+    pub(crate) folders_listed: usize,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Failure {
+    package: String,
+    code: Option<Code>,
+    message: String,
+    #[serde(skip)]
+    pub(crate) error: Error,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Changed {
+    pub(crate) path: String,
+    pub(crate) change: Change,
+}
+
+pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {
+    let daemon = super::daemon(context, project)?;
+    let state = State::load(project);
+    let options = Options {
+        frozen: true,
+        offline: true,
+        ..state.as_ref().map(|state| state.options.clone()).unwrap_or_default()
+    };
+    let current = Checkout::load(context, project, &options).map(|checkout| checkout.plan);
+    let finished = state.as_ref().and_then(|state| state.finished);
+    let up_to_date = current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
+    let installed = state.as_ref().filter(|_| !up_to_date).and_then(|_| load_orders(project)).map(|orders| orders.plan);
+    let plan = match (installed, current) {
+        (Some(plan), _) | (None, Ok(plan)) => plan,
+        (None, Err(error)) if error.is(Code::FrozenDrift) => Default::default(),
+        (None, Err(error)) => return Err(error),
+    };
+    let mut status = Status { mode: "none", packages: plan.packages.len(), up_to_date, ..Status::default() };
+    let mut changes = Vec::new();
+    if let Some(daemon) = daemon {
+        let report: Report = daemon.ask(&Request::Report, PROMPTLY)?;
+        let failure = |crate::fetch::Failed { package, error, .. }| Failure {
+            package,
+            code: error.code_of(),
+            message: error.summary(),
+            error,
+        };
+        status.failures = report.failures.into_iter().map(failure).collect();
+        status = Status {
+            mode: "mount",
+            pid: Some(daemon.hello.pid),
+            fetched: report.fetched,
+            downloaded_bytes: Some(report.downloaded),
+            crawler: report.crawler,
+            ..status
+        };
+        changes = Surface::mounted(&plan)?.survey(project.root())?.changes(|_, _| true);
+        super::hint_at_packs(project, report.would_gain_from_packs);
+    } else {
+        status.fetched = plan.packages.iter().filter(|package| context.store.has(package)).count();
+        if state.is_some_and(|state| state.shape == Shape::Eager) {
+            let scrutiny = match verify {
+                true => Scrutiny::Hash,
+                false if context.uses_status_cache && State::is_of_this_boot(project) => Scrutiny::Cached,
+                false => Scrutiny::Stat,
+            };
+            let inspection =
+                Eager::new(project, &context.fetcher(&plan, context.settings_for(&options))?, scrutiny)?.inspect()?;
+            if verify && !inspection.changes.is_empty() {
+                StatusCache::distrust(project, &inspection.changes)?;
+            }
+            changes = inspection.changes;
+            status = Status {
+                mode: "eager",
+                unchecked: inspection.unchecked,
+                folders_listed: inspection.folders_listed,
+                ..status
+            };
+        }
+    }
+    Ok(Status { changes: changes.into_iter().map(|(path, change)| Changed { path, change }).collect(), ..status })
+}

@@ -1,0 +1,30 @@
+//! Mochi, a lazy dependency filesystem. The interface is the `mochi` command; see its README.
+
+mod cli;
+mod digest;
+mod disk;
+mod eager;
+mod error;
+mod fetch;
+mod fs;
+mod home;
+mod install;
+mod name;
+mod npm;
+mod parallel;
+mod plan;
+mod platform;
+mod project;
+mod registry;
+mod solver;
+mod store;
+mod surface;
+mod text;
+mod wire;
+
+/// Runs the `mochi` command with this process's arguments.
+///
+/// It must be all that the program does: it starts its daemon by running the program again.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,214 @@
+//! Reads `package-lock.json`, versions 2 and 3.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use serde::de::{DeserializeOwned, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
+
+use crate::error::{Code, Error, Result};
+use crate::text;
+
+pub(super) type Ranges = BTreeMap<String, String>;
+
+pub(crate) struct Lockfile {
+    pub(super) path: PathBuf,
+    pub(super) name: Option<String>,
+    /// By folder, relative to the root, which is `""`.
+    pub(super) packages: BTreeMap<String, Entry>,
+}
+
+/// One entry of `packages`. A `package.json` reads as one too.
+#[derive(Default)]
+pub(super) struct Entry {
+    pub(super) name: Option<String>,
+    pub(super) version: Option<String>,
+    pub(super) resolved: Option<String>,
+    pub(super) integrity: Option<String>,
+    pub(super) link: bool,
+    pub(super) dev: bool,
+    pub(super) optional: bool,
+    pub(super) dev_optional: bool,
+    pub(super) extraneous: bool,
+    pub(super) in_bundle: bool,
+    pub(super) has_install_script: bool,
+    pub(super) dependencies: Ranges,
+    pub(super) dev_dependencies: Ranges,
+    pub(super) optional_dependencies: Ranges,
+    pub(super) peer_dependencies: Ranges,
+    pub(super) peer_dependencies_meta: Value,
+    pub(super) bin: Value,
+    pub(super) os: Value,
+    pub(super) cpu: Value,
+    pub(super) libc: Value,
+}
+
+#[derive(Default)]
+struct File {
+    name: Option<String>,
+    lockfile_version: Option<u32>,
+    packages: Option<BTreeMap<String, Entry>>,
+}
+
+/// As serde's derive, but the last of a repeated key wins, as it does in JavaScript.
+macro_rules! deserialize_object {
+    ($type:ident { $($key:literal => $field:ident,)* }) => {
+        impl<'de> Deserialize<'de> for $type {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                struct Fields;
+                impl<'de> Visitor<'de> for Fields {
+                    type Value = $type;
+
+                    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                        f.write_str("an object")
+                    }
+
+                    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<$type, A::Error> {
+                        let mut object = $type::default();
+                        while let Some(key) = map.next_key::<String>()? {
+                            match key.as_str() {
+                                $($key => object.$field = map.next_value::<Option<_>>()?.unwrap_or_default(),)*
+                                _ => drop(map.next_value::<serde::de::IgnoredAny>()?),
+                            }
+                        }
+                        Ok(object)
+                    }
+                }
+                deserializer.deserialize_map(Fields)
+            }
+        }
+    };
+}
+
+deserialize_object!(File {
+    "name" => name,
+    "lockfileVersion" => lockfile_version,
+    "packages" => packages,
+});
+
+deserialize_object!(Entry {
+    "name" => name,
+    "version" => version,
+    "resolved" => resolved,
+    "integrity" => integrity,
+    "link" => link,
+    "dev" => dev,
+    "optional" => optional,
+    "devOptional" => dev_optional,
+    "extraneous" => extraneous,
+    "inBundle" => in_bundle,
+    "hasInstallScript" => has_install_script,
+    "dependencies" => dependencies,
+    "devDependencies" => dev_dependencies,
+    "optionalDependencies" => optional_dependencies,
+    "peerDependencies" => peer_dependencies,
+    "peerDependenciesMeta" => peer_dependencies_meta,
+    "bin" => bin,
+    "os" => os,
+    "cpu" => cpu,
+    "libc" => libc,
+});
+
+/// `None` if the file does not exist.
+pub(super) fn read_json<T: DeserializeOwned>(path: &Path, limit: u64, cure: &str) -> Result<Option<T>> {
+    let Some(source) = text::read(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))? else {
+        return Ok(None);
+    };
+    serde_json::from_str(&source).map(Some).map_err(|error| {
+        let message = match text::conflict_marker(&source) {
+            Some(line) => format!("{}:{line}: the file has merge-conflict markers", path.display()),
+            None => format!("{} cannot be read: {error}", path.display()),
+        };
+        Error::new(Code::NpmLockUnreadable, message).hint(cure)
+    })
+}
+
+impl Lockfile {
+    /// `None` if `root` has no lock.
+    pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
+        const CURE: &str = "run `npm install --package-lock-only`";
+        let Some(path) = super::lock_path(root) else { return Ok(None) };
+        let Some(file) = read_json::<File>(&path, text::MAX_LOCK, CURE)? else { return Ok(None) };
+        let unsupported = |why: String| Error::new(Code::NpmUnsupported, format!("{} {why}", path.display()));
+        match (file.lockfile_version, file.packages) {
+            (Some(version @ 4..), _) => {
+                Err(unsupported(format!("has version {version}, and this mochi reads 2 and 3")).hint("upgrade mochi"))
+            }
+            (_, Some(packages)) => Ok(Some(Self { path, name: file.name, packages })),
+            (_, None) => Err(unsupported("has no `packages`, as in version 1; mochi reads 2 and 3".into())
+                .hint(format!("{CURE} with npm 7 or later"))),
+        }
+    }
+
+    /// Whether `folder`, relative to the root, is the project or one of its workspaces.
+    pub(crate) fn covers(&self, folder: &str) -> bool {
+        folder.is_empty() || self.packages.contains_key(folder)
+    }
+
+    /// Refuses a lock that its `package.json` files have moved on from, as `npm ci` does.
+    pub(crate) fn check_manifests(&self, root: &Path) -> Result<()> {
+        for (folder, locked) in
+            self.packages.iter().filter(|(folder, entry)| super::graph::is_source(folder) && !entry.extraneous)
+        {
+            let path = root.join(folder).join(super::MANIFEST);
+            let Some(manifest) = read_json::<Entry>(&path, text::MAX_MANIFEST, "correct the file")? else { continue };
+            // A range that was only reworded, or a dependency that was removed, does no harm.
+            let is_met = |name: &str, range: &String| {
+                let version = || self.packages[super::graph::resolve(&self.packages, folder, name)?].version.as_deref();
+                locked.declared().any(|pair| pair == (name, range))
+                    || version().is_some_and(|version| satisfies(version, range))
+            };
+            if let Some((name, range)) = manifest.declared().find(|(name, range)| !is_met(name, range)) {
+                return Err(Error::new(
+                    Code::NpmOutOfSync,
+                    format!("{} asks for `{name}` {range}, and the lock does not have that", path.display()),
+                )
+                .hint("run `npm install --package-lock-only`"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn satisfies(version: &str, range: &str) -> bool {
+    matches!((version.parse(), range.parse::<nodejs_semver::Range>()), (Ok(version), Ok(range)) if range.satisfies(&version))
+}
+
+impl Entry {
+    /// Where a name is in several sections, npm goes by the last of these.
+    fn declared(&self) -> impl Iterator<Item = (&str, &String)> {
+        let sections = [&self.dependencies, &self.optional_dependencies, &self.dev_dependencies];
+        sections
+            .into_iter()
+            .flatten()
+            .map(|(name, range)| (name.as_str(), range))
+            .collect::<BTreeMap<_, _>>()
+            .into_iter()
+    }
+
+    /// Each command and its file, cleaned as npm cleans them, so neither can leave its folder.
+    pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
+        let pairs: Vec<(&str, &str)> = match &self.bin {
+            Value::String(file) => vec![(package, file)],
+            Value::Array(files) => files.iter().filter_map(Value::as_str).map(|file| (file, file)).collect(),
+            Value::Object(bins) => {
+                bins.iter().filter_map(|(name, file)| Some((name.as_str(), file.as_str()?))).collect()
+            }
+            _ => Vec::new(),
+        };
+        let clean = |(name, file): (&str, &str)| {
+            let name = name
+                .rsplit(['/', '\\', ':'])
+                .find(|part| !part.is_empty())
+                .filter(|name| crate::plan::path::is_component(name))?;
+            let mut parts = Vec::new();
+            for part in file.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")) {
+                if part == ".." { _ = parts.pop() } else { parts.push(part) }
+            }
+            (!parts.is_empty()).then(|| (name.to_owned(), parts.join("/")))
+        };
+        pairs.into_iter().filter_map(clean).collect()
+    }
+}

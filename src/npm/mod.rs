@@ -1,0 +1,33 @@
+//! The npm front end: `package-lock.json`, and the plan that gives npm's own layout.
+
+mod graph;
+mod lockfile;
+pub(crate) mod plan;
+mod platform;
+pub(crate) mod registry;
+
+use std::path::{Path, PathBuf};
+
+pub(crate) use lockfile::Lockfile;
+
+use crate::error::{Code, Error};
+
+pub(crate) const MANIFEST: &str = "package.json";
+
+/// The lock that npm would use in `folder`.
+pub(crate) fn lock_path(folder: &Path) -> Option<PathBuf> {
+    ["npm-shrinkwrap.json", "package-lock.json"].into_iter().map(|name| folder.join(name)).find(|path| path.is_file())
+}
+
+/// For a folder with a `package.json` and no lock of npm's.
+pub(crate) fn no_lock(folder: &Path) -> Error {
+    let other =
+        ["pnpm-lock.yaml", "yarn.lock", "bun.lock", "bun.lockb"].into_iter().find(|name| folder.join(name).exists());
+    let error = Error::new(Code::NpmNoLock, format!("{} has a {MANIFEST} and no package-lock.json", folder.display()));
+    other
+        .into_iter()
+        .fold(error, |error, other| {
+            error.detail(format_args!("{other} is another tool's lock, which mochi does not read"))
+        })
+        .hint("run `npm install --package-lock-only`")
+}

@@ -1,0 +1,193 @@
+//! The `Plan`: what to install and where, as plain data. Front ends write it, back ends read it.
+
+pub(crate) mod outline;
+pub(crate) mod path;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+
+use semver::Version;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::digest::{Blake3, Digest, Key};
+use crate::home::ProjectDir;
+use crate::name::AnyName;
+pub(crate) use path::RelPath;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Plan {
+    /// The project's name, under which its packs are filed.
+    pub(crate) name: Option<String>,
+    /// One for each distinct archive.
+    pub(crate) packages: Vec<Arc<Package>>,
+    /// For each package, those that it needs.
+    pub(crate) dependencies: Vec<Vec<PackageId>>,
+    pub(crate) places: Vec<Place>,
+    pub(crate) links: Vec<Link>,
+    /// Folders of the project that the install owns, such as `node_modules`. A place or link
+    /// below one appears there; any other appears in `.mochi/deps`. The mount shows them all.
+    pub(crate) roots: Vec<RelPath>,
+    /// Registries that may hold packs for this project.
+    pub(crate) pack_homes: Vec<Url>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct PackageId(pub(crate) usize);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Package {
+    pub(crate) name: AnyName,
+    pub(crate) version: Version,
+    pub(crate) digest: Digest,
+    /// The BLAKE3 of its listing, where the lock pins one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) listing: Option<Blake3>,
+    pub(crate) source: Source,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Source {
+    /// The blob folders of a Mochi registry: its own, then those of its mirrors.
+    Blobs(Arc<[Url]>),
+    Url(Url),
+    /// A repository, which only a command fetches from: git may prompt, and has no deadline.
+    Git,
+    /// No registry is configured, so only the store or the shared cache can supply it.
+    Unknown,
+}
+
+/// A folder that shows a package's files.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub(crate) path: RelPath,
+    pub(crate) package: PackageId,
+    /// Files of the package that must run: executable, and with no CR after the `#!` line.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) bins: Vec<RelPath>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Link {
+    pub(crate) path: RelPath,
+    pub(crate) target: Target,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Target {
+    /// Another path of the plan.
+    Planned(RelPath),
+    /// Source code, relative to the project's root; it may lie outside.
+    Project(String),
+}
+
+impl fmt::Display for Package {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` {}", self.name, self.version)
+    }
+}
+
+impl Plan {
+    pub(crate) fn package(&self, id: PackageId) -> &Arc<Package> {
+        &self.packages[id.0]
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = PackageId> + use<> {
+        (0..self.packages.len()).map(PackageId)
+    }
+
+    /// Whether every id refers to a package; a plan read from disk is checked with it.
+    pub(crate) fn is_consistent(&self) -> bool {
+        let mut ids = self.dependencies.iter().flatten().chain(self.places.iter().map(|place| &place.package));
+        self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
+    }
+
+    /// Where a path of the plan appears, relative to the project's root.
+    pub(crate) fn location(&self, path: &str) -> String {
+        if self.roots.iter().any(|root| path::below(path, root.as_str()).is_some()) {
+            path.to_owned()
+        } else {
+            format!("{}/{path}", ProjectDir::DEPS)
+        }
+    }
+
+    /// Changes when the installed files would, and not when only their source does.
+    pub(crate) fn fingerprint(&self) -> Blake3 {
+        let mut hasher = blake3::Hasher::new();
+        for place in &self.places {
+            hasher.update(place.path.as_str().as_bytes()).update(b"\0");
+            hasher.update(&self.package(place.package).digest.key().0);
+            for bin in &place.bins {
+                hasher.update(bin.as_str().as_bytes()).update(b"\0");
+            }
+        }
+        for link in &self.links {
+            let target = match &link.target {
+                Target::Planned(path) => path.as_str(),
+                Target::Project(path) => path,
+            };
+            hasher.update(link.path.as_str().as_bytes()).update(b"\0").update(target.as_bytes()).update(b"\0");
+        }
+        Blake3::from(&hasher)
+    }
+
+    /// The packages that pass, with the dependencies among them and no places.
+    pub(crate) fn only(&self, keep: impl Fn(&Package) -> bool) -> Self {
+        let mut builder = PlanBuilder::default();
+        let ids: Vec<_> = self
+            .packages
+            .iter()
+            .map(|package| keep(package).then(|| builder.package(Package::clone(package))))
+            .collect();
+        for (from, needed) in ids.iter().zip(&self.dependencies) {
+            needed.iter().filter_map(|to| from.zip(ids[to.0])).for_each(|(from, to)| builder.depend(from, to));
+        }
+        Self { name: self.name.clone(), ..builder.finish() }
+    }
+
+    /// Visits `start` and all that it needs, nearest first, not going past a package that
+    /// `visit` answers false for. It must answer false for one that it has seen.
+    pub(crate) fn walk(&self, start: PackageId, mut visit: impl FnMut(PackageId) -> bool) {
+        let mut queue = std::collections::VecDeque::from([start]);
+        while let Some(id) = queue.pop_front() {
+            if visit(id) {
+                queue.extend(&self.dependencies[id.0]);
+            }
+        }
+    }
+}
+
+/// Lets several front ends add to one plan.
+#[derive(Default)]
+pub(crate) struct PlanBuilder {
+    pub(crate) plan: Plan,
+    ids: HashMap<Key, PackageId>,
+}
+
+impl PlanBuilder {
+    /// An archive that is already there keeps its id.
+    pub(crate) fn package(&mut self, package: Package) -> PackageId {
+        *self.ids.entry(package.digest.key()).or_insert_with(|| {
+            self.plan.packages.push(Arc::new(package));
+            self.plan.dependencies.push(Vec::new());
+            PackageId(self.plan.packages.len() - 1)
+        })
+    }
+
+    pub(crate) fn depend(&mut self, from: PackageId, to: PackageId) {
+        self.plan.dependencies[from.0].push(to);
+    }
+
+    pub(crate) fn finish(mut self) -> Plan {
+        for list in &mut self.plan.dependencies {
+            list.sort_unstable();
+            list.dedup();
+        }
+        self.plan.places.sort_by(|a, b| a.path.cmp(&b.path));
+        self.plan.links.sort_by(|a, b| a.path.cmp(&b.path));
+        self.plan
+    }
+}

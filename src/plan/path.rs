@@ -1,0 +1,90 @@
+//! Paths that cannot leave the folder they are joined to.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::digest::serde_as_text;
+
+pub(crate) const MAX_PATH: usize = 2048;
+pub(crate) const MAX_DEPTH: usize = 128;
+pub(crate) const MAX_COMPONENT: usize = 255;
+
+/// One or more components joined by `/`, none of them empty, `.` or `..`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct RelPath(String);
+
+pub(crate) fn is_component(name: &str) -> bool {
+    !matches!(name, "" | "." | "..")
+        && name.len() <= MAX_COMPONENT
+        && !name.contains(['/', '\0'])
+        && !(cfg!(windows) && name.contains(['\\', ':']))
+}
+
+impl RelPath {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn components(&self) -> std::str::Split<'_, char> {
+        self.0.split('/')
+    }
+
+    /// What follows `folder` in this path: empty if they are equal, `None` if it is elsewhere.
+    pub(crate) fn below(&self, folder: &str) -> Option<&str> {
+        below(&self.0, folder)
+    }
+}
+
+pub(crate) fn below<'a>(path: &'a str, folder: &str) -> Option<&'a str> {
+    match path.strip_prefix(folder)? {
+        rest if rest.is_empty() || folder.is_empty() => Some(rest),
+        rest => rest.strip_prefix('/'),
+    }
+}
+
+/// The text of a link at `from` that leads to `to`, both relative to one folder.
+pub(crate) fn link_text(from: &str, to: &str) -> String {
+    let mut folders: Vec<_> = from.split('/').collect();
+    folders.pop();
+    let target: Vec<_> = to.split('/').filter(|part| !part.is_empty()).collect();
+    let shared = folders.iter().zip(&target).take_while(|(a, b)| a == b).count();
+    let mut parts = vec![".."; folders.len() - shared];
+    parts.extend(&target[shared..]);
+    if parts.is_empty() { ".".into() } else { parts.join("/") }
+}
+
+impl FromStr for RelPath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.len() > MAX_PATH || text.split('/').count() > MAX_DEPTH {
+            return Err(format!("a path is longer than {MAX_PATH} bytes or {MAX_DEPTH} folders"));
+        }
+        if !text.split('/').all(is_component) {
+            return Err(format!("`{text}` is not a plain relative path"));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl fmt::Display for RelPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+serde_as_text!(RelPath);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn link_text_is_relative_to_the_links_folder() {
+        assert_eq!(link_text("csv", "abc"), "abc");
+        assert_eq!(link_text("@a/csv", "abc"), "../abc");
+        assert_eq!(link_text("node_modules/.bin/x", "node_modules/x/cli.js"), "../x/cli.js");
+        assert_eq!(link_text("node_modules/a", "../a"), "../../a");
+        assert_eq!(link_text("node_modules/a", ""), "..");
+    }
+}

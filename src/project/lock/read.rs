@@ -1,0 +1,279 @@
+//! Reads a lock. Text exactly as we write it takes a quick path; anything else is parsed as TOML.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use semver::Version;
+use serde::Deserialize;
+
+use super::{FORMAT, HASH_PREFIX, LOCKFILE, Lock, Locked, Source};
+use crate::digest::{Blake3, Sha256, serde_as_text};
+use crate::error::{Code, Error, Result};
+use crate::name::Name;
+use crate::solver::Capability;
+use crate::text;
+
+serde_as_text!(Source);
+
+const CURE: &str = "restore it from version control, or write a new one with `mochi pkg lock --refresh`";
+
+impl Lock {
+    /// `None` if the workspace has none yet.
+    pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
+        let path = root.join(LOCKFILE);
+        let source = text::read(&path, text::MAX_LOCK).map_err(|error| error.code(Code::LockSyntax))?;
+        source.map(|source| Self::parse(&source, &path)).transpose()
+    }
+
+    pub(crate) fn parse(source: &str, path: &Path) -> Result<Self> {
+        let canonical = tracing::debug_span!("lockfile.canonical_check").in_scope(|| canonical(source));
+        let mut lock = canonical.map_or_else(|| general(source, path), Ok)?;
+        lock.packages.sort_by(|a, b| (&a.name, &a.version).cmp(&(&b.name, &b.version)));
+        lock.check().map_err(|(code, message)| {
+            Error::new(code, message).detail(format_args!("in {}", path.display())).hint(CURE)
+        })?;
+        Ok(lock)
+    }
+
+    fn check(&self) -> Result<(), (Code, String)> {
+        let versions: std::collections::HashSet<_> =
+            self.packages.iter().map(|package| (&package.name, &package.version)).collect();
+        for (index, Locked { name, version, source, blake3, sha256, tree, dependencies, .. }) in
+            self.packages.iter().enumerate()
+        {
+            let missing = match source {
+                Source::Registry(_) if blake3.is_none() => Some("blake3"),
+                Source::Registry(_) if sha256.is_none() => Some("sha256"),
+                Source::Git { .. } if tree.is_none() => Some("tree"),
+                _ => None,
+            };
+            if let Some(field) = missing {
+                return Err((Code::LockMissingField, format!("the locked `{name}` {version} has no `{field}`")));
+            }
+            if self.packages.get(index + 1).is_some_and(|next| next.name == *name && next.version == *version) {
+                return Err((Code::LockSyntax, format!("`{name}` {version} is locked twice")));
+            }
+            if let Some((needed, at)) = dependencies.iter().find(|edge| !versions.contains(edge)) {
+                return Err((
+                    Code::LockMissingField,
+                    format!("the locked `{name}` {version} needs `{needed}` {at}, which has no entry"),
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+struct File {
+    #[serde(rename = "version")]
+    _format: i64,
+    manifest: Option<String>,
+    manifest_hash: toml::Spanned<String>,
+    #[serde(default)]
+    package: Vec<Table>,
+    #[serde(default, rename = "capabilities-seen")]
+    capabilities_seen: BTreeMap<Name, BTreeSet<Capability>>,
+    platform: Option<toml::Value>,
+    provenance: Option<toml::Value>,
+}
+
+#[derive(Deserialize)]
+struct Table {
+    name: Name,
+    version: Version,
+    source: Source,
+    reference: Option<String>,
+    blake3: Option<Blake3>,
+    sha256: Option<Sha256>,
+    tree: Option<Blake3>,
+    #[serde(default)]
+    capabilities: BTreeSet<Capability>,
+    #[serde(default)]
+    dependencies: BTreeMap<Name, Version>,
+}
+
+fn general(source: &str, path: &Path) -> Result<Lock> {
+    let at = |code, why: &str, offset: usize| {
+        let (line, column) = text::position(source, offset);
+        Error::new(code, format!("the lock cannot be read: {}", why.trim()))
+            .detail(format_args!("at {}:{line}:{column}", path.display()))
+            .hint(CURE)
+    };
+    let failed = |error: toml::de::Error| match text::conflict_marker(source) {
+        Some(line) => Error::new(Code::LockSyntax, "the lock has merge-conflict markers")
+            .detail(format_args!("at {}:{line}", path.display()))
+            .hint(format!("take either side with `git checkout --theirs {LOCKFILE}`, then run `mochi pkg lock`")),
+        None if error.message().starts_with("missing field") => {
+            at(Code::LockMissingField, error.message(), error.span().map_or(0, |span| span.start))
+        }
+        None => at(Code::LockSyntax, error.message(), error.span().map_or(0, |span| span.start)),
+    };
+    let document = toml::de::DeTable::parse(source).map_err(failed)?;
+    // A newer format may differ in any way, so its number is looked at first.
+    let format =
+        document.get_ref().get("version").and_then(|value| value.get_ref().as_integer()?.as_str().parse::<i64>().ok());
+    if let Some(format) = format.filter(|&format| format > FORMAT) {
+        return Err(Error::new(
+            Code::LockTooNew,
+            format!("{} has format {format}, and this mochi reads up to {FORMAT}", path.display()),
+        )
+        .hint("upgrade mochi"));
+    }
+    let file = File::deserialize(toml::Deserializer::from(document)).map_err(failed)?;
+    let hash = file.manifest_hash.get_ref().strip_prefix(HASH_PREFIX).and_then(|hex| hex.parse().ok());
+    let locked = |Table { name, version, source, reference, blake3, sha256, tree, capabilities, dependencies }| {
+        Locked { name, version, source, reference, blake3, sha256, tree, capabilities, dependencies }
+    };
+    let foreign = [("platform", file.platform), ("provenance", file.provenance)];
+    Ok(Lock {
+        manifest: file.manifest.unwrap_or_else(|| crate::project::manifest::MANIFEST.into()),
+        manifest_hash: hash.ok_or_else(|| {
+            at(
+                Code::LockSyntax,
+                "`manifest_hash` is not blake3-256: and 64 hex digits",
+                file.manifest_hash.span().start,
+            )
+        })?,
+        packages: file.package.into_iter().map(locked).collect(),
+        capabilities_seen: file.capabilities_seen,
+        // A plain value would end up inside whichever table is written before it.
+        foreign: foreign
+            .into_iter()
+            .filter_map(|(key, value)| Some((key.to_owned(), value.filter(is_tables)?)))
+            .collect(),
+    })
+}
+
+fn is_tables(value: &toml::Value) -> bool {
+    value.is_table()
+        || value.as_array().is_some_and(|array| !array.is_empty() && array.iter().all(toml::Value::is_table))
+}
+
+/// The unread rest of a lock.
+struct Cursor<'a>(&'a str);
+
+impl<'a> Cursor<'a> {
+    fn skip(&mut self, literal: &str) -> bool {
+        self.0.strip_prefix(literal).map(|rest| self.0 = rest).is_some()
+    }
+
+    /// `opening` ends with the opening quote. Escapes are left to the TOML parser.
+    fn string(&mut self, opening: &str, closing: &str) -> Option<&'a str> {
+        let rest = self.0.strip_prefix(opening)?;
+        let (text, rest) = rest.split_at(rest.find('"')?);
+        self.0 = rest.strip_prefix(closing).filter(|_| {
+            !text.bytes().fold(false, |is_odd, byte| is_odd | (byte < b' ') | (byte == b'\\') | (byte == 0x7f))
+        })?;
+        Some(text)
+    }
+
+    fn value<T: std::str::FromStr>(&mut self, opening: &str) -> Option<T> {
+        self.string(opening, "\"\n")?.parse().ok()
+    }
+
+    fn optional<T: std::str::FromStr>(&mut self, opening: &str) -> Option<Option<T>> {
+        if self.0.starts_with(opening) { self.value(opening).map(Some) } else { Some(None) }
+    }
+
+    fn capabilities(&mut self) -> Option<BTreeSet<Capability>> {
+        let mut set = BTreeSet::from([Capability(self.string("[\"", "\"")?.into())]);
+        while !self.skip("]\n") {
+            set.insert(Capability(self.string(", \"", "\"")?.into()));
+        }
+        Some(set)
+    }
+
+    fn table<T>(&mut self, header: &str, value: impl Fn(&mut Self) -> Option<T>) -> Option<BTreeMap<Name, T>> {
+        let mut table = BTreeMap::new();
+        let is_there = self.skip(header);
+        while is_there && !self.0.is_empty() && !self.0.starts_with('\n') {
+            let name = match self.string("\"", "\" = ") {
+                Some(quoted) => quoted,
+                None => {
+                    let (bare, rest) = self.0.split_once(' ')?;
+                    self.0 = rest.strip_prefix("= ").filter(|_| !bare.starts_with('@'))?;
+                    bare
+                }
+            };
+            if table.insert(name.parse().ok()?, value(self)?).is_some() {
+                return None;
+            }
+        }
+        Some(table)
+    }
+}
+
+fn canonical(source: &str) -> Option<Lock> {
+    let mut cursor = Cursor(source);
+    cursor.string("version = 1\nmochi = \"", "\"\n")?;
+    let manifest = cursor.value("manifest = \"")?;
+    let manifest_hash = cursor.value("manifest_hash = \"blake3-256:")?;
+    let mut packages = Vec::with_capacity(source.len() / 400);
+    while cursor.skip("\n[[package]]\n") {
+        packages.push(Locked {
+            name: cursor.value("name = \"")?,
+            version: cursor.value("version = \"")?,
+            source: cursor.value("source = \"")?,
+            reference: cursor.optional("reference = \"")?,
+            blake3: cursor.optional("blake3 = \"")?,
+            sha256: cursor.optional("sha256 = \"")?,
+            tree: cursor.optional("tree = \"")?,
+            capabilities: if cursor.skip("capabilities = ") { cursor.capabilities()? } else { BTreeSet::new() },
+            dependencies: cursor.table("\n[package.dependencies]\n", |cursor| cursor.value("\""))?,
+        });
+    }
+    let capabilities_seen = cursor.table("\n[capabilities-seen]\n", Cursor::capabilities)?;
+    cursor.0.is_empty().then(|| Lock {
+        manifest,
+        manifest_hash,
+        packages,
+        capabilities_seen,
+        foreign: toml::Table::new(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RELEASED: &str = include_str!("../../../fixtures/formats/v1/mochi.lock");
+
+    #[test]
+    fn both_readers_agree_and_the_writer_gives_the_same_bytes() {
+        let quick = canonical(RELEASED).unwrap();
+        assert_eq!(quick, general(RELEASED, Path::new("mochi.lock")).unwrap());
+        let without_tool =
+            |text: &str| text.lines().filter(|line| !line.starts_with("mochi = ")).collect::<Vec<_>>().join("\n");
+        assert_eq!(without_tool(&quick.to_string()), without_tool(RELEASED));
+    }
+
+    #[test]
+    fn the_quick_reader_accepts_nothing_that_toml_reads_otherwise() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut accepted = 0;
+        for _ in 0..3000 {
+            let mut bytes = RELEASED.as_bytes().to_vec();
+            let at = random.usize(..bytes.len());
+            let byte = *random.choice(b"\"\\\n =[]@#,a1.").unwrap();
+            bytes.splice(at..at + random.usize(..2), random.bool().then_some(byte));
+            let source = String::from_utf8(bytes).unwrap();
+            if let Some(quick) = canonical(&source) {
+                accepted += 1;
+                assert_eq!(Some(quick), general(&source, Path::new("")).ok(), "{source}");
+            }
+        }
+        assert!(accepted > 100);
+    }
+
+    #[test]
+    fn other_tools_tables_are_carried_along() {
+        let source = format!("{RELEASED}\n[[platform]]\nos = \"linux\"\n\n[provenance]\nby = \"x\"\n");
+        assert!(
+            Lock::parse(&source, Path::new(""))
+                .unwrap()
+                .to_string()
+                .ends_with("\n[[platform]]\nos = \"linux\"\n\n[provenance]\nby = \"x\"\n")
+        );
+    }
+}

@@ -1,0 +1,137 @@
+//! Reads typed values out of TOML, with errors that point at them.
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use toml_edit::{Item, TableLike, Value};
+
+use super::Location;
+use crate::error::{Code, Error, Result};
+use crate::text;
+
+/// Each warning costs a scan for its line, and nobody reads more than this.
+const MOST_WARNINGS: usize = 20;
+
+pub(super) struct File {
+    pub(super) source: Arc<(PathBuf, String)>,
+    pub(super) warnings: RefCell<Vec<String>>,
+}
+
+impl File {
+    pub(super) fn at(&self, span: Option<std::ops::Range<usize>>) -> Location {
+        Location { file: self.source.clone(), offset: span.map_or(0, |span| span.start) }
+    }
+}
+
+/// A key and its value.
+pub(super) struct Field<'a> {
+    file: &'a File,
+    pub(super) key: &'a str,
+    pub(super) key_at: Location,
+    pub(super) at: Location,
+    item: &'a Item,
+}
+
+pub(super) struct Table<'a> {
+    pub(super) file: &'a File,
+    pub(super) name: &'a str,
+    pub(super) at: Location,
+    pub(super) table: &'a dyn TableLike,
+}
+
+/// "did you mean", or else all that is known.
+pub(super) fn suggest(word: &str, known: &[&str]) -> String {
+    match text::nearest(word, known.iter().copied()) {
+        Some(nearest) => format!("did you mean `{nearest}`?"),
+        None => format!("use one of: {}", known.join(", ")),
+    }
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn get(&self, key: &str) -> Option<Field<'a>> {
+        let (key, item) = self.table.get_key_value(key)?;
+        Some(Field {
+            file: self.file,
+            key: key.get(),
+            key_at: self.file.at(key.span()),
+            at: self.file.at(item.span().or(key.span())),
+            item,
+        })
+    }
+
+    pub(super) fn fields(&self) -> impl Iterator<Item = Field<'a>> {
+        self.table.iter().filter_map(|(key, _)| self.get(key))
+    }
+
+    pub(super) fn string(&self, key: &str) -> Result<Option<&'a str>> {
+        self.get(key).map(|field| field.string()).transpose()
+    }
+
+    pub(super) fn flag(&self, key: &str) -> Result<Option<bool>> {
+        self.get(key).map(|field| field.item.as_bool().ok_or_else(|| field.expected("true or false"))).transpose()
+    }
+
+    /// Empty if the key is absent.
+    pub(super) fn strings(&self, key: &str) -> Result<Vec<(String, Location)>> {
+        self.get(key).map_or(Ok(Vec::new()), |field| field.strings())
+    }
+
+    pub(super) fn table(&self, key: &str) -> Result<Option<Table<'a>>> {
+        self.get(key).map(|field| field.table()).transpose()
+    }
+
+    pub(super) fn warn_of_unknown_keys(&self, known: &[&str]) {
+        let mut warnings = self.file.warnings.borrow_mut();
+        let room = MOST_WARNINGS.saturating_sub(warnings.len());
+        for field in self.fields().filter(|field| !known.contains(&field.key)).take(room) {
+            warnings.push(format!(
+                "{}: `{}` is not a key of `{}`; {}",
+                field.key_at,
+                field.key,
+                self.name,
+                suggest(field.key, known)
+            ));
+        }
+    }
+}
+
+impl<'a> Field<'a> {
+    fn expected(&self, what: &str) -> Error {
+        self.at
+            .error(Code::ManifestSyntax, format!("`{}` has a value of type {}", self.key, self.item.type_name()))
+            .hint(format!("write it as {what}"))
+    }
+
+    pub(super) fn is_table(&self) -> bool {
+        self.item.is_table_like()
+    }
+
+    pub(super) fn string(&self) -> Result<&'a str> {
+        self.item.as_str().ok_or_else(|| self.expected("a string, in quotes"))
+    }
+
+    pub(super) fn strings(&self) -> Result<Vec<(String, Location)>> {
+        let string = |value: &Value| Some((value.as_str()?.to_owned(), self.file.at(value.span())));
+        let strings = self.item.as_array().and_then(|array| array.iter().map(string).collect());
+        strings.ok_or_else(|| self.expected("a list of strings, such as [\"a\", \"b\"]"))
+    }
+
+    pub(super) fn table(&self) -> Result<Table<'a>> {
+        self.item.as_table_like().map(|table| self.wrap(table)).ok_or_else(|| self.expected("a table"))
+    }
+
+    pub(super) fn tables(&self) -> Result<Vec<Table<'a>>> {
+        let tables = match self.item {
+            Item::ArrayOfTables(tables) => Some(tables.iter().map(|table| self.wrap(table)).collect()),
+            item => item
+                .as_array()
+                .and_then(|array| array.iter().map(|value| Some(self.wrap(value.as_inline_table()?))).collect()),
+        };
+        tables.ok_or_else(|| self.expected("a list of tables, each under a header in double brackets"))
+    }
+
+    fn wrap(&self, table: &'a dyn TableLike) -> Table<'a> {
+        Table { file: self.file, name: self.key, at: self.key_at.clone(), table }
+    }
+}

@@ -1,0 +1,19 @@
+//! The Mochi front end: manifests and workspaces, `mochi.lock`, and their plan.
+
+pub(crate) mod archive;
+mod git;
+mod graph;
+mod indexes;
+pub(crate) mod lock;
+pub(crate) mod manifest;
+mod meaning;
+mod members;
+pub(crate) mod plan;
+mod registries;
+pub(crate) mod resolve;
+pub(crate) mod select;
+mod workspace;
+
+pub(crate) use git::ensure_stored as ensure_git_packages;
+pub(crate) use registries::Registries;
+pub(crate) use workspace::{Local, Workspace, find_root, relative};

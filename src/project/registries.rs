@@ -1,0 +1,54 @@
+//! Which registry a name means: the flag, then the manifests, then the user's configuration.
+
+use url::Url;
+
+use super::Workspace;
+use crate::error::{Error, Result};
+use crate::home::Home;
+use crate::registry::address;
+use crate::registry::config::{Config, Registry};
+
+pub(crate) struct Registries<'a> {
+    workspace: Option<&'a Workspace>,
+    config: Config,
+    home: &'a Home,
+    /// `--registry`, which replaces the default registry only.
+    pub(crate) flag: Option<Url>,
+}
+
+impl<'a> Registries<'a> {
+    pub(crate) fn load(workspace: Option<&'a Workspace>, home: &'a Home, flag: Option<Url>) -> Result<Self> {
+        Ok(Self { workspace, config: Config::load(home)?, home, flag })
+    }
+
+    /// The alternate of that name, or the default for `None`.
+    pub(crate) fn get(&self, name: Option<&str>) -> Result<Option<Registry>> {
+        if let (None, Some(url)) = (name, &self.flag) {
+            return self.config.at(url.clone()).map(Some);
+        }
+        let key = name.map(str::to_owned);
+        // Only our own manifests count: a dependency does not get to say where packages come from.
+        let mut manifests = self.workspace.iter().flat_map(|workspace| {
+            std::iter::once(&workspace.manifest).chain(workspace.members().map(|local| &local.manifest))
+        });
+        match manifests.find_map(|manifest| Some((manifest.registries.get(&key)?, manifest.folder()))) {
+            Some((text, folder)) => self.config.at(address::parse(text, folder)?).map(Some),
+            None => Ok(self.config.named(name)),
+        }
+    }
+
+    pub(crate) fn require(&self, name: Option<&str>) -> Result<Registry> {
+        self.get(name)?.ok_or_else(|| self.missing(name))
+    }
+
+    pub(crate) fn missing(&self, name: Option<&str>) -> Error {
+        let config = self.home.config(Config::FILE);
+        match name {
+            Some(name) => Error::other(format!("there is no registry named `{name}`"))
+                .hint(format!("add [[registry.alternate]] with its `name` and `url` to mochi.toml, or [[alternate]] to {}", config.display())),
+            None => Error::other("no registry is configured, and there is no public one")
+                .hint("pass `--registry URL`, set MOCHI_REGISTRY, or put `default = \"URL\"` under [registry] in mochi.toml")
+                .hint("`mochi pkg registry init FOLDER` makes a registry of your own"),
+        }
+    }
+}

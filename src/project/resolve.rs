@@ -1,0 +1,244 @@
+//! From a workspace and its old lock to a new lock.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use semver::Version;
+use tokio::runtime::Handle;
+
+use super::git::Git;
+use super::graph::{self, Declared};
+use super::indexes::{Indexes, Setup};
+use super::lock::{Lock, Locked, Source};
+use super::{Registries, Workspace};
+use crate::error::{Code, Error, Result};
+use crate::home::Home;
+use crate::name::Name;
+use crate::registry::index::Index;
+use crate::registry::net::Client;
+use crate::solver::{self, Provider, Rules};
+use crate::store::Store;
+
+/// PubGrub builds and drops its proof recursively, as deep as the graph is.
+const SOLVER_STACK: usize = 256 << 20;
+
+pub(crate) struct Resolver<'a> {
+    pub(crate) workspace: &'a Workspace,
+    pub(crate) registries: &'a Registries<'a>,
+    pub(crate) home: &'a Home,
+    pub(crate) store: &'a Store,
+    pub(crate) client: Arc<Client>,
+    pub(crate) runtime: Handle,
+    pub(crate) offline: bool,
+    pub(crate) parallelism: Option<usize>,
+}
+
+/// Which locked versions may move even though they still fit.
+#[derive(Clone, Copy)]
+pub(crate) enum Unlock<'a> {
+    Nothing,
+    These(&'a [Name]),
+    Everything,
+}
+
+impl Resolver<'_> {
+    pub(crate) fn resolve(&self, old: Option<&Lock>, unlock: Unlock<'_>, accept_capabilities: bool) -> Result<Lock> {
+        let kept = old.cloned().map(|mut lock| {
+            lock.packages.retain(|package| match unlock {
+                Unlock::Nothing => true,
+                Unlock::These(names) => !names.contains(&package.name),
+                Unlock::Everything => false,
+            });
+            lock
+        });
+        let mut rules = self.rules(kept.as_ref())?;
+        let git = Git { store: self.store, root: &self.workspace.root, offline: self.offline };
+        let declared = graph::declare(self.workspace, &git, kept.as_ref(), &mut rules)?;
+        let indexes = self.indexes(&declared, rules)?;
+        for (name, range) in declared.fixed.values().flat_map(|fixed| &fixed.release.dependencies) {
+            indexes.foresee(name, range);
+        }
+        let members: Vec<_> = self.workspace.members().map(|local| local.package.name.clone()).collect();
+        let solution = std::thread::scope(|scope| {
+            let solve = || solver::solve(&indexes, &indexes.rules, &members, solver::TIME_LIMIT);
+            let thread = std::thread::Builder::new().stack_size(SOLVER_STACK).spawn_scoped(scope, solve)?;
+            thread.join().unwrap_or_else(|_| Err(Error::other("a bug stopped the solver")))
+        })?;
+        let entry = |((name, version), dependencies)| locked(&declared, &indexes, name, version, dependencies);
+        let packages: Vec<_> = solution.into_iter().map(entry).collect::<Result<_>>()?;
+        let mut lock = Lock {
+            manifest: self.workspace.manifest.path.file_name().unwrap_or_default().to_string_lossy().into(),
+            manifest_hash: self.workspace.manifest_hash(),
+            capabilities_seen: BTreeMap::new(),
+            foreign: old.map(|old| old.foreign.clone()).unwrap_or_default(),
+            packages,
+        };
+        for package in lock
+            .packages
+            .iter()
+            .filter(|package| package.source != Source::Workspace && !package.capabilities.is_empty())
+        {
+            lock.capabilities_seen
+                .entry(package.name.clone())
+                .or_default()
+                .extend(package.capabilities.iter().cloned());
+        }
+        if let Some(kept) = &kept {
+            keep_pins(kept, &mut lock)?;
+        }
+        match old {
+            Some(old) if !accept_capabilities => refuse_new_capabilities(old, &lock).map(|()| lock),
+            _ => Ok(lock),
+        }
+    }
+
+    /// The version that `pkg add` asks for when given no range: the newest that could be used.
+    pub(crate) fn newest(&self, name: &Name, registry: Option<&str>) -> Result<Version> {
+        let index = self.index(registry)?;
+        let entries = self.runtime.block_on(index.versions(&self.client, name))?.unwrap_or_default();
+        let rules = self.rules(None)?;
+        let best = entries.iter().max_by_key(|entry| {
+            (
+                !entry.yanked,
+                rules.objection(name, &super::indexes::release(entry)).is_none(),
+                entry.version.pre.is_empty(),
+                &entry.version,
+            )
+        });
+        let best = best.ok_or_else(|| {
+            Error::new(Code::NoSuchPackage, format!("there is no package `{name}`"))
+                .hint("check its spelling, and which registry has it")
+        })?;
+        Ok(Version { build: semver::BuildMetadata::EMPTY, ..best.version.clone() })
+    }
+
+    fn rules(&self, kept: Option<&Lock>) -> Result<Rules> {
+        let root = &self.workspace.manifest;
+        let compiler = match std::env::var("MOCHI_COMPILER_VERSION").ok().filter(|text| !text.is_empty()) {
+            Some(text) => Some(compiler_version(&text)?),
+            None => root.package.as_ref().and_then(|package| solver::lowest_admitted(package.compiler.as_ref()?)),
+        };
+        let mut rules = Rules {
+            multi_version: root.workspace.as_ref().map(|info| info.multi_version.clone()).unwrap_or_default(),
+            allowed: root.allowed.clone(),
+            targets: root.targets.clone(),
+            compiler,
+            ..Rules::default()
+        };
+        for package in kept.into_iter().flat_map(|lock| &lock.packages) {
+            rules.locked.entry(package.name.clone()).or_default().insert(package.version.clone());
+        }
+        Ok(rules)
+    }
+
+    fn index(&self, name: Option<&str>) -> Result<Arc<Index>> {
+        Ok(Arc::new(Index::new(self.home, self.registries.require(name)?, name.is_none(), self.offline)))
+    }
+
+    fn indexes(&self, declared: &Declared, rules: Rules) -> Result<Arc<Indexes>> {
+        let alternates =
+            declared.alternates.iter().map(|(name, registry)| Ok((name.clone(), self.index(Some(registry))?)));
+        let setup = Setup {
+            rules,
+            fixed: declared
+                .fixed
+                .iter()
+                .map(|(name, fixed)| (name.clone(), Arc::from([fixed.release.clone()])))
+                .collect(),
+            default: self.index(None),
+            alternates: alternates.collect::<Result<_>>()?,
+        };
+        Ok(Indexes::new(setup, self.client.clone(), self.runtime.clone(), self.parallelism))
+    }
+}
+
+fn compiler_version(text: &str) -> Result<Version> {
+    let candidates = [text.to_owned(), format!("{text}.0"), format!("{text}.0.0")];
+    let version: Option<Version> = candidates.iter().find_map(|text| text.parse().ok());
+    let version = version.ok_or_else(|| {
+        Error::other(format!("MOCHI_COMPILER_VERSION is `{text}`, which is not a version")).hint("set it like 0.7.2")
+    })?;
+    // A pre-release compiler would otherwise satisfy no ordinary range.
+    Ok(Version::new(version.major, version.minor, version.patch))
+}
+
+fn locked(
+    declared: &Declared,
+    indexes: &Arc<Indexes>,
+    name: Name,
+    version: Version,
+    dependencies: BTreeMap<Name, Version>,
+) -> Result<Locked> {
+    let source = Source::Registry(declared.alternates.get(&name).cloned());
+    let mut locked = Locked {
+        name,
+        version,
+        source,
+        reference: None,
+        blake3: None,
+        sha256: None,
+        tree: None,
+        capabilities: BTreeSet::new(),
+        dependencies,
+    };
+    if let Some(fixed) = declared.fixed.get(&locked.name) {
+        locked.source = fixed.source.clone();
+        (locked.tree, locked.reference) = fixed.git_pin.clone().unzip();
+        locked.capabilities.extend(fixed.release.capabilities.iter().cloned());
+    } else if let Some(entry) =
+        indexes.versions(&locked.name)?.entries.iter().find(|entry| entry.version == locked.version)
+    {
+        (locked.blake3, locked.sha256, locked.tree) = (Some(entry.blake3), Some(entry.sha256), entry.listing);
+        locked.capabilities.extend(entry.capabilities.iter().cloned());
+        if entry.yanked {
+            tracing::warn!(
+                "the locked `{}` {} is yanked; `mochi pkg update {0}` moves off it",
+                locked.name,
+                locked.version
+            );
+        }
+    }
+    Ok(locked)
+}
+
+/// A version's bytes never change, so a registry that says otherwise is not believed.
+fn keep_pins(kept: &Lock, new: &mut Lock) -> Result<()> {
+    for package in new.packages.iter_mut().filter(|package| matches!(package.source, Source::Registry(_))) {
+        let Some(old) = kept.position(&package.name, &package.version).map(|position| &kept.packages[position]) else {
+            continue;
+        };
+        if old.source == package.source && old.digest() != package.digest() {
+            let Locked { name, version, .. } = package;
+            return Err(Error::new(
+                Code::LockDiffers,
+                format!("the registry's hashes for `{name}` {version} are not the locked ones"),
+            )
+            .hint(format!("find out why before you trust it; `mochi pkg update {name}` takes the registry's")));
+        }
+        if old.digest() == package.digest() {
+            package.tree = old.tree.or(package.tree);
+        }
+    }
+    Ok(())
+}
+
+fn refuse_new_capabilities(old: &Lock, new: &Lock) -> Result<()> {
+    let mut gains = Vec::new();
+    for package in new.packages.iter().filter(|package| package.source != Source::Workspace) {
+        let before = old.named(&package.name);
+        let is_seen = |capability| {
+            old.capabilities_seen.get(&package.name).is_some_and(|seen| seen.contains(capability))
+                || before.iter().any(|old| old.capabilities.contains(capability))
+        };
+        for capability in package.capabilities.iter().filter(|capability| !before.is_empty() && !is_seen(capability)) {
+            gains.push(format!("`{}` {} now requires `{capability}`", package.name, package.version));
+        }
+    }
+    if gains.is_empty() {
+        return Ok(());
+    }
+    let error = gains
+        .into_iter()
+        .fold(Error::new(Code::LockNewCapability, "a locked package has gained a capability"), Error::detail);
+    Err(error.hint("review the change, then repeat with `--accept-capabilities` (`mochi pkg lock` takes it too)"))
+}

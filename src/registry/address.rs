@@ -1,0 +1,103 @@
+//! Registry addresses as users write them, and as messages may show them.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use url::{Host, Url};
+
+use crate::error::{Error, Result};
+
+/// A URL, or a path relative to `base`, as the URL of a folder.
+pub(crate) fn parse(text: &str, base: &Path) -> Result<Url> {
+    let text = text.trim();
+    let invalid = |why: &dyn fmt::Display| {
+        // Whatever precedes an `@` may be a password.
+        let shown = text.rsplit_once('@').filter(|_| text.contains("://")).map_or(text, |(_, rest)| rest);
+        Error::other(format!("`{shown}` is not a registry address: {why}"))
+            .hint("use an https://, http://, s3:// or file:// URL, or the path of a folder")
+    };
+    if text.is_empty() {
+        return Err(invalid(&"it is empty"));
+    }
+    let mut url = if text.contains("://") {
+        Url::parse(text).map_err(|error| invalid(&error))?
+    } else {
+        let path = std::path::absolute(base.join(text))?;
+        let url = Url::from_directory_path(path).map_err(|()| invalid(&"the path has no URL"))?;
+        // Parsing resolves `..`, so that one folder has one address.
+        Url::parse(url.as_str()).map_err(|error| invalid(&error))?
+    };
+    match url.scheme() {
+        "http" | "https" => {}
+        "s3" if url.has_host() => {}
+        "file" if url.to_file_path().is_ok() => {}
+        "file" => return Err(invalid(&"a file URL has three slashes and an absolute path")),
+        _ => return Err(invalid(&"the scheme is not supported")),
+    }
+    if !url.path().ends_with('/') {
+        url.set_path(&format!("{}/", url.path()));
+    }
+    Ok(url)
+}
+
+/// Nothing pins an index file's hash, so it must not cross a network in the clear.
+pub(crate) fn require_trusted(url: Url) -> Result<Url> {
+    if url.scheme() == "http" && !is_loopback(&url) {
+        return Err(Error::other(format!("{} is plain HTTP, which is allowed only on loopback", Shown(&url)))
+            .hint("use https://, since the index says which hashes to trust"));
+    }
+    Ok(url)
+}
+
+pub(crate) fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
+/// Appends `/`-separated names to a folder's URL. They stay names, whatever they contain.
+pub(crate) fn join(folder: &Url, path: &str) -> Url {
+    let mut url = folder.clone();
+    if let Ok(mut segments) = url.path_segments_mut() {
+        segments.pop_if_empty().extend(path.split('/'));
+    }
+    url
+}
+
+pub(crate) fn local_path(url: &Url) -> Option<PathBuf> {
+    (url.scheme() == "file").then(|| url.to_file_path().ok()).flatten()
+}
+
+/// A URL without its credentials and query, where signed URLs keep theirs.
+pub(crate) struct Shown<'a>(pub(crate) &'a Url);
+
+impl fmt::Display for Shown<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use url::Position::{AfterPath, BeforeHost};
+        write!(f, "{}://{}", self.0.scheme(), &self.0[BeforeHost..AfterPath])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_names_and_secrets_stay_hidden() {
+        let folder = parse("https://user:secret@example.com/npm?key=secret", Path::new("/")).unwrap();
+        let url = join(&folder, "@a/b#c?d%2e");
+        assert_eq!(Shown(&url).to_string(), "https://example.com/npm/@a/b%23c%3Fd%252e");
+        let error = parse("ftp://user:secret@example.com", Path::new("/")).unwrap_err();
+        assert!(!error.to_string().contains("secret"));
+    }
+
+    #[test]
+    fn plain_http_is_trusted_on_loopback_only() {
+        let trusted = |text| require_trusted(parse(text, Path::new("/")).unwrap()).is_ok();
+        assert!(trusted("http://127.0.0.1:1") && trusted("http://[::1]") && trusted("http://localhost"));
+        assert!(!trusted("http://example.com") && !trusted("http://localhost.example.com"));
+    }
+}

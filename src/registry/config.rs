@@ -1,0 +1,124 @@
+//! `config/registries.toml`: a user's registries, with their mirrors and tokens.
+
+use std::path::Path;
+
+use serde::Deserialize;
+use url::Url;
+
+use super::net::Credential;
+use super::{address, layout};
+use crate::error::{Error, Result};
+use crate::home::Home;
+use crate::text;
+
+/// A Mochi registry. It holds no token, so it may be written down.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Registry {
+    pub(crate) url: Url,
+    blobs: Option<Url>,
+    mirrors: Vec<Url>,
+}
+
+impl Registry {
+    /// Where index files are asked for, in order.
+    pub(crate) fn index_folders(&self) -> Vec<Url> {
+        std::iter::once(&self.url).chain(&self.mirrors).cloned().collect()
+    }
+
+    /// Where blobs are asked for, in order.
+    pub(crate) fn blob_folders(&self) -> Vec<Url> {
+        let folder = |url| address::join(url, &format!("{}/", layout::BLOBS));
+        let own = self.blobs.clone().unwrap_or_else(|| folder(&self.url));
+        std::iter::once(own).chain(self.mirrors.iter().map(folder)).collect()
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    default: Option<Table>,
+    #[serde(default)]
+    alternate: Vec<Table>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Table {
+    name: Option<String>,
+    url: String,
+    blobs: Option<String>,
+    token: Option<String>,
+    #[serde(default)]
+    mirrors: Vec<String>,
+}
+
+struct Entry {
+    /// `None` for the default.
+    name: Option<String>,
+    registry: Registry,
+    token: Option<String>,
+}
+
+pub(crate) struct Config(Vec<Entry>);
+
+impl Config {
+    pub(crate) const FILE: &str = "registries.toml";
+
+    pub(crate) fn load(home: &Home) -> Result<Self> {
+        let path = home.config(Self::FILE);
+        let Some(source) = text::read(&path, text::MAX_MANIFEST)? else { return Ok(Self(Vec::new())) };
+        let file: File = toml::from_str(&source).map_err(|error| {
+            let (line, column) = text::position(&source, error.span().map_or(0, |span| span.start));
+            // serde quotes a value of the wrong type, and that value may be a token.
+            let why = if error.message().starts_with("invalid type") {
+                "a value has the wrong type"
+            } else {
+                error.message()
+            };
+            Error::other(format!("{}:{line}:{column}: {why}", path.display()))
+                .hint("it takes [default] and [[alternate]] tables, with `url`, `blobs`, `token` and `mirrors`")
+        })?;
+        let base = path.parent().unwrap_or(Path::new("."));
+        let entry = |table: Table| {
+            let url = |text: &String| address::parse(text, base).and_then(address::require_trusted);
+            let registry = Registry {
+                url: url(&table.url)?,
+                blobs: table.blobs.as_ref().map(url).transpose()?,
+                mirrors: table.mirrors.iter().map(url).collect::<Result<_>>()?,
+            };
+            Ok(Entry { name: table.name, registry, token: table.token })
+        };
+        if file.alternate.iter().any(|table| table.name.is_none()) {
+            return Err(Error::other(format!("{}: an [[alternate]] has no `name`", path.display()))
+                .hint("add the name that dependencies give as their `registry`"));
+        }
+        let default = file.default.map(|table| Table { name: None, ..table });
+        let entries: Result<_> = default.into_iter().chain(file.alternate).map(entry).collect();
+        entries.map(Self).map_err(|error| error.context(format!("{} has a bad address", path.display())))
+    }
+
+    /// The registry of that name, or the default for `None`.
+    pub(crate) fn named(&self, name: Option<&str>) -> Option<Registry> {
+        self.0.iter().find(|entry| entry.name.as_deref() == name).map(|entry| entry.registry.clone())
+    }
+
+    /// The registry at `url`, with the mirrors that the user has set for it.
+    pub(crate) fn at(&self, url: Url) -> Result<Registry> {
+        match self.0.iter().find(|entry| entry.registry.url == url) {
+            Some(entry) => Ok(entry.registry.clone()),
+            None => Ok(Registry { url: address::require_trusted(url)?, blobs: None, mirrors: Vec::new() }),
+        }
+    }
+
+    /// A token goes to its registry and that registry's blob host, not to mirrors.
+    pub(crate) fn credentials(&self) -> Vec<Credential> {
+        let mut credentials = Vec::new();
+        for Entry { registry, token, .. } in &self.0 {
+            let Some(token) = token else { continue };
+            for url in std::iter::once(&registry.url).chain(&registry.blobs) {
+                credentials.extend(Credential::new(url, &format!("Bearer {}", token.trim())));
+            }
+        }
+        credentials
+    }
+}

@@ -1,0 +1,62 @@
+//! Where things are in a registry or a shared cache, relative to its top.
+
+use crate::digest::{Blake3, Digest};
+use crate::name::Name;
+
+pub(crate) const BLOBS: &str = "blobs";
+const NPM_BLOBS: &str = "npm-v1";
+const GIT_BLOBS: &str = "git-v1";
+const PACKS: &str = "packs-v1";
+
+pub(crate) fn index(name: &Name) -> String {
+    let (scope, base) = name.parts();
+    let (first, second) = match base.len() {
+        1 => (base, "-"),
+        2 | 3 => (&base[..2], &base[..2]),
+        _ => (&base[..2], &base[2..4]),
+    };
+    format!("{first}/{second}/{}/{base}", scope.unwrap_or("-"))
+}
+
+/// A Mochi archive or a listing.
+pub(crate) fn blob(hash: Blake3) -> String {
+    format!("{BLOBS}/{}", hash.sharded())
+}
+
+/// An archive, by the digest that its lock has.
+pub(crate) fn archive(digest: &Digest) -> String {
+    match digest {
+        Digest::Mochi { blake3, .. } => blob(*blake3),
+        Digest::Tree(listing) => format!("{GIT_BLOBS}/{}", listing.sharded()),
+        Digest::Npm(integrity) => {
+            let hex = hex::encode(&integrity.bytes);
+            format!("{NPM_BLOBS}/{}/{}/{hex}", integrity.algorithm.name(), &hex[..2])
+        }
+    }
+}
+
+pub(crate) fn pack(hash: Blake3) -> String {
+    format!("{PACKS}/{hash}.pack")
+}
+
+/// Hashed, so that any name is a safe path and none is told to the server.
+pub(crate) fn pack_index(project: &str) -> String {
+    format!("{PACKS}/{}.index", Blake3::of(project.as_bytes()))
+}
+
+/// Whether the file at `path` is named by its content, and so never changes.
+pub(crate) fn is_immutable(path: &str) -> bool {
+    matches!(path.split_once('/'), Some((BLOBS | NPM_BLOBS, _))) || (path.starts_with(PACKS) && path.ends_with(".pack"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn index_paths() {
+        for (name, path) in
+            [("@acme/widget", "wi/dg/acme/widget"), ("csv", "cs/cs/-/csv"), ("io", "io/io/-/io"), ("q", "q/-/-/q")]
+        {
+            assert_eq!(super::index(&name.parse().unwrap()), path);
+        }
+    }
+}

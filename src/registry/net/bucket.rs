@@ -1,0 +1,94 @@
+//! `s3://` URLs, through `object_store`.
+
+use std::env;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Setting};
+use object_store::path::Path;
+use object_store::{ClientConfigKey, GetOptions, GetRange, ObjectStore, RetryConfig};
+use url::Url;
+
+use super::{Body, Fault, FaultKind, Reply, Request};
+use crate::error::{Error, Result};
+use crate::registry::address;
+
+pub(crate) struct Bucket {
+    /// Does not retry: `Download` does, within the reader's deadline.
+    reads: AmazonS3,
+    pub(crate) writes: AmazonS3,
+}
+
+impl Bucket {
+    pub(super) fn from_env(name: &str, timeout: Duration) -> Result<Self> {
+        // Fails only if it has been done already.
+        let _ = super::http::cryptography().install_default();
+        let mut builder = AmazonS3Builder::from_env().with_bucket_name(name);
+        let is_set = |setting| builder.get_config_value(&setting).is_some();
+        let has_credentials = is_set(Setting::AccessKeyId)
+            || (is_set(Setting::WebIdentityTokenFile) && is_set(Setting::RoleArn))
+            || is_set(Setting::ContainerCredentialsRelativeUri)
+            || (is_set(Setting::ContainerCredentialsFullUri) && is_set(Setting::ContainerAuthorizationTokenFile));
+        // Left alone, the library would ask the cloud's metadata address, which hangs elsewhere.
+        if !has_credentials && env::var("MOCHI_S3_INSTANCE_ROLE").as_deref() != Ok("1") {
+            builder = builder.with_skip_signature(true);
+        }
+        let endpoint =
+            [Setting::S3Endpoint, Setting::Endpoint].iter().find_map(|setting| builder.get_config_value(setting));
+        if let Some(endpoint) = endpoint {
+            let url = Url::parse(&endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+            let url = url.ok_or_else(|| Error::other("AWS_ENDPOINT_URL is not an http or https URL"))?;
+            if address::is_loopback(&url) {
+                builder = builder.with_allow_http(true);
+            }
+        }
+        let build = |builder: AmazonS3Builder, max_retries| {
+            // The library's own limit covers the whole body, which a large blob can outlast.
+            let builder = builder.with_config(Setting::Client(ClientConfigKey::Timeout), "1h");
+            let retry = RetryConfig { max_retries, retry_timeout: timeout, ..RetryConfig::default() };
+            builder
+                .with_retry(retry)
+                .build()
+                .map_err(|error| Error::other(format!("s3://{name} cannot be used: {error}")))
+        };
+        Ok(Self { reads: build(builder.clone(), 0)?, writes: build(builder, 5)? })
+    }
+
+    pub(super) async fn open(&self, request: Request<'_>) -> Result<Reply, Fault> {
+        let fault = |kind, cause: String| Fault::new(kind, request.url, cause);
+        let path = path(request.url).map_err(|error| fault(FaultKind::Final, error.summary()))?;
+        let options = GetOptions {
+            if_none_match: request.etag.map(str::to_owned),
+            range: (request.offset > 0).then_some(GetRange::Offset(request.offset)),
+            ..GetOptions::default()
+        };
+        match self.reads.get_opts(&path, options).await {
+            Ok(result) => Ok(Reply::Body(Body {
+                position: result.range.start,
+                size: Some(result.meta.size),
+                etag: result.meta.e_tag.clone(),
+                stream: result.into_stream().map_err(|error| error.to_string()).boxed(),
+            })),
+            Err(object_store::Error::NotFound { .. }) => Ok(Reply::NotFound),
+            Err(object_store::Error::NotModified { .. }) => Ok(Reply::NotModified),
+            Err(error) if is_denial(&error) => Err(fault(FaultKind::Denied, describe(&error))),
+            Err(error) => Err(fault(FaultKind::Transient, describe(&error))),
+        }
+    }
+}
+
+pub(crate) fn path(url: &Url) -> Result<Path> {
+    Path::from_url_path(url.path()).map_err(|error| Error::other(error.to_string()))
+}
+
+fn is_denial(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::PermissionDenied { .. } | object_store::Error::Unauthenticated { .. })
+}
+
+/// Leaves out the server's answer, in which S3 repeats the signed request and its session token.
+pub(crate) fn describe(error: &object_store::Error) -> String {
+    if is_denial(error) {
+        return "access denied; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into();
+    }
+    error.to_string().split('<').next().unwrap_or_default().trim_end_matches([':', ' ', '\n']).into()
+}

@@ -1,0 +1,233 @@
+//! HTTP: connections by host, credentials by URL, redirects, and what each status means.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use reqwest::header::{self, HeaderName};
+use reqwest::{Response, StatusCode, Version};
+use url::{Origin, Url};
+
+use super::connect::{Gate, Gated};
+use super::{Access, Body, Fault, FaultKind, LoadAccess, Reply, Request};
+use crate::error::{Error, Result, causes};
+use crate::registry::address;
+
+const MAX_REDIRECTS: usize = 10;
+
+pub(super) struct Http {
+    load_access: LoadAccess,
+    access: Mutex<Option<Arc<Access>>>,
+    /// Loading the system's roots takes milliseconds, so it is done once, and only for TLS.
+    tls: Mutex<Option<rustls::ClientConfig>>,
+    hosts: Mutex<HashMap<Origin, Host>>,
+}
+
+#[derive(Default)]
+struct Host {
+    protocol: Protocol,
+    pools: HashMap<Pool, reqwest::Client>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Protocol {
+    #[default]
+    Unknown,
+    Http2,
+    /// HTTP/2 without TLS, which a server offers in `Alt-Svc`.
+    Cleartext2,
+    /// The offer failed, perhaps at a proxy.
+    Http1Only,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Pool {
+    cleartext2: bool,
+    express: bool,
+}
+
+impl Http {
+    pub(super) fn new(load_access: LoadAccess) -> Self {
+        Self { load_access, access: Mutex::default(), tls: Mutex::default(), hosts: Mutex::default() }
+    }
+
+    /// Follows redirects itself, so that credentials are chosen afresh for each URL.
+    pub(super) async fn open(&self, request: Request<'_>) -> Result<Reply, Fault> {
+        let mut url = request.url.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let unusable = |error: Error| Fault::new(FaultKind::Final, &url, error.summary());
+            let sent = self.access(false).map_err(unusable)?.authorization(&url);
+            let mut response = self.send(Request { url: &url, ..request }, sent.clone()).await?;
+            if response.status() == StatusCode::UNAUTHORIZED {
+                let fresh = self.access(true).map_err(unusable)?.authorization(&url);
+                if fresh != sent {
+                    response = self.send(Request { url: &url, ..request }, fresh).await?;
+                }
+            }
+            let Some(location) = text(&response, header::LOCATION).filter(|_| response.status().is_redirection())
+            else {
+                return interpret(Request { url: &url, ..request }, response);
+            };
+            let is_safe = |next: &Url| match next.scheme() {
+                "https" => true,
+                "http" => url.scheme() == "http" && (address::is_loopback(next) || !address::is_loopback(&url)),
+                _ => false,
+            };
+            let next = url.join(location).ok().filter(is_safe);
+            url =
+                next.ok_or_else(|| Fault::new(FaultKind::Final, &url, "redirects to an address that is not https"))?;
+        }
+        Err(Fault::new(FaultKind::Final, request.url, "too many redirects"))
+    }
+
+    fn access(&self, reload: bool) -> Result<Arc<Access>> {
+        let mut access = self.access.lock();
+        match &*access {
+            Some(access) if !reload => Ok(access.clone()),
+            _ => Ok(access.insert(Arc::new((self.load_access)()?)).clone()),
+        }
+    }
+
+    async fn send(&self, request: Request<'_>, authorization: Option<header::HeaderValue>) -> Result<Response, Fault> {
+        let url = request.url;
+        let (client, pool) =
+            self.client(request).map_err(|error| Fault::new(FaultKind::Final, url, error.summary()))?;
+        let mut builder = client.get(url.clone());
+        if let Some(value) = authorization {
+            builder = builder.header(header::AUTHORIZATION, value);
+        }
+        if let Some(etag) = request.etag {
+            builder = builder.header(header::IF_NONE_MATCH, etag);
+        }
+        if request.offset > 0 {
+            builder = builder.header(header::RANGE, format!("bytes={}-", request.offset));
+        }
+        let result = builder.send().await;
+        if let Some(host) = self.hosts.lock().get_mut(&url.origin()) {
+            let offer = format!("h2c=\":{}\"", url.port_or_known_default().unwrap_or_default());
+            host.protocol = match (&result, host.protocol) {
+                (Err(_), _) if pool.cleartext2 => Protocol::Http1Only,
+                (Ok(response), Protocol::Unknown) if response.version() == Version::HTTP_2 => Protocol::Http2,
+                (Ok(response), Protocol::Unknown)
+                    if url.scheme() == "http" && text(response, header::ALT_SVC) == Some(&offer) =>
+                {
+                    Protocol::Cleartext2
+                }
+                (_, unchanged) => unchanged,
+            };
+        }
+        result.map_err(|error| {
+            let is_connect = error.is_connect();
+            let cause = causes(&error.without_url());
+            let kind = match is_connect {
+                true if cause.contains("invalid peer certificate") => FaultKind::Final,
+                true => FaultKind::Unreachable,
+                false => FaultKind::Transient,
+            };
+            Fault::new(kind, url, cause)
+        })
+    }
+
+    fn client(&self, request: Request<'_>) -> Result<(reqwest::Client, Pool)> {
+        let mut hosts = self.hosts.lock();
+        let host = hosts.entry(request.url.origin()).or_default();
+        let cleartext2 = host.protocol == Protocol::Cleartext2;
+        // HTTP/1.1 gives each request a connection of its own anyway.
+        let pool = Pool { cleartext2, express: request.express && (cleartext2 || host.protocol == Protocol::Http2) };
+        if let Some(client) = host.pools.get(&pool) {
+            return Ok((client.clone(), pool));
+        }
+        let is_tls = request.url.scheme() == "https";
+        let mut builder = reqwest::Client::builder()
+            .user_agent(concat!("mochi/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .tls_backend_preconfigured(self.tls(is_tls || has_tls_proxy())?)
+            .http2_initial_stream_window_size(4 << 20)
+            // Streams that are paused for a reader must not use up the connection's window.
+            .http2_initial_connection_window_size(1 << 30);
+        if cleartext2 {
+            builder = builder.http2_prior_knowledge();
+        }
+        if is_tls {
+            let gate = Arc::new(Gate::default());
+            builder = builder.connector_layer(tower::layer::layer_fn(move |inner| Gated { gate: gate.clone(), inner }));
+        }
+        let client = builder.build().map_err(|error| Error::other(causes(&error)))?;
+        host.pools.insert(pool, client.clone());
+        Ok((client, pool))
+    }
+
+    fn tls(&self, needs_roots: bool) -> Result<rustls::ClientConfig> {
+        let failed = |error: rustls::Error| Error::other(format!("could not set up TLS: {error}"));
+        let provider = Arc::new(cryptography());
+        let builder = rustls::ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(failed)?;
+        if !needs_roots {
+            return Ok(builder.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth());
+        }
+        let mut shared = self.tls.lock();
+        if let Some(config) = &*shared {
+            return Ok(config.clone());
+        }
+        let verifier = rustls_platform_verifier::Verifier::new(provider).map_err(failed)?;
+        let mut config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth();
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(shared.insert(config).clone())
+    }
+}
+
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a plain C compiler everywhere")]
+pub(super) fn cryptography() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn has_tls_proxy() -> bool {
+    ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"]
+        .iter()
+        .any(|name| std::env::var(name).is_ok_and(|url| url.starts_with("https:")))
+}
+
+fn text(response: &Response, name: HeaderName) -> Option<&str> {
+    response.headers().get(name)?.to_str().ok()
+}
+
+fn interpret(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
+    let status = response.status();
+    let kind = match status.as_u16() {
+        200 | 206 => return body(request, response).map(Reply::Body),
+        304 if request.etag.is_some() => return Ok(Reply::NotModified),
+        404 | 410 => return Ok(Reply::NotFound),
+        401 | 403 => FaultKind::Denied,
+        429 => FaultKind::RateLimited,
+        408 | 500..=599 => FaultKind::Transient,
+        _ => FaultKind::Final,
+    };
+    let retry_after = text(&response, header::RETRY_AFTER).and_then(|value| match value.trim().parse::<u32>() {
+        Ok(seconds) => Some(Duration::from_secs(seconds.into())),
+        Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
+    });
+    Err(Fault { retry_after, ..Fault::new(kind, request.url, format_args!("HTTP {status}")) })
+}
+
+fn body(request: Request<'_>, response: Response) -> Result<Body, Fault> {
+    let (position, size) = if response.status() == StatusCode::PARTIAL_CONTENT {
+        let range = text(&response, header::CONTENT_RANGE).and_then(|value| {
+            let (start, rest) = value.strip_prefix("bytes ")?.split_once('-')?;
+            Some((start.parse().ok().filter(|&start| start <= request.offset)?, rest.split_once('/')?.1.parse().ok()))
+        });
+        range
+            .ok_or_else(|| Fault::new(FaultKind::Final, request.url, "answered with a range that was not asked for"))?
+    } else {
+        (0, response.content_length())
+    };
+    let etag = text(&response, header::ETAG).map(str::to_owned);
+    Ok(Body {
+        position,
+        size,
+        etag,
+        stream: response.bytes_stream().map_err(|error| causes(&error.without_url())).boxed(),
+    })
+}

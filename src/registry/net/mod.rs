@@ -1,0 +1,163 @@
+//! Reads URLs: one request in this file, retries in `download`, mirrors in `route`.
+
+mod access;
+pub(crate) mod bucket;
+mod connect;
+mod download;
+mod http;
+mod route;
+
+use std::collections::HashMap;
+use std::io::{self, Read, Seek};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use parking_lot::Mutex;
+use url::Url;
+
+use super::address::{self, Shown};
+use crate::disk::IfFound;
+use crate::error::{Code, Error, Result};
+pub(crate) use access::{Access, Credential, LoadAccess};
+pub(crate) use download::{Document, Download, Patience};
+
+pub(crate) struct Client {
+    /// How long a request may go without progress.
+    pub(crate) timeout: Duration,
+    http: http::Http,
+    buckets: Mutex<HashMap<String, Arc<bucket::Bucket>>>,
+    health: Mutex<HashMap<Url, route::Health>>,
+}
+
+#[derive(Clone, Copy)]
+struct Request<'a> {
+    url: &'a Url,
+    offset: u64,
+    etag: Option<&'a str>,
+    /// Keeps it off an HTTP/2 connection that is busy with bulk bytes.
+    express: bool,
+}
+
+enum Reply {
+    Body(Body),
+    NotModified,
+    NotFound,
+}
+
+struct Body {
+    /// Where in the file the stream starts: a server may ignore a range.
+    position: u64,
+    /// The size of the whole file.
+    size: Option<u64>,
+    etag: Option<String>,
+    stream: BoxStream<'static, Result<Bytes, String>>,
+}
+
+/// Why a URL could not be read.
+#[derive(Clone, Debug)]
+pub(crate) struct Fault {
+    kind: FaultKind,
+    cause: String,
+    retry_after: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum FaultKind {
+    /// No connection could be made.
+    Unreachable,
+    Transient,
+    CutShort,
+    Stalled,
+    RateLimited,
+    /// The credentials were refused.
+    Denied,
+    /// Asking again would not help.
+    Final,
+}
+
+impl Fault {
+    fn new(kind: FaultKind, url: &Url, cause: impl std::fmt::Display) -> Self {
+        Self { kind, cause: format!("{}: {cause}", Shown(url)), retry_after: None }
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        let (code, hint) = match fault.kind {
+            FaultKind::Unreachable | FaultKind::Transient => {
+                (Code::RetriesUsedUp, "check the network and the registry's address, then try again")
+            }
+            FaultKind::Stalled => {
+                (Code::RetriesUsedUp, "try again, or raise MOCHI_FETCH_TIMEOUT if the registry is slow")
+            }
+            FaultKind::CutShort => (Code::BlobTransfer, "this is a network fault; try again"),
+            FaultKind::RateLimited => (Code::RateLimited, "wait a while, or lower `--parallelism`"),
+            FaultKind::Denied => (Code::IndexUnreadable, "check the token that is configured for this registry"),
+            FaultKind::Final => (Code::IndexUnreadable, "check the registry's address and settings"),
+        };
+        Error::new(code, fault.cause).hint(hint)
+    }
+}
+
+impl Client {
+    /// Touches neither the disk nor the network until the first request.
+    pub(crate) fn new(timeout: Duration, access: LoadAccess) -> Self {
+        Self { timeout, http: http::Http::new(access), buckets: Mutex::default(), health: Mutex::default() }
+    }
+
+    pub(crate) fn bucket(&self, url: &Url) -> Result<Arc<bucket::Bucket>> {
+        let name = url.host_str().unwrap_or_default();
+        let mut buckets = self.buckets.lock();
+        if let Some(bucket) = buckets.get(name) {
+            return Ok(bucket.clone());
+        }
+        let bucket = Arc::new(bucket::Bucket::from_env(name, self.timeout)?);
+        buckets.insert(name.into(), bucket.clone());
+        Ok(bucket)
+    }
+
+    async fn open(&self, request: Request<'_>) -> Result<Reply, Fault> {
+        let unusable = |cause: String| Fault::new(FaultKind::Final, request.url, cause);
+        if let Some(path) = address::local_path(request.url) {
+            let opened = tokio::task::spawn_blocking(move || open_file(&path, request.offset)).await;
+            return opened.map_err(io::Error::other).flatten().map_err(|error| unusable(error.to_string()));
+        }
+        match request.url.scheme() {
+            "s3" => self.bucket(request.url).map_err(|error| unusable(error.summary()))?.open(request).await,
+            _ => self.http.open(request).await,
+        }
+    }
+}
+
+/// Reads the first chunk at once, since most files have no second.
+fn open_file(path: &std::path::Path, offset: u64) -> io::Result<Reply> {
+    const CHUNK: u64 = 256 << 10;
+    fn chunk(file: &std::fs::File, left: u64) -> io::Result<Bytes> {
+        let mut bytes = Vec::with_capacity(left.min(CHUNK) as usize);
+        file.take(left.min(CHUNK)).read_to_end(&mut bytes)?;
+        Ok(bytes.into())
+    }
+    let Some(metadata) = std::fs::metadata(path).if_found()? else { return Ok(Reply::NotFound) };
+    if !metadata.is_file() {
+        return Err(io::Error::other("not a regular file"));
+    }
+    let mut file = std::fs::File::open(path)?;
+    file.seek(io::SeekFrom::Start(offset))?;
+    let left = metadata.len().saturating_sub(offset);
+    let first = chunk(&file, left)?;
+    let rest = futures_util::stream::try_unfold((file, left - first.len() as u64), |(file, left)| async move {
+        if left == 0 {
+            return Ok(None);
+        }
+        let (bytes, file) =
+            tokio::task::spawn_blocking(move || (chunk(&file, left), file)).await.map_err(|error| error.to_string())?;
+        let bytes = bytes.map_err(|error| error.to_string())?;
+        let left = left - bytes.len() as u64;
+        Ok((!bytes.is_empty()).then_some((bytes, (file, left))))
+    });
+    let stream = futures_util::stream::iter([Ok(first)]).chain(rest).boxed();
+    Ok(Reply::Body(Body { position: offset, size: Some(metadata.len()), etag: None, stream }))
+}

@@ -1,0 +1,140 @@
+//! Writes to a registry or shared cache: a folder or a bucket. Many may write at once.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use object_store::{ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use url::Url;
+
+use super::address::{self, Shown};
+use super::net::{Client, bucket};
+use crate::disk::{self, Audience, FileLock, IfFound};
+use crate::error::{Error, Result};
+
+#[derive(Clone)]
+pub(crate) struct Writer {
+    pub(crate) url: Url,
+    target: Target,
+    timeout: Duration,
+}
+
+#[derive(Clone)]
+enum Target {
+    Folder(PathBuf),
+    Bucket(Arc<bucket::Bucket>),
+}
+
+impl Writer {
+    pub(crate) fn new(client: &Client, url: &Url) -> Result<Self> {
+        let target = match address::local_path(url) {
+            Some(folder) => Target::Folder(folder),
+            None if url.scheme() == "s3" => Target::Bucket(client.bucket(url)?),
+            None => {
+                return Err(Error::other(format!("{} is read-only", Shown(url)))
+                    .hint("name the folder or the s3:// bucket that it is served from"));
+            }
+        };
+        Ok(Self { url: url.clone(), target, timeout: client.timeout })
+    }
+
+    /// The size of a file, or `None` if there is none.
+    pub(crate) async fn size(&self, path: &str) -> Result<Option<u64>> {
+        match &self.target {
+            Target::Folder(folder) => {
+                Ok(fs_err::metadata(folder.join(path)).if_found()?.map(|metadata| metadata.len()))
+            }
+            Target::Bucket(bucket) => match self.within(0, bucket.writes.head(&self.object(path)?)).await? {
+                Ok(metadata) => Ok(Some(metadata.size)),
+                Err(object_store::Error::NotFound { .. }) => Ok(None),
+                Err(error) => Err(self.failed(&error)),
+            },
+        }
+    }
+
+    pub(crate) async fn get(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        match &self.target {
+            Target::Folder(folder) => Ok(fs_err::read(folder.join(path)).if_found()?),
+            Target::Bucket(bucket) => Ok(self.get_object(bucket, path).await?.map(|(bytes, _)| bytes)),
+        }
+    }
+
+    /// Writes a file that is named by its content, so it does not matter who wins a race.
+    pub(crate) async fn put(&self, path: &str, bytes: Vec<u8>) -> Result<()> {
+        match &self.target {
+            Target::Folder(folder) => {
+                let path = folder.join(path);
+                Ok(tokio::task::spawn_blocking(move || disk::replace(&path, &bytes, Audience::Shared)).await??)
+            }
+            Target::Bucket(bucket) => {
+                let result = self.within(bytes.len(), bucket.writes.put(&self.object(path)?, bytes.into())).await?;
+                result.map(drop).map_err(|error| self.failed(&error))
+            }
+        }
+    }
+
+    /// Rewrites a file without losing anyone else's change. `edit` may run more than once, and
+    /// returns `None` to leave the file alone. Returns whether it was written.
+    pub(crate) async fn update(
+        &self,
+        path: &str,
+        edit: impl Fn(Option<&[u8]>) -> Result<Option<Vec<u8>>>,
+    ) -> Result<bool> {
+        let bucket = match &self.target {
+            Target::Folder(folder) => {
+                let _lock = FileLock::acquire(&folder.join(".lock"), "another publisher")?;
+                let Some(bytes) = edit(self.get(path).await?.as_deref())? else { return Ok(false) };
+                disk::replace(&folder.join(path), &bytes, Audience::Shared)?;
+                return Ok(true);
+            }
+            Target::Bucket(bucket) => bucket,
+        };
+        for attempt in 1..=30 {
+            let (old, version) = self.get_object(bucket, path).await?.unzip();
+            let Some(bytes) = edit(old.as_deref())? else { return Ok(false) };
+            let mode = version.map_or(PutMode::Create, PutMode::Update);
+            match self
+                .within(bytes.len(), bucket.writes.put_opts(&self.object(path)?, bytes.into(), mode.into()))
+                .await?
+            {
+                Ok(_) => return Ok(true),
+                Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => {
+                    tokio::time::sleep(Duration::from_millis(fastrand::u64(..attempt * 20))).await;
+                }
+                Err(error) => return Err(self.failed(&error)),
+            }
+        }
+        Err(Error::other(format!("{path} in {} keeps changing", Shown(&self.url))).hint("try again"))
+    }
+
+    async fn get_object(&self, bucket: &bucket::Bucket, path: &str) -> Result<Option<(Vec<u8>, UpdateVersion)>> {
+        let object = self.object(path)?;
+        let get = async {
+            let result = bucket.writes.get(&object).await?;
+            let version = UpdateVersion { e_tag: result.meta.e_tag.clone(), version: result.meta.version.clone() };
+            Ok((result.bytes().await?.to_vec(), version))
+        };
+        match self.within(1 << 20, get).await? {
+            Ok(found) => Ok(Some(found)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error) => Err(self.failed(&error)),
+        }
+    }
+
+    /// An upload reports no progress, so its deadline allows for 50 kB/s instead.
+    async fn within<T>(&self, bytes: usize, request: impl Future<Output = T>) -> Result<T> {
+        let limit = self.timeout + Duration::from_millis(bytes as u64 / 50);
+        tokio::time::timeout(limit, request).await.map_err(|_| {
+            Error::other(format!("{} did not answer in {limit:.0?}", Shown(&self.url)))
+                .hint("check the network, then try again")
+        })
+    }
+
+    fn object(&self, path: &str) -> Result<object_store::path::Path> {
+        bucket::path(&address::join(&self.url, path))
+    }
+
+    fn failed(&self, error: &object_store::Error) -> Error {
+        Error::other(format!("could not write to {}", Shown(&self.url))).detail(bucket::describe(error))
+    }
+}

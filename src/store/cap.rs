@@ -1,0 +1,121 @@
+//! Keeps the store under `MOCHI_CACHE_MAX_BYTES` as it is written.
+//!
+//! Builds reread the same packages in a loop, and on a loop larger than the cap LRU evicts each
+//! just before its next use. So what is cold goes first, and after that the *most* recently used,
+//! apart from the newest few, which are likely still being read.
+
+use std::collections::HashMap;
+use std::io;
+use std::num::NonZeroU64;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::inventory::{Entry, keys};
+use super::{GIT_TREES, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
+use crate::digest::{Blake3, Key};
+use crate::disk::{FileLock, IfFound};
+
+const COLD_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// The newest entries are spared, up to this fraction of the cap.
+const WINDOW: u64 = 10;
+/// A little more than needed is freed, so that not every write has to look at every entry.
+const SLACK: u64 = 50;
+
+#[derive(Default)]
+pub(super) struct Cap {
+    bytes: Option<NonZeroU64>,
+    /// Each record's footprint and blob, read once.
+    known: HashMap<Key, (u64, Blake3)>,
+    is_full: bool,
+}
+
+impl Store {
+    pub(crate) fn set_cap(&self, bytes: Option<NonZeroU64>) {
+        *self.cap.lock() = Cap { bytes, ..Cap::default() };
+    }
+
+    /// Whether the last write had to evict.
+    pub(crate) fn is_full(&self) -> bool {
+        self.cap.lock().is_full
+    }
+
+    /// Evicts until the store fits its cap. `added` stays, however large it is.
+    pub(crate) fn make_room(&self, added: Key) {
+        let mut cap = self.cap.lock();
+        if let Some(bytes) = cap.bytes
+            && let Err(error) = self.shrink(&mut cap, bytes.get(), added)
+        {
+            tracing::warn!(code = %crate::error::Code::GcFailed, "the store is not kept under MOCHI_CACHE_MAX_BYTES: {error}");
+            cap.bytes = None;
+        }
+    }
+
+    fn shrink(&self, cap: &mut Cap, limit: u64, added: Key) -> io::Result<()> {
+        let turn =
+            FileLock::acquire(&self.root.join(METRICS).join("cap.lock"), "another process to make room in the store")?;
+        if !turn.is_enforced {
+            return Err(io::Error::other("its filesystem has no locks"));
+        }
+        let facts = |key| {
+            cap.known
+                .get(&key)
+                .copied()
+                .or_else(|| self.read_record(key).map(|record| (record.footprint(), record.hashes.blake3)))
+        };
+        cap.known = keys(&self.root.join(RECORDS))?.into_iter().filter_map(|key| Some((key, facts(key)?))).collect();
+        let mut total: u64 = cap.known.values().map(|(bytes, _)| bytes).sum();
+        cap.is_full = total > limit;
+        if !cap.is_full {
+            return Ok(());
+        }
+        for (last_use, key) in self.victims(cap, limit, added) {
+            if total <= limit - limit / SLACK {
+                break;
+            }
+            let Some(_lock) = self.try_lock(key)? else { continue };
+            let (bytes, blob) = cap.known[&key];
+            let tree = [MOCHI_TREES, NPM_TREES, GIT_TREES]
+                .iter()
+                .map(|folder| self.root.join(folder).join(key.to_string()))
+                .find(|path| path.exists());
+            self.remove(&Entry { key, bytes, last_use, has_record: true, blob: Some(blob), tree, listing: None })?;
+            self.note_eviction(key, last_use)?;
+            total -= bytes;
+        }
+        Ok(())
+    }
+
+    fn victims(&self, cap: &Cap, limit: u64, added: Key) -> Vec<(SystemTime, Key)> {
+        let mut entries: Vec<_> = cap
+            .known
+            .keys()
+            .filter(|&&key| key != added)
+            .map(|&key| (self.last_use(key).unwrap_or(UNIX_EPOCH), key))
+            .collect();
+        entries.sort_unstable();
+        // What has lain unused while `added` came and went twice is no part of the loop.
+        let cold_before = (SystemTime::now() - COLD_AFTER).max(self.evictions(added)[1]);
+        let (cold, warm) = entries.split_at(entries.partition_point(|(used, _)| *used < cold_before));
+        let mut room = limit / WINDOW;
+        let spared = warm
+            .iter()
+            .rev()
+            .take_while(|(_, key)| room.checked_sub(cap.known[key].0).map(|left| room = left).is_some())
+            .count();
+        let (older, newest) = warm.split_at(warm.len() - spared);
+        cold.iter().chain(older.iter().rev()).chain(newest).copied().collect()
+    }
+
+    /// The entry's last use before each of its last two evictions, newest first.
+    fn evictions(&self, key: Key) -> [SystemTime; 2] {
+        let text = std::fs::read_to_string(self.metrics_path(key)).unwrap_or_default();
+        let mut times =
+            text.split(' ').filter_map(|word| word.parse().ok()).map(|nanos| UNIX_EPOCH + Duration::from_nanos(nanos));
+        [(); 2].map(|()| times.next().unwrap_or(UNIX_EPOCH))
+    }
+
+    fn note_eviction(&self, key: Key, last_use: SystemTime) -> io::Result<()> {
+        let [newest, older] = [last_use, self.evictions(key)[0]]
+            .map(|time| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos());
+        fs_err::write(self.metrics_path(key), format!("{newest} {older}")).if_found().map(drop)
+    }
+}

@@ -1,0 +1,121 @@
+//! Reads a stored package's files, each checked against its listing before a byte is returned.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use super::listing::{EntryId, FileInfo, Listing};
+use super::{Record, Temp};
+use crate::digest::{Blake3, Digest, Key};
+use crate::plan::Package;
+use crate::platform;
+
+/// Up to this size a file is hashed at every read, which is cheaper than remembering it.
+const SMALL: u64 = 128 << 10;
+
+/// The files of a fresh archive, end to end. It serves reads until the tree is written.
+pub(super) struct Spool {
+    pub(super) path: Temp,
+    pub(super) offsets: Vec<u64>,
+}
+
+pub(crate) struct Contents {
+    pub(super) key: Key,
+    pub(super) has_marker: bool,
+    pub(super) record: Record,
+    pub(super) tree: PathBuf,
+    pub(super) spool: Mutex<Option<Arc<Spool>>>,
+    /// Large files that have been hashed, with the time of their inode's last change.
+    verified: Mutex<HashMap<EntryId, SystemTime>>,
+}
+
+/// A file is missing or differs from its listing. The blob can restore it.
+#[derive(Debug)]
+pub(crate) struct Damaged(pub(crate) io::Error);
+
+impl Contents {
+    pub(super) fn new(package: &Package, record: Record, tree: PathBuf, spool: Option<Spool>) -> Self {
+        let has_marker = matches!(package.digest, Digest::Mochi { .. });
+        Self { spool: Mutex::new(spool.map(Arc::new)), ..Self::of_tree(package.digest.key(), has_marker, record, tree) }
+    }
+
+    pub(super) fn of_tree(key: Key, has_marker: bool, record: Record, tree: PathBuf) -> Self {
+        Self { key, has_marker, record, tree, spool: Mutex::default(), verified: Mutex::default() }
+    }
+
+    pub(crate) fn listing(&self) -> &Arc<Listing> {
+        &self.record.listing
+    }
+
+    /// Whether its tree has yet to be written.
+    pub(crate) fn is_spooled(&self) -> bool {
+        self.spool.lock().is_some()
+    }
+
+    /// The file's path in the tree.
+    pub(crate) fn path(&self, id: EntryId) -> PathBuf {
+        self.tree.join(self.listing().path(id))
+    }
+
+    /// Up to `length` bytes of a file, from `offset`.
+    pub(crate) fn read(&self, id: EntryId, offset: u64, length: u64) -> Result<Vec<u8>, Damaged> {
+        self.try_read(id, offset, length).map_err(|error| Damaged(crate::disk::at(&self.path(id), "read", error)))
+    }
+
+    fn try_read(&self, id: EntryId, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+        let info = self.listing().file(id).ok_or(io::ErrorKind::IsADirectory)?;
+        let (start, end) = (offset.min(info.size), offset.saturating_add(length).min(info.size));
+        let spool = self.spool.lock().clone();
+        let (file, base) = match &spool {
+            Some(spool) => (platform::open_quietly(&spool.path.0)?, spool.offsets[id.0 as usize]),
+            None => (platform::open_quietly(&self.path(id))?, 0),
+        };
+        if info.size <= SMALL {
+            let mut bytes = vec![0; info.size as usize];
+            platform::read_exact_at(&file, &mut bytes, base)?;
+            expect_hash(Blake3::of(&bytes), &info)?;
+            bytes.truncate(end as usize);
+            bytes.drain(..start as usize);
+            return Ok(bytes);
+        }
+        let mut bytes = vec![0; (end - start) as usize];
+        // The bytes count only if the file stood still from its hashing until after the read.
+        // Linking it into a checkout also moves its ctime, hence the further tries.
+        for _ in 0..8 {
+            let changed_at = self.verify_large(id, &info, &file, base)?;
+            platform::read_exact_at(&file, &mut bytes, base + start)?;
+            if platform::changed_at(&file.metadata()?) == changed_at {
+                return Ok(bytes);
+            }
+        }
+        Err(io::Error::other("it keeps changing"))
+    }
+
+    fn verify_large(&self, id: EntryId, info: &FileInfo, file: &File, base: u64) -> io::Result<SystemTime> {
+        let changed_at = platform::changed_at(&file.metadata()?);
+        // Held while hashing, so that the kernel's parallel readahead does not hash it twice.
+        let mut verified = self.verified.lock();
+        if verified.get(&id) != Some(&changed_at) {
+            verify(file, base, info)?;
+            verified.insert(id, changed_at);
+        }
+        Ok(changed_at)
+    }
+}
+
+/// Hashes the file that starts at `base`.
+pub(super) fn verify(mut file: &File, base: u64, info: &FileInfo) -> io::Result<()> {
+    file.seek(SeekFrom::Start(base))?;
+    let mut hasher = blake3::Hasher::new();
+    hasher.update_reader(file.take(info.size))?;
+    expect_hash(Blake3::from(&hasher), info)
+}
+
+fn expect_hash(actual: Blake3, info: &FileInfo) -> io::Result<()> {
+    if actual == info.hash { Ok(()) } else { Err(io::Error::other("it differs from its listing")) }
+}

@@ -1,0 +1,147 @@
+//! Takes an archive in: hashed, checked and spooled as it arrives, and published only when all of
+//! that has passed.
+
+use std::io::{self, BufWriter, Read, Write};
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+
+use super::contents::Spool;
+use super::listing::Listing;
+use super::unpack::unpack;
+use super::{Contents, Record, Rules, Store};
+use crate::digest::{Hasher, Hashes};
+use crate::disk::{self, IfFound};
+use crate::error::{Code, Error, Result};
+use crate::plan::Package;
+
+pub(crate) const MAX_BLOB: u64 = 2 << 30;
+
+impl Store {
+    /// Stores the archive that `source` yields. `origin` names the source in errors.
+    pub(crate) fn ingest(&self, package: &Package, origin: &str, source: impl Read) -> Result<Contents> {
+        let blob = self.temp()?;
+        let mut copy = BufWriter::with_capacity(64 << 10, fs_err::File::create(&blob.0)?);
+        let (record, spool) = self.examine(package, origin, source, &mut copy)?;
+        copy.flush()?;
+        drop(copy);
+        disk::rename(&blob.0, &self.blob_path(record.hashes.blake3))?;
+        self.publish(package, record, spool)
+    }
+
+    /// Unpacks the stored archive again. `None` if it is absent, or damaged and now removed.
+    pub(crate) fn reopen(&self, package: &Package) -> Result<Option<Contents>> {
+        let Some(path) = self.blob(package) else { return Ok(None) };
+        let Some(file) = fs_err::File::open(&path).if_found()? else { return Ok(None) };
+        match self.examine(package, "the store", file, &mut io::sink()) {
+            Ok((record, spool)) => self.publish(package, record, spool).map(Some),
+            // A blob that still hashes to its name is sound: then it is the lock that is wrong.
+            Err(error) if error.is(Code::BlobMismatch) && !hashes_to_its_name(&path) => {
+                tracing::warn!("the stored archive of {package} is damaged; fetching it again");
+                disk::remove(&path)?;
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn examine(
+        &self,
+        package: &Package,
+        origin: &str,
+        source: impl Read,
+        copy: &mut impl Write,
+    ) -> Result<(Record, Spool)> {
+        let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
+        let path = self.temp()?;
+        let mut spool = BufWriter::with_capacity(128 << 10, fs_err::File::create(&path.0)?);
+        let mut tee = Tee { source, copy, hasher: Hasher::for_digest(&package.digest), failure: None };
+        let unpacked = unpack(&mut tee, Rules::for_digest(&package.digest), &mut spool);
+        // The hash covers what follows the tar, and a wrong hash explains any other fault.
+        let _ = io::copy(&mut tee, &mut io::sink());
+        if let Some(failure) = tee.failure {
+            return Err(failure.context(format!("could not store {package}")));
+        }
+        let hashes = tee.hasher.finish();
+        check_hashes(package, &hashes, origin)?;
+        let (listing, offsets) = unpacked.map_err(|error| {
+            let is_refusal =
+                [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
+            let error = error.context(format!("{package} cannot be unpacked"));
+            if is_refusal {
+                error.hint("nothing was stored; use another version, or tell its publisher")
+            } else {
+                error
+            }
+        })?;
+        check_listing(package, &listing)?;
+        Ok((Record { hashes, listing: Arc::new(listing) }, Spool { path, offsets }))
+    }
+
+    fn publish(&self, package: &Package, record: Record, spool: Spool) -> Result<Contents> {
+        let key = package.digest.key();
+        self.write(&self.record_path(key), &record.encode(key))?;
+        self.make_room(key);
+        Ok(Contents::new(package, record, self.tree_path(&package.digest), Some(spool)))
+    }
+}
+
+pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {
+    let mut hasher = blake3::Hasher::new();
+    let is_read = fs_err::File::open(blob).and_then(|file| hasher.update_reader(file).map(drop)).is_ok();
+    is_read && blob.ends_with(hasher.finalize().to_hex().as_str())
+}
+
+pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> Result<()> {
+    package.digest.check(hashes).map_err(|mismatch| {
+        Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
+            .detail(format_args!("expected {}", mismatch.expected))
+            .detail(format_args!("received {} from {origin}", mismatch.actual))
+            .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
+    })
+}
+
+pub(super) fn check_listing(package: &Package, listing: &Listing) -> Result<()> {
+    match package.listing {
+        Some(pinned) if pinned != listing.hash() => {
+            Err(Error::new(Code::BlobMismatch, format!("the files of {package} do not match its locked listing"))
+                .detail(format_args!("expected {pinned}"))
+                .detail(format_args!("received {} from the archive", listing.hash()))
+                .hint("nothing was stored; `tree` in mochi.lock or `tl` in the registry's index is wrong"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Hashes and copies what is read through it. It keeps its own failure, which the decompressor
+/// would otherwise report as a corrupt archive.
+struct Tee<R, W> {
+    source: R,
+    copy: W,
+    hasher: Hasher,
+    failure: Option<Error>,
+}
+
+impl<R: Read, W: Write> Tee<R, W> {
+    fn pass(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        let length = self.source.read(buffer)?;
+        self.hasher.update(&buffer[..length]);
+        if self.hasher.size() > MAX_BLOB {
+            return Err(Error::new(Code::BlobTooBig, format!("its archive is larger than {}", ByteSize(MAX_BLOB))));
+        }
+        self.copy.write_all(&buffer[..length])?;
+        Ok(length)
+    }
+}
+
+impl<R: Read, W: Write> Read for Tee<R, W> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.failure.is_none() {
+            match self.pass(buffer) {
+                Ok(length) => return Ok(length),
+                Err(error) => self.failure = Some(error),
+            }
+        }
+        Err(io::ErrorKind::Other.into())
+    }
+}

@@ -1,0 +1,337 @@
+//! A listing: every path of a tree, with each file's size, executable bit and BLAKE3.
+//!
+//! Locks pin its hash, so the same tree must always give the same bytes. It is used as read, with
+//! no parsed copy. All numbers are little-endian:
+//!
+//! ```text
+//! "mochils1" | entry count u32 | entries | names
+//! entry: name offset u32 | parent u32 | name length u8 | flags u8 | 0 u16 | size u64 | BLAKE3
+//! ```
+//!
+//! Entry 0 is the root. The rest follow breadth first, each folder's children together and sorted
+//! by name. A folder has its first child and its child count (two u32) in place of a size.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use crate::digest::Blake3;
+use crate::plan::path::{MAX_DEPTH, MAX_PATH, is_component};
+
+const MAGIC: &[u8; 8] = b"mochils1";
+const HEADER: usize = 12;
+const ENTRY: usize = 52;
+
+const FOLDER: u8 = 1;
+const EXECUTABLE: u8 = 2;
+const CRLF_SHEBANG: u8 = 4;
+
+pub(crate) const MAX_ENTRIES: usize = 500_000;
+pub(crate) const MAX_LISTING: u64 = 64 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct EntryId(pub(crate) u32);
+
+impl EntryId {
+    pub(crate) const ROOT: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct FileInfo {
+    pub(crate) size: u64,
+    pub(crate) executable: bool,
+    /// The first line is `#!…\r\n`, which npm mends if the file is a bin.
+    pub(crate) crlf_shebang: bool,
+    pub(crate) hash: Blake3,
+}
+
+#[derive(Debug)]
+pub(crate) struct Listing {
+    bytes: Vec<u8>,
+    count: u32,
+    hash: Blake3,
+}
+
+impl Listing {
+    /// Accepts only the canonical form, so the accessors need no further checks.
+    pub(crate) fn parse(bytes: Vec<u8>) -> Option<Self> {
+        let count = u32::from_le_bytes(*bytes.strip_prefix(MAGIC)?.first_chunk()?);
+        if !(1..=MAX_ENTRIES + 1).contains(&(count as usize)) || bytes.len() < HEADER + count as usize * ENTRY {
+            return None;
+        }
+        let listing = Self { hash: Blake3::of(&bytes), bytes, count };
+        listing.is_canonical().then_some(listing)
+    }
+
+    fn is_canonical(&self) -> bool {
+        let mut name_end = 0;
+        for id in self.ids() {
+            let raw = self.raw(id);
+            let flags_known = raw[9] == FOLDER || raw[9] & !(EXECUTABLE | CRLF_SHEBANG) == 0;
+            if self.number(id, 0) as usize != name_end || !flags_known || raw[10..12] != [0, 0] {
+                return false;
+            }
+            name_end += usize::from(raw[8]);
+        }
+        let root = self.raw(EntryId::ROOT);
+        if name_end != self.names().len() || root[9] != FOLDER || root[..9] != [0; 9] {
+            return false;
+        }
+        // The depth and path length of each entry that a folder has claimed so far.
+        let mut claimed = vec![(0, 0)];
+        for id in self.ids() {
+            let Some(&(depth, length)) = claimed.get(id.0 as usize) else { return false };
+            if self.file(id).is_some() {
+                continue;
+            }
+            let (first, count) = (self.number(id, 12), self.number(id, 16));
+            if first as usize != claimed.len() || count > self.count - first {
+                return false;
+            }
+            let mut previous = "";
+            for child in self.children(id).map(EntryId) {
+                let name = self.name(child);
+                let fits = depth < MAX_DEPTH && length + name.len() <= MAX_PATH;
+                if !fits || !is_component(name) || name <= previous || self.parent(child) != id {
+                    return false;
+                }
+                claimed.push((depth + 1, length + name.len() + 1));
+                previous = name;
+            }
+        }
+        true
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(crate) fn hash(&self) -> Blake3 {
+        self.hash
+    }
+
+    /// Every entry, each folder before what it holds.
+    pub(crate) fn ids(&self) -> impl DoubleEndedIterator<Item = EntryId> + use<> {
+        (0..self.count).map(EntryId)
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = (EntryId, FileInfo)> {
+        self.ids().filter_map(|id| Some((id, self.file(id)?)))
+    }
+
+    pub(crate) fn contains(&self, id: EntryId) -> bool {
+        id.0 < self.count
+    }
+
+    pub(crate) fn name(&self, id: EntryId) -> &str {
+        std::str::from_utf8(self.name_bytes(id)).unwrap_or_default()
+    }
+
+    pub(crate) fn parent(&self, id: EntryId) -> EntryId {
+        EntryId(self.number(id, 4))
+    }
+
+    /// `None` for a folder.
+    pub(crate) fn file(&self, id: EntryId) -> Option<FileInfo> {
+        let raw = self.raw(id);
+        let (size, hash) = raw[12..].split_first_chunk()?;
+        (raw[9] != FOLDER).then_some(FileInfo {
+            size: u64::from_le_bytes(*size),
+            executable: raw[9] & EXECUTABLE != 0,
+            crlf_shebang: raw[9] & CRLF_SHEBANG != 0,
+            hash: Blake3(hash.try_into().ok()?),
+        })
+    }
+
+    /// Empty for a file.
+    pub(crate) fn children(&self, id: EntryId) -> Range<u32> {
+        match self.raw(id)[9] {
+            FOLDER => self.number(id, 12)..self.number(id, 12) + self.number(id, 16),
+            _ => 0..0,
+        }
+    }
+
+    pub(crate) fn child(&self, folder: EntryId, name: &str) -> Option<EntryId> {
+        let Range { mut start, mut end } = self.children(folder);
+        while start < end {
+            let middle = start.midpoint(end);
+            match self.name_bytes(EntryId(middle)).cmp(name.as_bytes()) {
+                std::cmp::Ordering::Equal => return Some(EntryId(middle)),
+                std::cmp::Ordering::Less => start = middle + 1,
+                std::cmp::Ordering::Greater => end = middle,
+            }
+        }
+        None
+    }
+
+    pub(crate) fn find(&self, path: &str) -> Option<EntryId> {
+        path.split('/').filter(|name| !name.is_empty()).try_fold(EntryId::ROOT, |id, name| self.child(id, name))
+    }
+
+    /// Empty for the root.
+    pub(crate) fn path(&self, id: EntryId) -> String {
+        if id == EntryId::ROOT {
+            return String::with_capacity(64);
+        }
+        let mut path = self.path(self.parent(id));
+        if !path.is_empty() {
+            path.push('/');
+        }
+        path + self.name(id)
+    }
+
+    fn raw(&self, id: EntryId) -> &[u8] {
+        &self.bytes[HEADER + id.0 as usize * ENTRY..][..ENTRY]
+    }
+
+    fn number(&self, id: EntryId, at: usize) -> u32 {
+        self.raw(id)[at..].first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes))
+    }
+
+    fn names(&self) -> &[u8] {
+        &self.bytes[HEADER + self.count as usize * ENTRY..]
+    }
+
+    fn name_bytes(&self, id: EntryId) -> &[u8] {
+        &self.names()[self.number(id, 0) as usize..][..usize::from(self.raw(id)[8])]
+    }
+}
+
+enum Draft {
+    /// With the offset of its bytes in the spool.
+    File(FileInfo, u64),
+    Folder(BTreeMap<String, Draft>),
+}
+
+/// Collects entries in any order. A later entry replaces an earlier one at the same path.
+#[derive(Default)]
+pub(crate) struct ListingBuilder {
+    root: BTreeMap<String, Draft>,
+    entries: usize,
+    bytes: usize,
+}
+
+impl ListingBuilder {
+    /// Adds a file, or a folder for `None`. Returns false if that turned a file into a folder or
+    /// a folder into a file.
+    pub(crate) fn add(&mut self, path: &[&str], mut file: Option<(FileInfo, u64)>) -> bool {
+        let mut kinds_agree = true;
+        let mut folder = &mut self.root;
+        for (index, &name) in path.iter().enumerate() {
+            let leaf = file.take_if(|_| index + 1 == path.len());
+            let was_folder = folder.get(name).map(|draft| matches!(draft, Draft::Folder(_)));
+            if was_folder.is_none() {
+                self.entries += 1;
+                self.bytes += ENTRY + name.len();
+            }
+            kinds_agree &= was_folder.is_none_or(|was_folder| was_folder == leaf.is_none());
+            if let Some((info, offset)) = leaf {
+                folder.insert(name.into(), Draft::File(info, offset));
+            } else if was_folder != Some(true) {
+                folder.insert(name.into(), Draft::Folder(BTreeMap::new()));
+            }
+            match folder.get_mut(name) {
+                Some(Draft::Folder(children)) => folder = children,
+                _ => break,
+            }
+        }
+        kinds_agree
+    }
+
+    pub(crate) fn is_too_big(&self) -> bool {
+        self.entries > MAX_ENTRIES || (HEADER + ENTRY + self.bytes) as u64 > MAX_LISTING
+    }
+
+    /// The listing, and the offset given for each of its entries.
+    pub(crate) fn finish(self) -> (Listing, Vec<u64>) {
+        let mut bytes = Vec::with_capacity(HEADER + ENTRY + self.bytes);
+        bytes.extend(MAGIC);
+        bytes.extend([0; 4]);
+        let (mut names, mut offsets) = (Vec::<u8>::new(), Vec::new());
+        let mut queue = VecDeque::from([(String::new(), 0u32, Draft::Folder(self.root))]);
+        let mut count = 1u32;
+        while let Some((name, parent, draft)) = queue.pop_front() {
+            let id = offsets.len() as u32;
+            let (flags, size, hash, offset) = match draft {
+                Draft::File(info, offset) => {
+                    let flags = (u8::from(info.executable) * EXECUTABLE) | (u8::from(info.crlf_shebang) * CRLF_SHEBANG);
+                    (flags, info.size, info.hash.0, offset)
+                }
+                Draft::Folder(children) => {
+                    let span = u64::from(count) | ((children.len() as u64) << 32);
+                    count += children.len() as u32;
+                    queue.extend(children.into_iter().map(|(name, draft)| (name, id, draft)));
+                    (FOLDER, span, [0; 32], 0)
+                }
+            };
+            bytes.extend((names.len() as u32).to_le_bytes());
+            bytes.extend(parent.to_le_bytes());
+            bytes.extend([name.len() as u8, flags, 0, 0]);
+            bytes.extend(size.to_le_bytes());
+            bytes.extend(hash);
+            names.extend(name.as_bytes());
+            offsets.push(offset);
+        }
+        bytes[MAGIC.len()..HEADER].copy_from_slice(&count.to_le_bytes());
+        bytes.extend(names);
+        (Listing { hash: Blake3::of(&bytes), bytes, count }, offsets)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn build(paths: &[&str]) -> Listing {
+        let mut builder = ListingBuilder::default();
+        for path in paths {
+            let info = FileInfo {
+                size: path.len() as u64,
+                executable: path.ends_with(".sh"),
+                crlf_shebang: false,
+                hash: Blake3::of(path.as_bytes()),
+            };
+            builder.add(&path.split('/').collect::<Vec<_>>(), Some((info, 0)));
+        }
+        builder.finish().0
+    }
+
+    const PATHS: [&str; 5] = ["z", "a/b/c.sh", "a/a", "a-b", "é/x"];
+
+    #[test]
+    fn every_path_is_found_again() {
+        let listing = Listing::parse(build(&PATHS).bytes).unwrap();
+        for path in PATHS {
+            let id = listing.find(path).unwrap();
+            assert_eq!(listing.path(id), path);
+            assert_eq!(listing.file(id).unwrap().hash, Blake3::of(path.as_bytes()));
+        }
+        assert_eq!(listing.find("a/b/d"), None);
+        assert_eq!(listing.find("z/x"), None);
+    }
+
+    /// Released locks pin these bytes.
+    #[test]
+    fn the_bytes_are_fixed_and_ignore_input_order() {
+        let mut reversed = PATHS;
+        reversed.reverse();
+        assert_eq!(build(&PATHS).hash(), build(&reversed).hash());
+        assert_eq!(build(&PATHS).hash().to_string(), "LISTING_HASH");
+    }
+
+    #[test]
+    fn damaged_bytes_are_refused_or_stay_walkable() {
+        let good = build(&PATHS).bytes;
+        for length in 0..good.len() {
+            assert!(Listing::parse(good[..length].to_vec()).is_none());
+        }
+        for (at, value) in (0..good.len()).flat_map(|at| [0, 1, 2, b'/', 0xff].map(|value| (at, value))) {
+            let mut bytes = good.clone();
+            bytes[at] = value;
+            if let Some(listing) = Listing::parse(bytes) {
+                for id in listing.ids() {
+                    assert_eq!(listing.find(&listing.path(id)), Some(id));
+                }
+            }
+        }
+    }
+}

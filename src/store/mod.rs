@@ -1,0 +1,209 @@
+//! The content-addressed store that a user's projects share.
+//!
+//! ```text
+//! store/blobs/<hex 1-2>/<hex 3-4>/<blake3>   archives as downloaded
+//! store/extracted/<blake3>/                  Mochi trees, each with `.integrity`
+//! store/npm-v1/<key>/                        trees unpacked by npm's rules
+//! store/git-v1/<key>/                        trees of git packages
+//! store/records-v1/<key>                     an archive's hashes and listing
+//! store/listings-v1/<blake3>                 pinned listings fetched ahead of their archives
+//! store/locks/<key>.lock                     held to download or evict, and shared to pin
+//! store/metrics/<key>                        its mtime is the package's last use
+//! store/tmp-v1/<process>/                    unfinished work
+//! ```
+//!
+//! Everything is written aside and renamed into place, and losing that race is success, so the
+//! locks only save work. Any of it may be deleted at any moment.
+
+pub(crate) mod audit;
+mod cap;
+mod contents;
+pub(crate) mod gc;
+mod ingest;
+pub(crate) mod inventory;
+pub(crate) mod listing;
+mod record;
+mod rules;
+mod scratch;
+mod tree;
+pub(crate) mod unpack;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::digest::{Blake3, Digest, Key};
+use crate::disk::{self, FileLock, IfFound};
+use crate::error::Result;
+use crate::home::Home;
+use crate::plan::Package;
+use crate::platform;
+pub(crate) use contents::{Contents, Damaged};
+pub(crate) use ingest::MAX_BLOB;
+use listing::Listing;
+pub(crate) use record::Record;
+use rules::MARKER;
+pub(crate) use rules::Rules;
+use scratch::Scratch;
+pub(crate) use scratch::Temp;
+
+const BLOBS: &str = "blobs";
+const MOCHI_TREES: &str = "extracted";
+const NPM_TREES: &str = "npm-v1";
+const GIT_TREES: &str = "git-v1";
+const RECORDS: &str = "records-v1";
+const LISTINGS: &str = "listings-v1";
+const LOCKS: &str = "locks";
+const METRICS: &str = "metrics";
+const SCRATCH: &str = "tmp-v1";
+
+pub(crate) struct Store {
+    pub(crate) root: PathBuf,
+    scratch: Mutex<Option<Scratch>>,
+    cap: Mutex<cap::Cap>,
+}
+
+impl Store {
+    /// Creates nothing until something is written.
+    pub(crate) fn new(home: &Home) -> Self {
+        Self { root: home.0.join("store"), scratch: Mutex::default(), cap: Mutex::default() }
+    }
+
+    pub(crate) fn blob_path(&self, blake3: Blake3) -> PathBuf {
+        self.root.join(BLOBS).join(blake3.sharded())
+    }
+
+    fn tree_path(&self, digest: &Digest) -> PathBuf {
+        let folder = match digest {
+            Digest::Mochi { .. } => MOCHI_TREES,
+            Digest::Npm(_) => NPM_TREES,
+            Digest::Tree(_) => GIT_TREES,
+        };
+        self.root.join(folder).join(digest.key().to_string())
+    }
+
+    fn record_path(&self, key: Key) -> PathBuf {
+        self.root.join(RECORDS).join(key.to_string())
+    }
+
+    fn listing_path(&self, hash: Blake3) -> PathBuf {
+        self.root.join(LISTINGS).join(hash.to_string())
+    }
+
+    pub(crate) fn lock_path(&self, key: Key) -> PathBuf {
+        self.root.join(LOCKS).join(format!("{key}.lock"))
+    }
+
+    /// `None` if another process holds it.
+    pub(crate) fn try_lock(&self, key: Key) -> io::Result<Option<FileLock>> {
+        if !self.root.is_dir() {
+            platform::create_private_dir(&self.root)?;
+        }
+        FileLock::try_acquire(&self.lock_path(key))
+    }
+
+    /// Keeps GC away from a package. Without a pin, as while its downloader still holds the lock,
+    /// the worst case is a second download.
+    pub(crate) fn pin(&self, key: Key) -> Option<FileLock> {
+        self.root.is_dir().then(|| FileLock::try_share(&self.lock_path(key)).ok()?)?
+    }
+
+    /// When the package's tree was written, mended or checked. `None` if there is none.
+    pub(crate) fn tree_changed_at(&self, package: &Package) -> Option<std::time::SystemTime> {
+        std::fs::metadata(self.tree_path(&package.digest)).ok().map(|metadata| platform::changed_at(&metadata))
+    }
+
+    /// An unused path on the store's filesystem.
+    pub(crate) fn temp(&self) -> io::Result<Temp> {
+        let mut scratch = self.scratch.lock();
+        if let Some(scratch) = scratch.as_ref().filter(|scratch| scratch.is_intact()) {
+            return Ok(scratch.temp());
+        }
+        platform::create_private_dir(&self.root)?;
+        let parent = self.root.join(SCRATCH);
+        let temp = scratch.insert(Scratch::create(&parent)?).temp();
+        // Leftovers can be large, and a reader may be waiting on us.
+        std::thread::Builder::new().spawn(move || scratch::sweep(&parent))?;
+        Ok(temp)
+    }
+
+    /// Removes this process's unfinished work, ahead of an exit that runs no destructors.
+    pub(crate) fn close(&self) {
+        self.scratch.lock().take();
+    }
+
+    fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
+        let temp = self.temp()?;
+        fs_err::write(&temp.0, bytes)?;
+        disk::rename(&temp.0, path)
+    }
+
+    /// What is known of a package's archive. Fails if that contradicts the lock.
+    pub(crate) fn record(&self, package: &Package) -> Result<Option<Record>> {
+        let Some(mut record) = self.read_record(package.digest.key()) else {
+            return Ok(None);
+        };
+        // The key is derived from the integrity, so a record under it has matched that already.
+        if let Digest::Npm(integrity) = &package.digest {
+            record.hashes.integrity = Some(integrity.clone());
+        }
+        ingest::check_hashes(package, &record.hashes, "the store")?;
+        ingest::check_listing(package, &record.listing)?;
+        Ok(Some(record))
+    }
+
+    /// The package, if its tree has been written.
+    pub(crate) fn contents(&self, package: &Package) -> Result<Option<Contents>> {
+        let tree = self.tree_path(&package.digest);
+        if !tree.is_dir() {
+            return Ok(None);
+        }
+        Ok(self.record(package)?.map(|record| Contents::new(package, record, tree, None)))
+    }
+
+    /// The path of the package's archive, if it is here.
+    pub(crate) fn blob(&self, package: &Package) -> Option<PathBuf> {
+        let blake3 = match &package.digest {
+            Digest::Mochi { blake3, .. } => *blake3,
+            Digest::Npm(_) | Digest::Tree(_) => self.record(package).ok()??.hashes.blake3,
+        };
+        Some(self.blob_path(blake3)).filter(|path| path.is_file())
+    }
+
+    /// Whether the package can be read without the network.
+    pub(crate) fn has(&self, package: &Package) -> bool {
+        let has_tree = self.record_path(package.digest.key()).exists() && self.tree_path(&package.digest).is_dir();
+        has_tree || self.blob(package).is_some()
+    }
+
+    /// The package's listing, from its record or from a copy fetched on its own.
+    pub(crate) fn listing(&self, package: &Package) -> Result<Option<Arc<Listing>>> {
+        if let Some(record) = self.record(package)? {
+            return Ok(Some(record.listing));
+        }
+        let pinned = |hash| Listing::parse(std::fs::read(self.listing_path(hash)).ok()?).filter(|l| l.hash() == hash);
+        Ok(package.listing.and_then(pinned).map(Arc::new))
+    }
+
+    pub(crate) fn has_listing(&self, package: &Package) -> bool {
+        package.listing.is_some_and(|hash| self.listing_path(hash).exists())
+    }
+
+    /// The package's archive, checked, for passing on. `None` if it is absent, damaged or larger
+    /// than `limit`.
+    pub(crate) fn read_blob(&self, package: &Package, limit: u64) -> Result<Option<Vec<u8>>> {
+        let Some(record) = self.record(package)?.filter(|record| record.hashes.size <= limit) else { return Ok(None) };
+        let Some(bytes) = fs_err::read(self.blob_path(record.hashes.blake3)).if_found()? else { return Ok(None) };
+        if Blake3::of(&bytes) != record.hashes.blake3 {
+            tracing::warn!("the stored archive of {package} is damaged, and is left out");
+            return Ok(None);
+        }
+        Ok(Some(bytes))
+    }
+
+    pub(crate) fn add_listing(&self, listing: &Listing) -> io::Result<()> {
+        self.write(&self.listing_path(listing.hash()), listing.as_bytes())
+    }
+}

@@ -1,0 +1,100 @@
+//! Which entries of an archive become files, and under what names.
+
+use std::collections::HashSet;
+
+use tar::EntryType;
+
+use crate::digest::Digest;
+use crate::plan::path::is_component;
+
+/// The marker that the store keeps at the top of a Mochi tree.
+pub(crate) const MARKER: &str = ".integrity";
+
+pub(crate) enum Rules {
+    /// Regular files and folders only; anything else refuses the archive.
+    Mochi,
+    /// As npm: strip the top folder and drop what is not a file.
+    Npm { npmignores: HashSet<Vec<u8>> },
+}
+
+pub(super) enum Verdict {
+    File(String),
+    Folder(String),
+    Skip,
+}
+
+impl Rules {
+    pub(super) fn for_digest(digest: &Digest) -> Self {
+        match digest {
+            Digest::Mochi { .. } | Digest::Tree(_) => Self::Mochi,
+            Digest::Npm(_) => Self::Npm { npmignores: HashSet::new() },
+        }
+    }
+
+    pub(super) fn is_npm(&self) -> bool {
+        matches!(self, Self::Npm { .. })
+    }
+
+    /// Fails with what makes the entry unsafe.
+    pub(super) fn judge(&mut self, raw: &[u8], kind: EntryType, mode: u32) -> Result<Verdict, &'static str> {
+        if kind.is_pax_global_extensions() {
+            return Ok(Verdict::Skip);
+        }
+        let is_regular = kind.is_file() || kind.is_contiguous();
+        // Old archives mark a folder by its slash alone.
+        let is_folder = kind.is_dir() || (is_regular && raw.ends_with(b"/"));
+        match self {
+            Self::Mochi => {
+                match kind {
+                    EntryType::Symlink => return Err("is a symbolic link"),
+                    EntryType::Link => return Err("is a hard link"),
+                    EntryType::Char | EntryType::Block => return Err("is a device"),
+                    EntryType::Fifo => return Err("is a FIFO"),
+                    _ if !is_regular && !is_folder => return Err("is neither a file nor a folder"),
+                    _ if mode & 0o7000 != 0 => return Err("has a setuid, setgid or sticky bit"),
+                    _ => {}
+                }
+                let path = normalise(std::str::from_utf8(raw).map_err(|_| "has a name that is not UTF-8")?, 0)?;
+                match path.split('/').next() {
+                    Some(MARKER) => Err("takes the name of the store's marker"),
+                    Some("") if is_folder => Ok(Verdict::Skip),
+                    Some("") => Err("has no name"),
+                    _ if is_folder => Ok(Verdict::Folder(path)),
+                    _ => Ok(Verdict::File(path)),
+                }
+            }
+            Self::Npm { .. } if !is_regular || is_folder => Ok(Verdict::Skip),
+            Self::Npm { npmignores } => {
+                let mut path = normalise(&String::from_utf8_lossy(raw), 1)?;
+                match path.rsplit('/').next() {
+                    Some("") => return Ok(Verdict::Skip),
+                    Some(".npmignore") => drop(npmignores.insert(raw.to_vec())),
+                    // npm renames it, unless the folder's own `.npmignore` came first.
+                    Some(".gitignore") => {
+                        let folder = raw.strip_suffix(b".gitignore").unwrap_or(raw);
+                        if npmignores.contains(&[folder, b".npmignore"].concat()) {
+                            return Ok(Verdict::Skip);
+                        }
+                        path.replace_range(path.len() - ".gitignore".len().., ".npmignore");
+                    }
+                    _ => {}
+                }
+                Ok(Verdict::File(path))
+            }
+        }
+    }
+}
+
+fn normalise(path: &str, strip: usize) -> Result<String, &'static str> {
+    if path.starts_with('/') {
+        return Err("has an absolute path");
+    }
+    if path.split('/').any(|name| name == "..") {
+        return Err("has a `..` component");
+    }
+    let names: Vec<_> = path.split('/').skip(strip).filter(|name| !matches!(*name, "" | ".")).collect();
+    if !names.iter().all(|name| is_component(name)) {
+        return Err("has a name that this system cannot store");
+    }
+    Ok(names.join("/"))
+}

@@ -1,0 +1,153 @@
+//! Writes a package's tree from its spool, and mends one that has been damaged.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::path::Path;
+
+use super::contents::{Spool, verify};
+use super::listing::{EntryId, FileInfo};
+use super::{Contents, Damaged, MARKER, Store};
+use crate::{disk, platform};
+
+impl Store {
+    /// Makes the tree whole, and lets the spool go. `pause` runs between files; it may wait, and
+    /// returns false to abandon the work.
+    pub(crate) fn write_tree(&self, contents: &Contents, pause: &dyn Fn() -> bool) -> io::Result<()> {
+        let Some(spool) = contents.spool.lock().clone() else { return Ok(()) };
+        let _span = tracing::debug_span!("fetch.extract").entered();
+        let _pin = self.pin(contents.key);
+        let mut writer = Writer { contents, source: File::open(&spool.path.0)?, spool: &spool, buffer: Vec::new() };
+        if contents.tree.is_dir() {
+            self.mend(&mut writer)?;
+        } else {
+            let temp = self.temp()?;
+            writer.write_all(&temp.0, pause)?;
+            match disk::rename(&temp.0, &contents.tree) {
+                Err(_) if contents.tree.is_dir() => {}
+                Err(error) if error.kind() == io::ErrorKind::NotADirectory => {
+                    disk::remove(&contents.tree)?;
+                    disk::rename(&temp.0, &contents.tree)?;
+                }
+                result => result?,
+            }
+        }
+        *contents.spool.lock() = None;
+        Ok(())
+    }
+
+    /// Replaces only the damaged files, so the others stay shared with checkouts.
+    fn mend(&self, writer: &mut Writer<'_>) -> io::Result<()> {
+        let contents = writer.contents;
+        for id in contents.listing().ids() {
+            let path = contents.path(id);
+            match contents.listing().file(id) {
+                None if std::fs::symlink_metadata(&path).is_ok_and(|metadata| metadata.is_dir()) => {}
+                None => {
+                    disk::remove(&path)?;
+                    fs_err::create_dir_all(&path)?;
+                }
+                Some(info) if contents.check_file(id, &info, true).is_ok() => {}
+                Some(info) => {
+                    let temp = self.temp()?;
+                    writer.write_file(id, &info, &temp.0)?;
+                    if path.is_dir() {
+                        disk::remove(&path)?;
+                    }
+                    fs_err::rename(&temp.0, &path)?;
+                }
+            }
+        }
+        if !contents.marker_is_right() {
+            self.write(&contents.tree.join(MARKER), contents.marker().as_bytes())?;
+        }
+        contents.mark_checked()
+    }
+}
+
+impl Contents {
+    fn marker(&self) -> String {
+        format!("blake3={}\nsha256={}\n", self.record.hashes.blake3, self.record.hashes.sha256)
+    }
+
+    fn marker_is_right(&self) -> bool {
+        !self.has_marker || std::fs::read(self.tree.join(MARKER)).is_ok_and(|bytes| bytes == self.marker().as_bytes())
+    }
+
+    /// Checks the whole tree before it is linked: one `stat` a file, which shows any write through
+    /// a hardlink. Trees are not flushed, so one from before this boot is hashed as well.
+    pub(crate) fn check_tree(&self, always_hash: bool) -> Result<(), Damaged> {
+        let is_of_this_boot = platform::changed_in_this_boot(&fs_err::metadata(&self.tree).map_err(Damaged)?);
+        let hash = always_hash || !is_of_this_boot;
+        for (id, info) in self.listing().files() {
+            self.check_file(id, &info, hash).map_err(|error| Damaged(disk::at(&self.path(id), "check", error)))?;
+        }
+        if !self.marker_is_right() {
+            return Err(Damaged(io::Error::other(format!("its {MARKER} is wrong"))));
+        }
+        if !is_of_this_boot {
+            // On a read-only store this only costs another hashing next time.
+            let _ = self.mark_checked();
+        }
+        Ok(())
+    }
+
+    /// Moves the ctime of the tree's top into this boot.
+    fn mark_checked(&self) -> io::Result<()> {
+        platform::seal(&self.tree, true, self.key.mtime())
+    }
+
+    fn check_file(&self, id: EntryId, info: &FileInfo, hash: bool) -> io::Result<()> {
+        let path = self.path(id);
+        if !platform::is_file_with(&std::fs::symlink_metadata(&path)?, info.size, info.executable, self.key.mtime()) {
+            return Err(io::Error::other("something has written to it"));
+        }
+        if hash { verify(&platform::open_quietly(&path)?, 0, info) } else { Ok(()) }
+    }
+}
+
+struct Writer<'a> {
+    contents: &'a Contents,
+    spool: &'a Spool,
+    source: File,
+    buffer: Vec<u8>,
+}
+
+impl Writer<'_> {
+    fn write_all(&mut self, top: &Path, pause: &dyn Fn() -> bool) -> io::Result<()> {
+        let listing = self.contents.listing();
+        fs_err::create_dir(top)?;
+        for id in listing.ids().skip(1) {
+            if !pause() {
+                return Err(io::ErrorKind::Interrupted.into());
+            }
+            let path = top.join(listing.path(id));
+            match listing.file(id) {
+                Some(info) => self.write_file(id, &info, &path)?,
+                None => fs_err::create_dir(&path)?,
+            }
+        }
+        if self.contents.has_marker {
+            fs_err::write(top.join(MARKER), self.contents.marker())?;
+        }
+        Ok(())
+    }
+
+    fn write_file(&mut self, id: EntryId, info: &FileInfo, path: &Path) -> io::Result<()> {
+        let offset = self.spool.offsets[id.0 as usize];
+        let mut write = || {
+            let mut file = platform::create_file(path, info.executable)?;
+            if info.size <= 256 << 10 {
+                self.buffer.resize(info.size as usize, 0);
+                platform::read_exact_at(&self.source, &mut self.buffer, offset)?;
+                file.write_all(&self.buffer)?;
+            } else {
+                self.source.seek(SeekFrom::Start(offset))?;
+                if io::copy(&mut (&self.source).take(info.size), &mut file)? != info.size {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
+            }
+            file.set_modified(self.contents.key.mtime())
+        };
+        write().map_err(|error| disk::at(path, "write", error))
+    }
+}

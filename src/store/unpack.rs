@@ -1,0 +1,136 @@
+//! One pass over an archive: checks every entry, hashes every file, and writes their bytes end to
+//! end. No name from the archive touches the disk here.
+
+use std::cell::Cell;
+use std::io::{self, BufRead, BufReader, Read, Write};
+
+use bytesize::ByteSize;
+
+use super::listing::{FileInfo, Listing, ListingBuilder, MAX_ENTRIES};
+use super::rules::{Rules, Verdict};
+use crate::digest::Blake3;
+use crate::error::{Code, Error, Result};
+use crate::plan::path::{MAX_DEPTH, MAX_PATH};
+
+pub(crate) const MAX_FILE: u64 = 1 << 30;
+pub(crate) const MAX_UNPACKED: u64 = 2 << 30;
+/// The `tar` crate reads long names and pax records into memory, whatever their size.
+const MAX_HEADERS: u64 = 1 << 20;
+const BUFFER: usize = 64 << 10;
+
+/// The listing, and where each of its files starts in `spool`.
+pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Write) -> Result<(Listing, Vec<u64>)> {
+    let allowance = Cell::new(MAX_HEADERS);
+    let total = Cell::new(0);
+    let plain = Metered { inner: decompress(archive).map_err(malformed)?, allowance: &allowance, total: &total };
+    let mut archive = tar::Archive::new(plain);
+    let mut builder = ListingBuilder::default();
+    let mut buffer = vec![0; BUFFER];
+    let mut offset = 0;
+    for (index, entry) in archive.entries().map_err(malformed)?.enumerate() {
+        let mut entry = entry.map_err(|error| match allowance.get() {
+            0 => too_long("an entry's headers are larger than 1 MiB".into()),
+            _ => malformed(error),
+        })?;
+        let raw = entry.path_bytes().into_owned();
+        let shown = || String::from_utf8_lossy(&raw[..raw.len().min(200)]).into_owned();
+        let size = entry.size();
+        if raw.len() > MAX_PATH || raw.split(|&byte| byte == b'/').count() > MAX_DEPTH {
+            return Err(too_long(format!("`{}` is longer than {MAX_PATH} bytes or {MAX_DEPTH} folders", shown())));
+        }
+        if size > MAX_FILE {
+            return Err(too_long(format!("`{}` is larger than {}", shown(), ByteSize(MAX_FILE))));
+        }
+        if total.get() + size > MAX_UNPACKED {
+            return Err(Error::new(Code::BlobTooBig, format!("it unpacks to more than {}", ByteSize(MAX_UNPACKED))));
+        }
+        let refuse = |why| Error::new(Code::BlobUnsafe, format!("the entry `{}` {why}", shown()));
+        let mode = entry.header().mode().unwrap_or(0o644);
+        allowance.set(size + MAX_HEADERS);
+        let kinds_agree = match rules.judge(&raw, entry.header().entry_type(), mode).map_err(refuse)? {
+            Verdict::Skip => true,
+            Verdict::Folder(path) => builder.add(&path.split('/').collect::<Vec<_>>(), None),
+            Verdict::File(path) => {
+                let (hash, crlf_shebang) = copy(&mut entry, size, &mut buffer, spool)?;
+                let executable = mode & 0o111 != 0;
+                let info = FileInfo { size, executable, crlf_shebang: crlf_shebang && rules.is_npm(), hash };
+                offset += size;
+                builder.add(&path.split('/').collect::<Vec<_>>(), Some((info, offset - size)))
+            }
+        };
+        if !kinds_agree && !rules.is_npm() {
+            return Err(refuse("uses one path as both a file and a folder"));
+        }
+        if index >= MAX_ENTRIES || builder.is_too_big() {
+            return Err(Error::new(
+                Code::BlobTooBig,
+                format!("it has more than {MAX_ENTRIES} entries, or 64 MiB of names"),
+            ));
+        }
+        io::copy(&mut entry, &mut io::sink()).map_err(malformed)?;
+        allowance.set(MAX_HEADERS);
+    }
+    spool.flush()?;
+    Ok(builder.finish())
+}
+
+fn copy(entry: &mut impl Read, size: u64, buffer: &mut [u8], spool: &mut impl Write) -> Result<(Blake3, bool)> {
+    let mut hasher = blake3::Hasher::new();
+    let mut crlf_shebang = false;
+    while hasher.count() < size {
+        let chunk = &mut buffer[..(size - hasher.count()).min(BUFFER as u64) as usize];
+        entry.read_exact(chunk).map_err(malformed)?;
+        crlf_shebang |= hasher.count() == 0 && shebang_cr(chunk).is_some();
+        hasher.update(chunk);
+        spool.write_all(chunk)?;
+    }
+    Ok((Blake3::from(&hasher), crlf_shebang))
+}
+
+/// npm looks no further than this for the end of a `#!` line.
+pub(crate) const SHEBANG_WINDOW: usize = 2048;
+
+/// The position of the CR that ends a `#!` line.
+pub(crate) fn shebang_cr(start: &[u8]) -> Option<usize> {
+    start.strip_prefix(b"#!")?;
+    let newline = start.iter().take(SHEBANG_WINDOW).position(|&byte| byte == b'\n')?;
+    (newline > 3 && start[newline - 1] == b'\r').then(|| newline - 1)
+}
+
+/// The magic number decides, since real `.tgz` files include plain tars.
+fn decompress<'a>(mut archive: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
+    let mut magic = [0; 4];
+    archive.read_exact(&mut magic)?;
+    let whole = BufReader::with_capacity(BUFFER, io::Cursor::new(magic).chain(archive));
+    Ok(match magic {
+        [0x1f, 0x8b, ..] => Box::new(BufReader::with_capacity(BUFFER, flate2::bufread::MultiGzDecoder::new(whole))),
+        [0x28, 0xb5, 0x2f, 0xfd] => Box::new(BufReader::with_capacity(BUFFER, zstd::Decoder::with_buffer(whole)?)),
+        _ => Box::new(whole),
+    })
+}
+
+struct Metered<'a, R> {
+    inner: R,
+    allowance: &'a Cell<u64>,
+    total: &'a Cell<u64>,
+}
+
+impl<R: Read> Read for Metered<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.allowance.get() == 0 {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        let length = self.inner.by_ref().take(self.allowance.get()).read(buffer)?;
+        self.allowance.set(self.allowance.get() - length as u64);
+        self.total.set(self.total.get() + length as u64);
+        Ok(length)
+    }
+}
+
+fn too_long(message: String) -> Error {
+    Error::new(Code::BlobEntryTooBig, message)
+}
+
+fn malformed(error: io::Error) -> Error {
+    Error::new(Code::BlobUnsafe, format!("it is not a readable tar archive: {error}"))
+}

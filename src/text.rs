@@ -1,0 +1,121 @@
+//! Reads the text files that people write, however their editor saved them.
+
+use std::io::Read;
+use std::path::Path;
+
+use bytesize::ByteSize;
+
+use crate::disk::IfFound;
+use crate::error::{Error, Result};
+
+pub(crate) const MAX_MANIFEST: u64 = 4 << 20;
+pub(crate) const MAX_LOCK: u64 = 128 << 20;
+
+/// The file as UTF-8 without a byte-order mark, or `None` if it does not exist.
+pub(crate) fn read(path: &Path, limit: u64) -> Result<Option<String>> {
+    let Some(file) = fs_err::File::open(path).if_found()? else {
+        return Ok(None);
+    };
+    let too_big = || {
+        Error::other(format!("{} is larger than {}", path.display(), ByteSize(limit)))
+            .hint("check that it is the file you meant")
+    };
+    let size = file.metadata()?.len();
+    if size > limit {
+        return Err(too_big());
+    }
+    let mut bytes = Vec::with_capacity(size as usize + 1);
+    if file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        return Err(too_big());
+    }
+    decode(bytes).map(Some).map_err(|line| {
+        Error::other(format!("{}:{line}: the text is not UTF-8 or UTF-16", path.display()))
+            .hint("save the file as UTF-8")
+    })
+}
+
+/// Fails with the line of the first bad character.
+pub(crate) fn decode(mut bytes: Vec<u8>) -> Result<String, usize> {
+    match bytes[..] {
+        [0xff, 0xfe, ..] => return utf16(&bytes[2..], u16::from_le_bytes),
+        [0xfe, 0xff, ..] => return utf16(&bytes[2..], u16::from_be_bytes),
+        // No format read here can start with a NUL, so this is UTF-16 without its mark.
+        [1..=0x7f, 0, ..] => return utf16(&bytes, u16::from_le_bytes),
+        [0, 1..=0x7f, ..] => return utf16(&bytes, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, ..] => drop(bytes.drain(..3)),
+        _ => {}
+    }
+    String::from_utf8(bytes).map_err(|error| {
+        let good = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+        good.split(|&byte| byte == b'\n').count()
+    })
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
+    let (pairs, rest) = bytes.as_chunks::<2>();
+    let mut text = String::with_capacity(pairs.len());
+    for c in char::decode_utf16(pairs.iter().map(|&pair| unit(pair))) {
+        match c {
+            Ok(c) if c != '\0' => text.push(c),
+            _ => return Err(text.split('\n').count()),
+        }
+    }
+    match rest {
+        [] => Ok(text),
+        _ => Err(text.split('\n').count()),
+    }
+}
+
+/// The line of the first merge-conflict marker.
+pub(crate) fn conflict_marker(text: &str) -> Option<usize> {
+    let is_marker = |line: &str| line.starts_with("<<<<<<<") || line.starts_with(">>>>>>>");
+    text.lines().position(is_marker).map(|index| index + 1)
+}
+
+/// The line and column, from 1, of a byte offset.
+pub(crate) fn position(text: &str, offset: usize) -> (usize, usize) {
+    let before = text.get(..offset).unwrap_or(text);
+    let line = before.rsplit('\n').next().unwrap_or_default();
+    (before.split('\n').count(), line.chars().count() + 1)
+}
+
+/// The candidate that `word` is most likely a misspelling of.
+pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word: String = word.chars().take(100).flat_map(char::to_lowercase).collect();
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::damerau_levenshtein(&word, candidate), candidate))
+        .filter(|(distance, _)| *distance <= word.len().div_ceil(3))
+        .min()
+        .map(|(_, candidate)| candidate)
+}
+
+/// `1 package`, `2 packages`.
+pub(crate) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_gives_the_same_text() {
+        let text = "a = \"é\"\n";
+        let wide = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        for bytes in [
+            [b"\xef\xbb\xbf", text.as_bytes()].concat(),
+            [vec![0xff, 0xfe], wide(u16::to_le_bytes)].concat(),
+            [vec![0xfe, 0xff], wide(u16::to_be_bytes)].concat(),
+            wide(u16::to_le_bytes),
+            wide(u16::to_be_bytes),
+        ] {
+            assert_eq!(decode(bytes).as_deref(), Ok(text));
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert_eq!(decode(b"a\nb\xe9\n".to_vec()), Err(2));
+    }
+}
