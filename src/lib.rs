@@ -7,6 +7,9 @@ mod eager;
 mod error;
 mod fetch;
 mod fs;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzz;
 mod home;
 mod install;
 mod name;

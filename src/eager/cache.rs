@@ -95,7 +95,7 @@ impl StatusCache {
         disk::remove(&project.private(FILE))
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &self.plan.0, &self.filesystem.to_le_bytes()].concat();
         let text = |text: &str| [&(text.len() as u16).to_le_bytes(), text.as_bytes()].concat();
         for (path, package) in &self.packages {

@@ -266,11 +266,13 @@ impl Eager {
         linker: &Arc<Linker>,
     ) -> Result<(String, Remembered)> {
         let (eager, owned, linker) = (self.clone(), unit.clone(), linker.clone());
+        // Whatever changed the checkout may have changed the store too, through a hardlink.
+        let is_suspect = self.remembered(unit).is_some() || self.scrutiny == Scrutiny::Hash;
         let work = move || {
             let writer = write::Writer { tree: &eager.tree, linker: &linker };
             let folders = writer.replace(eager.tree.attr(owned.planned.ino)?, staging.clone(), &owned.target)?;
             Ok(Remembered { signature: owned.planned.signature, store_stamp: eager.store_stamp(&owned), folders })
         };
-        Ok((unit.path.clone(), self.tree.fetcher.with_trees(&unit.planned.slots, work).await?))
+        Ok((unit.path.clone(), self.tree.fetcher.with_trees(&unit.planned.slots, is_suspect, work).await?))
     }
 }

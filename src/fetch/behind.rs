@@ -57,7 +57,9 @@ impl Fetcher {
             !behind.is_stopping.load(Relaxed)
         };
         while let Some((slot, contents)) = behind.next() {
-            if let Err(error) = self.store.write_tree(&contents, &pause) {
+            if self.store.is_evicted(&contents) {
+                slot.state.lock().contents.take_if(|current| Arc::ptr_eq(current, &contents));
+            } else if let Err(error) = self.store.write_tree(&contents, &pause) {
                 // The spool keeps serving, and the blob can make the tree another time.
                 tracing::warn!("the tree of {} is not written: {}", slot.package(), Error::from(error).summary());
             }

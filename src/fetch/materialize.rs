@@ -44,7 +44,7 @@ impl Fetcher {
         let job = self.job();
         self.expect(ids.iter().map(|&id| job.slot(id)));
         let mut trees: FuturesUnordered<_> =
-            ids.iter().map(|&id| self.with_trees(std::slice::from_ref(job.slot(id)), || Ok(()))).collect();
+            ids.iter().map(|&id| self.with_trees(std::slice::from_ref(job.slot(id)), false, || Ok(()))).collect();
         progress(0, ids.len());
         while let Some(outcome) = trees.next().await {
             outcome?;
@@ -54,9 +54,11 @@ impl Fetcher {
     }
 
     /// Runs blocking `work` while the packages' trees are whole, checked, and pinned against GC.
+    /// With `hash`, the check reads every file.
     pub(crate) async fn with_trees<T: Send + 'static>(
         self: &Arc<Self>,
         slots: &[Arc<Slot>],
+        hash: bool,
         work: impl Fn() -> Result<T, Halt> + Send + Sync + 'static,
     ) -> Result<T> {
         let work = Arc::new(work);
@@ -70,7 +72,7 @@ impl Fetcher {
             let attempt = move || {
                 let _pins: Vec<_> = slots.iter().map(|slot| fetcher.store.pin(slot.key)).collect();
                 // Every damaged one is found in one round, so that they are restored together.
-                let checks: Vec<_> = slots.iter().map(|slot| fetcher.make_whole(slot)).collect();
+                let checks: Vec<_> = slots.iter().map(|slot| fetcher.make_whole(slot, hash)).collect();
                 checks.into_iter().collect::<Result<(), _>>().and_then(|()| work())
             };
             match tokio::task::spawn_blocking(attempt).await? {
@@ -84,7 +86,7 @@ impl Fetcher {
             .hint("stop whatever is writing to the store, or raise MOCHI_CACHE_MAX_BYTES"))
     }
 
-    fn make_whole(&self, slot: &Slot) -> Result<(), Halt> {
+    fn make_whole(&self, slot: &Slot, hash: bool) -> Result<(), Halt> {
         let contents = slot.state.lock().contents.clone().ok_or(Halt::Cold)?;
         let outcome = match contents.is_spooled() {
             true => match self.store.write_tree(&contents, &|| true) {
@@ -96,7 +98,7 @@ impl Fetcher {
                 }
                 written => written.map_err(Damaged),
             },
-            false => contents.check_tree(false),
+            false => contents.check_tree(hash),
         };
         self.store.note_use(slot.key);
         outcome.map_err(|damage| {

@@ -10,6 +10,8 @@ pub(crate) mod push;
 mod scheduler;
 mod settings;
 mod slot;
+#[cfg(test)]
+mod tests;
 mod transfer;
 
 use std::collections::HashMap;
@@ -53,6 +55,8 @@ pub(crate) struct Fetcher {
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
     /// Only a daemon has one. It also guesses at what will be needed, which commands never do.
     behind: Option<behind::Behind>,
+    /// Packages that readers have touched, and whose dependencies are yet to be asked for.
+    leads: Mutex<Vec<(Arc<Slot>, Need)>>,
     downloaded: AtomicU64,
 }
 
@@ -119,6 +123,7 @@ impl Fetcher {
             cores: Semaphore::new(crate::parallel::cores()),
             slots: Mutex::default(),
             behind: None,
+            leads: Mutex::default(),
             downloaded: AtomicU64::new(0),
         }
     }
@@ -206,6 +211,7 @@ impl Fetcher {
         for slot in slots {
             self.touched(slot, slot.effective(need));
         }
+        self.look_ahead(|| true);
         if let Some(slot) = slots.first().filter(|_| is_surprise) {
             self.surprised(slot.effective(need), reader);
         }
@@ -222,10 +228,11 @@ impl Fetcher {
     ) -> impl Future<Output = Result<()>> + use<> {
         let need = slot.effective(need);
         let mut state = slot.state.lock();
-        let recent = |failure: &&Failure| failure.met_a_reader && failure.at.elapsed() < FAILURE_MEMORY;
+        let recent = |failure: &&mut Failure| failure.met_a_reader && failure.at.elapsed() < FAILURE_MEMORY;
         let flight = if state.has(need) {
             Ok(None)
-        } else if let Some(failure) = state.failure.as_ref().filter(recent) {
+        } else if let Some(failure) = state.failure.as_mut().filter(recent) {
+            failure.last_met = Instant::now();
             Err(failure.error.clone())
         } else if let Some(flight) = state.flight(need).clone().or_else(|| state.archive_flight.clone()) {
             self.scheduler.raise(&flight.ticket, priority);
@@ -261,7 +268,8 @@ impl Fetcher {
                 if errand.fetcher.behind.is_some() {
                     tracing::error!("{}", error.on_one_line());
                 }
-                state.failure = Some(Failure { error: error.clone(), at: Instant::now(), met_a_reader });
+                state.failure =
+                    Some(Failure { error: error.clone(), at: Instant::now(), last_met: Instant::now(), met_a_reader });
             }
             outcome
         });
@@ -292,11 +300,11 @@ impl Fetcher {
     pub(crate) fn failures(&self) -> Vec<Failed> {
         let failed = |slot: &Arc<Slot>| {
             let (state, package) = (slot.state.lock(), slot.package());
-            let Failure { error, at, .. } = state.failure.as_ref()?;
+            let Failure { error, last_met, .. } = state.failure.as_ref()?;
             Some(Failed {
                 package: format!("{}@{}", package.name, package.version),
                 error: error.clone(),
-                age: at.elapsed(),
+                age: last_met.elapsed(),
             })
         };
         self.job().slots.iter().filter_map(failed).collect()

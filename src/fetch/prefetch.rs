@@ -55,8 +55,8 @@ impl Fetcher {
         });
     }
 
-    /// Notes a reader's use of a package, and fetches what that package depends on.
-    pub(super) fn touched(self: &Arc<Self>, slot: &Slot, need: Need) {
+    /// Notes a reader's use of a package.
+    pub(super) fn touched(&self, slot: &Arc<Slot>, need: Need) {
         if self.behind.is_none() {
             return;
         }
@@ -65,24 +65,32 @@ impl Fetcher {
             slot.state.lock().noted_at = Some(Instant::now());
             self.store.note_use(slot.key);
         }
-        if slot.foreseen.get() >= Some(need) {
+        if slot.foreseen.get() < Some(need) {
+            self.leads.lock().push((slot.clone(), need));
+        }
+    }
+
+    /// Fetches what the packages touched since the last call depend on, if `is_wanted` agrees.
+    pub(crate) fn look_ahead(self: &Arc<Self>, is_wanted: impl FnOnce() -> bool) {
+        let leads = std::mem::take(&mut *self.leads.lock());
+        if leads.is_empty() || !is_wanted() {
             return;
         }
         let job = self.job();
-        let Some(&id) = job.ids.get(&slot.key).filter(|_| job.settings.prefetch != Prefetch::None) else {
-            slot.foreseen.raise(need);
-            return;
-        };
         let mut closure = Vec::new();
-        job.plan.walk(id, |id| {
-            let slot = job.slot(id);
-            let is_new = slot.foreseen.raise(slot.effective(need));
-            closure.extend(is_new.then(|| slot.clone()));
-            is_new
-        });
-        if closure.len() > 1 {
+        for (slot, need) in leads {
+            if let Some(&start) = job.ids.get(&slot.key).filter(|_| job.settings.prefetch != Prefetch::None) {
+                job.plan.walk(start, |id| {
+                    let is_new = job.slot(id).foreseen.raise(job.slot(id).effective(need));
+                    closure.extend((is_new && id != start).then(|| (job.slot(id).clone(), need)));
+                    is_new
+                });
+            }
+            slot.foreseen.raise(need);
+        }
+        if !closure.is_empty() {
             self.in_background(move |fetcher, _| {
-                closure[1..].iter().for_each(|slot| fetcher.prefetch(slot, need, Priority::Soon))
+                closure.iter().for_each(|(slot, need)| fetcher.prefetch(slot, *need, Priority::Soon))
             });
         }
     }

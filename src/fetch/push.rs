@@ -13,12 +13,12 @@ pub(crate) async fn push(packages: &[&Package], store: &Store, writer: &Writer, 
         let Some(record) = store.record(package)? else { return Ok(0) };
         if let Some(hash) = package.listing {
             let (path, bytes) = (layout::blob(hash), record.listing.as_bytes());
-            if writer.size(&path).await? != Some(bytes.len() as u64) {
+            if !writer.is_intact(&path, bytes.len() as u64, hash).await? {
                 writer.put(&path, bytes.to_vec()).await?;
             }
         }
         let path = layout::archive(&package.digest);
-        if writer.size(&path).await? == Some(record.hashes.size) {
+        if writer.is_intact(&path, record.hashes.size, record.hashes.blake3).await? {
             return Ok(0);
         }
         let Some(bytes) = store.read_blob(package, MAX_BLOB)? else { return Ok(0) };

@@ -56,6 +56,8 @@ pub(super) struct Flight {
 pub(super) struct Failure {
     pub(super) error: Error,
     pub(super) at: Instant,
+    /// When it was last given as an answer.
+    pub(super) last_met: Instant,
     /// Only a failure that a reader has met is repeated to the next one.
     pub(super) met_a_reader: bool,
 }

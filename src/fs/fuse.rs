@@ -41,17 +41,17 @@ impl Adapter {
         ask: impl Fn(&Tree, &mut R) -> Result<T, Refusal> + Send + 'static,
         send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
     ) {
-        let mut wait = match ask(&self.tree, &mut reply) {
+        let (asked, pid) = (ask(&self.tree, &mut reply), request.pid());
+        self.tree.fetcher.look_ahead(|| !is_deleting(pid));
+        let mut wait = match asked {
             Ok(value) => return send(reply, Ok(value)),
             Err(Refusal::Invalid) => return send(reply, Err(Errno::EINVAL)),
+            Err(Refusal::Cold(_)) if is_deleting(pid) => return send(reply, Err(Errno::EROFS)),
             Err(Refusal::Cold(wait)) => wait,
         };
-        let (tree, pid) = (self.tree.clone(), request.pid());
+        let tree = self.tree.clone();
         // If the task dies, dropping the reply answers EIO.
         self.tree.fetcher.runtime.spawn(async move {
-            if wait.is_listed && tokio::task::block_in_place(|| is_deleting(pid)) {
-                return send(reply, Err(Errno::EROFS));
-            }
             for _ in 0..MOST_FETCHES {
                 // The fetcher has logged the cause. The kernel caches no error but ENOENT.
                 if tree
@@ -88,7 +88,7 @@ fn is_deleting(pid: u32) -> bool {
     let read = |file| std::fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
     match &read("comm")[..] {
         b"rm\n" => true,
-        b"git\n" => read("cmdline").split(|&byte| byte == 0).any(|word| matches!(word, b"clean" | b"remove")),
+        b"git\n" => read("cmdline").split(|&byte| byte == 0).any(|word| matches!(word, b"clean" | b"worktree")),
         _ => false,
     }
 }

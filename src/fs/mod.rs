@@ -9,4 +9,6 @@ pub(crate) mod mounts;
 mod nodes;
 #[cfg(target_os = "linux")]
 mod push;
+#[cfg(test)]
+mod tests;
 pub(crate) mod tree;

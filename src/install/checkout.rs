@@ -131,7 +131,7 @@ impl Context {
 impl Checkout {
     pub(crate) fn load(context: &Context, project: &ProjectDir, options: &Options) -> Result<Self> {
         let root = project.root();
-        let mut builder = PlanBuilder::default();
+        let (mut builder, start) = (PlanBuilder::default(), std::time::Instant::now());
         let mut checkout = Self { plan: Arc::default(), mochi: None, with_scripts: BTreeSet::new(), no_registry: None };
         if let Some(workspace) = Workspace::load(root, None)? {
             workspace.warn();
@@ -157,6 +157,7 @@ impl Checkout {
             None if root.join(npm::MANIFEST).exists() => return Err(npm::no_lock(root)),
             None => return Err(no_project(root)),
         }
+        tracing::debug!("planned in {} µs", start.elapsed().as_micros());
         Ok(Self { plan: Arc::new(builder.finish()), ..checkout })
     }
 

@@ -9,6 +9,7 @@ use url::Url;
 
 use super::address::{self, Shown};
 use super::net::{Client, bucket};
+use crate::digest::Blake3;
 use crate::disk::{self, Audience, FileLock, IfFound};
 use crate::error::{Error, Result};
 
@@ -50,6 +51,13 @@ impl Writer {
                 Err(error) => Err(self.failed(&error)),
             },
         }
+    }
+
+    /// A bucket's file is judged by its size alone, since hashing it would be a download.
+    pub(crate) async fn is_intact(&self, path: &str, size: u64, hash: Blake3) -> Result<bool> {
+        Ok(self.size(path).await? == Some(size)
+            && (matches!(self.target, Target::Bucket(_))
+                || self.get(path).await?.is_some_and(|bytes| Blake3::of(&bytes) == hash)))
     }
 
     pub(crate) async fn get(&self, path: &str) -> Result<Option<Vec<u8>>> {

@@ -104,10 +104,16 @@ impl Store {
         FileLock::try_acquire(&self.lock_path(key))
     }
 
-    /// Keeps GC away from a package. Without a pin, as while its downloader still holds the lock,
-    /// the worst case is a second download.
+    /// Keeps GC away from a package. It waits only for a moment, for a download or an eviction
+    /// to let go: without a pin, the worst case is a second download.
     pub(crate) fn pin(&self, key: Key) -> Option<FileLock> {
-        self.root.is_dir().then(|| FileLock::try_share(&self.lock_path(key)).ok()?)?
+        for _ in (0..50).take_while(|_| self.root.is_dir()) {
+            if let Some(pin) = FileLock::try_share(&self.lock_path(key)).ok()? {
+                return Some(pin);
+            }
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        None
     }
 
     /// When the package's tree was written, mended or checked. `None` if there is none.

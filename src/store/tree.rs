@@ -32,7 +32,16 @@ impl Store {
             }
         }
         *contents.spool.lock() = None;
+        // Evicted while it waited to be written. Without a record, the cap would not count it.
+        if self.is_evicted(contents) {
+            self.write(&self.record_path(contents.key), &contents.record.encode(contents.key))?;
+            self.make_room(contents.key);
+        }
         Ok(())
+    }
+
+    pub(crate) fn is_evicted(&self, contents: &Contents) -> bool {
+        !self.record_path(contents.key).exists()
     }
 
     /// Replaces only the damaged files, so the others stay shared with checkouts.

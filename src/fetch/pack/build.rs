@@ -45,9 +45,10 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
         if pack.members.iter().filter(|(key, _)| is_ours(key)).count() * 2 < pack.members.len() {
             continue;
         }
-        match writer.size(&layout::pack(pack.hash)).await? {
-            Some(size) if size == pack.size() => ours.push(pack),
-            _ => drop(gone.insert(pack.hash)),
+        if writer.is_intact(&layout::pack(pack.hash), pack.size(), pack.hash).await? {
+            ours.push(pack);
+        } else {
+            gone.insert(pack.hash);
         }
     }
     let mut summary = Packed {

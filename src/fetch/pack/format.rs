@@ -16,7 +16,7 @@ pub(super) const MAX_PACK: u64 = 64 << 20;
 pub(super) const MAX_INDEX: u64 = 16 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Pack {
+pub(crate) struct Pack {
     pub(super) hash: Blake3,
     /// Listings or archives; a pack never mixes them.
     pub(super) kind: Need,
@@ -25,12 +25,12 @@ pub(super) struct Pack {
 }
 
 impl Pack {
-    pub(super) fn size(&self) -> u64 {
+    pub(crate) fn size(&self) -> u64 {
         PACK_MAGIC.len() as u64 + self.members.iter().map(|&(_, length)| u64::from(length)).sum::<u64>()
     }
 
     /// Each member with its place in the pack.
-    pub(super) fn spans(&self) -> impl Iterator<Item = (Key, std::ops::Range<u64>)> {
+    pub(crate) fn spans(&self) -> impl Iterator<Item = (Key, std::ops::Range<u64>)> {
         self.members.iter().scan(PACK_MAGIC.len() as u64, |end, &(key, length)| {
             *end += u64::from(length);
             Some((key, *end - u64::from(length)..*end))
@@ -39,7 +39,7 @@ impl Pack {
 }
 
 /// Newest first.
-pub(super) fn encode_index(packs: &[Pack]) -> Vec<u8> {
+pub(crate) fn encode_index(packs: &[Pack]) -> Vec<u8> {
     let mut bytes = INDEX_MAGIC.to_vec();
     for pack in packs {
         bytes.extend(pack.hash.0);
@@ -53,7 +53,7 @@ pub(super) fn encode_index(packs: &[Pack]) -> Vec<u8> {
     wire::with_checksum(bytes)
 }
 
-pub(super) fn decode_index(bytes: &[u8]) -> Option<Vec<Pack>> {
+pub(crate) fn decode_index(bytes: &[u8]) -> Option<Vec<Pack>> {
     let mut input = Input::checked(bytes, INDEX_MAGIC)?;
     let mut packs = Vec::new();
     while !input.is_empty() {

@@ -3,7 +3,7 @@
 
 pub(crate) mod build;
 mod discover;
-mod format;
+pub(crate) mod format;
 mod receive;
 
 use std::collections::HashMap;

@@ -20,9 +20,11 @@ const CURE: &str = "restore it from version control, or write a new one with `mo
 impl Lock {
     /// `None` if the workspace has none yet.
     pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
-        let path = root.join(LOCKFILE);
+        let (path, start) = (root.join(LOCKFILE), std::time::Instant::now());
         let source = text::read(&path, text::MAX_LOCK).map_err(|error| error.code(Code::LockSyntax))?;
-        source.map(|source| Self::parse(&source, &path)).transpose()
+        let lock = source.map(|source| Self::parse(&source, &path)).transpose();
+        tracing::debug!("read {LOCKFILE} in {} µs", start.elapsed().as_micros());
+        lock
     }
 
     pub(crate) fn parse(source: &str, path: &Path) -> Result<Self> {

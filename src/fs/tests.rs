@@ -1,0 +1,117 @@
+//! Seeded random plans and operations, against a plain map of paths.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::tree::{Ino, Tree, Type};
+use crate::digest::{Algorithm, Digest, Integrity, Sha256};
+use crate::fetch::{Fetcher, Settings};
+use crate::home::Home;
+use crate::plan::outline::Site;
+use crate::plan::{Package, Place, PlanBuilder, Source};
+use crate::store::Store;
+
+const FOLDERS: [&str; 3] = ["a", "b", "c"];
+const FILES: [&str; 3] = ["x", "y", "z"];
+
+/// Each file's bytes, and whether it is executable.
+type Model = BTreeMap<String, (Vec<u8>, bool)>;
+
+fn random_path(random: &mut fastrand::Rng, depth: usize) -> Vec<&'static str> {
+    (0..depth).map(|_| random.choice(FOLDERS).unwrap()).collect()
+}
+
+fn random_package(random: &mut fastrand::Rng, store: &Store) -> (Package, Model) {
+    let (mut tar, mut files) = (tar::Builder::new(Vec::new()), Model::new());
+    for _ in 0..random.usize(1..12) {
+        let depth = random.usize(..3);
+        let path = [random_path(random, depth), vec![random.choice(FILES).unwrap()]].concat().join("/");
+        let mut bytes = vec![0; random.choice([0, 9, 5000, 140_000]).unwrap()];
+        random.fill(&mut bytes);
+        bytes.splice(..0, random.choice([&b""[..], b"#!/bin/sh\r\n"]).unwrap().iter().copied());
+        let (mut header, executable) = (tar::Header::new_gnu(), random.bool());
+        header.set_size(bytes.len() as u64);
+        header.set_mode(if executable { 0o755 } else { 0o644 });
+        tar.append_data(&mut header, format!("package/{path}"), &bytes[..]).unwrap();
+        files.insert(path, (bytes, executable));
+    }
+    let archive = tar.into_inner().unwrap();
+    let digest = Digest::Npm(Integrity { algorithm: Algorithm::Sha256, bytes: Sha256::of(&archive).0.into() });
+    let package = Package {
+        name: "p".parse().unwrap(),
+        version: semver::Version::new(1, 0, 0),
+        digest,
+        listing: None,
+        source: Source::Unknown,
+    };
+    store.write_tree(&store.ingest(&package, "the test", &archive[..]).unwrap(), &|| true).unwrap();
+    (package, files)
+}
+
+#[tokio::test]
+async fn the_tree_answers_as_the_model_does() {
+    let (home, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(4));
+    let store = Arc::new(Store::new(&Home(home.path().into())));
+    let packages: Vec<_> = (0..6).map(|_| random_package(&mut random, &store)).collect();
+    let fetcher = Fetcher::new(store, Arc::new(|| Ok(Default::default())), tokio::runtime::Handle::current());
+    let tree = Tree::new(fetcher.clone(), Site::Mount);
+    let mut by_inode = HashMap::new();
+    for _ in 0..100 {
+        let (mut builder, mut model) = (PlanBuilder::default(), Model::new());
+        // Sorted, so that a nested place comes after the one that it covers part of.
+        let paths: BTreeSet<_> = (0..6).map(|index| random_path(&mut random, 1 + index % 3).join("/")).collect();
+        for path in paths {
+            let ((package, files), has_bin) = (random.choice(&packages).unwrap(), random.bool());
+            model.retain(|other, _| !other.starts_with(&format!("{path}/")));
+            model.extend(files.iter().map(|(name, file)| (format!("{path}/{name}"), file.clone())));
+            if let Some((bytes, executable)) = model.get_mut(&format!("{path}/x")).filter(|_| has_bin) {
+                *executable = true;
+                if bytes.starts_with(b"#!/bin/sh\r\n") {
+                    bytes.remove(9);
+                }
+            }
+            let (package, bins) =
+                (builder.package(package.clone()), has_bin.then(|| "x".parse().unwrap()).into_iter().collect());
+            builder.plan.places.push(Place { path: path.parse().unwrap(), package, bins });
+        }
+        tree.show(&fetcher.adopt(Arc::new(builder.finish()), Settings::default())).unwrap();
+
+        for _ in 0..60 {
+            let depth = random.usize(..5);
+            let names = [
+                random_path(&mut random, depth),
+                random.bool().then(|| random.choice(FILES).unwrap()).into_iter().collect(),
+            ]
+            .concat();
+            let (path, prefix) = (names.join("/"), names.iter().map(|name| format!("{name}/")).collect::<String>());
+            let found = names
+                .iter()
+                .try_fold(tree.attr(Ino(1)).ok().unwrap(), |attr, name| tree.lookup(attr.ino, name).ok().unwrap());
+            let children: BTreeSet<_> =
+                model.keys().filter_map(|other| other.strip_prefix(&prefix)?.split('/').next()).collect();
+            assert_eq!(found.is_some(), model.contains_key(&path) || !children.is_empty(), "{path}");
+            let Some(attr) = found else { continue };
+            if let Some((bytes, executable)) = model.get(&path) {
+                assert_eq!((attr.kind, attr.size), (Type::File { executable: *executable }, bytes.len() as u64));
+                assert_eq!(*by_inode.entry(attr.ino).or_insert(bytes.clone()), *bytes, "an inode changed its content");
+                let (offset, length) =
+                    (random.choice([0, 8, 9, 10, 131_000]).unwrap(), random.choice([1, 9, 200_000]).unwrap());
+                let read = tree.file(attr.ino).and_then(|file| file.read(offset as u64, length as u64)).ok().unwrap();
+                assert_eq!(read, bytes[offset.min(bytes.len())..(offset + length).min(bytes.len())]);
+                continue;
+            }
+            // One entry at a time, as a reader with a tiny buffer would.
+            let (mut listed, mut position) = (Vec::new(), Some(0));
+            while let Some(start) = position.take() {
+                let each = |next, name: &str, _| {
+                    listed.push(name.to_owned());
+                    position.replace(next).is_some()
+                };
+                tree.list(attr.ino, start, each).ok().unwrap();
+            }
+            listed.sort();
+            assert_eq!(listed, Vec::from_iter(children), "{path}");
+        }
+    }
+    assert!(by_inode.len() > 100);
+}

@@ -1,0 +1,56 @@
+//! Entry points for `cargo fuzz`. They exist only in its builds, and are no interface.
+
+use crate::eager::cache::StatusCache;
+use crate::fetch::pack::format::{decode_index, encode_index};
+use crate::fs::control::{self, Orders, Request};
+use crate::store::Rules;
+use crate::store::listing::Listing;
+use crate::wire::with_checksum;
+
+fn walk(listing: &Listing) {
+    for id in listing.ids() {
+        let path = listing.path(id);
+        assert_eq!(listing.find(&path), Some(id));
+        assert!(!path.starts_with('/') && path.split('/').all(|name| name != ".."));
+    }
+}
+
+pub fn listing(bytes: &[u8]) {
+    Listing::parse(bytes.to_vec()).inspect(walk);
+}
+
+/// The checksum is added here, since no fuzzer would find it.
+pub fn pack(bytes: &[u8]) {
+    let index = with_checksum([b"mochipi1", bytes].concat());
+    if let Some(packs) = decode_index(&index) {
+        assert_eq!(encode_index(&packs), index);
+        assert!(packs.iter().all(|pack| pack.spans().all(|(_, span)| span.end <= pack.size())));
+    }
+}
+
+pub fn status_cache(bytes: &[u8]) {
+    if let Some(cache) = StatusCache::decode(&with_checksum([b"mochisc\0\x01\0\0\0", bytes].concat())) {
+        assert_eq!(StatusCache::decode(&cache.encode()), Some(cache));
+    }
+}
+
+pub fn control(bytes: &[u8]) {
+    let _ = control::receive::<Request>(bytes);
+    if let Some(Orders { plan, settings }) = Orders::parse(bytes) {
+        let _ = (plan.outline(), plan.fingerprint(), settings.profile.select(&plan));
+    }
+}
+
+pub fn unpack(bytes: &[u8]) {
+    for rules in [Rules::Mochi, Rules::Npm { npmignores: Default::default() }] {
+        let mut spool = Vec::new();
+        let Ok((listing, offsets)) = crate::store::unpack::unpack(bytes, rules, &mut spool) else { continue };
+        walk(&Listing::parse(listing.as_bytes().to_vec()).expect("what is unpacked must be readable again"));
+        for (id, info) in listing.files() {
+            assert_eq!(
+                crate::digest::Blake3::of(&spool[offsets[id.0 as usize] as usize..][..info.size as usize]),
+                info.hash
+            );
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Runs the `mochi` binary as a user would: real processes, real signals and real mounts.
+
+#![cfg(unix)]
+#![allow(clippy::unwrap_used, unreachable_pub)]
+
+/// Ends the test, visibly, on a machine that lacks something.
+macro_rules! needs {
+    ($($what:literal),+) => {
+        if !($(crate::support::has($what))&&+) {
+            return;
+        }
+    };
+}
+
+/// Checks that a text holds each of the parts.
+macro_rules! assert_says {
+    ($text:expr, $($part:expr),+) => {{
+        let text = $text.to_string();
+        $(assert!(text.contains(&$part.to_string()), "no `{}` in:\n{text}", $part);)+
+    }};
+}
+
+mod archives;
+mod cache;
+mod chaos;
+mod codes;
+mod daemon;
+mod eager;
+mod healing;
+mod install;
+mod model;
+mod network;
+mod npm;
+mod packs;
+mod pkg;
+mod prefetch;
+mod publish;
+mod released;
+mod run;
+mod s3;
+mod support;
+mod users;
+mod webapp;
+mod workspaces;

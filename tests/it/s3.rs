@@ -1,0 +1,76 @@
+//! A bucket as shared cache and as registry, against a real S3 server on loopback.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Command, Stdio};
+
+use crate::support::*;
+
+fn on_s3<'a>(project: Project<'a>, endpoint: &str) -> Project<'a> {
+    project
+        .with("AWS_ENDPOINT_URL", endpoint)
+        .with("AWS_ACCESS_KEY_ID", "test")
+        .with("AWS_SECRET_ACCESS_KEY", "test-secret")
+        .with("AWS_REGION", "us-east-1")
+}
+
+#[test]
+fn a_bucket_serves_as_shared_cache_and_as_registry() {
+    needs!("moto_server");
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut moto = Command::new("moto_server");
+    let _server = Running(
+        moto.args(["-H", "127.0.0.1", "-p", &address.port().to_string()])
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap(),
+    );
+    eventually("the server listens", || TcpStream::connect(address).is_ok());
+    let (mut stream, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "PUT /team HTTP/1.0\r\nHost: {address}\r\nContent-Length: 0\r\n\r\n").unwrap();
+    stream.read_to_string(&mut answer).unwrap();
+    assert_says!(answer, " 200 ");
+
+    let (sandbox, endpoint) = (Sandbox::new(), format!("http://{address}"));
+    let project = on_s3(sandbox.project_of("app", &Package::many(8, 100)), &endpoint)
+        .with("MOCHI_REMOTE_CACHE", "s3://team/cache");
+    project.ok("pkg lock");
+    project.sh("for i in 1 2 3 4; do MOCHI_HOME=$MOCHI_HOME$i $MOCHI materialize --push & pids=\"$pids $!\"; done; for pid in $pids; do wait $pid; done");
+    std::fs::remove_dir_all(sandbox.registry()).unwrap();
+    for mode in modes() {
+        let fresh = project.checkout(mode).home(&format!("h-{mode}"));
+        fresh.ok(&format!("install --mode {mode}"));
+        assert_eq!(fresh.read_dep("p3/id.txt"), "p3@1.0.0");
+        assert_eq!(fresh.json("pack-status")["found_in"], "shared-cache");
+    }
+    project.home("single").ok("materialize p1");
+
+    let library = on_s3(sandbox.folder("lib"), &endpoint).with("MOCHI_REGISTRY", "s3://team/registry");
+    for version in ["1.0.0", "1.1.0"] {
+        library.write("mochi.toml", format!("[package]\nname = \"lib\"\nversion = \"{version}\"\n"));
+        library.ok("pkg publish");
+    }
+    library.ok("pkg yank lib@1.1.0");
+    let user = on_s3(sandbox.project("user", "lib = \"1\""), &endpoint).with("MOCHI_REGISTRY", "s3://team/registry");
+    user.ok("install --mode eager");
+    assert_says!(user.read_dep("lib/mochi.toml"), "1.0.0");
+    user.ok("pkg lock --refresh --check");
+}
+
+#[test]
+fn without_keys_no_metadata_service_is_asked_and_the_deadline_holds() {
+    let sandbox = Sandbox::new();
+    let (bucket, metadata) = (Link::new(&sandbox.root), Link::new(&sandbox.root));
+    let project = sandbox
+        .project_of("app", &Package::many(3, 10))
+        .with("MOCHI_REMOTE_CACHE", "s3://team")
+        .with("MOCHI_FETCH_TIMEOUT", 6);
+    let project =
+        project.with("AWS_ENDPOINT_URL", &bucket.url).with("AWS_METADATA_ENDPOINT", metadata.url.trim_end_matches('/'));
+    bucket.fail("", usize::MAX, Fault::Silence);
+    assert_says!(project.ok("materialize").stderr, "without the shared cache", "timed out");
+    assert_eq!((metadata.log().len(), bucket.log().len(), &bucket.log()[0].authorization), (0, 1, &None));
+    project.home("opted-in").with("MOCHI_S3_INSTANCE_ROLE", 1).ok("materialize");
+    assert!(!metadata.log().is_empty());
+}

@@ -1,0 +1,124 @@
+//! npm projects: small generated ones, and the real ones under `fixtures/`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Value, json};
+use sha2::Digest;
+
+use super::package::tar_entry;
+use super::{Project, Sandbox, write};
+
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn tarball_path(name: &str, version: &str) -> String {
+    format!("{name}/-/{}-{version}.tgz", name.rsplit('/').next().unwrap())
+}
+
+impl Sandbox {
+    /// Puts an archive in the registry, and returns its lock entry.
+    pub fn npm_archive(&self, id: &str, archive: &[u8]) -> Value {
+        let (name, version) = id.rsplit_once('@').unwrap();
+        write(self.registry().join(tarball_path(name, version)), archive);
+        json!({ "name": name, "version": version, "integrity": format!("sha512-{}", STANDARD.encode(sha2::Sha512::digest(archive))) })
+    }
+
+    /// A package whose `index.js` exports its id. `more` is added to its lock entry.
+    pub fn npm_package(&self, id: &str, files: &[(&str, &str)], more: Value) -> Value {
+        let (name, version) = id.rsplit_once('@').unwrap();
+        let (manifest, index) =
+            (json!({ "name": name, "version": version }).to_string(), format!("module.exports = '{id}'"));
+        let files =
+            [("package.json", manifest.as_str()), ("index.js", &index)].into_iter().chain(files.iter().copied());
+        let entries: Vec<_> =
+            files.map(|(path, text)| tar_entry(&format!("package/{path}"), b'0', 0o644, text.as_bytes())).collect();
+        let mut entry = self.npm_archive(id, &gzip(&[entries.concat(), vec![0; 1024]].concat()));
+        entry.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
+        entry
+    }
+
+    pub fn npm_project(&self, folder: &str, packages: Value) -> Project<'_> {
+        let project = self.folder(folder);
+        project.npm_lock(packages);
+        project
+    }
+
+    /// A fresh checkout of a project under `fixtures/`.
+    pub fn fixture(&self, name: &str, folder: &str) -> Project<'_> {
+        self.folder(folder).inside(fixture_path(name).to_str().unwrap()).checkout(folder)
+    }
+}
+
+impl Project<'_> {
+    pub fn npm_lock(&self, mut packages: Value) {
+        let mut root = packages.get("").cloned().unwrap_or(json!({}));
+        root["name"] = "app".into();
+        self.write("package.json", root.to_string());
+        packages[""] = root;
+        self.write(
+            "package-lock.json",
+            format!("{:#}", json!({ "name": "app", "lockfileVersion": 3, "packages": packages })),
+        );
+    }
+}
+
+fn fixture_path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
+}
+
+/// A real project as npm installs it.
+pub struct Reference {
+    /// The project, after `npm ci --ignore-scripts`.
+    pub project: PathBuf,
+    /// Its tarballs, as a static registry.
+    pub mirror: PathBuf,
+}
+
+/// npm downloads from whichever registry it is set up for. The result is kept under `target/`.
+pub fn reference(name: &str) -> Reference {
+    let lock = std::fs::read(fixture_path(name).join("package-lock.json")).unwrap();
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{:.12}", blake3::hash(&lock).to_string()));
+    let (project, mirror, cache) = (folder.join("project"), folder.join("mirror"), folder.join("cache"));
+    std::fs::create_dir_all(&project).unwrap();
+    let turn = std::fs::File::create(folder.join("lock")).unwrap();
+    turn.lock().unwrap();
+    if !folder.join("done").exists() {
+        for file in super::snapshot::files(fixture_path(name)) {
+            write(project.join(file.strip_prefix(fixture_path(name)).unwrap()), std::fs::read(&file).unwrap());
+        }
+        let npm = Command::new("npm")
+            .args(["ci", "--ignore-scripts", "--no-audit", "--include=dev", "--cache"])
+            .arg(&cache)
+            .current_dir(&project)
+            .output()
+            .unwrap();
+        assert!(npm.status.success(), "npm ci: {}", String::from_utf8_lossy(&npm.stderr));
+        for (place, entry) in serde_json::from_slice::<Value>(&lock).unwrap()["packages"].as_object().unwrap() {
+            let Some((algorithm, hash)) =
+                entry["integrity"].as_str().and_then(|text| text.rsplit(' ').next()?.split_once('-'))
+            else {
+                continue;
+            };
+            let hex = hex::encode(STANDARD.decode(hash).unwrap());
+            // Other platforms' packages were not downloaded.
+            if let Ok(bytes) = std::fs::read(cache.join(format!(
+                "_cacache/content-v2/{algorithm}/{}/{}/{}",
+                &hex[..2],
+                &hex[2..4],
+                &hex[4..]
+            ))) {
+                let name = entry["name"].as_str().or(place.rsplit("node_modules/").next()).unwrap();
+                write(mirror.join(tarball_path(name, entry["version"].as_str().unwrap())), bytes);
+            }
+        }
+        write(folder.join("done"), "");
+    }
+    Reference { project, mirror }
+}

@@ -1,0 +1,65 @@
+//! As an ordinary user, in a private mount namespace with a `/dev/fuse` of its own.
+
+use crate::support::*;
+
+/// Runs `script` as `nobody`. A PID namespace takes the daemon with it, whatever happens.
+fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(2, 10)).with("SCRIPT", script);
+    let hide_helper = if path_has_helper { "" } else { "mount --bind ../dev/helper $(command -v fusermount3)" };
+    project.write(
+        "../enter.sh",
+        format!(
+            "mkdir ../dev; mount -t tmpfs tmpfs ../dev; mknod -m {device_mode} ../dev/fuse c 10 229; mount --bind ../dev/fuse /dev/fuse
+             cp $(command -v fusermount3) ../dev/helper; chmod 755 ../dev/helper; {hide_helper}
+             cp $MOCHI ../mochi; export MOCHI=$PWD/../mochi
+             chown nobody: .. . ../run; chmod 755 ..
+             setpriv --reuid nobody --regid $(id -g nobody) --clear-groups sh -ec \"$SCRIPT\" 2>&1"
+        ),
+    );
+    project.sh("unshare --mount --pid --fork --mount-proc sh -e ../enter.sh").stdout
+}
+
+#[test]
+fn an_ordinary_user_mounts_through_fusermount3() {
+    needs!("root", "unshare", "setpriv");
+    let script = "$MOCHI install; cat .mochi/deps/p0/id.txt; echo; grep fuse.mochi /proc/mounts
+        kill -9 $($MOCHI status --json | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p'); sleep 0.2
+        $MOCHI install; cat .mochi/deps/p1/id.txt; echo; $MOCHI clean; echo mounts: $(grep -c $PWD /proc/mounts)";
+    let output = as_nobody("666", true, script);
+    assert_says!(
+        output,
+        "mounted 2 packages",
+        "p0@1.0.0",
+        "ro,nosuid,nodev",
+        "user_id=65534",
+        "mounting again",
+        "p1@1.0.0",
+        "mounts: 0"
+    );
+    assert!(!output.contains("allow_other"));
+}
+
+#[test]
+fn a_refused_mount_falls_back_with_one_line() {
+    needs!("root", "unshare", "setpriv");
+    for (device_mode, has_setuid_helper, cause) in [("600", true, "/dev/fuse"), ("666", false, "not permitted")] {
+        let script = "$MOCHI install --mode mount || echo exit $?; $MOCHI install; cat .mochi/deps/p0/id.txt; $MOCHI status --json";
+        let output = as_nobody(device_mode, has_setuid_helper, script);
+        assert_says!(output, "M057_MOUNT_E001", "exit 1", "p0@1.0.0", "\"mode\": \"eager\"");
+        let reasons: Vec<_> = output.lines().filter(|line| line.starts_with("installing eagerly")).collect();
+        assert!(matches!(reasons[..], [line] if line.contains(cause)), "{output}");
+    }
+}
+
+#[test]
+fn other_users_read_the_mount_only_if_allowed() {
+    needs!("root", "setpriv");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(1, 10));
+    let read = "chmod 755 ..; setpriv --reuid nobody cat .mochi/deps/p0/id.txt 2>&1 || true";
+    project.ok("install");
+    assert_says!(project.sh(read).stdout, "Permission denied");
+    project.ok("install --allow-other");
+    assert_eq!(project.sh(read).stdout, "p0@1.0.0");
+}
