@@ -93,6 +93,9 @@ fn start(_: &Context, _: &ProjectDir, _: bool) -> Result<()> {
 #[cfg(target_os = "linux")]
 fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<()> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
+    // `fusermount3` opens the device as the user too, so nothing can succeed without this.
+    let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
+    device.map_err(|error| refused(format!("/dev/fuse cannot be opened: {error}")))?;
     fs_err::create_dir_all(project.deps())?;
     let beneath = crate::fs::daemon::Folder::open(&project.deps())?;
     let mut command = Command::new(

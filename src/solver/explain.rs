@@ -74,7 +74,7 @@ pub(super) fn explain(proof: &Proof, provider: &impl Provider, members: &[Name])
         };
         if let Some((a, b)) = ranges.iter().find_map(|a| Some((a, ranges.iter().find(|b| clash(a, b))?))) {
             conclusions.push(format!("no version of `{name}` is both {} and {}", a.1, b.1));
-            hints.push(format!("choose versions of `{}` and `{}` that agree on `{name}`, or list `{name}` in `allow-multi-version` under [workspace]", a.0, b.0));
+            hints.push(format!("change `{}` or `{}` so that they agree on `{name}`, or list `{name}` in `allow-multi-version` under [workspace]", a.0, b.0));
         }
     }
     if lines.len() > MOST_LINES {

@@ -315,7 +315,10 @@ mod tests {
         let mut reversed = PATHS;
         reversed.reverse();
         assert_eq!(build(&PATHS).hash(), build(&reversed).hash());
-        assert_eq!(build(&PATHS).hash().to_string(), "LISTING_HASH");
+        assert_eq!(
+            build(&PATHS).hash().to_string(),
+            "ead0ad8b2754008605a613a54e42f93a5c4d7cc437f59918276123d6ff56cefb"
+        );
     }
 
     #[test]

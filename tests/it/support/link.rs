@@ -138,6 +138,12 @@ impl Link {
         self.shared.bytes.load(SeqCst)
     }
 
+    /// The time since the link last had a byte on it.
+    #[allow(dead_code, reason = "only the benchmarks ask")]
+    pub fn since_last_byte(&self) -> Duration {
+        self.shared.free_at.lock().elapsed()
+    }
+
     pub fn connections(&self) -> usize {
         self.shared.connections.load(SeqCst)
     }

@@ -1,0 +1,59 @@
+//! The store's memory, hits and GC.
+
+use crate::support::{Link, Package, Sandbox, random_bytes};
+use crate::{medians, megabytes, percentile, settle, time};
+
+pub fn memory() {
+    let sandbox = Sandbox::new();
+    let big = sandbox.folder("big");
+    Package::new("big@1.0.0")
+        .file("noise", random_bytes(1, 100_000_000))
+        .files
+        .iter()
+        .for_each(|(path, bytes)| big.write(path, bytes));
+    big.ok("pkg publish");
+    sandbox.publish([&Package::new("small@1.0.0")]);
+    let link = Link::new(sandbox.registry());
+    let project = sandbox.project("app", "big = '1'\nsmall = '1'").via(&link);
+    project.ok("install");
+    project.read_dep("small/id.txt");
+    let before = megabytes(project.pid(), "VmHWM");
+    project.sh("cat .mochi/deps/big/noise > /dev/null");
+    println!(
+        "fetching and reading a 100 MB package adds {:.1} MB to the daemon's peak of {before:.1} MB",
+        megabytes(project.pid(), "VmHWM") - before
+    );
+}
+
+pub fn hit() {
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(300, 2000));
+    project.sh("$MOCHI materialize; $MOCHI install");
+    settle();
+    let times: Vec<_> = (0..300).map(|index| time(|| project.read_dep(&format!("p{index}/id.txt")))).collect();
+    println!(
+        "first read of a stored package: p50 {:.2} ms, p99 {:.2} ms",
+        percentile(times.clone(), 50),
+        percentile(times, 99)
+    );
+}
+
+pub fn gc() {
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(10_000, 200));
+    let [elapsed, evicted] = medians(3, |_| {
+        project.ok("materialize");
+        let budget = project.json("pkg cache size")["bytes"].as_u64().unwrap() * 9 / 10;
+        settle();
+        let mut evicted = 0.0;
+        [
+            time(|| {
+                evicted = project.json(&format!("pkg cache gc --keep-recent=0s --max-size={budget}"))["evicted"]
+                    .as_f64()
+                    .unwrap()
+            }),
+            evicted,
+        ]
+    });
+    println!("GC over 10,000 entries, evicting {evicted}: {elapsed:.0} ms");
+}

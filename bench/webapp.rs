@@ -1,0 +1,155 @@
+//! On `fixtures/webapp`, beside the plain `node_modules` that `npm ci` gives.
+
+use std::time::Duration;
+
+use crate::support::npm::reference;
+use crate::support::snapshot::files;
+use crate::support::{Link, Model, Project, Sandbox, write};
+use crate::{SLOW, medians, megabytes, reported, settle, time};
+
+const COMMANDS: [&str; 5] = ["node server.cjs", "tsc", "eslint src", "vitest run", "vite build"];
+
+fn link(model: Model) -> Link {
+    Link::with(reference("webapp").mirror, model)
+}
+
+/// A fresh checkout with an empty store.
+fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
+    write(sandbox.root.join("ca.pem"), &link.certificate);
+    let project = sandbox.fixture("webapp", name).via(link).home(&format!("{name}-home"));
+    project.with("SSL_CERT_FILE", sandbox.root.join("ca.pem").display())
+}
+
+fn plain(sandbox: &Sandbox) -> Project<'_> {
+    sandbox.folder("plain").inside(reference("webapp").project.to_str().unwrap())
+}
+
+fn run(project: &Project<'_>, command: &str) -> f64 {
+    time(|| project.sh(&format!("PATH=$PWD/node_modules/.bin:$PATH; exec {command}")))
+}
+
+pub fn install() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    let [first, again, planning, idle] = medians(21, |round| {
+        let project = fresh(&sandbox, &format!("c{round}"), &link);
+        settle();
+        let times = [time(|| project.ok("install")), time(|| project.ok("install"))];
+        let more = [reported(&project.ok("install -v").stderr, "planned in "), megabytes(project.pid(), "VmRSS")];
+        project.ok("unmount");
+        [times[0], times[1], more[0], more[1]]
+    });
+    println!(
+        "install {first:.1} ms; nothing to do {again:.1} ms, of which {planning:.1} ms is reading the lock; daemon {idle:.0} MB"
+    );
+}
+
+pub fn commands() {
+    let (sandbox, link) = (Sandbox::new(), link(Model::default()));
+    let (project, plain) = (fresh(&sandbox, "app", &link), plain(&sandbox));
+    project.ok("materialize");
+    settle();
+    println!("| command | plain | first run after mounting | warm mount |\n|---|---|---|---|");
+    for command in COMMANDS {
+        run(&plain, command);
+        let [base, first, warm] = medians(3, |_| {
+            project.sh("$MOCHI unmount; $MOCHI install");
+            [run(&plain, command), run(&project, command), run(&project, command)]
+        });
+        println!(
+            "| `{command}` | {base:.0} ms | {first:.0} ms ({:.2}×) | {warm:.0} ms ({:.2}×) |",
+            first / base,
+            warm / base
+        );
+    }
+}
+
+pub fn read_all() {
+    let (sandbox, link) = (Sandbox::new(), link(Model::default()));
+    let (project, plain) = (fresh(&sandbox, "app", &link), plain(&sandbox));
+    project.ok("materialize");
+    settle();
+    let read = |top: std::path::PathBuf| {
+        time(|| files(top).iter().map(|file| std::fs::read(file).unwrap().len()).sum::<usize>())
+    };
+    read(plain.path("node_modules"));
+    let [base, first, second, memory] = medians(3, |_| {
+        project.sh("$MOCHI unmount; $MOCHI install");
+        let times = [plain.path("node_modules"), project.dep("node_modules"), project.dep("node_modules")].map(read);
+        [times[0], times[1], times[2], megabytes(project.pid(), "VmRSS")]
+    });
+    println!(
+        "plain {base:.0} ms; first pass {:.2}×; second pass {:.2}×; daemon {memory:.0} MB",
+        first / base,
+        second / base
+    );
+}
+
+pub fn first_result() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    let plain = plain(&sandbox);
+    println!("| command | plain | `install` and the command | downloaded |\n|---|---|---|---|");
+    for (index, command) in COMMANDS.into_iter().enumerate() {
+        let [base, cold, bytes] = medians(if index == 0 { 7 } else { 1 }, |round| {
+            let project = fresh(&sandbox, &format!("c{index}-{round}"), &link);
+            settle();
+            link.reset();
+            let times =
+                [run(&plain, command), time(|| project.ok("install")) + run(&project, command), link.bytes() as f64];
+            project.ok("unmount");
+            times
+        });
+        println!("| `{command}` | {base:.0} ms | {cold:.0} ms (+{:.0}) | {:.1} MB |", cold - base, bytes / 1e6);
+    }
+}
+
+pub fn first_byte() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    let [total, after] = medians(5, |round| {
+        let project = fresh(&sandbox, &format!("c{round}"), &link);
+        project.ok("install --prefetch none");
+        settle();
+        let total = time(|| project.read("node_modules/@mui/icons-material/Delete.js"));
+        let after: Duration = link.since_last_byte();
+        project.ok("unmount");
+        [total, after.as_secs_f64() * 1000.0]
+    });
+    println!("first byte of @mui/icons-material after {total:.0} ms, which is {after:.0} ms after the download's end");
+}
+
+pub fn status() {
+    let (sandbox, link) = (Sandbox::new(), link(Model::default()));
+    let project = fresh(&sandbox, "app", &link);
+    project.ok("materialize");
+    settle();
+    let linking = time(|| project.ok("install --mode eager"));
+    settle();
+    let without = project.clone().with("MOCHI_STATUS_CACHE", 0);
+    let [cached, uncached, again] = medians(11, |_| {
+        [time(|| project.ok("status")), time(|| without.ok("status")), time(|| project.ok("install --mode eager"))]
+    });
+    println!("status {cached:.0} ms with the cache, {uncached:.0} ms without ({:.1}×)", uncached / cached);
+    println!("eager install from a full store {linking:.0} ms; with nothing to do {again:.0} ms");
+}
+
+/// The 71 small packages of the server show latency; the whole project is bound by the CPU.
+pub fn sweep() {
+    println!(
+        "| `--parallelism` | server, HTTP/1.1 | server, HTTP/2 with TLS | `materialize`, HTTP/1.1 |\n|---|---|---|---|"
+    );
+    let (sandbox, links) = (Sandbox::new(), [link(SLOW), link(Model { tls: true, http2: true, ..SLOW })]);
+    for parallelism in [1, 4, 8, 16, 32, 64] {
+        let [http1, http2] = medians(if parallelism == 1 { 1 } else { 3 }, |round| {
+            [0, 1].map(|index| {
+                let project = fresh(&sandbox, &format!("c{parallelism}-{round}-{index}"), &links[index]);
+                let total =
+                    time(|| project.ok(&format!("install --parallelism {parallelism}"))) + run(&project, COMMANDS[0]);
+                project.ok("unmount");
+                total
+            })
+        });
+        let project = fresh(&sandbox, &format!("all{parallelism}"), &links[0]);
+        settle();
+        let all = time(|| project.ok(&format!("materialize --parallelism {parallelism}")));
+        println!("| {parallelism} | {http1:.0} ms | {http2:.0} ms | {all:.0} ms |");
+    }
+}
