@@ -136,6 +136,17 @@ pub(crate) struct Integrity {
     pub(crate) bytes: Box<[u8]>,
 }
 
+impl Integrity {
+    /// The SHA-512 of an archive that its lock has no hash for.
+    pub(crate) fn of(mut archive: impl std::io::Read) -> std::io::Result<Self> {
+        let mut integrity = Self { algorithm: Algorithm::Sha512, bytes: Box::default() };
+        let mut hasher = Hasher::for_digest(&Digest::Npm(integrity.clone()));
+        std::io::copy(&mut archive, &mut hasher)?;
+        integrity.bytes = hasher.finish().integrity.map(|found| found.bytes).unwrap_or_default();
+        Ok(integrity)
+    }
+}
+
 impl FromStr for Integrity {
     type Err = &'static str;
 

@@ -1,9 +1,11 @@
 //! The few file calls that differ between operating systems.
 
+use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub(crate) fn mode(executable: bool) -> u32 {
@@ -64,6 +66,27 @@ pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
 
 pub(crate) fn symlink(target: &str, link: &Path) -> io::Result<()> {
     fs_err::os::unix::fs::symlink(target, link)
+}
+
+pub(crate) fn canonicalize(path: &Path) -> io::Result<std::path::PathBuf> {
+    fs_err::canonicalize(path)
+}
+
+pub(crate) fn make_executable(path: &Path) -> io::Result<()> {
+    match std::fs::metadata(path)? {
+        metadata if is_executable(&metadata) => Ok(()),
+        metadata => std::fs::set_permissions(path, PermissionsExt::from_mode(metadata.mode() | 0o111)),
+    }
+}
+
+/// Has a shell run `script`, with `arguments` added to its last command as plain words.
+pub(crate) fn shell_command(shell: &OsStr, script: &str, arguments: &[OsString]) -> Command {
+    let mut command = Command::new(shell);
+    match arguments {
+        [] => command.args(["-c", script]),
+        _ => command.args(["-c", &format!("{} \"$@\"", script.trim_end())]).arg(shell).args(arguments),
+    };
+    command
 }
 
 /// Opens a store file without the journal write that a first read's atime costs.

@@ -23,6 +23,7 @@ enum Wanted<'a> {
     Folder,
     Link(String),
     Package(&'a RelPath),
+    Unplugged,
 }
 
 /// Folders by their path from the project's root, each before those inside it.
@@ -80,6 +81,7 @@ impl<'a> Surface<'a> {
         let wanted = |child: &Outline<'a>| match child.item {
             Item::Folder => Wanted::Folder,
             Item::Link(link) => Wanted::Link(plan.link_text(link, Site::Disk)),
+            Item::Place(place) if plan.unplugged.contains(&place.path) => Wanted::Unplugged,
             Item::Place(place) if self.is_eager => Wanted::Package(&place.path),
             Item::Place(place) => {
                 Wanted::Link(link_text(place.path.as_str(), &format!("{}/{}", ProjectDir::DEPS, place.path)))
@@ -113,7 +115,7 @@ impl<'a> Surface<'a> {
             for (&name, wanted) in children {
                 let (path, kind) = (format!("{folder}/{name}"), present.remove(name));
                 match wanted {
-                    Wanted::Folder => {}
+                    Wanted::Folder | Wanted::Unplugged => {}
                     Wanted::Package(planned) => survey.packages.push((path, planned)),
                     Wanted::Link(text)
                         if kind.is_some()
@@ -157,6 +159,14 @@ impl Survey<'_> {
     pub(crate) fn clear(&self, root: &Path) -> io::Result<()> {
         self.strays.iter().try_for_each(|path| disk::remove(&root.join(path)))?;
         self.missing_folders.iter().try_for_each(|path| fs_err::create_dir_all(root.join(path)))
+    }
+
+    /// As `link`, but not to bins that are absent. Those go last, since they may lead through others.
+    pub(crate) fn link_present(&self, root: &Path) -> io::Result<()> {
+        let mut links: Vec<_> = self.missing_links.iter().map(|(path, text)| (root.join(path), text)).collect();
+        links.sort_by_key(|(path, _)| path.parent().is_some_and(|folder| folder.ends_with(".bin")));
+        let mut present = links.iter().filter(|(path, text)| !is_dangling_bin(path, text));
+        present.try_for_each(|(path, text)| platform::symlink(text, path))
     }
 
     pub(crate) fn link(&self, root: &Path) -> io::Result<()> {

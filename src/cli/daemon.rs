@@ -40,5 +40,5 @@ pub(super) fn run(args: &Args) -> ExitCode {
 pub(super) fn serve(context: &Context, project: &ProjectDir, allow_other: bool, ready: impl FnOnce()) -> Result<()> {
     crate::platform::raise_open_file_limit();
     let fetcher = Fetcher::serving(context.store.clone(), context.access(), context.runtime()?.clone());
-    daemon::serve(project, &context.home, fetcher, allow_other, ready)
+    daemon::serve(project, context.identity(project, allow_other), fetcher, allow_other, ready)
 }

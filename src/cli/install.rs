@@ -8,6 +8,7 @@ use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
 use crate::home::ProjectDir;
 use crate::install::{self, Context, Installed, Mode, Options};
+use crate::npm::plan::Kind;
 use crate::project::plan::Choice;
 use crate::text::count;
 
@@ -40,18 +41,18 @@ pub(super) struct Args {
     /// Leave out a kind of dependency
     #[arg(long, value_name = "KIND", value_delimiter = ',')]
     omit: Vec<Kind>,
+    /// Install a kind of npm dependency, whatever --omit, .npmrc or NODE_ENV say
+    #[arg(long, value_name = "KIND", value_delimiter = ',')]
+    include: Vec<Kind>,
     /// Let other users read the mount (needs user_allow_other in /etc/fuse.conf)
     #[arg(long)]
     allow_other: bool,
-    /// Do not mention install scripts, which are never run
+    /// Run no scripts, not even the project's own
     #[arg(long)]
     ignore_scripts: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Kind {
-    Dev,
-    Optional,
+    /// Let these npm packages run their install scripts, beside those in `allowScripts`
+    #[arg(long, value_name = "LIST", value_delimiter = ',', conflicts_with = "ignore_scripts")]
+    allow_scripts: Vec<String>,
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<()> {
@@ -71,6 +72,11 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         },
         allow_other: args.allow_other,
         ignore_scripts: args.ignore_scripts,
+        allow_scripts: args.allow_scripts,
+        omit: args.omit,
+        include: args.include,
+        production: None,
+        is_explicit: true,
         parallelism: context.settings.parallelism,
     };
     let installed = and_report(context, &install::locate(&context.cwd)?, &options)?;

@@ -15,6 +15,7 @@ mod profile;
 mod run;
 mod status;
 mod unmount;
+mod unplug;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -63,6 +64,7 @@ enum Command {
     Unmount,
     /// Unmount, and remove what install made
     Clean,
+    Unplug(unplug::Args),
     #[command(subcommand)]
     Profile(profile::Command),
     Pack(pack::Args),
@@ -92,12 +94,13 @@ pub(crate) fn main() -> ExitCode {
 
 fn dispatch(command: Command, context: &Context) -> Result<ExitCode> {
     match command {
-        Command::Run(args) => return run::run(args, context),
+        Command::Run(args) => return run::run(&args, context),
         Command::Status(args) => return status::run(&args, context),
         Command::Install(args) => install::run(args, context),
         Command::Materialize(args) => materialize::run(&args, context),
         Command::Mount(args) => mount::run(&args, context),
         Command::Unmount => unmount::run(context),
+        Command::Unplug(args) => unplug::run(&args, context),
         Command::Clean => clean::run(context),
         Command::Profile(command) => profile::run(command, context),
         Command::Pack(args) => pack::run(&args, context),

@@ -10,33 +10,71 @@ use signal_hook::iterator::exfiltrator::WithOrigin;
 
 use super::args::repeated;
 use super::output;
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
+use crate::home::ProjectDir;
 use crate::install::{self, Context};
+use crate::npm::{self, Manifest, Npmrc, Shell};
 
-/// Install if needed, run a command, and explain any fetch that failed meanwhile
+/// Install if needed, run a script or a command, and explain any fetch that failed meanwhile
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The command and its arguments, after `--`; node_modules/.bin is on its PATH
-    #[arg(last = true, required = true, value_name = "COMMAND")]
+    /// A script of package.json, and its arguments; with none, the scripts are listed
+    #[arg(value_name = "SCRIPT")]
+    script: Vec<OsString>,
+    /// Succeed if there is no such script
+    #[arg(long, requires = "script")]
+    if_present: bool,
+    /// A command, with node_modules/.bin on its PATH; or more arguments for the script
+    #[arg(last = true, value_name = "COMMAND")]
     command: Vec<OsString>,
 }
 
-pub(super) fn run(args: Args, context: &Context) -> Result<ExitCode> {
+/// The commands to run, one after another while they succeed.
+fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<Command>> {
+    let folders = || context.cwd.ancestors().take_while(|folder| folder.starts_with(project.root()));
+    if let ([], [program, arguments @ ..]) = (&args.script[..], &args.command[..]) {
+        let mut command = Command::new(program);
+        command.args(arguments).current_dir(&context.cwd).env("PATH", npm::search_path(folders(), None));
+        return Ok(vec![command]);
+    }
+    let folder = folders().find(|folder| folder.join(npm::MANIFEST).is_file()).ok_or_else(|| {
+        Error::usage("there is no package.json to take a script from").hint("run a command with `mochi run -- COMMAND`")
+    })?;
+    let manifest = Manifest::load(folder)?;
+    let [name, arguments @ ..] = &args.script[..] else {
+        return output::lines(manifest.scripts().map(|(name, script)| format!("{name}: {script}")))
+            .map(|()| Vec::new());
+    };
+    let (name, config) = (name.to_string_lossy(), Npmrc::load(project.root())?);
+    let shell = Shell::new(&config, &context.cwd, "run");
+    let Some(main) = shell.script(folder, &manifest, &name, &[arguments, &args.command].concat()) else {
+        let nearest = crate::text::nearest(&name, manifest.scripts().map(|(name, _)| name));
+        let hint = nearest.map(|nearest| format!("did you mean `{nearest}`?"));
+        let error =
+            Error::new(Code::NpmNoScript, format!("{} has no script `{name}`", folder.join(npm::MANIFEST).display()))
+                .hint(
+                    hint.unwrap_or(format!("`mochi run` lists the scripts, and `mochi run -- {name}` runs a command")),
+                );
+        return if args.if_present { Ok(Vec::new()) } else { Err(error) };
+    };
+    let [before, after] = ["pre", "post"].map(|prefix| {
+        shell.script(folder, &manifest, &format!("{prefix}{name}"), &[]).filter(|_| !config.is_on("ignore-scripts"))
+    });
+    Ok([before, Some(main), after].into_iter().flatten().collect())
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
     let project = install::locate(&context.cwd)?;
+    let mut commands = commands(args, context, &project)?;
+    let Some((last, first)) = commands.split_last_mut() else { return Ok(ExitCode::SUCCESS) };
     let open_files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     super::install::and_report(context, &project, &repeated(context, &project)?)?;
     // The install may have raised the limit, and the command should not inherit that.
     let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, open_files);
-
-    let folders = context.cwd.ancestors().take_while(|folder| folder.starts_with(project.root()));
-    let bins = folders.map(|folder| folder.join("node_modules/.bin")).filter(|bin| bin.is_dir());
-    let inherited = std::env::var_os("PATH").unwrap_or_default();
-    let path = std::env::join_paths(bins.chain(std::env::split_paths(&inherited))).unwrap_or(inherited.clone());
-    let mut command = Command::new(&args.command[0]);
-    command.args(&args.command[1..]).current_dir(&context.cwd).env("PATH", path);
     let start = Instant::now();
-    let outcome = supervise(&mut command);
+    let failure = first.iter_mut().map(supervise).find(|outcome| !outcome.as_ref().is_ok_and(ExitStatus::success));
+    let outcome = failure.unwrap_or_else(|| supervise(last));
 
     if let Ok(Some(report)) = install::daemon(context, &project)
         .and_then(|daemon| daemon.map(|daemon| daemon.ask::<Report>(&Request::Report, PROMPTLY)).transpose())
@@ -53,7 +91,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<ExitCode> {
         Err(error) => {
             let code = if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 };
             output::error(
-                &Error::other(format!("could not run `{}`: {error}", args.command[0].display()))
+                &Error::other(format!("could not run `{}`: {error}", last.get_program().display()))
                     .hint("check its name, and that it is installed"),
             );
             Ok(ExitCode::from(code))

@@ -37,6 +37,7 @@ fn describe(status: &Status) -> Vec<String> {
         ),
     ];
     lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
+    lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));
     for changed in status.changes.iter().take(MOST_CHANGES) {
         lines.push(format!("{:<9} {}", format!("{:?}", changed.change).to_lowercase(), changed.path));
     }

@@ -16,7 +16,9 @@ use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job};
 use crate::fs::tree::{Attr, Ino, Planned, Refusal, Tree};
 use crate::home::ProjectDir;
+use crate::plan::RelPath;
 use crate::plan::outline::Site;
+use crate::store::Temp;
 use crate::surface::{self, Change, STAGING, Surface, Survey};
 use crate::{disk, platform};
 use cache::{Remembered, StatusCache};
@@ -97,7 +99,7 @@ impl Eager {
 
     fn survey(&self) -> Result<(Survey<'_>, Vec<Unit>)> {
         let survey = Surface::eager(&self.job.plan)?.survey(self.project.root())?;
-        let unit = |(path, planned): &(String, &crate::plan::RelPath)| {
+        let unit = |(path, planned): &(String, &RelPath)| {
             Some(Unit {
                 path: path.clone(),
                 target: self.project.root().join(path),
@@ -180,7 +182,7 @@ impl Eager {
         progress: &dyn Fn(usize, usize),
     ) -> Result<Installed> {
         let root = self.project.root();
-        let (mut survey, units) = self.survey()?;
+        let (survey, units) = self.survey()?;
         survey.clear(root)?;
         let mut cache = StatusCache::new(&self.project, self.job.plan.fingerprint());
         let mut installed = Installed::default();
@@ -215,8 +217,7 @@ impl Eager {
             installed.written += 1;
             progress(installed.written, stale.len());
         }
-        survey.missing_links.retain(|(path, text)| !surface::is_dangling_bin(&root.join(path), text));
-        survey.link(root)?;
+        survey.link_present(root)?;
         let is_unchanged = self.cache.as_ref() == Some(&cache);
         if keeps_cache && (is_unchanged || units.first().is_none_or(|unit| cache::keeps_folder_mtimes(&staging(unit))))
         {
@@ -231,6 +232,27 @@ impl Eager {
             .iter()
             .try_for_each(|folder| disk::remove(folder))?;
         Ok(Installed { link_mode: (installed.written > 0).then(|| linker.mode()), ..installed })
+    }
+
+    /// What the top-level package at a path of the plan holds.
+    pub(crate) fn signature(&self, path: &RelPath) -> Option<Blake3> {
+        Some(self.tree.planned(path.as_str())?.signature)
+    }
+
+    /// Writes top-level packages as copies that share nothing with the store.
+    pub(crate) async fn copy(self: &Arc<Self>, paths: &[RelPath]) -> Result<()> {
+        let (linker, staging) = (Arc::new(Linker::new(Some(LinkMode::Copy))), format!("{STAGING}-copy"));
+        let unit = |path: &RelPath| {
+            let (target, planned) = (self.project.root().join(path.as_str()), self.tree.planned(path.as_str())?);
+            Some(Unit { path: path.to_string(), target, planned })
+        };
+        let units: Vec<_> = paths.iter().filter_map(unit).collect();
+        self.tree.fetcher.expect(units.iter().flat_map(|unit| &unit.planned.slots));
+        let folders: Vec<_> = units.iter().map(|unit| Temp(unit.target.with_file_name(&staging))).collect();
+        folders.iter().try_for_each(|folder| disk::remove(&folder.0))?;
+        let writes = (0..).zip(units.iter().zip(&folders));
+        let writes = writes.map(|(index, (unit, folder))| self.write(unit, folder.0.join(index.to_string()), &linker));
+        futures_util::future::try_join_all(writes).await.map(drop)
     }
 
     /// The cache's new entry if the unit is right as it is, or else what is wrong with it.

@@ -80,6 +80,9 @@ codes! {
     NpmPlatform = "M057_NPM_E003",
     NpmNoLock = "M057_NPM_E004",
     NpmOutOfSync = "M057_NPM_E005",
+    NpmScriptFailed = "M057_NPM_E006",
+    NpmScriptUnreviewed = "M057_NPM_E007",
+    NpmNoScript = "M057_NPM_E008",
 }
 
 #[cfg(test)]

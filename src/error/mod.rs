@@ -62,6 +62,12 @@ impl Error {
         self
     }
 
+    /// Adds the end of what another program printed.
+    pub(crate) fn last_lines(self, output: &str) -> Self {
+        let lines: Vec<_> = output.lines().filter(|line| !line.trim().is_empty()).collect();
+        lines[lines.len().saturating_sub(30)..].iter().fold(self, Self::detail)
+    }
+
     pub(crate) fn hint(mut self, hint: impl Into<String>) -> Self {
         self.0.hints.push(hint.into());
         self

@@ -71,8 +71,8 @@ pub(crate) struct Report {
 }
 
 /// All that a daemon is born with and cannot change: its binary, its store, who may read, and the
-/// variables that say how to reach the network. A command that differs in any replaces it.
-pub(crate) fn identity(home: &Home, allow_other: bool) -> Blake3 {
+/// settings that say how to reach the network. A command that differs in any replaces it.
+pub(crate) fn identity(home: &Home, allow_other: bool, npm_settings: &str) -> Blake3 {
     let binary = std::fs::metadata("/proc/self/exe").ok().map(|metadata| (metadata.len(), metadata.modified().ok()));
     let shapes_requests = |name: &str| {
         let name = name.to_ascii_lowercase();
@@ -84,7 +84,9 @@ pub(crate) fn identity(home: &Home, allow_other: bool) -> Blake3 {
     let mut variables: Vec<_> =
         std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(shapes_requests)).collect();
     variables.sort();
-    Blake3::of(format!("{:?}", (env!("CARGO_PKG_VERSION"), binary, &home.0, allow_other, variables)).as_bytes())
+    Blake3::of(
+        format!("{:?}", (env!("CARGO_PKG_VERSION"), binary, &home.0, allow_other, variables, npm_settings)).as_bytes(),
+    )
 }
 
 pub(super) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {

@@ -92,7 +92,8 @@ impl Tree {
 
     /// Shows a new plan, and returns the names whose meaning that changed.
     pub(crate) fn show(&self, job: &Job) -> Result<Vec<Change>> {
-        let outline = job.plan.outline()?;
+        let plugged = (self.site == Site::Mount && !job.plan.unplugged.is_empty()).then(|| job.plan.plugged());
+        let outline = plugged.as_ref().unwrap_or(&job.plan).outline()?;
         let mut nodes = self.nodes.write();
         let mut builder = Builder { nodes: &mut nodes, job, site: self.site, changes: Vec::new() };
         builder.update(NodeId::ROOT, &outline);

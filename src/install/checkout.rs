@@ -1,14 +1,13 @@
 //! Finds the project, and turns its lockfiles into one plan.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::npm::Npm;
 use super::state::STATE;
 use super::{Context, Options};
 use crate::error::{Code, Error, Result};
 use crate::home::ProjectDir;
-use crate::name::AnyName;
 use crate::npm;
 use crate::plan::{Plan, PlanBuilder, Source};
 use crate::project::lock::{LOCKFILE, Lock};
@@ -70,8 +69,7 @@ fn no_project(folder: &Path) -> Error {
 pub(crate) struct Checkout {
     pub(crate) plan: Arc<Plan>,
     pub(super) mochi: Option<(Workspace, Lock)>,
-    /// npm packages whose install scripts are not run.
-    pub(super) with_scripts: BTreeSet<AnyName>,
+    pub(super) npm: Option<Npm>,
     /// Why packages with no source have none.
     no_registry: Option<Error>,
 }
@@ -132,7 +130,7 @@ impl Checkout {
     pub(crate) fn load(context: &Context, project: &ProjectDir, options: &Options) -> Result<Self> {
         let root = project.root();
         let (mut builder, start) = (PlanBuilder::default(), std::time::Instant::now());
-        let mut checkout = Self { plan: Arc::default(), mochi: None, with_scripts: BTreeSet::new(), no_registry: None };
+        let mut checkout = Self { plan: Arc::default(), mochi: None, npm: None, no_registry: None };
         if let Some(workspace) = Workspace::load(root, None)? {
             workspace.warn();
             let registries = context.registries(&workspace, options.registry.clone())?;
@@ -142,17 +140,7 @@ impl Checkout {
             checkout.mochi = Some((workspace, lock));
         }
         match npm::Lockfile::load(root)? {
-            Some(lock) => {
-                lock.check_manifests(root)?;
-                let is_production = std::env::var_os("NODE_ENV").is_some_and(|value| value == "production");
-                let omit = npm::plan::Omit {
-                    dev: options.choice.omit_dev || is_production,
-                    optional: options.choice.omit_optional,
-                };
-                let mut registries =
-                    npm::registry::Registries::load(root, &context.home, options.registry.clone(), options.offline)?;
-                checkout.with_scripts = npm::plan::add(&mut builder, &lock, &mut registries, omit)?;
-            }
+            Some(lock) => checkout.npm = Some(Npm::load(context, project, options, lock, &mut builder)?),
             None if checkout.mochi.is_some() => {}
             None if root.join(npm::MANIFEST).exists() => return Err(npm::no_lock(root)),
             None => return Err(no_project(root)),

@@ -1,17 +1,24 @@
 //! What every command starts from: the user's store, their settings, and a runtime on demand.
 
-use std::path::PathBuf;
+use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
+use futures_util::{StreamExt, TryStreamExt};
 use tokio::runtime::{Handle, Runtime};
+use url::Url;
 
-use crate::error::Result;
+use crate::digest::Blake3;
+use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, Settings};
-use crate::home::Home;
+use crate::fs::control;
+use crate::home::{Home, ProjectDir};
+use crate::npm::{self, Npmrc};
 use crate::plan::Plan;
+use crate::registry::address::Shown;
 use crate::registry::config::Config;
-use crate::registry::net::{Access, Client, LoadAccess};
-use crate::store::Store;
+use crate::registry::net::{Client, Download, LoadAccess, Patience};
+use crate::store::{MAX_BLOB, Store, Temp};
 
 pub(crate) struct Context {
     /// Absolute and free of links.
@@ -38,9 +45,48 @@ impl Context {
         Ok(self.runtime.get_or_init(|| runtime).handle())
     }
 
+    /// npm's settings, if the command is in an npm project.
+    fn npmrc(cwd: &Path) -> Result<Option<Npmrc>> {
+        let project = super::locate_installed(cwd).ok().filter(|project| npm::lock_path(project.root()).is_some());
+        project.map(|project| Npmrc::load(project.root())).transpose()
+    }
+
     pub(crate) fn access(&self) -> LoadAccess {
-        let home = self.home.clone();
-        Arc::new(move || Ok(Access { credentials: Config::load(&home)?.credentials() }))
+        let (home, cwd) = (self.home.clone(), self.cwd.clone());
+        Arc::new(move || {
+            let mut access = Self::npmrc(&cwd)?.map(|config| config.access()).transpose()?.unwrap_or_default();
+            access.credentials.extend(Config::load(&home)?.credentials());
+            Ok(access)
+        })
+    }
+
+    /// What a daemon for this project must have been started with.
+    pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
+        let config = npm::lock_path(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
+        control::identity(&self.home, allow_other, &config.map(|config| config.access_summary()).unwrap_or_default())
+    }
+
+    /// Downloads files that have no hash to be checked by.
+    pub(super) fn download(&self, urls: &[Url]) -> Result<Vec<Temp>> {
+        let client = self.client();
+        let one = async |url: &Url| {
+            let (path, mut size) = (self.store.temp()?, 0);
+            let mut file = fs_err::File::create(&path.0)?;
+            let mut download = Download::new(&client, url.clone(), Patience::full(client.timeout));
+            if !download.start().await? {
+                return Err(Error::new(Code::BlobNotFound, format!("there is no archive at {}", Shown(url))));
+            }
+            while let Some(chunk) = download.chunk().await? {
+                size += chunk.len() as u64;
+                if size.saturating_add(download.remaining().unwrap_or(0)) > MAX_BLOB {
+                    return Err(Error::new(Code::BlobTooBig, format!("{} is too large for a package", Shown(url))));
+                }
+                file.write_all(&chunk)?;
+            }
+            Ok(path)
+        };
+        let at_once = self.settings.parallelism.map_or(16, usize::from);
+        self.runtime()?.block_on(futures_util::stream::iter(urls).map(one).buffered(at_once).try_collect())
     }
 
     pub(crate) fn client(&self) -> Client {

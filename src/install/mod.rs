@@ -1,16 +1,19 @@
-//! Brings a project to its plan, by mount or eagerly, and takes it down again.
+//! Brings a project to its plan, by mount or eagerly.
 
 mod checkout;
 mod context;
+mod lifecycle;
 mod mount;
+mod npm;
+mod scripts;
 pub(crate) mod selection;
 mod state;
 pub(crate) mod status;
+pub(crate) mod unplugged;
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use crate::disk::{self, FileLock};
+use crate::disk::{self};
 use crate::eager::{self, Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
@@ -21,9 +24,12 @@ use crate::surface::{self, Surface};
 use crate::text::count;
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
+pub(crate) use lifecycle::{clean, daemon, remount, take_over, unmount};
 use mount::Found;
-pub(crate) use mount::Live;
+use npm::{Npm, Unplugged};
+pub(crate) use scripts::is_inside_install;
 pub(crate) use state::{Mode, Options, Shape, State, lock};
+use unplugged::Ledger;
 
 /// Told how many packages are done, of how many, and the bytes downloaded.
 pub(crate) type Progress<'a> = &'a dyn Fn(usize, usize, u64);
@@ -41,6 +47,7 @@ struct Installer<'a> {
     project: &'a ProjectDir,
     options: &'a Options,
     plan: Arc<Plan>,
+    unplugged: Unplugged,
     settings: Settings,
     old: Option<State>,
     progress: Progress<'a>,
@@ -55,38 +62,50 @@ pub(crate) fn install(
     let _turn = lock(project)?;
     let checkout = Checkout::load(context, project, options)?;
     checkout.prepare(context, options.offline)?;
-    let settings = Settings {
-        prefetch: options.prefetch,
-        profile: Profile::load(project, options.profile.as_ref())?,
-        ..context.settings_for(options)
-    };
-    let installer =
-        Installer { context, project, options, plan: checkout.plan, settings, old: State::load(project), progress };
-    // CI jobs archive `node_modules` and hand it to Docker, which links into a mount do not survive.
-    let is_ci =
-        std::env::var("CI").is_ok_and(|value| !matches!(value.to_ascii_lowercase().as_str(), "" | "0" | "false"));
-    let installed = match options.mode {
-        Mode::Auto if is_ci && !installer.plan.roots.is_empty() => {
-            tracing::info!("installing eagerly, since CI is set; `--mode mount` mounts all the same");
-            installer.eager()
-        }
-        Mode::Auto => installer.mount().or_else(|error| match error.is(Code::MountRefused) {
-            true => {
-                tracing::info!("installing eagerly, since the mount was refused: {}", error.summary());
-                installer.eager()
-            }
-            false => Err(error),
-        }),
-        Mode::Mount => installer.mount().map_err(with_mount_cure),
-        Mode::Eager => installer.eager(),
-    }?;
-    if installed.is_changed && !options.ignore_scripts && !checkout.with_scripts.is_empty() {
-        let names: Vec<_> = checkout.with_scripts.iter().map(|name| name.as_str()).collect();
-        tracing::info!(
-            "install scripts are not run ({}); a package that needs its script needs `npm ci`",
-            names.join(", ")
-        );
+    let npm = checkout.npm.as_ref();
+    npm.map(Npm::refuse_unreviewed).transpose()?;
+    if is_inside_install(project) {
+        return Ok(Installed { plan: checkout.plan, eager: None, downloaded: 0, is_changed: false });
     }
+    let mut installer = Installer {
+        context,
+        project,
+        options: &Options { production: Some(options.is_production()), ..options.clone() },
+        plan: checkout.plan,
+        unplugged: Unplugged::new(),
+        settings: Settings {
+            prefetch: options.prefetch,
+            profile: Profile::load(project, options.profile.as_ref())?,
+            ..context.settings_for(options)
+        },
+        old: State::load(project),
+        progress,
+    };
+    installer.choose_unplugged(npm)?;
+    let mut ledger = Ledger::load(project);
+    ledger.distrust_after_npm(project);
+    let count_before = ledger.copies.len();
+    ledger.retire(project, |path, _| installer.unplugged.contains_key(path))?;
+    let mut installed = installer.install()?;
+    installed.is_changed |= ledger.copies.len() < count_before;
+    let Some(npm) = npm else { return Ok(installed) };
+    // The download may have shown that a package prefers to be unplugged.
+    if installed.eager.is_some() && installed.downloaded > 0 && installer.choose_unplugged(Some(npm))? {
+        installer.old = State::load(project);
+        installer.eager()?;
+    }
+    if installed.is_changed {
+        npm.mention_unreviewed();
+    }
+    let link_bins = || match installed.eager {
+        Some(_) => {
+            let (surface, root) = (Surface::eager(&installer.plan)?, project.root());
+            Ok(surface.survey(root)?.link_present(root)?)
+        }
+        None => Ok(()),
+    };
+    let runner = scripts::Runner { project, npm, cwd: &context.cwd, link_bins: &link_bins };
+    runner.run(&mut Ledger::load(project), options.is_explicit || installed.is_changed)?;
     Ok(installed)
 }
 
@@ -124,6 +143,36 @@ impl Context {
 }
 
 impl Installer<'_> {
+    /// Returns whether the choice has changed.
+    fn choose_unplugged(&mut self, npm: Option<&Npm>) -> Result<bool> {
+        let chosen = npm.map(|npm| npm.unplugged(self.context, self.project, &self.plan)).transpose()?;
+        let Some(chosen) = chosen.filter(|chosen| *chosen != self.unplugged) else { return Ok(false) };
+        Arc::make_mut(&mut self.plan).unplugged = chosen.keys().cloned().collect();
+        self.unplugged = chosen;
+        Ok(true)
+    }
+
+    fn install(&self) -> Result<Installed> {
+        // CI jobs archive `node_modules` and hand it to Docker, which links into a mount do not survive.
+        let is_ci =
+            std::env::var("CI").is_ok_and(|value| !matches!(value.to_ascii_lowercase().as_str(), "" | "0" | "false"));
+        match self.options.mode {
+            Mode::Auto if is_ci && !self.plan.roots.is_empty() => {
+                tracing::info!("installing eagerly, since CI is set; `--mode mount` mounts all the same");
+                self.eager()
+            }
+            Mode::Auto => self.mount().or_else(|error| match error.is(Code::MountRefused) {
+                true => {
+                    tracing::info!("installing eagerly, since the mount was refused: {}", error.summary());
+                    self.eager()
+                }
+                false => Err(error),
+            }),
+            Mode::Mount => self.mount().map_err(with_mount_cure),
+            Mode::Eager => self.eager(),
+        }
+    }
+
     fn mount(&self) -> Result<Installed> {
         let root = self.project.root();
         let surface = Surface::mounted(&self.plan)?;
@@ -131,7 +180,7 @@ impl Installer<'_> {
         let is_new_daemon = mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
         let survey = surface.survey(root)?;
         let is_changed = self.begin(Shape::Mount)? || !survey.strays.is_empty() || !survey.missing_links.is_empty();
-        let shadowing = shadowing(&self.plan);
+        let shadowing = crate::npm::plan::shadowing(&self.plan);
         let downloaded = match shadowing.is_empty() {
             true => 0,
             false => {
@@ -140,6 +189,7 @@ impl Installer<'_> {
         };
         survey.clear(root)?;
         survey.link(root)?;
+        let is_changed = self.unplug()? || is_changed;
         if self.old.as_ref().is_none_or(|old| old.shape == Shape::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
             if !self.plan.roots.is_empty() {
@@ -178,7 +228,11 @@ impl Installer<'_> {
         };
         let eager = Eager::new(self.project, &fetcher, scrutiny)?;
         state::save_orders(self.project, &self.plan, &self.settings)?;
-        let is_new_plan = self.begin(Shape::Eager)?;
+        let mut is_new_plan = self.begin(Shape::Eager)?;
+        if !self.unplugged.is_empty() {
+            Surface::eager(&self.plan)?.survey(self.project.root())?.clear(self.project.root())?;
+            is_new_plan |= self.unplug()?;
+        }
         let installed =
             runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress))?;
         if let Some(first) = installed.mended.first() {
@@ -229,112 +283,10 @@ impl Installer<'_> {
     }
 }
 
-/// A workspace member's packages that hide another version further up. Were one of them to fail,
-/// Node would load that other version, so they are fetched before anything can ask.
-fn shadowing(plan: &Plan) -> Vec<PackageId> {
-    let members: Vec<_> = plan.roots.iter().filter(|root| root.as_str() != "node_modules").collect();
-    if members.is_empty() {
-        return Vec::new();
-    }
-    let paths: HashSet<_> = plan
-        .places
-        .iter()
-        .map(|place| place.path.as_str())
-        .chain(plan.links.iter().map(|link| link.path.as_str()))
-        .collect();
-    let shadows = |place: &&crate::plan::Place| {
-        let Some((folder, inside)) =
-            place.path.as_str().split_once("/node_modules/").filter(|_| place.path.below("node_modules").is_none())
-        else {
-            return false;
-        };
-        let name = inside.split("/node_modules/").next().unwrap_or(inside);
-        let above = folder.match_indices('/').map(|(end, _)| &folder[..=end]).chain([""]);
-        above.into_iter().any(|above| paths.contains(format!("{above}node_modules/{name}").as_str()))
-    };
-    plan.places.iter().filter(shadows).map(|place| place.package).collect()
-}
-
 /// Says once in a project that packs would help.
 pub(crate) fn hint_at_packs(project: &ProjectDir, would_help: bool) {
     let create = || std::fs::File::create_new(project.private("packs-hint"));
     if would_help && !create().is_err_and(|error| error.kind() == std::io::ErrorKind::AlreadyExists) {
         tracing::info!("hint: this project has no packs, so each package costs a request; `mochi pack` builds them");
     }
-}
-
-/// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
-/// such plan, or it was installed eagerly.
-pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
-    let _turn = lock(project)?;
-    let saved = State::load(project).filter(|state| state.shape != Shape::Eager && state.finished.is_some());
-    let Some((mut state, orders)) = saved
-        .zip(state::load_orders(project))
-        .filter(|(state, orders)| state.finished == Some(orders.plan.fingerprint()))
-    else {
-        return Ok(None);
-    };
-    state.options.allow_other |= allow_other;
-    let hash = state::save_orders(project, &orders.plan, &orders.settings)?;
-    mount::ensure(context, project, hash, state.options.allow_other).map_err(with_mount_cure)?;
-    State { shape: Shape::Mount, ..state }.save(project)?;
-    Ok(Some(orders.plan))
-}
-
-/// The project's daemon. One that was killed, or lost to a restart of the machine, is started again.
-pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<Live>> {
-    match mount::find(project)? {
-        Found::Live(live) => return Ok(Some(live)),
-        Found::Nothing
-            if State::is_of_this_boot(project)
-                || State::load(project).is_none_or(|state| state.shape != Shape::Mount) =>
-        {
-            return Ok(None);
-        }
-        Found::Nothing | Found::Stale(_) => {}
-    }
-    match remount(context, project, false) {
-        Ok(Some(_)) => {}
-        Ok(None) => drop(mount::stop(project, false)?),
-        Err(error) => tracing::warn!("{}", error.summary()),
-    }
-    Ok(match mount::find(project)? {
-        Found::Live(live) => Some(live),
-        Found::Nothing | Found::Stale(_) => None,
-    })
-}
-
-/// Takes the mount from the background daemon, for a caller that will serve it in its place.
-pub(crate) fn take_over(project: &ProjectDir) -> Result<FileLock> {
-    let turn = lock(project)?;
-    mount::stop(project, false)?;
-    Ok(turn)
-}
-
-/// Returns whether anything was mounted.
-pub(crate) fn unmount(project: &ProjectDir) -> Result<bool> {
-    let _turn = project.dot_mochi().is_dir().then(|| lock(project)).transpose()?;
-    let was_mounted = mount::stop(project, false)?;
-    if let Some(state) = State::load(project).filter(|state| state.shape == Shape::Mount) {
-        State { shape: Shape::Unmounted, ..state }.save(project)?;
-    }
-    Ok(was_mounted)
-}
-
-/// Returns whether there was anything to remove.
-pub(crate) fn clean(project: &ProjectDir) -> Result<bool> {
-    if !project.dot_mochi().is_dir() {
-        return Ok(false);
-    }
-    let _turn = lock(project)?;
-    mount::stop(project, false)?;
-    let state = State::load(project);
-    for root in state.iter().flat_map(|state| &state.roots) {
-        surface::vacate(
-            &project.root().join(root.as_str()),
-            state.as_ref().is_some_and(|state| state.shape != Shape::Eager),
-        )?;
-    }
-    disk::remove(&project.dot_mochi())?;
-    Ok(true)
 }

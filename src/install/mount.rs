@@ -65,7 +65,7 @@ pub(super) fn stop(project: &ProjectDir, linger: bool) -> Result<bool> {
 /// Has a daemon serve the saved orders, whose hash is `orders`. Returns whether it is a new one.
 pub(super) fn ensure(context: &Context, project: &ProjectDir, orders: Blake3, allow_other: bool) -> Result<bool> {
     match find(project)? {
-        Found::Live(live) if live.hello.identity == control::identity(&context.home, allow_other) => {
+        Found::Live(live) if live.hello.identity == context.identity(project, allow_other) => {
             // Invalidation can wait on a lookup, and that on the network.
             if live.hello.orders == orders
                 || live.ask::<()>(&Request::Reload, PROMPTLY + context.settings.timeout).is_ok()

@@ -13,6 +13,7 @@ use crate::fetch::profile::ProfileName;
 use crate::fetch::{Prefetch, Settings};
 use crate::fs::control::{ORDERS, Orders};
 use crate::home::ProjectDir;
+use crate::npm::plan::Kind;
 use crate::plan::{Plan, RelPath};
 use crate::project::plan::Choice;
 
@@ -44,7 +45,21 @@ pub(crate) struct Options {
     pub(crate) choice: Choice,
     pub(crate) allow_other: bool,
     pub(crate) ignore_scripts: bool,
+    pub(crate) allow_scripts: Vec<String>,
+    pub(crate) omit: Vec<Kind>,
+    pub(crate) include: Vec<Kind>,
+    /// Whether `NODE_ENV` was `production`. It is kept, so that a production build removes nothing.
+    pub(crate) production: Option<bool>,
+    /// Run the project's own scripts even if nothing has changed, as `npm ci` would.
+    #[serde(skip)]
+    pub(crate) is_explicit: bool,
     pub(crate) parallelism: Option<std::num::NonZeroUsize>,
+}
+
+impl Options {
+    pub(super) fn is_production(&self) -> bool {
+        self.production.unwrap_or_else(|| std::env::var_os("NODE_ENV").is_some_and(|value| value == "production"))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -115,7 +130,8 @@ pub(crate) fn lock(project: &ProjectDir) -> Result<FileLock> {
             Error::other(format!("{} is a symbolic link", path.display())).hint("remove it; mochi makes this itself")
         );
     }
-    let lock = FileLock::acquire(&project.private("lock"), "another mochi command in this project")?;
+    let file = if super::is_inside_install(project) { "lock-inner" } else { "lock" };
+    let lock = FileLock::acquire(&project.private(file), "another mochi command in this project")?;
     if fs_err::symlink_metadata(project.private(".gitignore")).if_found()?.is_none() {
         fs_err::write(project.private(".gitignore"), "*\n")?;
     }

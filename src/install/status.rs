@@ -3,12 +3,14 @@
 use serde::Serialize;
 
 use super::state::load_orders;
+use super::unplugged::Ledger;
 use super::{Checkout, Context, Options, Shape, State};
 use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
 use crate::home::ProjectDir;
+use crate::plan::RelPath;
 use crate::surface::{Change, Surface};
 
 /// Its keys are those of `status --json`.
@@ -26,6 +28,7 @@ pub(crate) struct Status {
     pub(crate) failures: Vec<Failure>,
     pub(crate) crawler: Option<String>,
     pub(crate) changes: Vec<Changed>,
+    pub(crate) unplugged: Vec<RelPath>,
     pub(crate) unchecked: usize,
     pub(crate) folders_listed: usize,
 }
@@ -55,14 +58,17 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
     };
     let current = Checkout::load(context, project, &options).map(|checkout| checkout.plan);
     let finished = state.as_ref().and_then(|state| state.finished);
-    let up_to_date = current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
+    let ledger = Ledger::load(project);
+    let up_to_date = !ledger.is_unfinished && current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
     let installed = state.as_ref().filter(|_| !up_to_date).and_then(|_| load_orders(project)).map(|orders| orders.plan);
-    let plan = match (installed, current) {
+    let mut plan = match (installed, current) {
         (Some(plan), _) | (None, Ok(plan)) => plan,
         (None, Err(error)) if error.is(Code::FrozenDrift) => Default::default(),
         (None, Err(error)) => return Err(error),
     };
     let mut status = Status { mode: "none", packages: plan.packages.len(), up_to_date, ..Status::default() };
+    status.unplugged = ledger.copies.keys().cloned().collect();
+    std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().cloned().collect();
     let mut changes = Vec::new();
     if let Some(daemon) = daemon {
         let report: Report = daemon.ask(&Request::Report, PROMPTLY)?;
@@ -105,5 +111,6 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
             };
         }
     }
+    changes.extend(ledger.missing(project).map(|path| (path.to_string(), Change::Missing)));
     Ok(Status { changes: changes.into_iter().map(|(path, change)| Changed { path, change }).collect(), ..status })
 }

@@ -43,6 +43,8 @@ pub(super) fn resolve<'a>(packages: &'a BTreeMap<String, Entry>, mut from: &str,
 
 pub(super) struct Edge<'a> {
     pub(super) to: &'a str,
+    /// The range, alias or source that was asked for.
+    pub(super) spec: &'a str,
     is_optional: bool,
     /// An optional peer: used if it is there, and seldom loaded.
     pub(super) is_incidental: bool,
@@ -57,16 +59,18 @@ impl<'a> Graph<'a> {
     pub(super) fn new(packages: &'a BTreeMap<String, Entry>) -> Self {
         let edges_of = |folder: &'a str, entry: &'a Entry| {
             let mut kinds = BTreeMap::new();
-            for name in entry.peer_dependencies.keys() {
+            for (name, spec) in &entry.peer_dependencies {
                 let is_optional = entry.peer_dependencies_meta[name]["optional"] == true;
-                kinds.insert(name, (is_optional, is_optional));
+                kinds.insert(name, (spec, is_optional, is_optional));
             }
-            kinds.extend(entry.dependencies.keys().map(|name| (name, (false, false))));
-            kinds.extend(entry.optional_dependencies.keys().map(|name| (name, (true, false))));
-            kinds
-                .extend(entry.dev_dependencies.keys().filter(|_| is_source(folder)).map(|name| (name, (false, false))));
-            let edge = |(name, (is_optional, is_incidental)): (&String, _)| {
-                Some(Edge { to: resolve(packages, folder, name)?, is_optional, is_incidental })
+            let dev = Some((&entry.dev_dependencies, false)).filter(|_| is_source(folder));
+            for (ranges, is_optional) in
+                [(&entry.dependencies, false), (&entry.optional_dependencies, true)].into_iter().chain(dev)
+            {
+                kinds.extend(ranges.iter().map(|(name, spec)| (name, (spec, is_optional, false))));
+            }
+            let edge = |(name, (spec, is_optional, is_incidental)): (&String, (&'a String, _, _))| {
+                Some(Edge { to: resolve(packages, folder, name)?, spec, is_optional, is_incidental })
             };
             kinds.into_iter().filter_map(edge).collect()
         };

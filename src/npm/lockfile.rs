@@ -1,13 +1,12 @@
-//! Reads `package-lock.json`, versions 2 and 3.
+//! Reads `package-lock.json`.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde::de::{DeserializeOwned, MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::{RELOCK, graph, legacy};
 use crate::error::{Code, Error, Result};
 use crate::text;
 
@@ -18,6 +17,8 @@ pub(crate) struct Lockfile {
     pub(super) name: Option<String>,
     /// By folder, relative to the root, which is `""`.
     pub(super) packages: BTreeMap<String, Entry>,
+    /// Version 1, which has no bins, platforms or scripts.
+    pub(super) is_legacy: bool,
 }
 
 /// One entry of `packages`. A `package.json` reads as one too.
@@ -31,6 +32,7 @@ pub(super) struct Entry {
     pub(super) dev: bool,
     pub(super) optional: bool,
     pub(super) dev_optional: bool,
+    pub(super) peer: bool,
     pub(super) extraneous: bool,
     pub(super) in_bundle: bool,
     pub(super) has_install_script: bool,
@@ -52,20 +54,25 @@ struct File {
     packages: Option<BTreeMap<String, Entry>>,
 }
 
+#[derive(Default)]
+struct LegacyFile {
+    dependencies: BTreeMap<String, legacy::Dependency>,
+}
+
 /// As serde's derive, but the last of a repeated key wins, as it does in JavaScript.
 macro_rules! deserialize_object {
     ($type:ident { $($key:literal => $field:ident,)* }) => {
-        impl<'de> Deserialize<'de> for $type {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                 struct Fields;
-                impl<'de> Visitor<'de> for Fields {
+                impl<'de> serde::de::Visitor<'de> for Fields {
                     type Value = $type;
 
-                    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                         f.write_str("an object")
                     }
 
-                    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<$type, A::Error> {
+                    fn visit_map<A: serde::de::MapAccess<'de>>(self, mut map: A) -> Result<$type, A::Error> {
                         let mut object = $type::default();
                         while let Some(key) = map.next_key::<String>()? {
                             match key.as_str() {
@@ -82,6 +89,10 @@ macro_rules! deserialize_object {
     };
 }
 
+pub(super) use deserialize_object;
+
+deserialize_object!(LegacyFile { "dependencies" => dependencies, });
+
 deserialize_object!(File {
     "name" => name,
     "lockfileVersion" => lockfile_version,
@@ -97,6 +108,7 @@ deserialize_object!(Entry {
     "dev" => dev,
     "optional" => optional,
     "devOptional" => dev_optional,
+    "peer" => peer,
     "extraneous" => extraneous,
     "inBundle" => in_bundle,
     "hasInstallScript" => has_install_script,
@@ -128,18 +140,29 @@ pub(super) fn read_json<T: DeserializeOwned>(path: &Path, limit: u64, cure: &str
 impl Lockfile {
     /// `None` if `root` has no lock.
     pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
-        const CURE: &str = "run `npm install --package-lock-only`";
         let Some(path) = super::lock_path(root) else { return Ok(None) };
-        let Some(file) = read_json::<File>(&path, text::MAX_LOCK, CURE)? else { return Ok(None) };
-        let unsupported = |why: String| Error::new(Code::NpmUnsupported, format!("{} {why}", path.display()));
-        match (file.lockfile_version, file.packages) {
+        let Some(file) = read_json::<File>(&path, text::MAX_LOCK, RELOCK)? else { return Ok(None) };
+        let is_legacy = file.packages.is_none();
+        let packages = match (file.lockfile_version, file.packages) {
             (Some(version @ 4..), _) => {
-                Err(unsupported(format!("has version {version}, and this mochi reads 2 and 3")).hint("upgrade mochi"))
+                let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
+                return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
             }
-            (_, Some(packages)) => Ok(Some(Self { path, name: file.name, packages })),
-            (_, None) => Err(unsupported("has no `packages`, as in version 1; mochi reads 2 and 3".into())
-                .hint(format!("{CURE} with npm 7 or later"))),
-        }
+            (_, Some(packages)) => packages,
+            (_, None) => legacy::flatten(
+                read_json::<LegacyFile>(&path, text::MAX_LOCK, RELOCK)?.unwrap_or_default().dependencies,
+            ),
+        };
+        Ok(Some(Self { path, name: file.name, packages, is_legacy }))
+    }
+
+    /// Whether the entry's files come with a package above it. The project's own bundled
+    /// dependencies are marked too, and have archives of their own.
+    pub(super) fn is_in_holders_archive(&self, folder: &str, entry: &Entry) -> bool {
+        let holders = std::iter::successors(graph::split(folder), |(holder, _)| graph::split(holder));
+        let mut holders = holders.map(|(holder, _)| holder).filter(|holder| !graph::is_source(holder)).peekable();
+        let is_bundler = |holder| self.packages.get(holder).is_none_or(|entry| !entry.in_bundle);
+        entry.in_bundle && holders.peek().is_some() && (entry.integrity.is_none() || holders.any(is_bundler))
     }
 
     /// Whether `folder`, relative to the root, is the project or one of its workspaces.
@@ -150,22 +173,24 @@ impl Lockfile {
     /// Refuses a lock that its `package.json` files have moved on from, as `npm ci` does.
     pub(crate) fn check_manifests(&self, root: &Path) -> Result<()> {
         for (folder, locked) in
-            self.packages.iter().filter(|(folder, entry)| super::graph::is_source(folder) && !entry.extraneous)
+            self.packages.iter().filter(|(folder, entry)| graph::is_source(folder) && !entry.extraneous)
         {
             let path = root.join(folder).join(super::MANIFEST);
             let Some(manifest) = read_json::<Entry>(&path, text::MAX_MANIFEST, "correct the file")? else { continue };
             // A range that was only reworded, or a dependency that was removed, does no harm.
             let is_met = |name: &str, range: &String| {
-                let version = || self.packages[super::graph::resolve(&self.packages, folder, name)?].version.as_deref();
+                let version = || self.packages[graph::resolve(&self.packages, folder, name)?].version.as_deref();
                 locked.declared().any(|pair| pair == (name, range))
                     || version().is_some_and(|version| satisfies(version, range))
+// Version 1 does not record what was asked for, so a tag or a URL cannot be compared.
+|| (self.is_legacy && range.parse::<nodejs_semver::Range>().is_err() && graph::resolve(&self.packages, folder, name).is_some())
             };
             if let Some((name, range)) = manifest.declared().find(|(name, range)| !is_met(name, range)) {
                 return Err(Error::new(
                     Code::NpmOutOfSync,
                     format!("{} asks for `{name}` {range}, and the lock does not have that", path.display()),
                 )
-                .hint("run `npm install --package-lock-only`"));
+                .hint(RELOCK));
             }
         }
         Ok(())

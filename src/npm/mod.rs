@@ -1,18 +1,37 @@
-//! The npm front end: `package-lock.json`, and the plan that gives npm's own layout.
+//! The npm front end: `package-lock.json`, `.npmrc`, scripts, and the plan that gives npm's layout.
 
+mod access;
+mod allow;
+pub(crate) mod complete;
+mod config;
 mod graph;
+mod legacy;
 mod lockfile;
+mod manifest;
+mod origin;
 pub(crate) mod plan;
 mod platform;
 pub(crate) mod registry;
+mod scripts;
+mod shell;
+pub(crate) mod tool;
+pub(crate) mod unplug;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use allow::Policy;
+pub(crate) use config::Npmrc;
 pub(crate) use lockfile::Lockfile;
+pub(crate) use manifest::Manifest;
+pub(crate) use scripts::{Scripted, Scripts};
+pub(crate) use shell::{Shell, search_path};
 
 use crate::error::{Code, Error};
 
 pub(crate) const MANIFEST: &str = "package.json";
+/// The scripts that a dependency may run, in order.
+pub(crate) const INSTALL_EVENTS: [&str; 3] = ["preinstall", "install", "postinstall"];
+const RELOCK: &str = "run `npm install --package-lock-only`";
 
 /// The lock that npm would use in `folder`.
 pub(crate) fn lock_path(folder: &Path) -> Option<PathBuf> {
@@ -29,5 +48,5 @@ pub(crate) fn no_lock(folder: &Path) -> Error {
         .fold(error, |error, other| {
             error.detail(format_args!("{other} is another tool's lock, which mochi does not read"))
         })
-        .hint("run `npm install --package-lock-only`")
+        .hint(RELOCK)
 }

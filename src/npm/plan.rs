@@ -1,57 +1,79 @@
 //! The plan of an npm project: every folder where the lock puts it, and the `.bin` links.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use semver::Version;
-use url::Url;
 
-use super::Lockfile;
 use super::graph::{self, Graph};
 use super::lockfile::Entry;
+use super::origin::Origin;
 use super::registry::Registries;
+use super::{Lockfile, Npmrc, Policy, RELOCK, Scripts};
 use crate::digest::Digest;
 use crate::error::{Code, Error, Result};
 use crate::name::AnyName;
-use crate::plan::{Link, Package, Place, PlanBuilder, RelPath, Source, Target};
-use crate::registry::address;
+use crate::plan::{Link, Package, PackageId, Place, Plan, PlanBuilder, RelPath, Target};
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Omit {
-    pub(crate) dev: bool,
-    pub(crate) optional: bool,
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Kind {
+    Dev,
+    Optional,
+    Peer,
 }
 
-/// Returns the packages that have install scripts, which are not run.
+#[derive(Clone, Copy)]
+pub(crate) struct Omit {
+    dev: bool,
+    optional: bool,
+    peer: bool,
+}
+
+impl Omit {
+    /// Flags beat npm's settings, which beat `NODE_ENV`; to include beats to omit.
+    pub(crate) fn new(omit: &[Kind], include: &[Kind], config: &Npmrc, is_production: bool) -> Self {
+        let kinds =
+            |key| Vec::from_iter(config.words(key).filter_map(|word| clap::ValueEnum::from_str(word, true).ok()));
+        let by_default = Vec::from_iter((is_production || config.is_on("production")).then_some(Kind::Dev));
+        let omitted = [omit.to_vec(), kinds("omit"), by_default].into_iter().find(|kinds| !kinds.is_empty());
+        let (omitted, included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
+        let [dev, optional, peer] =
+            [Kind::Dev, Kind::Optional, Kind::Peer].map(|kind| omitted.contains(&kind) && !included.contains(&kind));
+        Self { dev, optional, peer }
+    }
+
+    pub(super) fn leaves_out(self, entry: &Entry) -> bool {
+        (self.dev && entry.dev)
+            || (self.optional && entry.optional)
+            || (self.peer && entry.peer)
+            || (self.dev && self.optional && entry.dev_optional)
+    }
+}
+
 pub(crate) fn add(
     builder: &mut PlanBuilder,
     lock: &Lockfile,
     registries: &mut Registries<'_>,
     omit: Omit,
-) -> Result<BTreeSet<AnyName>> {
+    policy: &Policy,
+) -> Result<Scripts> {
     let graph = Graph::new(&lock.packages);
     let unsupported = graph.unsupported()?;
     // Each installed folder, with the position of the place that supplies its files.
     let mut installed: HashMap<&str, usize> = HashMap::new();
     let mut roots = BTreeSet::from([graph::modules("")]);
     let mut bins = BTreeMap::new();
-    let mut with_scripts = BTreeSet::new();
+    let mut scripted = HashSet::new();
     // A folder sorts after the one that holds it.
     for (folder, entry) in &lock.packages {
         let Some((holder, alias)) = graph::split(folder) else { continue };
-        let is_omitted = (omit.dev && entry.dev)
-            || (omit.optional && entry.optional)
-            || (omit.dev && omit.optional && entry.dev_optional);
         let held_by = installed.get(holder).copied();
         // What lies outside the project, or in a package that is left out, is not ours to fill.
         let is_ours = held_by.is_some() || (graph::is_source(holder) && !holder.starts_with("../"));
-        if is_omitted || entry.extraneous || unsupported.contains(folder.as_str()) || !is_ours {
+        if omit.leaves_out(entry) || entry.extraneous || unsupported.contains(folder.as_str()) || !is_ours {
             continue;
         }
-        let invalid = |why: String| {
-            Error::new(Code::NpmLockUnreadable, format!("the entry `{folder}` of {} is invalid", lock.path.display()))
-                .detail(why)
-                .hint("run `npm install --package-lock-only`")
-        };
+        let invalid = |why| invalid(lock, folder, why);
         let path: RelPath = folder.parse().map_err(invalid)?;
         alias.parse::<AnyName>().map_err(invalid)?;
         if alias.starts_with('.') || holder.split('/').any(|part| matches!(part, ".mochi" | ".git")) {
@@ -70,12 +92,9 @@ pub(crate) fn add(
                 builder.plan.links.push(Link { path, target: Target::Project(target) });
                 None
             }
-            // The project's own bundled dependencies are marked too, and have archives of their own.
-            Some(place) if entry.in_bundle && (entry.integrity.is_none() || !is_bundled_by_project(lock, folder)) => {
-                Some(place)
-            }
+            Some(place) if lock.is_in_holders_archive(folder, entry) => Some(place),
             _ => {
-                let package = builder.package(package(folder, entry, name.clone(), registries, &invalid)?);
+                let package = builder.package(package(lock, folder, registries)?);
                 builder.plan.places.push(Place { path, package, bins: Vec::new() });
                 Some(builder.plan.places.len() - 1)
             }
@@ -88,7 +107,9 @@ pub(crate) fn add(
             }
             bins.entry(format!("{}/.bin/{command}", graph::modules(holder))).or_insert(target);
         }
-        with_scripts.extend(entry.has_install_script.then_some(name));
+        if entry.link || (entry.has_install_script && !lock.is_in_holders_archive(folder, entry)) {
+            scripted.insert(folder.as_str());
+        }
     }
     for (path, target) in bins {
         builder.plan.links.push(Link { path: path.parse().map_err(Error::other)?, target: Target::Planned(target) });
@@ -104,53 +125,52 @@ pub(crate) fn add(
     builder.plan.name = builder.plan.name.take().or_else(|| lock.name.clone());
     // A public registry has no packs, and asking would cost every first read a round trip.
     builder.plan.pack_homes.extend(registries.flag.clone().filter(|url| !builder.plan.pack_homes.contains(url)));
-    Ok(with_scripts)
+    Ok(Scripts::find(lock, &graph, policy, |folder| scripted.contains(folder)))
 }
 
-/// Whether every package above `folder` is in the bundle too, so that none of them is the bundler.
-fn is_bundled_by_project(lock: &Lockfile, folder: &str) -> bool {
-    let holders = std::iter::successors(Some(folder), |folder| Some(graph::split(folder)?.0));
-    holders
-        .filter(|folder| !graph::is_source(folder))
-        .all(|folder| lock.packages.get(folder).is_some_and(|entry| entry.in_bundle))
+fn invalid(lock: &Lockfile, folder: &str, why: String) -> Error {
+    Error::new(Code::NpmLockUnreadable, format!("the entry `{folder}` of {} is invalid", lock.path.display()))
+        .detail(why)
+        .hint(RELOCK)
 }
 
-fn package(
-    folder: &str,
-    entry: &Entry,
-    name: AnyName,
-    registries: &mut Registries<'_>,
-    invalid: &dyn Fn(String) -> Error,
-) -> Result<Package> {
-    let unsupported = |why: &str| {
-        Error::new(Code::NpmUnsupported, format!("{folder} {why}, which mochi cannot install"))
-            .hint("use `npm ci` for this project")
+/// The archive of an entry that has one.
+pub(super) fn package(lock: &Lockfile, folder: &str, registries: &mut Registries<'_>) -> Result<Package> {
+    let (entry, invalid) = (&lock.packages[folder], |why| invalid(lock, folder, why));
+    let alias = graph::split(folder).map_or(folder, |(_, alias)| alias);
+    let name = entry.name.as_deref().unwrap_or(alias).parse().map_err(invalid)?;
+    let version = match entry.version.as_deref().and_then(|text| text.parse().ok()) {
+        Some(version) => version,
+        None if entry.origin() != Origin::Registry => Version::new(0, 0, 0),
+        None => return Err(invalid("it has neither a `resolved` URL nor a valid `version`".into())),
     };
-    let resolved = match entry.resolved.as_deref().filter(|text| !text.is_empty()) {
-        Some(text) if text.starts_with("file:") => registries.local_tarball(&text["file:".len()..]),
-        Some(text) => Some(
-            Url::parse(text)
-                .ok()
-                .filter(|url| matches!(url.scheme(), "http" | "https"))
-                .ok_or_else(|| unsupported("comes from git"))?,
-        ),
-        None => None,
+    let source = registries.source(folder, entry)?;
+    let integrity = entry.integrity.as_deref().unwrap_or_default().parse().map_err(|why: &str| invalid(why.into()))?;
+    Ok(Package { name, version, digest: Digest::Npm(integrity), listing: None, source })
+}
+
+/// A workspace member's packages that hide another version further up. Were one of them to fail,
+/// Node would load that other version, so they are fetched before anything can ask.
+pub(crate) fn shadowing(plan: &Plan) -> Vec<PackageId> {
+    let members: Vec<_> = plan.roots.iter().filter(|root| root.as_str() != "node_modules").collect();
+    if members.is_empty() {
+        return Vec::new();
+    }
+    let paths: HashSet<_> = plan
+        .places
+        .iter()
+        .map(|place| place.path.as_str())
+        .chain(plan.links.iter().map(|link| link.path.as_str()))
+        .collect();
+    let shadows = |place: &&Place| {
+        let Some((folder, inside)) =
+            place.path.as_str().split_once("/node_modules/").filter(|_| place.path.below("node_modules").is_none())
+        else {
+            return false;
+        };
+        let name = inside.split("/node_modules/").next().unwrap_or(inside);
+        let above = folder.match_indices('/').map(|(end, _)| &folder[..=end]).chain([""]);
+        above.into_iter().any(|above| paths.contains(format!("{above}node_modules/{name}").as_str()))
     };
-    let integrity = entry.integrity.as_deref().ok_or_else(|| unsupported("has no `integrity` to check it by"))?;
-    let digest = Digest::Npm(integrity.parse().map_err(|why: &str| invalid(why.into()))?);
-    let version = match (entry.version.as_deref().and_then(|text| text.parse().ok()), &resolved) {
-        (Some(version), _) => version,
-        (None, Some(_)) => Version::new(0, 0, 0),
-        (None, None) => return Err(invalid("it has neither a `resolved` URL nor a valid `version`".into())),
-    };
-    let tarball = || format!("{name}/-/{}-{version}.tgz", name.parts().1);
-    let is_from_a_registry =
-        |url: &Url| url.scheme() != "file" && url.path().ends_with(&format!("/-/{}-{version}.tgz", name.parts().1));
-    let source = match resolved {
-        Some(url) if registries.flag.is_none() || !is_from_a_registry(&url) => Source::Url(url),
-        _ => {
-            registries.get(&name)?.map_or(Source::Unknown, |registry| Source::Url(address::join(registry, &tarball())))
-        }
-    };
-    Ok(Package { name, version, digest, listing: None, source })
+    plan.places.iter().filter(shadows).map(|place| place.package).collect()
 }

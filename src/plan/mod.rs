@@ -3,7 +3,7 @@
 pub(crate) mod outline;
 pub(crate) mod path;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::sync::Arc;
 
@@ -29,6 +29,9 @@ pub(crate) struct Plan {
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
     /// below one appears there; any other appears in `.mochi/deps`. The mount shows them all.
     pub(crate) roots: Vec<RelPath>,
+    /// Top-level places that are private copies in the project. The mount links back to them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) unplugged: BTreeSet<RelPath>,
     /// Registries that may hold packs for this project.
     pub(crate) pack_homes: Vec<Url>,
 }
@@ -114,7 +117,7 @@ impl Plan {
         }
     }
 
-    /// Changes when the installed files would, and not when only their source does.
+    /// Changes when the installed files would, and not with their source or with what is unplugged.
     pub(crate) fn fingerprint(&self) -> Blake3 {
         let mut hasher = blake3::Hasher::new();
         for place in &self.places {
@@ -132,6 +135,20 @@ impl Plan {
             hasher.update(link.path.as_str().as_bytes()).update(b"\0").update(target.as_bytes()).update(b"\0");
         }
         Blake3::from(&hasher)
+    }
+
+    /// The plan as the mount shows it, with a link back to each unplugged package.
+    pub(crate) fn plugged(&self) -> Self {
+        let is_unplugged = |path: &RelPath| {
+            let ends = path.as_str().match_indices('/').map(|(end, _)| end).chain([path.as_str().len()]);
+            ends.map(|end| &path.as_str()[..end]).any(|above| self.unplugged.contains(above))
+        };
+        let mut plan = self.clone();
+        plan.places.retain(|place| !is_unplugged(&place.path));
+        plan.links.retain(|link| !is_unplugged(&link.path));
+        let back = |path: &RelPath| Link { path: path.clone(), target: Target::Project(path.to_string()) };
+        plan.links.extend(self.unplugged.iter().map(back));
+        plan
     }
 
     /// The packages that pass, with the dependencies among them and no places.

@@ -14,10 +14,8 @@ pub(crate) const MAX_COMPONENT: usize = 255;
 pub(crate) struct RelPath(String);
 
 pub(crate) fn is_component(name: &str) -> bool {
-    !matches!(name, "" | "." | "..")
-        && name.len() <= MAX_COMPONENT
-        && !name.contains(['/', '\0'])
-        && !(cfg!(windows) && name.contains(['\\', ':']))
+    let forbidden: &[char] = if cfg!(windows) { &['/', '\0', '\\', ':'] } else { &['/', '\0'] };
+    !matches!(name, "" | "." | "..") && name.len() <= MAX_COMPONENT && !name.contains(forbidden)
 }
 
 impl RelPath {
@@ -51,6 +49,12 @@ pub(crate) fn link_text(from: &str, to: &str) -> String {
     let mut parts = vec![".."; folders.len() - shared];
     parts.extend(&target[shared..]);
     if parts.is_empty() { ".".into() } else { parts.join("/") }
+}
+
+impl std::borrow::Borrow<str> for RelPath {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
 }
 
 impl FromStr for RelPath {

@@ -13,6 +13,7 @@ use crate::digest::{Blake3, Digest};
 use crate::error::{Code, Error, Result};
 use crate::name::Name;
 use crate::plan::{self, Package, Plan};
+use crate::registry::address::without_password;
 use crate::store::{Store, Temp};
 use crate::text;
 
@@ -103,17 +104,6 @@ impl Git<'_> {
         let tree = locked_tree.unwrap_or(archive.listing.hash());
         self.store.ingest(&package(name, &manifest.package()?.version, tree), "git", &archive.bytes[..])?;
         Ok(GitPackage { commit, tree, manifest })
-    }
-}
-
-/// The URL as it may be shown, or written to a lock.
-pub(super) fn without_password(text: &str) -> String {
-    match url::Url::parse(text) {
-        Ok(mut url) if url.scheme().starts_with("http") && url.authority().contains('@') => {
-            let _ = (url.set_password(None), url.set_username(""));
-            url.into()
-        }
-        _ => text.into(),
     }
 }
 

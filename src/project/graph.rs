@@ -6,12 +6,13 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use semver::{Comparator, Op, VersionReq};
 
 use super::Workspace;
-use super::git::{Git, without_password};
+use super::git::Git;
 use super::lock::{Lock, Locked, Source};
 use super::manifest::{Dependency, Manifest, Origin};
 use crate::digest::Blake3;
 use crate::error::{Code, Result};
 use crate::name::Name;
+use crate::registry::address::without_password;
 use crate::solver::{Release, Rules};
 
 /// A package with only one release to choose.

@@ -71,6 +71,17 @@ pub(crate) fn local_path(url: &Url) -> Option<PathBuf> {
     (url.scheme() == "file").then(|| url.to_file_path().ok()).flatten()
 }
 
+/// A git address as it may be shown, or written to a lock.
+pub(crate) fn without_password(text: &str) -> String {
+    match Url::parse(text) {
+        Ok(mut url) if url.scheme().contains("http") && url.authority().contains('@') => {
+            let _ = (url.set_password(None), url.set_username(""));
+            url.into()
+        }
+        _ => text.into(),
+    }
+}
+
 /// A URL without its credentials and query, where signed URLs keep theirs.
 pub(crate) struct Shown<'a>(pub(crate) &'a Url);
 

@@ -117,13 +117,19 @@ fn the_registry_comes_from_the_flag_npmrc_or_the_lock() {
     let resolved = json!({ "resolved": format!("{}b/-/b-1.0.0.tgz", other.url) });
     let packages = json!({ "node_modules/a": sandbox.npm_package("a@1.0.0", &[], json!({})), "node_modules/b": sandbox.npm_package("b@1.0.0", &[], resolved) });
     let project = sandbox.npm_project("app", packages).with("MOCHI_REGISTRY", "").with("URL", &link.url);
+    write(project.in_home("config/npm-registry"), "https://default.example/");
     project.write(".npmrc", "\u{feff}; comment\r\nregistry = ${URL}\r\n");
     project.ok("materialize");
     assert_eq!((link.log().len(), other.count("b-1.0.0.tgz")), (1, 1));
     project.clone().home("second").ok(&format!("materialize --registry {}", link.url));
     assert_eq!((link.count(".tgz"), other.log().len()), (3, 1));
     link.fail("a-1.0.0", 1, Fault::Corrupt);
-    assert_says!(project.home("third").fails("materialize a"), "M057_BLOB_E001", "integrity", "sha512-");
+    assert_says!(
+        project.home("third").with("npm_config_replace_registry_host", "never").fails("materialize a"),
+        "M057_BLOB_E001",
+        "integrity",
+        "sha512-"
+    );
 }
 
 #[test]
@@ -147,8 +153,8 @@ fn what_cannot_be_installed_is_refused_with_its_cure() {
     assert_says!(project.fails("install"), "M057_NPM_E001", "package-lock.json:2", "merge-conflict");
     project.npm_lock(json!({ "node_modules/../../escape": a }));
     assert_says!(project.fails("install"), "M057_NPM_E001");
-    project.npm_lock(json!({ "node_modules/a": { "version": "1.0.0" } }));
-    assert_says!(project.fails("install"), "M057_NPM_E002", "integrity");
+    project.npm_lock(json!({ "node_modules/a": { "version": "1.0.0", "resolved": "file:copied" } }));
+    assert_says!(project.fails("install"), "M057_NPM_E002", "install-links");
     project.sh("mv package-lock.json yarn.lock");
     assert_says!(project.fails("install"), "M057_NPM_E004", "yarn.lock");
     assert_says!(project.read("node_modules/a/index.js"), "a@1.0.0");

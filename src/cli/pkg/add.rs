@@ -10,7 +10,7 @@ use crate::project::manifest::{Manifest, Origin};
 use crate::project::resolve::{Resolver, Unlock};
 use crate::project::{Local, relative};
 
-/// Add dependencies to mochi.toml, and bring the lock and the install up to date
+/// Add dependencies to the manifest, and bring the lock and the install up to date
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("origin"), group = clap::ArgGroup::new("reference").requires("git"))]
 pub(in crate::cli) struct Args {
@@ -46,6 +46,15 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    if super::npm::is_meant(context)? {
+        if args.path.is_some() || args.git.is_some() || args.from.is_some() {
+            return Err(Error::usage("`--path`, `--git` and `--from` are for Mochi projects")
+                .hint("give the folder or URL as the package, as you would to npm"));
+        }
+        let kind = [(args.dev, "--save-dev"), (args.optional, "--save-optional"), (true, "--save")];
+        let kind = kind.iter().find(|(is_given, _)| *is_given).map_or("", |(_, flag)| flag);
+        return super::npm::change(&["install", kind], &args.packages, &args.change, context);
+    }
     let packages = args.packages.iter().map(|text| parse(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {
         let member = resolver.workspace.member_at(&context.cwd)?;
@@ -66,9 +75,7 @@ fn parse(text: &str) -> Result<(Name, Option<&str>)> {
         .rsplit_once('@')
         .filter(|(name, _)| !name.is_empty())
         .map_or((text, None), |(name, range)| (name, Some(range)));
-    let name = name
-        .parse()
-        .map_err(|rule| Error::new(Code::ManifestIdentity, format!("`{name}` is not a package name")).hint(rule))?;
+    let name = super::parse_name(name)?;
     if let Some((range, Err(error))) = range.map(|range| (range, range.parse::<VersionReq>())) {
         return Err(Error::new(Code::ManifestRange, format!("`{range}` is not a version range: {error}"))
             .hint(format!("write it like {name}@1.2")));

@@ -6,6 +6,7 @@ mod cache;
 mod change;
 mod init;
 mod lock;
+mod npm;
 mod publish;
 mod registry;
 mod remove;
@@ -60,10 +61,15 @@ fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
     let project = install::locate(&context.cwd)?;
     let workspace = Workspace::load(project.root(), None)?.ok_or_else(|| {
         Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display()))
-            .hint("in an npm project, use npm for this with `--package-lock-only`, then run `mochi install`")
+            .hint("in an npm project, use npm for this")
     })?;
     workspace.warn();
     Ok((project, workspace))
+}
+
+fn parse_name(text: &str) -> Result<crate::name::Name> {
+    text.parse()
+        .map_err(|rule| Error::new(Code::ManifestIdentity, format!("`{text}` is not a package name")).hint(rule))
 }
 
 /// For a name that is not in `known`.

@@ -1,16 +1,15 @@
 use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
-use crate::name::Name;
 use crate::project::manifest::Manifest;
 use crate::project::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
 use crate::project::resolve::Unlock;
 
-/// Remove dependencies from mochi.toml, and bring the lock and the install up to date
+/// Remove dependencies from the manifest, and bring the lock and the install up to date
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
     #[arg(required = true, value_name = "NAME")]
-    packages: Vec<Name>,
+    packages: Vec<String>,
     /// Remove them from [dev-dependencies] only
     #[arg(long, short = 'D')]
     dev: bool,
@@ -19,11 +18,15 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    if super::npm::is_meant(context)? {
+        return super::npm::change(&["uninstall"], &args.packages, &args.change, context);
+    }
+    let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {
         let member = resolver.workspace.member_at(&context.cwd)?;
         let manifest = &member.manifest;
         let mut editor = Editor::new(&Manifest::source(&manifest.path)?.unwrap_or_default())?;
-        for name in &args.packages {
+        for name in &names {
             let was_normal = !args.dev && editor.remove(DEPENDENCIES, name);
             if !editor.remove(DEV_DEPENDENCIES, name) && !was_normal {
                 return Err(super::not_among(

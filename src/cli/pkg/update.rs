@@ -1,7 +1,6 @@
 use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
-use crate::name::Name;
 use crate::project::resolve::Unlock;
 
 /// Move locked packages to the newest versions that their ranges allow
@@ -9,15 +8,19 @@ use crate::project::resolve::Unlock;
 pub(in crate::cli) struct Args {
     /// Only these; others move only if they must
     #[arg(value_name = "PACKAGE")]
-    packages: Vec<Name>,
+    packages: Vec<String>,
     #[command(flatten)]
     change: ChangeArgs,
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    let unlock = if args.packages.is_empty() { Unlock::Everything } else { Unlock::These(&args.packages) };
+    if super::npm::is_meant(context)? {
+        return super::npm::change(&["update"], &args.packages, &args.change, context);
+    }
+    let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
+    let unlock = if names.is_empty() { Unlock::Everything } else { Unlock::These(&names) };
     change::apply(&args.change, context, unlock, |_, old| {
-        match old.and_then(|old| Some((old, args.packages.iter().find(|name| old.named(name).is_empty())?))) {
+        match old.and_then(|old| Some((old, names.iter().find(|name| old.named(name).is_empty())?))) {
             Some((old, name)) => Err(super::not_among(
                 format!("`{name}` is not in the lock"),
                 name,

@@ -24,7 +24,7 @@ use super::tree::Tree;
 use crate::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
-use crate::home::{Home, ProjectDir};
+use crate::home::ProjectDir;
 use crate::plan::outline::Site;
 pub(crate) use log::Log;
 
@@ -41,6 +41,9 @@ pub(crate) struct Daemon {
     orders: Mutex<Blake3>,
     stop: Sender<Option<UnixStream>>,
 }
+
+/// A thread's work. The daemon stops when any of them ends.
+type Duty = Box<dyn FnOnce(&Arc<Daemon>) + Send>;
 
 pub(crate) struct Folder(std::fs::File);
 
@@ -86,7 +89,7 @@ pub(crate) fn report_to_parent(outcome: Result<(), &Error>) {
 /// Calls `ready` once the mount answers, and returns when the daemon is done.
 pub(crate) fn serve(
     project: &ProjectDir,
-    home: &Home,
+    identity: Blake3,
     fetcher: Arc<Fetcher>,
     allow_other: bool,
     ready: impl FnOnce(),
@@ -101,7 +104,6 @@ pub(crate) fn serve(
         fuser::Session::new(Adapter::new(tree.clone(), pusher.clone()), project.deps(), &config(&socket, allow_other))
             .map_err(refused)?;
     let (stop, stopped) = channel();
-    let identity = control::identity(home, allow_other);
     let daemon = Arc::new(Daemon {
         tree,
         kernel: session.notifier(),
@@ -112,7 +114,7 @@ pub(crate) fn serve(
         stop,
     });
 
-    let spawn = |name: &str, work: Box<dyn FnOnce(&Arc<Daemon>) + Send>| {
+    let spawn = |name: &str, work: Duty| {
         let daemon = daemon.clone();
         std::thread::Builder::new().name(name.into()).spawn(move || {
             let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(&daemon)));

@@ -13,6 +13,16 @@ pub(crate) type LoadAccess = Arc<dyn Fn() -> Result<Access> + Send + Sync>;
 #[derive(Default)]
 pub(crate) struct Access {
     pub(crate) credentials: Vec<Credential>,
+    /// PEM text, trusted beside the system's certificates.
+    pub(crate) certificates: Vec<u8>,
+    /// Replaces the one that the environment names.
+    pub(crate) proxy: Option<Proxy>,
+}
+
+pub(crate) struct Proxy {
+    pub(crate) url: Url,
+    /// Hosts that are reached directly, separated by commas.
+    pub(crate) except: String,
 }
 
 /// An `Authorization` header for the URLs below one folder.

@@ -23,6 +23,10 @@ pub(crate) struct Patience {
 }
 
 impl Patience {
+    pub(crate) fn full(silence: Duration) -> Self {
+        Self { attempts: 6, silence }
+    }
+
     /// For what there is another way to get: packs and the shared cache.
     pub(crate) fn brief(timeout: Duration) -> Self {
         Self { attempts: 1, silence: (timeout / 6).min(Duration::from_secs(5)) }

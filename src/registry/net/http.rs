@@ -7,11 +7,13 @@ use std::time::{Duration, SystemTime};
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use reqwest::header::{self, HeaderName};
-use reqwest::{Response, StatusCode, Version};
+use reqwest::{NoProxy, Response, StatusCode, Version};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use url::{Origin, Url};
 
 use super::connect::{Gate, Gated};
-use super::{Access, Body, Fault, FaultKind, LoadAccess, Reply, Request};
+use super::{Access, Body, Fault, FaultKind, LoadAccess, Proxy, Reply, Request};
 use crate::error::{Error, Result, causes};
 use crate::registry::address;
 
@@ -139,14 +141,20 @@ impl Http {
         if let Some(client) = host.pools.get(&pool) {
             return Ok((client.clone(), pool));
         }
+        let access = self.access(false)?;
         let is_tls = request.url.scheme() == "https";
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("mochi/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
-            .tls_backend_preconfigured(self.tls(is_tls || has_tls_proxy())?)
+            .tls_backend_preconfigured(self.tls(is_tls || has_tls_proxy(&access), &access)?)
             .http2_initial_stream_window_size(4 << 20)
             // Streams that are paused for a reader must not use up the connection's window.
             .http2_initial_connection_window_size(1 << 30);
+        if let Some(Proxy { url, except }) = &access.proxy {
+            let except = if except.is_empty() { NoProxy::from_env() } else { NoProxy::from_string(except) };
+            let proxy = reqwest::Proxy::all(url.clone()).map_err(|_| Error::other("the proxy's URL cannot be used"))?;
+            builder = builder.proxy(proxy.no_proxy(except));
+        }
         if cleartext2 {
             builder = builder.http2_prior_knowledge();
         }
@@ -159,7 +167,7 @@ impl Http {
         Ok((client, pool))
     }
 
-    fn tls(&self, needs_roots: bool) -> Result<rustls::ClientConfig> {
+    fn tls(&self, needs_roots: bool, access: &Access) -> Result<rustls::ClientConfig> {
         let failed = |error: rustls::Error| Error::other(format!("could not set up TLS: {error}"));
         let provider = Arc::new(cryptography());
         let builder = rustls::ClientConfig::builder_with_provider(provider.clone())
@@ -172,7 +180,9 @@ impl Http {
         if let Some(config) = &*shared {
             return Ok(config.clone());
         }
-        let verifier = rustls_platform_verifier::Verifier::new(provider).map_err(failed)?;
+        let is_usable = |root: &CertificateDer<'_>| rustls::RootCertStore::empty().add(root.clone()).is_ok();
+        let extra = CertificateDer::pem_slice_iter(&access.certificates).flatten().filter(is_usable);
+        let verifier = rustls_platform_verifier::Verifier::new_with_extra_roots(extra, provider).map_err(failed)?;
         let mut config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth();
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(shared.insert(config).clone())
@@ -184,10 +194,11 @@ pub(super) fn cryptography() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-fn has_tls_proxy() -> bool {
-    ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"]
-        .iter()
-        .any(|name| std::env::var(name).is_ok_and(|url| url.starts_with("https:")))
+fn has_tls_proxy(access: &Access) -> bool {
+    access.proxy.as_ref().is_some_and(|proxy| proxy.url.scheme() == "https")
+        || ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"]
+            .iter()
+            .any(|name| std::env::var(name).is_ok_and(|url| url.starts_with("https:")))
 }
 
 fn text(response: &Response, name: HeaderName) -> Option<&str> {

@@ -21,7 +21,7 @@ use url::Url;
 use super::address::{self, Shown};
 use crate::disk::IfFound;
 use crate::error::{Code, Error, Result};
-pub(crate) use access::{Access, Credential, LoadAccess};
+pub(crate) use access::{Access, Credential, LoadAccess, Proxy};
 pub(crate) use download::{Document, Download, Patience};
 
 pub(crate) struct Client {

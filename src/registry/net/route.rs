@@ -7,7 +7,6 @@ use url::Url;
 use super::{Client, Fault, FaultKind, Patience, Shown};
 use crate::error::{Code, Error};
 
-const ATTEMPTS: u32 = 6;
 /// A host that refused every connection is not asked again for this long.
 const KNOWN_DOWN: Duration = Duration::from_secs(3);
 /// A source that failed goes after the others for this long.
@@ -50,7 +49,7 @@ impl<'a> Route<'a> {
                 {
                     self.errors.push(fault.clone().into());
                 }
-                _ => return Some((url, Patience { attempts: ATTEMPTS, silence: self.share })),
+                _ => return Some((url, Patience::full(self.share))),
             }
         }
         None

@@ -207,7 +207,10 @@ impl Shared {
             status: 200,
         };
         let fault = self.faults.lock()(&seen);
-        let mut bytes = std::fs::read(self.folder.join(&seen.path[1..])).ok().filter(|_| !seen.path.contains("/../"));
+        let file = self.folder.join(&seen.path[1..]);
+        // An npm registry describes a package at the path that its archives are under.
+        let file = if file.is_dir() { file.join("index.json") } else { file };
+        let mut bytes = std::fs::read(file).ok().filter(|_| !seen.path.contains("/../"));
         if let (Some(Fault::Corrupt), Some(bytes)) = (&fault, &mut bytes) {
             let middle = bytes.len() / 2;
             bytes[middle] ^= 1;

@@ -1,0 +1,152 @@
+//! npm's settings: the global, user and project `.npmrc`, then `npm_config_*`, the last winning.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use super::tool;
+use crate::error::{Code, Error, Result};
+use crate::text;
+
+pub(crate) struct Npmrc {
+    pub(super) root: PathBuf,
+    values: Values,
+}
+
+/// A key has several values where it is written as `key[]`.
+type Values = BTreeMap<String, Vec<String>>;
+
+impl Npmrc {
+    pub(crate) fn load(root: &Path) -> Result<Self> {
+        let mut config = Self { root: root.into(), values: from_environment() };
+        config.add_beneath(&root.join(".npmrc"))?;
+        if let Some(user) = config.path("userconfig").or_else(|| Some(std::env::home_dir()?.join(".npmrc"))) {
+            config.add_beneath(&user)?;
+        }
+        let in_prefix = || Some(config.path("prefix").or_else(tool::node_prefix)?.join("etc/npmrc"));
+        if let Some(global) = config.path("globalconfig").or_else(in_prefix) {
+            config.add_beneath(&global)?;
+        }
+        Ok(config)
+    }
+
+    fn add_beneath(&mut self, path: &Path) -> Result<()> {
+        // Another user's home may be closed to us, as under `sudo -u`; npm ignores that too.
+        if std::fs::File::open(path).is_err() || !path.is_file() {
+            return Ok(());
+        }
+        let source = text::read(path, text::MAX_MANIFEST)?.unwrap_or_default();
+        if let Some(line) = text::conflict_marker(&source) {
+            let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
+            return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));
+        }
+        for (key, values) in parse(&source, &|name| std::env::var(name).ok()) {
+            self.values.entry(key).or_insert(values);
+        }
+        Ok(())
+    }
+
+    /// `None` also where it is empty or switched off.
+    pub(super) fn get(&self, key: &str) -> Option<&str> {
+        self.values.get(key)?.last().map(String::as_str).filter(|value| !matches!(*value, "" | "null" | "false"))
+    }
+
+    pub(crate) fn is_on(&self, key: &str) -> bool {
+        self.get(key).is_some_and(|value| value != "0")
+    }
+
+    pub(super) fn all(&self, key: &str) -> &[String] {
+        self.values.get(key).map_or(&[], Vec::as_slice)
+    }
+
+    /// The words of a list, which may be separated by commas.
+    pub(super) fn words(&self, key: &str) -> impl Iterator<Item = &str> {
+        self.all(key).iter().flat_map(|value| value.split([',', '\n'])).map(str::trim).filter(|word| !word.is_empty())
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = &str> {
+        self.values.keys().map(String::as_str)
+    }
+
+    pub(super) fn path(&self, key: &str) -> Option<PathBuf> {
+        let value = self.get(key)?;
+        match value.strip_prefix("~/") {
+            Some(rest) => Some(std::env::home_dir()?.join(rest)),
+            None => Some(self.root.join(value)),
+        }
+    }
+}
+
+fn from_environment() -> Values {
+    const PREFIX: &str = "npm_config_";
+    let setting = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+        let (prefix, key) = name.to_str()?.split_at_checked(PREFIX.len())?;
+        let value =
+            value.into_string().ok().filter(|value| prefix.eq_ignore_ascii_case(PREFIX) && !value.is_empty())?;
+        let key = match key.split_at_checked(1)? {
+            ("/", _) => key.to_owned(),
+            (first, rest) => format!("{first}{}", rest.replace('_', "-")).to_lowercase(),
+        };
+        Some((key, vec![value]))
+    };
+    std::env::vars_os().filter_map(setting).collect()
+}
+
+fn parse(source: &str, variable: &dyn Fn(&str) -> Option<String>) -> Values {
+    let mut values = Values::new();
+    let lines = source.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
+    // What follows a `[section]` belongs to it, and npm reads none.
+    for line in lines.filter(|line| !line.starts_with([';', '#'])).take_while(|line| !line.starts_with('[')) {
+        let (key, value) = line.split_once('=').unwrap_or((line, "true"));
+        let [key, value] = [key, value].map(|text| expand(&unquote(text.trim()), variable));
+        match key.strip_suffix("[]") {
+            Some(key) => values.entry(key.into()).or_default().push(value),
+            None => drop(values.insert(key, vec![value])),
+        }
+    }
+    values
+}
+
+fn unquote(text: &str) -> String {
+    if let Some(inner) = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
+        return inner.into();
+    }
+    if text.len() > 1 && text.starts_with('"') && text.ends_with('"') {
+        return serde_json::from_str(text).unwrap_or_else(|_| text.into());
+    }
+    let (mut plain, mut rest) = (String::new(), text.chars().peekable());
+    while let Some(c) = rest.next().filter(|c| !matches!(c, ';' | '#')) {
+        plain.push(rest.next_if(|next| c == '\\' && matches!(next, '\\' | ';' | '#')).unwrap_or(c));
+    }
+    plain.trim_end().into()
+}
+
+/// `${NAME}` stays as it is if the variable is unset, and `${NAME?}` becomes empty.
+fn expand(mut rest: &str, variable: &dyn Fn(&str) -> Option<String>) -> String {
+    let mut expanded = String::new();
+    while let Some((before, after)) = rest.split_once("${")
+        && let Some((name, after)) = after.split_once('}')
+    {
+        let slashes = before.len() - before.trim_end_matches('\\').len();
+        expanded += &before[..before.len() - slashes.div_ceil(2)];
+        let value = match name.strip_suffix('?') {
+            _ if slashes % 2 == 1 => None,
+            Some(name) => Some(variable(name).unwrap_or_default()),
+            None => variable(name),
+        };
+        expanded += &value.unwrap_or_else(|| format!("${{{name}}}"));
+        rest = after;
+    }
+    expanded + rest
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn lines_are_read_as_npm_reads_them() {
+        let source = "# c\r\na = x ; c\nb='y;z'\nc=\"l\\nm\"\nd=p\\#q\nflag\ne[]=1\ne[]=2\n\
+                      //${V}/:k=${V}${U}${U?}\\${V}==\n[section]\na=other";
+        let values = super::parse(source, &|name| (name == "V").then(|| "v".into()));
+        let shown: Vec<_> = values.iter().map(|(key, values)| format!("{key}={}", values.join(","))).collect();
+        assert_eq!(shown, ["//v/:k=v${U}${V}==", "a=x", "b=y;z", "c=l\nm", "d=p#q", "e=1,2", "flag=true"]);
+    }
+}

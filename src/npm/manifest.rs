@@ -1,0 +1,58 @@
+//! A `package.json`, for its scripts and the settings that a lock does not repeat.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::lockfile::read_json;
+use crate::error::Result;
+use crate::text;
+
+pub(crate) struct Manifest(pub(super) Value);
+
+impl Manifest {
+    /// Empty if `folder` has none.
+    pub(crate) fn load(folder: &Path) -> Result<Self> {
+        Ok(Self(read_json(&folder.join(super::MANIFEST), text::MAX_MANIFEST, "correct the file")?.unwrap_or_default()))
+    }
+
+    /// Each script's name and command.
+    pub(crate) fn scripts(&self) -> impl Iterator<Item = (&str, &str)> {
+        let scripts = self.0["scripts"].as_object().into_iter().flatten();
+        scripts.filter_map(|(name, command)| Some((name.as_str(), command.as_str()?)))
+    }
+
+    pub(super) fn declared(&self, event: &str) -> Option<&str> {
+        self.0["scripts"][event].as_str().filter(|command| !command.is_empty())
+    }
+
+    /// The script for an event, or the one that npm implies. `has` tells the package's files.
+    pub(crate) fn script(&self, event: &str, has: impl Fn(&str) -> bool) -> Option<&str> {
+        let builds = || self.declared("preinstall").is_none() && self.0["gypfile"] != false && has("binding.gyp");
+        self.declared(event).or_else(|| match event {
+            "install" if builds() => Some("node-gyp rebuild"),
+            "start" if has("server.js") => Some("node server.js"),
+            _ => None,
+        })
+    }
+
+    /// The `npm_package_*` variables.
+    pub(super) fn variables(&self) -> Vec<(String, String)> {
+        let fields = ["name", "version", "config", "engines", "bin"].into_iter();
+        let mut stack: Vec<_> =
+            fields.filter_map(|key| Some((format!("npm_package_{key}"), self.0.get(key)?))).collect();
+        let mut variables = Vec::new();
+        while let Some((name, value)) = stack.pop() {
+            match value {
+                Value::Object(map) => stack.extend(map.iter().map(|(key, value)| (format!("{name}_{key}"), value))),
+                Value::Array(list) => {
+                    stack.extend((0..).zip(list).map(|(key, value)| (format!("{name}_{key}"), value)))
+                }
+                Value::Null | Value::Bool(false) => variables.push((name, String::new())),
+                Value::String(text) => variables.push((name, text.clone())),
+                other => variables.push((name, other.to_string())),
+            }
+        }
+        variables
+    }
+}

@@ -1,0 +1,59 @@
+//! Where a lock entry's archive comes from.
+
+use url::Url;
+
+use super::lockfile::Entry;
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Origin<'a> {
+    /// No `resolved`: the registry, by name and version.
+    Registry,
+    Url(Url),
+    /// An archive, relative to the project.
+    File(&'a str),
+    Git(&'a str),
+    Unsupported,
+}
+
+const GIT_PREFIXES: &[&str] = &["git+", "git:", "github:", "gitlab:", "bitbucket:", "gist:", "sourcehut:"];
+
+impl<'a> Origin<'a> {
+    pub(super) fn of(spec: &'a str) -> Self {
+        match spec.strip_prefix("file:") {
+            Some(path) if [".tgz", ".tar.gz", ".tar"].iter().any(|end| path.ends_with(end)) => Self::File(path),
+            _ if GIT_PREFIXES.iter().any(|prefix| spec.starts_with(prefix)) => Self::Git(spec),
+            _ => match Url::parse(spec) {
+                Ok(url) if matches!(url.scheme(), "http" | "https") => Self::Url(url),
+                _ => Self::Unsupported,
+            },
+        }
+    }
+}
+
+impl Entry {
+    pub(super) fn origin(&self) -> Origin<'_> {
+        self.resolved.as_deref().filter(|text| !text.is_empty()).map_or(Origin::Registry, Origin::of)
+    }
+}
+
+/// `name` and what follows its `@`, which is empty if nothing does.
+pub(super) fn split_spec(spec: &str) -> (&str, &str) {
+    match spec.char_indices().skip(1).find(|(_, c)| *c == '@') {
+        Some((at, _)) => (&spec[..at], &spec[at + 1..]),
+        None => (spec, ""),
+    }
+}
+
+/// A repository without its transport, user and `.git`, so that its spellings are equal; and the
+/// commit or branch after `#`.
+pub(super) fn split_git(spec: &str) -> (String, &str) {
+    let (address, reference) = spec.split_once('#').unwrap_or((spec, ""));
+    let place = match address.split_once(':') {
+        Some((_, rest)) if rest.starts_with("//") => rest[2..].rsplit('@').next().unwrap_or(rest).replace(':', "/"),
+        Some(("bitbucket", path)) => format!("bitbucket.org/{path}"),
+        Some((host @ ("github" | "gitlab"), path)) => format!("{host}.com/{path}"),
+        Some(_) => address.into(),
+        None => format!("github.com/{address}"),
+    };
+    (place.trim_end_matches(".git").into(), reference)
+}

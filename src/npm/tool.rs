@@ -1,0 +1,49 @@
+//! The user's own node and npm, for the jobs that stay npm's.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use crate::error::{Error, Result};
+
+const NPM: &str = if cfg!(windows) { "npm.cmd" } else { "npm" };
+
+/// With links followed.
+fn on_path(program: &str) -> Option<PathBuf> {
+    let folders = std::env::var_os("PATH")?;
+    let path = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file())?;
+    crate::platform::canonicalize(&path).ok()
+}
+
+pub(crate) fn node() -> Option<PathBuf> {
+    on_path(if cfg!(windows) { "node.exe" } else { "node" })
+}
+
+/// The folder that node is installed under.
+pub(super) fn node_prefix() -> Option<PathBuf> {
+    Some(node()?.ancestors().nth(if cfg!(windows) { 1 } else { 2 })?.into())
+}
+
+/// npm's own package, which has node-gyp in it.
+pub(super) fn npm_folder() -> Option<PathBuf> {
+    let linked = on_path(NPM).and_then(|cli| Some(cli.parent()?.parent()?.to_owned()));
+    let beside_node = node_prefix().map(|prefix| prefix.join(if cfg!(windows) { "" } else { "lib" }));
+    let mut candidates = linked.into_iter().chain(beside_node.map(|folder| folder.join("node_modules/npm")));
+    candidates.find(|folder| folder.join("bin/npm-cli.js").is_file())
+}
+
+pub(crate) fn npm() -> Command {
+    let mut command = Command::new(NPM);
+    command.env("npm_config_update_notifier", "false").stdin(Stdio::null());
+    command
+}
+
+/// Returns what it printed. If it fails, the error has its last words.
+pub(crate) fn output(command: &mut Command) -> Result<String> {
+    let output = command
+        .output()
+        .map_err(|error| Error::other(format!("npm could not be run: {error}")).hint("install Node.js and npm"))?;
+    if output.status.success() {
+        return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
+    }
+    Err(Error::other(format!("npm failed ({})", output.status)).last_lines(&String::from_utf8_lossy(&output.stderr)))
+}
