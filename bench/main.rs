@@ -3,7 +3,11 @@
 
 #![allow(clippy::print_stdout, clippy::unwrap_used, unreachable_pub)]
 
+mod chart;
+#[path = "../src/bench/graph.rs"]
+mod graph;
 mod latency;
+mod peers;
 mod resolve;
 mod store;
 #[allow(dead_code, unused_imports)]
@@ -33,6 +37,8 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("gc", store::gc),
     ("resolve", resolve::resolve),
     ("depth", resolve::depth),
+    ("scale", store::scale),
+    ("peers", peers::compare),
 ];
 
 fn main() {

@@ -1,6 +1,6 @@
 //! The store's memory, hits and GC.
 
-use crate::support::{Link, Package, Sandbox, random_bytes};
+use crate::support::{Link, Package, Sandbox, random_bytes, snapshot};
 use crate::{medians, megabytes, percentile, settle, time};
 
 pub fn memory() {
@@ -56,4 +56,32 @@ pub fn gc() {
         ]
     });
     println!("GC over 10,000 entries, evicting {evicted}: {elapsed:.0} ms");
+}
+
+/// Ten times the packages, and ten times the files in one package.
+pub fn scale() {
+    let many_files = |count: usize| {
+        let file = |package: Package, index| package.file(&format!("d{}/f{index}", index % 100), format!("{index}"));
+        vec![(0..count).fold(Package::new("p0@1.0.0"), file)]
+    };
+    let cases =
+        [("packages", [500, 5000].map(|count| Package::many(count, 2000))), ("files", [5000, 50_000].map(many_files))];
+    for (what, sizes) in cases {
+        let [small, large] = sizes.map(|packages| {
+            let sandbox = Sandbox::new();
+            let project = sandbox.project_of("app", &packages);
+            project.ok("pkg lock");
+            medians(3, |round| {
+                let fresh = project.checkout(&format!("c{round}")).home(&format!("h{round}"));
+                settle();
+                let times = ["install", "materialize"].map(|command| time(|| fresh.ok(command)));
+                let reading = time(|| snapshot(fresh.dep("")));
+                [times[0], times[1], reading, megabytes(fresh.pid(), "VmHWM")]
+            })
+        });
+        let [install, materialize, reading, memory] = std::array::from_fn(|column| large[column] / small[column]);
+        println!(
+            "ten times the {what}: install {install:.1}×, materialize {materialize:.1}×, reading all {reading:.1}×, memory {memory:.1}×"
+        );
+    }
 }

@@ -7,14 +7,14 @@ use crate::support::snapshot::files;
 use crate::support::{Link, Model, Project, Sandbox, write};
 use crate::{SLOW, medians, megabytes, reported, settle, time};
 
-const COMMANDS: [&str; 5] = ["node server.cjs", "tsc", "eslint src", "vitest run", "vite build"];
+pub const COMMANDS: [&str; 5] = ["node server.cjs", "tsc", "eslint src", "vitest run", "vite build"];
 
-fn link(model: Model) -> Link {
+pub fn link(model: Model) -> Link {
     Link::with(reference("webapp").mirror, model)
 }
 
 /// A fresh checkout with an empty store.
-fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
+pub fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
     write(sandbox.root.join("ca.pem"), &link.certificate);
     let project = sandbox.fixture("webapp", name).via(link).home(&format!("{name}-home"));
     project.with("SSL_CERT_FILE", sandbox.root.join("ca.pem").display())
@@ -24,7 +24,7 @@ fn plain(sandbox: &Sandbox) -> Project<'_> {
     sandbox.folder("plain").inside(reference("webapp").project.to_str().unwrap())
 }
 
-fn run(project: &Project<'_>, command: &str) -> f64 {
+pub fn run(project: &Project<'_>, command: &str) -> f64 {
     time(|| project.sh(&format!("PATH=$PWD/node_modules/.bin:$PATH; exec {command}")))
 }
 
@@ -34,12 +34,12 @@ pub fn install() {
         let project = fresh(&sandbox, &format!("c{round}"), &link);
         settle();
         let times = [time(|| project.ok("install")), time(|| project.ok("install"))];
-        let more = [reported(&project.ok("install -v").stderr, "planned in "), megabytes(project.pid(), "VmRSS")];
+        let more = [reported(&project.ok("status -v").stderr, "planned in "), megabytes(project.pid(), "VmRSS")];
         project.ok("unmount");
         [times[0], times[1], more[0], more[1]]
     });
     println!(
-        "install {first:.1} ms; nothing to do {again:.1} ms, of which {planning:.1} ms is reading the lock; daemon {idle:.0} MB"
+        "install {first:.1} ms; nothing to do {again:.1} ms; reading the lock {planning:.1} ms; daemon {idle:.0} MB"
     );
 }
 
@@ -51,7 +51,7 @@ pub fn commands() {
     println!("| command | plain | first run after mounting | warm mount |\n|---|---|---|---|");
     for command in COMMANDS {
         run(&plain, command);
-        let [base, first, warm] = medians(3, |_| {
+        let [base, first, warm] = medians(5, |_| {
             project.sh("$MOCHI unmount; $MOCHI install");
             [run(&plain, command), run(&project, command), run(&project, command)]
         });

@@ -90,13 +90,18 @@ impl Sha256 {
 }
 
 impl Key {
+    const START: u64 = 347_155_200;
+    const SPAN: u64 = 1_230_681_600;
+
+    pub(crate) fn latest_mtime() -> SystemTime {
+        UNIX_EPOCH + Duration::from_secs(Self::START + Self::SPAN)
+    }
+
     /// The mtime of all that the package holds: an even second from 1981 to 2020, which zip and
     /// FAT can store.
     pub(crate) fn mtime(&self) -> SystemTime {
-        const START: u64 = 347_155_200;
-        const SPAN: u64 = 1_230_681_600;
         let number = u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]);
-        UNIX_EPOCH + Duration::from_secs(START + u64::from(number) * 2 % SPAN)
+        UNIX_EPOCH + Duration::from_secs(Self::START + u64::from(number) * 2 % Self::SPAN)
     }
 }
 

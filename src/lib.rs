@@ -1,5 +1,6 @@
 //! Mochi, a lazy dependency filesystem. The interface is the `mochi` command; see its README.
 
+mod bench;
 mod cli;
 mod digest;
 mod disk;
@@ -24,6 +25,10 @@ mod store;
 mod surface;
 mod text;
 mod wire;
+
+#[cfg(feature = "bench-internals")]
+#[doc(hidden)]
+pub use bench::hot_paths::hot_paths;
 
 /// Runs the `mochi` command with this process's arguments.
 ///

@@ -126,6 +126,11 @@ fn booted_at() -> Option<SystemTime> {
     SystemTime::now().checked_sub(uptime)
 }
 
+/// Keeps earlier writes from being charged to a measurement.
+pub(crate) fn flush_disks() {
+    rustix::fs::sync();
+}
+
 /// Lets everything else on the machine go before the calling thread.
 pub(crate) fn lower_thread_priority() {
     // Elsewhere the call would slow the whole process.

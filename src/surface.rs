@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
+use crate::digest::Blake3;
 use crate::disk::{self, IfFound};
 use crate::error::Result;
 use crate::home::ProjectDir;
@@ -94,6 +95,22 @@ impl<'a> Surface<'a> {
         }
     }
 
+    pub(crate) fn folders(&self) -> Vec<String> {
+        self.folders.iter().map(|(folder, _)| folder.clone()).collect()
+    }
+
+    /// What `hash_on_disk` gives for the folders when all is in place.
+    pub(crate) fn hash(&self) -> Blake3 {
+        let mut hasher = blake3::Hasher::new();
+        for (folder, children) in &self.folders {
+            for (name, wanted) in children {
+                let text = if let Wanted::Link(text) = wanted { text } else { "" };
+                hasher.update([folder, "/", name, "\0", text, "\0"].concat().as_bytes());
+            }
+        }
+        Blake3::from(&hasher)
+    }
+
     /// Only reads, and never through a link: that could lead into the mount, or out of the project.
     pub(crate) fn survey(&self, root: &Path) -> io::Result<Survey<'a>> {
         let mut survey = Survey::default();
@@ -132,6 +149,24 @@ impl<'a> Surface<'a> {
         }
         Ok(survey)
     }
+}
+
+/// A hash of the names in the folders that are an install's, and of where the links lead.
+pub(crate) fn hash_on_disk(root: &Path, folders: &[String]) -> io::Result<Blake3> {
+    let mut hasher = blake3::Hasher::new();
+    for folder in folders {
+        let mut entries = std::fs::read_dir(root.join(folder))?.collect::<io::Result<Vec<_>>>()?;
+        entries.sort_by_cached_key(|entry| entry.file_name());
+        for entry in entries {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if is_ours(&name) {
+                let text =
+                    if entry.file_type()?.is_dir() { Default::default() } else { std::fs::read_link(entry.path())? };
+                hasher.update([folder, "/", &name, "\0", &text.to_string_lossy(), "\0"].concat().as_bytes());
+            }
+        }
+    }
+    Ok(Blake3::from(&hasher))
 }
 
 fn is_ours(name: &str) -> bool {

@@ -17,15 +17,18 @@ pub(super) struct Args {
     allow_other: bool,
 }
 
-pub(super) fn run(args: &Args) -> ExitCode {
+pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     daemon::detach_from_parent();
     let project = ProjectDir(args.root.clone());
     let start = || {
         let log = parking_lot::Mutex::new(Log::open(&project)?);
-        output::log_to(tracing::Level::DEBUG, move |line| log.lock().write(line));
+        let _trace =
+            output::log_to(tracing::Level::DEBUG, move |line| log.lock().write(line), global.trace.as_deref())?;
         std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
         // The settings that matter come with the plan.
         let context = Context::new(args.root.clone(), Home::from_env()?, Settings::default(), true);
+        #[cfg(all(unix, feature = "profile"))]
+        global.pprof.map(|port| super::pprof::serve(port, &context)).transpose()?;
         let served = serve(&context, &project, args.allow_other, || daemon::report_to_parent(Ok(())));
         // The stop has had its grace; do not wait again for downloads that nobody wants.
         std::mem::forget(context);

@@ -81,7 +81,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
     };
     let installed = and_report(context, &install::locate(&context.cwd)?, &options)?;
     if !installed.is_changed {
-        tracing::info!("up to date: {}", count(installed.plan.packages.len(), "package"));
+        tracing::info!("up to date: {}", count(installed.packages, "package"));
     }
     Ok(())
 }
@@ -90,7 +90,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
 pub(super) fn and_report(context: &Context, project: &ProjectDir, options: &Options) -> Result<Installed> {
     let start = Instant::now();
     let installed = output::with_progress(|progress| install::install(context, project, options, progress))?;
-    let (packages, time) = (count(installed.plan.packages.len(), "package"), start.elapsed().as_millis());
+    let (packages, time) = (count(installed.packages, "package"), start.elapsed().as_millis());
     match installed.eager.as_ref().map(|eager| eager.link_mode) {
         _ if !installed.is_changed => {}
         None => tracing::info!("mounted {packages} at {} in {time} ms", ProjectDir::DEPS),

@@ -11,6 +11,8 @@ mod output;
 mod pack;
 mod pack_status;
 mod pkg;
+#[cfg(all(unix, feature = "profile"))]
+mod pprof;
 mod profile;
 mod run;
 mod status;
@@ -45,6 +47,13 @@ struct Global {
     /// Make at most N requests at once [env: MOCHI_PARALLELISM]
     #[arg(long, global = true, value_name = "N")]
     parallelism: Option<NonZeroUsize>,
+    /// Write a trace in Chrome's format; a daemon that this starts writes FILE.daemon.json
+    #[arg(long, global = true, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Serve CPU profiles on this loopback port; `install` and `run` leave that to the daemon
+    #[cfg(all(unix, feature = "profile"))]
+    #[arg(long, global = true, value_name = ":PORT", value_parser = pprof::port)]
+    pprof: Option<u16>,
     /// Print only errors and data
     #[arg(short, long, global = true, conflicts_with = "verbose")]
     quiet: bool,
@@ -80,10 +89,30 @@ pub(crate) fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
     #[cfg(target_os = "linux")]
     if let Command::Daemon(args) = command {
-        return daemon::run(&args);
+        return daemon::run(&args, &global);
     }
-    output::log_to_stderr(global.quiet, global.verbose);
-    match args::context(&global).and_then(|context| dispatch(command, &context)) {
+    let run = || {
+        let trace = global.trace.as_ref().map(|file| global.directory.clone().unwrap_or_default().join(file));
+        let guard = output::log_to_stderr(global.quiet, global.verbose, trace.as_deref())?;
+        let mut context = args::context(&global)?;
+        if let Some(file) = trace {
+            context
+                .daemon_flags
+                .extend(["--trace".into(), std::path::absolute(file.with_added_extension("daemon.json"))?.into()]);
+        }
+        #[cfg(all(unix, feature = "profile"))]
+        match (global.pprof, &command) {
+            (Some(port), Command::Install(_) | Command::Run(_)) => {
+                context.daemon_flags.push(format!("--pprof=:{port}").into())
+            }
+            (Some(port), _) => pprof::serve(port, &context)?,
+            (None, _) => {}
+        }
+        let outcome = dispatch(command, &context);
+        drop((context, guard));
+        outcome
+    };
+    match run() {
         Ok(code) => code,
         Err(error) => {
             output::error(&error);

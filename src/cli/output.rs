@@ -3,12 +3,14 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{self, IsTerminal, Write};
+use std::path::Path;
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_chrome::{ChromeLayerBuilder, FlushGuard, TraceStyle};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::error::{Error, Printable, Result};
@@ -76,24 +78,37 @@ fn new_bar() -> ProgressBar {
     bar
 }
 
-pub(super) fn log_to_stderr(quiet: bool, verbose: bool) {
+pub(super) fn log_to_stderr(quiet: bool, verbose: bool, trace: Option<&Path>) -> Result<Option<FlushGuard>> {
     let level = if verbose { Level::DEBUG } else { Level::INFO };
-    log_to(if quiet { Level::ERROR } else { level }, stderr);
+    log_to(if quiet { Level::ERROR } else { level }, stderr, trace)
 }
 
-pub(super) fn log_to(level: Level, write: impl Fn(&str) + Send + Sync + 'static) {
-    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Lines { level, write }));
+/// The trace is complete once the guard is dropped.
+pub(super) fn log_to(
+    level: Level,
+    write: impl Fn(&str) + Send + Sync + 'static,
+    trace: Option<&Path>,
+) -> Result<Option<FlushGuard>> {
+    let file = trace.map(fs_err::File::create).transpose()?;
+    // A download is one span across many polls, which only the async style can draw.
+    let builder = |file| ChromeLayerBuilder::new().writer(file).trace_style(TraceStyle::Async);
+    let (chrome, guard) = file.map(|file| builder(file).include_args(true).include_locations(false).build()).unzip();
+    let lines = Lines { level, write, is_tracing: guard.is_some() };
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(chrome).with(lines));
+    Ok(guard)
 }
 
 struct Lines<W> {
     level: Level,
     write: W,
+    is_tracing: bool,
 }
 
 impl<S: Subscriber, W: Fn(&str) + 'static> Layer<S> for Lines<W> {
-    /// Libraries' events are left out: they can hold headers and whole URLs.
+    /// This decides for the trace too. Libraries are left out: they can show headers and whole URLs.
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
-        !metadata.is_span() && metadata.target().starts_with("mochi") && *metadata.level() <= self.level
+        let is_wanted = if metadata.is_span() { self.is_tracing } else { *metadata.level() <= self.level };
+        is_wanted && metadata.target().starts_with("mochi")
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {

@@ -70,6 +70,7 @@ codes! {
     StoreDamaged = "M057_CACHE_E003",
     OfflineMissing = "M057_OFFLINE_E001",
     FrozenDrift = "M057_OFFLINE_E002",
+    BenchmarkRegressed = "M057_PERF_E001",
     GcFailed = "M057_PERF_E002",
     CopiedAcrossFilesystems = "M057_PERF_E003",
     MountRefused = "M057_MOUNT_E001",

@@ -202,9 +202,16 @@ impl Permit<'_> {
         }
     }
 
-    /// Whether this is a reader with bulk bytes ahead of it.
-    pub(crate) fn is_express(&self) -> bool {
-        self.ticket.priority() == Priority::Blocked && self.scheduler.state.lock().owed() >= FULL_LINK / 2
+    /// Whether to use a host's second HTTP/2 connection. Background work always does, which leaves
+    /// the first one open and clear for readers. A reader does if other bulk bytes are on the first.
+    pub(crate) fn goes_aside(&self) -> bool {
+        let state = self.scheduler.state.lock();
+        let on_first = state.running.values().filter(|running| running.ticket.priority() > Priority::Background);
+        match self.ticket.priority() {
+            Priority::Background => true,
+            Priority::Soon => false,
+            Priority::Blocked => on_first.fold(0, |sum, running| running.owed.saturating_add(sum)) >= FULL_LINK / 2,
+        }
     }
 
     /// Records a chunk, and pauses while a reader needs the link.

@@ -27,7 +27,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
         patience: Patience,
     ) -> Result<Option<Self>, Fault> {
         let mut download = Download::new(&job.client, url, patience);
-        download.express = permit.is_express();
+        download.aside = permit.goes_aside();
         download.charge(std::mem::take(&mut permit.lost));
         let mut transfer = Self { fetcher, permit, download };
         loop {

@@ -28,12 +28,22 @@ pub(crate) struct Context {
     /// From the flags that every command takes, and from the environment.
     pub(crate) settings: Settings,
     pub(crate) uses_status_cache: bool,
+    /// For tracing and profiling. With any, a running daemon is replaced.
+    pub(crate) daemon_flags: Vec<std::ffi::OsString>,
     runtime: OnceLock<Runtime>,
 }
 
 impl Context {
     pub(crate) fn new(cwd: PathBuf, home: Home, settings: Settings, uses_status_cache: bool) -> Self {
-        Self { cwd, store: Arc::new(Store::new(&home)), home, settings, uses_status_cache, runtime: OnceLock::new() }
+        Self {
+            cwd,
+            store: Arc::new(Store::new(&home)),
+            home,
+            settings,
+            uses_status_cache,
+            daemon_flags: Vec::new(),
+            runtime: OnceLock::new(),
+        }
     }
 
     pub(crate) fn runtime(&self) -> Result<&Handle> {

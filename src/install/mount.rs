@@ -24,6 +24,10 @@ pub(super) enum Found {
 }
 
 impl Live {
+    pub(super) fn suits(&self, context: &Context, project: &ProjectDir, allow_other: bool) -> bool {
+        context.daemon_flags.is_empty() && self.hello.identity == context.identity(project, allow_other)
+    }
+
     pub(crate) fn ask<T: serde::de::DeserializeOwned>(
         &self,
         request: &Request,
@@ -65,7 +69,7 @@ pub(super) fn stop(project: &ProjectDir, linger: bool) -> Result<bool> {
 /// Has a daemon serve the saved orders, whose hash is `orders`. Returns whether it is a new one.
 pub(super) fn ensure(context: &Context, project: &ProjectDir, orders: Blake3, allow_other: bool) -> Result<bool> {
     match find(project)? {
-        Found::Live(live) if live.hello.identity == context.identity(project, allow_other) => {
+        Found::Live(live) if live.suits(context, project, allow_other) => {
             // Invalidation can wait on a lookup, and that on the network.
             if live.hello.orders == orders
                 || live.ask::<()>(&Request::Reload, PROMPTLY + context.settings.timeout).is_ok()
@@ -101,7 +105,7 @@ fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<(
     let mut command = Command::new(
         std::env::current_exe().map_err(|error| refused(format!("the daemon's program cannot be found: {error}")))?,
     );
-    command.arg("daemon").arg(project.root()).args(allow_other.then_some("--allow-other"));
+    command.arg("daemon").arg(project.root()).args(allow_other.then_some("--allow-other")).args(&context.daemon_flags);
     command.env("MOCHI_HOME", &context.home.0).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut daemon = command.spawn().map_err(|error| refused(format!("the daemon could not be started: {error}")))?;
     let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<()>>(pipe).ok());

@@ -15,13 +15,14 @@ use crate::npm::unplug::Reasons;
 use crate::npm::{self, Lockfile, Manifest, Npmrc, Policy, Scripts};
 use crate::plan::{Plan, PlanBuilder, RelPath};
 
-/// Top-level packages, each with a hash of its patches.
-pub(super) type Unplugged = BTreeMap<RelPath, Blake3>;
+/// Top-level packages, each with a hash of its patches if it has any.
+pub(super) type Unplugged = BTreeMap<RelPath, Option<Blake3>>;
 
 pub(super) struct Npm {
     pub(super) config: Npmrc,
     pub(super) policy: Policy,
     pub(super) scripts: Scripts,
+    pub(super) sole_sources: Option<Vec<String>>,
     reasons: Reasons,
 }
 
@@ -54,9 +55,10 @@ impl Npm {
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
+        let sole_sources = lock.sole_sources();
         completer.complete(&mut lock, &mut registries)?;
         let scripts = npm::plan::add(builder, &lock, &mut registries, omit, &policy)?;
-        Ok(Self { reasons: Reasons::new(root, &manifest, &scripts), config, policy, scripts })
+        Ok(Self { reasons: Reasons::new(root, &manifest, &lock, &scripts), config, policy, scripts, sole_sources })
     }
 
     pub(super) fn unplugged(&self, context: &Context, project: &ProjectDir, plan: &Plan) -> Result<Unplugged> {
@@ -95,8 +97,11 @@ impl Installer<'_> {
         let mut ledger = Ledger::load(self.project);
         let eager =
             Eager::new(self.project, &self.context.fetcher(&self.plan, self.settings.clone())?, Scrutiny::Stat)?;
-        let signature =
-            |path: &RelPath| Some(Blake3::of(&[eager.signature(path)?.0, self.unplugged.get(path)?.0].concat()));
+        let signature = |path: &RelPath| {
+            Some(Blake3::of(
+                &[eager.signature(path)?.0, self.unplugged.get(path)?.map_or([0; 32], |hash| hash.0)].concat(),
+            ))
+        };
         ledger.retire(self.project, |path, copy| {
             let folder = self.project.root().join(path.as_str());
             // A failed script gets a fresh copy, unless someone has been at work on this one.

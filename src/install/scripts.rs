@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::io::{Read, Seek};
 use std::process::{Command, Stdio};
 
-use super::npm::Npm;
-use super::unplugged::{Ledger, fingerprint};
+use super::npm::{Npm, Unplugged};
+use super::unplugged::{Ledger, fingerprint, set_aside};
 use crate::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::home::ProjectDir;
@@ -28,6 +28,7 @@ pub(crate) fn is_inside_install(project: &ProjectDir) -> bool {
 pub(super) struct Runner<'a> {
     pub(super) project: &'a ProjectDir,
     pub(super) npm: &'a Npm,
+    pub(super) unplugged: &'a Unplugged,
     pub(super) cwd: &'a std::path::Path,
     /// Links the bins that a script has just made.
     pub(super) link_bins: &'a dyn Fn() -> Result<()>,
@@ -49,27 +50,35 @@ fn builds(npm: &Npm) -> BTreeMap<&str, Blake3> {
 
 impl Runner<'_> {
     /// The project's own scripts run if `always`, or if they have not yet succeeded on this tree.
-    pub(super) fn run(&self, ledger: &mut Ledger, always: bool) -> Result<()> {
+    /// Returns whether it is sure that there are none.
+    pub(super) fn run(&self, ledger: &mut Ledger, always: bool) -> Result<bool> {
         let shell = std::cell::LazyCell::new(|| Shell::new(&self.npm.config, self.cwd, "ci"));
         let due: BTreeMap<RelPath, _> = builds(self.npm)
             .into_iter()
             .filter_map(|(top, build)| Some((top.parse().ok()?, build)))
             .filter(|(top, build)| ledger.copies.get(top).is_some_and(|copy| copy.built != Some(*build)))
             .collect();
-        // What the scripts write is no edit, unless there was one already.
-        let is_pristine = |(top, copy): &(&RelPath, &super::unplugged::Copy)| {
-            (copy.is_new || due.contains_key(*top)) && !copy.is_edited(&self.path(top.as_str()))
-        };
-        let pristine: Vec<_> = ledger.copies.iter().filter(is_pristine).map(|(top, _)| top.clone()).collect();
-        let mut outcome = if due.is_empty() { Ok(()) } else { self.dependencies(&shell, ledger, &due) };
+        let mut outcome =
+            if due.is_empty() { Ok(false) } else { self.dependencies(&shell, ledger, &due).map(|()| false) };
         if outcome.is_ok() && (always || ledger.is_unfinished || !due.is_empty()) {
+            let is_patched = |top: &&RelPath| self.unplugged.get(*top).is_some_and(Option::is_some);
+            let patched: Vec<_> =
+                ledger.copies.keys().filter(is_patched).filter(|top| self.is_pristine(ledger, top)).cloned().collect();
             outcome = self.project_itself(&|| &shell, ledger);
-        }
-        for top in pristine {
-            ledger.copies.entry(top.clone()).and_modify(|copy| copy.baseline = fingerprint(&self.path(top.as_str())));
+            patched.iter().for_each(|top| self.accept(ledger, top));
         }
         ledger.copies.values_mut().for_each(|copy| copy.is_new = false);
-        outcome.and(ledger.save(self.project))
+        let saved = ledger.save(self.project);
+        outcome.and_then(|has_none| saved.map(|()| has_none))
+    }
+
+    fn is_pristine(&self, ledger: &Ledger, top: &RelPath) -> bool {
+        ledger.copies.get(top).is_some_and(|copy| !copy.is_edited(&self.path(top.as_str())))
+    }
+
+    /// What a script has just written to a pristine copy is no edit.
+    fn accept(&self, ledger: &mut Ledger, top: &RelPath) {
+        ledger.copies.entry(top.clone()).and_modify(|copy| copy.baseline = fingerprint(&self.path(top.as_str())));
     }
 
     fn path(&self, folder: &str) -> std::path::PathBuf {
@@ -83,15 +92,20 @@ impl Runner<'_> {
         for (position, &(scripted, top)) in queue.iter().enumerate() {
             ledger.copies.entry(top.clone()).and_modify(|copy| copy.is_broken = true);
             ledger.save(self.project)?;
-            let is_dropped = match self.dependency(shell, scripted) {
-                Ok(()) => false,
-                Err(error) if scripted.is_optional => {
-                    tracing::warn!("leaving out an optional package: {}", error.summary());
-                    disk::remove(&self.path(scripted.folder.as_str()))?;
-                    scripted.folder == *top
+            let (was_pristine, outcome) = (self.is_pristine(ledger, top), self.dependency(shell, scripted));
+            let is_left_out = outcome.is_err() && scripted.is_optional;
+            if let Some(error) = outcome.as_ref().err().filter(|_| is_left_out) {
+                tracing::warn!("leaving out an optional package: {}", error.summary());
+                match was_pristine {
+                    true => disk::remove(&self.path(scripted.folder.as_str()))?,
+                    false => set_aside(self.project, &scripted.folder)?,
                 }
-                Err(error) => return Err(error),
-            };
+            }
+            if was_pristine {
+                self.accept(ledger, top);
+            }
+            outcome.or_else(|error| if is_left_out { Ok(()) } else { Err(error) })?;
+            let is_dropped = is_left_out && scripted.folder == *top;
             if queue[position + 1..].iter().all(|(_, later)| *later != top)
                 && let Some(copy) = ledger.copies.get_mut(top)
             {
@@ -123,7 +137,8 @@ impl Runner<'_> {
         (self.link_bins)()
     }
 
-    fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, ledger: &mut Ledger) -> Result<()> {
+    fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, ledger: &mut Ledger) -> Result<bool> {
+        let mut has_none = true;
         let linked =
             self.npm.scripts.linked.iter().map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
         for (folder, bins, events) in linked.chain([("", &[][..], &ROOT_EVENTS[..])]) {
@@ -136,7 +151,7 @@ impl Runner<'_> {
                 ledger.save(self.project)?;
                 let Some(command) = shell().script(&path, &manifest, event, &[]) else { continue };
                 self.wait(command, event, if folder.is_empty() { "the project" } else { folder })?;
-                has_run = true;
+                (has_run, has_none) = (true, false);
             }
             // Source files often lack the bit, and npm sets it.
             bins.iter().for_each(|bin| drop(platform::make_executable(&path.join(bin))));
@@ -145,7 +160,7 @@ impl Runner<'_> {
             }
         }
         ledger.is_unfinished = false;
-        Ok(())
+        Ok(has_none)
     }
 
     fn wait(&self, mut command: Command, event: &str, whose: &str) -> Result<()> {

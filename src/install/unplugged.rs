@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::digest::Blake3;
+use crate::digest::{Blake3, Key};
 use crate::disk::{self, Audience};
 use crate::error::Result;
 use crate::home::ProjectDir;
@@ -13,9 +14,9 @@ use crate::plan::RelPath;
 use crate::text;
 
 /// In `.mochi`.
-const LEDGER: &str = "copies.json";
+pub(super) const LEDGER: &str = "copies.json";
 /// In `.mochi`: the names given to `mochi unplug`, one to a line.
-const BY_HAND: &str = "unplugged.txt";
+pub(super) const BY_HAND: &str = "unplugged.txt";
 /// In a `node_modules`: copies that had been edited, and had to make way.
 const EDITED: &str = ".mochi-edited";
 
@@ -68,11 +69,30 @@ impl Ledger {
         }?)
     }
 
-    /// npm has been at work if its hidden lockfile is there, and may have undone our scripts.
-    pub(super) fn distrust_after_npm(&mut self, project: &ProjectDir) {
-        if project.root().join("node_modules/.package-lock.json").exists() {
-            self.copies.values_mut().for_each(|copy| (copy.built, copy.is_dropped) = (None, false));
+    /// Forgets the copies that npm has replaced with its own. Then sets aside any folder that is
+    /// about to be unplugged and has been edited already.
+    pub(super) fn meet_strangers<'a>(
+        &mut self,
+        project: &ProjectDir,
+        wanted: impl Iterator<Item = &'a RelPath>,
+    ) -> Result<()> {
+        let by_npm =
+            std::fs::metadata(project.root().join("node_modules/.package-lock.json")).and_then(|it| it.modified()).ok();
+        let mtimes = |path: &RelPath| {
+            let files = is_real_folder(project, path).then(|| files(&project.root().join(path.as_str())));
+            Vec::from_iter(files.into_iter().flatten().map(|(.., mtime)| mtime))
+        };
+        // Only our files are dated in the past.
+        let is_ours = |mtimes: &[SystemTime]| mtimes.iter().any(|mtime| *mtime < Key::latest_mtime());
+        self.copies.retain(|path, copy| by_npm.is_none() || copy.is_dropped || is_ours(&mtimes(path)));
+        for path in wanted.filter(|path| !self.copies.contains_key(*path)) {
+            let mtimes = mtimes(path);
+            let written_at = if is_ours(&mtimes) { Some(Key::latest_mtime()) } else { by_npm };
+            if written_at.is_some_and(|time| mtimes.iter().any(|mtime| *mtime > time)) {
+                set_aside(project, path)?;
+            }
         }
+        Ok(())
     }
 
     pub(super) fn missing<'a>(&'a self, project: &'a ProjectDir) -> impl Iterator<Item = &'a RelPath> {
@@ -87,13 +107,7 @@ impl Ledger {
         let retired: Vec<_> = self.copies.extract_if(.., |path, copy| !keeps(path, copy)).collect();
         for (path, copy) in retired.iter().filter(|(path, _)| is_real_folder(project, path)) {
             let folder = project.root().join(path.as_str());
-            if !copy.is_edited(&folder) {
-                disk::remove(&folder)?;
-                continue;
-            }
-            let aside = unused_place(project.root(), path);
-            disk::rename(&folder, &project.root().join(&aside))?;
-            tracing::warn!("{path} has changed since it was unplugged; that copy is now {}", aside.display());
+            if copy.is_edited(&folder) { set_aside(project, path)? } else { disk::remove(&folder)? }
         }
         self.save(project)
     }
@@ -107,32 +121,41 @@ pub(super) fn is_real_folder(project: &ProjectDir, path: &RelPath) -> bool {
 }
 
 fn unused_place(root: &Path, path: &RelPath) -> PathBuf {
-    let (holder, name) = path.as_str().rsplit_once("node_modules/").unwrap_or_default();
+    let (holder, name) = path.as_str().split_once("node_modules/").unwrap_or_default();
     let place = |number| PathBuf::from(format!("{holder}node_modules/{EDITED}/{}-{number}", name.replace('/', "+")));
     (1..u32::MAX).map(place).find(|place| !root.join(place).exists()).unwrap_or_default()
 }
 
-/// A hash of every name, size and mtime in a folder.
-pub(super) fn fingerprint(top: &Path) -> Blake3 {
-    let (mut facts, mut stack) = (Vec::new(), vec![top.to_owned()]);
+pub(super) fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
+    let aside = unused_place(project.root(), path);
+    disk::rename(&project.root().join(path.as_str()), &project.root().join(&aside))?;
+    tracing::warn!("{path} has changed since it was installed; that copy is now {}", aside.display());
+    Ok(())
+}
+
+/// The path, size and mtime of all that is below `top`, folders aside.
+fn files(top: &Path) -> Vec<(PathBuf, u64, SystemTime)> {
+    let (mut files, mut stack) = (Vec::new(), vec![PathBuf::new()]);
     while let Some(folder) = stack.pop() {
-        for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
-            match entry.metadata() {
-                Ok(metadata) if metadata.is_dir() => stack.push(entry.path()),
-                metadata => {
-                    // Archives of `node_modules` keep only whole seconds.
-                    let seconds = |time: std::time::SystemTime| {
-                        time.duration_since(std::time::UNIX_EPOCH).ok().map(|age| age.as_secs())
-                    };
-                    let state =
-                        metadata.ok().map(|metadata| (metadata.len(), metadata.modified().ok().and_then(seconds)));
-                    facts.push(format!("{:?} {state:?}", entry.path().strip_prefix(top)));
-                }
+        for entry in std::fs::read_dir(top.join(&folder)).into_iter().flatten().flatten() {
+            let (path, Ok(metadata)) = (folder.join(entry.file_name()), entry.metadata()) else { continue };
+            match metadata.modified().ok().filter(|_| metadata.is_file()) {
+                _ if metadata.is_dir() => stack.push(path),
+                mtime => files.push((path, metadata.len(), mtime.unwrap_or(Key::latest_mtime()))),
             }
         }
     }
-    facts.sort_unstable();
-    Blake3::of(facts.join("\n").as_bytes())
+    files.sort_unstable();
+    files
+}
+
+pub(super) fn fingerprint(top: &Path) -> Blake3 {
+    let mut hasher = blake3::Hasher::new();
+    for (path, size, mtime) in files(top) {
+        let nanos = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos();
+        hasher.update(path.as_os_str().as_encoded_bytes()).update(format!("\0{size} {nanos}\0").as_bytes());
+    }
+    Blake3::from(&hasher)
 }
 
 pub(crate) fn by_hand(project: &ProjectDir) -> Result<Vec<String>> {

@@ -7,6 +7,8 @@ use super::tool;
 use crate::error::{Code, Error, Result};
 use crate::text;
 
+/// Its `Debug` form has the credentials, and is only for hashing.
+#[derive(Debug)]
 pub(crate) struct Npmrc {
     pub(super) root: PathBuf,
     values: Values,

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::origin::Origin;
 use super::{RELOCK, graph, legacy};
 use crate::error::{Code, Error, Result};
 use crate::text;
@@ -153,6 +154,11 @@ impl Lockfile {
                 read_json::<LegacyFile>(&path, text::MAX_LOCK, RELOCK)?.unwrap_or_default().dependencies,
             ),
         };
+        if packages.keys().any(|folder| folder.starts_with(".mochi/")) {
+            let message = format!("{} was written from a mounted node_modules, and links into it", path.display());
+            return Err(Error::new(Code::NpmLockUnreadable, message)
+                .hint(format!("delete it, run `mochi clean`, then {RELOCK}")));
+        }
         Ok(Some(Self { path, name: file.name, packages, is_legacy }))
     }
 
@@ -163,6 +169,17 @@ impl Lockfile {
         let mut holders = holders.map(|(holder, _)| holder).filter(|holder| !graph::is_source(holder)).peekable();
         let is_bundler = |holder| self.packages.get(holder).is_none_or(|entry| !entry.in_bundle);
         entry.in_bundle && holders.peek().is_some() && (entry.integrity.is_none() || holders.any(is_bundler))
+    }
+
+    /// The workspaces and linked folders, if the lock and their manifests are all that a plan needs.
+    pub(crate) fn sole_sources(&self) -> Option<Vec<String>> {
+        let is_whole = |(folder, entry): (&String, &Entry)| {
+            let is_pinned =
+                entry.integrity.is_some() && !matches!(entry.resolved.as_deref().map(Origin::of), Some(Origin::Git(_)));
+            is_pinned || entry.link || entry.in_bundle || graph::is_source(folder)
+        };
+        let sources = self.packages.keys().filter(|folder| graph::is_source(folder));
+        self.packages.iter().all(is_whole).then(|| sources.cloned().collect())
     }
 
     /// Whether `folder`, relative to the root, is the project or one of its workspaces.

@@ -48,5 +48,5 @@ pub(crate) fn no_lock(folder: &Path) -> Error {
         .fold(error, |error, other| {
             error.detail(format_args!("{other} is another tool's lock, which mochi does not read"))
         })
-        .hint(RELOCK)
+        .hint(if folder.join(".mochi").exists() { format!("run `mochi clean`, then {RELOCK}") } else { RELOCK.into() })
 }

@@ -34,7 +34,12 @@ impl Omit {
     pub(crate) fn new(omit: &[Kind], include: &[Kind], config: &Npmrc, is_production: bool) -> Self {
         let kinds =
             |key| Vec::from_iter(config.words(key).filter_map(|word| clap::ValueEnum::from_str(word, true).ok()));
-        let by_default = Vec::from_iter((is_production || config.is_on("production")).then_some(Kind::Dev));
+        let by_default = Vec::from_iter(
+            (is_production
+                || config.is_on("production")
+                || config.get("only").is_some_and(|only| only.starts_with("prod")))
+            .then_some(Kind::Dev),
+        );
         let omitted = [omit.to_vec(), kinds("omit"), by_default].into_iter().find(|kinds| !kinds.is_empty());
         let (omitted, included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
         let [dev, optional, peer] =

@@ -16,7 +16,7 @@ use crate::registry::address;
 use crate::text;
 
 /// Where npm's answer is remembered, under `config/`.
-const REMEMBERED: &str = "npm-registry";
+pub(crate) const REMEMBERED: &str = "npm-registry";
 
 pub(crate) struct Registries<'a> {
     config: &'a Npmrc,

@@ -1,11 +1,12 @@
 //! Which packages need a private, writable copy.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{Manifest, Scripts, graph};
-use crate::digest::{Blake3, Digest, Key};
-use crate::plan::{Place, Plan, RelPath, Source};
+use super::origin::{Origin, split_spec};
+use super::{Lockfile, Manifest, Scripts, graph};
+use crate::digest::{Blake3, Key};
+use crate::plan::{Place, Plan, RelPath};
 
 /// They write beside themselves when they run, or load what was written there.
 const WRITERS: &[&str] = &["prisma", "@prisma/client", "@prisma/engines", "electron"];
@@ -34,18 +35,25 @@ pub(crate) struct Reasons {
 }
 
 impl Reasons {
-    pub(crate) fn new(root: &Path, manifest: &Manifest, scripts: &Scripts) -> Self {
+    pub(crate) fn new(root: &Path, manifest: &Manifest, lock: &Lockfile, scripts: &Scripts) -> Self {
+        // These cannot be fetched again by their hash.
+        let is_local =
+            |text: &str| !text.starts_with("http") && matches!(Origin::of(text), Origin::Git(_) | Origin::File(_));
+        let local = lock.packages.iter().filter(|(_, entry)| entry.resolved.as_deref().is_some_and(is_local));
         let meta = manifest.0["dependenciesMeta"].as_object().into_iter().flatten();
-        let marked =
-            meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| super::origin::split_spec(spec).0);
+        let marked = meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| split_spec(spec).0);
         let mut reasons = Self {
             names: marked.chain(WRITERS.iter().copied()).map(str::to_owned).collect(),
-            folders: scripts.allowed.iter().map(|scripted| scripted.folder.to_string()).collect(),
+            folders: scripts
+                .allowed
+                .iter()
+                .map(|scripted| scripted.folder.to_string())
+                .chain(local.map(|(folder, _)| folder.clone()))
+                .collect(),
             patches: HashMap::new(),
         };
         for folder in scripts.linked.iter().map(|(folder, _)| folder.as_str()).chain([""]) {
-            let files = std::fs::read_dir(root.join(folder).join("patches")).into_iter().flatten().flatten();
-            for path in files.map(|file| file.path()).collect::<BTreeSet<_>>() {
+            for path in patches(&root.join(folder)) {
                 let Some(name) = path.file_name().and_then(|name| patched(name.to_str()?)) else { continue };
                 let hash = reasons.patches.entry(name).or_insert(Blake3([0; 32]));
                 *hash = Blake3::of(&[&hash.0[..], &std::fs::read(&path).unwrap_or_default()].concat());
@@ -55,7 +63,12 @@ impl Reasons {
     }
 
     /// The top-level packages to copy, each with a hash of its patches.
-    pub(crate) fn choose(&self, plan: &Plan, by_hand: &[String], preferring: &[Key]) -> BTreeMap<RelPath, Blake3> {
+    pub(crate) fn choose(
+        &self,
+        plan: &Plan,
+        by_hand: &[String],
+        preferring: &[Key],
+    ) -> BTreeMap<RelPath, Option<Blake3>> {
         let preferring: BTreeSet<_> = preferring.iter().collect();
         let mut chosen = BTreeMap::new();
         for place in &plan.places {
@@ -65,15 +78,22 @@ impl Reasons {
                 || self.patches.contains_key(alias)
                 || self.names.contains(package.name.as_str())
                 || by_hand.iter().any(|name| is_named(plan, place, name))
-                || (package.source == Source::Git && matches!(package.digest, Digest::Npm(_)))
                 || (!preferring.is_empty() && preferring.contains(&package.digest.key()));
             if let Some(top) = is_chosen.then(|| top_of(place.path.as_str()).parse().ok()).flatten() {
-                let hash = chosen.entry(top).or_insert(Blake3([0; 32]));
-                *hash = self.patches.get(alias).map_or(*hash, |patches| Blake3::of(&[hash.0, patches.0].concat()));
+                let hash = chosen.entry(top).or_insert(None::<Blake3>);
+                *hash = self
+                    .patches
+                    .get(alias)
+                    .map(|patches| Blake3::of(&[hash.unwrap_or(*patches).0, patches.0].concat()))
+                    .or(*hash);
             }
         }
         chosen
     }
+}
+
+pub(crate) fn patches(project: &Path) -> BTreeSet<PathBuf> {
+    std::fs::read_dir(project.join("patches")).into_iter().flatten().flatten().map(|file| file.path()).collect()
 }
 
 /// The outermost package of a patch-package file name, such as `@scope+a++b+1.2.3.patch`.

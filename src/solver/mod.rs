@@ -1,6 +1,7 @@
 //! Chooses versions with PubGrub. It does no I/O: a [`Provider`] supplies the releases.
 
 mod explain;
+mod phases;
 mod range;
 mod rules;
 #[cfg(test)]
@@ -88,11 +89,12 @@ struct Solver<'a, P> {
     rules: &'a Rules,
     members: &'a [Name],
     deadline: Instant,
+    phases: phases::Phases,
 }
 
 /// Solves for `members`, which the provider must know, each with one release.
 pub(crate) fn solve(provider: &impl Provider, rules: &Rules, members: &[Name], limit: Duration) -> Result<Solution> {
-    let solver = Solver { provider, rules, members, deadline: Instant::now() + limit };
+    let solver = Solver { provider, rules, members, deadline: Instant::now() + limit, phases: Default::default() };
     let chosen = pubgrub::resolve(&solver, Node::Root, Version::new(0, 0, 0)).map_err(|error| match error {
         PubGrubError::NoSolution(proof) => explain::explain(&proof, provider, members),
         PubGrubError::ErrorRetrievingDependencies { source, .. }
@@ -161,7 +163,7 @@ impl<P: Provider> DependencyProvider for Solver<'_, P> {
     }
 
     fn choose_version(&self, node: &Node, range: &Range) -> Result<Option<Version>> {
-        let _span = tracing::debug_span!("solver.decide", package = %node).entered();
+        let _span = self.phases.decide(node);
         match node {
             Node::Root => Ok(Some(Version::new(0, 0, 0))),
             Node::Package(name, _) | Node::Choice(name, _) => Ok(self.candidates(name, range)?.0),
@@ -192,6 +194,7 @@ impl<P: Provider> DependencyProvider for Solver<'_, P> {
     }
 
     fn should_cancel(&self) -> Result<()> {
+        self.phases.propagate();
         if Instant::now() < self.deadline {
             return Ok(());
         }

@@ -28,6 +28,7 @@ mod daemon;
 mod eager;
 mod healing;
 mod install;
+mod measuring;
 mod model;
 mod network;
 mod npm;

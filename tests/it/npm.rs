@@ -155,6 +155,8 @@ fn what_cannot_be_installed_is_refused_with_its_cure() {
     assert_says!(project.fails("install"), "M057_NPM_E001");
     project.npm_lock(json!({ "node_modules/a": { "version": "1.0.0", "resolved": "file:copied" } }));
     assert_says!(project.fails("install"), "M057_NPM_E002", "install-links");
+    project.npm_lock(json!({ ".mochi/deps/node_modules/a": { "version": "1.0.0" } }));
+    assert_says!(project.fails("install"), "M057_NPM_E001", "mochi clean");
     project.sh("mv package-lock.json yarn.lock");
     assert_says!(project.fails("install"), "M057_NPM_E004", "yarn.lock");
     assert_says!(project.read("node_modules/a/index.js"), "a@1.0.0");
@@ -186,6 +188,33 @@ fn modes_convert_in_place_and_tools_folders_survive() {
     assert_eq!(project.json("status")["mode"], "eager");
     project.ok("clean");
     assert_eq!(names(&project, "node_modules"), ".cache");
+}
+
+#[test]
+fn a_repeated_install_skips_the_lock_only_while_nothing_has_changed() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let a = |version| json!({ "node_modules/@s/a": sandbox.npm_package(&format!("@s/a@{version}"), &[], json!({})) });
+    let project = sandbox.npm_project("app", a("1.0.0"));
+    let reads_the_lock = || project.ok("install -v").stderr.contains("planned in");
+    assert_eq!([reads_the_lock(), reads_the_lock()], [true, false]);
+    let changes = [
+        "ln -sfn elsewhere node_modules/@s/a",
+        "mkdir node_modules/stray",
+        "echo omit=dev > .npmrc",
+        "echo >> package.json",
+        "mkdir patches; touch patches/b+1.patch",
+        "$MOCHI unmount",
+        "echo broken > .mochi/receipt.json",
+    ];
+    for change in changes {
+        project.sh(change);
+        assert_eq!([reads_the_lock(), reads_the_lock()], [true, false], "{change}");
+    }
+    project.sh("mkdir node_modules/.cache");
+    assert!(!reads_the_lock());
+    project.npm_lock(a("2.0.0"));
+    assert_says!(project.ok("run -- cat node_modules/@s/a/index.js").stdout, "2.0.0");
 }
 
 #[test]

@@ -133,6 +133,28 @@ fn an_edit_to_an_unplugged_package_survives_or_is_set_aside() {
 }
 
 #[test]
+fn no_script_or_other_installer_costs_an_edit() {
+    let sandbox = Sandbox::new();
+    let once = json!({ "install": "mkdir build && echo edit >> ../marked/index.js" });
+    let packages = json!({
+        "": { "allowScripts": { "once": true }, "dependenciesMeta": { "marked": { "unplugged": true } } },
+        "node_modules/once": scripted(&sandbox, "once@1.0.0", once, json!({ "optional": true })),
+        "node_modules/marked": sandbox.npm_package("marked@1.0.0", &[], json!({})),
+        "node_modules/early": sandbox.npm_package("early@1.0.0", &[], json!({})),
+    });
+    let project = sandbox.npm_project("app", packages);
+    project.sh("$MOCHI install --mode eager --link-mode copy; echo edit >> node_modules/early/index.js");
+    project.sh("touch node_modules/.package-lock.json; $MOCHI unplug early; echo edit >> node_modules/once/index.js");
+    assert_eq!(project.sh("ls node_modules/.mochi-edited").stdout, "early-1\n");
+    // Another node runs the script again, and this time it fails.
+    project.sh("mkdir bin; touch bin/node; PATH=$PWD/bin:$PATH $MOCHI run -- true; $MOCHI clean");
+    assert_eq!(
+        project.sh("cd node_modules/.mochi-edited; grep -l edit */index.js | xargs").stdout,
+        "early-1/index.js marked-1/index.js once-1/index.js\n"
+    );
+}
+
+#[test]
 fn patches_known_writers_and_a_packages_own_wish_unplug_it() {
     for mode in modes() {
         let sandbox = Sandbox::new();

@@ -86,7 +86,7 @@ fn every_kind_of_dependency_matches_npm_ci_in_every_lock_version() {
             ours.clone().with("NODE_ENV", "production").ok(&format!("install --mode {mode}"));
             assert_same(&snapshot(ours.path("node_modules")), &expected);
             assert_eq!(ours.json("status")["up_to_date"], true);
-            ours.ok("materialize");
+            ours.sh(if version > 1 { "$MOCHI materialize; npm ls --omit dev" } else { "$MOCHI materialize" });
             ours.checkout(&format!("offline-{mode}{version}"))
                 .ok(&format!("install --mode {mode} --offline --omit dev"));
         }

@@ -2,6 +2,7 @@
 
 mod add;
 mod audit;
+mod bench;
 mod cache;
 mod change;
 mod init;
@@ -38,6 +39,8 @@ pub(super) enum Command {
     Cache(cache::Command),
     #[command(subcommand)]
     Audit(audit::Command),
+    #[command(subcommand)]
+    Bench(bench::Command),
 }
 
 pub(super) fn run(command: Command, context: &Context) -> Result<()> {
@@ -53,6 +56,7 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
         Command::Yank(args) => yank::run(&args, context),
         Command::Registry(command) => registry::run(command, context),
         Command::Cache(command) => cache::run(command, context),
+        Command::Bench(command) => bench::run(command, context),
         Command::Audit(command) => audit::run(command, context),
     }
 }

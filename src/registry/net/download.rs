@@ -38,7 +38,7 @@ pub(crate) struct Download<'a> {
     url: Url,
     patience: Patience,
     etag: Option<String>,
-    pub(crate) express: bool,
+    pub(crate) aside: bool,
     body: Option<Body>,
     size: Option<u64>,
     received: u64,
@@ -60,7 +60,7 @@ impl<'a> Download<'a> {
             url,
             patience,
             etag: None,
-            express: false,
+            aside: false,
             body: None,
             size: None,
             received: 0,
@@ -142,7 +142,7 @@ impl<'a> Download<'a> {
     async fn connect(&mut self) -> Result<Option<Reply>, Fault> {
         loop {
             let request =
-                Request { url: &self.url, offset: self.received, etag: self.etag.as_deref(), express: self.express };
+                Request { url: &self.url, offset: self.received, etag: self.etag.as_deref(), aside: self.aside };
             match timeout_at(self.deadline, self.client.open(request)).await {
                 Ok(Ok(Reply::Body(body))) => {
                     self.size = body.size;

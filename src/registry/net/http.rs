@@ -47,7 +47,7 @@ enum Protocol {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Pool {
     cleartext2: bool,
-    express: bool,
+    aside: bool,
 }
 
 impl Http {
@@ -137,7 +137,7 @@ impl Http {
         let host = hosts.entry(request.url.origin()).or_default();
         let cleartext2 = host.protocol == Protocol::Cleartext2;
         // HTTP/1.1 gives each request a connection of its own anyway.
-        let pool = Pool { cleartext2, express: request.express && (cleartext2 || host.protocol == Protocol::Http2) };
+        let pool = Pool { cleartext2, aside: request.aside && (cleartext2 || host.protocol == Protocol::Http2) };
         if let Some(client) = host.pools.get(&pool) {
             return Ok((client.clone(), pool));
         }

@@ -37,8 +37,8 @@ struct Request<'a> {
     url: &'a Url,
     offset: u64,
     etag: Option<&'a str>,
-    /// Keeps it off an HTTP/2 connection that is busy with bulk bytes.
-    express: bool,
+    /// Takes the host's second HTTP/2 connection.
+    aside: bool,
 }
 
 enum Reply {

@@ -1,0 +1,224 @@
+//! mochi beside bun, pnpm and uv, interleaved behind one link. It installs them under `target/`,
+//! and rewrites the table and the chart of `docs/performance.md`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::support::snapshot::files;
+use crate::support::{Link, Project, Sandbox, write};
+use crate::webapp::{COMMANDS, fresh, link, run};
+use crate::{SLOW, chart, graph, median, settle, time};
+
+const ROUNDS: usize = 3;
+/// Fewer than this, and a walk has not reached a store that lies outside the project.
+const ALL_FILES: usize = 55_000;
+const BUN: &str = "bun install --frozen-lockfile --ignore-scripts";
+const PNPM: &str = "pnpm install --frozen-lockfile --ignore-scripts --trust-lockfile";
+/// Each set-up's name, command, and the file that configures it.
+const SET_UPS: [(&str, &str, &str, &str); 4] = [
+    ("bun", BUN, "bunfig.toml", "[install]\nlinker = 'hoisted'"),
+    ("bun, global store", BUN, "bunfig.toml", "[install]\nlinker = 'isolated'\nglobalStore = true"),
+    ("pnpm", PNPM, "pnpm-workspace.yaml", "enableGlobalVirtualStore: false"),
+    ("pnpm, global store", PNPM, "pnpm-workspace.yaml", "enableGlobalVirtualStore: true"),
+];
+
+const EMPTY: &str = "`install`, empty store";
+const FULL: &str = "`install`, full store";
+const AGAIN: &str = "`install`, nothing to do";
+const READ_ALL: &str = "`install` and reading every file";
+const MATERIALIZE: &str = "`materialize`, empty store";
+const EAGER_EMPTY: &str = "eager `install`, empty store";
+const EAGER_FULL: &str = "eager `install`, full store";
+const RESOLVE: &str = "resolving 500 packages";
+
+/// Times by case and tool.
+#[derive(Default)]
+struct Results(BTreeMap<(String, &'static str), Vec<f64>>);
+
+impl Results {
+    fn add(&mut self, case: &str, tool: &'static str, time: f64) {
+        self.0.entry((case.into(), tool)).or_default().push(time);
+    }
+}
+
+fn first_result(command: &str) -> String {
+    format!("`install` and `{command}`")
+}
+
+/// Returns the folder with the tools in `bin`, and with each one's lock of the project.
+fn set_up(sandbox: &Sandbox) -> PathBuf {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("peers");
+    if !folder.join("done").exists() {
+        write(folder.join("package.json"), r#"{ "allowScripts": { "bun": true, "pnpm": true } }"#);
+        let script = "npm install bun pnpm; python3 -m venv uv; uv/bin/pip install -q uv; top=$PWD
+            mkdir -p bin; ln -sf $top/node_modules/.bin/bun $top/node_modules/.bin/pnpm $top/uv/bin/uv bin
+            cd \"$0\"; $top/bin/pnpm import; mv pnpm-lock.yaml $top; $top/bin/bun install --lockfile-only
+            mv bun.lock $top; touch $top/done";
+        let project = sandbox.fixture("webapp", "locks").root;
+        assert!(Command::new("sh").args(["-ec", script]).arg(project).current_dir(&folder).status().unwrap().success());
+    }
+    folder
+}
+
+/// The time to read every file below a folder, if that is all of the project's.
+fn read_all(top: PathBuf) -> Option<f64> {
+    let mut count = 0;
+    let elapsed = time(|| count = files(top).iter().filter(|file| std::fs::read(file).is_ok()).count());
+    (count >= ALL_FILES).then_some(elapsed)
+}
+
+fn timed(project: &Project<'_>, program: impl AsRef<Path>, words: &str) -> f64 {
+    let mut command = project.command(program.as_ref());
+    command.args(words.split(' '));
+    settle();
+    let mut outcome = None;
+    let elapsed = time(|| outcome = Some(project.outcome(&mut command)));
+    outcome.inspect(|it| assert_eq!(it.code, Some(0), "{words}: {}{}", it.stdout, it.stderr));
+    elapsed
+}
+
+fn mochi(project: &Project<'_>, words: &str) -> f64 {
+    timed(project, crate::support::sandbox::MOCHI, words)
+}
+
+fn ours(sandbox: &Sandbox, link: &Link, results: &mut Results) {
+    let mut add = |case: &str, time| results.add(case, "mochi", time);
+    for (index, command) in COMMANDS.into_iter().enumerate() {
+        let project = fresh(sandbox, &format!("cold{index}"), link);
+        let install = mochi(&project, "install");
+        add(EMPTY, install);
+        add(&first_result(command), install + run(&project, command));
+        project.ok("unmount");
+    }
+    let project = fresh(sandbox, "all", link);
+    add(READ_ALL, mochi(&project, "install") + read_all(project.dep("node_modules")).unwrap());
+    project.ok("unmount");
+    add(MATERIALIZE, mochi(&fresh(sandbox, "materialize", link), "materialize"));
+    let eager = fresh(sandbox, "eager", link);
+    add(EAGER_EMPTY, mochi(&eager, "install --mode eager"));
+    let [second, mounted] = ["second", "mounted"].map(|name| eager.checkout(name));
+    add(EAGER_FULL, mochi(&second, "install --mode eager"));
+    add(FULL, mochi(&mounted, "install"));
+    (0..5).for_each(|_| add(AGAIN, mochi(&mounted, "install")));
+    [eager, second, mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
+}
+
+fn theirs(sandbox: &Sandbox, link: &Link, tools: &Path, index: usize, results: &mut Results) {
+    let (name, command, file, settings) = SET_UPS[index];
+    let (program, words) = command.split_once(' ').unwrap();
+    let [first, second] = ["first", "second"].map(|checkout| {
+        let project = sandbox.fixture("webapp", &format!("{checkout}{index}"));
+        project.sh(&format!("rm package-lock.json; cp '{}'/{program}*lock* .", tools.display()));
+        project.write(file, settings);
+        project.write(".npmrc", format!("registry={}", link.url));
+        project.with("HOME", sandbox.root.join(format!("user{index}")).display()).with("CI", "false")
+    });
+    let install = |project| timed(project, tools.join("bin").join(program), words);
+    link.reset();
+    let empty = install(&first);
+    assert!(link.bytes() > 40_000_000, "{name} did not use the link");
+    [EMPTY, MATERIALIZE, EAGER_EMPTY].iter().for_each(|case| results.add(case, name, empty));
+    read_all(first.path("node_modules")).inspect(|reading| results.add(READ_ALL, name, empty + reading));
+    for command in COMMANDS {
+        // A layout under which a command fails has no time for it.
+        let script = format!("PATH=$PWD/node_modules/.bin:$PATH; exec {command}");
+        let mut works = false;
+        let elapsed = time(|| works = first.outcome(first.command("sh").args(["-c", &script])).code == Some(0));
+        works.then(|| results.add(&first_result(command), name, empty + elapsed));
+    }
+    let full = install(&second);
+    run(&second, COMMANDS[0]);
+    results.add(FULL, name, full);
+    (name == "bun").then(|| results.add(EAGER_FULL, name, full));
+    (0..5).for_each(|_| results.add(AGAIN, name, install(&second)));
+}
+
+/// Both read the same graph from a local index, with no cache, and must choose the same versions.
+fn resolve(tools: &Path, results: &mut Results) {
+    let sandbox = Sandbox::new();
+    crate::resolve::index(&sandbox, 500);
+    let (project, mut pages) = (sandbox.project("app", &graph::roots(0)), BTreeMap::<_, String>::new());
+    for graph::Release { name, version, needs } in graph::releases(500) {
+        let need = |(name, range): &(String, String)| match range.as_str() {
+            "2" => format!("Requires-Dist: {name}>=2\n"),
+            exact if exact.starts_with('=') => format!("Requires-Dist: {name}={exact}\n"),
+            lowest => format!("Requires-Dist: {name}>={lowest},<2\n"),
+        };
+        let metadata = format!(
+            "Metadata-Version: 2.3\nName: {name}\nVersion: {version}\n{}",
+            String::from_iter(needs.iter().map(need))
+        );
+        project.write(&format!("simple/{name}/{name}-{version}.dist-info"), metadata);
+        *pages.entry(name.clone()).or_default() +=
+            &format!("<a href='{0}'>{0}</a>\n", format_args!("{name}-{version}-py3-none-any.whl"));
+    }
+    pages.iter().for_each(|(name, page)| project.write(&format!("simple/{name}/index.html"), page));
+    project.write("wheels.py", "import glob, zipfile\nfor path in glob.glob('simple/*/*.dist-info'):\n  \
+        with zipfile.ZipFile(path[:-10] + '-py3-none-any.whl', 'w') as wheel: wheel.write(path, path.split('/')[2] + '/METADATA')");
+    project.sh("python3 wheels.py; printf 'p0\\nbase<2\\n' > wants.txt");
+    let python = project.sh("python3 -c 'import sys; print(sys.executable)'").stdout;
+    for round in 0..11 {
+        project.sh("rm -f mochi.lock chosen.txt");
+        results.add(RESOLVE, "mochi", mochi(&project.clone().home(&format!("home{round}")), "pkg lock"));
+        let words = format!(
+            "pip compile -q wants.txt -o chosen.txt --index-url ./simple --python {} --cache-dir cache{round}",
+            python.trim()
+        );
+        results.add(RESOLVE, "uv", timed(&project, tools.join("bin/uv"), &words));
+    }
+    assert_eq!(
+        [
+            project.read("mochi.lock").matches("version = \"1.14.0\"").count(),
+            project.read("chosen.txt").matches("==1.14.0").count()
+        ],
+        [50; 2]
+    );
+}
+
+pub fn compare() {
+    let (tools, link, mut results) = (set_up(&Sandbox::new()), link(SLOW), Results::default());
+    resolve(&tools, &mut results);
+    // Nothing is deleted until the end, which would slow whoever came next.
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| Sandbox::new()).collect();
+    for (round, sandbox) in rounds.iter().enumerate() {
+        for turn in (0..=SET_UPS.len()).map(|turn| (turn + round * 2) % (SET_UPS.len() + 1)) {
+            match turn.checked_sub(1) {
+                None => ours(sandbox, &link, &mut results),
+                Some(index) => theirs(sandbox, &link, &tools, index, &mut results),
+            }
+        }
+    }
+    let versions = rounds[0].folder("versions").sh(&format!(
+        "cd '{}/bin'; echo bun $(./bun -v), pnpm $(./pnpm -v), $(./uv -V | cut -d' ' -f1,2)",
+        tools.display()
+    ));
+    publish(&results, versions.stdout.trim());
+}
+
+fn publish(results: &Results, versions: &str) {
+    let installs = [EMPTY, FULL, AGAIN].map(str::to_owned).into_iter().chain(COMMANDS.map(first_result));
+    let cases = installs.chain([READ_ALL, MATERIALIZE, EAGER_EMPTY, EAGER_FULL, RESOLVE].map(str::to_owned));
+    let peers: Vec<_> = SET_UPS.iter().map(|(name, ..)| *name).chain(["uv"]).collect();
+    let mut table =
+        format!("| ms | mochi | {} | fastest peer ÷ mochi |\n{}|\n", peers.join(" | "), "|---".repeat(peers.len() + 3));
+    let mut bars = Vec::new();
+    for case in cases {
+        let of = |tool| results.0.get(&(case.clone(), tool)).map(|times| median(times.clone()));
+        let (peer, best) =
+            peers.iter().filter_map(|&peer| Some((peer, of(peer)?))).min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
+        let cells: Vec<_> = peers.iter().map(|&peer| of(peer).map_or("".into(), |time| format!("{time:.0}"))).collect();
+        let ours = of("mochi").unwrap();
+        table += &format!("| {case} | {ours:.0} | {} | {:.2} |\n", cells.join(" | "), best / ours);
+        bars.push((case, ours, peer, best));
+    }
+    let table = format!("{table}\nThe peers were {versions}.\n");
+    println!("{table}");
+    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
+    write(docs.join("peers.svg"), chart::svg(&bars));
+    let page = std::fs::read_to_string(docs.join("performance.md")).unwrap();
+    let [before, _, after] = page.split("<!-- peers -->\n").collect::<Vec<_>>()[..] else {
+        panic!("the page needs two markers")
+    };
+    write(docs.join("performance.md"), [before, &table, after].join("<!-- peers -->\n"));
+}

@@ -1,0 +1,64 @@
+//! The work that `bench/hot_paths.rs` times. It exists only for that, and is no interface.
+
+#![allow(clippy::unwrap_used)]
+
+use std::hint::black_box;
+use std::path::Path;
+
+use super::fixture;
+use crate::digest::{Blake3, Digest, Hasher, Sha256};
+use crate::fetch::Settings;
+use crate::fs::tree::{Ino, Tree};
+use crate::home::{Home, ProjectDir};
+use crate::install::{Checkout, Context, Options};
+use crate::plan::outline::Site;
+use crate::project::archive::Builder;
+use crate::project::lock::{LOCKFILE, Lock};
+use crate::registry::{index, layout};
+use crate::store::listing::Listing;
+use crate::store::{Rules, unpack::unpack};
+
+/// Calls `time` with the name and the work of each.
+pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
+    let folder = tempfile::tempdir().unwrap();
+    let (registry, project) = (folder.path().join("registry"), ProjectDir(folder.path().join("app")));
+    fixture::index(&registry).and(fixture::project(project.root(), "app", &super::graph::roots(0))).unwrap();
+    let context = Context::new(project.0.clone(), Home(folder.path().join("home")), Settings::default(), true);
+    let options = Options { registry: url::Url::from_directory_path(&registry).ok(), ..Options::default() };
+    Checkout::load(&context, &project, &options).unwrap();
+
+    let name = "p0".parse().unwrap();
+    let bytes = std::fs::read(registry.join(layout::index(&name))).unwrap();
+    time("index/parse 20 versions", &mut || drop(black_box(index::parse(&name, &bytes).unwrap())));
+    let source = std::fs::read_to_string(project.root().join(LOCKFILE)).unwrap();
+    time("lock/parse 500 packages", &mut || drop(black_box(Lock::parse(&source, Path::new(LOCKFILE)).unwrap())));
+
+    let webapp = ProjectDir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/webapp"));
+    let plan = || Checkout::load(&context, &webapp, &options).unwrap().plan;
+    time("npm/plan webapp", &mut || drop(black_box(plan())));
+    let fetcher = context.fetcher(&plan(), Settings::default()).unwrap();
+    let tree =
+        || Some(Tree::new(fetcher.clone(), Site::Mount)).filter(|tree| tree.show(&fetcher.job()).is_ok()).unwrap();
+    time("tree/build webapp", &mut || drop(black_box(tree())));
+    let tree = tree();
+    let modules = tree.lookup(Ino(1), "node_modules").ok().flatten().unwrap().ino;
+    time("tree/lookup", &mut || assert!(matches!(tree.lookup(modules, black_box("react")), Ok(Some(_)))));
+
+    let mut builder = Builder::new(1 << 21).unwrap();
+    for (index, text) in source.as_bytes().chunks(2000).cycle().take(1000).enumerate() {
+        builder.add(&format!("lib/{index:04}.js"), false, text.len() as u64, text).unwrap();
+    }
+    let archive = builder.finish().unwrap();
+    time("store/unpack 1,000 files", &mut || {
+        drop(unpack(&archive.bytes[..], Rules::Mochi, &mut std::io::sink()).unwrap())
+    });
+    time("listing/parse 1,000 files", &mut || {
+        drop(black_box(Listing::parse(archive.listing.as_bytes().to_vec()).unwrap()))
+    });
+    let (megabyte, digest) = (vec![7; 1 << 20], Digest::Mochi { blake3: Blake3([0; 32]), sha256: Sha256([0; 32]) });
+    time("digest/dual hash 1 MiB", &mut || {
+        let mut hasher = Hasher::for_digest(&digest);
+        hasher.update(&megabyte);
+        black_box(hasher.finish());
+    });
+}

@@ -1,0 +1,96 @@
+//! Lets an install of a mounted npm project see that it has nothing to do without parsing the lock,
+//! which would be most of its time. It stands on a hash of all that the last install went by.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::mount::{self, Found};
+use super::state::STATE;
+use super::{Context, Options, unplugged};
+use crate::digest::Blake3;
+use crate::disk::{self, Audience};
+use crate::fetch::Settings;
+use crate::home::ProjectDir;
+use crate::npm::{self, Npmrc};
+use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
+use crate::surface;
+
+const FILE: &str = "receipt.json";
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Receipt {
+    /// What the install began from, and what it left.
+    pub(super) inputs: Blake3,
+    pub(super) left: Blake3,
+    /// The workspaces, whose manifests and patches count too.
+    pub(super) sources: Vec<String>,
+    pub(super) folders: Vec<String>,
+    pub(super) surface: Blake3,
+    pub(super) orders: Blake3,
+    pub(super) packages: usize,
+    pub(super) has_own_scripts: bool,
+}
+
+fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -> Blake3 {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(facts.as_bytes());
+    for path in paths {
+        let size = std::fs::metadata(&path).ok().filter(|it| it.is_file()).map(|metadata| metadata.len());
+        hasher.update(format!("{:?}{size:?}", path.as_ref()).as_bytes());
+        if size.is_some_and(|size| size <= crate::text::MAX_LOCK) {
+            let _ = std::fs::File::open(path).and_then(|file| hasher.update_reader(file).map(drop));
+        }
+    }
+    Blake3::from(&hasher)
+}
+
+/// `None` unless this is an npm project and no more.
+pub(super) fn inputs(
+    context: &Context,
+    project: &ProjectDir,
+    options: &Options,
+    settings: &Settings,
+) -> Option<Blake3> {
+    let root = project.root();
+    let lock =
+        npm::lock_path(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
+    let mut preferring = context.store.prefer_unplugged();
+    preferring.sort_unstable();
+    let node = npm::tool::node().and_then(|path| Some((std::fs::metadata(&path).ok()?.len(), path)));
+    let options = Options { is_explicit: false, ..options.clone() };
+    let facts = format!("{:?}", (options, settings, Npmrc::load(root).ok()?, preferring, node, super::is_ci()));
+    Some(hash_files(&facts, [lock, root.join(npm::MANIFEST), project.private(unplugged::BY_HAND)]))
+}
+
+pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
+    let folders = sources.iter().map(String::as_str).chain([""]).map(|folder| project.root().join(folder));
+    let sources =
+        folders.flat_map(|folder| npm::unplug::patches(&folder).into_iter().chain([folder.join(npm::MANIFEST)]));
+    let own = [STATE, unplugged::LEDGER, "stamp"].map(|file| project.private(file));
+    hash_files("", sources.chain(own).chain([context.home.config(npm::registry::REMEMBERED)]))
+}
+
+impl Receipt {
+    /// It is only a short cut, so failing to write it is no error.
+    pub(super) fn save(&self, project: &ProjectDir) {
+        let _ = serde_json::to_vec(self).map(|bytes| disk::replace(&project.private(FILE), &bytes, Audience::Private));
+    }
+
+    /// The receipt, if an install would change nothing. A bad one is left for the next to replace.
+    pub(super) fn holding(context: &Context, project: &ProjectDir, options: &Options, inputs: Blake3) -> Option<Self> {
+        let receipt: Self = serde_json::from_slice(&std::fs::read(project.private(FILE)).ok()?).ok()?;
+        let is_serving = || match mount::find(project) {
+            Ok(Found::Live(live)) => {
+                live.hello.orders == receipt.orders && live.suits(context, project, options.allow_other)
+            }
+            _ => false,
+        };
+        let holds = receipt.inputs == inputs
+            && !(receipt.has_own_scripts && options.is_explicit)
+            && receipt.left == left(context, project, &receipt.sources)
+            && surface::hash_on_disk(project.root(), &receipt.folders).is_ok_and(|hash| hash == receipt.surface)
+            && is_serving();
+        holds.then_some(receipt)
+    }
+}
