@@ -2,7 +2,8 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 pub(crate) trait IfFound<T> {
     /// Turns "no such file" into `None`.
@@ -40,6 +41,7 @@ pub(crate) fn replace_with(
     write: impl FnOnce(&mut File) -> io::Result<()>,
 ) -> io::Result<()> {
     let folder = path.parent().unwrap_or(Path::new("."));
+    #[cfg_attr(windows, expect(unused_mut))]
     let mut builder = tempfile::Builder::new();
     #[cfg(unix)]
     if audience == Audience::Shared {
@@ -69,16 +71,34 @@ pub(crate) fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) ->
 
 /// Renames `from` to `to`, making the folders above `to` as needed.
 pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
-    in_folder(to.parent().unwrap_or(to), || fs_err::rename(from, to))
+    in_folder(to.parent().unwrap_or(to), || crate::platform::rename(from, to))
 }
 
 /// Removes a file, a link or a whole folder. Links are never followed.
 pub(crate) fn remove(path: &Path) -> io::Result<()> {
     match fs_err::symlink_metadata(path).if_found()? {
         Some(metadata) if metadata.is_dir() => fs_err::remove_dir_all(path).if_found().map(drop),
+        // To Windows a junction is a folder.
+        Some(metadata) if cfg!(windows) && metadata.is_symlink() && std::fs::remove_dir(path).is_ok() => Ok(()),
         Some(_) => fs_err::remove_file(path).if_found().map(drop),
         None => Ok(()),
     }
+}
+
+/// The path, size and mtime of each file below `top`, sorted. Links have no mtime here.
+pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(PathBuf, u64, Option<SystemTime>)> {
+    let (mut files, mut stack) = (Vec::new(), vec![PathBuf::new()]);
+    while let Some(folder) = stack.pop() {
+        for entry in std::fs::read_dir(top.join(&folder)).into_iter().flatten().flatten() {
+            let (path, Ok(metadata)) = (folder.join(entry.file_name()), entry.metadata()) else { continue };
+            match metadata.is_dir() {
+                true => stack.extend((!skips(&entry.path())).then_some(path)),
+                false => files.push((path, metadata.len(), metadata.modified().ok().filter(|_| metadata.is_file()))),
+            }
+        }
+    }
+    files.sort_unstable();
+    files
 }
 
 /// Adds the action and the path to an error from a call that does not name them.

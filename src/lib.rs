@@ -1,5 +1,8 @@
 //! Mochi, a lazy dependency filesystem. The interface is the `mochi` command; see its README.
 
+// What only the mount uses is still compiled, and so type-checked, everywhere.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code))]
+
 mod bench;
 mod cli;
 mod digest;

@@ -1,6 +1,6 @@
 //! Spreads blocking work over the machine's cores.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub(crate) fn cores() -> usize {
     static CORES: std::sync::LazyLock<usize> =
@@ -27,4 +27,23 @@ pub(crate) fn map<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) 
     let mut results = results.into_inner();
     results.sort_unstable_by_key(|(index, _)| *index);
     results.into_iter().map(|(_, result)| result).collect()
+}
+
+/// Works through a package's files in batches. One package can have half of a project's files,
+/// and would otherwise keep one core busy long after the rest are done.
+pub(crate) fn try_batches<T: Sync, E: Send>(files: &[T], work: impl Fn(&[T]) -> Result<(), E> + Sync) -> Result<(), E> {
+    const BATCH: usize = 500;
+    if files.len() < BATCH * 4 {
+        return work(files);
+    }
+    // From both ends, since two threads in one folder wait for each other.
+    let mut batches: std::collections::VecDeque<_> = files.chunks(BATCH).collect();
+    let batches =
+        Vec::from_iter((0..).map_while(|turn| if turn % 2 == 0 { batches.pop_front() } else { batches.pop_back() }));
+    let has_failed = AtomicBool::new(false);
+    let attempt = |batch: &&[T]| match has_failed.load(Relaxed) {
+        true => Ok(()),
+        false => work(batch).inspect_err(|_| has_failed.store(true, Relaxed)),
+    };
+    map(&batches, attempt).into_iter().collect()
 }

@@ -134,12 +134,12 @@ impl<'a> Surface<'a> {
                 match wanted {
                     Wanted::Folder | Wanted::Unplugged => {}
                     Wanted::Package(planned) => survey.packages.push((path, planned)),
-                    Wanted::Link(text)
-                        if kind.is_some()
-                            && std::fs::read_link(root.join(&path)).is_ok_and(|actual| actual == Path::new(text)) => {}
                     Wanted::Link(text) => {
-                        survey.strays.extend(kind.map(|_| path.clone()));
-                        survey.missing_links.push((path, text.clone()));
+                        take_shims(folder, name, |shim| _ = present.remove(shim));
+                        if kind.is_none() || !platform::is_link(&root.join(&path), text) {
+                            survey.strays.extend(kind.map(|_| path.clone()));
+                            survey.missing_links.push((path, text.clone()));
+                        }
                     }
                 }
             }
@@ -167,6 +167,12 @@ pub(crate) fn hash_on_disk(root: &Path, folders: &[String]) -> io::Result<Blake3
         }
     }
     Ok(Blake3::from(&hasher))
+}
+
+/// Calls `take` with each other name that a link takes in its folder.
+pub(crate) fn take_shims(folder: &str, name: &str, mut take: impl FnMut(&str)) {
+    let suffixes = platform::BIN_SUFFIXES[1..].iter().filter(|_| folder.trim_end_matches('/').ends_with(".bin"));
+    suffixes.for_each(|suffix| take(&format!("{name}{suffix}")));
 }
 
 fn is_ours(name: &str) -> bool {
@@ -201,11 +207,11 @@ impl Survey<'_> {
         let mut links: Vec<_> = self.missing_links.iter().map(|(path, text)| (root.join(path), text)).collect();
         links.sort_by_key(|(path, _)| path.parent().is_some_and(|folder| folder.ends_with(".bin")));
         let mut present = links.iter().filter(|(path, text)| !is_dangling_bin(path, text));
-        present.try_for_each(|(path, text)| platform::symlink(text, path))
+        present.try_for_each(|(path, text)| platform::link(text, path, path))
     }
 
     pub(crate) fn link(&self, root: &Path) -> io::Result<()> {
-        self.missing_links.iter().try_for_each(|(path, text)| platform::symlink(text, &root.join(path)))
+        self.missing_links.iter().try_for_each(|(path, text)| platform::link(text, &root.join(path), &root.join(path)))
     }
 }
 

@@ -9,11 +9,28 @@ permissions:
   contents: read
 
 jobs:
-  check:
+  linux:
     runs-on: ubuntu-latest
     timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        script: [run, package]
     steps:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
-      - run: bash .ci/run
+      - run: bash .ci/${{ matrix.script }}
+
+  elsewhere:
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, windows-latest]
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - run: cargo test --locked

@@ -48,7 +48,7 @@ pub(super) fn choice<T: ValueEnum>(flag: Option<T>, name: &str) -> Result<Option
 
 pub(super) fn context(global: &Global) -> Result<Context> {
     let start = global.directory.clone().unwrap_or_else(|| ".".into());
-    let cwd = fs_err::canonicalize(&start).map_err(|error| {
+    let cwd = crate::platform::canonicalize(&start).map_err(|error| {
         Error::from(error).context("the working folder cannot be used").hint("change to a folder that exists")
     })?;
     let seconds = |value: &str| Duration::try_from_secs_f64(value.parse().ok()?).ok().filter(|time| !time.is_zero());

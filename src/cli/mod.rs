@@ -4,6 +4,7 @@ mod args;
 mod clean;
 #[cfg(target_os = "linux")]
 mod daemon;
+mod help;
 mod install;
 mod materialize;
 mod mount;
@@ -23,7 +24,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{FromArgMatches, Parser, Subcommand};
 
 use crate::error::Result;
 use crate::install::Context;
@@ -80,13 +81,24 @@ enum Command {
     PackStatus(pack_status::Args),
     #[command(subcommand)]
     Pkg(pkg::Command),
+    /// Print a script that completes mochi's commands in a shell
+    Completions {
+        shell: clap_complete::Shell,
+    },
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Daemon(daemon::Args),
 }
 
+enum Outcome {
+    Code(ExitCode),
+    /// End as a command that we ran has ended, once all is tidied.
+    Like(std::process::ExitStatus),
+}
+
 pub(crate) fn main() -> ExitCode {
-    let Cli { command, global } = Cli::parse();
+    let Cli { command, global } =
+        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
     #[cfg(target_os = "linux")]
     if let Command::Daemon(args) = command {
         return daemon::run(&args, &global);
@@ -113,7 +125,8 @@ pub(crate) fn main() -> ExitCode {
         outcome
     };
     match run() {
-        Ok(code) => code,
+        Ok(Outcome::Code(code)) => code,
+        Ok(Outcome::Like(status)) => crate::platform::exit_like(status),
         Err(error) => {
             output::error(&error);
             ExitCode::from(if error.is_usage() { 2 } else { 1 })
@@ -121,10 +134,10 @@ pub(crate) fn main() -> ExitCode {
     }
 }
 
-fn dispatch(command: Command, context: &Context) -> Result<ExitCode> {
+fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
     match command {
         Command::Run(args) => return run::run(&args, context),
-        Command::Status(args) => return status::run(&args, context),
+        Command::Status(args) => return status::run(&args, context).map(Outcome::Code),
         Command::Install(args) => install::run(args, context),
         Command::Materialize(args) => materialize::run(&args, context),
         Command::Mount(args) => mount::run(&args, context),
@@ -134,9 +147,10 @@ fn dispatch(command: Command, context: &Context) -> Result<ExitCode> {
         Command::Profile(command) => profile::run(command, context),
         Command::Pack(args) => pack::run(&args, context),
         Command::PackStatus(args) => pack_status::run(&args, context),
+        Command::Completions { shell } => help::completions(shell),
         Command::Pkg(command) => pkg::run(command, context),
         #[cfg(target_os = "linux")]
         Command::Daemon(_) => Ok(()),
     }?;
-    Ok(ExitCode::SUCCESS)
+    Ok(Outcome::Code(ExitCode::SUCCESS))
 }

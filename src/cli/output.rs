@@ -17,14 +17,21 @@ use crate::error::{Error, Printable, Result};
 
 static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
-/// Writes lines of data. A reader that has stopped listening, as `head` does, is no error.
+/// Writes lines of data.
 pub(super) fn lines<T: AsRef<str>>(lines: impl IntoIterator<Item = T>) -> Result<()> {
     let mut stdout = io::BufWriter::new(io::stdout().lock());
-    match lines
-        .into_iter()
-        .try_for_each(|line| writeln!(stdout, "{}", Printable(line.as_ref())))
-        .and_then(|()| stdout.flush())
-    {
+    let written = lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", Printable(line.as_ref())));
+    unless_closed(written.and_then(|()| stdout.flush()))
+}
+
+/// Writes our own text as it is.
+pub(super) fn verbatim(bytes: &[u8]) -> Result<()> {
+    unless_closed(io::stdout().write_all(bytes))
+}
+
+/// A reader that has stopped listening, as `head` does, is no error.
+fn unless_closed(result: io::Result<()>) -> Result<()> {
+    match result {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }

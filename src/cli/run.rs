@@ -1,20 +1,15 @@
 use std::ffi::OsString;
-use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, ExitStatus};
 use std::time::Instant;
 
-use rustix::process::{Pid, Signal, kill_process};
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use signal_hook::iterator::SignalsInfo;
-use signal_hook::iterator::exfiltrator::WithOrigin;
-
 use super::args::repeated;
-use super::output;
+use super::{Outcome, output};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
 use crate::home::ProjectDir;
 use crate::install::{self, Context};
 use crate::npm::{self, Manifest, Npmrc, Shell};
+use crate::platform::{self, supervise};
 
 /// Install if needed, run a script or a command, and explain any fetch that failed meanwhile
 #[derive(clap::Args)]
@@ -34,8 +29,9 @@ pub(super) struct Args {
 fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<Command>> {
     let folders = || context.cwd.ancestors().take_while(|folder| folder.starts_with(project.root()));
     if let ([], [program, arguments @ ..]) = (&args.script[..], &args.command[..]) {
-        let mut command = Command::new(program);
-        command.args(arguments).current_dir(&context.cwd).env("PATH", npm::search_path(folders(), None));
+        let path = npm::search_path(folders(), None);
+        let mut command = Command::new(platform::program(program, &path));
+        command.args(arguments).current_dir(&context.cwd).env("PATH", path);
         return Ok(vec![command]);
     }
     let folder = folders().find(|folder| folder.join(npm::MANIFEST).is_file()).ok_or_else(|| {
@@ -64,14 +60,12 @@ fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<
     Ok([before, Some(main), after].into_iter().flatten().collect())
 }
 
-pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
+pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let project = install::locate(&context.cwd)?;
     let mut commands = commands(args, context, &project)?;
-    let Some((last, first)) = commands.split_last_mut() else { return Ok(ExitCode::SUCCESS) };
-    let open_files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    super::install::and_report(context, &project, &repeated(context, &project)?)?;
-    // The install may have raised the limit, and the command should not inherit that.
-    let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, open_files);
+    let Some((last, first)) = commands.split_last_mut() else { return Ok(Outcome::Code(ExitCode::SUCCESS)) };
+    let options = repeated(context, &project)?;
+    platform::keeping_file_limit(|| super::install::and_report(context, &project, &options))?;
     let start = Instant::now();
     let failure = first.iter_mut().map(supervise).find(|outcome| !outcome.as_ref().is_ok_and(ExitStatus::success));
     let outcome = failure.unwrap_or_else(|| supervise(last));
@@ -87,48 +81,14 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
         install::hint_at_packs(&project, report.would_gain_from_packs);
     }
     match outcome {
-        Ok(status) => Ok(pass_on(status, context)),
+        Ok(status) => Ok(Outcome::Like(status)),
         Err(error) => {
             let code = if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 };
             output::error(
                 &Error::other(format!("could not run `{}`: {error}", last.get_program().display()))
                     .hint("check its name, and that it is installed"),
             );
-            Ok(ExitCode::from(code))
+            Ok(Outcome::Code(ExitCode::from(code)))
         }
     }
-}
-
-/// Waits for the command, handing it the signals that were sent to us.
-fn supervise(command: &mut Command) -> std::io::Result<ExitStatus> {
-    let mut signals = SignalsInfo::<WithOrigin>::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
-    let mut child = command.spawn()?;
-    loop {
-        if let Some(status) = child.try_wait()? {
-            return Ok(status);
-        }
-        // Ctrl-C comes from the kernel, which sends it to the command as well.
-        for origin in signals
-            .wait()
-            .filter(|origin| origin.signal != SIGCHLD && (origin.process.is_some() || origin.signal == SIGHUP))
-        {
-            if let Some(signal) = Signal::from_named_raw(origin.signal) {
-                let _ = kill_process(Pid::from_child(&child), signal);
-            }
-        }
-    }
-}
-
-/// A shell stops its script only if its child really dies of the signal, so we do.
-fn pass_on(status: ExitStatus, context: &Context) -> ExitCode {
-    if let Some(signal) = status.signal() {
-        context.store.close();
-        // The command has dumped its own core, which ours would overwrite.
-        let _ = rustix::process::setrlimit(
-            rustix::process::Resource::Core,
-            rustix::process::Rlimit { current: Some(0), maximum: Some(0) },
-        );
-        let _ = signal_hook::low_level::emulate_default_handler(signal);
-    }
-    ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
 }

@@ -73,10 +73,8 @@ impl Checker<'_> {
                     below.push((format!("{prefix}{name}/"), attr));
                     None
                 }
-                (Type::Link, Some(metadata))
-                    if metadata.is_symlink()
-                        && fs_err::read_link(path())? == Path::new(&self.tree.read_link(attr.ino)?) =>
-                {
+                (Type::Link, Some(_)) if platform::is_link(&path(), &self.tree.read_link(attr.ino)?) => {
+                    surface::take_shims(&prefix, &name, |shim| drop(present.remove(shim)));
                     None
                 }
                 (Type::File { executable }, Some(metadata))

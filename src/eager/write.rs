@@ -9,7 +9,7 @@ use super::{Halt, children};
 use crate::disk::{self, IfFound};
 use crate::fs::tree::{Attr, Tree, Type};
 use crate::store::Temp;
-use crate::{platform, surface};
+use crate::{parallel, platform, surface};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -22,7 +22,7 @@ impl Writer<'_> {
     /// `staging` is an unused path on the same filesystem as `target`.
     pub(super) fn replace(&self, top: Attr, staging: PathBuf, target: &Path) -> Result<Folders, Halt> {
         let (new, old) = (Temp(staging.with_extension("new")), Temp(staging.with_extension("old")));
-        let (mut folders, mut links) = (vec![(String::new(), top)], Vec::new());
+        let (mut folders, mut files, mut links) = (vec![(String::new(), top)], Vec::new(), Vec::new());
         disk::in_folder(staging.parent().unwrap_or(&staging), || fs_err::create_dir(&new.0))?;
         let mut next = 0;
         while let Some((prefix, folder)) = folders.get(next).cloned() {
@@ -34,24 +34,27 @@ impl Writer<'_> {
                         fs_err::create_dir(&path)?;
                         folders.push((format!("{prefix}{name}/"), attr));
                     }
-                    Type::File { executable } => self.file(&attr, executable, &path, target)?,
+                    Type::File { executable } => files.push((attr, executable, path)),
                     Type::Link => links.push((path, self.tree.read_link(attr.ino)?)),
                 }
             }
             next += 1;
         }
+        parallel::try_batches(&files, |files| {
+            files.iter().try_for_each(|(attr, executable, path)| self.file(attr, *executable, path, target))
+        })?;
         for (path, text) in links.iter().filter(|(path, text)| !surface::is_dangling_bin(path, text)) {
-            platform::symlink(text, path)?;
+            platform::link(text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;
         }
         for (prefix, attr) in &folders {
             platform::seal(&new.0.join(prefix), true, attr.mtime)?;
         }
-        match fs_err::rename(target, &old.0).if_found() {
+        match platform::rename(target, &old.0).if_found() {
             // overlayfs will not rename a folder that comes from a lower layer.
             Err(error) if error.kind() == std::io::ErrorKind::CrossesDevices => disk::remove(target)?,
             result => drop(result?),
         }
-        fs_err::rename(&new.0, target)?;
+        platform::rename(&new.0, target)?;
         Ok(folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect())
     }
 

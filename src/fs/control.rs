@@ -4,8 +4,6 @@
 //! daemon.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::digest::Blake3;
+#[cfg(target_os = "linux")]
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Failed, Settings};
 use crate::home::Home;
@@ -101,9 +100,10 @@ pub(crate) fn receive<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
     Ok(serde_json::from_slice(&line)?)
 }
 
-pub(crate) fn call<T: DeserializeOwned>(socket: &Path, request: &Request, patience: Duration) -> Result<T> {
+#[cfg(target_os = "linux")]
+pub(crate) fn call<T: DeserializeOwned>(socket: &std::path::Path, request: &Request, patience: Duration) -> Result<T> {
     let exchange = || {
-        let stream = UnixStream::connect(socket)?;
+        let stream = std::os::unix::net::UnixStream::connect(socket)?;
         stream.set_read_timeout(Some(patience))?;
         send(&stream, request)?;
         let answer = receive(&stream)?;

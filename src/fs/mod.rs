@@ -5,6 +5,7 @@ pub(crate) mod control;
 pub(crate) mod daemon;
 #[cfg(target_os = "linux")]
 mod fuse;
+#[cfg(target_os = "linux")]
 pub(crate) mod mounts;
 mod nodes;
 #[cfg(target_os = "linux")]

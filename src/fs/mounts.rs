@@ -108,16 +108,8 @@ impl Mount {
 
     /// Only root may; others go through the setuid helper.
     fn unmount(&self, force: bool) -> bool {
-        #[cfg(target_os = "linux")]
-        {
-            use rustix::mount::UnmountFlags as Flags;
-            let force = if force { Flags::FORCE } else { Flags::empty() };
-            rustix::mount::unmount(&self.point, Flags::DETACH | Flags::NOFOLLOW | force).is_ok()
-        }
-        #[cfg(not(target_os = "linux"))]
-        {
-            let _ = force;
-            false
-        }
+        use rustix::mount::UnmountFlags as Flags;
+        let force = if force { Flags::FORCE } else { Flags::empty() };
+        rustix::mount::unmount(&self.point, Flags::DETACH | Flags::NOFOLLOW | force).is_ok()
     }
 }

@@ -74,7 +74,7 @@ pub(crate) fn clean(project: &ProjectDir) -> Result<bool> {
     if !project.dot_mochi().is_dir() {
         return Ok(false);
     }
-    let _turn = lock(project)?;
+    let turn = lock(project)?;
     mount::stop(project, false)?;
     Ledger::load(project).retire(project, |_, _| false)?;
     let state = State::load(project);
@@ -84,6 +84,8 @@ pub(crate) fn clean(project: &ProjectDir) -> Result<bool> {
             state.as_ref().is_some_and(|state| state.shape != Shape::Eager),
         )?;
     }
+    // Windows keeps a folder for as long as a file in it is open.
+    let _turn = Some(turn).filter(|_| cfg!(unix));
     disk::remove(&project.dot_mochi())?;
     Ok(true)
 }

@@ -4,6 +4,7 @@ mod checkout;
 mod context;
 mod lifecycle;
 mod modes;
+#[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
 mod npm;
 mod receipt;
@@ -25,7 +26,9 @@ use crate::plan::{PackageId, Plan};
 use crate::surface::Surface;
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
-pub(crate) use lifecycle::{clean, daemon, remount, take_over, unmount};
+#[cfg(target_os = "linux")]
+pub(crate) use lifecycle::take_over;
+pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 use npm::{Npm, Unplugged};
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
@@ -135,9 +138,10 @@ fn is_ci() -> bool {
 
 pub(crate) fn with_mount_cure(error: Error) -> Error {
     match error.is(Code::MountRefused) {
-        true => error
-            .context("the mount was refused")
-            .hint("use `mochi install --mode eager`, or install fuse3 and allow this user to open /dev/fuse"),
+        true => error.context("the mount was refused").hint(match cfg!(target_os = "linux") {
+            true => "use `mochi install --mode eager`, or install fuse3 and allow this user to open /dev/fuse",
+            false => "use `mochi install`, which writes real files here",
+        }),
         false => error,
     }
 }

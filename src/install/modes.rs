@@ -23,6 +23,7 @@ impl Installer<'_> {
 
     pub(super) fn install(&self) -> Result<Installed> {
         match self.options.mode {
+            Mode::Auto if !cfg!(target_os = "linux") => self.eager(),
             Mode::Auto if is_ci() && !self.plan.roots.is_empty() => {
                 tracing::info!("installing eagerly, since CI is set; `--mode mount` mounts all the same");
                 self.eager()
@@ -47,7 +48,8 @@ impl Installer<'_> {
         let (context, project, allow_other) = (self.context, self.project, self.options.allow_other);
         let ensure = || mount::ensure(context, project, orders, allow_other);
         // With nothing to lose and nothing to fetch first, the links are made while the daemon starts.
-        let is_blank = self.old.is_none() && survey.strays.is_empty() && shadowing.is_empty();
+        let is_blank =
+            cfg!(target_os = "linux") && self.old.is_none() && survey.strays.is_empty() && shadowing.is_empty();
         let is_new_daemon = match is_blank {
             true => std::thread::scope(|scope| {
                 let daemon = std::thread::Builder::new().spawn_scoped(scope, ensure)?;

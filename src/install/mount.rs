@@ -89,12 +89,6 @@ pub(super) fn ensure(context: &Context, project: &ProjectDir, orders: Blake3, al
     start(context, project, allow_other).map(|()| true)
 }
 
-#[cfg(not(target_os = "linux"))]
-fn start(_: &Context, _: &ProjectDir, _: bool) -> Result<()> {
-    Err(Error::new(Code::MountRefused, "mounting needs Linux"))
-}
-
-#[cfg(target_os = "linux")]
 fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<()> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
     // `fusermount3` opens the device as the user too, so nothing can succeed without this.

@@ -79,8 +79,9 @@ impl Ledger {
         let by_npm =
             std::fs::metadata(project.root().join("node_modules/.package-lock.json")).and_then(|it| it.modified()).ok();
         let mtimes = |path: &RelPath| {
-            let files = is_real_folder(project, path).then(|| files(&project.root().join(path.as_str())));
-            Vec::from_iter(files.into_iter().flatten().map(|(.., mtime)| mtime))
+            let files = is_real_folder(project, path)
+                .then(|| disk::files_below(&project.root().join(path.as_str()), |_| false));
+            Vec::from_iter(files.into_iter().flatten().filter_map(|(.., mtime)| mtime))
         };
         // Only our files are dated in the past.
         let is_ours = |mtimes: &[SystemTime]| mtimes.iter().any(|mtime| *mtime < Key::latest_mtime());
@@ -133,26 +134,11 @@ pub(super) fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
     Ok(())
 }
 
-/// The path, size and mtime of all that is below `top`, folders aside.
-fn files(top: &Path) -> Vec<(PathBuf, u64, SystemTime)> {
-    let (mut files, mut stack) = (Vec::new(), vec![PathBuf::new()]);
-    while let Some(folder) = stack.pop() {
-        for entry in std::fs::read_dir(top.join(&folder)).into_iter().flatten().flatten() {
-            let (path, Ok(metadata)) = (folder.join(entry.file_name()), entry.metadata()) else { continue };
-            match metadata.modified().ok().filter(|_| metadata.is_file()) {
-                _ if metadata.is_dir() => stack.push(path),
-                mtime => files.push((path, metadata.len(), mtime.unwrap_or(Key::latest_mtime()))),
-            }
-        }
-    }
-    files.sort_unstable();
-    files
-}
-
 pub(super) fn fingerprint(top: &Path) -> Blake3 {
     let mut hasher = blake3::Hasher::new();
-    for (path, size, mtime) in files(top) {
-        let nanos = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos();
+    for (path, size, mtime) in disk::files_below(top, |_| false) {
+        let nanos =
+            mtime.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
         hasher.update(path.as_os_str().as_encoded_bytes()).update(format!("\0{size} {nanos}\0").as_bytes());
     }
     Blake3::from(&hasher)

@@ -55,7 +55,8 @@ impl Shell {
         arguments: &[OsString],
     ) -> Option<Command> {
         let script = manifest.script(event, |file| folder.join(file).is_file())?;
-        let mut command = crate::platform::shell_command(&self.program, script, arguments);
+        let path = search_path(folder.ancestors(), self.gyp_folder.as_deref());
+        let mut command = crate::platform::shell_command(&self.program, script, arguments, &path);
         let is_settable =
             |name: &str, value: &OsStr| !name.contains(['=', '\0']) && !value.as_encoded_bytes().contains(&0);
         let own = manifest.variables().into_iter().map(|(name, value)| (name, value.into()));
@@ -65,7 +66,7 @@ impl Shell {
             .env("npm_package_json", folder.join(super::MANIFEST))
             .env("npm_lifecycle_event", event)
             .env("npm_lifecycle_script", script)
-            .env("PATH", search_path(folder.ancestors(), self.gyp_folder.as_deref()));
+            .env("PATH", path);
         Some(command)
     }
 }

@@ -14,8 +14,8 @@ pub(crate) const MAX_COMPONENT: usize = 255;
 pub(crate) struct RelPath(String);
 
 pub(crate) fn is_component(name: &str) -> bool {
-    let forbidden: &[char] = if cfg!(windows) { &['/', '\0', '\\', ':'] } else { &['/', '\0'] };
-    !matches!(name, "" | "." | "..") && name.len() <= MAX_COMPONENT && !name.contains(forbidden)
+    let is_reserved = name.contains(['/', '\0']) || (cfg!(windows) && crate::platform::is_reserved_on_windows(name));
+    !matches!(name, "" | "." | "..") && name.len() <= MAX_COMPONENT && !is_reserved
 }
 
 impl RelPath {

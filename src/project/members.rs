@@ -35,7 +35,7 @@ pub(super) fn expand(root: &Path, info: &WorkspaceInfo) -> Result<BTreeSet<Strin
                     .error(Code::NoManifest, format!("the member `{pattern}` has no {MANIFEST}"))
                     .hint("correct the path, or run `mochi pkg init` there"));
             }
-            if !fs_err::canonicalize(&path)?.starts_with(root) {
+            if !crate::platform::canonicalize(&path)?.starts_with(root) {
                 return Err(leaves(&folder, at));
             }
             members.insert(folder);

@@ -137,7 +137,7 @@ impl Workspace {
         // A path dependency inherits from the workspace that it is a member of.
         let inherits = manifest.dependencies.values().any(|dependency| dependency.origin == Origin::Inherited);
         let foreign = if inherits && !is_member {
-            read(&find_root(&fs_err::canonicalize(manifest.folder())?)?, None)?
+            read(&find_root(&crate::platform::canonicalize(manifest.folder())?)?, None)?
         } else {
             None
         };

@@ -7,21 +7,26 @@ use std::path::Path;
 use super::contents::{Spool, verify};
 use super::listing::{EntryId, FileInfo};
 use super::{Contents, Damaged, MARKER, Store};
-use crate::{disk, platform};
+use crate::{disk, parallel, platform};
 
 impl Store {
     /// Makes the tree whole, and lets the spool go. `pause` runs between files; it may wait, and
     /// returns false to abandon the work.
-    pub(crate) fn write_tree(&self, contents: &Contents, pause: &dyn Fn() -> bool) -> io::Result<()> {
+    pub(crate) fn write_tree(&self, contents: &Contents, pause: &(dyn Fn() -> bool + Sync)) -> io::Result<()> {
         let Some(spool) = contents.spool.lock().clone() else { return Ok(()) };
         let _span = tracing::debug_span!("fetch.extract").entered();
         let _pin = self.pin(contents.key);
-        let mut writer = Writer { contents, source: File::open(&spool.path.0)?, spool: &spool, buffer: Vec::new() };
+        let mut writer = Writer::new(contents, &spool)?;
         if contents.tree.is_dir() {
             self.mend(&mut writer)?;
         } else {
             let temp = self.temp()?;
-            writer.write_all(&temp.0, pause)?;
+            writer.write_all(&temp.0, pause).map_err(|error| match error.kind() {
+                io::ErrorKind::AlreadyExists => io::Error::other(format!(
+                    "two of its names differ only in case, which this volume ignores; use a case-sensitive one: {error}"
+                )),
+                _ => error,
+            })?;
             match disk::rename(&temp.0, &contents.tree) {
                 Err(_) if contents.tree.is_dir() => {}
                 Err(error) if error.kind() == io::ErrorKind::NotADirectory => {
@@ -87,9 +92,11 @@ impl Contents {
     pub(crate) fn check_tree(&self, always_hash: bool) -> Result<(), Damaged> {
         let is_of_this_boot = platform::changed_in_this_boot(&fs_err::metadata(&self.tree).map_err(Damaged)?);
         let hash = always_hash || !is_of_this_boot;
-        for (id, info) in self.listing().files() {
-            self.check_file(id, &info, hash).map_err(|error| Damaged(disk::at(&self.path(id), "check", error)))?;
-        }
+        parallel::try_batches(&Vec::from_iter(self.listing().files()), |files| {
+            files.iter().try_for_each(|(id, info)| {
+                self.check_file(*id, info, hash).map_err(|error| Damaged(disk::at(&self.path(*id), "check", error)))
+            })
+        })?;
         if !self.marker_is_right() {
             return Err(Damaged(io::Error::other(format!("its {MARKER} is wrong"))));
         }
@@ -121,20 +128,24 @@ struct Writer<'a> {
     buffer: Vec<u8>,
 }
 
-impl Writer<'_> {
-    fn write_all(&mut self, top: &Path, pause: &dyn Fn() -> bool) -> io::Result<()> {
+impl<'a> Writer<'a> {
+    fn new(contents: &'a Contents, spool: &'a Spool) -> io::Result<Self> {
+        Ok(Self { contents, spool, source: File::open(&spool.path.0)?, buffer: Vec::new() })
+    }
+
+    fn write_all(&self, top: &Path, pause: &(dyn Fn() -> bool + Sync)) -> io::Result<()> {
         let listing = self.contents.listing();
         fs_err::create_dir(top)?;
-        for id in listing.ids().skip(1) {
-            if !pause() {
-                return Err(io::ErrorKind::Interrupted.into());
-            }
-            let path = top.join(listing.path(id));
-            match listing.file(id) {
-                Some(info) => self.write_file(id, &info, &path)?,
-                None => fs_err::create_dir(&path)?,
-            }
+        for id in listing.ids().skip(1).filter(|&id| listing.file(id).is_none()) {
+            fs_err::create_dir(top.join(listing.path(id)))?;
         }
+        parallel::try_batches(&Vec::from_iter(listing.files()), |files| {
+            let mut writer = Self::new(self.contents, self.spool)?;
+            files.iter().try_for_each(|(id, info)| match pause() {
+                true => writer.write_file(*id, info, &top.join(listing.path(*id))),
+                false => Err(io::ErrorKind::Interrupted.into()),
+            })
+        })?;
         if self.contents.has_marker {
             fs_err::write(top.join(MARKER), self.contents.marker())?;
         }

@@ -1,6 +1,6 @@
 //! Runs the `mochi` binary as a user would: real processes, real signals and real mounts.
 
-#![cfg(unix)]
+#![cfg(target_os = "linux")]
 #![allow(clippy::unwrap_used, unreachable_pub)]
 
 /// Ends the test, visibly, on a machine that lacks something.

@@ -32,7 +32,7 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
         Command::Init { folder } => {
             let folder = context.cwd.join(folder);
             fs_err::create_dir_all(folder.join(layout::BLOBS))?;
-            let folder = fs_err::canonicalize(folder)?;
+            let folder = crate::platform::canonicalize(&folder)?;
             tracing::info!("the registry is ready; publish with `mochi pkg publish --registry {}`", folder.display());
             Ok(())
         }

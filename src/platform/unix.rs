@@ -1,27 +1,26 @@
-//! The few file calls that differ between operating systems.
+//! Linux and macOS.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, ExitCode, ExitStatus};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-pub(crate) fn mode(executable: bool) -> u32 {
-    if executable { 0o755 } else { 0o644 }
-}
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithOrigin;
+
+use super::mode;
+
+/// The files that one bin takes.
+pub(crate) const BIN_SUFFIXES: &[&str] = &[""];
 
 pub(crate) fn is_executable(metadata: &Metadata) -> bool {
     metadata.mode() & 0o100 != 0
-}
-
-/// Whether a file is as it was written. Any write moves the mtime, which is in the past.
-pub(crate) fn is_file_with(metadata: &Metadata, size: u64, executable: bool, mtime: SystemTime) -> bool {
-    metadata.is_file()
-        && metadata.len() == size
-        && has_mode(metadata, executable)
-        && metadata.modified().is_ok_and(|modified| modified == mtime)
 }
 
 /// Tells one folder from its copy, on this filesystem or another.
@@ -33,7 +32,7 @@ pub(crate) fn is_unlinked(metadata: &Metadata) -> bool {
     metadata.nlink() == 0
 }
 
-fn has_mode(metadata: &Metadata, executable: bool) -> bool {
+pub(super) fn has_mode(metadata: &Metadata, executable: bool) -> bool {
     metadata.mode() & 0o7777 == mode(executable)
 }
 
@@ -64,8 +63,17 @@ pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
     }
 }
 
-pub(crate) fn symlink(target: &str, link: &Path) -> io::Result<()> {
-    fs_err::os::unix::fs::symlink(target, link)
+/// Makes a link at `at`, which is going to be renamed to `_home`.
+pub(crate) fn link(text: &str, at: &Path, _home: &Path) -> io::Result<()> {
+    fs_err::os::unix::fs::symlink(text, at)
+}
+
+pub(crate) fn is_link(at: &Path, text: &str) -> bool {
+    std::fs::read_link(at).is_ok_and(|actual| actual == Path::new(text))
+}
+
+pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    fs_err::rename(from, to)
 }
 
 pub(crate) fn canonicalize(path: &Path) -> io::Result<std::path::PathBuf> {
@@ -77,16 +85,6 @@ pub(crate) fn make_executable(path: &Path) -> io::Result<()> {
         metadata if is_executable(&metadata) => Ok(()),
         metadata => std::fs::set_permissions(path, PermissionsExt::from_mode(metadata.mode() | 0o111)),
     }
-}
-
-/// Has a shell run `script`, with `arguments` added to its last command as plain words.
-pub(crate) fn shell_command(shell: &OsStr, script: &str, arguments: &[OsString]) -> Command {
-    let mut command = Command::new(shell);
-    match arguments {
-        [] => command.args(["-c", script]),
-        _ => command.args(["-c", &format!("{} \"$@\"", script.trim_end())]).arg(shell).args(arguments),
-    };
-    command
 }
 
 /// Opens a store file without the journal write that a first read's atime costs.
@@ -112,18 +110,12 @@ pub(crate) fn changed_at(metadata: &Metadata) -> SystemTime {
     UNIX_EPOCH + Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32)
 }
 
-/// What was written without a flush can be trusted only until the machine goes down.
-pub(crate) fn changed_in_this_boot(metadata: &Metadata) -> bool {
-    booted_at().is_some_and(|boot| (boot..=SystemTime::now() + Duration::from_secs(1)).contains(&changed_at(metadata)))
-}
-
-fn booted_at() -> Option<SystemTime> {
+pub(super) fn uptime() -> Option<Duration> {
     #[cfg(target_os = "linux")]
     let clock = rustix::time::ClockId::Boottime;
     #[cfg(not(target_os = "linux"))]
     let clock = rustix::time::ClockId::Monotonic;
-    let uptime = Duration::try_from(rustix::time::clock_gettime(clock)).ok()?;
-    SystemTime::now().checked_sub(uptime)
+    Duration::try_from(rustix::time::clock_gettime(clock)).ok()
 }
 
 /// Keeps earlier writes from being charged to a measurement.
@@ -140,11 +132,55 @@ pub(crate) fn lower_thread_priority() {
 
 /// Each download in flight holds a socket, a lock and two files; macOS starts at 256.
 pub(crate) fn raise_open_file_limit() {
-    use rustix::process::{Resource, getrlimit, setrlimit};
     let mut limit = getrlimit(Resource::Nofile);
     let wanted = limit.maximum.unwrap_or(u64::MAX).min(8192);
     if limit.current.is_some_and(|current| current < wanted) {
         limit.current = Some(wanted);
         let _ = setrlimit(Resource::Nofile, limit);
     }
+}
+
+/// Undoes any raising of the limit, which a user's command should not inherit.
+pub(crate) fn keeping_file_limit<T>(work: impl FnOnce() -> T) -> T {
+    let (limit, result) = (getrlimit(Resource::Nofile), work());
+    let _ = setrlimit(Resource::Nofile, limit);
+    result
+}
+
+pub(crate) fn program(name: &OsStr, _search_path: &OsStr) -> OsString {
+    name.into()
+}
+
+pub(crate) fn shell_command(shell: &OsStr, script: &str, arguments: &[OsString], _search_path: &OsStr) -> Command {
+    super::posix_shell_command(shell, script, arguments)
+}
+
+/// Waits for the command, handing it the signals that were sent to us.
+pub(crate) fn supervise(command: &mut Command) -> io::Result<ExitStatus> {
+    let mut signals = SignalsInfo::<WithOrigin>::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
+    let mut child = command.spawn()?;
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        // Ctrl-C comes from the kernel, which sends it to the command as well.
+        for origin in signals
+            .wait()
+            .filter(|origin| origin.signal != SIGCHLD && (origin.process.is_some() || origin.signal == SIGHUP))
+        {
+            if let Some(signal) = Signal::from_named_raw(origin.signal) {
+                let _ = kill_process(Pid::from_child(&child), signal);
+            }
+        }
+    }
+}
+
+/// A shell stops its script only if its child really dies of the signal, so we do.
+pub(crate) fn exit_like(status: ExitStatus) -> ExitCode {
+    if let Some(signal) = status.signal() {
+        // The command has dumped its own core, which ours would overwrite.
+        let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
+    ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
 }

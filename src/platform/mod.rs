@@ -1,0 +1,70 @@
+//! What differs between operating systems. `unix` and `windows` offer the same functions.
+
+#[cfg(any(windows, test))]
+mod shims;
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
+
+use std::ffi::{OsStr, OsString};
+use std::fs::Metadata;
+use std::process::Command;
+use std::time::{Duration, SystemTime};
+
+#[cfg(unix)]
+pub(crate) use unix::*;
+#[cfg(windows)]
+pub(crate) use windows::*;
+
+pub(crate) fn mode(executable: bool) -> u32 {
+    if executable { 0o755 } else { 0o644 }
+}
+
+/// Whether a file is as it was written. Any write moves the mtime, which is in the past.
+pub(crate) fn is_file_with(metadata: &Metadata, size: u64, executable: bool, mtime: SystemTime) -> bool {
+    metadata.is_file()
+        && metadata.len() == size
+        && has_mode(metadata, executable)
+        && metadata.modified().is_ok_and(|modified| modified == mtime)
+}
+
+/// What was written without a flush can be trusted only until the machine goes down.
+pub(crate) fn changed_in_this_boot(metadata: &Metadata) -> bool {
+    let now = SystemTime::now();
+    let booted_at = uptime().and_then(|uptime| now.checked_sub(uptime));
+    booted_at.is_some_and(|boot| (boot..=now + Duration::from_secs(1)).contains(&changed_at(metadata)))
+}
+
+/// Has a shell run `script`, with `arguments` added to its last command as plain words.
+fn posix_shell_command(shell: &OsStr, script: &str, arguments: &[OsString]) -> Command {
+    let mut command = Command::new(shell);
+    match arguments {
+        [] => command.args(["-c", script]),
+        _ => command.args(["-c", &format!("{} \"$@\"", script.trim_end())]).arg(shell).args(arguments),
+    };
+    command
+}
+
+/// Whether Windows would take the name for a device, a stream, a path or some other name.
+pub(crate) fn is_reserved_on_windows(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or(name).trim_end().to_ascii_uppercase();
+    let is_port = matches!(stem.as_bytes(), [b'C', b'O', b'M', b'1'..=b'9'] | [b'L', b'P', b'T', b'1'..=b'9']);
+    is_port
+        || matches!(stem.as_str(), "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
+        || name.ends_with(['.', ' '])
+        || name.contains(|c| c < ' ' || r#"<>:"\|?*"#.contains(c))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn windows_reserves_devices_streams_and_trailing_dots() {
+        assert!(
+            ["CON", "aux.js", "Com1.tar.gz", "a:b", "a.", "a ", "a\\b", "a?"]
+                .into_iter()
+                .all(super::is_reserved_on_windows)
+        );
+        assert!(!["console.js", "com10", ".bin", "a b", "nul-x"].into_iter().any(super::is_reserved_on_windows));
+    }
+}
