@@ -84,6 +84,12 @@ fn mochi(project: &Project<'_>, words: &str) -> f64 {
 
 fn ours(sandbox: &Sandbox, link: &Link, results: &mut Results) {
     let mut add = |case: &str, time| results.add(case, "mochi", time);
+    // Told of the registry as the peers are.
+    let fresh = |sandbox, name: &str, link: &Link| {
+        let project = fresh(sandbox, name, link).with("MOCHI_REGISTRY", "");
+        project.write(".npmrc", format!("registry={}", link.url));
+        project
+    };
     for (index, command) in COMMANDS.into_iter().enumerate() {
         let project = fresh(sandbox, &format!("cold{index}"), link);
         let install = mochi(&project, "install");

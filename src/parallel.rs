@@ -10,6 +10,11 @@ pub(crate) fn cores() -> usize {
 
 /// The results are in the order of the items.
 pub(crate) fn map<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    map_on(cores(), items, work)
+}
+
+/// For work that waits for the disk more than it computes.
+pub(crate) fn map_on<T: Sync, R: Send>(threads: usize, items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
     let (next, results) = (AtomicUsize::new(0), parking_lot::Mutex::new(Vec::with_capacity(items.len())));
     let worker = || {
         while let index = next.fetch_add(1, Relaxed)
@@ -21,7 +26,7 @@ pub(crate) fn map<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) 
     };
     std::thread::scope(|scope| {
         // If a thread cannot be had, the others do its share.
-        (1..cores().min(items.len())).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, worker)));
+        (1..threads.min(items.len())).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, worker)));
         worker();
     });
     let mut results = results.into_inner();

@@ -9,6 +9,9 @@ use crate::digest::Key;
 use crate::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
 
+/// Each removal can wait for the device, as when it is mounted with `discard`.
+const REMOVERS: usize = 32;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Policy {
     /// Nothing used within this time is evicted.
@@ -67,8 +70,9 @@ impl Store {
             if victims.is_empty() {
                 break;
             }
-            for (entry, is_evicted) in
-                victims.iter().zip(crate::parallel::map(&victims, |entry| self.evict(entry, policy.dry_run)))
+            for (entry, is_evicted) in victims
+                .iter()
+                .zip(crate::parallel::map_on(REMOVERS, &victims, |entry| self.evict(entry, policy.dry_run)))
             {
                 if is_evicted? {
                     (done.evicted, done.freed_bytes) = (done.evicted + 1, done.freed_bytes + entry.bytes);
