@@ -1,6 +1,6 @@
 //! File operations that must be atomic or tolerate absence.
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -69,11 +69,6 @@ pub(crate) fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) ->
     }
 }
 
-/// Renames `from` to `to`, making the folders above `to` as needed.
-pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
-    in_folder(to.parent().unwrap_or(to), || crate::platform::rename(from, to))
-}
-
 /// Removes a file, a link or a whole folder. Links are never followed.
 pub(crate) fn remove(path: &Path) -> io::Result<()> {
     match fs_err::symlink_metadata(path).if_found()? {
@@ -104,61 +99,4 @@ pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(Pat
 /// Adds the action and the path to an error from a call that does not name them.
 pub(crate) fn at(path: &Path, action: &str, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("failed to {action} `{}`: {error}", path.display()))
-}
-
-/// An advisory lock, released on drop and when its process dies.
-pub(crate) struct FileLock {
-    file: File,
-    /// False on filesystems without `flock`, where the lock excludes nobody.
-    pub(crate) is_enforced: bool,
-}
-
-impl FileLock {
-    /// `None` if someone else holds it.
-    pub(crate) fn try_acquire(path: &Path) -> io::Result<Option<Self>> {
-        Self::try_with(path, File::try_lock)
-    }
-
-    /// As `try_acquire`, but any number may hold it this way at once.
-    pub(crate) fn try_share(path: &Path) -> io::Result<Option<Self>> {
-        Self::try_with(path, File::try_lock_shared)
-    }
-
-    fn try_with(path: &Path, lock: fn(&File) -> Result<(), TryLockError>) -> io::Result<Option<Self>> {
-        let file = Self::open(path)?;
-        let is_enforced = match lock(&file) {
-            Ok(()) => true,
-            Err(TryLockError::WouldBlock) => return Ok(None),
-            Err(TryLockError::Error(_)) => false,
-        };
-        // GC unlinks a lock file while it holds it. A hold on that inode would exclude nobody.
-        if crate::platform::is_unlinked(&file.metadata()?) {
-            return Self::try_with(path, lock);
-        }
-        Ok(Some(Self { file, is_enforced }))
-    }
-
-    /// Waits for the lock, and says so if the wait is long enough to notice.
-    pub(crate) fn acquire(path: &Path, holder: &str) -> io::Result<Self> {
-        for _ in 0..200 {
-            if let Some(lock) = Self::try_acquire(path)? {
-                return Ok(lock);
-            }
-            std::thread::sleep(std::time::Duration::from_millis(5));
-        }
-        tracing::info!("waiting for {holder}");
-        let file = Self::open(path)?;
-        file.lock().map_err(|error| at(path, "lock", error))?;
-        Ok(Self { file, is_enforced: true })
-    }
-
-    /// Shows waiters that the holder is still getting somewhere.
-    pub(crate) fn touch(&self) {
-        let _ = self.file.set_modified(std::time::SystemTime::now());
-    }
-
-    fn open(path: &Path) -> io::Result<File> {
-        let open = || File::options().create(true).read(true).write(true).truncate(false).open(path);
-        in_folder(path.parent().unwrap_or(path), open).map_err(|error| at(path, "open", error))
-    }
 }

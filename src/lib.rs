@@ -10,6 +10,7 @@ mod disk;
 mod eager;
 mod error;
 mod fetch;
+mod file_lock;
 mod fs;
 #[cfg(fuzzing)]
 #[doc(hidden)]

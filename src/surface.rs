@@ -1,7 +1,7 @@
 //! The real folders that an install owns, down to each top-level package: `node_modules`, its
 //! scopes and `.bin`, and in eager mode `.mochi/deps`. Both back ends keep them the same way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::Path;
 
@@ -10,7 +10,7 @@ use crate::disk::{self, IfFound};
 use crate::error::Result;
 use crate::home::ProjectDir;
 use crate::plan::outline::{Item, Outline, Site};
-use crate::plan::path::link_text;
+use crate::plan::path::{lineage, link_text};
 use crate::plan::{Plan, RelPath};
 use crate::platform;
 
@@ -46,7 +46,7 @@ pub(crate) enum Change {
 pub(crate) struct Survey<'a> {
     /// In the way, or no part of the plan.
     pub(crate) strays: Vec<String>,
-    pub(crate) missing_folders: Vec<String>,
+    pub(crate) missing_folders: BTreeSet<String>,
     /// With their text.
     pub(crate) missing_links: Vec<(String, String)>,
     /// Every top-level package of an eager install, by its path here and in the plan.
@@ -115,8 +115,7 @@ impl<'a> Surface<'a> {
     pub(crate) fn survey(&self, root: &Path) -> io::Result<Survey<'a>> {
         let mut survey = Survey::default();
         for (folder, children) in &self.folders {
-            let is_inside_missing =
-                survey.missing_folders.iter().any(|missing| crate::plan::path::below(folder, missing).is_some());
+            let is_inside_missing = lineage(folder).any(|above| survey.missing_folders.contains(above));
             let metadata =
                 if is_inside_missing { None } else { fs_err::symlink_metadata(root.join(folder)).if_found()? };
             let mut present = BTreeMap::new();
@@ -127,7 +126,7 @@ impl<'a> Surface<'a> {
                 }
             } else {
                 survey.strays.extend(metadata.map(|_| folder.clone()));
-                survey.missing_folders.push(folder.clone());
+                survey.missing_folders.insert(folder.clone());
             }
             for (&name, wanted) in children {
                 let (path, kind) = (format!("{folder}/{name}"), present.remove(name));

@@ -35,7 +35,12 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<Option<String>> {
 }
 
 /// Fails with the line of the first bad character.
-pub(crate) fn decode(mut bytes: Vec<u8>) -> Result<String, usize> {
+pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, usize> {
+    // Some old editors end lines with CR alone.
+    characters(bytes).map(|text| if text.contains('\n') { text } else { text.replace('\r', "\n") })
+}
+
+fn characters(mut bytes: Vec<u8>) -> Result<String, usize> {
     match bytes[..] {
         [0xff, 0xfe, ..] => return utf16(&bytes[2..], u16::from_le_bytes),
         [0xfe, 0xff, ..] => return utf16(&bytes[2..], u16::from_be_bytes),

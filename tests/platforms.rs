@@ -162,7 +162,9 @@ fn a_name_that_the_system_cannot_hold_is_refused_by_name() {
     } else {
         folder.says("install", 0, "installed")
     }
-    for name in ["aux.js", "a.", "x/a:b"] {
+    folder.npm_lock(json!({ "node_modules/a": folder.npm_package("a", &[("x/a:b", "")]) }));
+    folder.says("install", 0, "installed");
+    for name in ["aux.js", "a.", "x/a*b"] {
         folder.npm_lock(json!({ "node_modules/a": folder.npm_package("a", &[(name, "")]) }));
         if is_windows() { folder.says("install", 1, name) } else { folder.says("install", 0, "installed") }
     }

@@ -129,6 +129,7 @@ impl SourceArgs {
 }
 
 /// For a command that installs on its own account: as last time, unless a variable says otherwise.
+/// The mode and the registry stay, since running a command should not rebuild the tree.
 pub(super) fn repeated(context: &Context, project: &ProjectDir) -> Result<Options> {
     let last = State::load(project).map(|state| state.options).unwrap_or_default();
     Ok(Options {

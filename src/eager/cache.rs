@@ -82,8 +82,8 @@ impl StatusCache {
     pub(crate) fn distrust<T>(project: &ProjectDir, paths: &[(String, T)]) -> io::Result<()> {
         let Some(mut cache) = Self::load(project) else { return Ok(()) };
         for (path, _) in paths {
-            for end in path.match_indices('/').map(|(end, _)| end) {
-                if let Some(package) = cache.packages.get_mut(&path[..end]) {
+            for above in crate::plan::path::lineage(path) {
+                if let Some(package) = cache.packages.get_mut(above) {
                     package.folders.clear();
                 }
             }

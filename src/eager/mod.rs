@@ -199,11 +199,8 @@ impl Eager {
             }
         }
         // Beside the packages, since `node_modules` may be a volume of its own.
-        let staging = |unit: &Unit| {
-            let owned =
-                self.job.plan.roots.iter().find(|owned| crate::plan::path::below(&unit.path, owned.as_str()).is_some());
-            root.join(owned.map_or(ProjectDir::DEPS, |owned| owned.as_str())).join(STAGING)
-        };
+        let staging =
+            |unit: &Unit| root.join(self.job.plan.root_of(&unit.path).unwrap_or(ProjectDir::DEPS)).join(STAGING);
         let linker = Arc::new(Linker::new(link_mode));
         self.tree.fetcher.expect(stale.iter().flat_map(|unit| &unit.planned.slots));
         let mut writes: FuturesUnordered<_> = stale

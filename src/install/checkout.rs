@@ -95,7 +95,7 @@ impl Context {
 
     /// Where a folder has both kinds of lock, `--registry` is npm's, unless Mochi has no other.
     pub(crate) fn registries<'a>(&'a self, workspace: &'a Workspace, flag: Option<url::Url>) -> Result<Registries<'a>> {
-        let mut registries = Registries::load(Some(workspace), &self.home, None)?;
+        let mut registries = Registries::load(Some(workspace), &self.home)?;
         if flag.is_some() && (npm::lock_path(&workspace.root).is_none() || registries.get(None)?.is_none()) {
             registries.flag = flag;
         }

@@ -164,7 +164,7 @@ impl Installer<'_> {
 
     fn finish(&self, shape: Shape) -> Result<()> {
         if let Some(old) = &self.old {
-            for root in old.roots.iter().filter(|root| !self.plan.roots.contains(root)) {
+            for root in old.roots.iter().filter(|root| !self.plan.roots.contains(*root)) {
                 surface::vacate(&self.project.root().join(root.as_str()), old.shape != Shape::Eager)?;
             }
         }
@@ -172,6 +172,7 @@ impl Installer<'_> {
         if self.old.as_ref().and_then(|old| old.finished) != finished || !stamp.exists() {
             disk::replace(&stamp, format!("{}\n", self.plan.fingerprint()).as_bytes(), disk::Audience::Private)?;
         }
-        State { shape, finished, roots: self.plan.roots.clone(), options: self.options.clone() }.save(self.project)
+        State { shape, finished, roots: self.plan.roots.iter().cloned().collect(), options: self.options.clone() }
+            .save(self.project)
     }
 }

@@ -21,6 +21,7 @@ pub(super) type Unplugged = BTreeMap<RelPath, Option<Blake3>>;
 pub(super) struct Npm {
     pub(super) config: Npmrc,
     pub(super) policy: Policy,
+    pub(super) omit: Omit,
     pub(super) scripts: Scripts,
     pub(super) sole_sources: Option<Vec<String>>,
     reasons: Reasons,
@@ -36,8 +37,8 @@ impl Npm {
         builder: &mut PlanBuilder,
     ) -> Result<Self> {
         let root = project.root();
-        lock.check_manifests(root)?;
         let (config, manifest) = (Npmrc::load(root)?, Manifest::load(root)?);
+        lock.check_manifests(root, &manifest)?;
         let policy = Policy::new(&manifest, &config, &options.allow_scripts, options.ignore_scripts);
         let omit = Omit::new(&options.omit, &options.include, &config, options.is_production());
         let mut registries = Registries::new(&config, &context.home, options.registry.clone(), options.offline);
@@ -58,7 +59,14 @@ impl Npm {
         let sole_sources = lock.sole_sources();
         completer.complete(&mut lock, &mut registries)?;
         let scripts = npm::plan::add(builder, &lock, &mut registries, omit, &policy)?;
-        Ok(Self { reasons: Reasons::new(root, &manifest, &lock, &scripts), config, policy, scripts, sole_sources })
+        Ok(Self {
+            reasons: Reasons::new(root, &manifest, &lock, &scripts),
+            config,
+            policy,
+            omit,
+            scripts,
+            sole_sources,
+        })
     }
 
     pub(super) fn unplugged(&self, context: &Context, project: &ProjectDir, plan: &Plan) -> Result<Unplugged> {

@@ -57,9 +57,11 @@ pub(super) fn inputs(
         npm::lock_path(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
     let mut preferring = context.store.prefer_unplugged();
     preferring.sort_unstable();
-    let node = npm::tool::node().and_then(|path| Some((std::fs::metadata(&path).ok()?.len(), path)));
     let options = Options { is_explicit: false, ..options.clone() };
-    let facts = format!("{:?}", (options, settings, Npmrc::load(root).ok()?, preferring, node, super::is_ci()));
+    let facts = format!(
+        "{:?}",
+        (options, settings, Npmrc::load(root).ok()?, preferring, npm::tool::node_identity(), super::is_ci())
+    );
     Some(hash_files(&facts, [lock, root.join(npm::MANIFEST), project.private(unplugged::BY_HAND)]))
 }
 
@@ -68,7 +70,8 @@ pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) 
     let sources =
         folders.flat_map(|folder| npm::unplug::patches(&folder).into_iter().chain([folder.join(npm::MANIFEST)]));
     let own = [STATE, unplugged::LEDGER, "stamp"].map(|file| project.private(file));
-    hash_files("", sources.chain(own).chain([context.home.config(npm::registry::REMEMBERED)]))
+    let members = npm::Manifest::load(project.root()).map(|manifest| manifest.workspaces(project.root()));
+    hash_files(&format!("{members:?}"), sources.chain(own).chain([context.home.config(npm::registry::REMEMBERED)]))
 }
 
 impl Receipt {

@@ -36,10 +36,7 @@ pub(super) struct Runner<'a> {
 
 /// For each copy that has scripts: a hash of which they are, and of the node that they build for.
 fn builds(npm: &Npm) -> BTreeMap<&str, Blake3> {
-    let node = std::cell::LazyCell::new(|| {
-        let facts = npm::tool::node().and_then(|path| Some((std::fs::metadata(&path).ok()?.len(), path)));
-        Blake3::of(format!("{facts:?}").as_bytes())
-    });
+    let node = std::cell::LazyCell::new(npm::tool::node_identity);
     let mut builds = BTreeMap::new();
     for Scripted { folder, .. } in &npm.scripts.allowed {
         let hash = builds.entry(top_of(folder.as_str())).or_insert(*node);
@@ -52,7 +49,7 @@ impl Runner<'_> {
     /// The project's own scripts run if `always`, or if they have not yet succeeded on this tree.
     /// Returns whether it is sure that there are none.
     pub(super) fn run(&self, ledger: &mut Ledger, always: bool) -> Result<bool> {
-        let shell = std::cell::LazyCell::new(|| Shell::new(&self.npm.config, self.cwd, "ci"));
+        let shell = std::cell::LazyCell::new(|| Shell::new(&self.npm.config, self.npm.omit, self.cwd, "ci"));
         let due: BTreeMap<RelPath, _> = builds(self.npm)
             .into_iter()
             .filter_map(|(top, build)| Some((top.parse().ok()?, build)))
@@ -134,7 +131,7 @@ impl Runner<'_> {
                 error.last_lines(&String::from_utf8_lossy(&tail))
             })?;
         }
-        (self.link_bins)()
+        if manifest.has_bins() { (self.link_bins)() } else { Ok(()) }
     }
 
     fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, ledger: &mut Ledger) -> Result<bool> {

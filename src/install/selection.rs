@@ -1,11 +1,11 @@
 //! Which packages a command's arguments mean. It goes by the plan, so it needs no mount.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use crate::error::{Code, Error, Result};
 use crate::home::ProjectDir;
-use crate::plan::path::below;
+use crate::plan::path::{below, lineage};
 use crate::plan::{PackageId, Plan, Target};
 use crate::text;
 
@@ -31,9 +31,7 @@ pub(crate) fn select(plan: &Plan, project: &ProjectDir, cwd: &Path, arguments: &
         }
         // A package cannot be read without those nested in it.
         let places: BTreeSet<_> = places.iter().map(String::as_str).collect();
-        let is_chosen = |path: &str| {
-            path.match_indices('/').map(|(end, _)| &path[..end]).chain([path]).any(|above| places.contains(above))
-        };
+        let is_chosen = |path: &str| lineage(path).any(|above| places.contains(above));
         chosen.extend(plan.places.iter().filter(|place| is_chosen(place.path.as_str())).map(|place| place.package));
     }
     Ok(chosen.into_iter().collect())
@@ -51,12 +49,8 @@ fn places_at(plan: &Plan, path: &str) -> Option<Vec<String>> {
             Target::Planned(target) => Some(target.as_str()),
             Target::Project(_) => None,
         });
-    let holder = |path: &str| {
-        plan.places
-            .iter()
-            .filter(|place| below(path, place.path.as_str()).is_some())
-            .min_by_key(|place| place.path.as_str().len())
-    };
+    let by_path: HashMap<_, _> = plan.places.iter().map(|place| (place.path.as_str(), place)).collect();
+    let holder = |path: &str| lineage(path).find_map(|above| by_path.get(above).copied());
     let held = plan.places.iter().filter(|place| place.path.below(&path).is_some());
     let places: Vec<_> = holder(&path)
         .into_iter()

@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::digest::Blake3;
-use crate::disk::{self, Audience, FileLock, IfFound};
+use crate::disk::{self, Audience, IfFound};
 use crate::eager::LinkMode;
 use crate::error::{Error, Result};
 use crate::fetch::profile::ProfileName;
 use crate::fetch::{Prefetch, Settings};
+use crate::file_lock::FileLock;
 use crate::fs::control::{ORDERS, Orders};
 use crate::home::ProjectDir;
 use crate::npm::plan::Kind;

@@ -129,7 +129,7 @@ fn unused_place(root: &Path, path: &RelPath) -> PathBuf {
 
 pub(super) fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
     let aside = unused_place(project.root(), path);
-    disk::rename(&project.root().join(path.as_str()), &project.root().join(&aside))?;
+    crate::platform::move_into_place(&project.root().join(path.as_str()), &project.root().join(&aside))?;
     tracing::warn!("{path} has changed since it was installed; that copy is now {}", aside.display());
     Ok(())
 }

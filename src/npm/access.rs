@@ -66,6 +66,10 @@ impl Npmrc {
             Some((registry.join("/").ok()?, above.max_by_key(|(folder, _)| folder.path().len())?.1.clone()))
         };
         let registries = self.keys().filter(|key| *key == "registry" || key.ends_with(":registry"));
-        registries.filter_map(for_host).chain(exact.iter().cloned()).collect()
+        let for_hosts: Vec<_> = registries.filter_map(for_host).collect();
+        // Where registries share a host, a URL alone does not tell whose token it may have.
+        let is_sole =
+            |(host, header): &&(Url, String)| for_hosts.iter().all(|other| other.0 != *host || other.1 == *header);
+        for_hosts.iter().filter(is_sole).chain(&exact).cloned().collect()
     }
 }

@@ -24,10 +24,15 @@ impl Npmrc {
         if let Some(user) = config.path("userconfig").or_else(|| Some(std::env::home_dir()?.join(".npmrc"))) {
             config.add_beneath(&user)?;
         }
-        let in_prefix = || Some(config.path("prefix").or_else(tool::node_prefix)?.join("etc/npmrc"));
-        if let Some(global) = config.path("globalconfig").or_else(in_prefix) {
+        // npm's installer may have put its own settings beside it, which say where the global ones are.
+        let mut built_in = Self { root: root.into(), values: Values::new() };
+        tool::npm_folder().map(|npm| built_in.add_beneath(&npm.join("npmrc"))).transpose()?;
+        let path = |key| config.path(key).or_else(|| built_in.path(key));
+        let prefix = || path("prefix").or(std::env::var_os("PREFIX").map(PathBuf::from)).or_else(tool::node_prefix);
+        if let Some(global) = path("globalconfig").or_else(|| Some(prefix()?.join("etc/npmrc"))) {
             config.add_beneath(&global)?;
         }
+        config.values = built_in.values.into_iter().chain(config.values).collect();
         Ok(config)
     }
 

@@ -186,50 +186,9 @@ impl Lockfile {
     pub(crate) fn covers(&self, folder: &str) -> bool {
         folder.is_empty() || self.packages.contains_key(folder)
     }
-
-    /// Refuses a lock that its `package.json` files have moved on from, as `npm ci` does.
-    pub(crate) fn check_manifests(&self, root: &Path) -> Result<()> {
-        for (folder, locked) in
-            self.packages.iter().filter(|(folder, entry)| graph::is_source(folder) && !entry.extraneous)
-        {
-            let path = root.join(folder).join(super::MANIFEST);
-            let Some(manifest) = read_json::<Entry>(&path, text::MAX_MANIFEST, "correct the file")? else { continue };
-            // A range that was only reworded, or a dependency that was removed, does no harm.
-            let is_met = |name: &str, range: &String| {
-                let version = || self.packages[graph::resolve(&self.packages, folder, name)?].version.as_deref();
-                locked.declared().any(|pair| pair == (name, range))
-                    || version().is_some_and(|version| satisfies(version, range))
-// Version 1 does not record what was asked for, so a tag or a URL cannot be compared.
-|| (self.is_legacy && range.parse::<nodejs_semver::Range>().is_err() && graph::resolve(&self.packages, folder, name).is_some())
-            };
-            if let Some((name, range)) = manifest.declared().find(|(name, range)| !is_met(name, range)) {
-                return Err(Error::new(
-                    Code::NpmOutOfSync,
-                    format!("{} asks for `{name}` {range}, and the lock does not have that", path.display()),
-                )
-                .hint(RELOCK));
-            }
-        }
-        Ok(())
-    }
-}
-
-fn satisfies(version: &str, range: &str) -> bool {
-    matches!((version.parse(), range.parse::<nodejs_semver::Range>()), (Ok(version), Ok(range)) if range.satisfies(&version))
 }
 
 impl Entry {
-    /// Where a name is in several sections, npm goes by the last of these.
-    fn declared(&self) -> impl Iterator<Item = (&str, &String)> {
-        let sections = [&self.dependencies, &self.optional_dependencies, &self.dev_dependencies];
-        sections
-            .into_iter()
-            .flatten()
-            .map(|(name, range)| (name.as_str(), range))
-            .collect::<BTreeMap<_, _>>()
-            .into_iter()
-    }
-
     /// Each command and its file, cleaned as npm cleans them, so neither can leave its folder.
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
         let pairs: Vec<(&str, &str)> = match &self.bin {

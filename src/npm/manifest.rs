@@ -16,6 +16,10 @@ impl Manifest {
         Ok(Self(read_json(&folder.join(super::MANIFEST), text::MAX_MANIFEST, "correct the file")?.unwrap_or_default()))
     }
 
+    pub(crate) fn has_bins(&self) -> bool {
+        !self.0["bin"].is_null()
+    }
+
     /// Each script's name and command.
     pub(crate) fn scripts(&self) -> impl Iterator<Item = (&str, &str)> {
         let scripts = self.0["scripts"].as_object().into_iter().flatten();

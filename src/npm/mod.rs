@@ -4,6 +4,7 @@ mod access;
 mod allow;
 pub(crate) mod complete;
 mod config;
+mod drift;
 mod graph;
 mod legacy;
 mod lockfile;

@@ -24,9 +24,9 @@ pub(crate) enum Kind {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Omit {
-    dev: bool,
-    optional: bool,
-    peer: bool,
+    pub(super) dev: bool,
+    pub(super) optional: bool,
+    pub(super) peer: bool,
 }
 
 impl Omit {
@@ -34,14 +34,16 @@ impl Omit {
     pub(crate) fn new(omit: &[Kind], include: &[Kind], config: &Npmrc, is_production: bool) -> Self {
         let kinds =
             |key| Vec::from_iter(config.words(key).filter_map(|word| clap::ValueEnum::from_str(word, true).ok()));
-        let by_default = Vec::from_iter(
-            (is_production
-                || config.is_on("production")
-                || config.get("only").is_some_and(|only| only.starts_with("prod")))
-            .then_some(Kind::Dev),
-        );
+        let by_default = Vec::from_iter(is_production.then_some(Kind::Dev));
         let omitted = [omit.to_vec(), kinds("omit"), by_default].into_iter().find(|kinds| !kinds.is_empty());
-        let (omitted, included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
+        let (mut omitted, mut included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
+        // The older spellings, which build hosts still set.
+        let says = |key, word| config.all(key).last().is_some_and(|value| value.starts_with(word));
+        omitted.extend((says("production", "true") || says("only", "prod")).then_some(Kind::Dev));
+        omitted.extend(says("optional", "false").then_some(Kind::Optional));
+        included
+            .extend((says("production", "false") || says("also", "dev") || says("dev", "true")).then_some(Kind::Dev));
+        included.extend(says("optional", "true").then_some(Kind::Optional));
         let [dev, optional, peer] =
             [Kind::Dev, Kind::Optional, Kind::Peer].map(|kind| omitted.contains(&kind) && !included.contains(&kind));
         Self { dev, optional, peer }

@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::plan::Omit;
 use super::{Manifest, Npmrc, platform, tool};
 
 pub(crate) struct Shell {
@@ -15,12 +16,19 @@ pub(crate) struct Shell {
 
 impl Shell {
     /// `command` is the npm command that this stands in for.
-    pub(crate) fn new(config: &Npmrc, cwd: &Path, command: &str) -> Self {
+    pub(crate) fn new(config: &Npmrc, omit: Omit, cwd: &Path, command: &str) -> Self {
         let mut variables: Vec<(String, OsString)> = Vec::new();
         // Credentials start with one of these, and are not for scripts.
         for key in config.keys().filter(|key| !key.starts_with(['/', '@', '_']) && *key != "key") {
-            variables.push((format!("npm_config_{}", key.replace('-', "_")), config.all(key).join("\n\n").into()));
+            let value = match config.get(key) {
+                Some(value) if value.starts_with("~/") => config.path(key).unwrap_or_default().into(),
+                Some(_) => config.all(key).join("\n\n").into(),
+                None => OsString::new(),
+            };
+            variables.push((format!("npm_config_{}", key.replace('-', "_")), value));
         }
+        let omitted = [("dev", omit.dev), ("optional", omit.optional), ("peer", omit.peer)].into_iter();
+        let omitted = Vec::from_iter(omitted.filter_map(|(kind, is_omitted)| is_omitted.then_some(kind))).join("\n\n");
         let (node, npm) = (tool::node(), tool::npm_folder());
         let in_npm = |path| npm.as_ref().map(|folder| folder.join(path)).filter(|path| path.exists());
         let npm_version = npm.as_ref().and_then(|folder| Some(Manifest::load(folder).ok()?.0["version"].take()));
@@ -30,6 +38,8 @@ impl Shell {
         let known = [
             ("npm_config_user_agent", Some(format!("npm/{npm_version} mochi/{version} {os} {cpu}").into())),
             ("npm_command", Some(command.into())),
+            ("npm_config_omit", (!omitted.is_empty()).then(|| omitted.into())),
+            ("NODE_ENV", omit.dev.then(|| "production".into())),
             ("INIT_CWD", Some(cwd.into())),
             ("npm_config_local_prefix", Some(config.root.clone())),
             ("npm_config_node_gyp", config.path("node-gyp").or(in_npm("node_modules/node-gyp/bin/node-gyp.js"))),

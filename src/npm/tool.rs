@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
+use crate::digest::Blake3;
 use crate::error::{Error, Result};
 
 const NPM: &str = if cfg!(windows) { "npm.cmd" } else { "npm" };
@@ -14,8 +15,14 @@ fn on_path(program: &str) -> Option<PathBuf> {
     crate::platform::canonicalize(&path).ok()
 }
 
-pub(crate) fn node() -> Option<PathBuf> {
+pub(super) fn node() -> Option<PathBuf> {
     on_path(if cfg!(windows) { "node.exe" } else { "node" })
+}
+
+/// Changes when node does, without the cost of starting it.
+pub(crate) fn node_identity() -> Blake3 {
+    let facts = node().and_then(|path| Some((std::fs::metadata(&path).ok()?.len(), path)));
+    Blake3::of(format!("{facts:?}").as_bytes())
 }
 
 /// The folder that node is installed under.

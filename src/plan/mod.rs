@@ -28,7 +28,7 @@ pub(crate) struct Plan {
     pub(crate) links: Vec<Link>,
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
     /// below one appears there; any other appears in `.mochi/deps`. The mount shows them all.
-    pub(crate) roots: Vec<RelPath>,
+    pub(crate) roots: BTreeSet<RelPath>,
     /// Top-level places that are private copies in the project. The mount links back to them.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) unplugged: BTreeSet<RelPath>,
@@ -108,13 +108,13 @@ impl Plan {
         self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
     }
 
+    pub(crate) fn root_of<'a>(&self, path: &'a str) -> Option<&'a str> {
+        path::lineage(path).find(|above| self.roots.contains(*above))
+    }
+
     /// Where a path of the plan appears, relative to the project's root.
     pub(crate) fn location(&self, path: &str) -> String {
-        if self.roots.iter().any(|root| path::below(path, root.as_str()).is_some()) {
-            path.to_owned()
-        } else {
-            format!("{}/{path}", ProjectDir::DEPS)
-        }
+        if self.root_of(path).is_some() { path.to_owned() } else { format!("{}/{path}", ProjectDir::DEPS) }
     }
 
     /// Changes when the installed files would, and not with their source or with what is unplugged.
@@ -139,10 +139,7 @@ impl Plan {
 
     /// The plan as the mount shows it, with a link back to each unplugged package.
     pub(crate) fn plugged(&self) -> Self {
-        let is_unplugged = |path: &RelPath| {
-            let ends = path.as_str().match_indices('/').map(|(end, _)| end).chain([path.as_str().len()]);
-            ends.map(|end| &path.as_str()[..end]).any(|above| self.unplugged.contains(above))
-        };
+        let is_unplugged = |path: &RelPath| path::lineage(path.as_str()).any(|above| self.unplugged.contains(above));
         let mut plan = self.clone();
         plan.places.retain(|place| !is_unplugged(&place.path));
         plan.links.retain(|link| !is_unplugged(&link.path));

@@ -40,6 +40,11 @@ pub(crate) fn below<'a>(path: &'a str, folder: &str) -> Option<&'a str> {
     }
 }
 
+/// Each folder above `path`, outermost first, and then `path` itself.
+pub(crate) fn lineage(path: &str) -> impl Iterator<Item = &str> {
+    path.match_indices('/').map(|(end, _)| &path[..end]).chain([path])
+}
+
 /// The text of a link at `from` that leads to `to`, both relative to one folder.
 pub(crate) fn link_text(from: &str, to: &str) -> String {
     let mut folders: Vec<_> = from.split('/').collect();

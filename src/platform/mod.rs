@@ -9,6 +9,7 @@ mod windows;
 
 use std::ffi::{OsStr, OsString};
 use std::fs::Metadata;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
@@ -19,6 +20,11 @@ pub(crate) use windows::*;
 
 pub(crate) fn mode(executable: bool) -> u32 {
     if executable { 0o755 } else { 0o644 }
+}
+
+/// Renames `from` to `to`, making the folders above `to` as needed.
+pub(crate) fn move_into_place(from: &Path, to: &Path) -> std::io::Result<()> {
+    crate::disk::in_folder(to.parent().unwrap_or(to), || rename(from, to))
 }
 
 /// Whether a file is as it was written. Any write moves the mtime, which is in the past.
@@ -38,11 +44,9 @@ pub(crate) fn changed_in_this_boot(metadata: &Metadata) -> bool {
 
 /// Has a shell run `script`, with `arguments` added to its last command as plain words.
 fn posix_shell_command(shell: &OsStr, script: &str, arguments: &[OsString]) -> Command {
+    let quoted = arguments.iter().map(|word| format!(" '{}'", word.to_string_lossy().replace('\'', r"'\''")));
     let mut command = Command::new(shell);
-    match arguments {
-        [] => command.args(["-c", script]),
-        _ => command.args(["-c", &format!("{} \"$@\"", script.trim_end())]).arg(shell).args(arguments),
-    };
+    command.args(["-c", &format!("{script}{}", quoted.collect::<String>())]);
     command
 }
 

@@ -8,7 +8,8 @@ pub(super) fn shims(target: &str, start: &[u8]) -> [String; 3] {
     let power = format!("& {words}(Join-Path $PSScriptRoot '{power}') @args");
     [
         format!("#!/bin/sh\nexec {words}\"$(dirname \"$0\")\"/'{}' \"$@\"\n", target.replace('\'', "'\\''")),
-        format!("@{words}\"%~dp0{batch}\" %*\r\n"),
+        // Or else `node` could mean a `node.js` in the working folder.
+        format!("@SETLOCAL\r\n@SET PATHEXT=%PATHEXT:;.JS;=;%\r\n@{words}\"%~dp0{batch}\" %*\r\n"),
         format!("if ($MyInvocation.ExpectingInput) {{ $input | {power} }} else {{ {power} }}\nexit $LASTEXITCODE\n"),
     ]
 }
@@ -46,9 +47,9 @@ mod tests {
     fn a_shim_names_the_interpreter_and_keeps_the_path_text() {
         let [shell, batch, power] = shims("../a/it's 100%.js", b"#!/usr/bin/env -S A=1 node --x $(bad)\r\n");
         assert!(shell.ends_with("exec node --x \"$(dirname \"$0\")\"/'../a/it'\\''s 100%.js' \"$@\"\n"));
-        assert_eq!(batch, "@node --x \"%~dp0..\\a\\it's 100%%.js\" %*\r\n");
+        assert!(batch.ends_with("\n@node --x \"%~dp0..\\a\\it's 100%%.js\" %*\r\n"));
         assert!(power.contains("& node --x (Join-Path $PSScriptRoot '../a/it''s 100%.js') @args"));
-        assert_eq!(shims("a.exe", b"MZ")[1], "@\"%~dp0a.exe\" %*\r\n");
+        assert!(shims("a.exe", b"MZ")[1].ends_with("\n@\"%~dp0a.exe\" %*\r\n"));
     }
 
     #[test]

@@ -17,8 +17,8 @@ pub(crate) struct Registries<'a> {
 }
 
 impl<'a> Registries<'a> {
-    pub(crate) fn load(workspace: Option<&'a Workspace>, home: &'a Home, flag: Option<Url>) -> Result<Self> {
-        Ok(Self { workspace, config: Config::load(home)?, home, flag })
+    pub(crate) fn load(workspace: Option<&'a Workspace>, home: &'a Home) -> Result<Self> {
+        Ok(Self { workspace, config: Config::load(home)?, home, flag: None })
     }
 
     /// The alternate of that name, or the default for `None`.

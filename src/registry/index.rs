@@ -135,7 +135,11 @@ impl Index {
             let is_primary = *source == self.registry.url;
             let etag = cached.map(|(etag, _)| etag).filter(|etag| is_primary && !etag.is_empty());
             match Download::new(client, address::join(source, &path), patience).document(etag, MAX_INDEX).await {
-                Ok(Some(Document::Unchanged)) => return parse(name, cached.map_or(&[], |(_, body)| body)).map(Some),
+                Ok(Some(Document::Unchanged)) => {
+                    let body = cached.map_or(&[][..], |(_, body)| body);
+                    self.keep_plain(&path, body);
+                    return parse(name, body).map(Some);
+                }
                 Ok(Some(Document::Fresh { bytes, etag })) => {
                     let entries =
                         parse(name, &bytes).map_err(|error| error.detail(format_args!("from {}", Shown(source))))?;
@@ -143,6 +147,7 @@ impl Index {
                     if cached != Some((&etag, &bytes)) {
                         self.keep(&path, &etag, &bytes);
                     }
+                    self.keep_plain(&path, &bytes);
                     return Ok(Some(entries));
                 }
                 Ok(None) if route.absence_is_final(source) => return self.check_exists().map(|()| None),
@@ -165,11 +170,19 @@ impl Index {
 
     fn keep(&self, path: &str, etag: &str, bytes: &[u8]) {
         let stored = [format!("{} {etag}\n", Blake3::of(bytes)).as_bytes(), bytes].concat();
-        let copy = |folder: &PathBuf| disk::replace(&folder.join(path), bytes, Audience::Private);
-        let result = disk::replace(&self.cache.join(path), &stored, Audience::Private)
-            .and(self.plain_copies.as_ref().map_or(Ok(()), copy));
-        if let Err(error) = result {
-            tracing::debug!("the index is not cached: {error}");
+        write_copy(&self.cache.join(path), &stored);
+    }
+
+    fn keep_plain(&self, path: &str, bytes: &[u8]) {
+        let copy = self.plain_copies.as_ref().map(|folder| folder.join(path));
+        if let Some(copy) = copy.filter(|copy| !std::fs::read(copy).is_ok_and(|old| old == bytes)) {
+            write_copy(&copy, bytes);
         }
+    }
+}
+
+fn write_copy(path: &std::path::Path, bytes: &[u8]) {
+    if let Err(error) = disk::replace(path, bytes, Audience::Private) {
+        tracing::debug!("the index is not cached: {error}");
     }
 }

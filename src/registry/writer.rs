@@ -10,8 +10,9 @@ use url::Url;
 use super::address::{self, Shown};
 use super::net::{Client, bucket};
 use crate::digest::Blake3;
-use crate::disk::{self, Audience, FileLock, IfFound};
+use crate::disk::{self, Audience, IfFound};
 use crate::error::{Error, Result};
+use crate::file_lock::FileLock;
 
 #[derive(Clone)]
 pub(crate) struct Writer {

@@ -7,14 +7,17 @@
 use std::collections::HashMap;
 use std::io;
 use std::num::NonZeroU64;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use super::inventory::{Entry, keys};
 use super::{GIT_TREES, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
 use crate::digest::{Blake3, Key};
-use crate::disk::{FileLock, IfFound};
+use crate::disk::IfFound;
+use crate::file_lock::FileLock;
 
 const COLD_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// Capped writers share a running total. It misses other writers, so it is trusted this long.
+const RECOUNT_AFTER: Duration = Duration::from_secs(5);
 /// The newest entries are spared, up to this fraction of the cap.
 const WINDOW: u64 = 10;
 /// A little more than needed is freed, so that not every write has to look at every entry.
@@ -26,6 +29,7 @@ pub(super) struct Cap {
     /// Each record's footprint and blob, read once.
     known: HashMap<Key, (u64, Blake3)>,
     is_full: bool,
+    counted_at: Option<Instant>,
 }
 
 impl Store {
@@ -55,6 +59,26 @@ impl Store {
         if !turn.is_enforced {
             return Err(io::Error::other("its filesystem has no locks"));
         }
+        let tally = self.root.join(METRICS).join("cap.total");
+        let running = || {
+            std::fs::read_to_string(&tally).ok()?.parse::<u64>().ok()?.checked_add(self.read_record(added)?.footprint())
+        };
+        let is_fresh = cap.counted_at.is_some_and(|at| at.elapsed() < RECOUNT_AFTER);
+        let total = match running().filter(|&total| is_fresh && total <= limit) {
+            Some(total) => {
+                cap.is_full = false;
+                total
+            }
+            None => self.recount_and_evict(cap, limit, added)?,
+        };
+        // Without it, the next write only counts again.
+        let _ = std::fs::write(tally, total.to_string());
+        Ok(())
+    }
+
+    /// Returns what is left.
+    fn recount_and_evict(&self, cap: &mut Cap, limit: u64, added: Key) -> io::Result<u64> {
+        cap.counted_at = Some(Instant::now());
         let facts = |key| {
             cap.known
                 .get(&key)
@@ -65,7 +89,7 @@ impl Store {
         let mut total: u64 = cap.known.values().map(|(bytes, _)| bytes).sum();
         cap.is_full = total > limit;
         if !cap.is_full {
-            return Ok(());
+            return Ok(total);
         }
         for (last_use, key) in self.victims(cap, limit, added) {
             if total <= limit - limit / SLACK {
@@ -81,7 +105,7 @@ impl Store {
             self.note_eviction(key, last_use)?;
             total -= bytes;
         }
-        Ok(())
+        Ok(total)
     }
 
     fn victims(&self, cap: &Cap, limit: u64, added: Key) -> Vec<(SystemTime, Key)> {

@@ -25,7 +25,7 @@ impl Store {
         let (record, spool) = self.examine(package, origin, source, &mut copy)?;
         copy.flush()?;
         drop(copy);
-        disk::rename(&blob.0, &self.blob_path(record.hashes.blake3))?;
+        crate::platform::move_into_place(&blob.0, &self.blob_path(record.hashes.blake3))?;
         self.publish(package, record, spool)
     }
 

@@ -23,6 +23,7 @@ pub(crate) mod gc;
 mod ingest;
 pub(crate) mod inventory;
 pub(crate) mod listing;
+mod old_tar;
 mod record;
 mod rules;
 mod scratch;
@@ -36,8 +37,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::digest::{Blake3, Digest, Key};
-use crate::disk::{self, FileLock, IfFound};
+use crate::disk::IfFound;
 use crate::error::Result;
+use crate::file_lock::FileLock;
 use crate::home::Home;
 use crate::plan::Package;
 use crate::platform;
@@ -145,7 +147,7 @@ impl Store {
     fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
         let temp = self.temp()?;
         fs_err::write(&temp.0, bytes)?;
-        disk::rename(&temp.0, path)
+        platform::move_into_place(&temp.0, path)
     }
 
     /// What is known of a package's archive. Fails if that contradicts the lock.

@@ -65,7 +65,7 @@ impl Rules {
             }
             Self::Npm { .. } if !is_regular || is_folder => Ok(Verdict::Skip),
             Self::Npm { npmignores } => {
-                let mut path = normalise(&String::from_utf8_lossy(raw), 1)?;
+                let mut path = normalise(&String::from_utf8_lossy(raw).chars().map(stand_in).collect::<String>(), 1)?;
                 match path.rsplit('/').next() {
                     Some("") => return Ok(Verdict::Skip),
                     Some(".npmignore") => drop(npmignores.insert(raw.to_vec())),
@@ -83,6 +83,11 @@ impl Rules {
             }
         }
     }
+}
+
+/// On Windows, npm moves the characters that no name may have into a private range.
+fn stand_in(c: char) -> char {
+    char::from_u32(0xf000 + u32::from(c)).filter(|_| cfg!(windows) && "|<>?:".contains(c)).unwrap_or(c)
 }
 
 fn normalise(path: &str, strip: usize) -> Result<String, &'static str> {

@@ -27,11 +27,11 @@ impl Store {
                 )),
                 _ => error,
             })?;
-            match disk::rename(&temp.0, &contents.tree) {
+            match platform::move_into_place(&temp.0, &contents.tree) {
                 Err(_) if contents.tree.is_dir() => {}
                 Err(error) if error.kind() == io::ErrorKind::NotADirectory => {
                     disk::remove(&contents.tree)?;
-                    disk::rename(&temp.0, &contents.tree)?;
+                    platform::move_into_place(&temp.0, &contents.tree)?;
                 }
                 result => result?,
             }

@@ -7,6 +7,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use bytesize::ByteSize;
 
 use super::listing::{FileInfo, Listing, ListingBuilder, MAX_ENTRIES};
+use super::old_tar::Forgiving;
 use super::rules::{Rules, Verdict};
 use crate::digest::Blake3;
 use crate::error::{Code, Error, Result};
@@ -22,7 +23,9 @@ const BUFFER: usize = 64 << 10;
 pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Write) -> Result<(Listing, Vec<u64>)> {
     let allowance = Cell::new(MAX_HEADERS);
     let total = Cell::new(0);
-    let plain = Metered { inner: decompress(archive).map_err(malformed)?, allowance: &allowance, total: &total };
+    let tar = decompress(archive).map_err(malformed)?;
+    let inner: Box<dyn Read> = if rules.is_npm() { Box::new(Forgiving::new(tar)) } else { tar };
+    let plain = Metered { inner, allowance: &allowance, total: &total };
     let mut archive = tar::Archive::new(plain);
     let mut builder = ListingBuilder::default();
     let mut buffer = vec![0; BUFFER];

@@ -41,6 +41,7 @@ mod released;
 mod run;
 mod s3;
 mod scripts;
+mod settings;
 mod sources;
 mod support;
 mod users;

@@ -54,6 +54,8 @@ fn archives_are_unpacked_as_npm_does() {
         file("stray", "x"),
         tar_entry("top/empty/", b'5', 0o600, b""),
         file("top/./a.js", "first"),
+        tar_entry("top/sized/", b'5', 0o755, b"not there")[..512].to_vec(),
+        vec![0; 512],
         file("top/a.js", "last"),
         file("top/b//c.js", "c"),
         file("top/.integrity", "own"),
@@ -106,6 +108,9 @@ fn other_platforms_packages_are_left_out_with_what_only_they_need() {
         project.ok(&format!("install --mode eager {flags}"));
         assert_eq!(names(&project, "node_modules"), expected);
     }
+    let on_a_build_host = project.clone().with("NODE_ENV", "production").with("NPM_CONFIG_PRODUCTION", false);
+    on_a_build_host.with("npm_config_optional", false).ok("install --mode eager");
+    assert_eq!(names(&project, "node_modules"), "tool");
     project.npm_lock(json!({ "node_modules/aix": package("aix@1.0.0", json!({ "cpu": ["mips"] })) }));
     assert_says!(project.fails("install"), "M057_NPM_E003", "mips");
 }
@@ -133,6 +138,22 @@ fn the_registry_comes_from_the_flag_npmrc_or_the_lock() {
 }
 
 #[test]
+fn the_strongest_of_a_locks_hashes_is_checked() {
+    use base64::Engine;
+    use sha1::Digest;
+    let sandbox = Sandbox::new();
+    let archive = gzip(&tar_entry("package/f", b'0', 0o644, b"text"));
+    let sha1 = format!("sha1-{}", base64::engine::general_purpose::STANDARD.encode(sha1::Sha1::digest(&archive)));
+    let [right, wrong] =
+        [("a@1.0.0", &archive[..]), ("b@1.0.0", b"other")].map(|(id, bytes)| sandbox.npm_archive(id, bytes));
+    for (strong, code) in [(&json!(""), 0), (&right["integrity"], 0), (&wrong["integrity"], 1)] {
+        let entry = json!({ "version": "1.0.0", "integrity": format!("{sha1} {}", strong.as_str().unwrap()) });
+        let project = sandbox.npm_project("app", json!({ "node_modules/a": entry }));
+        assert_eq!(project.outcome(&mut project.mochi("install --mode eager")).code, Some(code));
+    }
+}
+
+#[test]
 fn what_cannot_be_installed_is_refused_with_its_cure() {
     let sandbox = Sandbox::new();
     let a = sandbox.npm_package("a@1.0.0", &[], json!({}));
@@ -149,6 +170,14 @@ fn what_cannot_be_installed_is_refused_with_its_cure() {
     project.ok("install --mode eager");
     project.write("package.json", r#"{ "dependencies": { "a": "^2" } }"#);
     assert_says!(project.fails("install"), "M057_NPM_E005", "`a` ^2", "--package-lock-only");
+    project.write("package.json", r#"{ "overrides": { "a": "2.0.0" } }"#);
+    assert_says!(project.fails("install"), "M057_NPM_E005", "`a` 2.0.0 in `overrides`");
+    project.write(
+        "package.json",
+        r#"{ "overrides": { "a": "2.0.0", "b": { "a": "1" } }, "workspaces": ["./w/*", "!w/no"] }"#,
+    );
+    project.sh("mkdir -p w/no w/new; echo {} > w/no/package.json; $MOCHI install; echo {} > w/new/package.json");
+    assert_says!(project.fails("install"), "M057_NPM_E005", "the workspace w/new");
     project.write("package-lock.json", lock.replacen('\n', "\n<<<<<<< HEAD\n", 1));
     assert_says!(project.fails("install"), "M057_NPM_E001", "package-lock.json:2", "merge-conflict");
     project.npm_lock(json!({ "node_modules/../../escape": a }));

@@ -206,19 +206,22 @@ fn scripts_see_what_npm_run_shows_them() {
     needs!("npm");
     let sandbox = Sandbox::new();
     let show = "env | grep -E '^(npm_(package|lifecycle|execpath|node_|config_(node_gyp|local|custom))|INIT_CWD|NODE)' | sort; \
-                pwd; echo \"$PATH\" | cut -d: -f1-2; command -v node-gyp; printf '[%s]'";
+                pwd; echo \"$PATH\" | cut -d: -f1-2; command -v node-gyp; echo $#; printf '[%s]'";
     let scripts = json!({ "preshow": "echo before", "show": show, "postshow": "echo after; exit 7", "dev": "tool" });
     let tool = sandbox.npm_package("tool@1.0.0", &[("t", "#!/bin/sh\necho tool")], json!({ "bin": "t", "dev": true }));
     let root = json!({ "version": "1.2.3", "config": { "port": 80, "list": ["x", false] }, "scripts": scripts });
     let project = sandbox.npm_project("app", json!({ "": root, "node_modules/tool": tool }));
-    project.write(".npmrc", "custom-key=1\nnode-options=--no-warnings\n//host/:_authToken=secret");
-    project.sh("mkdir deep; $MOCHI install");
+    project.write(
+        ".npmrc",
+        "custom-key=1\ncustom-off=false\nomit=dev\nnode-options=--no-warnings\n//host/:_authToken=secret",
+    );
+    project.sh("mkdir deep; $MOCHI install --include dev");
     let [ours, npms] = ["$MOCHI", "npm -s"].map(|tool| {
-        let text = project.inside("deep").sh(&format!("{tool} run show -- 'a b' '$HOME;' || echo $?")).stdout;
+        let text = project.inside("deep").sh(&format!("{tool} run show -- 'a b' '$HOME;' \"it's\" || echo $?")).stdout;
         Vec::from_iter(text.lines().filter(|line| !line.starts_with("npm_lifecycle_script")).map(str::to_owned))
     });
     assert_eq!(ours, npms);
-    assert_says!(ours.join("\n"), "before", "npm_package_config_list_0=x", "[a b][$HOME;]after\n7");
+    assert_says!(ours.join("\n"), "before", "npm_package_config_list_0=x", "[a b][$HOME;][it's]after\n7");
     assert_eq!(project.clone().with("NODE_ENV", "production").ok("run dev").stdout, "tool\n");
     assert_says!(project.fails("run shwo"), "M057_NPM_E008", "did you mean `show`?");
     assert_says!(project.ok("run").stdout + &project.ok("run --if-present absent").stdout, "dev: tool\n");

@@ -38,7 +38,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let (_, workspace) = super::workspace(context)?;
     let member = workspace.member_at(&context.cwd)?;
     let (package, folder) = (&member.package, member.manifest.folder());
-    let registries = Registries::load(Some(&workspace), &context.home, None)?;
+    let registries = Registries::load(Some(&workspace), &context.home)?;
     let target = args.registry.target(context, &registries);
     let dependencies = dependencies(member)?;
     let registry_folder = target.as_ref().ok().and_then(address::local_path);

@@ -34,7 +34,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         Error::usage(format!("`{}` is not a name and an exact version", args.package)).hint("write it like csv@1.2.3")
     })?;
     let workspace = super::workspace(context).ok().map(|(_, workspace)| workspace);
-    let target = args.registry.target(context, &Registries::load(workspace.as_ref(), &context.home, None)?)?;
+    let target = args.registry.target(context, &Registries::load(workspace.as_ref(), &context.home)?)?;
     let writer = Writer::new(&context.client(), &target)?;
     context.runtime()?.block_on(set_yanked(&writer, &name, &version, !args.undo, args.reason.as_deref()))?;
     tracing::info!("{} `{name}` {version}", if args.undo { "restored" } else { "yanked" });
