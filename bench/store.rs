@@ -1,6 +1,6 @@
 //! The store's memory, hits and GC.
 
-use crate::support::{Link, Package, Sandbox, random_bytes, snapshot};
+use crate::support::{Link, Package, Sandbox, random_bytes, snapshot::files};
 use crate::{medians, megabytes, percentile, settle, time};
 
 pub fn memory() {
@@ -75,7 +75,8 @@ pub fn scale() {
                 let fresh = project.checkout(&format!("c{round}")).home(&format!("h{round}"));
                 settle();
                 let times = ["install", "materialize"].map(|command| time(|| fresh.ok(command)));
-                let reading = time(|| snapshot(fresh.dep("")));
+                let reading =
+                    time(|| files(fresh.dep("")).iter().map(|file| std::fs::read(file).unwrap().len()).sum::<usize>());
                 [times[0], times[1], reading, megabytes(fresh.pid(), "VmHWM")]
             })
         });

@@ -11,6 +11,10 @@ use super::{Fetcher, Slot};
 use crate::error::Error;
 use crate::store::Contents;
 
+/// Even at the lowest priority, writing this many files slows the command that asked for them.
+const LARGE_TREE: usize = 2000;
+const LARGE_TREE_WAITS: Duration = Duration::from_secs(10);
+
 pub(super) struct Behind {
     fetcher: Weak<Fetcher>,
     queue: Mutex<Queue>,
@@ -30,6 +34,17 @@ impl Behind {
     }
 
     pub(super) fn write(&self, slot: Arc<Slot>, contents: Arc<Contents>) {
+        let Some(fetcher) = self.fetcher.upgrade().filter(|_| contents.listing().ids().nth(LARGE_TREE).is_some())
+        else {
+            return self.enqueue(slot, contents);
+        };
+        fetcher.runtime.clone().spawn(async move {
+            tokio::time::sleep(LARGE_TREE_WAITS).await;
+            fetcher.behind.iter().for_each(|behind| behind.enqueue(slot.clone(), contents.clone()));
+        });
+    }
+
+    fn enqueue(&self, slot: Arc<Slot>, contents: Arc<Contents>) {
         let mut queue = self.queue.lock();
         queue.trees.push_back((slot, contents));
         if let Some(fetcher) = self.fetcher.upgrade().filter(|_| queue.threads < crate::parallel::cores().min(4)) {

@@ -25,19 +25,23 @@ impl Installer<'_> {
         match self.options.mode {
             Mode::Auto if !cfg!(target_os = "linux") => self.eager(),
             Mode::Auto if is_ci() && !self.plan.roots.is_empty() => {
-                tracing::info!("installing eagerly, since CI is set; `--mode mount` mounts all the same");
-                self.eager()
+                self.eager_since("CI is set; `--mode mount` mounts all the same")
             }
             Mode::Auto => self.mount().or_else(|error| match error.is(Code::MountRefused) {
-                true => {
-                    tracing::info!("installing eagerly, since the mount was refused: {}", error.summary());
-                    self.eager()
-                }
+                true => self.eager_since(&format!("the mount was refused: {}", error.summary())),
                 false => Err(error),
             }),
             Mode::Mount => self.mount().map_err(with_mount_cure),
             Mode::Eager => self.eager(),
         }
+    }
+
+    /// The reason is not repeated to each `mochi run`.
+    fn eager_since(&self, reason: &str) -> Result<Installed> {
+        if self.options.is_explicit || self.old.as_ref().is_none_or(|old| old.shape != Shape::Eager) {
+            tracing::info!("installing eagerly, since {reason}");
+        }
+        self.eager()
     }
 
     fn mount(&self) -> Result<Installed> {
