@@ -37,7 +37,7 @@ impl Store {
         *self.cap.lock() = Cap { bytes, ..Cap::default() };
     }
 
-    /// Whether the last write had to evict.
+    /// Whether the last write left it near its cap.
     pub(crate) fn is_full(&self) -> bool {
         self.cap.lock().is_full
     }
@@ -65,12 +65,10 @@ impl Store {
         };
         let is_fresh = cap.counted_at.is_some_and(|at| at.elapsed() < RECOUNT_AFTER);
         let total = match running().filter(|&total| is_fresh && total <= limit) {
-            Some(total) => {
-                cap.is_full = false;
-                total
-            }
+            Some(total) => total,
             None => self.recount_and_evict(cap, limit, added)?,
         };
+        cap.is_full = total > limit - limit / WINDOW;
         // Without it, the next write only counts again.
         let _ = std::fs::write(tally, total.to_string());
         Ok(())
@@ -87,8 +85,7 @@ impl Store {
         };
         cap.known = keys(&self.root.join(RECORDS))?.into_iter().filter_map(|key| Some((key, facts(key)?))).collect();
         let mut total: u64 = cap.known.values().map(|(bytes, _)| bytes).sum();
-        cap.is_full = total > limit;
-        if !cap.is_full {
+        if total <= limit {
             return Ok(total);
         }
         for (last_use, key) in self.victims(cap, limit, added) {

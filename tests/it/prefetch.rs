@@ -139,8 +139,9 @@ fn http2_uses_one_connection_and_http1_a_pool() {
                 .with("SSL_CERT_FILE", sandbox.root.join("ca.pem").display())
                 .ok("materialize --parallelism 16");
             assert!(link.log().len() >= 100 && link.log().iter().all(|seen| seen.is_http2 == http2));
+            // A request that begins a connection takes any that falls idle first, so a pool has spares.
             assert!(
-                link.most_at_once() > 4 && if http2 { link.connections() == 1 } else { link.connections() <= 32 },
+                (5..=16).contains(&link.most_at_once()) && link.connections() <= if http2 { 1 } else { 64 },
                 "{} connections",
                 link.connections()
             );
