@@ -204,7 +204,7 @@ impl Survey<'_> {
     /// As `link`, but not to bins that are absent. Those go last, since they may lead through others.
     pub(crate) fn link_present(&self, root: &Path) -> io::Result<()> {
         let mut links: Vec<_> = self.missing_links.iter().map(|(path, text)| (root.join(path), text)).collect();
-        links.sort_by_key(|(path, _)| path.parent().is_some_and(|folder| folder.ends_with(".bin")));
+        links.sort_by_key(|(path, _)| platform::is_bin(path));
         let mut present = links.iter().filter(|(path, text)| !is_dangling_bin(path, text));
         present.try_for_each(|(path, text)| platform::link(text, path, path))
     }

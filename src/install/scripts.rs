@@ -83,7 +83,7 @@ impl Runner<'_> {
     }
 
     fn dependencies(&self, shell: &Shell, ledger: &mut Ledger, due: &BTreeMap<RelPath, Blake3>) -> Result<()> {
-        let top = |scripted: &Scripted| due.keys().find(|top| top.as_str() == top_of(scripted.folder.as_str()));
+        let top = |scripted: &Scripted| Some(due.get_key_value(top_of(scripted.folder.as_str()))?.0);
         let queue: Vec<_> = self.npm.scripts.allowed.iter().filter_map(|it| Some((it, top(it)?))).collect();
         ledger.is_unfinished = true;
         for (position, &(scripted, top)) in queue.iter().enumerate() {

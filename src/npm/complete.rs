@@ -12,7 +12,7 @@ use super::origin::{Origin, split_git};
 use super::plan::{Omit, package};
 use super::registry::Registries;
 use super::{Lockfile, MANIFEST, Manifest, platform, tool};
-use crate::digest::{Blake3, Digest, Integrity};
+use crate::digest::{Blake3, Commit, Digest, Integrity};
 use crate::disk::{self, Audience};
 use crate::error::{Code, Error, Result};
 use crate::home::{Home, ProjectDir};
@@ -85,8 +85,7 @@ impl Completer<'_> {
 
     /// npm does the packing, since only it knows which of a repository's files it would ship.
     fn git_package(&self, folder: &str, spec: &str, may_prepare: bool) -> Result<(Integrity, Contents)> {
-        let commit = split_git(spec).1;
-        if !matches!(commit.len(), 40 | 64) || !commit.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        if split_git(spec).1.parse::<Commit>().is_err() {
             return Err(Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint(super::RELOCK));
         }
         // A commit never changes, so all projects share its pin.

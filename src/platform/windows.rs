@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use super::is_bin;
 use super::shims::{quote_for_cmd, shims};
 use crate::digest::Blake3;
 use crate::disk;
@@ -91,10 +92,6 @@ pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
             result => return result.map_err(|error| disk::at(from, "move", error)),
         }
     }
-}
-
-fn is_bin(link: &Path) -> bool {
-    link.parent().is_some_and(|folder| folder.ends_with(".bin"))
 }
 
 fn target(link: &Path, text: &str) -> io::Result<PathBuf> {

@@ -6,10 +6,10 @@ use std::process::{Command, Stdio};
 
 use super::Workspace;
 use super::archive::{Archive, Builder};
-use super::lock::{Commit, Lock, Locked, Source};
+use super::lock::{Lock, Locked, Source};
 use super::manifest::{GitReference, MANIFEST, Manifest, Origin};
 use super::select::{Fate, IGNORE_FILE, Selection};
-use crate::digest::{Blake3, Digest};
+use crate::digest::{Blake3, Commit, Digest};
 use crate::error::{Code, Error, Result};
 use crate::name::Name;
 use crate::plan::{self, Package, Plan};

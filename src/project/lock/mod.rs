@@ -11,7 +11,7 @@ use std::str::FromStr;
 
 use semver::Version;
 
-use crate::digest::{Blake3, Digest, Sha256};
+use crate::digest::{Blake3, Commit, Digest, Sha256};
 use crate::name::Name;
 use crate::solver::Capability;
 
@@ -58,10 +58,6 @@ pub(crate) enum Source {
     },
 }
 
-/// A git object's full name, in hex.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Commit(String);
-
 impl Lock {
     pub(crate) fn position(&self, name: &Name, version: &Version) -> Option<usize> {
         self.packages.binary_search_by(|package| (&package.name, &package.version).cmp(&(name, version))).ok()
@@ -86,23 +82,6 @@ impl Locked {
             Source::Git { .. } => self.tree.map(Digest::Tree),
             Source::Workspace | Source::Path(_) => None,
         }
-    }
-}
-
-impl FromStr for Commit {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-            true => Ok(Self(text.to_ascii_lowercase())),
-            false => Err("a commit is 40 or 64 hex digits"),
-        }
-    }
-}
-
-impl fmt::Display for Commit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
     }
 }
 
