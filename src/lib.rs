@@ -3,32 +3,24 @@
 // What only the mount uses is still compiled, and so type-checked, everywhere.
 #![cfg_attr(not(target_os = "linux"), allow(dead_code))]
 
+mod basics;
 mod bench;
 mod cli;
-mod digest;
-mod disk;
 mod eager;
 mod error;
 mod fetch;
-mod file_lock;
 mod fs;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzz;
-mod home;
 mod install;
-mod name;
 mod npm;
-mod parallel;
 mod plan;
 mod platform;
 mod project;
 mod registry;
 mod solver;
 mod store;
-mod surface;
-mod text;
-mod wire;
 
 #[cfg(feature = "bench-internals")]
 #[doc(hidden)]

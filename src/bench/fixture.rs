@@ -6,8 +6,8 @@ use std::path::Path;
 use serde_json::json;
 
 use super::graph;
-use crate::digest::{Blake3, Sha256};
-use crate::disk::{self, Audience};
+use crate::basics::digest::{Blake3, Sha256};
+use crate::basics::disk::{self, Audience};
 use crate::error::{Error, Result};
 use crate::project::archive::{Archive, Builder};
 use crate::registry::layout;
@@ -64,5 +64,5 @@ pub(super) fn archives(registry: &Path) -> Result<String> {
         let line = json!({ "v": "1.0.0", "b3": Blake3::of(&bytes), "s2": Sha256::of(&bytes), "tl": listing.hash() });
         write_index(registry, &format!("blob{index}"), &line.to_string()).map(|()| format!("blob{index} = '1'\n"))
     };
-    crate::parallel::map(&Vec::from_iter(0..PACKAGES), publish).into_iter().collect()
+    crate::basics::parallel::map(&Vec::from_iter(0..PACKAGES), publish).into_iter().collect()
 }

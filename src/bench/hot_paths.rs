@@ -6,12 +6,12 @@ use std::hint::black_box;
 use std::path::Path;
 
 use super::fixture;
-use crate::digest::{Blake3, Digest, Hasher, Sha256};
+use crate::basics::digest::{Blake3, Digest, Hasher, Sha256};
+use crate::basics::home::{Home, ProjectDir};
 use crate::fetch::Settings;
-use crate::fs::tree::{Ino, Tree};
-use crate::home::{Home, ProjectDir};
 use crate::install::{Checkout, Context, Options};
 use crate::plan::outline::Site;
+use crate::plan::tree::{Ino, Tree};
 use crate::project::archive::Builder;
 use crate::project::lock::{LOCKFILE, Lock};
 use crate::registry::{index, layout};

@@ -12,9 +12,10 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use crate::basics::disk;
 use crate::error::{Error, Result};
 use crate::install::Context;
-use crate::{disk, platform};
+use crate::platform;
 
 const WARM_UPS: usize = 2;
 const RUNS: usize = 10;

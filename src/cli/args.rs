@@ -9,9 +9,9 @@ use clap::ValueEnum;
 use url::Url;
 
 use super::Global;
+use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Error, Result};
 use crate::fetch::Settings;
-use crate::home::{Home, ProjectDir};
 use crate::install::{Context, Options, State};
 use crate::project::Registries;
 use crate::registry::address;

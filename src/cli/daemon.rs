@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::output;
+use crate::basics::home::{Home, ProjectDir};
 use crate::error::Result;
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::daemon::{self, Log};
-use crate::home::{Home, ProjectDir};
 use crate::install::Context;
 
 #[derive(clap::Args)]

@@ -2,15 +2,15 @@ use std::time::Instant;
 
 use super::args::{SourceArgs, choice};
 use super::output::{self, size};
+use crate::basics::home::ProjectDir;
+use crate::basics::text::count;
 use crate::eager::LinkMode;
 use crate::error::Result;
 use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
-use crate::home::ProjectDir;
 use crate::install::{self, Context, Installed, Mode, Options};
 use crate::npm::plan::Kind;
 use crate::project::plan::Choice;
-use crate::text::count;
 
 /// Make the project's dependencies available, without downloading them
 #[derive(clap::Args)]

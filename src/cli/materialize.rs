@@ -1,5 +1,6 @@
 use super::args::SourceArgs;
 use super::output::{self, size};
+use crate::basics::text::count;
 use crate::error::{Error, Result};
 use crate::fetch::profile::{Profile, ProfileName};
 use crate::fetch::push::push;
@@ -7,7 +8,6 @@ use crate::install::selection::select;
 use crate::install::{self, Checkout, Context, Options};
 use crate::registry::Writer;
 use crate::registry::address::Shown;
-use crate::text::count;
 
 /// Uploads read whole archives into memory, so few run at once.
 const UPLOADS: usize = 16;

@@ -1,8 +1,8 @@
 use super::args::repeated;
+use crate::basics::home::ProjectDir;
+use crate::basics::text::count;
 use crate::error::Result;
-use crate::home::ProjectDir;
 use crate::install::{self, Context, Mode, Options};
-use crate::text::count;
 
 /// Mount the last install again, as after a restart; a changed lock is left for `install`
 #[derive(clap::Args)]

@@ -1,12 +1,12 @@
 use super::args::SourceArgs;
 use super::output::size;
+use crate::basics::text::count;
 use crate::error::{Error, Result};
 use crate::fetch::pack::build::build;
 use crate::install::{self, Checkout, Context, Options};
 use crate::plan::Plan;
 use crate::registry::Writer;
 use crate::registry::address::{self, Shown};
-use crate::text::count;
 
 /// Bundle the small packages that the store has, so that others fetch them in a few requests
 #[derive(clap::Args)]

@@ -1,10 +1,10 @@
 use super::args::SourceArgs;
 use super::output::{self, size};
+use crate::basics::text::count;
 use crate::error::Result;
 use crate::fetch::pack::{PackState, PackStatus};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::install::{self, Checkout, Context, Options};
-use crate::text::count;
 
 /// Say whether packs are in use, or why not
 #[derive(clap::Args)]

@@ -1,8 +1,8 @@
+use crate::basics::text::count;
 use crate::error::{Error, Result};
 use crate::fetch::profile::{Profile, ProfileName};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::install::{self, Context};
-use crate::text::count;
 
 /// Record which packages your commands use, to fetch them ahead next time
 #[derive(clap::Subcommand)]

@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use super::args::repeated;
 use super::{Outcome, output};
+use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
-use crate::home::ProjectDir;
 use crate::install::{self, Context};
 use crate::npm::{self, Manifest, Npmrc, Shell};
 use crate::platform::{self, supervise};
@@ -45,7 +45,7 @@ fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<
     let (name, config) = (name.to_string_lossy(), Npmrc::load(project.root())?);
     let shell = Shell::new(&config, npm::plan::Omit::new(&[], &[], &config, false), &context.cwd, "run");
     let Some(main) = shell.script(folder, &manifest, &name, &[arguments, &args.command].concat()) else {
-        let nearest = crate::text::nearest(&name, manifest.scripts().map(|(name, _)| name));
+        let nearest = crate::basics::text::nearest(&name, manifest.scripts().map(|(name, _)| name));
         let hint = nearest.map(|nearest| format!("did you mean `{nearest}`?"));
         let error =
             Error::new(Code::NpmNoScript, format!("{} has no script `{name}`", folder.join(npm::MANIFEST).display()))

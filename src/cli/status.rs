@@ -1,10 +1,10 @@
 use std::process::ExitCode;
 
 use super::output::{self, size};
+use crate::basics::text::count;
 use crate::error::Result;
 use crate::install::status::{Status, status};
 use crate::install::{self, Context};
-use crate::text::count;
 
 const MOST_CHANGES: usize = 20;
 

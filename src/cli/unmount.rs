@@ -1,5 +1,5 @@
+use crate::basics::home::ProjectDir;
 use crate::error::Result;
-use crate::home::ProjectDir;
 use crate::install::{self, Context};
 
 pub(super) fn run(context: &Context) -> Result<()> {

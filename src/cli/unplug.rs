@@ -1,7 +1,7 @@
 use super::args::repeated;
+use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Checkout, Context, unplugged};
-use crate::name::AnyName;
 use crate::npm::unplug::is_named;
 
 /// Give npm packages a private, writable copy in node_modules, which installs leave alone
@@ -27,7 +27,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
                 .hint("`mochi status` lists the unplugged packages"));
         }
         if !args.undo && !plan.places.iter().any(|place| is_named(&plan, place, name)) {
-            let nearest = crate::text::nearest(name, plan.packages.iter().map(|package| package.name.as_str()));
+            let nearest = crate::basics::text::nearest(name, plan.packages.iter().map(|package| package.name.as_str()));
             let hint = nearest.filter(|nearest| *nearest != name).map(|nearest| format!("did you mean `{nearest}`?"));
             return Err(Error::new(Code::NoSuchPackage, format!("`{name}` is no npm package of this project"))
                 .hint(hint.unwrap_or("to edit a Mochi package, copy it and depend on it by `path`".into())));

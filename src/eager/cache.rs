@@ -15,12 +15,12 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::digest::Blake3;
-use crate::disk::{self, Audience};
-use crate::home::ProjectDir;
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::ProjectDir;
+use crate::basics::wire::Input;
 use crate::platform;
 use crate::store::Temp;
-use crate::wire::Input;
 
 const FILE: &str = "status.bin";
 const MAGIC: &[u8; 8] = b"mochisc\0";
@@ -113,7 +113,7 @@ impl StatusCache {
                 bytes.extend((mtime.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64).to_le_bytes());
             }
         }
-        crate::wire::with_checksum(bytes)
+        crate::basics::wire::with_checksum(bytes)
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {

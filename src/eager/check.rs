@@ -6,11 +6,11 @@ use std::path::Path;
 
 use super::cache::Folders;
 use super::{Halt, children};
-use crate::digest::Blake3;
-use crate::disk::IfFound;
-use crate::fs::tree::{Attr, Tree, Type};
+use crate::basics::digest::Blake3;
+use crate::basics::disk::IfFound;
+use crate::eager::surface::{self, Change};
+use crate::plan::tree::{Attr, Tree, Type};
 use crate::platform;
-use crate::surface::{self, Change};
 
 pub(super) struct Checker<'a> {
     pub(super) tree: &'a Tree,

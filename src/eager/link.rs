@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use crate::basics::disk;
 use crate::error::Code;
-use crate::fs::tree::{Attr, Type};
-use crate::{disk, platform};
+use crate::plan::tree::{Attr, Type};
+use crate::platform;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]

@@ -3,6 +3,7 @@
 pub(crate) mod cache;
 mod check;
 mod link;
+pub(crate) mod surface;
 mod write;
 
 use std::path::PathBuf;
@@ -11,20 +12,21 @@ use std::sync::Arc;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job};
-use crate::fs::tree::{Attr, Ino, Planned, Refusal, Tree};
-use crate::home::ProjectDir;
 use crate::plan::RelPath;
 use crate::plan::outline::Site;
+use crate::plan::tree::{Attr, Ino, Planned, Refusal, Tree};
+use crate::platform;
 use crate::store::Temp;
-use crate::surface::{self, Change, STAGING, Surface, Survey};
-use crate::{disk, platform};
 use cache::{Remembered, StatusCache};
 use check::{Checker, Findings};
 pub(crate) use link::LinkMode;
 use link::Linker;
+use surface::{Change, STAGING, Surface, Survey};
 
 /// How hard to look at what is already there.
 #[derive(Clone, Copy, PartialEq)]
@@ -158,7 +160,7 @@ impl Eager {
             survey.changes(|path, text| !surface::is_dangling_bin(&root.join(path), text)),
         );
         let mut inspection = Inspection::default();
-        for (unit, checked) in units.iter().zip(crate::parallel::map(&units, |unit| self.check(unit))) {
+        for (unit, checked) in units.iter().zip(crate::basics::parallel::map(&units, |unit| self.check(unit))) {
             match checked {
                 Ok(Some(findings)) => {
                     inspection.folders_listed += findings.listed.len();
@@ -187,7 +189,7 @@ impl Eager {
         let mut cache = StatusCache::new(&self.project, self.job.plan.fingerprint());
         let mut installed = Installed::default();
         let mut stale = Vec::new();
-        for (unit, verdict) in units.iter().zip(crate::parallel::map(&units, |unit| self.confirm(unit))) {
+        for (unit, verdict) in units.iter().zip(crate::basics::parallel::map(&units, |unit| self.confirm(unit))) {
             match verdict {
                 Ok(Ok(known)) => drop(cache.packages.insert(unit.path.clone(), known)),
                 Err(Halt::Failed(error)) => return Err(error),

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 use super::cache::Folders;
 use super::link::Linker;
 use super::{Halt, children};
-use crate::disk::{self, IfFound};
-use crate::fs::tree::{Attr, Tree, Type};
+use crate::basics::disk::{self, IfFound};
+use crate::basics::parallel;
+use crate::eager::surface;
+use crate::plan::tree::{Attr, Tree, Type};
+use crate::platform;
 use crate::store::Temp;
-use crate::{parallel, platform, surface};
 
 const COPY_CHUNK: u64 = 1 << 20;
 

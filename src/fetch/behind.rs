@@ -47,7 +47,9 @@ impl Behind {
     fn enqueue(&self, slot: Arc<Slot>, contents: Arc<Contents>) {
         let mut queue = self.queue.lock();
         queue.trees.push_back((slot, contents));
-        if let Some(fetcher) = self.fetcher.upgrade().filter(|_| queue.threads < crate::parallel::cores().min(4)) {
+        if let Some(fetcher) =
+            self.fetcher.upgrade().filter(|_| queue.threads < crate::basics::parallel::cores().min(4))
+        {
             let spawned = std::thread::Builder::new().name("trees".into()).spawn(move || fetcher.write_behind());
             queue.threads += usize::from(spawned.is_ok());
         }

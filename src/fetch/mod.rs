@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-use crate::digest::{Digest, Key};
+use crate::basics::digest::{Digest, Key};
 use crate::error::{Error, Result};
 use crate::plan::{PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
@@ -120,7 +120,7 @@ impl Fetcher {
             runtime,
             access,
             scheduler: Scheduler::new(),
-            cores: Semaphore::new(crate::parallel::cores()),
+            cores: Semaphore::new(crate::basics::parallel::cores()),
             slots: Mutex::default(),
             behind: None,
             leads: Mutex::default(),

@@ -9,12 +9,12 @@ use semver::Version;
 use serde::{Deserialize, Serialize};
 
 use super::Need;
-use crate::disk::{self, Audience};
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::ProjectDir;
+use crate::basics::name::AnyName;
+use crate::basics::text;
 use crate::error::{Error, Result};
-use crate::home::ProjectDir;
-use crate::name::AnyName;
 use crate::plan::{Package, PackageId, Plan};
-use crate::text;
 
 const HEADER: &str = "# mochi profile 1";
 const LISTING_ONLY: &str = "listing";
@@ -22,7 +22,7 @@ const LISTING_ONLY: &str = "listing";
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ProfileName(String);
 
-crate::digest::serde_as_text!(ProfileName);
+crate::basics::digest::serde_as_text!(ProfileName);
 
 impl std::fmt::Display for ProfileName {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

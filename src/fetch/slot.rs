@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::{Mutex, RwLock};
 
 use super::scheduler::Ticket;
-use crate::digest::Key;
+use crate::basics::digest::Key;
 use crate::error::{Error, Result};
 use crate::plan::Package;
 use crate::store::Contents;

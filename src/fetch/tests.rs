@@ -1,5 +1,5 @@
 use super::*;
-use crate::home::Home;
+use crate::basics::home::Home;
 use crate::plan::{Package, PlanBuilder, Source};
 
 #[tokio::test(flavor = "multi_thread")]

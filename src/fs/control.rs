@@ -10,11 +10,11 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::home::Home;
 #[cfg(target_os = "linux")]
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Failed, Settings};
-use crate::home::Home;
 use crate::plan::Plan;
 
 /// In `.mochi`. The daemon leaves when this file does.

@@ -12,8 +12,8 @@ use fuser::{
 };
 
 use super::push::Pusher;
-use super::tree::{Attr, Ino, Refusal, Tree, Type};
 use crate::fetch::Reader;
+use crate::plan::tree::{Attr, Ino, Refusal, Tree, Type};
 
 /// Nothing changes without the daemon saying so.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);

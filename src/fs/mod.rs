@@ -1,4 +1,4 @@
-//! The tree that the mount shows, its FUSE adapter, and the daemon that serves it.
+//! The FUSE adapter, and the daemon that serves a mount.
 
 pub(crate) mod control;
 #[cfg(target_os = "linux")]
@@ -7,9 +7,5 @@ pub(crate) mod daemon;
 mod fuse;
 #[cfg(target_os = "linux")]
 pub(crate) mod mounts;
-mod nodes;
 #[cfg(target_os = "linux")]
 mod push;
-#[cfg(test)]
-mod tests;
-pub(crate) mod tree;

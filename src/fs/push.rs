@@ -11,7 +11,7 @@ use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::tree::{Ino, Tree, Type};
+use crate::plan::tree::{Ino, Tree, Type};
 
 const SMALL_FILE: u64 = 64 << 10;
 /// Each further read in a folder pushes four times as many files, up to these.

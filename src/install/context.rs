@@ -8,11 +8,11 @@ use futures_util::{StreamExt, TryStreamExt};
 use tokio::runtime::{Handle, Runtime};
 use url::Url;
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::control;
-use crate::home::{Home, ProjectDir};
 use crate::npm::{self, Npmrc};
 use crate::plan::Plan;
 use crate::registry::address::Shown;
@@ -50,7 +50,7 @@ impl Context {
         if let Some(runtime) = self.runtime.get() {
             return Ok(runtime.handle());
         }
-        let workers = crate::parallel::cores().min(8);
+        let workers = crate::basics::parallel::cores().min(8);
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
         Ok(self.runtime.get_or_init(|| runtime).handle())
     }

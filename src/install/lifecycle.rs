@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::mount::{self, Found, Live};
 use super::unplugged::Ledger;
 use super::{Context, Shape, State, lock, state, with_mount_cure};
-use crate::disk;
+use crate::basics::disk;
+use crate::basics::file_lock::FileLock;
+use crate::basics::home::ProjectDir;
+use crate::eager::surface;
 use crate::error::Result;
-use crate::file_lock::FileLock;
-use crate::home::ProjectDir;
 use crate::plan::Plan;
-use crate::surface;
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
 /// such plan, or it was installed eagerly.

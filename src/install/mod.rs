@@ -16,14 +16,14 @@ pub(crate) mod unplugged;
 
 use std::sync::Arc;
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::home::ProjectDir;
 use crate::eager;
+use crate::eager::surface::Surface;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
-use crate::home::ProjectDir;
 use crate::plan::{PackageId, Plan};
-use crate::surface::Surface;
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
 #[cfg(target_os = "linux")]

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::mount::{self, Found};
 use super::npm::Npm;
 use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, with_mount_cure};
-use crate::disk;
+use crate::basics::disk;
+use crate::basics::text::count;
+use crate::eager::surface::{self, Surface};
 use crate::eager::{self, Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
-use crate::surface::{self, Surface};
-use crate::text::count;
 
 impl Installer<'_> {
     /// Returns whether the choice has changed.

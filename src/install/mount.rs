@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use super::Context;
-use crate::digest::Blake3;
-use crate::disk;
+use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
 use crate::fs::mounts::{self, Mount};
-use crate::home::ProjectDir;
 
 pub(crate) struct Live {
     mount: Mount,

@@ -4,10 +4,10 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use super::Context;
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{Hello, Request};
-use crate::home::ProjectDir;
 
 pub(crate) struct Live {
     pub(crate) hello: Hello,

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use super::unplugged::{self, Copy, Ledger};
 use super::{Context, Installer, Options};
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::home::ProjectDir;
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
-use crate::home::ProjectDir;
 use crate::npm::complete::Completer;
 use crate::npm::plan::Omit;
 use crate::npm::registry::Registries;

@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 use super::mount::{self, Found};
 use super::state::STATE;
 use super::{Context, Options, unplugged};
-use crate::digest::Blake3;
-use crate::disk::{self, Audience};
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::ProjectDir;
+use crate::eager::surface;
 use crate::fetch::Settings;
-use crate::home::ProjectDir;
 use crate::npm::{self, Npmrc};
 use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
-use crate::surface;
 
 const FILE: &str = "receipt.json";
 
@@ -38,7 +38,7 @@ fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -
     for path in paths {
         let size = std::fs::metadata(&path).ok().filter(|it| it.is_file()).map(|metadata| metadata.len());
         hasher.update(format!("{:?}{size:?}", path.as_ref()).as_bytes());
-        if size.is_some_and(|size| size <= crate::text::MAX_LOCK) {
+        if size.is_some_and(|size| size <= crate::basics::text::MAX_LOCK) {
             let _ = std::fs::File::open(path).and_then(|file| hasher.update_reader(file).map(drop));
         }
     }

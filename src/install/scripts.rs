@@ -7,13 +7,14 @@ use std::process::{Command, Stdio};
 
 use super::npm::{Npm, Unplugged};
 use super::unplugged::{Ledger, fingerprint, set_aside};
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::home::ProjectDir;
 use crate::npm::unplug::top_of;
 use crate::npm::{self, INSTALL_EVENTS, Manifest, Scripted, Shell};
 use crate::plan::RelPath;
-use crate::{disk, platform};
+use crate::platform;
 
 const LINKED_EVENTS: [&str; 4] = ["preinstall", "prepare", "install", "postinstall"];
 const ROOT_EVENTS: [&str; 7] =

@@ -3,11 +3,11 @@
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
+use crate::basics::home::ProjectDir;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::home::ProjectDir;
 use crate::plan::path::{below, lineage};
 use crate::plan::{PackageId, Plan, Target};
-use crate::text;
 
 /// Each argument is a name, `name@version`, or a path in or above installed packages.
 pub(crate) fn select(plan: &Plan, project: &ProjectDir, cwd: &Path, arguments: &[String]) -> Result<Vec<PackageId>> {

@@ -5,13 +5,13 @@ use serde::Serialize;
 use super::state::load_orders;
 use super::unplugged::Ledger;
 use super::{Checkout, Context, Options, Shape, State};
+use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
+use crate::eager::surface::{Change, Surface};
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
-use crate::home::ProjectDir;
 use crate::plan::RelPath;
-use crate::surface::{Change, Surface};
 
 /// Its keys are those of `status --json`.
 #[derive(Default, Serialize)]

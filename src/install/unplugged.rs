@@ -6,12 +6,12 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::digest::{Blake3, Key};
-use crate::disk::{self, Audience};
+use crate::basics::digest::{Blake3, Key};
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::ProjectDir;
+use crate::basics::text;
 use crate::error::Result;
-use crate::home::ProjectDir;
 use crate::plan::RelPath;
-use crate::text;
 
 /// In `.mochi`.
 pub(super) const LEDGER: &str = "copies.json";

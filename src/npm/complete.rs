@@ -12,14 +12,14 @@ use super::origin::{Origin, split_git};
 use super::plan::{Omit, package};
 use super::registry::Registries;
 use super::{Lockfile, MANIFEST, Manifest, platform, tool};
-use crate::digest::{Blake3, Commit, Digest, Integrity};
-use crate::disk::{self, Audience};
+use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::{Home, ProjectDir};
+use crate::basics::text::{self, count};
 use crate::error::{Code, Error, Result};
-use crate::home::{Home, ProjectDir};
 use crate::plan::{Package, Plan, PlanBuilder, Source};
 use crate::registry::address::{self, without_password};
 use crate::store::{Contents, Store, Temp};
-use crate::text::{self, count};
 
 pub(crate) struct Completer<'a> {
     pub(crate) project: &'a ProjectDir,

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::tool;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::text;
 
 /// Its `Debug` form has the credentials, and is only for hashing.
 #[derive(Debug)]

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::lockfile::{Entry, read_json};
 use super::{Lockfile, MANIFEST, Manifest, RELOCK, graph};
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::text;
 
 fn lacking(manifest: &Path, what: String) -> Error {
     let message = format!("{} asks for {what}, and the lock does not have that", manifest.display());

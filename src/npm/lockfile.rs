@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::origin::Origin;
 use super::{RELOCK, graph, legacy};
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::text;
 
 pub(super) type Ranges = BTreeMap<String, String>;
 

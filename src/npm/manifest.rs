@@ -5,8 +5,8 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::lockfile::read_json;
+use crate::basics::text;
 use crate::error::Result;
-use crate::text;
 
 pub(crate) struct Manifest(pub(super) Value);
 

@@ -9,9 +9,9 @@ use super::lockfile::Entry;
 use super::origin::Origin;
 use super::registry::Registries;
 use super::{Lockfile, Npmrc, Policy, RELOCK, Scripts};
-use crate::digest::Digest;
+use crate::basics::digest::Digest;
+use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
-use crate::name::AnyName;
 use crate::plan::{Link, Package, PackageId, Place, Plan, PlanBuilder, RelPath, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]

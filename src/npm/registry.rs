@@ -7,13 +7,13 @@ use url::Url;
 use super::lockfile::Entry;
 use super::origin::Origin;
 use super::{Npmrc, graph, tool};
-use crate::disk::{self, Audience};
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::Home;
+use crate::basics::name::AnyName;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::home::Home;
-use crate::name::AnyName;
 use crate::plan::Source;
 use crate::registry::address;
-use crate::text;
 
 /// Where npm's answer is remembered, under `config/`.
 pub(crate) const REMEMBERED: &str = "npm-registry";

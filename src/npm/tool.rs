@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 use crate::error::{Error, Result};
 
 const NPM: &str = if cfg!(windows) { "npm.cmd" } else { "npm" };

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::origin::{Origin, split_spec};
 use super::{Lockfile, Manifest, Scripts, graph};
-use crate::digest::{Blake3, Key};
+use crate::basics::digest::{Blake3, Key};
 use crate::plan::{Place, Plan, RelPath};
 
 /// They write beside themselves when they run, or load what was written there.

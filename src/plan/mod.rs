@@ -2,6 +2,7 @@
 
 pub(crate) mod outline;
 pub(crate) mod path;
+pub(crate) mod tree;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
@@ -11,9 +12,9 @@ use semver::Version;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::digest::{Blake3, Digest, Key};
-use crate::home::ProjectDir;
-use crate::name::AnyName;
+use crate::basics::digest::{Blake3, Digest, Key};
+use crate::basics::home::ProjectDir;
+use crate::basics::name::AnyName;
 pub(crate) use path::RelPath;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::path::link_text;
 use super::{Link, Place, Plan, RelPath, Target};
+use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
-use crate::home::ProjectDir;
 
 #[derive(Default)]
 pub(crate) struct Outline<'a> {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::digest::serde_as_text;
+use crate::basics::digest::serde_as_text;
 
 pub(crate) const MAX_PATH: usize = 2048;
 pub(crate) const MAX_DEPTH: usize = 128;

@@ -24,7 +24,7 @@ pub(crate) fn mode(executable: bool) -> u32 {
 
 /// Renames `from` to `to`, making the folders above `to` as needed.
 pub(crate) fn move_into_place(from: &Path, to: &Path) -> std::io::Result<()> {
-    crate::disk::in_folder(to.parent().unwrap_or(to), || rename(from, to))
+    crate::basics::disk::in_folder(to.parent().unwrap_or(to), || rename(from, to))
 }
 
 /// Whether a link is a command, in a `.bin` folder.

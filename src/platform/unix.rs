@@ -58,7 +58,9 @@ pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
         fs_err::create_dir_all(parent)?;
     }
     match std::fs::DirBuilder::new().mode(0o700).create(path) {
-        Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(crate::disk::at(path, "create", error)),
+        Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+            Err(crate::basics::disk::at(path, "create", error))
+        }
         _ => Ok(()),
     }
 }

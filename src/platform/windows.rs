@@ -11,8 +11,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::is_bin;
 use super::shims::{quote_for_cmd, shims};
-use crate::digest::Blake3;
-use crate::disk;
+use crate::basics::digest::Blake3;
+use crate::basics::disk;
 
 /// The files that one bin takes.
 pub(crate) const BIN_SUFFIXES: &[&str] = &["", ".cmd", ".ps1"];

@@ -9,13 +9,13 @@ use super::archive::{Archive, Builder};
 use super::lock::{Lock, Locked, Source};
 use super::manifest::{GitReference, MANIFEST, Manifest, Origin};
 use super::select::{Fate, IGNORE_FILE, Selection};
-use crate::digest::{Blake3, Commit, Digest};
+use crate::basics::digest::{Blake3, Commit, Digest};
+use crate::basics::name::Name;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use crate::plan::{self, Package, Plan};
 use crate::registry::address::without_password;
 use crate::store::{Store, Temp};
-use crate::text;
 
 pub(super) struct GitPackage {
     pub(super) commit: Commit,

@@ -9,9 +9,9 @@ use super::Workspace;
 use super::git::Git;
 use super::lock::{Lock, Locked, Source};
 use super::manifest::{Dependency, Manifest, Origin};
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::name::Name;
 use crate::error::{Code, Result};
-use crate::name::Name;
 use crate::registry::address::without_password;
 use crate::solver::{Release, Rules};
 

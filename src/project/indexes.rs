@@ -11,8 +11,8 @@ use semver::VersionReq;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
+use crate::basics::name::Name;
 use crate::error::Result;
-use crate::name::Name;
 use crate::registry::index::{Entry, Index};
 use crate::registry::net::Client;
 use crate::solver::{Provider, Release, Rules};

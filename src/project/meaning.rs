@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::Workspace;
 use super::manifest::{Dependencies, Manifest};
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 
 impl Workspace {
     pub(crate) fn manifest_hash(&self) -> Blake3 {

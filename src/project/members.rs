@@ -6,7 +6,7 @@ use std::path::{Component, Path};
 use globset::{GlobBuilder, GlobMatcher};
 
 use super::manifest::{Location, MANIFEST, WORKSPACE_MANIFEST, WorkspaceInfo};
-use crate::disk::IfFound;
+use crate::basics::disk::IfFound;
 use crate::error::{Code, Result};
 
 /// The folders of the members, relative to the root, which is not among them.

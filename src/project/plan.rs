@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::lock::{Lock, Locked, Source};
 use super::{Local, Registries, Workspace};
+use crate::basics::name::Name;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use crate::plan::{self, Link, Package, Place, PlanBuilder, RelPath, Target};
 use crate::solver::Line;
-use crate::text;
 
 /// Which of the members' locked dependencies to install.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -3,8 +3,8 @@
 use url::Url;
 
 use super::Workspace;
+use crate::basics::home::Home;
 use crate::error::{Error, Result};
-use crate::home::Home;
 use crate::registry::address;
 use crate::registry::config::{Config, Registry};
 

@@ -5,8 +5,8 @@ use std::path::Path;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::manifest::{MANIFEST, PackageInfo};
+use crate::basics::text;
 use crate::error::{Error, Result};
-use crate::text;
 
 pub(crate) const IGNORE_FILE: &str = ".mochiignore";
 

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use super::manifest::{Dependency, MANIFEST, Manifest, Origin, PackageInfo, WORKSPACE_MANIFEST};
 use super::members;
+use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 
 pub(crate) struct Workspace {
     pub(crate) root: PathBuf,
@@ -229,7 +229,8 @@ fn inherit(name: &Name, dependency: &mut Dependency, giver: &Manifest) -> Result
     let offered = giver.workspace.as_ref().map(|info| &info.dependencies);
     let Some(given) = offered.and_then(|offered| offered.get(name)).filter(|given| given.origin != Origin::Inherited)
     else {
-        let nearest = crate::text::nearest(name.as_str(), offered.into_iter().flatten().map(|(name, _)| name.as_str()));
+        let nearest =
+            crate::basics::text::nearest(name.as_str(), offered.into_iter().flatten().map(|(name, _)| name.as_str()));
         let hint = match nearest {
             Some(nearest) if nearest != name.as_str() => format!("did you mean `{nearest}`?"),
             _ => "add it under [workspace.dependencies] in the workspace's root".into(),

@@ -7,9 +7,9 @@ use url::Url;
 
 use super::net::Credential;
 use super::{address, layout};
+use crate::basics::home::Home;
+use crate::basics::text;
 use crate::error::{Error, Result};
-use crate::home::Home;
-use crate::text;
 
 /// A Mochi registry. It holds no token, so it may be written down.
 #[derive(Clone, Debug, PartialEq)]

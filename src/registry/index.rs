@@ -10,13 +10,13 @@ use super::address::{self, Shown};
 use super::config::Registry;
 use super::layout;
 use super::net::{Client, Document, Download};
-use crate::digest::{Blake3, Sha256};
-use crate::disk::{self, Audience};
+use crate::basics::digest::{Blake3, Sha256};
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::Home;
+use crate::basics::name::Name;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::home::Home;
-use crate::name::Name;
 use crate::solver::{Capability, Target};
-use crate::text;
 
 const MAX_INDEX: u64 = 32 << 20;
 

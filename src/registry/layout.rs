@@ -1,7 +1,7 @@
 //! Where things are in a registry or a shared cache, relative to its top.
 
-use crate::digest::{Blake3, Digest};
-use crate::name::Name;
+use crate::basics::digest::{Blake3, Digest};
+use crate::basics::name::Name;
 
 pub(crate) const BLOBS: &str = "blobs";
 const NPM_BLOBS: &str = "npm-v1";

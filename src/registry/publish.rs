@@ -5,8 +5,8 @@ use semver::Version;
 use super::address::Shown;
 use super::index::{self, Entry};
 use super::{Writer, layout};
+use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use crate::store::listing::Listing;
 
 /// A version is never overwritten. Publishing the same bytes again changes nothing, so that a
@@ -41,7 +41,7 @@ pub(crate) async fn publish(
         if !is_new(old)? {
             return Ok(None);
         }
-        let old = crate::text::decode(old.unwrap_or_default().to_vec()).unwrap_or_default();
+        let old = crate::basics::text::decode(old.unwrap_or_default().to_vec()).unwrap_or_default();
         Ok(Some(old.lines().chain([line.as_str()]).flat_map(|line| [line, "\n"]).collect::<String>().into_bytes()))
     };
     if !writer.update(&path, append).await? {
@@ -68,7 +68,7 @@ pub(crate) async fn set_yanked(
             .hint("check the name, the version and the registry"));
         }
         let mut new = String::new();
-        for line in crate::text::decode(old.to_vec()).unwrap_or_default().lines() {
+        for line in crate::basics::text::decode(old.to_vec()).unwrap_or_default().lines() {
             match serde_json::from_str::<serde_json::Map<_, _>>(line) {
                 Ok(mut keys) if keys.get("v").is_some_and(|v| *v == version.to_string()) => {
                     keys.retain(|key, _| key != "y" && key != "yr");

@@ -12,7 +12,7 @@ use tower::ServiceExt;
 use tower_http::services::ServeFile;
 
 use super::layout;
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 use crate::error::Result;
 
 pub(crate) async fn serve(listener: TcpListener, folder: &Path) -> Result<()> {

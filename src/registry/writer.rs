@@ -9,10 +9,10 @@ use url::Url;
 
 use super::address::{self, Shown};
 use super::net::{Client, bucket};
-use crate::digest::Blake3;
-use crate::disk::{self, Audience, IfFound};
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, Audience, IfFound};
+use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
-use crate::file_lock::FileLock;
 
 #[derive(Clone)]
 pub(crate) struct Writer {

@@ -10,8 +10,8 @@ use semver::{Version, VersionReq};
 use super::range::Range;
 use super::rules::Objection;
 use super::{Node, Provider, Release};
+use crate::basics::name::Name;
 use crate::error::{Code, Error};
-use crate::name::Name;
 
 const MOST_LINES: usize = 12;
 

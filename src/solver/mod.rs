@@ -16,8 +16,8 @@ use std::time::{Duration, Instant};
 use pubgrub::{Dependencies, DependencyProvider, PackageResolutionStatistics, PubGrubError, VersionSet};
 use semver::{Version, VersionReq};
 
+use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use range::{Range, without_build};
 pub(crate) use rules::{Capability, Rules, Target, lowest_admitted};
 

@@ -7,7 +7,7 @@ use semver::{Version, VersionReq};
 use serde::{Deserialize, Serialize};
 
 use super::Release;
-use crate::name::Name;
+use crate::basics::name::Name;
 
 macro_rules! word {
     ($(#[$doc:meta])* $name:ident, $known:expr) => {

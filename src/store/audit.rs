@@ -4,8 +4,8 @@ use std::io;
 
 use super::inventory::Entry;
 use super::{Contents, MOCHI_TREES, Store, ingest};
-use crate::digest::{Digest, Hasher, Key};
-use crate::disk::IfFound;
+use crate::basics::digest::{Digest, Hasher, Key};
+use crate::basics::disk::IfFound;
 use crate::error::Result;
 use crate::plan::Package;
 
@@ -50,8 +50,10 @@ impl Store {
             drop(pin);
             Ok(Some(Damage { key: entry.key, cause, removed: repair && self.evict(&damaged, false)? }))
         };
-        let damage =
-            crate::parallel::map(&entries, check).into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
+        let damage = crate::basics::parallel::map(&entries, check)
+            .into_iter()
+            .filter_map(Result::transpose)
+            .collect::<Result<_>>()?;
         Ok((entries.len(), damage))
     }
 

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use super::inventory::{Entry, keys};
 use super::{GIT_TREES, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
-use crate::digest::{Blake3, Key};
-use crate::disk::IfFound;
-use crate::file_lock::FileLock;
+use crate::basics::digest::{Blake3, Key};
+use crate::basics::disk::IfFound;
+use crate::basics::file_lock::FileLock;
 
 const COLD_AFTER: Duration = Duration::from_secs(24 * 3600);
 /// Capped writers share a running total. It misses other writers, so it is trusted this long.

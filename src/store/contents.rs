@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::listing::{EntryId, FileInfo, Listing};
 use super::{Record, Temp};
-use crate::digest::{Blake3, Digest, Key};
+use crate::basics::digest::{Blake3, Digest, Key};
 use crate::plan::Package;
 use crate::platform;
 
@@ -64,7 +64,8 @@ impl Contents {
 
     /// Up to `length` bytes of a file, from `offset`.
     pub(crate) fn read(&self, id: EntryId, offset: u64, length: u64) -> Result<Vec<u8>, Damaged> {
-        self.try_read(id, offset, length).map_err(|error| Damaged(crate::disk::at(&self.path(id), "read", error)))
+        self.try_read(id, offset, length)
+            .map_err(|error| Damaged(crate::basics::disk::at(&self.path(id), "read", error)))
     }
 
     fn try_read(&self, id: EntryId, offset: u64, length: u64) -> io::Result<Vec<u8>> {

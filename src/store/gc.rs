@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use super::inventory::{Entry, keys};
 use super::{LOCKS, METRICS, SCRATCH, Store, scratch};
-use crate::digest::Key;
-use crate::disk::{self, IfFound};
+use crate::basics::digest::Key;
+use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
 
 /// Each removal can wait for the device, as when it is mounted with `discard`.
@@ -70,9 +70,10 @@ impl Store {
             if victims.is_empty() {
                 break;
             }
-            for (entry, is_evicted) in victims
-                .iter()
-                .zip(crate::parallel::map_on(REMOVERS, &victims, |entry| self.evict(entry, policy.dry_run)))
+            for (entry, is_evicted) in
+                victims
+                    .iter()
+                    .zip(crate::basics::parallel::map_on(REMOVERS, &victims, |entry| self.evict(entry, policy.dry_run)))
             {
                 if is_evicted? {
                     (done.evicted, done.freed_bytes) = (done.evicted + 1, done.freed_bytes + entry.bytes);

@@ -10,8 +10,8 @@ use super::contents::Spool;
 use super::listing::Listing;
 use super::unpack::unpack;
 use super::{Contents, Record, Rules, Store, UNPLUGGED};
-use crate::digest::{Digest, Hasher, Hashes};
-use crate::disk::{self, IfFound};
+use crate::basics::digest::{Digest, Hasher, Hashes};
+use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
 
@@ -93,8 +93,8 @@ impl Store {
 /// No lock has this field, and an install cannot afford to read every manifest for it.
 fn prefers_unplugged(contents: &Contents) -> Option<()> {
     const FIELD: &str = "preferUnplugged";
-    let bytes = contents.read(contents.listing().find("package.json")?, 0, crate::text::MAX_MANIFEST).ok()?;
-    let source = crate::text::decode(bytes).ok().filter(|source| source.contains(FIELD))?;
+    let bytes = contents.read(contents.listing().find("package.json")?, 0, crate::basics::text::MAX_MANIFEST).ok()?;
+    let source = crate::basics::text::decode(bytes).ok().filter(|source| source.contains(FIELD))?;
     (serde_json::from_str::<serde_json::Value>(&source).ok()?[FIELD] == true).then_some(())
 }
 

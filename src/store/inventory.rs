@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{BLOBS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Record, Store};
-use crate::digest::{Blake3, Key};
-use crate::disk::{self, IfFound};
+use crate::basics::digest::{Blake3, Key};
+use crate::basics::disk::{self, IfFound};
 
 /// Most of a package's files are far smaller than the block that each takes.
 const BLOCK: u64 = 4096;
@@ -99,7 +99,7 @@ impl Store {
 
     /// Every entry, sorted by key.
     pub(crate) fn inventory(&self) -> io::Result<Vec<Entry>> {
-        let shards = crate::parallel::map(&subfolders(&self.root.join(BLOBS)), |shard| {
+        let shards = crate::basics::parallel::map(&subfolders(&self.root.join(BLOBS)), |shard| {
             subfolders(shard).iter().map(|folder| keys(folder)).collect::<io::Result<Vec<_>>>()
         });
         let blobs: HashSet<_> = shards
@@ -120,7 +120,7 @@ impl Store {
             tree: None,
             listing: None,
         };
-        let recorded = crate::parallel::map(&keys(&self.root.join(RECORDS))?, |&key| {
+        let recorded = crate::basics::parallel::map(&keys(&self.root.join(RECORDS))?, |&key| {
             let record = self.read_record(key);
             Entry {
                 bytes: record.as_ref().map_or(0, Record::footprint),

@@ -14,7 +14,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 use crate::plan::path::{MAX_DEPTH, MAX_PATH, is_component};
 
 const MAGIC: &[u8; 8] = b"mochils1";

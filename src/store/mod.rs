@@ -36,11 +36,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::digest::{Blake3, Digest, Key};
-use crate::disk::IfFound;
+use crate::basics::digest::{Blake3, Digest, Key};
+use crate::basics::disk::IfFound;
+use crate::basics::file_lock::FileLock;
+use crate::basics::home::Home;
 use crate::error::Result;
-use crate::file_lock::FileLock;
-use crate::home::Home;
 use crate::plan::Package;
 use crate::platform;
 pub(crate) use contents::{Contents, Damaged};

@@ -10,7 +10,7 @@
 use std::sync::Arc;
 
 use super::listing::Listing;
-use crate::digest::{Blake3, Hashes, Key, Sha256};
+use crate::basics::digest::{Blake3, Hashes, Key, Sha256};
 
 const FACTS: usize = 32 + 32 + 8;
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use tar::EntryType;
 
-use crate::digest::Digest;
+use crate::basics::digest::Digest;
 use crate::plan::path::is_component;
 
 /// The marker that the store keeps at the top of a Mochi tree.

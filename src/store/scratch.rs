@@ -5,8 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::disk;
-use crate::file_lock::FileLock;
+use crate::basics::disk;
+use crate::basics::file_lock::FileLock;
 
 pub(super) struct Scratch {
     folder: Temp,

@@ -7,7 +7,8 @@ use std::path::Path;
 use super::contents::{Spool, verify};
 use super::listing::{EntryId, FileInfo};
 use super::{Contents, Damaged, MARKER, Store};
-use crate::{disk, parallel, platform};
+use crate::basics::{disk, parallel};
+use crate::platform;
 
 impl Store {
     /// Makes the tree whole, and lets the spool go. `pause` runs between files; it may wait, and

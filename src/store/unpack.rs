@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use super::listing::{FileInfo, Listing, ListingBuilder, MAX_ENTRIES};
 use super::old_tar::Forgiving;
 use super::rules::{Rules, Verdict};
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::plan::path::{MAX_DEPTH, MAX_PATH};
 

@@ -2,9 +2,9 @@ use semver::VersionReq;
 use toml_edit::Value;
 
 use super::change::{self, ChangeArgs};
+use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
-use crate::name::Name;
 use crate::project::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
 use crate::project::manifest::{Manifest, Origin};
 use crate::project::resolve::{Resolver, Unlock};

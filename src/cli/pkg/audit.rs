@@ -1,11 +1,11 @@
 use serde_json::json;
 
+use crate::basics::text::count;
 use crate::cli::args::SourceArgs;
 use crate::cli::output;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Checkout, Context, Options};
 use crate::store::audit::Verdict;
-use crate::text::count;
 
 /// Check the store against this project's lock
 #[derive(clap::Subcommand)]
@@ -24,7 +24,7 @@ pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result
     let plan = Checkout::load(context, &project, &options).map_err(install::as_stale)?.plan;
     let (mut sound, mut not_fetched, mut damaged) = (0, Vec::new(), Vec::new());
     for (package, verdict) in
-        plan.packages.iter().zip(crate::parallel::map(&plan.packages, |package| context.store.audit(package)))
+        plan.packages.iter().zip(crate::basics::parallel::map(&plan.packages, |package| context.store.audit(package)))
     {
         let name = format!("{}@{}", package.name, package.version);
         match verdict? {

@@ -2,12 +2,12 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 
+use crate::basics::disk::{self, Audience};
+use crate::basics::text;
 use crate::bench::{Report, Scenario};
 use crate::cli::output;
-use crate::disk::{self, Audience};
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
-use crate::text;
 
 /// Measure this binary on generated projects
 #[derive(clap::Subcommand)]
@@ -48,7 +48,7 @@ pub(super) fn run(
     context: &Context,
 ) -> Result<()> {
     let baseline = baseline.map(|path| load(&context.cwd.join(path))).transpose()?;
-    let (os, cpu, cores) = (std::env::consts::OS, std::env::consts::ARCH, crate::parallel::cores());
+    let (os, cpu, cores) = (std::env::consts::OS, std::env::consts::ARCH, crate::basics::parallel::cores());
     let mut results =
         Report { machine: format!("{os} {cpu}, {}", text::count(cores, "core")), scenarios: Default::default() };
     let mut slower = Vec::new();

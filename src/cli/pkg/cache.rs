@@ -3,12 +3,12 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde_json::json;
 
+use crate::basics::text::count;
 use crate::cli::output::{self, size};
 use crate::eager::cache::{self, StatusCache};
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Context};
 use crate::store::gc::{Collected, Policy};
-use crate::text::count;
 
 /// Inspect and shrink the store
 #[derive(clap::Subcommand)]

@@ -3,8 +3,8 @@
 
 use std::path::PathBuf;
 
+use crate::basics::disk::{self, Audience};
 use crate::cli::args::SourceArgs;
-use crate::disk::{self, Audience};
 use crate::error::Result;
 use crate::install::{self, Context, Shape, State};
 use crate::project::Workspace;

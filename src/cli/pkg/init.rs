@@ -1,9 +1,9 @@
 use std::io::Write;
 use std::path::PathBuf;
 
+use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
-use crate::name::Name;
 use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 
 /// Start a package: write a mochi.toml

@@ -16,8 +16,8 @@ mod update;
 mod why;
 mod yank;
 
+use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::home::ProjectDir;
 use crate::install::{self, Context};
 use crate::project::Workspace;
 
@@ -71,7 +71,7 @@ fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
     Ok((project, workspace))
 }
 
-fn parse_name(text: &str) -> Result<crate::name::Name> {
+fn parse_name(text: &str) -> Result<crate::basics::name::Name> {
     text.parse()
         .map_err(|rule| Error::new(Code::ManifestIdentity, format!("`{text}` is not a package name")).hint(rule))
 }
@@ -79,10 +79,10 @@ fn parse_name(text: &str) -> Result<crate::name::Name> {
 /// For a name that is not in `known`.
 fn not_among<'a>(
     message: String,
-    name: &crate::name::Name,
-    known: impl IntoIterator<Item = &'a crate::name::Name>,
+    name: &crate::basics::name::Name,
+    known: impl IntoIterator<Item = &'a crate::basics::name::Name>,
 ) -> Error {
-    let nearest = crate::text::nearest(name.as_str(), known.into_iter().map(|name| name.as_str()));
+    let nearest = crate::basics::text::nearest(name.as_str(), known.into_iter().map(|name| name.as_str()));
     Error::new(Code::NoSuchPackage, message).hint(
         nearest
             .map_or("`mochi pkg tree` lists the dependencies".into(), |nearest| format!("did you mean `{nearest}`?")),

@@ -3,12 +3,13 @@ use std::time::SystemTime;
 
 use semver::VersionReq;
 
+use crate::basics::digest::{Blake3, Sha256};
+use crate::basics::name::Name;
+use crate::basics::text::count;
 use crate::cli::args::RegistryArg;
 use crate::cli::output::{self, size};
-use crate::digest::{Blake3, Sha256};
 use crate::error::{Code, Result};
 use crate::install::Context;
-use crate::name::Name;
 use crate::plan::PlanBuilder;
 use crate::project::archive::{self, Archive};
 use crate::project::lock::Lock;
@@ -19,7 +20,6 @@ use crate::registry::Writer;
 use crate::registry::address::{self, Shown};
 use crate::registry::index::Entry;
 use crate::registry::publish::publish;
-use crate::text::count;
 
 /// Publish this package to a registry folder or s3:// bucket
 #[derive(clap::Args)]

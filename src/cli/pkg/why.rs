@@ -1,9 +1,9 @@
 use super::tree::{Edges, Graph};
+use crate::basics::name::Name;
 use crate::cli::args::SourceArgs;
 use crate::cli::output;
 use crate::error::Result;
 use crate::install::Context;
-use crate::name::Name;
 
 /// Print what needs a package, up to the workspace's members
 #[derive(clap::Args)]

@@ -1,9 +1,9 @@
 use semver::Version;
 
+use crate::basics::name::Name;
 use crate::cli::args::RegistryArg;
 use crate::error::{Error, Result};
 use crate::install::Context;
-use crate::name::Name;
 use crate::project::Registries;
 use crate::registry::Writer;
 use crate::registry::publish::set_yanked;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::format::{MAX_PACK, PACK_MAGIC, Pack, decode_index, encode_index};
-use crate::digest::{Blake3, Key};
+use crate::basics::digest::{Blake3, Key};
 use crate::error::{Error, Result};
 use crate::fetch::Need;
 use crate::plan::{PackageId, Plan};

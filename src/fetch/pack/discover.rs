@@ -9,7 +9,7 @@ use url::Url;
 
 use super::format::{MAX_INDEX, Pack, decode_index};
 use super::receive::Usage;
-use crate::digest::Key;
+use crate::basics::digest::Key;
 use crate::error::Error;
 use crate::fetch::scheduler::Ticket;
 use crate::fetch::{Fetcher, Job, Need, Priority, Slot};
@@ -190,7 +190,7 @@ impl Fetcher {
     /// Whether downloads have found no packs where a project this large would gain from them.
     pub(crate) fn would_gain_from_packs(&self) -> bool {
         let job = self.job();
-        let is_mochi = |slot: &Arc<Slot>| matches!(slot.package().digest, crate::digest::Digest::Mochi { .. });
+        let is_mochi = |slot: &Arc<Slot>| matches!(slot.package().digest, crate::basics::digest::Digest::Mochi { .. });
         let has_a_home = job.settings.remote_cache.is_some() || job.slots.iter().any(is_mochi);
         let found_none = matches!(
             job.packs.found.get(),

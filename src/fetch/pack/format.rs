@@ -6,9 +6,9 @@
 //! a pack in the index:  BLAKE3 | kind u8 | member count u32 | (key | length u32) for each member
 //! ```
 
-use crate::digest::{Blake3, Key};
+use crate::basics::digest::{Blake3, Key};
+use crate::basics::wire::{self, Input};
 use crate::fetch::Need;
-use crate::wire::{self, Input};
 
 pub(super) const PACK_MAGIC: &[u8; 8] = b"mochipk1";
 const INDEX_MAGIC: &[u8; 8] = b"mochipi1";

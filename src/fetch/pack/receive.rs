@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use url::Url;
 
 use super::discover::Found;
-use crate::digest::Key;
+use crate::basics::digest::Key;
 use crate::error::{Error, Result};
 use crate::fetch::acquire::Errand;
 use crate::fetch::scheduler::Ticket;

@@ -6,9 +6,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::time::SystemTime;
 
 use super::Folder;
+use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fs::control::LOG;
-use crate::home::ProjectDir;
 
 const MAX_SIZE: u64 = 512 << 10;
 

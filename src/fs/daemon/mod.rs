@@ -20,12 +20,12 @@ use super::control::{self, Hello, Orders, Report, Request};
 use super::fuse::Adapter;
 use super::mounts;
 use super::push::Pusher;
-use super::tree::Tree;
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
+use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
-use crate::home::ProjectDir;
 use crate::plan::outline::Site;
+use crate::plan::tree::Tree;
 pub(crate) use log::Log;
 
 /// How long unwritten trees may delay a stop.
@@ -158,7 +158,7 @@ fn config(socket: &Path, allow_other: bool) -> fuser::Config {
         MountOption::FSName(format!("{}{}", mounts::SOURCE_PREFIX, socket.display())),
     ];
     config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
-    config.n_threads = Some(crate::parallel::cores().clamp(2, 4));
+    config.n_threads = Some(crate::basics::parallel::cores().clamp(2, 4));
     config
 }
 
@@ -184,7 +184,7 @@ fn listen() -> Result<(tempfile::TempDir, PathBuf, UnixListener)> {
     Ok((private, socket, listener))
 }
 
-fn load(tree: &Tree, folder: &Folder) -> Result<(Blake3, Vec<super::nodes::Change>)> {
+fn load(tree: &Tree, folder: &Folder) -> Result<(Blake3, Vec<crate::plan::tree::Change>)> {
     let bytes = fs_err::read(folder.path().join(control::ORDERS))?;
     let orders = Orders::parse(&bytes)
         .ok_or_else(|| Error::other("the saved plan cannot be read").hint("run `mochi install`"))?;
@@ -248,7 +248,7 @@ impl Daemon {
             let _ = self.kernel.inval_inode(INodeNo(folder.0), 0, 0);
         }
         *self.orders.lock() = orders;
-        tracing::info!("applied a new plan, with {}", crate::text::count(changes.len(), "changed name"));
+        tracing::info!("applied a new plan, with {}", crate::basics::text::count(changes.len(), "changed name"));
         self.tree.fetcher.start_prefetching();
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Tells the user what a new lock changed.
 
 use super::{Lock, Locked, Source};
-use crate::text::count;
+use crate::basics::text::count;
 
 impl Lock {
     pub(crate) fn report_changes(&self, old: Option<&Self>) {

@@ -11,8 +11,8 @@ use std::str::FromStr;
 
 use semver::Version;
 
-use crate::digest::{Blake3, Commit, Digest, Sha256};
-use crate::name::Name;
+use crate::basics::digest::{Blake3, Commit, Digest, Sha256};
+use crate::basics::name::Name;
 use crate::solver::Capability;
 
 pub(crate) const LOCKFILE: &str = "mochi.lock";

@@ -7,11 +7,11 @@ use semver::Version;
 use serde::Deserialize;
 
 use super::{FORMAT, HASH_PREFIX, LOCKFILE, Lock, Locked, Source};
-use crate::digest::{Blake3, Sha256, serde_as_text};
+use crate::basics::digest::{Blake3, Sha256, serde_as_text};
+use crate::basics::name::Name;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use crate::solver::Capability;
-use crate::text;
 
 serde_as_text!(Source);
 

@@ -5,9 +5,9 @@ use std::fmt::{self, Display, Write};
 use std::path::Path;
 
 use super::{FORMAT, HASH_PREFIX, LOCKFILE, Lock};
-use crate::disk::{self, Audience};
+use crate::basics::disk::{self, Audience};
+use crate::basics::name::Name;
 use crate::error::Result;
-use crate::name::Name;
 use crate::solver::Capability;
 
 impl Lock {

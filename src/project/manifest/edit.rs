@@ -2,8 +2,8 @@
 
 use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
 
+use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 
 pub(crate) const DEPENDENCIES: &str = "dependencies";
 pub(crate) const DEV_DEPENDENCIES: &str = "dev-dependencies";

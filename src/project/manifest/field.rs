@@ -7,8 +7,8 @@ use std::sync::Arc;
 use toml_edit::{Item, TableLike, Value};
 
 use super::Location;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::text;
 
 /// Each warning costs a scan for its line, and nobody reads more than this.
 const MOST_WARNINGS: usize = 20;

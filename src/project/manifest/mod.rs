@@ -11,10 +11,10 @@ use std::path::{Path, PathBuf};
 use semver::{Version, VersionReq};
 use serde::Serialize;
 
+use crate::basics::name::Name;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use crate::solver::{Capability, Target};
-use crate::text;
 
 pub(crate) const MANIFEST: &str = "mochi.toml";
 pub(crate) const WORKSPACE_MANIFEST: &str = "mochi.workspace.toml";

@@ -8,10 +8,10 @@ use semver::VersionReq;
 
 use super::field::{Field, File, Table, suggest};
 use super::{Dependencies, Dependency, GitReference, Location, Manifest, Origin, PackageInfo, WorkspaceInfo};
+use crate::basics::name::Name;
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::name::Name;
 use crate::solver::{Capability, Target};
-use crate::text;
 
 const TOP_KEYS: &[&str] = &[
     "package",

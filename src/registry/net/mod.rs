@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::address::{self, Shown};
-use crate::disk::IfFound;
+use crate::basics::disk::IfFound;
 use crate::error::{Code, Error, Result};
 pub(crate) use access::{Access, Credential, LoadAccess, Proxy};
 pub(crate) use download::{Document, Download, Patience};

@@ -4,7 +4,7 @@ use std::fs::{File, TryLockError};
 use std::io;
 use std::path::Path;
 
-use crate::disk::{at, in_folder};
+use crate::basics::disk::{at, in_folder};
 
 /// An advisory lock, released on drop and when its process dies.
 pub(crate) struct FileLock {

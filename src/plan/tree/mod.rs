@@ -3,20 +3,25 @@
 //!
 //! Nothing here waits. Where a package is not at hand, the answer says what to fetch first.
 
+mod nodes;
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use parking_lot::RwLock;
 
-use super::nodes::{Builder, Change, Kind, Node, NodeId, Opened, Place};
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 use crate::error::Result;
 use crate::fetch::{Fetcher, Job, Need, Slot};
 use crate::plan::outline::Site;
 use crate::store::Contents;
 use crate::store::listing::{EntryId, FileInfo};
 use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
+pub(crate) use nodes::Change;
+use nodes::{Builder, Kind, Node, NodeId, Opened, Place};
 
 /// With 32 bits of node above them, inode numbers stay below 2^53, which JavaScript can hold.
 const ENTRY_BITS: u32 = 20;

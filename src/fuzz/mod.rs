@@ -1,11 +1,11 @@
 //! Entry points for `cargo fuzz`. They exist only in its builds, and are no interface.
 
+use crate::basics::wire::with_checksum;
 use crate::eager::cache::StatusCache;
 use crate::fetch::pack::format::{decode_index, encode_index};
 use crate::fs::control::{self, Orders, Request};
 use crate::store::Rules;
 use crate::store::listing::Listing;
-use crate::wire::with_checksum;
 
 fn walk(listing: &Listing) {
     for id in listing.ids() {
@@ -48,7 +48,7 @@ pub fn unpack(bytes: &[u8]) {
         walk(&Listing::parse(listing.as_bytes().to_vec()).expect("what is unpacked must be readable again"));
         for (id, info) in listing.files() {
             assert_eq!(
-                crate::digest::Blake3::of(&spool[offsets[id.0 as usize] as usize..][..info.size as usize]),
+                crate::basics::digest::Blake3::of(&spool[offsets[id.0 as usize] as usize..][..info.size as usize]),
                 info.hash
             );
         }

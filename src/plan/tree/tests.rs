@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::tree::{Ino, Tree, Type};
-use crate::digest::{Algorithm, Digest, Integrity, Sha256};
+use super::{Ino, Tree, Type};
+use crate::basics::digest::{Algorithm, Digest, Integrity, Sha256};
+use crate::basics::home::Home;
 use crate::fetch::{Fetcher, Settings};
-use crate::home::Home;
 use crate::plan::outline::Site;
 use crate::plan::{Package, Place, PlanBuilder, Source};
 use crate::store::Store;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 
-use crate::disk::IfFound;
+use crate::basics::disk::IfFound;
 use crate::error::{Error, Result};
 
 pub(crate) const MAX_MANIFEST: u64 = 4 << 20;

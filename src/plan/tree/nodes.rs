@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use crate::digest::{Blake3, Key};
+use crate::basics::digest::{Blake3, Key};
 use crate::fetch::{Job, Slot};
 use crate::plan::RelPath;
 use crate::plan::outline::{Item, Outline, Site};

@@ -1,6 +1,6 @@
 //! Reads the small binary formats: little-endian numbers, and a BLAKE3 of it all at the end.
 
-use crate::digest::Blake3;
+use crate::basics::digest::Blake3;
 
 pub(crate) fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.extend(Blake3::of(&bytes).0);

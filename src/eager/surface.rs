@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::Path;
 
-use crate::digest::Blake3;
-use crate::disk::{self, IfFound};
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, IfFound};
+use crate::basics::home::ProjectDir;
 use crate::error::Result;
-use crate::home::ProjectDir;
 use crate::plan::outline::{Item, Outline, Site};
 use crate::plan::path::{lineage, link_text};
 use crate::plan::{Plan, RelPath};

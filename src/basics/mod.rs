@@ -1,0 +1,10 @@
+//! Small things that most other modules use.
+
+pub(crate) mod digest;
+pub(crate) mod disk;
+pub(crate) mod file_lock;
+pub(crate) mod home;
+pub(crate) mod name;
+pub(crate) mod parallel;
+pub(crate) mod text;
+pub(crate) mod wire;
