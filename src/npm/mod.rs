@@ -2,6 +2,7 @@
 
 mod access;
 mod allow;
+mod claim;
 pub(crate) mod complete;
 mod config;
 mod drift;

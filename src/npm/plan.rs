@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use semver::Version;
 
+use super::claim::Claim;
 use super::graph::{self, Graph};
 use super::lockfile::Entry;
 use super::origin::Origin;
@@ -112,13 +113,17 @@ pub(crate) fn add(
             if let Some(place) = place.map(|place| &mut builder.plan.places[place]) {
                 place.bins.extend(target.below(place.path.as_str()).and_then(|inside| inside.parse().ok()));
             }
-            bins.entry(format!("{}/.bin/{command}", graph::modules(holder))).or_insert(target);
+            let claim = (Claim::new(folder, entry), target);
+            let held = bins.entry(format!("{}/.bin/{command}", graph::modules(holder))).or_insert(claim.clone());
+            if claim.0 < held.0 {
+                *held = claim;
+            }
         }
         if entry.link || (entry.has_install_script && !lock.is_in_holders_archive(folder, entry)) {
             scripted.insert(folder.as_str());
         }
     }
-    for (path, target) in bins {
+    for (path, (_, target)) in bins {
         builder.plan.links.push(Link { path: path.parse().map_err(Error::other)?, target: Target::Planned(target) });
     }
     for (folder, &place) in &installed {

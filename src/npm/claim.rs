@@ -1,0 +1,41 @@
+//! Which package gets a bin's name, where several in one `node_modules` offer it.
+
+use super::lockfile::Entry;
+
+/// ASCII's punctuation in the order of `localeCompare`, which puts it before digits and letters.
+const PUNCTUATION: &str = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$";
+
+/// The least wins. npm links dependencies before workspaces, and each kind in the order of its paths.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Claim {
+    is_link: bool,
+    letters: Vec<usize>,
+    /// Case only breaks ties, and then small letters come first.
+    capitals: Vec<bool>,
+}
+
+impl Claim {
+    pub(super) fn new(folder: &str, entry: &Entry) -> Self {
+        let weight = |c: char| PUNCTUATION.find(c).unwrap_or(PUNCTUATION.len() + c.to_ascii_lowercase() as usize);
+        Self {
+            is_link: entry.link,
+            letters: folder.chars().map(weight).collect(),
+            capitals: folder.chars().map(|c| c.is_ascii_uppercase()).collect(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_sort_as_they_do_in_javascript() {
+        let sorted = ["@x/z", "1", "a", "A", "a_b", "a-b", "a.b", "a~b", "a0", "ab", "aB", "Ab", "b", "Z"];
+        let mut names = sorted;
+        names.reverse();
+        names.sort_by_key(|name| Claim::new(name, &Entry::default()));
+        assert_eq!(names, sorted);
+        assert!(Claim::new("z", &Entry::default()) < Claim::new("a", &Entry { link: true, ..Entry::default() }));
+    }
+}
