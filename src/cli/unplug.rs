@@ -1,8 +1,8 @@
 use super::args::repeated;
 use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
-use crate::install::{self, Checkout, Context, unplugged};
-use crate::npm::unplug::is_named;
+use crate::install::{self, Checkout, Context, ledger};
+use crate::npm::private::is_named;
 
 /// Give npm packages a private, writable copy in node_modules, which installs leave alone
 #[derive(clap::Args)]
@@ -19,7 +19,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let options = repeated(context, &project)?;
     let turn = install::lock(&project)?;
     let plan = Checkout::load(context, &project, &options)?.plan;
-    let mut names = unplugged::by_hand(&project)?;
+    let mut names = ledger::by_hand(&project)?;
     for name in args.packages.iter().map(AnyName::as_str) {
         let is_known = names.iter().any(|other| other == name);
         if args.undo && !is_known {
@@ -35,7 +35,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         names.retain(|other| other != name);
         names.extend((!args.undo).then(|| name.to_owned()));
     }
-    unplugged::save_by_hand(&project, &names)?;
+    ledger::save_by_hand(&project, &names)?;
     drop(turn);
     super::install::and_report(context, &project, &options).map(drop)
 }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::ledger::Ledger;
 use super::mount::{self, Found, Live};
-use super::unplugged::Ledger;
 use super::{Context, Shape, State, lock, state, with_mount_cure};
 use crate::basics::disk;
 use crate::basics::file_lock::FileLock;

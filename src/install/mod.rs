@@ -2,6 +2,7 @@
 
 mod checkout;
 mod context;
+pub(crate) mod ledger;
 mod lifecycle;
 mod modes;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
@@ -12,7 +13,6 @@ mod scripts;
 pub(crate) mod selection;
 mod state;
 pub(crate) mod status;
-pub(crate) mod unplugged;
 
 use std::sync::Arc;
 
@@ -26,6 +26,7 @@ use crate::fetch::{Fetcher, Settings};
 use crate::plan::{PackageId, Plan};
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
+use ledger::Ledger;
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::take_over;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
@@ -33,7 +34,6 @@ use npm::{Npm, Unplugged};
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
 pub(crate) use state::{Mode, Options, Shape, State, lock};
-use unplugged::Ledger;
 
 /// Told how many packages are done, of how many, and the bytes downloaded.
 pub(crate) type Progress<'a> = &'a dyn Fn(usize, usize, u64);

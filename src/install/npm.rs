@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::unplugged::{self, Copy, Ledger};
+use super::ledger::{self, Copy, Ledger};
 use super::{Context, Installer, Options};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
@@ -10,8 +10,8 @@ use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::npm::complete::Completer;
 use crate::npm::plan::Omit;
+use crate::npm::private::Reasons;
 use crate::npm::registry::Registries;
-use crate::npm::unplug::Reasons;
 use crate::npm::{self, Lockfile, Manifest, Npmrc, Policy, Scripts};
 use crate::plan::{Plan, PlanBuilder, RelPath};
 
@@ -70,7 +70,7 @@ impl Npm {
     }
 
     pub(super) fn unplugged(&self, context: &Context, project: &ProjectDir, plan: &Plan) -> Result<Unplugged> {
-        Ok(self.reasons.choose(plan, &unplugged::by_hand(project)?, &context.store.prefer_unplugged()))
+        Ok(self.reasons.choose(plan, &ledger::by_hand(project)?, &context.store.prefer_unplugged()))
     }
 
     /// Which scripts nobody has allowed or denied, and how to.
@@ -114,14 +114,14 @@ impl Installer<'_> {
             let folder = self.project.root().join(path.as_str());
             // A failed script gets a fresh copy, unless someone has been at work on this one.
             let is_usable = || !copy.is_broken || (!copy.is_new && copy.is_edited(&folder));
-            let is_there = unplugged::is_real_folder(self.project, path);
+            let is_there = ledger::is_real_folder(self.project, path);
             signature(path) == Some(copy.signature) && (copy.is_dropped || (is_there && is_usable()))
         })?;
         let new: Vec<_> = self.unplugged.keys().filter(|path| !ledger.copies.contains_key(*path)).cloned().collect();
         self.context.runtime()?.block_on(eager.copy(&new))?;
         for (path, signature) in new.iter().filter_map(|path| Some((path, signature(path)?))) {
             tracing::debug!("unplugged {path}");
-            let baseline = unplugged::fingerprint(&self.project.root().join(path.as_str()));
+            let baseline = ledger::fingerprint(&self.project.root().join(path.as_str()));
             ledger.copies.insert(
                 path.clone(),
                 Copy { signature, baseline, is_new: true, built: None, is_broken: false, is_dropped: false },

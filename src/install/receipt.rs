@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mount::{self, Found};
 use super::state::STATE;
-use super::{Context, Options, unplugged};
+use super::{Context, Options, ledger};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
@@ -62,14 +62,14 @@ pub(super) fn inputs(
         "{:?}",
         (options, settings, Npmrc::load(root).ok()?, preferring, npm::tool::node_identity(), super::is_ci())
     );
-    Some(hash_files(&facts, [lock, root.join(npm::MANIFEST), project.private(unplugged::BY_HAND)]))
+    Some(hash_files(&facts, [lock, root.join(npm::MANIFEST), project.private(ledger::BY_HAND)]))
 }
 
 pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
     let folders = sources.iter().map(String::as_str).chain([""]).map(|folder| project.root().join(folder));
     let sources =
-        folders.flat_map(|folder| npm::unplug::patches(&folder).into_iter().chain([folder.join(npm::MANIFEST)]));
-    let own = [STATE, unplugged::LEDGER, "stamp"].map(|file| project.private(file));
+        folders.flat_map(|folder| npm::private::patches(&folder).into_iter().chain([folder.join(npm::MANIFEST)]));
+    let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
     let members = npm::Manifest::load(project.root()).map(|manifest| manifest.workspaces(project.root()));
     hash_files(&format!("{members:?}"), sources.chain(own).chain([context.home.config(npm::registry::REMEMBERED)]))
 }

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use std::io::{Read, Seek};
 use std::process::{Command, Stdio};
 
+use super::ledger::{Ledger, fingerprint, set_aside};
 use super::npm::{Npm, Unplugged};
-use super::unplugged::{Ledger, fingerprint, set_aside};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::npm::unplug::top_of;
+use crate::npm::private::top_of;
 use crate::npm::{self, INSTALL_EVENTS, Manifest, Scripted, Shell};
 use crate::plan::RelPath;
 use crate::platform;

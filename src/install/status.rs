@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
+use super::ledger::Ledger;
 use super::state::load_orders;
-use super::unplugged::Ledger;
 use super::{Checkout, Context, Options, Shape, State};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;

@@ -13,11 +13,11 @@ mod manifest;
 mod origin;
 pub(crate) mod plan;
 mod platform;
+pub(crate) mod private;
 pub(crate) mod registry;
 mod scripts;
 mod shell;
 pub(crate) mod tool;
-pub(crate) mod unplug;
 
 use std::path::{Path, PathBuf};
 
