@@ -1,0 +1,94 @@
+//! The names in a folder, in an order that adding and removing others does not disturb.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::node::Ino;
+use crate::basics::digest::Blake3;
+
+/// A file's name or a link's text. A package's are UTF-8, but a program may write any bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Spelling", into = "Spelling")]
+pub(crate) struct Name(pub(crate) Box<[u8]>);
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Spelling {
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl From<Spelling> for Name {
+    fn from(spelling: Spelling) -> Self {
+        match spelling {
+            Spelling::Text(text) => Self(text.into_bytes().into()),
+            Spelling::Bytes(bytes) => Self(bytes.into()),
+        }
+    }
+}
+
+impl From<Name> for Spelling {
+    fn from(name: Name) -> Self {
+        String::from_utf8(name.0.into()).map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text)
+    }
+}
+
+impl Name {
+    pub(crate) fn new(bytes: impl AsRef<[u8]>) -> Self {
+        Self(bytes.as_ref().into())
+    }
+
+    pub(crate) fn text(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(&self.0)
+    }
+}
+
+/// Positions below this are those of a package's own entries.
+const FIRST_POSITION: u64 = 1 << 32;
+
+/// Where a name comes in a listing. It is a hash, so a listing can go on from there at any time.
+pub(super) fn position(name: &[u8]) -> u64 {
+    let hash = Blake3::of(name).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
+    FIRST_POSITION + (hash >> 2)
+}
+
+/// `None` hides what the package has under that name.
+#[derive(Default)]
+pub(crate) struct Entries(BTreeMap<(u64, Name), Option<Ino>>);
+
+impl Entries {
+    pub(crate) fn get(&self, name: &[u8]) -> Option<Option<Ino>> {
+        if self.0.is_empty() {
+            return None;
+        }
+        let wanted = position(name);
+        let alike = self.after(wanted - 1).take_while(|(position, ..)| *position == wanted);
+        alike.into_iter().find(|(_, other, _)| *other.0 == *name).map(|(.., ino)| ino)
+    }
+
+    pub(super) fn after(&self, position: u64) -> impl Iterator<Item = (u64, &Name, Option<Ino>)> {
+        let start = (position.saturating_add(1), Name::default());
+        self.0.range(start..).map(|((position, name), ino)| (*position, name, *ino))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&Name, Option<Ino>)> {
+        self.0.iter().map(|((_, name), ino)| (name, *ino))
+    }
+
+    /// Those that hide nothing.
+    pub(crate) fn present(&self) -> impl Iterator<Item = (&Name, Ino)> {
+        self.iter().filter_map(|(name, ino)| Some((name, ino?)))
+    }
+
+    /// Returns what had the name before.
+    pub(super) fn set(&mut self, name: Name, entry: Option<Option<Ino>>) -> Option<Ino> {
+        let key = (position(&name.0), name);
+        match entry {
+            Some(entry) => self.0.insert(key, entry),
+            None => self.0.remove(&key),
+        }
+        .flatten()
+    }
+}
