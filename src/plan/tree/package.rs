@@ -1,0 +1,176 @@
+//! A package as one place shows it: its listing and its files, with its bins made runnable.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use super::node::{Kind, Node, Source};
+use crate::fetch::{Fetcher, Need, Slot};
+use crate::plan::outline::Outline;
+use crate::store::Contents;
+use crate::store::listing::{EntryId, FileInfo, Listing};
+use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
+
+pub(crate) enum Refusal {
+    /// Ask again once this has been fetched.
+    Cold(Wait),
+    /// There is no such inode, or it is of another type.
+    Invalid,
+    Io(std::io::Error),
+}
+
+impl Refusal {
+    pub(crate) fn incidental(self) -> Self {
+        match self {
+            Self::Cold(wait) => Self::Cold(Wait { is_incidental: true, ..wait }),
+            other => other,
+        }
+    }
+}
+
+impl From<std::io::Error> for Refusal {
+    fn from(error: std::io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+pub(crate) struct Wait {
+    pub(crate) slots: Vec<Arc<Slot>>,
+    pub(crate) need: Need,
+    /// The package's top was listed, as only a crawl does.
+    pub(crate) is_listed: bool,
+    /// It says nothing of what the reader will want next.
+    pub(crate) is_incidental: bool,
+}
+
+pub(crate) struct Shown {
+    pub(crate) source: Source,
+    pub(crate) slot: Arc<Slot>,
+    pub(super) opened: OnceLock<Opened>,
+    pub(super) is_listed: AtomicBool,
+    is_used: AtomicBool,
+}
+
+pub(super) struct Opened {
+    pub(super) listing: Arc<Listing>,
+    bins: Vec<EntryId>,
+    slots: Vec<Arc<Slot>>,
+}
+
+impl Shown {
+    pub(super) fn new(source: Source, fetcher: &Fetcher) -> Self {
+        let slot = fetcher.slot(&source.package);
+        Self { source, slot, opened: OnceLock::new(), is_listed: false.into(), is_used: false.into() }
+    }
+
+    /// A package opens only together with those nested in it. Otherwise Node would take a nested
+    /// package's failure for its absence, and load another version from further up.
+    pub(super) fn open(&self, fetcher: &Fetcher, nested: impl FnOnce() -> Vec<Arc<Slot>>) -> Result<&Opened, Refusal> {
+        if let Some(opened) = self.opened.get() {
+            return Ok(opened);
+        }
+        let slots = [vec![self.slot.clone()], nested()].concat();
+        let listings: Option<Vec<_>> = slots.iter().map(|slot| fetcher.listing(slot)).collect();
+        let listing = listings.and_then(|listings| listings.into_iter().next());
+        let listing = listing.ok_or_else(|| self.cold(&slots, Need::Listing))?;
+        let bins = self.source.bins.iter().filter_map(|bin| listing.find(bin.as_str())).collect();
+        Ok(self.opened.get_or_init(|| Opened { listing, bins, slots }))
+    }
+
+    /// Whether it shows what the outline asks for. Where its archive comes from does not matter.
+    pub(crate) fn is_as_planned(&self, outline: &Outline<'_>, fetcher: &Fetcher) -> bool {
+        Source::of(outline).is_some_and(|wanted| {
+            // A corrected hash in the lock gives the same key a new slot.
+            Arc::ptr_eq(&self.slot, &fetcher.slot(&wanted.package))
+                && self.source == Source { package: self.source.package.clone(), ..wanted }
+        })
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.opened.get().is_some()
+    }
+
+    pub(crate) fn is_used(&self) -> bool {
+        self.is_used.load(Relaxed)
+    }
+
+    /// Tells the fetcher, once, that a reader has looked inside.
+    pub(crate) fn note_use(&self, fetcher: &Fetcher) {
+        if let Some(opened) = self.opened.get().filter(|_| !self.is_used() && !self.is_used.swap(true, Relaxed)) {
+            opened.slots.iter().for_each(|slot| fetcher.touched(slot, Need::Listing));
+        }
+    }
+
+    fn cold(&self, slots: &[Arc<Slot>], need: Need) -> Refusal {
+        Refusal::Cold(Wait {
+            slots: slots.to_vec(),
+            need,
+            is_listed: self.is_listed.load(Relaxed),
+            is_incidental: false,
+        })
+    }
+
+    /// An entry as the archive has it, and its size.
+    pub(super) fn node(&self, opened: &Opened, entry: EntryId) -> (Node, u64) {
+        let (kind, executable, size) = match opened.listing.file(entry) {
+            Some(info) if opened.bins.contains(&entry) => {
+                (Kind::Packed, true, info.size.saturating_sub(info.crlf_shebang.into()))
+            }
+            Some(info) => (Kind::Packed, info.executable, info.size),
+            None => (Kind::Folder, true, 0),
+        };
+        (Node::new(kind, crate::platform::mode(executable) as u16, self.slot.key.mtime().into()), size)
+    }
+}
+
+pub(crate) struct File {
+    fetcher: Arc<Fetcher>,
+    shown: Arc<Shown>,
+    entry: EntryId,
+    pub(crate) info: FileInfo,
+    is_bin: bool,
+}
+
+impl File {
+    pub(super) fn new(fetcher: &Arc<Fetcher>, shown: &Arc<Shown>, opened: &Opened, entry: EntryId) -> Option<Self> {
+        let (info, is_bin) = (opened.listing.file(entry)?, opened.bins.contains(&entry));
+        Some(Self { fetcher: fetcher.clone(), shown: shown.clone(), entry, info, is_bin })
+    }
+
+    /// Whether its bytes are the store's. Those of a bin lose the CR of their `#!` line.
+    pub(crate) fn is_verbatim(&self) -> bool {
+        !(self.is_bin && self.info.crlf_shebang)
+    }
+
+    fn contents(&self) -> Result<Arc<Contents>, Refusal> {
+        self.fetcher.contents(&self.shown.slot).ok_or_else(|| self.cold())
+    }
+
+    fn cold(&self) -> Refusal {
+        self.shown.cold(std::slice::from_ref(&self.shown.slot), Need::Contents)
+    }
+
+    /// The store's file, if a checkout may share it. Empty files are not shared: they are the ones
+    /// that tools fill in.
+    pub(crate) fn shareable(&self) -> Result<Option<std::path::PathBuf>, Refusal> {
+        let is_same = self.info.size > 0 && self.is_verbatim() && (self.info.executable || !self.is_bin);
+        is_same.then(|| Ok(self.contents()?.path(self.entry))).transpose()
+    }
+
+    /// Checked bytes. Damage in the store makes the package cold again, which heals it.
+    pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
+        let contents = self.contents()?;
+        let read = |offset, length| {
+            contents.read(self.entry, offset, length).map_err(|damage| {
+                self.fetcher.discard(&self.shown.slot, &contents, &damage);
+                self.cold()
+            })
+        };
+        let cr = if self.is_verbatim() { None } else { shebang_cr(&read(0, SHEBANG_WINDOW as u64)?) };
+        match cr.map(|cr| cr as u64) {
+            None => read(offset, length),
+            Some(cr) if offset >= cr => read(offset.saturating_add(1), length),
+            Some(cr) if offset + length <= cr => read(offset, length),
+            Some(cr) => Ok([read(offset, cr - offset)?, read(cr + 1, length - (cr - offset))?].concat()),
+        }
+    }
+}
