@@ -1,0 +1,139 @@
+//! A layer's folder, in the real `node_modules` underneath the mount, so that deleting
+//! `node_modules` deletes it too.
+//!
+//! ```text
+//! .mochi-edits/journal        names, modes and links
+//! .mochi-edits/data/<inode>   the bytes of a file that was written, with its times
+//! ```
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::journal::Journal;
+use crate::basics::disk;
+use crate::error::{Code, Error, Result};
+use crate::fetch::Fetcher;
+use crate::fs::folder::Folder;
+use crate::fs::terms::EDITS;
+use crate::plan::tree::{Ino, Kind, Tree};
+
+/// The kernel tells us of no open or close, so descriptors are kept for the latest files only.
+const MOST_OPEN: usize = 16;
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+
+pub(super) struct Disk {
+    /// The real folder.
+    pub(super) real: Folder,
+    /// Locked for as long as this may write the journal.
+    own: Folder,
+    data: Folder,
+    pub(super) journal: Mutex<Journal>,
+    open: Mutex<HashMap<Ino, Arc<File>>>,
+}
+
+fn make(path: &Path) -> io::Result<Folder> {
+    crate::platform::create_private_dir(path)?;
+    Folder::open(path)
+}
+
+impl Disk {
+    pub(super) fn open(path: &Path, fetcher: Arc<Fetcher>) -> Result<(Self, Tree)> {
+        let real = Folder::open(path)?;
+        let own = make(&path.join(EDITS))?;
+        // A daemon that was just killed takes a moment to let go.
+        let is_held = || matches!(own.0.try_lock(), Err(std::fs::TryLockError::WouldBlock));
+        if (0..500).all(|_| is_held().then(|| std::thread::sleep(Duration::from_millis(10))).is_some()) {
+            return Err(Error::new(Code::DaemonUnreachable, format!("another daemon serves {}", path.display()))
+                .hint("run `mochi unmount` where it was started, which may be another container"));
+        }
+        let data = make(&path.join(EDITS).join("data"))?;
+        let (journal, tree) = Journal::open(own.path().join("journal"), fetcher).map_err(|error| {
+            if error.kind() != io::ErrorKind::InvalidData {
+                return Error::from(error).context(format!("could not open the edits in {}", path.display()));
+            }
+            let folder = path.join(EDITS);
+            Error::new(Code::EditsUnreadable, format!("{} cannot be read", folder.join("journal").display()))
+                .detail(error)
+                .hint(format!(
+                    "move {} away to go on without those edits; its `data` has their files",
+                    folder.display()
+                ))
+        })?;
+        let disk = Self { real, own, data, journal: Mutex::new(journal), open: Mutex::default() };
+        for entry in std::fs::read_dir(disk.data.path())?.flatten() {
+            let ino = entry.file_name().to_str().and_then(|name| name.parse().ok()).map(Ino);
+            if ino.and_then(|ino| tree.held(ino)).is_none_or(|held| held.node.kind != Kind::File) {
+                let _ = std::fs::remove_file(entry.path());
+            }
+        }
+        Ok((disk, tree))
+    }
+
+    pub(super) fn path(&self, ino: Ino) -> PathBuf {
+        self.data.path().join(ino.0.to_string())
+    }
+
+    /// An unused name, which the next `open` clears away.
+    pub(super) fn temp(&self) -> io::Result<tempfile::NamedTempFile> {
+        // Its own error has no errno, which a writer must get.
+        let errno = |error: io::Error| match error.kind() {
+            io::ErrorKind::StorageFull => Errno::NOSPC.into(),
+            io::ErrorKind::QuotaExceeded => Errno::DQUOT.into(),
+            _ => error,
+        };
+        tempfile::NamedTempFile::new_in(self.data.path()).map_err(errno)
+    }
+
+    /// Makes it if it is missing, as it may be after a power cut.
+    pub(super) fn file(&self, ino: Ino) -> io::Result<Arc<File>> {
+        if let Some(file) = self.open.lock().get(&ino) {
+            return Ok(file.clone());
+        }
+        let (name, flags) = (ino.0.to_string(), OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC);
+        let open = || rustix::fs::openat(&self.data, &name, flags, PRIVATE);
+        let opened = open().or_else(|errno| match errno {
+            // A file that was taken over still has the mode that it came with.
+            Errno::ACCESS => rustix::fs::chmodat(&self.data, &name, PRIVATE, AtFlags::empty()).and_then(|()| open()),
+            _ => Err(errno),
+        });
+        let (file, mut open) = (Arc::new(File::from(opened?)), self.open.lock());
+        if open.len() >= MOST_OPEN {
+            open.clear();
+        }
+        open.insert(ino, file.clone());
+        Ok(file)
+    }
+
+    pub(super) fn stat(&self, ino: Ino) -> Option<rustix::fs::Stat> {
+        rustix::fs::statat(&self.data, ino.0.to_string(), AtFlags::SYMLINK_NOFOLLOW).ok()
+    }
+
+    pub(super) fn remove(&self, ino: Ino) {
+        self.open.lock().remove(&ino);
+        let _ = rustix::fs::unlinkat(&self.data, ino.0.to_string(), AtFlags::empty());
+    }
+
+    /// Makes every name durable.
+    pub(super) fn flush(&self) -> io::Result<()> {
+        let journal = self.journal.lock().file()?;
+        self.data.0.sync_all().and_then(|()| journal.sync_data()).and_then(|()| self.own.0.sync_all())
+    }
+
+    pub(super) fn release(&self) {
+        let _ = self.own.0.unlock();
+    }
+
+    /// The journal goes first, since without it the rest is no edit.
+    pub(super) fn discard(&self) -> io::Result<()> {
+        disk::remove(&self.own.path().join("journal"))?;
+        disk::remove(&self.real.path().join(EDITS))
+    }
+}
