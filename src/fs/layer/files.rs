@@ -1,0 +1,144 @@
+//! Reading and changing files. A package's file gets bytes of its own at its first write.
+
+use std::fs::{File, FileTimes};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use rustix::fs::FallocateFlags;
+
+use super::Layer;
+use crate::plan::tree::{Ino, Kind, Node, Owner, Refusal, Step, Time, Tree};
+
+const COPY_CHUNK: u64 = 1 << 20;
+
+/// What a `setattr` may change.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Settings {
+    pub(crate) mode: Option<u16>,
+    pub(crate) owner: Option<Owner>,
+    pub(crate) size: Option<u64>,
+    pub(crate) atime: Option<SystemTime>,
+    pub(crate) mtime: Option<SystemTime>,
+}
+
+fn is_own(tree: &Tree, ino: Ino) -> bool {
+    tree.held(ino).is_some_and(|held| held.node.kind == Kind::File)
+}
+
+impl Layer {
+    pub(crate) fn read(&self, ino: Ino, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
+        let tree = self.tree.read();
+        if !is_own(&tree, ino) {
+            let file = tree.file(ino)?;
+            drop(tree);
+            return file.read(offset, length);
+        }
+        drop(tree);
+        Ok(self.read_own(ino, offset, length)?)
+    }
+
+    /// A file that was written to the top folder. Empty if there is none.
+    pub(crate) fn read_top(&self, name: &str) -> Vec<u8> {
+        let tree = self.tree.read();
+        let file = tree.held_child(Ino::ROOT, name).map(|(ino, _)| ino).filter(|&ino| is_own(&tree, ino));
+        file.and_then(|ino| std::fs::read(self.disk().ok()?.path(ino)).ok()).unwrap_or_default()
+    }
+
+    pub(super) fn read_own(&self, ino: Ino, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+        let (file, mut bytes, mut filled) = (self.disk()?.file(ino)?, vec![0; length as usize], 0);
+        while filled < bytes.len()
+            && let count @ 1.. = file.read_at(&mut bytes[filled..], offset + filled as u64)?
+        {
+            filled += count;
+        }
+        bytes.truncate(filled);
+        Ok(bytes)
+    }
+
+    /// The file's own bytes. If it has none yet, it gets the first `kept` of its package's.
+    pub(super) fn own(&self, ino: Ino, kept: u64, is_flushed: bool) -> Result<Arc<File>, Refusal> {
+        let (disk, tree) = (self.disk()?, self.tree.read());
+        if is_own(&tree, ino) {
+            drop(tree);
+            return Ok(disk.file(ino)?);
+        }
+        let (source, attr) = (tree.file(ino)?, tree.attr(ino)?);
+        drop(tree);
+        self.check_open()?;
+        let (mut copy, size) = (disk.temp()?, attr.size.min(kept));
+        for offset in (0..size).step_by(COPY_CHUNK as usize) {
+            copy.as_file_mut().write_all(&source.read(offset, COPY_CHUNK.min(size - offset))?)?;
+        }
+        copy.as_file().set_times(FileTimes::new().set_accessed(attr.atime).set_modified(attr.mtime))?;
+        // Or a power cut could take bytes that were safe before the write.
+        if size > 0 && is_flushed {
+            copy.as_file().sync_data()?;
+        }
+        let mut tree = self.tree.write();
+        if !is_own(&tree, ino) {
+            self.check_open()?;
+            let mut draft = tree.draft();
+            let node = tree.pin(ino, &mut draft)?;
+            draft.steps.push(Step::Node(ino, Node { kind: Kind::File, ..node }));
+            copy.persist(disk.path(ino)).map_err(|error| error.error)?;
+            self.commit(&mut tree, draft, false).inspect_err(|_| disk.remove(ino))?;
+        }
+        Ok(disk.file(ino)?)
+    }
+
+    /// Returns how much was written, which is less than all only on a full disk.
+    pub(crate) fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize, Refusal> {
+        Ok(self.own(ino, u64::MAX, true)?.write_at(bytes, offset)?)
+    }
+
+    pub(crate) fn allocate(&self, ino: Ino, mode: FallocateFlags, offset: u64, length: u64) -> Result<(), Refusal> {
+        Ok(rustix::fs::fallocate(self.own(ino, u64::MAX, true)?, mode, offset, length).map_err(io::Error::from)?)
+    }
+
+    pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<(), Refusal> {
+        let disk = self.disk()?;
+        if let Some(size) = settings.size {
+            self.own(ino, size, true)?.set_len(size)?;
+        }
+        let (mut tree, Settings { mut atime, mut mtime, .. }) = (self.tree.write(), settings);
+        if is_own(&tree, ino) && (atime.is_some() || mtime.is_some()) {
+            let times = atime.take().into_iter().fold(FileTimes::new(), FileTimes::set_accessed);
+            disk.file(ino)?.set_times(mtime.take().into_iter().fold(times, FileTimes::set_modified))?;
+        }
+        let mut draft = tree.draft();
+        let old = tree.pin(ino, &mut draft)?;
+        let new = Node {
+            mode: settings.mode.unwrap_or(old.mode),
+            owner: settings.owner.or(old.owner),
+            atime: atime.map_or(old.atime, Time::from),
+            mtime: mtime.map_or(old.mtime, Time::from),
+            ..old.clone()
+        };
+        // npm sets the mode of each bin that it links, and that is no edit.
+        if new == old {
+            return Ok(());
+        }
+        draft.steps.push(Step::Node(ino, Node { ctime: Time::now(), ..new }));
+        Ok(self.commit(&mut tree, draft, false)?)
+    }
+
+    /// The file is no longer the install's.
+    pub(crate) fn disown(&self, ino: Ino) -> io::Result<()> {
+        let mut tree = self.tree.write();
+        let mut draft = tree.draft();
+        let node = tree.held(ino).map(|held| held.node.clone()).filter(|node| node.is_planned);
+        draft.steps.extend(node.map(|node| Step::Node(ino, Node { is_planned: false, ..node })));
+        self.commit(&mut tree, draft, false)
+    }
+
+    /// Makes the file's bytes durable, and all names with them.
+    pub(crate) fn flush(&self, ino: Ino) -> Result<(), Refusal> {
+        let Some(disk) = &self.disk else { return Ok(()) };
+        if is_own(&self.tree.read(), ino) {
+            disk.file(ino)?.sync_all()?;
+        }
+        Ok(disk.flush()?)
+    }
+}

@@ -1,0 +1,167 @@
+//! One mount's tree with all that has been written to it. It needs no mount to work.
+//!
+//! A change is first appended to the journal and then applied to the tree, so one that was
+//! acknowledged outlives the process. Only a file's bytes are ever copied, at its first write.
+
+mod disk;
+mod export;
+mod files;
+mod import;
+mod journal;
+mod known;
+mod names;
+mod packages;
+mod sync;
+#[cfg(test)]
+mod tests;
+mod unplug;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
+
+use parking_lot::RwLock;
+use rustix::io::Errno;
+
+use crate::error::{Error, Result};
+use crate::fetch::Fetcher;
+use crate::plan::tree::{Attr, Draft, Ino, Kind, Refusal, Time, Tree};
+use disk::Disk;
+pub(crate) use files::Settings;
+pub(crate) use import::Imported;
+use known::Known;
+pub(crate) use names::{Creation, Move};
+
+/// A package may be cold twice over (listing, then contents), and then be evicted or damaged.
+pub(crate) const MOST_FETCHES: usize = 6;
+
+pub(crate) struct Layer {
+    /// Where it is shown, relative to the project's root.
+    pub(crate) point: String,
+    pub(crate) tree: RwLock<Tree>,
+    pub(crate) known: Known,
+    pub(crate) fetcher: Arc<Fetcher>,
+    /// `None` if it is read-only.
+    disk: Option<Disk>,
+    /// Its folder has been handed on, or deleted.
+    is_closed: AtomicBool,
+}
+
+pub(crate) fn refuse<T>(errno: Errno) -> Result<T, Refusal> {
+    Err(Refusal::Io(errno.into()))
+}
+
+impl Layer {
+    pub(crate) fn read_only(point: &str, fetcher: &Arc<Fetcher>) -> Self {
+        Self::new(point, None, Tree::new(fetcher.clone()))
+    }
+
+    /// The layer in the real folder at `point`, which is new if there was none. The fetcher must
+    /// have adopted the plan, whose sources are newer than those on record.
+    pub(crate) fn open(root: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
+        let (disk, tree) = Disk::open(&root.join(point), fetcher.clone())?;
+        Ok(Self::new(point, Some(disk), tree))
+    }
+
+    fn new(point: &str, disk: Option<Disk>, tree: Tree) -> Self {
+        let fetcher = tree.fetcher.clone();
+        let (known, is_closed) = (Known::default(), false.into());
+        Self { point: point.into(), tree: RwLock::new(tree), known, fetcher, disk, is_closed }
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.disk.is_some()
+    }
+
+    pub(crate) fn is_blank(&self) -> bool {
+        self.tree.read().held_children(Ino::ROOT).next().is_none()
+    }
+
+    fn disk(&self) -> io::Result<&Disk> {
+        self.disk.as_ref().ok_or(Errno::ROFS.into())
+    }
+
+    /// Records the draft and applies it, or fails and changes nothing.
+    fn commit(&self, tree: &mut Tree, draft: Draft, frees: bool) -> io::Result<()> {
+        if draft.steps.is_empty() {
+            return Ok(());
+        }
+        self.check_open()?;
+        let mut journal = self.disk.as_ref().map(|disk| disk.journal.lock());
+        journal.as_mut().map(|journal| journal.append(&draft.steps, frees)).transpose()?;
+        let orphans = tree.apply(draft.steps);
+        self.collect(tree, orphans);
+        journal.iter_mut().for_each(|journal| journal.compact(tree));
+        Ok(())
+    }
+
+    fn check_open(&self) -> io::Result<()> {
+        if self.is_closed.load(Relaxed) { Err(Errno::ROFS.into()) } else { Ok(()) }
+    }
+
+    fn collect(&self, tree: &mut Tree, orphans: Vec<Ino>) {
+        let files = tree.collect(orphans, |ino| self.known.has(ino));
+        self.disk.iter().for_each(|disk| files.iter().for_each(|&ino| disk.remove(ino)));
+    }
+
+    /// The kernel has dropped an inode. One that was deleted while it was open goes only now.
+    pub(crate) fn forget(&self, ino: Ino, lookups: u64) {
+        if self.known.forget(ino, lookups) && self.tree.read().is_orphan(ino) {
+            self.collect(&mut self.tree.write(), vec![ino]);
+        }
+    }
+
+    pub(crate) fn attr(&self, tree: &Tree, ino: Ino) -> Result<Attr, Refusal> {
+        let attr = tree.attr(ino)?;
+        let is_own = tree.held(ino).is_some_and(|held| held.node.kind == Kind::File);
+        let Some(stat) = self.disk.as_ref().filter(|_| is_own).and_then(|disk| disk.stat(ino)) else { return Ok(attr) };
+        let time =
+            |seconds: i64, nanos| SystemTime::from(Time(seconds.saturating_mul(1_000_000_000).saturating_add(nanos)));
+        Ok(Attr {
+            size: stat.st_size as u64,
+            atime: time(stat.st_atime, stat.st_atime_nsec as i64),
+            mtime: time(stat.st_mtime, stat.st_mtime_nsec as i64),
+            ctime: time(stat.st_ctime, stat.st_ctime_nsec as i64).max(attr.ctime),
+            ..attr
+        })
+    }
+
+    /// The filesystem that the edits are on.
+    pub(crate) fn space(&self) -> Option<rustix::fs::StatVfs> {
+        rustix::fs::fstatvfs(&self.disk.as_ref()?.real).ok()
+    }
+
+    /// Lets another process have the folder. What is open stays readable, and files that were
+    /// being written can be finished.
+    pub(crate) fn close(&self) {
+        let _no_change = self.tree.write();
+        self.is_closed.store(true, Relaxed);
+        self.disk.iter().for_each(Disk::release);
+    }
+
+    /// Deletes every edit.
+    pub(crate) fn discard(&self) -> io::Result<()> {
+        let _no_change = self.tree.write();
+        match self.is_closed.swap(true, Relaxed) {
+            true => Ok(()),
+            false => self.disk.iter().try_for_each(Disk::discard),
+        }
+    }
+
+    /// Repeats `work`, fetching what it lacks. It is for threads that may wait.
+    fn patiently<T>(&self, mut work: impl FnMut() -> Result<T, Refusal>) -> Result<T> {
+        for _ in 0..MOST_FETCHES {
+            match work() {
+                Ok(value) => return Ok(value),
+                Err(Refusal::Cold(wait)) => {
+                    self.fetcher.runtime.block_on(self.fetcher.demand_only(&wait.slots, wait.need))?
+                }
+                Err(Refusal::Io(error)) => return Err(error.into()),
+                Err(Refusal::Invalid) => return Err(Error::other(format!("{} lacks a file on record", self.point))),
+            }
+        }
+        Err(Error::other("the store keeps changing").hint("stop whatever is writing to the store"))
+    }
+}
