@@ -1,0 +1,190 @@
+//! A layer seen as packages: which have been written to, and whether that was an edit.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::SystemTime;
+
+use super::Layer;
+use crate::basics::digest::Blake3;
+use crate::fs::terms::{Note, Written};
+use crate::plan::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
+
+/// What a path means to Node.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Modules,
+    Scope,
+    Bins,
+    Bin,
+    Package,
+    /// A package's file, or a tool's.
+    Other,
+}
+
+impl Role {
+    pub(crate) fn of_child(self, name: &[u8]) -> Self {
+        match (self, name) {
+            (Self::Modules, b".bin") => Self::Bins,
+            (Self::Modules | Self::Scope, [b'.', ..]) => Self::Other,
+            (Self::Modules, [b'@', ..]) => Self::Scope,
+            (Self::Modules | Self::Scope, _) => Self::Package,
+            (Self::Package, b"node_modules") => Self::Modules,
+            (Self::Bins, _) => Self::Bin,
+            _ => Self::Other,
+        }
+    }
+
+    pub(crate) fn holds_packages(self) -> bool {
+        matches!(self, Self::Modules | Self::Scope | Self::Bins)
+    }
+}
+
+pub(super) struct Found<'a> {
+    pub(super) path: String,
+    pub(super) folder: Ino,
+    pub(super) name: &'a Name,
+    pub(super) ino: Ino,
+    pub(super) held: &'a Held,
+}
+
+/// Whether it is part of a package's archive, or stands in for a part.
+pub(super) fn is_packed(ino: Ino, held: &Held) -> bool {
+    ino != ino.top() || matches!(held.node.kind, Kind::Nest { .. })
+}
+
+pub(super) fn tag(held: &Held) -> Tag {
+    held.node.tag.as_deref().cloned().unwrap_or_default()
+}
+
+pub(super) fn tagged(node: &Node, tag: Tag) -> Node {
+    Node { tag: (tag != Tag::default()).then(|| Box::new(tag)), ..node.clone() }
+}
+
+/// All that stands where a package would, below `top`, outermost first. It looks no further below
+/// one that `enters` refuses.
+pub(super) fn below<'a>(
+    tree: &'a Tree,
+    top: (Ino, &str, Role),
+    mut enters: impl FnMut(&Found<'a>) -> bool,
+) -> Vec<Found<'a>> {
+    let (mut all, mut stack) = (Vec::new(), vec![(top.0, top.1.to_owned(), top.2)]);
+    while let Some((folder, path, role)) = stack.pop() {
+        for (name, ino, held) in tree.held_children(folder) {
+            let role = role.of_child(&name.0);
+            if !matches!(role, Role::Modules | Role::Scope | Role::Package) {
+                continue;
+            }
+            let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, held };
+            let is_package = role == Role::Package && !is_packed(ino, held);
+            if !is_package || enters(&found) {
+                stack.push((ino, found.path.clone(), role));
+            }
+            all.extend(is_package.then_some(found));
+        }
+    }
+    all
+}
+
+impl Layer {
+    pub(super) fn all<'a>(&self, tree: &'a Tree) -> Vec<Found<'a>> {
+        below(tree, (Ino::ROOT, &self.point, Role::Modules), |_| true)
+    }
+
+    /// A hash of all that has been written to a package, or `None` if nothing has. The packages
+    /// that are nested in it do not count.
+    pub(super) fn fingerprint(&self, tree: &Tree, top: Ino) -> Option<Blake3> {
+        let (mut hasher, mut stack) = (blake3::Hasher::new(), vec![(top, Role::Package)]);
+        while let Some((folder, role)) = stack.pop() {
+            let Some(Held { node, entries, .. }) = tree.held(folder) else { continue };
+            if node.mode != 0o755 && !role.holds_packages() {
+                hasher.update(format!("{folder:?} {}\0", node.mode).as_bytes());
+            }
+            for (name, ino) in entries.iter() {
+                let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.held(ino)?))));
+                let facts = match found {
+                    None => String::new(),
+                    Some((ino, held)) if matches!(role, Role::Package | Role::Bin) && !is_packed(ino, held) => continue,
+                    Some((ino, held)) if held.node.is_folder() => {
+                        stack.push((ino, role));
+                        if is_packed(ino, held) || role.holds_packages() {
+                            continue;
+                        }
+                        format!("{ino:?}")
+                    }
+                    Some((ino, held)) => {
+                        let own = (held.node.kind == Kind::File).then(|| self.attr(tree, ino).ok()).flatten();
+                        let (size, mtime) = own.map_or((None, held.node.mtime), |it| (Some(it.size), it.mtime.into()));
+                        format!("{ino:?} {} {size:?} {mtime:?}", held.node.mode)
+                    }
+                };
+                hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{facts}\0").as_bytes());
+            }
+        }
+        (hasher.count() > 0).then(|| Blake3::from(&hasher))
+    }
+
+    pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, held: &Held) -> bool {
+        match held.node.is_folder() {
+            true => self.fingerprint(tree, ino) != tag(held).baseline,
+            false => !held.node.is_planned,
+        }
+    }
+
+    /// The packages that have been written to, and what has been added beside them.
+    pub(crate) fn written(&self) -> BTreeMap<String, Written> {
+        let tree = self.tree.read();
+        let written = |Found { path, ino, held, .. }| {
+            let written = Written { is_edited: self.is_edited(&tree, ino, held), build: tag(held).build };
+            (written.is_edited || held.node.tag.is_some()).then_some((path, written))
+        };
+        self.all(&tree).into_iter().filter_map(written).collect()
+    }
+
+    pub(crate) fn note(&self, notes: &[Note]) -> io::Result<()> {
+        let notes = BTreeMap::from_iter(notes.iter().map(|note| (note.path.as_str(), note)));
+        self.retag(|tree, found, tag| {
+            let Some(note) = notes.get(found.path.as_str()) else { return };
+            tag.build = note.build.unwrap_or(tag.build);
+            if note.is_accepted {
+                tag.baseline = self.fingerprint(tree, found.ino);
+            }
+        })
+    }
+
+    /// The package manager has finished, so the folders that are new are its work and no edits.
+    pub(crate) fn accept_new_packages(&self) -> io::Result<()> {
+        self.retag(|tree, found, tag| {
+            if found.held.node.tag.is_none() && tree.shown(found.ino).is_none() {
+                tag.baseline = self.fingerprint(tree, found.ino);
+            }
+        })
+    }
+
+    pub(super) fn retag(&self, change: impl Fn(&Tree, &Found<'_>, &mut Tag)) -> io::Result<()> {
+        let mut tree = self.tree.write();
+        let mut draft = tree.draft();
+        for found in self.all(&tree).iter().filter(|found| found.held.node.is_folder()) {
+            let mut new = tag(found.held);
+            change(&tree, found, &mut new);
+            draft.steps.extend((new != tag(found.held)).then(|| Step::Node(found.ino, tagged(&found.held.node, new))));
+        }
+        self.commit(&mut tree, draft, false)
+    }
+
+    /// The latest mtime of a package's folder or of one above it. `None` if a `package.json` has
+    /// been written after `since`.
+    pub(crate) fn newest_folder(&self, since: SystemTime) -> Option<SystemTime> {
+        let tree = self.tree.read();
+        let mtime = |ino| tree.held(ino).map_or(Time(0), |held| held.node.mtime);
+        let mut newest = mtime(Ino::ROOT);
+        for found in self.all(&tree) {
+            let manifest = tree.held_child(found.ino, "package.json").filter(|(_, held)| held.node.kind == Kind::File);
+            if manifest.is_some_and(|(ino, _)| self.attr(&tree, ino).is_ok_and(|attr| attr.ctime > since)) {
+                return None;
+            }
+            let above = tree.held(found.folder).map_or(Ino::ROOT, |held| held.parent);
+            newest = [found.ino, found.folder, above].map(mtime).into_iter().fold(newest, Time::max);
+        }
+        Some(newest.into())
+    }
+}

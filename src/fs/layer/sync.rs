@@ -1,0 +1,291 @@
+//! Brings a layer to the plan, keeping every edit or setting it aside. It needs no package.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use super::Layer;
+use super::packages::{self, Role, is_packed, tag, tagged};
+use crate::fs::terms::{SET_ASIDE, Synced, Wishes, aside_name, set_aside_warning};
+use crate::plan::Change;
+use crate::plan::outline::{Item, Outline};
+use crate::plan::tree::{Draft, Held, Ino, Inside, Kind, Name, Node, Step, Tag, Time, Tree, descend, planned_time};
+
+struct Pass<'a> {
+    layer: &'a Layer,
+    tree: &'a Tree,
+    wishes: &'a Wishes,
+    draft: Draft,
+    synced: Synced,
+    /// What has been given its place, here or in a new folder.
+    kept: HashSet<Ino>,
+    /// The folder for what is set aside, and the names that this pass has used in it.
+    aside: Option<(Ino, HashSet<String>)>,
+    inventory: Option<(Ino, String)>,
+}
+
+/// A folder that is being filled.
+struct Target {
+    ino: Ino,
+    /// The folder that has its old children: itself, unless it is new.
+    old: Option<Ino>,
+    path: String,
+    role: Role,
+    inside: Inside,
+    /// It is in a package that can be read without fetching what is nested in it.
+    is_readable: bool,
+}
+
+enum Verdict {
+    /// It is what the plan wants, with this tag.
+    Right(Tag),
+    /// It is not, and may stay.
+    Tolerated,
+    Wrong,
+}
+
+impl Layer {
+    /// What `sync` would do.
+    pub(crate) fn survey(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<Synced> {
+        Ok(Pass::run(self, &self.tree.read(), outline, wishes)?.synced)
+    }
+
+    /// Also returns the names whose meaning has changed, each with its folder.
+    pub(crate) fn sync(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<(Synced, Vec<(Ino, Name)>)> {
+        let mut tree = self.tree.write();
+        let Pass { mut draft, synced, inventory, .. } = Pass::run(self, &tree, outline, wishes)?;
+        let renamed = |step: &Step| match step {
+            Step::Link(folder, name, _) | Step::Erase(folder, name) => {
+                tree.held(*folder).map(|_| (*folder, name.clone()))
+            }
+            _ => None,
+        };
+        let names: Vec<_> = draft.steps.iter().filter_map(renamed).collect();
+        let now = if self.is_writable() { Time::now() } else { planned_time(outline) };
+        let folders: HashSet<_> =
+            names.iter().map(|(folder, _)| *folder).filter(|&it| tree.shown(it).is_none()).collect();
+        draft.steps.extend(folders.into_iter().map(|folder| Step::Touch(folder, now)));
+        let write = |(ino, text): &(Ino, String)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
+        let committed = inventory.as_ref().map_or(Ok(()), write).and_then(|()| self.commit(&mut tree, draft, true));
+        if let (Err(_), Some((ino, _))) = (&committed, inventory) {
+            self.disk()?.remove(ino);
+        }
+        committed.map(|()| (synced, names))
+    }
+}
+
+impl<'a> Pass<'a> {
+    fn run(layer: &'a Layer, tree: &'a Tree, outline: &'a Outline<'a>, wishes: &'a Wishes) -> io::Result<Self> {
+        let (draft, synced, kept) = (tree.draft(), Synced::default(), HashSet::new());
+        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: None, inventory: None };
+        let (ino, path, role) = (Ino::ROOT, layer.point.clone(), Role::Modules);
+        pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
+        Ok(pass)
+    }
+
+    /// Returns whether anything that the plan does not have is left in it.
+    fn fill(&mut self, target: &Target, outline: &'a Outline<'a>) -> io::Result<bool> {
+        for (name, wanted) in &outline.children {
+            self.place(target, outline, name, wanted)?;
+        }
+        let (tree, mut is_used) = (self.tree, false);
+        let entries = tree.held(target.ino).into_iter().flat_map(|held| held.entries.iter());
+        for (name, ino) in entries.filter(|(name, _)| !outline.children.contains_key(&*name.text())) {
+            is_used |= match ino.and_then(|ino| Some((ino, tree.held(ino)?))) {
+                Some((ino, held)) => !self.clear(target, name, ino, held)?,
+                None => true,
+            };
+        }
+        Ok(is_used)
+    }
+
+    fn place(&mut self, above: &Target, outline: &Outline<'_>, name: &str, wanted: &'a Outline<'a>) -> io::Result<()> {
+        let (tree, path, role) = (self.tree, format!("{}/{name}", above.path), above.role.of_child(name.as_bytes()));
+        let (found, is_in_place) = (above.old.and_then(|old| tree.held_child(old, name)), above.old == Some(above.ino));
+        // A folder that something else has written, or that was deleted, shows nothing of a package.
+        let is_hidden = tree.held(above.ino).is_some_and(|held| held.entries.get(name.as_bytes()) == Some(None));
+        let inside = descend(outline, above.ino, &above.inside, name)
+            .filter(|(top, _)| !is_hidden && (tree.held(*top).is_none() || tree.shown(*top).is_some()));
+        let verdict = match found {
+            // A nest belongs to the package that is being replaced.
+            Some(_) if !is_in_place && matches!(wanted.item, Item::Folder) => Verdict::Wrong,
+            Some((ino, held)) => self.judge(&path, ino, held, wanted),
+            None => Verdict::Wrong,
+        };
+        let old = found.filter(|(_, held)| held.node.is_folder()).map(|(ino, _)| ino);
+        let (Some((ino, held)), Verdict::Right(_) | Verdict::Tolerated) = (found, &verdict) else {
+            let ino = self.add(&path, wanted, &inside, above.is_readable)?;
+            self.draft.steps.push(Step::Link(above.ino, Name::new(name), ino));
+            if is_in_place {
+                self.synced.changes.push((path.clone(), found.map_or(Change::Missing, |_| Change::Modified)));
+            }
+            let target = Target { ino, old, path, role, inside, is_readable: above.is_readable };
+            self.fill(&target, wanted)?;
+            return found.filter(|_| is_in_place || role == Role::Package).map_or(Ok(()), |(ino, held)| {
+                self.retire(
+                    (above.old.unwrap_or(above.ino), &Name::new(name)),
+                    &target.path,
+                    role,
+                    ino,
+                    held,
+                    is_in_place,
+                )
+            });
+        };
+        self.kept.insert(ino);
+        if let Some(old) = above.old.filter(|_| !is_in_place) {
+            self.draft.steps.extend([Step::Erase(old, Name::new(name)), Step::Link(above.ino, Name::new(name), ino)]);
+        }
+        let Verdict::Right(tag) = verdict else { return Ok(()) };
+        let node = Node { is_planned: !is_packed(ino, held) || held.node.is_planned, ..tagged(&held.node, tag) };
+        self.draft.steps.extend((node != held.node).then_some(Step::Node(ino, node)));
+        let is_open = matches!(wanted.item, Item::Place(..)) && tree.shown(ino).is_none_or(|shown| shown.is_open());
+        self.fill(&Target { ino, old, path, role, inside, is_readable: above.is_readable || is_open }, wanted).map(drop)
+    }
+
+    fn add(&mut self, path: &str, wanted: &'a Outline<'a>, inside: &Inside, is_needed: bool) -> io::Result<Ino> {
+        let tag =
+            Tag { patches: self.wishes.patches.as_ref().and_then(|all| all.get(path).copied()), ..Tag::default() };
+        let ino = self.draft.add_planned(wanted, inside, (tag != Tag::default()).then(|| tag.into()))?;
+        match wanted.item {
+            Item::Inventory(inventory) => self.inventory = Some((ino, inventory.text.clone())),
+            Item::Place(_, package) if is_needed => self.synced.needed.push(package.digest.key()),
+            _ => {}
+        }
+        Ok(ino)
+    }
+
+    fn judge(&self, path: &str, ino: Ino, held: &Held, wanted: &Outline<'_>) -> Verdict {
+        let (node, shown, old) = (&held.node, self.tree.shown(ino), tag(held));
+        let otherwise = if self.wishes.is_strict || node.is_planned { Verdict::Wrong } else { Verdict::Tolerated };
+        let package = match (&wanted.item, &node.kind) {
+            _ if self.wishes.undo.paths.contains(path) => return Verdict::Wrong,
+            (Item::Folder, _) if node.is_folder() && shown.is_none() && node.tag.is_none() => {
+                return Verdict::Right(old);
+            }
+            (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Verdict::Right(old),
+            (Item::Inventory(wanted), Kind::File) if node.is_planned => {
+                let bytes = self.layer.read_own(ino, 0, wanted.text.len() as u64 + 1);
+                return if bytes.is_ok_and(|it| it == wanted.text.as_bytes()) {
+                    Verdict::Right(old)
+                } else {
+                    otherwise
+                };
+            }
+            (Item::Inventory(_), _) if self.wishes.is_listed_right => return Verdict::Tolerated,
+            (Item::Place(_, package), Kind::Folder) if !is_packed(ino, held) => package,
+            _ => return otherwise,
+        };
+        let (key, patches) =
+            (package.digest.key(), self.wishes.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
+        let own_key = old.key.filter(|_| node.is_planned).or(self.wishes.listed.get(path).copied());
+        if shown.map(|shown| shown.slot.key).or(own_key).is_some_and(|found| found != key) {
+            return otherwise;
+        }
+        let is_outdated = shown.is_some_and(|shown| !shown.is_as_planned(wanted, &self.layer.fetcher))
+            || old.patches != patches
+            || old.build.is_broken;
+        match old.build.is_running || (is_outdated && !self.layer.is_edited(self.tree, ino, held)) {
+            true => Verdict::Wrong,
+            false => Verdict::Right(Tag { key: shown.is_none().then_some(key), patches, ..old }),
+        }
+    }
+
+    /// Removes what an install or the package manager has left, and the plan no longer has. All
+    /// else is an edit, and stays. Returns whether it is gone.
+    fn clear(&mut self, above: &Target, name: &Name, ino: Ino, held: &Held) -> io::Result<bool> {
+        const NOTHING: &Outline<'_> = &Outline::EMPTY;
+        let (role, path) = (above.role.of_child(&name.0), format!("{}/{}", above.path, name.text()));
+        let is_listed = |path: &str| self.wishes.is_strict && self.wishes.listed.contains_key(path);
+        let is_frame = role.holds_packages() || (role == Role::Package && is_packed(ino, held));
+        let is_gone = match &held.node.kind {
+            _ if held.node.is_folder() && is_frame && self.tree.shown(ino).is_none() => {
+                let count = self.synced.changes.len();
+                let target = Target { ino, old: Some(ino), path, role, inside: None, is_readable: false };
+                let is_empty = !self.fill(&target, NOTHING)?;
+                let is_gone =
+                    is_empty && ino == ino.top() && (held.node.is_planned || self.synced.changes.len() > count);
+                self.draft.steps.extend(is_gone.then(|| Step::Erase(above.ino, name.clone())));
+                return Ok(is_gone);
+            }
+            _ if held.node.is_planned || self.wishes.undo.paths.contains(&path) => true,
+            Kind::Link(text) if role == Role::Bin => {
+                let target = above.path.replace(".bin", "") + text.text().trim_start_matches("../");
+                crate::plan::path::lineage(&target)
+                    .filter(|it| it.len() + ".bin".len() > above.path.len())
+                    .any(is_listed)
+            }
+            Kind::Folder => is_listed(&path),
+            _ => false,
+        };
+        if is_gone {
+            self.draft.steps.push(Step::Erase(above.ino, name.clone()));
+            self.retire((above.ino, name), &path, role, ino, held, true)?;
+            self.synced.changes.push((path, Change::Added));
+        }
+        Ok(is_gone)
+    }
+
+    /// Saves the edits in something that has to go. With `is_unnamed`, it has lost its name already.
+    fn retire(
+        &mut self,
+        at: (Ino, &Name),
+        path: &str,
+        role: Role,
+        ino: Ino,
+        held: &Held,
+        is_unnamed: bool,
+    ) -> io::Result<()> {
+        let (layer, tree, undo) = (self.layer, self.tree, &self.wishes.undo);
+        let is_saved = |path: &str, ino, held: &Held| {
+            !(undo.is_for_good && undo.paths.contains(path)) && layer.is_edited(tree, ino, held)
+        };
+        match &held.node.kind {
+            Kind::Link(text) if role == Role::Package && is_saved(path, ino, held) => {
+                let warning = format!("{path} was a link to {}, and is now what the lock says", text.text());
+                self.synced.warnings.push(warning);
+                return Ok(());
+            }
+            Kind::Link(_) => return Ok(()),
+            // The inventory.
+            Kind::File if role == Role::Other => return Ok(()),
+            _ if is_saved(path, ino, held) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
+            _ => {}
+        }
+        let is_saved =
+            |found: &packages::Found<'_>| found.held.node.is_folder() && is_saved(&found.path, found.ino, found.held);
+        let nested =
+            packages::below(tree, (ino, path, role), |found| !self.kept.contains(&found.ino) && !is_saved(found));
+        for found in nested.iter().filter(|found| is_saved(found)) {
+            self.set_aside(Some((found.folder, found.name)), &found.path, found.ino)?;
+        }
+        Ok(())
+    }
+
+    fn set_aside(&mut self, at: Option<(Ino, &Name)>, path: &str, ino: Ino) -> io::Result<()> {
+        if !self.kept.insert(ino) {
+            return Ok(());
+        }
+        let tree = self.tree;
+        let found = tree.held_child(Ino::ROOT, SET_ASIDE).filter(|(_, held)| held.node.is_folder());
+        let (folder, mut used) = match (self.aside.take(), found) {
+            (Some(aside), _) => aside,
+            (None, Some((folder, _))) => (folder, HashSet::new()),
+            (None, None) => {
+                let folder = self.draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
+                self.draft.steps.push(Step::Link(Ino::ROOT, Name::new(SET_ASIDE), folder));
+                (folder, HashSet::new())
+            }
+        };
+        let name = aside_name(path, |name| used.contains(name) || tree.held_child(folder, name).is_some());
+        self.draft.steps.extend(at.map(|(folder, name)| Step::Erase(folder, name.clone())));
+        self.draft
+            .steps
+            .extend(tree.held(ino).map(|held| Step::Node(ino, Node { is_planned: false, ..held.node.clone() })));
+        self.draft.steps.push(Step::Link(folder, Name::new(&name), ino));
+        self.synced.warnings.push(set_aside_warning(path, &format!("{}/{SET_ASIDE}/{name}", self.layer.point)));
+        used.insert(name);
+        self.aside = Some((folder, used));
+        Ok(())
+    }
+}
