@@ -1,0 +1,141 @@
+//! Writes what a layer has beyond its plan into the real folder, for life without a mount.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
+
+use super::Layer;
+use super::packages::{self, Role, tag};
+use crate::basics::disk;
+use crate::error::Result;
+use crate::fs::terms::{EDITS, Exported};
+use crate::plan::tree::{Attr, Held, Ino, Kind, Refusal, Time, Tree, Type};
+use crate::store::Temp;
+
+const COPY_CHUNK: u64 = 1 << 20;
+
+fn os(bytes: &[u8]) -> &OsStr {
+    OsStr::from_bytes(bytes)
+}
+
+impl Layer {
+    /// Returns what it has written, by its path from the project's root. `inventory` is left out.
+    pub(crate) fn export(&self, inventory: &str) -> Result<BTreeMap<PathBuf, Exported>> {
+        let (real, tree) = (self.disk()?.real.path(), self.tree.read());
+        let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Modules)]);
+        while let Some((folder, path, role)) = stack.pop() {
+            for (name, ino, held) in tree.held_children(folder) {
+                let (path, role) = (path.join(os(&name.0)), role.of_child(&name.0));
+                if role.holds_packages() && held.node.is_folder() && tree.shown(ino).is_none() {
+                    stack.push((ino, path, role));
+                } else if let Some(found) =
+                    self.worth_keeping(&tree, ino, held).filter(|_| path != Path::new(inventory))
+                {
+                    let shown = Path::new(&self.point).join(&path);
+                    self.write_out(&tree, ino, &real, &path, &shown)
+                        .map_err(|error| error.context(format!("could not write {}", shown.display())))?;
+                    exported.insert(shown, found);
+                }
+            }
+        }
+        Ok(exported)
+    }
+
+    fn worth_keeping(&self, tree: &Tree, ino: Ino, held: &Held) -> Option<Exported> {
+        let nested = packages::below(tree, (ino, "", Role::Package), |_| true);
+        let mut all = nested.iter().map(|found| (found.ino, found.held)).chain([(ino, held)]);
+        let is_edited = all.clone().any(|(ino, held)| self.is_edited(tree, ino, held));
+        let is_built = all.any(|(ino, held)| tag(held).baseline.is_some() && tree.shown(ino).is_some());
+        let exported = Exported { is_edited, is_folder: held.node.is_folder(), build: tag(held).build };
+        (is_edited || is_built || !held.node.is_planned).then_some(exported)
+    }
+
+    fn write_out(&self, tree: &Tree, top: Ino, real: &Path, path: &Path, shown: &Path) -> Result<()> {
+        let staging = Temp(real.join(EDITS).join("out"));
+        disk::remove(&staging.0)?;
+        let (mut folders, mut stack, mut lacking) = (Vec::new(), vec![(top, staging.0.clone())], None);
+        while let Some((ino, path)) = stack.pop() {
+            // An edit is worth keeping even if the rest of its package can no longer be had.
+            let mut unless_lacking = |error| match &error {
+                error if crate::error::Error::code_of(error).is_none() => Err(error.clone()),
+                _ => Ok(_ = lacking.get_or_insert(error)),
+            };
+            let attr = match self.patiently(|| self.write_one(tree, ino, &path)) {
+                Ok(attr) => attr,
+                Err(error) => {
+                    unless_lacking(error)?;
+                    continue;
+                }
+            };
+            if attr.kind != Type::Folder {
+                finish(&path, &attr)?;
+                continue;
+            }
+            let mut add = |_, name: &[u8], ino| {
+                stack.push((ino, path.join(os(name))));
+                true
+            };
+            if let Err(error) = self.patiently(|| tree.list(ino, 0, &mut add)) {
+                unless_lacking(error)?;
+                tree.list_held(ino, 0, add);
+            }
+            folders.push((path, attr));
+        }
+        if let Some(error) = lacking {
+            tracing::warn!("{} has only the files that were edited: {}", shown.display(), error.summary());
+        }
+        // A folder that cannot be written to cannot be moved either.
+        folders.iter().skip(1).rev().try_for_each(|(path, attr)| finish(path, attr))?;
+        let target = real.join(path);
+        disk::remove(&target)?;
+        if std::fs::symlink_metadata(&staging.0).is_ok() {
+            crate::platform::move_into_place(&staging.0, &target)?;
+        }
+        Ok(folders.first().map_or(Ok(()), |(_, attr)| finish(&target, attr))?)
+    }
+
+    fn write_one(&self, tree: &Tree, ino: Ino, path: &Path) -> Result<Attr, Refusal> {
+        let attr = self.attr(tree, ino)?;
+        let special = |kind| rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, 0).map_err(io::Error::from);
+        match attr.kind {
+            Type::Folder => fs_err::create_dir(path)?,
+            Type::Link => fs_err::os::unix::fs::symlink(os(&tree.read_link(ino)?.0), path)?,
+            Type::Fifo => special(FileType::Fifo)?,
+            Type::Socket => special(FileType::Socket)?,
+            Type::File if tree.held(ino).is_some_and(|held| held.node.kind == Kind::File) => {
+                let disk = self.disk()?;
+                disk.file(ino)?;
+                fs_err::hard_link(disk.path(ino), path).or_else(|_| fs_err::copy(disk.path(ino), path).map(drop))?;
+            }
+            Type::File => {
+                let file = tree.file(ino)?;
+                file.read(0, 0)?;
+                let mut copy = fs_err::File::create(path)?;
+                for offset in (0..attr.size).step_by(COPY_CHUNK as usize) {
+                    copy.write_all(&file.read(offset, COPY_CHUNK)?)?;
+                }
+            }
+        }
+        Ok(attr)
+    }
+}
+
+fn finish(path: &Path, attr: &Attr) -> io::Result<()> {
+    if let Some(owner) = attr.owner {
+        // Only root could have given it away, and only root can again.
+        let _ = std::os::unix::fs::lchown(path, Some(owner.uid), Some(owner.gid));
+    }
+    if attr.kind != Type::Link {
+        fs_err::set_permissions(path, PermissionsExt::from_mode(attr.mode.into()))?;
+    }
+    let [last_access, last_modification] = [attr.atime, attr.mtime].map(|time| {
+        let Time(nanos) = time.into();
+        Timespec { tv_sec: nanos.div_euclid(1_000_000_000), tv_nsec: nanos.rem_euclid(1_000_000_000) }
+    });
+    Ok(rustix::fs::utimensat(CWD, path, &Timestamps { last_access, last_modification }, AtFlags::SYMLINK_NOFOLLOW)?)
+}
