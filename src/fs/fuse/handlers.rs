@@ -1,0 +1,401 @@
+//! The kernel's requests, each handed to the site or its layer.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use rustix::fs::{FallocateFlags, FileType};
+
+use super::answer::{Describes, acknowledge, answer, describe, when_listable};
+use super::{Adapter, for_kernel};
+use crate::fs::layer::{Creation, Move, Settings};
+use crate::fs::site::Site;
+use crate::plan::tree::{Ino, Kind, Name, Owner, Refusal};
+
+fn name(name: &OsStr) -> Name {
+    Name::new(name.as_bytes())
+}
+
+/// A write by someone who may not keep them clears the setuid and setgid bits.
+fn without_privileges(site: &Site, ino: Ino) -> Result<(), Refusal> {
+    let mode = site.layer.tree.read().attr(ino)?.mode;
+    let cleared = if mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
+    site.layer.set(ino, Settings { mode: Some(mode & !cleared), ..Settings::default() })
+}
+
+impl Adapter {
+    /// ENOSYS tells a kernel that can do without opens never to ask again.
+    fn open_unless(&self, flag: InitFlags, caching: FopenFlags, reply: ReplyOpen) {
+        match self.offered.contains(flag) {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(FileHandle(0), caching),
+        }
+    }
+
+    fn create_node(
+        &self,
+        request: &Request,
+        (folder, name): (INodeNo, Option<Name>),
+        (kind, mode, owner): (Kind, u32, fuser::Owner),
+        reply: impl Describes,
+    ) {
+        let _span = tracing::trace_span!("fs.create").entered();
+        let owner = Some(Owner { uid: owner.uid, gid: owner.gid }).filter(|owner| *owner != self.owner);
+        let creation = Creation { kind, mode: (mode & 0o7777) as u16, owner };
+        self.make(request, reply, move |site| site.layer.create(Ino(folder.0), name.as_ref(), creation.clone()));
+    }
+
+    fn remove(&self, request: &Request, folder: INodeNo, name: Name, reply: ReplyEmpty) {
+        let _span = tracing::trace_span!("fs.remove").entered();
+        let (site, pid) = (self.site.clone(), request.pid());
+        let ask = move |site: &Site, _: &mut _| site.remove(Ino(folder.0), &name, pid).map_err(Refusal::incidental);
+        answer(&self.site, pid, reply, ask, move |reply, is_empty| match is_empty {
+            // Unmounting may ask about the root, so this thread must be free.
+            Ok(true) => drop(std::thread::Builder::new().spawn(move || (site.vanish(), reply.ok()))),
+            other => acknowledge(reply, other.map(drop)),
+        });
+    }
+
+    fn flush_node(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        self.change(request, reply, move |site| site.layer.flush(Ino(ino.0)));
+    }
+}
+
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.offered = config.capabilities();
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            // The kernel then asks for `security.capability` before a file's first write, not each.
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        let _ = config.add_capabilities(wanted & self.offered);
+        // Readahead of packages that are stuck on the network must not use up the kernel's slots.
+        let _ = config.set_max_background(4096);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, folder: INodeNo, wanted: &OsStr, reply: ReplyEntry) {
+        let _span = tracing::trace_span!("fs.lookup").entered();
+        let (name, pid) = (name(wanted), request.pid());
+        describe(&self.site, (pid, self.owner), reply, move |site| site.lookup(Ino(folder.0), &name.0, pid));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.site.layer.forget(Ino(ino.0), lookups);
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let (_span, pid) = (tracing::trace_span!("fs.getattr").entered(), request.pid());
+        describe(&self.site, (pid, self.owner), reply, move |site| site.stat(Ino(ino.0), pid));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        clears_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let _span = tracing::trace_span!("fs.setattr").entered();
+        let (site, ino, pid, own) = (self.site.clone(), Ino(ino.0), request.pid(), self.owner);
+        let [atime, mtime] = [atime, mtime].map(|time| match time? {
+            TimeOrNow::SpecificTime(time) => Some(time),
+            TimeOrNow::Now => Some(SystemTime::now()),
+        });
+        let ask = move |site: &Site| {
+            let old = site.layer.tree.read().attr(ino)?.owner.unwrap_or(own);
+            let owner =
+                Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
+            size.map(|_| site.will_write(ino)).transpose()?;
+            site.layer
+                .set(ino, Settings { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime })?;
+            clears_privileges.then(|| without_privileges(site, ino)).transpose()?;
+            site.stat(ino, pid)
+        };
+        self.site.layer.known.spend_then(ino, move || describe(&site, (pid, own), reply, ask));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _span = tracing::trace_span!("fs.readlink").entered();
+        match self.site.layer.tree.read().read_link(Ino(ino.0)) {
+            Ok(text) => reply.data(&text.0),
+            Err(_) => reply.error(Errno::EINVAL),
+        }
+    }
+
+    fn mknod(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        new: &OsStr,
+        mode: u32,
+        _: u32,
+        _: u32,
+        owner: fuser::Owner,
+        reply: ReplyEntry,
+    ) {
+        let kind = match FileType::from_raw_mode(mode) {
+            FileType::RegularFile => Kind::File,
+            FileType::Fifo => Kind::Fifo,
+            FileType::Socket => Kind::Socket,
+            _ => return reply.error(Errno::EPERM),
+        };
+        self.create_node(request, (folder, Some(name(new))), (kind, mode, owner), reply);
+    }
+
+    fn mkdir(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        new: &OsStr,
+        mode: u32,
+        _: u32,
+        owner: fuser::Owner,
+        reply: ReplyEntry,
+    ) {
+        self.create_node(request, (folder, Some(name(new))), (Kind::Folder, mode, owner), reply);
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        new: &OsStr,
+        text: &Path,
+        owner: fuser::Owner,
+        reply: ReplyEntry,
+    ) {
+        self.create_node(request, (folder, Some(name(new))), (Kind::Link(name(text.as_os_str())), 0o777, owner), reply);
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        new: &OsStr,
+        mode: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        owner: fuser::Owner,
+        reply: ReplyCreate,
+    ) {
+        self.create_node(request, (folder, Some(name(new))), (Kind::File, mode, owner), reply);
+    }
+
+    fn tmpfile(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        mode: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        owner: fuser::Owner,
+        reply: ReplyCreate,
+    ) {
+        self.create_node(request, (folder, None), (Kind::File, mode, owner), reply);
+    }
+
+    fn link(&self, request: &Request, ino: INodeNo, folder: INodeNo, new: &OsStr, reply: ReplyEntry) {
+        let (ino, name) = (Ino(ino.0), name(new));
+        self.make(request, reply, move |site| site.layer.link(ino, Ino(folder.0), &name).map(|()| ino));
+    }
+
+    fn unlink(&self, request: &Request, folder: INodeNo, old: &OsStr, reply: ReplyEmpty) {
+        self.remove(request, folder, name(old), reply);
+    }
+
+    fn rmdir(&self, request: &Request, folder: INodeNo, old: &OsStr, reply: ReplyEmpty) {
+        self.remove(request, folder, name(old), reply);
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        old: &OsStr,
+        to: INodeNo,
+        new: &OsStr,
+        flags: RenameFlags,
+        _: Option<fuser::Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let _span = tracing::trace_span!("fs.rename").entered();
+        let how = match flags {
+            RenameFlags::RENAME_NOREPLACE => Move::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => Move::Exchange,
+            _ if flags.is_empty() => Move::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (old, new) = (name(old), name(new));
+        self.change(request, reply, move |site| site.layer.rename((Ino(from.0), &old), (Ino(to.0), &new), how));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.open_unless(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let caching = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+        self.open_unless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, caching, reply);
+    }
+
+    fn read(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let _span = tracing::trace_span!("fs.read").entered();
+        let (ino, pusher) = (Ino(ino.0), self.pusher.clone());
+        self.site.layer.known.spend(ino);
+        let ask = move |site: &Site, _: &mut _| site.read(ino, offset, size.into());
+        answer(&self.site, request.pid(), reply, ask, move |reply, bytes| match bytes {
+            Ok(bytes) if offset == 0 => pusher.reply_after_neighbours(ino, move || reply.data(&bytes)),
+            Ok(bytes) => reply.data(&bytes),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let _span = tracing::trace_span!("fs.write").entered();
+        let (ino, bytes) = (Ino(ino.0), bytes.to_vec());
+        let ask = move |site: &Site, _: &mut _| {
+            site.will_write(ino)?;
+            flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| without_privileges(site, ino)).transpose()?;
+            site.layer.write(ino, offset, &bytes)
+        };
+        answer(&self.site, request.pid(), reply, ask, |reply, written| match written {
+            Ok(count) => reply.written(count as u32),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (ino, mode) = (Ino(ino.0), FallocateFlags::from_bits_retain(mode as u32));
+        self.change(request, reply, move |site| site.layer.allocate(ino, mode, offset, length));
+    }
+
+    /// There are none. But with no opens, the question for `security.capability` is the only sign
+    /// of a write that comes before the kernel changes its cache.
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, _: u32, reply: ReplyXattr) {
+        match self.site.layer.is_writable() {
+            true if name == "security.capability" => {
+                self.site.layer.known.spend_then(Ino(ino.0), || reply.error(Errno::ENODATA))
+            }
+            true => reply.error(Errno::EOPNOTSUPP),
+            false => reply.error(Errno::ENOSYS),
+        }
+    }
+
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.flush_node(request, ino, reply);
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.flush_node(request, ino, reply);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        match self.site.layer.space() {
+            Some(it) => reply.statfs(
+                it.f_blocks,
+                it.f_bfree,
+                it.f_bavail,
+                it.f_files,
+                it.f_ffree,
+                it.f_bsize as u32,
+                255,
+                it.f_frsize as u32,
+            ),
+            None => reply.statfs(0, 0, 0, 0, 0, 512, 255, 0),
+        }
+    }
+
+    fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
+        let _span = tracing::trace_span!("fs.readdir").entered();
+        let (pid, owner) = (request.pid(), self.owner);
+        let ask = move |site: &Site, reply: &mut ReplyDirectory| {
+            site.list(Ino(ino.0), offset, pid, |next, name, entry| {
+                let (_, attr) = for_kernel(entry, owner);
+                !reply.add(attr.ino, next, attr.kind, OsStr::from_bytes(name))
+            })
+        };
+        when_listable(&self.site, pid, move |site| {
+            answer(site, pid, reply, ask, |reply, listed| match listed {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            })
+        });
+    }
+
+    fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+        let _span = tracing::trace_span!("fs.readdirplus").entered();
+        let (ino, pid, owner) = (Ino(ino.0), request.pid(), self.owner);
+        if offset == 0 {
+            self.pusher.listed(ino);
+        }
+        let ask = move |site: &Site, reply: &mut ReplyDirectoryPlus| {
+            site.list(ino, offset, pid, |next, name, entry| {
+                let (lifetime, attr) = for_kernel(entry, owner);
+                let fits = !reply.add(attr.ino, next, OsStr::from_bytes(name), &lifetime, &attr, Generation(0));
+                if fits && !matches!(name, b"." | b"..") {
+                    site.layer.known.remember(Ino(attr.ino.0));
+                }
+                fits
+            })
+        };
+        when_listable(&self.site, pid, move |site| {
+            answer(site, pid, reply, ask, |reply, listed| match listed {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            })
+        });
+    }
+}
