@@ -1,0 +1,44 @@
+//! The plan's top-level packages in a tree, each of which is written as a whole.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use crate::basics::digest::Blake3;
+use crate::error::Result;
+use crate::fetch::{Job, Slot};
+use crate::plan::RelPath;
+use crate::plan::tree::{Ino, Tree};
+
+/// A package's place, with all that is nested in it.
+#[derive(Clone)]
+pub(super) struct Planned {
+    pub(super) ino: Ino,
+    pub(super) signature: Blake3,
+    pub(super) slots: Vec<Arc<Slot>>,
+}
+
+#[derive(Default)]
+pub(super) struct Units {
+    pub(super) planned: HashMap<RelPath, Planned>,
+    /// The tops of a package's second and further places. They get no hardlinks, or an archiver
+    /// would take their files for links to the first's.
+    pub(super) twins: HashSet<Ino>,
+}
+
+impl Units {
+    pub(super) fn plant(tree: &mut Tree, job: &Job) -> Result<Self> {
+        let first: HashMap<_, _> = job.plan.places.iter().rev().map(|place| (place.package, &place.path)).collect();
+        let mut units = Self::default();
+        for (top, outline) in job.plan.outlines()?.values().flat_map(|outline| outline.top_places()) {
+            let (ino, places, mut signature) = (tree.plant(outline)?, outline.places(), outline.signature());
+            for twin in places.iter().filter(|place| first.get(&place.package) != Some(&&place.path)) {
+                let mut names = twin.path.below(top.path.as_str()).unwrap_or_default().split_terminator('/');
+                units.twins.extend(names.try_fold(ino, |folder, name| Some(tree.held_child(folder, name)?.0)));
+                signature = Blake3::of(&[&signature.0, twin.path.as_str().as_bytes()].concat());
+            }
+            let slots = places.iter().map(|place| job.slot(place.package).clone()).collect();
+            units.planned.insert(top.path.clone(), Planned { ino, signature, slots });
+        }
+        Ok(units)
+    }
+}
