@@ -72,11 +72,29 @@ pub(crate) fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) ->
 /// Removes a file, a link or a whole folder. Links are never followed.
 pub(crate) fn remove(path: &Path) -> io::Result<()> {
     match fs_err::symlink_metadata(path).if_found()? {
-        Some(metadata) if metadata.is_dir() => fs_err::remove_dir_all(path).if_found().map(drop),
+        Some(metadata) if metadata.is_dir() => match fs_err::remove_dir_all(path).if_found() {
+            #[cfg(unix)]
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                open_up(path);
+                fs_err::remove_dir_all(path)
+            }
+            removed => removed.map(drop),
+        },
         // To Windows a junction is a folder.
         Some(metadata) if cfg!(windows) && metadata.is_symlink() && std::fs::remove_dir(path).is_ok() => Ok(()),
         Some(_) => fs_err::remove_file(path).if_found().map(drop),
         None => Ok(()),
+    }
+}
+
+/// Lets the owner change every folder below `top`.
+#[cfg(unix)]
+fn open_up(top: &Path) {
+    let mut stack = vec![top.to_owned()];
+    while let Some(folder) = stack.pop() {
+        let _ = std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o700));
+        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+        stack.extend(entries.filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir())).map(|entry| entry.path()));
     }
 }
 

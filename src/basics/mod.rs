@@ -6,5 +6,6 @@ pub(crate) mod file_lock;
 pub(crate) mod home;
 pub(crate) mod name;
 pub(crate) mod parallel;
+pub(crate) mod process;
 pub(crate) mod text;
 pub(crate) mod wire;

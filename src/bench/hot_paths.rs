@@ -10,8 +10,7 @@ use crate::basics::digest::{Blake3, Digest, Hasher, Sha256};
 use crate::basics::home::{Home, ProjectDir};
 use crate::fetch::Settings;
 use crate::install::{Checkout, Context, Options};
-use crate::plan::outline::Site;
-use crate::plan::tree::{Ino, Tree};
+use crate::plan::tree::Tree;
 use crate::project::archive::Builder;
 use crate::project::lock::{LOCKFILE, Lock};
 use crate::registry::{index, layout};
@@ -37,11 +36,12 @@ pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
     let plan = || Checkout::load(&context, &webapp, &options).unwrap().plan;
     time("npm/plan webapp", &mut || drop(black_box(plan())));
     let fetcher = context.fetcher(&plan(), Settings::default()).unwrap();
-    let tree =
-        || Some(Tree::new(fetcher.clone(), Site::Mount)).filter(|tree| tree.show(&fetcher.job()).is_ok()).unwrap();
+    let tree = || {
+        let mut tree = Tree::new(fetcher.clone());
+        (tree.plant(&fetcher.job().plan.outlines().unwrap()["node_modules"]).unwrap(), tree)
+    };
     time("tree/build webapp", &mut || drop(black_box(tree())));
-    let tree = tree();
-    let modules = tree.lookup(Ino(1), "node_modules").ok().flatten().unwrap().ino;
+    let (modules, tree) = tree();
     time("tree/lookup", &mut || assert!(matches!(tree.lookup(modules, black_box("react")), Ok(Some(_)))));
 
     let mut builder = Builder::new(1 << 21).unwrap();

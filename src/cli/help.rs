@@ -13,6 +13,8 @@ const EXAMPLES: &[&str] = &[
     "mount --foreground",
     "unmount -C ../other",
     "clean -C ../other",
+    "diff left-pad",
+    "reset left-pad",
     "unplug left-pad",
     "profile save lint",
     "pack --to /srv/registry",

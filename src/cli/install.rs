@@ -77,6 +77,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         include: args.include,
         production: None,
         is_explicit: true,
+        undo: Default::default(),
         parallelism: context.settings.parallelism,
     };
     let installed = and_report(context, &install::locate(&context.cwd)?, &options)?;
@@ -93,7 +94,7 @@ pub(super) fn and_report(context: &Context, project: &ProjectDir, options: &Opti
     let (packages, time) = (count(installed.packages, "package"), start.elapsed().as_millis());
     match installed.eager.as_ref().map(|eager| eager.link_mode) {
         _ if !installed.is_changed => {}
-        None => tracing::info!("mounted {packages} at {} in {time} ms", ProjectDir::DEPS),
+        None => tracing::info!("mounted {packages} in {time} ms"),
         Some(link_mode) => {
             let how = link_mode.map_or("", |mode| match mode {
                 LinkMode::Hardlink => " with hardlinks",

@@ -4,6 +4,7 @@ mod args;
 mod clean;
 #[cfg(target_os = "linux")]
 mod daemon;
+mod diff;
 mod help;
 mod install;
 mod materialize;
@@ -15,6 +16,7 @@ mod pkg;
 #[cfg(all(unix, feature = "profile"))]
 mod pprof;
 mod profile;
+mod reset;
 mod run;
 mod status;
 mod unmount;
@@ -69,8 +71,10 @@ enum Command {
     Materialize(materialize::Args),
     Run(run::Args),
     Status(status::Args),
+    Diff(diff::Args),
+    Reset(reset::Args),
     Mount(mount::Args),
-    /// Unmount .mochi/deps and stop the daemon
+    /// Unmount and stop the daemon; edits are kept for the next mount
     Unmount,
     /// Unmount, and remove what install made
     Clean,
@@ -140,6 +144,8 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         Command::Status(args) => return status::run(&args, context).map(Outcome::Code),
         Command::Install(args) => install::run(args, context),
         Command::Materialize(args) => materialize::run(&args, context),
+        Command::Diff(args) => diff::run(&args, context),
+        Command::Reset(args) => reset::run(&args, context),
         Command::Mount(args) => mount::run(&args, context),
         Command::Unmount => unmount::run(context),
         Command::Unplug(args) => unplug::run(&args, context),

@@ -1,5 +1,4 @@
 use super::args::repeated;
-use crate::basics::home::ProjectDir;
 use crate::basics::text::count;
 use crate::error::Result;
 use crate::install::{self, Context, Mode, Options};
@@ -21,7 +20,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let options = Options { mode: Mode::Mount, allow_other: args.allow_other || last.allow_other, ..last };
     match install::remount(context, &project, args.allow_other)? {
         Some(_) if args.foreground => {}
-        Some(plan) => tracing::info!("mounted {} at {}", count(plan.packages.len(), "package"), ProjectDir::DEPS),
+        Some(plan) => tracing::info!("mounted {}", count(plan.packages.len(), "package")),
         None => drop(super::install::and_report(context, &project, &options)?),
     }
     #[cfg(target_os = "linux")]

@@ -37,6 +37,7 @@ fn describe(status: &Status) -> Vec<String> {
         ),
     ];
     lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
+    lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));
     lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));
     for changed in status.changes.iter().take(MOST_CHANGES) {
         lines.push(format!("{:<9} {}", format!("{:?}", changed.change).to_lowercase(), changed.path));
@@ -57,8 +58,11 @@ fn describe(status: &Status) -> Vec<String> {
             .flat_map(|failure| failure.error.to_string().lines().map(str::to_owned).collect::<Vec<_>>()),
     );
     if status.mode == "none" || !status.up_to_date || !status.changes.is_empty() {
-        let why =
-            if status.mode == "none" { "nothing is installed or mounted" } else { "the install is not up to date" };
+        let why = match status.mode {
+            "none" => "nothing is installed or mounted",
+            _ if status.lock_changed => "the lock has changed since the install, which is stale",
+            _ => "the install is not up to date",
+        };
         lines.push(format!("{why}; run `mochi install`"));
     }
     lines

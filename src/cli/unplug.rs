@@ -4,7 +4,7 @@ use crate::error::{Code, Error, Result};
 use crate::install::{self, Checkout, Context, ledger};
 use crate::npm::private::is_named;
 
-/// Give npm packages a private, writable copy in node_modules, which installs leave alone
+/// Give npm packages a whole private copy, which needs no store and is safe to edit in either mode
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[arg(required = true, value_name = "PACKAGE")]
@@ -16,7 +16,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let project = install::locate(&context.cwd)?;
-    let options = repeated(context, &project)?;
+    let mut options = repeated(context, &project)?;
     let turn = install::lock(&project)?;
     let plan = Checkout::load(context, &project, &options)?.plan;
     let mut names = ledger::by_hand(&project)?;
@@ -27,11 +27,10 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
                 .hint("`mochi status` lists the unplugged packages"));
         }
         if !args.undo && !plan.places.iter().any(|place| is_named(&plan, place, name)) {
-            let nearest = crate::basics::text::nearest(name, plan.packages.iter().map(|package| package.name.as_str()));
-            let hint = nearest.filter(|nearest| *nearest != name).map(|nearest| format!("did you mean `{nearest}`?"));
-            return Err(Error::new(Code::NoSuchPackage, format!("`{name}` is no npm package of this project"))
-                .hint(hint.unwrap_or("to edit a Mochi package, copy it and depend on it by `path`".into())));
+            return Err(install::selection::no_npm_package(&plan, name));
         }
+        let places = plan.places.iter().filter(|place| args.undo && is_named(&plan, place, name));
+        options.undo.paths.extend(places.map(|place| place.path.to_string()));
         names.retain(|other| other != name);
         names.extend((!args.undo).then(|| name.to_owned()));
     }

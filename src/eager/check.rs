@@ -1,19 +1,21 @@
 //! Compares one top-level package on disk with the tree.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::Read;
 use std::path::Path;
 
+use super::Halt;
 use super::cache::Folders;
-use super::{Halt, children};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::IfFound;
-use crate::eager::surface::{self, Change};
-use crate::plan::tree::{Attr, Tree, Type};
+use crate::eager::surface;
+use crate::plan::Change;
+use crate::plan::tree::{Attr, Ino, Tree, Type};
 use crate::platform;
 
 pub(super) struct Checker<'a> {
     pub(super) tree: &'a Tree,
+    pub(super) twins: &'a HashSet<Ino>,
     pub(super) top: Attr,
     pub(super) target: &'a Path,
     /// Also read every file, which finds an edit that kept the size and the mtime.
@@ -63,22 +65,24 @@ impl Checker<'_> {
             present.insert(entry.file_name().to_string_lossy().into_owned(), entry);
         }
         let mut below = Vec::new();
-        for (name, attr) in children(self.tree, folder.ino)? {
+        for (name, attr) in self.tree.children(folder.ino)? {
+            let name = name.text().into_owned();
             let metadata = present.remove(&name).map(|entry| entry.metadata().if_found()).transpose()?.flatten();
             let path = || base.join(&name);
             let change = match (attr.kind, metadata) {
-                (Type::Link, None) if surface::is_dangling_bin(&path(), &self.tree.read_link(attr.ino)?) => None,
+                (Type::Link, None) if surface::is_dangling_bin(&path(), &self.tree.read_link(attr.ino)?.text()) => None,
                 (_, None) => Some(Change::Missing),
                 (Type::Folder, Some(metadata)) if metadata.is_dir() => {
                     below.push((format!("{prefix}{name}/"), attr));
                     None
                 }
-                (Type::Link, Some(_)) if platform::is_link(&path(), &self.tree.read_link(attr.ino)?) => {
+                (Type::Link, Some(_)) if platform::is_link(&path(), &self.tree.read_link(attr.ino)?.text()) => {
                     surface::take_shims(&prefix, &name, |shim| drop(present.remove(shim)));
                     None
                 }
-                (Type::File { executable }, Some(metadata))
-                    if platform::is_file_with(&metadata, attr.size, executable, attr.mtime)
+                (Type::File, Some(metadata))
+                    if platform::is_file_with(&metadata, attr.size, attr.is_executable(), attr.mtime)
+                        && !(self.twins.contains(&attr.ino.top()) && platform::has_other_names(&metadata))
                         && (!self.hashes || self.has_right_bytes(&attr, &path())?) =>
                 {
                     None

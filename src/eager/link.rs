@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::basics::disk;
 use crate::error::Code;
-use crate::plan::tree::{Attr, Type};
+use crate::plan::tree::Attr;
 use crate::platform;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
@@ -40,14 +40,16 @@ impl Linker {
     }
 
     /// False if the file has to be copied instead.
-    pub(super) fn share(&self, from: &Path, to: &Path, attr: &Attr) -> io::Result<bool> {
+    pub(super) fn share(&self, from: &Path, to: &Path, attr: &Attr, is_twin: bool) -> io::Result<bool> {
         loop {
             let mode = self.mode();
             let result = match mode {
                 LinkMode::Copy => return Ok(false),
+                LinkMode::Hardlink if is_twin => return Ok(false),
                 LinkMode::Hardlink => std::fs::hard_link(from, to),
-                LinkMode::Clone => reflink_copy::reflink(from, to)
-                    .and_then(|()| platform::seal(to, attr.kind == Type::File { executable: true }, attr.mtime)),
+                LinkMode::Clone => {
+                    reflink_copy::reflink(from, to).and_then(|()| platform::seal(to, attr.is_executable(), attr.mtime))
+                }
             };
             let Err(error) = result else { return Ok(true) };
             match error.kind() {

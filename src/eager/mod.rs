@@ -4,6 +4,7 @@ pub(crate) mod cache;
 mod check;
 mod link;
 pub(crate) mod surface;
+mod units;
 mod write;
 
 use std::path::PathBuf;
@@ -17,16 +18,16 @@ use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job};
-use crate::plan::RelPath;
-use crate::plan::outline::Site;
-use crate::plan::tree::{Attr, Ino, Planned, Refusal, Tree};
+use crate::plan::tree::{Refusal, Tree};
+use crate::plan::{Change, RelPath};
 use crate::platform;
 use crate::store::Temp;
 use cache::{Remembered, StatusCache};
 use check::{Checker, Findings};
 pub(crate) use link::LinkMode;
 use link::Linker;
-use surface::{Change, STAGING, Surface, Survey};
+use surface::{STAGING, Surface, Survey};
+use units::{Planned, Units};
 
 /// How hard to look at what is already there.
 #[derive(Clone, Copy, PartialEq)]
@@ -42,6 +43,7 @@ pub(crate) struct Eager {
     project: ProjectDir,
     job: Arc<Job>,
     tree: Tree,
+    units: Units,
     scrutiny: Scrutiny,
     cache: Option<StatusCache>,
 }
@@ -76,36 +78,28 @@ impl From<Refusal> for Halt {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Cold(_) => Self::Cold,
+            Refusal::Io(error) => error.into(),
             Refusal::Invalid => Self::Failed(Error::other("a bug asked the tree for something that it does not have")),
         }
     }
 }
 
-fn children(tree: &Tree, folder: Ino) -> Result<Vec<(String, Attr)>, Refusal> {
-    let mut children = Vec::new();
-    tree.list(folder, 0, |_, name, attr| {
-        children.push((name.to_owned(), attr));
-        true
-    })?;
-    Ok(children)
-}
-
 impl Eager {
     /// For the plan that the fetcher has adopted.
     pub(crate) fn new(project: &ProjectDir, fetcher: &Arc<Fetcher>, scrutiny: Scrutiny) -> Result<Arc<Self>> {
-        let (job, tree) = (fetcher.job(), Tree::new(fetcher.clone(), Site::Disk));
-        tree.show(&job)?;
+        let (job, mut tree) = (fetcher.job(), Tree::new(fetcher.clone()));
+        let units = Units::plant(&mut tree, &job)?;
         let cache = StatusCache::load(project).filter(|cache| cache.filesystem == StatusCache::filesystem_of(project));
-        Ok(Arc::new(Self { project: project.clone(), job, tree, scrutiny, cache }))
+        Ok(Arc::new(Self { project: project.clone(), job, tree, units, scrutiny, cache }))
     }
 
     fn survey(&self) -> Result<(Survey<'_>, Vec<Unit>)> {
-        let survey = Surface::eager(&self.job.plan)?.survey(self.project.root())?;
+        let survey = Surface::new(&self.job.plan)?.survey(self.project.root())?;
         let unit = |(path, planned): &(String, &RelPath)| {
             Some(Unit {
                 path: path.clone(),
                 target: self.project.root().join(path),
-                planned: self.tree.planned(planned.as_str())?,
+                planned: self.units.planned.get(*planned)?.clone(),
             })
         };
         let units = survey.packages.iter().filter_map(unit).collect();
@@ -138,7 +132,13 @@ impl Eager {
     fn checker<'a>(&'a self, unit: &'a Unit) -> Result<Checker<'a>, Halt> {
         let hashes =
             self.scrutiny == Scrutiny::Hash || self.remembered(unit).is_some_and(|known| known.folders.is_empty());
-        Ok(Checker { tree: &self.tree, top: self.tree.attr(unit.planned.ino)?, target: &unit.target, hashes })
+        Ok(Checker {
+            tree: &self.tree,
+            twins: &self.units.twins,
+            top: self.tree.attr(unit.planned.ino)?,
+            target: &unit.target,
+            hashes,
+        })
     }
 
     /// `None` if the package is not there at all.
@@ -230,19 +230,21 @@ impl Eager {
             .collect::<std::collections::BTreeSet<_>>()
             .iter()
             .try_for_each(|folder| disk::remove(folder))?;
+        if let Some(inventory) = &self.job.plan.inventory {
+            let path = root.join(inventory.path.as_str());
+            if installed.written > 0 || std::fs::read(&path).ok().as_deref() != Some(inventory.text.as_bytes()) {
+                // Last and not by a rename, since it is trusted only while no folder is newer.
+                disk::remove(&path).and_then(|()| fs_err::write(&path, &inventory.text))?;
+            }
+        }
         Ok(Installed { link_mode: (installed.written > 0).then(|| linker.mode()), ..installed })
-    }
-
-    /// What the top-level package at a path of the plan holds.
-    pub(crate) fn signature(&self, path: &RelPath) -> Option<Blake3> {
-        Some(self.tree.planned(path.as_str())?.signature)
     }
 
     /// Writes top-level packages as copies that share nothing with the store.
     pub(crate) async fn copy(self: &Arc<Self>, paths: &[RelPath]) -> Result<()> {
         let (linker, staging) = (Arc::new(Linker::new(Some(LinkMode::Copy))), format!("{STAGING}-copy"));
         let unit = |path: &RelPath| {
-            let (target, planned) = (self.project.root().join(path.as_str()), self.tree.planned(path.as_str())?);
+            let (target, planned) = (self.project.root().join(path.as_str()), self.units.planned.get(path)?.clone());
             Some(Unit { path: path.to_string(), target, planned })
         };
         let units: Vec<_> = paths.iter().filter_map(unit).collect();
@@ -290,7 +292,7 @@ impl Eager {
         // Whatever changed the checkout may have changed the store too, through a hardlink.
         let is_suspect = self.remembered(unit).is_some() || self.scrutiny == Scrutiny::Hash;
         let work = move || {
-            let writer = write::Writer { tree: &eager.tree, linker: &linker };
+            let writer = write::Writer { tree: &eager.tree, twins: &eager.units.twins, linker: &linker };
             let folders = writer.replace(eager.tree.attr(owned.planned.ino)?, staging.clone(), &owned.target)?;
             Ok(Remembered { signature: owned.planned.signature, store_stamp: eager.store_stamp(&owned), folders })
         };

@@ -1,17 +1,15 @@
-//! The real folders that an install owns, down to each top-level package: `node_modules`, its
-//! scopes and `.bin`, and in eager mode `.mochi/deps`. Both back ends keep them the same way.
+//! The real folders that an eager install owns, down to each top-level package: `node_modules`, its
+//! scopes and `.bin`, and `.mochi/deps`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::Path;
 
-use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, IfFound};
-use crate::basics::home::ProjectDir;
 use crate::error::Result;
-use crate::plan::outline::{Item, Outline, Site};
-use crate::plan::path::{lineage, link_text};
-use crate::plan::{Plan, RelPath};
+use crate::plan::outline::{Item, Outline};
+use crate::plan::path::lineage;
+use crate::plan::{Change, Plan, RelPath};
 use crate::platform;
 
 /// Where the eager install builds a package before it is renamed into place.
@@ -24,21 +22,14 @@ enum Wanted<'a> {
     Folder,
     Link(String),
     Package(&'a RelPath),
-    Unplugged,
+    /// A private copy, or the inventory.
+    Other,
 }
 
 /// Folders by their path from the project's root, each before those inside it.
 pub(crate) struct Surface<'a> {
     folders: Vec<(String, BTreeMap<&'a str, Wanted<'a>>)>,
-    is_eager: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Change {
-    Added,
-    Missing,
-    Modified,
+    plan: &'a Plan,
 }
 
 /// How the disk differs from a surface. Paths are relative to the project's root.
@@ -49,69 +40,32 @@ pub(crate) struct Survey<'a> {
     pub(crate) missing_folders: BTreeSet<String>,
     /// With their text.
     pub(crate) missing_links: Vec<(String, String)>,
-    /// Every top-level package of an eager install, by its path here and in the plan.
+    /// Every top-level package, by its path here and in the plan.
     pub(crate) packages: Vec<(String, &'a RelPath)>,
 }
 
 impl<'a> Surface<'a> {
-    /// A link into the mount for each top-level package.
-    pub(crate) fn mounted(plan: &'a Plan) -> Result<Self> {
-        Self::new(plan, false)
-    }
-
-    pub(crate) fn eager(plan: &'a Plan) -> Result<Self> {
-        Self::new(plan, true)
-    }
-
-    fn new(plan: &'a Plan, is_eager: bool) -> Result<Self> {
-        let mut surface = Self { folders: Vec::new(), is_eager };
-        let mut top = plan.outline()?;
-        for root in &plan.roots {
-            if let Some(outline) = root.components().try_fold(&top, |outline, name| outline.children.get(name)) {
-                surface.add(plan, root.to_string(), outline);
-            }
-        }
-        top.children.retain(|name, _| plan.roots.iter().all(|root| root.below(name).is_none()));
-        if is_eager && (plan.roots.is_empty() || !top.children.is_empty()) {
-            surface.add(plan, ProjectDir::DEPS.into(), &top);
-        }
+    pub(crate) fn new(plan: &'a Plan) -> Result<Self> {
+        let mut surface = Self { folders: Vec::new(), plan };
+        plan.outlines()?.iter().for_each(|(top, outline)| surface.add((*top).into(), outline));
         Ok(surface)
     }
 
-    fn add(&mut self, plan: &Plan, folder: String, outline: &Outline<'a>) {
-        let wanted = |child: &Outline<'a>| match child.item {
+    fn add(&mut self, folder: String, outline: &Outline<'a>) {
+        let wanted = |child: &Outline<'a>| match &child.item {
             Item::Folder => Wanted::Folder,
-            Item::Link(link) => Wanted::Link(plan.link_text(link, Site::Disk)),
-            Item::Place(place) if plan.unplugged.contains(&place.path) => Wanted::Unplugged,
-            Item::Place(place) if self.is_eager => Wanted::Package(&place.path),
-            Item::Place(place) => {
-                Wanted::Link(link_text(place.path.as_str(), &format!("{}/{}", ProjectDir::DEPS, place.path)))
-            }
+            Item::Link(text) => Wanted::Link(text.clone()),
+            Item::Place(place, _) if !self.plan.unplugged.contains(&place.path) => Wanted::Package(&place.path),
+            Item::Place(..) | Item::Inventory(_) => Wanted::Other,
         };
         let children = outline.children.iter().map(|(&name, child)| (name, wanted(child))).collect();
         self.folders.push((folder.clone(), children));
         for (name, child) in outline.children.iter().filter(|(_, child)| matches!(child.item, Item::Folder)) {
-            self.add(plan, format!("{folder}/{name}"), child);
+            self.add(format!("{folder}/{name}"), child);
         }
     }
 
-    pub(crate) fn folders(&self) -> Vec<String> {
-        self.folders.iter().map(|(folder, _)| folder.clone()).collect()
-    }
-
-    /// What `hash_on_disk` gives for the folders when all is in place.
-    pub(crate) fn hash(&self) -> Blake3 {
-        let mut hasher = blake3::Hasher::new();
-        for (folder, children) in &self.folders {
-            for (name, wanted) in children {
-                let text = if let Wanted::Link(text) = wanted { text } else { "" };
-                hasher.update([folder, "/", name, "\0", text, "\0"].concat().as_bytes());
-            }
-        }
-        Blake3::from(&hasher)
-    }
-
-    /// Only reads, and never through a link: that could lead into the mount, or out of the project.
+    /// Only reads, and never through a link: that could lead out of the project.
     pub(crate) fn survey(&self, root: &Path) -> io::Result<Survey<'a>> {
         let mut survey = Survey::default();
         for (folder, children) in &self.folders {
@@ -131,7 +85,7 @@ impl<'a> Surface<'a> {
             for (&name, wanted) in children {
                 let (path, kind) = (format!("{folder}/{name}"), present.remove(name));
                 match wanted {
-                    Wanted::Folder | Wanted::Unplugged => {}
+                    Wanted::Folder | Wanted::Other => {}
                     Wanted::Package(planned) => survey.packages.push((path, planned)),
                     Wanted::Link(text) => {
                         take_shims(folder, name, |shim| _ = present.remove(shim));
@@ -142,30 +96,13 @@ impl<'a> Surface<'a> {
                     }
                 }
             }
+            let strays = present.into_keys().filter(|name| is_ours(name)).map(|name| format!("{folder}/{name}"));
             survey
                 .strays
-                .extend(present.into_keys().filter(|name| is_ours(name)).map(|name| format!("{folder}/{name}")));
+                .extend(strays.filter(|path| self.plan.unplugged.iter().all(|kept| kept.below(path).is_none())));
         }
         Ok(survey)
     }
-}
-
-/// A hash of the names in the folders that are an install's, and of where the links lead.
-pub(crate) fn hash_on_disk(root: &Path, folders: &[String]) -> io::Result<Blake3> {
-    let mut hasher = blake3::Hasher::new();
-    for folder in folders {
-        let mut entries = std::fs::read_dir(root.join(folder))?.collect::<io::Result<Vec<_>>>()?;
-        entries.sort_by_cached_key(|entry| entry.file_name());
-        for entry in entries {
-            let name = entry.file_name().to_string_lossy().into_owned();
-            if is_ours(&name) {
-                let text =
-                    if entry.file_type()?.is_dir() { Default::default() } else { std::fs::read_link(entry.path())? };
-                hasher.update([folder, "/", &name, "\0", &text.to_string_lossy(), "\0"].concat().as_bytes());
-            }
-        }
-    }
-    Ok(Blake3::from(&hasher))
 }
 
 /// Calls `take` with each other name that a link takes in its folder.
@@ -174,7 +111,7 @@ pub(crate) fn take_shims(folder: &str, name: &str, mut take: impl FnMut(&str)) {
     suffixes.for_each(|suffix| take(&format!("{name}{suffix}")));
 }
 
-fn is_ours(name: &str) -> bool {
+pub(crate) fn is_ours(name: &str) -> bool {
     !name.starts_with('.') || INSTALLERS.contains(&name)
 }
 
@@ -201,16 +138,12 @@ impl Survey<'_> {
         self.missing_folders.iter().try_for_each(|path| fs_err::create_dir_all(root.join(path)))
     }
 
-    /// As `link`, but not to bins that are absent. Those go last, since they may lead through others.
+    /// Makes the missing links, but not to bins that are absent. Bins go last, since they may lead through others.
     pub(crate) fn link_present(&self, root: &Path) -> io::Result<()> {
         let mut links: Vec<_> = self.missing_links.iter().map(|(path, text)| (root.join(path), text)).collect();
         links.sort_by_key(|(path, _)| platform::is_bin(path));
         let mut present = links.iter().filter(|(path, text)| !is_dangling_bin(path, text));
         present.try_for_each(|(path, text)| platform::link(text, path, path))
-    }
-
-    pub(crate) fn link(&self, root: &Path) -> io::Result<()> {
-        self.missing_links.iter().try_for_each(|(path, text)| platform::link(text, &root.join(path), &root.join(path)))
     }
 }
 

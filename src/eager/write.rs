@@ -1,15 +1,16 @@
 //! Writes one top-level package, with all that is nested in it, aside and then into place.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use super::Halt;
 use super::cache::Folders;
 use super::link::Linker;
-use super::{Halt, children};
 use crate::basics::disk::{self, IfFound};
 use crate::basics::parallel;
 use crate::eager::surface;
-use crate::plan::tree::{Attr, Tree, Type};
+use crate::plan::tree::{Attr, Ino, Tree, Type};
 use crate::platform;
 use crate::store::Temp;
 
@@ -17,6 +18,7 @@ const COPY_CHUNK: u64 = 1 << 20;
 
 pub(super) struct Writer<'a> {
     pub(super) tree: &'a Tree,
+    pub(super) twins: &'a HashSet<Ino>,
     pub(super) linker: &'a Linker,
 }
 
@@ -29,22 +31,21 @@ impl Writer<'_> {
         let mut next = 0;
         while let Some((prefix, folder)) = folders.get(next).cloned() {
             let base = new.0.join(&prefix);
-            for (name, attr) in children(self.tree, folder.ino)? {
-                let path = base.join(&name);
+            for (name, attr) in self.tree.children(folder.ino)? {
+                let name = name.text();
+                let path = base.join(&*name);
                 match attr.kind {
                     Type::Folder => {
                         fs_err::create_dir(&path)?;
                         folders.push((format!("{prefix}{name}/"), attr));
                     }
-                    Type::File { executable } => files.push((attr, executable, path)),
-                    Type::Link => links.push((path, self.tree.read_link(attr.ino)?)),
+                    Type::Link => links.push((path, self.tree.read_link(attr.ino)?.text())),
+                    _ => files.push((attr, path)),
                 }
             }
             next += 1;
         }
-        parallel::try_batches(&files, |files| {
-            files.iter().try_for_each(|(attr, executable, path)| self.file(attr, *executable, path, target))
-        })?;
+        parallel::try_batches(&files, |files| files.iter().try_for_each(|(attr, path)| self.file(attr, path, target)))?;
         for (path, text) in links.iter().filter(|(path, text)| !surface::is_dangling_bin(path, text)) {
             platform::link(text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;
         }
@@ -60,15 +61,16 @@ impl Writer<'_> {
         Ok(folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect())
     }
 
-    fn file(&self, attr: &Attr, executable: bool, path: &Path, package: &Path) -> Result<(), Halt> {
+    fn file(&self, attr: &Attr, path: &Path, package: &Path) -> Result<(), Halt> {
         let file = self.tree.file(attr.ino)?;
         let place = || {
             if let Some(source) = file.shareable()?
-                && self.linker.share(&source, path, attr)?
+                && self.linker.share(&source, path, attr, self.twins.contains(&attr.ino.top()))?
             {
                 return Ok(());
             }
-            let mut copy = platform::create_file(path, executable).map_err(|error| disk::at(path, "create", error))?;
+            let mut copy =
+                platform::create_file(path, attr.is_executable()).map_err(|error| disk::at(path, "create", error))?;
             for offset in (0..attr.size).step_by(COPY_CHUNK as usize) {
                 copy.write_all(&file.read(offset, COPY_CHUNK)?).map_err(|error| disk::at(path, "write", error))?;
             }

@@ -76,6 +76,7 @@ codes! {
     MountRefused = "M057_MOUNT_E001",
     DaemonUnreachable = "M057_MOUNT_E002",
     UnmountFailed = "M057_MOUNT_E003",
+    EditsUnreadable = "M057_MOUNT_E004",
     NpmLockUnreadable = "M057_NPM_E001",
     NpmUnsupported = "M057_NPM_E002",
     NpmPlatform = "M057_NPM_E003",

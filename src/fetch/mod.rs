@@ -28,7 +28,7 @@ use tokio::sync::Semaphore;
 
 use crate::basics::digest::{Digest, Key};
 use crate::error::{Error, Result};
-use crate::plan::{PackageId, Plan};
+use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
@@ -152,29 +152,25 @@ impl Fetcher {
         self.job.read().clone()
     }
 
-    /// A reader's request for a listing, answered only if it needs no waiting.
-    pub(crate) fn listing(self: &Arc<Self>, slot: &Arc<Slot>) -> Option<Arc<Listing>> {
+    /// The slot of a package that need not be in the plan.
+    pub(crate) fn slot(&self, package: &Arc<Package>) -> Arc<Slot> {
+        self.slots.lock().entry(package.digest.clone()).or_insert_with(|| Arc::new(Slot::new(package.clone()))).clone()
+    }
+
+    /// A package's listing, if that needs no waiting. It does not count as a use.
+    pub(crate) fn listing(&self, slot: &Slot) -> Option<Arc<Listing>> {
         self.at_hand(slot, Need::Listing, |state| state.listing.clone())
     }
 
     /// A reader's request for contents, answered only if it needs no waiting.
-    pub(crate) fn contents(self: &Arc<Self>, slot: &Arc<Slot>) -> Option<Arc<Contents>> {
+    pub(crate) fn contents(&self, slot: &Arc<Slot>) -> Option<Arc<Contents>> {
         self.at_hand(slot, Need::Contents, |state| state.contents.clone())
+            .inspect(|_| self.touched(slot, Need::Contents))
     }
 
-    fn at_hand<T>(
-        self: &Arc<Self>,
-        slot: &Arc<Slot>,
-        need: Need,
-        get: impl Fn(&slot::State) -> Option<T>,
-    ) -> Option<T> {
-        let need = slot.effective(need);
+    fn at_hand<T>(&self, slot: &Slot, need: Need, get: impl Fn(&slot::State) -> Option<T>) -> Option<T> {
         // A failure here comes up again in the flight, which reports it.
-        let found = self.load(slot, need).unwrap_or(false).then(|| get(&slot.state.lock())).flatten();
-        if found.is_some() {
-            self.touched(slot, need);
-        }
-        found
+        self.load(slot, slot.effective(need)).unwrap_or(false).then(|| get(&slot.state.lock())).flatten()
     }
 
     /// Looks in memory, then in the store.
@@ -209,12 +205,18 @@ impl Fetcher {
         });
         let flights: Vec<_> = slots.iter().map(|slot| self.request(slot, need, Priority::Blocked)).collect();
         for slot in slots {
-            self.touched(slot, slot.effective(need));
+            self.touched(slot, need);
         }
         self.look_ahead(|| true);
         if let Some(slot) = slots.first().filter(|_| is_surprise) {
             self.surprised(slot.effective(need), reader);
         }
+        futures_util::future::try_join_all(flights).await.map(drop)
+    }
+
+    /// As `demand`, for a reader whose interest says nothing of what it will want next.
+    pub(crate) async fn demand_only(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need) -> Result<()> {
+        let flights = slots.iter().map(|slot| self.request(slot, need, Priority::Blocked));
         futures_util::future::try_join_all(flights).await.map(drop)
     }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Fetcher, Job, Need, Prefetch, Priority, Slot};
+use crate::basics::process::Process;
 
 /// Suspicion at which a run of unforeseen packages is taken for a crawl. A build tool's entry
 /// points cover most of what it touches, so it stays well below this.
@@ -56,10 +57,11 @@ impl Fetcher {
     }
 
     /// Notes a reader's use of a package.
-    pub(super) fn touched(&self, slot: &Arc<Slot>, need: Need) {
+    pub(crate) fn touched(&self, slot: &Arc<Slot>, need: Need) {
         if self.behind.is_none() {
             return;
         }
+        let need = slot.effective(need);
         slot.used.raise(need);
         if slot.state.lock().noted_at.is_none_or(|at| at.elapsed() >= NOTE_USE_EVERY) {
             slot.state.lock().noted_at = Some(Instant::now());
@@ -106,7 +108,7 @@ impl Fetcher {
         *suspicion += if reader.is_listing { LISTING_WEIGHT } else { 1 };
         let is_new = *suspicion >= CRAWL && crawl.recognised.as_ref().is_none_or(|(known, _)| *known < need);
         if is_new && job.settings.prefetch != Prefetch::None {
-            let process = describe_process(reader.pid);
+            let process = Process::of_thread(reader.pid).describe();
             tracing::info!("{process} is reading package after package; fetching the rest in parallel");
             crawl.recognised = Some((need, process));
             self.in_background(move |fetcher, job| {
@@ -140,15 +142,5 @@ impl Fetcher {
         let (need, package) = (slot.effective(need), slot.package());
         let in_memory = slot.state.lock().has(need);
         !in_memory && !self.store.has(&package) && (need == Need::Contents || !self.store.has_listing(&package))
-    }
-}
-
-fn describe_process(pid: u32) -> String {
-    // FUSE gives a thread's id. Its `cmdline` is not read: that can wait on a fault in our mount.
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    let pid = status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok()).unwrap_or(pid);
-    match std::fs::read_to_string(format!("/proc/{pid}/comm")) {
-        Ok(name) => format!("`{}` (pid {pid})", name.trim_end()),
-        Err(_) => format!("pid {pid}"),
     }
 }

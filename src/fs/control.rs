@@ -10,14 +10,15 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::terms::{Note, Wishes};
 use crate::basics::digest::Blake3;
-use crate::basics::home::Home;
+use crate::basics::home::{Home, ProjectDir};
 #[cfg(target_os = "linux")]
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Failed, Settings};
 use crate::plan::Plan;
 
-/// In `.mochi`. The daemon leaves when this file does.
+/// In `.mochi`. The mount at `.mochi/deps` leaves when this file does.
 pub(crate) const ORDERS: &str = "plan.json";
 pub(crate) const LOG: &str = "daemon.log";
 const MAX_MESSAGE: u64 = 64 << 20;
@@ -45,8 +46,18 @@ pub(crate) enum Request {
     Stop {
         linger: bool,
     },
-    /// Read the orders again, and answer once the kernel has forgotten the old ones.
-    Reload,
+    /// Follow the saved orders, and answer once the kernel has forgotten what that changed.
+    Sync {
+        wishes: Option<Wishes>,
+    },
+    /// Say what a sync would do.
+    Survey {
+        wishes: Wishes,
+    },
+    Written,
+    Note {
+        notes: Vec<Note>,
+    },
     Report,
     Used,
     Packs,
@@ -58,6 +69,9 @@ pub(crate) struct Hello {
     pub(crate) identity: Blake3,
     /// The hash of the orders that it is following.
     pub(crate) orders: Blake3,
+    /// The first release's daemon has none, and knows no request about them.
+    #[serde(default)]
+    pub(crate) has_layers: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,10 +83,13 @@ pub(crate) struct Report {
     pub(crate) would_gain_from_packs: bool,
 }
 
-/// All that a daemon is born with and cannot change: its binary, its store, who may read, and the
-/// settings that say how to reach the network. A command that differs in any replaces it.
-pub(crate) fn identity(home: &Home, allow_other: bool, npm_settings: &str) -> Blake3 {
+/// All that a daemon is born with and cannot change: its binary, its `.mochi`, its store, who may
+/// read, and the settings that say how to reach the network.
+/// A command that differs in any replaces it.
+pub(crate) fn identity(home: &Home, project: &ProjectDir, allow_other: bool, npm_settings: &str) -> Blake3 {
     let binary = std::fs::metadata("/proc/self/exe").ok().map(|metadata| (metadata.len(), metadata.modified().ok()));
+    let folder =
+        std::fs::metadata(project.dot_mochi()).ok().map(|it| (crate::platform::identity(&it), it.created().ok()));
     let shapes_requests = |name: &str| {
         let name = name.to_ascii_lowercase();
         name.ends_with("_proxy")
@@ -84,7 +101,8 @@ pub(crate) fn identity(home: &Home, allow_other: bool, npm_settings: &str) -> Bl
         std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(shapes_requests)).collect();
     variables.sort();
     Blake3::of(
-        format!("{:?}", (env!("CARGO_PKG_VERSION"), binary, &home.0, allow_other, variables, npm_settings)).as_bytes(),
+        format!("{:?}", (env!("CARGO_PKG_VERSION"), binary, folder, &home.0, allow_other, variables, npm_settings))
+            .as_bytes(),
     )
 }
 

@@ -21,13 +21,20 @@ pub(crate) struct Mount {
 }
 
 /// Oldest first.
-pub(super) fn all() -> Vec<Mount> {
+pub(crate) fn all() -> Vec<Mount> {
     std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
 /// The mount that is showing at `point`.
 pub(crate) fn at(point: &Path) -> Option<Mount> {
     all().into_iter().rfind(|mount| mount.point == point)
+}
+
+/// How the table spells a path of the project, whose folders may be links.
+pub(crate) fn point(root: &Path, path: &str) -> PathBuf {
+    let (above, name) = path.rsplit_once('/').unwrap_or(("", path));
+    let folder = root.join(above);
+    (!above.is_empty()).then(|| folder.canonicalize().ok()).flatten().unwrap_or(folder).join(name)
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
@@ -66,6 +73,11 @@ fn unescape(mut text: &[u8]) -> PathBuf {
 impl Mount {
     pub(crate) fn is_ours(&self) -> bool {
         self.owner == rustix::process::geteuid().as_raw()
+    }
+
+    /// Whether both are of one filesystem. A connection's number is used again; a socket's path is not.
+    pub(super) fn is_of(&self, other: &Self) -> bool {
+        (self.connection, &self.socket) == (other.connection, &other.socket)
     }
 
     /// Takes it out of the folder at once, busy or not. What is open in it stays open.

@@ -37,7 +37,7 @@ pub fn status_cache(bytes: &[u8]) {
 pub fn control(bytes: &[u8]) {
     let _ = control::receive::<Request>(bytes);
     if let Some(Orders { plan, settings }) = Orders::parse(bytes) {
-        let _ = (plan.outline(), plan.fingerprint(), settings.profile.select(&plan));
+        let _ = (plan.mounts().is_ok(), plan.fingerprint(), settings.profile.select(&plan));
     }
 }
 

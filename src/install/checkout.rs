@@ -44,7 +44,7 @@ pub(crate) fn locate_installed(start: &Path) -> Result<ProjectDir> {
         start
             .ancestors()
             .map(|folder| ProjectDir(folder.into()))
-            .find(|project| project.private(STATE).exists())
+            .find(|project| project.private(STATE).exists() || super::mount::is_mounted(project))
             .ok_or(error)
     })
 }

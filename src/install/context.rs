@@ -73,7 +73,12 @@ impl Context {
     /// What a daemon for this project must have been started with.
     pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
         let config = npm::lock_path(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
-        control::identity(&self.home, allow_other, &config.map(|config| config.access_summary()).unwrap_or_default())
+        control::identity(
+            &self.home,
+            project,
+            allow_other,
+            &config.map(|config| config.access_summary()).unwrap_or_default(),
+        )
     }
 
     /// Downloads files that have no hash to be checked by.

@@ -1,7 +1,7 @@
-//! Unplugged packages: private copies in `node_modules`, which an install never checks or mends.
+//! What `.mochi` remembers of an npm project's scripts, and of an eager install's private copies.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -11,18 +11,23 @@ use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
 use crate::basics::text;
 use crate::error::Result;
-use crate::plan::RelPath;
+use crate::fs::terms::{SET_ASIDE, aside_name, set_aside_warning};
+use crate::plan::tree::{Build, Time};
+use crate::plan::{Plan, RelPath};
 
 /// In `.mochi`.
 pub(super) const LEDGER: &str = "copies.json";
 /// In `.mochi`: the names given to `mochi unplug`, one to a line.
 pub(super) const BY_HAND: &str = "unplugged.txt";
-/// In a `node_modules`: copies that had been edited, and had to make way.
-const EDITED: &str = ".mochi-edited";
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct Ledger {
     pub(super) copies: BTreeMap<RelPath, Copy>,
+    /// What was added beside the packages while they were mounted.
+    pub(super) added: BTreeSet<RelPath>,
+    /// Optional packages whose scripts have failed, each with its attempt.
+    pub(super) left_out: BTreeMap<RelPath, Blake3>,
     /// The project's own scripts have yet to succeed on this tree.
     pub(super) is_unfinished: bool,
 }
@@ -33,19 +38,34 @@ pub(super) struct Copy {
     pub(super) signature: Blake3,
     /// Its files as the install left them.
     pub(super) baseline: Blake3,
-    /// The install that wrote it has not got to its end.
-    pub(super) is_new: bool,
-    /// The scripts that have run in it, and the node that they ran with.
-    pub(super) built: Option<Blake3>,
-    /// A script in it began and did not succeed.
-    pub(super) is_broken: bool,
-    /// It is optional, and was removed because its script failed.
-    pub(super) is_dropped: bool,
+    #[serde(flatten)]
+    pub(super) build: Build,
+    /// When it was written out from under a mount.
+    pub(super) carried_at: Option<Time>,
+}
+
+/// The mtime of the hidden lockfile, unless it is the one that we wrote for the `last` plan.
+pub(super) fn npm_finished_at(project: &ProjectDir, last: Option<&Plan>) -> Option<SystemTime> {
+    let path = project.root().join(crate::npm::hidden::PATH);
+    let ours = last.and_then(|plan| plan.inventory.as_ref()).map(|inventory| inventory.text.as_bytes());
+    let is_ours = ours.is_some() && std::fs::read(&path).ok().as_deref() == ours;
+    std::fs::metadata(path).and_then(|metadata| metadata.modified()).ok().filter(|_| !is_ours)
+}
+
+fn mtimes(project: &ProjectDir, path: &str) -> Vec<SystemTime> {
+    let files = is_real_folder(project, path).then(|| disk::files_below(&project.root().join(path), |_| false));
+    files.into_iter().flatten().filter_map(|(.., mtime)| mtime).collect()
 }
 
 impl Copy {
     pub(super) fn is_edited(&self, folder: &Path) -> bool {
         self.baseline != fingerprint(folder)
+    }
+
+    /// False if it is gone, or npm has replaced it with its own, all of whose files are new.
+    pub(super) fn is_there(&self, project: &ProjectDir, path: &str, by_npm: Option<SystemTime>) -> bool {
+        let written_at = self.carried_at.map_or(Key::latest_mtime(), SystemTime::from);
+        is_real_folder(project, path) && (by_npm.is_none() || mtimes(project, path).iter().any(|it| *it < written_at))
     }
 }
 
@@ -54,7 +74,9 @@ impl Ledger {
         let read = || serde_json::from_slice::<Self>(&std::fs::read(project.private(LEDGER)).ok()?).ok();
         let mut ledger = read().unwrap_or_default();
         // These get removed, and the file might have come with a checkout.
-        ledger.copies.retain(|path, _| path.components().rev().skip(1).any(|name| name == "node_modules"));
+        let is_installed = |path: &RelPath| path.components().rev().skip(1).any(|name| name == "node_modules");
+        ledger.copies.retain(|path, _| is_installed(path));
+        ledger.added.retain(is_installed);
         ledger
     }
 
@@ -69,26 +91,26 @@ impl Ledger {
         }?)
     }
 
-    /// Forgets the copies that npm has replaced with its own. Then sets aside any folder that is
-    /// about to be unplugged and has been edited already.
-    pub(super) fn meet_strangers<'a>(
+    pub(super) fn change(project: &ProjectDir, change: impl FnOnce(&mut Self)) -> Result<()> {
+        let mut ledger = Self::load(project);
+        change(&mut ledger);
+        ledger.save(project)
+    }
+
+    /// Forgets the copies that are gone. Then sets aside any folder that is about to be replaced
+    /// by a copy and has been edited already.
+    pub(super) fn meet_strangers(
         &mut self,
         project: &ProjectDir,
-        wanted: impl Iterator<Item = &'a RelPath>,
+        wanted: &BTreeSet<RelPath>,
+        by_npm: Option<SystemTime>,
     ) -> Result<()> {
-        let by_npm =
-            std::fs::metadata(project.root().join("node_modules/.package-lock.json")).and_then(|it| it.modified()).ok();
-        let mtimes = |path: &RelPath| {
-            let files = is_real_folder(project, path)
-                .then(|| disk::files_below(&project.root().join(path.as_str()), |_| false));
-            Vec::from_iter(files.into_iter().flatten().filter_map(|(.., mtime)| mtime))
-        };
-        // Only our files are dated in the past.
-        let is_ours = |mtimes: &[SystemTime]| mtimes.iter().any(|mtime| *mtime < Key::latest_mtime());
-        self.copies.retain(|path, copy| by_npm.is_none() || copy.is_dropped || is_ours(&mtimes(path)));
-        for path in wanted.filter(|path| !self.copies.contains_key(*path)) {
-            let mtimes = mtimes(path);
-            let written_at = if is_ours(&mtimes) { Some(Key::latest_mtime()) } else { by_npm };
+        self.copies.retain(|path, copy| copy.is_there(project, path.as_str(), by_npm));
+        for path in wanted.iter().filter(|path| !self.copies.contains_key(*path)) {
+            let mtimes = mtimes(project, path.as_str());
+            // Only our files are dated in the past.
+            let is_ours = mtimes.iter().any(|mtime| *mtime < Key::latest_mtime());
+            let written_at = if is_ours { Some(Key::latest_mtime()) } else { by_npm };
             if written_at.is_some_and(|time| mtimes.iter().any(|mtime| *mtime > time)) {
                 set_aside(project, path)?;
             }
@@ -97,40 +119,44 @@ impl Ledger {
     }
 
     pub(super) fn missing<'a>(&'a self, project: &'a ProjectDir) -> impl Iterator<Item = &'a RelPath> {
-        self.copies
-            .iter()
-            .filter(|(path, copy)| !copy.is_dropped && !is_real_folder(project, path))
-            .map(|(path, _)| path)
+        self.copies.keys().filter(|path| !is_real_folder(project, path.as_str()))
     }
 
     /// Removes the copies that `keeps` refuses. One that was edited is set aside instead.
     pub(super) fn retire(&mut self, project: &ProjectDir, keeps: impl Fn(&RelPath, &Copy) -> bool) -> Result<()> {
         let retired: Vec<_> = self.copies.extract_if(.., |path, copy| !keeps(path, copy)).collect();
-        for (path, copy) in retired.iter().filter(|(path, _)| is_real_folder(project, path)) {
+        for (path, copy) in retired.iter().filter(|(path, _)| is_real_folder(project, path.as_str())) {
             let folder = project.root().join(path.as_str());
             if copy.is_edited(&folder) { set_aside(project, path)? } else { disk::remove(&folder)? }
         }
         self.save(project)
     }
+
+    /// Sets aside what was added at a path that `is_wanted` for something else.
+    pub(super) fn make_way(&mut self, project: &ProjectDir, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+        self.added.retain(|path| {
+            let is_inside = path.as_str().rsplit_once('/').is_some_and(|(above, _)| is_real_folder(project, above));
+            is_inside && std::fs::symlink_metadata(project.root().join(path.as_str())).is_ok()
+        });
+        self.added.extract_if(.., |path| is_wanted(path.as_str())).try_for_each(|path| set_aside(project, &path))?;
+        self.save(project)
+    }
 }
 
 /// Whether it is a folder that is reached through no link.
-pub(super) fn is_real_folder(project: &ProjectDir, path: &RelPath) -> bool {
-    let folder = project.root().join(path.as_str());
+fn is_real_folder(project: &ProjectDir, path: &str) -> bool {
+    let folder = project.root().join(path);
     let mut inside = folder.ancestors().take_while(|folder| !folder.ends_with("node_modules"));
     inside.all(|folder| std::fs::symlink_metadata(folder).is_ok_and(|metadata| metadata.is_dir()))
 }
 
-fn unused_place(root: &Path, path: &RelPath) -> PathBuf {
-    let (holder, name) = path.as_str().split_once("node_modules/").unwrap_or_default();
-    let place = |number| PathBuf::from(format!("{holder}node_modules/{EDITED}/{}-{number}", name.replace('/', "+")));
-    (1..u32::MAX).map(place).find(|place| !root.join(place).exists()).unwrap_or_default()
-}
-
-pub(super) fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
-    let aside = unused_place(project.root(), path);
+fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
+    let (holder, _) = path.as_str().split_once("node_modules/").unwrap_or_default();
+    let place = |name: &str| format!("{holder}node_modules/{SET_ASIDE}/{name}");
+    let aside =
+        place(&aside_name(path.as_str(), |name| std::fs::symlink_metadata(project.root().join(place(name))).is_ok()));
     crate::platform::move_into_place(&project.root().join(path.as_str()), &project.root().join(&aside))?;
-    tracing::warn!("{path} has changed since it was installed; that copy is now {}", aside.display());
+    tracing::warn!("{}", set_aside_warning(path.as_str(), &aside));
     Ok(())
 }
 

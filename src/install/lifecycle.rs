@@ -1,5 +1,6 @@
 //! An install's later life: mounting it again, and taking it down.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::ledger::Ledger;
@@ -9,11 +10,12 @@ use crate::basics::disk;
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
 use crate::eager::surface;
-use crate::error::Result;
+use crate::error::{Code, Result};
+use crate::fs::terms::{EDITS, Wishes};
 use crate::plan::Plan;
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
-/// such plan, or it was installed eagerly.
+/// such plan, or it was installed eagerly, or its `node_modules` is gone.
 pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
     let _turn = lock(project)?;
     let saved = State::load(project).filter(|state| state.shape != Shape::Eager && state.finished.is_some());
@@ -23,9 +25,21 @@ pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool
     else {
         return Ok(None);
     };
+    if let Found::Stale = mount::find(project)? {
+        tracing::info!("the daemon had stopped; mounting again");
+        mount::stop(project, false)?;
+    }
+    // Since then it may have been deleted, or installed by npm.
+    let is_replaced = orders.plan.inventory.iter().any(|inventory| {
+        let path = project.root().join(inventory.path.as_str());
+        !mount::is_mounted_at(&path.with_file_name("")) && (path.exists() || !path.with_file_name(EDITS).exists())
+    });
+    if is_replaced {
+        return Ok(None);
+    }
     state.options.allow_other |= allow_other;
-    let hash = state::save_orders(project, &orders.plan, &orders.settings)?;
-    mount::ensure(context, project, hash, state.options.allow_other).map_err(with_mount_cure)?;
+    mount::ensure(context, project, (&orders.plan, &orders.settings), state.options.allow_other)
+        .map_err(with_mount_cure)?;
     State { shape: Shape::Mount, ..state }.save(project)?;
     Ok(Some(orders.plan))
 }
@@ -40,7 +54,7 @@ pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<L
         {
             return Ok(None);
         }
-        Found::Nothing | Found::Stale(_) => {}
+        Found::Nothing | Found::Stale => {}
     }
     match remount(context, project, false) {
         Ok(Some(_)) => {}
@@ -49,7 +63,7 @@ pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<L
     }
     Ok(match mount::find(project)? {
         Found::Live(live) => Some(live),
-        Found::Nothing | Found::Stale(_) => None,
+        Found::Nothing | Found::Stale => None,
     })
 }
 
@@ -71,19 +85,27 @@ pub(crate) fn unmount(project: &ProjectDir) -> Result<bool> {
 }
 
 /// Returns whether there was anything to remove.
-pub(crate) fn clean(project: &ProjectDir) -> Result<bool> {
-    if !project.dot_mochi().is_dir() {
+pub(crate) fn clean(context: &Context, project: &ProjectDir) -> Result<bool> {
+    let has_edits = project.root().join("node_modules").join(EDITS).exists();
+    if !project.dot_mochi().is_dir() && !mount::is_mounted(project) && !has_edits {
         return Ok(false);
     }
     let turn = lock(project)?;
+    let (state, mounted) = (State::load(project), mount::roots(project));
     mount::stop(project, false)?;
-    Ledger::load(project).retire(project, |_, _| false)?;
-    let state = State::load(project);
-    for root in state.iter().flat_map(|state| &state.roots) {
-        surface::vacate(
-            &project.root().join(root.as_str()),
-            state.as_ref().is_some_and(|state| state.shape != Shape::Eager),
-        )?;
+    let mut ledger = Ledger::load(project);
+    ledger.retire(project, |_, _| false)?;
+    ledger.make_way(project, |_| true)?;
+    let known = state.iter().flat_map(|state| state.roots.clone());
+    let roots: BTreeSet<_> = known.chain(mounted).chain("node_modules".parse().ok().filter(|_| has_edits)).collect();
+    let is_eager = state.is_some_and(|state| state.shape == Shape::Eager);
+    roots.iter().try_for_each(|root| surface::vacate(&project.root().join(root.as_str()), !is_eager))?;
+    let settings = state::load_orders(project).map_or_else(|| context.settings.clone(), |orders| orders.settings);
+    let (fetcher, wishes) =
+        (|| context.fetcher(&Arc::default(), settings), Wishes { is_strict: true, ..Wishes::default() });
+    match mount::release(project, &roots, fetcher, wishes, |_| Ok(())) {
+        Err(error) if error.is(Code::EditsUnreadable) => tracing::warn!("leaving the edits there: {}", error.summary()),
+        released => released?,
     }
     // Windows keeps a folder for as long as a file in it is open.
     let _turn = Some(turn).filter(|_| cfg!(unix));

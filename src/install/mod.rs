@@ -2,6 +2,9 @@
 
 mod checkout;
 mod context;
+mod copies;
+mod diff;
+pub(crate) mod edits;
 pub(crate) mod ledger;
 mod lifecycle;
 mod modes;
@@ -13,13 +16,12 @@ mod scripts;
 pub(crate) mod selection;
 mod state;
 pub(crate) mod status;
+mod wishes;
 
 use std::sync::Arc;
 
-use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::eager;
-use crate::eager::surface::Surface;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
@@ -30,14 +32,16 @@ use ledger::Ledger;
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::take_over;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
-use npm::{Npm, Unplugged};
+use npm::Npm;
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
+use scripts::{Outcome, Runner, Workshop};
 pub(crate) use state::{Mode, Options, Shape, State, lock};
 
 /// Told how many packages are done, of how many, and the bytes downloaded.
 pub(crate) type Progress<'a> = &'a dyn Fn(usize, usize, u64);
 
+#[derive(Default)]
 pub(crate) struct Installed {
     pub(crate) packages: usize,
     /// `None` for a mount.
@@ -46,16 +50,20 @@ pub(crate) struct Installed {
     pub(crate) is_changed: bool,
 }
 
+impl Installed {
+    fn unchanged(plan: &Plan) -> Self {
+        Self { packages: plan.packages.len(), ..Self::default() }
+    }
+}
+
 struct Installer<'a> {
     context: &'a Context,
     project: &'a ProjectDir,
     options: &'a Options,
+    settings: &'a Settings,
     plan: Arc<Plan>,
-    unplugged: Unplugged,
-    settings: Settings,
+    npm: Option<&'a Npm>,
     old: Option<State>,
-    /// Once mounted: the hashes of the orders and of the surface, and the surface's folders.
-    served: std::cell::Cell<Option<(Blake3, Blake3, Vec<String>)>>,
     progress: Progress<'a>,
 }
 
@@ -67,71 +75,51 @@ pub(crate) fn install(
 ) -> Result<Installed> {
     let _turn = lock(project)?;
     let options = &Options { production: Some(options.is_production()), ..options.clone() };
-    let settings = Settings {
+    let settings = &Settings {
         prefetch: options.prefetch,
         profile: Profile::load(project, options.profile.as_ref())?,
         ..context.settings_for(options)
     };
-    let inputs = receipt::inputs(context, project, options, &settings);
-    if let Some(Receipt { packages, .. }) =
-        inputs.and_then(|inputs| Receipt::holding(context, project, options, inputs))
-    {
-        return Ok(Installed { packages, eager: None, downloaded: 0, is_changed: false });
+    let inputs = receipt::inputs(project, options, settings);
+    if let Some(Receipt { packages, .. }) = inputs.and_then(|it| Receipt::holding(context, project, options, it)) {
+        return Ok(Installed { packages, ..Installed::default() });
     }
-    let checkout = Checkout::load(context, project, options)?;
-    checkout.prepare(context, options.offline)?;
-    let npm = checkout.npm.as_ref();
-    npm.map(Npm::refuse_unreviewed).transpose()?;
-    if is_inside_install(project) {
-        return Ok(Installed { packages: checkout.plan.packages.len(), eager: None, downloaded: 0, is_changed: false });
+    if matches!(project.root().join("node_modules").try_exists(), Ok(false)) {
+        Ledger::change(project, |ledger| ledger.left_out.clear())?;
     }
-    let mut installer = Installer {
-        context,
-        project,
-        options,
-        plan: checkout.plan,
-        unplugged: Unplugged::new(),
-        settings,
-        served: Default::default(),
-        old: State::load(project),
-        progress,
-    };
-    installer.choose_unplugged(npm)?;
-    let mut ledger = Ledger::load(project);
-    ledger.meet_strangers(project, installer.unplugged.keys())?;
-    let count_before = ledger.copies.len();
-    ledger.retire(project, |path, _| installer.unplugged.contains_key(path))?;
-    let mut installed = installer.install()?;
-    installed.is_changed |= ledger.copies.len() < count_before;
-    let Some(npm) = npm else { return Ok(installed) };
-    // The download may have shown that a package prefers to be unplugged.
-    if installed.eager.is_some() && installed.downloaded > 0 && installer.choose_unplugged(Some(npm))? {
-        installer.old = State::load(project);
-        installer.eager()?;
-    }
-    if installed.is_changed {
-        npm.mention_unreviewed();
-    }
-    let link_bins = || match installed.eager {
-        Some(_) => {
-            let (surface, root) = (Surface::eager(&installer.plan)?, project.root());
-            Ok(surface.survey(root)?.link_present(root)?)
+    let mut earlier = Installed::default();
+    loop {
+        let checkout = Checkout::load(context, project, options)?;
+        checkout.prepare(context, options.offline)?;
+        let (plan, npm) = (checkout.plan, checkout.npm.as_ref());
+        npm.map(Npm::refuse_unreviewed).transpose()?;
+        if is_inside_install(project) {
+            return Ok(Installed::unchanged(&plan));
         }
-        None => Ok(()),
-    };
-    let runner =
-        scripts::Runner { project, npm, unplugged: &installer.unplugged, cwd: &context.cwd, link_bins: &link_bins };
-    let has_own_scripts = !runner.run(&mut Ledger::load(project), options.is_explicit || installed.is_changed)?;
-    if let (Some(inputs), Some(sources), Some((orders, surface, folders))) =
-        (inputs, npm.sole_sources.clone(), installer.served.take())
-    {
-        let (left, packages) = (receipt::left(context, project, &sources), installed.packages);
-        Receipt { inputs, left, sources, folders, surface, orders, packages, has_own_scripts }.save(project);
+        let old = State::load(project);
+        let (mut installed, workshop) =
+            Installer { context, project, options, settings, plan, npm, old, progress }.place()?;
+        installed.downloaded += earlier.downloaded;
+        let Some(npm) = npm else { return Ok(installed) };
+        if installed.is_changed && !earlier.is_changed {
+            npm.mention_unreviewed();
+        }
+        let runner = Runner { project, npm, workshop: &workshop, cwd: &context.cwd };
+        let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {
+            earlier = installed;
+            continue;
+        };
+        if let (Some(inputs), Some(sources), Workshop::Mount { orders, .. }) =
+            (inputs, npm.sole_sources.clone(), workshop)
+        {
+            let (left, packages) = (receipt::left(context, project, &sources), installed.packages);
+            Receipt { inputs, left, sources, orders, packages, has_own_scripts }.save(project);
+        }
+        return Ok(installed);
     }
-    Ok(installed)
 }
 
-/// CI jobs archive `node_modules` and hand it to Docker, which links into a mount do not survive.
+/// CI jobs archive `node_modules` and hand it to Docker, which a mount does not survive.
 fn is_ci() -> bool {
     std::env::var("CI").is_ok_and(|value| !matches!(value.to_ascii_lowercase().as_str(), "" | "0" | "false"))
 }

@@ -1,27 +1,20 @@
 //! Puts a plan in place, by mount or eagerly.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use super::mount::{self, Found};
-use super::npm::Npm;
-use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, with_mount_cure};
+use super::mount::{self, Found, Mounted};
+use super::scripts::Workshop;
+use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, wishes, with_mount_cure};
 use crate::basics::disk;
 use crate::basics::text::count;
-use crate::eager::surface::{self, Surface};
-use crate::eager::{self, Eager, Scrutiny};
-use crate::error::{Code, Error, Result};
+use crate::eager::{self, Eager, Scrutiny, surface};
+use crate::error::{Code, Result};
+use crate::fs::control::{PROMPTLY, Request};
+use crate::fs::terms::{Synced, Wishes};
+use crate::plan::{PackageId, RelPath};
 
 impl Installer<'_> {
-    /// Returns whether the choice has changed.
-    pub(super) fn choose_unplugged(&mut self, npm: Option<&Npm>) -> Result<bool> {
-        let chosen = npm.map(|npm| npm.unplugged(self.context, self.project, &self.plan)).transpose()?;
-        let Some(chosen) = chosen.filter(|chosen| *chosen != self.unplugged) else { return Ok(false) };
-        Arc::make_mut(&mut self.plan).unplugged = chosen.keys().cloned().collect();
-        self.unplugged = chosen;
-        Ok(true)
-    }
-
-    pub(super) fn install(&self) -> Result<Installed> {
+    pub(super) fn place(&mut self) -> Result<(Installed, Workshop)> {
         match self.options.mode {
             Mode::Auto if !cfg!(target_os = "linux") => self.eager(),
             Mode::Auto if is_ci() && !self.plan.roots.is_empty() => {
@@ -37,86 +30,92 @@ impl Installer<'_> {
     }
 
     /// The reason is not repeated to each `mochi run`.
-    fn eager_since(&self, reason: &str) -> Result<Installed> {
+    fn eager_since(&mut self, reason: &str) -> Result<(Installed, Workshop)> {
         if self.options.is_explicit || self.old.as_ref().is_none_or(|old| old.shape != Shape::Eager) {
             tracing::info!("installing eagerly, since {reason}");
         }
         self.eager()
     }
 
-    fn mount(&self) -> Result<Installed> {
-        let root = self.project.root();
-        let surface = Surface::mounted(&self.plan)?;
-        let orders = state::save_orders(self.project, &self.plan, &self.settings)?;
-        let (survey, shadowing) = (surface.survey(root)?, crate::npm::plan::shadowing(&self.plan));
-        let (context, project, allow_other) = (self.context, self.project, self.options.allow_other);
-        let ensure = || mount::ensure(context, project, orders, allow_other);
-        // With nothing to lose and nothing to fetch first, the links are made while the daemon starts.
-        let is_blank =
-            cfg!(target_os = "linux") && self.old.is_none() && survey.strays.is_empty() && shadowing.is_empty();
-        let is_new_daemon = match is_blank {
-            true => std::thread::scope(|scope| {
-                let daemon = std::thread::Builder::new().spawn_scoped(scope, ensure)?;
-                let linked =
-                    self.begin(Shape::Mount).and_then(|_| Ok(survey.clear(root).and_then(|()| survey.link(root))?));
-                let started = daemon.join().unwrap_or_else(|_| Err(Error::other("a bug stopped the mount")));
-                if started.is_err() {
-                    self.plan.roots.iter().try_for_each(|owned| surface::vacate(&root.join(owned.as_str()), true))?;
-                    disk::remove(&self.project.private(state::STATE))?;
-                }
-                linked.and(started)
-            }),
-            false => ensure(),
-        }?;
-        let is_changed =
-            is_blank || self.begin(Shape::Mount)? || !survey.strays.is_empty() || !survey.missing_links.is_empty();
-        let downloaded = match shadowing.is_empty() {
-            true => 0,
+    /// A command that only needs the packages to be there leaves what npm has done, as `npm run`
+    /// would, until the lock changes.
+    fn wishes(&self) -> Wishes {
+        let is_same_plan = self.old.as_ref().is_some_and(|old| old.finished == Some(self.plan.fingerprint()));
+        Wishes {
+            is_strict: self.options.is_explicit || !is_same_plan,
+            patches: self.npm.map(|npm| npm.reasons.patches(&self.plan)),
+            undo: self.options.undo.clone(),
+            ..Wishes::default()
+        }
+    }
+
+    /// Returns the bytes downloaded.
+    fn fetch(&self, ids: &[PackageId]) -> Result<u64> {
+        if ids.is_empty() {
+            return Ok(0);
+        }
+        Ok(self.context.materialize(&self.plan, self.settings.clone(), ids, self.progress)?.downloaded())
+    }
+
+    fn mount(&self) -> Result<(Installed, Workshop)> {
+        let unplugged = self.npm.map(|npm| npm.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
+        let at_once = unplugged.iter().map(|place| place.package).chain(crate::npm::plan::shadowing(&self.plan));
+        let mut downloaded = self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
+        let orders = (&self.plan, self.settings);
+        let Mounted { live, orders, is_new, is_blank } =
+            mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
+        let is_new_plan = self.begin(Shape::Mount)?;
+        let wishes =
+            Wishes { unplugged: unplugged.iter().map(|place| place.path.to_string()).collect(), ..self.wishes() };
+        let synced = match is_blank
+            && unplugged.is_empty()
+            && wishes.patches.as_ref().is_none_or(|patches| patches.is_empty())
+        {
+            true => Synced::default(),
             false => {
-                self.context.materialize(&self.plan, self.settings.clone(), &shadowing, self.progress)?.downloaded()
+                let wishes = Some(wishes::with_inventory(wishes, self.project, &self.plan));
+                live.ask(&Request::Sync { wishes }, PROMPTLY * 30 + self.settings.timeout)?
             }
         };
-        if !is_blank {
-            survey.clear(root)?;
-            survey.link(root)?;
-        }
-        self.served.set(Some((orders, surface.hash(), surface.folders())));
-        let is_changed = self.unplug()? || is_changed;
+        synced.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let is_needed = |id: &PackageId| synced.needed.contains(&self.plan.package(*id).digest.key());
+        downloaded +=
+            self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
+        let dropped = self.old.iter().flat_map(|old| &old.roots).filter(|root| !self.plan.roots.contains(*root));
+        let fetcher = || self.context.fetcher(&self.plan, self.settings.clone());
+        mount::release(self.project, dropped, fetcher, self.wishes(), |_| Ok(()))?;
         if self.old.as_ref().is_none_or(|old| old.shape == Shape::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
             if !self.plan.roots.is_empty() {
                 tracing::info!(
-                    "node_modules now links into a mount; before Docker, sudo or an archive needs it, run `mochi install --mode eager`"
+                    "node_modules is now a mount; before Docker, sudo or an archive needs it, run `mochi install --mode eager`"
                 );
             }
         }
-        let absent = self
-            .plan
-            .packages
-            .iter()
-            .filter(|package| self.options.offline && !self.context.store.has(package))
-            .count();
+        let is_absent = |package: &&_| self.options.offline && !self.context.store.has(package);
+        let absent = self.plan.packages.iter().map(|package| &**package).filter(is_absent).count();
         if absent > 0 {
             tracing::warn!(code = %Code::OfflineMissing, "the store lacks {}, which cannot be read while offline", count(absent, "package"));
         }
         self.finish(Shape::Mount)?;
-        Ok(Installed {
-            packages: self.plan.packages.len(),
-            eager: None,
-            downloaded,
-            is_changed: is_changed || is_new_daemon,
-        })
+        let is_changed = is_new || is_new_plan || !synced.changes.is_empty();
+        Ok((Installed { downloaded, is_changed, ..Installed::unchanged(&self.plan) }, Workshop::Mount { live, orders }))
     }
 
-    pub(super) fn eager(&self) -> Result<Installed> {
+    fn eager(&mut self) -> Result<(Installed, Workshop)> {
         let runtime = self.context.runtime()?;
         let fetcher = self.context.fetcher(&self.plan, self.settings.clone())?;
-        let progress = |done, total| (self.progress)(done, total, fetcher.downloaded());
+        let report = self.progress;
+        let progress = |done, total| report(done, total, fetcher.downloaded());
         if let Found::Live(_) = mount::find(self.project)? {
             // The mount stays until all is here, so that a failed download loses nothing.
             runtime.block_on(fetcher.materialize(&Vec::from_iter(self.plan.ids()), &progress))?;
         }
         mount::stop(self.project, true)?;
+        let roots = self.roots();
+        mount::release(self.project, &roots, || Ok(fetcher.clone()), self.wishes(), |exported| self.carry(exported))?;
+        let (copies, mut is_changed) = self.choose_copies()?;
+        fetcher.adopt(self.plan.clone(), self.settings.clone());
         // Files are not flushed, so those from before a restart are hashed once.
         let scrutiny = match self.old.is_some() && !State::is_of_this_boot(self.project) {
             true => Scrutiny::Hash,
@@ -124,12 +123,9 @@ impl Installer<'_> {
             false => Scrutiny::Stat,
         };
         let eager = Eager::new(self.project, &fetcher, scrutiny)?;
-        state::save_orders(self.project, &self.plan, &self.settings)?;
-        let mut is_new_plan = self.begin(Shape::Eager)?;
-        if !self.unplugged.is_empty() {
-            Surface::eager(&self.plan)?.survey(self.project.root())?.clear(self.project.root())?;
-            is_new_plan |= self.unplug()?;
-        }
+        state::save_orders(self.project, &self.plan, self.settings)?;
+        is_changed |= self.begin(Shape::Eager)?;
+        is_changed |= self.write_copies(&eager, &copies)?;
         let installed =
             runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress))?;
         if let Some(first) = installed.mended.first() {
@@ -140,12 +136,17 @@ impl Installer<'_> {
         }
         self.finish(Shape::Eager)?;
         hint_at_packs(self.project, fetcher.would_gain_from_packs());
-        Ok(Installed {
-            packages: self.plan.packages.len(),
-            is_changed: is_new_plan || installed.written > 0,
-            eager: Some(installed),
-            downloaded: fetcher.downloaded(),
-        })
+        is_changed |= installed.written > 0;
+        let (eager, downloaded) = (Some(installed), fetcher.downloaded());
+        Ok((
+            Installed { eager, downloaded, is_changed, ..Installed::unchanged(&self.plan) },
+            Workshop::Eager(self.plan.clone()),
+        ))
+    }
+
+    /// Those of this install and of the last.
+    fn roots(&self) -> BTreeSet<RelPath> {
+        self.old.iter().flat_map(|old| &old.roots).chain(&self.plan.roots).cloned().collect()
     }
 
     /// Notes the folders that are about to be written, in case we are killed. Returns whether the
@@ -154,14 +155,7 @@ impl Installer<'_> {
         if self.old.as_ref().is_some_and(|old| old.shape == shape && old.finished == Some(self.plan.fingerprint())) {
             return Ok(false);
         }
-        let roots = self
-            .old
-            .iter()
-            .flat_map(|old| &old.roots)
-            .chain(&self.plan.roots)
-            .cloned()
-            .collect::<std::collections::BTreeSet<_>>();
-        State { shape, finished: None, roots: roots.into_iter().collect(), options: self.options.clone() }
+        State { shape, finished: None, roots: self.roots().into_iter().collect(), options: self.options.clone() }
             .save(self.project)?;
         Ok(true)
     }

@@ -1,13 +1,19 @@
-//! Stands in for `mount.rs` where there is no FUSE: nothing is ever mounted.
+//! Stands in for `mount` where there is no FUSE: nothing is ever mounted.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Context;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
+use crate::fetch::{Fetcher, Settings};
 use crate::fs::control::{Hello, Request};
+use crate::fs::terms::{Exported, Wishes};
+use crate::plan::{Plan, RelPath};
 
 pub(crate) struct Live {
     pub(crate) hello: Hello,
@@ -17,7 +23,14 @@ pub(crate) struct Live {
 pub(super) enum Found {
     Nothing,
     Live(Live),
-    Stale(Infallible),
+    Stale,
+}
+
+pub(super) struct Mounted {
+    pub(super) live: Live,
+    pub(super) orders: Blake3,
+    pub(super) is_new: bool,
+    pub(super) is_blank: bool,
 }
 
 impl Live {
@@ -38,6 +51,28 @@ pub(super) fn stop(_: &ProjectDir, _: bool) -> Result<bool> {
     Ok(false)
 }
 
-pub(super) fn ensure(_: &Context, _: &ProjectDir, _: Blake3, _: bool) -> Result<bool> {
+pub(super) fn is_mounted(_: &ProjectDir) -> bool {
+    false
+}
+
+pub(super) fn is_mounted_at(_: &Path) -> bool {
+    false
+}
+
+pub(super) fn roots(_: &ProjectDir) -> Vec<RelPath> {
+    Vec::new()
+}
+
+pub(super) fn release<'a>(
+    _: &ProjectDir,
+    _: impl IntoIterator<Item = &'a RelPath>,
+    _: impl FnOnce() -> Result<Arc<Fetcher>>,
+    _: Wishes,
+    _: impl FnOnce(BTreeMap<PathBuf, Exported>) -> Result<()>,
+) -> Result<()> {
+    Ok(())
+}
+
+pub(super) fn ensure(_: &Context, _: &ProjectDir, _: (&Arc<Plan>, &Settings), _: bool) -> Result<Mounted> {
     Err(Error::new(Code::MountRefused, "mounting needs Linux"))
 }

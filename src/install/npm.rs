@@ -1,22 +1,17 @@
 //! The part of an npm install that a plan cannot express: private copies and scripts.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
-use super::ledger::{self, Copy, Ledger};
-use super::{Context, Installer, Options};
-use crate::basics::digest::Blake3;
+use super::ledger::{self, Ledger};
+use super::{Context, Options};
 use crate::basics::home::ProjectDir;
-use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::npm::complete::Completer;
 use crate::npm::plan::Omit;
-use crate::npm::private::Reasons;
+use crate::npm::private::{Reasons, top_of};
 use crate::npm::registry::Registries;
 use crate::npm::{self, Lockfile, Manifest, Npmrc, Policy, Scripts};
-use crate::plan::{Plan, PlanBuilder, RelPath};
-
-/// Top-level packages, each with a hash of its patches if it has any.
-pub(super) type Unplugged = BTreeMap<RelPath, Option<Blake3>>;
+use crate::plan::{Place, Plan, PlanBuilder, RelPath};
 
 pub(super) struct Npm {
     pub(super) config: Npmrc,
@@ -24,7 +19,7 @@ pub(super) struct Npm {
     pub(super) omit: Omit,
     pub(super) scripts: Scripts,
     pub(super) sole_sources: Option<Vec<String>>,
-    reasons: Reasons,
+    pub(super) reasons: Reasons,
 }
 
 impl Npm {
@@ -58,7 +53,7 @@ impl Npm {
         };
         let sole_sources = lock.sole_sources();
         completer.complete(&mut lock, &mut registries)?;
-        let scripts = npm::plan::add(builder, &lock, &mut registries, omit, &policy)?;
+        let scripts = npm::plan::add(builder, &lock, &mut registries, omit, &policy, &Ledger::load(project).left_out)?;
         Ok(Self {
             reasons: Reasons::new(root, &manifest, &lock, &scripts),
             config,
@@ -69,8 +64,17 @@ impl Npm {
         })
     }
 
-    pub(super) fn unplugged(&self, context: &Context, project: &ProjectDir, plan: &Plan) -> Result<Unplugged> {
-        Ok(self.reasons.choose(plan, &ledger::by_hand(project)?, &context.store.prefer_unplugged()))
+    pub(super) fn unplugged<'a>(&self, project: &ProjectDir, plan: &'a Plan) -> Result<Vec<&'a Place>> {
+        Ok(self.reasons.unplugged(plan, &ledger::by_hand(project)?))
+    }
+
+    /// The top-level packages that an eager install must copy. One with scripts may write beside
+    /// itself even if they are not run now.
+    pub(super) fn private(&self, project: &ProjectDir, plan: &Plan) -> Result<BTreeSet<RelPath>> {
+        let patches = self.reasons.patches(plan);
+        let written = plan.places.iter().filter(|place| place.has_script || patches.contains_key(place.path.as_str()));
+        let places = self.unplugged(project, plan)?.into_iter().chain(written);
+        Ok(places.filter_map(|place| top_of(place.path.as_str()).parse().ok()).collect())
     }
 
     /// Which scripts nobody has allowed or denied, and how to.
@@ -92,43 +96,5 @@ impl Npm {
         if let Some((specs, cure)) = self.unreviewed() {
             tracing::info!("skipped the install scripts of {specs}; {cure}");
         }
-    }
-}
-
-impl Installer<'_> {
-    /// Makes the private copies match the plan, once the folders above them are in order.
-    /// Returns whether that changed anything.
-    pub(super) fn unplug(&self) -> Result<bool> {
-        if self.unplugged.is_empty() {
-            return Ok(false);
-        }
-        let mut ledger = Ledger::load(self.project);
-        let eager =
-            Eager::new(self.project, &self.context.fetcher(&self.plan, self.settings.clone())?, Scrutiny::Stat)?;
-        let signature = |path: &RelPath| {
-            Some(Blake3::of(
-                &[eager.signature(path)?.0, self.unplugged.get(path)?.map_or([0; 32], |hash| hash.0)].concat(),
-            ))
-        };
-        ledger.retire(self.project, |path, copy| {
-            let folder = self.project.root().join(path.as_str());
-            // A failed script gets a fresh copy, unless someone has been at work on this one.
-            let is_usable = || !copy.is_broken || (!copy.is_new && copy.is_edited(&folder));
-            let is_there = ledger::is_real_folder(self.project, path);
-            signature(path) == Some(copy.signature) && (copy.is_dropped || (is_there && is_usable()))
-        })?;
-        let new: Vec<_> = self.unplugged.keys().filter(|path| !ledger.copies.contains_key(*path)).cloned().collect();
-        self.context.runtime()?.block_on(eager.copy(&new))?;
-        for (path, signature) in new.iter().filter_map(|path| Some((path, signature(path)?))) {
-            tracing::debug!("unplugged {path}");
-            let baseline = ledger::fingerprint(&self.project.root().join(path.as_str()));
-            ledger.copies.insert(
-                path.clone(),
-                Copy { signature, baseline, is_new: true, built: None, is_broken: false, is_dropped: false },
-            );
-        }
-        ledger.is_unfinished |= !new.is_empty();
-        ledger.save(self.project)?;
-        Ok(!new.is_empty())
     }
 }

@@ -11,8 +11,9 @@ use super::{Context, Options, ledger};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
-use crate::eager::surface;
 use crate::fetch::Settings;
+use crate::fs::control::{PROMPTLY, Request};
+use crate::fs::terms::{Synced, Wishes};
 use crate::npm::{self, Npmrc};
 use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 
@@ -25,8 +26,6 @@ pub(super) struct Receipt {
     pub(super) left: Blake3,
     /// The workspaces, whose manifests and patches count too.
     pub(super) sources: Vec<String>,
-    pub(super) folders: Vec<String>,
-    pub(super) surface: Blake3,
     pub(super) orders: Blake3,
     pub(super) packages: usize,
     pub(super) has_own_scripts: bool,
@@ -46,22 +45,13 @@ fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -
 }
 
 /// `None` unless this is an npm project and no more.
-pub(super) fn inputs(
-    context: &Context,
-    project: &ProjectDir,
-    options: &Options,
-    settings: &Settings,
-) -> Option<Blake3> {
-    let root = project.root();
+pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Settings) -> Option<Blake3> {
+    let root = Some(project.root()).filter(|_| options.undo.paths.is_empty())?;
     let lock =
         npm::lock_path(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
-    let mut preferring = context.store.prefer_unplugged();
-    preferring.sort_unstable();
     let options = Options { is_explicit: false, ..options.clone() };
-    let facts = format!(
-        "{:?}",
-        (options, settings, Npmrc::load(root).ok()?, preferring, npm::tool::node_identity(), super::is_ci())
-    );
+    let facts =
+        format!("{:?}", (options, settings, Npmrc::load(root).ok()?, npm::tool::node_identity(), super::is_ci()));
     Some(hash_files(&facts, [lock, root.join(npm::MANIFEST), project.private(ledger::BY_HAND)]))
 }
 
@@ -85,14 +75,16 @@ impl Receipt {
         let receipt: Self = serde_json::from_slice(&std::fs::read(project.private(FILE)).ok()?).ok()?;
         let is_serving = || match mount::find(project) {
             Ok(Found::Live(live)) => {
-                live.hello.orders == receipt.orders && live.suits(context, project, options.allow_other)
+                let survey = Request::Survey { wishes: Wishes { is_strict: options.is_explicit, ..Wishes::default() } };
+                live.hello.orders == receipt.orders
+                    && live.suits(context, project, options.allow_other)
+                    && live.ask::<Synced>(&survey, PROMPTLY).is_ok_and(|synced| synced.changes.is_empty())
             }
             _ => false,
         };
         let holds = receipt.inputs == inputs
             && !(receipt.has_own_scripts && options.is_explicit)
             && receipt.left == left(context, project, &receipt.sources)
-            && surface::hash_on_disk(project.root(), &receipt.folders).is_ok_and(|hash| hash == receipt.surface)
             && is_serving();
         holds.then_some(receipt)
     }

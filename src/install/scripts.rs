@@ -1,19 +1,23 @@
-//! Runs an npm project's install scripts: its dependencies' in their private copies, then its
-//! workspaces', then its own.
+//! Runs an npm project's install scripts: its dependencies', then its workspaces', then its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Seek};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 
-use super::ledger::{Ledger, fingerprint, set_aside};
-use super::npm::{Npm, Unplugged};
+use super::ledger::{Ledger, fingerprint};
+use super::mount::Live;
+use super::npm::Npm;
 use crate::basics::digest::Blake3;
-use crate::basics::disk;
 use crate::basics::home::ProjectDir;
+use crate::eager::surface::Surface;
 use crate::error::{Code, Error, Result};
+use crate::fs::control::{PROMPTLY, Request};
+use crate::fs::terms::{Note, Written};
 use crate::npm::private::top_of;
 use crate::npm::{self, INSTALL_EVENTS, Manifest, Scripted, Shell};
-use crate::plan::RelPath;
+use crate::plan::Plan;
+use crate::plan::tree::{Build, Time};
 use crate::platform;
 
 const LINKED_EVENTS: [&str; 4] = ["preinstall", "prepare", "install", "postinstall"];
@@ -26,91 +30,142 @@ pub(crate) fn is_inside_install(project: &ProjectDir) -> bool {
     std::env::var_os(INSIDE).is_some_and(|root| root == project.root())
 }
 
+/// Where scripts write, and who remembers that they have.
+pub(super) enum Workshop {
+    Mount { live: Live, orders: Blake3 },
+    Eager(Arc<Plan>),
+}
+
+pub(super) enum Outcome {
+    /// With whether the project may have scripts of its own.
+    Done(bool),
+    /// An optional package's script has failed, so the plan has changed.
+    LeftOut,
+}
+
 pub(super) struct Runner<'a> {
     pub(super) project: &'a ProjectDir,
     pub(super) npm: &'a Npm,
-    pub(super) unplugged: &'a Unplugged,
+    pub(super) workshop: &'a Workshop,
     pub(super) cwd: &'a std::path::Path,
-    /// Links the bins that a script has just made.
-    pub(super) link_bins: &'a dyn Fn() -> Result<()>,
-}
-
-/// For each copy that has scripts: a hash of which they are, and of the node that they build for.
-fn builds(npm: &Npm) -> BTreeMap<&str, Blake3> {
-    let node = std::cell::LazyCell::new(npm::tool::node_identity);
-    let mut builds = BTreeMap::new();
-    for Scripted { folder, .. } in &npm.scripts.allowed {
-        let hash = builds.entry(top_of(folder.as_str())).or_insert(*node);
-        *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
-    }
-    builds
 }
 
 impl Runner<'_> {
-    /// The project's own scripts run if `always`, or if they have not yet succeeded on this tree.
-    /// Returns whether it is sure that there are none.
-    pub(super) fn run(&self, ledger: &mut Ledger, always: bool) -> Result<bool> {
-        let shell = std::cell::LazyCell::new(|| Shell::new(&self.npm.config, self.npm.omit, self.cwd, "ci"));
-        let due: BTreeMap<RelPath, _> = builds(self.npm)
-            .into_iter()
-            .filter_map(|(top, build)| Some((top.parse().ok()?, build)))
-            .filter(|(top, build)| ledger.copies.get(top).is_some_and(|copy| copy.built != Some(*build)))
-            .collect();
-        let mut outcome =
-            if due.is_empty() { Ok(false) } else { self.dependencies(&shell, ledger, &due).map(|()| false) };
-        if outcome.is_ok() && (always || ledger.is_unfinished || !due.is_empty()) {
-            let is_patched = |top: &&RelPath| self.unplugged.get(*top).is_some_and(Option::is_some);
-            let patched: Vec<_> =
-                ledger.copies.keys().filter(is_patched).filter(|top| self.is_pristine(ledger, top)).cloned().collect();
-            outcome = self.project_itself(&|| &shell, ledger);
-            patched.iter().for_each(|top| self.accept(ledger, top));
+    /// The package whose record covers a folder.
+    fn unit<'a>(&self, folder: &'a str) -> &'a str {
+        match self.workshop {
+            Workshop::Mount { .. } => folder,
+            Workshop::Eager(_) => top_of(folder),
         }
-        ledger.copies.values_mut().for_each(|copy| copy.is_new = false);
-        let saved = ledger.save(self.project);
-        outcome.and_then(|has_none| saved.map(|()| has_none))
     }
 
-    fn is_pristine(&self, ledger: &Ledger, top: &RelPath) -> bool {
-        ledger.copies.get(top).is_some_and(|copy| !copy.is_edited(&self.path(top.as_str())))
+    /// Only those that `is_asked` picks are looked at for edits, which takes a walk of a copy.
+    fn written(&self, is_asked: impl Fn(&str) -> bool) -> Result<BTreeMap<String, Written>> {
+        if let Workshop::Mount { live, .. } = self.workshop {
+            return live.ask(&Request::Written, PROMPTLY);
+        }
+        let copies = Ledger::load(self.project).copies.into_iter().map(|(path, copy)| {
+            let is_edited = is_asked(path.as_str()) && copy.is_edited(&self.path(path.as_str()));
+            (path.to_string(), Written { is_edited, build: copy.build })
+        });
+        Ok(copies.collect())
     }
 
-    /// What a script has just written to a pristine copy is no edit.
-    fn accept(&self, ledger: &mut Ledger, top: &RelPath) {
-        ledger.copies.entry(top.clone()).and_modify(|copy| copy.baseline = fingerprint(&self.path(top.as_str())));
+    fn edited(&self, is_asked: impl Fn(&str) -> bool) -> Result<BTreeSet<String>> {
+        Ok(self
+            .written(is_asked)?
+            .into_iter()
+            .filter_map(|(path, written)| written.is_edited.then_some(path))
+            .collect())
+    }
+
+    fn note(&self, notes: Vec<Note>) -> Result<()> {
+        if let Workshop::Mount { live, .. } = self.workshop {
+            return live.ask(&Request::Note { notes }, PROMPTLY);
+        }
+        Ledger::change(self.project, |ledger| {
+            for note in notes {
+                let Some(copy) = ledger.copies.get_mut(note.path.as_str()) else { continue };
+                copy.build = note.build.unwrap_or(copy.build);
+                copy.baseline = if note.is_accepted { fingerprint(&self.path(&note.path)) } else { copy.baseline };
+            }
+        })
+    }
+
+    /// Links the bins that a script has just made. A mount has every link from the start.
+    fn link_bins(&self) -> Result<()> {
+        let Workshop::Eager(plan) = self.workshop else { return Ok(()) };
+        Ok(Surface::new(plan)?.survey(self.project.root())?.link_present(self.project.root())?)
+    }
+
+    fn set_unfinished(&self, is_unfinished: bool) -> Result<()> {
+        Ledger::change(self.project, |ledger| ledger.is_unfinished = is_unfinished)
+    }
+
+    /// For each package whose scripts are due: a hash of which they are, and of the node that they
+    /// build for.
+    fn due(&self) -> Result<BTreeMap<&str, Blake3>> {
+        let (node, mut builds) = (std::cell::LazyCell::new(npm::tool::node_identity), BTreeMap::new());
+        for Scripted { folder, .. } in &self.npm.scripts.allowed {
+            let hash = builds.entry(self.unit(folder.as_str())).or_insert(*node);
+            *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
+        }
+        if !builds.is_empty() {
+            let written = self.written(|_| false)?;
+            // A link over a package leads to someone's own work.
+            let is_there = |unit: &str| std::fs::symlink_metadata(self.path(unit)).is_ok_and(|it| it.is_dir());
+            builds.retain(|unit, build| {
+                written.get(*unit).is_none_or(|it| it.build.built != Some(*build)) && is_there(unit)
+            });
+        }
+        Ok(builds)
+    }
+
+    /// The project's own scripts run if `always`, or if they have not yet succeeded on this tree.
+    pub(super) fn run(&self, always: bool) -> Result<Outcome> {
+        let shell = std::cell::LazyCell::new(|| Shell::new(&self.npm.config, self.npm.omit, self.cwd, "ci"));
+        let due = self.due()?;
+        let queue = self.npm.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
+        let queue: Vec<_> = queue.filter(|(_, unit)| due.contains_key(unit)).collect();
+        for (position, &(scripted, unit)) in queue.iter().enumerate() {
+            let is_last = queue[position + 1..].iter().all(|(_, later)| *later != unit);
+            match self.build(&shell, scripted, is_last.then(|| due[unit]))? {
+                Err(error) if scripted.is_optional => {
+                    tracing::warn!("leaving out an optional package: {}", error.summary());
+                    let attempt = (scripted.folder.clone(), scripted.attempt);
+                    return Ledger::change(self.project, |ledger| ledger.left_out.extend([attempt]))
+                        .map(|()| Outcome::LeftOut);
+                }
+                outcome => outcome?,
+            }
+        }
+        if !always && !Ledger::load(self.project).is_unfinished {
+            return Ok(Outcome::Done(true));
+        }
+        let mut edited_before = None;
+        let outcome = self.project_itself(&|| &shell, &mut edited_before);
+        // What they have written to a package that was untouched, a patch for one, is no edit.
+        if let Some(before) = edited_before {
+            let accept = |path: &String| Note { path: path.clone(), is_accepted: true, build: None };
+            self.note(self.edited(|_| true)?.difference(&before).map(accept).collect())?;
+        }
+        outcome.map(Outcome::Done)
+    }
+
+    /// Runs a dependency's scripts and records how that went, which is the inner result.
+    fn build(&self, shell: &Shell, scripted: &Scripted, built: Option<Blake3>) -> Result<Result<()>> {
+        let unit = self.unit(scripted.folder.as_str());
+        let is_pristine = !self.edited(|path| path == unit)?.contains(unit);
+        let note = |is_accepted, build| self.note(vec![Note { path: unit.into(), is_accepted, build: Some(build) }]);
+        self.set_unfinished(true)?;
+        note(false, Build { is_broken: true, is_running: is_pristine, ..Build::default() })?;
+        let outcome = self.dependency(shell, scripted);
+        let (built, built_at) = (built.filter(|_| outcome.is_ok()), is_pristine.then(Time::now));
+        note(is_pristine, Build { built, built_at, is_broken: built.is_none(), is_running: false }).map(|()| outcome)
     }
 
     fn path(&self, folder: &str) -> std::path::PathBuf {
         if folder.is_empty() { self.project.root().into() } else { self.project.root().join(folder) }
-    }
-
-    fn dependencies(&self, shell: &Shell, ledger: &mut Ledger, due: &BTreeMap<RelPath, Blake3>) -> Result<()> {
-        let top = |scripted: &Scripted| Some(due.get_key_value(top_of(scripted.folder.as_str()))?.0);
-        let queue: Vec<_> = self.npm.scripts.allowed.iter().filter_map(|it| Some((it, top(it)?))).collect();
-        ledger.is_unfinished = true;
-        for (position, &(scripted, top)) in queue.iter().enumerate() {
-            ledger.copies.entry(top.clone()).and_modify(|copy| copy.is_broken = true);
-            ledger.save(self.project)?;
-            let (was_pristine, outcome) = (self.is_pristine(ledger, top), self.dependency(shell, scripted));
-            let is_left_out = outcome.is_err() && scripted.is_optional;
-            if let Some(error) = outcome.as_ref().err().filter(|_| is_left_out) {
-                tracing::warn!("leaving out an optional package: {}", error.summary());
-                match was_pristine {
-                    true => disk::remove(&self.path(scripted.folder.as_str()))?,
-                    false => set_aside(self.project, &scripted.folder)?,
-                }
-            }
-            if was_pristine {
-                self.accept(ledger, top);
-            }
-            outcome.or_else(|error| if is_left_out { Ok(()) } else { Err(error) })?;
-            let is_dropped = is_left_out && scripted.folder == *top;
-            if queue[position + 1..].iter().all(|(_, later)| *later != top)
-                && let Some(copy) = ledger.copies.get_mut(top)
-            {
-                (copy.built, copy.is_broken, copy.is_dropped) = (due.get(top).copied(), false, is_dropped);
-            }
-        }
-        Ok(())
     }
 
     /// Its output is shown only if it fails, unless npm is set to show it.
@@ -132,11 +187,11 @@ impl Runner<'_> {
                 error.last_lines(&String::from_utf8_lossy(&tail))
             })?;
         }
-        if manifest.has_bins() { (self.link_bins)() } else { Ok(()) }
+        if manifest.has_bins() { self.link_bins() } else { Ok(()) }
     }
 
-    fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, ledger: &mut Ledger) -> Result<bool> {
-        let mut has_none = true;
+    /// Returns whether there were any scripts. `edited` gets the packages that were so before the first.
+    fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, edited: &mut Option<BTreeSet<String>>) -> Result<bool> {
         let linked =
             self.npm.scripts.linked.iter().map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
         for (folder, bins, events) in linked.chain([("", &[][..], &ROOT_EVENTS[..])]) {
@@ -145,20 +200,21 @@ impl Runner<'_> {
             let has = |event: &&&str| manifest.script(event, |file| path.join(file).is_file()).is_some();
             let mut has_run = false;
             for event in events.iter().filter(has).filter(|_| !self.npm.policy.ignores_all) {
-                ledger.is_unfinished = true;
-                ledger.save(self.project)?;
+                if edited.is_none() {
+                    self.set_unfinished(true)?;
+                    *edited = Some(self.edited(|_| true)?);
+                }
                 let Some(command) = shell().script(&path, &manifest, event, &[]) else { continue };
                 self.wait(command, event, if folder.is_empty() { "the project" } else { folder })?;
-                (has_run, has_none) = (true, false);
+                has_run = true;
             }
             // Source files often lack the bit, and npm sets it.
             bins.iter().for_each(|bin| drop(platform::make_executable(&path.join(bin))));
             if has_run && !bins.is_empty() {
-                (self.link_bins)()?;
+                self.link_bins()?;
             }
         }
-        ledger.is_unfinished = false;
-        Ok(has_none)
+        self.set_unfinished(false).map(|()| edited.is_some())
     }
 
     fn wait(&self, mut command: Command, event: &str, whose: &str) -> Result<()> {

@@ -61,6 +61,13 @@ fn places_at(plan: &Plan, path: &str) -> Option<Vec<String>> {
     Some(places).filter(|places| !places.is_empty() || path.is_empty())
 }
 
+pub(crate) fn no_npm_package(plan: &Plan, name: &str) -> Error {
+    let nearest = text::nearest(name, plan.packages.iter().map(|package| package.name.as_str()));
+    let hint = nearest.filter(|nearest| *nearest != name).map(|nearest| format!("did you mean `{nearest}`?"));
+    Error::new(Code::NoSuchPackage, format!("`{name}` is no npm package of this project"))
+        .hint(hint.unwrap_or("to edit a Mochi package, copy it and depend on it by `path`".into()))
+}
+
 fn unknown(plan: &Plan, argument: &str) -> Error {
     let nearest = text::nearest(argument, plan.packages.iter().map(|package| package.name.as_str()));
     let hint = nearest.map_or("give a name, `name@version`, or a path in .mochi/deps or node_modules".into(), |name| {

@@ -54,6 +54,8 @@ pub(crate) struct Options {
     /// Run the project's own scripts even if nothing has changed, as `npm ci` would.
     #[serde(skip)]
     pub(crate) is_explicit: bool,
+    #[serde(skip)]
+    pub(crate) undo: crate::fs::terms::Undo,
     pub(crate) parallelism: Option<std::num::NonZeroUsize>,
 }
 
@@ -67,7 +69,7 @@ impl Options {
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Shape {
     Mount,
-    /// The links are there, and the user has unmounted what they lead to.
+    /// The user has unmounted it.
     Unmounted,
     Eager,
 }

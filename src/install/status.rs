@@ -2,16 +2,17 @@
 
 use serde::Serialize;
 
-use super::ledger::Ledger;
+use super::ledger::{self, Ledger};
 use super::state::load_orders;
-use super::{Checkout, Context, Options, Shape, State};
+use super::{Checkout, Context, Options, Shape, State, edits, wishes};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
-use crate::eager::surface::{Change, Surface};
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
-use crate::plan::RelPath;
+use crate::fs::terms::{Synced, Wishes};
+use crate::npm::private::is_named;
+use crate::plan::{Change, RelPath};
 
 /// Its keys are those of `status --json`.
 #[derive(Default, Serialize)]
@@ -25,9 +26,12 @@ pub(crate) struct Status {
     pub(crate) downloaded_bytes: Option<u64>,
     /// Whether `install` would find the same plan, and has finished with it.
     pub(crate) up_to_date: bool,
+    /// The lock now asks for other packages than were installed, or cannot be read.
+    pub(crate) lock_changed: bool,
     pub(crate) failures: Vec<Failure>,
     pub(crate) crawler: Option<String>,
     pub(crate) changes: Vec<Changed>,
+    pub(crate) edited: Vec<String>,
     pub(crate) unplugged: Vec<RelPath>,
     pub(crate) unchecked: usize,
     pub(crate) folders_listed: usize,
@@ -59,16 +63,18 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
     let current = Checkout::load(context, project, &options).map(|checkout| checkout.plan);
     let finished = state.as_ref().and_then(|state| state.finished);
     let ledger = Ledger::load(project);
-    let up_to_date = !ledger.is_unfinished && current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
+    let is_same_plan = current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
+    let (up_to_date, lock_changed) = (is_same_plan && !ledger.is_unfinished, finished.is_some() && !is_same_plan);
     let installed = state.as_ref().filter(|_| !up_to_date).and_then(|_| load_orders(project)).map(|orders| orders.plan);
     let mut plan = match (installed, current) {
         (Some(plan), _) | (None, Ok(plan)) => plan,
         (None, Err(error)) if error.is(Code::FrozenDrift) => Default::default(),
         (None, Err(error)) => return Err(error),
     };
-    let mut status = Status { mode: "none", packages: plan.packages.len(), up_to_date, ..Status::default() };
+    let mut status =
+        Status { mode: "none", packages: plan.packages.len(), up_to_date, lock_changed, ..Status::default() };
     status.unplugged = ledger.copies.keys().cloned().collect();
-    std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().cloned().collect();
+    std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
     let mut changes = Vec::new();
     if let Some(daemon) = daemon {
         let report: Report = daemon.ask(&Request::Report, PROMPTLY)?;
@@ -87,7 +93,15 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
             crawler: report.crawler,
             ..status
         };
-        changes = Surface::mounted(&plan)?.survey(project.root())?.changes(|_, _| true);
+        status.edited = edits::under_mount(&daemon, project)?.into_keys().collect();
+        if daemon.hello.has_layers {
+            let wishes = wishes::with_inventory(Wishes { is_strict: true, ..Wishes::default() }, project, &plan);
+            changes = daemon.ask::<Synced>(&Request::Survey { wishes }, PROMPTLY)?.changes;
+            changes.sort_by(|a, b| a.0.cmp(&b.0));
+            let names = ledger::by_hand(project)?;
+            let places = plan.places.iter().filter(|place| names.iter().any(|name| is_named(&plan, place, name)));
+            status.unplugged = places.map(|place| place.path.clone()).collect();
+        }
         super::hint_at_packs(project, report.would_gain_from_packs);
     } else {
         status.fetched = plan.packages.iter().filter(|package| context.store.has(package)).count();
@@ -103,6 +117,7 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
                 StatusCache::distrust(project, &inspection.changes)?;
             }
             changes = inspection.changes;
+            status.edited = edits::in_eager(project, &plan, &changes).into_keys().collect();
             status = Status {
                 mode: "eager",
                 unchecked: inspection.unchecked,

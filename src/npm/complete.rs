@@ -191,6 +191,8 @@ impl Completer<'_> {
             entry.has_install_script |=
                 super::INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
             entry.version = entry.version.take().or_else(|| manifest.0["version"].as_str().map(str::to_owned));
+            entry.described =
+                super::hidden::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone())).collect();
             [entry.bin, entry.os, entry.cpu, entry.libc] =
                 ["bin", "os", "cpu", "libc"].map(|key| manifest.0[key].clone());
         }

@@ -80,10 +80,10 @@ impl<'a> Graph<'a> {
         }
     }
 
-    /// The folders to leave out for this platform: each optional package that does not run here,
-    /// whatever cannot do without it, and what only those need.
-    pub(super) fn unsupported(&self) -> Result<HashSet<&'a str>> {
-        let mut stack = Vec::new();
+    /// The folders to leave out for this platform: each optional package that does not run here or
+    /// has `failed`, whatever cannot do without it, and what only those need.
+    pub(super) fn unsupported(&self, failed: Vec<&'a str>) -> Result<HashSet<&'a str>> {
+        let mut stack = failed;
         for (folder, entry) in self
             .packages
             .iter()

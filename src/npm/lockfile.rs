@@ -20,6 +20,7 @@ pub(crate) struct Lockfile {
     pub(super) packages: BTreeMap<String, Entry>,
     /// Version 1, which has no bins, platforms or scripts.
     pub(super) is_legacy: bool,
+    pub(super) source: String,
 }
 
 /// One entry of `packages`. A `package.json` reads as one too.
@@ -46,6 +47,8 @@ pub(super) struct Entry {
     pub(super) os: Value,
     pub(super) cpu: Value,
     pub(super) libc: Value,
+    /// For a version 1 lock, what later ones repeat of the package's manifest.
+    pub(super) described: serde_json::Map<String, Value>,
 }
 
 #[derive(Default)]
@@ -126,11 +129,16 @@ deserialize_object!(Entry {
 
 /// `None` if the file does not exist.
 pub(super) fn read_json<T: DeserializeOwned>(path: &Path, limit: u64, cure: &str) -> Result<Option<T>> {
-    let Some(source) = text::read(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))? else {
-        return Ok(None);
-    };
-    serde_json::from_str(&source).map(Some).map_err(|error| {
-        let message = match text::conflict_marker(&source) {
+    read_text(path, limit)?.map(|source| parse_json(path, &source, cure)).transpose()
+}
+
+fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
+    text::read(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))
+}
+
+fn parse_json<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
+    serde_json::from_str(source).map_err(|error| {
+        let message = match text::conflict_marker(source) {
             Some(line) => format!("{}:{line}: the file has merge-conflict markers", path.display()),
             None => format!("{} cannot be read: {error}", path.display()),
         };
@@ -142,7 +150,8 @@ impl Lockfile {
     /// `None` if `root` has no lock.
     pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
         let Some(path) = super::lock_path(root) else { return Ok(None) };
-        let Some(file) = read_json::<File>(&path, text::MAX_LOCK, RELOCK)? else { return Ok(None) };
+        let Some(source) = read_text(&path, text::MAX_LOCK)? else { return Ok(None) };
+        let file: File = parse_json(&path, &source, RELOCK)?;
         let is_legacy = file.packages.is_none();
         let packages = match (file.lockfile_version, file.packages) {
             (Some(version @ 4..), _) => {
@@ -150,16 +159,14 @@ impl Lockfile {
                 return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
             }
             (_, Some(packages)) => packages,
-            (_, None) => legacy::flatten(
-                read_json::<LegacyFile>(&path, text::MAX_LOCK, RELOCK)?.unwrap_or_default().dependencies,
-            ),
+            (_, None) => legacy::flatten(parse_json::<LegacyFile>(&path, &source, RELOCK)?.dependencies),
         };
         if packages.keys().any(|folder| folder.starts_with(".mochi/")) {
             let message = format!("{} was written from a mounted node_modules, and links into it", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message)
                 .hint(format!("delete it, run `mochi clean`, then {RELOCK}")));
         }
-        Ok(Some(Self { path, name: file.name, packages, is_legacy }))
+        Ok(Some(Self { path, name: file.name, packages, is_legacy, source }))
     }
 
     /// Whether the entry's files come with a package above it. The project's own bundled

@@ -7,6 +7,7 @@ pub(crate) mod complete;
 mod config;
 mod drift;
 mod graph;
+pub(crate) mod hidden;
 mod legacy;
 mod lockfile;
 mod manifest;
@@ -50,5 +51,5 @@ pub(crate) fn no_lock(folder: &Path) -> Error {
         .fold(error, |error, other| {
             error.detail(format_args!("{other} is another tool's lock, which mochi does not read"))
         })
-        .hint(if folder.join(".mochi").exists() { format!("run `mochi clean`, then {RELOCK}") } else { RELOCK.into() })
+        .hint(RELOCK)
 }

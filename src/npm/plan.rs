@@ -10,7 +10,7 @@ use super::lockfile::Entry;
 use super::origin::Origin;
 use super::registry::Registries;
 use super::{Lockfile, Npmrc, Policy, RELOCK, Scripts};
-use crate::basics::digest::Digest;
+use crate::basics::digest::{Blake3, Digest};
 use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
 use crate::plan::{Link, Package, PackageId, Place, Plan, PlanBuilder, RelPath, Target};
@@ -58,20 +58,26 @@ impl Omit {
     }
 }
 
+/// `failed` has the optional packages whose scripts have failed, each with its attempt.
 pub(crate) fn add(
     builder: &mut PlanBuilder,
     lock: &Lockfile,
     registries: &mut Registries<'_>,
     omit: Omit,
     policy: &Policy,
+    failed: &BTreeMap<RelPath, Blake3>,
 ) -> Result<Scripts> {
     let graph = Graph::new(&lock.packages);
-    let unsupported = graph.unsupported()?;
+    let has_failed = |(folder, attempt): (&RelPath, &Blake3)| {
+        let (folder, entry) = lock.packages.get_key_value(folder.as_str())?;
+        (entry.optional && !policy.ignores_all && super::scripts::attempt(entry) == *attempt).then_some(folder.as_str())
+    };
+    let unsupported = graph.unsupported(failed.iter().filter_map(has_failed).collect())?;
     // Each installed folder, with the position of the place that supplies its files.
     let mut installed: HashMap<&str, usize> = HashMap::new();
     let mut roots = BTreeSet::from([graph::modules("")]);
     let mut bins = BTreeMap::new();
-    let mut scripted = HashSet::new();
+    let (mut present, mut scripted) = (HashSet::new(), HashSet::new());
     // A folder sorts after the one that holds it.
     for (folder, entry) in &lock.packages {
         let Some((holder, alias)) = graph::split(folder) else { continue };
@@ -100,13 +106,17 @@ pub(crate) fn add(
                 builder.plan.links.push(Link { path, target: Target::Project(target) });
                 None
             }
-            Some(place) if lock.is_in_holders_archive(folder, entry) => Some(place),
+            Some(place) if lock.is_in_holders_archive(folder, entry) => {
+                builder.plan.places[place].has_bundle = true;
+                Some(place)
+            }
             _ => {
                 let package = builder.package(package(lock, folder, registries)?);
-                builder.plan.places.push(Place { path, package, bins: Vec::new() });
+                builder.plan.places.push(Place { has_script: entry.has_install_script, ..Place::new(path, package) });
                 Some(builder.plan.places.len() - 1)
             }
         };
+        present.insert(folder.as_str());
         installed.extend(place.map(|place| (folder.as_str(), place)));
         for (command, file) in described.bins(name.as_str()) {
             let target: RelPath = format!("{folder}/{file}").parse().map_err(invalid)?;
@@ -134,6 +144,7 @@ pub(crate) fn add(
         }
     }
     builder.plan.roots.extend(roots.iter().filter_map(|root| root.parse().ok()));
+    builder.plan.inventory = super::hidden::inventory(lock, &present);
     builder.plan.name = builder.plan.name.take().or_else(|| lock.name.clone());
     // A public registry has no packs, and asking would cost every first read a round trip.
     builder.plan.pack_homes.extend(registries.flag.clone().filter(|url| !builder.plan.pack_homes.contains(url)));

@@ -1,15 +1,12 @@
-//! Which packages need a private, writable copy.
+//! Which packages are written to or cannot be fetched again, and so are more than a view of the store.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use super::origin::{Origin, split_spec};
 use super::{Lockfile, Manifest, Scripts, graph};
-use crate::basics::digest::{Blake3, Key};
-use crate::plan::{Place, Plan, RelPath};
-
-/// They write beside themselves when they run, or load what was written there.
-const WRITERS: &[&str] = &["prisma", "@prisma/client", "@prisma/engines", "electron"];
+use crate::basics::digest::Blake3;
+use crate::plan::{Place, Plan};
 
 /// The top-level package that a folder is, or is nested in.
 pub(crate) fn top_of(mut folder: &str) -> &str {
@@ -25,7 +22,6 @@ pub(crate) fn is_named(plan: &Plan, place: &Place, name: &str) -> bool {
         .is_some_and(|(_, alias)| alias == name || plan.package(place.package).name.as_str() == name)
 }
 
-/// What is known before the store is asked.
 #[derive(Default)]
 pub(crate) struct Reasons {
     names: BTreeSet<String>,
@@ -43,13 +39,8 @@ impl Reasons {
         let meta = manifest.0["dependenciesMeta"].as_object().into_iter().flatten();
         let marked = meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| split_spec(spec).0);
         let mut reasons = Self {
-            names: marked.chain(WRITERS.iter().copied()).map(str::to_owned).collect(),
-            folders: scripts
-                .allowed
-                .iter()
-                .map(|scripted| scripted.folder.to_string())
-                .chain(local.map(|(folder, _)| folder.clone()))
-                .collect(),
+            names: marked.map(str::to_owned).collect(),
+            folders: local.map(|(folder, _)| folder.clone()).collect(),
             patches: HashMap::new(),
         };
         for folder in scripts.linked.iter().map(|(folder, _)| folder.as_str()).chain([""]) {
@@ -62,33 +53,24 @@ impl Reasons {
         reasons
     }
 
-    /// The top-level packages to copy, each with a hash of its patches.
-    pub(crate) fn choose(
-        &self,
-        plan: &Plan,
-        by_hand: &[String],
-        preferring: &[Key],
-    ) -> BTreeMap<RelPath, Option<Blake3>> {
-        let preferring: BTreeSet<_> = preferring.iter().collect();
-        let mut chosen = BTreeMap::new();
-        for place in &plan.places {
-            let package = plan.package(place.package);
-            let Some((_, alias)) = graph::split(place.path.as_str()) else { continue };
-            let is_chosen = self.folders.contains(place.path.as_str())
-                || self.patches.contains_key(alias)
-                || self.names.contains(package.name.as_str())
-                || by_hand.iter().any(|name| is_named(plan, place, name))
-                || (!preferring.is_empty() && preferring.contains(&package.digest.key()));
-            if let Some(top) = is_chosen.then(|| top_of(place.path.as_str()).parse().ok()).flatten() {
-                let hash = chosen.entry(top).or_insert(None::<Blake3>);
-                *hash = self
-                    .patches
-                    .get(alias)
-                    .map(|patches| Blake3::of(&[hash.unwrap_or(*patches).0, patches.0].concat()))
-                    .or(*hash);
-            }
-        }
-        chosen
+    /// The places that the project or the user has unplugged, and those of git and local archives.
+    pub(crate) fn unplugged<'a>(&self, plan: &'a Plan, by_hand: &[String]) -> Vec<&'a Place> {
+        let is_chosen = |place: &&Place| {
+            self.folders.contains(place.path.as_str())
+                || self.names.iter().chain(by_hand).any(|name| is_named(plan, place, name))
+        };
+        plan.places.iter().filter(is_chosen).collect()
+    }
+
+    /// A hash of the patches of each place that has any.
+    pub(crate) fn patches(&self, plan: &Plan) -> BTreeMap<String, Blake3> {
+        let hash = |place: &Place| {
+            let path = place.path.as_str();
+            let holders = std::iter::successors(graph::split(path), |(holder, _)| graph::split(holder));
+            // A patch is named after the outermost package, and may be for one nested in that.
+            holders.into_iter().find_map(|(_, alias)| Some((path.to_owned(), *self.patches.get(alias)?)))
+        };
+        plan.places.iter().filter(|_| !self.patches.is_empty()).filter_map(hash).collect()
     }
 }
 

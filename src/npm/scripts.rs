@@ -6,6 +6,7 @@ use super::Lockfile;
 use super::allow::{Identities, Policy, Verdict};
 use super::graph::{self, Graph};
 use super::lockfile::Entry;
+use crate::basics::digest::Blake3;
 use crate::plan::RelPath;
 
 #[derive(Default)]
@@ -21,6 +22,7 @@ pub(crate) struct Scripts {
 pub(crate) struct Scripted {
     pub(crate) folder: RelPath,
     pub(crate) is_optional: bool,
+    pub(crate) attempt: Blake3,
     pub(crate) variables: Vec<(&'static str, String)>,
 }
 
@@ -59,6 +61,11 @@ impl Scripts {
     }
 }
 
+/// Equal while a script that has failed would fail again: for one archive, and one node.
+pub(super) fn attempt(entry: &Entry) -> Blake3 {
+    Blake3::of(format!("{:?}", (&entry.integrity, super::tool::node_identity())).as_bytes())
+}
+
 impl Scripted {
     fn new(folder: RelPath, entry: &Entry) -> Self {
         let flag = |is_set| if is_set { "1".into() } else { String::new() };
@@ -70,7 +77,7 @@ impl Scripted {
             ("npm_package_peer", flag(entry.peer)),
             ("npm_package_dev_optional", flag(entry.dev_optional && !entry.dev && !entry.optional)),
         ];
-        Self { folder, is_optional: entry.optional, variables }
+        Self { folder, is_optional: entry.optional, attempt: attempt(entry), variables }
     }
 }
 

@@ -4,7 +4,7 @@ pub(crate) mod outline;
 pub(crate) mod path;
 pub(crate) mod tree;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::sync::Arc;
 
@@ -28,9 +28,12 @@ pub(crate) struct Plan {
     pub(crate) places: Vec<Place>,
     pub(crate) links: Vec<Link>,
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
-    /// below one appears there; any other appears in `.mochi/deps`. The mount shows them all.
+    /// below one appears there; any other appears in `.mochi/deps`.
     pub(crate) roots: BTreeSet<RelPath>,
-    /// Top-level places that are private copies in the project. The mount links back to them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) inventory: Option<Inventory>,
+    /// What an eager install leaves alone: private copies of top-level places, and what was added
+    /// beside them under a mount.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) unplugged: BTreeSet<RelPath>,
     /// Registries that may hold packs for this project.
@@ -71,6 +74,29 @@ pub(crate) struct Place {
     /// Files of the package that must run: executable, and with no CR after the `#!` line.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) bins: Vec<RelPath>,
+    /// The lock says that its archive brings packages of its own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_bundle: bool,
+    /// The lock says that it has an install script, or something to compile.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_script: bool,
+}
+
+impl Place {
+    pub(crate) fn new(path: RelPath, package: PackageId) -> Self {
+        Self { path, package, bins: Vec::new(), has_bundle: false, has_script: false }
+    }
+}
+
+/// The file in which the project's own package manager lists what is installed. While that tool
+/// trusts it, it opens no package.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Inventory {
+    pub(crate) path: RelPath,
+    pub(crate) text: String,
+    /// The lockfile that it was made from, and a hash of that.
+    pub(crate) lock: RelPath,
+    pub(crate) lock_hash: Blake3,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -86,6 +112,15 @@ pub(crate) enum Target {
     Planned(RelPath),
     /// Source code, relative to the project's root; it may lie outside.
     Project(String),
+}
+
+/// How what is installed at a path differs from the plan.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Change {
+    Added,
+    Missing,
+    Modified,
 }
 
 impl fmt::Display for Package {
@@ -113,6 +148,18 @@ impl Plan {
         path::lineage(path).find(|above| self.roots.contains(*above))
     }
 
+    /// What is at each place below a root, by its path.
+    pub(crate) fn keys(&self) -> BTreeMap<String, Key> {
+        let npm = self.places.iter().filter(|place| self.root_of(place.path.as_str()).is_some());
+        npm.map(|place| (place.path.to_string(), self.package(place.package).digest.key())).collect()
+    }
+
+    /// Whether there is a place or a link at that path.
+    pub(crate) fn has(&self, path: &str) -> bool {
+        self.places.binary_search_by_key(&path, |place| place.path.as_str()).is_ok()
+            || self.links.binary_search_by_key(&path, |link| link.path.as_str()).is_ok()
+    }
+
     /// Where a path of the plan appears, relative to the project's root.
     pub(crate) fn location(&self, path: &str) -> String {
         if self.root_of(path).is_some() { path.to_owned() } else { format!("{}/{path}", ProjectDir::DEPS) }
@@ -136,17 +183,6 @@ impl Plan {
             hasher.update(link.path.as_str().as_bytes()).update(b"\0").update(target.as_bytes()).update(b"\0");
         }
         Blake3::from(&hasher)
-    }
-
-    /// The plan as the mount shows it, with a link back to each unplugged package.
-    pub(crate) fn plugged(&self) -> Self {
-        let is_unplugged = |path: &RelPath| path::lineage(path.as_str()).any(|above| self.unplugged.contains(above));
-        let mut plan = self.clone();
-        plan.places.retain(|place| !is_unplugged(&place.path));
-        plan.links.retain(|link| !is_unplugged(&link.path));
-        let back = |path: &RelPath| Link { path: path.clone(), target: Target::Project(path.to_string()) };
-        plan.links.extend(self.unplugged.iter().map(back));
-        plan
     }
 
     /// The packages that pass, with the dependencies among them and no places.

@@ -1,9 +1,10 @@
-//! A plan's places and links as a tree of names.
+//! A plan's places and links, nested by their paths.
 
 use std::collections::BTreeMap;
 
 use super::path::link_text;
-use super::{Link, Place, Plan, RelPath, Target};
+use super::{Inventory, Package, Place, Plan, RelPath, Target};
+use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 
@@ -13,56 +14,108 @@ pub(crate) struct Outline<'a> {
     pub(crate) children: BTreeMap<&'a str, Outline<'a>>,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(crate) enum Item<'a> {
     #[default]
     Folder,
-    Place(&'a Place),
-    Link(&'a Link),
-}
-
-/// Where a link is to be made, which decides its text.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Site {
-    Mount,
-    Disk,
+    Place(&'a Place, &'a std::sync::Arc<Package>),
+    /// With its text.
+    Link(String),
+    Inventory(&'a Inventory),
 }
 
 impl Plan {
-    /// Fails if two things want one path.
-    pub(crate) fn outline(&self) -> Result<Outline<'_>> {
-        let mut top = Outline::default();
-        let places = self.places.iter().map(|place| (&place.path, Item::Place(place)));
-        let links = self.links.iter().map(|link| (&link.path, Item::Link(link)));
-        for (path, item) in places.chain(links).chain(self.roots.iter().map(|root| (root, Item::Folder))) {
-            let mut node = &mut top;
-            for name in path.components() {
-                if matches!(node.item, Item::Link(_)) {
-                    return Err(clash(path));
-                }
-                node = node.children.entry(name).or_default();
-            }
-            if !matches!(node.item, Item::Folder) || (matches!(item, Item::Link(_)) && !node.children.is_empty()) {
-                return Err(clash(path));
-            }
-            node.item = item;
+    /// What each root holds, by its path from the project's root, and what `.mochi/deps` holds if
+    /// it is needed. Fails if two things want one path.
+    pub(crate) fn outlines(&self) -> Result<BTreeMap<&str, Outline<'_>>> {
+        let mut tops = BTreeMap::from_iter(self.roots.iter().map(|root| (root.as_str(), Outline::default())));
+        if tops.is_empty() {
+            tops.insert(ProjectDir::DEPS, Outline::default());
         }
-        Ok(top)
+        let places = self.places.iter().map(|place| (&place.path, Item::Place(place, self.package(place.package))));
+        let links = self.links.iter().map(|link| {
+            let target = match &link.target {
+                Target::Planned(target) => &self.location(target.as_str()),
+                Target::Project(target) => target,
+            };
+            (&link.path, Item::Link(link_text(&self.location(link.path.as_str()), target)))
+        });
+        let inventory = self.inventory.iter().map(|inventory| (&inventory.path, Item::Inventory(inventory)));
+        for (path, item) in places.chain(links).chain(inventory) {
+            let root = self.root_of(path.as_str());
+            let inside = path.below(root.unwrap_or_default()).unwrap_or_default();
+            let top = tops.entry(root.unwrap_or(ProjectDir::DEPS)).or_default();
+            top.add(inside, item).ok_or_else(|| self.clash(path))?;
+        }
+        Ok(tops)
     }
 
-    pub(crate) fn link_text(&self, link: &Link, site: Site) -> String {
-        let location = |path: &RelPath| match site {
-            Site::Mount => format!("{}/{path}", ProjectDir::DEPS),
-            Site::Disk => self.location(path.as_str()),
-        };
-        match &link.target {
-            Target::Planned(target) => link_text(&location(&link.path), &location(target)),
-            Target::Project(target) => link_text(&location(&link.path), target),
+    /// As `outlines`, for mounting: `.mochi/deps` also has a link to each root.
+    pub(crate) fn mounts(&self) -> Result<BTreeMap<&str, Outline<'_>>> {
+        let mut tops = self.outlines()?;
+        if let Some(deps) = tops.get_mut(ProjectDir::DEPS) {
+            for root in &self.roots {
+                deps.add(root.as_str(), Item::Link(link_to_root(root))).ok_or_else(|| self.clash(root))?;
+            }
         }
+        Ok(tops)
+    }
+
+    fn clash(&self, path: &RelPath) -> Error {
+        Error::other(format!("two dependencies need the path {}", self.location(path.as_str())))
+            .hint("rename the package or workspace folder of that name")
     }
 }
 
-fn clash(path: &RelPath) -> Error {
-    Error::other(format!("two dependencies need the path {}/{path}", ProjectDir::DEPS))
-        .hint("rename the package or workspace folder of that name")
+/// The text of the link at a root's path in `.mochi/deps`, which scripts may have come to use.
+pub(crate) fn link_to_root(root: &RelPath) -> String {
+    link_text(&format!("{}/{root}", ProjectDir::DEPS), root.as_str())
+}
+
+impl<'a> Outline<'a> {
+    pub(crate) const EMPTY: Self = Self { item: Item::Folder, children: BTreeMap::new() };
+
+    fn add(&mut self, path: &'a str, item: Item<'a>) -> Option<()> {
+        let is_leaf = |item: &Item<'_>| matches!(item, Item::Link(_) | Item::Inventory(_));
+        let mut node = self;
+        for name in path.split('/') {
+            if is_leaf(&node.item) || name.is_empty() {
+                return None;
+            }
+            node = node.children.entry(name).or_default();
+        }
+        let is_free = matches!(node.item, Item::Folder) && (node.children.is_empty() || !is_leaf(&item));
+        is_free.then(|| node.item = item)
+    }
+
+    /// Equal for outlines that show the same. Checkouts have these on record, so it must not change.
+    pub(crate) fn signature(&self) -> Blake3 {
+        let mut bytes = Vec::new();
+        match &self.item {
+            Item::Folder | Item::Inventory(_) => {}
+            Item::Link(text) => bytes.extend(text.bytes()),
+            Item::Place(place, package) => {
+                bytes.extend(package.digest.key().0);
+                bytes.extend(place.bins.iter().flat_map(|bin| bin.as_str().bytes().chain([0])));
+            }
+        }
+        for (name, child) in &self.children {
+            bytes.extend(name.bytes().chain([0]).chain(child.signature().0));
+        }
+        Blake3::of(&bytes)
+    }
+
+    /// The places below it that are in no other, each with its outline.
+    pub(crate) fn top_places(&self) -> Vec<(&'a Place, &Self)> {
+        match self.item {
+            Item::Place(place, _) => vec![(place, self)],
+            _ => self.children.values().flat_map(Self::top_places).collect(),
+        }
+    }
+
+    /// Its own place, if it is one, and then all that are nested in it.
+    pub(crate) fn places(&self) -> Vec<&'a Place> {
+        let own = if let Item::Place(place, _) = self.item { Some(place) } else { None };
+        own.into_iter().chain(self.children.values().flat_map(Self::places)).collect()
+    }
 }

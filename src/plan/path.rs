@@ -27,6 +27,10 @@ impl RelPath {
         self.0.split('/')
     }
 
+    pub(crate) fn file_name(&self) -> &str {
+        self.components().next_back().unwrap_or_default()
+    }
+
     /// What follows `folder` in this path: empty if they are equal, `None` if it is elsewhere.
     pub(crate) fn below(&self, folder: &str) -> Option<&str> {
         below(&self.0, folder)

@@ -32,6 +32,10 @@ pub(crate) fn is_unlinked(metadata: &Metadata) -> bool {
     metadata.nlink() == 0
 }
 
+pub(crate) fn has_other_names(metadata: &Metadata) -> bool {
+    metadata.nlink() > 1
+}
+
 pub(super) fn has_mode(metadata: &Metadata, executable: bool) -> bool {
     metadata.mode() & 0o7777 == mode(executable)
 }

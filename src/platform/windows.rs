@@ -29,6 +29,11 @@ pub(super) fn uptime() -> Option<Duration> {
     Some(Duration::from_millis(GetTickCount64()))
 }
 
+/// The standard library does not tell.
+pub(crate) fn has_other_names(_: &Metadata) -> bool {
+    false
+}
+
 pub(super) fn has_mode(_: &Metadata, _: bool) -> bool {
     true
 }

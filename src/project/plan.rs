@@ -56,7 +56,7 @@ pub(crate) fn add(
                     source,
                 });
                 if id.0 == count {
-                    builder.plan.places.push(Place { path: folder.clone(), package: id, bins: Vec::new() });
+                    builder.plan.places.push(Place::new(folder.clone(), id));
                 }
                 ids.insert(position, id);
                 Target::Planned(folder)

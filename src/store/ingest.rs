@@ -9,8 +9,8 @@ use bytesize::ByteSize;
 use super::contents::Spool;
 use super::listing::Listing;
 use super::unpack::unpack;
-use super::{Contents, Record, Rules, Store, UNPLUGGED};
-use crate::basics::digest::{Digest, Hasher, Hashes};
+use super::{Contents, Record, Rules, Store};
+use crate::basics::digest::{Hasher, Hashes};
 use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
@@ -81,21 +81,10 @@ impl Store {
     fn publish(&self, package: &Package, record: Record, spool: Spool) -> Result<Contents> {
         let key = package.digest.key();
         let contents = Contents::new(package, record, self.tree_path(&package.digest), Some(spool));
-        if matches!(package.digest, Digest::Npm(_)) && prefers_unplugged(&contents).is_some() {
-            self.write(&self.root.join(UNPLUGGED).join(key.to_string()), b"")?;
-        }
         self.write(&self.record_path(key), &contents.record.encode(key))?;
         self.make_room(key);
         Ok(contents)
     }
-}
-
-/// No lock has this field, and an install cannot afford to read every manifest for it.
-fn prefers_unplugged(contents: &Contents) -> Option<()> {
-    const FIELD: &str = "preferUnplugged";
-    let bytes = contents.read(contents.listing().find("package.json")?, 0, crate::basics::text::MAX_MANIFEST).ok()?;
-    let source = crate::basics::text::decode(bytes).ok().filter(|source| source.contains(FIELD))?;
-    (serde_json::from_str::<serde_json::Value>(&source).ok()?[FIELD] == true).then_some(())
 }
 
 pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {

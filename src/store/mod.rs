@@ -7,7 +7,6 @@
 //! store/git-v1/<key>/                        trees of git packages
 //! store/records-v1/<key>                     an archive's hashes and listing
 //! store/listings-v1/<blake3>                 pinned listings fetched ahead of their archives
-//! store/unplugged-v1/<key>                   empty; the npm package sets `preferUnplugged`
 //! store/locks/<key>.lock                     held to download or evict, and shared to pin
 //! store/metrics/<key>                        its mtime is the package's last use
 //! store/tmp-v1/<process>/                    unfinished work
@@ -58,7 +57,6 @@ const NPM_TREES: &str = "npm-v1";
 const GIT_TREES: &str = "git-v1";
 const RECORDS: &str = "records-v1";
 const LISTINGS: &str = "listings-v1";
-const UNPLUGGED: &str = "unplugged-v1";
 const LOCKS: &str = "locks";
 const METRICS: &str = "metrics";
 const SCRATCH: &str = "tmp-v1";
@@ -211,11 +209,6 @@ impl Store {
             return Ok(None);
         }
         Ok(Some(bytes))
-    }
-
-    /// The npm packages, of all that have been fetched, that ask for a copy of their own.
-    pub(crate) fn prefer_unplugged(&self) -> Vec<Key> {
-        inventory::keys(&self.root.join(UNPLUGGED)).unwrap_or_default()
     }
 
     pub(crate) fn add_listing(&self, listing: &Listing) -> io::Result<()> {

@@ -106,11 +106,11 @@ fn a_changed_lock_is_applied_while_files_are_open() {
     );
     let mut text = String::new();
     open.read_to_string(&mut text).unwrap();
-    assert_eq!((text.as_str(), project.path("node_modules/gone").is_symlink()), ("old", false));
+    assert_eq!((text.as_str(), project.path("node_modules/gone").exists()), ("old", false));
 }
 
 #[test]
-fn deleting_the_project_downloads_nothing_and_ends_the_daemon() {
+fn deleting_a_mochi_workspace_downloads_nothing_and_ends_the_daemon() {
     needs!("fuse", "git");
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
@@ -119,8 +119,7 @@ fn deleting_the_project_downloads_nothing_and_ends_the_daemon() {
     let first = sandbox.project_of("first", &packages).via(&link);
     first.ok("materialize p0");
     let store = snapshot(first.in_home("store/extracted"));
-    let commit = "git init -q .; git add .; git -c user.name=t -c user.email=t@example.com commit -qm x";
-    for (name, prepare, delete) in [("rm", "true", "rm -rf ../rm"), ("clean", commit, "git clean -xfdq")] {
+    for (name, prepare, delete) in [("rm", "true", "rm -rf ../rm"), ("clean", COMMIT, "git clean -xfdq")] {
         let project = first.checkout(name);
         project.sh(prepare);
         project.ok("install");

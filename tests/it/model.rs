@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::snapshot::{Seen, Snapshot, assert_same, file};
+use crate::support::snapshot::{Seen, Snapshot, assert_same, file, packages};
 use crate::support::*;
 
 const NAMES: [&str; 4] = ["a", "b", "@s/c", "@s/d"];
@@ -75,7 +75,7 @@ fn a_live_mount_and_an_eager_tree_follow_the_model() {
                     "seed {seed}, {mode}: {path}"
                 );
             }
-            assert_same(&snapshot(project.path("node_modules")), &model);
+            assert_same(&packages(project.path("node_modules")), &model);
             project.ok("status --verify");
         }
     }

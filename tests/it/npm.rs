@@ -30,7 +30,7 @@ fn nested_packages_bins_aliases_and_bundles() {
             }),
         );
         project.ok(&format!("install --mode {mode}"));
-        assert_eq!(names(&project, "node_modules"), ".bin @s alias b c");
+        assert_eq!(names(&project, "node_modules"), ".bin .package-lock.json @s alias b c");
         assert_eq!(names(&project, "node_modules/c/node_modules"), ".bin b inner");
         assert_says!(
             project.read("node_modules/@s/a/node_modules/b/index.js") + &project.read("node_modules/b/index.js"),
@@ -40,7 +40,11 @@ fn nested_packages_bins_aliases_and_bundles() {
         assert_says!(project.read("node_modules/alias/index.js"), "b@2.0.0");
         assert_eq!(project.sh("node_modules/.bin/a; node_modules/c/node_modules/.bin/inner").stdout, "ran\ninner\n");
         assert_eq!(project.json("status")["packages"], 4);
-        assert!(project.path("node_modules/b").canonicalize().unwrap().starts_with(&project.root));
+        assert_eq!(project.path("node_modules/b").canonicalize().unwrap(), project.path("node_modules/b"));
+        let places = ["@s/a/node_modules/b", "alias", "c/node_modules/b"];
+        let inodes =
+            places.map(|place| project.path(&format!("node_modules/{place}/index.js")).metadata().unwrap().ino());
+        assert_eq!(std::collections::HashSet::from(inodes).len(), 3);
         project.ok("pkg cache verify");
     }
 }
@@ -106,11 +110,11 @@ fn other_platforms_packages_are_left_out_with_what_only_they_need() {
     );
     for (flags, expected) in [("", "here shared tool"), ("--omit dev", "here shared"), ("--omit optional", "tool")] {
         project.ok(&format!("install --mode eager {flags}"));
-        assert_eq!(names(&project, "node_modules"), expected);
+        assert_eq!(names(&project, "node_modules"), format!(".package-lock.json {expected}"));
     }
     let on_a_build_host = project.clone().with("NODE_ENV", "production").with("NPM_CONFIG_PRODUCTION", false);
     on_a_build_host.with("npm_config_optional", false).ok("install --mode eager");
-    assert_eq!(names(&project, "node_modules"), "tool");
+    assert_eq!(names(&project, "node_modules"), ".package-lock.json tool");
     project.npm_lock(json!({ "node_modules/aix": package("aix@1.0.0", json!({ "cpu": ["mips"] })) }));
     assert_says!(project.fails("install"), "M057_NPM_E003", "mips");
 }
@@ -201,15 +205,16 @@ fn modes_convert_in_place_and_tools_folders_survive() {
     project.depend("p0 = \"1\"");
     project.sh("mkdir -p node_modules/.cache node_modules/stale node_modules/@s/a; touch node_modules/.package-lock.json node_modules/.cache/x");
     assert_says!(project.ok("install").stderr, "Docker", "--mode eager");
-    for (mode, mounts) in [("eager", 0), ("mount", 1), ("eager", 0), ("auto", 1)] {
+    for (mode, mounts) in [("eager", 0), ("mount", 2), ("eager", 0), ("auto", 2)] {
         project.ok(&format!("install --mode {mode}"));
-        assert_eq!((sandbox.mounts().len(), project.path("node_modules/@s/a").is_symlink()), (mounts, mounts == 1));
+        assert_eq!((sandbox.mounts().len(), project.path("node_modules/@s/a").is_symlink()), (mounts, false));
+        assert_eq!(project.dep("node_modules/@s/a/index.js").exists(), mounts > 0);
         assert_says!(
             project.read("node_modules/@s/a/index.js") + &project.read_dep("p0/id.txt"),
             "@s/a@1.0.0",
             "p0@1.0.0"
         );
-        assert_eq!(names(&project, "node_modules"), ".cache @s");
+        assert_eq!(names(&project, "node_modules"), ".cache .package-lock.json @s");
     }
     project.ok("unmount");
     assert_eq!(names(&project, ".mochi/deps"), "");
@@ -228,8 +233,9 @@ fn a_repeated_install_skips_the_lock_only_while_nothing_has_changed() {
     let reads_the_lock = || project.ok("install -v").stderr.contains("planned in");
     assert_eq!([reads_the_lock(), reads_the_lock()], [true, false]);
     let changes = [
-        "ln -sfn elsewhere node_modules/@s/a",
-        "mkdir node_modules/stray",
+        "rm -r node_modules/@s/a; ln -s elsewhere node_modules/@s/a",
+        "mv node_modules/@s node_modules/@t",
+        "echo {} > node_modules/.package-lock.json",
         "echo omit=dev > .npmrc",
         "echo >> package.json",
         "mkdir patches; touch patches/b+1.patch",
@@ -240,7 +246,7 @@ fn a_repeated_install_skips_the_lock_only_while_nothing_has_changed() {
         project.sh(change);
         assert_eq!([reads_the_lock(), reads_the_lock()], [true, false], "{change}");
     }
-    project.sh("mkdir node_modules/.cache");
+    project.sh("mkdir node_modules/.cache node_modules/mine; echo >> node_modules/@s/a/index.js");
     assert!(!reads_the_lock());
     project.npm_lock(a("2.0.0"));
     assert_says!(project.ok("run -- cat node_modules/@s/a/index.js").stdout, "2.0.0");

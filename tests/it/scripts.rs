@@ -17,7 +17,7 @@ fn logs(word: &str) -> String {
 }
 
 #[test]
-fn allowed_scripts_run_once_in_dependency_order_in_private_copies() {
+fn allowed_scripts_run_once_in_dependency_order_and_write_only_here() {
     for mode in modes() {
         let sandbox = Sandbox::new();
         let builds = |name| json!({ "preinstall": logs(name), "postinstall": "echo built >> index.js" });
@@ -43,7 +43,7 @@ fn allowed_scripts_run_once_in_dependency_order_in_private_copies() {
         );
         assert_eq!(project.read("log"), "z\na\npreinstall\nprepare\n");
         assert_says!(project.sh("cat \"$(realpath node_modules/user)/../z/index.js\"").stdout, "built");
-        assert_eq!(project.json("status --verify")["unplugged"], json!(["node_modules/a", "node_modules/z"]));
+        assert_eq!(project.json("status --verify")["edited"], json!([]));
 
         project.sh("rm log; $MOCHI run -- true; $MOCHI install; $MOCHI pkg cache verify");
         assert_eq!(project.read("log"), "preinstall\nprepare\n");
@@ -125,7 +125,7 @@ fn an_edit_to_an_unplugged_package_survives_or_is_set_aside() {
         assert_says!(project.read("node_modules/.mochi-edited/@s+a-1/cli.js"), "new");
         project.sh("rm -r node_modules/@s; $MOCHI install; test ! -L node_modules/@s/a");
         assert!(!project.ok("unplug --undo inner").stderr.contains("warning"));
-        assert_eq!(project.path("node_modules/@s/a").is_symlink(), mode == "mount");
+        assert_eq!(project.json("status")["unplugged"], json!([]));
         project.sh("$MOCHI unplug @s/a; touch node_modules/@s/a/mine");
         assert_says!(project.ok("clean").stderr, "@s+a-2");
         assert_eq!(project.sh("ls -A node_modules").stdout, ".mochi-edited\n");
@@ -155,28 +155,44 @@ fn no_script_or_other_installer_costs_an_edit() {
 }
 
 #[test]
-fn patches_known_writers_and_a_packages_own_wish_unplug_it() {
+fn a_patch_gets_a_fresh_package_and_reaches_no_other_project() {
     for mode in modes() {
         let sandbox = Sandbox::new();
-        let plain = |id| sandbox.npm_package(id, &[], json!({}));
+        let apply = "cd node_modules/@s/patched; cat $INIT_CWD/patches/* | tee $(cat $INIT_CWD/patches/*) >> index.js";
         let packages = json!({
-            "": { "scripts": { "postinstall": "cat patches/* > node_modules/@s/patched/$(cat patches/*)" } },
-            "node_modules/@s/patched": plain("@s/patched@1.0.0"),
-            "node_modules/prisma": plain("prisma@1.0.0"),
-            "node_modules/plain": plain("plain@1.0.0"),
-            "node_modules/wish": sandbox.npm_package("wish@1.0.0", &[("package.json", r#"{"preferUnplugged":true}"#)], json!({})),
+            "": { "scripts": { "postinstall": apply } },
+            "node_modules/@s/patched": sandbox.npm_package("@s/patched@1.0.0", &[], json!({})),
+            "node_modules/writer": scripted(&sandbox, "writer@1.0.0", json!({ "install": "false" }), json!({})),
         });
         let project = sandbox.npm_project("app", packages).with("MOCHI_MODE", mode);
         project.write("patches/@s+patched+1.0.0.patch", "first");
-        project.ok("install");
-        if mode == "mount" {
-            project.sh("cat node_modules/wish/index.js; $MOCHI install");
-        }
-        let expected = json!(["node_modules/@s/patched", "node_modules/prisma", "node_modules/wish"]);
-        assert_eq!(project.json("status")["unplugged"], expected);
+        project.sh("$MOCHI install; echo generated >> node_modules/writer/index.js");
         project.write("patches/@s+patched+1.0.0.patch", "second");
         assert!(!project.ok("install").stderr.contains("warning"));
         assert_eq!(project.sh("ls node_modules/@s/patched | xargs").stdout, "index.js package.json second\n");
+        assert_eq!(project.json("status")["edited"], json!(["node_modules/writer"]));
+        assert_eq!(project.json("pkg cache verify")["damaged"], json!([]));
+    }
+}
+
+#[test]
+fn a_failed_optional_package_takes_what_only_it_needs_with_it() {
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        let needy = json!({ "optional": true, "dependencies": { "helper": "1" } });
+        let packages = json!({
+            "": { "optionalDependencies": { "extra": "1" }, "allowScripts": { "extra": true } },
+            "node_modules/extra": scripted(&sandbox, "extra@1.0.0", json!({ "install": "touch half; test -f $INIT_CWD/ready" }), needy),
+            "node_modules/helper": sandbox.npm_package("helper@1.0.0", &[], json!({ "optional": true })),
+        });
+        let project = sandbox.npm_project("app", packages).with("MOCHI_MODE", mode);
+        let listed =
+            project.sh("$MOCHI install; ls -A node_modules; grep -c helper node_modules/.package-lock.json || true");
+        assert_eq!(listed.stdout, ".package-lock.json\n0\n");
+        assert_eq!(
+            project.sh("touch ready; rm -r node_modules; $MOCHI install; ls node_modules").stdout,
+            "extra\nhelper\n"
+        );
     }
 }
 

@@ -2,32 +2,9 @@
 
 use serde_json::json;
 
-use crate::support::snapshot::assert_same;
+use crate::support::npm::{offer, with_npm};
+use crate::support::snapshot::{assert_same, packages};
 use crate::support::*;
-
-/// Has the registry describe a package, so that npm can lock it.
-fn offer(sandbox: &Sandbox, link: &Link, id: &str, files: &[(&str, &str)], mut manifest: serde_json::Value) {
-    let (name, version) = id.rsplit_once('@').unwrap();
-    (manifest["name"], manifest["version"]) = (name.into(), version.into());
-    let text = manifest.to_string();
-    let entry = sandbox.npm_package(id, &[files, &[("package.json", &text)]].concat(), json!({}));
-    let tarball = format!("{}{name}/-/{name}-{version}.tgz", link.url);
-    manifest["dist"] = json!({ "tarball": tarball, "integrity": entry["integrity"] });
-    let path = sandbox.registry().join(name).join("index.json");
-    let mut all = std::fs::read(&path).map_or(json!({ "name": name }), |bytes| serde_json::from_slice(&bytes).unwrap());
-    (all["versions"][version], all["dist-tags"]["latest"]) = (manifest, version.into());
-    write(path, all.to_string());
-}
-
-fn with_npm<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str) -> Project<'a> {
-    let project = sandbox.folder(folder).with("MOCHI_REGISTRY", "").with("npm_config_registry", &link.url);
-    project
-        .with("npm_config_audit", false)
-        .with("npm_config_update_notifier", false)
-        .with("npm_config_allow_git", "all")
-}
-
-const COMMIT: &str = "git init -q; git add .; git -c user.name=test -c user.email=test@example.com commit -qm first";
 
 #[test]
 fn every_kind_of_dependency_matches_npm_ci_in_every_lock_version() {
@@ -77,17 +54,16 @@ fn every_kind_of_dependency_matches_npm_ci_in_every_lock_version() {
         // npm refuses the version 1 lock that it writes for these, so that is held to version 2's tree.
         if version > 1 {
             theirs.sh(&format!("test {version} = 3 || npm shrinkwrap; npm ci --ignore-scripts --omit dev"));
-            expected = snapshot(theirs.path("node_modules"));
-            expected.remove(".package-lock.json");
+            expected = packages(theirs.path("node_modules"));
         }
         assert!(expected.contains_key("from-git/lib/a.js") && expected.contains_key("bundler/node_modules/.bin/inner"));
         for mode in modes() {
             let ours = theirs.checkout(&format!("{mode}{version}")).home(&format!("home-{mode}{version}"));
             ours.clone().with("NODE_ENV", "production").ok(&format!("install --mode {mode}"));
-            assert_same(&snapshot(ours.path("node_modules")), &expected);
+            assert_same(&packages(ours.path("node_modules")), &expected);
             assert_eq!(ours.json("status")["up_to_date"], true);
-            // npm will not take a link for a package that was asked for by URL.
-            let listed = ours.sh("$MOCHI materialize; npm ls --omit dev 2>/dev/null | grep -v ' url@'").stdout;
+            let listed = ours.sh("npm ls --omit dev --loglevel verbose 2>&1 || true").stdout;
+            assert!(!listed.contains("failed to load node_modules/.package-lock.json"), "{listed}");
             assert!(
                 version == 1 || !["invalid", "UNMET", "extraneous"].iter().any(|word| listed.contains(word)),
                 "{listed}"
@@ -114,7 +90,9 @@ fn a_git_package_is_prepared_only_when_allowed_and_outlives_the_store() {
         assert_says!(project.ok("install").stderr, "skipped the install scripts of git+file://");
         assert!(!project.path("node_modules/g/built").exists());
         project.ok(&format!("install --allow-scripts {spec}#{}", &commit[..8]));
-        project.sh("$MOCHI pkg cache clean; cat node_modules/g/built");
+        project.sh("$MOCHI unmount; $MOCHI pkg cache clean; test $MOCHI_MODE = eager || $MOCHI mount");
+        assert_says!(project.sh("cat node_modules/g/built node_modules/g/package.json").stdout, "touch built");
+        assert_eq!(project.json("status")["edited"], json!([]));
         project.npm_lock(json!({ "node_modules/g": { "version": "1.0.0", "resolved": format!("{spec}#main") } }));
         assert_says!(project.fails("install"), "M057_NPM_E002", "names no commit");
     }

@@ -1,11 +1,17 @@
 //! As an ordinary user, in a private mount namespace with a `/dev/fuse` of its own.
 
+use serde_json::json;
+
 use crate::support::*;
 
 /// Runs `script` as `nobody`. A PID namespace takes the daemon with it, whatever happens.
 fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
     let sandbox = Sandbox::new();
     let project = sandbox.project_of("app", &Package::many(2, 10)).with("SCRIPT", script);
+    let package = |id| sandbox.npm_package(id, &[("a/b/c/d/e/f", "deep")], json!({}));
+    let member = json!({ "link": true, "resolved": "m" });
+    let packages = json!({ "node_modules/a": package("a@1.0.0"), "node_modules/m": member, "m": {}, "m/node_modules/b": package("b@1.0.0") });
+    sandbox.npm_project("web", packages);
     let hide_helper = if path_has_helper { "" } else { "mount --bind ../dev/helper $(command -v fusermount3)" };
     project.write(
         "../enter.sh",
@@ -13,7 +19,7 @@ fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
             "mkdir ../dev; mount -t tmpfs tmpfs ../dev; mknod -m {device_mode} ../dev/fuse c 10 229; mount --bind ../dev/fuse /dev/fuse
              cp $(command -v fusermount3) ../dev/helper; chmod 755 ../dev/helper; {hide_helper}
              cp $MOCHI ../mochi; export MOCHI=$PWD/../mochi
-             chown nobody: .. . ../run; chmod 755 ..
+             chown -R nobody: . ../web ../run; chown nobody: ..; chmod 755 ..
              setpriv --reuid nobody --regid $(id -g nobody) --clear-groups sh -ec \"$SCRIPT\" 2>&1"
         ),
     );
@@ -38,6 +44,27 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         "mounts: 0"
     );
     assert!(!output.contains("allow_other"));
+}
+
+#[test]
+fn an_ordinary_user_edits_converts_and_deletes_a_node_project() {
+    needs!("root", "unshare", "setpriv");
+    let script = "cd ../web; $MOCHI install; echo mounts: $(grep -c $PWD /proc/mounts)
+        cd node_modules/a; echo edit >> index.js; (umask 777; exec 3> locked; echo secret >&3); chmod 555 . a; cd ../..
+        for mode in eager mount; do $MOCHI install --mode $mode; stat -c %a node_modules/a node_modules/a/locked | xargs; done
+        chmod 400 node_modules/a/locked; cat node_modules/a/locked node_modules/a/index.js
+        chmod -R u+w node_modules/a; cd ..; rm -rf web; echo left: $(grep -c $PWD/web /proc/mounts)";
+    let output = as_nobody("666", true, script);
+    assert_says!(output, "mounts: 2", "secret\nmodule.exports = 'a@1.0.0'edit", "left: 0");
+    assert_eq!(output.matches("555 0\n").count(), 2, "{output}");
+}
+
+#[test]
+fn a_refused_mount_leaves_node_modules_as_it_was() {
+    needs!("root", "unshare", "setpriv");
+    let script = "cd ../web; $MOCHI install --mode eager; mkdir node_modules/.cache; find node_modules > ../before
+        $MOCHI install --mode mount || echo exit $?; $MOCHI install; find node_modules | diff - ../before && echo same";
+    assert_says!(as_nobody("666", false, script), "M057_MOUNT_E001", "exit 1", "up to date", "same");
 }
 
 #[test]

@@ -5,10 +5,10 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::time::SystemTime;
 
-use super::Folder;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fs::control::LOG;
+use crate::fs::folder::Folder;
 
 const MAX_SIZE: u64 = 512 << 10;
 

@@ -1,62 +1,62 @@
-//! The daemon: mounts a project's plan, and serves it until it is unmounted, told to stop, or its
-//! project is deleted.
+//! The daemon: mounts a project's plan, and serves it until nothing is mounted or it is told to stop.
 
 mod log;
+mod sites;
 mod watch;
 
-use std::os::fd::AsRawFd;
+use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use fuser::{INodeNo, MountOption, Notifier, SessionACL};
 use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::control::{self, Hello, Orders, Report, Request};
-use super::fuse::Adapter;
-use super::mounts;
-use super::push::Pusher;
+use super::control::{self, Hello, Report, Request};
+use super::folder::Folder;
+use super::site::Site;
+use super::site::inventory::Inventory;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
-use crate::plan::outline::Site;
-use crate::plan::tree::Tree;
 pub(crate) use log::Log;
+use sites::refused;
+pub(crate) use sites::try_mounting;
 
 /// How long unwritten trees may delay a stop.
 const GRACE: Duration = Duration::from_secs(1);
 
-pub(crate) struct Daemon {
-    tree: Arc<Tree>,
-    kernel: Notifier,
+struct Daemon {
+    fetcher: Arc<Fetcher>,
     /// `.mochi`, by descriptor, so that the project can be moved.
     folder: Folder,
+    inventory: Arc<Inventory>,
+    sites: Mutex<Vec<Arc<Site>>>,
+    /// Held while the mounts are being changed.
+    turn: Mutex<()>,
     socket: PathBuf,
     identity: Blake3,
-    orders: Mutex<Blake3>,
+    allow_other: bool,
+    orders: Mutex<Option<Blake3>>,
+    alive: Weak<Alive>,
     stop: Sender<Option<UnixStream>>,
+}
+
+/// Each mount holds it for as long as anything is open there. The daemon stops with the last.
+struct Alive(Sender<Option<UnixStream>>);
+
+impl Drop for Alive {
+    fn drop(&mut self) {
+        let _ = self.0.send(None);
+    }
 }
 
 /// A thread's work. The daemon stops when any of them ends.
 type Duty = Box<dyn FnOnce(&Arc<Daemon>) + Send>;
-
-pub(crate) struct Folder(std::fs::File);
-
-impl Folder {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        Ok(Self(fs_err::File::open(path)?.into()))
-    }
-
-    /// Reaches the folder that was opened, wherever it is now and whatever is mounted over it.
-    pub(crate) fn path(&self) -> PathBuf {
-        format!("/proc/self/fd/{}", self.0.as_raw_fd()).into()
-    }
-}
 
 /// Leaves the terminal, the working folder and every inherited descriptor behind, so that whoever
 /// waits for the starting command's pipes does not wait for us. Call it before opening anything.
@@ -94,25 +94,25 @@ pub(crate) fn serve(
     allow_other: bool,
     ready: impl FnOnce(),
 ) -> Result<()> {
-    let folder = Folder::open(&project.dot_mochi())?;
-    let tree = Arc::new(Tree::new(fetcher.clone(), Site::Mount));
-    let (orders, _) = load(&tree, &folder)?;
     let (private, socket, listener) = listen()?;
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let (pusher, errands) = Pusher::new(tree.clone());
-    let session =
-        fuser::Session::new(Adapter::new(tree.clone(), pusher.clone()), project.deps(), &config(&socket, allow_other))
-            .map_err(refused)?;
     let (stop, stopped) = channel();
+    let alive = Arc::new(Alive(stop.clone()));
     let daemon = Arc::new(Daemon {
-        tree,
-        kernel: session.notifier(),
-        folder,
+        fetcher: fetcher.clone(),
+        folder: Folder::open(&project.dot_mochi())?,
+        inventory: Arc::new(Inventory::new(Folder::open(project.root())?)),
+        sites: Mutex::default(),
+        turn: Mutex::default(),
         socket,
         identity,
-        orders: Mutex::new(orders),
+        allow_other,
+        orders: Mutex::default(),
+        alive: Arc::downgrade(&alive),
         stop,
     });
+    daemon.sync(None, &alive).inspect_err(|_| drop(daemon.detach()))?;
+    drop(alive);
 
     let spawn = |name: &str, work: Duty| {
         let daemon = daemon.clone();
@@ -121,17 +121,9 @@ pub(crate) fn serve(
             let _ = daemon.stop.send(None);
         })
     };
-    spawn(
-        "session",
-        Box::new(|_| session.run().unwrap_or_else(|error| tracing::error!("the FUSE session failed: {error}"))),
-    )?;
-    ready();
-    spawn("push", Box::new(move |daemon| pusher.run(errands, &daemon.kernel)))?;
     spawn("control", Box::new(move |daemon| daemon.accept(&listener)))?;
+    ready();
     spawn("signals", Box::new(move |_| _ = signals.forever().next()))?;
-    spawn("watch", Box::new(|daemon| watch::until_deleted(&daemon.folder.path(), control::ORDERS)))?;
-    tracing::info!("mounted {}", project.deps().display());
-    fetcher.start_prefetching();
 
     let requester = stopped.recv().ok().flatten();
     let detached = daemon.detach();
@@ -144,26 +136,6 @@ pub(crate) fn serve(
         std::mem::forget(stream);
     }
     detached
-}
-
-fn config(socket: &Path, allow_other: bool) -> fuser::Config {
-    let mut config = fuser::Config::default();
-    // Read-only matters for speed too: on a writable mount each read spoils the cached attributes.
-    config.mount_options = vec![
-        MountOption::RO,
-        MountOption::NoSuid,
-        MountOption::NoDev,
-        MountOption::DefaultPermissions,
-        MountOption::Subtype("mochi".into()),
-        MountOption::FSName(format!("{}{}", mounts::SOURCE_PREFIX, socket.display())),
-    ];
-    config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
-    config.n_threads = Some(crate::basics::parallel::cores().clamp(2, 4));
-    config
-}
-
-fn refused(error: std::io::Error) -> Error {
-    Error::new(Code::MountRefused, error.to_string().trim().replace('\n', "; "))
 }
 
 /// The socket is in a fresh folder that only we can enter, whose path is short whatever the
@@ -184,14 +156,6 @@ fn listen() -> Result<(tempfile::TempDir, PathBuf, UnixListener)> {
     Ok((private, socket, listener))
 }
 
-fn load(tree: &Tree, folder: &Folder) -> Result<(Blake3, Vec<crate::plan::tree::Change>)> {
-    let bytes = fs_err::read(folder.path().join(control::ORDERS))?;
-    let orders = Orders::parse(&bytes)
-        .ok_or_else(|| Error::other("the saved plan cannot be read").hint("run `mochi install`"))?;
-    let changes = tree.show(&tree.fetcher.adopt(orders.plan, orders.settings))?;
-    Ok((Blake3::of(&bytes), changes))
-}
-
 impl Daemon {
     fn accept(self: &Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {
@@ -210,14 +174,32 @@ impl Daemon {
             control::send(stream, &Result::Ok(value) as &Result<_>)
         }
         stream.set_read_timeout(Some(control::PROMPTLY))?;
-        let fetcher = &self.tree.fetcher;
+        let fetcher = &self.fetcher;
         match control::receive(&stream)? {
-            Request::Hello => {
-                answer(&stream, Hello { pid: std::process::id(), identity: self.identity, orders: *self.orders.lock() })
-            }
+            Request::Hello => answer(
+                &stream,
+                Hello {
+                    pid: std::process::id(),
+                    identity: self.identity,
+                    orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
+                    has_layers: true,
+                },
+            ),
             Request::Stop { linger: true } => control::send(&stream, &self.detach()),
             Request::Stop { linger: false } => self.stop.send(Some(stream)).map_err(std::io::Error::other),
-            Request::Reload => control::send(&stream, &self.reload()),
+            Request::Sync { wishes } => {
+                let alive =
+                    self.alive.upgrade().ok_or_else(|| Error::new(Code::DaemonUnreachable, "the daemon is leaving"));
+                control::send(&stream, &alive.and_then(|alive| self.sync(wishes.as_ref(), &alive)))
+            }
+            Request::Survey { wishes } => control::send(&stream, &self.survey(&wishes)),
+            Request::Written => {
+                answer(&stream, BTreeMap::from_iter(self.layers().iter().flat_map(|layer| layer.written())))
+            }
+            Request::Note { notes } => {
+                let noted = self.layers().iter().try_for_each(|layer| layer.note(&notes));
+                control::send(&stream, &noted.map_err(Error::from))
+            }
             Request::Used => answer(&stream, fetcher.used()),
             Request::Packs => answer(&stream, fetcher.runtime.block_on(fetcher.pack_status())),
             Request::Report => {
@@ -231,30 +213,5 @@ impl Daemon {
                 answer(&stream, report)
             }
         }
-    }
-
-    /// Runs on a control thread: invalidation waits for the folder's requests to be answered.
-    fn reload(&self) -> Result<()> {
-        let (orders, changes) = load(&self.tree, &self.folder)?;
-        let mut folders = std::collections::HashSet::new();
-        // These fail for what the kernel does not have, which is as good.
-        for change in &changes {
-            let _ = self.kernel.inval_entry(INodeNo(change.folder().0), (*change.name).as_ref());
-            folders.extend(std::iter::successors(Some(change.folder()), |&ino| {
-                self.tree.parent(ino).ok().filter(|&above| above != ino)
-            }));
-        }
-        for folder in folders {
-            let _ = self.kernel.inval_inode(INodeNo(folder.0), 0, 0);
-        }
-        *self.orders.lock() = orders;
-        tracing::info!("applied a new plan, with {}", crate::basics::text::count(changes.len(), "changed name"));
-        self.tree.fetcher.start_prefetching();
-        Ok(())
-    }
-
-    /// Goes by the socket, since the project may have moved and another daemon taken its path.
-    fn detach(&self) -> Result<()> {
-        mounts::all().iter().filter(|mount| mount.socket == self.socket).take(1).try_for_each(mounts::Mount::detach)
     }
 }

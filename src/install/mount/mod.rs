@@ -1,15 +1,22 @@
 //! A command's side of the daemon: finding it, starting it, replacing it and stopping it.
 
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
+mod release;
+mod takeover;
 
-use super::Context;
+use std::collections::BTreeSet;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use super::{Context, State, state};
 use crate::basics::digest::Blake3;
-use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
+use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
 use crate::fs::mounts::{self, Mount};
+use crate::plan::Plan;
+pub(super) use release::release;
+use takeover::Takeover;
 
 pub(crate) struct Live {
     mount: Mount,
@@ -20,7 +27,16 @@ pub(super) enum Found {
     Nothing,
     Live(Live),
     /// Its daemon is dead, or does not answer.
-    Stale(Mount),
+    Stale,
+}
+
+pub(super) struct Mounted {
+    pub(super) live: Live,
+    pub(super) orders: Blake3,
+    /// Something was not mounted before.
+    pub(super) is_new: bool,
+    /// Nothing is there but what the plan has.
+    pub(super) is_blank: bool,
 }
 
 impl Live {
@@ -37,8 +53,38 @@ impl Live {
     }
 }
 
+/// The mounts at the project's usual places, at those of its last install and at `more`.
+fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) -> Vec<Mount> {
+    let mut table = mounts::all();
+    if !table.is_empty() {
+        let last = State::load(project).map(|state| state.roots).unwrap_or_default();
+        let point = |path: &str| mounts::point(project.root(), path);
+        let mut points: BTreeSet<_> = more.into_iter().chain([ProjectDir::DEPS, "node_modules"]).map(point).collect();
+        points.extend(last.iter().map(|root| point(root.as_str())));
+        table.retain(|mount| points.contains(&mount.point));
+    }
+    table
+}
+
+/// Whether a folder has a mount of ours in it, which may be all that is left of a project.
+pub(super) fn is_mounted(project: &ProjectDir) -> bool {
+    !mounts_of(project, []).is_empty()
+}
+
+pub(super) fn is_mounted_at(folder: &std::path::Path) -> bool {
+    mounts::at(folder).is_some()
+}
+
+/// Each `node_modules` that the project's daemons serve, whatever its state says.
+pub(super) fn roots(project: &ProjectDir) -> Vec<crate::plan::RelPath> {
+    let own = mounts_of(project, []);
+    let served = mounts::all().into_iter().filter(|mount| own.iter().any(|other| other.socket == mount.socket));
+    let served = served.filter(|mount| mount.point.ends_with("node_modules"));
+    served.filter_map(|mount| mount.point.strip_prefix(project.root()).ok()?.to_str()?.parse().ok()).collect()
+}
+
 pub(super) fn find(project: &ProjectDir) -> Result<Found> {
-    let Some(mount) = mounts::at(&project.deps()) else { return Ok(Found::Nothing) };
+    let Some(mount) = mounts_of(project, []).pop() else { return Ok(Found::Nothing) };
     if !mount.is_ours() {
         return Err(Error::new(
             Code::DaemonUnreachable,
@@ -48,68 +94,89 @@ pub(super) fn find(project: &ProjectDir) -> Result<Found> {
     }
     Ok(match control::call(&mount.socket, &Request::Hello, PROMPTLY / 2) {
         Ok(hello) => Found::Live(Live { mount, hello }),
-        Err(_) => Found::Stale(mount),
+        Err(_) => Found::Stale,
     })
 }
 
 /// Returns whether anything was mounted. With `linger`, open files stay readable until closed.
 pub(super) fn stop(project: &ProjectDir, linger: bool) -> Result<bool> {
     let mut was_mounted = false;
-    while let Some(mount) = mounts::at(&project.deps()) {
-        let is_asked =
-            mount.is_ours() && control::call::<()>(&mount.socket, &Request::Stop { linger }, PROMPTLY / 2).is_ok();
-        if mounts::at(&project.deps()).as_ref() == Some(&mount) {
-            if is_asked { mount.detach() } else { mount.abort() }?;
-        }
+    while let Some(mount) = mounts_of(project, []).pop() {
+        stop_daemon(&mount, linger)?;
         was_mounted = true;
     }
     Ok(was_mounted)
 }
 
-/// Has a daemon serve the saved orders, whose hash is `orders`. Returns whether it is a new one.
-pub(super) fn ensure(context: &Context, project: &ProjectDir, orders: Blake3, allow_other: bool) -> Result<bool> {
-    match find(project)? {
-        Found::Live(live) if live.suits(context, project, allow_other) => {
-            // Invalidation can wait on a lookup, and that on the network.
-            if live.hello.orders == orders
-                || live.ask::<()>(&Request::Reload, PROMPTLY + context.settings.timeout).is_ok()
-            {
-                return Ok(false);
-            }
-            stop(project, true)?;
-        }
-        Found::Live(_) => drop(stop(project, true)?),
-        Found::Stale(mount) => {
-            tracing::info!("the daemon had stopped; mounting again");
-            mount.abort()?;
-            stop(project, false)?;
-        }
-        Found::Nothing => {}
-    }
-    start(context, project, allow_other).map(|()| true)
+fn stop_daemon(mount: &Mount, linger: bool) -> Result<()> {
+    let is_asked =
+        mount.is_ours() && control::call::<()>(&mount.socket, &Request::Stop { linger }, PROMPTLY / 2).is_ok();
+    let left = mounts::all().into_iter().rev().filter(|other| other.socket == mount.socket);
+    left.into_iter().try_for_each(|mount| if is_asked { mount.detach() } else { mount.abort() })
 }
 
-fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<()> {
+/// Has a daemon mount all of the plan. What real folders held there is taken over; a layer that is
+/// there already is not brought to the plan.
+pub(super) fn ensure(
+    context: &Context,
+    project: &ProjectDir,
+    (plan, settings): (&Arc<Plan>, &Settings),
+    allow_other: bool,
+) -> Result<Mounted> {
+    let live = match find(project)? {
+        Found::Live(live) => Some(live).filter(|live| live.suits(context, project, allow_other)),
+        Found::Stale => {
+            tracing::info!("the daemon had stopped; mounting again");
+            None
+        }
+        Found::Nothing => None,
+    };
+    let outlines = plan.mounts()?;
+    let is_another = |mount: &Mount| live.as_ref().is_none_or(|live| live.mount.socket != mount.socket);
+    let mounted = loop {
+        let mounted = mounts_of(project, outlines.keys().copied());
+        match mounted.iter().rfind(|mount| is_another(mount)) {
+            Some(mount) => stop_daemon(mount, true)?,
+            None => break mounted,
+        }
+    };
+    let is_absent = |point: &&str| mounted.iter().all(|mount| mount.point != mounts::point(project.root(), point));
+    let absent: Vec<_> = outlines.keys().copied().filter(is_absent).collect();
+    let takeover = Takeover::begin(context, project, (plan, settings), &absent, allow_other)?;
+    let orders = state::save_orders(project, plan, settings)?;
+    let is_blank = live.is_none() && takeover.is_blank;
+    let served = match live {
+        // Invalidation can wait on a lookup, and that on the network.
+        Some(live) if absent.is_empty() && live.hello.orders == orders => Ok(live),
+        Some(live) => live
+            .ask::<crate::fs::terms::Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout)
+            .map(|_| live),
+        None => start(context, project, allow_other),
+    };
+    let live = served.inspect_err(|_| takeover.abandon())?;
+    takeover.finish()?;
+    if !outlines.contains_key(ProjectDir::DEPS) {
+        takeover::link_to_roots(project, plan)?;
+    }
+    Ok(Mounted { live, orders, is_new: !absent.is_empty(), is_blank })
+}
+
+fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Live> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
-    // `fusermount3` opens the device as the user too, so nothing can succeed without this.
-    let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
-    device.map_err(|error| refused(format!("/dev/fuse cannot be opened: {error}")))?;
-    fs_err::create_dir_all(project.deps())?;
-    let beneath = crate::fs::daemon::Folder::open(&project.deps())?;
     let mut command = Command::new(
         std::env::current_exe().map_err(|error| refused(format!("the daemon's program cannot be found: {error}")))?,
     );
     command.arg("daemon").arg(project.root()).args(allow_other.then_some("--allow-other")).args(&context.daemon_flags);
     command.env("MOCHI_HOME", &context.home.0).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut daemon = command.spawn().map_err(|error| refused(format!("the daemon could not be started: {error}")))?;
+    let exited = || refused(format!("the daemon exited; see {}", project.private(control::LOG).display()));
     let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<()>>(pipe).ok());
-    if let Err(error) = said
-        .unwrap_or_else(|| Err(refused(format!("the daemon exited; see {}", project.private(control::LOG).display()))))
-    {
+    if let Err(error) = said.unwrap_or_else(|| Err(exited())) {
         let _ = daemon.wait();
         return Err(error);
     }
-    // An eager install's files lie hidden under the mount now. Until it stood, they had to stay.
-    let hidden: Vec<PathBuf> = fs_err::read_dir(beneath.path())?.flatten().map(|entry| entry.path()).collect();
-    Ok(hidden.iter().try_for_each(|path| disk::remove(path))?)
+    match find(project)? {
+        Found::Live(live) => Ok(live),
+        Found::Nothing | Found::Stale => Err(exited()),
+    }
 }

@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::{Ino, Tree, Type};
+use super::{Tree, Type};
 use crate::basics::digest::{Algorithm, Digest, Integrity, Sha256};
 use crate::basics::home::Home;
 use crate::fetch::{Fetcher, Settings};
-use crate::plan::outline::Site;
 use crate::plan::{Package, Place, PlanBuilder, Source};
 use crate::store::Store;
 
@@ -54,7 +53,7 @@ async fn the_tree_answers_as_the_model_does() {
     let store = Arc::new(Store::new(&Home(home.path().into())));
     let packages: Vec<_> = (0..6).map(|_| random_package(&mut random, &store)).collect();
     let fetcher = Fetcher::new(store, Arc::new(|| Ok(Default::default())), tokio::runtime::Handle::current());
-    let tree = Tree::new(fetcher.clone(), Site::Mount);
+    let mut tree = Tree::new(fetcher.clone());
     let mut by_inode = HashMap::new();
     for _ in 0..100 {
         let (mut builder, mut model) = (PlanBuilder::default(), Model::new());
@@ -72,9 +71,10 @@ async fn the_tree_answers_as_the_model_does() {
             }
             let (package, bins) =
                 (builder.package(package.clone()), has_bin.then(|| "x".parse().unwrap()).into_iter().collect());
-            builder.plan.places.push(Place { path: path.parse().unwrap(), package, bins });
+            builder.plan.places.push(Place { bins, ..Place::new(path.parse().unwrap(), package) });
         }
-        tree.show(&fetcher.adopt(Arc::new(builder.finish()), Settings::default())).unwrap();
+        let job = fetcher.adopt(Arc::new(builder.finish()), Settings::default());
+        let top = tree.plant(&job.plan.outlines().unwrap()[".mochi/deps"]).unwrap();
 
         for _ in 0..60 {
             let depth = random.usize(..5);
@@ -86,13 +86,13 @@ async fn the_tree_answers_as_the_model_does() {
             let (path, prefix) = (names.join("/"), names.iter().map(|name| format!("{name}/")).collect::<String>());
             let found = names
                 .iter()
-                .try_fold(tree.attr(Ino(1)).ok().unwrap(), |attr, name| tree.lookup(attr.ino, name).ok().unwrap());
+                .try_fold(tree.attr(top).ok().unwrap(), |attr, name| tree.lookup(attr.ino, name).ok().unwrap());
             let children: BTreeSet<_> =
                 model.keys().filter_map(|other| other.strip_prefix(&prefix)?.split('/').next()).collect();
             assert_eq!(found.is_some(), model.contains_key(&path) || !children.is_empty(), "{path}");
             let Some(attr) = found else { continue };
             if let Some((bytes, executable)) = model.get(&path) {
-                assert_eq!((attr.kind, attr.size), (Type::File { executable: *executable }, bytes.len() as u64));
+                assert_eq!((attr.kind, attr.is_executable(), attr.size), (Type::File, *executable, bytes.len() as u64));
                 assert_eq!(*by_inode.entry(attr.ino).or_insert(bytes.clone()), *bytes, "an inode changed its content");
                 let (offset, length) =
                     (random.choice([0, 8, 9, 10, 131_000]).unwrap(), random.choice([1, 9, 200_000]).unwrap());
@@ -103,8 +103,8 @@ async fn the_tree_answers_as_the_model_does() {
             // One entry at a time, as a reader with a tiny buffer would.
             let (mut listed, mut position) = (Vec::new(), Some(0));
             while let Some(start) = position.take() {
-                let each = |next, name: &str, _| {
-                    listed.push(name.to_owned());
+                let each = |next, name: &[u8], _| {
+                    listed.push(String::from_utf8(name.into()).unwrap());
                     position.replace(next).is_some()
                 };
                 tree.list(attr.ino, start, each).ok().unwrap();

@@ -16,6 +16,9 @@ pub use package::Package;
 pub use sandbox::{Project, Sandbox};
 pub use snapshot::snapshot;
 
+pub const COMMIT: &str =
+    "git init -q; git add .; git -c user.name=test -c user.email=test@example.com commit -qm first";
+
 /// Whether the machine has what a test needs. A skip is printed past the harness's capture, and
 /// in CI it is a failure.
 pub fn has(what: &str) -> bool {

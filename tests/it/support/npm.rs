@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use sha2::Digest;
 
 use super::package::tar_entry;
-use super::{Project, Sandbox, write};
+use super::{Link, Project, Sandbox, write};
 
 pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
@@ -69,7 +69,29 @@ impl Project<'_> {
     }
 }
 
-fn fixture_path(name: &str) -> PathBuf {
+/// Has the registry describe a package, so that npm can lock it.
+pub fn offer(sandbox: &Sandbox, link: &Link, id: &str, files: &[(&str, &str)], mut manifest: Value) {
+    let (name, version) = id.rsplit_once('@').unwrap();
+    (manifest["name"], manifest["version"]) = (name.into(), version.into());
+    let text = manifest.to_string();
+    let entry = sandbox.npm_package(id, &[files, &[("package.json", &text)]].concat(), json!({}));
+    let tarball = format!("{}{name}/-/{name}-{version}.tgz", link.url);
+    manifest["dist"] = json!({ "tarball": tarball, "integrity": entry["integrity"] });
+    let path = sandbox.registry().join(name).join("index.json");
+    let mut all = std::fs::read(&path).map_or(json!({ "name": name }), |bytes| serde_json::from_slice(&bytes).unwrap());
+    (all["versions"][version], all["dist-tags"]["latest"]) = (manifest, version.into());
+    write(path, all.to_string());
+}
+
+pub fn with_npm<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str) -> Project<'a> {
+    let project = sandbox.folder(folder).with("MOCHI_REGISTRY", "").with("npm_config_registry", &link.url);
+    project
+        .with("npm_config_audit", false)
+        .with("npm_config_update_notifier", false)
+        .with("npm_config_allow_git", "all")
+}
+
+pub fn fixture_path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
 }
 
@@ -121,4 +143,18 @@ pub fn reference(name: &str) -> Reference {
         write(folder.join("done"), "");
     }
     Reference { project, mirror }
+}
+
+impl Project<'_> {
+    /// Lets npm reach the registry that it is set up for on this machine.
+    pub fn with_npms_registry(mut self) -> Self {
+        let is_needed = |name: &str| {
+            let name = name.to_lowercase();
+            name.starts_with("npm_config_") || name.ends_with("_proxy") || name == "node_extra_ca_certs"
+        };
+        self.env.extend(std::env::vars().filter(|(name, _)| is_needed(name)));
+        let settings = std::env::home_dir().unwrap().join(".npmrc");
+        let has_own = self.env.iter().any(|(name, _)| name.eq_ignore_ascii_case("npm_config_userconfig"));
+        if has_own { self } else { self.with("npm_config_userconfig", settings.display()) }
+    }
 }

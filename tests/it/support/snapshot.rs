@@ -21,6 +21,14 @@ pub fn snapshot(top: impl AsRef<Path>) -> Snapshot {
     try_snapshot(top.as_ref()).unwrap()
 }
 
+/// A `node_modules` without npm's hidden lockfile, whose bytes differ from one writer to another.
+#[track_caller]
+pub fn packages(modules: impl AsRef<Path>) -> Snapshot {
+    let mut seen = snapshot(modules);
+    assert!(seen.remove(".package-lock.json").is_some(), "there is no hidden lockfile");
+    seen
+}
+
 pub fn try_snapshot(top: &Path) -> std::io::Result<Snapshot> {
     let (mut seen, mut stack) = (Snapshot::new(), vec![String::new()]);
     while let Some(prefix) = stack.pop() {
