@@ -48,6 +48,7 @@ mod scripts;
 mod settings;
 mod sources;
 mod support;
+mod upgrade;
 mod users;
 mod webapp;
 mod workspaces;
