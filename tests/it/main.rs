@@ -22,6 +22,7 @@ macro_rules! assert_says {
 
 mod archives;
 mod cache;
+mod cases;
 mod chaos;
 mod codes;
 mod daemon;
