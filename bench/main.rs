@@ -26,6 +26,8 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("install", webapp::install),
     ("commands", webapp::commands),
     ("read-all", webapp::read_all),
+    ("write-cache", webapp::write_cache),
+    ("delete", webapp::delete),
     ("first-result", webapp::first_result),
     ("first-byte", webapp::first_byte),
     ("status", webapp::status),

@@ -98,7 +98,7 @@ fn ours(sandbox: &Sandbox, link: &Link, results: &mut Results) {
         project.ok("unmount");
     }
     let project = fresh(sandbox, "all", link);
-    add(READ_ALL, mochi(&project, "install") + read_all(project.dep("node_modules")).unwrap());
+    add(READ_ALL, mochi(&project, "install") + read_all(project.path("node_modules")).unwrap());
     project.ok("unmount");
     add(MATERIALIZE, mochi(&fresh(sandbox, "materialize", link), "materialize"));
     let eager = fresh(sandbox, "eager", link);

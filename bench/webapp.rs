@@ -74,7 +74,7 @@ pub fn read_all() {
     read(plain.path("node_modules"));
     let [base, first, second, memory] = medians(3, |_| {
         project.sh("$MOCHI unmount; $MOCHI install");
-        let times = [plain.path("node_modules"), project.dep("node_modules"), project.dep("node_modules")].map(read);
+        let times = [plain.path("node_modules"), project.path("node_modules"), project.path("node_modules")].map(read);
         [times[0], times[1], times[2], megabytes(project.pid(), "VmRSS")]
     });
     println!(
@@ -82,6 +82,49 @@ pub fn read_all() {
         first / base,
         second / base
     );
+}
+
+pub fn write_cache() {
+    let (sandbox, link) = (Sandbox::new(), link(Model::default()));
+    let [plain, mounted, memory, again] = medians(5, |round| {
+        let (project, plain) = (fresh(&sandbox, &format!("c{round}"), &link), sandbox.folder(&format!("plain{round}")));
+        project.ok("install");
+        let [plain, mounted] = [&plain, &project].map(|project| {
+            let folder = project.path("node_modules/.cache");
+            (0..100).for_each(|index| std::fs::create_dir_all(folder.join(index.to_string())).unwrap());
+            settle();
+            time(|| {
+                (0..10_000).for_each(|n| std::fs::write(folder.join(format!("{}/{n}", n % 100)), [7; 2000]).unwrap())
+            })
+        });
+        let memory = megabytes(project.pid(), "VmRSS");
+        project.ok("unmount");
+        let again = time(|| project.ok("mount"));
+        project.ok("unmount");
+        [plain, mounted, memory, again]
+    });
+    println!(
+        "10,000 files of 2 KB: plain {plain:.0} ms; mount {mounted:.0} ms ({:.1}×); daemon {memory:.0} MB; \
+         mounting again {again:.0} ms",
+        mounted / plain
+    );
+}
+
+pub fn delete() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    let deleters = ["rm -rf node_modules", "rm -rf $PWD", "git clean -xfdq", "git worktree remove $PWD"];
+    let origin = fresh(&sandbox, "origin", &link);
+    origin.sh(&format!("echo node_modules > .gitignore; {}", crate::support::COMMIT));
+    for (index, deleter) in deleters.into_iter().enumerate() {
+        let [took] = medians(5, |round| {
+            origin.sh(&format!("git worktree add -q --detach ../c{index}-{round}"));
+            let project = origin.inside(&format!("../c{index}-{round}"));
+            project.ok("install");
+            settle();
+            [time(|| project.sh(deleter))]
+        });
+        println!("`{deleter}`: {took:.0} ms, {} downloads, {} mounts left", link.count(".tgz"), sandbox.mounts().len());
+    }
 }
 
 pub fn first_result() {
