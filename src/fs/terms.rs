@@ -11,6 +11,8 @@ use crate::plan::tree::Build;
 
 /// In a real `node_modules`, underneath its mount.
 pub(crate) const EDITS: &str = ".mochi-edits";
+/// In that: what the real folder held before it was mounted on.
+pub(crate) const TRASH: &str = "trash";
 /// In a `node_modules`: packages that had been edited, and had to make way.
 pub(crate) const SET_ASIDE: &str = ".mochi-edited";
 
@@ -44,7 +46,7 @@ pub(crate) struct Synced {
     /// How the layer differed from the plan.
     pub(crate) changes: Vec<(String, Change)>,
     pub(crate) warnings: Vec<String>,
-    /// New packages inside one that can be read already. They must be fetched now, or a failure
+    /// Packages inside one that can be read already. They must be fetched now, or a failure
     /// would make Node load another version.
     pub(crate) needed: Vec<Key>,
 }

@@ -43,6 +43,7 @@ impl Installer<'_> {
         let exported: BTreeMap<RelPath, Exported> = exported.into_iter().filter_map(parse).collect();
         let (signatures, mut ledger) =
             (self.signatures(|path| exported.contains_key(path))?, Ledger::load(self.project));
+        let keys = self.plan.keys();
         for (path, Exported { is_edited, is_folder, build }) in exported {
             let Some(&signature) = signatures.get(&path).filter(|_| is_folder) else {
                 ledger.added.insert(path);
@@ -50,7 +51,8 @@ impl Installer<'_> {
             };
             let folder = self.project.root().join(path.as_str());
             let baseline = if is_edited { Blake3([0; 32]) } else { ledger::fingerprint(&folder) };
-            ledger.copies.insert(path, Copy { signature, baseline, build, carried_at: Some(Time::now()) });
+            let key = keys.get(path.as_str()).copied();
+            ledger.copies.insert(path, Copy { signature, key, baseline, build, carried_at: Some(Time::now()) });
         }
         ledger.save(self.project)
     }
@@ -94,10 +96,12 @@ impl Installer<'_> {
         }
         Surface::new(&self.plan)?.survey(self.project.root())?.clear(self.project.root())?;
         self.context.runtime()?.block_on(eager.copy(&new))?;
+        let keys = self.plan.keys();
         for path in new {
             tracing::debug!("copied {path}");
             let (signature, baseline) = (copies[&path], ledger::fingerprint(&self.project.root().join(path.as_str())));
-            ledger.copies.insert(path, Copy { signature, baseline, build: Default::default(), carried_at: None });
+            let key = keys.get(path.as_str()).copied();
+            ledger.copies.insert(path, Copy { signature, key, baseline, build: Default::default(), carried_at: None });
         }
         ledger.is_unfinished = true;
         ledger.save(self.project).map(|()| true)

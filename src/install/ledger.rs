@@ -36,6 +36,8 @@ pub(super) struct Ledger {
 pub(super) struct Copy {
     /// What it is a copy of, with the patches for it.
     pub(super) signature: Blake3,
+    /// The top-level package. The first release did not record it.
+    pub(super) key: Option<Key>,
     /// Its files as the install left them.
     pub(super) baseline: Blake3,
     #[serde(flatten)]

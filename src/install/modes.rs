@@ -10,7 +10,7 @@ use crate::basics::text::count;
 use crate::eager::{self, Eager, Scrutiny, surface};
 use crate::error::{Code, Result};
 use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::terms::{Synced, Wishes};
+use crate::fs::terms::{EDITS, Synced, Wishes};
 use crate::plan::{PackageId, RelPath};
 
 impl Installer<'_> {
@@ -107,13 +107,14 @@ impl Installer<'_> {
         let fetcher = self.context.fetcher(&self.plan, self.settings.clone())?;
         let report = self.progress;
         let progress = |done, total| report(done, total, fetcher.downloaded());
-        if let Found::Live(_) = mount::find(self.project)? {
-            // The mount stays until all is here, so that a failed download loses nothing.
+        let has_layer = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
+        if matches!(mount::find(self.project)?, Found::Live(_)) || self.roots().iter().any(has_layer) {
+            // The mount and its edits stay until all is here, so that a failed download loses nothing.
             runtime.block_on(fetcher.materialize(&Vec::from_iter(self.plan.ids()), &progress))?;
         }
         mount::stop(self.project, true)?;
-        let roots = self.roots();
-        mount::release(self.project, &roots, || Ok(fetcher.clone()), self.wishes(), |exported| self.carry(exported))?;
+        let (roots, wishes) = (self.roots(), Wishes { is_strict: true, ..self.wishes() });
+        mount::release(self.project, &roots, || Ok(fetcher.clone()), wishes, |exported| self.carry(exported))?;
         let (copies, mut is_changed) = self.choose_copies()?;
         fetcher.adopt(self.plan.clone(), self.settings.clone());
         // Files are not flushed, so those from before a restart are hashed once.

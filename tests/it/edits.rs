@@ -143,3 +143,35 @@ fn diff_prints_what_git_can_apply_and_leaves_out_what_a_script_built() {
         assert_eq!(project.ok("diff @s/a").stdout, expected);
     }
 }
+
+#[test]
+fn a_bundled_package_stays_with_its_private_copy_in_both_modes() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let bundler = sandbox.npm_package("a@1.0.0", &[("node_modules/b/index.js", "bundled")], json!({}));
+    let bundled = json!({ "version": "1.0.0", "inBundle": true });
+    let project =
+        sandbox.npm_project("app", json!({ "node_modules/a": bundler, "node_modules/a/node_modules/b": bundled }));
+    project.sh("$MOCHI install --mode eager; $MOCHI unplug a; $MOCHI install --mode mount");
+    assert_says!(
+        project.ok("reset").stderr + &project.read("node_modules/a/node_modules/b/index.js"),
+        "no edits",
+        "bundled"
+    );
+}
+
+#[test]
+fn a_failed_download_is_never_forgotten() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = sandbox.npm_project("app", lock(&sandbox, "1.0.0", "1.0.0")).via(&link);
+    project.sh("$MOCHI install; echo edit >> node_modules/@s/a/index.js");
+    project.npm_lock(lock(&sandbox, "1.0.0", "2.0.0"));
+    link.fail("inner-2.0.0", usize::MAX, Fault::Status(404));
+    // Node could read the outer package, and would look further up for the inner one.
+    assert_says!(project.fails("install") + &project.fails("install"), "`inner` 2.0.0");
+    project.sh("$MOCHI unmount; $MOCHI pkg cache clean; ! $MOCHI install --mode eager --offline");
+    link.heal();
+    project.sh("mkdir node_modules/.cache; $MOCHI install --mode eager; grep edit node_modules/@s/a/index.js; cat node_modules/@s/a/gone");
+}

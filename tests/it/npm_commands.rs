@@ -105,3 +105,21 @@ fn an_edit_to_what_npm_installed_and_a_link_are_kept() {
     assert_eq!(project.json("status")["edited"], json!(["node_modules/b"]));
     assert_says!(project.ok("diff").stdout, "+module.exports = 'b@1.0.0'edit");
 }
+
+#[test]
+fn no_later_run_of_npm_makes_an_edit_or_another_version_pass_for_the_locks() {
+    needs!("fuse", "npm");
+    let sandbox = Sandbox::new();
+    let (theirs, ours) = (Link::new(sandbox.registry()), Link::new(sandbox.registry()));
+    let project = mounted(&sandbox, &theirs, &ours);
+    offer(&sandbox, &theirs, "a@2.0.0", &[], json!({ "dependencies": { "b": "2" } }));
+    project.sh(
+        "echo edit >> node_modules/a/node_modules/b/index.js; cp -r node_modules/dev fork; echo edit >> fork/index.js",
+    );
+    project.sh("rm -r node_modules/dev; cp -r fork node_modules/dev; npm install a@2; $MOCHI install");
+    assert_eq!(project.json("status")["edited"], json!(["node_modules/a/node_modules/b", "node_modules/dev"]));
+    for then in ["$MOCHI unmount; mkdir node_modules/.cache; $MOCHI install", "CI=1 $MOCHI run -- true"] {
+        project.sh(&format!("npm install b@2 --no-save; {then}"));
+        assert_says!(project.read("node_modules/b/index.js"), "b@1.0.0");
+    }
+}

@@ -78,6 +78,7 @@ impl Daemon {
         if let Some(Wishes { unplugged, .. }) = wishes.filter(|wishes| !wishes.unplugged.is_empty()) {
             self.layers().iter().try_for_each(|layer| layer.unplug(unplugged))?;
         }
+        self.sites.lock().iter().for_each(|site| site.layer.empty_trash());
         if is_new {
             *self.orders.lock() = hash;
             self.fetcher.start_prefetching();

@@ -49,7 +49,8 @@ impl Adapter {
         let _span = tracing::trace_span!("fs.create").entered();
         let owner = Some(Owner { uid: owner.uid, gid: owner.gid }).filter(|owner| *owner != self.owner);
         let creation = Creation { kind, mode: (mode & 0o7777) as u16, owner };
-        self.make(request, reply, move |site| site.layer.create(Ino(folder.0), name.as_ref(), creation.clone()));
+        let pid = request.pid();
+        self.make(request, reply, move |site| site.create(Ino(folder.0), name.as_ref(), &creation, pid));
     }
 
     fn remove(&self, request: &Request, folder: INodeNo, name: Name, reply: ReplyEmpty) {

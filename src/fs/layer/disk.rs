@@ -4,6 +4,7 @@
 //! ```text
 //! .mochi-edits/journal        names, modes and links
 //! .mochi-edits/data/<inode>   the bytes of a file that was written, with its times
+//! .mochi-edits/trash/         what is yet to be deleted of an earlier install
 //! ```
 
 use std::collections::HashMap;
@@ -22,7 +23,7 @@ use crate::basics::disk;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::fs::folder::Folder;
-use crate::fs::terms::EDITS;
+use crate::fs::terms::{EDITS, TRASH};
 use crate::plan::tree::{Ino, Kind, Tree};
 
 /// The kernel tells us of no open or close, so descriptors are kept for the latest files only.
@@ -125,6 +126,10 @@ impl Disk {
     pub(super) fn flush(&self) -> io::Result<()> {
         let journal = self.journal.lock().file()?;
         self.data.0.sync_all().and_then(|()| journal.sync_data()).and_then(|()| self.own.0.sync_all())
+    }
+
+    pub(super) fn trash(&self) -> PathBuf {
+        self.own.path().join(TRASH)
     }
 
     pub(super) fn release(&self) {

@@ -13,7 +13,7 @@ use super::Layer;
 use super::packages::{self, Role, tag};
 use crate::basics::disk;
 use crate::error::Result;
-use crate::fs::terms::{EDITS, Exported};
+use crate::fs::terms::{EDITS, Exported, SET_ASIDE, aside_name, set_aside_warning};
 use crate::plan::tree::{Attr, Held, Ino, Kind, Refusal, Time, Tree, Type};
 use crate::store::Temp;
 
@@ -92,9 +92,18 @@ impl Layer {
         // A folder that cannot be written to cannot be moved either.
         folders.iter().skip(1).rev().try_for_each(|(path, attr)| finish(path, attr))?;
         let target = real.join(path);
-        disk::remove(&target)?;
         if std::fs::symlink_metadata(&staging.0).is_ok() {
-            crate::platform::move_into_place(&staging.0, &target)?;
+            // Tools, or npm, may have been at work there while nothing was mounted.
+            if is_folder(&target) && !path.file_name().is_some_and(|name| name.as_bytes().starts_with(b".")) {
+                let aside = |name: &str| Path::new(SET_ASIDE).join(name);
+                let aside = aside(&aside_name(&shown.to_string_lossy(), |name| real.join(aside(name)).exists()));
+                crate::platform::move_into_place(&target, &real.join(&aside))?;
+                tracing::warn!(
+                    "{}",
+                    set_aside_warning(&shown.to_string_lossy(), &format!("{}/{}", self.point, aside.display()))
+                );
+            }
+            merge(&staging.0, &target)?;
         }
         Ok(folders.first().map_or(Ok(()), |(_, attr)| finish(&target, attr))?)
     }
@@ -123,6 +132,19 @@ impl Layer {
         }
         Ok(attr)
     }
+}
+
+fn is_folder(path: &Path) -> bool {
+    std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir())
+}
+
+/// Moves `from` to `to`. Where both have a folder, that gets the entries of both.
+fn merge(from: &Path, to: &Path) -> io::Result<()> {
+    if !is_folder(from) || !is_folder(to) {
+        return disk::remove(to).and_then(|()| crate::platform::move_into_place(from, to));
+    }
+    let names = fs_err::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    names.iter().try_for_each(|name| merge(&from.join(name), &to.join(name)))
 }
 
 fn finish(path: &Path, attr: &Attr) -> io::Result<()> {

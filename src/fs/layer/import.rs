@@ -7,10 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
-use super::packages::tag;
 use super::{Layer, disk::Disk};
 use crate::basics::digest::Key;
 use crate::basics::disk;
+use crate::plan::path::lineage;
 use crate::plan::tree::{Build, Draft, Held, Ino, Kind, Name, Node, Step, Tag, Time};
 
 /// What is known of a package's folder that is taken in.
@@ -68,8 +68,11 @@ impl Layer {
         self.commit(&mut tree, importer.draft, false)?;
         drop(tree);
         self.retag(|tree, found, new| {
-            let is_new = found.ino >= Ino::first_of(first) && tag(found.held).key.is_some();
-            if is_new && packages.get(&found.path).is_some_and(|package| !package.is_edited) {
+            // A bundled package goes by the one that brought it.
+            let package = lineage(&found.path).filter_map(|path| packages.get(path)).last();
+            if found.ino >= Ino::first_of(first)
+                && package.is_some_and(|it| !it.is_edited || !packages.contains_key(&found.path))
+            {
                 new.baseline = self.fingerprint(tree, found.ino);
             }
         })

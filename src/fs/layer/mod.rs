@@ -133,6 +133,18 @@ impl Layer {
         rustix::fs::fstatvfs(&self.disk.as_ref()?.real).ok()
     }
 
+    /// Deleting another installer's files takes seconds, which nobody should wait for.
+    pub(crate) fn empty_trash(self: &Arc<Self>) {
+        if let Some(trash) = self.disk.as_ref().map(Disk::trash).filter(|trash| trash.exists()) {
+            let layer = self.clone();
+            let _ = std::thread::Builder::new().spawn(move || {
+                crate::platform::lower_thread_priority();
+                // The path is good for as long as the layer is.
+                (crate::basics::disk::remove(&trash), layer)
+            });
+        }
+    }
+
     /// Lets another process have the folder. What is open stays readable, and files that were
     /// being written can be finished.
     pub(crate) fn close(&self) {

@@ -134,6 +134,7 @@ impl Layer {
         let (_, other) = destination(&tree, &mut draft, to.0, to.1)?;
         let node = tree.pin(ino, &mut draft)?;
         let other = other.map(|other| tree.pin(other, &mut draft).map(|node| (other, node))).transpose()?;
+        draft.steps.extend(self.passing_on_edits(&tree, from.0, to.0));
         // It is no longer where the plan has put it.
         let moved = |ino, node| Step::Node(ino, Node { ctime: now, is_planned: false, ..node });
         match (other, how) {

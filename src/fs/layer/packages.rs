@@ -1,6 +1,6 @@
 //! A layer seen as packages: which have been written to, and whether that was an edit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::time::SystemTime;
 
@@ -50,6 +50,11 @@ pub(super) struct Found<'a> {
 /// Whether it is part of a package's archive, or stands in for a part.
 pub(super) fn is_packed(ino: Ino, held: &Held) -> bool {
     ino != ino.top() || matches!(held.node.kind, Kind::Nest { .. })
+}
+
+/// Whether something in a package's own `node_modules` is no part of that package.
+fn stands_alone(role: Role, held: &Held) -> bool {
+    role == Role::Bin || (role == Role::Package && (held.node.is_folder() || held.node.is_planned))
 }
 
 pub(super) fn tag(held: &Held) -> Tag {
@@ -103,7 +108,7 @@ impl Layer {
                 let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.held(ino)?))));
                 let facts = match found {
                     None => String::new(),
-                    Some((ino, held)) if matches!(role, Role::Package | Role::Bin) && !is_packed(ino, held) => continue,
+                    Some((ino, held)) if !is_packed(ino, held) && stands_alone(role, held) => continue,
                     Some((ino, held)) if held.node.is_folder() => {
                         stack.push((ino, role));
                         if is_packed(ino, held) || role.holds_packages() {
@@ -151,13 +156,24 @@ impl Layer {
         })
     }
 
-    /// The package manager has finished, so the folders that are new are its work and no edits.
-    pub(crate) fn accept_new_packages(&self) -> io::Result<()> {
+    /// The package manager has finished, so the packages among the folders that it `made` are no edits.
+    pub(crate) fn accept(&self, made: &HashSet<Ino>) -> io::Result<()> {
         self.retag(|tree, found, tag| {
-            if found.held.node.tag.is_none() && tree.shown(found.ino).is_none() {
+            if found.held.node.tag.is_none() && made.contains(&found.ino) {
                 tag.baseline = self.fingerprint(tree, found.ino);
             }
         })
+    }
+
+    /// npm keeps a nested package by moving its contents into a new folder. If it was edited, the
+    /// step makes that folder count as edited for good.
+    pub(super) fn passing_on_edits(&self, tree: &Tree, from: Ino, to: Ino) -> Option<Step> {
+        let (old, new) = tree.held(from).zip(tree.held(to))?;
+        let is_first =
+            new.node.tag.is_none() && !new.node.is_planned && to == to.top() && new.entries.iter().next().is_none();
+        let is_edited =
+            is_first && (tree.shown(from).is_some() || old.node.tag.is_some()) && self.is_edited(tree, from, old);
+        is_edited.then(|| Step::Node(to, tagged(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() })))
     }
 
     pub(super) fn retag(&self, change: impl Fn(&Tree, &Found<'_>, &mut Tag)) -> io::Result<()> {

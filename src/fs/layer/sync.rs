@@ -139,6 +139,8 @@ impl<'a> Pass<'a> {
         let Verdict::Right(tag) = verdict else { return Ok(()) };
         let node = Node { is_planned: !is_packed(ino, held) || held.node.is_planned, ..tagged(&held.node, tag) };
         self.draft.steps.extend((node != held.node).then_some(Step::Node(ino, node)));
+        let lacking = tree.shown(ino).filter(|it| above.is_readable && !tree.fetcher.store.has(&it.source.package));
+        self.synced.needed.extend(lacking.map(|shown| shown.slot.key));
         let is_open = matches!(wanted.item, Item::Place(..)) && tree.shown(ino).is_none_or(|shown| shown.is_open());
         self.fill(&Target { ino, old, path, role, inside, is_readable: above.is_readable || is_open }, wanted).map(drop)
     }
@@ -179,7 +181,8 @@ impl<'a> Pass<'a> {
         let (key, patches) =
             (package.digest.key(), self.wishes.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
         let own_key = old.key.filter(|_| node.is_planned).or(self.wishes.listed.get(path).copied());
-        if shown.map(|shown| shown.slot.key).or(own_key).is_some_and(|found| found != key) {
+        // A folder that was put there by hand is taken for the package; npm's must say what it is.
+        if shown.map(|shown| shown.slot.key).or(own_key).map_or(old.baseline.is_some(), |found| found != key) {
             return otherwise;
         }
         let is_outdated = shown.is_some_and(|shown| !shown.is_as_planned(wanted, &self.layer.fetcher))

@@ -3,6 +3,7 @@
 //! npm trusts the file if no package's folder is newer, and if it lists exactly the folders that
 //! are there. Otherwise it reads every `package.json`, which here means fetching everything.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
@@ -19,7 +20,8 @@ use crate::plan::{Plan, Target};
 /// It is shared by all of a project's mounts.
 pub(crate) struct Inventory {
     pub(crate) project: Folder,
-    pub(crate) layers: Mutex<Vec<Weak<Layer>>>,
+    /// Each with the folders that a reader of the file has made there since it was last written.
+    pub(crate) layers: Mutex<Vec<(Weak<Layer>, HashSet<Ino>)>>,
     /// Those that have looked at the file.
     readers: Recent,
 }
@@ -46,7 +48,7 @@ impl Inventory {
     }
 
     fn layers(&self) -> Vec<Arc<Layer>> {
-        self.layers.lock().iter().filter_map(Weak::upgrade).filter(|layer| layer.is_writable()).collect()
+        self.layers.lock().iter().filter_map(|(layer, _)| layer.upgrade()).filter(|layer| layer.is_writable()).collect()
     }
 
     /// The mtime to show for it. A new `.cache`, an edit or a file saved in a workspace moves a
@@ -73,10 +75,22 @@ impl Inventory {
         folders.into_iter().chain(linked).fold(written, SystemTime::max)
     }
 
+    pub(super) fn folder_is_made(&self, layer: &Arc<Layer>, ino: Ino, thread: u32) {
+        const MOST: usize = 100_000;
+        if self.readers.has(thread) {
+            let mut layers = self.layers.lock();
+            let made =
+                layers.iter_mut().filter(|(other, made)| other.as_ptr() == Arc::as_ptr(layer) && made.len() < MOST);
+            made.for_each(|(_, made)| made.extend([ino]));
+        }
+    }
+
     /// The package manager writes it when it has finished.
     pub(super) fn is_being_written(&self) {
-        for layer in self.layers() {
-            let _ = layer.accept_new_packages();
+        let all: Vec<_> =
+            self.layers.lock().iter_mut().map(|(layer, made)| (layer.upgrade(), std::mem::take(made))).collect();
+        for (layer, made) in all.into_iter().filter(|(_, made)| !made.is_empty()) {
+            layer.map(|layer| layer.accept(&made));
         }
     }
 

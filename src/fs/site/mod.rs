@@ -36,8 +36,8 @@ impl Site {
     pub(super) fn new(layer: Layer, inventory: &Arc<Inventory>) -> Self {
         let layer = Arc::new(layer);
         let mut layers = inventory.layers.lock();
-        layers.retain(|layer| layer.strong_count() > 0);
-        layers.push(Arc::downgrade(&layer));
+        layers.retain(|(layer, _)| layer.strong_count() > 0);
+        layers.push((Arc::downgrade(&layer), HashSet::new()));
         let (sweep, kernel, tainted) = Default::default();
         Self { layer, inventory: inventory.clone(), sweep, kernel, tainted }
     }

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use super::Site;
 use super::inventory::{Glance, Inventory};
 use super::sweep::{BINS, MARKER, PROBE};
-use crate::fs::layer::refuse;
+use crate::fs::layer::{Creation, refuse};
 use crate::plan::tree::{Attr, Ino, Kind, Name, Node, Refusal, Time, Tree, Type};
 
 /// The positions of `.`, `..`, the marker and `.bin`, which come before the tree's.
@@ -197,6 +197,20 @@ impl Site {
             return refuse(Errno::IO);
         }
         if ino == MARKER.1 { Ok(Vec::new()) } else { self.layer.read(ino, offset, length) }
+    }
+
+    pub(in crate::fs) fn create(
+        &self,
+        folder: Ino,
+        name: Option<&Name>,
+        creation: &Creation,
+        thread: u32,
+    ) -> Result<Ino, Refusal> {
+        let ino = self.layer.create(folder, name, creation.clone())?;
+        if creation.kind == Kind::Folder {
+            self.inventory.folder_is_made(&self.layer, ino, thread);
+        }
+        Ok(ino)
     }
 
     /// A file's bytes are about to change.

@@ -14,6 +14,7 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
 use crate::fs::mounts::{self, Mount};
+use crate::fs::terms::Synced;
 use crate::plan::Plan;
 pub(super) use release::release;
 use takeover::Takeover;
@@ -148,13 +149,13 @@ pub(super) fn ensure(
     let served = match live {
         // Invalidation can wait on a lookup, and that on the network.
         Some(live) if absent.is_empty() && live.hello.orders == orders => Ok(live),
-        Some(live) => live
-            .ask::<crate::fs::terms::Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout)
-            .map(|_| live),
+        Some(live) => live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout).map(|_| live),
         None => start(context, project, allow_other),
     };
     let live = served.inspect_err(|_| takeover.abandon())?;
-    takeover.finish()?;
+    if takeover.finish()? {
+        live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY)?;
+    }
     if !outlines.contains_key(ProjectDir::DEPS) {
         takeover::link_to_roots(project, plan)?;
     }

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use crate::basics::digest::Key;
 use crate::basics::disk::{self, IfFound};
@@ -16,13 +16,15 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
 use crate::fs::layer::{Imported, Layer};
-use crate::fs::terms::{EDITS, Undo, Wishes};
+use crate::fs::terms::{EDITS, TRASH, Undo, Wishes};
 use crate::install::ledger::Ledger;
 use crate::install::{Context, state};
 use crate::npm::hidden;
 use crate::plan::outline::link_to_root;
 use crate::plan::path::lineage;
 use crate::plan::{Plan, RelPath};
+
+const LONGEST_UNPACKING: Duration = Duration::from_secs(120);
 
 pub(super) struct Takeover<'a> {
     project: &'a ProjectDir,
@@ -117,14 +119,19 @@ impl<'a> Takeover<'a> {
         }
     }
 
-    pub(super) fn finish(self) -> Result<()> {
-        let paths = self.leftovers.iter().flat_map(|(folder, names)| names.iter().map(|name| folder.path().join(name)));
-        let paths: Vec<_> = paths.collect();
-        parallel::map(&paths, |path| disk::remove(path)).into_iter().collect::<Result<(), _>>()?;
-        if !paths.is_empty() {
+    /// Returns whether there was anything. It goes to the layer's trash, for the daemon to empty.
+    pub(super) fn finish(self) -> Result<bool> {
+        let batch = Path::new(EDITS).join(TRASH).join(fastrand::u64(..).to_string());
+        for (folder, names) in &self.leftovers {
+            let (real, trash) = (folder.path(), folder.path().join(&batch));
+            let has_trash = real.join(EDITS).is_dir() && std::fs::create_dir_all(&trash).is_ok();
+            let stays = |name: &&PathBuf| !has_trash || std::fs::rename(real.join(name), trash.join(name)).is_err();
+            names.iter().filter(stays).try_for_each(|name| disk::remove(&real.join(name)))?;
+        }
+        if !self.leftovers.is_empty() {
             Ledger::change(self.project, |ledger| (ledger.copies, ledger.added) = Default::default())?;
         }
-        Ok(())
+        Ok(!self.leftovers.is_empty())
     }
 }
 
@@ -190,7 +197,7 @@ impl<'a> Evidence<'a> {
                 nested.iter().flatten().filter_map(|name| Some(format!("{path}/node_modules/{}", name.to_str()?))),
             );
             let found = match copy.filter(|_| path == top) {
-                Some(copy) => self.ours.get(&path).map(|&key| Imported {
+                Some(copy) => copy.key.or(self.ours.get(&path).copied()).map(|key| Imported {
                     key,
                     is_edited: is_edited == Some(true),
                     build: copy.build,
@@ -222,7 +229,17 @@ impl<'a> Evidence<'a> {
                 (key, mtimes.iter().enumerate().any(|(at, it)| *it != key.mtime() && (at > 0 || after_npm(it))))
             }
             // A copy of the whole project makes everything newer, and an edit only a part.
-            None => (self.listed.get(path)?, mtimes.iter().any(after_npm) && !mtimes.iter().all(after_npm)),
+            None => {
+                // npm may have run again since the edit.
+                let spread = mtimes
+                    .iter()
+                    .skip(1)
+                    .max()
+                    .zip(mtimes.iter().skip(1).min())
+                    .and_then(|(a, b)| a.duration_since(*b).ok());
+                let is_edited = mtimes.iter().any(after_npm) && !mtimes.iter().all(after_npm);
+                (self.listed.get(path)?, is_edited || spread > Some(LONGEST_UNPACKING))
+            }
         };
         Some(Imported { key: *key, is_edited, build: Default::default() })
     }
