@@ -1,0 +1,110 @@
+//! All that a daemon's successor needs, and how it crosses a Unix socket: a length, JSON, and then
+//! the descriptors.
+
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
+};
+use serde::{Deserialize, Serialize};
+
+/// Daemons hand over to each other only where this is equal.
+pub(crate) const VERSION: u32 = 1;
+/// The kernel takes 253 at most.
+const BATCH: usize = 250;
+const MAX_FACTS: usize = 16 << 20;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Facts {
+    /// The daemon that sent it.
+    pub(crate) pid: u32,
+    pub(crate) socket: PathBuf,
+    pub(crate) allow_other: bool,
+    pub(crate) sites: Vec<SiteFacts>,
+    /// It comes from a keeper, which goes on keeping. Otherwise the daemon is still alive.
+    pub(crate) is_kept: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SiteFacts {
+    pub(crate) point: String,
+    pub(crate) connection: u32,
+    /// What the kernel said that it can do, when the mount was made.
+    pub(crate) offered: u64,
+    pub(crate) minor_version: u32,
+}
+
+pub(crate) struct Estate<F = OwnedFd> {
+    pub(crate) facts: Facts,
+    pub(crate) listener: F,
+    pub(crate) project: F,
+    pub(crate) dot_mochi: F,
+    /// For each site: `/dev/fuse`, the real folder, and its layer's folder with the lock on that.
+    pub(crate) sites: Vec<[F; 3]>,
+}
+
+impl<F: AsFd> Estate<F> {
+    pub(crate) fn send(&self, mut stream: &UnixStream, lifeline: Option<BorrowedFd<'_>>) -> io::Result<()> {
+        let facts = serde_json::to_vec(&(&self.facts, lifeline.is_some()))?;
+        stream.write_all(&[&(facts.len() as u32).to_le_bytes()[..], &facts].concat())?;
+        let all = [&self.listener, &self.project, &self.dot_mochi].into_iter().chain(self.sites.iter().flatten());
+        for batch in Vec::from_iter(all.map(AsFd::as_fd).chain(lifeline)).chunks(BATCH) {
+            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BATCH))];
+            let mut control = SendAncillaryBuffer::new(&mut space);
+            control.push(SendAncillaryMessage::ScmRights(batch));
+            rustix::io::retry_on_intr(|| {
+                rustix::net::sendmsg(stream, &[IoSlice::new(&[0])], &mut control, SendFlags::NOSIGNAL)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+/// Says that there is nothing to keep.
+pub(super) fn dismiss(mut stream: &UnixStream) -> io::Result<()> {
+    stream.write_all(&[0; 4])
+}
+
+impl Estate {
+    pub(crate) fn borrow(&self) -> Estate<BorrowedFd<'_>> {
+        let [listener, project, dot_mochi] = [&self.listener, &self.project, &self.dot_mochi].map(AsFd::as_fd);
+        let sites = self.sites.iter().map(|site| site.each_ref().map(AsFd::as_fd)).collect();
+        Estate { facts: self.facts.clone(), listener, project, dot_mochi, sites }
+    }
+
+    /// With the sender's lifeline, if it has one. `None` is a dismissal.
+    pub(crate) fn receive(mut stream: &UnixStream) -> io::Result<Option<(Self, Option<OwnedFd>)>> {
+        let mut length = [0; 4];
+        stream.read_exact(&mut length)?;
+        let mut bytes = match u32::from_le_bytes(length) as usize {
+            0 => return Ok(None),
+            length @ ..=MAX_FACTS => vec![0; length],
+            _ => return Err(io::ErrorKind::InvalidData.into()),
+        };
+        stream.read_exact(&mut bytes)?;
+        let (facts, has_lifeline): (Facts, bool) = serde_json::from_slice(&bytes)?;
+        let mut all = Vec::new();
+        for _ in 0..(3 + facts.sites.len() * 3 + usize::from(has_lifeline)).div_ceil(BATCH) {
+            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BATCH))];
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let flags = RecvFlags::CMSG_CLOEXEC;
+            rustix::io::retry_on_intr(|| {
+                rustix::net::recvmsg(stream, &mut [IoSliceMut::new(&mut [0])], &mut control, flags)
+            })?;
+            for message in control.drain() {
+                if let RecvAncillaryMessage::ScmRights(batch) = message {
+                    all.extend(batch);
+                }
+            }
+        }
+        let mut all = all.into_iter();
+        let mut next = || all.next().ok_or(io::ErrorKind::UnexpectedEof);
+        let (listener, project, dot_mochi) = (next()?, next()?, next()?);
+        let sites = facts.sites.iter().map(|_| Ok([next()?, next()?, next()?])).collect::<io::Result<_>>()?;
+        Ok(Some((Self { facts, listener, project, dot_mochi, sites }, all.next())))
+    }
+}
