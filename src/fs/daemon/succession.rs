@@ -1,0 +1,114 @@
+//! Passing the mounts on: to the keeper, and from one daemon to the next.
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::sites::Served;
+use super::{Alive, Daemon, Ending};
+use crate::error::{Error, Result};
+use crate::fs::fuse::resume;
+use crate::fs::keeper::estate::{Estate, Facts, SiteFacts};
+use crate::fs::keeper::{Tether, process};
+use crate::fs::layer::Layer;
+use crate::fs::mounts::{self, Mount};
+
+/// In the socket's folder, while the kernel may remember names that a sync has changed.
+pub(super) const SYNCING: &str = "syncing";
+
+/// Takes what a keeper, or a daemon that is being replaced, sends on `stream`.
+pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(Estate, Tether)> {
+    let (estate, _) = Estate::receive(&stream)?.ok_or_else(|| Error::other("there is no mount to take over"))?;
+    if estate.facts.is_kept {
+        return Ok((estate, Tether::new(root, Some(stream))?));
+    }
+    // Until it hears from us, the old daemon goes on as if nothing had been asked.
+    let tether = Tether::new(root, None)?;
+    stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0]))?;
+    process::wait_until_harmless(estate.facts.pid);
+    tether.entrust(&Estate { facts: Facts { pid: std::process::id(), ..estate.facts.clone() }, ..estate.borrow() });
+    Ok((estate, tether))
+}
+
+impl Daemon {
+    fn with_estate<T>(&self, work: impl FnOnce(&Estate<BorrowedFd<'_>>) -> T) -> T {
+        let served = self.sites.lock().clone();
+        let (facts, sites) = served.iter().filter_map(|served| served.estate()).unzip();
+        let (socket, allow_other) = (self.socket.clone(), self.allow_other);
+        let facts = Facts { pid: std::process::id(), socket, allow_other, sites: facts, is_kept: false };
+        let (listener, project, dot_mochi) =
+            (self.listener.as_fd(), self.inventory.project.as_fd(), self.folder.as_fd());
+        work(&Estate { facts, listener, project, dot_mochi, sites })
+    }
+
+    pub(super) fn entrust(&self) {
+        self.tether.iter().for_each(|tether| self.with_estate(|estate| tether.entrust(estate)));
+    }
+
+    pub(super) fn hand_over(&self, mut stream: UnixStream) -> io::Result<()> {
+        let turn = self.turn.lock();
+        self.with_estate(|estate| estate.send(&stream, None))?;
+        stream.read_exact(&mut [0])?;
+        // No sync may begin in the time that is left.
+        std::mem::forget(turn);
+        self.stop.send(Ending::HandedOver(stream)).map_err(io::Error::other)
+    }
+
+    /// Goes on serving a predecessor's mounts. Where that cannot be done, they are made anew.
+    pub(super) fn resume(&self, sites: Vec<(SiteFacts, [OwnedFd; 3])>, alive: &Arc<Alive>) -> Result<()> {
+        // Each layer says where its packages come from, so it can do without.
+        let has_orders = self.follow_orders().inspect_err(|error| tracing::warn!("{}", error.summary())).is_ok();
+        let table = mounts::all();
+        let mount =
+            |facts: &SiteFacts| table.iter().find(|it| it.socket == self.socket && it.connection == facts.connection);
+        let sites: Vec<_> =
+            sites.into_iter().filter_map(|(facts, held)| Some((mount(&facts)?.clone(), facts, held))).collect();
+        let mounted: Vec<_> = sites.iter().map(|(mount, ..)| mount.clone()).collect();
+        let resumed = match self.socket.with_file_name(SYNCING).exists() {
+            true => Err(Error::other("the last daemon died in the middle of an install")),
+            false => sites.into_iter().map(|(mount, facts, held)| self.resume_one(mount, &facts, held)).collect(),
+        };
+        match resumed {
+            Ok::<Vec<_>, _>(resumed) => {
+                self.sites.lock().extend(resumed.iter().map(|(served, _)| served.clone()));
+                self.entrust();
+                resumed.into_iter().try_for_each(|(served, session)| self.run(&served, session, alive))?;
+                tracing::info!("took over {}", crate::basics::text::count(mounted.len(), "mount"));
+                self.tidy(has_orders);
+                Ok(())
+            }
+            Err(error) => {
+                tracing::warn!("mounting again, so what was open there is lost: {}", error.summary());
+                // The keeper lets go of the old connections, and of the layers' locks.
+                self.entrust();
+                mounted.iter().rev().try_for_each(Mount::cut_off)?;
+                self.sync(None, alive, || ()).map(drop)
+            }
+        }
+    }
+
+    fn resume_one(
+        &self,
+        mount: Mount,
+        facts: &SiteFacts,
+        [device, real, own]: [OwnedFd; 3],
+    ) -> Result<super::sites::Pending> {
+        resume::resend(device.as_fd())
+            .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;
+        let layer = Layer::resume(&facts.point, real.into(), own.into(), &self.fetcher)?;
+        self.attach(layer, |adapter, config| Ok((resume::session(adapter, &device, facts, config)?, mount)))
+    }
+}
+
+impl Served {
+    /// `None` once its layer has been closed.
+    fn estate(&self) -> Option<(SiteFacts, [BorrowedFd<'_>; 3])> {
+        let ((_, mount), &(offered, minor_version)) = self.site.kernel.get().zip(self.site.offered.get())?;
+        let [real, own] = self.site.layer.folders()?;
+        let facts =
+            SiteFacts { point: self.site.layer.point.clone(), connection: mount.connection, offered, minor_version };
+        Some((facts, [self.device.as_fd(), real, own]))
+    }
+}
