@@ -1,5 +1,6 @@
 //! Small things that most other modules use.
 
+pub(crate) mod checkouts;
 pub(crate) mod digest;
 pub(crate) mod disk;
 pub(crate) mod file_lock;

@@ -1,5 +1,8 @@
-//! The hidden command that `install` starts in the background.
+//! The hidden commands that run in the background.
 
+use std::io::Read;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -7,7 +10,9 @@ use super::output;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::Result;
 use crate::fetch::{Fetcher, Settings};
-use crate::fs::daemon::{self, Log};
+use crate::fs::daemon::{self, Birth, Log};
+use crate::fs::folder::Folder;
+use crate::fs::keeper::{self, Tether, process};
 use crate::install::Context;
 
 #[derive(clap::Args)]
@@ -15,21 +20,55 @@ pub(super) struct Args {
     root: PathBuf,
     #[arg(long)]
     allow_other: bool,
+    /// Take over the mounts that are sent on standard input
+    #[arg(long)]
+    inherit: bool,
+}
+
+/// The socket that is standard input, which then is no longer.
+fn take_stdin() -> std::io::Result<UnixStream> {
+    let stream = std::io::stdin().as_fd().try_clone_to_owned()?;
+    rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    Ok(stream.into())
+}
+
+pub(super) fn keep() -> ExitCode {
+    process::detach_from_parent();
+    crate::platform::raise_open_file_limit();
+    take_stdin().and_then(keeper::keep).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
-    daemon::detach_from_parent();
+    process::detach_from_parent();
+    crate::platform::raise_open_file_limit();
     let project = ProjectDir(args.root.clone());
     let start = || {
-        let log = parking_lot::Mutex::new(Log::open(&project)?);
+        let mut stdin = take_stdin()?;
+        let (estate, tether) = match args.inherit {
+            true => {
+                daemon::inherit(stdin.try_clone()?, project.root()).map(|(estate, tether)| (Some(estate), tether))?
+            }
+            false => (None, Tether::new(project.root(), None)?),
+        };
+        let folder = match &estate {
+            Some(estate) if estate.facts.is_kept => estate.dot_mochi.try_clone()?.into(),
+            _ => Folder::open(&project.dot_mochi())?,
+        };
+        let log = parking_lot::Mutex::new(Log::open(&folder));
         let _trace =
             output::log_to(tracing::Level::DEBUG, move |line| log.lock().write(line), global.trace.as_deref())?;
-        std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+        std::panic::set_hook(Box::new(daemon::on_panic));
         // The settings that matter come with the plan.
         let context = Context::new(args.root.clone(), Home::from_env()?, Settings::default(), true);
         #[cfg(all(unix, feature = "profile"))]
         global.pprof.map(|port| super::pprof::serve(port, &context)).transpose()?;
-        let served = serve(&context, &project, args.allow_other, || daemon::report_to_parent(Ok(())));
+        let birth = Birth { tether: Some(tether), estate, ..birth(&context, &project, args.allow_other, folder)? };
+        // A command starts us early, and says when the plan is saved; or never, if it has failed.
+        if birth.estate.is_none() && stdin.read_exact(&mut [0]).is_err() {
+            return Ok(());
+        }
+        drop(stdin);
+        let served = daemon::serve(birth, || daemon::report_to_parent(Ok(())));
         // The stop has had its grace; do not wait again for downloads that nobody wants.
         std::mem::forget(context);
         served
@@ -40,8 +79,16 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     ExitCode::FAILURE
 }
 
-pub(super) fn serve(context: &Context, project: &ProjectDir, allow_other: bool, ready: impl FnOnce()) -> Result<()> {
-    crate::platform::raise_open_file_limit();
-    let fetcher = Fetcher::serving(context.store.clone(), context.access(), context.runtime()?.clone());
-    daemon::serve(project, context.identity(project, allow_other), fetcher, allow_other, ready)
+/// That of a daemon with no keeper and no predecessor.
+pub(super) fn birth(context: &Context, project: &ProjectDir, allow_other: bool, folder: Folder) -> Result<Birth> {
+    Ok(Birth {
+        project: project.clone(),
+        folder,
+        home: context.home.clone(),
+        identity: context.identity(project, allow_other),
+        fetcher: Fetcher::serving(context.store.clone(), context.access(), context.runtime()?.clone()),
+        allow_other,
+        tether: None,
+        estate: None,
+    })
 }

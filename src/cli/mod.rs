@@ -17,7 +17,11 @@ mod pkg;
 mod pprof;
 mod profile;
 mod reset;
+#[cfg(target_os = "linux")]
+mod revive;
 mod run;
+#[cfg(target_os = "linux")]
+mod service;
 mod status;
 mod unmount;
 mod unplug;
@@ -79,6 +83,9 @@ enum Command {
     /// Unmount, and remove what install made
     Clean,
     Unplug(unplug::Args),
+    #[cfg(target_os = "linux")]
+    #[command(subcommand)]
+    Service(service::Command),
     #[command(subcommand)]
     Profile(profile::Command),
     Pack(pack::Args),
@@ -92,20 +99,32 @@ enum Command {
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Daemon(daemon::Args),
+    #[cfg(target_os = "linux")]
+    #[command(hide = true)]
+    Keeper {
+        root: PathBuf,
+    },
+    #[cfg(target_os = "linux")]
+    #[command(hide = true)]
+    Revive(revive::Args),
 }
 
 enum Outcome {
     Code(ExitCode),
     /// End as a command that we ran has ended, once all is tidied.
     Like(std::process::ExitStatus),
+    #[cfg(target_os = "linux")]
+    Become(Box<std::process::Command>),
 }
 
 pub(crate) fn main() -> ExitCode {
     let Cli { command, global } =
         Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
     #[cfg(target_os = "linux")]
-    if let Command::Daemon(args) = command {
-        return daemon::run(&args, &global);
+    match &command {
+        Command::Daemon(args) => return daemon::run(args, &global),
+        Command::Keeper { .. } => return daemon::keep(),
+        _ => {}
     }
     let run = || {
         let trace = global.trace.as_ref().map(|file| global.directory.clone().unwrap_or_default().join(file));
@@ -131,6 +150,15 @@ pub(crate) fn main() -> ExitCode {
     match run() {
         Ok(Outcome::Code(code)) => code,
         Ok(Outcome::Like(status)) => crate::platform::exit_like(status),
+        #[cfg(target_os = "linux")]
+        Ok(Outcome::Become(mut command)) => {
+            let error = std::os::unix::process::CommandExt::exec(&mut *command);
+            output::error(&crate::error::Error::other(format!(
+                "could not run `{}`: {error}",
+                command.get_program().display()
+            )));
+            ExitCode::from(127)
+        }
         Err(error) => {
             output::error(&error);
             ExitCode::from(if error.is_usage() { 2 } else { 1 })
@@ -156,7 +184,11 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         Command::Completions { shell } => help::completions(shell),
         Command::Pkg(command) => pkg::run(command, context),
         #[cfg(target_os = "linux")]
-        Command::Daemon(_) => Ok(()),
+        Command::Service(command) => service::run(&command, context),
+        #[cfg(target_os = "linux")]
+        Command::Revive(args) => return revive::run(&args, context).map(|bin| Outcome::Become(bin.into())),
+        #[cfg(target_os = "linux")]
+        Command::Daemon(_) | Command::Keeper { .. } => Ok(()),
     }?;
     Ok(Outcome::Code(ExitCode::SUCCESS))
 }

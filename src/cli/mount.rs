@@ -26,8 +26,14 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     #[cfg(target_os = "linux")]
     if args.foreground {
         let turn = install::take_over(&project)?;
-        return super::daemon::serve(context, &project, options.allow_other, || drop(turn))
-            .map_err(install::with_mount_cure);
+        crate::platform::raise_open_file_limit();
+        let birth = super::daemon::birth(
+            context,
+            &project,
+            options.allow_other,
+            crate::fs::folder::Folder::open(&project.dot_mochi())?,
+        )?;
+        return crate::fs::daemon::serve(birth, || drop(turn)).map_err(install::with_mount_cure);
     }
     Ok(())
 }

@@ -17,9 +17,21 @@ pub(super) struct Args {
     /// Also hash every file of an eager install, and exit 1 on any finding
     #[arg(long)]
     verify: bool,
+    /// List every checkout of yours that has been mounted, with each daemon's memory
+    #[arg(long, conflicts_with = "verify")]
+    all: bool,
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
+    if args.all {
+        let all = install::checkouts::summaries();
+        let line = |it: &install::checkouts::Summary| {
+            let daemon = it.pid.map(|pid| format!("pid {pid}, {}", size(it.memory_bytes.unwrap_or(0))));
+            format!("{:<6}{:<24}{}", it.mode, daemon.unwrap_or_default(), it.path.display())
+        };
+        return if args.json { output::json(&all) } else { output::lines(all.iter().map(line)) }
+            .map(|()| ExitCode::SUCCESS);
+    }
     let status = status(context, &install::locate(&context.cwd)?, args.verify)?;
     if args.json { output::json(&status) } else { output::lines(describe(&status)) }?;
     let is_doubtful = !status.failures.is_empty() || status.unchecked > 0;
@@ -36,6 +48,7 @@ fn describe(status: &Status) -> Vec<String> {
             status.downloaded_bytes.map_or(String::new(), |bytes| format!(" ({} since mounting)", size(bytes)))
         ),
     ];
+    lines.extend(status.gave_up.iter().map(|why| format!("stopped   {why}; see .mochi/daemon.log")));
     lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
     lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));
     lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));

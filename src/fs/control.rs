@@ -21,6 +21,8 @@ use crate::plan::Plan;
 /// In `.mochi`. The mount at `.mochi/deps` leaves when this file does.
 pub(crate) const ORDERS: &str = "plan.json";
 pub(crate) const LOG: &str = "daemon.log";
+/// In `.mochi`: why the keeper has stopped restarting the daemon.
+pub(crate) const GAVE_UP: &str = "gave-up";
 const MAX_MESSAGE: u64 = 64 << 20;
 /// The daemon never waits for the network to answer these.
 pub(crate) const PROMPTLY: Duration = Duration::from_secs(10);
@@ -54,6 +56,8 @@ pub(crate) enum Request {
     Survey {
         wishes: Wishes,
     },
+    /// Send the mounts on this connection, and exit once their new daemon has answered.
+    HandOver,
     Written,
     Note {
         notes: Vec<Note>,
@@ -72,6 +76,9 @@ pub(crate) struct Hello {
     /// The first release's daemon has none, and knows no request about them.
     #[serde(default)]
     pub(crate) has_layers: bool,
+    /// A daemon with the same can take over its mounts.
+    #[serde(default)]
+    pub(crate) lineage: Option<Blake3>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,7 +113,14 @@ pub(crate) fn identity(home: &Home, project: &ProjectDir, allow_other: bool, npm
     )
 }
 
-pub(super) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+/// What a mount cannot change, and how its daemon passes it on.
+#[cfg(target_os = "linux")]
+pub(crate) fn lineage(project: &std::path::Path, allow_other: bool) -> Blake3 {
+    let folder = std::fs::metadata(project).ok().map(|metadata| crate::platform::identity(&metadata));
+    Blake3::of(format!("{:?}", (super::keeper::estate::VERSION, folder, allow_other)).as_bytes())
+}
+
+pub(crate) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)
@@ -131,7 +145,13 @@ pub(crate) fn call<T: DeserializeOwned>(socket: &std::path::Path, request: &Requ
         }
         io::Result::Ok(answer)
     };
-    exchange().map_err(|error| {
+    // A daemon that dies in the middle has a successor, and any request can be made twice.
+    let is_cut = |error: &io::Error| {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof)
+    };
+    let outcome = (0..4).map(|_| exchange()).find(|outcome| !outcome.as_ref().is_err_and(is_cut));
+    outcome.unwrap_or_else(exchange).map_err(|error| {
         Error::new(Code::DaemonUnreachable, "the daemon does not answer")
             .detail(error)
             .hint("run `mochi mount` to start it again")

@@ -8,6 +8,8 @@ pub(crate) mod folder;
 #[cfg(target_os = "linux")]
 mod fuse;
 #[cfg(target_os = "linux")]
+pub(crate) mod keeper;
+#[cfg(target_os = "linux")]
 pub(crate) mod layer;
 #[cfg(target_os = "linux")]
 pub(crate) mod mounts;

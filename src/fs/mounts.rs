@@ -17,7 +17,7 @@ pub(crate) struct Mount {
     pub(crate) socket: PathBuf,
     pub(crate) owner: u32,
     /// Names it under `/sys/fs/fuse/connections`.
-    connection: u32,
+    pub(super) connection: u32,
 }
 
 /// Oldest first.
@@ -102,18 +102,21 @@ impl Mount {
             .hint(format!("run this as the user who mounted it (uid {}), or use `sudo umount -l`", self.owner)))
     }
 
-    /// Clears away the mount of a daemon that has died or does not answer, and fails the requests
-    /// that still wait on it.
-    pub(crate) fn abort(&self) -> Result<()> {
+    /// Detaches it, and fails the requests that still wait on it.
+    pub(super) fn cut_off(&self) -> Result<()> {
         let _ = std::fs::write(format!("/sys/fs/fuse/connections/{}/abort", self.connection), "1");
-        if !self.unmount(true) {
-            self.detach()?;
-        }
+        if self.unmount(true) { Ok(()) } else { self.detach() }
+    }
+
+    /// Clears away the mount of a daemon that has died or does not answer.
+    pub(crate) fn abort(&self) -> Result<()> {
+        self.cut_off()?;
         if self.is_ours()
             && std::fs::symlink_metadata(&self.socket).is_ok_and(|metadata| metadata.file_type().is_socket())
         {
-            let _ = std::fs::remove_file(&self.socket);
-            let _ = self.socket.parent().map(std::fs::remove_dir);
+            let is_daemons =
+                |folder: &&Path| folder.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(b"mochi-"));
+            self.socket.parent().filter(is_daemons).map(std::fs::remove_dir_all);
         }
         Ok(())
     }

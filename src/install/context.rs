@@ -30,6 +30,7 @@ pub(crate) struct Context {
     pub(crate) uses_status_cache: bool,
     /// For tracing and profiling. With any, a running daemon is replaced.
     pub(crate) daemon_flags: Vec<std::ffi::OsString>,
+    pub(super) starting: parking_lot::Mutex<Option<super::mount::Starting>>,
     runtime: OnceLock<Runtime>,
 }
 
@@ -42,6 +43,7 @@ impl Context {
             settings,
             uses_status_cache,
             daemon_flags: Vec::new(),
+            starting: Default::default(),
             runtime: OnceLock::new(),
         }
     }

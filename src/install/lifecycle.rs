@@ -67,6 +67,29 @@ pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<L
     })
 }
 
+/// npm may have installed into a real folder that had lost its mount, and it leaves the stubs alone.
+/// If so, they become the links that npm would have made. Returns whether that was the case.
+#[cfg(target_os = "linux")]
+pub(crate) fn yield_to_npm(project: &ProjectDir, modules: &std::path::Path) -> Result<bool> {
+    let _turn = lock(project)?;
+    let is_package = |entry: std::fs::DirEntry| !entry.file_name().as_encoded_bytes().starts_with(b".");
+    if mount::is_mounted_at(modules) || !std::fs::read_dir(modules)?.flatten().any(is_package) {
+        return Ok(false);
+    }
+    mount::remove_stubs(modules)?;
+    let Some(orders) = state::load_orders(project) else { return Ok(true) };
+    let mut survey = surface::Surface::new(&orders.plan)?.survey(project.root())?;
+    let is_absent_bin =
+        |path: &std::path::Path| path.parent() == Some(&modules.join(".bin")) && !path.is_symlink() && !path.exists();
+    survey.missing_links.retain(|(path, _)| is_absent_bin(&project.root().join(path)));
+    fs_err::create_dir_all(modules.join(".bin"))?;
+    // npm may be running a script, with some packages yet to come.
+    for (path, text) in &survey.missing_links {
+        crate::platform::link(text, &project.root().join(path), &project.root().join(path))?;
+    }
+    Ok(true)
+}
+
 /// Takes the mount from the background daemon, for a caller that will serve it in its place.
 pub(crate) fn take_over(project: &ProjectDir) -> Result<FileLock> {
     let turn = lock(project)?;
@@ -79,6 +102,7 @@ pub(crate) fn unmount(project: &ProjectDir) -> Result<bool> {
     let _turn = project.dot_mochi().is_dir().then(|| lock(project)).transpose()?;
     let was_mounted = mount::stop(project, false)?;
     if let Some(state) = State::load(project).filter(|state| state.shape == Shape::Mount) {
+        state.roots.iter().try_for_each(|root| mount::remove_stubs(&project.root().join(root.as_str())))?;
         State { shape: Shape::Unmounted, ..state }.save(project)?;
     }
     Ok(was_mounted)

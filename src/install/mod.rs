@@ -1,6 +1,7 @@
 //! Brings a project to its plan, by mount or eagerly.
 
 mod checkout;
+pub(crate) mod checkouts;
 mod context;
 mod copies;
 mod diff;
@@ -29,9 +30,9 @@ use crate::plan::{PackageId, Plan};
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
 use ledger::Ledger;
-#[cfg(target_os = "linux")]
-pub(crate) use lifecycle::take_over;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
+#[cfg(target_os = "linux")]
+pub(crate) use lifecycle::{take_over, yield_to_npm};
 use npm::Npm;
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
@@ -80,6 +81,10 @@ pub(crate) fn install(
         profile: Profile::load(project, options.profile.as_ref())?,
         ..context.settings_for(options)
     };
+    let was_eager = || State::load(project).is_some_and(|state| state.shape == Shape::Eager);
+    if options.mode == Mode::Mount || (options.mode == Mode::Auto && !is_ci() && !was_eager()) {
+        mount::start_early(context, project, options.allow_other);
+    }
     let inputs = receipt::inputs(project, options, settings);
     if let Some(Receipt { packages, .. }) = inputs.and_then(|it| Receipt::holding(context, project, options, it)) {
         return Ok(Installed { packages, ..Installed::default() });
@@ -99,6 +104,7 @@ pub(crate) fn install(
         let old = State::load(project);
         let (mut installed, workshop) =
             Installer { context, project, options, settings, plan, npm, old, progress }.place()?;
+        context.starting.lock().take();
         installed.downloaded += earlier.downloaded;
         let Some(npm) = npm else { return Ok(installed) };
         if installed.is_changed && !earlier.is_changed {

@@ -9,7 +9,7 @@ use crate::basics::disk;
 use crate::basics::text::count;
 use crate::eager::{self, Eager, Scrutiny, surface};
 use crate::error::{Code, Result};
-use crate::fs::control::{PROMPTLY, Request};
+use crate::fs::control::{GAVE_UP, PROMPTLY, Request};
 use crate::fs::terms::{EDITS, Synced, Wishes};
 use crate::plan::{PackageId, RelPath};
 
@@ -113,6 +113,7 @@ impl Installer<'_> {
             runtime.block_on(fetcher.materialize(&Vec::from_iter(self.plan.ids()), &progress))?;
         }
         mount::stop(self.project, true)?;
+        disk::remove(&self.project.private(GAVE_UP))?;
         let (roots, wishes) = (self.roots(), Wishes { is_strict: true, ..self.wishes() });
         mount::release(self.project, &roots, || Ok(fetcher.clone()), wishes, |exported| self.carry(exported))?;
         let (copies, mut is_changed) = self.choose_copies()?;

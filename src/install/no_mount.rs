@@ -51,6 +51,14 @@ pub(super) fn stop(_: &ProjectDir, _: bool) -> Result<bool> {
     Ok(false)
 }
 
+pub(crate) enum Starting {}
+
+pub(super) fn start_early(_: &Context, _: &ProjectDir, _: bool) {}
+
+pub(super) fn remove_stubs(_: &Path) -> std::io::Result<()> {
+    Ok(())
+}
+
 pub(super) fn is_mounted(_: &ProjectDir) -> bool {
     false
 }

@@ -9,7 +9,7 @@ use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
-use crate::fs::control::{PROMPTLY, Report, Request};
+use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::terms::{Synced, Wishes};
 use crate::npm::private::is_named;
 use crate::plan::{Change, RelPath};
@@ -29,6 +29,8 @@ pub(crate) struct Status {
     /// The lock now asks for other packages than were installed, or cannot be read.
     pub(crate) lock_changed: bool,
     pub(crate) failures: Vec<Failure>,
+    /// Why the daemon is no longer restarted.
+    pub(crate) gave_up: Option<String>,
     pub(crate) crawler: Option<String>,
     pub(crate) changes: Vec<Changed>,
     pub(crate) edited: Vec<String>,
@@ -73,6 +75,7 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
     };
     let mut status =
         Status { mode: "none", packages: plan.packages.len(), up_to_date, lock_changed, ..Status::default() };
+    status.gave_up = std::fs::read_to_string(project.private(GAVE_UP)).ok();
     status.unplugged = ledger.copies.keys().cloned().collect();
     std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
     let mut changes = Vec::new();

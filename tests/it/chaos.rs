@@ -9,10 +9,6 @@ use rustix::process::Signal;
 use crate::support::snapshot::{assert_same, files};
 use crate::support::*;
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}
-
 /// A read may fail. It may not give wrong bytes, nor say that a package lacks a file.
 fn no_wrong_byte(project: &Project<'_>, package: &Package, is_mounted: bool) {
     let folder = project.dep(&package.hash());

@@ -9,15 +9,13 @@ use serde_json::json;
 use crate::support::*;
 
 #[test]
-fn any_command_repairs_a_killed_daemon() {
+fn any_command_repairs_a_daemon_that_was_killed_with_its_keeper() {
     needs!("fuse");
     let sandbox = Sandbox::new();
     let project = sandbox.project_of("app", &Package::many(5, 10));
     project.ok("install");
     for (index, command) in ["status", "install", "mount", "run -- true", "materialize p0"].iter().enumerate() {
-        let pid = project.pid();
-        signal(pid, Signal::KILL);
-        eventually("it dies", || !is_alive(pid));
+        sandbox.kill_all();
         assert_eq!(
             std::fs::read(project.dep(&format!("p{index}/id.txt"))).unwrap_err().kind(),
             std::io::ErrorKind::NotConnected
@@ -28,7 +26,7 @@ fn any_command_repairs_a_killed_daemon() {
             (format!("p{index}@1.0.0"), 1)
         );
     }
-    signal(project.pid(), Signal::KILL);
+    sandbox.kill_all();
     project.ok("clean");
     assert!(sandbox.mounts().is_empty() && std::fs::read_dir(sandbox.root.join("run")).unwrap().count() == 0);
 }

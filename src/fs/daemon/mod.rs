@@ -2,12 +2,13 @@
 
 mod log;
 mod sites;
+mod succession;
 mod watch;
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -17,64 +18,80 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::control::{self, Hello, Report, Request};
 use super::folder::Folder;
-use super::site::Site;
+use super::keeper::Tether;
+use super::keeper::estate::Estate;
 use super::site::inventory::Inventory;
 use crate::basics::digest::Blake3;
-use crate::basics::home::ProjectDir;
+use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 pub(crate) use log::Log;
-use sites::refused;
 pub(crate) use sites::try_mounting;
+use sites::{Served, refused};
+pub(crate) use succession::inherit;
 
 /// How long unwritten trees may delay a stop.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// All that a daemon starts with.
+pub(crate) struct Birth {
+    pub(crate) project: ProjectDir,
+    /// `.mochi`, by descriptor, so that the project can be moved.
+    pub(crate) folder: Folder,
+    pub(crate) home: Home,
+    pub(crate) identity: Blake3,
+    pub(crate) fetcher: Arc<Fetcher>,
+    pub(crate) allow_other: bool,
+    /// `None` in the foreground, where whoever has started it sees it die.
+    pub(crate) tether: Option<Tether>,
+    pub(crate) estate: Option<Estate>,
+}
+
 struct Daemon {
     fetcher: Arc<Fetcher>,
-    /// `.mochi`, by descriptor, so that the project can be moved.
     folder: Folder,
+    home: Home,
     inventory: Arc<Inventory>,
-    sites: Mutex<Vec<Arc<Site>>>,
+    sites: Mutex<Vec<Arc<Served>>>,
     /// Held while the mounts are being changed.
     turn: Mutex<()>,
     socket: PathBuf,
+    listener: UnixListener,
+    tether: Option<Tether>,
     identity: Blake3,
     allow_other: bool,
     orders: Mutex<Option<Blake3>>,
     alive: Weak<Alive>,
-    stop: Sender<Option<UnixStream>>,
+    stop: Sender<Ending>,
+}
+
+enum Ending {
+    /// With whoever waits to hear that it is done.
+    Asked(Option<UnixStream>),
+    /// With the successor.
+    HandedOver(UnixStream),
 }
 
 /// Each mount holds it for as long as anything is open there. The daemon stops with the last.
-struct Alive(Sender<Option<UnixStream>>);
+struct Alive(Sender<Ending>);
 
 impl Drop for Alive {
     fn drop(&mut self) {
-        let _ = self.0.send(None);
+        let _ = self.0.send(Ending::Asked(None));
     }
 }
 
-/// A thread's work. The daemon stops when any of them ends.
-type Duty = Box<dyn FnOnce(&Arc<Daemon>) + Send>;
+/// Whether a test has asked for this fault. Only a debug build listens.
+pub(super) fn is_faulty(fault: &str) -> bool {
+    cfg!(debug_assertions) && std::env::var_os("MOCHI_FAULT").is_some_and(|asked| asked == fault)
+}
 
-/// Leaves the terminal, the working folder and every inherited descriptor behind, so that whoever
-/// waits for the starting command's pipes does not wait for us. Call it before opening anything.
-pub(crate) fn detach_from_parent() {
-    let _ = rustix::process::setsid();
-    let _ = std::env::set_current_dir("/");
-    let open: Vec<i32> = std::fs::read_dir("/proc/self/fd")
-        .into_iter()
-        .flatten()
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-        .collect();
-    for descriptor in open
-        .into_iter()
-        .filter(|&descriptor| descriptor > 2 && Path::new(&format!("/proc/self/fd/{descriptor}")).is_symlink())
-    {
-        // SAFETY: it is open, and nothing in this process owns it: no file has been opened yet
-        // except the listing above, which is closed again, and there is no other thread.
-        unsafe { rustix::io::close(descriptor) };
+/// A task's panic is an error for those who wait for it. Any other ends the process before its
+/// request is answered, so that a successor can try again.
+pub(crate) fn on_panic(panic: &std::panic::PanicHookInfo<'_>) {
+    tracing::error!("{panic}");
+    if tokio::runtime::Handle::try_current().is_err() {
+        std::process::exit(101);
     }
 }
 
@@ -87,60 +104,71 @@ pub(crate) fn report_to_parent(outcome: Result<(), &Error>) {
 }
 
 /// Calls `ready` once the mount answers, and returns when the daemon is done.
-pub(crate) fn serve(
-    project: &ProjectDir,
-    identity: Blake3,
-    fetcher: Arc<Fetcher>,
-    allow_other: bool,
-    ready: impl FnOnce(),
-) -> Result<()> {
-    let (private, socket, listener) = listen()?;
+pub(crate) fn serve(birth: Birth, ready: impl FnOnce()) -> Result<()> {
+    let Birth { project, folder, home, identity, fetcher, allow_other, tether, estate } = birth;
+    let (socket, listener, project, inherited) = match estate {
+        Some(Estate { facts, listener, project, sites, .. }) => (
+            facts.socket,
+            listener.into(),
+            project.into(),
+            Some(facts.sites.into_iter().zip(sites).collect::<Vec<_>>()),
+        ),
+        None => {
+            let project = Folder::open(project.root())?;
+            listen().map(|(socket, listener)| (socket, listener, project, None))?
+        }
+    };
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));
     let daemon = Arc::new(Daemon {
-        fetcher: fetcher.clone(),
-        folder: Folder::open(&project.dot_mochi())?,
-        inventory: Arc::new(Inventory::new(Folder::open(project.root())?)),
+        fetcher,
+        folder,
+        home,
+        inventory: Arc::new(Inventory::new(project)),
         sites: Mutex::default(),
         turn: Mutex::default(),
         socket,
+        listener,
+        tether,
         identity,
         allow_other,
         orders: Mutex::default(),
         alive: Arc::downgrade(&alive),
         stop,
     });
-    daemon.sync(None, &alive).inspect_err(|_| drop(daemon.detach()))?;
-    drop(alive);
-
-    let spawn = |name: &str, work: Duty| {
+    let spawn = |name: &str, work: Box<dyn FnOnce(Arc<Daemon>) + Send>| {
         let daemon = daemon.clone();
-        std::thread::Builder::new().name(name.into()).spawn(move || {
-            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(&daemon)));
-            let _ = daemon.stop.send(None);
-        })
+        std::thread::Builder::new().name(name.into()).spawn(move || work(daemon)).map(drop)
     };
-    spawn("control", Box::new(move |daemon| daemon.accept(&listener)))?;
-    ready();
-    spawn("signals", Box::new(move |_| _ = signals.forever().next()))?;
-
-    let requester = stopped.recv().ok().flatten();
-    let detached = daemon.detach();
-    fetcher.stop(GRACE);
-    drop(private);
-    tracing::info!("stopped");
-    if let Some(stream) = requester {
-        let _ = control::send(&stream, &detached);
-        // The requester takes the socket's closing to mean that we have exited.
-        std::mem::forget(stream);
-    }
-    detached
+    let begin = || {
+        let listening = || spawn("control", Box::new(Daemon::accept));
+        match inherited {
+            Some(sites) => daemon.resume(sites, &alive).and_then(|()| Ok(listening()?)).map(|()| ready())?,
+            None => listening().map_err(Error::from).and_then(|()| daemon.sync(None, &alive, ready)).map(drop)?,
+        }
+        let on_signal =
+            move |daemon: Arc<Daemon>| _ = signals.forever().next().map(|_| daemon.stop.send(Ending::Asked(None)));
+        spawn("signals", Box::new(on_signal))?;
+        Ok(spawn(
+            "tether",
+            Box::new(|daemon| {
+                while daemon.tether.as_ref().is_some_and(Tether::replace_when_dead) {
+                    tracing::warn!("the keeper had died; started another");
+                    daemon.entrust();
+                }
+            }),
+        )?)
+    };
+    let begun: Result<()> = begin();
+    drop(alive);
+    let ending = begun.as_ref().ok().and_then(|()| stopped.recv().ok());
+    daemon.end(ending.unwrap_or(Ending::Asked(None))).and(begun)
 }
 
 /// The socket is in a fresh folder that only we can enter, whose path is short whatever the
 /// project's is.
-fn listen() -> Result<(tempfile::TempDir, PathBuf, UnixListener)> {
+fn listen() -> Result<(PathBuf, UnixListener)> {
     let is_plain = |path: &PathBuf| path.is_absolute() && path.to_str().is_some_and(|text| text.len() < 70);
     let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
     let create = |parent| {
@@ -153,12 +181,36 @@ fn listen() -> Result<(tempfile::TempDir, PathBuf, UnixListener)> {
     let socket = private.path().join("control");
     let listener = UnixListener::bind(&socket).map_err(refused)?;
     fs_err::set_permissions(&socket, PermissionsExt::from_mode(0o600))?;
-    Ok((private, socket, listener))
+    drop(private.keep());
+    Ok((socket, listener))
 }
 
 impl Daemon {
-    fn accept(self: &Arc<Self>, listener: &UnixListener) {
-        for stream in listener.incoming() {
+    fn end(&self, ending: Ending) -> Result<()> {
+        let requester = match ending {
+            Ending::HandedOver(mut successor) => {
+                self.fetcher.stop(GRACE / 4);
+                tracing::info!("handing over to another daemon");
+                self.tether.iter().for_each(Tether::dismiss);
+                return Ok(std::io::Write::write_all(&mut successor, &[0])?);
+            }
+            Ending::Asked(requester) => requester,
+        };
+        let detached = self.detach();
+        self.tether.iter().for_each(Tether::dismiss);
+        self.fetcher.stop(GRACE);
+        self.socket.parent().map(std::fs::remove_dir_all);
+        tracing::info!("stopped");
+        if let Some(stream) = requester {
+            let _ = control::send(&stream, &detached);
+            // The requester takes the socket's closing to mean that we have exited.
+            std::mem::forget(stream);
+        }
+        detached
+    }
+
+    fn accept(self: Arc<Self>) {
+        for stream in self.listener.incoming() {
             let Ok(stream) = stream else {
                 // Most likely out of descriptors, for now.
                 std::thread::sleep(Duration::from_millis(50));
@@ -175,7 +227,12 @@ impl Daemon {
         }
         stream.set_read_timeout(Some(control::PROMPTLY))?;
         let fetcher = &self.fetcher;
-        match control::receive(&stream)? {
+        let request = control::receive(&stream)?;
+        // The first sync may still be filling the layers.
+        if matches!(request, Request::Survey { .. } | Request::Written | Request::Note { .. } | Request::Stop { .. }) {
+            drop(self.turn.try_lock_for(control::PROMPTLY / 4));
+        }
+        match request {
             Request::Hello => answer(
                 &stream,
                 Hello {
@@ -183,14 +240,18 @@ impl Daemon {
                     identity: self.identity,
                     orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
                     has_layers: true,
+                    lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
                 },
             ),
             Request::Stop { linger: true } => control::send(&stream, &self.detach()),
-            Request::Stop { linger: false } => self.stop.send(Some(stream)).map_err(std::io::Error::other),
+            Request::Stop { linger: false } => {
+                self.stop.send(Ending::Asked(Some(stream))).map_err(std::io::Error::other)
+            }
+            Request::HandOver => self.hand_over(stream),
             Request::Sync { wishes } => {
                 let alive =
                     self.alive.upgrade().ok_or_else(|| Error::new(Code::DaemonUnreachable, "the daemon is leaving"));
-                control::send(&stream, &alive.and_then(|alive| self.sync(wishes.as_ref(), &alive)))
+                control::send(&stream, &alive.and_then(|alive| self.sync(wishes.as_ref(), &alive, || ())))
             }
             Request::Survey { wishes } => control::send(&stream, &self.survey(&wishes)),
             Request::Written => {

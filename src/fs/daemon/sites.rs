@@ -1,22 +1,25 @@
 //! The daemon's mounts: one for each root of the plan, and `.mochi/deps` where that is needed.
 
-use std::path::Path;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fuser::{MountOption, SessionACL};
 
-use super::{Alive, Daemon, watch};
+use super::succession::SYNCING;
+use super::{Alive, Daemon, Ending, watch};
+use crate::basics::checkouts::Known;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{self, Orders};
 use crate::fs::fuse::Adapter;
+use crate::fs::keeper::process::NOTIFIER;
 use crate::fs::layer::Layer;
-use crate::fs::mounts;
+use crate::fs::mounts::{self, Mount};
 use crate::fs::site::Site;
 use crate::fs::site::push::Pusher;
 use crate::fs::terms::{Synced, Wishes};
-use crate::plan::outline::Outline;
 
 pub(super) fn refused(error: std::io::Error) -> Error {
     Error::new(Code::MountRefused, error.to_string().trim().replace('\n', "; "))
@@ -42,77 +45,143 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     Ok(std::thread::Builder::new().name(name.into()).spawn(work).map(drop)?)
 }
 
+/// A mount that this daemon serves.
+pub(super) struct Served {
+    pub(super) site: Arc<Site>,
+    pub(super) device: OwnedFd,
+}
+
+/// One whose requests are not being taken yet.
+pub(super) type Pending = (Arc<Served>, fuser::Session<Adapter>);
+
+/// With this much room, filling a new layer does not fail, and need not be waited for.
+const AMPLE_SPACE: u64 = 256 << 20;
+
 impl Daemon {
+    /// Returns whether they are new.
+    pub(super) fn follow_orders(&self) -> Result<bool> {
+        let bytes = fs_err::read(self.folder.path().join(control::ORDERS))?;
+        let hash = Some(Blake3::of(&bytes));
+        if *self.orders.lock() == hash {
+            return Ok(false);
+        }
+        let orders = Orders::parse(&bytes)
+            .ok_or_else(|| Error::other("the saved plan cannot be read").hint("run `mochi install`"))?;
+        self.fetcher.adopt(orders.plan, orders.settings);
+        *self.orders.lock() = hash;
+        Ok(true)
+    }
+
+    fn root(&self) -> Result<PathBuf> {
+        Ok(fs_err::read_link(self.inventory.project.path())?)
+    }
+
     /// Follows the saved orders. Without wishes it only mounts, and each layer stays as it was left.
+    /// It calls `ready` once all is mounted, where what is left to do cannot fail.
     ///
     /// It runs on a control thread: invalidation waits for the folder's requests to be answered.
-    pub(super) fn sync(&self, wishes: Option<&Wishes>, alive: &Arc<Alive>) -> Result<Synced> {
+    pub(super) fn sync(&self, wishes: Option<&Wishes>, alive: &Arc<Alive>, ready: impl FnOnce()) -> Result<Synced> {
         let _turn = self.turn.lock();
-        let bytes = fs_err::read(self.folder.path().join(control::ORDERS))?;
-        let (hash, is_new) = (Some(Blake3::of(&bytes)), *self.orders.lock() != Some(Blake3::of(&bytes)));
-        if is_new {
-            let orders = Orders::parse(&bytes)
-                .ok_or_else(|| Error::other("the saved plan cannot be read").hint("run `mochi install`"))?;
-            self.fetcher.adopt(orders.plan, orders.settings);
-        }
-        let (job, root, table) = (self.fetcher.job(), fs_err::read_link(self.inventory.project.path())?, mounts::all());
+        let (is_new, job, root, table) = (self.follow_orders()?, self.fetcher.job(), self.root()?, mounts::all());
         let outlines = job.plan.mounts()?;
         let is_in_place = |site: &Site| {
             outlines.contains_key(site.layer.point.as_str())
                 && site.mount(&table).is_some_and(|mount| mount.point == mounts::point(&root, &site.layer.point))
         };
-        let misplaced: Vec<_> = self.sites.lock().extract_if(.., |site| !is_in_place(site)).collect();
-        misplaced.iter().try_for_each(|site| site.detach().map(|()| site.layer.close()))?;
-        let mut synced = Synced::default();
-        for (point, outline) in &outlines {
-            let found = self.sites.lock().iter().find(|site| site.layer.point == *point).cloned();
-            let Some(site) = found else {
-                synced.absorb(self.mount(&root, point, (outline, wishes), alive)?);
+        let misplaced: Vec<_> = self.sites.lock().extract_if(.., |served| !is_in_place(&served.site)).collect();
+        misplaced.iter().try_for_each(|served| served.site.detach().map(|()| served.site.layer.close()))?;
+        let running = self.sites.lock().clone();
+        let absent = outlines.keys().filter(|point| running.iter().all(|it| it.site.layer.point != **point));
+        let pending = absent.map(|point| self.mount(&root, point)).collect::<Result<Vec<_>>>()?;
+        self.sites.lock().extend(pending.iter().map(|(served, _)| served.clone()));
+        let has_room =
+            |(served, _): &Pending| served.site.layer.space().is_some_and(|it| it.f_bavail * it.f_frsize > AMPLE_SPACE);
+        // Requests wait in the kernel meanwhile.
+        let mut ready = Some(ready);
+        ready.take_if(|_| pending.iter().all(has_room)).into_iter().for_each(|ready| ready());
+
+        let (mut synced, marker) = (Synced::default(), self.socket.with_file_name(SYNCING));
+        wishes.map(|_| std::fs::write(&marker, "")).transpose()?;
+        for Served { site, .. } in running.iter().chain(pending.iter().map(|(served, _)| served)).map(|it| &**it) {
+            let Some(outline) =
+                outlines.get(site.layer.point.as_str()).filter(|_| wishes.is_some() || site.layer.is_blank())
+            else {
                 continue;
             };
-            if let Some((outcome, names)) = wishes.map(|wishes| site.layer.sync(outline, wishes)).transpose()? {
+            let (outcome, names) = site.layer.sync(outline, wishes.unwrap_or(&Wishes::default()))?;
+            if running.iter().any(|served| Arc::ptr_eq(&served.site, site)) {
                 site.invalidate_names(&names);
-                synced.absorb(outcome);
             }
+            synced.absorb(outcome);
         }
+        let _ = std::fs::remove_file(marker);
+        self.entrust();
+        pending.into_iter().try_for_each(|(served, session)| self.run(&served, session, alive))?;
+        ready.into_iter().for_each(|ready| ready());
         if let Some(Wishes { unplugged, .. }) = wishes.filter(|wishes| !wishes.unplugged.is_empty()) {
             self.layers().iter().try_for_each(|layer| layer.unplug(unplugged))?;
         }
-        self.sites.lock().iter().for_each(|site| site.layer.empty_trash());
-        if is_new {
-            *self.orders.lock() = hash;
-            self.fetcher.start_prefetching();
-        }
+        self.tidy(is_new);
         Ok(synced)
     }
 
-    fn mount(
-        &self,
-        root: &Path,
-        point: &str,
-        (outline, wishes): (&Outline<'_>, Option<&Wishes>),
-        alive: &Arc<Alive>,
-    ) -> Result<Synced> {
+    /// All that no reader waits for.
+    pub(super) fn tidy(&self, has_new_orders: bool) {
+        if has_new_orders {
+            self.fetcher.start_prefetching();
+        }
+        // One that has been replaced has no path, and the stubs have its successor's.
+        let program = std::env::current_exe().ok().filter(|path| path.exists());
+        for layer in self.layers().iter().filter(|layer| layer.is_writable()) {
+            layer.empty_trash();
+            if let Some(Err(error)) = program.as_ref().map(|program| layer.write_stubs(program)) {
+                tracing::warn!("the bins of {} will not mount it again after a restart: {error}", layer.point);
+            }
+        }
+        self.root().map(|root| Known { root, home: self.home.clone() }).iter().for_each(Known::remember);
+    }
+
+    fn mount(&self, root: &Path, point: &str) -> Result<Pending> {
         let path = mounts::point(root, point);
         let layer = match point == ProjectDir::DEPS {
-            true => Layer::read_only(point, &self.fetcher),
+            true => {
+                let folder = self.socket.with_file_name(format!("deps-{}", fastrand::u32(..)));
+                crate::platform::create_private_dir(&folder)?;
+                Layer::open_in(&folder, point, &self.fetcher)?
+            }
             false => Layer::open(root, point, &self.fetcher)?,
         };
-        let synced = match wishes.is_some() || layer.is_blank() {
-            true => layer.sync(outline, wishes.unwrap_or(&Wishes::default()))?.0,
-            false => Synced::default(),
-        };
+        let pending = self.attach(layer, |adapter, config| {
+            let session = fuser::Session::new(adapter, &path, &config).map_err(refused)?;
+            Ok((
+                session,
+                mounts::at(&path).ok_or_else(|| Error::new(Code::MountRefused, "it is not in the table of mounts"))?,
+            ))
+        });
+        pending.inspect(|_| tracing::info!("mounted {}", path.display()))
+    }
+
+    pub(super) fn attach(
+        &self,
+        layer: Layer,
+        connect: impl FnOnce(Adapter, fuser::Config) -> Result<(fuser::Session<Adapter>, Mount)>,
+    ) -> Result<Pending> {
         let site = Arc::new(Site::new(layer, &self.inventory));
         let (pusher, errands) = Pusher::new(site.clone());
-        let adapter = Adapter::new(site.clone(), pusher.clone());
-        let session = fuser::Session::new(adapter, &path, &self.config(&site.layer)).map_err(refused)?;
-        let mount =
-            mounts::at(&path).ok_or_else(|| Error::new(Code::MountRefused, "it is not in the table of mounts"))?;
-        let _ = site.kernel.set((session.notifier(), mount));
-        self.sites.lock().push(site.clone());
+        let salt = Blake3::of(self.socket.as_os_str().as_encoded_bytes())
+            .0
+            .first_chunk()
+            .map_or(0, |it| u64::from_le_bytes(*it));
+        let pushing = Arc::downgrade(&pusher);
+        let (session, mount) = connect(Adapter::new(site.clone(), pusher, salt), self.config(&site.layer))?;
+        let kernel = session.notifier();
+        let _ = site.kernel.set((kernel.clone(), mount));
+        spawn(NOTIFIER, move || Pusher::run(&pushing, errands, &kernel))?;
+        Ok((Arc::new(Served { site, device: session.as_fd().try_clone_to_owned()? }), session))
+    }
 
-        let (kernel, pushing) = (session.notifier(), Arc::downgrade(&pusher));
-        spawn("push", move || Pusher::run(&pushing, errands, &kernel))?;
+    pub(super) fn run(&self, served: &Served, session: fuser::Session<Adapter>, alive: &Arc<Alive>) -> Result<()> {
+        let (site, alive) = (served.site.clone(), alive.clone());
         if !site.layer.is_writable() {
             let (folder, site) = (self.folder.path(), Arc::downgrade(&site));
             spawn("watch", move || {
@@ -120,17 +189,13 @@ impl Daemon {
                 site.upgrade().map(|site| site.detach());
             })?;
         }
-        let alive = alive.clone();
         spawn("session", move || {
-            let ended = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| session.run()));
-            if !matches!(ended, Ok(Ok(()))) {
-                tracing::error!("the FUSE session failed: {:?}", ended.ok());
-                let _ = alive.0.send(None);
+            if let Err(error) = session.run() {
+                tracing::error!("the FUSE session failed: {error}");
+                let _ = alive.0.send(Ending::Asked(None));
             }
             site.layer.close();
-        })?;
-        tracing::info!("mounted {}", path.display());
-        Ok(synced)
+        })
     }
 
     fn config(&self, layer: &Layer) -> fuser::Config {
@@ -153,7 +218,12 @@ impl Daemon {
     /// The layers that are mounted now.
     pub(super) fn layers(&self) -> Vec<Arc<Layer>> {
         let (sites, table) = (self.sites.lock().clone(), mounts::all());
-        sites.iter().filter(|site| site.mount(&table).is_some()).map(|site| site.layer.clone()).collect()
+        sites
+            .iter()
+            .map(|served| &served.site)
+            .filter(|site| site.mount(&table).is_some())
+            .map(|site| site.layer.clone())
+            .collect()
     }
 
     /// What a sync would do.
@@ -171,7 +241,8 @@ impl Daemon {
     /// Takes every mount out of the project, and lets go of its edits.
     pub(super) fn detach(&self) -> Result<()> {
         let sites = self.sites.lock().clone();
-        let outcomes: Vec<_> = sites.iter().map(|site| site.detach().map(|()| site.layer.close())).collect();
+        let outcomes: Vec<_> =
+            sites.iter().map(|served| &served.site).map(|site| site.detach().map(|()| site.layer.close())).collect();
         outcomes.into_iter().collect()
     }
 }

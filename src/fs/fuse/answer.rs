@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, Request};
 
-use super::{Adapter, for_kernel};
+use super::{Adapter, for_kernel, waiter};
 use crate::basics::process::Process;
 use crate::fetch::Reader;
 use crate::fs::layer::MOST_FETCHES;
@@ -49,15 +49,26 @@ pub(super) fn answer<R: Send + 'static, T>(
         Err(wait) => wait,
     };
     let (site, fetcher) = (site.clone(), site.layer.fetcher.clone());
+    let awaited = wait.folder.map(|folder| site.await_in(folder));
     // If the task dies, dropping the reply answers EIO.
     fetcher.runtime.clone().spawn(async move {
         for _ in 0..MOST_FETCHES {
-            let fetched = match wait.is_incidental {
-                true => fetcher.demand_only(&wait.slots, wait.need).await,
-                false => fetcher.demand(&wait.slots, wait.need, Reader { pid, is_listing: wait.is_listed }).await,
+            let fetch = async {
+                match wait.is_incidental {
+                    true => fetcher.demand_only(&wait.slots, wait.need).await,
+                    false => fetcher.demand(&wait.slots, wait.need, Reader { pid, is_listing: wait.is_listed }).await,
+                }
+            };
+            // The download goes on for whoever else wants it.
+            let fetched = tokio::select! {
+                biased;
+                fetched = fetch => fetched,
+                () = waiter::until_signalled(pid) => return send(reply, Err(Errno::EINTR)),
             };
             // The fetcher has logged the cause. The kernel caches no error but ENOENT.
-            if fetched.is_err() {
+            if let Err(error) = fetched {
+                drop(awaited);
+                waiter::explain(pid, error).await;
                 return send(reply, Err(Errno::EIO));
             }
             match settle(tokio::task::block_in_place(|| ask(&site, &mut reply))) {
@@ -135,6 +146,19 @@ pub(super) fn describe<R: Describes>(
         })
     };
     answer(site, pid, reply, ask, move |reply, entry| reply.describe(entry, owner));
+}
+
+/// For a request that is sent again, `errno` means that the daemon which died had done it: the
+/// kernel had made sure of the name, and has held its folder's lock ever since.
+pub(super) fn unless_done<T>(
+    (is_resent, errno): (bool, rustix::io::Errno),
+    outcome: Result<T, Refusal>,
+    done: impl FnOnce() -> Result<T, Refusal>,
+) -> Result<T, Refusal> {
+    match outcome {
+        Err(Refusal::Io(error)) if is_resent && error.raw_os_error() == Some(errno.raw_os_error()) => done(),
+        outcome => outcome,
+    }
 }
 
 pub(super) fn acknowledge(reply: ReplyEmpty, outcome: Result<(), Errno>) {

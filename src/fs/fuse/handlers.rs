@@ -12,8 +12,10 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use rustix::fs::{FallocateFlags, FileType};
+use rustix::io::Errno as Os;
 
-use super::answer::{Describes, acknowledge, answer, describe, when_listable};
+use super::answer::{Describes, acknowledge, answer, describe, unless_done, when_listable};
+use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::layer::{Creation, Move, Settings};
 use crate::fs::site::Site;
@@ -21,6 +23,10 @@ use crate::plan::tree::{Ino, Kind, Name, Owner, Refusal};
 
 fn name(name: &OsStr) -> Name {
     Name::new(name.as_bytes())
+}
+
+fn is_resent(request: &Request) -> bool {
+    request.unique().0 & RESENT != 0
 }
 
 /// A write by someone who may not keep them clears the setuid and setgid bits.
@@ -49,14 +55,23 @@ impl Adapter {
         let _span = tracing::trace_span!("fs.create").entered();
         let owner = Some(Owner { uid: owner.uid, gid: owner.gid }).filter(|owner| *owner != self.owner);
         let creation = Creation { kind, mode: (mode & 0o7777) as u16, owner };
-        let pid = request.pid();
-        self.make(request, reply, move |site| site.create(Ino(folder.0), name.as_ref(), &creation, pid));
+        let (folder, pid, done) = (Ino(folder.0), request.pid(), (is_resent(request), Os::EXIST));
+        self.make(request, reply, move |site| {
+            let made = || {
+                site.layer.tree.read().child(folder, name.as_ref().map_or(&[], |name| &name.0))?.ok_or(Refusal::Invalid)
+            };
+            unless_done(done, site.create(folder, name.as_ref(), &creation, pid), made)
+        });
     }
 
     fn remove(&self, request: &Request, folder: INodeNo, name: Name, reply: ReplyEmpty) {
         let _span = tracing::trace_span!("fs.remove").entered();
-        let (site, pid) = (self.site.clone(), request.pid());
-        let ask = move |site: &Site, _: &mut _| site.remove(Ino(folder.0), &name, pid).map_err(Refusal::incidental);
+        let (site, pid, done) = (self.site.clone(), request.pid(), (is_resent(request), Os::NOENT));
+        let ask = move |site: &Site, _: &mut _| {
+            unless_done(done, site.remove(Ino(folder.0), &name, pid).map_err(Refusal::incidental), || {
+                Ok(site.layer.is_blank())
+            })
+        };
         answer(&self.site, pid, reply, ask, move |reply, is_empty| match is_empty {
             // Unmounting may ask about the root, so this thread must be free.
             Ok(true) => drop(std::thread::Builder::new().spawn(move || (site.vanish(), reply.ok()))),
@@ -72,6 +87,7 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
+        let _ = self.site.offered.set((self.offered.bits(), config.kernel_abi().1));
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
@@ -85,6 +101,7 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, folder: INodeNo, wanted: &OsStr, reply: ReplyEntry) {
         let _span = tracing::trace_span!("fs.lookup").entered();
+        assert!(wanted != "panic" || !crate::fs::daemon::is_faulty("panic"), "the fault that was asked for");
         let (name, pid) = (name(wanted), request.pid());
         describe(&self.site, (pid, self.owner), reply, move |site| site.lookup(Ino(folder.0), &name.0, pid));
     }
@@ -95,7 +112,9 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let (_span, pid) = (tracing::trace_span!("fs.getattr").entered(), request.pid());
-        describe(&self.site, (pid, self.owner), reply, move |site| site.stat(Ino(ino.0), pid));
+        describe(&self.site, (pid, self.owner), reply, move |site| {
+            site.follow_lookups(Ino(ino.0)).and_then(|()| site.stat(Ino(ino.0), pid))
+        });
     }
 
     fn setattr(
@@ -219,8 +238,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn link(&self, request: &Request, ino: INodeNo, folder: INodeNo, new: &OsStr, reply: ReplyEntry) {
-        let (ino, name) = (Ino(ino.0), name(new));
-        self.make(request, reply, move |site| site.layer.link(ino, Ino(folder.0), &name).map(|()| ino));
+        let (ino, name, done) = (Ino(ino.0), name(new), (is_resent(request), Os::EXIST));
+        self.make(request, reply, move |site| {
+            unless_done(done, site.layer.link(ino, Ino(folder.0), &name), || Ok(())).map(|()| ino)
+        });
     }
 
     fn unlink(&self, request: &Request, folder: INodeNo, old: &OsStr, reply: ReplyEmpty) {
@@ -245,12 +266,14 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.rename").entered();
         let how = match flags {
             RenameFlags::RENAME_NOREPLACE => Move::NoReplace,
-            RenameFlags::RENAME_EXCHANGE => Move::Exchange,
+            RenameFlags::RENAME_EXCHANGE => Move::Exchange((request.unique().0 & !RESENT) ^ self.salt),
             _ if flags.is_empty() => Move::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (old, new) = (name(old), name(new));
-        self.change(request, reply, move |site| site.layer.rename((Ino(from.0), &old), (Ino(to.0), &new), how));
+        let (old, new, done) = (name(old), name(new), (is_resent(request), Os::NOENT));
+        self.change(request, reply, move |site| {
+            unless_done(done, site.layer.rename((Ino(from.0), &old), (Ino(to.0), &new), how), || Ok(()))
+        });
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {

@@ -3,6 +3,8 @@
 
 mod answer;
 mod handlers;
+pub(super) mod resume;
+mod waiter;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,12 +23,14 @@ pub(super) struct Adapter {
     pusher: Arc<Pusher>,
     owner: Owner,
     offered: InitFlags,
+    /// The kernel numbers each mount's requests from the start. This tells the mounts apart.
+    salt: u64,
 }
 
 impl Adapter {
-    pub(super) fn new(site: Arc<Site>, pusher: Arc<Pusher>) -> Self {
+    pub(super) fn new(site: Arc<Site>, pusher: Arc<Pusher>, salt: u64) -> Self {
         let owner = Owner { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() };
-        Self { site, pusher, owner, offered: InitFlags::empty() }
+        Self { site, pusher, owner, offered: InitFlags::empty(), salt }
     }
 }
 

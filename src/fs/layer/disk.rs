@@ -4,12 +4,14 @@
 //! ```text
 //! .mochi-edits/journal        names, modes and links
 //! .mochi-edits/data/<inode>   the bytes of a file that was written, with its times
+//! .mochi-edits/revive         the script behind each stub
 //! .mochi-edits/trash/         what is yet to be deleted of an earlier install
 //! ```
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +26,7 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::fs::folder::Folder;
 use crate::fs::terms::{EDITS, TRASH};
-use crate::plan::tree::{Ino, Kind, Tree};
+use crate::plan::tree::{Ino, Kind, Node, Tree};
 
 /// The kernel tells us of no open or close, so descriptors are kept for the latest files only.
 const MOST_OPEN: usize = 16;
@@ -55,8 +57,8 @@ impl Disk {
             return Err(Error::new(Code::DaemonUnreachable, format!("another daemon serves {}", path.display()))
                 .hint("run `mochi unmount` where it was started, which may be another container"));
         }
-        let data = make(&path.join(EDITS).join("data"))?;
-        let (journal, tree) = Journal::open(own.path().join("journal"), fetcher).map_err(|error| {
+        make(&path.join(EDITS).join("data"))?;
+        Self::load(real, own, fetcher, false).map_err(|error| {
             if error.kind() != io::ErrorKind::InvalidData {
                 return Error::from(error).context(format!("could not open the edits in {}", path.display()));
             }
@@ -67,7 +69,15 @@ impl Disk {
                     "move {} away to go on without those edits; its `data` has their files",
                     folder.display()
                 ))
-        })?;
+        })
+    }
+
+    /// While it `is_mounted`, a file that has no name may be open, and stays.
+    pub(super) fn load(real: Folder, own: Folder, fetcher: Arc<Fetcher>, is_mounted: bool) -> io::Result<(Self, Tree)> {
+        let data = Folder::open(&own.path().join("data"))?;
+        let has_bytes = |ino: Ino| data.path().join(ino.0.to_string()).exists();
+        let may_be_open = |ino, node: &Node| !node.is_folder() && (node.kind != Kind::File || has_bytes(ino));
+        let (journal, tree) = Journal::open(own.path().join("journal"), fetcher, is_mounted.then_some(&may_be_open))?;
         let disk = Self { real, own, data, journal: Mutex::new(journal), open: Mutex::default() };
         for entry in std::fs::read_dir(disk.data.path())?.flatten() {
             let ino = entry.file_name().to_str().and_then(|name| name.parse().ok()).map(Ino);
@@ -76,6 +86,10 @@ impl Disk {
             }
         }
         Ok((disk, tree))
+    }
+
+    pub(super) fn folders(&self) -> [BorrowedFd<'_>; 2] {
+        [self.real.as_fd(), self.own.as_fd()]
     }
 
     pub(super) fn path(&self, ino: Ino) -> PathBuf {

@@ -27,6 +27,7 @@ impl Layer {
     /// Returns what it has written, by its path from the project's root. `inventory` is left out.
     pub(crate) fn export(&self, inventory: &str) -> Result<BTreeMap<PathBuf, Exported>> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
+        super::stubs::remove_stubs(&real)?;
         let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Modules)]);
         while let Some((folder, path, role)) = stack.pop() {
             for (name, ino, held) in tree.held_children(folder) {

@@ -135,7 +135,7 @@ impl Layer {
 
     /// Makes the file's bytes durable, and all names with them.
     pub(crate) fn flush(&self, ino: Ino) -> Result<(), Refusal> {
-        let Some(disk) = &self.disk else { return Ok(()) };
+        let disk = &self.disk;
         if is_own(&self.tree.read(), ino) {
             disk.file(ino)?.sync_all()?;
         }

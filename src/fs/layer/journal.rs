@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::basics::disk::IfFound;
 use crate::fetch::Fetcher;
-use crate::plan::tree::{Step, Tree};
+use crate::plan::tree::{MayBeOpen, Step, Tree};
 
 const VERSION: u32 = 1;
 /// Kept allocated past the end, so that files can be deleted on a full disk.
@@ -54,8 +54,13 @@ fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
 }
 
 impl Journal {
-    /// Makes one if there is none. Returns the tree that it records, without what has no name.
-    pub(super) fn open(path: PathBuf, fetcher: Arc<Fetcher>) -> io::Result<(Self, Tree)> {
+    /// Makes one if there is none. Returns the tree that it records, without what has no name and
+    /// cannot be open.
+    pub(super) fn open(
+        path: PathBuf,
+        fetcher: Arc<Fetcher>,
+        may_be_open: Option<MayBeOpen<'_>>,
+    ) -> io::Result<(Self, Tree)> {
         // A power cut may leave a new journal empty.
         let found = open(&path, false).if_found()?.filter(|file| file.metadata().is_ok_and(|it| it.len() > 0));
         let Some(file) = found else {
@@ -84,7 +89,7 @@ impl Journal {
                 (None, _) => damaged = damaged.or(Some(number)),
             }
         }
-        tree.collect_all();
+        tree.collect_all(may_be_open);
         if !tree.is_sound() {
             return Err(unreadable("it does not describe a tree"));
         }

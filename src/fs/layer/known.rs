@@ -17,34 +17,40 @@ pub(crate) struct Known(Mutex<State>);
 #[derive(Default)]
 struct State {
     inodes: HashMap<Ino, Inode>,
+    /// The kernel may have any inode below this from an earlier daemon, in any state.
+    inherited: u64,
     /// The file that is being pushed, and the work that waits for that to end.
     pushing: Option<(Ino, Vec<Work>)>,
 }
 
 #[derive(Default)]
 struct Inode {
-    /// It wraps, as the kernel's may outgrow it.
     lookups: u32,
     is_spent: bool,
 }
 
 impl Known {
+    pub(super) fn inherited(below: Ino) -> Self {
+        Self(Mutex::new(State { inherited: below.0, ..State::default() }))
+    }
+
     pub(crate) fn remember(&self, ino: Ino) {
         let mut state = self.0.lock();
         let inode = state.inodes.entry(ino).or_default();
-        inode.lookups = inode.lookups.wrapping_add(1);
+        inode.lookups = inode.lookups.saturating_add(1);
     }
 
     /// Returns whether that was the last the kernel had of it.
     pub(super) fn forget(&self, ino: Ino, lookups: u64) -> bool {
         let mut state = self.0.lock();
         let Some(inode) = state.inodes.get_mut(&ino) else { return true };
-        inode.lookups = inode.lookups.wrapping_sub(lookups as u32);
+        inode.lookups = inode.lookups.saturating_sub(lookups.try_into().unwrap_or(u32::MAX));
         inode.lookups == 0 && state.inodes.remove(&ino).is_some()
     }
 
     pub(crate) fn has(&self, ino: Ino) -> bool {
-        self.0.lock().inodes.contains_key(&ino)
+        let state = self.0.lock();
+        ino.0 < state.inherited || state.inodes.contains_key(&ino)
     }
 
     /// Rules out a push from now on.
@@ -66,7 +72,8 @@ impl Known {
     pub(crate) fn pushing<T>(&self, ino: Ino, push: impl FnOnce() -> T) -> Option<T> {
         {
             let mut state = self.0.lock();
-            state.inodes.get_mut(&ino).filter(|inode| !inode.is_spent)?.is_spent = true;
+            let is_new = ino.0 >= state.inherited;
+            state.inodes.get_mut(&ino).filter(|inode| is_new && !inode.is_spent)?.is_spent = true;
             state.pushing = Some((ino, Vec::new()));
         }
         let outcome = push();

@@ -11,12 +11,14 @@ mod journal;
 mod known;
 mod names;
 mod packages;
+pub(crate) mod stubs;
 mod sync;
 #[cfg(test)]
 mod tests;
 mod unplug;
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -25,6 +27,8 @@ use std::time::SystemTime;
 use parking_lot::RwLock;
 use rustix::io::Errno;
 
+use super::folder::Folder;
+use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
 use crate::plan::tree::{Attr, Draft, Ino, Kind, Refusal, Time, Tree};
@@ -43,8 +47,7 @@ pub(crate) struct Layer {
     pub(crate) tree: RwLock<Tree>,
     pub(crate) known: Known,
     pub(crate) fetcher: Arc<Fetcher>,
-    /// `None` if it is read-only.
-    disk: Option<Disk>,
+    disk: Disk,
     /// Its folder has been handed on, or deleted.
     is_closed: AtomicBool,
 }
@@ -54,25 +57,37 @@ pub(crate) fn refuse<T>(errno: Errno) -> Result<T, Refusal> {
 }
 
 impl Layer {
-    pub(crate) fn read_only(point: &str, fetcher: &Arc<Fetcher>) -> Self {
-        Self::new(point, None, Tree::new(fetcher.clone()))
-    }
-
     /// The layer in the real folder at `point`, which is new if there was none. The fetcher must
     /// have adopted the plan, whose sources are newer than those on record.
     pub(crate) fn open(root: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
-        let (disk, tree) = Disk::open(&root.join(point), fetcher.clone())?;
-        Ok(Self::new(point, Some(disk), tree))
+        Self::open_in(&root.join(point), point, fetcher)
     }
 
-    fn new(point: &str, disk: Option<Disk>, tree: Tree) -> Self {
+    /// A read-only layer has no edits, and a journal only so that its inodes outlive the daemon.
+    /// That can be in any `folder`.
+    pub(crate) fn open_in(folder: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
+        let (disk, tree) = Disk::open(folder, fetcher.clone())?;
+        Ok(Self::new(point, disk, Known::default(), tree))
+    }
+
+    /// The layer of a mount that another daemon has been serving, from its `folders`.
+    pub(crate) fn resume(point: &str, real: Folder, own: Folder, fetcher: &Arc<Fetcher>) -> Result<Self> {
+        let (disk, tree) = Disk::load(real, own, fetcher.clone(), true)?;
+        Ok(Self::new(point, disk, Known::inherited(Ino::first_of(tree.next_serial)), tree))
+    }
+
+    fn new(point: &str, disk: Disk, known: Known, tree: Tree) -> Self {
         let fetcher = tree.fetcher.clone();
-        let (known, is_closed) = (Known::default(), false.into());
-        Self { point: point.into(), tree: RwLock::new(tree), known, fetcher, disk, is_closed }
+        Self { point: point.into(), tree: RwLock::new(tree), known, fetcher, disk, is_closed: false.into() }
+    }
+
+    /// The real one and its own. `None` once it is closed.
+    pub(crate) fn folders(&self) -> Option<[BorrowedFd<'_>; 2]> {
+        self.check_open().ok().map(|()| self.disk.folders())
     }
 
     pub(crate) fn is_writable(&self) -> bool {
-        self.disk.is_some()
+        self.point != ProjectDir::DEPS
     }
 
     pub(crate) fn is_blank(&self) -> bool {
@@ -80,7 +95,7 @@ impl Layer {
     }
 
     fn disk(&self) -> io::Result<&Disk> {
-        self.disk.as_ref().ok_or(Errno::ROFS.into())
+        Some(&self.disk).filter(|_| self.is_writable()).ok_or(Errno::ROFS.into())
     }
 
     /// Records the draft and applies it, or fails and changes nothing.
@@ -89,11 +104,11 @@ impl Layer {
             return Ok(());
         }
         self.check_open()?;
-        let mut journal = self.disk.as_ref().map(|disk| disk.journal.lock());
-        journal.as_mut().map(|journal| journal.append(&draft.steps, frees)).transpose()?;
+        let mut journal = self.disk.journal.lock();
+        journal.append(&draft.steps, frees)?;
         let orphans = tree.apply(draft.steps);
-        self.collect(tree, orphans);
-        journal.iter_mut().for_each(|journal| journal.compact(tree));
+        self.collect(tree, orphans, None);
+        journal.compact(tree);
         Ok(())
     }
 
@@ -101,22 +116,22 @@ impl Layer {
         if self.is_closed.load(Relaxed) { Err(Errno::ROFS.into()) } else { Ok(()) }
     }
 
-    fn collect(&self, tree: &mut Tree, orphans: Vec<Ino>) {
-        let files = tree.collect(orphans, |ino| self.known.has(ino));
-        self.disk.iter().for_each(|disk| files.iter().for_each(|&ino| disk.remove(ino)));
+    fn collect(&self, tree: &mut Tree, orphans: Vec<Ino>, forgotten: Option<Ino>) {
+        let files = tree.collect(orphans, |ino| Some(ino) != forgotten && self.known.has(ino));
+        files.into_iter().for_each(|ino| self.disk.remove(ino));
     }
 
     /// The kernel has dropped an inode. One that was deleted while it was open goes only now.
     pub(crate) fn forget(&self, ino: Ino, lookups: u64) {
         if self.known.forget(ino, lookups) && self.tree.read().is_orphan(ino) {
-            self.collect(&mut self.tree.write(), vec![ino]);
+            self.collect(&mut self.tree.write(), vec![ino], Some(ino));
         }
     }
 
     pub(crate) fn attr(&self, tree: &Tree, ino: Ino) -> Result<Attr, Refusal> {
         let attr = tree.attr(ino)?;
         let is_own = tree.held(ino).is_some_and(|held| held.node.kind == Kind::File);
-        let Some(stat) = self.disk.as_ref().filter(|_| is_own).and_then(|disk| disk.stat(ino)) else { return Ok(attr) };
+        let Some(stat) = is_own.then(|| self.disk.stat(ino)).flatten() else { return Ok(attr) };
         let time =
             |seconds: i64, nanos| SystemTime::from(Time(seconds.saturating_mul(1_000_000_000).saturating_add(nanos)));
         Ok(Attr {
@@ -130,12 +145,12 @@ impl Layer {
 
     /// The filesystem that the edits are on.
     pub(crate) fn space(&self) -> Option<rustix::fs::StatVfs> {
-        rustix::fs::fstatvfs(&self.disk.as_ref()?.real).ok()
+        rustix::fs::fstatvfs(&self.disk.real).ok()
     }
 
     /// Deleting another installer's files takes seconds, which nobody should wait for.
     pub(crate) fn empty_trash(self: &Arc<Self>) {
-        if let Some(trash) = self.disk.as_ref().map(Disk::trash).filter(|trash| trash.exists()) {
+        if let Some(trash) = Some(self.disk.trash()).filter(|trash| trash.exists()) {
             let layer = self.clone();
             let _ = std::thread::Builder::new().spawn(move || {
                 crate::platform::lower_thread_priority();
@@ -150,7 +165,7 @@ impl Layer {
     pub(crate) fn close(&self) {
         let _no_change = self.tree.write();
         self.is_closed.store(true, Relaxed);
-        self.disk.iter().for_each(Disk::release);
+        self.disk.release();
     }
 
     /// Deletes every edit.
@@ -158,7 +173,7 @@ impl Layer {
         let _no_change = self.tree.write();
         match self.is_closed.swap(true, Relaxed) {
             true => Ok(()),
-            false => self.disk.iter().try_for_each(Disk::discard),
+            false => stubs::remove_stubs(&self.disk.real.path()).and_then(|()| self.disk.discard()),
         }
     }
 

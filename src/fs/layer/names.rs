@@ -19,7 +19,8 @@ pub(crate) struct Creation {
 pub(crate) enum Move {
     Replace,
     NoReplace,
-    Exchange,
+    /// With a number that tells this request from all others.
+    Exchange(u64),
 }
 
 /// The step that takes a name from a folder.
@@ -139,9 +140,11 @@ impl Layer {
         let moved = |ino, node| Step::Node(ino, Node { ctime: now, is_planned: false, ..node });
         match (other, how) {
             (Some(_), Move::NoReplace) => return refuse(Errno::EXIST),
-            (None, Move::Exchange) => return refuse(Errno::NOENT),
+            (None, Move::Exchange(_)) => return refuse(Errno::NOENT),
             (Some((other, _)), _) if other == ino => return Ok(()),
-            (Some((other, node)), Move::Exchange) => {
+            (_, Move::Exchange(request)) if tree.exchanges.contains(&request) => return Ok(()),
+            (Some((other, node)), Move::Exchange(request)) => {
+                draft.steps.push(Step::Exchanged(request));
                 draft.steps.extend([moved(other, node), Step::Link(from.0, from.1.clone(), other)]);
             }
             (other, _) => {

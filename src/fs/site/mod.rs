@@ -6,7 +6,7 @@ mod recent;
 mod sweep;
 mod view;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
@@ -14,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use super::keeper::process::NOTIFIER;
 use super::layer::Layer;
 use super::mounts::{self, Mount};
 use crate::error::Result;
@@ -28,8 +29,22 @@ pub(super) struct Site {
     sweep: Sweep,
     /// Set once it is mounted.
     pub(super) kernel: OnceLock<(Notifier, Mount)>,
+    /// The kernel's capabilities, and the minor version of its protocol.
+    pub(super) offered: OnceLock<(u64, u32)>,
+    /// The cold folders in which a lookup is waiting, each with how many are.
+    awaited: Mutex<HashMap<Ino, usize>>,
     /// Folders of which the kernel may have cached a listing that was not for everyone.
     tainted: Mutex<HashSet<Ino>>,
+}
+
+pub(super) struct Awaited(Arc<Site>, Ino);
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        let mut awaited = self.0.awaited.lock();
+        awaited.entry(self.1).and_modify(|count| *count -= 1);
+        awaited.retain(|_, count| *count > 0);
+    }
 }
 
 impl Site {
@@ -38,8 +53,8 @@ impl Site {
         let mut layers = inventory.layers.lock();
         layers.retain(|(layer, _)| layer.strong_count() > 0);
         layers.push((Arc::downgrade(&layer), HashSet::new()));
-        let (sweep, kernel, tainted) = Default::default();
-        Self { layer, inventory: inventory.clone(), sweep, kernel, tainted }
+        let (sweep, kernel, offered, awaited, tainted) = Default::default();
+        Self { layer, inventory: inventory.clone(), sweep, kernel, offered, awaited, tainted }
     }
 
     /// Its mount, wherever the project has moved. `None` once it is detached.
@@ -62,12 +77,32 @@ impl Site {
     /// no handler may call it.
     pub(super) fn invalidate_names(&self, names: &[(Ino, Name)]) {
         let Some((kernel, _)) = self.kernel.get() else { return };
-        for (folder, name) in names {
-            let _ = kernel.inval_entry(INodeNo(folder.0), OsStr::from_bytes(&name.0));
-        }
+        let tell = || {
+            names
+                .iter()
+                .for_each(|(folder, name)| drop(kernel.inval_entry(INodeNo(folder.0), OsStr::from_bytes(&name.0))))
+        };
+        std::thread::scope(|scope| {
+            if std::thread::Builder::new().name(NOTIFIER.into()).spawn_scoped(scope, tell).is_err() {
+                tell();
+            }
+        });
         HashSet::<Ino>::from_iter(names.iter().map(|(folder, _)| *folder))
             .into_iter()
             .for_each(|it| self.invalidate(it));
+    }
+
+    /// A lookup in this folder has to wait. Another process that wants the same name would wait
+    /// behind it in the kernel, where we cannot see it and no signal ends that. With the folder's
+    /// attributes gone it asks for those first, and waits with us.
+    pub(super) fn await_in(self: &Arc<Self>, folder: Ino) -> Awaited {
+        *self.awaited.lock().entry(folder).or_default() += 1;
+        self.kernel.get().map(|(kernel, _)| kernel.inval_inode(INodeNo(folder.0), -1, 0));
+        Awaited(self.clone(), folder)
+    }
+
+    fn is_awaited(&self, folder: Ino) -> bool {
+        self.awaited.lock().contains_key(&folder)
     }
 
     /// A mount point cannot be removed, so one that has been emptied makes way for the real

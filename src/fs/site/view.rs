@@ -9,7 +9,7 @@ use super::Site;
 use super::inventory::{Glance, Inventory};
 use super::sweep::{BINS, MARKER, PROBE};
 use crate::fs::layer::{Creation, refuse};
-use crate::plan::tree::{Attr, Ino, Kind, Name, Node, Refusal, Time, Tree, Type};
+use crate::plan::tree::{Attr, Ino, Kind, Name, Node, Refusal, Time, Tree, Type, Wait};
 
 /// The positions of `.`, `..`, the marker and `.bin`, which come before the tree's.
 const FIXED: u64 = 4;
@@ -73,16 +73,29 @@ impl Site {
     fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, Refusal> {
         match phantom(ino) {
             Some(attr) => Ok(Entry { attr: Some(attr), is_lasting: false }),
-            None => Ok(Entry { attr: Some(self.layer.attr(tree, ino)?), is_lasting: !self.is_inventory(tree, ino) }),
+            None => Ok(Entry {
+                attr: Some(self.layer.attr(tree, ino)?),
+                is_lasting: !self.is_inventory(tree, ino) && !self.is_awaited(ino),
+            }),
         }
     }
 
     pub(in crate::fs) fn stat(&self, ino: Ino, thread: u32) -> Result<Entry, Refusal> {
         let mut entry = self.entry(&self.layer.tree.read(), ino)?;
-        if let Some(attr) = entry.attr.as_mut().filter(|_| !entry.is_lasting && phantom(ino).is_none()) {
+        if let Some(attr) =
+            entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File && phantom(ino).is_none())
+        {
             attr.mtime = self.inventory.mtime(&self.layer.fetcher.job().plan, attr.mtime, thread);
         }
         Ok(entry)
+    }
+
+    /// Refuses for as long as a lookup in the folder has to wait.
+    pub(in crate::fs) fn follow_lookups(&self, folder: Ino) -> Result<(), Refusal> {
+        match self.is_awaited(folder) {
+            true => self.layer.tree.read().is_packed(folder, b"").map(drop).map_err(Refusal::incidental),
+            false => Ok(()),
+        }
     }
 
     /// Runs `ask` on a folder, and notes the use of its package unless this is only a glance.
@@ -123,9 +136,13 @@ impl Site {
         if folder == Ino::ROOT && name == MARKER.0.as_bytes() && tree.held_child(folder, name).is_none() {
             return Ok(passing(self.marker(&tree).map(|(_, ino)| ino)));
         }
+        let in_folder = |refusal| match refusal {
+            Refusal::Cold(wait) => Refusal::Cold(Wait { folder: Some(folder), ..wait }),
+            other => other,
+        };
         let (found, is_lasting) = self.look(&tree, (folder, Some(name)), thread, |by_the_lock| match by_the_lock {
             true => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
-            false => Ok((tree.child(folder, name)?, !is_git)),
+            false => Ok((tree.child(folder, name).map_err(in_folder)?, !is_git)),
         })?;
         drop(tree);
         found.map_or(Ok(Entry { attr: None, is_lasting }), |ino| self.stat(ino, thread))

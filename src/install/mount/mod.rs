@@ -4,7 +4,10 @@ mod release;
 mod takeover;
 
 use std::collections::BTreeSet;
-use std::process::{Command, Stdio};
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
 use super::{Context, State, state};
@@ -13,6 +16,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
+pub(super) use crate::fs::layer::stubs::remove_stubs;
 use crate::fs::mounts::{self, Mount};
 use crate::fs::terms::Synced;
 use crate::plan::Plan;
@@ -124,8 +128,17 @@ pub(super) fn ensure(
     (plan, settings): (&Arc<Plan>, &Settings),
     allow_other: bool,
 ) -> Result<Mounted> {
+    crate::basics::disk::remove(&project.private(control::GAVE_UP))?;
+    let mut is_replaced = false;
     let live = match find(project)? {
-        Found::Live(live) => Some(live).filter(|live| live.suits(context, project, allow_other)),
+        Found::Live(live) if live.suits(context, project, allow_other) => Some(live),
+        Found::Live(live) if live.hello.lineage == Some(control::lineage(project.root(), allow_other)) => {
+            is_replaced = true;
+            succeed(context, project, &live, allow_other)
+                .inspect_err(|error| tracing::debug!("{}", error.summary()))
+                .ok()
+        }
+        Found::Live(_) => None,
         Found::Stale => {
             tracing::info!("the daemon had stopped; mounting again");
             None
@@ -159,17 +172,55 @@ pub(super) fn ensure(
     if !outlines.contains_key(ProjectDir::DEPS) {
         takeover::link_to_roots(project, plan)?;
     }
-    Ok(Mounted { live, orders, is_new: !absent.is_empty(), is_blank })
+    Ok(Mounted { live, orders, is_new: is_replaced || !absent.is_empty(), is_blank })
+}
+
+/// A daemon that is starting, and the socket that is its standard input.
+pub(crate) struct Starting(Child, UnixStream);
+
+fn spawn(
+    context: &Context,
+    project: &ProjectDir,
+    allow_other: bool,
+    predecessor: Option<UnixStream>,
+) -> Result<Starting> {
+    let refused = |what, error| Error::new(Code::MountRefused, format!("the daemon{what}: {error}"));
+    let mut command =
+        Command::new(std::env::current_exe().map_err(|error| refused("'s program cannot be found", error))?);
+    command.arg("daemon").arg(project.root()).args(allow_other.then_some("--allow-other")).args(&context.daemon_flags);
+    command.args(predecessor.is_some().then_some("--inherit"));
+    let (ours, theirs) = UnixStream::pair()?;
+    command.env("MOCHI_HOME", &context.home.0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
+    let daemon = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+    Ok(Starting(daemon.map_err(|error| refused(" could not be started", error))?, ours))
+}
+
+/// Lets a daemon get ready while the lock is read, if one is going to be needed. It leaves again
+/// unless it is told to mount.
+pub(super) fn start_early(context: &Context, project: &ProjectDir, allow_other: bool) {
+    let may_mount = std::fs::File::options().read(true).write(true).open("/dev/fuse").is_ok();
+    if may_mount && context.daemon_flags.is_empty() && !is_mounted(project) {
+        *context.starting.lock() = spawn(context, project, allow_other, None).ok();
+    }
 }
 
 fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Live> {
+    let early = context.starting.lock().take();
+    let Starting(daemon, mut stdin) = early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
+    // If it has failed already, it says why.
+    let _ = stdin.write_all(&[0]);
+    until_serving(project, daemon)
+}
+
+/// Has a new daemon take over the mounts of `old`, with all that is open in them.
+fn succeed(context: &Context, project: &ProjectDir, old: &Live, allow_other: bool) -> Result<Live> {
+    let stream = UnixStream::connect(&old.mount.socket)?;
+    control::send(&stream, &Request::HandOver)?;
+    until_serving(project, spawn(context, project, allow_other, Some(stream))?.0)
+}
+
+fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<Live> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
-    let mut command = Command::new(
-        std::env::current_exe().map_err(|error| refused(format!("the daemon's program cannot be found: {error}")))?,
-    );
-    command.arg("daemon").arg(project.root()).args(allow_other.then_some("--allow-other")).args(&context.daemon_flags);
-    command.env("MOCHI_HOME", &context.home.0).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
-    let mut daemon = command.spawn().map_err(|error| refused(format!("the daemon could not be started: {error}")))?;
     let exited = || refused(format!("the daemon exited; see {}", project.private(control::LOG).display()));
     let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<()>>(pipe).ok());
     if let Err(error) = said.unwrap_or_else(|| Err(exited())) {

@@ -15,6 +15,7 @@ use crate::eager::surface::is_ours;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
+use crate::fs::layer::stubs::stubs;
 use crate::fs::layer::{Imported, Layer};
 use crate::fs::terms::{EDITS, TRASH, Undo, Wishes};
 use crate::install::ledger::Ledger;
@@ -50,6 +51,15 @@ fn names(folder: &Path) -> Vec<PathBuf> {
     std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name().into()).collect()
 }
 
+/// The names in a real folder, but for those that belong to its layer.
+fn foreign_names(real: &Path) -> Vec<PathBuf> {
+    let is_layers = |name: &PathBuf| {
+        name == Path::new(EDITS)
+            || (name == Path::new(".bin") && matches!(stubs(real), (stubs, false) if !stubs.is_empty()))
+    };
+    names(real).into_iter().filter(|name| !is_layers(name)).collect()
+}
+
 fn is_folder(path: &Path) -> bool {
     std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir())
 }
@@ -82,7 +92,7 @@ impl<'a> Takeover<'a> {
         device.map_err(|error| Error::new(Code::MountRefused, format!("/dev/fuse cannot be opened: {error}")))?;
         let path = |point: &str| project.root().join(point);
         let is_used = |point: &&str| match is_folder(&path(point)) {
-            true => names(&path(point)).iter().any(|name| name != Path::new(EDITS)),
+            true => !foreign_names(&path(point)).is_empty(),
             false => std::fs::symlink_metadata(path(point)).is_ok(),
         };
         let used: Vec<_> = points.iter().copied().filter(|point| *point != ProjectDir::DEPS).filter(is_used).collect();
@@ -94,10 +104,9 @@ impl<'a> Takeover<'a> {
                 disk::remove(&path(point))?;
                 fs_err::create_dir_all(path(point))?;
             }
-            let (edits, names): (Vec<_>, _) =
-                names(&path(point)).into_iter().partition(|name| name == Path::new(EDITS));
-            takeover.is_blank &= edits.is_empty();
-            takeover.new.extend(edits.is_empty().then(|| path(point)));
+            let (is_new, names) = (!path(point).join(EDITS).exists(), foreign_names(&path(point)));
+            takeover.is_blank &= is_new;
+            takeover.new.extend(is_new.then(|| path(point)));
             takeover
                 .leftovers
                 .extend((!names.is_empty()).then(|| Folder::open(&path(point))).transpose()?.map(|it| (it, names)));

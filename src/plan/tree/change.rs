@@ -6,6 +6,11 @@ use std::sync::Arc;
 use super::{Draft, Entries, Held, Ino, Kind, Name, Node, Refusal, Shown, Step, Tree};
 use crate::plan::outline::Outline;
 
+pub(crate) type MayBeOpen<'a> = &'a dyn Fn(Ino, &Node) -> bool;
+
+/// More than can be under way at once, since each holds its folders' locks.
+const EXCHANGES_KEPT: usize = 16;
+
 impl Tree {
     pub(crate) fn draft(&self) -> Draft {
         Draft { next_serial: self.next_serial, steps: Vec::new() }
@@ -47,6 +52,10 @@ impl Tree {
                 Step::Source(top, source) => {
                     self.next_serial = self.next_serial.max(top.serial() + 1);
                     self.packages.insert(top, Arc::new(Shown::new(source, &self.fetcher)));
+                }
+                Step::Exchanged(request) => {
+                    self.exchanges.insert(0, request);
+                    self.exchanges.truncate(EXCHANGES_KEPT);
                 }
                 Step::Unplug(top) => drop(self.packages.remove(&top)),
                 Step::Node(ino, node) => self.set(ino, node),
@@ -113,9 +122,15 @@ impl Tree {
         files
     }
 
-    /// Drops all that has no name, for a tree in which nothing is open.
-    pub(crate) fn collect_all(&mut self) {
-        self.collect(self.nodes.keys().copied().collect(), |_| false);
+    /// Drops all that has no name. Where something may be open, every package stays.
+    pub(crate) fn collect_all(&mut self, may_be_open: Option<MayBeOpen<'_>>) {
+        let is_spared =
+            |(ino, held): &(&Ino, &Held)| may_be_open.is_some_and(|may_be_open| may_be_open(**ino, &held.node));
+        let spared: HashSet<_> = self.nodes.iter().filter(is_spared).map(|(ino, _)| *ino).collect();
+        self.collect(self.nodes.keys().copied().collect(), |ino| spared.contains(&ino));
+        if may_be_open.is_some() {
+            return;
+        }
         let needed: HashSet<_> =
             self.nodes.keys().map(|ino| ino.top()).chain(self.nests.keys().map(|(top, _)| *top)).collect();
         self.packages.retain(|top, _| needed.contains(top));
@@ -131,7 +146,7 @@ impl Tree {
                 None => Step::Hide(folder, name.clone()),
             })
         });
-        sources.chain(nodes).chain(entries)
+        sources.chain(nodes).chain(entries).chain(self.exchanges.iter().rev().copied().map(Step::Exchanged))
     }
 
     /// False if a folder has two names, which could make a loop, or a name could leave its folder.

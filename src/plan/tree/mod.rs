@@ -19,6 +19,8 @@ use std::sync::Arc;
 
 use crate::fetch::Fetcher;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use change::MayBeOpen;
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use draft::{Draft, Inside, descend, planned_time};
 pub(crate) use name::{Entries, Name};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
@@ -35,6 +37,8 @@ pub(crate) struct Tree {
     /// The nests in each package, by its top and their path.
     nests: HashMap<(Ino, String), Ino>,
     pub(crate) next_serial: u64,
+    /// The latest first.
+    pub(crate) exchanges: Vec<u64>,
 }
 
 pub(crate) struct Held {
@@ -52,7 +56,7 @@ impl Tree {
         let node = Node { is_planned: true, ..Node::new(Kind::Folder, 0o755, Time::now()) };
         let root = Held { node, links: 1, parent: Ino::ROOT, entries: Entries::default() };
         let nodes = HashMap::from([(Ino::ROOT, root)]);
-        Self { fetcher, nodes, packages: HashMap::new(), nests: HashMap::new(), next_serial: 1 }
+        Self { fetcher, nodes, packages: HashMap::new(), nests: HashMap::new(), next_serial: 1, exchanges: Vec::new() }
     }
 
     /// With nothing in it yet, and numbers from `next_serial` on.

@@ -183,4 +183,6 @@ pub(crate) enum Step {
     Erase(Ino, Name),
     /// A folder's entries changed at this time.
     Touch(Ino, Time),
+    /// This request has swapped two names, which nothing else would show if it is sent again.
+    Exchanged(u64),
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use super::node::{Kind, Node, Source};
+use super::node::{Ino, Kind, Node, Source};
 use crate::fetch::{Fetcher, Need, Slot};
 use crate::plan::outline::Outline;
 use crate::store::Contents;
@@ -40,6 +40,8 @@ pub(crate) struct Wait {
     pub(crate) is_listed: bool,
     /// It says nothing of what the reader will want next.
     pub(crate) is_incidental: bool,
+    /// The folder, if it is a lookup that waits.
+    pub(crate) folder: Option<Ino>,
 }
 
 pub(crate) struct Shown {
@@ -106,6 +108,7 @@ impl Shown {
             need,
             is_listed: self.is_listed.load(Relaxed),
             is_incidental: false,
+            folder: None,
         })
     }
 

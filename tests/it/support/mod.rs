@@ -28,6 +28,7 @@ pub fn has(what: &str) -> bool {
                 && program("fusermount3").is_some()
         }
         "root" => rustix::process::geteuid().is_root() && has("fuse"),
+        "a debug build" => cfg!(debug_assertions),
         name => program(name).is_some(),
     };
     if !is_there {
@@ -77,6 +78,11 @@ pub fn is_alive(pid: u32) -> bool {
     threads
         .filter_map(|thread| std::fs::read_to_string(thread.path().join("stat")).ok())
         .any(|stat| !stat.contains(") Z "))
+}
+
+/// A number that makes a seeded run longer, or another.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
 }
 
 pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {

@@ -70,7 +70,28 @@ impl Sandbox {
 
     /// The daemons that were started here: their arguments name this sandbox.
     pub fn daemons(&self) -> Vec<u32> {
-        let marker = format!("\0daemon\0{}/", self.root.display());
+        self.running("daemon")
+    }
+
+    pub fn keepers(&self) -> Vec<u32> {
+        self.running("keeper")
+    }
+
+    /// Kills every daemon and keeper, so that none can start another. Their mounts stay, dead.
+    pub fn kill_all(&self) {
+        let all = || [self.keepers(), self.daemons()].concat();
+        while !all().is_empty() {
+            all().iter().for_each(|&pid| super::signal(pid, rustix::process::Signal::STOP));
+            let stopped = all();
+            stopped.iter().for_each(|&pid| super::signal(pid, rustix::process::Signal::KILL));
+            for _ in (0..500).take_while(|_| stopped.iter().any(|&pid| super::is_alive(pid))) {
+                std::thread::sleep(std::time::Duration::from_millis(2));
+            }
+        }
+    }
+
+    fn running(&self, command: &str) -> Vec<u32> {
+        let marker = format!("\0{command}\0{}/", self.root.display());
         let pids = std::fs::read_dir("/proc")
             .into_iter()
             .flatten()
@@ -108,15 +129,11 @@ impl Sandbox {
 
 impl Drop for Sandbox {
     fn drop(&mut self) {
-        let daemons = self.daemons();
-        daemons.iter().for_each(|&pid| super::signal(pid, rustix::process::Signal::KILL));
+        self.kill_all();
         for point in self.mounts().iter().rev() {
             let quietly =
                 |command: &mut Command| command.arg(point).output().is_ok_and(|output| output.status.success());
             let _ = quietly(Command::new("umount").args(["-lfc"])) || quietly(Command::new("fusermount3").arg("-uz"));
-        }
-        for _ in (0..500).take_while(|_| daemons.iter().any(|&pid| super::is_alive(pid))) {
-            std::thread::sleep(std::time::Duration::from_millis(2));
         }
     }
 }
