@@ -58,7 +58,9 @@ enum Operation {
     Open(&'static str),
     WriteOpen(u64, usize),
     Compare,
-    Remount { is_killed: bool },
+    Remount,
+    /// The daemon's successor serves the same mount, with the same files open.
+    Kill,
 }
 
 fn operation() -> impl Strategy<Value = Operation> {
@@ -89,7 +91,8 @@ fn operation() -> impl Strategy<Value = Operation> {
         2 => path().prop_map(Open),
         2 => (offset(), size()).prop_map(|(offset, size)| WriteOpen(offset, size)),
         1 => Just(Compare),
-        2 => any::<bool>().prop_map(|is_killed| Remount { is_killed }),
+        1 => Just(Remount),
+        1 => Just(Kill),
     ]
 }
 
@@ -130,7 +133,7 @@ impl Side {
             Operation::WriteOpen(offset, size) => {
                 self.open.iter().try_for_each(|file| file.write_all_at(&random_bytes(seed, size), offset))
             }
-            Operation::Compare | Operation::Remount { .. } => Ok(()),
+            Operation::Compare | Operation::Remount | Operation::Kill => Ok(()),
         }
     }
 
@@ -211,16 +214,14 @@ fn the_mount_behaves_as_a_plain_folder_does() {
             successes.set(successes.get() + usize::from(actual.is_ok()));
             match *operation {
                 Operation::Compare => compare(&mounted, &plain)?,
-                Operation::Remount { is_killed } => {
+                Operation::Remount => {
                     (mounted.open, plain.open) = Default::default();
+                    project.sh("$MOCHI unmount; $MOCHI mount");
+                }
+                Operation::Kill => {
                     let pid = project.pid();
-                    if is_killed {
-                        signal(pid, rustix::process::Signal::KILL)
-                    } else {
-                        drop(project.ok("unmount"))
-                    }
+                    signal(pid, rustix::process::Signal::KILL);
                     eventually("the daemon ends", || !is_alive(pid));
-                    project.ok("mount");
                 }
                 _ => {}
             }

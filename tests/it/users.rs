@@ -8,7 +8,8 @@ use crate::support::*;
 fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
     let sandbox = Sandbox::new();
     let project = sandbox.project_of("app", &Package::many(2, 10)).with("SCRIPT", script);
-    let package = |id| sandbox.npm_package(id, &[("a/b/c/d/e/f", "deep")], json!({}));
+    let files = [("a/b/c/d/e/f", "deep"), ("cli", "#!/bin/sh\necho ran $1")];
+    let package = |id| sandbox.npm_package(id, &files, json!({ "bin": "cli" }));
     let member = json!({ "link": true, "resolved": "m" });
     let packages = json!({ "node_modules/a": package("a@1.0.0"), "node_modules/m": member, "m": {}, "m/node_modules/b": package("b@1.0.0") });
     sandbox.npm_project("web", packages);
@@ -16,7 +17,7 @@ fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
     project.write(
         "../enter.sh",
         format!(
-            "mkdir ../dev; mount -t tmpfs tmpfs ../dev; mknod -m {device_mode} ../dev/fuse c 10 229; mount --bind ../dev/fuse /dev/fuse
+            "mkdir ../dev; mount -t tmpfs tmpfs ../dev; mknod -m {device_mode} ../dev/fuse c 10 229; [ {device_mode} = 600 ] || chown nobody ../dev/fuse; mount --bind ../dev/fuse /dev/fuse
              cp $(command -v fusermount3) ../dev/helper; chmod 755 ../dev/helper; {hide_helper}
              cp $MOCHI ../mochi; export MOCHI=$PWD/../mochi
              chown -R nobody: . ../web ../run; chown nobody: ..; chmod 755 ..
@@ -30,8 +31,8 @@ fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
 fn an_ordinary_user_mounts_through_fusermount3() {
     needs!("root", "unshare", "setpriv");
     let script = "$MOCHI install; cat .mochi/deps/p0/id.txt; echo; grep fuse.mochi /proc/mounts
-        kill -9 $($MOCHI status --json | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p'); sleep 0.2
-        $MOCHI install; cat .mochi/deps/p1/id.txt; echo; $MOCHI clean; echo mounts: $(grep -c $PWD /proc/mounts)";
+        kill -9 $($MOCHI status --json | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p'); 
+        cat .mochi/deps/p1/id.txt; echo; cat .mochi/daemon.log; $MOCHI clean; echo mounts: $(grep -c $PWD /proc/mounts)";
     let output = as_nobody("666", true, script);
     assert_says!(
         output,
@@ -39,7 +40,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         "p0@1.0.0",
         "ro,nosuid,nodev",
         "user_id=65534",
-        "mounting again",
+        "took over 1 mount",
         "p1@1.0.0",
         "mounts: 0"
     );
@@ -77,6 +78,42 @@ fn a_refused_mount_falls_back_with_one_line() {
         let reasons: Vec<_> = output.lines().filter(|line| line.starts_with("installing eagerly")).collect();
         assert!(matches!(reasons[..], [line] if line.contains(cause)), "{output}");
     }
+}
+
+#[test]
+fn an_ordinary_users_mount_looks_after_itself() {
+    needs!("root", "unshare", "setpriv");
+    let script = "cd ../web; pid() { $MOCHI status --json | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p'; }
+        lose() { kill $(pid); while grep -q $PWD /proc/mounts; do sleep 0.01; done; }
+        $MOCHI install; exec 3>> node_modules/a/index.js; kill -9 $(pid); echo one >&3
+        cp $MOCHI ../newer; ../newer install; echo two >&3; exec 3>&-; cat node_modules/a/index.js
+        lose; m/node_modules/.bin/b again; $MOCHI status --all
+        lose; $MOCHI service install; $MOCHI service start
+        mv ../registry ../gone; $MOCHI pkg cache clean; $MOCHI unmount; $MOCHI mount; cat m/node_modules/b/cli || mv ../gone ../registry
+        lose; chmod 0 /dev/fuse; node_modules/.bin/a eagerly; cat node_modules/a/index.js";
+    let output = as_nobody("666", true, script);
+    assert_says!(
+        output,
+        "ran again",
+        "mount pid ",
+        "mounted [T]/web",
+        "mochi: error[M057_",
+        "installing eagerly",
+        "ran eagerly"
+    );
+    assert_eq!(output.matches("one\ntwo\n").count(), 2, "{output}");
+}
+
+#[test]
+fn another_users_mount_can_be_neither_asked_nor_taken_down() {
+    needs!("root", "setpriv");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(1, 10));
+    project.sh("$MOCHI install; chmod 755 ..; chmod 666 .mochi/lock; cp $MOCHI ../mochi");
+    let as_nobody = |command| project.sh(&format!("! setpriv --reuid nobody ../mochi {command} 2>&1")).stdout;
+    assert_says!(as_nobody("status"), "M057_MOUNT_E002", "another user (uid 0)");
+    assert_says!(as_nobody("unmount"), "M057_MOUNT_E003", "sudo umount");
+    assert_eq!(project.read_dep("p0/id.txt"), "p0@1.0.0");
 }
 
 #[test]
