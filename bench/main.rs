@@ -28,6 +28,8 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("read-all", webapp::read_all),
     ("write-cache", webapp::write_cache),
     ("delete", webapp::delete),
+    ("handover", webapp::handover),
+    ("idle", webapp::idle),
     ("first-result", webapp::first_result),
     ("first-byte", webapp::first_byte),
     ("status", webapp::status),

@@ -127,6 +127,50 @@ pub fn delete() {
     }
 }
 
+/// From the kill, and from the start of an install by another binary, to a new daemon's first answer.
+pub fn handover() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    let project = fresh(&sandbox, "app", &link);
+    project.sh("$MOCHI install; cp $MOCHI ../other0; cp $MOCHI ../other1");
+    let [killed, upgraded] = medians(21, |round| {
+        let pid = project.pid();
+        std::thread::sleep(Duration::from_millis(250));
+        let killed = time(|| {
+            crate::support::signal(pid, rustix::process::Signal::KILL);
+            std::fs::write(project.path(&format!("node_modules/.after{round}")), "").unwrap();
+        });
+        [killed, time(|| project.sh(&format!("../other{} mount", round % 2)))]
+    });
+    println!("after `kill -9` {killed:.0} ms; `mochi mount` by another binary {upgraded:.0} ms");
+}
+
+pub fn idle() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    (0..20).for_each(|index| drop(fresh(&sandbox, &format!("c{index}"), &link).ok("install")));
+    std::thread::sleep(Duration::from_secs(2));
+    let all = [sandbox.daemons(), sandbox.keepers()].concat();
+    let sum = |file: &str, field: &str| {
+        let value = |line: &str| line.strip_prefix(field)?.trim_matches([' ', '\t', 'k', 'B']).parse::<f64>().ok();
+        let files = all.iter().flat_map(|pid| match file {
+            "status" => Vec::from_iter(
+                std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().map(|it| it.unwrap().path().join(file)),
+            ),
+            _ => vec![format!("/proc/{pid}/{file}").into()],
+        });
+        files.filter_map(|path| std::fs::read_to_string(path).ok()?.lines().find_map(value)).sum::<f64>()
+    };
+    // Threads that have had nothing to do for a while end by themselves.
+    std::thread::sleep(Duration::from_secs(10));
+    let before = sum("status", "voluntary_ctxt_switches:");
+    std::thread::sleep(Duration::from_secs(10));
+    let wakes = sum("status", "voluntary_ctxt_switches:") - before;
+    let [shared, own] = ["Pss:", "Rss:"].map(|field| sum("smaps_rollup", field) / 1000.0);
+    println!(
+        "{} processes: {shared:.0} MB ({own:.0} if shared pages count for each); woken {wakes} times in 10 s",
+        all.len()
+    );
+}
+
 pub fn first_result() {
     let (sandbox, link) = (Sandbox::new(), link(SLOW));
     let plain = plain(&sandbox);
