@@ -33,6 +33,20 @@ fn both_kinds_upgrade_to_both_modes_with_their_edits() {
     }
 }
 
+/// `edits.tar.gz` is that checkout after an upgrade and more changes, in the journal's first version.
+#[test]
+fn a_stored_journal_opens_in_both_modes() {
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        ["formats/v1/checkouts.tar.gz", "formats/v1/edits.tar.gz"].into_iter().for_each(|it| unpack(&sandbox, it));
+        let project = sandbox.folder("edited");
+        project.ok(&format!("install --offline --mode {mode}"));
+        assert_upgraded(&project, mode);
+        let made = project.sh("cd node_modules/.cache; cat a b hard soft odd*; stat -c %a b; ! test -e gone");
+        assert_eq!(made.stdout, "two\none\ntwo\ntwo\nx\n600\n");
+    }
+}
+
 #[test]
 fn mount_alone_upgrades_too() {
     needs!("fuse");
