@@ -32,6 +32,8 @@ fn every_deleter_finishes_at_the_first_try_with_no_download() {
     let link = Link::new(sandbox.registry());
     let like_npm_ci = "for (const top of process.argv.slice(1)) Promise.all(fs.readdirSync(top).map(name => \
                        fs.promises.rm(`${top}/${name}`, { recursive: true }))).then(() => fs.rmdirSync(top))";
+    let all_but_the_marker = "for (const name of fs.readdirSync(`node_modules`)) \
+                              if (!name.endsWith(`.json`)) fs.promises.rm(`node_modules/${name}`, { recursive: true })";
     let deleters = [
         format!("rm -r {both}"),
         "cd ..; rm -r $OLDPWD".into(),
@@ -42,6 +44,8 @@ fn every_deleter_finishes_at_the_first_try_with_no_download() {
         format!("find {both} -delete"),
         format!("python3 -c 'import shutil, sys; [shutil.rmtree(top) for top in sys.argv[1:]]' {both}"),
         format!("node -e '{like_npm_ci}' {both}"),
+        // On a busy machine it may come to the marker after all the rest.
+        format!("node -e '{all_but_the_marker}'; rm -r {both}"),
         format!("rm node_modules/.package-lock.json; rm -r .mochi {both}"),
     ];
     for (index, deleter) in deleters.iter().enumerate() {

@@ -6,6 +6,9 @@
 //! unlinks that as well, it spares nothing: each folder is then empty to it, and goes whole when it
 //! removes it. Whatever else it does ends all this, and other processes always see the truth.
 //!
+//! Node deletes in parallel, and may come to the marker late. A process whose threads try `rmdir` on
+//! several full folders at once is treated in the same way, but in those folders alone.
+//!
 //! It must not see deep folders for another reason too. The mount is detached when its last name
 //! goes, and GNU `rm` can then climb out of it only if it has stayed within four levels.
 
@@ -33,9 +36,18 @@ pub(super) struct Sweep {
     pub(super) listers: Recent,
     deleter: Mutex<Option<Deleter>>,
     /// The last to try `rmdir` on a full folder. Node starts that way, on all of them at once.
-    trier: Mutex<Option<(Process, Instant)>>,
+    trier: Mutex<Option<Trier>>,
     /// The thread of a `git clean` that is looking for what to delete.
     scout: Mutex<Option<(u32, Instant)>>,
+}
+
+struct Trier {
+    process: Process,
+    at: Instant,
+    /// Its latest try: the thread, and the folder.
+    last: (u32, Ino),
+    /// All that it has tried with no pause.
+    folders: HashSet<Ino>,
 }
 
 pub(super) struct Deleter {
@@ -44,12 +56,19 @@ pub(super) struct Deleter {
     /// The folders that it has been shown as empty, and has not removed.
     pub(super) shown: HashSet<Ino>,
     pub(super) has_taken_probe: bool,
+    /// The folders that it has tried to remove, if it did not begin with the marker.
+    only: Option<HashSet<Ino>>,
+}
+
+impl Deleter {
+    fn new(process: Process, only: Option<HashSet<Ino>>) -> Self {
+        Self { process, last_seen: Instant::now(), shown: HashSet::new(), has_taken_probe: false, only }
+    }
 }
 
 impl Sweep {
     pub(super) fn begin(&self, thread: u32) {
-        let (process, last_seen) = (Process::of_thread(thread), Instant::now());
-        *self.deleter.lock() = Some(Deleter { process, last_seen, shown: HashSet::new(), has_taken_probe: false });
+        *self.deleter.lock() = Some(Deleter::new(Process::of_thread(thread), None));
     }
 
     pub(super) fn end(&self) {
@@ -76,7 +95,7 @@ impl Sweep {
     /// A folder's listing is starting. To the deleter, says whether it holds the probe.
     pub(super) fn listing(&self, folder: Ino, thread: u32) -> Option<bool> {
         let (count, has_probe) = self.with(thread, |deleter| {
-            deleter.shown.insert(folder);
+            deleter.only.as_ref().is_none_or(|only| only.contains(&folder)).then(|| deleter.shown.insert(folder))?;
             Some((deleter.shown.len(), !deleter.has_taken_probe))
         })?;
         let has_spared_one = count > 1 && !self.has_tried(thread, PATIENCE);
@@ -86,12 +105,21 @@ impl Sweep {
         (!has_spared_one).then_some(has_probe)
     }
 
-    pub(super) fn tried(&self, thread: u32) {
-        *self.trier.lock() = Some((Process::of_thread(thread), Instant::now()));
+    pub(super) fn tried(&self, folder: Ino, thread: u32) {
+        let (process, mut trier) = (Process::of_thread(thread), self.trier.lock());
+        let before = trier.take().filter(|it| it.process == process && it.at.elapsed() < HESITATION);
+        let is_parallel = before.as_ref().is_some_and(|it| it.last.0 != thread && it.last.1 != folder);
+        let mut folders = before.map(|it| it.folders).unwrap_or_default();
+        folders.insert(folder);
+        let is_deleter = self.with(thread, |it| Some(it.only.as_mut().map(|only| only.insert(folder)))).is_some();
+        if is_parallel && !is_deleter && self.listers.has(thread) {
+            self.deleter.lock().get_or_insert_with(|| Deleter::new(process, Some(folders.clone())));
+        }
+        *trier = Some(Trier { process, at: Instant::now(), last: (thread, folder), folders });
     }
 
     pub(super) fn has_tried(&self, thread: u32, within: Duration) -> bool {
-        let trier = *self.trier.lock();
+        let trier = self.trier.lock().as_ref().map(|it| (it.process, it.at));
         trier.is_some_and(|(process, at)| at.elapsed() < within && process == Process::of_thread(thread))
     }
 

@@ -271,7 +271,8 @@ impl Site {
         if is_probe || marker.is_some_and(|(_, ino)| ino == MARKER.1) {
             return Ok(false);
         }
-        self.layer.remove(folder, name, is_whole).inspect_err(|_| _ = is_swept.then(|| self.sweep.tried(thread)))?;
+        let tried = |_: &_| ino.filter(|_| is_swept).into_iter().for_each(|ino| self.sweep.tried(ino, thread));
+        self.layer.remove(folder, name, is_whole).inspect_err(tried)?;
         self.sweep.with(thread, |deleter| Some(deleter.shown.remove(&ino?)));
         Ok(folder == Ino::ROOT && self.layer.is_blank())
     }
