@@ -20,8 +20,11 @@ pub fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
     project.with("SSL_CERT_FILE", sandbox.root.join("ca.pem").display())
 }
 
+/// A copy, since tools write to it and the tests compare with the original.
 fn plain(sandbox: &Sandbox) -> Project<'_> {
-    sandbox.folder("plain").inside(reference("webapp").project.to_str().unwrap())
+    let project = sandbox.folder("plain").with("ORIGINAL", reference("webapp").project.display());
+    project.sh("cp -a \"$ORIGINAL/.\" .; sync");
+    project
 }
 
 pub fn run(project: &Project<'_>, command: &str) -> f64 {
