@@ -72,6 +72,29 @@ print(os.pread(deleted.fileno(), 99, 0), pages[-3:], sorted(os.listdir()), depen
 }
 
 #[test]
+#[ignore = "the machine's count of such kills would reach the keepers of other tests"]
+fn slow_a_daemon_that_runs_out_of_memory_is_replaced_until_it_keeps_doing_so() {
+    needs!("root", "a memory cgroup");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = both_kinds(&sandbox, &link);
+    project.ok("install");
+    for round in 1..=5 {
+        let (cage, pid) = (tempfile::tempdir_in(memory_cgroup().unwrap()).unwrap(), project.pid());
+        write(cage.path().join("memory.swappiness"), "0");
+        write(cage.path().join("memory.limit_in_bytes"), "200000");
+        write(cage.path().join("cgroup.procs"), pid.to_string());
+        // Each name takes memory in the daemon.
+        let name = |number| project.path(&format!("node_modules/.{round}-{number:0200}"));
+        let made = (0..20_000).take_while(|_| is_alive(pid)).take_while(|&it| fs::write(name(it), "").is_ok()).count();
+        eventually("it dies", || !is_alive(pid) && fs::remove_dir(cage.path()).is_ok());
+        assert!(round == 5 || (0..made).all(|number| name(number).exists()));
+    }
+    eventually("all leave", || sandbox.keepers().is_empty());
+    assert_says!(project.json("status")["gave_up"].to_string(), "was killed when memory ran out 5 times");
+}
+
+#[test]
 fn a_killed_keeper_is_replaced_too() {
     needs!("fuse");
     let sandbox = Sandbox::new();

@@ -105,6 +105,22 @@ fn an_ordinary_users_mount_looks_after_itself() {
 }
 
 #[test]
+fn an_ordinary_users_wait_ends_at_a_fatal_signal_and_at_no_other() {
+    needs!("root", "unshare", "setpriv");
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let script = format!(
+        "cd ../web; $MOCHI install --registry http://{}/
+        wait_in() {{ \"$@\" & for _ in $(seq 10); do
+            until grep -q request_wait /proc/$!/wchan; do sleep 0.01; done; sleep 0.02; done; }}
+        wait_in bash -c 'trap : USR1; read line < node_modules/a/index.js'; patient=$!; kill -USR1 $!; kill -WINCH $!
+        for fatal in TERM KILL; do wait_in cat node_modules/a/index.js; kill -$fatal $!; wait $! || echo exit $?; done
+        cat /proc/$patient/wchan",
+        silent.local_addr().unwrap()
+    );
+    assert_says!(as_nobody("666", true, &script), "exit 143", "exit 137", "request_wait");
+}
+
+#[test]
 fn another_users_mount_can_be_neither_asked_nor_taken_down() {
     needs!("root", "setpriv");
     let sandbox = Sandbox::new();

@@ -28,6 +28,7 @@ pub fn has(what: &str) -> bool {
                 && program("fusermount3").is_some()
         }
         "root" => rustix::process::geteuid().is_root() && has("fuse"),
+        "a memory cgroup" => memory_cgroup().is_some(),
         "a debug build" => cfg!(debug_assertions),
         name => program(name).is_some(),
     };
@@ -37,6 +38,12 @@ pub fn has(what: &str) -> bool {
             writeln!(std::io::stderr(), "SKIPPED {}: needs {what}", std::thread::current().name().unwrap_or_default());
     }
     is_there
+}
+
+/// This process's own, on a machine that has the first version of cgroups.
+pub fn memory_cgroup() -> Option<PathBuf> {
+    let all = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    Some(format!("/sys/fs/cgroup/memory{}", all.lines().find_map(|line| line.split_once(":memory:"))?.1).into())
 }
 
 pub fn program(name: &str) -> Option<PathBuf> {
