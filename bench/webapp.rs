@@ -51,18 +51,17 @@ pub fn commands() {
     let (project, plain) = (fresh(&sandbox, "app", &link), plain(&sandbox));
     project.ok("materialize");
     settle();
-    println!("| command | plain | first run after mounting | warm mount |\n|---|---|---|---|");
+    println!("| command | plain | first run after mounting | second run |\n|---|---|---|---|");
     for command in COMMANDS {
         run(&plain, command);
-        let [base, first, warm] = medians(5, |_| {
+        // The machine's speed drifts, so each ratio is to the plain runs on both sides of it.
+        let [base, first, second] = medians(11, |_| {
             project.sh("$MOCHI unmount; $MOCHI install");
-            [run(&plain, command), run(&project, command), run(&project, command)]
+            let [before, first, second, after] = [&plain, &project, &project, &plain].map(|it| run(it, command));
+            let base = before.midpoint(after);
+            [base, first / base, second / base]
         });
-        println!(
-            "| `{command}` | {base:.0} ms | {first:.0} ms ({:.2}×) | {warm:.0} ms ({:.2}×) |",
-            first / base,
-            warm / base
-        );
+        println!("| `{command}` | {base:.0} ms | {first:.2}× | {second:.2}× |");
     }
 }
 
