@@ -145,6 +145,15 @@ impl Algorithm {
         }
     }
 
+    fn length(self) -> usize {
+        match self {
+            Self::Sha1 => 20,
+            Self::Sha256 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
+    }
+
     fn hasher(self) -> Box<dyn sha2::digest::DynDigest + Send> {
         match self {
             Self::Sha1 => Box::new(sha1::Sha1::new()),
@@ -155,14 +164,19 @@ impl Algorithm {
     }
 }
 
-/// The strongest hash of an npm `integrity` string.
+/// The strongest hashes of an npm `integrity` string. An archive has to match one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Integrity {
     pub(crate) algorithm: Algorithm,
+    /// Sorted, one after another. There is nearly always just one.
     pub(crate) bytes: Box<[u8]>,
 }
 
 impl Integrity {
+    pub(crate) fn hashes(&self) -> std::slice::Chunks<'_, u8> {
+        self.bytes.chunks(self.algorithm.length())
+    }
+
     /// The SHA-512 of an archive that its lock has no hash for.
     pub(crate) fn of(mut archive: impl std::io::Read) -> std::io::Result<Self> {
         let mut integrity = Self { algorithm: Algorithm::Sha512, bytes: Box::default() };
@@ -179,20 +193,18 @@ impl FromStr for Integrity {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let split = |word: &'_ str| {
             let (name, rest) = word.split_once('-')?;
-            let (algorithm, length) = match name {
-                "sha1" => (Algorithm::Sha1, 20),
-                "sha256" => (Algorithm::Sha256, 32),
-                "sha384" => (Algorithm::Sha384, 48),
-                "sha512" => (Algorithm::Sha512, 64),
-                _ => return None,
-            };
+            let all = [Algorithm::Sha512, Algorithm::Sha384, Algorithm::Sha256, Algorithm::Sha1];
+            let algorithm = all.into_iter().find(|algorithm| algorithm.name() == name)?;
             let encoded = rest.split('?').next()?.trim_end_matches('=');
-            Some((algorithm, STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == length)))
+            Some((algorithm, STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == algorithm.length())))
         };
+        let all = Vec::from_iter(text.split_whitespace().filter_map(split));
         // A damaged strong hash is an error, not a reason to settle for a weak one.
-        let strongest = text.split_whitespace().filter_map(split).rev().max_by_key(|(algorithm, _)| *algorithm);
+        let strongest = all.iter().map(|(algorithm, _)| *algorithm).max();
+        let hashes = all.into_iter().filter_map(|(algorithm, bytes)| bytes.filter(|_| Some(algorithm) == strongest));
+        let bytes: Box<[u8]> = std::collections::BTreeSet::from_iter(hashes).into_iter().flatten().collect();
         match strongest {
-            Some((algorithm, Some(bytes))) => Ok(Self { algorithm, bytes: bytes.into() }),
+            Some(algorithm) if !bytes.is_empty() => Ok(Self { algorithm, bytes }),
             _ => Err("an integrity is sha512-, sha384-, sha256- or sha1- and the hash in base64"),
         }
     }
@@ -200,7 +212,8 @@ impl FromStr for Integrity {
 
 impl fmt::Display for Integrity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.algorithm.name(), STANDARD.encode(&self.bytes))
+        let words = self.hashes().map(|hash| format!("{}-{}", self.algorithm.name(), STANDARD.encode(hash)));
+        f.write_str(&Vec::from_iter(words).join(" "))
     }
 }
 
@@ -247,6 +260,7 @@ impl Digest {
                 same("SHA-256", sha256, &actual.sha256)
             }
             (Self::Tree(_), _) => Ok(()),
+            (Self::Npm(expected), Some(actual)) if expected.hashes().any(|hash| *hash == *actual.bytes) => Ok(()),
             (Self::Npm(expected), Some(actual)) => same("integrity", expected, actual),
             (Self::Npm(expected), None) => same("integrity", &expected.to_string(), &"no hash".to_owned()),
         }

@@ -29,7 +29,9 @@ pub(crate) fn archive(digest: &Digest) -> String {
         Digest::Mochi { blake3, .. } => blob(*blake3),
         Digest::Tree(listing) => format!("{GIT_BLOBS}/{}", listing.sharded()),
         Digest::Npm(integrity) => {
-            let hex = hex::encode(&integrity.bytes);
+            // A choice of hashes would be too long for a name.
+            let hex =
+                if integrity.hashes().len() > 1 { digest.key().to_string() } else { hex::encode(&integrity.bytes) };
             format!("{NPM_BLOBS}/{}/{}/{hex}", integrity.algorithm.name(), &hex[..2])
         }
     }
