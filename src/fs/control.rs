@@ -21,6 +21,9 @@ use crate::plan::Plan;
 /// In `.mochi`. The mount at `.mochi/deps` leaves when this file does.
 pub(crate) const ORDERS: &str = "plan.json";
 pub(crate) const LOG: &str = "daemon.log";
+/// In `.mochi`: locked while a daemon has taken its mounts down to make them anew.
+#[cfg(target_os = "linux")]
+pub(crate) const REMOUNTING: &str = "remounting";
 /// In `.mochi`: why the keeper has stopped restarting the daemon.
 pub(crate) const GAVE_UP: &str = "gave-up";
 const MAX_MESSAGE: u64 = 64 << 20;

@@ -55,6 +55,14 @@ pub(crate) struct Changed {
 }
 
 pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {
+    // Another command may stop the daemon between two questions.
+    match look(context, project, verify) {
+        Err(error) if error.is(Code::DaemonUnreachable) => look(context, project, verify),
+        outcome => outcome,
+    }
+}
+
+fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {
     let daemon = super::daemon(context, project)?;
     let state = State::load(project);
     let options = Options {

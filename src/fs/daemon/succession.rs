@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::sites::Served;
 use super::{Alive, Daemon, Ending};
+use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
+use crate::fs::control::REMOUNTING;
 use crate::fs::fuse::resume;
 use crate::fs::keeper::estate::{Estate, Facts, SiteFacts};
 use crate::fs::keeper::{Tether, process};
@@ -83,6 +85,7 @@ impl Daemon {
                 tracing::warn!("mounting again, so what was open there is lost: {}", error.summary());
                 // The keeper lets go of the old connections, and of the layers' locks.
                 self.entrust();
+                let _turn = FileLock::acquire(&self.folder.path().join(REMOUNTING), "a mochi command");
                 mounted.iter().rev().try_for_each(Mount::cut_off)?;
                 self.sync(None, alive, || ()).map(drop)
             }

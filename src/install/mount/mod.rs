@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use super::{Context, State, state};
 use crate::basics::digest::Blake3;
+use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
@@ -89,7 +90,11 @@ pub(super) fn roots(project: &ProjectDir) -> Vec<crate::plan::RelPath> {
 }
 
 pub(super) fn find(project: &ProjectDir) -> Result<Found> {
-    let Some(mount) = mounts_of(project, []).pop() else { return Ok(Found::Nothing) };
+    let once_remounted = || {
+        let path = Some(project.private(control::REMOUNTING)).filter(|path| path.exists())?;
+        FileLock::acquire(&path, "the daemon").ok().and_then(|_turn| mounts_of(project, []).pop())
+    };
+    let Some(mount) = mounts_of(project, []).pop().or_else(once_remounted) else { return Ok(Found::Nothing) };
     if !mount.is_ours() {
         return Err(Error::new(
             Code::DaemonUnreachable,
