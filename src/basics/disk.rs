@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use crate::basics::digest::Blake3;
+
 pub(crate) trait IfFound<T> {
     /// Turns "no such file" into `None`.
     fn if_found(self) -> io::Result<Option<T>>;
@@ -112,6 +114,17 @@ pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(Pat
     }
     files.sort_unstable();
     files
+}
+
+/// Changes when a file below `top` does.
+pub(crate) fn fingerprint(top: &Path, skips: impl Fn(&Path) -> bool) -> Blake3 {
+    let mut hasher = blake3::Hasher::new();
+    for (path, size, mtime) in files_below(top, skips) {
+        let nanos =
+            mtime.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
+        hasher.update(path.as_os_str().as_encoded_bytes()).update(format!("\0{size} {nanos}\0").as_bytes());
+    }
+    Blake3::from(&hasher)
 }
 
 /// Adds the action and the path to an error from a call that does not name them.

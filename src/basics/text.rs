@@ -13,6 +13,15 @@ pub(crate) const MAX_LOCK: u64 = 128 << 20;
 
 /// The file as UTF-8 without a byte-order mark, or `None` if it does not exist.
 pub(crate) fn read(path: &Path, limit: u64) -> Result<Option<String>> {
+    read_with(path, limit, decode)
+}
+
+/// As `read`, for the files of a tool that lets a stray byte pass. Each line may have its own encoding.
+pub(crate) fn read_leniently(path: &Path, limit: u64) -> Result<Option<String>> {
+    read_with(path, limit, decode_leniently)
+}
+
+fn read_with(path: &Path, limit: u64, decode: fn(Vec<u8>) -> Result<String, usize>) -> Result<Option<String>> {
     let Some(file) = fs_err::File::open(path).if_found()? else {
         return Ok(None);
     };
@@ -36,8 +45,47 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<Option<String>> {
 
 /// Fails with the line of the first bad character.
 pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, usize> {
-    // Some old editors end lines with CR alone.
-    characters(bytes).map(|text| if text.contains('\n') { text } else { text.replace('\r', "\n") })
+    characters(bytes).map(with_line_feeds)
+}
+
+/// Some old editors end lines with CR alone.
+fn with_line_feeds(text: String) -> String {
+    if text.contains('\n') { text } else { text.replace('\r', "\n") }
+}
+
+/// A byte that is not UTF-8 becomes U+FFFD. Fails with a line that has a NUL and is not UTF-16.
+pub(crate) fn decode_leniently(bytes: Vec<u8>) -> Result<String, usize> {
+    let mut text = match bytes.contains(&0) {
+        true => line_by_line(&bytes)?,
+        false => String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into()),
+    };
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    Ok(with_line_feeds(text))
+}
+
+/// PowerShell's `>>` appends UTF-16 to any file, and `echo >>` appends bytes to UTF-16.
+fn line_by_line(mut rest: &[u8]) -> Result<String, usize> {
+    let (mut text, mut number) = (String::new(), 0);
+    while !rest.is_empty() {
+        number += 1;
+        let unit: Option<fn([u8; 2]) -> u16> = match rest {
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(u16::from_le_bytes),
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(u16::from_be_bytes),
+            _ => None,
+        };
+        let end = match unit {
+            Some(unit) => rest.as_chunks().0.iter().position(|&pair| unit(pair) == 0x0a).map(|at| 2 * at + 2),
+            None => rest.iter().position(|&byte| byte == b'\n').map(|at| at + 1),
+        };
+        let (line, after) = rest.split_at(end.unwrap_or(rest.len()));
+        match unit {
+            Some(unit) => text += utf16(line, unit).map_err(|_| number)?.trim_start_matches('\u{feff}'),
+            None if line.contains(&0) => return Err(number),
+            None => text += &String::from_utf8_lossy(line),
+        }
+        rest = after;
+    }
+    Ok(text)
 }
 
 fn characters(mut bytes: Vec<u8>) -> Result<String, usize> {
@@ -115,8 +163,17 @@ mod tests {
             wide(u16::to_le_bytes),
             wide(u16::to_be_bytes),
         ] {
+            assert_eq!(decode_leniently(bytes.clone()).as_deref(), Ok(text));
             assert_eq!(decode(bytes).as_deref(), Ok(text));
         }
+    }
+
+    #[test]
+    fn a_lenient_reading_takes_each_line_as_it_comes() {
+        let read = |bytes: &[u8]| decode_leniently(bytes.to_vec());
+        assert_eq!(read(b"# caf\xe9\na\0=\0\r\0\n\0b=\n\xff\xfec\0").as_deref(), Ok("# caf\u{fffd}\na=\r\nb=\nc"));
+        // The first line had no end, so where the second starts is a guess.
+        assert_eq!(read(b"\n\na=1b\0=\0\n\0"), Err(3));
     }
 
     #[test]

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
 use crate::install::{self, Context, Installed, Mode, Options};
-use crate::npm::plan::Kind;
+use crate::npm::Kind;
 use crate::project::plan::Choice;
 
 /// Make the project's dependencies available, without downloading them
@@ -75,6 +75,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         allow_scripts: args.allow_scripts,
         omit: args.omit,
         include: args.include,
+        npm: Default::default(),
         production: None,
         is_explicit: true,
         undo: Default::default(),

@@ -43,7 +43,7 @@ fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<
             .map(|()| Vec::new());
     };
     let (name, config) = (name.to_string_lossy(), Npmrc::load(project.root())?);
-    let shell = Shell::new(&config, npm::plan::Omit::new(&[], &[], &config, false), &context.cwd, "run");
+    let shell = Shell::new(&config, npm::Omit::new(&[], &[], &config, false), &context.cwd, "run");
     let Some(main) = shell.script(folder, &manifest, &name, &[arguments, &args.command].concat()) else {
         let nearest = crate::basics::text::nearest(&name, manifest.scripts().map(|(name, _)| name));
         let hint = nearest.map(|nearest| format!("did you mean `{nearest}`?"));

@@ -196,7 +196,8 @@ impl Errand {
             }
             (Source::Url(url), ..) => (vec![url.join("/").unwrap_or_else(|_| url.clone())], Location::Exact(url)),
             (Source::Git, ..) => {
-                let message = format!("{} comes from git, and is no longer in the store", self.package);
+                let message =
+                    format!("{} was packed from git or a folder, and is no longer in the store", self.package);
                 return Err(Error::new(Code::BlobNotFound, message).hint("run `mochi install`"));
             }
             _ => return Err(not_found(format!("{} is not in the store, and no registry is configured", self.package))),

@@ -41,16 +41,34 @@ impl Fetcher {
         ids: &[PackageId],
         progress: &dyn Fn(usize, usize),
     ) -> Result<()> {
-        let job = self.job();
+        self.materialize_some(ids, &|_| false, progress).await.map(drop)
+    }
+
+    /// Goes on past the failures of those that `may_fail`, and returns them.
+    pub(crate) async fn materialize_some(
+        self: &Arc<Self>,
+        ids: &[PackageId],
+        may_fail: &dyn Fn(PackageId) -> bool,
+        progress: &dyn Fn(usize, usize),
+    ) -> Result<Vec<(PackageId, Error)>> {
+        let (job, mut failures) = (&self.job(), Vec::new());
         self.expect(ids.iter().map(|&id| job.slot(id)));
-        let mut trees: FuturesUnordered<_> =
-            ids.iter().map(|&id| self.with_trees(std::slice::from_ref(job.slot(id)), false, || Ok(()))).collect();
+        let tree = async |id| (id, self.with_trees(std::slice::from_ref(job.slot(id)), false, || Ok(())).await);
+        let mut trees: FuturesUnordered<_> = ids.iter().copied().map(tree).collect();
         progress(0, ids.len());
-        while let Some(outcome) = trees.next().await {
-            outcome?;
+        while let Some((id, outcome)) = trees.next().await {
+            match outcome {
+                Err(error) if may_fail(id) => failures.push((id, error)),
+                outcome => outcome?,
+            }
             progress(ids.len() - trees.len(), ids.len());
         }
-        Ok(())
+        Ok(failures)
+    }
+
+    /// Why the last fetch of a package failed, if it did.
+    pub(crate) fn failure(&self, id: PackageId) -> Option<Error> {
+        Some(self.job().slot(id).state.lock().failure.as_ref()?.error.clone())
     }
 
     /// Runs blocking `work` while the packages' trees are whole, checked, and pinned against GC.

@@ -25,17 +25,28 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
     for folder in start.ancestors().filter(|folder| !is_installed(folder)) {
         if is_project(folder) || npm::lock_path(folder).is_some() || ProjectDir(folder.into()).private(STATE).exists() {
             let member = lockless.map(|member| project::relative(folder, member));
-            if let (Some(member), Some(lock)) =
-                (&member, lockless.map(|_| npm::Lockfile::load(folder)).transpose()?.flatten())
-                && !lock.covers(member)
+            let is_listed = |member| npm::Manifest::load(folder).is_ok_and(|it| it.workspaces(folder).contains(member));
+            if let Some(member) = member.as_ref().filter(|member| !is_listed(*member))
+                && npm::Lockfile::load(folder)?.is_some_and(|lock| !lock.covers(member))
             {
                 break;
             }
-            return Ok(ProjectDir(if is_project(folder) { project::find_root(folder)? } else { folder.into() }));
+            return Ok(ProjectDir(if is_project(folder) {
+                project::find_root(folder)?
+            } else {
+                above_member(folder).into()
+            }));
         }
         lockless = lockless.or(Some(folder).filter(|folder| folder.join(npm::MANIFEST).is_file()));
     }
     Err(lockless.map_or_else(|| no_project(start), npm::no_lock))
+}
+
+/// npm goes by the root's lock even where a workspace has one too. One that was installed by itself stays so.
+fn above_member(folder: &Path) -> &Path {
+    let is_installed = |folder: &Path| ProjectDir(folder.into()).private(STATE).exists();
+    let root = npm::workspaces::root_of(folder).filter(|root| npm::lock_path(root).is_some());
+    root.filter(|root| is_installed(root) || !is_installed(folder)).unwrap_or(folder)
 }
 
 /// As `locate`, but a broken manifest or lock does not keep an install from being taken down.

@@ -83,9 +83,9 @@ impl Context {
         )
     }
 
-    /// Downloads files that have no hash to be checked by.
-    pub(super) fn download(&self, urls: &[Url]) -> Result<Vec<Temp>> {
-        let client = self.client();
+    /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.
+    pub(super) fn download(&self, urls: &[(Url, bool)]) -> Result<Vec<Result<Temp>>> {
+        let client = Client::new(self.settings.timeout, self.access());
         let one = async |url: &Url| {
             let (path, mut size) = (self.store.temp()?, 0);
             let mut file = fs_err::File::create(&path.0)?;
@@ -101,6 +101,10 @@ impl Context {
                 file.write_all(&chunk)?;
             }
             Ok(path)
+        };
+        let one = async |(url, may_fail): &(Url, bool)| match one(url).await {
+            Err(error) if !may_fail => Err(error),
+            outcome => Ok(outcome),
         };
         let at_once = self.settings.parallelism.map_or(16, usize::from);
         self.runtime()?.block_on(futures_util::stream::iter(urls).map(one).buffered(at_once).try_collect())

@@ -12,6 +12,7 @@ use crate::basics::home::ProjectDir;
 use crate::basics::text;
 use crate::error::Result;
 use crate::fs::terms::{SET_ASIDE, aside_name, set_aside_warning};
+use crate::npm::complete::LeftOut;
 use crate::plan::tree::{Build, Time};
 use crate::plan::{Plan, RelPath};
 
@@ -27,7 +28,9 @@ pub(super) struct Ledger {
     /// What was added beside the packages while they were mounted.
     pub(super) added: BTreeSet<RelPath>,
     /// Optional packages whose scripts have failed, each with its attempt.
-    pub(super) left_out: BTreeMap<RelPath, Blake3>,
+    pub(super) left_out: LeftOut,
+    /// Optional packages that could not be fetched. Only `mochi install` tries them again.
+    pub(super) unfetched: LeftOut,
     /// The project's own scripts have yet to succeed on this tree.
     pub(super) is_unfinished: bool,
 }
@@ -163,13 +166,7 @@ fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
 }
 
 pub(super) fn fingerprint(top: &Path) -> Blake3 {
-    let mut hasher = blake3::Hasher::new();
-    for (path, size, mtime) in disk::files_below(top, |_| false) {
-        let nanos =
-            mtime.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
-        hasher.update(path.as_os_str().as_encoded_bytes()).update(format!("\0{size} {nanos}\0").as_bytes());
-    }
-    Blake3::from(&hasher)
+    disk::fingerprint(top, |_| false)
 }
 
 pub(crate) fn by_hand(project: &ProjectDir) -> Result<Vec<String>> {

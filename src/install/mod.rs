@@ -19,6 +19,7 @@ mod state;
 pub(crate) mod status;
 mod wishes;
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use crate::basics::home::ProjectDir;
@@ -26,6 +27,7 @@ use crate::eager;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
+use crate::npm::complete::LeftOut;
 use crate::plan::{PackageId, Plan};
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
@@ -65,6 +67,8 @@ struct Installer<'a> {
     plan: Arc<Plan>,
     npm: Option<&'a Npm>,
     old: Option<State>,
+    /// One for all rounds, so that a new round joins the downloads of the last.
+    fetcher: &'a OnceCell<Arc<Fetcher>>,
     progress: Progress<'a>,
 }
 
@@ -85,6 +89,9 @@ pub(crate) fn install(
     if options.mode == Mode::Mount || (options.mode == Mode::Auto && !is_ci() && !was_eager()) {
         mount::start_early(context, project, options.allow_other);
     }
+    if options.is_explicit && !is_inside_install(project) {
+        Ledger::change(project, |ledger| ledger.unfetched.clear())?;
+    }
     let inputs = receipt::inputs(project, options, settings);
     if let Some(Receipt { packages, .. }) = inputs.and_then(|it| Receipt::holding(context, project, options, it)) {
         return Ok(Installed { packages, ..Installed::default() });
@@ -92,7 +99,7 @@ pub(crate) fn install(
     if matches!(project.root().join("node_modules").try_exists(), Ok(false)) {
         Ledger::change(project, |ledger| ledger.left_out.clear())?;
     }
-    let mut earlier = Installed::default();
+    let (mut has_spoken, fetcher) = (false, &OnceCell::new());
     loop {
         let checkout = Checkout::load(context, project, options)?;
         checkout.prepare(context, options.offline)?;
@@ -101,18 +108,28 @@ pub(crate) fn install(
         if is_inside_install(project) {
             return Ok(Installed::unchanged(&plan));
         }
+        let leave_out = |lost| Ledger::change(project, |ledger| ledger.unfetched.extend::<LeftOut>(lost));
+        if let Some(npm) = npm {
+            leave_out(npm.lost.clone())?;
+        }
         let old = State::load(project);
-        let (mut installed, workshop) =
-            Installer { context, project, options, settings, plan, npm, old, progress }.place()?;
+        let placed = Installer { context, project, options, settings, plan, npm, old, fetcher, progress }.place();
+        let (mut installed, workshop) = match (placed, npm.zip(fetcher.get())) {
+            (Err(error), Some((npm, fetcher))) => {
+                leave_out(npm.unfetched(fetcher, error)?)?;
+                continue;
+            }
+            (placed, _) => placed?,
+        };
         context.starting.lock().take();
-        installed.downloaded += earlier.downloaded;
+        installed.downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
         let Some(npm) = npm else { return Ok(installed) };
-        if installed.is_changed && !earlier.is_changed {
+        if installed.is_changed && !std::mem::replace(&mut has_spoken, true) {
+            npm.config.warn_of_unsupported();
             npm.mention_unreviewed();
         }
         let runner = Runner { project, npm, workshop: &workshop, cwd: &context.cwd };
         let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {
-            earlier = installed;
             continue;
         };
         if let (Some(inputs), Some(sources), Workshop::Mount { orders, .. }) =

@@ -1,6 +1,7 @@
 //! Puts a plan in place, by mount or eagerly.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::mount::{self, Found, Mounted};
 use super::scripts::Workshop;
@@ -9,6 +10,7 @@ use crate::basics::disk;
 use crate::basics::text::count;
 use crate::eager::{self, Eager, Scrutiny, surface};
 use crate::error::{Code, Result};
+use crate::fetch::Fetcher;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Request};
 use crate::fs::terms::{EDITS, Synced, Wishes};
 use crate::plan::{PackageId, RelPath};
@@ -49,18 +51,28 @@ impl Installer<'_> {
         }
     }
 
-    /// Returns the bytes downloaded.
-    fn fetch(&self, ids: &[PackageId]) -> Result<u64> {
-        if ids.is_empty() {
-            return Ok(0);
+    fn fetcher(&self) -> Result<Arc<Fetcher>> {
+        if let Some(fetcher) = self.fetcher.get() {
+            fetcher.adopt(self.plan.clone(), self.settings.clone());
+            return Ok(fetcher.clone());
         }
-        Ok(self.context.materialize(&self.plan, self.settings.clone(), ids, self.progress)?.downloaded())
+        let fetcher = self.context.fetcher(&self.plan, self.settings.clone())?;
+        Ok(self.fetcher.get_or_init(|| fetcher).clone())
+    }
+
+    fn fetch(&self, ids: &[PackageId]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let fetcher = self.fetcher()?;
+        let progress = |done, total| (self.progress)(done, total, fetcher.downloaded());
+        self.context.runtime()?.block_on(fetcher.materialize(ids, &progress))
     }
 
     fn mount(&self) -> Result<(Installed, Workshop)> {
         let unplugged = self.npm.map(|npm| npm.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
         let at_once = unplugged.iter().map(|place| place.package).chain(crate::npm::plan::shadowing(&self.plan));
-        let mut downloaded = self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
+        self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
         let orders = (&self.plan, self.settings);
         let Mounted { live, orders, is_new, is_blank } =
             mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
@@ -79,11 +91,9 @@ impl Installer<'_> {
         };
         synced.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let is_needed = |id: &PackageId| synced.needed.contains(&self.plan.package(*id).digest.key());
-        downloaded +=
-            self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
+        self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
         let dropped = self.old.iter().flat_map(|old| &old.roots).filter(|root| !self.plan.roots.contains(*root));
-        let fetcher = || self.context.fetcher(&self.plan, self.settings.clone());
-        mount::release(self.project, dropped, fetcher, self.wishes(), |_| Ok(()))?;
+        mount::release(self.project, dropped, || self.fetcher(), self.wishes(), |_| Ok(()))?;
         if self.old.as_ref().is_none_or(|old| old.shape == Shape::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
             if !self.plan.roots.is_empty() {
@@ -99,12 +109,12 @@ impl Installer<'_> {
         }
         self.finish(Shape::Mount)?;
         let is_changed = is_new || is_new_plan || !synced.changes.is_empty();
-        Ok((Installed { downloaded, is_changed, ..Installed::unchanged(&self.plan) }, Workshop::Mount { live, orders }))
+        Ok((Installed { is_changed, ..Installed::unchanged(&self.plan) }, Workshop::Mount { live, orders }))
     }
 
     fn eager(&mut self) -> Result<(Installed, Workshop)> {
         let runtime = self.context.runtime()?;
-        let fetcher = self.context.fetcher(&self.plan, self.settings.clone())?;
+        let fetcher = self.fetcher()?;
         let report = self.progress;
         let progress = |done, total| report(done, total, fetcher.downloaded());
         let has_layer = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
@@ -139,11 +149,8 @@ impl Installer<'_> {
         self.finish(Shape::Eager)?;
         hint_at_packs(self.project, fetcher.would_gain_from_packs());
         is_changed |= installed.written > 0;
-        let (eager, downloaded) = (Some(installed), fetcher.downloaded());
-        Ok((
-            Installed { eager, downloaded, is_changed, ..Installed::unchanged(&self.plan) },
-            Workshop::Eager(self.plan.clone()),
-        ))
+        let installed = Installed { eager: Some(installed), is_changed, ..Installed::unchanged(&self.plan) };
+        Ok((installed, Workshop::Eager(self.plan.clone())))
     }
 
     /// Those of this install and of the last.

@@ -1,17 +1,18 @@
 //! The part of an npm install that a plan cannot express: private copies and scripts.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::ledger::{self, Ledger};
 use super::{Context, Options};
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::npm::complete::Completer;
-use crate::npm::plan::Omit;
+use crate::fetch::Fetcher;
+use crate::npm::complete::{Completer, LeftOut, warn_of_loss};
 use crate::npm::private::{Reasons, top_of};
 use crate::npm::registry::Registries;
-use crate::npm::{self, Lockfile, Manifest, Npmrc, Policy, Scripts};
-use crate::plan::{Place, Plan, PlanBuilder, RelPath};
+use crate::npm::{self, Lockfile, Machine, Manifest, Npmrc, Omit, Policy, Scripts, Selector};
+use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
 pub(super) struct Npm {
     pub(super) config: Npmrc,
@@ -20,6 +21,9 @@ pub(super) struct Npm {
     pub(super) scripts: Scripts,
     pub(super) sole_sources: Option<Vec<String>>,
     pub(super) reasons: Reasons,
+    /// The optional packages that are in the plan, and those that have just failed to get there.
+    optional: LeftOut,
+    pub(super) lost: LeftOut,
 }
 
 impl Npm {
@@ -32,36 +36,58 @@ impl Npm {
         builder: &mut PlanBuilder,
     ) -> Result<Self> {
         let root = project.root();
-        let (config, manifest) = (Npmrc::load(root)?, Manifest::load(root)?);
-        lock.check_manifests(root, &manifest)?;
+        let (config, manifest) = (Npmrc::load(root)?.with(&options.npm), Manifest::load(root)?);
+        let (members, machine) = (manifest.members(root)?, Machine::new(&config));
+        machine.check_dev_engines(&manifest)?;
+        lock.connect(&members, &config)?;
+        lock.check(&manifest, &config)?;
         let policy = Policy::new(&manifest, &config, &options.allow_scripts, options.ignore_scripts);
         let omit = Omit::new(&options.omit, &options.include, &config, options.is_production());
         let mut registries = Registries::new(&config, &context.home, options.registry.clone(), options.offline);
-        let materialize = |plan: Plan| {
-            let ids = Vec::from_iter(plan.ids());
-            context.materialize(&plan.into(), context.settings_for(options), &ids, &|_, _, _| ()).map(drop)
+        let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
+            let (ids, fetcher) =
+                (Vec::from_iter(plan.ids()), context.fetcher(&plan.into(), context.settings_for(options))?);
+            context.runtime()?.block_on(fetcher.materialize_some(&ids, may_fail, &|_, _| ()))
         };
+        let (ledger, members) = (Ledger::load(project), npm::workspaces::chosen(&members, &config, root)?);
         let completer = Completer {
             project,
             home: &context.home,
             store: &context.store,
             offline: options.offline,
-            omit,
+            selector: Selector { config: &config, machine: &machine, omit, members },
             policy: &policy,
+            unbuilt: &ledger.left_out,
+            unfetched: &ledger.unfetched,
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
         let sole_sources = lock.sole_sources();
-        completer.complete(&mut lock, &mut registries)?;
-        let scripts = npm::plan::add(builder, &lock, &mut registries, omit, &policy, &Ledger::load(project).left_out)?;
-        Ok(Self {
-            reasons: Reasons::new(root, &manifest, &lock, &scripts),
-            config,
-            policy,
-            omit,
-            scripts,
-            sole_sources,
-        })
+        let lost = completer.complete(&mut lock, &mut registries)?;
+        if lock.is_legacy {
+            lock.check(&manifest, &config)?;
+        }
+        let present = npm::plan::add(builder, &lock, &mut registries, &config)?;
+        let scripts = Scripts::find(&lock, &policy, &present);
+        let (reasons, optional) = (Reasons::new(root, &manifest, &lock, &scripts), lock.optional());
+        Ok(Self { config, policy, omit, scripts, sole_sources, reasons, optional, lost })
+    }
+
+    /// After a failed install: if it was an optional package that did not arrive, all of those that
+    /// do not, which the next round leaves out.
+    pub(super) fn unfetched(&self, fetcher: &Arc<Fetcher>, error: Error) -> Result<LeftOut> {
+        let plan = fetcher.job().plan.clone();
+        let needed = plan.places.iter().filter(|place| !self.optional.contains_key(&place.path));
+        let needed = BTreeSet::from_iter(needed.map(|place| place.package));
+        let optional =
+            BTreeSet::from_iter(plan.places.iter().map(|place| place.package).filter(|id| !needed.contains(id)));
+        let failures = BTreeMap::from_iter(optional.into_iter().filter_map(|id| Some((id, fetcher.failure(id)?))));
+        if failures.is_empty() {
+            return Err(error);
+        }
+        failures.values().for_each(warn_of_loss);
+        let places = plan.places.iter().filter(|place| failures.contains_key(&place.package));
+        Ok(places.map(|place| (place.path.clone(), self.optional[&place.path])).collect())
     }
 
     pub(super) fn unplugged<'a>(&self, project: &ProjectDir, plan: &'a Plan) -> Result<Vec<&'a Place>> {

@@ -131,7 +131,7 @@ impl Runner<'_> {
             let is_last = queue[position + 1..].iter().all(|(_, later)| *later != unit);
             match self.build(&shell, scripted, is_last.then(|| due[unit]))? {
                 Err(error) if scripted.is_optional => {
-                    tracing::warn!("leaving out an optional package: {}", error.summary());
+                    npm::complete::warn_of_loss(&error);
                     let attempt = (scripted.folder.clone(), scripted.attempt);
                     return Ledger::change(self.project, |ledger| ledger.left_out.extend([attempt]))
                         .map(|()| Outcome::LeftOut);

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::fetch::profile::ProfileName;
 use crate::fetch::{Prefetch, Settings};
 use crate::fs::control::{ORDERS, Orders};
-use crate::npm::plan::Kind;
+use crate::npm::{Kind, Values};
 use crate::plan::{Plan, RelPath};
 use crate::project::plan::Choice;
 
@@ -49,6 +49,9 @@ pub(crate) struct Options {
     pub(crate) allow_scripts: Vec<String>,
     pub(crate) omit: Vec<Kind>,
     pub(crate) include: Vec<Kind>,
+    /// Flags that stand for npm's settings of the same names.
+    #[serde(skip_serializing_if = "Values::is_empty")]
+    pub(crate) npm: Values,
     /// Whether `NODE_ENV` was `production`. It is kept, so that a production build removes nothing.
     pub(crate) production: Option<bool>,
     /// Run the project's own scripts even if nothing has changed, as `npm ci` would.

@@ -1,11 +1,9 @@
 //! Whose install scripts may run, by the rule of npm's `allowScripts`.
 
-use std::collections::HashMap;
-
-use super::graph::{self, Graph};
-use super::lockfile::Entry;
+use super::entry::{Edge, Entry};
 use super::origin::{Origin, split_git, split_spec};
-use super::{Manifest, Npmrc};
+use super::spec::is_source;
+use super::{Manifest, Npmrc, folder};
 
 pub(crate) struct Policy {
     /// Specs, each allowed or denied. A denial wins.
@@ -46,8 +44,13 @@ impl Policy {
         }
     }
 
+    pub(super) fn allows_any(&self) -> bool {
+        !self.ignores_all && (self.allows_all || self.rules.iter().any(|(_, allows)| *allows))
+    }
+
     pub(super) fn verdict(&self, identity: &Identity<'_>) -> Verdict {
-        let says = |answer| self.rules.iter().any(|(spec, allows)| *allows == answer && identity.is(spec));
+        let says =
+            |answer: bool| self.rules.iter().any(|(spec, allows)| *allows == answer && identity.is(spec, !answer));
         match () {
             () if self.ignores_all => Verdict::Denied,
             () if self.allows_all => Verdict::Allowed,
@@ -56,11 +59,6 @@ impl Policy {
             () => Verdict::Unreviewed,
         }
     }
-}
-
-/// A URL, a path or a git address, and so no registry's package.
-fn is_source(spec: &str) -> bool {
-    !spec.starts_with("npm:") && (spec.contains(':') || (spec.contains('/') && !spec.starts_with('@')))
 }
 
 /// Empty for any version. `None` for a range or a tag, which would allow code nobody has seen.
@@ -74,48 +72,37 @@ fn exact_versions(text: &str) -> Option<Vec<semver::Version>> {
 /// What a package is, by what its dependents asked for. The name in its own manifest is not used,
 /// since any archive can claim any name.
 pub(super) enum Identity<'a> {
-    Registry { name: &'a str, version: &'a str },
+    /// The version is not known from a URL of a registry's own shape.
+    Registry {
+        name: String,
+        version: Option<String>,
+    },
     Source(&'a str),
 }
 
-pub(super) struct Identities<'a> {
-    /// For each folder, an alias or a source that a dependent gave for it.
-    unusual: HashMap<&'a str, &'a str>,
-}
-
-impl<'a> Identities<'a> {
-    pub(super) fn new(graph: &Graph<'a>) -> Self {
-        let edges = graph.edges.values().flatten().filter(|edge| edge.spec.starts_with("npm:") || is_source(edge.spec));
-        let mut edges: Vec<_> = edges.map(|edge| (is_source(edge.spec), edge.to, edge.spec)).collect();
-        edges.sort_unstable();
-        Self { unusual: edges.into_iter().map(|(_, to, spec)| (to, spec)).collect() }
-    }
-
-    pub(super) fn of(&self, folder: &'a str, entry: &'a Entry) -> Identity<'a> {
-        let asked = self.unusual.get(folder).copied().unwrap_or_default();
-        let name = match asked.strip_prefix("npm:") {
-            Some(alias) => split_spec(alias).0,
-            None => graph::split(folder).map_or(folder, |(_, name)| name),
-        };
-        let version = entry.version.as_deref().unwrap_or_default();
-        let is_that_package = match entry.origin() {
-            Origin::Registry => entry.name.as_deref().is_none_or(|own| own == name),
-            Origin::Url(url) => super::registry::is_tarball_of(&url, name, version),
-            Origin::File(_) | Origin::Git(_) | Origin::Unsupported => false,
-        };
-        match is_that_package && !is_source(asked) {
-            true => Identity::Registry { name, version },
-            false => Identity::Source(entry.resolved.as_deref().unwrap_or(asked)),
+impl<'a> Identity<'a> {
+    pub(super) fn of(entry: &'a Entry, dependents: &[(usize, &'a Edge)]) -> Self {
+        let specs = || dependents.iter().map(|(_, edge)| edge.spec.as_str());
+        let alias = specs().find_map(|spec| spec.strip_prefix("npm:"));
+        let name = alias.map_or(folder::alias(&entry.folder), |alias| split_spec(alias).0);
+        let asked = specs().find(|spec| is_source(spec));
+        match entry.origin() {
+            Origin::Registry if asked.is_none() && entry.name.as_deref().is_none_or(|own| own == name) => {
+                Self::Registry { name: name.into(), version: entry.version.clone() }
+            }
+            Origin::Url(url) if asked.is_none() => match super::registry::tarball_of(&url) {
+                Some((name, version)) => Self::Registry { name, version: Some(version) },
+                None => Self::Registry { name: name.into(), version: None },
+            },
+            _ => Self::Source(entry.resolved.as_deref().or(asked).unwrap_or_default()),
         }
     }
-}
 
-impl Identity<'_> {
-    fn is(&self, spec: &str) -> bool {
+    fn is(&self, spec: &str, if_unsure: bool) -> bool {
         match *self {
-            Self::Registry { name, version } => {
-                let (named, versions) = split_spec(spec);
-                let has_it = |list: Vec<_>| list.is_empty() || version.parse().is_ok_and(|own| list.contains(&own));
+            Self::Registry { ref name, ref version } => {
+                let ((named, versions), own) = (split_spec(spec), version.as_ref().and_then(|it| it.parse().ok()));
+                let has_it = |list: Vec<_>| list.is_empty() || own.map_or(if_unsure, |own| list.contains(&own));
                 named == name && exact_versions(versions).is_some_and(has_it)
             }
             Self::Source(resolved) if matches!(Origin::of(resolved), Origin::Git(_)) => {
@@ -129,7 +116,7 @@ impl Identity<'_> {
     /// The rule that would allow it.
     pub(super) fn spec(&self) -> String {
         match *self {
-            Self::Registry { name, .. } => name.into(),
+            Self::Registry { ref name, .. } => name.clone(),
             Self::Source(resolved) => crate::registry::address::without_password(resolved),
         }
     }

@@ -1,7 +1,5 @@
 //! Which package gets a bin's name, where several in one `node_modules` offer it.
 
-use super::lockfile::Entry;
-
 /// ASCII's punctuation in the order of `localeCompare`, which puts it before digits and letters.
 const PUNCTUATION: &str = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$";
 
@@ -15,10 +13,10 @@ pub(super) struct Claim {
 }
 
 impl Claim {
-    pub(super) fn new(folder: &str, entry: &Entry) -> Self {
+    pub(super) fn new(folder: &str, is_link: bool) -> Self {
         let weight = |c: char| PUNCTUATION.find(c).unwrap_or(PUNCTUATION.len() + c.to_ascii_lowercase() as usize);
         Self {
-            is_link: entry.link,
+            is_link,
             letters: folder.chars().map(weight).collect(),
             capitals: folder.chars().map(|c| c.is_ascii_uppercase()).collect(),
         }
@@ -34,8 +32,8 @@ mod tests {
         let sorted = ["@x/z", "1", "a", "A", "a_b", "a-b", "a.b", "a~b", "a0", "ab", "aB", "Ab", "b", "Z"];
         let mut names = sorted;
         names.reverse();
-        names.sort_by_key(|name| Claim::new(name, &Entry::default()));
+        names.sort_by_key(|name| Claim::new(name, false));
         assert_eq!(names, sorted);
-        assert!(Claim::new("z", &Entry::default()) < Claim::new("a", &Entry { link: true, ..Entry::default() }));
+        assert!(Claim::new("z", false) < Claim::new("a", true));
     }
 }

@@ -1,221 +1,198 @@
-//! Fills in what a lock leaves out and a lazy install must know: the hash of a git package or an
-//! unhashed archive, and for a version 1 lock each package's bins, platforms and scripts.
+//! Chooses a lock's entries, and fills in what it leaves out and a lazy install must know: a hash
+//! for each archive, a version 1 lock's bins, platforms and scripts, and which packages are addons.
 
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, HashMap};
 
 use url::Url;
 
-use super::allow::{Identities, Policy, Verdict};
-use super::graph::{self, Graph};
-use super::lockfile::Entry;
-use super::origin::{Origin, split_git};
-use super::plan::{Omit, package};
+use super::allow::{Identity, Policy, Verdict};
+use super::entry::Entry;
+use super::plan::package;
 use super::registry::Registries;
-use super::{Lockfile, MANIFEST, Manifest, platform, tool};
-use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
-use crate::basics::disk::{self, Audience};
+use super::{Lockfile, MANIFEST, Manifest, Selector, folder, scripts};
+use crate::basics::digest::Blake3;
 use crate::basics::home::{Home, ProjectDir};
-use crate::basics::text::{self, count};
-use crate::error::{Code, Error, Result};
-use crate::plan::{Package, Plan, PlanBuilder, Source};
-use crate::registry::address::{self, without_password};
+use crate::basics::text;
+use crate::error::{Error, Result};
+use crate::plan::{Package, PackageId, Plan, PlanBuilder, RelPath};
 use crate::store::{Contents, Store, Temp};
+
+/// Entries that could not be fetched.
+pub(super) type Failures = Vec<(usize, Error)>;
+/// Optional packages that are left out, each for as long as its hash is the same.
+pub(crate) type LeftOut = BTreeMap<RelPath, Blake3>;
+/// Takes URLs, each with whether it may fail.
+type Download<'a> = &'a dyn Fn(&[(Url, bool)]) -> Result<Vec<Result<Temp>>>;
+/// Takes a plan and which of its packages may fail, and returns those that did.
+type Materialize<'a> = &'a dyn Fn(Plan, &dyn Fn(PackageId) -> bool) -> Result<Vec<(PackageId, Error)>>;
 
 pub(crate) struct Completer<'a> {
     pub(crate) project: &'a ProjectDir,
     pub(crate) home: &'a Home,
     pub(crate) store: &'a Store,
     pub(crate) offline: bool,
-    pub(crate) omit: Omit,
+    pub(crate) selector: Selector<'a>,
     pub(crate) policy: &'a Policy,
-    pub(crate) download: &'a dyn Fn(&[Url]) -> Result<Vec<Temp>>,
-    pub(crate) materialize: &'a dyn Fn(Plan) -> Result<()>,
+    pub(crate) unbuilt: &'a LeftOut,
+    pub(crate) unfetched: &'a LeftOut,
+    pub(crate) download: Download<'a>,
+    pub(crate) materialize: Materialize<'a>,
 }
 
-/// The hash that an archive had when it was first fetched.
-struct Pin(PathBuf);
+pub(crate) fn warn_of_loss(error: &Error) {
+    tracing::warn!("leaving out an optional package: {}", error.summary());
+}
 
-impl Pin {
-    fn new(folder: &Path, of: &str) -> Self {
-        Self(folder.join(Blake3::of(of.as_bytes()).to_string()))
+impl Entry {
+    /// What `LeftOut` has for it, if it cannot be fetched.
+    fn address(&self) -> Option<(RelPath, Blake3)> {
+        Some((self.folder.parse().ok()?, Blake3::of(format!("{:?}", (&self.resolved, &self.version)).as_bytes())))
     }
+}
 
-    fn read(&self) -> Option<Integrity> {
-        std::fs::read_to_string(&self.0).ok()?.parse().ok()
+impl Lockfile {
+    /// The archives that the install can do without, as `LeftOut` would have them.
+    pub(crate) fn optional(&self) -> LeftOut {
+        self.packages
+            .iter()
+            .filter(|entry| entry.is_chosen && entry.flags.optional)
+            .filter_map(Entry::address)
+            .collect()
     }
 }
 
 impl Completer<'_> {
-    pub(crate) fn complete(&self, lock: &mut Lockfile, registries: &mut Registries<'_>) -> Result<()> {
-        self.pin_git(lock)?;
-        self.pin_unhashed(lock, registries)?;
-        if lock.is_legacy { self.describe(lock, registries) } else { Ok(()) }
-    }
-
-    /// The folders that have an archive of their own, and will be installed.
-    fn wanted(&self, lock: &Lockfile, is_chosen: impl Fn(&Entry) -> bool) -> Vec<String> {
-        let is_wanted = |folder: &str, entry: &Entry| {
-            let has_archive = !graph::is_source(folder) && !entry.link && !lock.is_in_holders_archive(folder, entry);
-            has_archive && !entry.extraneous && !self.omit.leaves_out(entry) && platform::is_supported(entry)
-        };
-        let chosen = lock.packages.iter().filter(|(folder, entry)| is_chosen(entry) && is_wanted(folder, entry));
-        chosen.map(|(folder, _)| folder.clone()).collect()
-    }
-
-    fn pin_git(&self, lock: &mut Lockfile) -> Result<()> {
-        let folders = self.wanted(lock, |entry| matches!(entry.origin(), Origin::Git(_)));
-        if folders.is_empty() {
-            return Ok(());
+    /// Returns the optional packages that have just failed to arrive. What is learnt of one package
+    /// may add or drop others, so it goes in rounds.
+    pub(crate) fn complete(&self, lock: &mut Lockfile, registries: &mut Registries<'_>) -> Result<LeftOut> {
+        let (mut is_seen, mut lost) = (vec![false; lock.packages.len()], LeftOut::new());
+        for entry in lock.packages.iter_mut().filter(|entry| self.unfetched.contains_key(entry.folder.as_str())) {
+            entry.is_lost = entry.address().is_some_and(|(folder, hash)| self.unfetched[&folder] == hash);
         }
-        let identities = Identities::new(&Graph::new(&lock.packages));
-        let may_prepare =
-            |folder: &String| self.policy.verdict(&identities.of(folder, &lock.packages[folder])) == Verdict::Allowed;
-        let verdicts: Vec<_> = folders.iter().map(may_prepare).collect();
-        for (folder, may_prepare) in folders.iter().zip(verdicts) {
-            let Some(entry) = lock.packages.get_mut(folder) else { continue };
-            let spec = entry.resolved.clone().unwrap_or_default();
-            let (integrity, contents) = self
-                .git_package(folder, &spec, may_prepare)
-                .map_err(|error| error.context(format!("could not fetch {folder} from {}", without_password(&spec))))?;
-            entry.integrity = Some(integrity.to_string());
-            entry.has_install_script |= Manifest(read_manifest(&contents, "")).declared("prepare").is_some();
-        }
-        Ok(())
-    }
-
-    /// npm does the packing, since only it knows which of a repository's files it would ship.
-    fn git_package(&self, folder: &str, spec: &str, may_prepare: bool) -> Result<(Integrity, Contents)> {
-        if split_git(spec).1.parse::<Commit>().is_err() {
-            return Err(Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint(super::RELOCK));
-        }
-        // A commit never changes, so all projects share its pin.
-        let pin = Pin::new(&self.home.0.join("npm-pins-v1"), &format!("{may_prepare} {spec}"));
-        if let Some(integrity) = pin.read()
-            && let Some(contents) = self.contents(&stand_in(folder, &integrity)?)?
-        {
-            return Ok((integrity, contents));
-        }
-        self.refuse_offline(folder)?;
-        tracing::info!("fetching {folder} from git");
-        let out = self.store.temp()?;
-        fs_err::create_dir(&out.0)?;
-        let mut npm = tool::npm();
-        npm.current_dir(self.project.root()).args(["pack", "--pack-destination"]).arg(&out.0).args(["--", spec]);
-        // As variables, these also beat the `.npmrc` that the repository brings.
-        npm.env("npm_config_ignore_scripts", (!may_prepare).to_string()).env("npm_config_git", "git");
-        tool::output(&mut npm).map_err(|error| error.hint("check your access to the repository"))?;
-        let archive = fs_err::read_dir(&out.0)?.next().ok_or_else(|| Error::other("npm packed nothing"))??;
-        self.adopt(folder, &archive.path(), &pin)
-    }
-
-    fn pin_unhashed(&self, lock: &mut Lockfile, registries: &mut Registries<'_>) -> Result<()> {
-        let (mut pinned, mut absent) = (Vec::new(), Vec::new());
-        for folder in self.wanted(lock, |entry| entry.integrity.as_deref().is_none_or(str::is_empty)) {
-            let Source::Url(url) = registries.source(&folder, &lock.packages[&folder])? else {
-                return self.refuse_offline(&folder);
-            };
-            // What a URL serves may change, so each checkout takes its own pin.
-            let pin = Pin::new(&self.project.private("pins"), url.as_str());
-            match (address::local_path(&url), pin.read()) {
-                (Some(path), _) => pinned.push((folder, Integrity::of(fs_err::File::open(path)?)?)),
-                (None, Some(integrity)) => pinned.push((folder, integrity)),
-                (None, None) => absent.push((folder, url, pin)),
+        loop {
+            self.selector.select(lock)?;
+            let is_new =
+                |&at: &usize| lock.packages[at].is_chosen && lock.has_archive(&lock.packages[at]) && !is_seen[at];
+            let mut wanted = Vec::from_iter((0..lock.packages.len()).filter(is_new));
+            wanted.iter().for_each(|&at| is_seen[at] = true);
+            let (had_new, all) = (!wanted.is_empty(), wanted.len());
+            let failures = self.pin_packed(lock, &wanted);
+            lose(lock, failures, &mut wanted, &mut lost)?;
+            let failures = self.pin_unhashed(lock, &wanted, registries)?;
+            lose(lock, failures, &mut wanted, &mut lost)?;
+            let failures = self.look_inside(lock, &wanted, registries)?;
+            lose(lock, failures, &mut wanted, &mut lost)?;
+            wanted.retain(|&at| {
+                let entry = &mut lock.packages[at];
+                let attempt = self.unbuilt.get(entry.folder.as_str()).filter(|_| !self.policy.ignores_all);
+                entry.is_lost = entry.flags.optional && attempt.is_some_and(|it| *it == scripts::attempt(entry));
+                !entry.is_lost
+            });
+            if wanted.len() == all && !(lock.is_legacy && had_new) {
+                return Ok(lost);
             }
         }
-        if let Some((first, ..)) = absent.first() {
-            self.refuse_offline(first)?;
-            let packages = count(absent.len(), "package");
-            tracing::warn!("fetching {packages} now, unchecked, for want of an `integrity` in the lock: {first}");
-            let files = (self.download)(&Vec::from_iter(absent.iter().map(|(_, url, _)| url.clone())))?;
-            for ((folder, _, pin), file) in absent.into_iter().zip(files) {
-                let (integrity, _) = self.adopt(&folder, &file.0, &pin)?;
-                pinned.push((folder, integrity));
-            }
-        }
-        for (folder, integrity) in pinned {
-            lock.packages.entry(folder).and_modify(|entry| entry.integrity = Some(integrity.to_string()));
-        }
-        Ok(())
     }
 
-    fn adopt(&self, folder: &str, archive: &Path, pin: &Pin) -> Result<(Integrity, Contents)> {
-        let integrity = Integrity::of(fs_err::File::open(archive)?)?;
-        let contents = self.store.ingest(&stand_in(folder, &integrity)?, folder, fs_err::File::open(archive)?)?;
-        disk::replace(&pin.0, integrity.to_string().as_bytes(), Audience::Private)?;
-        Ok((integrity, contents))
-    }
-
-    fn refuse_offline(&self, folder: &str) -> Result<()> {
-        let error = Error::new(Code::OfflineMissing, format!("{folder} has no hash in the lock, and is not fetched"));
-        if self.offline { Err(error.hint("run `mochi install` once without `--offline`")) } else { Ok(()) }
-    }
-
-    fn contents(&self, package: &Package) -> Result<Option<Contents>> {
+    pub(super) fn contents(&self, package: &Package) -> Result<Option<Contents>> {
         let is_sound = |contents: &Contents| {
             contents.listing().find(MANIFEST).is_none_or(|manifest| contents.read(manifest, 0, 1).is_ok())
         };
         self.store.contents(package)?.filter(is_sound).map_or_else(|| self.store.reopen(package), |it| Ok(Some(it)))
     }
 
-    /// Reads every package's manifest, and so needs every archive.
-    fn describe(&self, lock: &mut Lockfile, registries: &mut Registries<'_>) -> Result<()> {
-        let (mut builder, mut ids) = (PlanBuilder::default(), std::collections::HashMap::new());
-        for folder in self.wanted(lock, |_| true) {
-            let package = package(lock, &folder, registries)?;
-            ids.insert(folder, builder.package(package));
+    /// A lock may be silent about a `binding.gyp`, which npm builds all the same.
+    fn may_be_addons(&self, lock: &Lockfile, wanted: &[usize]) -> Vec<usize> {
+        let dependents = std::cell::LazyCell::new(|| lock.dependents());
+        let is_allowed =
+            |at: usize| self.policy.verdict(&Identity::of(&lock.packages[at], &dependents[at])) == Verdict::Allowed;
+        let wanted = wanted.iter().copied().take_while(|_| self.policy.allows_any());
+        wanted.filter(|&at| !lock.packages[at].has_install_script && is_allowed(at)).collect()
+    }
+
+    /// Reads the manifests that have to be, which takes their archives.
+    fn look_inside(&self, lock: &mut Lockfile, wanted: &[usize], registries: &mut Registries<'_>) -> Result<Failures> {
+        let wanted = if lock.is_legacy { wanted.to_vec() } else { self.may_be_addons(lock, wanted) };
+        let mut packages = BTreeMap::new();
+        for at in wanted {
+            packages.insert(at, package(lock, &lock.packages[at], registries)?);
         }
-        let plan = builder.finish();
-        let absent = plan.only(|package| !self.store.has(package));
-        if !absent.packages.is_empty() {
-            if !self.offline {
+        // Offline, an addon that is not in the store cannot be read either.
+        packages.retain(|_, package| lock.is_legacy || !self.offline || self.store.has(package));
+        let failures = self.fetch(lock, &packages)?;
+        failures.iter().for_each(|(at, _)| drop(packages.remove(at)));
+        let has_peers = !self.selector.config.is_on("legacy-peer-deps");
+        for at in (0..lock.packages.len()).take_while(|_| !packages.is_empty()) {
+            let entry = &lock.packages[at];
+            let holders =
+                folder::holders(&entry.folder).filter(|_| lock.is_legacy && lock.is_in_holders_archive(entry));
+            let found = std::iter::once(entry.folder.as_str())
+                .chain(holders)
+                .find_map(|it| Some((it, packages.get(&lock.find(it)?)?)));
+            let Some((holder, package)) = found else { continue };
+            let gone = || Error::other(format!("{holder} left the store during the install")).hint("try again");
+            let (contents, inside) = (self.contents(package)?.ok_or_else(gone)?, &entry.folder[holder.len()..]);
+            let has_gyp = contents.listing().find(&format!("{inside}/binding.gyp")).is_some();
+            let (manifest, entry) = (read_manifest(&contents, inside), &mut lock.packages[at]);
+            let has_script = super::INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
+            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy);
+            if lock.is_legacy {
+                entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
+                let described = super::hidden::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
+                entry.described = Some(described.collect());
+            }
+        }
+        if lock.is_legacy {
+            lock.follow_edges();
+        }
+        Ok(failures)
+    }
+
+    fn fetch(&self, lock: &Lockfile, packages: &BTreeMap<usize, Package>) -> Result<Failures> {
+        let (mut builder, mut entries) = (PlanBuilder::default(), HashMap::<_, Vec<_>>::new());
+        for (&at, package) in packages.iter().filter(|(_, package)| !self.store.has(package)) {
+            entries.entry(builder.package(package.clone())).or_default().push(at);
+        }
+        match entries.len() {
+            0 => return Ok(Failures::new()),
+            _ if self.offline => {}
+            _ if lock.is_legacy => {
                 tracing::info!(
                     "a version 1 lock lists no bins, so all is fetched now; for a lazy install, {}",
                     super::RELOCK
                 );
             }
-            (self.materialize)(absent)?;
+            number => tracing::info!(
+                "fetching {} that may run scripts, to look for a binding.gyp",
+                text::count(number, "package")
+            ),
         }
-        for (folder, entry) in lock.packages.iter_mut().filter(|(folder, _)| !folder.is_empty()) {
-            let mut holders = std::iter::successors(Some(folder.as_str()), |folder| Some(graph::split(folder)?.0));
-            let (manifest, has_gyp) = match holders.find_map(|holder| Some((holder, *ids.get(holder)?))) {
-                Some((holder, id)) => {
-                    let gone = || Error::other(format!("{holder} left the store during the install")).hint("try again");
-                    let (contents, inside) =
-                        (self.contents(plan.package(id))?.ok_or_else(gone)?, &folder[holder.len()..]);
-                    let has_gyp = contents.listing().find(&format!("{inside}/binding.gyp")).is_some();
-                    (Manifest(read_manifest(&contents, inside)), has_gyp)
-                }
-                None if graph::is_source(folder) => (Manifest::load(&self.project.root().join(folder))?, false),
-                None => continue,
-            };
-            entry.has_install_script |=
-                super::INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
-            entry.version = entry.version.take().or_else(|| manifest.0["version"].as_str().map(str::to_owned));
-            entry.described =
-                super::hidden::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone())).collect();
-            [entry.bin, entry.os, entry.cpu, entry.libc] =
-                ["bin", "os", "cpu", "libc"].map(|key| manifest.0[key].clone());
-        }
-        Ok(())
+        let may_fail = |id| entries[&id].iter().all(|&at| lock.packages[at].flags.optional);
+        let failed = (self.materialize)(builder.finish(), &may_fail)?;
+        Ok(failed.iter().flat_map(|(id, error)| entries[id].iter().map(|&at| (at, error.clone()))).collect())
     }
 }
 
-/// Enough of a package for the store.
-fn stand_in(folder: &str, integrity: &Integrity) -> Result<Package> {
-    Ok(Package {
-        name: graph::split(folder).map_or(folder, |(_, name)| name).parse().map_err(Error::other)?,
-        version: semver::Version::new(0, 0, 0),
-        digest: Digest::Npm(integrity.clone()),
-        listing: None,
-        source: Source::Git,
-    })
+/// Fails unless all are optional.
+fn lose(lock: &mut Lockfile, failures: Failures, wanted: &mut Vec<usize>, lost: &mut LeftOut) -> Result<()> {
+    for (at, error) in failures {
+        let entry = &mut lock.packages[at];
+        if !entry.flags.optional {
+            return Err(error);
+        }
+        warn_of_loss(&error);
+        entry.is_lost = true;
+        lost.extend(entry.address());
+    }
+    wanted.retain(|&at| !lock.packages[at].is_lost);
+    Ok(())
 }
 
-/// Null where it is missing or broken, which npm tolerates too.
-fn read_manifest(contents: &Contents, inside: &str) -> serde_json::Value {
+/// Empty where it is missing or broken, which npm tolerates too.
+pub(super) fn read_manifest(contents: &Contents, inside: &str) -> Manifest {
     let read = || {
         let file = contents.listing().find(&format!("{inside}/{MANIFEST}"))?;
-        serde_json::from_str(&text::decode(contents.read(file, 0, text::MAX_MANIFEST).ok()?).ok()?).ok()
+        serde_json::from_str(&text::decode_leniently(contents.read(file, 0, text::MAX_MANIFEST).ok()?).ok()?).ok()
     };
-    read().unwrap_or_default()
+    Manifest(read().unwrap_or_default())
 }

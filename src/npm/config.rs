@@ -1,6 +1,6 @@
-//! npm's settings: the global, user and project `.npmrc`, then `npm_config_*`, the last winning.
+//! npm's settings: the global, user and project `.npmrc`, then `npm_config_*`, then flags, the last winning.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::tool;
@@ -8,32 +8,67 @@ use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
 /// Its `Debug` form has the credentials, and is only for hashing.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Npmrc {
     pub(super) root: PathBuf,
     values: Values,
+    /// The keys whose values are the environment's.
+    pub(super) inherited: BTreeSet<String>,
+    pub(super) user_file: Option<PathBuf>,
+    pub(super) global_file: Option<PathBuf>,
+    /// Where global packages go.
+    pub(super) prefix: Option<PathBuf>,
 }
 
 /// A key has several values where it is written as `key[]`.
-type Values = BTreeMap<String, Vec<String>>;
+pub(crate) type Values = BTreeMap<String, Vec<String>>;
+
+/// npm goes by `HOME` on Windows too.
+pub(super) fn home() -> Option<PathBuf> {
+    std::env::var_os("HOME").filter(|home| !home.is_empty()).map(PathBuf::from).or_else(std::env::home_dir)
+}
 
 impl Npmrc {
     pub(crate) fn load(root: &Path) -> Result<Self> {
-        let mut config = Self { root: root.into(), values: from_environment() };
+        let values = from_environment();
+        let mut config =
+            Self { root: root.into(), inherited: values.keys().cloned().collect(), values, ..Self::default() };
         config.add_beneath(&root.join(".npmrc"))?;
-        if let Some(user) = config.path("userconfig").or_else(|| Some(std::env::home_dir()?.join(".npmrc"))) {
-            config.add_beneath(&user)?;
-        }
+        config.user_file = config.path("userconfig").or_else(|| Some(home()?.join(".npmrc")));
+        config.user_file.clone().map(|path| config.add_beneath(&path)).transpose()?;
         // npm's installer may have put its own settings beside it, which say where the global ones are.
-        let mut built_in = Self { root: root.into(), values: Values::new() };
+        let mut built_in = Self { root: root.into(), ..Self::default() };
         tool::npm_folder().map(|npm| built_in.add_beneath(&npm.join("npmrc"))).transpose()?;
         let path = |key| config.path(key).or_else(|| built_in.path(key));
-        let prefix = || path("prefix").or(std::env::var_os("PREFIX").map(PathBuf::from)).or_else(tool::node_prefix);
-        if let Some(global) = path("globalconfig").or_else(|| Some(prefix()?.join("etc/npmrc"))) {
-            config.add_beneath(&global)?;
-        }
+        let prefix = path("prefix").or(std::env::var_os("PREFIX").map(PathBuf::from)).or_else(tool::node_prefix);
+        config.global_file = path("globalconfig").or_else(|| Some(prefix.as_ref()?.join("etc/npmrc")));
+        config.global_file.clone().map(|path| config.add_beneath(&path)).transpose()?;
         config.values = built_in.values.into_iter().chain(config.values).collect();
+        config.prefix = config.path("prefix").or(prefix);
         Ok(config)
+    }
+
+    pub(crate) fn with(mut self, flags: &Values) -> Self {
+        self.inherited.retain(|key| !flags.contains_key(key));
+        self.values.extend(flags.clone());
+        self
+    }
+
+    /// Names each setting that would have npm leave another tree than ours.
+    pub(crate) fn warn_of_unsupported(&self) {
+        let unsupported = [
+            ("install-strategy=linked", self.get("install-strategy") == Some("linked")),
+            (
+                "umask",
+                self.get("umask").is_some_and(|mask| !matches!(mask.trim_start_matches(['0', 'o']), "" | "22" | "18")),
+            ),
+            ("dry-run", self.is_on("dry-run")),
+            ("package-lock-only", self.is_on("package-lock-only")),
+            ("global", self.is_on("global") || self.get("location") == Some("global")),
+        ];
+        for (setting, _) in unsupported.into_iter().filter(|(_, is_set)| *is_set) {
+            tracing::warn!("ignoring npm's `{setting}` setting: mochi installs the tree that the lock describes");
+        }
     }
 
     fn add_beneath(&mut self, path: &Path) -> Result<()> {
@@ -41,7 +76,7 @@ impl Npmrc {
         if std::fs::File::open(path).is_err() || !path.is_file() {
             return Ok(());
         }
-        let source = text::read(path, text::MAX_MANIFEST)?.unwrap_or_default();
+        let source = super::json::read_text(path, text::MAX_MANIFEST)?.unwrap_or_default();
         if let Some(line) = text::conflict_marker(&source) {
             let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));
@@ -57,8 +92,14 @@ impl Npmrc {
         self.values.get(key)?.last().map(String::as_str).filter(|value| !matches!(*value, "" | "null" | "false"))
     }
 
+    /// A bare `key=` counts.
     pub(crate) fn is_on(&self, key: &str) -> bool {
-        self.get(key).is_some_and(|value| value != "0")
+        !self.all(key).is_empty() && !self.is_off(key)
+    }
+
+    /// For a setting that is on unless it is switched off.
+    pub(super) fn is_off(&self, key: &str) -> bool {
+        self.all(key).last().is_some_and(|value| matches!(value.as_str(), "false" | "null" | "undefined" | "0"))
     }
 
     pub(super) fn all(&self, key: &str) -> &[String] {
@@ -75,11 +116,19 @@ impl Npmrc {
     }
 
     pub(super) fn path(&self, key: &str) -> Option<PathBuf> {
-        let value = self.get(key)?;
-        match value.strip_prefix("~/") {
-            Some(rest) => Some(std::env::home_dir()?.join(rest)),
-            None => Some(self.root.join(value)),
+        self.get(key).map(|path| self.resolve("", path))
+    }
+
+    /// A path that is meant from one of the project's folders, or from `~`.
+    pub(super) fn resolve(&self, folder: &str, path: &str) -> PathBuf {
+        let in_home = path.strip_prefix("~/").or(path.strip_prefix("~\\").filter(|_| cfg!(windows)));
+        let whole =
+            in_home.and_then(|rest| Some(home()?.join(rest))).unwrap_or_else(|| self.root.join(folder).join(path));
+        let mut clean = PathBuf::new();
+        for part in whole.components() {
+            if part == std::path::Component::ParentDir { _ = clean.pop() } else { clean.push(part) }
         }
+        clean
     }
 }
 
@@ -100,7 +149,9 @@ fn from_environment() -> Values {
 
 fn parse(source: &str, variable: &dyn Fn(&str) -> Option<String>) -> Values {
     let mut values = Values::new();
-    let lines = source.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
+    // Files that were joined have a byte-order mark each.
+    let lines =
+        source.split(['\r', '\n']).map(|line| line.trim_matches('\u{feff}').trim()).filter(|line| !line.is_empty());
     // What follows a `[section]` belongs to it, and npm reads none.
     for line in lines.filter(|line| !line.starts_with([';', '#'])).take_while(|line| !line.starts_with('[')) {
         let (key, value) = line.split_once('=').unwrap_or((line, "true"));

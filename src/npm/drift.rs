@@ -1,103 +1,150 @@
-//! Refuses a lock that its `package.json` files have moved on from, as `npm ci` does.
+//! Refuses a lock that does not meet every edge of its graph, as `npm ci` does.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::cell::LazyCell;
 
-use nodejs_semver::Range;
-use serde_json::Value;
-
-use super::lockfile::{Entry, read_json};
-use super::{Lockfile, MANIFEST, Manifest, RELOCK, graph};
-use crate::basics::text;
+use super::entry::{Edge, Entry, Need};
+use super::folder::{self, is_outside, is_source};
+use super::graph::ROOT;
+use super::origin::{Origin, is_archive, split_git};
+use super::overrides::{Overrides, Rule};
+use super::spec::{Spec, satisfies};
+use super::{Lockfile, MANIFEST, Manifest, Npmrc, RELOCK};
+use crate::basics::digest::Commit;
 use crate::error::{Code, Error, Result};
+use crate::registry::address::without_password;
 
-fn lacking(manifest: &Path, what: String) -> Error {
-    let message = format!("{} asks for {what}, and the lock does not have that", manifest.display());
-    Error::new(Code::NpmOutOfSync, message).hint(RELOCK)
-}
-
-fn satisfies(entry: &Entry, range: &Range) -> bool {
-    entry.version.as_ref().and_then(|version| version.parse().ok()).is_some_and(|version| range.satisfies(&version))
-}
-
-/// Where a name is in several sections, npm goes by the last of these.
-fn declared(entry: &Entry) -> BTreeMap<&String, &String> {
-    [&entry.dependencies, &entry.optional_dependencies, &entry.dev_dependencies].into_iter().flatten().collect()
+struct Checker<'a> {
+    lock: &'a Lockfile,
+    config: &'a Npmrc,
 }
 
 impl Lockfile {
-    pub(crate) fn check_manifests(&self, root: &Path, top: &Manifest) -> Result<()> {
-        for (folder, locked) in
-            self.packages.iter().filter(|(folder, entry)| graph::is_source(folder) && !entry.extraneous)
-        {
-            let path = root.join(folder).join(MANIFEST);
-            let Some(manifest) = read_json::<Entry>(&path, text::MAX_MANIFEST, "correct the file")? else { continue };
-            let locked = declared(locked);
-            // A range that was only reworded, or a dependency that was removed, does no harm.
-            let is_met = |name: &String, spec: &String| {
-                let Some(found) = graph::resolve(&self.packages, folder, name) else { return false };
-                // Version 1 does not record what was asked for, so a tag or a URL cannot be compared.
-                spec.parse().map_or(self.is_legacy, |range| satisfies(&self.packages[found], &range))
-            };
-            let mut changed = declared(&manifest).into_iter().filter(|(name, spec)| locked.get(name) != Some(spec));
-            if let Some((name, spec)) = changed.find(|(name, spec)| !is_met(name, spec)) {
-                return Err(lacking(&path, format!("`{name}` {spec}")));
+    pub(crate) fn check(&self, manifest: &Manifest, config: &Npmrc) -> Result<()> {
+        let in_overrides = |what: String| {
+            let message = format!("`overrides` in {} {what}", config.root.join(MANIFEST).display());
+            Error::new(Code::NpmOutOfSync, message).hint(format!("correct it, then {RELOCK}"))
+        };
+        let overrides =
+            Overrides::new(manifest).map_err(|name| in_overrides(format!("has `{name}`, which is no dependency")))?;
+        for edge in &self.packages[ROOT].edges {
+            if let Some(spec) = overrides.rule(0, edge).and_then(|rule| rule.spec).filter(|spec| *spec != edge.spec) {
+                let [spec, asked] = [spec, &edge.spec].map(without_password);
+                return Err(in_overrides(format!(
+                    "has `{}` {spec}, and the project itself asks for {asked}",
+                    edge.name
+                )));
             }
         }
-        let member = top.workspaces(root).into_iter().find(|folder| !self.is_legacy && !self.covers(folder));
-        let member = member.map(|folder| format!("the workspace {folder}"));
-        member.or_else(|| self.unmet_override(top)).map_or(Ok(()), |what| Err(lacking(&root.join(MANIFEST), what)))
-    }
-
-    /// Only an override of a bare name, with no exception anywhere, is sure to apply to every copy.
-    fn unmet_override(&self, top: &Manifest) -> Option<String> {
-        let overrides = top.0["overrides"].as_object()?;
-        let (mut excepted, mut stack) = (BTreeSet::new(), Vec::from_iter(overrides.iter().map(|pair| (pair, false))));
-        while let Some(((key, value), is_nested)) = stack.pop() {
-            let (name, versions) = super::origin::split_spec(key);
-            excepted.extend((is_nested || !versions.is_empty()).then_some(name));
-            stack.extend(value.as_object().into_iter().flatten().map(|pair| (pair, true)));
+        let (checker, scopes) = (Checker { lock: self, config }, overrides.scopes(self));
+        let dependents = LazyCell::new(|| self.dependents());
+        for (at, entry) in self.packages.iter().enumerate().filter(|(_, entry)| checker.has_say(entry)) {
+            let is_bundled = |edge: &Edge| !self.is_project(at) && entry.declared.bundled.contains(&edge.name);
+            for edge in entry.edges.iter().filter(|edge| edge.need != Need::OptionalPeer && !is_bundled(edge)) {
+                let mut rules = scopes[at].iter().map(|&scope| overrides.rule(scope, edge));
+                let first = rules.clone().next().flatten();
+                let is_met = rules.any(|rule| checker.is_met(entry, edge, rule))
+                    || (edge.need == Need::Peer && checker.is_tolerated(at, edge, &dependents));
+                if !is_met {
+                    return Err(checker.refusal(entry, edge, first));
+                }
+            }
         }
-        self.packages.iter().filter(|(_, entry)| !entry.link && !entry.in_bundle && !entry.extraneous).find_map(
-            |(folder, entry)| {
-                let name = graph::split(folder)?.1;
-                let spec = overrides
-                    .get(name)
-                    .and_then(Value::as_str)
-                    .filter(|_| !excepted.contains(name) && entry.version.is_some())?;
-                (!satisfies(entry, &spec.parse().ok()?)).then(|| format!("`{name}` {spec} in `overrides`"))
-            },
-        )
+        Ok(())
     }
 }
 
-impl Manifest {
-    /// The folders that `workspaces` names. Patterns with `**` are left to npm.
-    pub(crate) fn workspaces(&self, root: &Path) -> BTreeSet<String> {
-        let list = self.0["workspaces"].as_array().or(self.0["workspaces"]["packages"].as_array());
-        let matcher = |pattern: &str| Some(globset::Glob::new(pattern).ok()?.compile_matcher());
-        let patterns = list.into_iter().flatten().filter_map(Value::as_str).map(|it| it.trim_end_matches('/'));
-        let (negated, plain): (Vec<_>, Vec<_>) = patterns.partition(|pattern| pattern.starts_with('!'));
-        let refused: Vec<_> = negated.iter().filter_map(|it| matcher(it[1..].trim_start_matches("./"))).collect();
-        let below = |folders: Vec<String>, part: &str| {
-            let matcher = matcher(part);
-            let children = |folder: &String| {
-                let entries = std::fs::read_dir(root.join(folder)).into_iter().flatten().flatten();
-                let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
-                let names = names.filter(|name| !name.starts_with('.') && name != "node_modules");
-                Vec::from_iter(
-                    names
-                        .filter(|name| matcher.as_ref().is_some_and(|it| it.is_match(name)))
-                        .map(|name| format!("{folder}{name}/")),
-                )
-            };
-            folders.iter().flat_map(children).collect()
+impl Checker<'_> {
+    /// Whether npm would look at its edges.
+    fn has_say(&self, entry: &Entry) -> bool {
+        let is_known = !self.lock.is_legacy || entry.described.is_some();
+        is_known && !entry.flags.extraneous && !is_outside(&entry.folder) && !entry.has_shrinkwrap
+    }
+
+    fn is_met(&self, from: &Entry, edge: &Edge, rule: Option<&Rule<'_>>) -> bool {
+        let Some(to) = edge.to else { return false };
+        let (found, accepted) =
+            (&self.lock.packages[to], from.declared.accepted.get(&edge.name).and_then(Option::as_ref));
+        let fits = |spec: &str| self.fits(from, spec, spec != edge.spec || edge.is_new, to);
+        let is_fit = match rule.filter(|_| !found.in_bundle && !found.has_shrinkwrap) {
+            Some(Rule { spec: Some(spec), matched, .. }) => fits(spec) || (fits(&edge.spec) && !fits(matched)),
+            _ => fits(&edge.spec),
         };
-        let expand = |pattern: &&str| pattern.split('/').filter(|part| *part != ".").fold(vec![String::new()], below);
-        let folders = plain.iter().filter(|pattern| !pattern.contains("**")).flat_map(expand);
-        let folders = folders.map(|folder| folder.trim_end_matches('/').to_owned());
-        folders
-            .filter(|it| root.join(it).join(MANIFEST).is_file() && !refused.iter().any(|no| no.is_match(it)))
-            .collect()
+        let is_shrinkwrapped = || self.lock.holders(found).flatten().any(|holder| holder.has_shrinkwrap);
+        is_fit || accepted.is_some_and(|spec| fits(spec)) || is_shrinkwrapped()
+    }
+
+    /// A source that the lock was made for is taken on trust, since npm spells each in many ways.
+    fn fits(&self, from: &Entry, spec: &str, is_new: bool, to: usize) -> bool {
+        let (found, version) = (&self.lock.packages[to], self.lock.behind(to).version.as_deref());
+        let resolved = found.resolved.as_deref().unwrap_or_default();
+        match Spec::of(spec) {
+            Spec::Any => true,
+            Spec::Range(range) => satisfies(version, &range) || (version.is_none() && self.lock.is_legacy),
+            Spec::Path(path) if !is_archive(path) && !found.link && !self.config.is_on("install-links") => {
+                // A package may name a folder of its own.
+                !is_source(&from.folder)
+            }
+            _ if !is_new || self.lock.is_legacy => true,
+            Spec::Url => resolved == spec,
+            Spec::Path(path) => {
+                let locked = Some(resolved.strip_prefix("file:").unwrap_or(resolved));
+                let asked = |base: &str| crate::project::relative(&self.config.root, &self.config.resolve(base, path));
+                // An override's path may be meant from the root.
+                locked == Some(&asked(&from.folder)) || locked == Some(&asked("")) || !is_source(&from.folder)
+            }
+            Spec::Git => {
+                let ((repository, commit), (wanted, reference)) = (split_git(resolved), split_git(spec));
+                let is_at = match reference.strip_prefix("semver:").map(str::parse) {
+                    Some(range) => range.is_ok_and(|range| satisfies(version, &range)),
+                    None if reference.parse::<Commit>().is_ok() => commit.eq_ignore_ascii_case(reference),
+                    // The lock does not say which branch an override had.
+                    None => commit.starts_with(reference) || from.edges.iter().all(|edge| edge.spec != spec),
+                };
+                matches!(found.origin(), Origin::Git(_)) && repository == wanted && is_at
+            }
+            Spec::Unsupported => false,
+        }
+    }
+
+    /// npm locks a conflict of peers with a warning, if it is not the project's own or it is forced to.
+    fn is_tolerated(&self, at: usize, edge: &Edge, dependents: &[Vec<(usize, &Edge)>]) -> bool {
+        let Some(to) = edge.to else { return false };
+        let is_held = dependents[to].iter().any(|&(from, other)| self.is_met(&self.lock.packages[from], other, None));
+        let (mut stack, mut seen, mut is_own) = (vec![at], std::collections::HashSet::new(), self.lock.is_project(at));
+        while let Some(at) = stack.pop().filter(|_| !is_own) {
+            is_own = dependents[at].iter().any(|&(from, _)| self.lock.is_project(from));
+            let peers = dependents[at].iter().filter(|(from, edge)| edge.need.is_peer() && seen.insert(*from));
+            stack.extend(peers.map(|(from, _)| from));
+        }
+        is_held && (self.config.is_on("force") || !(is_own || self.config.is_on("strict-peer-deps")))
+    }
+
+    fn refusal(&self, from: &Entry, edge: &Edge, rule: Option<&Rule<'_>>) -> Error {
+        let asker = match is_source(&from.folder) {
+            true => self.config.root.join(&from.folder).join(MANIFEST).display().to_string(),
+            false => format!("`{}` {}", folder::alias(&from.folder), from.version.as_deref().unwrap_or_default()),
+        };
+        let wanted = match (edge.need, rule.and_then(|rule| rule.spec)) {
+            (Need::Workspace, _) => format!("the workspace {} as `{}`", &edge.spec["file:".len()..], edge.name),
+            (_, Some(spec)) => format!("`{}` {} in `overrides`", edge.name, without_password(spec)),
+            (Need::Peer, _) => format!("the peer `{}` {}", edge.name, without_password(&edge.spec)),
+            _ => format!("`{}` {}", edge.name, without_password(&edge.spec)),
+        };
+        let mut error =
+            Error::new(Code::NpmOutOfSync, format!("{asker} asks for {wanted}, and the lock does not have that"));
+        if let Some(to) = edge.to {
+            let (found, version) =
+                (&self.lock.packages[to], self.lock.behind(to).version.as_deref().unwrap_or("no version"));
+            error = error.detail(format_args!("it has {version} at {}", found.folder));
+            if matches!(found.origin(), Origin::Folder(_)) && !self.config.is_on("install-links") {
+                return error.hint(format!("the lock was made with `install-links`; set that in .npmrc, or {RELOCK}"));
+            }
+        }
+        match edge.need {
+            Need::Peer => {
+                error.hint(format!("{RELOCK}; or pass `--legacy-peer-deps` or `--force`, if npm was given it"))
+            }
+            _ => error.hint(RELOCK),
+        }
     }
 }

@@ -5,8 +5,11 @@ use std::collections::{BTreeMap, HashSet};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::lockfile::{Entry, deserialize_object};
-use super::{Lockfile, graph};
+use super::Lockfile;
+use super::entry::Entry;
+use super::folder::{is_outside, is_source};
+use super::json::{Loose, object};
+use super::lockfile::Packages;
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::text;
 use crate::plan::Inventory;
@@ -36,31 +39,31 @@ struct Verbatim {
 
 #[derive(Default)]
 struct Parsed {
-    packages: BTreeMap<String, Entry>,
+    packages: Packages,
 }
 
-deserialize_object!(Verbatim { "packages" => packages, });
-deserialize_object!(Parsed { "packages" => packages, });
+object!(Verbatim { "packages" => packages as is, });
+object!(Parsed { "packages" => packages, });
 
-/// The lock's entries for `folders`, for the workspaces, and for what a linked folder has installed
-/// itself.
-pub(super) fn inventory(lock: &Lockfile, folders: &HashSet<&str>) -> Option<Inventory> {
-    let verbatim = serde_json::from_str::<Verbatim>(&lock.source).unwrap_or_default().packages;
-    let targets: HashSet<_> =
-        folders.iter().filter_map(|folder| lock.packages.get(*folder)?.resolved.as_deref()).collect();
-    let is_listed = |folder: &str| {
-        folders.contains(folder)
+/// The lock's entries for what is `present`, for the workspaces, and for what a linked folder has
+/// installed itself.
+pub(super) fn inventory(lock: &Lockfile, present: &[bool]) -> Option<Inventory> {
+    let verbatim = serde_json::from_str(&lock.source).map(|Loose(Verbatim { packages })| packages).unwrap_or_default();
+    let links = lock.packages.iter().zip(present).filter(|(entry, is_present)| entry.link && **is_present);
+    let targets: HashSet<_> = links.filter_map(|(entry, _)| entry.resolved.as_deref()).collect();
+    let is_listed = |&(Entry { folder, .. }, &is_present): &(&Entry, &bool)| {
+        is_present
             || (!folder.is_empty()
-                && targets.contains(folder.split("/node_modules/").next().unwrap_or(folder))
-                && (graph::is_source(folder) || folder.starts_with("../")))
+                && (is_source(folder) || is_outside(folder))
+                && targets.contains(folder.split("/node_modules/").next().unwrap_or(folder)))
     };
     let mut text = String::with_capacity(lock.source.len());
     text += "{\n";
     text.extend(lock.name.as_deref().map(|name| format!("  \"name\": {},\n", Value::from(name))));
     text += "  \"lockfileVersion\": 3,\n  \"requires\": true,\n  \"packages\": {";
-    for (index, (folder, entry)) in lock.packages.iter().filter(|(folder, _)| is_listed(folder)).enumerate() {
-        text += &format!("{}\n    {}: ", if index == 0 { "" } else { "," }, Value::from(folder.as_str()));
-        match verbatim.get(folder) {
+    for (index, (entry, _)) in lock.packages.iter().zip(present).filter(is_listed).enumerate() {
+        text += &format!("{}\n    {}: ", if index == 0 { "" } else { "," }, Value::from(entry.folder.as_str()));
+        match verbatim.get(&entry.folder).filter(|_| entry.described.is_none()) {
             Some(raw) => text.extend(raw.get().split('\r')),
             None => text += &spelled_out(entry).to_string(),
         }
@@ -70,17 +73,17 @@ pub(super) fn inventory(lock: &Lockfile, folders: &HashSet<&str>) -> Option<Inve
     Some(Inventory { path: PATH.parse().ok()?, text, lock: name, lock_hash: Blake3::of(lock.source.as_bytes()) })
 }
 
-/// The entry that a version 1 lock does not have.
+/// For an entry that the lock does not describe.
 fn spelled_out(entry: &Entry) -> Value {
-    let mut fields = entry.described.clone();
+    let mut fields = entry.described.clone().unwrap_or_default();
     let own = json!({
         "name": entry.name,
         "version": entry.version,
         "resolved": entry.resolved,
         "integrity": entry.integrity,
         "link": entry.link,
-        "dev": entry.dev,
-        "optional": entry.optional,
+        "dev": entry.flags.dev,
+        "optional": entry.flags.optional,
         "inBundle": entry.in_bundle,
         "hasInstallScript": entry.has_install_script,
     });
@@ -92,12 +95,12 @@ fn spelled_out(entry: &Entry) -> Value {
 /// The folders that one lists as having an archive of their own. One that has no hash gets a key
 /// that no package has.
 pub(crate) fn listed(bytes: Vec<u8>) -> BTreeMap<String, Key> {
-    let parsed = text::decode(bytes).ok().and_then(|source| serde_json::from_str::<Parsed>(&source).ok());
+    let parsed = text::decode(bytes).ok().and_then(|source| serde_json::from_str::<Loose<Parsed>>(&source).ok());
     let key = |entry: &Entry| Some(Digest::Npm(entry.integrity.as_deref()?.parse().ok()?).key());
-    let is_bundled = |folder: &str, entry: &Entry| entry.in_bundle && folder.matches("node_modules/").count() > 1;
-    let entries = parsed.unwrap_or_default().packages.into_iter();
+    let is_bundled = |entry: &Entry| entry.in_bundle && entry.folder.matches("node_modules/").count() > 1;
+    let entries = parsed.and_then(|Loose(parsed)| parsed.packages.0).into_iter().flatten();
     entries
-        .filter(|(folder, entry)| !graph::is_source(folder) && !entry.link && !is_bundled(folder, entry))
-        .map(|(folder, entry)| (folder, key(&entry).unwrap_or(Key([0; 32]))))
+        .filter(|entry| !is_source(&entry.folder) && !entry.link && !is_bundled(entry))
+        .map(|entry| (entry.folder.clone(), key(&entry).unwrap_or(Key([0; 32]))))
         .collect()
 }

@@ -2,64 +2,55 @@
 
 use std::collections::BTreeMap;
 
-use super::graph;
-use super::lockfile::{Entry, Ranges, deserialize_object};
+use super::entry::{Entry, Specs};
+use super::folder;
+use super::json::object;
 use super::origin::{Origin, split_spec};
 
 #[derive(Default)]
 pub(super) struct Dependency {
     /// Also an alias, a path, a URL or a git address.
-    version: String,
+    version: Option<String>,
     resolved: Option<String>,
     integrity: Option<String>,
-    dev: bool,
     optional: bool,
     bundled: bool,
-    requires: Ranges,
+    requires: Specs,
     dependencies: BTreeMap<String, Dependency>,
 }
 
-deserialize_object!(Dependency {
+object!(Dependency {
     "version" => version,
     "resolved" => resolved,
     "integrity" => integrity,
-    "dev" => dev,
     "optional" => optional,
     "bundled" => bundled,
     "requires" => requires,
     "dependencies" => dependencies,
 });
 
-pub(super) fn flatten(dependencies: BTreeMap<String, Dependency>) -> BTreeMap<String, Entry> {
-    let mut packages = BTreeMap::from([(String::new(), Entry::default())]);
-    let mut stack = vec![(String::new(), dependencies)];
+pub(super) fn flatten(dependencies: BTreeMap<String, Dependency>) -> Vec<Entry> {
+    let (mut packages, mut stack) = (Vec::new(), vec![(String::new(), dependencies)]);
     while let Some((holder, dependencies)) = stack.pop() {
         for (name, old) in dependencies {
-            let mut folder = format!("{}/{name}", graph::modules(&holder));
-            let mut entry = Entry {
-                resolved: old.resolved,
-                integrity: old.integrity,
-                dev: old.dev,
-                optional: old.optional,
-                in_bundle: old.bundled,
-                dependencies: old.requires,
-                ..Entry::default()
-            };
-            match (Origin::of(&old.version), old.version.split_once(':')) {
-                (Origin::Unsupported, Some(("file", target))) => {
-                    let (dev, optional, resolved) = (entry.dev, entry.optional, Some(target.to_owned()));
-                    packages.insert(folder, Entry { link: true, resolved, dev, optional, ..Entry::default() });
-                    folder = target.into();
+            let (folder, version) = (format!("{}/{name}", folder::modules(&holder)), old.version.unwrap_or_default());
+            let (resolved, integrity) = (old.resolved, old.integrity);
+            let mut entry = Entry { folder, resolved, integrity, in_bundle: old.bundled, ..Entry::default() };
+            (entry.declared.prod, entry.flags.optional) = (old.requires, old.optional);
+            match (Origin::of(&version), version.strip_prefix("npm:")) {
+                (Origin::Folder(target), _) => {
+                    let folder = std::mem::replace(&mut entry.folder, target.into());
+                    packages.push(Entry { folder, link: true, resolved: Some(target.into()), ..Entry::default() });
                 }
-                (Origin::Unsupported, Some(("npm", alias))) => {
+                (_, Some(alias)) => {
                     let (name, version) = split_spec(alias);
                     (entry.name, entry.version) = (Some(name.into()), Some(version.into()));
                 }
-                (Origin::Unsupported, _) => entry.version = Some(old.version),
-                _ => entry.resolved = Some(old.version),
+                (Origin::Unsupported, _) => entry.version = Some(version),
+                _ => entry.resolved = Some(version),
             }
-            stack.push((folder.clone(), old.dependencies));
-            packages.entry(folder).or_insert(entry);
+            stack.push((entry.folder.clone(), old.dependencies));
+            packages.push(entry);
         }
     }
     packages

@@ -3,220 +3,131 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::entry::Entry;
+use super::folder::{self, is_source};
+use super::json::{self, Field, Loose, object};
 use super::origin::Origin;
-use super::{RELOCK, graph, legacy};
+use super::{RELOCK, legacy};
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
-
-pub(super) type Ranges = BTreeMap<String, String>;
 
 pub(crate) struct Lockfile {
     pub(super) path: PathBuf,
     pub(super) name: Option<String>,
-    /// By folder, relative to the root, which is `""`.
-    pub(super) packages: BTreeMap<String, Entry>,
+    /// Sorted by folder, so the root is first, and each comes after the one that holds it.
+    pub(super) packages: Vec<Entry>,
     /// Version 1, which has no bins, platforms or scripts.
-    pub(super) is_legacy: bool,
+    pub(crate) is_legacy: bool,
     pub(super) source: String,
-}
-
-/// One entry of `packages`. A `package.json` reads as one too.
-#[derive(Default)]
-pub(super) struct Entry {
-    pub(super) name: Option<String>,
-    pub(super) version: Option<String>,
-    pub(super) resolved: Option<String>,
-    pub(super) integrity: Option<String>,
-    pub(super) link: bool,
-    pub(super) dev: bool,
-    pub(super) optional: bool,
-    pub(super) dev_optional: bool,
-    pub(super) peer: bool,
-    pub(super) extraneous: bool,
-    pub(super) in_bundle: bool,
-    pub(super) has_install_script: bool,
-    pub(super) dependencies: Ranges,
-    pub(super) dev_dependencies: Ranges,
-    pub(super) optional_dependencies: Ranges,
-    pub(super) peer_dependencies: Ranges,
-    pub(super) peer_dependencies_meta: Value,
-    pub(super) bin: Value,
-    pub(super) os: Value,
-    pub(super) cpu: Value,
-    pub(super) libc: Value,
-    /// For a version 1 lock, what later ones repeat of the package's manifest.
-    pub(super) described: serde_json::Map<String, Value>,
 }
 
 #[derive(Default)]
 struct File {
     name: Option<String>,
-    lockfile_version: Option<u32>,
-    packages: Option<BTreeMap<String, Entry>>,
+    version: Value,
+    packages: Packages,
 }
+
+/// `None` unless it is an object.
+#[derive(Default)]
+pub(super) struct Packages(pub(super) Option<Vec<Entry>>);
 
 #[derive(Default)]
 struct LegacyFile {
     dependencies: BTreeMap<String, legacy::Dependency>,
 }
 
-/// As serde's derive, but the last of a repeated key wins, as it does in JavaScript.
-macro_rules! deserialize_object {
-    ($type:ident { $($key:literal => $field:ident,)* }) => {
-        impl<'de> serde::Deserialize<'de> for $type {
-            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                struct Fields;
-                impl<'de> serde::de::Visitor<'de> for Fields {
-                    type Value = $type;
+object!(LegacyFile { "dependencies" => dependencies, });
+object!(File { "name" => name, "lockfileVersion" => version as is, "packages" => packages, });
 
-                    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                        f.write_str("an object")
-                    }
-
-                    fn visit_map<A: serde::de::MapAccess<'de>>(self, mut map: A) -> Result<$type, A::Error> {
-                        let mut object = $type::default();
-                        while let Some(key) = map.next_key::<String>()? {
-                            match key.as_str() {
-                                $($key => object.$field = map.next_value::<Option<_>>()?.unwrap_or_default(),)*
-                                _ => drop(map.next_value::<serde::de::IgnoredAny>()?),
-                            }
-                        }
-                        Ok(object)
-                    }
-                }
-                deserializer.deserialize_map(Fields)
-            }
+impl Field for Packages {
+    fn from_object<'de, A: serde::de::MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
+        let mut entries = Vec::new();
+        while let Some((folder, Loose(entry))) = map.next_entry()? {
+            entries.push(Entry { folder, ..entry });
         }
-    };
+        Ok(Self(Some(entries)))
+    }
 }
 
-pub(super) use deserialize_object;
-
-deserialize_object!(LegacyFile { "dependencies" => dependencies, });
-
-deserialize_object!(File {
-    "name" => name,
-    "lockfileVersion" => lockfile_version,
-    "packages" => packages,
-});
-
-deserialize_object!(Entry {
-    "name" => name,
-    "version" => version,
-    "resolved" => resolved,
-    "integrity" => integrity,
-    "link" => link,
-    "dev" => dev,
-    "optional" => optional,
-    "devOptional" => dev_optional,
-    "peer" => peer,
-    "extraneous" => extraneous,
-    "inBundle" => in_bundle,
-    "hasInstallScript" => has_install_script,
-    "dependencies" => dependencies,
-    "devDependencies" => dev_dependencies,
-    "optionalDependencies" => optional_dependencies,
-    "peerDependencies" => peer_dependencies,
-    "peerDependenciesMeta" => peer_dependencies_meta,
-    "bin" => bin,
-    "os" => os,
-    "cpu" => cpu,
-    "libc" => libc,
-});
-
-/// `None` if the file does not exist.
-pub(super) fn read_json<T: DeserializeOwned>(path: &Path, limit: u64, cure: &str) -> Result<Option<T>> {
-    read_text(path, limit)?.map(|source| parse_json(path, &source, cure)).transpose()
-}
-
-fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
-    text::read(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))
-}
-
-fn parse_json<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
-    serde_json::from_str(source).map_err(|error| {
-        let message = match text::conflict_marker(source) {
-            Some(line) => format!("{}:{line}: the file has merge-conflict markers", path.display()),
-            None => format!("{} cannot be read: {error}", path.display()),
-        };
-        Error::new(Code::NpmLockUnreadable, message).hint(cure)
-    })
+/// Of two for one folder, the later stays.
+fn sort(entries: &mut Vec<Entry>) {
+    if entries.iter().all(|entry| !entry.folder.is_empty()) {
+        entries.insert(0, Entry::default());
+    }
+    entries.reverse();
+    entries.sort_by_cached_key(|entry| entry.folder.clone());
+    entries.dedup_by(|a, b| a.folder == b.folder);
 }
 
 impl Lockfile {
     /// `None` if `root` has no lock.
     pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
         let Some(path) = super::lock_path(root) else { return Ok(None) };
-        let Some(source) = read_text(&path, text::MAX_LOCK)? else { return Ok(None) };
-        let file: File = parse_json(&path, &source, RELOCK)?;
-        let is_legacy = file.packages.is_none();
-        let packages = match (file.lockfile_version, file.packages) {
-            (Some(version @ 4..), _) => {
-                let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
-                return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
-            }
-            (_, Some(packages)) => packages,
-            (_, None) => legacy::flatten(parse_json::<LegacyFile>(&path, &source, RELOCK)?.dependencies),
+        let Some(source) = json::read_text(&path, text::MAX_LOCK)? else { return Ok(None) };
+        let Loose::<File>(file) = json::parse(&path, &source, RELOCK)?;
+        if let Some(version @ 4..) = file.version.as_u64() {
+            let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
+            return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
+        }
+        let is_legacy = file.packages.0.is_none();
+        let mut packages = match file.packages.0 {
+            Some(packages) => packages,
+            None => legacy::flatten(json::parse::<Loose<LegacyFile>>(&path, &source, RELOCK)?.0.dependencies),
         };
-        if packages.keys().any(|folder| folder.starts_with(".mochi/")) {
+        if packages.iter().any(|entry| entry.folder.starts_with(".mochi/")) {
             let message = format!("{} was written from a mounted node_modules, and links into it", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message)
                 .hint(format!("delete it, run `mochi clean`, then {RELOCK}")));
         }
+        sort(&mut packages);
         Ok(Some(Self { path, name: file.name, packages, is_legacy, source }))
+    }
+
+    pub(super) fn find(&self, folder: &str) -> Option<usize> {
+        self.packages.binary_search_by(|entry| entry.folder.as_str().cmp(folder)).ok()
+    }
+
+    pub(super) fn get(&self, folder: &str) -> Option<&Entry> {
+        self.find(folder).map(|at| &self.packages[at])
+    }
+
+    /// The packages that an entry is nested in, nearest first. A lock may lack one.
+    pub(super) fn holders<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = Option<&'a Entry>> {
+        folder::holders(&entry.folder).filter(|holder| !is_source(holder)).map(|holder| self.get(holder))
     }
 
     /// Whether the entry's files come with a package above it. The project's own bundled
     /// dependencies are marked too, and have archives of their own.
-    pub(super) fn is_in_holders_archive(&self, folder: &str, entry: &Entry) -> bool {
-        let holders = std::iter::successors(graph::split(folder), |(holder, _)| graph::split(holder));
-        let mut holders = holders.map(|(holder, _)| holder).filter(|holder| !graph::is_source(holder)).peekable();
-        let is_bundler = |holder| self.packages.get(holder).is_none_or(|entry| !entry.in_bundle);
-        entry.in_bundle && holders.peek().is_some() && (entry.integrity.is_none() || holders.any(is_bundler))
+    pub(super) fn is_in_holders_archive(&self, entry: &Entry) -> bool {
+        let is_bundler = |holder: Option<&Entry>| entry.integrity.is_none() || holder.is_none_or(|it| !it.in_bundle);
+        entry.in_bundle && self.holders(entry).any(is_bundler)
+    }
+
+    pub(super) fn has_archive(&self, entry: &Entry) -> bool {
+        !entry.link && !is_source(&entry.folder) && !self.is_in_holders_archive(entry)
     }
 
     /// The workspaces and linked folders, if the lock and their manifests are all that a plan needs.
     pub(crate) fn sole_sources(&self) -> Option<Vec<String>> {
-        let is_whole = |(folder, entry): (&String, &Entry)| {
-            let is_pinned =
-                entry.integrity.is_some() && !matches!(entry.resolved.as_deref().map(Origin::of), Some(Origin::Git(_)));
-            is_pinned || entry.link || entry.in_bundle || graph::is_source(folder)
+        let is_whole = |entry: &Entry| {
+            let is_fetched = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
+            let is_pinned = entry.integrity.is_some() && entry.resolved.as_deref().is_none_or(is_fetched);
+            is_pinned || entry.link || entry.in_bundle || is_source(&entry.folder)
         };
-        let sources = self.packages.keys().filter(|folder| graph::is_source(folder));
+        let sources = self.packages.iter().map(|entry| &entry.folder).filter(|folder| is_source(folder));
         self.packages.iter().all(is_whole).then(|| sources.cloned().collect())
     }
 
     /// Whether `folder`, relative to the root, is the project or one of its workspaces.
     pub(crate) fn covers(&self, folder: &str) -> bool {
-        folder.is_empty() || self.packages.contains_key(folder)
+        self.find(folder).is_some()
     }
-}
 
-impl Entry {
-    /// Each command and its file, cleaned as npm cleans them, so neither can leave its folder.
-    pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
-        let pairs: Vec<(&str, &str)> = match &self.bin {
-            Value::String(file) => vec![(package, file)],
-            Value::Array(files) => files.iter().filter_map(Value::as_str).map(|file| (file, file)).collect(),
-            Value::Object(bins) => {
-                bins.iter().filter_map(|(name, file)| Some((name.as_str(), file.as_str()?))).collect()
-            }
-            _ => Vec::new(),
-        };
-        let clean = |(name, file): (&str, &str)| {
-            let name = name
-                .rsplit(['/', '\\', ':'])
-                .find(|part| !part.is_empty())
-                .filter(|name| crate::plan::path::is_component(name))?;
-            let mut parts = Vec::new();
-            for part in file.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")) {
-                if part == ".." { _ = parts.pop() } else { parts.push(part) }
-            }
-            (!parts.is_empty()).then(|| (name.to_owned(), parts.join("/")))
-        };
-        pairs.into_iter().filter_map(clean).collect()
+    pub(super) fn invalid(&self, entry: &Entry, why: impl std::fmt::Display) -> Error {
+        let message = format!("the entry `{}` of {} is invalid", entry.folder, self.path.display());
+        Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
     }
 }

@@ -4,16 +4,33 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::lockfile::read_json;
+use super::entry::Entry;
+use super::json;
 use crate::basics::text;
-use crate::error::Result;
+use crate::error::{Code, Error, Result};
 
 pub(crate) struct Manifest(pub(super) Value);
 
 impl Manifest {
     /// Empty if `folder` has none.
     pub(crate) fn load(folder: &Path) -> Result<Self> {
-        Ok(Self(read_json(&folder.join(super::MANIFEST), text::MAX_MANIFEST, "correct the file")?.unwrap_or_default()))
+        let path = folder.join(super::MANIFEST);
+        let source = json::read_text(&path, text::MAX_MANIFEST)?;
+        source.map_or(Ok(Value::Null), |source| json::parse(&path, &source, "correct the file")).map(Self)
+    }
+
+    /// `folder` is for the error.
+    pub(super) fn entry(&self, folder: &Path) -> Result<Entry> {
+        Entry::from_manifest(&self.0).map_err(|error| {
+            let message = format!("{} cannot be read: {error}", folder.join(super::MANIFEST).display());
+            Error::new(Code::NpmLockUnreadable, message).hint("correct the file")
+        })
+    }
+
+    /// What it asks of a dependency.
+    pub(super) fn wanted(&self, name: &str) -> Option<&str> {
+        let sections = ["devDependencies", "optionalDependencies", "dependencies", "peerDependencies"];
+        sections.into_iter().find_map(|section| self.0[section][name].as_str())
     }
 
     pub(crate) fn has_bins(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::lockfile::Entry;
+use super::entry::Entry;
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Origin<'a> {
@@ -11,6 +11,8 @@ pub(super) enum Origin<'a> {
     Url(Url),
     /// An archive, relative to the project.
     File(&'a str),
+    /// A folder that is packed and copied, as under `install-links`.
+    Folder(&'a str),
     Git(&'a str),
     Unsupported,
 }
@@ -20,7 +22,8 @@ const GIT_PREFIXES: &[&str] = &["git+", "git:", "github:", "gitlab:", "bitbucket
 impl<'a> Origin<'a> {
     pub(super) fn of(spec: &'a str) -> Self {
         match spec.strip_prefix("file:") {
-            Some(path) if [".tgz", ".tar.gz", ".tar"].iter().any(|end| path.ends_with(end)) => Self::File(path),
+            Some(path) if is_archive(path) => Self::File(path),
+            Some(path) => Self::Folder(path),
             _ if GIT_PREFIXES.iter().any(|prefix| spec.starts_with(prefix)) => Self::Git(spec),
             _ => match Url::parse(spec) {
                 Ok(url) if matches!(url.scheme(), "http" | "https") => Self::Url(url),
@@ -32,8 +35,12 @@ impl<'a> Origin<'a> {
 
 impl Entry {
     pub(super) fn origin(&self) -> Origin<'_> {
-        self.resolved.as_deref().filter(|text| !text.is_empty()).map_or(Origin::Registry, Origin::of)
+        self.resolved.as_deref().map_or(Origin::Registry, Origin::of)
     }
+}
+
+pub(super) fn is_archive(path: &str) -> bool {
+    [".tgz", ".tar.gz", ".tar"].iter().any(|end| path.ends_with(end))
 }
 
 /// `name` and what follows its `@`, which is empty if nothing does.
@@ -52,6 +59,7 @@ pub(super) fn split_git(spec: &str) -> (String, &str) {
         Some((_, rest)) if rest.starts_with("//") => rest[2..].rsplit('@').next().unwrap_or(rest).replace(':', "/"),
         Some(("bitbucket", path)) => format!("bitbucket.org/{path}"),
         Some((host @ ("github" | "gitlab"), path)) => format!("{host}.com/{path}"),
+        Some((host, path)) if host.starts_with("git@") => format!("{}/{path}", &host["git@".len()..]),
         Some(_) => address.into(),
         None => format!("github.com/{address}"),
     };

@@ -1,175 +1,105 @@
 //! The plan of an npm project: every folder where the lock puts it, and the `.bin` links.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
 use semver::Version;
 
 use super::claim::Claim;
-use super::graph::{self, Graph};
-use super::lockfile::Entry;
+use super::entry::{Entry, Need};
+use super::folder::{self, is_outside, is_source};
 use super::origin::Origin;
 use super::registry::Registries;
-use super::{Lockfile, Npmrc, Policy, RELOCK, Scripts};
-use crate::basics::digest::{Blake3, Digest};
+use super::{Lockfile, Npmrc};
+use crate::basics::digest::Digest;
 use crate::basics::name::AnyName;
-use crate::error::{Code, Error, Result};
+use crate::error::{Error, Result};
 use crate::plan::{Link, Package, PackageId, Place, Plan, PlanBuilder, RelPath, Target};
 
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Kind {
-    Dev,
-    Optional,
-    Peer,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Omit {
-    pub(super) dev: bool,
-    pub(super) optional: bool,
-    pub(super) peer: bool,
-}
-
-impl Omit {
-    /// Flags beat npm's settings, which beat `NODE_ENV`; to include beats to omit.
-    pub(crate) fn new(omit: &[Kind], include: &[Kind], config: &Npmrc, is_production: bool) -> Self {
-        let kinds =
-            |key| Vec::from_iter(config.words(key).filter_map(|word| clap::ValueEnum::from_str(word, true).ok()));
-        let by_default = Vec::from_iter(is_production.then_some(Kind::Dev));
-        let omitted = [omit.to_vec(), kinds("omit"), by_default].into_iter().find(|kinds| !kinds.is_empty());
-        let (mut omitted, mut included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
-        // The older spellings, which build hosts still set.
-        let says = |key, word| config.all(key).last().is_some_and(|value| value.starts_with(word));
-        omitted.extend((says("production", "true") || says("only", "prod")).then_some(Kind::Dev));
-        omitted.extend(says("optional", "false").then_some(Kind::Optional));
-        included
-            .extend((says("production", "false") || says("also", "dev") || says("dev", "true")).then_some(Kind::Dev));
-        included.extend(says("optional", "true").then_some(Kind::Optional));
-        let [dev, optional, peer] =
-            [Kind::Dev, Kind::Optional, Kind::Peer].map(|kind| omitted.contains(&kind) && !included.contains(&kind));
-        Self { dev, optional, peer }
-    }
-
-    pub(super) fn leaves_out(self, entry: &Entry) -> bool {
-        (self.dev && entry.dev)
-            || (self.optional && entry.optional)
-            || (self.peer && entry.peer)
-            || (self.dev && self.optional && entry.dev_optional)
-    }
-}
-
-/// `failed` has the optional packages whose scripts have failed, each with its attempt.
+/// Adds the chosen entries, and returns which have found a place.
 pub(crate) fn add(
     builder: &mut PlanBuilder,
     lock: &Lockfile,
     registries: &mut Registries<'_>,
-    omit: Omit,
-    policy: &Policy,
-    failed: &BTreeMap<RelPath, Blake3>,
-) -> Result<Scripts> {
-    let graph = Graph::new(&lock.packages);
-    let has_failed = |(folder, attempt): (&RelPath, &Blake3)| {
-        let (folder, entry) = lock.packages.get_key_value(folder.as_str())?;
-        (entry.optional && !policy.ignores_all && super::scripts::attempt(entry) == *attempt).then_some(folder.as_str())
-    };
-    let unsupported = graph.unsupported(failed.iter().filter_map(has_failed).collect())?;
-    // Each installed folder, with the position of the place that supplies its files.
-    let mut installed: HashMap<&str, usize> = HashMap::new();
-    let mut roots = BTreeSet::from([graph::modules("")]);
-    let mut bins = BTreeMap::new();
-    let (mut present, mut scripted) = (HashSet::new(), HashSet::new());
-    // A folder sorts after the one that holds it.
-    for (folder, entry) in &lock.packages {
-        let Some((holder, alias)) = graph::split(folder) else { continue };
-        let held_by = installed.get(holder).copied();
+    config: &Npmrc,
+) -> Result<Vec<bool>> {
+    // For each entry, the position of the place that supplies its files.
+    let mut places = vec![None::<usize>; lock.packages.len()];
+    let (mut present, mut bins) = (vec![false; lock.packages.len()], BTreeMap::new());
+    let (mut tops, has_bins) = (HashSet::from([""]), !config.is_off("bin-links"));
+    for (at, entry) in lock.packages.iter().enumerate() {
+        let Some((holder, alias)) = folder::split(&entry.folder) else { continue };
+        let held_by = lock.find(holder).and_then(|holder| places[holder]);
+        let bundler = held_by.filter(|_| !entry.link && lock.is_in_holders_archive(entry));
         // What lies outside the project, or in a package that is left out, is not ours to fill.
-        let is_ours = held_by.is_some() || (graph::is_source(holder) && !holder.starts_with("../"));
-        if omit.leaves_out(entry) || entry.extraneous || unsupported.contains(folder.as_str()) || !is_ours {
+        let is_ours = held_by.is_some() || (is_source(holder) && !is_outside(holder));
+        if !is_ours || !(entry.is_chosen || bundler.is_some()) {
             continue;
         }
-        let invalid = |why| invalid(lock, folder, why);
-        let path: RelPath = folder.parse().map_err(invalid)?;
+        let invalid = |why: String| lock.invalid(entry, why);
+        let path: RelPath = entry.folder.parse().map_err(invalid)?;
         alias.parse::<AnyName>().map_err(invalid)?;
         if alias.starts_with('.') || holder.split('/').any(|part| matches!(part, ".mochi" | ".git")) {
             return Err(invalid("it names a folder that is not npm's".into()));
         }
-        if held_by.is_none() {
-            roots.insert(graph::modules(holder));
+        tops.extend(held_by.is_none().then_some(holder));
+        present[at] = true;
+        if entry.link {
+            let target = entry.resolved.clone().unwrap_or_default();
+            if target.starts_with('/') || target.contains('\0') {
+                return Err(invalid("a link needs a relative `resolved`".into()));
+            }
+            builder.plan.links.push(Link { path, target: Target::Project(target) });
+        } else if let Some(place) = bundler {
+            (builder.plan.places[place].has_bundle, places[at]) = (true, bundler);
+        } else {
+            let package = builder.package(package(lock, entry, registries)?);
+            places[at] = Some(builder.plan.places.len());
+            builder.plan.places.push(Place { has_script: entry.has_install_script, ..Place::new(path, package) });
         }
-        let name: AnyName = entry.name.as_deref().unwrap_or(alias).parse().map_err(invalid)?;
-        let mut described = entry;
-        let place = match held_by {
-            _ if entry.link => {
-                let target = entry.resolved.clone().filter(|target| !target.starts_with('/') && !target.contains('\0'));
-                let target = target.ok_or_else(|| invalid("a link needs a relative `resolved`".into()))?;
-                described = lock.packages.get(&target).unwrap_or(entry);
-                builder.plan.links.push(Link { path, target: Target::Project(target) });
-                None
-            }
-            Some(place) if lock.is_in_holders_archive(folder, entry) => {
-                builder.plan.places[place].has_bundle = true;
-                Some(place)
-            }
-            _ => {
-                let package = builder.package(package(lock, folder, registries)?);
-                builder.plan.places.push(Place { has_script: entry.has_install_script, ..Place::new(path, package) });
-                Some(builder.plan.places.len() - 1)
-            }
-        };
-        present.insert(folder.as_str());
-        installed.extend(place.map(|place| (folder.as_str(), place)));
-        for (command, file) in described.bins(name.as_str()) {
-            let target: RelPath = format!("{folder}/{file}").parse().map_err(invalid)?;
-            if let Some(place) = place.map(|place| &mut builder.plan.places[place]) {
+        for (command, file) in lock.behind(at).bins(entry.name.as_deref().unwrap_or(alias)).iter().filter(|_| has_bins)
+        {
+            let target: RelPath = format!("{}/{file}", entry.folder).parse().map_err(invalid)?;
+            if let Some(place) = places[at].map(|place| &mut builder.plan.places[place]) {
                 place.bins.extend(target.below(place.path.as_str()).and_then(|inside| inside.parse().ok()));
             }
-            let claim = (Claim::new(folder, entry), target);
-            let held = bins.entry(format!("{}/.bin/{command}", graph::modules(holder))).or_insert(claim.clone());
+            let claim = (Claim::new(&entry.folder, entry.link), target);
+            let held = bins.entry(format!("{}/.bin/{command}", folder::modules(holder))).or_insert(claim.clone());
             if claim.0 < held.0 {
                 *held = claim;
             }
-        }
-        if entry.link || (entry.has_install_script && !lock.is_in_holders_archive(folder, entry)) {
-            scripted.insert(folder.as_str());
         }
     }
     for (path, (_, target)) in bins {
         builder.plan.links.push(Link { path: path.parse().map_err(Error::other)?, target: Target::Planned(target) });
     }
-    for (folder, &place) in &installed {
-        for needed in
-            graph.edges[folder].iter().filter(|edge| !edge.is_incidental).filter_map(|edge| installed.get(edge.to))
-        {
-            builder.depend(builder.plan.places[place].package, builder.plan.places[*needed].package);
+    for (entry, place) in lock.packages.iter().zip(&places).filter_map(|(entry, place)| Some((entry, (*place)?))) {
+        // An optional peer is seldom loaded.
+        let needed = entry.neighbours().filter(|(_, need)| *need != Need::OptionalPeer);
+        for needed in needed.filter_map(|(to, _)| places[to]) {
+            builder.depend(builder.plan.places[place].package, builder.plan.places[needed].package);
         }
     }
-    builder.plan.roots.extend(roots.iter().filter_map(|root| root.parse().ok()));
+    builder.plan.roots.extend(tops.into_iter().filter_map(|top| folder::modules(top).parse().ok()));
     builder.plan.inventory = super::hidden::inventory(lock, &present);
     builder.plan.name = builder.plan.name.take().or_else(|| lock.name.clone());
     // A public registry has no packs, and asking would cost every first read a round trip.
     builder.plan.pack_homes.extend(registries.flag.clone().filter(|url| !builder.plan.pack_homes.contains(url)));
-    Ok(Scripts::find(lock, &graph, policy, |folder| scripted.contains(folder)))
-}
-
-fn invalid(lock: &Lockfile, folder: &str, why: String) -> Error {
-    Error::new(Code::NpmLockUnreadable, format!("the entry `{folder}` of {} is invalid", lock.path.display()))
-        .detail(why)
-        .hint(RELOCK)
+    Ok(present)
 }
 
 /// The archive of an entry that has one.
-pub(super) fn package(lock: &Lockfile, folder: &str, registries: &mut Registries<'_>) -> Result<Package> {
-    let (entry, invalid) = (&lock.packages[folder], |why| invalid(lock, folder, why));
-    let alias = graph::split(folder).map_or(folder, |(_, alias)| alias);
-    let name = entry.name.as_deref().unwrap_or(alias).parse().map_err(invalid)?;
+pub(super) fn package(lock: &Lockfile, entry: &Entry, registries: &mut Registries<'_>) -> Result<Package> {
+    let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
+    let name = name.parse().map_err(|why: String| lock.invalid(entry, why))?;
     let version = match entry.version.as_deref().and_then(|text| text.parse().ok()) {
         Some(version) => version,
         None if entry.origin() != Origin::Registry => Version::new(0, 0, 0),
-        None => return Err(invalid("it has neither a `resolved` URL nor a valid `version`".into())),
+        None => return Err(lock.invalid(entry, "it has neither a `resolved` URL nor a valid `version`")),
     };
-    let source = registries.source(folder, entry)?;
-    let integrity = entry.integrity.as_deref().unwrap_or_default().parse().map_err(|why: &str| invalid(why.into()))?;
-    Ok(Package { name, version, digest: Digest::Npm(integrity), listing: None, source })
+    let source = registries.source(entry)?;
+    let integrity = entry.integrity.as_deref().unwrap_or_default().parse();
+    let digest = Digest::Npm(integrity.map_err(|why: &str| lock.invalid(entry, why))?);
+    Ok(Package { name, version, digest, listing: None, source })
 }
 
 /// A workspace member's packages that hide another version further up. Were one of them to fail,

@@ -4,21 +4,21 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use super::origin::{Origin, split_spec};
-use super::{Lockfile, Manifest, Scripts, graph};
+use super::{Lockfile, Manifest, Scripts, folder};
 use crate::basics::digest::Blake3;
 use crate::plan::{Place, Plan};
 
 /// The top-level package that a folder is, or is nested in.
-pub(crate) fn top_of(mut folder: &str) -> &str {
-    while let Some((holder, _)) = graph::split(folder).filter(|(holder, _)| !graph::is_source(holder)) {
-        folder = holder;
+pub(crate) fn top_of(mut path: &str) -> &str {
+    while let Some((holder, _)) = folder::split(path).filter(|(holder, _)| !folder::is_source(holder)) {
+        path = holder;
     }
-    folder
+    path
 }
 
 /// Whether the place has that name, as a package or as an alias.
 pub(crate) fn is_named(plan: &Plan, place: &Place, name: &str) -> bool {
-    graph::split(place.path.as_str())
+    folder::split(place.path.as_str())
         .is_some_and(|(_, alias)| alias == name || plan.package(place.package).name.as_str() == name)
 }
 
@@ -33,14 +33,16 @@ pub(crate) struct Reasons {
 impl Reasons {
     pub(crate) fn new(root: &Path, manifest: &Manifest, lock: &Lockfile, scripts: &Scripts) -> Self {
         // These cannot be fetched again by their hash.
-        let is_local =
-            |text: &str| !text.starts_with("http") && matches!(Origin::of(text), Origin::Git(_) | Origin::File(_));
-        let local = lock.packages.iter().filter(|(_, entry)| entry.resolved.as_deref().is_some_and(is_local));
+        let is_local = |text: &str| {
+            !text.starts_with("http")
+                && matches!(Origin::of(text), Origin::Git(_) | Origin::File(_) | Origin::Folder(_))
+        };
+        let local = lock.packages.iter().filter(|entry| entry.resolved.as_deref().is_some_and(is_local));
         let meta = manifest.0["dependenciesMeta"].as_object().into_iter().flatten();
         let marked = meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| split_spec(spec).0);
         let mut reasons = Self {
             names: marked.map(str::to_owned).collect(),
-            folders: local.map(|(folder, _)| folder.clone()).collect(),
+            folders: local.map(|entry| entry.folder.clone()).collect(),
             patches: HashMap::new(),
         };
         for folder in scripts.linked.iter().map(|(folder, _)| folder.as_str()).chain([""]) {
@@ -66,7 +68,7 @@ impl Reasons {
     pub(crate) fn patches(&self, plan: &Plan) -> BTreeMap<String, Blake3> {
         let hash = |place: &Place| {
             let path = place.path.as_str();
-            let holders = std::iter::successors(graph::split(path), |(holder, _)| graph::split(holder));
+            let holders = std::iter::successors(folder::split(path), |(holder, _)| folder::split(holder));
             // A patch is named after the outermost package, and may be for one nested in that.
             holders.into_iter().find_map(|(_, alias)| Some((path.to_owned(), *self.patches.get(alias)?)))
         };

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use url::Url;
 
-use super::lockfile::Entry;
+use super::entry::Entry;
 use super::origin::Origin;
-use super::{Npmrc, graph, tool};
+use super::{Npmrc, folder, tool};
 use crate::basics::disk::{self, Audience};
 use crate::basics::home::Home;
 use crate::basics::name::AnyName;
@@ -28,10 +28,15 @@ pub(crate) struct Registries<'a> {
     built_in: Option<Result<Option<Url>>>,
 }
 
-/// Whether the URL ends as a registry's does for that package.
-pub(super) fn is_tarball_of(url: &Url, name: &str, version: &str) -> bool {
-    let (path, base) = (url.path().replace("%2f", "/").replace("%2F", "/"), name.rsplit('/').next().unwrap_or(name));
-    [base, name].iter().any(|file| path.ends_with(&format!("/{name}/-/{file}-{version}.tgz")))
+/// The package and version that a URL is of, if it ends as a registry's does.
+pub(super) fn tarball_of(url: &Url) -> Option<(String, String)> {
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8().ok()?;
+    let (package, file) = path.rsplit_once("/-/")?;
+    let (above, base) = package.rsplit_once('/')?;
+    let scope = above.rsplit('/').next().filter(|scope| scope.starts_with('@'));
+    let name = scope.map_or(base.into(), |scope| format!("{scope}/{base}"));
+    let version = file.strip_prefix(&name).or(file.strip_prefix(base))?.strip_prefix('-')?.strip_suffix(".tgz")?;
+    Some((name, version.into()))
 }
 
 impl<'a> Registries<'a> {
@@ -39,16 +44,16 @@ impl<'a> Registries<'a> {
         Self { config, home, flag, offline, configured: HashMap::new(), built_in: None }
     }
 
-    pub(super) fn source(&mut self, folder: &str, entry: &Entry) -> Result<Source> {
-        let name = entry.name.as_deref().or(graph::split(folder).map(|(_, alias)| alias)).unwrap_or_default();
+    pub(super) fn source(&mut self, entry: &Entry) -> Result<Source> {
+        let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
         let (name, version): (AnyName, _) =
             (name.parse().map_err(Error::other)?, entry.version.as_deref().unwrap_or_default());
         match entry.origin() {
-            Origin::Git(_) => Ok(Source::Git),
+            Origin::Git(_) | Origin::Folder(_) => Ok(Source::Git),
             Origin::File(path) => {
                 Ok(Url::from_file_path(self.config.root.join(path)).map_or(Source::Unknown, Source::Url))
             }
-            Origin::Url(url) if self.flag.is_none() || !is_tarball_of(&url, name.as_str(), version) => {
+            Origin::Url(url) if self.flag.is_none() || tarball_of(&url) != Some((name.to_string(), version.into())) => {
                 self.moved(url).map(Source::Url)
             }
             Origin::Url(_) | Origin::Registry => {
@@ -61,8 +66,8 @@ impl<'a> Registries<'a> {
                 Ok(registry.map_or(Source::Unknown, |registry| Source::Url(address::join(&registry, &tarball))))
             }
             Origin::Unsupported => {
-                let message = format!("{folder} is a folder that npm copies, or has a source that mochi does not know");
-                Err(Error::new(Code::NpmUnsupported, message).hint("lock it without `install-links`, or use `npm ci`"))
+                let message = format!("{} has a source that mochi does not know", entry.folder);
+                Err(Error::new(Code::NpmUnsupported, message).hint(super::RELOCK))
             }
         }
     }
@@ -88,6 +93,10 @@ impl<'a> Registries<'a> {
         let is_on = |other: &Url| other.host() == url.host();
         let prefix = match self.config.get("replace-registry-host").unwrap_or("npmjs") {
             "always" => Some(String::new()),
+            // The keyword is the name of npm's own domain.
+            "npmjs" if url.host_str().is_some_and(|host| host.rsplit('.').take(2).eq(["org", "npmjs"])) => {
+                Some(String::new())
+            }
             "npmjs" => self.built_in().ok().flatten().filter(is_on).map(|_| String::new()),
             rule if rule.contains("://") => Url::parse(rule).ok().filter(is_on).map(|rule| rule.path().into()),
             host => (url.host_str() == Some(host)).then(String::new),

@@ -3,9 +3,10 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::Lockfile;
-use super::allow::{Identities, Policy, Verdict};
-use super::graph::{self, Graph};
-use super::lockfile::Entry;
+use super::allow::{Identity, Policy, Verdict};
+use super::entry::{Entry, Flags};
+use super::folder::is_source;
+use super::graph::ROOT;
 use crate::basics::digest::Blake3;
 use crate::plan::RelPath;
 
@@ -27,33 +28,25 @@ pub(crate) struct Scripted {
 }
 
 impl Scripts {
-    /// `is_installed` is asked of folders: those with an archive of their own, and links.
-    pub(super) fn find(
-        lock: &Lockfile,
-        graph: &Graph<'_>,
-        policy: &Policy,
-        is_installed: impl Fn(&str) -> bool,
-    ) -> Self {
-        let mut scripts = Self::default();
-        let identities = std::cell::LazyCell::new(|| Identities::new(graph));
-        let mut starts = Vec::new();
-        for (folder, entry) in lock.packages.iter().filter(|(_, entry)| entry.has_install_script || entry.link) {
-            match entry.link {
-                _ if !is_installed(folder) => {}
-                true => starts
-                    .extend(entry.resolved.as_deref().filter(|target| !target.is_empty() && graph::is_source(target))),
-                false => match policy.verdict(&identities.of(folder, entry)) {
-                    Verdict::Allowed => starts.push(folder),
-                    Verdict::Unreviewed => drop(scripts.unreviewed.insert(identities.of(folder, entry).spec())),
+    /// `present` says which entries are installed.
+    pub(crate) fn find(lock: &Lockfile, policy: &Policy, present: &[bool]) -> Self {
+        let (mut scripts, mut starts) = (Self::default(), Vec::new());
+        let dependents = std::cell::LazyCell::new(|| lock.dependents());
+        for (at, entry) in lock.packages.iter().enumerate().filter(|(at, _)| present[*at]) {
+            starts.extend(entry.target.filter(|&target| target != ROOT && is_source(&lock.packages[target].folder)));
+            if entry.has_install_script && lock.has_archive(entry) {
+                let identity = Identity::of(entry, &dependents[at]);
+                match policy.verdict(&identity) {
+                    Verdict::Allowed => starts.push(at),
+                    Verdict::Unreviewed => drop(scripts.unreviewed.insert(identity.spec())),
                     Verdict::Denied => {}
-                },
+                }
             }
         }
-        for (folder, entry) in needed_first(lock, graph, &starts) {
-            match graph::is_source(folder) {
-                true => {
-                    scripts.linked.push((folder.into(), entry.bins(folder).into_iter().map(|(_, file)| file).collect()))
-                }
+        for entry @ Entry { folder, .. } in needed_first(lock, &starts) {
+            let bins = || entry.bins(folder).into_iter().map(|(_, file)| file).collect();
+            match is_source(folder) {
+                true => scripts.linked.push((folder.clone(), bins())),
                 false => scripts.allowed.extend(folder.parse().ok().map(|folder| Scripted::new(folder, entry))),
             }
         }
@@ -69,31 +62,30 @@ pub(super) fn attempt(entry: &Entry) -> Blake3 {
 impl Scripted {
     fn new(folder: RelPath, entry: &Entry) -> Self {
         let flag = |is_set| if is_set { "1".into() } else { String::new() };
+        let Flags { dev, optional, dev_optional, peer, .. } = entry.flags;
         let variables = vec![
             ("npm_package_resolved", entry.resolved.clone().unwrap_or_default()),
             ("npm_package_integrity", entry.integrity.clone().unwrap_or_default()),
-            ("npm_package_optional", flag(entry.optional)),
-            ("npm_package_dev", flag(entry.dev)),
-            ("npm_package_peer", flag(entry.peer)),
-            ("npm_package_dev_optional", flag(entry.dev_optional && !entry.dev && !entry.optional)),
+            ("npm_package_optional", flag(optional)),
+            ("npm_package_dev", flag(dev)),
+            ("npm_package_peer", flag(peer)),
+            ("npm_package_dev_optional", flag(dev_optional && !dev && !optional)),
         ];
-        Self { folder, is_optional: entry.optional, attempt: attempt(entry), variables }
+        Self { folder, is_optional: optional, attempt: attempt(entry), variables }
     }
 }
 
 /// `starts`, each after those that it reaches. A cycle is cut where it is entered.
-fn needed_first<'a>(lock: &'a Lockfile, graph: &Graph<'a>, starts: &[&'a str]) -> Vec<(&'a str, &'a Entry)> {
+fn needed_first<'a>(lock: &'a Lockfile, starts: &[usize]) -> Vec<&'a Entry> {
     let wanted: HashSet<_> = starts.iter().collect();
     let (mut order, mut seen) = (Vec::new(), HashSet::new());
-    let mut stack: Vec<_> = starts.iter().rev().map(|&folder| (folder, false)).collect();
-    while let Some((folder, is_done)) = stack.pop() {
-        let Some(entry) = lock.packages.get(folder) else { continue };
+    let mut stack: Vec<_> = starts.iter().rev().map(|&at| (at, false)).collect();
+    while let Some((at, is_done)) = stack.pop() {
         if is_done {
-            order.extend(wanted.contains(&folder).then_some((folder, entry)));
-        } else if seen.insert(folder) {
-            stack.push((folder, true));
-            let target = entry.resolved.as_deref().filter(|_| entry.link);
-            stack.extend(graph.edges[folder].iter().map(|edge| edge.to).chain(target).map(|to| (to, false)));
+            order.extend(wanted.contains(&at).then_some(&lock.packages[at]));
+        } else if seen.insert(at) {
+            stack.push((at, true));
+            stack.extend(lock.packages[at].neighbours().map(|(to, _)| (to, false)));
         }
     }
     order

@@ -4,8 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::plan::Omit;
-use super::{Manifest, Npmrc, platform, tool};
+use super::Omit;
+use super::{Manifest, Npmrc, machine, tool};
 
 pub(crate) struct Shell {
     program: OsString,
@@ -34,7 +34,7 @@ impl Shell {
         let npm_version = npm.as_ref().and_then(|folder| Some(Manifest::load(folder).ok()?.0["version"].take()));
         let npm_version = npm_version.as_ref().and_then(|version| version.as_str()).unwrap_or("0.0.0");
         // Tools choose their package manager by the first word, and the lock is npm's.
-        let (version, os, cpu) = (env!("CARGO_PKG_VERSION"), platform::os(), platform::cpu());
+        let (version, os, cpu) = (env!("CARGO_PKG_VERSION"), machine::os(), machine::cpu());
         let known = [
             ("npm_config_user_agent", Some(format!("npm/{npm_version} mochi/{version} {os} {cpu}").into())),
             ("npm_command", Some(command.into())),

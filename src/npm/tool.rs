@@ -25,6 +25,22 @@ pub(crate) fn node_identity() -> Blake3 {
     Blake3::of(format!("{facts:?}").as_bytes())
 }
 
+/// From the header that is installed with it, which is quicker than starting it.
+pub(super) fn node_version() -> Option<String> {
+    let from_header = || {
+        let header = std::fs::read_to_string(node_prefix()?.join("include/node/node_version.h")).ok()?;
+        let number = |part| header.split_once(&format!("#define NODE_{part}_VERSION "))?.1.split_whitespace().next();
+        Some(format!("{}.{}.{}", number("MAJOR")?, number("MINOR")?, number("PATCH")?))
+    };
+    // A version manager's stand-in for node goes by the name that it was started under.
+    let asked = || output(Command::new("node").arg("--version").stdin(Stdio::null())).ok();
+    from_header().or_else(|| Some(asked()?.trim().strip_prefix('v')?.into()))
+}
+
+pub(super) fn npm_version() -> Option<String> {
+    Some(super::Manifest::load(&npm_folder()?).ok()?.0["version"].as_str()?.into())
+}
+
 /// The folder that node is installed under.
 pub(super) fn node_prefix() -> Option<PathBuf> {
     Some(node()?.ancestors().nth(if cfg!(windows) { 1 } else { 2 })?.into())
@@ -36,6 +52,11 @@ pub(super) fn npm_folder() -> Option<PathBuf> {
     let beside_node = node_prefix().map(|prefix| prefix.join(if cfg!(windows) { "" } else { "lib" }));
     let mut candidates = linked.into_iter().chain(beside_node.map(|folder| folder.join("node_modules/npm")));
     candidates.find(|folder| folder.join("bin/npm-cli.js").is_file())
+}
+
+/// A file of npm's own package.
+pub(super) fn in_npm(path: &str) -> Option<PathBuf> {
+    Some(npm_folder()?.join(path)).filter(|path| path.exists())
 }
 
 pub(crate) fn npm() -> Command {

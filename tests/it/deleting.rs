@@ -16,7 +16,7 @@ fn mounted<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str, has_bins: bool) 
     });
     (0..30).for_each(|n| packages[format!("node_modules/p{n}")] = package(&format!("p{n}@1.0.0"), json!({})));
     let project = sandbox.npm_project(folder, packages).via(link).home(&format!("home-{folder}"));
-    project.write("m/package.json", "{}");
+    project.write("m/package.json", r#"{ "dependencies": { "b": "1", "c": "1" } }"#);
     project.write(".gitignore", "node_modules");
     project.sh(&format!(
         "{COMMIT}; $MOCHI install; mkdir -p node_modules/.cache/a/b/c/d/e; echo edit >> node_modules/p7/index.js"

@@ -174,20 +174,15 @@ fn what_cannot_be_installed_is_refused_with_its_cure() {
     project.ok("install --mode eager");
     project.write("package.json", r#"{ "dependencies": { "a": "^2" } }"#);
     assert_says!(project.fails("install"), "M057_NPM_E005", "`a` ^2", "--package-lock-only");
-    project.write("package.json", r#"{ "overrides": { "a": "2.0.0" } }"#);
-    assert_says!(project.fails("install"), "M057_NPM_E005", "`a` 2.0.0 in `overrides`");
-    project.write(
-        "package.json",
-        r#"{ "overrides": { "a": "2.0.0", "b": { "a": "1" } }, "workspaces": ["./w/*", "!w/no"] }"#,
-    );
+    project.write("package.json", r#"{ "dependencies": { "a": "1" }, "workspaces": ["./w/*", "!w/no"] }"#);
     project.sh("mkdir -p w/no w/new; echo {} > w/no/package.json; $MOCHI install; echo {} > w/new/package.json");
     assert_says!(project.fails("install"), "M057_NPM_E005", "the workspace w/new");
     project.write("package-lock.json", lock.replacen('\n', "\n<<<<<<< HEAD\n", 1));
     assert_says!(project.fails("install"), "M057_NPM_E001", "package-lock.json:2", "merge-conflict");
     project.npm_lock(json!({ "node_modules/../../escape": a }));
     assert_says!(project.fails("install"), "M057_NPM_E001");
-    project.npm_lock(json!({ "node_modules/a": { "version": "1.0.0", "resolved": "file:copied" } }));
-    assert_says!(project.fails("install"), "M057_NPM_E002", "install-links");
+    project.npm_lock(json!({ "node_modules/a": { "version": "1.0.0", "resolved": "ftp://127.0.0.1/a" } }));
+    assert_says!(project.fails("install"), "M057_NPM_E002");
     project.npm_lock(json!({ ".mochi/deps/node_modules/a": { "version": "1.0.0" } }));
     assert_says!(project.fails("install"), "M057_NPM_E001", "mochi clean");
     project.sh("mv package-lock.json yarn.lock");

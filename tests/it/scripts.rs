@@ -207,10 +207,13 @@ fn workspaces_run_their_scripts_and_get_their_bins() {
             "packages/b": { "version": "1.0.0", "bin": { "b": "cli.sh" } },
         });
         let project = sandbox.npm_project("app", packages);
-        project.write("packages/a/package.json", json!({ "scripts": { "postinstall": "b > out" } }).to_string());
+        project.write(
+            "packages/a/package.json",
+            json!({ "scripts": { "postinstall": "b > out" }, "dependencies": { "b": "1" } }).to_string(),
+        );
         project.write(
             "packages/b/package.json",
-            json!({ "scripts": { "prepare": "echo echo made > cli.sh" } }).to_string(),
+            json!({ "scripts": { "prepare": "echo echo made > cli.sh" }, "bin": { "b": "cli.sh" } }).to_string(),
         );
         project.ok(&format!("install --mode {mode}"));
         assert_eq!(project.read("packages/a/out"), "made\n");

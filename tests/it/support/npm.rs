@@ -57,7 +57,27 @@ impl Sandbox {
 }
 
 impl Project<'_> {
+    /// An entry that nothing names becomes a dependency of the folder that holds it, of the kind
+    /// that its flags say.
     pub fn npm_lock(&self, mut packages: Value) {
+        let all = packages.as_object().unwrap().clone();
+        let sections = ["dependencies", "devDependencies", "optionalDependencies", "peerDependencies"];
+        for (folder, entry) in &all {
+            let Some((holder, name)) = folder.rsplit_once("node_modules/") else { continue };
+            let names_it = |(asker, other): (&String, &Value)| {
+                asker.starts_with(holder.trim_end_matches('/')) && sections.iter().any(|it| !other[it][name].is_null())
+            };
+            let flags = ["dev", "optional", "peer"].map(|flag| entry[flag] == true && holder.is_empty());
+            let section = sections[flags.iter().position(|is_set| *is_set).map_or(0, |at| at + 1)];
+            if entry["extraneous"] != true && !all.iter().any(names_it) {
+                packages[holder.trim_end_matches('/')][section][name] = "*".into();
+            }
+            if let Some(target) =
+                entry["resolved"].as_str().filter(|it| entry["link"] == true && !all.contains_key(*it))
+            {
+                packages[target] = json!({});
+            }
+        }
         let mut root = packages.get("").cloned().unwrap_or(json!({}));
         root["name"] = "app".into();
         self.write("package.json", root.to_string());

@@ -1,0 +1,217 @@
+//! One folder of a lock, and what it needs. A `package.json` reads as one too.
+
+use std::collections::BTreeMap;
+
+use serde::de::{Error as _, MapAccess};
+use serde_json::Value;
+
+use super::json::{Field, Loose, object};
+
+#[derive(Default)]
+pub(super) struct Entry {
+    /// Relative to the root, which is `""`.
+    pub(super) folder: String,
+    pub(super) name: Option<String>,
+    pub(super) version: Option<String>,
+    pub(super) resolved: Option<String>,
+    pub(super) integrity: Option<String>,
+    pub(super) link: bool,
+    pub(super) in_bundle: bool,
+    pub(super) has_install_script: bool,
+    pub(super) has_shrinkwrap: bool,
+    pub(super) declared: Declared,
+    pub(super) bin: Value,
+    pub(super) demands: Demands,
+    /// For a version 1 lock, what later ones repeat of the package's manifest, once that is read.
+    pub(super) described: Option<serde_json::Map<String, Value>>,
+    /// Sorted by name.
+    pub(super) edges: Vec<Edge>,
+    /// Where a link leads.
+    pub(super) target: Option<usize>,
+    pub(super) is_workspace: bool,
+    /// The lock's are not trusted: they are worked out from the edges.
+    pub(super) flags: Flags,
+    /// It is optional, and could not be fetched or built.
+    pub(super) is_lost: bool,
+    pub(super) is_chosen: bool,
+}
+
+/// Its dependencies as they are written, until they become edges.
+#[derive(Default)]
+pub(super) struct Declared {
+    pub(super) prod: Specs,
+    dev: Specs,
+    optional: Specs,
+    peer: Specs,
+    peer_meta: BTreeMap<String, PeerMeta>,
+    pub(super) accepted: BTreeMap<String, Option<String>>,
+    pub(super) bundled: Vec<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Specs(pub(super) Vec<(String, String)>);
+
+#[derive(Default)]
+struct PeerMeta {
+    optional: bool,
+}
+
+/// What it asks of the machine.
+#[derive(Default)]
+pub(super) struct Demands {
+    pub(super) os: Vec<String>,
+    pub(super) cpu: Vec<String>,
+    pub(super) libc: Vec<String>,
+    pub(super) engines: Engines,
+}
+
+#[derive(Default)]
+pub(super) struct Engines {
+    pub(super) node: Option<String>,
+    pub(super) npm: Option<String>,
+}
+
+/// Each says that every way from the root to it has such an edge.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Flags {
+    pub(super) dev: bool,
+    pub(super) optional: bool,
+    /// One or the other.
+    pub(super) dev_optional: bool,
+    pub(super) peer: bool,
+    /// There is no way but through an optional peer.
+    pub(super) extraneous: bool,
+}
+
+pub(super) struct Edge {
+    pub(super) name: String,
+    /// The range, alias or source that is asked for.
+    pub(super) spec: String,
+    pub(super) need: Need,
+    /// The lock was made for another spec, or for none.
+    pub(super) is_new: bool,
+    /// What Node would find.
+    pub(super) to: Option<usize>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Need {
+    Prod,
+    Dev,
+    Optional,
+    Peer,
+    OptionalPeer,
+    Workspace,
+}
+
+impl Need {
+    pub(super) fn is_optional(self) -> bool {
+        matches!(self, Self::Optional | Self::OptionalPeer)
+    }
+
+    pub(super) fn is_peer(self) -> bool {
+        matches!(self, Self::Peer | Self::OptionalPeer)
+    }
+}
+
+object!(Entry {
+    "name" => name,
+    "version" => version,
+    "resolved" => resolved,
+    "integrity" => integrity,
+    "link" => link,
+    "dev" => flags.dev,
+    "optional" => flags.optional,
+    "peer" => flags.peer,
+    "extraneous" => flags.extraneous,
+    "inBundle" => in_bundle,
+    "hasInstallScript" => has_install_script,
+    "hasShrinkwrap" => has_shrinkwrap,
+    "dependencies" => declared.prod,
+    "devDependencies" => declared.dev,
+    "optionalDependencies" => declared.optional,
+    "peerDependencies" => declared.peer,
+    "peerDependenciesMeta" => declared.peer_meta,
+    "acceptDependencies" => declared.accepted,
+    "bundleDependencies" | "bundledDependencies" => declared.bundled,
+    "bin" => bin as is,
+    "os" => demands.os,
+    "cpu" => demands.cpu,
+    "libc" => demands.libc,
+    "engines" => demands.engines,
+});
+
+object!(PeerMeta { "optional" => optional, });
+object!(Engines { "node" => node, "npm" => npm, });
+
+impl Field for Specs {
+    fn from_object<'de, A: MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
+        let mut specs = Vec::new();
+        while let Some((name, spec)) = map.next_entry::<String, Value>()? {
+            let Value::String(spec) = spec else {
+                return Err(A::Error::custom(format_args!("the version asked of `{name}` is not in quotes")));
+            };
+            specs.push((name, spec));
+        }
+        Ok(Self(specs))
+    }
+}
+
+impl Entry {
+    pub(super) fn from_manifest(manifest: &Value) -> serde_json::Result<Self> {
+        serde::Deserialize::deserialize(manifest).map(|Loose(entry)| entry)
+    }
+
+    /// Turns what is declared into edges. Of a name's sections, npm goes by the last.
+    pub(super) fn make_edges(&mut self, has_dev: bool, has_peers: bool) {
+        let Declared { prod, dev, optional, peer, peer_meta, .. } = &mut self.declared;
+        let sections = [(dev, Need::Dev), (optional, Need::Optional), (prod, Need::Prod), (peer, Need::Peer)];
+        for (specs, need) in sections {
+            let edge = |(name, spec)| {
+                let is_optional_peer = need == Need::Peer && peer_meta.get(&name).is_some_and(|meta| meta.optional);
+                let need = if is_optional_peer { Need::OptionalPeer } else { need };
+                Edge { name, spec, need, is_new: false, to: None }
+            };
+            let is_read = (has_dev || need != Need::Dev) && (has_peers || need != Need::Peer);
+            self.edges.extend(specs.0.drain(..).rev().filter(|_| is_read).map(edge));
+        }
+        self.edges.sort_by(|a, b| a.name.cmp(&b.name));
+        self.edges.dedup_by(|a, b| a.name == b.name);
+    }
+
+    /// Takes from a manifest all that npm would.
+    pub(super) fn adopt(&mut self, manifest: Self, has_dev: bool, has_peers: bool) {
+        let old = std::mem::take(&mut self.edges);
+        (self.declared, self.bin, self.demands) = (manifest.declared, manifest.bin, manifest.demands);
+        self.version = manifest.version.or(self.version.take());
+        self.make_edges(has_dev, has_peers);
+        for edge in &mut self.edges {
+            let found = old.binary_search_by(|other| other.name.cmp(&edge.name));
+            edge.is_new = !found.is_ok_and(|at| old[at].spec == edge.spec);
+        }
+    }
+
+    /// Each command and its file, cleaned as npm cleans them, so neither can leave its folder.
+    pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
+        let pairs: Vec<(&str, &str)> = match &self.bin {
+            Value::String(file) => vec![(package, file)],
+            Value::Array(files) => files.iter().filter_map(Value::as_str).map(|file| (file, file)).collect(),
+            Value::Object(bins) => {
+                bins.iter().filter_map(|(name, file)| Some((name.as_str(), file.as_str()?))).collect()
+            }
+            _ => Vec::new(),
+        };
+        let clean = |(name, file): (&str, &str)| {
+            let name = name
+                .rsplit(['/', '\\', ':'])
+                .find(|part| !part.is_empty())
+                .filter(|name| crate::plan::path::is_component(name))?;
+            let mut parts = Vec::new();
+            for part in file.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")) {
+                if part == ".." { _ = parts.pop() } else { parts.push(part) }
+            }
+            (!parts.is_empty()).then(|| (name.to_owned(), parts.join("/")))
+        };
+        pairs.into_iter().filter_map(clean).collect()
+    }
+}

@@ -1,0 +1,166 @@
+//! JSON as npm reads it: the last of a repeated key wins, and a field of the wrong type is absent.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::marker::PhantomData;
+use std::path::Path;
+
+use serde::de::{Deserialize, DeserializeOwned, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+
+use crate::basics::text;
+use crate::error::{Code, Error, Result};
+
+/// What a field makes of each kind of value. The default stands for a kind that it has no use for.
+pub(super) trait Field: Default {
+    fn from_text(_: &str) -> Self {
+        Self::default()
+    }
+
+    /// Also a number, which is true unless it is 0.
+    fn from_flag(_: bool) -> Self {
+        Self::default()
+    }
+
+    fn from_object<'de, A: MapAccess<'de>>(map: A) -> Result<Self, A::Error> {
+        IgnoredAny.visit_map(map).map(|_| Self::default())
+    }
+
+    fn from_list<'de, A: SeqAccess<'de>>(list: A) -> Result<Self, A::Error> {
+        IgnoredAny.visit_seq(list).map(|_| Self::default())
+    }
+}
+
+/// Reads a field from any value.
+pub(super) struct Loose<T>(pub(super) T);
+
+impl<'de, T: Field> Deserialize<'de> for Loose<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(AnyValue(PhantomData)).map(Self)
+    }
+}
+
+struct AnyValue<T>(PhantomData<T>);
+
+impl<'de, T: Field> Visitor<'de> for AnyValue<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("any value")
+    }
+
+    fn visit_unit<E>(self) -> Result<T, E> {
+        Ok(T::default())
+    }
+
+    fn visit_bool<E>(self, flag: bool) -> Result<T, E> {
+        Ok(T::from_flag(flag))
+    }
+
+    fn visit_u64<E>(self, number: u64) -> Result<T, E> {
+        Ok(T::from_flag(number != 0))
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<T, E> {
+        Ok(T::from_flag(number != 0))
+    }
+
+    fn visit_f64<E>(self, number: f64) -> Result<T, E> {
+        Ok(T::from_flag(number != 0.0))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<T, E> {
+        Ok(T::from_text(text))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<T, A::Error> {
+        T::from_object(map)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<T, A::Error> {
+        T::from_list(list)
+    }
+}
+
+impl Field for bool {
+    fn from_text(text: &str) -> Self {
+        !text.is_empty()
+    }
+
+    fn from_flag(flag: bool) -> Self {
+        flag
+    }
+}
+
+impl Field for Option<String> {
+    fn from_text(text: &str) -> Self {
+        (!text.is_empty()).then(|| text.into())
+    }
+}
+
+/// A list of words, or one word.
+impl Field for Vec<String> {
+    fn from_text(text: &str) -> Self {
+        Vec::from_iter(Option::from_text(text))
+    }
+
+    fn from_list<'de, A: SeqAccess<'de>>(mut list: A) -> Result<Self, A::Error> {
+        let mut words = Vec::new();
+        while let Some(Loose::<Option<String>>(word)) = list.next_element()? {
+            words.extend(word);
+        }
+        Ok(words)
+    }
+}
+
+impl<T: Field> Field for BTreeMap<String, T> {
+    fn from_object<'de, A: MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
+        let mut all = Self::new();
+        while let Some((key, Loose(value))) = map.next_entry()? {
+            all.insert(key, value);
+        }
+        Ok(all)
+    }
+}
+
+/// Saves a copy of each key that has no escapes.
+#[derive(serde::Deserialize)]
+pub(super) struct Key<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
+
+/// Makes a struct a `Field` that is read from an object. A field marked `as is` keeps its value.
+macro_rules! object {
+    ($type:ident { $($($key:literal)|+ => $($field:ident).+ $(as $raw:ident)?,)* }) => {
+        impl $crate::npm::json::Field for $type {
+            fn from_object<'de, A: serde::de::MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
+                let mut object = Self::default();
+                while let Some($crate::npm::json::Key(key)) = map.next_key()? {
+                    match &*key {
+                        $($($key)|+ => object.$($field).+ = $crate::npm::json::object!(@read map $($raw)?),)*
+                        _ => drop(map.next_value::<serde::de::IgnoredAny>()?),
+                    }
+                }
+                Ok(object)
+            }
+        }
+    };
+    (@read $map:ident) => { $map.next_value::<$crate::npm::json::Loose<_>>()?.0 };
+    (@read $map:ident is) => { $map.next_value()? };
+}
+
+pub(super) use object;
+
+/// `None` if the file does not exist.
+pub(super) fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
+    text::read_leniently(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))
+}
+
+pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
+    let refuse = |message| Error::new(Code::NpmLockUnreadable, message).hint(cure);
+    let value = serde_json::from_str(source).map_err(|error| match text::conflict_marker(source) {
+        Some(line) => refuse(format!("{}:{line}: the file has merge-conflict markers", path.display())),
+        None => refuse(format!("{} cannot be read: {error}", path.display())),
+    })?;
+    match source.trim_start().starts_with('{') {
+        true => Ok(value),
+        false => Err(refuse(format!("{} does not hold a JSON object", path.display()))),
+    }
+}

@@ -1,0 +1,168 @@
+//! Gives a hash to each archive that the lock has none for: of a repository, a folder or a URL.
+
+use std::path::{Path, PathBuf};
+
+use super::allow::{Identity, Verdict};
+use super::complete::{Completer, Failures, read_manifest};
+use super::entry::Entry;
+use super::origin::{Origin, split_git};
+use super::registry::Registries;
+use super::{Lockfile, folder, tool};
+use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
+use crate::basics::disk::{self, Audience};
+use crate::basics::text::count;
+use crate::error::{Code, Error, Result};
+use crate::plan::{Package, Source};
+use crate::registry::address::{self, without_password};
+use crate::store::Contents;
+
+/// The hash that an archive had when it was first fetched.
+struct Pin(PathBuf);
+
+impl Pin {
+    fn new(folder: &Path, of: &str) -> Self {
+        Self(folder.join(Blake3::of(of.as_bytes()).to_string()))
+    }
+
+    fn read(&self) -> Option<Integrity> {
+        std::fs::read_to_string(&self.0).ok()?.parse().ok()
+    }
+}
+
+impl Completer<'_> {
+    /// For those of `wanted` that come from git or from a folder.
+    pub(super) fn pin_packed(&self, lock: &mut Lockfile, wanted: &[usize]) -> Failures {
+        let is_packed = |&&at: &&usize| matches!(lock.packages[at].origin(), Origin::Git(_) | Origin::Folder(_));
+        let dependents = std::cell::LazyCell::new(|| lock.dependents());
+        let pack = |&at: &usize| {
+            let entry = &lock.packages[at];
+            let may_prepare = self.policy.verdict(&Identity::of(entry, &dependents[at])) == Verdict::Allowed;
+            let source = without_password(entry.resolved.as_deref().unwrap_or_default());
+            let context = |error: Error| error.context(format!("could not fetch {} from {source}", entry.folder));
+            (at, self.packed(entry, may_prepare).map_err(context))
+        };
+        let mut failures = Failures::new();
+        for (at, outcome) in Vec::from_iter(wanted.iter().filter(is_packed).map(pack)) {
+            let entry = &mut lock.packages[at];
+            match outcome {
+                Ok((integrity, contents)) => {
+                    let manifest = read_manifest(&contents, "");
+                    let is_git = matches!(entry.origin(), Origin::Git(_));
+                    let mut events = super::INSTALL_EVENTS.into_iter().chain(is_git.then_some("prepare"));
+                    entry.has_install_script |= events.any(|event| manifest.declared(event).is_some());
+                    entry.integrity = Some(integrity.to_string());
+                }
+                Err(error) => failures.push((at, error)),
+            }
+        }
+        failures
+    }
+
+    /// npm does the packing, since only it knows which of the files it would ship.
+    fn packed(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
+        let spec = entry.resolved.as_deref().unwrap_or_default();
+        let pin = || match entry.origin() {
+            Origin::Folder(path) => {
+                let is_unshipped = |path: &Path| path.ends_with("node_modules") || path.ends_with(".git");
+                let files = disk::fingerprint(&self.project.root().join(path), is_unshipped);
+                Pin::new(&self.project.private("pins"), &format!("{may_prepare} {spec} {files}"))
+            }
+            // A commit never changes, so all projects share its pin.
+            _ => Pin::new(&self.home.0.join("npm-pins-v1"), &format!("{may_prepare} {spec}")),
+        };
+        let is_git = matches!(entry.origin(), Origin::Git(_));
+        if is_git && split_git(spec).1.parse::<Commit>().is_err() {
+            return Err(Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint(super::RELOCK));
+        }
+        if let Some(integrity) = pin().read()
+            && let Some(contents) = self.contents(&stand_in(&entry.folder, &integrity)?)?
+        {
+            return Ok((integrity, contents));
+        }
+        if is_git {
+            self.refuse_offline(&entry.folder)?;
+            tracing::info!("fetching {} from git", entry.folder);
+        }
+        let out = self.store.temp()?;
+        fs_err::create_dir(&out.0)?;
+        let mut npm = tool::npm();
+        npm.current_dir(self.project.root()).args(["pack", "--pack-destination"]).arg(&out.0).args(["--", spec]);
+        // As variables, these also beat the `.npmrc` that the repository brings.
+        npm.env("npm_config_ignore_scripts", (!may_prepare).to_string()).env("npm_config_git", "git");
+        let cure = if is_git { "check your access to the repository" } else { "check that the folder is a package" };
+        tool::output(&mut npm).map_err(|error| error.hint(cure))?;
+        let archive = fs_err::read_dir(&out.0)?.next().ok_or_else(|| Error::other("npm packed nothing"))??;
+        // A folder's `prepare` script may have written to it.
+        self.adopt(&entry.folder, &archive.path(), &pin())
+    }
+
+    pub(super) fn pin_unhashed(
+        &self,
+        lock: &mut Lockfile,
+        wanted: &[usize],
+        registries: &mut Registries<'_>,
+    ) -> Result<Failures> {
+        let (mut outcomes, mut absent) = (Vec::new(), Vec::new());
+        for (at, entry) in wanted.iter().map(|&at| (at, &lock.packages[at])).filter(|(_, it)| it.integrity.is_none()) {
+            let Source::Url(url) = registries.source(entry)? else {
+                outcomes.push((at, Err(not_fetched(&entry.folder))));
+                continue;
+            };
+            // What a URL serves may change, so each checkout takes its own pin.
+            let pin = Pin::new(&self.project.private("pins"), url.as_str());
+            match (address::local_path(&url), pin.read()) {
+                (Some(path), _) => {
+                    outcomes.push((at, fs_err::File::open(path).and_then(Integrity::of).map_err(Error::from)))
+                }
+                (None, Some(integrity)) => outcomes.push((at, Ok(integrity))),
+                (None, None) if self.offline => outcomes.push((at, Err(not_fetched(&entry.folder)))),
+                (None, None) => absent.push((at, url, pin)),
+            }
+        }
+        if let Some(&(first, ..)) = absent.first() {
+            let (packages, first) = (count(absent.len(), "package"), &lock.packages[first].folder);
+            tracing::warn!("fetching {packages} now, unchecked, for want of an `integrity` in the lock: {first}");
+            let urls = absent.iter().map(|(at, url, _)| (url.clone(), lock.packages[*at].flags.optional));
+            let files = (self.download)(&Vec::from_iter(urls))?;
+            for ((at, _, pin), file) in absent.into_iter().zip(files) {
+                let adopted = file.and_then(|file| self.adopt(&lock.packages[at].folder, &file.0, &pin));
+                outcomes.push((at, adopted.map(|(integrity, _)| integrity)));
+            }
+        }
+        let mut failures = Failures::new();
+        for (at, outcome) in outcomes {
+            match outcome {
+                Ok(integrity) => lock.packages[at].integrity = Some(integrity.to_string()),
+                Err(error) => failures.push((at, error)),
+            }
+        }
+        Ok(failures)
+    }
+
+    fn adopt(&self, folder: &str, archive: &Path, pin: &Pin) -> Result<(Integrity, Contents)> {
+        let integrity = Integrity::of(fs_err::File::open(archive)?)?;
+        let contents = self.store.ingest(&stand_in(folder, &integrity)?, folder, fs_err::File::open(archive)?)?;
+        disk::replace(&pin.0, integrity.to_string().as_bytes(), Audience::Private)?;
+        Ok((integrity, contents))
+    }
+
+    fn refuse_offline(&self, folder: &str) -> Result<()> {
+        if self.offline { Err(not_fetched(folder)) } else { Ok(()) }
+    }
+}
+
+fn not_fetched(folder: &str) -> Error {
+    Error::new(Code::OfflineMissing, format!("{folder} has no hash in the lock, and is not fetched"))
+        .hint("run `mochi install` once without `--offline`")
+}
+
+/// Enough of a package for the store.
+fn stand_in(folder: &str, integrity: &Integrity) -> Result<Package> {
+    Ok(Package {
+        name: folder::alias(folder).parse().map_err(Error::other)?,
+        version: semver::Version::new(0, 0, 0),
+        digest: Digest::Npm(integrity.clone()),
+        listing: None,
+        source: Source::Git,
+    })
+}
