@@ -7,6 +7,7 @@ pub(crate) mod complete;
 mod config;
 mod drift;
 mod entry;
+mod environment;
 mod folder;
 mod graph;
 pub(crate) mod hidden;

@@ -1,15 +1,15 @@
 //! Starts a `package.json` script, in the environment that npm gives it.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::Omit;
-use super::{Manifest, Npmrc, machine, tool};
+use super::{Manifest, Npmrc, Omit, tool};
 
 pub(crate) struct Shell {
     program: OsString,
-    variables: Vec<(String, OsString)>,
+    variables: BTreeMap<String, OsString>,
     /// Holds npm's own `node-gyp`.
     gyp_folder: Option<PathBuf>,
 }
@@ -17,42 +17,10 @@ pub(crate) struct Shell {
 impl Shell {
     /// `command` is the npm command that this stands in for.
     pub(crate) fn new(config: &Npmrc, omit: Omit, cwd: &Path, command: &str) -> Self {
-        let mut variables: Vec<(String, OsString)> = Vec::new();
-        // Credentials start with one of these, and are not for scripts.
-        for key in config.keys().filter(|key| !key.starts_with(['/', '@', '_']) && *key != "key") {
-            let value = match config.get(key) {
-                Some(value) if value.starts_with("~/") => config.path(key).unwrap_or_default().into(),
-                Some(_) => config.all(key).join("\n\n").into(),
-                None => OsString::new(),
-            };
-            variables.push((format!("npm_config_{}", key.replace('-', "_")), value));
-        }
-        let omitted = [("dev", omit.dev), ("optional", omit.optional), ("peer", omit.peer)].into_iter();
-        let omitted = Vec::from_iter(omitted.filter_map(|(kind, is_omitted)| is_omitted.then_some(kind))).join("\n\n");
-        let (node, npm) = (tool::node(), tool::npm_folder());
-        let in_npm = |path| npm.as_ref().map(|folder| folder.join(path)).filter(|path| path.exists());
-        let npm_version = npm.as_ref().and_then(|folder| Some(Manifest::load(folder).ok()?.0["version"].take()));
-        let npm_version = npm_version.as_ref().and_then(|version| version.as_str()).unwrap_or("0.0.0");
-        // Tools choose their package manager by the first word, and the lock is npm's.
-        let (version, os, cpu) = (env!("CARGO_PKG_VERSION"), machine::os(), machine::cpu());
-        let known = [
-            ("npm_config_user_agent", Some(format!("npm/{npm_version} mochi/{version} {os} {cpu}").into())),
-            ("npm_command", Some(command.into())),
-            ("npm_config_omit", (!omitted.is_empty()).then(|| omitted.into())),
-            ("NODE_ENV", omit.dev.then(|| "production".into())),
-            ("INIT_CWD", Some(cwd.into())),
-            ("npm_config_local_prefix", Some(config.root.clone())),
-            ("npm_config_node_gyp", config.path("node-gyp").or(in_npm("node_modules/node-gyp/bin/node-gyp.js"))),
-            ("npm_execpath", in_npm("bin/npm-cli.js")),
-            ("npm_node_execpath", node.clone()),
-            ("NODE", node),
-            ("NODE_OPTIONS", config.get("node-options").map(PathBuf::from)),
-        ];
-        variables.extend(known.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))));
         Self {
             program: config.get("script-shell").unwrap_or(if cfg!(windows) { "cmd.exe" } else { "sh" }).into(),
-            variables,
-            gyp_folder: in_npm("node_modules/@npmcli/run-script/lib/node-gyp-bin"),
+            variables: config.environment(omit, cwd, command),
+            gyp_folder: tool::in_npm("node_modules/@npmcli/run-script/lib/node-gyp-bin"),
         }
     }
 
@@ -72,7 +40,7 @@ impl Shell {
         let own = manifest.variables().into_iter().map(|(name, value)| (name, value.into()));
         command
             .current_dir(folder)
-            .envs(self.variables.iter().cloned().chain(own).filter(|(name, value)| is_settable(name, value)))
+            .envs(self.variables.clone().into_iter().chain(own).filter(|(name, value)| is_settable(name, value)))
             .env("npm_package_json", folder.join(super::MANIFEST))
             .env("npm_lifecycle_event", event)
             .env("npm_lifecycle_script", script)
