@@ -2,6 +2,7 @@
 //! its variable, which beats what the last install was told.
 
 use std::num::NonZeroU64;
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Error, Result};
 use crate::fetch::Settings;
 use crate::install::{Context, Options, State};
+use crate::npm::{self, Npmrc};
 use crate::project::Registries;
 use crate::registry::address;
 
@@ -139,4 +141,34 @@ pub(super) fn repeated(context: &Context, project: &ProjectDir) -> Result<Option
         registry: last.registry.or(RegistryArg::default().url(context)?),
         ..last
     })
+}
+
+/// npm's flags that choose among a project's workspaces.
+#[derive(clap::Args)]
+pub(super) struct MemberArgs {
+    /// Only this npm workspace, by its name, its folder or the folder above; may be repeated
+    #[arg(long, short, value_name = "NAME")]
+    workspace: Vec<String>,
+    /// Every npm workspace, without the root
+    #[arg(long)]
+    workspaces: bool,
+    /// The root as well as the chosen workspaces
+    #[arg(long)]
+    include_workspace_root: bool,
+}
+
+impl MemberArgs {
+    /// As npm's settings. Folders become names, which mean the same from anywhere.
+    pub(super) fn settings(&self, root: &Path, cwd: &Path) -> Result<npm::Values> {
+        let flags = [("workspaces", self.workspaces), ("include-workspace-root", self.include_workspace_root)];
+        let mut settings =
+            npm::Values::from_iter(flags.iter().filter(|it| it.1).map(|it| (it.0.into(), vec!["true".into()])));
+        if !self.workspace.is_empty() {
+            let config = Npmrc::load(root)?.with(&[("workspace".into(), self.workspace.clone())].into());
+            let members = npm::Manifest::load(root)?.members(root)?;
+            let chosen = npm::workspaces::chosen(&members, &config, cwd)?.unwrap_or_default();
+            settings.insert("workspace".into(), chosen.iter().map(|member| member.name.clone()).collect());
+        }
+        Ok(settings)
+    }
 }

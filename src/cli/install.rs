@@ -1,6 +1,6 @@
 use std::time::Instant;
 
-use super::args::{SourceArgs, choice};
+use super::args::{MemberArgs, SourceArgs, choice};
 use super::output::{self, size};
 use crate::basics::home::ProjectDir;
 use crate::basics::text::count;
@@ -53,9 +53,37 @@ pub(super) struct Args {
     /// Let these npm packages run their install scripts, beside those in `allowScripts`
     #[arg(long, value_name = "LIST", value_delimiter = ',', conflicts_with = "ignore_scripts")]
     allow_scripts: Vec<String>,
+    #[command(flatten)]
+    members: MemberArgs,
+    /// Ignore peer dependencies, for a lock that npm made so
+    #[arg(long)]
+    legacy_peer_deps: bool,
+    /// Install in spite of conflicting peers, and of the platforms and engines that packages ask for
+    #[arg(long)]
+    force: bool,
+    /// Choose optional npm packages for this system, such as darwin
+    #[arg(long)]
+    os: Option<String>,
+    /// Choose them for this processor, such as arm64
+    #[arg(long)]
+    cpu: Option<String>,
+    /// Choose them for this C library, glibc or musl
+    #[arg(long)]
+    libc: Option<String>,
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<()> {
+    let project = install::locate(&context.cwd)?;
+    let mut npm = args.members.settings(project.root(), &context.cwd)?;
+    let on = |is_on: bool| is_on.then(|| "true".to_owned());
+    let flags = [
+        ("os", args.os),
+        ("cpu", args.cpu),
+        ("libc", args.libc),
+        ("legacy-peer-deps", on(args.legacy_peer_deps)),
+        ("force", on(args.force)),
+    ];
+    npm.extend(flags.into_iter().filter_map(|(key, value)| Some((key.into(), vec![value?]))));
     let options = Options {
         mode: choice(args.mode, "MOCHI_MODE")?.unwrap_or_default(),
         frozen: args.frozen,
@@ -75,13 +103,13 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         allow_scripts: args.allow_scripts,
         omit: args.omit,
         include: args.include,
-        npm: Default::default(),
+        npm,
         production: None,
         is_explicit: true,
         undo: Default::default(),
         parallelism: context.settings.parallelism,
     };
-    let installed = and_report(context, &install::locate(&context.cwd)?, &options)?;
+    let installed = and_report(context, &project, &options)?;
     if !installed.is_changed {
         tracing::info!("up to date: {}", count(installed.packages, "package"));
     }

@@ -1,10 +1,10 @@
 use std::ffi::OsString;
-use std::process::{Command, ExitCode, ExitStatus};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
 use std::time::Instant;
 
-use super::args::repeated;
+use super::args::{MemberArgs, repeated};
 use super::{Outcome, output};
-use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
 use crate::install::{self, Context};
@@ -20,18 +20,31 @@ pub(super) struct Args {
     /// Succeed if there is no such script
     #[arg(long, requires = "script")]
     if_present: bool,
+    #[command(flatten)]
+    members: MemberArgs,
     /// A command, with node_modules/.bin on its PATH; or more arguments for the script
     #[arg(last = true, value_name = "COMMAND")]
     command: Vec<OsString>,
 }
 
-/// The commands to run, one after another while they succeed.
-fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<Command>> {
-    let folders = || context.cwd.ancestors().take_while(|folder| folder.starts_with(project.root()));
+/// The folders of the chosen workspaces, in order. `None` if none are chosen.
+fn members(config: &Npmrc, root: &Path) -> Result<Option<Vec<PathBuf>>> {
+    if !config.is_for_members() {
+        return Ok(None);
+    }
+    let members = Manifest::load(root)?.members(root)?;
+    let own = config.is_on("include-workspace-root").then(|| root.to_owned());
+    let chosen = npm::workspaces::chosen(&members, config, root)?;
+    Ok(chosen.map(|chosen| own.into_iter().chain(chosen.iter().map(|member| root.join(&member.folder))).collect()))
+}
+
+/// The commands to run from `cwd`, one after another while they succeed.
+fn commands(args: &Args, context: &Context, config: &Npmrc, root: &Path, cwd: &Path) -> Result<Vec<Command>> {
+    let folders = || cwd.ancestors().take_while(|folder| folder.starts_with(root));
     if let ([], [program, arguments @ ..]) = (&args.script[..], &args.command[..]) {
         let path = npm::search_path(folders(), None);
         let mut command = Command::new(platform::program(program, &path));
-        command.args(arguments).current_dir(&context.cwd).env("PATH", path);
+        command.args(arguments).current_dir(cwd).env("PATH", path);
         return Ok(vec![command]);
     }
     let folder = folders().find(|folder| folder.join(npm::MANIFEST).is_file()).ok_or_else(|| {
@@ -42,8 +55,8 @@ fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<
         return output::lines(manifest.scripts().map(|(name, script)| format!("{name}: {script}")))
             .map(|()| Vec::new());
     };
-    let (name, config) = (name.to_string_lossy(), Npmrc::load(project.root())?);
-    let shell = Shell::new(&config, npm::Omit::new(&[], &[], &config, false), &context.cwd, "run");
+    let name = name.to_string_lossy();
+    let shell = Shell::new(config, npm::Omit::new(&[], &[], config, false), &context.cwd, "run");
     let Some(main) = shell.script(folder, &manifest, &name, &[arguments, &args.command].concat()) else {
         let nearest = crate::basics::text::nearest(&name, manifest.scripts().map(|(name, _)| name));
         let hint = nearest.map(|nearest| format!("did you mean `{nearest}`?"));
@@ -52,7 +65,7 @@ fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<
                 .hint(
                     hint.unwrap_or(format!("`mochi run` lists the scripts, and `mochi run -- {name}` runs a command")),
                 );
-        return if args.if_present { Ok(Vec::new()) } else { Err(error) };
+        return if args.if_present || config.is_on("if-present") { Ok(Vec::new()) } else { Err(error) };
     };
     let [before, after] = ["pre", "post"].map(|prefix| {
         shell.script(folder, &manifest, &format!("{prefix}{name}"), &[]).filter(|_| !config.is_on("ignore-scripts"))
@@ -62,14 +75,34 @@ fn commands(args: &Args, context: &Context, project: &ProjectDir) -> Result<Vec<
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let project = install::locate(&context.cwd)?;
-    let mut commands = commands(args, context, &project)?;
-    let Some((last, first)) = commands.split_last_mut() else { return Ok(Outcome::Code(ExitCode::SUCCESS)) };
-    let options = repeated(context, &project)?;
-    platform::keeping_file_limit(|| super::install::and_report(context, &project, &options))?;
-    let start = Instant::now();
-    let failure = first.iter_mut().map(supervise).find(|outcome| !outcome.as_ref().is_ok_and(ExitStatus::success));
-    let outcome = failure.unwrap_or_else(|| supervise(last));
-
+    let root = project.root();
+    // A Mochi workspace has no use for npm's settings, and must not stumble over them.
+    let config = match npm::lock_path(root).is_some() || args.command.is_empty() || !args.script.is_empty() {
+        true => Npmrc::load(root)?,
+        false => Npmrc::default(),
+    };
+    let config = config.with(&args.members.settings(root, &context.cwd)?);
+    let mut jobs = Vec::new();
+    match members(&config, root)? {
+        Some(folders) => jobs.extend(folders.iter().map(|folder| commands(args, context, &config, root, folder))),
+        None => jobs.push(Ok(commands(args, context, &config, root, &context.cwd)?)),
+    }
+    if jobs.iter().any(|job| job.as_ref().is_ok_and(|commands| !commands.is_empty())) {
+        let options = repeated(context, &project)?;
+        platform::keeping_file_limit(|| super::install::and_report(context, &project, &options))?;
+    }
+    let (start, mut outcome) = (Instant::now(), Outcome::Code(ExitCode::SUCCESS));
+    // As with npm, one workspace's failure does not keep the others from running.
+    for job in jobs {
+        let failure = job.map(|commands| commands.into_iter().find_map(failure)).unwrap_or_else(|error| {
+            output::error(&error);
+            Some(Outcome::Code(ExitCode::FAILURE))
+        });
+        outcome = failure.unwrap_or(outcome);
+        if matches!(outcome, Outcome::Like(status) if status.code().is_none()) {
+            break;
+        }
+    }
     if let Ok(Some(report)) = install::daemon(context, &project)
         .and_then(|daemon| daemon.map(|daemon| daemon.ask::<Report>(&Request::Report, PROMPTLY)).transpose())
     {
@@ -80,15 +113,20 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
             .for_each(|failed| output::error(&failed.error));
         install::hint_at_packs(&project, report.would_gain_from_packs);
     }
-    match outcome {
-        Ok(status) => Ok(Outcome::Like(status)),
+    Ok(outcome)
+}
+
+/// Runs it, and returns how it ended unless that was well.
+fn failure(mut command: Command) -> Option<Outcome> {
+    match supervise(&mut command) {
+        Ok(status) => (!status.success()).then_some(Outcome::Like(status)),
         Err(error) => {
             let code = if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 };
             output::error(
-                &Error::other(format!("could not run `{}`: {error}", last.get_program().display()))
+                &Error::other(format!("could not run `{}`: {error}", command.get_program().display()))
                     .hint("check its name, and that it is installed"),
             );
-            Ok(Outcome::Code(ExitCode::from(code)))
+            Some(Outcome::Code(ExitCode::from(code)))
         }
     }
 }
