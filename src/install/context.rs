@@ -17,7 +17,7 @@ use crate::npm::{self, Npmrc};
 use crate::plan::Plan;
 use crate::registry::address::Shown;
 use crate::registry::config::Config;
-use crate::registry::net::{Client, Download, LoadAccess, Patience};
+use crate::registry::net::{Access, Client, Download, LoadAccess, Patience};
 use crate::store::{MAX_BLOB, Store, Temp};
 
 pub(crate) struct Context {
@@ -67,7 +67,7 @@ impl Context {
         let (home, cwd) = (self.home.clone(), self.cwd.clone());
         Arc::new(move || {
             let mut access = Self::npmrc(&cwd)?.map(|config| config.access()).transpose()?.unwrap_or_default();
-            access.credentials.extend(Config::load(&home)?.credentials());
+            access.add_guarded(Config::load(&home)?.credentials());
             Ok(access)
         })
     }
@@ -110,8 +110,10 @@ impl Context {
         self.runtime()?.block_on(futures_util::stream::iter(urls).map(one).buffered(at_once).try_collect())
     }
 
+    /// For Mochi's registries, whose indexes only a certificate vouches for.
     pub(crate) fn client(&self) -> Client {
-        Client::new(self.settings.timeout, self.access())
+        let load = self.access();
+        Client::new(self.settings.timeout, Arc::new(move || Ok(Access { checks_only: None, ..load()? })))
     }
 
     /// A fetcher that has adopted `plan`.

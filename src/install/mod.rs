@@ -126,6 +126,7 @@ pub(crate) fn install(
         let Some(npm) = npm else { return Ok(installed) };
         if installed.is_changed && !std::mem::replace(&mut has_spoken, true) {
             npm.config.warn_of_unsupported();
+            npm.config.warn_of_unchecked_certificates();
             npm.mention_unreviewed();
         }
         let runner = Runner { project, npm, workshop: &workshop, cwd: &context.cwd };

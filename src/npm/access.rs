@@ -4,40 +4,75 @@ use std::path::PathBuf;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
-use url::Url;
+use url::{Origin, Url};
 
 use super::Npmrc;
 use crate::error::{Error, Result};
-use crate::registry::net::{Access, Credential, Proxy};
+use crate::registry::net::{Access, Credential, Proxies};
+
+pub(crate) const EXTRA_CERTIFICATES: &str = "NODE_EXTRA_CA_CERTS";
 
 impl Npmrc {
     pub(crate) fn access(&self) -> Result<Access> {
         let credentials = self.credentials().into_iter().filter_map(|(url, value)| Credential::new(&url, &value));
-        let mut certificates = self.all("ca").join("\n").into_bytes();
+        let mut certificates = pem(&self.all("ca").join("\n"));
         // Node and npm go on without a file that is missing.
         for path in self.certificate_files() {
             certificates.extend([b"\n".to_vec(), std::fs::read(path).unwrap_or_default()].concat());
         }
-        Ok(Access { credentials: credentials.collect(), certificates, proxy: self.proxy()? })
+        let mut identities = Vec::new();
+        for (host, files) in self.identity_files() {
+            let read = |path| {
+                fs_err::read(path)
+                    .map_err(|error| Error::from(error).context("npm's `certfile` or `keyfile` cannot be used"))
+            };
+            identities.push((Some(host), [read(&files[0])?, read(&files[1])?].join(&b'\n')));
+        }
+        identities
+            .extend(self.get("cert").zip(self.get("key")).map(|(own, key)| (None, pem(&format!("{own}\n{key}")))));
+        let (proxies, checks_only) = (Some(self.proxies()), self.is_off("strict-ssl").then(Vec::new));
+        Ok(Access { credentials: credentials.collect(), certificates, identities, proxies, checks_only })
     }
 
     /// Changes whenever `access` would, without reading any certificate.
     pub(crate) fn access_summary(&self) -> String {
-        let settings = ["ca", "https-proxy", "proxy", "noproxy"].map(|key| self.all(key));
-        format!("{:?}", (self.credentials(), self.certificate_files(), settings))
+        let settings = ["ca", "cert", "key", "strict-ssl"].map(|key| self.all(key));
+        format!("{:?}", (self.credentials(), self.certificate_files(), self.identity_files(), self.proxies(), settings))
+    }
+
+    pub(crate) fn warn_of_unchecked_certificates(&self) {
+        if self.is_off("strict-ssl") {
+            tracing::warn!(
+                "npm's `strict-ssl` is off, so anyone on the way can read your tokens; set `cafile` instead"
+            );
+        }
     }
 
     fn certificate_files(&self) -> Vec<PathBuf> {
-        self.path("cafile").into_iter().chain(std::env::var_os("NODE_EXTRA_CA_CERTS").map(PathBuf::from)).collect()
+        let extra = std::env::var_os(EXTRA_CERTIFICATES).and_then(|path| std::path::absolute(path).ok());
+        self.path("cafile").into_iter().chain(extra).collect()
     }
 
-    fn proxy(&self) -> Result<Option<Proxy>> {
-        let Some(text) = self.get("https-proxy").or(self.get("proxy")) else { return Ok(None) };
-        // It is not quoted, since it may hold a password.
-        let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
-            Error::other("npm's `proxy` or `https-proxy` setting is not an http or https URL").hint("correct .npmrc")
-        })?;
-        Ok(Some(Proxy { url, except: Vec::from_iter(self.words("noproxy")).join(",") }))
+    fn identity_files(&self) -> Vec<(Origin, [PathBuf; 2])> {
+        let files = |place: &str| {
+            let [own, key] = ["certfile", "keyfile"].map(|field| self.path(&format!("{place}:{field}")));
+            Some((Url::parse(&format!("https:{place}")).ok()?.origin(), [own?, key?]))
+        };
+        self.keys().filter_map(|key| files(key.strip_suffix(":certfile")?)).collect()
+    }
+
+    /// npm reads these variables in any case, and no `ALL_PROXY`.
+    fn proxies(&self) -> Proxies {
+        let variable = |wanted: &str| {
+            let named = std::env::vars_os().filter(|(name, _)| name.eq_ignore_ascii_case(wanted));
+            named.last().and_then(|(_, value)| value.into_string().ok()).filter(|value| !value.is_empty())
+        };
+        let for_https =
+            self.get("https-proxy").or(self.get("proxy")).map(str::to_owned).or_else(|| variable("https_proxy"));
+        let for_http = for_https.clone().or_else(|| variable("http_proxy")).or_else(|| variable("proxy"));
+        let except = [self.all("noproxy").join(","), variable("no_proxy").unwrap_or_default()].join(",");
+        let except = except.split([',', '\n']).map(|host| host.trim().to_owned()).collect();
+        Proxies { for_http, for_https, except }
     }
 
     /// The `Authorization` header for the keys that start with `//host/path/:`.
@@ -72,4 +107,9 @@ impl Npmrc {
             |(host, header): &&(Url, String)| for_hosts.iter().all(|other| other.0 != *host || other.1 == *header);
         for_hosts.iter().filter(is_sole).chain(&exact).cloned().collect()
     }
+}
+
+/// In a setting, a line's end may be written as `\n`.
+fn pem(text: &str) -> Vec<u8> {
+    text.replace("\\n", "\n").into_bytes()
 }

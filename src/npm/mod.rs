@@ -31,6 +31,7 @@ pub(crate) mod workspaces;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use access::EXTRA_CERTIFICATES;
 pub(crate) use allow::Policy;
 pub(crate) use config::{Npmrc, Values};
 pub(crate) use lockfile::Lockfile;

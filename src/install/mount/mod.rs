@@ -196,6 +196,10 @@ fn spawn(
     command.args(predecessor.is_some().then_some("--inherit"));
     let (ours, theirs) = UnixStream::pair()?;
     command.env("MOCHI_HOME", &context.home.0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
+    // A daemon leaves the folder that these may be meant from.
+    for name in [crate::npm::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
+        command.envs(std::env::var_os(name).and_then(|path| std::path::absolute(path).ok()).map(|path| (name, path)));
+    }
     let daemon = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
     Ok(Starting(daemon.map_err(|error| refused(" could not be started", error))?, ours))
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use reqwest::header::HeaderValue;
-use url::Url;
+use url::{Origin, Url};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Called before the first request, and again after a 401, since a token may have changed.
 pub(crate) type LoadAccess = Arc<dyn Fn() -> Result<Access> + Send + Sync>;
@@ -15,14 +15,40 @@ pub(crate) struct Access {
     pub(crate) credentials: Vec<Credential>,
     /// PEM text, trusted beside the system's certificates.
     pub(crate) certificates: Vec<u8>,
-    /// Replaces the one that the environment names.
-    pub(crate) proxy: Option<Proxy>,
+    /// Client certificates, each with its key as PEM text, and the host that it is for, or `None` for any.
+    pub(crate) identities: Vec<(Option<Origin>, Vec<u8>)>,
+    /// Set in a Node project, which also trusts what Node does. Elsewhere the system's rules apply.
+    pub(crate) proxies: Option<Proxies>,
+    /// If set, no certificate is checked but for these hosts'.
+    pub(crate) checks_only: Option<Vec<Origin>>,
 }
 
-pub(crate) struct Proxy {
-    pub(crate) url: Url,
-    /// Hosts that are reached directly, separated by commas.
-    pub(crate) except: String,
+#[derive(Debug, Default)]
+pub(crate) struct Proxies {
+    pub(crate) for_http: Option<String>,
+    pub(crate) for_https: Option<String>,
+    /// Hosts that are reached directly, with all below them.
+    pub(crate) except: Vec<String>,
+}
+
+impl Proxies {
+    pub(super) fn choose(&self, url: &Url) -> Result<Option<Url>> {
+        let host = url.host_str().unwrap_or_default();
+        let covers = |domain: &String| {
+            let (mut theirs, mut ours) =
+                (domain.rsplit('.').filter(|label| !label.is_empty()).peekable(), host.rsplit('.'));
+            theirs.peek().is_some() && theirs.all(|label| ours.next() == Some(label))
+        };
+        let proxy = if url.scheme() == "https" { &self.for_https } else { &self.for_http };
+        let Some(text) = proxy.as_ref().filter(|_| !self.except.iter().any(covers)) else { return Ok(None) };
+        // To Node a bare `socks` is version 5, with names resolved by the proxy.
+        let text = text.strip_prefix("socks://").map_or(text.clone(), |rest| format!("socks5h://{rest}"));
+        let is_known =
+            |url: &Url| matches!(url.scheme(), "http" | "https" | "socks4" | "socks4a" | "socks5" | "socks5h");
+        // It is not quoted, since it may hold a password.
+        let cause = "the proxy that .npmrc or the environment names is not an http://, https:// or socks:// URL";
+        Url::parse(&text).ok().filter(is_known).map(Some).ok_or_else(|| Error::other(cause))
+    }
 }
 
 /// An `Authorization` header for the URLs below one folder.
@@ -44,6 +70,23 @@ impl Credential {
 }
 
 impl Access {
+    /// For credentials that are not npm's, which its `strict-ssl` has no say over.
+    pub(crate) fn add_guarded(&mut self, credentials: impl IntoIterator<Item = Credential>) {
+        for credential in credentials {
+            self.checks_only.iter_mut().for_each(|hosts| hosts.push(credential.folder.origin()));
+            self.credentials.push(credential);
+        }
+    }
+
+    pub(super) fn trusts_anyone_at(&self, url: &Url) -> bool {
+        self.checks_only.as_ref().is_some_and(|hosts| !hosts.contains(&url.origin()))
+    }
+
+    pub(super) fn identity(&self, url: &Url) -> Option<&[u8]> {
+        let suits = |host: &Option<Origin>| host.as_ref().is_none_or(|host| *host == url.origin());
+        self.identities.iter().find(|(host, _)| suits(host)).map(|(_, pem)| &pem[..])
+    }
+
     /// The credential of the nearest folder above `url`.
     pub(super) fn authorization(&self, url: &Url) -> Option<HeaderValue> {
         self.credentials

@@ -22,7 +22,7 @@ pub(crate) struct Bucket {
 impl Bucket {
     pub(super) fn from_env(name: &str, timeout: Duration) -> Result<Self> {
         // Fails only if it has been done already.
-        let _ = super::http::cryptography().install_default();
+        let _ = super::tls::cryptography().install_default();
         let mut builder = AmazonS3Builder::from_env().with_bucket_name(name);
         let is_set = |setting| builder.get_config_value(&setting).is_some();
         let has_credentials = is_set(Setting::AccessKeyId)
@@ -67,6 +67,7 @@ impl Bucket {
                 position: result.range.start,
                 size: Some(result.meta.size),
                 etag: result.meta.e_tag.clone(),
+                is_decoded: false,
                 stream: result.into_stream().map_err(|error| error.to_string()).boxed(),
             })),
             Err(object_store::Error::NotFound { .. }) => Ok(Reply::NotFound),

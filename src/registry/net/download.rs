@@ -41,6 +41,7 @@ pub(crate) struct Download<'a> {
     pub(crate) aside: bool,
     body: Option<Body>,
     size: Option<u64>,
+    may_resume: bool,
     received: u64,
     received_at_last_failure: u64,
     failures: u32,
@@ -63,6 +64,7 @@ impl<'a> Download<'a> {
             aside: false,
             body: None,
             size: None,
+            may_resume: true,
             received: 0,
             received_at_last_failure: 0,
             failures: 0,
@@ -141,11 +143,11 @@ impl<'a> Download<'a> {
     /// Gets a body, or returns the reply that has none.
     async fn connect(&mut self) -> Result<Option<Reply>, Fault> {
         loop {
-            let request =
-                Request { url: &self.url, offset: self.received, etag: self.etag.as_deref(), aside: self.aside };
+            let offset = if self.may_resume { self.received } else { 0 };
+            let request = Request { url: &self.url, offset, etag: self.etag.as_deref(), aside: self.aside };
             match timeout_at(self.deadline, self.client.open(request)).await {
                 Ok(Ok(Reply::Body(body))) => {
-                    self.size = body.size;
+                    (self.size, self.may_resume) = (body.size, !body.is_decoded);
                     self.body = Some(body);
                     return Ok(None);
                 }

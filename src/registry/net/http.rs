@@ -1,19 +1,18 @@
 //! HTTP: connections by host, credentials by URL, redirects, and what each status means.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use reqwest::header::{self, HeaderName};
-use reqwest::{NoProxy, Response, StatusCode, Version};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
+use reqwest::{Response, StatusCode, Version};
 use url::{Origin, Url};
 
 use super::connect::{Gate, Gated};
-use super::{Access, Body, Fault, FaultKind, LoadAccess, Proxy, Reply, Request};
+use super::tls::Roots;
+use super::{Access, Body, Fault, FaultKind, LoadAccess, Reply, Request, encoding};
 use crate::error::{Error, Result, causes};
 use crate::registry::address;
 
@@ -22,8 +21,7 @@ const MAX_REDIRECTS: usize = 10;
 pub(super) struct Http {
     load_access: LoadAccess,
     access: Mutex<Option<Arc<Access>>>,
-    /// Loading the system's roots takes milliseconds, so it is done once, and only for TLS.
-    tls: Mutex<Option<rustls::ClientConfig>>,
+    roots: OnceLock<Arc<Roots>>,
     hosts: Mutex<HashMap<Origin, Host>>,
 }
 
@@ -52,7 +50,7 @@ struct Pool {
 
 impl Http {
     pub(super) fn new(load_access: LoadAccess) -> Self {
-        Self { load_access, access: Mutex::default(), tls: Mutex::default(), hosts: Mutex::default() }
+        Self { load_access, access: Mutex::default(), roots: OnceLock::new(), hosts: Mutex::default() }
     }
 
     /// Follows redirects itself, so that credentials are chosen afresh for each URL.
@@ -96,9 +94,10 @@ impl Http {
         let url = request.url;
         let (client, pool) =
             self.client(request).map_err(|error| Fault::new(FaultKind::Final, url, error.summary()))?;
-        let mut builder = client.get(url.clone());
+        let mut builder = client.get(url.clone()).header(header::ACCEPT_ENCODING, "identity");
         if let Some(value) = authorization {
-            builder = builder.header(header::AUTHORIZATION, value);
+            // This replaces the header that a login in the URL has made.
+            builder = builder.headers([(header::AUTHORIZATION, value)].into_iter().collect());
         }
         if let Some(etag) = request.etag {
             builder = builder.header(header::IF_NONE_MATCH, etag);
@@ -146,14 +145,15 @@ impl Http {
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("mochi/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
-            .tls_backend_preconfigured(self.tls(is_tls || has_tls_proxy(&access), &access)?)
+            .tls_backend_preconfigured(self.roots.get_or_init(|| Roots::new(&access)).config(&access, request.url)?)
             .http2_initial_stream_window_size(4 << 20)
             // Streams that are paused for a reader must not use up the connection's window.
             .http2_initial_connection_window_size(1 << 30);
-        if let Some(Proxy { url, except }) = &access.proxy {
-            let except = if except.is_empty() { NoProxy::from_env() } else { NoProxy::from_string(except) };
-            let proxy = reqwest::Proxy::all(url.clone()).map_err(|_| Error::other("the proxy's URL cannot be used"))?;
-            builder = builder.proxy(proxy.no_proxy(except));
+        if let Some(proxies) = &access.proxies {
+            builder = match proxies.choose(request.url)?.map(reqwest::Proxy::all) {
+                Some(proxy) => builder.proxy(proxy.map_err(|_| Error::other("the proxy's URL cannot be used"))?),
+                None => builder.no_proxy(),
+            };
         }
         if cleartext2 {
             builder = builder.http2_prior_knowledge();
@@ -166,39 +166,6 @@ impl Http {
         host.pools.insert(pool, client.clone());
         Ok((client, pool))
     }
-
-    fn tls(&self, needs_roots: bool, access: &Access) -> Result<rustls::ClientConfig> {
-        let failed = |error: rustls::Error| Error::other(format!("could not set up TLS: {error}"));
-        let provider = Arc::new(cryptography());
-        let builder = rustls::ClientConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()
-            .map_err(failed)?;
-        if !needs_roots {
-            return Ok(builder.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth());
-        }
-        let mut shared = self.tls.lock();
-        if let Some(config) = &*shared {
-            return Ok(config.clone());
-        }
-        let is_usable = |root: &CertificateDer<'_>| rustls::RootCertStore::empty().add(root.clone()).is_ok();
-        let extra = CertificateDer::pem_slice_iter(&access.certificates).flatten().filter(is_usable);
-        let verifier = rustls_platform_verifier::Verifier::new_with_extra_roots(extra, provider).map_err(failed)?;
-        let mut config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth();
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(shared.insert(config).clone())
-    }
-}
-
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a plain C compiler everywhere")]
-pub(super) fn cryptography() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-fn has_tls_proxy(access: &Access) -> bool {
-    access.proxy.as_ref().is_some_and(|proxy| proxy.url.scheme() == "https")
-        || ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"]
-            .iter()
-            .any(|name| std::env::var(name).is_ok_and(|url| url.starts_with("https:")))
 }
 
 fn text(response: &Response, name: HeaderName) -> Option<&str> {
@@ -209,6 +176,15 @@ fn interpret(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
     let status = response.status();
     let kind = match status.as_u16() {
         200 | 206 => return body(request, response).map(Reply::Body),
+        // All of it has come already, and only the end of the body was lost.
+        416 if request.offset > 0 => {
+            let (position, stream) = (request.offset, futures_util::stream::empty().boxed());
+            let whole = text(&response, header::CONTENT_RANGE).and_then(|it| it.strip_prefix("bytes */")?.parse().ok());
+            if whole.is_none_or(|whole: u64| whole == position) {
+                return Ok(Reply::Body(Body { position, size: Some(position), etag: None, is_decoded: false, stream }));
+            }
+            FaultKind::Final
+        }
         304 if request.etag.is_some() => return Ok(Reply::NotModified),
         404 | 410 => return Ok(Reply::NotFound),
         401 | 403 => FaultKind::Denied,
@@ -235,10 +211,18 @@ fn body(request: Request<'_>, response: Response) -> Result<Body, Fault> {
         (0, response.content_length())
     };
     let etag = text(&response, header::ETAG).map(str::to_owned);
-    Ok(Body {
-        position,
-        size,
-        etag,
-        stream: response.bytes_stream().map_err(|error| causes(&error.without_url())).boxed(),
-    })
+    let coding = text(&response, header::CONTENT_ENCODING).unwrap_or_default().trim().to_ascii_lowercase();
+    let stream = response.bytes_stream().map_err(|error| causes(&error.without_url())).boxed();
+    match coding.as_str() {
+        "gzip" | "x-gzip" if position == 0 => {
+            let stream = encoding::gunzip(stream, request.url.path().ends_with(".tar"));
+            Ok(Body { position, size: None, etag, is_decoded: true, stream })
+        }
+        "gzip" | "x-gzip" | "br" | "deflate" | "zstd" => {
+            let cause = format_args!("answered in the encoding `{coding}`, which was not asked for");
+            Err(Fault::new(FaultKind::Final, request.url, cause))
+        }
+        // Servers put all sorts of words there.
+        _ => Ok(Body { position, size, etag, is_decoded: false, stream }),
+    }
 }

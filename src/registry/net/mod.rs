@@ -4,8 +4,10 @@ mod access;
 pub(crate) mod bucket;
 mod connect;
 mod download;
+mod encoding;
 mod http;
 mod route;
+mod tls;
 
 use std::collections::HashMap;
 use std::io::{self, Read, Seek};
@@ -21,7 +23,7 @@ use url::Url;
 use super::address::{self, Shown};
 use crate::basics::disk::IfFound;
 use crate::error::{Code, Error, Result};
-pub(crate) use access::{Access, Credential, LoadAccess, Proxy};
+pub(crate) use access::{Access, Credential, LoadAccess, Proxies};
 pub(crate) use download::{Document, Download, Patience};
 
 pub(crate) struct Client {
@@ -53,6 +55,8 @@ struct Body {
     /// The size of the whole file.
     size: Option<u64>,
     etag: Option<String>,
+    /// The bytes were sent in an encoding, which a range would count in.
+    is_decoded: bool,
     stream: BoxStream<'static, Result<Bytes, String>>,
 }
 
@@ -159,5 +163,5 @@ fn open_file(path: &std::path::Path, offset: u64) -> io::Result<Reply> {
         Ok((!bytes.is_empty()).then_some((bytes, (file, left))))
     });
     let stream = futures_util::stream::iter([Ok(first)]).chain(rest).boxed();
-    Ok(Reply::Body(Body { position: offset, size: Some(metadata.len()), etag: None, stream }))
+    Ok(Reply::Body(Body { position: offset, size: Some(metadata.len()), etag: None, is_decoded: false, stream }))
 }
