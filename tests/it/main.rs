@@ -31,6 +31,7 @@ mod eager;
 mod edits;
 mod healing;
 mod install;
+mod like_npm;
 mod measuring;
 mod model;
 mod network;

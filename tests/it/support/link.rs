@@ -41,6 +41,12 @@ pub enum Fault {
     Stall,
     /// Changes one byte.
     Corrupt,
+    /// Sends all of the body with no length, and closes before saying that it has ended.
+    CutAtTheEnd,
+    /// Applies `Content-Encoding: gzip`.
+    Gzip,
+    /// `Gzip`, and then `Cut`.
+    CutGzip,
 }
 
 #[derive(Clone, Debug)]
@@ -81,6 +87,11 @@ impl Link {
     }
 
     pub fn with(folder: impl AsRef<Path>, model: Model) -> Self {
+        let (certificate, acceptor) = model.tls.then(|| acceptor(model.http2)).unzip();
+        Self { certificate: certificate.unwrap_or_default(), ..Self::behind(folder, model, acceptor) }
+    }
+
+    pub fn behind(folder: impl AsRef<Path>, model: Model, acceptor: Option<tokio_rustls::TlsAcceptor>) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let listener = runtime.block_on(async {
             let socket = tokio::net::TcpSocket::new_v4().unwrap();
@@ -99,14 +110,13 @@ impl Link {
             waiting: AtomicUsize::new(0),
             most_waiting: AtomicUsize::new(0),
         });
-        let (certificate, acceptor) = model.tls.then(|| acceptor(model.http2)).unzip();
         let server = shared.clone();
         runtime.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(server.clone().connection(stream, acceptor.clone()));
             }
         });
-        Self { url, certificate: certificate.unwrap_or_default(), shared, _runtime: runtime }
+        Self { url, certificate: String::new(), shared, _runtime: runtime }
     }
 
     pub fn inject(&self, faults: impl FnMut(&Seen) -> Option<Fault> + Send + 'static) {
@@ -197,12 +207,13 @@ impl Shared {
     }
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, axum::http::Error> {
-        let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap().to_owned());
+        let headers = |name| request.headers().get_all(name).iter().map(|value| value.to_str().unwrap().to_owned());
+        let header = |name| headers(name).next();
         let path = percent_encoding::percent_decode_str(request.uri().path()).decode_utf8_lossy().into_owned();
         let mut seen = Seen {
             path,
             is_http2: request.version() == Version::HTTP_2,
-            authorization: header("authorization"),
+            authorization: Some(Vec::from_iter(headers("authorization")).join(" AND ")).filter(|all| !all.is_empty()),
             range: header("range"),
             status: 200,
         };
@@ -215,6 +226,8 @@ impl Shared {
             let middle = bytes.len() / 2;
             bytes[middle] ^= 1;
         }
+        let is_encoded = matches!(fault, Some(Fault::Gzip | Fault::CutGzip));
+        let bytes = bytes.map(|bytes| if is_encoded { super::npm::gzip(&bytes) } else { bytes });
         let etag = bytes.as_ref().map(|bytes| format!("\"{}\"", blake3::hash(&bytes[..bytes.len().min(CHUNK)])));
         let start = seen
             .range
@@ -225,6 +238,7 @@ impl Shared {
             (Some(Fault::Status(status) | Fault::Header(status, ..)), _) => *status,
             (_, None) => 404,
             _ if header("if-none-match") == etag => 304,
+            (_, Some(bytes)) if start >= Some(bytes.len()) => 416,
             _ if start.is_some() => 206,
             _ => 200,
         };
@@ -242,6 +256,7 @@ impl Shared {
         match &fault {
             Some(Fault::Silence) => std::future::pending().await,
             Some(Fault::Header(_, name, value)) => response = response.header(*name, value),
+            _ if is_encoded => response = response.header("content-encoding", "gzip"),
             _ => {}
         }
         let Some((bytes, etag)) = bytes.zip(etag).filter(|_| has_body) else { return response.body(Body::empty()) };
@@ -249,11 +264,14 @@ impl Shared {
             response = response.header("content-range", format!("bytes {start}-{}/{}", bytes.len() - 1, bytes.len()));
         }
         let body = Bytes::from(bytes).slice(start.unwrap_or(0)..);
-        response.header("etag", etag).header("content-length", body.len()).body(self.body(body, fault))
+        if !matches!(fault, Some(Fault::CutAtTheEnd)) {
+            response = response.header("content-length", body.len());
+        }
+        response.header("etag", etag).body(self.body(body, fault))
     }
 
     fn body(self: Arc<Self>, mut bytes: Bytes, fault: Option<Fault>) -> Body {
-        if matches!(fault, Some(Fault::Cut | Fault::Stall)) {
+        if matches!(fault, Some(Fault::Cut | Fault::CutGzip | Fault::Stall)) {
             bytes.truncate(bytes.len() / 2);
         }
         Body::from_stream(futures_util::stream::try_unfold(
@@ -261,7 +279,7 @@ impl Shared {
             |(link, mut rest, fault)| async move {
                 match (rest.is_empty(), &fault) {
                     (true, Some(Fault::Stall)) => std::future::pending().await,
-                    (true, Some(Fault::Cut)) => {
+                    (true, Some(Fault::Cut | Fault::CutGzip | Fault::CutAtTheEnd)) => {
                         sleep(Duration::from_millis(30)).await;
                         return Err(std::io::Error::other("cut"));
                     }
