@@ -2,6 +2,7 @@
 
 mod locks;
 mod seeded;
+mod servers;
 
 use std::collections::BTreeSet;
 
