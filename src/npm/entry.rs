@@ -29,6 +29,8 @@ pub(super) struct Entry {
     /// Where a link leads.
     pub(super) target: Option<usize>,
     pub(super) is_workspace: bool,
+    /// Its manifest has no `name`.
+    pub(super) is_nameless: bool,
     /// The lock's are not trusted: they are worked out from the edges.
     pub(super) flags: Flags,
     /// It is optional, and could not be fetched or built.

@@ -23,7 +23,9 @@ impl Lockfile {
             entry.edges.retain(|edge| has_peers || !edge.need.is_peer());
             let folder = is_source.then(|| config.root.join(&entry.folder));
             if let Some(folder) = folder.filter(|folder| folder.join(MANIFEST).is_file()) {
-                entry.adopt(Manifest::load(&folder)?.entry(&folder)?, true, has_peers);
+                let manifest = Manifest::load(&folder)?.entry(&folder)?;
+                entry.is_nameless = manifest.name.is_none();
+                entry.adopt(manifest, true, has_peers);
                 entry.described = self.is_legacy.then(Default::default);
             }
         }

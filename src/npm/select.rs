@@ -72,10 +72,11 @@ impl Selector<'_> {
         self.refuse_sources(lock)
     }
 
-    /// What a linked folder needs is its own affair.
+    /// What a linked folder needs is its own affair. Here npm takes a workspace without a name for one.
     fn is_omitted(&self, lock: &Lockfile, entry: &Entry) -> bool {
         let top = || folder::holders(&entry.folder).last().unwrap_or(&entry.folder);
-        self.omit.leaves_out(entry.flags) && lock.find(top()).is_none_or(|top| lock.is_project(top))
+        let is_own = |top| top == ROOT || (lock.is_project(top) && !lock.packages[top].is_nameless);
+        self.omit.leaves_out(entry.flags) && lock.find(top()).is_none_or(is_own)
     }
 
     fn starts(&self, lock: &Lockfile) -> Vec<usize> {
