@@ -54,7 +54,7 @@ impl Npmrc {
         self
     }
 
-    /// Names each setting that would have npm leave another tree than ours.
+    /// Names each setting that would have npm leave another tree than ours, or that looks mistyped.
     pub(crate) fn warn_of_unsupported(&self) {
         let unsupported = [
             ("install-strategy=linked", self.get("install-strategy") == Some("linked")),
@@ -68,6 +68,16 @@ impl Npmrc {
         ];
         for (setting, _) in unsupported.into_iter().filter(|(_, is_set)| *is_set) {
             tracing::warn!("ignoring npm's `{setting}` setting: mochi installs the tree that the lock describes");
+        }
+        let is_odd =
+            |key: &&str| !key.starts_with(['/', '@', '_']) && key.chars().any(|c| c.is_uppercase() || !c.is_ascii());
+        for key in self.keys().filter(is_odd) {
+            tracing::warn!("`{key}` in .npmrc is no setting of npm's, whose names are in lower-case ASCII");
+        }
+        for key in ["omit", "include"] {
+            for word in self.words(key).filter(|word| !matches!(*word, "dev" | "optional" | "peer" | "prod")) {
+                tracing::warn!("ignoring `{word}` in npm's `{key}` setting, which takes dev, optional and peer");
+            }
         }
     }
 

@@ -229,6 +229,8 @@ fn what_mochi_reads_better_or_cannot_do_is_said() {
     let wide = |text: &str| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
     project.write(".npmrc", [b"install-strategy=linked\r\n".to_vec(), wide("omit=dev\r\n")].concat());
     assert_says!(project.ok("install --mode eager").stderr, "ignoring npm's `install-strategy=linked`", "0 packages");
+    project.write(".npmrc", "OMIT=dev\nomit=dev.");
+    assert_says!(project.ok("install --mode eager").stderr, "`OMIT` in .npmrc", "ignoring `dev.`", "1 package");
     project.write(".npmrc", [b"fund=false\nfund=false".to_vec(), wide("omit=dev\r\n")].concat());
     assert_says!(project.fails("install --mode eager"), ".npmrc:2", "save the file as UTF-8");
 }
