@@ -51,17 +51,18 @@ pub fn commands() {
     let (project, plain) = (fresh(&sandbox, "app", &link), plain(&sandbox));
     project.ok("materialize");
     settle();
-    println!("| command | plain | first run after mounting | second run |\n|---|---|---|---|");
+    println!("| command | plain | first run after mounting | second run | third run |\n|---|---|---|---|---|");
     for command in COMMANDS {
         run(&plain, command);
         // The machine's speed drifts, so each ratio is to the plain runs on both sides of it.
-        let [base, first, second] = medians(11, |_| {
+        let [base, first, second, third] = medians(11, |_| {
             project.sh("$MOCHI unmount; $MOCHI install");
-            let [before, first, second, after] = [&plain, &project, &project, &plain].map(|it| run(it, command));
+            let [before, first, second, third, after] =
+                [&plain, &project, &project, &project, &plain].map(|it| run(it, command));
             let base = before.midpoint(after);
-            [base, first / base, second / base]
+            [base, first / base, second / base, third / base]
         });
-        println!("| `{command}` | {base:.0} ms | {first:.2}× | {second:.2}× |");
+        println!("| `{command}` | {base:.0} ms | {first:.2}× | {second:.2}× | {third:.2}× |");
     }
 }
 
