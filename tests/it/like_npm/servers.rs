@@ -221,9 +221,10 @@ fn an_index_may_come_in_gzip() {
 
 #[test]
 fn a_mirror_is_used_without_npm_to_ask() {
+    needs!("npm");
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
-    let public = format!("https://{}/", ["registry", "npmjs", "org"].join("."));
+    let public = sandbox.folder("").sh("npm config get registry --globalconfig none").stdout.trim().to_owned();
     // Were the mirror passed by, the request would end at this proxy, which is nobody.
     let project = project(&sandbox, &link, "app", &public, "proxy=http://127.0.0.1:1\nnoproxy=127.0.0.1");
     project.with("npm_config_registry", &link.url).with("PATH", "/nowhere").ok("install --mode eager");
