@@ -14,10 +14,11 @@ mod fs;
 #[doc(hidden)]
 pub mod fuzz;
 mod install;
+mod mochi;
 mod npm;
 mod plan;
 mod platform;
-mod project;
+
 mod registry;
 mod solver;
 mod store;

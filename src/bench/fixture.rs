@@ -9,7 +9,7 @@ use super::graph;
 use crate::basics::digest::{Blake3, Sha256};
 use crate::basics::disk::{self, Audience};
 use crate::error::{Error, Result};
-use crate::project::archive::{Archive, Builder};
+use crate::mochi::archive::{Archive, Builder};
 use crate::registry::layout;
 
 pub(super) const PACKAGES: usize = 500;

@@ -74,7 +74,7 @@ impl Scenario {
         let mut times = Vec::new();
         for run in 0..WARM_UPS + RUNS {
             if matches!(self, Self::ColdResolve | Self::Workspace) {
-                disk::remove(&project.join(crate::project::lock::LOCKFILE))?;
+                disk::remove(&project.join(crate::mochi::lock::LOCKFILE))?;
             }
             // Old stores stay to the end: ext4 is slow to reuse inodes that were freed a moment ago.
             let mut command = mochi(&project, &folder.path().join(format!("home{run}")), context)?;

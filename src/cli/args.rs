@@ -14,8 +14,8 @@ use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Error, Result};
 use crate::fetch::Settings;
 use crate::install::{Context, Options, State};
+use crate::mochi::Registries;
 use crate::npm::{self, Npmrc};
-use crate::project::Registries;
 use crate::registry::address;
 
 /// An empty variable counts as unset.

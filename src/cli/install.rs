@@ -9,8 +9,8 @@ use crate::error::Result;
 use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
 use crate::install::{self, Context, Installed, Mode, Options};
+use crate::mochi::plan::Choice;
 use crate::npm::Kind;
-use crate::project::plan::Choice;
 
 /// Make the project's dependencies available, without downloading them
 #[derive(clap::Args)]

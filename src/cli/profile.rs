@@ -31,7 +31,7 @@ pub(super) fn run(Command::Save { name }: Command, context: &Context) -> Result<
     tracing::info!(
         "saved {} to {}; commit it",
         count(profile.len(), "package"),
-        crate::project::relative(&context.cwd, &path)
+        crate::plan::path::relative(&context.cwd, &path)
     );
     Ok(())
 }

@@ -8,12 +8,12 @@ use super::state::STATE;
 use super::{Context, Options};
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
+use crate::mochi::lock::{LOCKFILE, Lock};
+use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
+use crate::mochi::resolve::{Resolver, Unlock};
+use crate::mochi::{self, Registries, Workspace};
 use crate::npm;
 use crate::plan::{Plan, PlanBuilder, Source};
-use crate::project::lock::{LOCKFILE, Lock};
-use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
-use crate::project::resolve::{Resolver, Unlock};
-use crate::project::{self, Registries, Workspace};
 
 /// The project that `start` is in.
 pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
@@ -24,7 +24,7 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
     let mut lockless = None;
     for folder in start.ancestors().filter(|folder| !is_installed(folder)) {
         if is_project(folder) || npm::lock_path(folder).is_some() || ProjectDir(folder.into()).private(STATE).exists() {
-            let member = lockless.map(|member| project::relative(folder, member));
+            let member = lockless.map(|member| crate::plan::path::relative(folder, member));
             let is_listed = |member| npm::Manifest::load(folder).is_ok_and(|it| it.workspaces(folder).contains(member));
             if let Some(member) = member.as_ref().filter(|member| !is_listed(*member))
                 && npm::Lockfile::load(folder)?.is_some_and(|lock| !lock.covers(member))
@@ -32,7 +32,7 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
                 break;
             }
             return Ok(ProjectDir(if is_project(folder) {
-                project::find_root(folder)?
+                mochi::find_root(folder)?
             } else {
                 above_member(folder).into()
             }));
@@ -146,7 +146,7 @@ impl Checkout {
             workspace.warn();
             let registries = context.registries(&workspace, options.registry.clone())?;
             let lock = context.fresh_lock(&workspace, &registries, options)?;
-            project::plan::add(&mut builder, &workspace, &lock, &registries, &options.choice)?;
+            mochi::plan::add(&mut builder, &workspace, &lock, &registries, &options.choice)?;
             checkout.no_registry = Some(registries.missing(None));
             checkout.mochi = Some((workspace, lock));
         }
@@ -171,6 +171,6 @@ impl Checkout {
         }) {
             return Err(error.clone());
         }
-        project::ensure_git_packages(lock, &self.plan, &context.store, workspace, offline)
+        mochi::ensure_git_packages(lock, &self.plan, &context.store, workspace, offline)
     }
 }

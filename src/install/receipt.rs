@@ -14,8 +14,8 @@ use crate::basics::home::ProjectDir;
 use crate::fetch::Settings;
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::terms::{Synced, Wishes};
+use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 use crate::npm::{self, Npmrc};
-use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 
 const FILE: &str = "receipt.json";
 

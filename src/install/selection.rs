@@ -23,7 +23,7 @@ pub(crate) fn select(plan: &Plan, project: &ProjectDir, cwd: &Path, arguments: &
             plan.places.iter().filter(|place| is_named(&place.package)).map(|place| place.path.to_string()).collect();
         if places.is_empty() {
             let paths = [
-                crate::project::relative(project.root(), &cwd.join(argument)),
+                crate::plan::path::relative(project.root(), &cwd.join(argument)),
                 argument.clone(),
                 format!("node_modules/{argument}"),
             ];

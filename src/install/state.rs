@@ -14,9 +14,9 @@ use crate::error::{Error, Result};
 use crate::fetch::profile::ProfileName;
 use crate::fetch::{Prefetch, Settings};
 use crate::fs::control::{ORDERS, Orders};
+use crate::mochi::plan::Choice;
 use crate::npm::{Kind, Values};
 use crate::plan::{Plan, RelPath};
-use crate::project::plan::Choice;
 
 pub(super) const STATE: &str = "state.json";
 

@@ -88,7 +88,8 @@ impl Checker<'_> {
             Spec::Url => resolved == spec,
             Spec::Path(path) => {
                 let locked = Some(resolved.strip_prefix("file:").unwrap_or(resolved));
-                let asked = |base: &str| crate::project::relative(&self.config.root, &self.config.resolve(base, path));
+                let asked =
+                    |base: &str| crate::plan::path::relative(&self.config.root, &self.config.resolve(base, path));
                 // An override's path may be meant from the root.
                 locked == Some(&asked(&from.folder)) || locked == Some(&asked("")) || !is_source(&from.folder)
             }

@@ -137,7 +137,7 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
         return Ok(None);
     }
     for word in &words {
-        let folder = crate::project::relative(&config.root, &from.join(word));
+        let folder = crate::plan::path::relative(&config.root, &from.join(word));
         let inside = matcher(format!("{folder}/*").trim_start_matches('/'));
         for member in members {
             let is_meant = member.name == *word
@@ -164,6 +164,6 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
 /// The folder above whose `workspaces` have this one, which npm would work from.
 pub(crate) fn root_of(folder: &Path) -> Option<&Path> {
     folder.ancestors().skip(1).find(|root| {
-        Manifest::load(root).is_ok_and(|it| it.workspaces(root).contains(&crate::project::relative(root, folder)))
+        Manifest::load(root).is_ok_and(|it| it.workspaces(root).contains(&crate::plan::path::relative(root, folder)))
     })
 }

@@ -1,6 +1,7 @@
 //! Paths that cannot leave the folder they are joined to.
 
 use std::fmt;
+use std::path::Path;
 use std::str::FromStr;
 
 use crate::basics::digest::serde_as_text;
@@ -87,6 +88,21 @@ impl fmt::Display for RelPath {
 }
 
 serde_as_text!(RelPath);
+
+/// `path` relative to `root`, with `/` between its parts, worked out from the text alone so that
+/// it is the same on every machine.
+pub(crate) fn relative(root: &Path, path: &Path) -> String {
+    let mut parts = Vec::new();
+    for part in path.components() {
+        match part {
+            std::path::Component::ParentDir => drop(parts.pop()),
+            part => parts.push(part),
+        }
+    }
+    let shared = root.components().zip(&parts).take_while(|(a, b)| a == *b).count();
+    let down = parts[shared..].iter().map(|part| part.as_os_str().to_string_lossy());
+    root.components().skip(shared).map(|_| "..".into()).chain(down).collect::<Vec<_>>().join("/")
+}
 
 #[cfg(test)]
 mod tests {

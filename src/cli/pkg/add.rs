@@ -5,10 +5,11 @@ use super::change::{self, ChangeArgs};
 use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
-use crate::project::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
-use crate::project::manifest::{Manifest, Origin};
-use crate::project::resolve::{Resolver, Unlock};
-use crate::project::{Local, relative};
+use crate::mochi::Local;
+use crate::mochi::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
+use crate::mochi::manifest::{Manifest, Origin};
+use crate::mochi::resolve::{Resolver, Unlock};
+use crate::plan::path::relative;
 
 /// Add dependencies to the manifest, and bring the lock and the install up to date
 #[derive(clap::Args)]

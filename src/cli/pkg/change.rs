@@ -7,9 +7,9 @@ use crate::basics::disk::{self, Audience};
 use crate::cli::args::SourceArgs;
 use crate::error::Result;
 use crate::install::{self, Context, Shape, State};
-use crate::project::Workspace;
-use crate::project::lock::Lock;
-use crate::project::resolve::{Resolver, Unlock};
+use crate::mochi::Workspace;
+use crate::mochi::lock::Lock;
+use crate::mochi::resolve::{Resolver, Unlock};
 
 #[derive(clap::Args)]
 pub(super) struct ChangeArgs {

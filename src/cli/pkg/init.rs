@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
-use crate::project::manifest::{MANIFEST, WORKSPACE_MANIFEST};
+use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 
 /// Start a package: write a mochi.toml
 #[derive(clap::Args)]

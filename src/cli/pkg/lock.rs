@@ -1,8 +1,8 @@
 use super::change::ChangeArgs;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
-use crate::project::lock::{LOCKFILE, Lock};
-use crate::project::resolve::Unlock;
+use crate::mochi::lock::{LOCKFILE, Lock};
+use crate::mochi::resolve::Unlock;
 
 /// Write mochi.lock, keeping the versions that are locked already
 #[derive(clap::Args)]

@@ -19,7 +19,7 @@ mod yank;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Context};
-use crate::project::Workspace;
+use crate::mochi::Workspace;
 
 /// Manage dependencies, the lock, registries and the store
 #[derive(clap::Subcommand)]

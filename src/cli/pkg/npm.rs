@@ -3,8 +3,8 @@
 use super::change::ChangeArgs;
 use crate::error::Result;
 use crate::install::{self, Context};
+use crate::mochi::Workspace;
 use crate::npm::{self, tool};
-use crate::project::Workspace;
 
 /// Whether the commands mean npm here. A folder with both kinds of manifest is Mochi's.
 pub(super) fn is_meant(context: &Context) -> Result<bool> {

@@ -10,12 +10,12 @@ use crate::cli::args::RegistryArg;
 use crate::cli::output::{self, size};
 use crate::error::{Code, Result};
 use crate::install::Context;
+use crate::mochi::archive::{self, Archive};
+use crate::mochi::lock::Lock;
+use crate::mochi::manifest::Origin;
+use crate::mochi::select::Selection;
+use crate::mochi::{self, Local, Registries, Workspace};
 use crate::plan::PlanBuilder;
-use crate::project::archive::{self, Archive};
-use crate::project::lock::Lock;
-use crate::project::manifest::Origin;
-use crate::project::select::Selection;
-use crate::project::{self, Local, Registries, Workspace};
 use crate::registry::Writer;
 use crate::registry::address::{self, Shown};
 use crate::registry::index::Entry;
@@ -114,7 +114,7 @@ fn dependencies(member: &Local) -> Result<BTreeMap<Name, VersionReq>> {
 fn pack(context: &Context, workspace: &Workspace, registries: &Registries<'_>, writer: &Writer) -> Result<()> {
     let Some(lock) = Lock::load(&workspace.root)? else { return Ok(()) };
     let mut builder = PlanBuilder::default();
-    project::plan::add(&mut builder, workspace, &lock, registries, &Default::default())?;
+    mochi::plan::add(&mut builder, workspace, &lock, registries, &Default::default())?;
     // Only what this registry serves already: a pack must not leak a private package into it.
     let runtime = context.runtime()?;
     let is_served = |package: &crate::plan::Package| {

@@ -1,9 +1,9 @@
 use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
-use crate::project::manifest::Manifest;
-use crate::project::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
-use crate::project::resolve::Unlock;
+use crate::mochi::manifest::Manifest;
+use crate::mochi::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
+use crate::mochi::resolve::Unlock;
 
 /// Remove dependencies from the manifest, and bring the lock and the install up to date
 #[derive(clap::Args)]

@@ -4,8 +4,8 @@ use crate::cli::args::SourceArgs;
 use crate::cli::output;
 use crate::error::Result;
 use crate::install::Context;
-use crate::project::Workspace;
-use crate::project::lock::{Lock, Source};
+use crate::mochi::Workspace;
+use crate::mochi::lock::{Lock, Source};
 
 /// Print the locked dependencies as a tree
 #[derive(clap::Args)]
@@ -61,7 +61,7 @@ impl Graph {
 }
 
 fn edges(lock: &Lock, workspace: &Workspace) -> Edges {
-    let of = |package: &crate::project::lock::Locked| {
+    let of = |package: &crate::mochi::lock::Locked| {
         let manifest = workspace.locals.get(&package.name).filter(|local| local.is_member).map(|local| &local.manifest);
         let note = |name| match manifest.map(|manifest| manifest.dependencies.get(name)) {
             Some(None) => " [dev]",

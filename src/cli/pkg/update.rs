@@ -1,7 +1,7 @@
 use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
-use crate::project::resolve::Unlock;
+use crate::mochi::resolve::Unlock;
 
 /// Move locked packages to the newest versions that their ranges allow
 #[derive(clap::Args)]

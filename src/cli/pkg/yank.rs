@@ -4,7 +4,7 @@ use crate::basics::name::Name;
 use crate::cli::args::RegistryArg;
 use crate::error::{Error, Result};
 use crate::install::Context;
-use crate::project::Registries;
+use crate::mochi::Registries;
 use crate::registry::Writer;
 use crate::registry::publish::set_yanked;
 

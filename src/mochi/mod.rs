@@ -16,4 +16,4 @@ mod workspace;
 
 pub(crate) use git::ensure_stored as ensure_git_packages;
 pub(crate) use registries::Registries;
-pub(crate) use workspace::{Local, Workspace, find_root, relative};
+pub(crate) use workspace::{Local, Workspace, find_root};

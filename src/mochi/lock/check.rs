@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::{LOCKFILE, Lock, Source};
 use crate::error::{Code, Error, Result};
-use crate::project::Workspace;
-use crate::project::plan::edge;
+use crate::mochi::Workspace;
+use crate::mochi::plan::edge;
 
 impl Lock {
     pub(crate) fn check_against(&self, workspace: &Workspace) -> Result<()> {

@@ -8,6 +8,7 @@ use super::manifest::{Dependency, MANIFEST, Manifest, Origin, PackageInfo, WORKS
 use super::members;
 use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
+use crate::plan::path::relative;
 
 pub(crate) struct Workspace {
     pub(crate) root: PathBuf,
@@ -254,19 +255,4 @@ fn inherit(name: &Name, dependency: &mut Dependency, giver: &Manifest) -> Result
 
 fn same_folder(a: &Path, b: &Path) -> bool {
     matches!((a.canonicalize(), b.canonicalize()), (Ok(a), Ok(b)) if a == b)
-}
-
-/// `path` relative to `root`, with `/` between its parts, worked out from the text alone so that
-/// it is the same on every machine.
-pub(crate) fn relative(root: &Path, path: &Path) -> String {
-    let mut parts = Vec::new();
-    for part in path.components() {
-        match part {
-            std::path::Component::ParentDir => drop(parts.pop()),
-            part => parts.push(part),
-        }
-    }
-    let shared = root.components().zip(&parts).take_while(|(a, b)| a == *b).count();
-    let down = parts[shared..].iter().map(|part| part.as_os_str().to_string_lossy());
-    root.components().skip(shared).map(|_| "..".into()).chain(down).collect::<Vec<_>>().join("/")
 }

@@ -129,7 +129,7 @@ fn general(source: &str, path: &Path) -> Result<Lock> {
     };
     let foreign = [("platform", file.platform), ("provenance", file.provenance)];
     Ok(Lock {
-        manifest: file.manifest.unwrap_or_else(|| crate::project::manifest::MANIFEST.into()),
+        manifest: file.manifest.unwrap_or_else(|| crate::mochi::manifest::MANIFEST.into()),
         manifest_hash: hash.ok_or_else(|| {
             at(
                 Code::LockSyntax,
