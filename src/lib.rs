@@ -15,7 +15,7 @@ mod fs;
 pub mod fuzz;
 mod install;
 mod mochi;
-mod npm;
+mod node;
 mod plan;
 mod platform;
 

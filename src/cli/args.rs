@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::fetch::Settings;
 use crate::install::{Context, Options, State};
 use crate::mochi::Registries;
-use crate::npm::{self, Npmrc};
+use crate::node::{self, Npmrc};
 use crate::registry::address;
 
 /// An empty variable counts as unset.
@@ -159,14 +159,14 @@ pub(super) struct MemberArgs {
 
 impl MemberArgs {
     /// As npm's settings. Folders become names, which mean the same from anywhere.
-    pub(super) fn settings(&self, root: &Path, cwd: &Path) -> Result<npm::Values> {
+    pub(super) fn settings(&self, root: &Path, cwd: &Path) -> Result<node::Values> {
         let flags = [("workspaces", self.workspaces), ("include-workspace-root", self.include_workspace_root)];
         let mut settings =
-            npm::Values::from_iter(flags.iter().filter(|it| it.1).map(|it| (it.0.into(), vec!["true".into()])));
+            node::Values::from_iter(flags.iter().filter(|it| it.1).map(|it| (it.0.into(), vec!["true".into()])));
         if !self.workspace.is_empty() {
             let config = Npmrc::load(root)?.with(&[("workspace".into(), self.workspace.clone())].into());
-            let members = npm::Manifest::load(root)?.members(root)?;
-            let chosen = npm::workspaces::chosen(&members, &config, cwd)?.unwrap_or_default();
+            let members = node::Manifest::load(root)?.members(root)?;
+            let chosen = node::workspaces::chosen(&members, &config, cwd)?.unwrap_or_default();
             settings.insert("workspace".into(), chosen.iter().map(|member| member.name.clone()).collect());
         }
         Ok(settings)

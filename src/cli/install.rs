@@ -10,7 +10,7 @@ use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
 use crate::install::{self, Context, Installed, Mode, Options};
 use crate::mochi::plan::Choice;
-use crate::npm::Kind;
+use crate::node::Kind;
 
 /// Make the project's dependencies available, without downloading them
 #[derive(clap::Args)]

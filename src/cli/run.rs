@@ -8,7 +8,7 @@ use super::{Outcome, output};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
 use crate::install::{self, Context};
-use crate::npm::{self, Manifest, Npmrc, Shell};
+use crate::node::{self, Manifest, Npmrc, Shell};
 use crate::platform::{self, supervise};
 
 /// Install if needed, run a script or a command, and explain any fetch that failed meanwhile
@@ -34,7 +34,7 @@ fn members(config: &Npmrc, root: &Path) -> Result<Option<Vec<PathBuf>>> {
     }
     let members = Manifest::load(root)?.members(root)?;
     let own = config.is_on("include-workspace-root").then(|| root.to_owned());
-    let chosen = npm::workspaces::chosen(&members, config, root)?;
+    let chosen = node::workspaces::chosen(&members, config, root)?;
     Ok(chosen.map(|chosen| own.into_iter().chain(chosen.iter().map(|member| root.join(&member.folder))).collect()))
 }
 
@@ -42,12 +42,12 @@ fn members(config: &Npmrc, root: &Path) -> Result<Option<Vec<PathBuf>>> {
 fn commands(args: &Args, context: &Context, config: &Npmrc, root: &Path, cwd: &Path) -> Result<Vec<Command>> {
     let folders = || cwd.ancestors().take_while(|folder| folder.starts_with(root));
     if let ([], [program, arguments @ ..]) = (&args.script[..], &args.command[..]) {
-        let path = npm::search_path(folders(), None);
+        let path = node::search_path(folders(), None);
         let mut command = Command::new(platform::program(program, &path));
         command.args(arguments).current_dir(cwd).env("PATH", path);
         return Ok(vec![command]);
     }
-    let folder = folders().find(|folder| folder.join(npm::MANIFEST).is_file()).ok_or_else(|| {
+    let folder = folders().find(|folder| folder.join(node::MANIFEST).is_file()).ok_or_else(|| {
         Error::usage("there is no package.json to take a script from").hint("run a command with `mochi run -- COMMAND`")
     })?;
     let manifest = Manifest::load(folder)?;
@@ -56,12 +56,12 @@ fn commands(args: &Args, context: &Context, config: &Npmrc, root: &Path, cwd: &P
             .map(|()| Vec::new());
     };
     let name = name.to_string_lossy();
-    let shell = Shell::new(config, npm::Omit::new(&[], &[], config, false), &context.cwd, "run");
+    let shell = Shell::new(config, node::Omit::new(&[], &[], config, false), &context.cwd, "run");
     let Some(main) = shell.script(folder, &manifest, &name, &[arguments, &args.command].concat()) else {
         let nearest = crate::basics::text::nearest(&name, manifest.scripts().map(|(name, _)| name));
         let hint = nearest.map(|nearest| format!("did you mean `{nearest}`?"));
         let error =
-            Error::new(Code::NpmNoScript, format!("{} has no script `{name}`", folder.join(npm::MANIFEST).display()))
+            Error::new(Code::NpmNoScript, format!("{} has no script `{name}`", folder.join(node::MANIFEST).display()))
                 .hint(
                     hint.unwrap_or(format!("`mochi run` lists the scripts, and `mochi run -- {name}` runs a command")),
                 );
@@ -77,7 +77,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let project = install::locate(&context.cwd)?;
     let root = project.root();
     // A Mochi workspace has no use for npm's settings, and must not stumble over them.
-    let config = match npm::lock_path(root).is_some() || args.command.is_empty() || !args.script.is_empty() {
+    let config = match node::lock_path(root).is_some() || args.command.is_empty() || !args.script.is_empty() {
         true => Npmrc::load(root)?,
         false => Npmrc::default(),
     };

@@ -2,7 +2,7 @@ use super::args::repeated;
 use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Checkout, Context, ledger};
-use crate::npm::private::is_named;
+use crate::node::private::is_named;
 
 /// Give npm packages a whole private copy, which needs no store and is safe to edit in either mode
 #[derive(clap::Args)]

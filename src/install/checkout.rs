@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::npm::Npm;
+use super::node::Npm;
 use super::state::STATE;
 use super::{Context, Options};
 use crate::basics::home::ProjectDir;
@@ -12,7 +12,7 @@ use crate::mochi::lock::{LOCKFILE, Lock};
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 use crate::mochi::resolve::{Resolver, Unlock};
 use crate::mochi::{self, Registries, Workspace};
-use crate::npm;
+use crate::node;
 use crate::plan::{Plan, PlanBuilder, Source};
 
 /// The project that `start` is in.
@@ -23,11 +23,13 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
     let start = start.ancestors().filter(|folder| is_installed(folder)).last().unwrap_or(start);
     let mut lockless = None;
     for folder in start.ancestors().filter(|folder| !is_installed(folder)) {
-        if is_project(folder) || npm::lock_path(folder).is_some() || ProjectDir(folder.into()).private(STATE).exists() {
+        if is_project(folder) || node::lock_path(folder).is_some() || ProjectDir(folder.into()).private(STATE).exists()
+        {
             let member = lockless.map(|member| crate::plan::path::relative(folder, member));
-            let is_listed = |member| npm::Manifest::load(folder).is_ok_and(|it| it.workspaces(folder).contains(member));
+            let is_listed =
+                |member| node::Manifest::load(folder).is_ok_and(|it| it.workspaces(folder).contains(member));
             if let Some(member) = member.as_ref().filter(|member| !is_listed(*member))
-                && npm::Lockfile::load(folder)?.is_some_and(|lock| !lock.covers(member))
+                && node::Lockfile::load(folder)?.is_some_and(|lock| !lock.covers(member))
             {
                 break;
             }
@@ -37,15 +39,15 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
                 above_member(folder).into()
             }));
         }
-        lockless = lockless.or(Some(folder).filter(|folder| folder.join(npm::MANIFEST).is_file()));
+        lockless = lockless.or(Some(folder).filter(|folder| folder.join(node::MANIFEST).is_file()));
     }
-    Err(lockless.map_or_else(|| no_project(start), npm::no_lock))
+    Err(lockless.map_or_else(|| no_project(start), node::no_lock))
 }
 
 /// npm goes by the root's lock even where a workspace has one too. One that was installed by itself stays so.
 fn above_member(folder: &Path) -> &Path {
     let is_installed = |folder: &Path| ProjectDir(folder.into()).private(STATE).exists();
-    let root = npm::workspaces::root_of(folder).filter(|root| npm::lock_path(root).is_some());
+    let root = node::workspaces::root_of(folder).filter(|root| node::lock_path(root).is_some());
     root.filter(|root| is_installed(root) || !is_installed(folder)).unwrap_or(folder)
 }
 
@@ -107,7 +109,7 @@ impl Context {
     /// Where a folder has both kinds of lock, `--registry` is npm's, unless Mochi has no other.
     pub(crate) fn registries<'a>(&'a self, workspace: &'a Workspace, flag: Option<url::Url>) -> Result<Registries<'a>> {
         let mut registries = Registries::load(Some(workspace), &self.home)?;
-        if flag.is_some() && (npm::lock_path(&workspace.root).is_none() || registries.get(None)?.is_none()) {
+        if flag.is_some() && (node::lock_path(&workspace.root).is_none() || registries.get(None)?.is_none()) {
             registries.flag = flag;
         }
         Ok(registries)
@@ -150,10 +152,10 @@ impl Checkout {
             checkout.no_registry = Some(registries.missing(None));
             checkout.mochi = Some((workspace, lock));
         }
-        match npm::Lockfile::load(root)? {
+        match node::Lockfile::load(root)? {
             Some(lock) => checkout.npm = Some(Npm::load(context, project, options, lock, &mut builder)?),
             None if checkout.mochi.is_some() => {}
-            None if root.join(npm::MANIFEST).exists() => return Err(npm::no_lock(root)),
+            None if root.join(node::MANIFEST).exists() => return Err(node::no_lock(root)),
             None => return Err(no_project(root)),
         }
         tracing::debug!("planned in {} µs", start.elapsed().as_micros());

@@ -13,7 +13,7 @@ use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::control;
-use crate::npm::{self, Npmrc};
+use crate::node::{self, Npmrc};
 use crate::plan::Plan;
 use crate::registry::address::Shown;
 use crate::registry::config::Config;
@@ -59,7 +59,7 @@ impl Context {
 
     /// npm's settings, if the command is in an npm project.
     fn npmrc(cwd: &Path) -> Result<Option<Npmrc>> {
-        let project = super::locate_installed(cwd).ok().filter(|project| npm::lock_path(project.root()).is_some());
+        let project = super::locate_installed(cwd).ok().filter(|project| node::lock_path(project.root()).is_some());
         project.map(|project| Npmrc::load(project.root())).transpose()
     }
 
@@ -74,7 +74,7 @@ impl Context {
 
     /// What a daemon for this project must have been started with.
     pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
-        let config = npm::lock_path(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
+        let config = node::lock_path(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
         control::identity(
             &self.home,
             project,

@@ -13,7 +13,7 @@ use crate::eager::Eager;
 use crate::eager::surface::{Surface, is_ours};
 use crate::error::Result;
 use crate::fs::terms::Exported;
-use crate::npm::private::top_of;
+use crate::node::private::top_of;
 use crate::plan::RelPath;
 use crate::plan::tree::Time;
 

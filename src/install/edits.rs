@@ -11,7 +11,7 @@ use crate::eager::{Eager, Scrutiny};
 use crate::error::{Error, Result};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::terms::{Undo, Written};
-use crate::npm::private::{is_named, top_of};
+use crate::node::private::{is_named, top_of};
 use crate::plan::path::lineage;
 use crate::plan::tree::Build;
 use crate::plan::{Change, Plan};

@@ -11,7 +11,7 @@ mod lifecycle;
 mod modes;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
-mod npm;
+mod node;
 mod receipt;
 mod scripts;
 pub(crate) mod selection;
@@ -27,7 +27,7 @@ use crate::eager;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
-use crate::npm::complete::LeftOut;
+use crate::node::complete::LeftOut;
 use crate::plan::{PackageId, Plan};
 pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
 pub(crate) use context::Context;
@@ -35,7 +35,7 @@ use ledger::Ledger;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::{take_over, yield_to_npm};
-use npm::Npm;
+use node::Npm;
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
 use scripts::{Outcome, Runner, Workshop};

@@ -71,7 +71,8 @@ impl Installer<'_> {
 
     fn mount(&self) -> Result<(Installed, Workshop)> {
         let unplugged = self.npm.map(|npm| npm.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
-        let at_once = unplugged.iter().map(|place| place.package).chain(crate::npm::plan::shadowing(&self.plan));
+        let at_once =
+            unplugged.iter().map(|place| place.package).chain(crate::node::layout::hoisted::shadowing(&self.plan));
         self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
         let orders = (&self.plan, self.settings);
         let Mounted { live, orders, is_new, is_blank } =

@@ -15,7 +15,7 @@ use crate::fetch::Settings;
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::terms::{Synced, Wishes};
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
-use crate::npm::{self, Npmrc};
+use crate::node::{self, Npmrc};
 
 const FILE: &str = "receipt.json";
 
@@ -48,20 +48,20 @@ fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -
 pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Settings) -> Option<Blake3> {
     let root = Some(project.root()).filter(|_| options.undo.paths.is_empty())?;
     let lock =
-        npm::lock_path(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
+        node::lock_path(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
     let options = Options { is_explicit: false, ..options.clone() };
     let facts =
-        format!("{:?}", (options, settings, Npmrc::load(root).ok()?, npm::tool::node_identity(), super::is_ci()));
-    Some(hash_files(&facts, [lock, root.join(npm::MANIFEST), project.private(ledger::BY_HAND)]))
+        format!("{:?}", (options, settings, Npmrc::load(root).ok()?, node::tool::node_identity(), super::is_ci()));
+    Some(hash_files(&facts, [lock, root.join(node::MANIFEST), project.private(ledger::BY_HAND)]))
 }
 
 pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
     let folders = sources.iter().map(String::as_str).chain([""]).map(|folder| project.root().join(folder));
     let sources =
-        folders.flat_map(|folder| npm::private::patches(&folder).into_iter().chain([folder.join(npm::MANIFEST)]));
+        folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([folder.join(node::MANIFEST)]));
     let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
-    let members = npm::Manifest::load(project.root()).map(|manifest| manifest.workspaces(project.root()));
-    hash_files(&format!("{members:?}"), sources.chain(own).chain([context.home.config(npm::registry::REMEMBERED)]))
+    let members = node::Manifest::load(project.root()).map(|manifest| manifest.workspaces(project.root()));
+    hash_files(&format!("{members:?}"), sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]))
 }
 
 impl Receipt {

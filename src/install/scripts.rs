@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use super::ledger::{Ledger, fingerprint};
 use super::mount::Live;
-use super::npm::Npm;
+use super::node::Npm;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::eager::surface::Surface;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::terms::{Note, Written};
-use crate::npm::private::top_of;
-use crate::npm::{self, INSTALL_EVENTS, Manifest, Scripted, Shell};
+use crate::node::private::top_of;
+use crate::node::{self, INSTALL_EVENTS, Manifest, Scripted, Shell};
 use crate::plan::Plan;
 use crate::plan::tree::{Build, Time};
 use crate::platform;
@@ -105,7 +105,7 @@ impl Runner<'_> {
     /// For each package whose scripts are due: a hash of which they are, and of the node that they
     /// build for.
     fn due(&self) -> Result<BTreeMap<&str, Blake3>> {
-        let (node, mut builds) = (std::cell::LazyCell::new(npm::tool::node_identity), BTreeMap::new());
+        let (node, mut builds) = (std::cell::LazyCell::new(node::tool::node_identity), BTreeMap::new());
         for Scripted { folder, .. } in &self.npm.scripts.allowed {
             let hash = builds.entry(self.unit(folder.as_str())).or_insert(*node);
             *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
@@ -131,7 +131,7 @@ impl Runner<'_> {
             let is_last = queue[position + 1..].iter().all(|(_, later)| *later != unit);
             match self.build(&shell, scripted, is_last.then(|| due[unit]))? {
                 Err(error) if scripted.is_optional => {
-                    npm::complete::warn_of_loss(&error);
+                    node::complete::warn_of_loss(&error);
                     let attempt = (scripted.folder.clone(), scripted.attempt);
                     return Ledger::change(self.project, |ledger| ledger.left_out.extend([attempt]))
                         .map(|()| Outcome::LeftOut);

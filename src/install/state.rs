@@ -15,7 +15,7 @@ use crate::fetch::profile::ProfileName;
 use crate::fetch::{Prefetch, Settings};
 use crate::fs::control::{ORDERS, Orders};
 use crate::mochi::plan::Choice;
-use crate::npm::{Kind, Values};
+use crate::node::{Kind, Values};
 use crate::plan::{Plan, RelPath};
 
 pub(super) const STATE: &str = "state.json";

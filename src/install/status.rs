@@ -11,7 +11,7 @@ use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::terms::{Synced, Wishes};
-use crate::npm::private::is_named;
+use crate::node::private::is_named;
 use crate::plan::{Change, RelPath};
 
 /// Its keys are those of `status --json`.

@@ -2,7 +2,7 @@
 
 use crate::basics::home::ProjectDir;
 use crate::fs::terms::Wishes;
-use crate::npm::hidden;
+use crate::node::locks::npm::hidden;
 use crate::plan::Plan;
 
 /// Adds what the inventory under the mount lists, unless it is the plan's own.

@@ -47,14 +47,14 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if super::npm::is_meant(context)? {
+    if super::node::is_meant(context)? {
         if args.path.is_some() || args.git.is_some() || args.from.is_some() {
             return Err(Error::usage("`--path`, `--git` and `--from` are for Mochi projects")
                 .hint("give the folder or URL as the package, as you would to npm"));
         }
         let kind = [(args.dev, "--save-dev"), (args.optional, "--save-optional"), (true, "--save")];
         let kind = kind.iter().find(|(is_given, _)| *is_given).map_or("", |(_, flag)| flag);
-        return super::npm::change(&["install", kind], &args.packages, &args.change, context);
+        return super::node::change(&["install", kind], &args.packages, &args.change, context);
     }
     let packages = args.packages.iter().map(|text| parse(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {

@@ -7,7 +7,7 @@ mod cache;
 mod change;
 mod init;
 mod lock;
-mod npm;
+mod node;
 mod publish;
 mod registry;
 mod remove;

@@ -18,8 +18,8 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if super::npm::is_meant(context)? {
-        return super::npm::change(&["uninstall"], &args.packages, &args.change, context);
+    if super::node::is_meant(context)? {
+        return super::node::change(&["uninstall"], &args.packages, &args.change, context);
     }
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {

@@ -14,8 +14,8 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if super::npm::is_meant(context)? {
-        return super::npm::change(&["update"], &args.packages, &args.change, context);
+    if super::node::is_meant(context)? {
+        return super::node::change(&["update"], &args.packages, &args.change, context);
     }
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
     let unlock = if names.is_empty() { Unlock::Everything } else { Unlock::These(&names) };

@@ -197,7 +197,7 @@ fn spawn(
     let (ours, theirs) = UnixStream::pair()?;
     command.env("MOCHI_HOME", &context.home.0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
     // A daemon leaves the folder that these may be meant from.
-    for name in [crate::npm::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
+    for name in [crate::node::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
         command.envs(std::env::var_os(name).and_then(|path| std::path::absolute(path).ok()).map(|path| (name, path)));
     }
     let daemon = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::fetch::Fetcher;
 use crate::fs::layer::Layer;
 use crate::fs::terms::{EDITS, Exported, Wishes};
-use crate::npm::hidden;
+use crate::node::locks::npm::hidden;
 use crate::plan::RelPath;
 use crate::plan::outline::Outline;
 

@@ -20,7 +20,7 @@ use crate::fs::layer::{Imported, Layer};
 use crate::fs::terms::{EDITS, TRASH, Undo, Wishes};
 use crate::install::ledger::Ledger;
 use crate::install::{Context, state};
-use crate::npm::hidden;
+use crate::node::locks::npm::hidden;
 use crate::plan::outline::link_to_root;
 use crate::plan::path::lineage;
 use crate::plan::{Plan, RelPath};

@@ -7,7 +7,7 @@ use url::Url;
 
 use super::allow::{Identity, Policy, Verdict};
 use super::entry::Entry;
-use super::plan::package;
+use super::layout::hoisted::package;
 use super::registry::Registries;
 use super::{Lockfile, MANIFEST, Manifest, Selector, folder, scripts};
 use crate::basics::digest::Blake3;
@@ -138,7 +138,8 @@ impl Completer<'_> {
             entry.has_install_script |= has_script && (has_gyp || lock.is_legacy);
             if lock.is_legacy {
                 entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
-                let described = super::hidden::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
+                let described =
+                    crate::node::locks::npm::hidden::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
                 entry.described = Some(described.collect());
             }
         }

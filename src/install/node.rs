@@ -8,10 +8,10 @@ use super::{Context, Options};
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
-use crate::npm::complete::{Completer, LeftOut, warn_of_loss};
-use crate::npm::private::{Reasons, top_of};
-use crate::npm::registry::Registries;
-use crate::npm::{self, Lockfile, Machine, Manifest, Npmrc, Omit, Policy, Scripts, Selector};
+use crate::node::complete::{Completer, LeftOut, warn_of_loss};
+use crate::node::private::{Reasons, top_of};
+use crate::node::registry::Registries;
+use crate::node::{self, Lockfile, Machine, Manifest, Npmrc, Omit, Policy, Scripts, Selector};
 use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
 pub(super) struct Npm {
@@ -49,7 +49,7 @@ impl Npm {
                 (Vec::from_iter(plan.ids()), context.fetcher(&plan.into(), context.settings_for(options))?);
             context.runtime()?.block_on(fetcher.materialize_some(&ids, may_fail, &|_, _| ()))
         };
-        let (ledger, members) = (Ledger::load(project), npm::workspaces::chosen(&members, &config, root)?);
+        let (ledger, members) = (Ledger::load(project), node::workspaces::chosen(&members, &config, root)?);
         let completer = Completer {
             project,
             home: &context.home,
@@ -67,7 +67,7 @@ impl Npm {
         if lock.is_legacy {
             lock.check(&manifest, &config)?;
         }
-        let present = npm::plan::add(builder, &lock, &mut registries, &config)?;
+        let present = node::layout::hoisted::add(builder, &lock, &mut registries, &config)?;
         let scripts = Scripts::find(&lock, &policy, &present);
         let (reasons, optional) = (Reasons::new(root, &manifest, &lock, &scripts), lock.optional());
         Ok(Self { config, policy, omit, scripts, sole_sources, reasons, optional, lost })

@@ -4,12 +4,12 @@ use super::change::ChangeArgs;
 use crate::error::Result;
 use crate::install::{self, Context};
 use crate::mochi::Workspace;
-use crate::npm::{self, tool};
+use crate::node::{self, tool};
 
 /// Whether the commands mean npm here. A folder with both kinds of manifest is Mochi's.
 pub(super) fn is_meant(context: &Context) -> Result<bool> {
     let project = install::locate(&context.cwd)?;
-    Ok(npm::lock_path(project.root()).is_some() && Workspace::load(project.root(), None)?.is_none())
+    Ok(node::lock_path(project.root()).is_some() && Workspace::load(project.root(), None)?.is_none())
 }
 
 /// `words` are npm's command and its flags.

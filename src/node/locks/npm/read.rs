@@ -5,22 +5,23 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use super::entry::Entry;
-use super::folder::{self, is_source};
-use super::json::{self, Field, Loose, object};
-use super::origin::Origin;
-use super::{RELOCK, legacy};
+use super::legacy;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
+use crate::node::RELOCK;
+use crate::node::entry::Entry;
+use crate::node::folder::{self, is_source};
+use crate::node::json::{self, Field, Loose, object};
+use crate::node::origin::Origin;
 
 pub(crate) struct Lockfile {
-    pub(super) path: PathBuf,
-    pub(super) name: Option<String>,
+    pub(in crate::node) path: PathBuf,
+    pub(in crate::node) name: Option<String>,
     /// Sorted by folder, so the root is first, and each comes after the one that holds it.
-    pub(super) packages: Vec<Entry>,
+    pub(in crate::node) packages: Vec<Entry>,
     /// Version 1, which has no bins, platforms or scripts.
     pub(crate) is_legacy: bool,
-    pub(super) source: String,
+    pub(in crate::node) source: String,
 }
 
 #[derive(Default)]
@@ -32,7 +33,7 @@ struct File {
 
 /// `None` unless it is an object.
 #[derive(Default)]
-pub(super) struct Packages(pub(super) Option<Vec<Entry>>);
+pub(in crate::node) struct Packages(pub(in crate::node) Option<Vec<Entry>>);
 
 #[derive(Default)]
 struct LegacyFile {
@@ -65,7 +66,7 @@ fn sort(entries: &mut Vec<Entry>) {
 impl Lockfile {
     /// `None` if `root` has no lock.
     pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
-        let Some(path) = super::lock_path(root) else { return Ok(None) };
+        let Some(path) = crate::node::lock_path(root) else { return Ok(None) };
         let Some(source) = json::read_text(&path, text::MAX_LOCK)? else { return Ok(None) };
         let Loose::<File>(file) = json::parse(&path, &source, RELOCK)?;
         if let Some(version @ 4..) = file.version.as_u64() {
@@ -86,27 +87,27 @@ impl Lockfile {
         Ok(Some(Self { path, name: file.name, packages, is_legacy, source }))
     }
 
-    pub(super) fn find(&self, folder: &str) -> Option<usize> {
+    pub(in crate::node) fn find(&self, folder: &str) -> Option<usize> {
         self.packages.binary_search_by(|entry| entry.folder.as_str().cmp(folder)).ok()
     }
 
-    pub(super) fn get(&self, folder: &str) -> Option<&Entry> {
+    pub(in crate::node) fn get(&self, folder: &str) -> Option<&Entry> {
         self.find(folder).map(|at| &self.packages[at])
     }
 
     /// The packages that an entry is nested in, nearest first. A lock may lack one.
-    pub(super) fn holders<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = Option<&'a Entry>> {
+    pub(in crate::node) fn holders<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = Option<&'a Entry>> {
         folder::holders(&entry.folder).filter(|holder| !is_source(holder)).map(|holder| self.get(holder))
     }
 
     /// Whether the entry's files come with a package above it. The project's own bundled
     /// dependencies are marked too, and have archives of their own.
-    pub(super) fn is_in_holders_archive(&self, entry: &Entry) -> bool {
+    pub(in crate::node) fn is_in_holders_archive(&self, entry: &Entry) -> bool {
         let is_bundler = |holder: Option<&Entry>| entry.integrity.is_none() || holder.is_none_or(|it| !it.in_bundle);
         entry.in_bundle && self.holders(entry).any(is_bundler)
     }
 
-    pub(super) fn has_archive(&self, entry: &Entry) -> bool {
+    pub(in crate::node) fn has_archive(&self, entry: &Entry) -> bool {
         !entry.link && !is_source(&entry.folder) && !self.is_in_holders_archive(entry)
     }
 
@@ -126,7 +127,7 @@ impl Lockfile {
         self.find(folder).is_some()
     }
 
-    pub(super) fn invalid(&self, entry: &Entry, why: impl std::fmt::Display) -> Error {
+    pub(in crate::node) fn invalid(&self, entry: &Entry, why: impl std::fmt::Display) -> Error {
         let message = format!("the entry `{}` of {} is invalid", entry.folder, self.path.display());
         Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
     }

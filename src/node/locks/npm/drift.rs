@@ -2,15 +2,15 @@
 
 use std::cell::LazyCell;
 
-use super::entry::{Edge, Entry, Need};
-use super::folder::{self, is_outside, is_source};
-use super::graph::ROOT;
-use super::origin::{Origin, is_archive, split_git};
 use super::overrides::{Overrides, Rule};
-use super::spec::{Spec, satisfies};
-use super::{Lockfile, MANIFEST, Manifest, Npmrc, RELOCK};
 use crate::basics::digest::Commit;
 use crate::error::{Code, Error, Result};
+use crate::node::entry::{Edge, Entry, Need};
+use crate::node::folder::{self, is_outside, is_source};
+use crate::node::graph::ROOT;
+use crate::node::origin::{Origin, is_archive, split_git};
+use crate::node::spec::{Spec, satisfies};
+use crate::node::{Lockfile, MANIFEST, Manifest, Npmrc, RELOCK};
 use crate::registry::address::without_password;
 
 struct Checker<'a> {

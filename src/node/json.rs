@@ -129,12 +129,12 @@ pub(super) struct Key<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
 /// Makes a struct a `Field` that is read from an object. A field marked `as is` keeps its value.
 macro_rules! object {
     ($type:ident { $($($key:literal)|+ => $($field:ident).+ $(as $raw:ident)?,)* }) => {
-        impl $crate::npm::json::Field for $type {
+        impl $crate::node::json::Field for $type {
             fn from_object<'de, A: serde::de::MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
                 let mut object = Self::default();
-                while let Some($crate::npm::json::Key(key)) = map.next_key()? {
+                while let Some($crate::node::json::Key(key)) = map.next_key()? {
                     match &*key {
-                        $($($key)|+ => object.$($field).+ = $crate::npm::json::object!(@read map $($raw)?),)*
+                        $($($key)|+ => object.$($field).+ = $crate::node::json::object!(@read map $($raw)?),)*
                         _ => drop(map.next_value::<serde::de::IgnoredAny>()?),
                     }
                 }
@@ -142,7 +142,7 @@ macro_rules! object {
             }
         }
     };
-    (@read $map:ident) => { $map.next_value::<$crate::npm::json::Loose<_>>()?.0 };
+    (@read $map:ident) => { $map.next_value::<$crate::node::json::Loose<_>>()?.0 };
     (@read $map:ident is) => { $map.next_value()? };
 }
 

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, HashSet};
 
 use semver::Version;
 
-use super::claim::Claim;
-use super::entry::{Entry, Need};
-use super::folder::{self, is_outside, is_source};
-use super::origin::Origin;
-use super::registry::Registries;
-use super::{Lockfile, Npmrc};
 use crate::basics::digest::Digest;
 use crate::basics::name::AnyName;
 use crate::error::{Error, Result};
+use crate::node::claim::Claim;
+use crate::node::entry::{Entry, Need};
+use crate::node::folder::{self, is_outside, is_source};
+use crate::node::origin::Origin;
+use crate::node::registry::Registries;
+use crate::node::{Lockfile, Npmrc};
 use crate::plan::{Link, Package, PackageId, Place, Plan, PlanBuilder, RelPath, Target};
 
 /// Adds the chosen entries, and returns which have found a place.
@@ -80,7 +80,7 @@ pub(crate) fn add(
         }
     }
     builder.plan.roots.extend(tops.into_iter().filter_map(|top| folder::modules(top).parse().ok()));
-    builder.plan.inventory = super::hidden::inventory(lock, &present);
+    builder.plan.inventory = crate::node::locks::npm::hidden::inventory(lock, &present);
     builder.plan.name = builder.plan.name.take().or_else(|| lock.name.clone());
     // A public registry has no packs, and asking would cost every first read a round trip.
     builder.plan.pack_homes.extend(registries.flag.clone().filter(|url| !builder.plan.pack_homes.contains(url)));
@@ -88,7 +88,7 @@ pub(crate) fn add(
 }
 
 /// The archive of an entry that has one.
-pub(super) fn package(lock: &Lockfile, entry: &Entry, registries: &mut Registries<'_>) -> Result<Package> {
+pub(in crate::node) fn package(lock: &Lockfile, entry: &Entry, registries: &mut Registries<'_>) -> Result<Package> {
     let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
     let name = name.parse().map_err(|why: String| lock.invalid(entry, why))?;
     let version = match entry.version.as_deref().and_then(|text| text.parse().ok()) {

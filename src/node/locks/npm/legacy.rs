@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::entry::{Entry, Specs};
-use super::folder;
-use super::json::object;
-use super::origin::{Origin, split_spec};
+use crate::node::entry::{Entry, Specs};
+use crate::node::folder;
+use crate::node::json::object;
+use crate::node::origin::{Origin, split_spec};
 
 #[derive(Default)]
-pub(super) struct Dependency {
+pub(in crate::node) struct Dependency {
     /// Also an alias, a path, a URL or a git address.
     version: Option<String>,
     resolved: Option<String>,
@@ -29,7 +29,7 @@ object!(Dependency {
     "dependencies" => dependencies,
 });
 
-pub(super) fn flatten(dependencies: BTreeMap<String, Dependency>) -> Vec<Entry> {
+pub(in crate::node) fn flatten(dependencies: BTreeMap<String, Dependency>) -> Vec<Entry> {
     let (mut packages, mut stack) = (Vec::new(), vec![(String::new(), dependencies)]);
     while let Some((holder, dependencies)) = stack.pop() {
         for (name, old) in dependencies {

@@ -1,0 +1,3 @@
+//! A graph placed on paths.
+
+pub(crate) mod hoisted;

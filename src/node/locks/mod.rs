@@ -1,0 +1,3 @@
+//! The lock formats, a folder for each.
+
+pub(crate) mod npm;

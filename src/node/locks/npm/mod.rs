@@ -1,0 +1,7 @@
+//! npm's `package-lock.json`.
+
+mod drift;
+pub(crate) mod hidden;
+mod legacy;
+mod overrides;
+pub(crate) mod read;
