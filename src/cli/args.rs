@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::fetch::Settings;
 use crate::install::{Context, Options, State};
 use crate::mochi::Registries;
-use crate::node::{self, Npmrc};
+use crate::node;
 use crate::registry::address;
 
 /// An empty variable counts as unset.
@@ -164,8 +164,9 @@ impl MemberArgs {
         let mut settings =
             node::Values::from_iter(flags.iter().filter(|it| it.1).map(|it| (it.0.into(), vec!["true".into()])));
         if !self.workspace.is_empty() {
-            let config = Npmrc::load(root)?.with(&[("workspace".into(), self.workspace.clone())].into());
-            let members = node::Manifest::load(root)?.members(root)?;
+            let (config, manifest) =
+                node::locks::settings(root, &[("workspace".into(), self.workspace.clone())].into())?;
+            let members = manifest.members(root)?;
             let chosen = node::workspaces::chosen(&members, &config, cwd)?.unwrap_or_default();
             settings.insert("workspace".into(), chosen.iter().map(|member| member.name.clone()).collect());
         }

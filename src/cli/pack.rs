@@ -25,7 +25,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         &project,
         &Options { frozen: true, offline: true, ..args.source.options(context, &project)? },
     )
-    .map_err(install::as_stale)?
+    .map_err(crate::mochi::as_stale)?
     .plan;
     let client = context.client();
     let writer = match &args.to {

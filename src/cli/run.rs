@@ -28,11 +28,11 @@ pub(super) struct Args {
 }
 
 /// The folders of the chosen workspaces, in order. `None` if none are chosen.
-fn members(config: &Npmrc, root: &Path) -> Result<Option<Vec<PathBuf>>> {
+fn members(config: &Npmrc, manifest: &Manifest, root: &Path) -> Result<Option<Vec<PathBuf>>> {
     if !config.is_for_members() {
         return Ok(None);
     }
-    let members = Manifest::load(root)?.members(root)?;
+    let members = manifest.members(root)?;
     let own = config.is_on("include-workspace-root").then(|| root.to_owned());
     let chosen = node::workspaces::chosen(&members, config, root)?;
     Ok(chosen.map(|chosen| own.into_iter().chain(chosen.iter().map(|member| root.join(&member.folder))).collect()))
@@ -76,14 +76,18 @@ fn commands(args: &Args, context: &Context, config: &Npmrc, root: &Path, cwd: &P
 pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let project = install::locate(&context.cwd)?;
     let root = project.root();
-    // A Mochi workspace has no use for npm's settings, and must not stumble over them.
-    let config = match node::lock_path(root).is_some() || args.command.is_empty() || !args.script.is_empty() {
-        true => Npmrc::load(root)?,
-        false => Npmrc::default(),
+    let flags = args.members.settings(root, &context.cwd)?;
+    // A plain command has no use for the settings, and must not stumble over them.
+    let (config, folders) = match flags.is_empty() && args.script.is_empty() && !args.command.is_empty() {
+        true => (Npmrc::default(), None),
+        false => {
+            let (config, manifest) = node::locks::settings(root, &flags)?;
+            let folders = members(&config, &manifest, root)?;
+            (config, folders)
+        }
     };
-    let config = config.with(&args.members.settings(root, &context.cwd)?);
     let mut jobs = Vec::new();
-    match members(&config, root)? {
+    match folders {
         Some(folders) => jobs.extend(folders.iter().map(|folder| commands(args, context, &config, root, folder))),
         None => jobs.push(Ok(commands(args, context, &config, root, &context.cwd)?)),
     }

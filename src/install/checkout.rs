@@ -3,14 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::node::Npm;
+use super::node::Node;
 use super::state::STATE;
 use super::{Context, Options};
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::mochi::lock::{LOCKFILE, Lock};
+use crate::mochi::lock::Lock;
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
-use crate::mochi::resolve::{Resolver, Unlock};
+use crate::mochi::resolve::Resolver;
 use crate::mochi::{self, Registries, Workspace};
 use crate::node;
 use crate::plan::{Plan, PlanBuilder, Source};
@@ -23,13 +23,13 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
     let start = start.ancestors().filter(|folder| is_installed(folder)).last().unwrap_or(start);
     let mut lockless = None;
     for folder in start.ancestors().filter(|folder| !is_installed(folder)) {
-        if is_project(folder) || node::lock_path(folder).is_some() || ProjectDir(folder.into()).private(STATE).exists()
+        if is_project(folder)
+            || node::locks::find(folder).is_some()
+            || ProjectDir(folder.into()).private(STATE).exists()
         {
             let member = lockless.map(|member| crate::plan::path::relative(folder, member));
-            let is_listed =
-                |member| node::Manifest::load(folder).is_ok_and(|it| it.workspaces(folder).contains(member));
-            if let Some(member) = member.as_ref().filter(|member| !is_listed(*member))
-                && node::Lockfile::load(folder)?.is_some_and(|lock| !lock.covers(member))
+            if let Some((member, lock)) = member.zip(node::locks::find(folder))
+                && !lock.covers(&member)?
             {
                 break;
             }
@@ -41,13 +41,13 @@ pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
         }
         lockless = lockless.or(Some(folder).filter(|folder| folder.join(node::MANIFEST).is_file()));
     }
-    Err(lockless.map_or_else(|| no_project(start), node::no_lock))
+    Err(lockless.map_or_else(|| no_project(start), node::locks::none_in))
 }
 
-/// npm goes by the root's lock even where a workspace has one too. One that was installed by itself stays so.
+/// A package manager goes by the root's lock even where a workspace has one too. One that was installed by itself stays so.
 fn above_member(folder: &Path) -> &Path {
     let is_installed = |folder: &Path| ProjectDir(folder.into()).private(STATE).exists();
-    let root = node::workspaces::root_of(folder).filter(|root| node::lock_path(root).is_some());
+    let root = node::locks::root_above(folder);
     root.filter(|root| is_installed(root) || !is_installed(folder)).unwrap_or(folder)
 }
 
@@ -62,15 +62,6 @@ pub(crate) fn locate_installed(start: &Path) -> Result<ProjectDir> {
     })
 }
 
-/// For commands that only read the lock, and so have no `--frozen` to speak of.
-pub(crate) fn as_stale(error: Error) -> Error {
-    match error.is(Code::FrozenDrift) {
-        true => Error::new(Code::LockStale, format!("{LOCKFILE} is missing, or does not match the manifests"))
-            .hint("run `mochi pkg lock`"),
-        false => error,
-    }
-}
-
 fn no_project(folder: &Path) -> Error {
     Error::new(
         Code::NoManifest,
@@ -82,7 +73,7 @@ fn no_project(folder: &Path) -> Error {
 pub(crate) struct Checkout {
     pub(crate) plan: Arc<Plan>,
     pub(super) mochi: Option<(Workspace, Lock)>,
-    pub(super) npm: Option<Npm>,
+    pub(super) node: Option<Node>,
     /// Why packages with no source have none.
     no_registry: Option<Error>,
 }
@@ -109,33 +100,10 @@ impl Context {
     /// Where a folder has both kinds of lock, `--registry` is npm's, unless Mochi has no other.
     pub(crate) fn registries<'a>(&'a self, workspace: &'a Workspace, flag: Option<url::Url>) -> Result<Registries<'a>> {
         let mut registries = Registries::load(Some(workspace), &self.home)?;
-        if flag.is_some() && (node::lock_path(&workspace.root).is_none() || registries.get(None)?.is_none()) {
+        if flag.is_some() && (node::locks::find(&workspace.root).is_none() || registries.get(None)?.is_none()) {
             registries.flag = flag;
         }
         Ok(registries)
-    }
-
-    /// The workspace's lock, solved and written first if its manifests have changed.
-    pub(crate) fn fresh_lock(
-        &self,
-        workspace: &Workspace,
-        registries: &Registries<'_>,
-        options: &Options,
-    ) -> Result<Lock> {
-        let old = match Lock::load(&workspace.root)? {
-            Some(lock) if lock.manifest_hash == workspace.manifest_hash() => return Ok(lock),
-            old => old,
-        };
-        if options.frozen {
-            let why = if old.is_some() { "does not match the manifests" } else { "does not exist" };
-            return Err(Error::new(Code::FrozenDrift, format!("{LOCKFILE} {why}, and `--frozen` forbids writing it"))
-                .hint("run `mochi pkg lock`, and commit the result"));
-        }
-        let lock =
-            self.resolver(workspace, registries, options.offline)?.resolve(old.as_ref(), Unlock::Nothing, false)?;
-        lock.save(&workspace.root)?;
-        lock.report_changes(old.as_ref());
-        Ok(lock)
     }
 }
 
@@ -143,19 +111,21 @@ impl Checkout {
     pub(crate) fn load(context: &Context, project: &ProjectDir, options: &Options) -> Result<Self> {
         let root = project.root();
         let (mut builder, start) = (PlanBuilder::default(), std::time::Instant::now());
-        let mut checkout = Self { plan: Arc::default(), mochi: None, npm: None, no_registry: None };
+        let mut checkout = Self { plan: Arc::default(), mochi: None, node: None, no_registry: None };
         if let Some(workspace) = Workspace::load(root, None)? {
             workspace.warn();
             let registries = context.registries(&workspace, options.registry.clone())?;
-            let lock = context.fresh_lock(&workspace, &registries, options)?;
+            let lock = mochi::fresh_lock(&workspace, options.frozen, || {
+                context.resolver(&workspace, &registries, options.offline)
+            })?;
             mochi::plan::add(&mut builder, &workspace, &lock, &registries, &options.choice)?;
             checkout.no_registry = Some(registries.missing(None));
             checkout.mochi = Some((workspace, lock));
         }
-        match node::Lockfile::load(root)? {
-            Some(lock) => checkout.npm = Some(Npm::load(context, project, options, lock, &mut builder)?),
+        match node::locks::find(root) {
+            Some(lock) => checkout.node = Some(Node::load(context, project, options, lock, &mut builder)?),
             None if checkout.mochi.is_some() => {}
-            None if root.join(node::MANIFEST).exists() => return Err(node::no_lock(root)),
+            None if root.join(node::MANIFEST).exists() => return Err(node::locks::none_in(root)),
             None => return Err(no_project(root)),
         }
         tracing::debug!("planned in {} µs", start.elapsed().as_micros());

@@ -59,7 +59,7 @@ impl Context {
 
     /// npm's settings, if the command is in an npm project.
     fn npmrc(cwd: &Path) -> Result<Option<Npmrc>> {
-        let project = super::locate_installed(cwd).ok().filter(|project| node::lock_path(project.root()).is_some());
+        let project = super::locate_installed(cwd).ok().filter(|project| node::locks::find(project.root()).is_some());
         project.map(|project| Npmrc::load(project.root())).transpose()
     }
 
@@ -74,7 +74,7 @@ impl Context {
 
     /// What a daemon for this project must have been started with.
     pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
-        let config = node::lock_path(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
+        let config = node::locks::find(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
         control::identity(
             &self.home,
             project,

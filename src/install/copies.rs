@@ -23,7 +23,7 @@ pub(super) type Copies = BTreeMap<RelPath, Blake3>;
 impl Installer<'_> {
     /// What a copy of each top-level package would be of.
     fn signatures(&self, is_wanted: impl Fn(&RelPath) -> bool) -> Result<Copies> {
-        let patches = self.npm.map(|npm| npm.reasons.patches(&self.plan)).unwrap_or_default();
+        let patches = self.node.map(|node| node.reasons.patches(&self.plan)).unwrap_or_default();
         let outlines = self.plan.outlines()?;
         let tops =
             outlines.values().flat_map(|outline| outline.top_places()).filter(|(place, _)| is_wanted(&place.path));
@@ -61,7 +61,7 @@ impl Installer<'_> {
     /// whether there were any.
     pub(super) fn choose_copies(&mut self) -> Result<(Copies, bool)> {
         let (project, undo) = (self.project, &self.options.undo);
-        let chosen = self.npm.map(|npm| npm.private(project, &self.plan)).transpose()?.unwrap_or_default();
+        let chosen = self.node.map(|node| node.private(project, &self.plan)).transpose()?.unwrap_or_default();
         let mut ledger = Ledger::load(project);
         let is_undone = |top: &RelPath| undo.paths.iter().any(|path| top_of(path) == top.as_str());
         for top in undo.paths.iter().map(|path| top_of(path)).filter(|_| undo.is_for_good) {

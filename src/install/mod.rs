@@ -19,9 +19,10 @@ mod state;
 pub(crate) mod status;
 mod wishes;
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::sync::Arc;
 
+use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::eager;
 use crate::error::{Code, Error, Result};
@@ -29,13 +30,13 @@ use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
 use crate::node::complete::LeftOut;
 use crate::plan::{PackageId, Plan};
-pub(crate) use checkout::{Checkout, as_stale, locate, locate_installed};
+pub(crate) use checkout::{Checkout, locate, locate_installed};
 pub(crate) use context::Context;
 use ledger::Ledger;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::{take_over, yield_to_npm};
-use node::Npm;
+use node::Node;
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
 use scripts::{Outcome, Runner, Workshop};
@@ -65,7 +66,7 @@ struct Installer<'a> {
     options: &'a Options,
     settings: &'a Settings,
     plan: Arc<Plan>,
-    npm: Option<&'a Npm>,
+    node: Option<&'a Node>,
     old: Option<State>,
     /// One for all rounds, so that a new round joins the downloads of the last.
     fetcher: &'a OnceCell<Arc<Fetcher>>,
@@ -99,47 +100,72 @@ pub(crate) fn install(
     if matches!(project.root().join("node_modules").try_exists(), Ok(false)) {
         Ledger::change(project, |ledger| ledger.left_out.clear())?;
     }
-    let (mut has_spoken, fetcher) = (false, &OnceCell::new());
+    let (fetcher, has_spoken) = (OnceCell::new(), Cell::new(false));
+    let rounds = Rounds { context, project, options, settings, progress, inputs, fetcher, has_spoken };
     loop {
+        if let Some(installed) = rounds.next()? {
+            return Ok(installed);
+        }
+    }
+}
+
+/// An install goes round again each time that an optional package has to be left out.
+struct Rounds<'a> {
+    context: &'a Context,
+    project: &'a ProjectDir,
+    options: &'a Options,
+    settings: &'a Settings,
+    progress: Progress<'a>,
+    /// For the receipt.
+    inputs: Option<Blake3>,
+    fetcher: OnceCell<Arc<Fetcher>>,
+    has_spoken: Cell<bool>,
+}
+
+impl Rounds<'_> {
+    /// `None` if another is needed.
+    fn next(&self) -> Result<Option<Installed>> {
+        let Self { context, project, options, settings, progress, ref fetcher, .. } = *self;
         let checkout = Checkout::load(context, project, options)?;
         checkout.prepare(context, options.offline)?;
-        let (plan, npm) = (checkout.plan, checkout.npm.as_ref());
-        npm.map(Npm::refuse_unreviewed).transpose()?;
+        let (plan, node) = (checkout.plan, checkout.node.as_ref());
+        node.map(Node::refuse_unreviewed).transpose()?;
         if is_inside_install(project) {
-            return Ok(Installed::unchanged(&plan));
+            return Ok(Some(Installed::unchanged(&plan)));
         }
         let leave_out = |lost| Ledger::change(project, |ledger| ledger.unfetched.extend::<LeftOut>(lost));
-        if let Some(npm) = npm {
-            leave_out(npm.lost.clone())?;
-        }
+        node.map(|node| leave_out(node.lost.clone())).transpose()?;
         let old = State::load(project);
-        let placed = Installer { context, project, options, settings, plan, npm, old, fetcher, progress }.place();
-        let (mut installed, workshop) = match (placed, npm.zip(fetcher.get())) {
-            (Err(error), Some((npm, fetcher))) => {
-                leave_out(npm.unfetched(fetcher, error)?)?;
-                continue;
-            }
+        let placed = Installer { context, project, options, settings, plan, node, old, fetcher, progress }.place();
+        let (installed, workshop) = match (placed, node.zip(fetcher.get())) {
+            (Err(error), Some((node, fetcher))) => return leave_out(node.unfetched(fetcher, error)?).map(|()| None),
             (placed, _) => placed?,
         };
         context.starting.lock().take();
-        installed.downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
-        let Some(npm) = npm else { return Ok(installed) };
-        if installed.is_changed && !std::mem::replace(&mut has_spoken, true) {
-            npm.config.warn_of_unsupported();
-            npm.config.warn_of_unchecked_certificates();
-            npm.mention_unreviewed();
+        let is_done = node.map_or(Ok(true), |node| self.finish(node, &installed, workshop))?;
+        let downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
+        Ok(is_done.then_some(Installed { downloaded, ..installed }))
+    }
+
+    /// Runs the scripts. False if an optional package's has failed.
+    fn finish(&self, node: &Node, installed: &Installed, workshop: Workshop) -> Result<bool> {
+        let Self { context, project, options, .. } = *self;
+        if installed.is_changed && !self.has_spoken.replace(true) {
+            node.config.warn_of_unsupported();
+            node.config.warn_of_unchecked_certificates();
+            node.mention_unreviewed();
         }
-        let runner = Runner { project, npm, workshop: &workshop, cwd: &context.cwd };
+        let runner = Runner { project, node, workshop: &workshop, cwd: &context.cwd };
         let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {
-            continue;
+            return Ok(false);
         };
         if let (Some(inputs), Some(sources), Workshop::Mount { orders, .. }) =
-            (inputs, npm.sole_sources.clone(), workshop)
+            (self.inputs, node.sole_sources.clone(), workshop)
         {
             let (left, packages) = (receipt::left(context, project, &sources), installed.packages);
             Receipt { inputs, left, sources, orders, packages, has_own_scripts }.save(project);
         }
-        return Ok(installed);
+        Ok(true)
     }
 }
 

@@ -45,7 +45,7 @@ impl Installer<'_> {
         let is_same_plan = self.old.as_ref().is_some_and(|old| old.finished == Some(self.plan.fingerprint()));
         Wishes {
             is_strict: self.options.is_explicit || !is_same_plan,
-            patches: self.npm.map(|npm| npm.reasons.patches(&self.plan)),
+            patches: self.node.map(|node| node.reasons.patches(&self.plan)),
             undo: self.options.undo.clone(),
             ..Wishes::default()
         }
@@ -70,9 +70,8 @@ impl Installer<'_> {
     }
 
     fn mount(&self) -> Result<(Installed, Workshop)> {
-        let unplugged = self.npm.map(|npm| npm.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
-        let at_once =
-            unplugged.iter().map(|place| place.package).chain(crate::node::layout::hoisted::shadowing(&self.plan));
+        let unplugged = self.node.map(|node| node.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
+        let at_once = unplugged.iter().map(|place| place.package).chain(crate::node::private::shadowing(&self.plan));
         self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
         let orders = (&self.plan, self.settings);
         let Mounted { live, orders, is_new, is_blank } =

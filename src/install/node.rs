@@ -1,4 +1,4 @@
-//! The part of an npm install that a plan cannot express: private copies and scripts.
+//! The part of a Node install that a plan cannot express: private copies and scripts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,12 +9,14 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::node::complete::{Completer, LeftOut, warn_of_loss};
+use crate::node::layout::Site;
+use crate::node::locks::{Lock, Setup};
 use crate::node::private::{Reasons, top_of};
 use crate::node::registry::Registries;
-use crate::node::{self, Lockfile, Machine, Manifest, Npmrc, Omit, Policy, Scripts, Selector};
+use crate::node::{self, Machine, Npmrc, Omit, Policy, Scripts, Selector};
 use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
-pub(super) struct Npm {
+pub(super) struct Node {
     pub(super) config: Npmrc,
     pub(super) policy: Policy,
     pub(super) omit: Omit,
@@ -26,51 +28,51 @@ pub(super) struct Npm {
     pub(super) lost: LeftOut,
 }
 
-impl Npm {
+impl Node {
     /// Adds the lock's packages to the plan.
     pub(super) fn load(
         context: &Context,
         project: &ProjectDir,
         options: &Options,
-        mut lock: Lockfile,
+        lock: Lock,
         builder: &mut PlanBuilder,
     ) -> Result<Self> {
         let root = project.root();
-        let (config, manifest) = (Npmrc::load(root)?.with(&options.npm), Manifest::load(root)?);
-        let (members, machine) = (manifest.members(root)?, Machine::new(&config));
-        machine.check_dev_engines(&manifest)?;
-        lock.connect(&members, &config)?;
-        lock.check(&manifest, &config)?;
-        let policy = Policy::new(&manifest, &config, &options.allow_scripts, options.ignore_scripts);
-        let omit = Omit::new(&options.omit, &options.include, &config, options.is_production());
-        let mut registries = Registries::new(&config, &context.home, options.registry.clone(), options.offline);
+        let setup = lock.setup(&options.npm)?;
+        let Setup { config, manifest, lock: Lock { format, .. } } = &setup;
+        let (members, machine) = (manifest.members(root)?, Machine::new(config));
+        machine.check_dev_engines(manifest)?;
+        let mut graph = format.read(&setup, &members)?;
+        let policy = Policy::new(manifest, config, &options.allow_scripts, options.ignore_scripts);
+        let omit = Omit::new(&options.omit, &options.include, config, options.is_production());
+        let mut registries = Registries::new(config, &context.home, options.registry.clone(), options.offline);
         let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
             let (ids, fetcher) =
                 (Vec::from_iter(plan.ids()), context.fetcher(&plan.into(), context.settings_for(options))?);
             context.runtime()?.block_on(fetcher.materialize_some(&ids, may_fail, &|_, _| ()))
         };
-        let (ledger, members) = (Ledger::load(project), node::workspaces::chosen(&members, &config, root)?);
+        let (ledger, members) = (Ledger::load(project), node::workspaces::chosen(&members, config, root)?);
         let completer = Completer {
             project,
             home: &context.home,
             store: &context.store,
             offline: options.offline,
-            selector: Selector { config: &config, machine: &machine, omit, members },
+            selector: Selector { config, machine: &machine, omit, members },
             policy: &policy,
             unbuilt: &ledger.left_out,
             unfetched: &ledger.unfetched,
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
-        let sole_sources = lock.sole_sources();
-        let lost = completer.complete(&mut lock, &mut registries)?;
-        if lock.is_legacy {
-            lock.check(&manifest, &config)?;
-        }
-        let present = node::layout::hoisted::add(builder, &lock, &mut registries, &config)?;
-        let scripts = Scripts::find(&lock, &policy, &present);
-        let (reasons, optional) = (Reasons::new(root, &manifest, &lock, &scripts), lock.optional());
-        Ok(Self { config, policy, omit, scripts, sole_sources, reasons, optional, lost })
+        let sole_sources = graph.sole_sources();
+        let lost = completer.complete(&mut graph, &mut registries)?;
+        let present = format.place(&setup, &graph, &mut Site { builder, registries: &mut registries })?;
+        builder.plan.name = builder.plan.name.take().or(graph.name.take());
+        // A public registry has no packs, and asking would cost every first read a round trip.
+        builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));
+        let scripts = Scripts::find(&graph, &policy, &present);
+        let (reasons, optional) = (Reasons::new(root, manifest, &graph, &scripts), graph.optional());
+        Ok(Self { config: setup.config, policy, omit, scripts, sole_sources, reasons, optional, lost })
     }
 
     /// After a failed install: if it was an optional package that did not arrive, all of those that

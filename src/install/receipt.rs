@@ -15,7 +15,8 @@ use crate::fetch::Settings;
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::terms::{Synced, Wishes};
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
-use crate::node::{self, Npmrc};
+use crate::node;
+use crate::node::locks::Setup;
 
 const FILE: &str = "receipt.json";
 
@@ -48,11 +49,11 @@ fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -
 pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Settings) -> Option<Blake3> {
     let root = Some(project.root()).filter(|_| options.undo.paths.is_empty())?;
     let lock =
-        node::lock_path(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
+        node::locks::find(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
     let options = Options { is_explicit: false, ..options.clone() };
-    let facts =
-        format!("{:?}", (options, settings, Npmrc::load(root).ok()?, node::tool::node_identity(), super::is_ci()));
-    Some(hash_files(&facts, [lock, root.join(node::MANIFEST), project.private(ledger::BY_HAND)]))
+    let Setup { lock, config, manifest } = lock.setup(&options.npm).ok()?;
+    let facts = format!("{:?}", (options, settings, config, manifest, node::tool::node_identity(), super::is_ci()));
+    Some(hash_files(&facts, [lock.path, project.private(ledger::BY_HAND)]))
 }
 
 pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
@@ -60,7 +61,8 @@ pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) 
     let sources =
         folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([folder.join(node::MANIFEST)]));
     let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
-    let members = node::Manifest::load(project.root()).map(|manifest| manifest.workspaces(project.root()));
+    let members =
+        node::locks::find(project.root()).map(|lock| lock.setup(&Default::default()).map(|it| it.workspaces()));
     hash_files(&format!("{members:?}"), sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]))
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::ledger::{Ledger, fingerprint};
 use super::mount::Live;
-use super::node::Npm;
+use super::node::Node;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::eager::surface::Surface;
@@ -45,7 +45,7 @@ pub(super) enum Outcome {
 
 pub(super) struct Runner<'a> {
     pub(super) project: &'a ProjectDir,
-    pub(super) npm: &'a Npm,
+    pub(super) node: &'a Node,
     pub(super) workshop: &'a Workshop,
     pub(super) cwd: &'a std::path::Path,
 }
@@ -106,7 +106,7 @@ impl Runner<'_> {
     /// build for.
     fn due(&self) -> Result<BTreeMap<&str, Blake3>> {
         let (node, mut builds) = (std::cell::LazyCell::new(node::tool::node_identity), BTreeMap::new());
-        for Scripted { folder, .. } in &self.npm.scripts.allowed {
+        for Scripted { folder, .. } in &self.node.scripts.allowed {
             let hash = builds.entry(self.unit(folder.as_str())).or_insert(*node);
             *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
         }
@@ -123,9 +123,9 @@ impl Runner<'_> {
 
     /// The project's own scripts run if `always`, or if they have not yet succeeded on this tree.
     pub(super) fn run(&self, always: bool) -> Result<Outcome> {
-        let shell = std::cell::LazyCell::new(|| Shell::new(&self.npm.config, self.npm.omit, self.cwd, "ci"));
+        let shell = std::cell::LazyCell::new(|| Shell::new(&self.node.config, self.node.omit, self.cwd, "ci"));
         let due = self.due()?;
-        let queue = self.npm.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
+        let queue = self.node.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
         let queue: Vec<_> = queue.filter(|(_, unit)| due.contains_key(unit)).collect();
         for (position, &(scripted, unit)) in queue.iter().enumerate() {
             let is_last = queue[position + 1..].iter().all(|(_, later)| *later != unit);
@@ -177,7 +177,7 @@ impl Runner<'_> {
             command.envs(scripted.variables.iter().cloned()).stdin(Stdio::null());
             // A file, since a pipe would stay open for as long as anything that the script leaves running.
             let mut log = tempfile::tempfile_in(self.project.dot_mochi())?;
-            if !self.npm.config.is_on("foreground-scripts") {
+            if !self.node.config.is_on("foreground-scripts") {
                 command.stdout(log.try_clone()?).stderr(log.try_clone()?);
             }
             self.wait(command, event, scripted.folder.as_str()).map_err(|error| {
@@ -193,13 +193,13 @@ impl Runner<'_> {
     /// Returns whether there were any scripts. `edited` gets the packages that were so before the first.
     fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, edited: &mut Option<BTreeSet<String>>) -> Result<bool> {
         let linked =
-            self.npm.scripts.linked.iter().map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
+            self.node.scripts.linked.iter().map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
         for (folder, bins, events) in linked.chain([("", &[][..], &ROOT_EVENTS[..])]) {
             let path = self.path(folder);
             let manifest = Manifest::load(&path)?;
             let has = |event: &&&str| manifest.script(event, |file| path.join(file).is_file()).is_some();
             let mut has_run = false;
-            for event in events.iter().filter(has).filter(|_| !self.npm.policy.ignores_all) {
+            for event in events.iter().filter(has).filter(|_| !self.node.policy.ignores_all) {
                 if edited.is_none() {
                     self.set_unfinished(true)?;
                     *edited = Some(self.edited(|_| true)?);

@@ -2,7 +2,7 @@
 
 use crate::basics::home::ProjectDir;
 use crate::fs::terms::Wishes;
-use crate::node::locks::npm::hidden;
+use crate::node::locks;
 use crate::plan::Plan;
 
 /// Adds what the inventory under the mount lists, unless it is the plan's own.
@@ -12,6 +12,6 @@ pub(super) fn with_inventory(wishes: Wishes, project: &ProjectDir, plan: &Plan) 
     if bytes == inventory.text.as_bytes() {
         return wishes;
     }
-    let listed = hidden::listed(bytes);
+    let listed = locks::listed(bytes);
     Wishes { is_listed_right: !listed.is_empty() && listed == plan.keys(), listed, ..wishes }
 }

@@ -7,9 +7,10 @@ use url::Url;
 
 use super::allow::{Identity, Policy, Verdict};
 use super::entry::Entry;
-use super::layout::hoisted::package;
+use super::graph::Graph;
 use super::registry::Registries;
-use super::{Lockfile, MANIFEST, Manifest, Selector, folder, scripts};
+use super::registry::package;
+use super::{MANIFEST, Manifest, Selector, folder, scripts};
 use crate::basics::digest::Blake3;
 use crate::basics::home::{Home, ProjectDir};
 use crate::basics::text;
@@ -50,7 +51,7 @@ impl Entry {
     }
 }
 
-impl Lockfile {
+impl Graph {
     /// The archives that the install can do without, as `LeftOut` would have them.
     pub(crate) fn optional(&self) -> LeftOut {
         self.packages
@@ -64,7 +65,7 @@ impl Lockfile {
 impl Completer<'_> {
     /// Returns the optional packages that have just failed to arrive. What is learnt of one package
     /// may add or drop others, so it goes in rounds.
-    pub(crate) fn complete(&self, lock: &mut Lockfile, registries: &mut Registries<'_>) -> Result<LeftOut> {
+    pub(crate) fn complete(&self, lock: &mut Graph, registries: &mut Registries<'_>) -> Result<LeftOut> {
         let (mut is_seen, mut lost) = (vec![false; lock.packages.len()], LeftOut::new());
         for entry in lock.packages.iter_mut().filter(|entry| self.unfetched.contains_key(entry.folder.as_str())) {
             entry.is_lost = entry.address().is_some_and(|(folder, hash)| self.unfetched[&folder] == hash);
@@ -102,7 +103,7 @@ impl Completer<'_> {
     }
 
     /// A lock may be silent about a `binding.gyp`, which npm builds all the same.
-    fn may_be_addons(&self, lock: &Lockfile, wanted: &[usize]) -> Vec<usize> {
+    fn may_be_addons(&self, lock: &Graph, wanted: &[usize]) -> Vec<usize> {
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let is_allowed =
             |at: usize| self.policy.verdict(&Identity::of(&lock.packages[at], &dependents[at])) == Verdict::Allowed;
@@ -111,7 +112,7 @@ impl Completer<'_> {
     }
 
     /// Reads the manifests that have to be, which takes their archives.
-    fn look_inside(&self, lock: &mut Lockfile, wanted: &[usize], registries: &mut Registries<'_>) -> Result<Failures> {
+    fn look_inside(&self, lock: &mut Graph, wanted: &[usize], registries: &mut Registries<'_>) -> Result<Failures> {
         let wanted = if lock.is_legacy { wanted.to_vec() } else { self.may_be_addons(lock, wanted) };
         let mut packages = BTreeMap::new();
         for at in wanted {
@@ -138,8 +139,7 @@ impl Completer<'_> {
             entry.has_install_script |= has_script && (has_gyp || lock.is_legacy);
             if lock.is_legacy {
                 entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
-                let described =
-                    crate::node::locks::npm::hidden::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
+                let described = super::entry::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
                 entry.described = Some(described.collect());
             }
         }
@@ -149,7 +149,7 @@ impl Completer<'_> {
         Ok(failures)
     }
 
-    fn fetch(&self, lock: &Lockfile, packages: &BTreeMap<usize, Package>) -> Result<Failures> {
+    fn fetch(&self, lock: &Graph, packages: &BTreeMap<usize, Package>) -> Result<Failures> {
         let (mut builder, mut entries) = (PlanBuilder::default(), HashMap::<_, Vec<_>>::new());
         for (&at, package) in packages.iter().filter(|(_, package)| !self.store.has(package)) {
             entries.entry(builder.package(package.clone())).or_default().push(at);
@@ -160,7 +160,7 @@ impl Completer<'_> {
             _ if lock.is_legacy => {
                 tracing::info!(
                     "a version 1 lock lists no bins, so all is fetched now; for a lazy install, {}",
-                    super::RELOCK
+                    lock.cure
                 );
             }
             number => tracing::info!(
@@ -175,7 +175,7 @@ impl Completer<'_> {
 }
 
 /// Fails unless all are optional.
-fn lose(lock: &mut Lockfile, failures: Failures, wanted: &mut Vec<usize>, lost: &mut LeftOut) -> Result<()> {
+fn lose(lock: &mut Graph, failures: Failures, wanted: &mut Vec<usize>, lost: &mut LeftOut) -> Result<()> {
     for (at, error) in failures {
         let entry = &mut lock.packages[at];
         if !entry.flags.optional {

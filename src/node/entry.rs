@@ -7,6 +7,23 @@ use serde_json::Value;
 
 use super::json::{Field, Loose, object};
 
+/// What npm takes from a package's manifest.
+pub(super) const DESCRIBED: [&str; 13] = [
+    "dependencies",
+    "peerDependencies",
+    "peerDependenciesMeta",
+    "optionalDependencies",
+    "bundleDependencies",
+    "funding",
+    "engines",
+    "os",
+    "cpu",
+    "libc",
+    "license",
+    "bin",
+    "workspaces",
+];
+
 #[derive(Default)]
 pub(super) struct Entry {
     /// Relative to the root, which is `""`.

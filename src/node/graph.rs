@@ -1,89 +1,66 @@
-//! The lock as a graph: the project's manifests give its first edges, and Node's rule of looking
-//! upwards says where each leads.
+//! What every lock is read into: entries at their folders, and the edges between them.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 
 use super::entry::{Edge, Entry, Flags, Need};
 use super::folder::{self, is_source};
-use super::workspaces::Member;
-use super::{Lockfile, MANIFEST, Manifest, Npmrc};
-use crate::error::Result;
+use super::origin::Origin;
+use crate::error::{Code, Error};
 
 pub(super) const ROOT: usize = 0;
 
-impl Lockfile {
-    /// The manifests count, not what the lock remembers of them.
-    pub(crate) fn connect(&mut self, members: &[Member], config: &Npmrc) -> Result<()> {
-        let has_peers = !config.is_on("legacy-peer-deps");
-        let mut is_plain_list = !self.is_legacy && members.is_empty();
-        for entry in &mut self.packages {
-            let is_source = is_source(&entry.folder);
-            entry.make_edges(is_source, true);
-            is_plain_list &= !entry.folder.is_empty() || entry.edges.is_empty();
-            entry.edges.retain(|edge| has_peers || !edge.need.is_peer());
-            let folder = is_source.then(|| config.root.join(&entry.folder));
-            if let Some(folder) = folder.filter(|folder| folder.join(MANIFEST).is_file()) {
-                let manifest = Manifest::load(&folder)?.entry(&folder)?;
-                entry.is_nameless = manifest.name.is_none();
-                entry.adopt(manifest, true, has_peers);
-                entry.described = self.is_legacy.then(Default::default);
-            }
-        }
-        if is_plain_list && self.packages[ROOT].edges.is_empty() {
-            self.need_all();
-        }
-        let edge = |member: &Member| {
-            let (name, spec) = (member.name.clone(), format!("file:{}", member.folder));
-            Edge { name, spec, need: Need::Workspace, is_new: true, to: None }
+pub(crate) struct Graph {
+    pub(super) path: PathBuf,
+    pub(crate) name: Option<String>,
+    /// Sorted by folder, so the root is first, and each comes after the one that holds it.
+    pub(super) packages: Vec<Entry>,
+    /// Version 1, which has no bins, platforms or scripts.
+    pub(super) is_legacy: bool,
+    pub(super) source: String,
+    /// How to have its tool write it again.
+    pub(super) cure: &'static str,
+}
+
+impl Graph {
+    pub(super) fn find(&self, folder: &str) -> Option<usize> {
+        self.packages.binary_search_by(|entry| entry.folder.as_str().cmp(folder)).ok()
+    }
+
+    pub(super) fn get(&self, folder: &str) -> Option<&Entry> {
+        self.find(folder).map(|at| &self.packages[at])
+    }
+
+    /// The packages that an entry is nested in, nearest first. A lock may lack one.
+    pub(super) fn holders<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = Option<&'a Entry>> {
+        folder::holders(&entry.folder).filter(|holder| !is_source(holder)).map(|holder| self.get(holder))
+    }
+
+    /// Whether the entry's files come with a package above it. The project's own bundled
+    /// dependencies are marked too, and have archives of their own.
+    pub(super) fn is_in_holders_archive(&self, entry: &Entry) -> bool {
+        let is_bundler = |holder: Option<&Entry>| entry.integrity.is_none() || holder.is_none_or(|it| !it.in_bundle);
+        entry.in_bundle && self.holders(entry).any(is_bundler)
+    }
+
+    pub(super) fn has_archive(&self, entry: &Entry) -> bool {
+        !entry.link && !is_source(&entry.folder) && !self.is_in_holders_archive(entry)
+    }
+
+    /// The workspaces and linked folders, if the lock and their manifests are all that a plan needs.
+    pub(crate) fn sole_sources(&self) -> Option<Vec<String>> {
+        let is_whole = |entry: &Entry| {
+            let is_fetched = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
+            let is_pinned = entry.integrity.is_some() && entry.resolved.as_deref().is_none_or(is_fetched);
+            is_pinned || entry.link || entry.in_bundle || is_source(&entry.folder)
         };
-        let edges = &mut self.packages[ROOT].edges;
-        edges.splice(..0, members.iter().map(edge));
-        edges.sort_by(|a, b| a.name.cmp(&b.name));
-        edges.dedup_by(|a, b| a.name == b.name);
-        for member in members {
-            self.find(&member.folder).into_iter().for_each(|at| self.packages[at].is_workspace = true);
-        }
-        for at in 0..self.packages.len() {
-            let entry = &self.packages[at];
-            let Some(target) = entry.resolved.as_deref().or(Some("")).filter(|_| entry.link) else { continue };
-            let found = self.find(target).filter(|&found| !self.packages[found].link);
-            let found =
-                found.ok_or_else(|| self.invalid(entry, format_args!("it links to `{target}`, which has none")));
-            self.packages[at].target = Some(found?);
-            self.packages[at].edges.clear();
-        }
-        if config.is_on("install-links") {
-            self.copy_linked_folders(config)?;
-        }
-        self.follow_edges();
-        Ok(())
+        let sources = self.packages.iter().map(|entry| &entry.folder).filter(|folder| is_source(folder));
+        self.packages.iter().all(is_whole).then(|| sources.cloned().collect())
     }
 
-    /// A lock that lists packages and asks for none is not npm's work, and is taken at its word.
-    fn need_all(&mut self) {
-        for at in 0..self.packages.len() {
-            let Entry { folder, flags, .. } = &self.packages[at];
-            let Some((holder, name)) = folder::split(folder).filter(|_| !flags.extraneous) else { continue };
-            let needs = [(flags.dev, Need::Dev), (flags.optional, Need::Optional), (flags.peer, Need::Peer)];
-            let need = needs.into_iter().find_map(|(is_set, need)| is_set.then_some(need)).unwrap_or(Need::Prod);
-            let edge = Edge { name: name.into(), spec: "*".into(), need, is_new: false, to: None };
-            let Some(edges) = self.find(holder).map(|holder| &mut self.packages[holder].edges) else { continue };
-            if let Err(place) = edges.binary_search_by(|other| other.name.cmp(&edge.name)) {
-                edges.insert(place, edge);
-            }
-        }
-    }
-
-    fn copy_linked_folders(&mut self, config: &Npmrc) -> Result<()> {
-        for at in 0..self.packages.len() {
-            let target = self.packages[at].target.map(|target| &self.packages[target]);
-            let Some(target) = target.filter(|it| !it.is_workspace).map(|it| it.folder.clone()) else { continue };
-            let (entry, source) = (&mut self.packages[at], config.root.join(&target));
-            (entry.link, entry.target, entry.resolved) = (false, None, Some(format!("file:{target}")));
-            entry.adopt(Manifest::load(&source)?.entry(&source)?, false, !config.is_on("legacy-peer-deps"));
-            entry.edges.iter_mut().for_each(|edge| edge.is_new = false);
-        }
-        Ok(())
+    pub(super) fn invalid(&self, entry: &Entry, why: impl std::fmt::Display) -> Error {
+        let message = format!("the entry `{}` of {} is invalid", entry.folder, self.path.display());
+        Error::new(Code::NpmLockUnreadable, message).detail(why).hint(self.cure)
     }
 
     /// Finds where each edge leads, and from that each entry's flags.

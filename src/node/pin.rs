@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use super::allow::{Identity, Verdict};
 use super::complete::{Completer, Failures, read_manifest};
 use super::entry::Entry;
+use super::graph::Graph;
 use super::origin::{Origin, split_git};
 use super::registry::Registries;
-use super::{Lockfile, folder, tool};
+use super::{folder, tool};
 use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
 use crate::basics::disk::{self, Audience};
 use crate::basics::text::count;
@@ -31,7 +32,7 @@ impl Pin {
 
 impl Completer<'_> {
     /// For those of `wanted` that come from git or from a folder.
-    pub(super) fn pin_packed(&self, lock: &mut Lockfile, wanted: &[usize]) -> Failures {
+    pub(super) fn pin_packed(&self, lock: &mut Graph, wanted: &[usize]) -> Failures {
         let is_packed = |&&at: &&usize| matches!(lock.packages[at].origin(), Origin::Git(_) | Origin::Folder(_));
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let pack = |&at: &usize| {
@@ -72,7 +73,9 @@ impl Completer<'_> {
         };
         let is_git = matches!(entry.origin(), Origin::Git(_));
         if is_git && split_git(spec).1.parse::<Commit>().is_err() {
-            return Err(Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint(super::RELOCK));
+            return Err(
+                Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint("have the lock written again")
+            );
         }
         if let Some(integrity) = pin().read()
             && let Some(contents) = self.contents(&stand_in(&entry.folder, &integrity)?)?
@@ -98,7 +101,7 @@ impl Completer<'_> {
 
     pub(super) fn pin_unhashed(
         &self,
-        lock: &mut Lockfile,
+        lock: &mut Graph,
         wanted: &[usize],
         registries: &mut Registries<'_>,
     ) -> Result<Failures> {

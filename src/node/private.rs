@@ -1,12 +1,13 @@
 //! Which packages are written to or cannot be fetched again, and so are more than a view of the store.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
+use super::graph::Graph;
 use super::origin::{Origin, split_spec};
-use super::{Lockfile, Manifest, Scripts, folder};
+use super::{Manifest, Scripts, folder};
 use crate::basics::digest::Blake3;
-use crate::plan::{Place, Plan};
+use crate::plan::{PackageId, Place, Plan};
 
 /// The top-level package that a folder is, or is nested in.
 pub(crate) fn top_of(mut path: &str) -> &str {
@@ -31,7 +32,7 @@ pub(crate) struct Reasons {
 }
 
 impl Reasons {
-    pub(crate) fn new(root: &Path, manifest: &Manifest, lock: &Lockfile, scripts: &Scripts) -> Self {
+    pub(crate) fn new(root: &Path, manifest: &Manifest, lock: &Graph, scripts: &Scripts) -> Self {
         // These cannot be fetched again by their hash.
         let is_local = |text: &str| {
             !text.starts_with("http")
@@ -85,4 +86,30 @@ fn patched(file: &str) -> Option<String> {
     let mut words = file.strip_suffix(".patch")?.split('+');
     let first = words.next()?;
     Some(if first.starts_with('@') { format!("{first}/{}", words.next()?) } else { first.into() })
+}
+
+/// A workspace member's packages that hide another version further up. Were one of them to fail,
+/// Node would load that other version, so they are fetched before anything can ask.
+pub(crate) fn shadowing(plan: &Plan) -> Vec<PackageId> {
+    let members: Vec<_> = plan.roots.iter().filter(|root| root.as_str() != "node_modules").collect();
+    if members.is_empty() {
+        return Vec::new();
+    }
+    let paths: HashSet<_> = plan
+        .places
+        .iter()
+        .map(|place| place.path.as_str())
+        .chain(plan.links.iter().map(|link| link.path.as_str()))
+        .collect();
+    let shadows = |place: &&Place| {
+        let Some((folder, inside)) =
+            place.path.as_str().split_once("/node_modules/").filter(|_| place.path.below("node_modules").is_none())
+        else {
+            return false;
+        };
+        let name = inside.split("/node_modules/").next().unwrap_or(inside);
+        let above = folder.match_indices('/').map(|(end, _)| &folder[..=end]).chain([""]);
+        above.into_iter().any(|above| paths.contains(format!("{above}node_modules/{name}").as_str()))
+    };
+    plan.places.iter().filter(shadows).map(|place| place.package).collect()
 }

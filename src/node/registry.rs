@@ -2,17 +2,20 @@
 
 use std::collections::HashMap;
 
+use semver::Version;
 use url::Url;
 
 use super::entry::Entry;
+use super::graph::Graph;
 use super::origin::Origin;
 use super::{Npmrc, folder, tool};
+use crate::basics::digest::Digest;
 use crate::basics::disk::{self, Audience};
 use crate::basics::home::Home;
 use crate::basics::name::AnyName;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::plan::Source;
+use crate::plan::{Package, Source};
 use crate::registry::address;
 
 /// Where npm's answer is remembered, under `config/`.
@@ -21,7 +24,7 @@ pub(crate) const REMEMBERED: &str = "npm-registry";
 pub(crate) struct Registries<'a> {
     config: &'a Npmrc,
     home: &'a Home,
-    pub(super) flag: Option<Url>,
+    pub(crate) flag: Option<Url>,
     offline: bool,
     /// By setting. `None` where it is not set.
     configured: HashMap<String, Option<Url>>,
@@ -67,7 +70,8 @@ impl<'a> Registries<'a> {
             }
             Origin::Unsupported => {
                 let message = format!("{} has a source that mochi does not know", entry.folder);
-                Err(Error::new(Code::NpmUnsupported, message).hint(super::RELOCK))
+                Err(Error::new(Code::NpmUnsupported, message)
+                    .hint("depend on a registry, an http URL, git, an archive or a folder"))
             }
         }
     }
@@ -146,4 +150,19 @@ impl<'a> Registries<'a> {
         disk::replace(&path, format!("{url}\n").as_bytes(), Audience::Private)?;
         Ok(Some(url))
     }
+}
+
+/// The archive of an entry that has one.
+pub(super) fn package(lock: &Graph, entry: &Entry, registries: &mut Registries<'_>) -> Result<Package> {
+    let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
+    let name = name.parse().map_err(|why: String| lock.invalid(entry, why))?;
+    let version = match entry.version.as_deref().and_then(|text| text.parse().ok()) {
+        Some(version) => version,
+        None if entry.origin() != Origin::Registry => Version::new(0, 0, 0),
+        None => return Err(lock.invalid(entry, "it has neither a `resolved` URL nor a valid `version`")),
+    };
+    let source = registries.source(entry)?;
+    let integrity = entry.integrity.as_deref().unwrap_or_default().parse();
+    let digest = Digest::Npm(integrity.map_err(|why: &str| lock.invalid(entry, why))?);
+    Ok(Package { name, version, digest, listing: None, source })
 }

@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::Lockfile;
 use super::allow::{Identity, Policy, Verdict};
 use super::entry::{Entry, Flags};
 use super::folder::is_source;
-use super::graph::ROOT;
+use super::graph::{Graph, ROOT};
 use crate::basics::digest::Blake3;
 use crate::plan::RelPath;
 
@@ -29,7 +28,7 @@ pub(crate) struct Scripted {
 
 impl Scripts {
     /// `present` says which entries are installed.
-    pub(crate) fn find(lock: &Lockfile, policy: &Policy, present: &[bool]) -> Self {
+    pub(crate) fn find(lock: &Graph, policy: &Policy, present: &[bool]) -> Self {
         let (mut scripts, mut starts) = (Self::default(), Vec::new());
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         for (at, entry) in lock.packages.iter().enumerate().filter(|(at, _)| present[*at]) {
@@ -76,7 +75,7 @@ impl Scripted {
 }
 
 /// `starts`, each after those that it reaches. A cycle is cut where it is entered.
-fn needed_first<'a>(lock: &'a Lockfile, starts: &[usize]) -> Vec<&'a Entry> {
+fn needed_first<'a>(lock: &'a Graph, starts: &[usize]) -> Vec<&'a Entry> {
     let wanted: HashSet<_> = starts.iter().collect();
     let (mut order, mut seen) = (Vec::new(), HashSet::new());
     let mut stack: Vec<_> = starts.iter().rev().map(|&at| (at, false)).collect();

@@ -1,13 +1,13 @@
 //! Which of a lock's entries are installed here.
 
+use super::Npmrc;
 use super::entry::{Entry, Flags, Need};
 use super::folder;
-use super::graph::ROOT;
+use super::graph::{Graph, ROOT};
 use super::machine::Machine;
 use super::origin::is_archive;
 use super::spec::Spec;
 use super::workspaces::Member;
-use super::{Lockfile, Npmrc};
 use crate::error::{Code, Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
@@ -62,7 +62,7 @@ pub(crate) struct Selector<'a> {
 }
 
 impl Selector<'_> {
-    pub(super) fn select(&self, lock: &mut Lockfile) -> Result<()> {
+    pub(super) fn select(&self, lock: &mut Graph) -> Result<()> {
         let omitted = Vec::from_iter(lock.packages.iter().map(|entry| self.is_omitted(lock, entry)));
         let unfit = self.unfit(lock, &omitted)?;
         let reached = lock.reach(self.starts(lock), |at| !unfit[at] && !lock.packages[at].flags.extraneous);
@@ -73,13 +73,13 @@ impl Selector<'_> {
     }
 
     /// What a linked folder needs is its own affair. Here npm takes a workspace without a name for one.
-    fn is_omitted(&self, lock: &Lockfile, entry: &Entry) -> bool {
+    fn is_omitted(&self, lock: &Graph, entry: &Entry) -> bool {
         let top = || folder::holders(&entry.folder).last().unwrap_or(&entry.folder);
         let is_own = |top| top == ROOT || (lock.is_project(top) && !lock.packages[top].is_nameless);
         self.omit.leaves_out(entry.flags) && lock.find(top()).is_none_or(is_own)
     }
 
-    fn starts(&self, lock: &Lockfile) -> Vec<usize> {
+    fn starts(&self, lock: &Graph) -> Vec<usize> {
         let members = match &self.members {
             None if self.config.is_off("workspaces") => &Vec::new(),
             None => return vec![ROOT],
@@ -94,7 +94,7 @@ impl Selector<'_> {
     }
 
     /// Each optional package that does not run here or is lost, and whatever cannot do without it.
-    fn unfit(&self, lock: &Lockfile, omitted: &[bool]) -> Result<Vec<bool>> {
+    fn unfit(&self, lock: &Graph, omitted: &[bool]) -> Result<Vec<bool>> {
         let (mut unfit, mut stack) = (vec![false; lock.packages.len()], Vec::new());
         for (at, entry) in lock.packages.iter().enumerate().filter(|(_, entry)| !entry.flags.extraneous) {
             match entry.flags.optional {
@@ -116,7 +116,7 @@ impl Selector<'_> {
     }
 
     /// Applies `allow-git` and its kin.
-    fn refuse_sources(&self, lock: &Lockfile) -> Result<()> {
+    fn refuse_sources(&self, lock: &Graph) -> Result<()> {
         let keys = ["allow-git", "allow-remote", "allow-file", "allow-directory"];
         if keys.iter().all(|key| self.config.get(key).is_none_or(|value| value == "all")) {
             return Ok(());

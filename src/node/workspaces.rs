@@ -1,6 +1,6 @@
 //! The members that `workspaces` names, and those of them that a command is for.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobMatcher};
@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::claim::Claim;
 use super::{MANIFEST, Manifest, Npmrc};
-use crate::error::{Code, Error, Result};
+use crate::error::{Error, Result};
 
 /// Of the patterns that braces may make of one.
 const MOST_PATTERNS: usize = 1024;
@@ -104,7 +104,7 @@ impl Manifest {
     }
 
     pub(crate) fn members(&self, root: &Path) -> Result<Vec<Member>> {
-        let (mut members, mut folders) = (Vec::new(), HashMap::new());
+        let mut members = Vec::new();
         for folder in self.workspaces(root) {
             let manifest = Manifest::load(&root.join(&folder))?;
             let name = match (manifest.0["name"].as_str(), &Vec::from_iter(folder.split('/'))[..]) {
@@ -112,10 +112,6 @@ impl Manifest {
                 (_, [.., scope, base]) if scope.starts_with('@') => format!("{scope}/{base}"),
                 (_, parts) => parts.last().copied().unwrap_or_default().into(),
             };
-            if let Some(other) = folders.insert(name.clone(), folder.clone()) {
-                let message = format!("the workspaces {other} and {folder} are both named `{name}`");
-                return Err(Error::new(Code::NpmLockUnreadable, message).hint("give each its own name"));
-            }
             members.push(Member { name, folder });
         }
         Ok(members)
@@ -159,11 +155,4 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
         return Err(Error::other(message).hint(hint));
     }
     Ok(Some(chosen))
-}
-
-/// The folder above whose `workspaces` have this one, which npm would work from.
-pub(crate) fn root_of(folder: &Path) -> Option<&Path> {
-    folder.ancestors().skip(1).find(|root| {
-        Manifest::load(root).is_ok_and(|it| it.workspaces(root).contains(&crate::plan::path::relative(root, folder)))
-    })
 }

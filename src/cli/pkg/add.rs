@@ -9,6 +9,7 @@ use crate::mochi::Local;
 use crate::mochi::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
 use crate::mochi::manifest::{Manifest, Origin};
 use crate::mochi::resolve::{Resolver, Unlock};
+use crate::node::locks::Change;
 use crate::plan::path::relative;
 
 /// Add dependencies to the manifest, and bring the lock and the install up to date
@@ -47,14 +48,14 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if super::node::is_meant(context)? {
+    if let Some(lock) = super::node::meant(context)? {
         if args.path.is_some() || args.git.is_some() || args.from.is_some() {
             return Err(Error::usage("`--path`, `--git` and `--from` are for Mochi projects")
                 .hint("give the folder or URL as the package, as you would to npm"));
         }
-        let kind = [(args.dev, "--save-dev"), (args.optional, "--save-optional"), (true, "--save")];
-        let kind = kind.iter().find(|(is_given, _)| *is_given).map_or("", |(_, flag)| flag);
-        return super::node::change(&["install", kind], &args.packages, &args.change, context);
+        let kind = [(args.dev, Change::AddDev), (args.optional, Change::AddOptional)];
+        let kind = kind.into_iter().find_map(|(is_given, kind)| is_given.then_some(kind)).unwrap_or(Change::Add);
+        return super::node::change(&lock, kind, &args.packages, &args.change, context);
     }
     let packages = args.packages.iter().map(|text| parse(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {

@@ -21,7 +21,7 @@ pub(in crate::cli) enum Command {
 pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result<()> {
     let project = install::locate(&context.cwd)?;
     let options = Options { frozen: true, offline: true, ..SourceArgs::default().options(context, &project)? };
-    let plan = Checkout::load(context, &project, &options).map_err(install::as_stale)?.plan;
+    let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::as_stale)?.plan;
     let (mut sound, mut not_fetched, mut damaged) = (0, Vec::new(), Vec::new());
     for (package, verdict) in
         plan.packages.iter().zip(crate::basics::parallel::map(&plan.packages, |package| context.store.audit(package)))

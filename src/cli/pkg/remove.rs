@@ -4,6 +4,7 @@ use crate::install::Context;
 use crate::mochi::manifest::Manifest;
 use crate::mochi::manifest::edit::{DEPENDENCIES, DEV_DEPENDENCIES, Editor};
 use crate::mochi::resolve::Unlock;
+use crate::node::locks::Change;
 
 /// Remove dependencies from the manifest, and bring the lock and the install up to date
 #[derive(clap::Args)]
@@ -18,8 +19,8 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if super::node::is_meant(context)? {
-        return super::node::change(&["uninstall"], &args.packages, &args.change, context);
+    if let Some(lock) = super::node::meant(context)? {
+        return super::node::change(&lock, Change::Remove, &args.packages, &args.change, context);
     }
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {

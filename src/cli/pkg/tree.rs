@@ -36,8 +36,9 @@ impl Graph {
     pub(super) fn load(source: &SourceArgs, context: &Context) -> Result<Self> {
         let (project, workspace) = super::workspace(context)?;
         let options = source.options(context, &project)?;
-        let lock =
-            context.fresh_lock(&workspace, &context.registries(&workspace, options.registry.clone())?, &options)?;
+        let registries = context.registries(&workspace, options.registry.clone())?;
+        let resolver = || context.resolver(&workspace, &registries, options.offline);
+        let lock = crate::mochi::fresh_lock(&workspace, options.frozen, resolver)?;
         Ok(Self { edges: edges(&lock, &workspace), lock })
     }
 

@@ -2,6 +2,7 @@ use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
 use crate::mochi::resolve::Unlock;
+use crate::node::locks::Change;
 
 /// Move locked packages to the newest versions that their ranges allow
 #[derive(clap::Args)]
@@ -14,8 +15,8 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if super::node::is_meant(context)? {
-        return super::node::change(&["update"], &args.packages, &args.change, context);
+    if let Some(lock) = super::node::meant(context)? {
+        return super::node::change(&lock, Change::Update, &args.packages, &args.change, context);
     }
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
     let unlock = if names.is_empty() { Unlock::Everything } else { Unlock::These(&names) };

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::fetch::Fetcher;
 use crate::fs::layer::Layer;
 use crate::fs::terms::{EDITS, Exported, Wishes};
-use crate::node::locks::npm::hidden;
+use crate::node::locks;
 use crate::plan::RelPath;
 use crate::plan::outline::Outline;
 
@@ -32,10 +32,10 @@ pub(in crate::install) fn release<'a>(
     let layers = roots.iter().map(|root| Layer::open(project.root(), root, &fetcher)).collect::<Result<Vec<_>>>()?;
     let (job, mut exported, nothing) = (fetcher.job(), BTreeMap::new(), Outline::default());
     let outlines = job.plan.outlines()?;
-    let (top, inventory) = hidden::PATH.split_once('/').unwrap_or_default();
+    let (top, inventory) = locks::LISTING.split_once('/').unwrap_or_default();
     wishes
         .listed
-        .extend(layers.iter().filter(|it| it.point == top).flat_map(|it| hidden::listed(it.read_top(inventory))));
+        .extend(layers.iter().filter(|it| it.point == top).flat_map(|it| locks::listed(it.read_top(inventory))));
     for layer in &layers {
         let (synced, _) = layer.sync(outlines.get(layer.point.as_str()).unwrap_or(&nothing), &wishes)?;
         synced.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -20,7 +20,7 @@ use crate::fs::layer::{Imported, Layer};
 use crate::fs::terms::{EDITS, TRASH, Undo, Wishes};
 use crate::install::ledger::Ledger;
 use crate::install::{Context, state};
-use crate::node::locks::npm::hidden;
+use crate::node::locks;
 use crate::plan::outline::link_to_root;
 use crate::plan::path::lineage;
 use crate::plan::{Plan, RelPath};
@@ -146,8 +146,9 @@ impl<'a> Takeover<'a> {
 
 impl<'a> Evidence<'a> {
     fn gather(project: &'a ProjectDir, plan: &Plan) -> Self {
-        let (last, hidden) = (state::load_orders(project).map(|orders| orders.plan), project.root().join(hidden::PATH));
-        let listed = hidden::listed(std::fs::read(&hidden).unwrap_or_default());
+        let (last, hidden) =
+            (state::load_orders(project).map(|orders| orders.plan), project.root().join(locks::LISTING));
+        let listed = locks::listed(std::fs::read(&hidden).unwrap_or_default());
         let mut ours = plan.keys();
         ours.extend(last.as_ref().map_or_else(|| listed.clone(), |last| last.keys()));
         let by_npm = crate::install::ledger::npm_finished_at(project, last.as_deref());

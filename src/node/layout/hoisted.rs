@@ -1,27 +1,21 @@
-//! The plan of an npm project: every folder where the lock puts it, and the `.bin` links.
+//! Every package at the folder that its entry names, with the `.bin` links.
 
 use std::collections::{BTreeMap, HashSet};
 
-use semver::Version;
-
-use crate::basics::digest::Digest;
+use super::Site;
 use crate::basics::name::AnyName;
 use crate::error::{Error, Result};
+use crate::node::Npmrc;
 use crate::node::claim::Claim;
-use crate::node::entry::{Entry, Need};
+use crate::node::entry::Need;
 use crate::node::folder::{self, is_outside, is_source};
-use crate::node::origin::Origin;
-use crate::node::registry::Registries;
-use crate::node::{Lockfile, Npmrc};
-use crate::plan::{Link, Package, PackageId, Place, Plan, PlanBuilder, RelPath, Target};
+use crate::node::graph::Graph;
+use crate::node::registry::package;
+use crate::plan::{Link, Place, RelPath, Target};
 
 /// Adds the chosen entries, and returns which have found a place.
-pub(crate) fn add(
-    builder: &mut PlanBuilder,
-    lock: &Lockfile,
-    registries: &mut Registries<'_>,
-    config: &Npmrc,
-) -> Result<Vec<bool>> {
+pub(in crate::node) fn add(site: &mut Site<'_, '_>, lock: &Graph, config: &Npmrc) -> Result<Vec<bool>> {
+    let Site { builder, registries, .. } = site;
     // For each entry, the position of the place that supplies its files.
     let mut places = vec![None::<usize>; lock.packages.len()];
     let (mut present, mut bins) = (vec![false; lock.packages.len()], BTreeMap::new());
@@ -80,50 +74,5 @@ pub(crate) fn add(
         }
     }
     builder.plan.roots.extend(tops.into_iter().filter_map(|top| folder::modules(top).parse().ok()));
-    builder.plan.inventory = crate::node::locks::npm::hidden::inventory(lock, &present);
-    builder.plan.name = builder.plan.name.take().or_else(|| lock.name.clone());
-    // A public registry has no packs, and asking would cost every first read a round trip.
-    builder.plan.pack_homes.extend(registries.flag.clone().filter(|url| !builder.plan.pack_homes.contains(url)));
     Ok(present)
-}
-
-/// The archive of an entry that has one.
-pub(in crate::node) fn package(lock: &Lockfile, entry: &Entry, registries: &mut Registries<'_>) -> Result<Package> {
-    let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
-    let name = name.parse().map_err(|why: String| lock.invalid(entry, why))?;
-    let version = match entry.version.as_deref().and_then(|text| text.parse().ok()) {
-        Some(version) => version,
-        None if entry.origin() != Origin::Registry => Version::new(0, 0, 0),
-        None => return Err(lock.invalid(entry, "it has neither a `resolved` URL nor a valid `version`")),
-    };
-    let source = registries.source(entry)?;
-    let integrity = entry.integrity.as_deref().unwrap_or_default().parse();
-    let digest = Digest::Npm(integrity.map_err(|why: &str| lock.invalid(entry, why))?);
-    Ok(Package { name, version, digest, listing: None, source })
-}
-
-/// A workspace member's packages that hide another version further up. Were one of them to fail,
-/// Node would load that other version, so they are fetched before anything can ask.
-pub(crate) fn shadowing(plan: &Plan) -> Vec<PackageId> {
-    let members: Vec<_> = plan.roots.iter().filter(|root| root.as_str() != "node_modules").collect();
-    if members.is_empty() {
-        return Vec::new();
-    }
-    let paths: HashSet<_> = plan
-        .places
-        .iter()
-        .map(|place| place.path.as_str())
-        .chain(plan.links.iter().map(|link| link.path.as_str()))
-        .collect();
-    let shadows = |place: &&Place| {
-        let Some((folder, inside)) =
-            place.path.as_str().split_once("/node_modules/").filter(|_| place.path.below("node_modules").is_none())
-        else {
-            return false;
-        };
-        let name = inside.split("/node_modules/").next().unwrap_or(inside);
-        let above = folder.match_indices('/').map(|(end, _)| &folder[..=end]).chain([""]);
-        above.into_iter().any(|above| paths.contains(format!("{above}node_modules/{name}").as_str()))
-    };
-    plan.places.iter().filter(shadows).map(|place| place.package).collect()
 }

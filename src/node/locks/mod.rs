@@ -1,3 +1,124 @@
-//! The lock formats, a folder for each.
+//! The lock formats, a folder for each, and what the rest of mochi asks of one.
 
-pub(crate) mod npm;
+mod npm;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::graph::Graph;
+use super::layout::Site;
+use super::workspaces::Member;
+use super::{MANIFEST, Manifest, Npmrc, Values};
+use crate::error::{Code, Error, Result};
+pub(crate) use npm::hidden::{PATH as LISTING, listed};
+
+/// Where a folder has several locks, the first counts.
+const FORMATS: [&dyn Format; 1] = [&npm::Npm];
+
+pub(crate) trait Format: Sync {
+    /// The command that writes it.
+    fn tool(&self) -> &'static str;
+
+    /// The names that it may have, in order.
+    fn files(&self) -> &'static [&'static str];
+
+    /// Adds the tool's own settings to npm's, in npm's terms.
+    fn configure(&self, _setup: &mut Setup) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether the lock serves a folder that `workspaces` does not name.
+    fn covers(&self, _lock: &Path, _folder: &str) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Refuses a lock that the tool would.
+    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph>;
+
+    /// Adds the chosen entries and the tool's own files to the plan. Returns which entries are installed.
+    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
+
+    /// Has the tool change the manifest and the lock, and install nothing. The packages come after it.
+    fn change(&self, change: Change, is_offline: bool) -> Command;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Change {
+    Add,
+    AddDev,
+    AddOptional,
+    Remove,
+    Update,
+}
+
+pub(crate) struct Lock {
+    pub(crate) format: &'static dyn Format,
+    pub(crate) path: PathBuf,
+}
+
+/// A project's lock, settings and manifest.
+pub(crate) struct Setup {
+    pub(crate) lock: Lock,
+    pub(crate) config: Npmrc,
+    pub(crate) manifest: Manifest,
+}
+
+/// The lock that counts in `folder`.
+pub(crate) fn find(folder: &Path) -> Option<Lock> {
+    FORMATS.into_iter().find_map(|format| {
+        let path = format.files().iter().map(|name| folder.join(name)).find(|path| path.is_file())?;
+        Some(Lock { format, path })
+    })
+}
+
+impl Lock {
+    pub(crate) fn setup(self, flags: &Values) -> Result<Setup> {
+        let (root, format) = (self.path.parent().unwrap_or(&self.path), self.format);
+        let mut setup = Setup { config: Npmrc::load(root)?, manifest: Manifest::load(root)?, lock: self };
+        format.configure(&mut setup)?;
+        Ok(Setup { config: setup.config.with(flags), ..setup })
+    }
+
+    /// Whether the project's workspaces have `folder`, which is relative to its root.
+    pub(crate) fn lists(self, folder: &str) -> bool {
+        self.setup(&Values::new()).is_ok_and(|it| it.workspaces().iter().any(|member| member == folder))
+    }
+
+    pub(crate) fn covers(self, folder: &str) -> Result<bool> {
+        let (format, path) = (self.format, self.path.clone());
+        if self.lists(folder) { Ok(true) } else { format.covers(&path, folder) }
+    }
+}
+
+impl Setup {
+    pub(crate) fn workspaces(&self) -> Vec<String> {
+        self.manifest.workspaces(&self.config.root)
+    }
+}
+
+/// The settings and the manifest in `root`, which need not have a lock.
+pub(crate) fn settings(root: &Path, flags: &Values) -> Result<(Npmrc, Manifest)> {
+    match find(root) {
+        Some(lock) => lock.setup(flags).map(|setup| (setup.config, setup.manifest)),
+        None => Ok((Npmrc::load(root)?.with(flags), Manifest::load(root)?)),
+    }
+}
+
+/// The project above whose workspaces have this folder, which its tool would work from.
+pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
+    let lists = |root: &&Path| find(root).is_some_and(|lock| lock.lists(&crate::plan::path::relative(root, folder)));
+    folder.ancestors().skip(1).find(lists)
+}
+
+/// For a folder with a `package.json` and no lock that we read.
+pub(crate) fn none_in(folder: &Path) -> Error {
+    let other =
+        ["pnpm-lock.yaml", "yarn.lock", "bun.lock", "bun.lockb"].into_iter().find(|name| folder.join(name).exists());
+    let error = Error::new(Code::NpmNoLock, format!("{} has a {MANIFEST} and no package-lock.json", folder.display()));
+    other
+        .into_iter()
+        .fold(error, |error, other| {
+            error.detail(format_args!("{other} is another tool's lock, which mochi does not read"))
+        })
+        .hint(npm::read::RELOCK)
+}

@@ -3,54 +3,50 @@
 use std::cell::LazyCell;
 
 use super::overrides::{Overrides, Rule};
+use super::read::RELOCK;
 use crate::basics::digest::Commit;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry, Need};
 use crate::node::folder::{self, is_outside, is_source};
-use crate::node::graph::ROOT;
+use crate::node::graph::{Graph, ROOT};
 use crate::node::origin::{Origin, is_archive, split_git};
 use crate::node::spec::{Spec, satisfies};
-use crate::node::{Lockfile, MANIFEST, Manifest, Npmrc, RELOCK};
+use crate::node::{MANIFEST, Manifest, Npmrc};
 use crate::registry::address::without_password;
 
 struct Checker<'a> {
-    lock: &'a Lockfile,
+    lock: &'a Graph,
     config: &'a Npmrc,
 }
 
-impl Lockfile {
-    pub(crate) fn check(&self, manifest: &Manifest, config: &Npmrc) -> Result<()> {
-        let in_overrides = |what: String| {
-            let message = format!("`overrides` in {} {what}", config.root.join(MANIFEST).display());
-            Error::new(Code::NpmOutOfSync, message).hint(format!("correct it, then {RELOCK}"))
-        };
-        let overrides =
-            Overrides::new(manifest).map_err(|name| in_overrides(format!("has `{name}`, which is no dependency")))?;
-        for edge in &self.packages[ROOT].edges {
-            if let Some(spec) = overrides.rule(0, edge).and_then(|rule| rule.spec).filter(|spec| *spec != edge.spec) {
-                let [spec, asked] = [spec, &edge.spec].map(without_password);
-                return Err(in_overrides(format!(
-                    "has `{}` {spec}, and the project itself asks for {asked}",
-                    edge.name
-                )));
-            }
+pub(super) fn check(lock: &Graph, manifest: &Manifest, config: &Npmrc) -> Result<()> {
+    let in_overrides = |what: String| {
+        let message = format!("`overrides` in {} {what}", config.root.join(MANIFEST).display());
+        Error::new(Code::NpmOutOfSync, message).hint(format!("correct it, then {RELOCK}"))
+    };
+    let overrides =
+        Overrides::new(manifest).map_err(|name| in_overrides(format!("has `{name}`, which is no dependency")))?;
+    for edge in &lock.packages[ROOT].edges {
+        if let Some(spec) = overrides.rule(0, edge).and_then(|rule| rule.spec).filter(|spec| *spec != edge.spec) {
+            let [spec, asked] = [spec, &edge.spec].map(without_password);
+            return Err(in_overrides(format!("has `{}` {spec}, and the project itself asks for {asked}", edge.name)));
         }
-        let (checker, scopes) = (Checker { lock: self, config }, overrides.scopes(self));
-        let dependents = LazyCell::new(|| self.dependents());
-        for (at, entry) in self.packages.iter().enumerate().filter(|(_, entry)| checker.has_say(entry)) {
-            let is_bundled = |edge: &Edge| !self.is_project(at) && entry.declared.bundled.contains(&edge.name);
-            for edge in entry.edges.iter().filter(|edge| edge.need != Need::OptionalPeer && !is_bundled(edge)) {
-                let mut rules = scopes[at].iter().map(|&scope| overrides.rule(scope, edge));
-                let first = rules.clone().next().flatten();
-                let is_met = rules.any(|rule| checker.is_met(entry, edge, rule))
-                    || (edge.need == Need::Peer && checker.is_tolerated(at, edge, &dependents));
-                if !is_met {
-                    return Err(checker.refusal(entry, edge, first));
-                }
-            }
-        }
-        Ok(())
     }
+    let (checker, scopes) = (Checker { lock, config }, overrides.scopes(lock));
+    let dependents = LazyCell::new(|| lock.dependents());
+    for (at, entry) in lock.packages.iter().enumerate().filter(|(_, entry)| checker.has_say(entry)) {
+        let is_bundled = |edge: &Edge| !lock.is_project(at) && entry.declared.bundled.contains(&edge.name);
+        for edge in entry.edges.iter().filter(|edge| edge.need != Need::OptionalPeer && !is_bundled(edge)) {
+            let mut rules = scopes[at].iter().map(|&scope| overrides.rule(scope, edge));
+            let first = rules.clone().next().flatten();
+            let is_met = rules.any(|rule| checker.is_met(entry, edge, rule))
+                || (edge.need == Need::Peer && checker.is_tolerated(at, edge, &dependents));
+            if !is_met {
+                return Err(checker.refusal(entry, edge, first));
+            }
+        }
+    }
+    Ok(())
 }
 
 impl Checker<'_> {

@@ -8,29 +8,13 @@ use serde_json::{Value, json};
 use super::read::Packages;
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::text;
-use crate::node::Lockfile;
 use crate::node::entry::Entry;
 use crate::node::folder::{is_outside, is_source};
+use crate::node::graph::Graph;
 use crate::node::json::{Loose, object};
 use crate::plan::Inventory;
 
 pub(crate) const PATH: &str = "node_modules/.package-lock.json";
-/// What npm takes from a package's manifest.
-pub(in crate::node) const DESCRIBED: [&str; 13] = [
-    "dependencies",
-    "peerDependencies",
-    "peerDependenciesMeta",
-    "optionalDependencies",
-    "bundleDependencies",
-    "funding",
-    "engines",
-    "os",
-    "cpu",
-    "libc",
-    "license",
-    "bin",
-    "workspaces",
-];
 
 #[derive(Default)]
 struct Verbatim {
@@ -47,7 +31,7 @@ object!(Parsed { "packages" => packages, });
 
 /// The lock's entries for what is `present`, for the workspaces, and for what a linked folder has
 /// installed itself.
-pub(in crate::node) fn inventory(lock: &Lockfile, present: &[bool]) -> Option<Inventory> {
+pub(super) fn inventory(lock: &Graph, present: &[bool]) -> Option<Inventory> {
     let verbatim = serde_json::from_str(&lock.source).map(|Loose(Verbatim { packages })| packages).unwrap_or_default();
     let links = lock.packages.iter().zip(present).filter(|(entry, is_present)| entry.link && **is_present);
     let targets: HashSet<_> = links.filter_map(|(entry, _)| entry.resolved.as_deref()).collect();

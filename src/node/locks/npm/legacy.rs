@@ -8,7 +8,7 @@ use crate::node::json::object;
 use crate::node::origin::{Origin, split_spec};
 
 #[derive(Default)]
-pub(in crate::node) struct Dependency {
+pub(super) struct Dependency {
     /// Also an alias, a path, a URL or a git address.
     version: Option<String>,
     resolved: Option<String>,
@@ -29,7 +29,7 @@ object!(Dependency {
     "dependencies" => dependencies,
 });
 
-pub(in crate::node) fn flatten(dependencies: BTreeMap<String, Dependency>) -> Vec<Entry> {
+pub(super) fn flatten(dependencies: BTreeMap<String, Dependency>) -> Vec<Entry> {
     let (mut packages, mut stack) = (Vec::new(), vec![(String::new(), dependencies)]);
     while let Some((holder, dependencies)) = stack.pop() {
         for (name, old) in dependencies {

@@ -1,7 +1,63 @@
 //! npm's `package-lock.json`.
 
+mod connect;
 mod drift;
-pub(crate) mod hidden;
+pub(super) mod hidden;
 mod legacy;
 mod overrides;
-pub(crate) mod read;
+pub(super) mod read;
+
+use std::path::Path;
+use std::process::Command;
+
+use super::{Change, Format, Setup};
+use crate::error::Result;
+use crate::node::graph::Graph;
+use crate::node::layout::{Site, hoisted};
+use crate::node::tool;
+use crate::node::workspaces::Member;
+
+pub(super) struct Npm;
+
+impl Format for Npm {
+    fn tool(&self) -> &'static str {
+        "npm"
+    }
+
+    fn files(&self) -> &'static [&'static str] {
+        &["npm-shrinkwrap.json", "package-lock.json"]
+    }
+
+    fn covers(&self, lock: &Path, folder: &str) -> Result<bool> {
+        Ok(read::load(lock)?.find(folder).is_some())
+    }
+
+    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+        let mut graph = read::load(&setup.lock.path)?;
+        connect::connect(&mut graph, members, &setup.config)?;
+        drift::check(&graph, &setup.manifest, &setup.config).map(|()| graph)
+    }
+
+    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+        // Only now are its packages' own edges known.
+        if graph.is_legacy {
+            drift::check(graph, &setup.manifest, &setup.config)?;
+        }
+        let present = hoisted::add(site, graph, &setup.config)?;
+        site.builder.plan.inventory = hidden::inventory(graph, &present);
+        Ok(present)
+    }
+
+    fn change(&self, change: Change, is_offline: bool) -> Command {
+        let mut command = tool::npm();
+        command.args::<&[&str], _>(match change {
+            Change::Add => &["install", "--save"],
+            Change::AddDev => &["install", "--save-dev"],
+            Change::AddOptional => &["install", "--save-optional"],
+            Change::Remove => &["uninstall"],
+            Change::Update => &["update"],
+        });
+        command.args(["--package-lock-only", "--ignore-scripts", "--no-audit"]).args(is_offline.then_some("--offline"));
+        command
+    }
+}

@@ -4,31 +4,31 @@ use std::collections::{HashMap, HashSet};
 
 use serde_json::Value;
 
+use crate::node::Manifest;
 use crate::node::entry::Edge;
-use crate::node::graph::ROOT;
+use crate::node::graph::{Graph, ROOT};
 use crate::node::origin::split_spec;
 use crate::node::spec::Spec;
-use crate::node::{Lockfile, Manifest};
 
 /// Each rule is also a scope: the rules inside it hold for all that its package needs.
-pub(in crate::node) struct Overrides<'a> {
+pub(super) struct Overrides<'a> {
     /// The first is the whole of `overrides`.
     rules: Vec<Rule<'a>>,
 }
 
-pub(in crate::node) struct Rule<'a> {
+pub(super) struct Rule<'a> {
     name: &'a str,
     /// The versions that it replaces.
-    pub(in crate::node) matched: &'a str,
+    pub(super) matched: &'a str,
     /// `None` where it only holds other rules.
-    pub(in crate::node) spec: Option<&'a str>,
+    pub(super) spec: Option<&'a str>,
     parent: Option<usize>,
     children: HashMap<&'a str, Vec<usize>>,
 }
 
 impl<'a> Overrides<'a> {
     /// Fails with a `$name` that the project does not depend on.
-    pub(in crate::node) fn new(manifest: &'a Manifest) -> Result<Self, &'a str> {
+    pub(super) fn new(manifest: &'a Manifest) -> Result<Self, &'a str> {
         let (mut rules, mut stack) = (Vec::<Rule<'_>>::new(), vec![("", &manifest.0["overrides"], None)]);
         while let Some((key, value, parent)) = stack.pop() {
             let (name, matched) = split_spec(key);
@@ -62,13 +62,13 @@ impl<'a> Overrides<'a> {
         })
     }
 
-    pub(in crate::node) fn rule(&self, scope: usize, edge: &Edge) -> Option<&Rule<'a>> {
+    pub(super) fn rule(&self, scope: usize, edge: &Edge) -> Option<&Rule<'a>> {
         self.find(scope, edge).map(|at| &self.rules[at])
     }
 
     /// For each entry, the scopes that npm may have locked its edges in. Where it is reached in
     /// several, npm takes the innermost; between unrelated ones, its choice hangs on their order.
-    pub(in crate::node) fn scopes(&self, lock: &Lockfile) -> Vec<Vec<usize>> {
+    pub(super) fn scopes(&self, lock: &Graph) -> Vec<Vec<usize>> {
         let (mut scopes, mut seen) = (vec![Vec::new(); lock.packages.len()], HashSet::new());
         let mut stack = Vec::from_iter((self.rules.len() > 1).then_some((ROOT, 0)));
         while let Some((at, scope)) = stack.pop() {
