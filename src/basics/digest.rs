@@ -230,6 +230,8 @@ pub(crate) enum Digest {
     Npm(Integrity),
     /// A git package, pinned by its listing, since compressed bytes vary with zstd's version.
     Tree(Blake3),
+    /// The hash of a recipe. Only this machine's own result is trusted, so it is never fetched.
+    Derived(Blake3),
 }
 
 impl Digest {
@@ -237,7 +239,7 @@ impl Digest {
     /// integrity, in a domain that no archive's BLAKE3 can fall in.
     pub(crate) fn key(&self) -> Key {
         match self {
-            Self::Mochi { blake3, .. } | Self::Tree(blake3) => Key(blake3.0),
+            Self::Mochi { blake3, .. } | Self::Tree(blake3) | Self::Derived(blake3) => Key(blake3.0),
             Self::Npm(integrity) => {
                 let mut hasher = blake3::Hasher::new_derive_key("mochi npm key v1");
                 hasher.update(integrity.algorithm.name().as_bytes()).update(&integrity.bytes);
@@ -259,7 +261,7 @@ impl Digest {
                 same("BLAKE3", blake3, &actual.blake3)?;
                 same("SHA-256", sha256, &actual.sha256)
             }
-            (Self::Tree(_), _) => Ok(()),
+            (Self::Tree(_) | Self::Derived(_), _) => Ok(()),
             (Self::Npm(expected), Some(actual)) if expected.hashes().any(|hash| *hash == *actual.bytes) => Ok(()),
             (Self::Npm(expected), Some(actual)) => same("integrity", expected, actual),
             (Self::Npm(expected), None) => same("integrity", &expected.to_string(), &"no hash".to_owned()),
@@ -292,7 +294,7 @@ pub(crate) struct Hasher {
 impl Hasher {
     pub(crate) fn for_digest(digest: &Digest) -> Self {
         let integrity = match digest {
-            Digest::Mochi { .. } | Digest::Tree(_) => None,
+            Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) => None,
             Digest::Npm(integrity) => Some((integrity.algorithm, integrity.algorithm.hasher())),
         };
         Self { blake3: blake3::Hasher::new(), sha256: sha2::Sha256::new(), integrity }

@@ -49,17 +49,22 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     ids.sort_unstable();
     ids.dedup();
     checkout.prepare(context, options.offline)?;
-    let absent = ids.iter().filter(|&&id| !context.store.has(plan.package(id))).count();
+    let packages =
+        Vec::from_iter(ids.iter().map(|&id| &**plan.package(id)).filter(|package| package.recipe().is_none()));
+    let absent = packages.iter().filter(|package| !context.store.has(package)).count();
     let fetcher =
         output::with_progress(|progress| context.materialize(plan, context.settings_for(&options), &ids, progress))?;
-    tracing::info!("materialized {}: {absent} fetched ({})", count(ids.len(), "package"), size(fetcher.downloaded()));
+    tracing::info!(
+        "materialized {}: {absent} fetched ({})",
+        count(packages.len(), "package"),
+        size(fetcher.downloaded())
+    );
     // Someone else's mount is no reason for this command to fail.
     let _ = install::daemon(context, &project);
     let Some(writer) = writer else {
         install::hint_at_packs(&project, fetcher.would_gain_from_packs());
         return Ok(());
     };
-    let packages: Vec<_> = ids.iter().map(|&id| &**plan.package(id)).collect();
     let parallelism = context.settings.parallelism.map_or(UPLOADS, usize::from);
     let pushed = context.runtime()?.block_on(push(&packages, &context.store, &writer, parallelism))?;
     tracing::info!("pushed {} to {}", count(pushed, "archive"), Shown(&writer.url));

@@ -20,7 +20,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let options = Options { mode: Mode::Mount, allow_other: args.allow_other || last.allow_other, ..last };
     match install::remount(context, &project, args.allow_other)? {
         Some(_) if args.foreground => {}
-        Some(plan) => tracing::info!("mounted {}", count(plan.packages.len(), "package")),
+        Some(plan) => tracing::info!("mounted {}", count(plan.archives().count(), "package")),
         None => drop(super::install::and_report(context, &project, &options)?),
     }
     #[cfg(target_os = "linux")]

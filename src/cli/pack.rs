@@ -51,7 +51,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
 /// Returns how many packages the store lacks.
 pub(super) fn build_and_report(context: &Context, plan: &Plan, writer: &Writer) -> Result<usize> {
     let packed = context.runtime()?.block_on(build(plan, &context.store, writer))?;
-    let (written, total) = (count(packed.written, "pack"), count(plan.packages.len(), "package"));
+    let (written, total) = (count(packed.written, "pack"), count(plan.archives().count(), "package"));
     tracing::info!(
         "wrote {written} ({}) to {} and kept {}; they cover {} of {total}",
         size(packed.bytes),

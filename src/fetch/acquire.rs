@@ -9,12 +9,14 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 use url::Url;
 
+use super::derive::{Failure, derive};
 use super::scheduler::{Permit, Ticket};
 use super::transfer::{Transfer, pipe};
 use super::{Fetcher, Job, Need, Priority, Slot};
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error, Result};
+use crate::plan::recipe::Recipe;
 use crate::plan::{Package, Source};
 use crate::registry::address::{self, Shown};
 use crate::registry::layout;
@@ -74,6 +76,9 @@ impl Errand {
         if self.in_store(need).await? {
             return Ok(());
         }
+        if let Some(recipe) = self.package.recipe() {
+            return self.derive(recipe).await;
+        }
         if self.job.settings.offline {
             return Err(Error::new(Code::OfflineMissing, format!("{} is not in the store", self.package))
                 .hint("run `mochi materialize` without `--offline` first"));
@@ -89,13 +94,47 @@ impl Errand {
     }
 
     async fn as_archive(&self) -> Result<()> {
+        self.wait_for(std::slice::from_ref(&self.slot)).await
+    }
+
+    /// Has the packages fetched as urgently as this one is wanted, also when that changes.
+    async fn wait_for(&self, slots: &[Arc<Slot>]) -> Result<()> {
         loop {
             let priority = self.ticket.priority();
+            let flights = Vec::from_iter(slots.iter().map(|slot| self.fetcher.request(slot, Need::Contents, priority)));
             tokio::select! {
-                outcome = self.fetcher.request(&self.slot, Need::Contents, priority) => return outcome,
+                outcome = futures_util::future::try_join_all(flights) => return outcome.map(drop),
                 () = self.ticket.raised_above(priority) => {}
             }
         }
+    }
+
+    async fn derive(&self, recipe: &Arc<Recipe>) -> Result<()> {
+        let slots = Vec::from_iter(recipe.inputs().into_iter().map(|input| self.fetcher.slot(input)));
+        // Each round restores one damaged input.
+        for _ in 0..=slots.len() {
+            self.wait_for(&slots).await?;
+            let (slots, recipe) = (slots.clone(), recipe.clone());
+            let attempt = move |errand: Self| {
+                let inputs: Option<Vec<_>> = slots.iter().map(|slot| slot.state.lock().contents.clone()).collect();
+                match inputs.map(|inputs| derive(&errand.fetcher.store, &errand.package, &recipe, &inputs)) {
+                    Some(Ok(contents)) => {
+                        errand.keep(contents);
+                        return Ok(true);
+                    }
+                    Some(Err(Failure::Other(error))) => return Err(error),
+                    Some(Err(Failure::Damaged(contents, damage))) => {
+                        slots.iter().for_each(|slot| errand.fetcher.discard(slot, &contents, &damage));
+                    }
+                    None => {}
+                }
+                Ok(false)
+            };
+            if self.on_a_core(attempt).await? {
+                return Ok(());
+            }
+        }
+        Err(Error::other(format!("what {} is made from keeps changing in the store", self.package)).hint("try again"))
     }
 
     /// Whether the store could supply it, if need be by unpacking its blob again.

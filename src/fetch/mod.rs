@@ -2,6 +2,7 @@
 
 mod acquire;
 mod behind;
+mod derive;
 mod materialize;
 pub(crate) mod pack;
 mod prefetch;
@@ -314,6 +315,16 @@ impl Fetcher {
 
     /// What readers have used of the current plan.
     pub(crate) fn used(&self) -> profile::Profile {
-        self.job().slots.iter().filter_map(|slot| Some((slot.package(), slot.used.get()?))).collect()
+        let archives = |(package, need): (Arc<Package>, Need)| {
+            let (mut all, mut stack) = (Vec::new(), vec![package]);
+            while let Some(package) = stack.pop() {
+                match package.recipe() {
+                    Some(recipe) => stack.extend(recipe.inputs().into_iter().cloned()),
+                    None => all.push((package, need)),
+                }
+            }
+            all
+        };
+        self.job().slots.iter().filter_map(|slot| Some((slot.package(), slot.used.get()?))).flat_map(archives).collect()
     }
 }

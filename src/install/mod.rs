@@ -56,7 +56,7 @@ pub(crate) struct Installed {
 
 impl Installed {
     fn unchanged(plan: &Plan) -> Self {
-        Self { packages: plan.packages.len(), ..Self::default() }
+        Self { packages: plan.archives().count(), ..Self::default() }
     }
 }
 

@@ -103,7 +103,7 @@ impl Installer<'_> {
             }
         }
         let is_absent = |package: &&_| self.options.offline && !self.context.store.has(package);
-        let absent = self.plan.packages.iter().map(|package| &**package).filter(is_absent).count();
+        let absent = self.plan.archives().map(|package| &**package).filter(is_absent).count();
         if absent > 0 {
             tracing::warn!(code = %Code::OfflineMissing, "the store lacks {}, which cannot be read while offline", count(absent, "package"));
         }

@@ -82,7 +82,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         (None, Err(error)) => return Err(error),
     };
     let mut status =
-        Status { mode: "none", packages: plan.packages.len(), up_to_date, lock_changed, ..Status::default() };
+        Status { mode: "none", packages: plan.archives().count(), up_to_date, lock_changed, ..Status::default() };
     status.gave_up = std::fs::read_to_string(project.private(GAVE_UP)).ok();
     status.unplugged = ledger.copies.keys().cloned().collect();
     std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
@@ -115,7 +115,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         }
         super::hint_at_packs(project, report.would_gain_from_packs);
     } else {
-        status.fetched = plan.packages.iter().filter(|package| context.store.has(package)).count();
+        status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
         if state.is_some_and(|state| state.shape == Shape::Eager) {
             let scrutiny = match verify {
                 true => Scrutiny::Hash,

@@ -210,27 +210,7 @@ impl Entry {
         }
     }
 
-    /// Each command and its file, cleaned as npm cleans them, so neither can leave its folder.
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
-        let pairs: Vec<(&str, &str)> = match &self.bin {
-            Value::String(file) => vec![(package, file)],
-            Value::Array(files) => files.iter().filter_map(Value::as_str).map(|file| (file, file)).collect(),
-            Value::Object(bins) => {
-                bins.iter().filter_map(|(name, file)| Some((name.as_str(), file.as_str()?))).collect()
-            }
-            _ => Vec::new(),
-        };
-        let clean = |(name, file): (&str, &str)| {
-            let name = name
-                .rsplit(['/', '\\', ':'])
-                .find(|part| !part.is_empty())
-                .filter(|name| crate::plan::path::is_component(name))?;
-            let mut parts = Vec::new();
-            for part in file.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")) {
-                if part == ".." { _ = parts.pop() } else { parts.push(part) }
-            }
-            (!parts.is_empty()).then(|| (name.to_owned(), parts.join("/")))
-        };
-        pairs.into_iter().filter_map(clean).collect()
+        crate::plan::recipe::commands(&self.bin, package)
     }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod outline;
 pub(crate) mod path;
+pub(crate) mod recipe;
 pub(crate) mod tree;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -62,6 +63,7 @@ pub(crate) enum Source {
     Url(Url),
     /// A repository, which only a command fetches from: git may prompt, and has no deadline.
     Git,
+    Derived(Arc<recipe::Recipe>),
     /// No registry is configured, so only the store or the shared cache can supply it.
     Unknown,
 }
@@ -136,6 +138,11 @@ impl Plan {
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = PackageId> + use<> {
         (0..self.packages.len()).map(PackageId)
+    }
+
+    /// The packages that are fetched, and not made from others.
+    pub(crate) fn archives(&self) -> impl Iterator<Item = &Arc<Package>> {
+        self.packages.iter().filter(|package| package.recipe().is_none())
     }
 
     /// Whether every id refers to a package; a plan read from disk is checked with it.

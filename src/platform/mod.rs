@@ -1,7 +1,6 @@
 //! What differs between operating systems. `unix` and `windows` offer the same functions.
 
-#[cfg(any(windows, test))]
-mod shims;
+pub(crate) mod shims;
 #[cfg(unix)]
 mod unix;
 #[cfg(windows)]

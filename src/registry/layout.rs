@@ -26,7 +26,7 @@ pub(crate) fn blob(hash: Blake3) -> String {
 /// An archive, by the digest that its lock has.
 pub(crate) fn archive(digest: &Digest) -> String {
     match digest {
-        Digest::Mochi { blake3, .. } => blob(*blake3),
+        Digest::Mochi { blake3, .. } | Digest::Derived(blake3) => blob(*blake3),
         Digest::Tree(listing) => format!("{GIT_BLOBS}/{}", listing.sharded()),
         Digest::Npm(integrity) => {
             // A choice of hashes would be too long for a name.

@@ -80,7 +80,7 @@ impl Store {
     fn tree_path(&self, digest: &Digest) -> PathBuf {
         let folder = match digest {
             Digest::Mochi { .. } => MOCHI_TREES,
-            Digest::Npm(_) => NPM_TREES,
+            Digest::Npm(_) | Digest::Derived(_) => NPM_TREES,
             Digest::Tree(_) => GIT_TREES,
         };
         self.root.join(folder).join(digest.key().to_string())
@@ -175,7 +175,7 @@ impl Store {
     pub(crate) fn blob(&self, package: &Package) -> Option<PathBuf> {
         let blake3 = match &package.digest {
             Digest::Mochi { blake3, .. } => *blake3,
-            Digest::Npm(_) | Digest::Tree(_) => self.record(package).ok()??.hashes.blake3,
+            Digest::Npm(_) | Digest::Tree(_) | Digest::Derived(_) => self.record(package).ok()??.hashes.blake3,
         };
         Some(self.blob_path(blake3)).filter(|path| path.is_file())
     }
@@ -199,10 +199,14 @@ impl Store {
         package.listing.is_some_and(|hash| self.listing_path(hash).exists())
     }
 
-    /// The package's archive, checked, for passing on. `None` if it is absent, damaged or larger
+    /// The package's archive, checked, for passing on. `None` if it is absent, derived, damaged or larger
     /// than `limit`.
     pub(crate) fn read_blob(&self, package: &Package, limit: u64) -> Result<Option<Vec<u8>>> {
-        let Some(record) = self.record(package)?.filter(|record| record.hashes.size <= limit) else { return Ok(None) };
+        let Some(record) =
+            self.record(package)?.filter(|record| record.hashes.size <= limit && package.recipe().is_none())
+        else {
+            return Ok(None);
+        };
         let Some(bytes) = fs_err::read(self.blob_path(record.hashes.blake3)).if_found()? else { return Ok(None) };
         if Blake3::of(&bytes) != record.hashes.blake3 {
             tracing::warn!("the stored archive of {package} is damaged, and is left out");

@@ -27,7 +27,7 @@ impl Rules {
     pub(super) fn for_digest(digest: &Digest) -> Self {
         match digest {
             Digest::Mochi { .. } | Digest::Tree(_) => Self::Mochi,
-            Digest::Npm(_) => Self::Npm { npmignores: HashSet::new() },
+            Digest::Npm(_) | Digest::Derived(_) => Self::Npm { npmignores: HashSet::new() },
         }
     }
 

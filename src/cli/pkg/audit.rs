@@ -23,8 +23,9 @@ pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result
     let options = Options { frozen: true, offline: true, ..SourceArgs::default().options(context, &project)? };
     let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::as_stale)?.plan;
     let (mut sound, mut not_fetched, mut damaged) = (0, Vec::new(), Vec::new());
+    let archives = Vec::from_iter(plan.archives());
     for (package, verdict) in
-        plan.packages.iter().zip(crate::basics::parallel::map(&plan.packages, |package| context.store.audit(package)))
+        archives.iter().zip(crate::basics::parallel::map(&archives, |package| context.store.audit(package)))
     {
         let name = format!("{}@{}", package.name, package.version);
         match verdict? {

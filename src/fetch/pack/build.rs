@@ -53,7 +53,7 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
     }
     let mut summary = Packed {
         kept: ours.len(),
-        absent: plan.packages.iter().filter(|package| !store.has(package)).count(),
+        absent: plan.archives().filter(|package| !store.has(package)).count(),
         ..Packed::default()
     };
     let mut packed: HashSet<_> = ours.iter().flat_map(|pack| &pack.members).map(|&(key, _)| key).collect();

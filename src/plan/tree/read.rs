@@ -67,7 +67,9 @@ impl Tree {
         let (mut slots, mut stack) = (Vec::new(), vec![folder]);
         while let Some(folder) = stack.pop() {
             for (_, ino, _) in self.held_children(folder).filter(|(.., held)| held.node.is_folder()) {
-                slots.extend(self.shown(ino).map(|shown| shown.slot.clone()));
+                slots.extend(
+                    self.shown(ino).filter(|shown| !shown.source.package.is_commands()).map(|shown| shown.slot.clone()),
+                );
                 stack.push(ino);
             }
         }

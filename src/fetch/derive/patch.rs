@@ -1,0 +1,74 @@
+//! Applies a patch in git's format to a package's files.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use diffy::patch_set::{FileMode, FileOperation, ParseOptions, PatchKind, PatchSet};
+
+use super::{Add, Failure, files, read};
+use crate::error::Error;
+use crate::plan::RelPath;
+use crate::store::Contents;
+
+pub(super) fn apply(base: &Arc<Contents>, patch: &str, add: Add<'_>) -> Result<(), Failure> {
+    // `None` for a file that is deleted.
+    let mut changed = BTreeMap::<String, Option<(Vec<u8>, bool)>>::new();
+    let is_gits = patch.starts_with("diff --git ") || patch.contains("\ndiff --git ");
+    for part in PatchSet::parse(patch, if is_gits { ParseOptions::gitdiff() } else { ParseOptions::unidiff() }) {
+        let part = part.map_err(|error| Error::other(error.to_string()))?;
+        // Only these two have no `a/` and `b/`.
+        let operation =
+            part.operation().strip_prefix(usize::from(!part.operation().is_rename() && !part.operation().is_copy()));
+        let (from, to) = match &operation {
+            FileOperation::Create(path) => (None, Some(path)),
+            FileOperation::Delete(path) => (Some(path), None),
+            FileOperation::Modify { original: from, modified: to }
+            | FileOperation::Rename { from, to }
+            | FileOperation::Copy { from, to } => (Some(from), Some(to)),
+        };
+        let refuse =
+            |why: &dyn std::fmt::Display| Error::other(format!("{}: {why}", to.or(from).map_or("", |path| path)));
+        let current = |path: &str| match changed.get(path) {
+            Some(file) => Ok(file.clone()),
+            None => {
+                let found = base.listing().find(path).and_then(|entry| Some((entry, base.listing().file(entry)?)));
+                found
+                    .map(|(entry, info)| Ok::<_, Failure>((read(base, entry, info.size)?, info.executable)))
+                    .transpose()
+            }
+        };
+        let old = from.map(|path| current(path)).transpose()?;
+        changed.extend(from.filter(|_| !operation.is_copy()).map(|path| (path.to_string(), None)));
+        let Some(to) = to else { continue };
+        to.parse::<RelPath>().map_err(|why| refuse(&why))?;
+        let (old, was_executable) =
+            old.map(|old| old.ok_or_else(|| refuse(&"there is no such file"))).transpose()?.unwrap_or_default();
+        let new = match part.patch() {
+            PatchKind::Text(hunks) if hunks.hunks().is_empty() => old,
+            PatchKind::Text(hunks) => text(&old, &hunks.to_string()).map_err(|why| refuse(&why))?,
+            PatchKind::Binary(binary) => binary.apply(&old).map_err(|why| refuse(&why))?,
+        };
+        let is_executable = part.new_mode().map_or(was_executable, |mode| *mode == FileMode::Executable);
+        changed.insert(to.to_string(), Some((new, is_executable)));
+    }
+    for (entry, path) in files(base).filter(|(_, path)| !changed.contains_key(path)) {
+        add(&path, &read(base, entry, u64::MAX)?, base.listing().file(entry).is_some_and(|info| info.executable))?;
+    }
+    for (path, file) in &changed {
+        file.as_ref().map(|(bytes, is_executable)| add(path, bytes, *is_executable)).transpose()?;
+    }
+    Ok(())
+}
+
+/// Git may have changed the ends of a patch's lines, so those of the file do not have to match.
+fn text(old: &[u8], hunks: &str) -> Result<Vec<u8>, String> {
+    let apply = |old: &[u8], hunks: &str| {
+        let hunks = diffy::Patch::from_bytes(hunks.as_bytes()).map_err(|error| error.to_string())?;
+        diffy::apply_bytes(old, &hunks).map_err(|error| error.to_string())
+    };
+    apply(old, hunks).or_else(|error| {
+        let old = std::str::from_utf8(old).map_err(|_| error)?;
+        let new = apply(old.replace("\r\n", "\n").as_bytes(), &hunks.replace("\r\n", "\n"))?;
+        Ok(if old.contains("\r\n") { String::from_utf8_lossy(&new).replace('\n', "\r\n").into_bytes() } else { new })
+    })
+}
