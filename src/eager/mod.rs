@@ -194,7 +194,12 @@ impl Eager {
                 Ok(Ok(known)) => drop(cache.packages.insert(unit.path.clone(), known)),
                 Err(Halt::Failed(error)) => return Err(error),
                 Ok(Err(changes)) if self.remembered(unit).is_some() => {
-                    installed.mended.extend(changes.into_iter().map(|(path, _)| format!("{}/{path}", unit.path)));
+                    // The package manager writes its own commands, which is no edit.
+                    let changes = changes.into_iter().filter(|(path, _)| {
+                        !format!("{}/{path}", unit.path).contains("node_modules/.bin/")
+                            || !unit.planned.slots.iter().any(|slot| slot.package().is_commands())
+                    });
+                    installed.mended.extend(changes.map(|(path, _)| format!("{}/{path}", unit.path)));
                     stale.push(unit.clone());
                 }
                 Ok(Err(_)) | Err(Halt::Cold) => stale.push(unit.clone()),
@@ -230,6 +235,12 @@ impl Eager {
             .collect::<std::collections::BTreeSet<_>>()
             .iter()
             .try_for_each(|folder| disk::remove(folder))?;
+        for note in &self.job.plan.notes {
+            let path = root.join(note.path.as_str());
+            let is_right = std::fs::read(&path)
+                .is_ok_and(|text| text == note.text.as_bytes() || (note.is_first_draft && installed.written == 0));
+            (!is_right).then(|| disk::replace(&path, note.text.as_bytes(), disk::Audience::Shared)).transpose()?;
+        }
         if let Some(inventory) = &self.job.plan.inventory {
             let path = root.join(inventory.path.as_str());
             if installed.written > 0 || std::fs::read(&path).ok().as_deref() != Some(inventory.text.as_bytes()) {

@@ -15,8 +15,16 @@ use crate::platform;
 /// Where the eager install builds a package before it is renamed into place.
 pub(crate) const STAGING: &str = ".mochi-staging";
 /// Dot-names belong to tools (`.cache`, `.vite`) and are left alone, except these of installers.
-const INSTALLERS: &[&str] =
-    &[".bin", ".package-lock.json", ".modules.yaml", ".pnpm", ".yarn-integrity", ".yarn-state.yml", STAGING];
+const INSTALLERS: &[&str] = &[
+    ".bin",
+    ".package-lock.json",
+    ".modules.yaml",
+    ".pnpm",
+    ".pnpm-workspace-state-v1.json",
+    ".yarn-integrity",
+    ".yarn-state.yml",
+    STAGING,
+];
 
 enum Wanted<'a> {
     Folder,
@@ -56,7 +64,7 @@ impl<'a> Surface<'a> {
             Item::Folder => Wanted::Folder,
             Item::Link(text) => Wanted::Link(text.clone()),
             Item::Place(place, _) if !self.plan.unplugged.contains(&place.path) => Wanted::Package(&place.path),
-            Item::Place(..) | Item::Inventory(_) => Wanted::Other,
+            Item::Place(..) | Item::Text(..) => Wanted::Other,
         };
         let children = outline.children.iter().map(|(&name, child)| (name, wanted(child))).collect();
         self.folders.push((folder.clone(), children));

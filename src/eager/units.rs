@@ -36,7 +36,9 @@ impl Units {
                 units.twins.extend(names.try_fold(ino, |folder, name| Some(tree.held_child(folder, name)?.0)));
                 signature = Blake3::of(&[&signature.0, twin.path.as_str().as_bytes()].concat());
             }
-            let slots = places.iter().map(|place| job.slot(place.package).clone()).collect();
+            let companions =
+                places.iter().flat_map(|place| &place.companions).map(|package| tree.fetcher.slot(package));
+            let slots = places.iter().map(|place| job.slot(place.package).clone()).chain(companions).collect();
             units.planned.insert(top.path.clone(), Planned { ino, signature, slots });
         }
         Ok(units)

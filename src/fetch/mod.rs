@@ -169,6 +169,16 @@ impl Fetcher {
             .inspect(|_| self.touched(slot, Need::Contents))
     }
 
+    /// A package's commands and their files, if that needs no waiting. It does not count as a use.
+    pub(crate) fn commands(&self, slot: &Slot) -> Option<Vec<(String, String)>> {
+        let contents = self.at_hand(slot, Need::Contents, |state| state.contents.clone())?;
+        let commands = derive::declared(&contents, slot.package().name.as_str());
+        if let Err(derive::Failure::Damaged(_, damage)) = &commands {
+            self.discard(slot, &contents, damage);
+        }
+        commands.ok()
+    }
+
     fn at_hand<T>(&self, slot: &Slot, need: Need, get: impl Fn(&slot::State) -> Option<T>) -> Option<T> {
         // A failure here comes up again in the flight, which reports it.
         self.load(slot, slot.effective(need)).unwrap_or(false).then(|| get(&slot.state.lock())).flatten()

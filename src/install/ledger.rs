@@ -49,10 +49,11 @@ pub(super) struct Copy {
     pub(super) carried_at: Option<Time>,
 }
 
-/// The mtime of the hidden lockfile, unless it is the one that we wrote for the `last` plan.
+/// The mtime of the package manager's inventory, unless it is the one that we wrote for the `last` plan.
 pub(super) fn npm_finished_at(project: &ProjectDir, last: Option<&Plan>) -> Option<SystemTime> {
-    let path = project.root().join(crate::node::locks::LISTING);
-    let ours = last.and_then(|plan| plan.inventory.as_ref()).map(|inventory| inventory.text.as_bytes());
+    let inventory = last.and_then(|plan| plan.inventory.as_ref());
+    let path = project.root().join(inventory.map_or(crate::node::locks::LISTING, |own| own.path.as_str()));
+    let ours = inventory.map(|inventory| inventory.text.as_bytes());
     let is_ours = ours.is_some() && std::fs::read(&path).ok().as_deref() == ours;
     std::fs::metadata(path).and_then(|metadata| metadata.modified()).ok().filter(|_| !is_ours)
 }

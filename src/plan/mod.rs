@@ -33,6 +33,8 @@ pub(crate) struct Plan {
     pub(crate) roots: BTreeSet<RelPath>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) inventory: Option<Inventory>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) notes: Vec<Note>,
     /// What an eager install leaves alone: private copies of top-level places, and what was added
     /// beside them under a mount.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
@@ -82,11 +84,25 @@ pub(crate) struct Place {
     /// The lock says that it has an install script, or something to compile.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
+    /// It has bins, which only its manifest names.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_unnamed_bins: bool,
+    /// It opens only together with these: were one to fail later, Node would find another version.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) companions: Vec<Arc<Package>>,
 }
 
 impl Place {
     pub(crate) fn new(path: RelPath, package: PackageId) -> Self {
-        Self { path, package, bins: Vec::new(), has_bundle: false, has_script: false }
+        Self {
+            path,
+            package,
+            bins: Vec::new(),
+            has_bundle: false,
+            has_script: false,
+            has_unnamed_bins: false,
+            companions: Vec::new(),
+        }
     }
 }
 
@@ -99,6 +115,15 @@ pub(crate) struct Inventory {
     /// The lockfile that it was made from, and a hash of that.
     pub(crate) lock: RelPath,
     pub(crate) lock_hash: Blake3,
+}
+
+/// Any other file that the package manager keeps for itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Note {
+    pub(crate) path: RelPath,
+    pub(crate) text: String,
+    /// The tool rewrites it as it goes, and its version is then the better one.
+    pub(crate) is_first_draft: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::path::link_text;
-use super::{Inventory, Package, Place, Plan, RelPath, Target};
+use super::{Package, Place, Plan, RelPath, Target};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
@@ -21,7 +21,16 @@ pub(crate) enum Item<'a> {
     Place(&'a Place, &'a std::sync::Arc<Package>),
     /// With its text.
     Link(String),
-    Inventory(&'a Inventory),
+    /// The inventory or a note.
+    Text(&'a str, Kept),
+}
+
+/// When the package manager's own version of a file may stay.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kept {
+    Never,
+    IfListedRight,
+    Always,
 }
 
 impl Plan {
@@ -40,8 +49,12 @@ impl Plan {
             };
             (&link.path, Item::Link(link_text(&self.location(link.path.as_str()), target)))
         });
-        let inventory = self.inventory.iter().map(|inventory| (&inventory.path, Item::Inventory(inventory)));
-        for (path, item) in places.chain(links).chain(inventory) {
+        let inventory =
+            self.inventory.iter().map(|inventory| (&inventory.path, Item::Text(&inventory.text, Kept::IfListedRight)));
+        let notes = self.notes.iter().map(|note| {
+            (&note.path, Item::Text(&note.text, if note.is_first_draft { Kept::Always } else { Kept::Never }))
+        });
+        for (path, item) in places.chain(links).chain(inventory).chain(notes) {
             let root = self.root_of(path.as_str());
             let inside = path.below(root.unwrap_or_default()).unwrap_or_default();
             let top = tops.entry(root.unwrap_or(ProjectDir::DEPS)).or_default();
@@ -76,7 +89,7 @@ impl<'a> Outline<'a> {
     pub(crate) const EMPTY: Self = Self { item: Item::Folder, children: BTreeMap::new() };
 
     fn add(&mut self, path: &'a str, item: Item<'a>) -> Option<()> {
-        let is_leaf = |item: &Item<'_>| matches!(item, Item::Link(_) | Item::Inventory(_));
+        let is_leaf = |item: &Item<'_>| matches!(item, Item::Link(_) | Item::Text(..));
         let mut node = self;
         for name in path.split('/') {
             if is_leaf(&node.item) || name.is_empty() {
@@ -92,7 +105,7 @@ impl<'a> Outline<'a> {
     pub(crate) fn signature(&self) -> Blake3 {
         let mut bytes = Vec::new();
         match &self.item {
-            Item::Folder | Item::Inventory(_) => {}
+            Item::Folder | Item::Text(..) => {}
             Item::Link(text) => bytes.extend(text.bytes()),
             Item::Place(place, package) => {
                 bytes.extend(package.digest.key().0);

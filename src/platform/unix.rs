@@ -190,3 +190,8 @@ pub(crate) fn exit_like(status: ExitStatus) -> ExitCode {
     }
     ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
 }
+
+/// Differs between filesystems.
+pub(crate) fn volume(metadata: &Metadata) -> u64 {
+    metadata.dev()
+}

@@ -201,3 +201,8 @@ pub(crate) fn raise_open_file_limit() {}
 pub(crate) fn lower_thread_priority() {}
 
 pub(crate) fn flush_disks() {}
+
+/// The standard library does not tell it.
+pub(crate) fn volume(_: &Metadata) -> u64 {
+    0
+}

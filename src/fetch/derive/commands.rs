@@ -62,7 +62,7 @@ pub(super) fn write(owners: &[Owner], inputs: &[Arc<Contents>], add: Add<'_>) ->
 }
 
 /// By `bin`, or else every file in `directories.bin`.
-fn declared(contents: &Arc<Contents>, name: &str) -> Result<Vec<(String, String)>, Failure> {
+pub(in crate::fetch) fn declared(contents: &Arc<Contents>, name: &str) -> Result<Vec<(String, String)>, Failure> {
     let file = contents.listing().find("package.json").filter(|&at| contents.listing().file(at).is_some());
     let bytes = file.map(|file| read(contents, file, text::MAX_MANIFEST)).transpose()?.unwrap_or_default();
     let manifest: Value =

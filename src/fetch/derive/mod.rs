@@ -11,6 +11,7 @@ use crate::plan::Package;
 use crate::plan::recipe::Recipe;
 use crate::store::listing::EntryId;
 use crate::store::{Contents, Damaged, Store};
+pub(super) use commands::declared;
 
 pub(super) enum Failure {
     /// The store's copy of this input has to be restored first.

@@ -13,6 +13,9 @@ use crate::store::Contents;
 pub(super) fn apply(base: &Arc<Contents>, patch: &str, add: Add<'_>) -> Result<(), Failure> {
     // `None` for a file that is deleted.
     let mut changed = BTreeMap::<String, Option<(Vec<u8>, bool)>>::new();
+    // Where even its first line ends so, git has converted all of it.
+    let is_converted = patch.split('\n').next().is_some_and(|line| line.ends_with('\r'));
+    let patch = &if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
     let is_gits = patch.starts_with("diff --git ") || patch.contains("\ndiff --git ");
     for part in PatchSet::parse(patch, if is_gits { ParseOptions::gitdiff() } else { ParseOptions::unidiff() }) {
         let part = part.map_err(|error| Error::other(error.to_string()))?;

@@ -13,6 +13,9 @@ use crate::plan::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     Modules,
+    /// `.pnpm`, and a folder in it that has one package with its links.
+    Cells,
+    Cell,
     Scope,
     Bins,
     Bin,
@@ -25,6 +28,9 @@ impl Role {
     pub(crate) fn of_child(self, name: &[u8]) -> Self {
         match (self, name) {
             (Self::Modules, b".bin") => Self::Bins,
+            (Self::Modules, b".pnpm") => Self::Cells,
+            (Self::Cells | Self::Cell, b"node_modules") => Self::Modules,
+            (Self::Cells, _) => Self::Cell,
             (Self::Modules | Self::Scope, [b'.', ..]) => Self::Other,
             (Self::Modules, [b'@', ..]) => Self::Scope,
             (Self::Modules | Self::Scope, _) => Self::Package,
@@ -35,7 +41,7 @@ impl Role {
     }
 
     pub(crate) fn holds_packages(self) -> bool {
-        matches!(self, Self::Modules | Self::Scope | Self::Bins)
+        matches!(self, Self::Modules | Self::Cells | Self::Cell | Self::Scope | Self::Bins)
     }
 }
 
@@ -54,7 +60,9 @@ pub(super) fn is_packed(ino: Ino, held: &Held) -> bool {
 
 /// Whether something in a package's own `node_modules` is no part of that package.
 fn stands_alone(role: Role, held: &Held) -> bool {
-    role == Role::Bin || (role == Role::Package && (held.node.is_folder() || held.node.is_planned))
+    role == Role::Bin
+        || (role == Role::Bins && held.node.is_planned && held.node.kind == Kind::Folder)
+        || (role == Role::Package && (held.node.is_folder() || held.node.is_planned))
 }
 
 pub(super) fn tag(held: &Held) -> Tag {
@@ -76,7 +84,7 @@ pub(super) fn below<'a>(
     while let Some((folder, path, role)) = stack.pop() {
         for (name, ino, held) in tree.held_children(folder) {
             let role = role.of_child(&name.0);
-            if !matches!(role, Role::Modules | Role::Scope | Role::Package) {
+            if !matches!(role, Role::Modules | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
                 continue;
             }
             let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, held };

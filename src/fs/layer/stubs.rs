@@ -51,9 +51,10 @@ impl Layer {
     pub(crate) fn write_stubs(&self, program: &Path) -> io::Result<()> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
         self.check_open()?;
-        let bins = tree.held_child(Ino::ROOT, BINS).into_iter().flat_map(|(bins, _)| tree.held_children(bins));
+        // Commands that have yet to be learnt get none.
+        let bins = tree.held_child(Ino::ROOT, BINS).and_then(|(bins, _)| tree.children(bins).ok()).unwrap_or_default();
         let wanted: BTreeSet<OsString> =
-            bins.map(|(name, ..)| OsStr::from_bytes(&name.0).into()).chain([NODE.into()]).collect();
+            bins.iter().map(|(name, _)| OsStr::from_bytes(&name.0).into()).chain([NODE.into()]).collect();
         let (folder, (present, _), text) = (real.join(BINS), stubs(&real), script(program));
         fs_err::create_dir_all(&folder)?;
         // Not by way of a stub's text: its `..` leads into the mount.

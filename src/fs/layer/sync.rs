@@ -8,7 +8,7 @@ use super::Layer;
 use super::packages::{self, Role, is_packed, tag, tagged};
 use crate::fs::terms::{SET_ASIDE, Synced, Wishes, aside_name, set_aside_warning};
 use crate::plan::Change;
-use crate::plan::outline::{Item, Outline};
+use crate::plan::outline::{Item, Kept, Outline};
 use crate::plan::tree::{Draft, Held, Ino, Inside, Kind, Name, Node, Step, Tag, Time, Tree, descend, planned_time};
 
 struct Pass<'a> {
@@ -21,7 +21,8 @@ struct Pass<'a> {
     kept: HashSet<Ino>,
     /// The folder for what is set aside, and the names that this pass has used in it.
     aside: Option<(Ino, HashSet<String>)>,
-    inventory: Option<(Ino, String)>,
+    /// The files that have to be written.
+    texts: Vec<(Ino, &'a str)>,
 }
 
 /// A folder that is being filled.
@@ -53,7 +54,7 @@ impl Layer {
     /// Also returns the names whose meaning has changed, each with its folder.
     pub(crate) fn sync(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<(Synced, Vec<(Ino, Name)>)> {
         let mut tree = self.tree.write();
-        let Pass { mut draft, synced, inventory, .. } = Pass::run(self, &tree, outline, wishes)?;
+        let Pass { mut draft, synced, texts, .. } = Pass::run(self, &tree, outline, wishes)?;
         let renamed = |step: &Step| match step {
             Step::Link(folder, name, _) | Step::Erase(folder, name) => {
                 tree.held(*folder).map(|_| (*folder, name.clone()))
@@ -65,9 +66,10 @@ impl Layer {
         let folders: HashSet<_> =
             names.iter().map(|(folder, _)| *folder).filter(|&it| tree.shown(it).is_none()).collect();
         draft.steps.extend(folders.into_iter().map(|folder| Step::Touch(folder, now)));
-        let write = |(ino, text): &(Ino, String)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
-        let committed = inventory.as_ref().map_or(Ok(()), write).and_then(|()| self.commit(&mut tree, draft, true));
-        if let (Err(_), Some((ino, _))) = (&committed, inventory) {
+        let write = |(ino, text): &(Ino, &str)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
+        let (texts, written) = (Vec::from_iter(texts.iter().map(|(ino, _)| *ino)), texts.iter().try_for_each(write));
+        let committed = written.and_then(|()| self.commit(&mut tree, draft, true));
+        for ino in texts.into_iter().filter(|_| committed.is_err()) {
             self.disk()?.remove(ino);
         }
         committed.map(|()| (synced, names))
@@ -77,7 +79,7 @@ impl Layer {
 impl<'a> Pass<'a> {
     fn run(layer: &'a Layer, tree: &'a Tree, outline: &'a Outline<'a>, wishes: &'a Wishes) -> io::Result<Self> {
         let (draft, synced, kept) = (tree.draft(), Synced::default(), HashSet::new());
-        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: None, inventory: None };
+        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: None, texts: Vec::new() };
         let (ino, path, role) = (Ino::ROOT, layer.point.clone(), Role::Modules);
         pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
         Ok(pass)
@@ -139,7 +141,9 @@ impl<'a> Pass<'a> {
         let Verdict::Right(tag) = verdict else { return Ok(()) };
         let node = Node { is_planned: !is_packed(ino, held) || held.node.is_planned, ..tagged(&held.node, tag) };
         self.draft.steps.extend((node != held.node).then_some(Step::Node(ino, node)));
-        let lacking = tree.shown(ino).filter(|it| above.is_readable && !tree.fetcher.store.has(&it.source.package));
+        let lacking = tree.shown(ino).filter(|it| {
+            above.is_readable && !it.source.package.is_commands() && !tree.fetcher.store.has(&it.source.package)
+        });
         self.synced.needed.extend(lacking.map(|shown| shown.slot.key));
         let is_open = matches!(wanted.item, Item::Place(..)) && tree.shown(ino).is_none_or(|shown| shown.is_open());
         self.fill(&Target { ino, old, path, role, inside, is_readable: above.is_readable || is_open }, wanted).map(drop)
@@ -150,8 +154,10 @@ impl<'a> Pass<'a> {
             Tag { patches: self.wishes.patches.as_ref().and_then(|all| all.get(path).copied()), ..Tag::default() };
         let ino = self.draft.add_planned(wanted, inside, (tag != Tag::default()).then(|| tag.into()))?;
         match wanted.item {
-            Item::Inventory(inventory) => self.inventory = Some((ino, inventory.text.clone())),
-            Item::Place(_, package) if is_needed => self.synced.needed.push(package.digest.key()),
+            Item::Text(text, _) => self.texts.push((ino, text)),
+            Item::Place(_, package) if is_needed && !package.is_commands() => {
+                self.synced.needed.push(package.digest.key())
+            }
             _ => {}
         }
         Ok(ino)
@@ -166,15 +172,16 @@ impl<'a> Pass<'a> {
                 return Verdict::Right(old);
             }
             (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Verdict::Right(old),
-            (Item::Inventory(wanted), Kind::File) if node.is_planned => {
-                let bytes = self.layer.read_own(ino, 0, wanted.text.len() as u64 + 1);
-                return if bytes.is_ok_and(|it| it == wanted.text.as_bytes()) {
-                    Verdict::Right(old)
-                } else {
-                    otherwise
-                };
+            (Item::Text(wanted, _), Kind::File)
+                if self.layer.read_own(ino, 0, wanted.len() as u64 + 1).is_ok_and(|it| it == wanted.as_bytes())
+                    && node.is_planned =>
+            {
+                return Verdict::Right(old);
             }
-            (Item::Inventory(_), _) if self.wishes.is_listed_right => return Verdict::Tolerated,
+            (Item::Text(_, Kept::IfListedRight), _) if self.wishes.is_listed_right && !node.is_planned => {
+                return Verdict::Tolerated;
+            }
+            (Item::Text(_, Kept::Always), _) if !node.is_planned => return Verdict::Tolerated,
             (Item::Place(_, package), Kind::Folder) if !is_packed(ino, held) => package,
             _ => return otherwise,
         };
@@ -250,8 +257,9 @@ impl<'a> Pass<'a> {
                 return Ok(());
             }
             Kind::Link(_) => return Ok(()),
-            // The inventory.
-            Kind::File if role == Role::Other => return Ok(()),
+            // The package manager's own files.
+            Kind::File if matches!(role, Role::Other | Role::Cell) => return Ok(()),
+            Kind::Folder if role == Role::Bins => return Ok(()),
             _ if is_saved(path, ino, held) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
             _ => {}
         }

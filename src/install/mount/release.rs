@@ -39,7 +39,7 @@ pub(in crate::install) fn release<'a>(
     for layer in &layers {
         let (synced, _) = layer.sync(outlines.get(layer.point.as_str()).unwrap_or(&nothing), &wishes)?;
         synced.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        exported.extend(layer.export(inventory)?);
+        exported.extend(layer.export(job.plan.inventory.as_ref().map_or(inventory, |own| own.path.file_name()))?);
     }
     record(exported)?;
     layers.iter().try_for_each(Layer::discard)?;

@@ -38,7 +38,7 @@ impl Draft {
             (Item::Folder, Some((top, path))) => (Kind::Nest { top, path }, 0o755),
             (Item::Folder | Item::Place(..), _) => (Kind::Folder, 0o755),
             (Item::Link(text), _) => (Kind::Link(Name::new(text)), 0o777),
-            (Item::Inventory(_), _) => (Kind::File, 0o644),
+            (Item::Text(..), _) => (Kind::File, 0o644),
         };
         let ino = self.add(Node { is_planned: true, tag, ..Node::new(kind, mode, planned_time(outline)) })?;
         self.steps.extend(Source::of(outline).map(|source| Step::Source(ino, source)));

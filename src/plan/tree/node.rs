@@ -158,13 +158,24 @@ pub(crate) struct Source {
     pub(crate) has_bundle: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_unnamed_bins: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) companions: Vec<Arc<Package>>,
 }
 
 impl Source {
     pub(super) fn of(outline: &Outline<'_>) -> Option<Self> {
         let Item::Place(place, package) = outline.item else { return None };
         let (has_bundle, has_script) = (place.has_bundle, place.has_script);
-        Some(Self { package: package.clone(), bins: place.bins.clone(), has_bundle, has_script })
+        Some(Self {
+            package: package.clone(),
+            bins: place.bins.clone(),
+            has_bundle,
+            has_script,
+            has_unnamed_bins: place.has_unnamed_bins,
+            companions: place.companions.clone(),
+        })
     }
 }
 

@@ -70,11 +70,15 @@ impl Shown {
         if let Some(opened) = self.opened.get() {
             return Ok(opened);
         }
-        let slots = [vec![self.slot.clone()], nested()].concat();
+        let companions = self.source.companions.iter().map(|package| fetcher.slot(package)).collect();
+        let slots = [vec![self.slot.clone()], nested(), companions].concat();
         let listings: Option<Vec<_>> = slots.iter().map(|slot| fetcher.listing(slot)).collect();
         let listing = listings.and_then(|listings| listings.into_iter().next());
         let listing = listing.ok_or_else(|| self.cold(&slots, Need::Listing))?;
-        let bins = self.source.bins.iter().filter_map(|bin| listing.find(bin.as_str())).collect();
+        let unnamed = if self.source.has_unnamed_bins { fetcher.commands(&self.slot) } else { Some(Vec::new()) };
+        let unnamed = unnamed.ok_or_else(|| self.cold(&slots, Need::Contents))?;
+        let bins = self.source.bins.iter().map(|bin| bin.as_str()).chain(unnamed.iter().map(|(_, file)| file.as_str()));
+        let bins = bins.filter_map(|bin| listing.find(bin)).collect();
         Ok(self.opened.get_or_init(|| Opened { listing, bins, slots }))
     }
 
@@ -83,7 +87,12 @@ impl Shown {
         Source::of(outline).is_some_and(|wanted| {
             // A corrected hash in the lock gives the same key a new slot.
             Arc::ptr_eq(&self.slot, &fetcher.slot(&wanted.package))
-                && self.source == Source { package: self.source.package.clone(), ..wanted }
+                && self.source
+                    == Source {
+                        package: self.source.package.clone(),
+                        companions: self.source.companions.clone(),
+                        ..wanted
+                    }
         })
     }
 
