@@ -24,6 +24,7 @@ mod shell;
 mod spec;
 pub(crate) mod tool;
 pub(crate) mod workspaces;
+mod yaml;
 
 pub(crate) use access::EXTRA_CERTIFICATES;
 pub(crate) use allow::Policy;
