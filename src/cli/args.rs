@@ -146,10 +146,10 @@ pub(super) fn repeated(context: &Context, project: &ProjectDir) -> Result<Option
 /// npm's flags that choose among a project's workspaces.
 #[derive(clap::Args)]
 pub(super) struct MemberArgs {
-    /// Only this npm workspace, by its name, its folder or the folder above; may be repeated
-    #[arg(long, short, value_name = "NAME")]
+    /// Only this workspace, by its name, its folder or the folder above; may be repeated
+    #[arg(long, short, visible_alias = "filter", value_name = "NAME")]
     workspace: Vec<String>,
-    /// Every npm workspace, without the root
+    /// Every workspace, without the root
     #[arg(long)]
     workspaces: bool,
     /// The root as well as the chosen workspaces

@@ -63,11 +63,8 @@ pub(crate) fn locate_installed(start: &Path) -> Result<ProjectDir> {
 }
 
 fn no_project(folder: &Path) -> Error {
-    Error::new(
-        Code::NoManifest,
-        format!("there is no {MANIFEST} or package-lock.json in {} or above it", folder.display()),
-    )
-    .hint("change to a project's folder, or start one with `mochi pkg init`")
+    Error::new(Code::NoManifest, format!("there is no {MANIFEST} or package.json in {} or above it", folder.display()))
+        .hint("change to a project's folder, or start one with `mochi pkg init`")
 }
 
 pub(crate) struct Checkout {

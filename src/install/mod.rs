@@ -151,9 +151,7 @@ impl Rounds<'_> {
     fn finish(&self, node: &Node, installed: &Installed, workshop: Workshop) -> Result<bool> {
         let Self { context, project, options, .. } = *self;
         if installed.is_changed && !self.has_spoken.replace(true) {
-            node.config.warn_of_unsupported();
-            node.config.warn_of_unchecked_certificates();
-            node.mention_unreviewed();
+            node.remark();
         }
         let runner = Runner { project, node, workshop: &workshop, cwd: &context.cwd };
         let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {

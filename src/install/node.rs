@@ -26,6 +26,7 @@ pub(super) struct Node {
     /// The optional packages that are in the plan, and those that have just failed to get there.
     optional: LeftOut,
     pub(super) lost: LeftOut,
+    doubt: Option<String>,
 }
 
 impl Node {
@@ -66,13 +67,27 @@ impl Node {
         };
         let sole_sources = graph.sole_sources();
         let lost = completer.complete(&mut graph, &mut registries)?;
-        let present = format.place(&setup, &graph, &mut Site { builder, registries: &mut registries })?;
+        let present = format.place(
+            &setup,
+            &graph,
+            &mut Site { builder, registries: &mut registries, omit, home: &context.home },
+        )?;
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
         builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));
         let scripts = Scripts::find(&graph, &policy, &present);
         let (reasons, optional) = (Reasons::new(root, manifest, &graph, &scripts), graph.optional());
-        Ok(Self { config: setup.config, policy, omit, scripts, sole_sources, reasons, optional, lost })
+        Ok(Self {
+            doubt: setup.lock.doubt(),
+            config: setup.config,
+            policy,
+            omit,
+            scripts,
+            sole_sources,
+            reasons,
+            optional,
+            lost,
+        })
     }
 
     /// After a failed install: if it was an optional package that did not arrive, all of those that
@@ -120,7 +135,11 @@ impl Node {
         })
     }
 
-    pub(super) fn mention_unreviewed(&self) {
+    /// What is said once, when an install has changed something.
+    pub(super) fn remark(&self) {
+        self.doubt.iter().for_each(|doubt| tracing::info!("{doubt}"));
+        self.config.warn_of_unsupported();
+        self.config.warn_of_unchecked_certificates();
         if let Some((specs, cure)) = self.unreviewed() {
             tracing::info!("skipped the install scripts of {specs}; {cure}");
         }

@@ -136,7 +136,7 @@ impl Completer<'_> {
             let has_gyp = contents.listing().find(&format!("{inside}/binding.gyp")).is_some();
             let (manifest, entry) = (read_manifest(&contents, inside), &mut lock.packages[at]);
             let has_script = super::INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
-            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy);
+            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.is_terse);
             if lock.is_legacy {
                 entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
                 let described = super::entry::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
@@ -164,7 +164,7 @@ impl Completer<'_> {
                 );
             }
             number => tracing::info!(
-                "fetching {} that may run scripts, to look for a binding.gyp",
+                "fetching {} that may run scripts, to see if they have any",
                 text::count(number, "package")
             ),
         }

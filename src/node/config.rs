@@ -16,6 +16,8 @@ pub(crate) struct Npmrc {
     pub(super) inherited: BTreeSet<String>,
     pub(super) user_file: Option<PathBuf>,
     pub(super) global_file: Option<PathBuf>,
+    /// For scripts, where the tool is not npm: its name and version, and its program.
+    pub(super) agent: Option<(String, Option<PathBuf>)>,
     /// Where global packages go.
     pub(super) prefix: Option<PathBuf>,
 }
@@ -46,6 +48,10 @@ impl Npmrc {
         config.values = built_in.values.into_iter().chain(config.values).collect();
         config.prefix = config.path("prefix").or(prefix);
         Ok(config)
+    }
+
+    pub(super) fn add_beneath_environment(&mut self, values: Values) {
+        self.values.extend(values.into_iter().filter(|(key, _)| !self.inherited.contains(key)));
     }
 
     pub(crate) fn with(mut self, flags: &Values) -> Self {

@@ -28,6 +28,8 @@ pub(super) const DESCRIBED: [&str; 13] = [
 pub(super) struct Entry {
     /// Relative to the root, which is `""`.
     pub(super) folder: String,
+    /// What the lock calls it, where that is not its folder.
+    pub(super) key: String,
     pub(super) name: Option<String>,
     pub(super) version: Option<String>,
     pub(super) resolved: Option<String>,
@@ -38,6 +40,9 @@ pub(super) struct Entry {
     pub(super) has_shrinkwrap: bool,
     pub(super) declared: Declared,
     pub(super) bin: Value,
+    /// Where the lock does not name them.
+    pub(super) has_bin: bool,
+    pub(super) patch: Option<std::sync::Arc<Patch>>,
     pub(super) demands: Demands,
     /// For a version 1 lock, what later ones repeat of the package's manifest, once that is read.
     pub(super) described: Option<serde_json::Map<String, Value>>,
@@ -53,6 +58,12 @@ pub(super) struct Entry {
     /// It is optional, and could not be fetched or built.
     pub(super) is_lost: bool,
     pub(super) is_chosen: bool,
+}
+
+pub(super) struct Patch {
+    /// Relative to the root.
+    pub(super) file: String,
+    pub(super) text: String,
 }
 
 /// Its dependencies as they are written, until they become edges.

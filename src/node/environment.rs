@@ -103,6 +103,13 @@ impl Npmrc {
             ("EDITOR", Some(editor.unwrap_or(if cfg!(windows) { "notepad.exe" } else { "vi" }.into()).into())),
         ];
         all.extend(known.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))));
+        if let Some((agent, program)) = &self.agent {
+            let agent = format!("{agent} npm/? node/? {} {}", machine::os(), machine::cpu());
+            all.insert("npm_config_user_agent".into(), agent.into());
+            all.extend(program.as_ref().map(|program| ("npm_execpath".into(), program.into())));
+            // Or a `pnpm run` in an install script would start an install of its own.
+            all.insert("pnpm_config_verify_deps_before_run".into(), "false".into());
+        }
         all
     }
 }

@@ -17,6 +17,9 @@ pub(crate) struct Graph {
     pub(super) packages: Vec<Entry>,
     /// Version 1, which has no bins, platforms or scripts.
     pub(super) is_legacy: bool,
+    /// It does not say which packages have scripts. Its tool also minds a package's platform only
+    /// on an optional edge.
+    pub(super) is_terse: bool,
     pub(super) source: String,
     /// How to have its tool write it again.
     pub(super) cure: &'static str,
@@ -91,7 +94,7 @@ impl Graph {
     }
 
     /// Each flag starts set, and is cleared by a way from the root that does not earn it.
-    fn flag(&mut self) {
+    pub(super) fn flag(&mut self) {
         let unreached = Flags { dev: true, optional: true, dev_optional: true, peer: true, extraneous: true };
         let (mut flags, mut stack) = (vec![unreached; self.packages.len()], vec![ROOT]);
         flags[ROOT] = Flags::default();
@@ -122,12 +125,12 @@ impl Graph {
         dependents
     }
 
-    /// Which entries can be reached from `starts`, through those that `admits`.
-    pub(super) fn reach(&self, mut starts: Vec<usize>, admits: impl Fn(usize) -> bool) -> Vec<bool> {
+    /// Which entries can be reached from `starts`, by the edges that `admits`.
+    pub(super) fn reach(&self, mut starts: Vec<(usize, Need)>, admits: impl Fn(usize, Need) -> bool) -> Vec<bool> {
         let mut reached = vec![false; self.packages.len()];
-        while let Some(at) = starts.pop() {
-            if admits(at) && !std::mem::replace(&mut reached[at], true) {
-                starts.extend(self.packages[at].neighbours().map(|(to, _)| to));
+        while let Some((at, need)) = starts.pop() {
+            if admits(at, need) && !std::mem::replace(&mut reached[at], true) {
+                starts.extend(self.packages[at].neighbours());
             }
         }
         reached

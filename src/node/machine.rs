@@ -70,8 +70,15 @@ impl<'a> Machine<'a> {
 
     /// For an optional package, which the settings may choose for another platform.
     pub(super) fn suits(&self, demands: &Demands) -> bool {
-        let [os, cpu] = [("os", os()), ("cpu", cpu())].map(|(key, own)| self.config.get(key).unwrap_or(own));
-        runs_on(demands, os, cpu, self.config.get("libc")) && self.lacks_engine(&demands.engines).is_none()
+        let [systems, cpus, libcs] = ["os", "cpu", "libc"].map(|key| {
+            let named = Vec::from_iter(self.config.words(key).map(|word| Some(word).filter(|word| *word != "current")));
+            if named.is_empty() { vec![None] } else { named }
+        });
+        let runs = |system: &Option<&str>, processor: &Option<&str>| {
+            libcs.iter().any(|libc| runs_on(demands, system.unwrap_or(os()), processor.unwrap_or(cpu()), *libc))
+        };
+        systems.iter().any(|system| cpus.iter().any(|cpu| runs(system, cpu)))
+            && self.lacks_engine(&demands.engines).is_none()
     }
 
     /// For any other package, which has to run on this very machine.

@@ -88,7 +88,7 @@ impl Completer<'_> {
         }
         let out = self.store.temp()?;
         fs_err::create_dir(&out.0)?;
-        let mut npm = tool::npm();
+        let mut npm = tool::command("npm");
         npm.current_dir(self.project.root()).args(["pack", "--pack-destination"]).arg(&out.0).args(["--", spec]);
         // As variables, these also beat the `.npmrc` that the repository brings.
         npm.env("npm_config_ignore_scripts", (!may_prepare).to_string()).env("npm_config_git", "git");

@@ -1,17 +1,19 @@
 //! Which packages are written to or cannot be fetched again, and so are more than a view of the store.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use super::graph::Graph;
 use super::origin::{Origin, split_spec};
 use super::{Manifest, Scripts, folder};
 use crate::basics::digest::Blake3;
-use crate::plan::{PackageId, Place, Plan};
+use crate::plan::{PackageId, Place, Plan, RelPath, Target};
 
 /// The top-level package that a folder is, or is nested in.
 pub(crate) fn top_of(mut path: &str) -> &str {
-    while let Some((holder, _)) = folder::split(path).filter(|(holder, _)| !folder::is_source(holder)) {
+    while let Some((holder, _)) =
+        folder::split(path).filter(|(holder, _)| !folder::is_source(holder) && !folder::alias(holder).starts_with('.'))
+    {
         path = holder;
     }
     path
@@ -95,21 +97,32 @@ pub(crate) fn shadowing(plan: &Plan) -> Vec<PackageId> {
     if members.is_empty() {
         return Vec::new();
     }
-    let paths: HashSet<_> = plan
-        .places
-        .iter()
-        .map(|place| place.path.as_str())
-        .chain(plan.links.iter().map(|link| link.path.as_str()))
-        .collect();
-    let shadows = |place: &&Place| {
+    let mut paths =
+        HashMap::<_, _>::from_iter(plan.places.iter().map(|place| (place.path.as_str(), Some(place.package))));
+    for link in &plan.links {
+        let Target::Planned(target) = &link.target else {
+            paths.insert(link.path.as_str(), None);
+            continue;
+        };
+        paths.insert(link.path.as_str(), paths.get(target.as_str()).copied().flatten());
+    }
+    let shadows = |path: &RelPath| {
         let Some((folder, inside)) =
-            place.path.as_str().split_once("/node_modules/").filter(|_| place.path.below("node_modules").is_none())
+            path.as_str().split_once("/node_modules/").filter(|_| path.below("node_modules").is_none())
         else {
-            return false;
+            return Vec::new();
         };
         let name = inside.split("/node_modules/").next().unwrap_or(inside);
         let above = folder.match_indices('/').map(|(end, _)| &folder[..=end]).chain([""]);
-        above.into_iter().any(|above| paths.contains(format!("{above}node_modules/{name}").as_str()))
+        above.filter_map(|above| paths.get(format!("{above}node_modules/{name}").as_str()).copied()).collect()
     };
-    plan.places.iter().filter(shadows).map(|place| place.package).collect()
+    let places = plan
+        .places
+        .iter()
+        .filter(|place| !plan.package(place.package).is_commands() && !shadows(&place.path).is_empty());
+    let links = plan.links.iter().filter_map(|link| {
+        let own = paths[link.path.as_str()];
+        own.filter(|_| shadows(&link.path).iter().any(|other| *other != own))
+    });
+    places.map(|place| place.package).chain(links).collect()
 }

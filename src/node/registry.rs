@@ -134,7 +134,7 @@ impl<'a> Registries<'a> {
         if self.offline {
             return Ok(None);
         }
-        let (mut npm, nowhere) = (tool::npm(), tempfile::tempdir()?);
+        let (mut npm, nowhere) = (tool::command("npm"), tempfile::tempdir()?);
         npm.args(["config", "get", "registry", "--global"]);
         for file in ["userconfig", "globalconfig"] {
             npm.arg(format!("--{file}")).arg(nowhere.path().join(file));

@@ -33,6 +33,7 @@ impl Scripts {
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         for (at, entry) in lock.packages.iter().enumerate().filter(|(at, _)| present[*at]) {
             starts.extend(entry.target.filter(|&target| target != ROOT && is_source(&lock.packages[target].folder)));
+            starts.extend(entry.is_workspace.then_some(at));
             if entry.has_install_script && lock.has_archive(entry) {
                 let identity = Identity::of(entry, &dependents[at]);
                 match policy.verdict(&identity) {

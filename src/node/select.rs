@@ -65,7 +65,14 @@ impl Selector<'_> {
     pub(super) fn select(&self, lock: &mut Graph) -> Result<()> {
         let omitted = Vec::from_iter(lock.packages.iter().map(|entry| self.is_omitted(lock, entry)));
         let unfit = self.unfit(lock, &omitted)?;
-        let reached = lock.reach(self.starts(lock), |at| !unfit[at] && !lock.packages[at].flags.extraneous);
+        let reached = lock.reach(self.starts(lock), |at, need| {
+            let entry = &lock.packages[at];
+            let is_omitted = (self.omit.dev && need == Need::Dev) || (self.omit.optional && need == Need::Optional);
+            match lock.is_terse {
+                true => !is_omitted && !entry.is_lost && (!unfit[at] || !need.is_optional()),
+                false => !unfit[at] && !entry.flags.extraneous,
+            }
+        });
         for (at, entry) in lock.packages.iter_mut().enumerate() {
             entry.is_chosen = reached[at] && !omitted[at];
         }
@@ -79,10 +86,10 @@ impl Selector<'_> {
         self.omit.leaves_out(entry.flags) && lock.find(top()).is_none_or(is_own)
     }
 
-    fn starts(&self, lock: &Graph) -> Vec<usize> {
+    fn starts(&self, lock: &Graph) -> Vec<(usize, Need)> {
         let members = match &self.members {
             None if self.config.is_off("workspaces") => &Vec::new(),
-            None => return vec![ROOT],
+            None => return vec![(ROOT, Need::Prod)],
             Some(members) => members,
         };
         let has_root = self.members.is_none() || self.config.is_on("include-workspace-root");
@@ -90,7 +97,7 @@ impl Selector<'_> {
             Need::Workspace => members.iter().any(|member| member.name == edge.name),
             _ => has_root,
         });
-        edges.filter_map(|edge| edge.to).collect()
+        edges.filter_map(|edge| Some((edge.to?, edge.need))).collect()
     }
 
     /// Each optional package that does not run here or is lost, and whatever cannot do without it.
@@ -100,11 +107,16 @@ impl Selector<'_> {
             match entry.flags.optional {
                 true => stack.extend((entry.is_lost || !self.machine.suits(&entry.demands)).then_some(at)),
                 false if omitted[at] => {}
+                false if lock.is_terse && !self.config.is_on("engine-strict") => {
+                    stack.extend((!self.machine.suits(&entry.demands)).then_some(at))
+                }
                 false => self.machine.require(entry)?,
             }
         }
         let mut needers = vec![Vec::new(); lock.packages.len()];
-        for (from, entry) in lock.packages.iter().enumerate().filter(|(_, entry)| entry.flags.optional) {
+        for (from, entry) in
+            lock.packages.iter().enumerate().filter(|(_, entry)| entry.flags.optional && !lock.is_terse)
+        {
             entry.neighbours().filter(|(_, need)| !need.is_optional()).for_each(|(to, _)| needers[to].push(from));
         }
         while let Some(at) = stack.pop() {

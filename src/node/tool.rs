@@ -1,4 +1,4 @@
-//! The user's own node and npm, for the jobs that stay npm's.
+//! The user's own node and package manager, for the jobs that stay theirs.
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -6,7 +6,18 @@ use std::process::{Command, Stdio};
 use crate::basics::digest::Blake3;
 use crate::error::{Error, Result};
 
-const NPM: &str = if cfg!(windows) { "npm.cmd" } else { "npm" };
+/// A package manager's program. On Windows it is usually a batch file.
+pub(super) fn find(tool: &str) -> Option<PathBuf> {
+    let suffixes = if cfg!(windows) { &[".exe", ".cmd"][..] } else { &[""] };
+    suffixes.iter().find_map(|suffix| on_path(&format!("{tool}{suffix}")))
+}
+
+pub(super) fn command(tool: &str) -> Command {
+    let mut command =
+        Command::new(crate::platform::program(tool.as_ref(), &std::env::var_os("PATH").unwrap_or_default()));
+    command.env("npm_config_update_notifier", "false").stdin(Stdio::null());
+    command
+}
 
 /// With links followed.
 fn on_path(program: &str) -> Option<PathBuf> {
@@ -48,7 +59,7 @@ pub(super) fn node_prefix() -> Option<PathBuf> {
 
 /// npm's own package, which has node-gyp in it.
 pub(super) fn npm_folder() -> Option<PathBuf> {
-    let linked = on_path(NPM).and_then(|cli| Some(cli.parent()?.parent()?.to_owned()));
+    let linked = find("npm").and_then(|cli| Some(cli.parent()?.parent()?.to_owned()));
     let beside_node = node_prefix().map(|prefix| prefix.join(if cfg!(windows) { "" } else { "lib" }));
     let mut candidates = linked.into_iter().chain(beside_node.map(|folder| folder.join("node_modules/npm")));
     candidates.find(|folder| folder.join("bin/npm-cli.js").is_file())
@@ -59,19 +70,15 @@ pub(super) fn in_npm(path: &str) -> Option<PathBuf> {
     Some(npm_folder()?.join(path)).filter(|path| path.exists())
 }
 
-pub(crate) fn npm() -> Command {
-    let mut command = Command::new(NPM);
-    command.env("npm_config_update_notifier", "false").stdin(Stdio::null());
-    command
-}
-
 /// Returns what it printed. If it fails, the error has its last words.
 pub(crate) fn output(command: &mut Command) -> Result<String> {
-    let output = command
-        .output()
-        .map_err(|error| Error::other(format!("npm could not be run: {error}")).hint("install Node.js and npm"))?;
+    let tool = std::path::Path::new(command.get_program()).file_stem().unwrap_or_default().display().to_string();
+    let output = command.output().map_err(|error| {
+        Error::other(format!("{tool} could not be run: {error}")).hint(format!("install Node.js and {tool}"))
+    })?;
     if output.status.success() {
         return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
     }
-    Err(Error::other(format!("npm failed ({})", output.status)).last_lines(&String::from_utf8_lossy(&output.stderr)))
+    let said = if output.stderr.is_empty() { &output.stdout } else { &output.stderr };
+    Err(Error::other(format!("{tool} failed ({})", output.status)).last_lines(&String::from_utf8_lossy(said)))
 }

@@ -132,11 +132,13 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
     if !config.is_for_members() {
         return Ok(None);
     }
-    for word in &words {
+    // pnpm's dots ask for a member's dependencies, which come with it anyway.
+    for word in words.iter().map(|word| word.strip_suffix("...").unwrap_or(word)) {
         let folder = crate::plan::path::relative(&config.root, &from.join(word));
         let inside = matcher(format!("{folder}/*").trim_start_matches('/'));
         for member in members {
-            let is_meant = member.name == *word
+            let is_meant = member.name == word
+                || matcher(word).is_some_and(|it| it.is_match(&member.name))
                 || member.folder == folder
                 || inside.as_ref().is_some_and(|it| it.is_match(&member.folder));
             if is_meant && chosen.iter().all(|other| other.folder != member.folder) {

@@ -27,7 +27,8 @@ pub(super) fn change(
     let mut command = lock.format.change(change, options.offline);
     command.current_dir(&context.cwd).arg("--").args(packages);
     // Not a flag, which other users could see with its password.
-    command.envs(options.registry.as_ref().map(|url| ("npm_config_registry", url.as_str())));
+    command
+        .envs(options.registry.as_ref().map(|url| (format!("{}_config_registry", lock.format.tool()), url.as_str())));
     tool::output(&mut command)
         .map_err(|error| error.context(format!("{} could not change the lock", lock.format.tool())))?;
     drop(turn);

@@ -12,7 +12,7 @@ use super::{MANIFEST, Manifest, Npmrc, Values};
 use crate::error::{Code, Error, Result};
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
 
-/// Where a folder has several locks, the first counts.
+/// Where a folder has several locks, the first counts, unless `packageManager` names another's tool.
 const FORMATS: [&dyn Format; 1] = [&npm::Npm];
 
 pub(crate) trait Format: Sync {
@@ -54,6 +54,8 @@ pub(crate) enum Change {
 pub(crate) struct Lock {
     pub(crate) format: &'static dyn Format,
     pub(crate) path: PathBuf,
+    /// Another tool's, where nothing says which of the two counts.
+    rival: Option<PathBuf>,
 }
 
 /// A project's lock, settings and manifest.
@@ -65,13 +67,28 @@ pub(crate) struct Setup {
 
 /// The lock that counts in `folder`.
 pub(crate) fn find(folder: &Path) -> Option<Lock> {
-    FORMATS.into_iter().find_map(|format| {
+    let mut locks = Vec::from_iter(FORMATS.into_iter().filter_map(|format| {
         let path = format.files().iter().map(|name| folder.join(name)).find(|path| path.is_file())?;
-        Some(Lock { format, path })
-    })
+        Some(Lock { format, path, rival: None })
+    }));
+    if locks.len() > 1 {
+        let manifest = Manifest::load(folder).map(|manifest| manifest.0).unwrap_or_default();
+        let named = manifest["packageManager"].as_str().and_then(|spec| spec.split('@').next());
+        match locks.iter().position(|lock| Some(lock.format.tool()) == named) {
+            Some(at) => locks.swap(0, at),
+            None => locks[0].rival = Some(locks[1].path.clone()),
+        }
+    }
+    locks.into_iter().next()
 }
 
 impl Lock {
+    /// What to tell a user who may have meant another.
+    pub(crate) fn doubt(&self) -> Option<String> {
+        let (own, rival) = (self.path.file_name()?.display(), self.rival.as_ref()?.file_name()?.display());
+        Some(format!("using {own} and not {rival}; `packageManager` in {MANIFEST} chooses between them"))
+    }
+
     pub(crate) fn setup(self, flags: &Values) -> Result<Setup> {
         let (root, format) = (self.path.parent().unwrap_or(&self.path), self.format);
         let mut setup = Setup { config: Npmrc::load(root)?, manifest: Manifest::load(root)?, lock: self };
@@ -112,9 +129,11 @@ pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
 
 /// For a folder with a `package.json` and no lock that we read.
 pub(crate) fn none_in(folder: &Path) -> Error {
-    let other =
-        ["pnpm-lock.yaml", "yarn.lock", "bun.lock", "bun.lockb"].into_iter().find(|name| folder.join(name).exists());
-    let error = Error::new(Code::NpmNoLock, format!("{} has a {MANIFEST} and no package-lock.json", folder.display()));
+    let other = ["yarn.lock", "bun.lock", "bun.lockb"].into_iter().find(|name| folder.join(name).exists());
+    let error = Error::new(
+        Code::NpmNoLock,
+        format!("{} has a {MANIFEST} and no package-lock.json or pnpm-lock.yaml", folder.display()),
+    );
     other
         .into_iter()
         .fold(error, |error, other| {

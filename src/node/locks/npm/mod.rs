@@ -49,7 +49,7 @@ impl Format for Npm {
     }
 
     fn change(&self, change: Change, is_offline: bool) -> Command {
-        let mut command = tool::npm();
+        let mut command = tool::command("npm");
         command.args::<&[&str], _>(match change {
             Change::Add => &["install", "--save"],
             Change::AddDev => &["install", "--save-dev"],

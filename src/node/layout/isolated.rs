@@ -1,0 +1,251 @@
+//! Every package in a cell of its own, with links to just what it depends on.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use super::Site;
+use crate::basics::name::AnyName;
+use crate::error::{Error, Result};
+use crate::node::entry::{Edge, Entry, Need};
+use crate::node::folder::{self, is_outside};
+use crate::node::graph::{Graph, ROOT};
+use crate::node::registry::package;
+use crate::plan::path::link_text;
+use crate::plan::recipe::{Owner, Recipe, Supply};
+use crate::plan::{Link, PackageId, Place, RelPath, Target};
+
+/// Which names are also linked where any package finds them, and where the project does.
+pub(in crate::node) struct Hoisting {
+    pub(in crate::node) private: Vec<String>,
+    pub(in crate::node) public: Vec<String>,
+    pub(in crate::node) has_members: bool,
+    /// A `.bin` also has its own package's commands; a project's has those of its dependencies' peers.
+    pub(in crate::node) has_own_commands: bool,
+    pub(in crate::node) has_peers_commands: bool,
+}
+
+pub(in crate::node) struct Placed {
+    pub(in crate::node) present: Vec<bool>,
+    /// Each name with its entry, and whether it is public.
+    pub(in crate::node) hoisted: Vec<(String, usize, bool)>,
+}
+
+/// The last pattern that fits decides. `*` is any text, and `!` refuses.
+pub(in crate::node) fn matches(patterns: &[String], name: &str) -> bool {
+    let fits = |pattern: &str| {
+        let Some((start, rest)) = pattern.split_once('*') else { return pattern == name };
+        let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
+        let inside = name.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+        inside
+            .and_then(|inside| middle.split('*').try_fold(inside, |rest, part| Some(rest.split_once(part)?.1)))
+            .is_some()
+    };
+    let last = patterns.iter().rev().find(|pattern| fits(pattern.trim_start_matches('!')));
+    last.map_or(!patterns.is_empty() && patterns.iter().all(|it| it.starts_with('!')), |it| !it.starts_with('!'))
+}
+
+struct Layout<'a, 's, 'r> {
+    site: &'a mut Site<'s, 'r>,
+    graph: &'a Graph,
+    hoisting: &'a Hoisting,
+    /// The folder of privately hoisted packages.
+    shared: String,
+    ids: Vec<Option<PackageId>>,
+}
+
+/// `store` is the folder of the cells, which the entries' folders are in.
+pub(in crate::node) fn add(site: &mut Site<'_, '_>, graph: &Graph, store: &str, hoisting: &Hoisting) -> Result<Placed> {
+    let present = Vec::from_iter(graph.packages.iter().map(|entry| entry.is_chosen));
+    let mut layout = Layout { site, graph, hoisting, shared: folder::modules(store), ids: vec![None; present.len()] };
+    for at in (0..present.len()).filter(|&at| present[at] && !graph.packages[at].key.is_empty()) {
+        layout.ids[at] = Some(layout.package(&graph.packages[at])?);
+    }
+    let hoisted = layout.hoist();
+    let fallbacks = HashMap::<_, _>::from_iter(
+        layout.needs(ROOT).into_iter().chain(hoisted.iter().map(|(name, at, _)| (name.as_str(), *at))),
+    );
+    for (at, entry) in graph.packages.iter().enumerate().filter(|(at, _)| present[*at] || *at == ROOT) {
+        let mut needs =
+            Vec::from_iter(layout.needs(at).into_iter().filter(|_| present[at]).map(|(name, to)| (name, to, true)));
+        if let Some(id) = layout.ids[at] {
+            let name = entry.name.as_deref().unwrap_or_default();
+            needs.retain(|(other, ..)| *other != name);
+            layout.cell(at, id, &needs, &fallbacks)?;
+            continue;
+        }
+        needs.extend(hoisted.iter().filter(|it| it.2 && at == ROOT).map(|(name, to, _)| (name.as_str(), *to, false)));
+        if at == ROOT || !needs.is_empty() {
+            if is_outside(&entry.folder) {
+                return Err(graph.invalid(entry, "it is outside the project"));
+            }
+            let modules = folder::modules(&entry.folder);
+            layout.site.builder.plan.roots.insert(modules.parse().map_err(|why: String| graph.invalid(entry, why))?);
+            layout.link(&modules, &needs)?;
+            layout.commands(&modules, &layout.with_peers(&needs))?;
+        }
+    }
+    let private = Vec::from_iter(hoisted.iter().filter(|it| !it.2).map(|(name, to, _)| (name.as_str(), *to, true)));
+    let shared = layout.shared.clone();
+    layout.link(&shared, &private)?;
+    layout.commands(&shared, &Vec::from_iter(private.into_iter().filter(|it| layout.ids[it.1].is_some())))?;
+    Ok(Placed { present, hoisted })
+}
+
+/// A name, its entry, and whether it is there by right and not by hoisting.
+type Needed<'a> = (&'a str, usize, bool);
+
+impl<'a> Layout<'a, '_, '_> {
+    /// The edges that get a link.
+    fn needs(&self, at: usize) -> Vec<(&'a str, usize)> {
+        let (omit, graph) = (self.site.omit, self.graph);
+        let linked = |edge: &'a Edge| match edge.need {
+            Need::Workspace => None,
+            Need::Dev if omit.dev => None,
+            Need::Optional if omit.optional => None,
+            _ => Some((edge.name.as_str(), edge.to.filter(|&to| graph.packages[to].is_chosen || to == ROOT)?)),
+        };
+        graph.packages[at].edges.iter().filter_map(linked).collect()
+    }
+
+    fn package(&mut self, entry: &Entry) -> Result<PackageId> {
+        let (base, builder) = (package(self.graph, entry, self.site.registries)?, &mut *self.site.builder);
+        let (name, version, id) = (base.name.clone(), base.version.clone(), builder.package(base));
+        let Some(patch) = &entry.patch else { return Ok(id) };
+        let recipe = Recipe::Patched {
+            base: builder.plan.package(id).clone(),
+            patch: patch.text.clone(),
+            file: patch.file.clone(),
+        };
+        let patched = builder.package(recipe.into_package(name, version));
+        builder.depend(patched, id);
+        Ok(patched)
+    }
+
+    fn cell(&mut self, at: usize, id: PackageId, needs: &[Needed<'a>], fallbacks: &HashMap<&str, usize>) -> Result<()> {
+        let entry = &self.graph.packages[at];
+        let path: RelPath = entry.folder.parse().map_err(|why: String| self.graph.invalid(entry, why))?;
+        let hidden = needs
+            .iter()
+            .filter(|(name, to, _)| fallbacks.get(name).is_some_and(|other| self.ids[*other] != self.ids[*to]));
+        let companions =
+            hidden.filter_map(|it| Some(self.site.builder.plan.package(self.ids[it.1]?).clone())).collect();
+        let place = Place {
+            has_script: entry.has_install_script,
+            has_unnamed_bins: entry.has_bin,
+            companions,
+            ..Place::new(path, id)
+        };
+        self.site.builder.plan.places.push(place);
+        needs.iter().filter_map(|it| self.ids[it.1]).for_each(|needed| self.site.builder.depend(id, needed));
+        self.link(&folder::modules(folder::split(&entry.folder).unwrap_or_default().0), needs)?;
+        let own = self.hoisting.has_own_commands.then_some(("", at, true));
+        self.commands(&folder::modules(&entry.folder), &Vec::from_iter(needs.iter().copied().chain(own)))
+    }
+
+    fn with_peers(&self, needs: &[Needed<'a>]) -> Vec<Needed<'a>> {
+        let direct = needs.iter().filter(|it| it.2 && self.hoisting.has_peers_commands);
+        let peers = direct.flat_map(|it| &self.graph.packages[it.1].edges).filter(|edge| edge.need == Need::Peer);
+        let peers =
+            peers.filter_map(|edge| Some((edge.name.as_str(), edge.to.filter(|&to| self.ids[to].is_some())?, false)));
+        let mut seen = HashSet::new();
+        needs.iter().copied().chain(peers).filter(|it| seen.insert(it.1)).collect()
+    }
+
+    fn link(&mut self, modules: &str, needs: &[Needed<'_>]) -> Result<()> {
+        for &(name, to, _) in needs {
+            let entry = &self.graph.packages[to];
+            let invalid = |why: String| self.graph.invalid(entry, why);
+            if name.parse::<AnyName>().is_err() || name.starts_with('.') {
+                return Err(invalid(format!("`{name}` is no name for a package")));
+            }
+            let target = match self.ids[to] {
+                Some(_) => Target::Planned(entry.folder.parse().map_err(invalid)?),
+                None => Target::Project(entry.folder.clone()),
+            };
+            self.site
+                .builder
+                .plan
+                .links
+                .push(Link { path: format!("{modules}/{name}").parse().map_err(invalid)?, target });
+        }
+        Ok(())
+    }
+
+    /// Gives `modules` a `.bin`, if any of these has commands.
+    fn commands(&mut self, modules: &str, needs: &[Needed<'_>]) -> Result<()> {
+        let from = format!("{modules}/.bin/command");
+        let owner = |&(alias, at, is_direct): &Needed<'_>| {
+            let entry = Some(&self.graph.packages[at]).filter(|entry| entry.has_bin)?;
+            let (name, cell) = (entry.name.as_deref().unwrap_or(alias), folder::split(&entry.folder).map(|it| it.0));
+            let supply = match self.ids[at] {
+                Some(id) => Supply::Package(Arc::clone(self.site.builder.plan.package(id))),
+                None => Supply::Known { name: name.into(), commands: entry.bins(name) },
+            };
+            let own = cell.into_iter().flat_map(|cell| [&entry.folder, cell].map(folder::modules));
+            let search = own.chain([self.shared.clone()]).map(|folder| link_text(&from, &folder)).collect();
+            let may_change = self.ids[at].is_none() || entry.has_install_script;
+            Some(Owner { supply, folder: link_text(&from, &entry.folder), search, is_direct, may_change })
+        };
+        let owners = Vec::from_iter(needs.iter().filter_map(owner));
+        if !owners.is_empty() {
+            let package = Recipe::Commands(owners)
+                .into_package(".bin".parse().map_err(Error::other)?, semver::Version::new(0, 0, 0));
+            let id = self.site.builder.package(package);
+            self.site
+                .builder
+                .plan
+                .places
+                .push(Place::new(format!("{modules}/.bin").parse().map_err(Error::other)?, id));
+        }
+        Ok(())
+    }
+
+    /// Of the packages of one name, the one nearest to the projects is hoisted.
+    fn hoist(&self) -> Vec<(String, usize, bool)> {
+        let (graph, hoisting, omit) = (self.graph, self.hoisting, self.site.omit);
+        let projects = (0..graph.packages.len()).filter(|&at| graph.is_project(at) && graph.packages[at].is_chosen);
+        let is_package = |need: &(&str, usize)| self.ids[need.1].is_some();
+        // One that is skipped for its platform still counts, unless pnpm has filtered the lock.
+        let direct = |at: usize| {
+            let optional = graph.packages[at]
+                .edges
+                .iter()
+                .filter(move |edge| edge.need == Need::Optional && !omit.optional && (at == ROOT || !omit.dev));
+            let skipped = optional
+                .filter_map(|edge| Some((edge.name.as_str(), edge.to.filter(|&to| !graph.packages[to].is_chosen)?)));
+            self.needs(at).into_iter().filter(is_package).chain(skipped)
+        };
+        let mut candidates = Vec::from_iter(projects.flat_map(direct));
+        let mut level = BTreeMap::from_iter(
+            candidates.iter().filter(|it| is_package(it)).map(|&(_, at)| (&graph.packages[at].key, at)),
+        );
+        // Of the projects' own dependencies, only the first of each name stands.
+        let mut names = HashSet::new();
+        candidates.retain(|it| names.insert(it.0) && is_package(it));
+        let members =
+            graph.packages[ROOT].edges.iter().filter(|edge| edge.need == Need::Workspace && hoisting.has_members);
+        candidates.extend(
+            members
+                .filter_map(|edge| Some((graph.packages[edge.to?].name.as_deref()?, edge.to?)))
+                .filter(|it| it.0.parse::<AnyName>().is_ok()),
+        );
+        let mut seen = HashSet::<usize>::from_iter(level.values().copied());
+        while !level.is_empty() {
+            // An omitted edge counts, if its package is installed for another.
+            let edges = level.values().flat_map(|&at| &graph.packages[at].edges);
+            let needs =
+                Vec::from_iter(edges.filter_map(|edge| Some((edge.name.as_str(), edge.to?))).filter(is_package));
+            level = needs.iter().filter(|it| seen.insert(it.1)).map(|&(_, at)| (&graph.packages[at].key, at)).collect();
+            candidates.extend(needs);
+        }
+        let own = self.needs(ROOT);
+        let mut taken = HashSet::<_>::from_iter(direct(ROOT).map(|it| it.0.to_lowercase()));
+        let hoist = |(name, at): (&str, usize)| {
+            let is_public = matches(&hoisting.public, name);
+            let is_free = !is_public || own.iter().all(|other| other.0 != name);
+            ((is_public || matches(&hoisting.private, name)) && is_free && taken.insert(name.to_lowercase()))
+                .then(|| (name.into(), at, is_public))
+        };
+        candidates.into_iter().filter_map(hoist).filter(|it| graph.packages[it.1].is_chosen).collect()
+    }
+}
