@@ -1,6 +1,7 @@
 //! The lock formats, a folder for each, and what the rest of mochi asks of one.
 
 mod npm;
+mod pnpm;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -13,7 +14,7 @@ use crate::error::{Code, Error, Result};
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
 
 /// Where a folder has several locks, the first counts, unless `packageManager` names another's tool.
-const FORMATS: [&dyn Format; 1] = [&npm::Npm];
+const FORMATS: [&dyn Format; 2] = [&npm::Npm, &pnpm::Pnpm];
 
 pub(crate) trait Format: Sync {
     /// The command that writes it.

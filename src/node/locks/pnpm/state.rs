@@ -1,0 +1,125 @@
+//! The files by which pnpm knows that a project is installed, so that `pnpm run` installs nothing.
+//!
+//! pnpm compares them with its defaults and with the place of its store, which change with its
+//! version and the machine. So the user's pnpm installs an empty project once, and shows us.
+
+use std::path::Path;
+
+use serde_json::{Map, Value, json};
+
+use super::{names, settings};
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, Audience};
+use crate::basics::home::{Home, ProjectDir};
+use crate::error::{Error, Result};
+use crate::node::graph::Graph;
+use crate::node::layout::Site;
+use crate::node::layout::isolated::{Hoisting, Placed};
+use crate::node::locks::Setup;
+use crate::node::tool;
+use crate::node::yaml::{self, entries};
+use crate::plan::{Inventory, Note};
+
+const MODULES: &str = "node_modules/.modules.yaml";
+const STATE: &str = "node_modules/.pnpm-workspace-state-v1.json";
+
+/// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
+fn examples(home: &Home, root: &Path) -> [Value; 2] {
+    let Some(program) = tool::find("pnpm") else { return Default::default() };
+    let facts = std::fs::metadata(&program).map(|it| (it.len(), it.modified().ok())).ok();
+    let volume = std::fs::metadata(root).map(|it| crate::platform::volume(&it)).ok();
+    let variables = ["HOME", "PNPM_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME"].map(std::env::var_os);
+    let path = home
+        .0
+        .join("pnpm-v1")
+        .join(Blake3::of(format!("{:?}", (program, facts, volume, variables)).as_bytes()).to_string());
+    if let Some(known) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+        return known;
+    }
+    let learnt =
+        ask(root).inspect_err(|error| tracing::debug!("pnpm showed nothing: {}", error.summary())).unwrap_or_default();
+    let _ = disk::replace(&path, json!(learnt).to_string().as_bytes(), Audience::Private);
+    learnt
+}
+
+/// On the project's volume, since pnpm keeps a store on each.
+fn ask(root: &Path) -> Result<[Value; 2]> {
+    let private = ProjectDir(root.into()).dot_mochi();
+    let folder = if private.is_dir() { tempfile::tempdir_in(private)? } else { tempfile::tempdir()? };
+    fs_err::create_dir(folder.path().join("a"))?;
+    let files = [
+        ("package.json", r#"{"dependencies":{"a":"link:a"}}"#),
+        ("a/package.json", "{}"),
+        ("pnpm-workspace.yaml", "packages: [.]"),
+    ];
+    files.into_iter().try_for_each(|(name, text)| fs_err::write(folder.path().join(name), text))?;
+    let mut pnpm = tool::command("pnpm");
+    pnpm.args(["install", "--offline", "--no-frozen-lockfile", "--config.update-notifier=false"]);
+    tool::output(pnpm.current_dir(folder.path()).env("COREPACK_ENABLE_NETWORK", "0"))?;
+    let read =
+        |name: &str| yaml::parse(Path::new(name), &std::fs::read_to_string(folder.path().join(name)).ok()?, "").ok();
+    Ok([MODULES, STATE].map(|name| read(name).unwrap_or_default()))
+}
+
+pub(super) fn add(
+    site: &mut Site<'_, '_>,
+    setup: &Setup,
+    graph: &Graph,
+    hoisting: &Hoisting,
+    placed: &Placed,
+) -> Result<()> {
+    let ([modules, state], all, omit) = (examples(site.home, &setup.config.root), settings::of(setup), site.omit);
+    let mut hoisted = json!({});
+    for (alias, at, is_public) in &placed.hoisted {
+        let entry = &graph.packages[*at];
+        hoisted[if entry.key.is_empty() { &entry.folder } else { &entry.key }][alias] =
+            if *is_public { "public" } else { "private" }.into();
+    }
+    let is_skipped =
+        |at: &usize| !placed.present[*at] && graph.packages[*at].flags.optional && !graph.packages[*at].key.is_empty();
+    let patterns = json!({ "hoistPattern": hoisting.private, "publicHoistPattern": hoisting.public });
+    let own = json!({
+        "hoistedDependencies": hoisted,
+        "included": { "dependencies": true, "devDependencies": !omit.dev, "optionalDependencies": !omit.optional },
+        "layoutVersion": 5,
+        "nodeLinker": "isolated",
+        "pendingBuilds": [],
+        "skipped": Vec::from_iter((0..graph.packages.len()).filter(is_skipped).map(|at| &graph.packages[at].key)),
+        "virtualStoreDir": ".pnpm",
+        "virtualStoreDirMaxLength": all["virtualStoreDirMaxLength"],
+        "allowBuilds": all["allowBuilds"],
+    });
+    let path = |text: &str| text.parse().map_err(Error::other);
+    let (text, lock) = (format!("{:#}\n", merged([&modules, &patterns, &own])), path("pnpm-lock.yaml")?);
+    let plan = &mut site.builder.plan;
+    plan.inventory =
+        Some(Inventory { path: path(MODULES)?, text, lock, lock_hash: Blake3::of(graph.source.as_bytes()) });
+    // An earlier document locks pnpm itself.
+    let text = graph.source.rsplit("\n---").next().unwrap_or_default().trim_start_matches(['\r', '\n']).into();
+    plan.notes.push(Note { path: path(&format!("{}/lock.yaml", names::STORE))?, text, is_first_draft: false });
+    if state.is_null() {
+        return Ok(());
+    }
+    let projects = (0..graph.packages.len()).filter(|&at| graph.is_project(at)).map(|at| {
+        let entry = &graph.packages[at];
+        (
+            setup.config.resolve("", &entry.folder).display().to_string(),
+            merged([&json!({ "name": entry.name, "version": entry.version })]),
+        )
+    });
+    let own = json!({ "dev": !omit.dev, "optional": !omit.optional, "workspacePackagePatterns": all["packages"] });
+    // It may hold tokens, and pnpm does not compare it.
+    let mut all = all.clone();
+    all["registries"].take();
+    let settings = merged([&state["settings"], &all, &patterns, &own]);
+    // With no date, pnpm compares the manifests and the lock with what is installed.
+    let state = json!({ "lastValidatedTimestamp": 0, "projects": Value::from_iter(projects), "pnpmfiles": [], "filteredInstall": false, "settings": settings });
+    plan.notes.push(Note { path: path(STATE)?, text: format!("{state:#}\n"), is_first_draft: true });
+    Ok(())
+}
+
+/// The later wins, unless it is null.
+fn merged<const N: usize>(objects: [&Value; N]) -> Value {
+    let all = objects.into_iter().flat_map(entries).filter(|(_, value)| !value.is_null());
+    Map::from_iter(all.map(|(key, value)| (key.clone(), value.clone()))).into()
+}
