@@ -19,7 +19,7 @@ fn passes_its_test(name: &str) {
     assert_eq!((&status["failures"], &status["changes"]), (&serde_json::json!([]), &serde_json::json!([])));
     project.sh("$MOCHI pkg cache verify; npm ls");
     let all: u64 = snapshot::files(reference(&name).mirror).iter().map(|file| file.metadata().unwrap().len()).sum();
-    #[expect(clippy::print_stdout, reason = "`--nocapture` shows the table of docs/npm.md")]
+    #[expect(clippy::print_stdout, reason = "`--nocapture` shows the table of docs/node.md")]
     {
         println!(
             "| {name} | {} of {} | {bytes:.1} of {:.1} MB |",

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use crate::support::*;
 
 /// In a script, `edit FILE CODE` changes the JSON `it`, and `lock CODE` the lock's `packages` as `p`.
-const TOOLS: &str = r#"
+pub const TOOLS: &str = r#"
 edit() { node -e "const it = JSON.parse(fs.readFileSync('$1')), p = it.packages; $2; fs.writeFileSync('$1', JSON.stringify(it, null, 2))"; }
 manifest() { edit package.json "$1"; }
 lock() { edit package-lock.json "$1"; }

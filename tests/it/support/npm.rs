@@ -95,7 +95,7 @@ pub fn offer(sandbox: &Sandbox, link: &Link, id: &str, files: &[(&str, &str)], m
     (manifest["name"], manifest["version"]) = (name.into(), version.into());
     let text = manifest.to_string();
     let entry = sandbox.npm_package(id, &[files, &[("package.json", &text)]].concat(), json!({}));
-    let tarball = format!("{}{name}/-/{name}-{version}.tgz", link.url);
+    let tarball = format!("{}{}", link.url, tarball_path(name, version));
     manifest["dist"] = json!({ "tarball": tarball, "integrity": entry["integrity"] });
     let path = sandbox.registry().join(name).join("index.json");
     let mut all = std::fs::read(&path).map_or(json!({ "name": name }), |bytes| serde_json::from_slice(&bytes).unwrap());
@@ -177,4 +177,22 @@ impl Project<'_> {
         let has_own = self.env.iter().any(|(name, _)| name.eq_ignore_ascii_case("npm_config_userconfig"));
         if has_own { self } else { self.with("npm_config_userconfig", settings.display()) }
     }
+}
+
+/// The folder that has the commands of a package from npm's registry. It is kept under `target/`.
+pub fn tool(name: &str, version: &str) -> PathBuf {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{version}"));
+    std::fs::create_dir_all(&folder).unwrap();
+    let turn = std::fs::File::create(folder.join("lock")).unwrap();
+    turn.lock().unwrap();
+    if !folder.join("done").exists() {
+        write(
+            folder.join("package.json"),
+            json!({ "dependencies": { name: version }, "allowScripts": { name: true } }).to_string(),
+        );
+        let npm = Command::new("npm").args(["install", "--no-audit"]).current_dir(&folder).output().unwrap();
+        assert!(npm.status.success(), "npm install: {}", String::from_utf8_lossy(&npm.stderr));
+        write(folder.join("done"), "");
+    }
+    folder.join("node_modules/.bin")
 }
