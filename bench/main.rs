@@ -8,6 +8,7 @@ mod chart;
 mod graph;
 mod latency;
 mod peers;
+mod pnpm;
 mod resolve;
 mod store;
 #[allow(dead_code, unused_imports)]
@@ -42,6 +43,7 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("resolve", resolve::resolve),
     ("depth", resolve::depth),
     ("scale", store::scale),
+    ("pnpm", pnpm::ready),
     ("peers", peers::compare),
 ];
 
