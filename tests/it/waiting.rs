@@ -18,8 +18,10 @@ fn stalled<'a>(sandbox: &'a Sandbox, link: &Link, timeout: u32) -> Project<'a> {
 }
 
 fn waiting(project: &Project<'_>, words: &[&str]) -> Running {
+    // A shell's background job ignores SIGINT and SIGQUIT, and its children would inherit that.
+    let mut command = project.command("env");
     let child =
-        Running(project.command(words[0]).args(&words[1..]).stdout(std::process::Stdio::null()).spawn().unwrap());
+        Running(command.arg("--default-signal").args(words).stdout(std::process::Stdio::null()).spawn().unwrap());
     let wchan = || std::fs::read_to_string(format!("/proc/{}/wchan", child.0.id())).unwrap();
     // It passes through quick requests on its way.
     eventually("it waits", || {
