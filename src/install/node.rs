@@ -43,7 +43,7 @@ impl Node {
         let Setup { config, manifest, lock: Lock { format, .. } } = &setup;
         let (members, machine) = (manifest.members(root)?, Machine::new(config));
         machine.check_dev_engines(manifest)?;
-        let mut graph = format.read(&setup, &members)?;
+        let graph = format.read(&setup, &members)?;
         let policy = Policy::new(manifest, config, &options.allow_scripts, options.ignore_scripts);
         let omit = Omit::new(&options.omit, &options.include, config, options.is_production());
         let mut registries = Registries::new(config, &context.home, options.registry.clone(), options.offline);
@@ -65,6 +65,7 @@ impl Node {
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
+        let mut graph = format.arrange(&setup, graph)?;
         let sole_sources = graph.sole_sources();
         let lost = completer.complete(&mut graph, &mut registries)?;
         let present = format.place(

@@ -24,7 +24,7 @@ pub(super) const DESCRIBED: [&str; 13] = [
     "workspaces",
 ];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Entry {
     /// Relative to the root, which is `""`.
     pub(super) folder: String,
@@ -67,7 +67,7 @@ pub(super) struct Patch {
 }
 
 /// Its dependencies as they are written, until they become edges.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Declared {
     pub(super) prod: Specs,
     dev: Specs,
@@ -78,16 +78,16 @@ pub(super) struct Declared {
     pub(super) bundled: Vec<String>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Specs(pub(super) Vec<(String, String)>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct PeerMeta {
     optional: bool,
 }
 
 /// What it asks of the machine.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Demands {
     pub(super) os: Vec<String>,
     pub(super) cpu: Vec<String>,
@@ -95,7 +95,7 @@ pub(super) struct Demands {
     pub(super) engines: Engines,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Engines {
     pub(super) node: Option<String>,
     pub(super) npm: Option<String>,
@@ -113,6 +113,7 @@ pub(super) struct Flags {
     pub(super) extraneous: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Edge {
     pub(super) name: String,
     /// The range, alias or source that is asked for.
@@ -132,6 +133,12 @@ pub(super) enum Need {
     Peer,
     OptionalPeer,
     Workspace,
+}
+
+impl Edge {
+    pub(super) fn new(name: &str, need: Need, to: Option<usize>) -> Self {
+        Self { name: name.into(), spec: String::new(), need, is_new: false, to }
+    }
 }
 
 impl Need {
@@ -219,6 +226,12 @@ impl Entry {
             let found = old.binary_search_by(|other| other.name.cmp(&edge.name));
             edge.is_new = !found.is_ok_and(|at| old[at].spec == edge.spec);
         }
+    }
+
+    /// The source code in one of the project's folders, with its commands and no edges.
+    pub(super) fn at(self, folder: &str) -> Self {
+        let Self { name, version, bin, .. } = self;
+        Self { folder: folder.into(), name, version, bin, ..Self::default() }
     }
 
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {

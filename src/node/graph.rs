@@ -1,7 +1,7 @@
 //! What every lock is read into: entries at their folders, and the edges between them.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::entry::{Edge, Entry, Flags, Need};
 use super::folder::{self, is_source};
@@ -9,6 +9,8 @@ use super::origin::Origin;
 use crate::error::{Code, Error};
 
 pub(super) const ROOT: usize = 0;
+/// A short lock can ask for a number of copies that doubles with each line.
+pub(super) const MOST_ENTRIES: usize = 200_000;
 
 pub(crate) struct Graph {
     pub(super) path: PathBuf,
@@ -26,6 +28,31 @@ pub(crate) struct Graph {
 }
 
 impl Graph {
+    /// For a lock that has no paths. The root must come first.
+    pub(super) fn terse(path: &Path, packages: Vec<Entry>, source: String, cure: &'static str) -> Self {
+        let name = packages.first().and_then(|root| root.name.clone());
+        Self { path: path.into(), name, packages, is_legacy: false, is_terse: true, source, cure }
+    }
+
+    /// Puts the entries in order once they have their folders, and works out their flags.
+    pub(super) fn sorted(mut self) -> Self {
+        let mut numbered = Vec::from_iter(self.packages.into_iter().enumerate());
+        numbered.sort_by(|(_, a), (_, b)| a.folder.cmp(&b.folder));
+        let mut moved = vec![ROOT; numbered.len()];
+        numbered.iter().enumerate().for_each(|(new, (old, _))| moved[*old] = new);
+        self.packages = numbered.into_iter().map(|(_, entry)| entry).collect();
+        for Entry { edges, target, .. } in &mut self.packages {
+            edges.iter_mut().map(|edge| &mut edge.to).chain([target]).flatten().for_each(|to| *to = moved[*to]);
+        }
+        self.flag();
+        self
+    }
+
+    pub(super) fn too_large(&self) -> Error {
+        let message = format!("{} needs more than {MOST_ENTRIES} folders", self.path.display());
+        Error::new(Code::NpmUnsupported, message).hint("have fewer versions of the packages that others take as peers")
+    }
+
     pub(super) fn find(&self, folder: &str) -> Option<usize> {
         self.packages.binary_search_by(|entry| entry.folder.as_str().cmp(folder)).ok()
     }
@@ -55,6 +82,8 @@ impl Graph {
         let is_whole = |entry: &Entry| {
             let is_fetched = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
             let is_pinned = entry.integrity.is_some() && entry.resolved.as_deref().is_none_or(is_fetched);
+            // A change to any other patch would go unnoticed.
+            let is_pinned = is_pinned && entry.patch.as_ref().is_none_or(|patch| patch.file.starts_with("patches/"));
             is_pinned || entry.link || entry.in_bundle || is_source(&entry.folder)
         };
         let sources = self.packages.iter().map(|entry| &entry.folder).filter(|folder| is_source(folder));

@@ -69,7 +69,9 @@ impl Selector<'_> {
             let entry = &lock.packages[at];
             let is_omitted = (self.omit.dev && need == Need::Dev) || (self.omit.optional && need == Need::Optional);
             match lock.is_terse {
-                true => !is_omitted && !entry.is_lost && (!unfit[at] || !need.is_optional()),
+                true => {
+                    !is_omitted && need != Need::OptionalPeer && !entry.is_lost && (!unfit[at] || !need.is_optional())
+                }
                 false => !unfit[at] && !entry.flags.extraneous,
             }
         });

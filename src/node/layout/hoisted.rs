@@ -2,23 +2,34 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::Site;
+use super::bins::{self, Offer};
+use super::{Site, place};
 use crate::basics::name::AnyName;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::node::Npmrc;
-use crate::node::claim::Claim;
 use crate::node::entry::Need;
 use crate::node::folder::{self, is_outside, is_source};
 use crate::node::graph::Graph;
-use crate::node::registry::package;
-use crate::plan::{Link, Place, RelPath, Target};
+use crate::plan::{Link, RelPath, Target};
+
+/// Whose commands a member's own `.bin` has.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::node) enum Commands {
+    OfItsFolder,
+    /// Also those of its dependencies that were hoisted.
+    OfItsDependencies,
+}
 
 /// Adds the chosen entries, and returns which have found a place.
-pub(in crate::node) fn add(site: &mut Site<'_, '_>, lock: &Graph, config: &Npmrc) -> Result<Vec<bool>> {
-    let Site { builder, registries, .. } = site;
+pub(in crate::node) fn add(
+    site: &mut Site<'_, '_>,
+    lock: &Graph,
+    config: &Npmrc,
+    commands: Commands,
+) -> Result<Vec<bool>> {
     // For each entry, the position of the place that supplies its files.
     let mut places = vec![None::<usize>; lock.packages.len()];
-    let (mut present, mut bins) = (vec![false; lock.packages.len()], BTreeMap::new());
+    let mut present = vec![false; lock.packages.len()];
     let (mut tops, has_bins) = (HashSet::from([""]), !config.is_off("bin-links"));
     for (at, entry) in lock.packages.iter().enumerate() {
         let Some((holder, alias)) = folder::split(&entry.folder) else { continue };
@@ -42,29 +53,43 @@ pub(in crate::node) fn add(site: &mut Site<'_, '_>, lock: &Graph, config: &Npmrc
             if target.starts_with('/') || target.contains('\0') {
                 return Err(invalid("a link needs a relative `resolved`".into()));
             }
-            builder.plan.links.push(Link { path, target: Target::Project(target) });
+            site.builder.plan.links.push(Link { path, target: Target::Project(target) });
         } else if let Some(place) = bundler {
-            (builder.plan.places[place].has_bundle, places[at]) = (true, bundler);
+            let place = &mut site.builder.plan.places[*places[at].insert(place)];
+            let own = entry.bins(entry.name.as_deref().unwrap_or(alias)).into_iter().filter(|_| has_bins);
+            let inside = path.below(place.path.as_str()).unwrap_or_default();
+            place.bins.extend(own.filter_map(|(_, file)| format!("{inside}/{file}").parse().ok()));
+            place.has_bundle = true;
         } else {
-            let package = builder.package(package(lock, entry, registries)?);
-            places[at] = Some(builder.plan.places.len());
-            builder.plan.places.push(Place { has_script: entry.has_install_script, ..Place::new(path, package) });
-        }
-        for (command, file) in lock.behind(at).bins(entry.name.as_deref().unwrap_or(alias)).iter().filter(|_| has_bins)
-        {
-            let target: RelPath = format!("{}/{file}", entry.folder).parse().map_err(invalid)?;
-            if let Some(place) = places[at].map(|place| &mut builder.plan.places[place]) {
-                place.bins.extend(target.below(place.path.as_str()).and_then(|inside| inside.parse().ok()));
-            }
-            let claim = (Claim::new(&entry.folder, entry.link), target);
-            let held = bins.entry(format!("{}/.bin/{command}", folder::modules(holder))).or_insert(claim.clone());
-            if claim.0 < held.0 {
-                *held = claim;
-            }
+            let mut place = place(lock, entry, site.package(lock, entry)?)?;
+            place.bins.retain(|_| has_bins);
+            places[at] = Some(site.builder.plan.places.len());
+            site.builder.plan.places.push(place);
         }
     }
-    for (path, (_, target)) in bins {
-        builder.plan.links.push(Link { path: path.parse().map_err(Error::other)?, target: Target::Planned(target) });
+    let (builder, mut offers) = (&mut *site.builder, BTreeMap::<_, Vec<_>>::new());
+    for at in (0..present.len()).filter(|&at| has_bins && present[at] && lock.behind(at).has_commands()) {
+        offers.entry(folder::split(&lock.packages[at].folder).unwrap_or_default().0).or_default().push(at);
+    }
+    for member in lock.packages.iter().filter(|it| commands == Commands::OfItsDependencies && it.is_workspace) {
+        for to in member.neighbours().map(|it| it.0).filter(|&to| present[to] && lock.behind(to).has_commands()) {
+            offers.entry(&member.folder).or_default().push(to);
+            tops.insert(&member.folder);
+        }
+    }
+    for (holder, owners) in offers {
+        // To npm, a dependency's commands are no better than those of what it brings.
+        let edges = lock.get(holder).filter(|_| lock.is_terse).map_or(&[][..], |holder| &holder.edges);
+        let offer = |at: usize| Offer {
+            entry: lock.behind(at),
+            package: places[at].filter(|_| !lock.packages[at].in_bundle).map(|it| builder.plan.places[it].package),
+            alias: folder::alias(&lock.packages[at].folder),
+            way: lock.packages[at].folder.clone(),
+            is_link: lock.packages[at].link,
+            is_direct: edges.iter().any(|edge| edge.to == Some(at) && edge.need != Need::Workspace),
+        };
+        let offers = Vec::from_iter(owners.into_iter().map(offer));
+        bins::add(builder, lock, &folder::modules(holder), &offers)?;
     }
     for (entry, place) in lock.packages.iter().zip(&places).filter_map(|(entry, place)| Some((entry, (*place)?))) {
         // An optional peer is seldom loaded.

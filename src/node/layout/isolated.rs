@@ -1,24 +1,24 @@
 //! Every package in a cell of its own, with links to just what it depends on.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::Arc;
 
-use super::Site;
+use super::bins::{self, Offer};
+use super::{Site, place};
 use crate::basics::name::AnyName;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::node::entry::{Edge, Entry, Need};
 use crate::node::folder::{self, is_outside};
 use crate::node::graph::{Graph, ROOT};
-use crate::node::registry::package;
-use crate::plan::path::link_text;
-use crate::plan::recipe::{Owner, Recipe, Supply};
-use crate::plan::{Link, PackageId, Place, RelPath, Target};
+use crate::plan::{Link, PackageId, Place, Target};
 
 /// Which names are also linked where any package finds them, and where the project does.
+#[derive(Default)]
 pub(in crate::node) struct Hoisting {
     pub(in crate::node) private: Vec<String>,
     pub(in crate::node) public: Vec<String>,
     pub(in crate::node) has_members: bool,
+    /// Commands are scripts that set `NODE_PATH`, and a package's `.bin` is inside it, as pnpm has it.
+    pub(in crate::node) has_scripts: bool,
     /// A `.bin` also has its own package's commands; a project's has those of its dependencies' peers.
     pub(in crate::node) has_own_commands: bool,
     pub(in crate::node) has_peers_commands: bool,
@@ -58,7 +58,7 @@ pub(in crate::node) fn add(site: &mut Site<'_, '_>, graph: &Graph, store: &str, 
     let present = Vec::from_iter(graph.packages.iter().map(|entry| entry.is_chosen));
     let mut layout = Layout { site, graph, hoisting, shared: folder::modules(store), ids: vec![None; present.len()] };
     for at in (0..present.len()).filter(|&at| present[at] && !graph.packages[at].key.is_empty()) {
-        layout.ids[at] = Some(layout.package(&graph.packages[at])?);
+        layout.ids[at] = Some(layout.site.package(graph, &graph.packages[at])?);
     }
     let hoisted = layout.hoist();
     let fallbacks = HashMap::<_, _>::from_iter(
@@ -107,37 +107,20 @@ impl<'a> Layout<'a, '_, '_> {
         graph.packages[at].edges.iter().filter_map(linked).collect()
     }
 
-    fn package(&mut self, entry: &Entry) -> Result<PackageId> {
-        let (base, builder) = (package(self.graph, entry, self.site.registries)?, &mut *self.site.builder);
-        let (name, version, id) = (base.name.clone(), base.version.clone(), builder.package(base));
-        let Some(patch) = &entry.patch else { return Ok(id) };
-        let recipe = Recipe::Patched {
-            base: builder.plan.package(id).clone(),
-            patch: patch.text.clone(),
-            file: patch.file.clone(),
-        };
-        let patched = builder.package(recipe.into_package(name, version));
-        builder.depend(patched, id);
-        Ok(patched)
-    }
-
     fn cell(&mut self, at: usize, id: PackageId, needs: &[Needed<'a>], fallbacks: &HashMap<&str, usize>) -> Result<()> {
         let entry = &self.graph.packages[at];
-        let path: RelPath = entry.folder.parse().map_err(|why: String| self.graph.invalid(entry, why))?;
         let hidden = needs
             .iter()
             .filter(|(name, to, _)| fallbacks.get(name).is_some_and(|other| self.ids[*other] != self.ids[*to]));
         let companions =
             hidden.filter_map(|it| Some(self.site.builder.plan.package(self.ids[it.1]?).clone())).collect();
-        let place = Place {
-            has_script: entry.has_install_script,
-            has_unnamed_bins: entry.has_bin,
-            companions,
-            ..Place::new(path, id)
-        };
-        self.site.builder.plan.places.push(place);
+        self.site.builder.plan.places.push(Place { companions, ..place(self.graph, entry, id)? });
         needs.iter().filter_map(|it| self.ids[it.1]).for_each(|needed| self.site.builder.depend(id, needed));
-        self.link(&folder::modules(folder::split(&entry.folder).unwrap_or_default().0), needs)?;
+        let beside = folder::modules(folder::split(&entry.folder).unwrap_or_default().0);
+        self.link(&beside, needs)?;
+        if !self.hoisting.has_scripts {
+            return self.commands(&beside, needs);
+        }
         let own = self.hoisting.has_own_commands.then_some(("", at, true));
         self.commands(&folder::modules(&entry.folder), &Vec::from_iter(needs.iter().copied().chain(own)))
     }
@@ -173,31 +156,27 @@ impl<'a> Layout<'a, '_, '_> {
 
     /// Gives `modules` a `.bin`, if any of these has commands.
     fn commands(&mut self, modules: &str, needs: &[Needed<'_>]) -> Result<()> {
-        let from = format!("{modules}/.bin/command");
-        let owner = |&(alias, at, is_direct): &Needed<'_>| {
-            let entry = Some(&self.graph.packages[at]).filter(|entry| entry.has_bin)?;
-            let (name, cell) = (entry.name.as_deref().unwrap_or(alias), folder::split(&entry.folder).map(|it| it.0));
-            let supply = match self.ids[at] {
-                Some(id) => Supply::Package(Arc::clone(self.site.builder.plan.package(id))),
-                None => Supply::Known { name: name.into(), commands: entry.bins(name) },
-            };
+        let offers =
+            needs.iter().filter(|it| self.graph.packages[it.1].has_commands()).map(|&(alias, at, is_direct)| {
+                let (entry, package) = (&self.graph.packages[at], self.ids[at]);
+                Offer {
+                    entry,
+                    package,
+                    alias,
+                    way: format!("{modules}/{alias}"),
+                    is_link: package.is_none(),
+                    is_direct,
+                }
+            });
+        let search = |entry: &Entry| {
+            let cell = folder::split(&entry.folder).map(|it| it.0);
             let own = cell.into_iter().flat_map(|cell| [&entry.folder, cell].map(folder::modules));
-            let search = own.chain([self.shared.clone()]).map(|folder| link_text(&from, &folder)).collect();
-            let may_change = self.ids[at].is_none() || entry.has_install_script;
-            Some(Owner { supply, folder: link_text(&from, &entry.folder), search, is_direct, may_change })
+            own.chain([self.shared.clone()]).collect()
         };
-        let owners = Vec::from_iter(needs.iter().filter_map(owner));
-        if !owners.is_empty() {
-            let package = Recipe::Commands(owners)
-                .into_package(".bin".parse().map_err(Error::other)?, semver::Version::new(0, 0, 0));
-            let id = self.site.builder.package(package);
-            self.site
-                .builder
-                .plan
-                .places
-                .push(Place::new(format!("{modules}/.bin").parse().map_err(Error::other)?, id));
+        match self.hoisting.has_scripts {
+            true => bins::scripts(self.site.builder, modules, &Vec::from_iter(offers), search),
+            false => bins::add(self.site.builder, self.graph, modules, &Vec::from_iter(offers)),
         }
-        Ok(())
     }
 
     /// Of the packages of one name, the one nearest to the projects is hoisted.

@@ -36,6 +36,11 @@ pub(crate) trait Format: Sync {
     /// Refuses a lock that the tool would.
     fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph>;
 
+    /// Gives the entries their folders, where `read` has not.
+    fn arrange(&self, _setup: &Setup, graph: Graph) -> Result<Graph> {
+        Ok(graph)
+    }
+
     /// Adds the chosen entries and the tool's own files to the plan. Returns which entries are installed.
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
 

@@ -43,7 +43,7 @@ impl Format for Npm {
         if graph.is_legacy {
             drift::check(graph, &setup.manifest, &setup.config)?;
         }
-        let present = hoisted::add(site, graph, &setup.config)?;
+        let present = hoisted::add(site, graph, &setup.config, hoisted::Commands::OfItsFolder)?;
         site.builder.plan.inventory = hidden::inventory(graph, &present);
         Ok(present)
     }

@@ -35,7 +35,7 @@ enum Target {
     Folder(String),
 }
 
-fn without_peers(key: &str) -> &str {
+pub(super) fn without_peers(key: &str) -> &str {
     key.trim_start_matches('/').split('(').next().unwrap_or(key)
 }
 
@@ -80,7 +80,7 @@ impl Lock {
         for (section, need) in SECTIONS {
             for (name, reference) in entries(&node[section]) {
                 let reference = as_text(reference.get("version").unwrap_or(reference)).unwrap_or_default();
-                let edge = Edge { name: name.clone(), spec: String::new(), need, is_new: false, to: None };
+                let edge = Edge::new(name, need, None);
                 edges.entry(name).or_insert_with(|| (edge, self.target(setup, base, name, &reference)));
             }
         }
@@ -148,18 +148,8 @@ impl Lock {
             edges.iter_mut().filter(|(edge, _)| is_peer(edge)).for_each(|(edge, _)| edge.need = Need::Peer);
             all.insert(entry.folder.clone(), (entry, edges));
         }
-        let own = |folder: &str| {
-            let manifest = Manifest::load(&root.join(folder))?.entry(&root.join(folder))?;
-            let Entry { name, version, bin, .. } = manifest;
-            Result::<_>::Ok(Entry {
-                folder: folder.into(),
-                name,
-                version,
-                has_bin: !bin.is_null(),
-                bin,
-                ..Entry::default()
-            })
-        };
+        let own =
+            |folder: &str| Result::<_>::Ok(Manifest::load(&root.join(folder))?.entry(&root.join(folder))?.at(folder));
         for project in members.iter().map(|member| member.folder.as_str()).chain([""]) {
             let edges =
                 self.edges(setup, project, &self.file["importers"][if project.is_empty() { "." } else { project }]);
@@ -181,16 +171,7 @@ impl Lock {
         let by_key =
             HashMap::<_, _>::from_iter(all.values().enumerate().map(|(at, (entry, _))| (entry.key.clone(), at)));
         let (packages, edges): (Vec<_>, Vec<_>) = all.into_values().unzip();
-        let name = setup.manifest.0["name"].as_str().map(str::to_owned);
-        let mut graph = Graph {
-            path: setup.lock.path.clone(),
-            name,
-            packages,
-            is_legacy: false,
-            is_terse: true,
-            source,
-            cure: RELOCK,
-        };
+        let mut graph = Graph::terse(&setup.lock.path, packages, source, RELOCK);
         for (at, edges) in edges.into_iter().enumerate() {
             for (edge, target) in edges {
                 let to = match &target {
@@ -205,13 +186,7 @@ impl Lock {
             }
         }
         for Member { name, folder } in members {
-            let edge = Edge {
-                name: name.clone(),
-                spec: String::new(),
-                need: Need::Workspace,
-                is_new: false,
-                to: graph.find(folder),
-            };
+            let edge = Edge::new(name, Need::Workspace, graph.find(folder));
             graph.packages[ROOT].edges.push(edge);
         }
         graph.flag();

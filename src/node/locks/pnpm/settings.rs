@@ -15,7 +15,7 @@ const LAST_WITH_OLD_PLACES: u64 = 10;
 /// What is assumed where nothing names a version.
 const LATEST: u64 = 12;
 /// Those that matter here and that older projects have in `.npmrc`.
-const IN_NPMRC: &str = "autoInstallPeers excludeLinksFromLockfile hoist hoistPattern hoistWorkspacePackages modulesDir \
+const IN_NPMRC: &str = "autoInstallPeers excludeLinksFromLockfile hoist hoistingLimits hoistPattern hoistWorkspacePackages modulesDir \
     nodeLinker publicHoistPattern shamefullyHoist sharedWorkspaceLockfile virtualStoreDir virtualStoreDirMaxLength";
 /// Those that npm has too.
 const LIKE_NPMS: &str = "cafile dangerouslyAllowAllBuilds engineStrict httpsProxy ignoreScripts nodeOptions noproxy proxy \
@@ -115,10 +115,14 @@ fn in_npms_terms(all: &Value) -> Values {
     values
 }
 
+pub(super) fn linker(setup: &Setup) -> &'static str {
+    if of(setup)["nodeLinker"] == "hoisted" { "hoisted" } else { "isolated" }
+}
+
 pub(super) fn refuse_unsupported(setup: &Setup) -> Result<()> {
     let all = of(setup);
     let usual = [
-        ("nodeLinker", json!("isolated")),
+        ("nodeLinker", json!(linker(setup))),
         ("modulesDir", json!("node_modules")),
         ("virtualStoreDir", json!(super::names::STORE)),
         ("sharedWorkspaceLockfile", json!(true)),
@@ -150,6 +154,7 @@ pub(super) fn hoisting(setup: &Setup, graph: &Graph) -> Hoisting {
         },
         public: public.unwrap_or_default(),
         has_members: all["hoistWorkspacePackages"].as_bool().unwrap_or(major >= 9),
+        has_scripts: true,
         has_own_commands: major >= 9,
         has_peers_commands: major >= 10,
     }

@@ -3,6 +3,7 @@
 //! pnpm compares them with its defaults and with the place of its store, which change with its
 //! version and the machine. So the user's pnpm installs an empty project once, and shows us.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use serde_json::{Map, Value, json};
@@ -75,6 +76,15 @@ pub(super) fn add(
         hoisted[if entry.key.is_empty() { &entry.folder } else { &entry.key }][alias] =
             if *is_public { "public" } else { "private" }.into();
     }
+    let mut locations = BTreeMap::<_, Vec<_>>::new();
+    for (entry, _) in graph
+        .packages
+        .iter()
+        .zip(&placed.present)
+        .filter(|(entry, is_present)| **is_present && !entry.key.is_empty() && settings::linker(setup) == "hoisted")
+    {
+        locations.entry(&entry.key).or_default().push(&entry.folder);
+    }
     let is_skipped =
         |at: &usize| !placed.present[*at] && graph.packages[*at].flags.optional && !graph.packages[*at].key.is_empty();
     let patterns = json!({ "hoistPattern": hoisting.private, "publicHoistPattern": hoisting.public });
@@ -82,7 +92,8 @@ pub(super) fn add(
         "hoistedDependencies": hoisted,
         "included": { "dependencies": true, "devDependencies": !omit.dev, "optionalDependencies": !omit.optional },
         "layoutVersion": 5,
-        "nodeLinker": "isolated",
+        "nodeLinker": settings::linker(setup),
+        "hoistedLocations": (!locations.is_empty()).then_some(locations),
         "pendingBuilds": [],
         "skipped": Vec::from_iter((0..graph.packages.len()).filter(is_skipped).map(|at| &graph.packages[at].key)),
         "virtualStoreDir": ".pnpm",
