@@ -177,6 +177,11 @@ impl Integrity {
         self.bytes.chunks(self.algorithm.length())
     }
 
+    pub(crate) fn from_sha1(hex: &str) -> Option<Self> {
+        let bytes = hex::decode(hex).ok().filter(|bytes| bytes.len() == Algorithm::Sha1.length())?;
+        Some(Self { algorithm: Algorithm::Sha1, bytes: bytes.into() })
+    }
+
     /// The SHA-512 of an archive that its lock has no hash for.
     pub(crate) fn of(mut archive: impl std::io::Read) -> std::io::Result<Self> {
         let mut integrity = Self { algorithm: Algorithm::Sha512, bytes: Box::default() };
@@ -228,6 +233,7 @@ pub(crate) enum Digest {
         sha256: Sha256,
     },
     Npm(Integrity),
+    Yarn(super::checksum::Checksum),
     /// A git package, pinned by its listing, since compressed bytes vary with zstd's version.
     Tree(Blake3),
     /// The hash of a recipe. Only this machine's own result is trusted, so it is never fetched.
@@ -240,6 +246,7 @@ impl Digest {
     pub(crate) fn key(&self) -> Key {
         match self {
             Self::Mochi { blake3, .. } | Self::Tree(blake3) | Self::Derived(blake3) => Key(blake3.0),
+            Self::Yarn(checksum) => Key(blake3::derive_key("mochi yarn key v1", &checksum.hash)),
             Self::Npm(integrity) => {
                 let mut hasher = blake3::Hasher::new_derive_key("mochi npm key v1");
                 hasher.update(integrity.algorithm.name().as_bytes()).update(&integrity.bytes);
@@ -248,7 +255,7 @@ impl Digest {
         }
     }
 
-    /// A tree is checked by its listing instead.
+    /// A tree is checked by its listing instead, and Yarn's checksum by the zip.
     pub(crate) fn check(&self, actual: &Hashes) -> Result<(), Mismatch> {
         fn same<T: PartialEq + ToString>(which: &'static str, expected: &T, actual: &T) -> Result<(), Mismatch> {
             if expected == actual {
@@ -261,7 +268,7 @@ impl Digest {
                 same("BLAKE3", blake3, &actual.blake3)?;
                 same("SHA-256", sha256, &actual.sha256)
             }
-            (Self::Tree(_) | Self::Derived(_), _) => Ok(()),
+            (Self::Tree(_) | Self::Derived(_) | Self::Yarn(_), _) => Ok(()),
             (Self::Npm(expected), Some(actual)) if expected.hashes().any(|hash| *hash == *actual.bytes) => Ok(()),
             (Self::Npm(expected), Some(actual)) => same("integrity", expected, actual),
             (Self::Npm(expected), None) => same("integrity", &expected.to_string(), &"no hash".to_owned()),
@@ -294,7 +301,7 @@ pub(crate) struct Hasher {
 impl Hasher {
     pub(crate) fn for_digest(digest: &Digest) -> Self {
         let integrity = match digest {
-            Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) => None,
+            Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) | Digest::Yarn(_) => None,
             Digest::Npm(integrity) => Some((integrity.algorithm, integrity.algorithm.hasher())),
         };
         Self { blake3: blake3::Hasher::new(), sha256: sha2::Sha256::new(), integrity }

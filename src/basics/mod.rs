@@ -1,6 +1,7 @@
 //! Small things that most other modules use.
 
 pub(crate) mod checkouts;
+pub(crate) mod checksum;
 pub(crate) mod digest;
 pub(crate) mod disk;
 pub(crate) mod file_lock;

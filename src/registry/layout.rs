@@ -28,6 +28,7 @@ pub(crate) fn archive(digest: &Digest) -> String {
     match digest {
         Digest::Mochi { blake3, .. } | Digest::Derived(blake3) => blob(*blake3),
         Digest::Tree(listing) => format!("{GIT_BLOBS}/{}", listing.sharded()),
+        Digest::Yarn(checksum) => format!("{NPM_BLOBS}/yarn/{:02x}/{}", checksum.hash[0], hex::encode(checksum.hash)),
         Digest::Npm(integrity) => {
             // A choice of hashes would be too long for a name.
             let hex =

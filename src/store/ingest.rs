@@ -10,7 +10,7 @@ use super::contents::Spool;
 use super::listing::Listing;
 use super::unpack::unpack;
 use super::{Contents, Record, Rules, Store};
-use crate::basics::digest::{Hasher, Hashes};
+use crate::basics::digest::{Digest, Hasher, Hashes, Mismatch};
 use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
@@ -25,6 +25,7 @@ impl Store {
         let (record, spool) = self.examine(package, origin, source, &mut copy)?;
         copy.flush()?;
         drop(copy);
+        check_zip(package, &blob.0, &record.listing, origin)?;
         crate::platform::move_into_place(&blob.0, &self.blob_path(record.hashes.blake3))?;
         self.publish(package, record, spool)
     }
@@ -33,10 +34,14 @@ impl Store {
     pub(crate) fn reopen(&self, package: &Package) -> Result<Option<Contents>> {
         let Some(path) = self.blob(package) else { return Ok(None) };
         let Some(file) = fs_err::File::open(&path).if_found()? else { return Ok(None) };
-        match self.examine(package, "the store", file, &mut io::sink()) {
+        let examined = self.examine(package, "the store", file, &mut io::sink());
+        let check = |found: (Record, Spool)| check_zip(package, &path, &found.0.listing, "the store").map(|()| found);
+        match examined.and_then(check) {
             Ok((record, spool)) => self.publish(package, record, spool).map(Some),
             // A blob that still hashes to its name is sound: then it is the lock that is wrong.
-            Err(error) if error.is(Code::BlobMismatch) && !hashes_to_its_name(&path) => {
+            Err(error)
+                if (error.is(Code::BlobMismatch) || error.is(Code::BlobUnsafe)) && !hashes_to_its_name(&path) =>
+            {
                 tracing::warn!("the stored archive of {package} is damaged; fetching it again");
                 disk::remove(&path)?;
                 Ok(None)
@@ -94,12 +99,24 @@ pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {
 }
 
 pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> Result<()> {
-    package.digest.check(hashes).map_err(|mismatch| {
-        Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
-            .detail(format_args!("expected {}", mismatch.expected))
-            .detail(format_args!("received {} from {origin}", mismatch.actual))
-            .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
-    })
+    package.digest.check(hashes).map_err(|mismatch| refusal(package, &mismatch, origin))
+}
+
+fn check_zip(package: &Package, archive: &std::path::Path, listing: &Listing, origin: &str) -> Result<()> {
+    let Digest::Yarn(expected) = package.digest else { return Ok(()) };
+    let actual = super::zip::checksum(archive, package.name.as_str(), expected.is_compressed, listing)?;
+    if actual == Some(expected) {
+        return Ok(());
+    }
+    let actual = actual.map_or("files that Yarn would not have".into(), |it| it.to_string());
+    Err(refusal(package, &Mismatch { which: "checksum", expected: expected.to_string(), actual }, origin))
+}
+
+fn refusal(package: &Package, mismatch: &Mismatch, origin: &str) -> Error {
+    Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
+        .detail(format_args!("expected {}", mismatch.expected))
+        .detail(format_args!("received {} from {origin}", mismatch.actual))
+        .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
 }
 
 pub(super) fn check_listing(package: &Package, listing: &Listing) -> Result<()> {

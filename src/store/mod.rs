@@ -7,6 +7,7 @@
 //! store/git-v1/<key>/                        trees of git packages
 //! store/records-v1/<key>                     an archive's hashes and listing
 //! store/listings-v1/<blake3>                 pinned listings fetched ahead of their archives
+//! store/facts-v1/<blake3>                    what a lock leaves out of a package's manifest
 //! store/locks/<key>.lock                     held to download or evict, and shared to pin
 //! store/metrics/<key>                        its mtime is the package's last use
 //! store/tmp-v1/<process>/                    unfinished work
@@ -28,6 +29,7 @@ mod rules;
 mod scratch;
 mod tree;
 pub(crate) mod unpack;
+mod zip;
 
 use std::io;
 use std::path::PathBuf;
@@ -57,6 +59,7 @@ const NPM_TREES: &str = "npm-v1";
 const GIT_TREES: &str = "git-v1";
 const RECORDS: &str = "records-v1";
 const LISTINGS: &str = "listings-v1";
+const FACTS: &str = "facts-v1";
 const LOCKS: &str = "locks";
 const METRICS: &str = "metrics";
 const SCRATCH: &str = "tmp-v1";
@@ -80,7 +83,7 @@ impl Store {
     fn tree_path(&self, digest: &Digest) -> PathBuf {
         let folder = match digest {
             Digest::Mochi { .. } => MOCHI_TREES,
-            Digest::Npm(_) | Digest::Derived(_) => NPM_TREES,
+            Digest::Npm(_) | Digest::Yarn(_) | Digest::Derived(_) => NPM_TREES,
             Digest::Tree(_) => GIT_TREES,
         };
         self.root.join(folder).join(digest.key().to_string())
@@ -92,6 +95,14 @@ impl Store {
 
     fn listing_path(&self, hash: Blake3) -> PathBuf {
         self.root.join(LISTINGS).join(hash.to_string())
+    }
+
+    pub(crate) fn facts_path(&self, hash: Blake3) -> PathBuf {
+        self.root.join(FACTS).join(hash.to_string())
+    }
+
+    pub(crate) fn forget_facts(&self) -> io::Result<()> {
+        crate::basics::disk::remove(&self.root.join(FACTS))
     }
 
     pub(crate) fn lock_path(&self, key: Key) -> PathBuf {
@@ -142,7 +153,7 @@ impl Store {
         self.scratch.lock().take();
     }
 
-    fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
         let temp = self.temp()?;
         fs_err::write(&temp.0, bytes)?;
         platform::move_into_place(&temp.0, path)
@@ -175,7 +186,9 @@ impl Store {
     pub(crate) fn blob(&self, package: &Package) -> Option<PathBuf> {
         let blake3 = match &package.digest {
             Digest::Mochi { blake3, .. } => *blake3,
-            Digest::Npm(_) | Digest::Tree(_) | Digest::Derived(_) => self.record(package).ok()??.hashes.blake3,
+            Digest::Npm(_) | Digest::Yarn(_) | Digest::Tree(_) | Digest::Derived(_) => {
+                self.record(package).ok()??.hashes.blake3
+            }
         };
         Some(self.blob_path(blake3)).filter(|path| path.is_file())
     }

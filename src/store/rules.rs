@@ -15,6 +15,8 @@ pub(crate) enum Rules {
     Mochi,
     /// As npm: strip the top folder and drop what is not a file.
     Npm { npmignores: HashSet<Vec<u8>> },
+    /// The same, but a `.gitignore` keeps its name.
+    Yarn,
 }
 
 pub(super) enum Verdict {
@@ -27,12 +29,13 @@ impl Rules {
     pub(super) fn for_digest(digest: &Digest) -> Self {
         match digest {
             Digest::Mochi { .. } | Digest::Tree(_) => Self::Mochi,
+            Digest::Yarn(_) => Self::Yarn,
             Digest::Npm(_) | Digest::Derived(_) => Self::Npm { npmignores: HashSet::new() },
         }
     }
 
     pub(super) fn is_npm(&self) -> bool {
-        matches!(self, Self::Npm { .. })
+        !matches!(self, Self::Mochi)
     }
 
     /// Fails with what makes the entry unsafe.
@@ -63,9 +66,10 @@ impl Rules {
                     _ => Ok(Verdict::File(path)),
                 }
             }
-            Self::Npm { .. } if !is_regular || is_folder => Ok(Verdict::Skip),
+            _ if !is_regular || is_folder => Ok(Verdict::Skip),
+            Self::Yarn => inner_path(raw).map(|path| if path.is_empty() { Verdict::Skip } else { Verdict::File(path) }),
             Self::Npm { npmignores } => {
-                let mut path = normalise(&String::from_utf8_lossy(raw).chars().map(stand_in).collect::<String>(), 1)?;
+                let mut path = inner_path(raw)?;
                 match path.rsplit('/').next() {
                     Some("") => return Ok(Verdict::Skip),
                     Some(".npmignore") => drop(npmignores.insert(raw.to_vec())),
@@ -83,6 +87,11 @@ impl Rules {
             }
         }
     }
+}
+
+/// Without the archive's top folder.
+pub(super) fn inner_path(raw: &[u8]) -> Result<String, &'static str> {
+    normalise(&String::from_utf8_lossy(raw).chars().map(stand_in).collect::<String>(), 1)
 }
 
 /// On Windows, npm moves the characters that no name may have into a private range.

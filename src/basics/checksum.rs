@@ -1,0 +1,37 @@
+//! What Yarn 2 and later lock a package by: the SHA-512 of the zip that they make of its archive.
+
+use std::fmt;
+use std::str::FromStr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Checksum {
+    pub(crate) is_compressed: bool,
+    pub(crate) hash: [u8; 64],
+}
+
+impl Checksum {
+    /// `key` is Yarn's name for how it made the zip. `None` for a way that we cannot repeat: other
+    /// levels of compression, and that of Yarn 3, vary with the build of zlib.
+    pub(crate) fn new(key: &str, hex: &str) -> Result<Option<Self>, &'static str> {
+        let mut hash = [0; 64];
+        hex::decode_to_slice(hex, &mut hash).map_err(|_| "a checksum is 128 hex digits")?;
+        Ok(matches!(key, "8c0" | "10c0" | "10").then_some(Self { is_compressed: key == "10", hash }))
+    }
+}
+
+impl fmt::Display for Checksum {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "10{}/{}", if self.is_compressed { "" } else { "c0" }, hex::encode(self.hash))
+    }
+}
+
+impl FromStr for Checksum {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (key, hex) = text.split_once('/').unwrap_or_default();
+        Self::new(key, hex)?.ok_or("the checksum is of a zip that mochi cannot rebuild")
+    }
+}
+
+super::digest::serde_as_text!(Checksum);
