@@ -1,0 +1,146 @@
+//! Yarn 1.
+
+mod read;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::process::Command;
+
+use globset::{GlobBuilder, GlobSet};
+use serde_json::Value;
+
+use super::{FILES, syntax};
+use crate::basics::text;
+use crate::error::{Code, Error, Result};
+use crate::node::entry::Entry;
+use crate::node::graph::Graph;
+use crate::node::layout::Site;
+use crate::node::layout::hoisted::{self, Commands};
+use crate::node::layout::hoister::{self, Copies, Limit};
+use crate::node::locks::foreign::Terms;
+use crate::node::locks::{Change, Format, Setup};
+use crate::node::workspaces::Member;
+use crate::node::yaml::words;
+use crate::node::{Manifest, config, json, peers, tool};
+
+/// Those that mean the same to npm.
+const LIKE_NPMS: [&str; 9] = [
+    "registry",
+    "cafile",
+    "strict-ssl",
+    "proxy",
+    "https-proxy",
+    "ignore-scripts",
+    "production",
+    "bin-links",
+    "script-shell",
+];
+
+pub(in crate::node::locks) struct Classic;
+
+impl Format for Classic {
+    fn tool(&self) -> &'static str {
+        "yarn"
+    }
+
+    fn files(&self) -> &'static [&'static str] {
+        FILES
+    }
+
+    fn is_own(&self, lock: &Path) -> bool {
+        !super::Berry.is_own(lock)
+    }
+
+    fn admit(&self, setup: &Setup) -> Result<()> {
+        if setup.manifest.0["installConfig"]["pnp"] != true {
+            return Ok(());
+        }
+        Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
+            .hint("take `installConfig.pnp` out of package.json"))
+    }
+
+    fn prepares(&self, is_root: bool) -> bool {
+        is_root
+    }
+
+    fn configure(&self, setup: &mut Setup) -> Result<()> {
+        let mut terms = Terms::default();
+        let mut folders = Vec::from_iter(setup.config.root.ancestors().map(Path::to_owned).chain(config::home()));
+        while let Some(path) = folders.pop().map(|folder| folder.join(".yarnrc")) {
+            let source = json::read_settings(&path)?;
+            for (keys, value) in syntax::parse(&path, &source, "correct the file")? {
+                for key in keys.iter().map(|key| key.trim_start_matches("--install.").trim_start_matches("--")) {
+                    match key {
+                        "ignore-optional" if value == "true" => terms.set("optional", &false.into()),
+                        _ if LIKE_NPMS.contains(&key) || key.ends_with(":registry") => terms.set(key, &value),
+                        _ => {}
+                    }
+                }
+            }
+        }
+        terms.set("registry", &std::env::var("YARN_REGISTRY").ok().into());
+        terms.apply(setup, "1.22.22");
+        Ok(())
+    }
+
+    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+        let source = json::read_text(&setup.lock.path, text::MAX_LOCK)?.unwrap_or_default();
+        let version = source.lines().take(5).find_map(|line| line.strip_prefix("# yarn lockfile v"));
+        if let Some(version) = version.map(str::trim).filter(|version| *version != "1") {
+            let message =
+                format!("{} has version {version}, which this mochi does not read", setup.lock.path.display());
+            return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
+        }
+        read::graph(setup, members, &syntax::parse(&setup.lock.path, &source, read::RELOCK)?)
+    }
+
+    fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {
+        peers::bind_once(&mut graph);
+        let patterns = nohoist(setup, &graph)?;
+        let limit = |member: &Entry, names: &[&str]| {
+            let path = [&[member.name.as_deref()?], names].concat().join("/");
+            patterns.get(&member.folder)?.is_match(path).then_some(Limit::Project)
+        };
+        hoister::hoist(graph, Copies::Apart, (!patterns.is_empty()).then_some(&limit))
+    }
+
+    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+        hoisted::add(site, graph, &setup.config, Commands::OfItsDependencies)
+    }
+
+    fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command {
+        let mut command = tool::command("yarn");
+        command.args::<&[&str], _>(match change {
+            Change::Add => &["add", "-W"],
+            Change::AddDev => &["add", "-W", "--dev"],
+            Change::AddOptional => &["add", "-W", "--optional"],
+            Change::Remove => &["remove", "-W"],
+            Change::Update => &["upgrade"],
+        });
+        command.args(["--non-interactive", "--ignore-scripts", "--no-bin-links", "--modules-folder"]).arg(scratch);
+        command.args(is_offline.then_some("--offline"));
+        command
+    }
+
+    fn registry_variable(&self) -> &'static str {
+        "YARN_REGISTRY"
+    }
+}
+
+/// For each member's folder that has any, the patterns of what stays in it. They start with its name.
+fn nohoist(setup: &Setup, graph: &Graph) -> Result<HashMap<String, GlobSet>> {
+    let listed = |manifest: &Value| words(&manifest["workspaces"]["nohoist"]).unwrap_or_default();
+    let mut all = HashMap::new();
+    for Entry { folder, name, .. } in graph.packages.iter().filter(|entry| entry.is_workspace) {
+        let own = listed(&Manifest::load(&setup.config.root.join(folder))?.0);
+        let own = own.into_iter().map(|pattern| format!("{}/{pattern}", name.as_deref().unwrap_or_default()));
+        let globs =
+            own.chain(listed(&setup.manifest.0)).map(|it| GlobBuilder::new(&it).literal_separator(true).build());
+        let set = globs.collect::<Result<Vec<_>, _>>().and_then(GlobSet::new).map_err(|error| {
+            Error::new(Code::NpmLockUnreadable, format!("`nohoist` cannot be read: {error}"))
+                .hint("correct it in package.json")
+        })?;
+        all.extend((!set.is_empty()).then(|| (folder.clone(), set)));
+    }
+    Ok(all)
+}

@@ -1,0 +1,106 @@
+//! Follows the manifests through a lock that has a block for each `name@range` that was asked for.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry::Vacant;
+
+use serde_json::Value;
+
+use crate::basics::digest::Integrity;
+use crate::error::{Code, Error, Result};
+use crate::node::entry::{Edge, Entry};
+use crate::node::graph::{Graph, ROOT};
+use crate::node::locks::Setup;
+use crate::node::locks::draft::Draft;
+use crate::node::locks::yarn::resolutions::Resolutions;
+use crate::node::locks::yarn::syntax::Blocks;
+use crate::node::origin::{Origin, split_spec};
+use crate::node::spec::{Spec, satisfies};
+use crate::node::workspaces::Member;
+
+pub(super) const RELOCK: &str = "run `yarn install`";
+
+pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Result<Graph> {
+    let (mut draft, resolutions) = (Draft::new(setup, members, RELOCK)?, Resolutions::new(&setup.manifest.0));
+    let mut patterns = HashMap::new();
+    for (number, (keys, _)) in blocks.iter().enumerate() {
+        for (name, spec) in keys.iter().map(|key| split_spec(key)) {
+            patterns.insert((name, local(&draft, "", spec).unwrap_or(spec.into())), number);
+        }
+    }
+    let mut added = HashMap::new();
+    draft.follow(ROOT, |draft, from, edge| {
+        let asker = &draft.graph.packages[from];
+        let base = match asker.origin() {
+            Origin::Folder(folder) => folder,
+            _ if asker.key.is_empty() => &asker.folder,
+            _ => "",
+        };
+        let own = local(draft, base, &edge.spec).unwrap_or(edge.spec.clone());
+        // The root's own dependencies are not overridden, unless it has members.
+        let forced = resolutions.of(asker, edge).filter(|_| from != ROOT || !members.is_empty());
+        let forced = forced.map(|spec| local(draft, "", spec).unwrap_or(spec.into()));
+        if edge.need.is_peer() {
+            return Ok(None);
+        }
+        if let Some(member) = member(draft, edge).filter(|_| forced.is_none()) {
+            return Ok(Some(member));
+        }
+        let spec = forced.unwrap_or(own);
+        if let Some(folder) = spec.strip_prefix("link:") {
+            return draft.source(folder.into()).map(Some);
+        }
+        // The lock has a folder's own local dependencies from the root already.
+        let written = || local(draft, "", &edge.spec).and_then(|spec| patterns.get(&(edge.name.as_str(), spec)));
+        let found = patterns.get(&(edge.name.as_str(), spec.clone())).or_else(written).copied();
+        edge.spec = spec;
+        let number = found.ok_or_else(|| draft.stale(from, edge, "nothing for it"))?;
+        if let Vacant(slot) = added.entry(number) {
+            let (keys, block) = &blocks[number];
+            let entry = entry(edge, keys.join(", "), block).map_err(|error| {
+                let message =
+                    format!("the entry of `{}` in {} cannot be read: {error}", edge.name, setup.lock.path.display());
+                Error::new(Code::NpmLockUnreadable, message).hint(RELOCK)
+            })?;
+            slot.insert(draft.add(entry));
+        }
+        Ok(Some(added[&number]))
+    })?;
+    Ok(Graph { is_bare: true, ..draft.finish() })
+}
+
+/// A spec that is a path, as meant from the root and spelt in one way.
+fn local(draft: &Draft<'_>, base: &str, spec: &str) -> Option<String> {
+    let bare = || spec.starts_with(['.', '/']).then_some(("file", spec));
+    let (protocol, path) = spec.split_once(':').filter(|it| matches!(it.0, "file" | "link")).or_else(bare)?;
+    Some(format!("{protocol}:{}", draft.folder(base, path)))
+}
+
+/// The member that an edge means, which is one with its name and a version that fits.
+fn member(draft: &Draft<'_>, edge: &Edge) -> Option<usize> {
+    draft.members.get(edge.name.as_str()).copied().filter(|&at| match Spec::of(&edge.spec) {
+        _ if edge.spec.starts_with("npm:") => false,
+        Spec::Range(range) => satisfies(draft.graph.packages[at].version.as_deref(), &range),
+        _ => matches!(edge.spec.as_str(), "" | "*"),
+    })
+}
+
+fn entry(edge: &Edge, key: String, block: &Value) -> serde_json::Result<Entry> {
+    let mut entry = Entry::from_manifest(block)?;
+    entry.make_edges(false, false);
+    let written = entry.resolved.take();
+    let (address, fragment) = written.as_deref().map(|it| it.split_once('#').unwrap_or((it, ""))).unzip();
+    let is_git = |address: &str| matches!(Origin::of(address), Origin::Git(_)) || address.ends_with(".git");
+    entry.resolved = match address {
+        _ if edge.spec.starts_with("file:") => Some(edge.spec.clone()),
+        Some(address) if is_git(address) && address.starts_with(['h', 's']) => {
+            written.as_ref().map(|it| format!("git+{it}"))
+        }
+        Some(address) if is_git(address) => written.clone(),
+        address => address.map(str::to_owned),
+    };
+    // Old locks have only the SHA-1 at the URL's end.
+    let sha1 = fragment.filter(|_| !address.is_some_and(is_git)).and_then(Integrity::from_sha1);
+    entry.integrity = entry.integrity.or(sha1.map(|it| it.to_string()));
+    let name = edge.spec.strip_prefix("npm:").map_or(edge.name.as_str(), |alias| split_spec(alias).0);
+    Ok(Entry { key, name: Some(name.into()), is_copied: true, ..entry })
+}
