@@ -1,0 +1,118 @@
+//! Yarn 2 and later.
+
+mod read;
+mod settings;
+mod state;
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::path::Path;
+use std::process::Command;
+
+use super::FILES;
+use crate::error::{Code, Error, Result};
+use crate::node::entry::Entry;
+use crate::node::graph::Graph;
+use crate::node::layout::Site;
+use crate::node::layout::hoisted::{self, Commands};
+use crate::node::layout::hoister::{self, Copies, Limit};
+use crate::node::layout::isolated::{self, Hoisting};
+use crate::node::locks::{Change, Format, Setup};
+use crate::node::peers::{self, Supplier};
+use crate::node::workspaces::Member;
+use crate::node::{Manifest, tool};
+
+const STORE: &str = "node_modules/.store";
+
+pub(in crate::node::locks) struct Berry;
+
+fn is_isolated(setup: &Setup) -> bool {
+    settings::of(setup)["nodeLinker"] == "pnpm"
+}
+
+impl Format for Berry {
+    fn tool(&self) -> &'static str {
+        "yarn"
+    }
+
+    fn files(&self) -> &'static [&'static str] {
+        FILES
+    }
+
+    fn is_own(&self, lock: &Path) -> bool {
+        let mut start = Vec::new();
+        let _ = std::fs::File::open(lock).and_then(|file| file.take(4096).read_to_end(&mut start));
+        // It may have been saved as UTF-16.
+        start.retain(|&byte| byte != 0);
+        String::from_utf8_lossy(&start).contains("__metadata:")
+    }
+
+    fn admit(&self, setup: &Setup) -> Result<()> {
+        if is_isolated(setup) || settings::of(setup)["nodeLinker"] == "node-modules" {
+            return Ok(());
+        }
+        Err(Error::new(Code::NpmUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
+            .hint("put `nodeLinker: node-modules` in .yarnrc.yml"))
+    }
+
+    fn prepares(&self, _: bool) -> bool {
+        false
+    }
+
+    fn configure(&self, setup: &mut Setup) -> Result<()> {
+        settings::configure(setup)
+    }
+
+    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+        read::graph(setup, members)
+    }
+
+    fn arrange(&self, setup: &Setup, graph: Graph) -> Result<Graph> {
+        let graph = peers::multiply(graph, Supplier::Parent)?;
+        if is_isolated(setup) {
+            return Ok(isolated::name_cells(graph, STORE));
+        }
+        let mut limits = HashMap::new();
+        for Entry { folder, .. } in graph.packages.iter().filter(|entry| entry.is_workspace || entry.folder.is_empty())
+        {
+            let manifest = Manifest::load(&setup.config.root.join(folder))?.0;
+            let word =
+                manifest["installConfig"].get("hoistingLimits").unwrap_or(&settings::of(setup)["nmHoistingLimits"]);
+            limits.extend(Limit::named(word).map(|limit| (folder.clone(), limit)));
+        }
+        let limit = |project: &Entry, _: &[&str]| limits.get(&project.folder).copied();
+        hoister::hoist(graph, Copies::Apart, (!limits.is_empty()).then_some(&limit))
+    }
+
+    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+        if is_isolated(setup) {
+            let present = isolated::add(site, graph, STORE, &Hoisting::default())?.present;
+            site.afterwards = Some(state::of_cells(setup, graph, &present));
+            return Ok(present);
+        }
+        let present = hoisted::add(site, graph, &setup.config, Commands::OfItsFolder)?;
+        site.builder.plan.notes.push(state::of_folders(graph, &present)?);
+        Ok(present)
+    }
+
+    fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
+        let mut command = tool::command("yarn");
+        command.args::<&[&str], _>(match change {
+            Change::Add => &["add"],
+            Change::AddDev => &["add", "--dev"],
+            Change::AddOptional => &["add", "--optional"],
+            Change::Remove => &["remove"],
+            Change::Update => &["up", "--recursive"],
+        });
+        command.arg("--mode=update-lockfile").envs(is_offline.then_some(("YARN_ENABLE_NETWORK", "false")));
+        command
+    }
+
+    fn everything(&self) -> &'static [&'static str] {
+        &["*", "@*/*"]
+    }
+
+    fn registry_variable(&self) -> &'static str {
+        "YARN_NPM_REGISTRY_SERVER"
+    }
+}

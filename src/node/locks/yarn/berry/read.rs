@@ -1,0 +1,325 @@
+//! Follows the manifests through the lock. A block's key lists the descriptors that it answers, and
+//! its `resolution` is the locator of the answer.
+
+use std::collections::{HashMap, HashSet};
+
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use super::settings;
+use crate::basics::checksum::Checksum;
+use crate::basics::text;
+use crate::error::{Code, Error, Result};
+use crate::node::entry::{Edge, Entry, Need, Patch};
+use crate::node::graph::{Graph, ROOT};
+use crate::node::locks::Setup;
+use crate::node::locks::draft::Draft;
+use crate::node::locks::yarn::resolutions::Resolutions;
+use crate::node::origin::{Origin, split_spec};
+use crate::node::spec::{Spec, satisfies};
+use crate::node::workspaces::Member;
+use crate::node::yaml::{self, as_text, entries};
+use crate::node::{Manifest, json};
+
+const RELOCK: &str = "run `yarn install --mode=update-lockfile`";
+const NEWEST: u64 = 10;
+
+/// A range or a reference: `protocol:source#selector::parameters`.
+struct Parts<'a> {
+    protocol: &'a str,
+    source: &'a str,
+    selector: &'a str,
+    parameters: &'a str,
+}
+
+fn decoded(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}
+
+impl<'a> Parts<'a> {
+    fn of(range: &'a str) -> Self {
+        let (rest, parameters) = range.split_once("::").unwrap_or((range, ""));
+        let (rest, selector) = rest.split_once('#').unwrap_or((rest, ""));
+        let (protocol, source) = rest.split_once(':').unwrap_or(("npm", rest));
+        Self { protocol, source, selector, parameters }
+    }
+
+    fn parameter(&self, name: &str) -> Option<String> {
+        url::form_urlencoded::parse(self.parameters.as_bytes()).find(|it| it.0 == name).map(|it| it.1.into_owned())
+    }
+
+    /// The folder that its paths are meant from.
+    fn base(&self, draft: &Draft<'_>) -> String {
+        let Some(locator) = self.parameter("locator") else { return String::new() };
+        let asker = Parts::of(split_spec(&locator).1);
+        draft.folder(&asker.base(draft), &decoded(asker.source))
+    }
+}
+
+/// What a descriptor is looked up by: its name, its range in one spelling, and who asks for a path.
+fn descriptor(name: &str, range: &str, asker: Option<String>) -> (String, String, Option<String>) {
+    let range = decoded(range.split("::").next().unwrap_or(range));
+    (name.into(), range.strip_prefix("npm:").unwrap_or(&range).into(), asker)
+}
+
+struct Reader<'a> {
+    setup: &'a Setup,
+    file: &'a Value,
+    resolutions: Resolutions<'a>,
+    descriptors: HashMap<(String, String, Option<String>), &'a str>,
+    /// By locator.
+    blocks: HashMap<&'a str, &'a Value>,
+    added: HashMap<&'a str, usize>,
+    /// Those of source code, by entry.
+    locators: HashMap<usize, &'a str>,
+}
+
+pub(super) fn graph(setup: &Setup, members: &[Member]) -> Result<Graph> {
+    let path = &setup.lock.path;
+    let file = &yaml::parse(path, &json::read_text(path, text::MAX_LOCK)?.unwrap_or_default(), RELOCK)?;
+    if let Some(version) = file["__metadata"]["version"].as_u64().filter(|&version| version > NEWEST) {
+        let message = format!("{} has version {version}, and this mochi reads up to {NEWEST}", path.display());
+        return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
+    }
+    let mut reader = Reader {
+        setup,
+        file,
+        resolutions: Resolutions::new(&setup.manifest.0),
+        descriptors: HashMap::new(),
+        blocks: HashMap::new(),
+        added: HashMap::new(),
+        locators: HashMap::new(),
+    };
+    for (keys, block) in entries(file) {
+        let Some(locator) = block["resolution"].as_str() else { continue };
+        reader.blocks.insert(locator, block);
+        for (name, range) in keys.split(", ").map(split_spec) {
+            reader.descriptors.insert(descriptor(name, range, Parts::of(range).parameter("locator")), locator);
+        }
+    }
+    // Yarn puts its built-in patch in the place of what was asked for.
+    let patched =
+        reader.descriptors.iter().filter(|(key, _)| key.1.starts_with("patch:") && key.1.contains("builtin<"));
+    let patched = Vec::from_iter(patched.filter_map(|((name, range, _), &locator)| {
+        let inner = split_spec(range.strip_prefix("patch:")?.rsplit_once('#')?.0).1;
+        let asker = Parts::of(inner).parameter("locator");
+        Some((descriptor(name, inner, asker), locator))
+    }));
+    reader.descriptors.extend(patched);
+    let mut draft = Draft::new(setup, members, RELOCK)?;
+    reader.projects(&mut draft)?;
+    draft.follow(ROOT, |draft, from, edge| reader.resolve(draft, from, edge))?;
+    reader.adopt_orphans(&mut draft)?;
+    for (&at, &locator) in &reader.locators {
+        draft.graph.packages[at].locator = Some(locator.into());
+    }
+    Ok(draft.finish())
+}
+
+impl<'a> Reader<'a> {
+    /// Holds each manifest against the lock's copy of it.
+    fn projects(&mut self, draft: &mut Draft<'_>) -> Result<()> {
+        let mut locked = HashMap::<_, _>::from_iter(
+            self.blocks
+                .keys()
+                .filter_map(|&locator| Some((split_spec(locator).1.strip_prefix("workspace:")?, locator))),
+        );
+        let stale = |message: String| Error::new(Code::NpmOutOfSync, message).hint(RELOCK);
+        for at in 0..draft.graph.packages.len() {
+            let project = &draft.graph.packages[at];
+            let folder = if at == ROOT { "." } else { &project.folder };
+            let locator =
+                locked.remove(folder).ok_or_else(|| stale(format!("the lock lacks the workspace {folder}")))?;
+            let mut specs = Vec::new();
+            let mut had = HashMap::<_, _>::from_iter(entries(&self.blocks[locator]["dependencies"]));
+            for edge in project.edges.iter().filter(|edge| !edge.need.is_peer()) {
+                let had = had.remove(&edge.name).and_then(as_text);
+                let is_as_locked = |spec: &str| {
+                    had.as_ref().is_some_and(|had| descriptor("", had, None) == descriptor("", spec, None))
+                };
+                let also =
+                    || Manifest::load(&self.setup.config.root.join(folder)).ok()?.wanted(&edge.name).map(str::to_owned);
+                // Of a name's two sections, Yarn goes by that for development.
+                if !is_as_locked(&edge.spec) && !also().is_some_and(|spec| is_as_locked(&spec)) {
+                    return Err(draft.stale(at, edge, had.as_deref().unwrap_or("nothing for it")));
+                }
+                specs.push(had.unwrap_or_default());
+            }
+            if let Some(name) = had.keys().min() {
+                return Err(stale(format!(
+                    "the lock has `{name}` for the workspace {folder}, which no longer needs it"
+                )));
+            }
+            self.added.insert(locator, at);
+            self.locators.insert(at, locator);
+            let project = &mut draft.graph.packages[at];
+            project.edges.retain(|edge| !edge.need.is_peer());
+            project.edges.iter_mut().zip(specs).for_each(|(edge, spec)| edge.spec = spec);
+            self.extend(project);
+        }
+        locked.keys().min().map_or(Ok(()), |folder| Err(stale(format!("the lock has {folder}, which is no workspace"))))
+    }
+
+    fn resolve(&mut self, draft: &mut Draft<'_>, from: usize, edge: &mut Edge) -> Result<Option<usize>> {
+        let asker = &draft.graph.packages[from];
+        if edge.spec.is_empty() && edge.need.is_peer() {
+            return Ok(None);
+        }
+        let forced = self.resolutions.of(asker, edge);
+        let all = settings::of(self.setup);
+        let range = match forced.unwrap_or(&edge.spec) {
+            "catalog:" => as_text(&all["catalog"][&edge.name]),
+            range => range.strip_prefix("catalog:").and_then(|name| as_text(&all["catalogs"][name][&edge.name])),
+        };
+        edge.spec = range.unwrap_or_else(|| forced.unwrap_or(&edge.spec).into());
+        let binder = self.locators.get(&if forced.is_some() { ROOT } else { from }).copied().unwrap_or(&asker.key);
+        let find =
+            |asker: Option<&str>| self.descriptors.get(&descriptor(&edge.name, &edge.spec, asker.map(str::to_owned)));
+        let locator =
+            *find(None).or_else(|| find(Some(binder))).ok_or_else(|| draft.stale(from, edge, "nothing for it"))?;
+        let to = self.entry(draft, locator)?;
+        // As npm would have it, since the rules for scripts go by that.
+        let found = &draft.graph.packages[to];
+        edge.spec =
+            found.resolved.clone().unwrap_or_else(|| format!("npm:{}", found.name.as_deref().unwrap_or_default()));
+        Ok(Some(to))
+    }
+
+    fn entry(&mut self, draft: &mut Draft<'_>, locator: &'a str) -> Result<usize> {
+        if let Some(&at) = self.added.get(locator) {
+            return Ok(at);
+        }
+        let (block, parts) = (self.blocks[locator], Parts::of(split_spec(locator).1));
+        let at = if matches!(parts.protocol, "link" | "portal") {
+            let at = draft.source(draft.folder(&parts.base(draft), &decoded(parts.source)))?;
+            if parts.protocol == "portal" && self.locators.insert(at, locator).is_none() {
+                // It may have been passed already, as a plain link.
+                let mut edges = edges(block);
+                for edge in &mut edges {
+                    edge.to = self.resolve(draft, at, edge)?;
+                }
+                draft.graph.packages[at].edges = edges;
+            }
+            at
+        } else {
+            let mut entry = self.archive(draft, locator)?;
+            (entry.key, entry.bin, entry.edges) = (locator.into(), block["bin"].clone(), edges(block));
+            for condition in block["conditions"].as_str().unwrap_or_default().split(['&', '|', '(', ')', ' ']) {
+                let (sign, condition) = condition.strip_prefix('!').map_or(("", condition), |rest| ("!", rest));
+                match condition.split_once('=') {
+                    Some(("os", word)) => entry.demands.os.push([sign, word].concat()),
+                    Some(("cpu", word)) => entry.demands.cpu.push([sign, word].concat()),
+                    Some(("libc", word)) => entry.demands.libc.push([sign, word].concat()),
+                    _ => {}
+                }
+            }
+            self.extend(&mut entry);
+            draft.add(entry)
+        };
+        Ok(*self.added.entry(locator).or_insert(at))
+    }
+
+    /// Where a package's files come from, and what they are checked by.
+    fn archive(&self, draft: &Draft<'_>, locator: &str) -> Result<Entry> {
+        let invalid = |why: &str| {
+            let locator = crate::registry::address::without_password(locator);
+            let message = format!("the entry `{locator}` of {} cannot be installed", self.setup.lock.path.display());
+            Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
+        };
+        let (mut inner, mut patches) = (locator.to_owned(), Vec::new());
+        // Each level of encoding is longer than the last, so this ends.
+        while let parts @ Parts { protocol: "patch", .. } = Parts::of(split_spec(&inner).1) {
+            // Yarn's built-in patches only serve Plug'n'Play.
+            for path in parts.selector.split('&').map(decoded).filter(|path| !path.contains("builtin<")).rev() {
+                let path = path.rsplit('!').next().unwrap_or(&path);
+                let file =
+                    path.strip_prefix("~/").map_or_else(|| draft.folder(&parts.base(draft), path), str::to_owned);
+                patches.push(Patch::load(&self.setup.config.root, &file, split_spec(locator).0)?);
+            }
+            inner = decoded(parts.source);
+        }
+        let ((name, reference), block) =
+            (split_spec(&inner), self.blocks.get(inner.as_str()).copied().unwrap_or(&Value::Null));
+        let parts = Parts::of(reference);
+        let commit = url::form_urlencoded::parse(parts.selector.as_bytes()).find(|it| it.0 == "commit").map(|it| it.1);
+        let resolved = match (parts.protocol, commit) {
+            ("npm", _) => parts.parameter("__archiveUrl"),
+            ("file", _) => Some(format!("file:{}", draft.folder(&parts.base(draft), &decoded(parts.source)))),
+            (_, Some(_)) if parts.selector.contains("workspace=") => {
+                return Err(invalid("it is a folder inside a repository, which mochi does not install"));
+            }
+            (protocol, Some(commit)) if protocol.starts_with("git@") => {
+                Some(format!("git+ssh://{protocol}/{}#{commit}", parts.source))
+            }
+            (protocol, Some(commit)) => {
+                Some(format!("git+{}:{}#{commit}", protocol.trim_start_matches("git+"), parts.source))
+            }
+            ("http" | "https", _) => Some(reference.into()),
+            (other, _) => return Err(invalid(&format!("mochi does not know the protocol `{other}:`"))),
+        };
+        let mut entry = Entry {
+            name: Some(name.into()),
+            version: if parts.protocol == "npm" { Some(parts.source.into()) } else { as_text(&block["version"]) },
+            resolved,
+            is_copied: true,
+            patch: patches
+                .into_iter()
+                .reduce(|outer, inner| Patch { text: inner.text + &outer.text, ..outer })
+                .map(Into::into),
+            ..Entry::default()
+        };
+        if let (Some(text), Origin::Registry | Origin::Url(_)) = (as_text(&block["checksum"]), entry.origin()) {
+            let usual = as_text(&self.file["__metadata"]["cacheKey"]).unwrap_or_default();
+            let (key, hash) = text.split_once('/').unwrap_or((&usual, &text));
+            entry.checksum = Checksum::new(key, hash).map_err(invalid)?;
+        }
+        Ok(entry)
+    }
+
+    /// Applies `packageExtensions`, which the lock has the packages of and not the edges.
+    fn extend(&self, entry: &mut Entry) {
+        for (key, extension) in entries(&settings::of(self.setup)["packageExtensions"]) {
+            let (name, range) = split_spec(key);
+            let fits =
+                || !matches!(Spec::of(range), Spec::Range(range) if !satisfies(entry.version.as_deref(), &range));
+            if entry.name.as_deref() == Some(name) && fits() {
+                let mut more = edges(extension);
+                more.retain(|new| entry.edges.iter().all(|edge| edge.name != new.name));
+                entry.edges.append(&mut more);
+            }
+        }
+    }
+
+    /// Yarn has a list of its own of what packages forget to declare. Those are locked with no edge
+    /// that leads to them, and are put where every package finds them.
+    fn adopt_orphans(&mut self, draft: &mut Draft<'_>) -> Result<()> {
+        let mut needed = HashSet::<_>::from_iter(draft.graph.packages.iter().filter_map(|entry| entry.name.clone()));
+        let mut orphans = Vec::from_iter(self.blocks.keys().copied().filter(|it| split_spec(it).1.starts_with("npm:")));
+        orphans.sort_unstable();
+        for locator in orphans.into_iter().filter(|it| needed.insert(split_spec(it).0.into())) {
+            let next = draft.graph.packages.len();
+            let to = self.entry(draft, locator)?;
+            draft.follow(next, |draft, from, edge| self.resolve(draft, from, edge))?;
+            draft.graph.packages[ROOT].edges.push(Edge::new(split_spec(locator).0, Need::Optional, Some(to)));
+        }
+        Ok(())
+    }
+}
+
+/// A peer's spec is the dependency to fall back on, if there is one.
+fn edges(block: &Value) -> Vec<Edge> {
+    let is_optional = |section: &str, name: &str| block[section][name]["optional"] == true;
+    let peers = entries(&block["peerDependencies"]).filter(|(name, _)| block["dependencies"][name].is_null());
+    let edge = |(name, _): (&String, _)| {
+        let need = match block["peerDependencies"][name].is_null() {
+            true if is_optional("dependenciesMeta", name) => Need::Optional,
+            true => Need::Prod,
+            false if is_optional("peerDependenciesMeta", name) && block["dependencies"][name].is_null() => {
+                Need::OptionalPeer
+            }
+            false => Need::Peer,
+        };
+        Edge { spec: as_text(&block["dependencies"][name]).unwrap_or_default(), ..Edge::new(name, need, None) }
+    };
+    entries(&block["dependencies"]).chain(peers).map(edge).collect()
+}
