@@ -42,7 +42,7 @@ pub fn control(bytes: &[u8]) {
 }
 
 pub fn unpack(bytes: &[u8]) {
-    for rules in [Rules::Mochi, Rules::Npm { npmignores: Default::default() }] {
+    for rules in [Rules::Mochi, Rules::Yarn, Rules::Npm { npmignores: Default::default() }] {
         let mut spool = Vec::new();
         let Ok((listing, offsets)) = crate::store::unpack::unpack(bytes, rules, &mut spool) else { continue };
         walk(&Listing::parse(listing.as_bytes().to_vec()).expect("what is unpacked must be readable again"));
@@ -53,4 +53,17 @@ pub fn unpack(bytes: &[u8]) {
             );
         }
     }
+}
+
+pub fn yarn(text: &str) {
+    if let Ok(blocks) = crate::node::locks::syntax::parse("yarn.lock".as_ref(), text, "") {
+        assert!(blocks.iter().all(|(keys, _)| !keys.is_empty()));
+    }
+}
+
+/// What is JSON already must stay as it is.
+pub fn commas(text: &str) {
+    let blanked = crate::node::without_trailing_commas(text.into());
+    assert_eq!(blanked.len(), text.len());
+    assert!(blanked == text || serde_json::from_str::<serde::de::IgnoredAny>(text).is_err());
 }

@@ -120,6 +120,7 @@ impl Checkout {
             checkout.mochi = Some((workspace, lock));
         }
         match node::locks::find(root) {
+            Some(lock) if checkout.mochi.is_some() && !lock.is_served() => {}
             Some(lock) => checkout.node = Some(Node::load(context, project, options, lock, &mut builder)?),
             None if checkout.mochi.is_some() => {}
             None if root.join(node::MANIFEST).exists() => return Err(node::locks::none_in(root)),

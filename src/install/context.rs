@@ -1,7 +1,7 @@
 //! What every command starts from: the user's store, their settings, and a runtime on demand.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::{StreamExt, TryStreamExt};
@@ -13,6 +13,7 @@ use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::control;
+use crate::node::registry::Registries;
 use crate::node::{self, Npmrc};
 use crate::plan::Plan;
 use crate::registry::address::Shown;
@@ -31,6 +32,7 @@ pub(crate) struct Context {
     /// For tracing and profiling. With any, a running daemon is replaced.
     pub(crate) daemon_flags: Vec<std::ffi::OsString>,
     pub(super) starting: parking_lot::Mutex<Option<super::mount::Starting>>,
+    downloader: OnceLock<Client>,
     runtime: OnceLock<Runtime>,
 }
 
@@ -44,6 +46,7 @@ impl Context {
             uses_status_cache,
             daemon_flags: Vec::new(),
             starting: Default::default(),
+            downloader: OnceLock::new(),
             runtime: OnceLock::new(),
         }
     }
@@ -57,16 +60,21 @@ impl Context {
         Ok(self.runtime.get_or_init(|| runtime).handle())
     }
 
-    /// npm's settings, if the command is in an npm project.
-    fn npmrc(cwd: &Path) -> Result<Option<Npmrc>> {
-        let project = super::locate_installed(cwd).ok().filter(|project| node::locks::find(project.root()).is_some());
-        project.map(|project| Npmrc::load(project.root())).transpose()
+    /// The settings of a Node project's tool. A broken manifest does not keep npm's from counting.
+    fn npmrc(project: &ProjectDir) -> Result<Option<Npmrc>> {
+        let settings = |lock: node::locks::Lock| lock.setup(&Default::default()).map(|setup| setup.config);
+        node::locks::find(project.root())
+            .map(|lock| settings(lock).or_else(|_| Npmrc::load(project.root())))
+            .transpose()
     }
 
     pub(crate) fn access(&self) -> LoadAccess {
         let (home, cwd) = (self.home.clone(), self.cwd.clone());
         Arc::new(move || {
-            let mut access = Self::npmrc(&cwd)?.map(|config| config.access()).transpose()?.unwrap_or_default();
+            let config = super::locate_installed(&cwd).map_or(Ok(None), |project| Self::npmrc(&project))?;
+            let find = |config: &Npmrc| Registries::new(config, &home, None, false).built_in();
+            let access = config.map(|config| config.with_default_registry(find)?.access());
+            let mut access = access.transpose()?.unwrap_or_default();
             access.add_guarded(Config::load(&home)?.credentials());
             Ok(access)
         })
@@ -74,7 +82,7 @@ impl Context {
 
     /// What a daemon for this project must have been started with.
     pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
-        let config = node::locks::find(project.root()).and_then(|_| Npmrc::load(project.root()).ok());
+        let config = Self::npmrc(project).ok().flatten();
         control::identity(
             &self.home,
             project,
@@ -85,11 +93,11 @@ impl Context {
 
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.
     pub(super) fn download(&self, urls: &[(Url, bool)]) -> Result<Vec<Result<Temp>>> {
-        let client = Client::new(self.settings.timeout, self.access());
+        let client = self.downloader.get_or_init(|| Client::new(self.settings.timeout, self.access()));
         let one = async |url: &Url| {
             let (path, mut size) = (self.store.temp()?, 0);
             let mut file = fs_err::File::create(&path.0)?;
-            let mut download = Download::new(&client, url.clone(), Patience::full(client.timeout));
+            let mut download = Download::new(client, url.clone(), Patience::full(client.timeout));
             if !download.start().await? {
                 return Err(Error::new(Code::BlobNotFound, format!("there is no archive at {}", Shown(url))));
             }
@@ -106,7 +114,7 @@ impl Context {
             Err(error) if !may_fail => Err(error),
             outcome => Ok(outcome),
         };
-        let at_once = self.settings.parallelism.map_or(16, usize::from);
+        let at_once = self.settings.parallelism.map_or(64, usize::from);
         self.runtime()?.block_on(futures_util::stream::iter(urls).map(one).buffered(at_once).try_collect())
     }
 

@@ -29,12 +29,20 @@ pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool
         tracing::info!("the daemon had stopped; mounting again");
         mount::stop(project, false)?;
     }
-    // Since then it may have been deleted, or installed by npm.
-    let is_replaced = orders.plan.inventory.iter().any(|inventory| {
-        let path = project.root().join(inventory.path.as_str());
-        !mount::is_mounted_at(&path.with_file_name("")) && (path.exists() || !path.with_file_name(EDITS).exists())
-    });
-    if is_replaced {
+    // Since then it may have been deleted, or installed by its package manager.
+    let modules = project.root().join("node_modules");
+    let is_filled = || match &orders.plan.inventory {
+        Some(inventory) => project.root().join(inventory.path.as_str()).exists(),
+        None => std::fs::read_dir(&modules)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|it| !it.file_name().as_encoded_bytes().starts_with(b".")),
+    };
+    if orders.plan.roots.contains("node_modules")
+        && !mount::is_mounted_at(&modules)
+        && (is_filled() || !modules.join(EDITS).exists())
+    {
         return Ok(None);
     }
     state.options.allow_other |= allow_other;

@@ -13,6 +13,7 @@ mod modes;
 mod mount;
 mod node;
 mod receipt;
+mod reinstalled;
 mod scripts;
 pub(crate) mod selection;
 mod state;
@@ -28,6 +29,7 @@ use crate::eager;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
+use crate::fs::terms::Undo;
 use crate::node::complete::LeftOut;
 use crate::plan::{PackageId, Plan};
 pub(crate) use checkout::{Checkout, locate, locate_installed};
@@ -135,7 +137,11 @@ impl Rounds<'_> {
         }
         let leave_out = |lost| Ledger::change(project, |ledger| ledger.unfetched.extend::<LeftOut>(lost));
         node.map(|node| leave_out(node.lost.clone())).transpose()?;
-        let old = State::load(project);
+        let mut options = options.clone();
+        if node.is_some_and(|node| node.is_terse) && options.undo.paths.is_empty() {
+            options.undo = Undo { paths: reinstalled::find(context, project, &options, &plan)?, is_for_good: true };
+        }
+        let (old, options) = (State::load(project), &options);
         let placed = Installer { context, project, options, settings, plan, node, old, fetcher, progress }.place();
         let (installed, workshop) = match (placed, node.zip(fetcher.get())) {
             (Err(error), Some((node, fetcher))) => return leave_out(node.unfetched(fetcher, error)?).map(|()| None),
@@ -153,6 +159,7 @@ impl Rounds<'_> {
         if installed.is_changed && !self.has_spoken.replace(true) {
             node.remark();
         }
+        node.afterwards.iter().try_for_each(|write| write())?;
         let runner = Runner { project, node, workshop: &workshop, cwd: &context.cwd };
         let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {
             return Ok(false);

@@ -9,8 +9,8 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::node::complete::{Completer, LeftOut, warn_of_loss};
-use crate::node::layout::Site;
-use crate::node::locks::{Lock, Setup};
+use crate::node::layout::{Afterwards, Site};
+use crate::node::locks::{Format, Lock, Setup};
 use crate::node::private::{Reasons, top_of};
 use crate::node::registry::Registries;
 use crate::node::{self, Machine, Npmrc, Omit, Policy, Scripts, Selector};
@@ -26,7 +26,12 @@ pub(super) struct Node {
     /// The optional packages that are in the plan, and those that have just failed to get there.
     optional: LeftOut,
     pub(super) lost: LeftOut,
+    pub(super) format: &'static dyn Format,
+    /// The lock is not npm's.
+    pub(super) is_terse: bool,
+    pub(super) afterwards: Option<Afterwards>,
     doubt: Option<String>,
+    on_trust: BTreeSet<String>,
 }
 
 impl Node {
@@ -43,7 +48,8 @@ impl Node {
         let Setup { config, manifest, lock: Lock { format, .. } } = &setup;
         let (members, machine) = (manifest.members(root)?, Machine::new(config));
         machine.check_dev_engines(manifest)?;
-        let graph = format.read(&setup, &members)?;
+        format.admit(&setup)?;
+        let mut graph = format.read(&setup, &members)?;
         let policy = Policy::new(manifest, config, &options.allow_scripts, options.ignore_scripts);
         let omit = Omit::new(&options.omit, &options.include, config, options.is_production());
         let mut registries = Registries::new(config, &context.home, options.registry.clone(), options.offline);
@@ -65,14 +71,12 @@ impl Node {
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
+        completer.learn(&mut graph, &mut registries)?;
         let mut graph = format.arrange(&setup, graph)?;
         let sole_sources = graph.sole_sources();
         let lost = completer.complete(&mut graph, &mut registries)?;
-        let present = format.place(
-            &setup,
-            &graph,
-            &mut Site { builder, registries: &mut registries, omit, home: &context.home },
-        )?;
+        let mut site = Site { builder, registries: &mut registries, omit, home: &context.home, afterwards: None };
+        let (present, afterwards) = (format.place(&setup, &graph, &mut site)?, site.afterwards);
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
         builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));
@@ -80,6 +84,10 @@ impl Node {
         let (reasons, optional) = (Reasons::new(root, manifest, &graph, &scripts), graph.optional());
         Ok(Self {
             doubt: setup.lock.doubt(),
+            format: setup.lock.format,
+            is_terse: graph.is_terse,
+            on_trust: graph.on_trust,
+            afterwards,
             config: setup.config,
             policy,
             omit,
@@ -139,6 +147,12 @@ impl Node {
     /// What is said once, when an install has changed something.
     pub(super) fn remark(&self) {
         self.doubt.iter().for_each(|doubt| tracing::info!("{doubt}"));
+        if let Some(first) = self.on_trust.first() {
+            let packages = crate::basics::text::count(self.on_trust.len(), "package");
+            tracing::info!(
+                "holding {packages} to the registry's integrity, for want of a usable checksum in the lock: {first}"
+            );
+        }
         self.config.warn_of_unsupported();
         self.config.warn_of_unchecked_certificates();
         if let Some((specs, cure)) = self.unreviewed() {

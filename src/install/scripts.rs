@@ -195,6 +195,7 @@ impl Runner<'_> {
         let linked =
             self.node.scripts.linked.iter().map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
         for (folder, bins, events) in linked.chain([("", &[][..], &ROOT_EVENTS[..])]) {
+            let events = if self.node.format.prepares(folder.is_empty()) { events } else { &INSTALL_EVENTS };
             let path = self.path(folder);
             let manifest = Manifest::load(&path)?;
             let has = |event: &&&str| manifest.script(event, |file| path.join(file).is_file()).is_some();

@@ -11,8 +11,20 @@ use crate::error::{Error, Result};
 use crate::registry::net::{Access, Credential, Proxies};
 
 pub(crate) const EXTRA_CERTIFICATES: &str = "NODE_EXTRA_CA_CERTS";
+/// Stands for the default registry in a credential's key, until its address is known.
+pub(super) const DEFAULT_REGISTRY: &str = "//default.invalid/";
 
 impl Npmrc {
+    /// Gives its credentials to the default registry, which `find` is asked for only if there are any.
+    pub(crate) fn with_default_registry(self, find: impl FnOnce(&Self) -> Result<Option<Url>>) -> Result<Self> {
+        let keys = Vec::from_iter(self.keys().filter(|key| key.starts_with(DEFAULT_REGISTRY)));
+        let Some(url) = keys.first().map(|_| find(&self)).transpose()?.flatten() else { return Ok(self) };
+        let place = format!("/{}/", url[url::Position::BeforeHost..].trim_end_matches('/'));
+        let moved = |key: &str| (format!("/{}", key.replacen(DEFAULT_REGISTRY, &place, 1)), self.all(key).to_vec());
+        let values = keys.into_iter().map(moved).collect();
+        Ok(self.with(&values))
+    }
+
     pub(crate) fn access(&self) -> Result<Access> {
         let credentials = self.credentials().into_iter().filter_map(|(url, value)| Credential::new(&url, &value));
         let mut certificates = pem(&self.all("ca").join("\n"));

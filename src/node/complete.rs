@@ -79,6 +79,7 @@ impl Completer<'_> {
             let (had_new, all) = (!wanted.is_empty(), wanted.len());
             let failures = self.pin_packed(lock, &wanted);
             lose(lock, failures, &mut wanted, &mut lost)?;
+            self.pin_published(lock, &wanted, registries)?;
             let failures = self.pin_unhashed(lock, &wanted, registries)?;
             lose(lock, failures, &mut wanted, &mut lost)?;
             let failures = self.look_inside(lock, &wanted, registries)?;
@@ -120,7 +121,7 @@ impl Completer<'_> {
         }
         // Offline, an addon that is not in the store cannot be read either.
         packages.retain(|_, package| lock.is_legacy || !self.offline || self.store.has(package));
-        let failures = self.fetch(lock, &packages)?;
+        let failures = self.fetch(lock, &packages, "that may run scripts, to see if they have any")?;
         failures.iter().for_each(|(at, _)| drop(packages.remove(at)));
         let has_peers = !self.selector.config.is_on("legacy-peer-deps");
         for at in (0..lock.packages.len()).take_while(|_| !packages.is_empty()) {
@@ -149,7 +150,7 @@ impl Completer<'_> {
         Ok(failures)
     }
 
-    fn fetch(&self, lock: &Graph, packages: &BTreeMap<usize, Package>) -> Result<Failures> {
+    pub(super) fn fetch(&self, lock: &Graph, packages: &BTreeMap<usize, Package>, why: &str) -> Result<Failures> {
         let (mut builder, mut entries) = (PlanBuilder::default(), HashMap::<_, Vec<_>>::new());
         for (&at, package) in packages.iter().filter(|(_, package)| !self.store.has(package)) {
             entries.entry(builder.package(package.clone())).or_default().push(at);
@@ -163,10 +164,7 @@ impl Completer<'_> {
                     lock.cure
                 );
             }
-            number => tracing::info!(
-                "fetching {} that may run scripts, to see if they have any",
-                text::count(number, "package")
-            ),
+            number => tracing::info!("fetching {} {why}", text::count(number, "package")),
         }
         let may_fail = |id| entries[&id].iter().all(|&at| lock.packages[at].flags.optional);
         let failed = (self.materialize)(builder.finish(), &may_fail)?;

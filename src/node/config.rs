@@ -88,11 +88,7 @@ impl Npmrc {
     }
 
     fn add_beneath(&mut self, path: &Path) -> Result<()> {
-        // Another user's home may be closed to us, as under `sudo -u`; npm ignores that too.
-        if std::fs::File::open(path).is_err() || !path.is_file() {
-            return Ok(());
-        }
-        let source = super::json::read_text(path, text::MAX_MANIFEST)?.unwrap_or_default();
+        let source = super::json::read_settings(path)?;
         if let Some(line) = text::conflict_marker(&source) {
             let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));

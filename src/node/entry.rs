@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use serde::de::{Error as _, MapAccess};
 use serde_json::Value;
 
-use super::json::{Field, Loose, object};
+use super::json::{self, Field, Loose, object};
+use crate::basics::checksum::Checksum;
+use crate::error::{Code, Error};
 
 /// What npm takes from a package's manifest.
 pub(super) const DESCRIBED: [&str; 13] = [
@@ -30,10 +32,18 @@ pub(super) struct Entry {
     pub(super) folder: String,
     /// What the lock calls it, where that is not its folder.
     pub(super) key: String,
+    /// What Yarn calls it, if it is source code.
+    pub(super) locator: Option<String>,
+    /// Tells apart the copies of one key that have other peers.
+    pub(super) peers: String,
     pub(super) name: Option<String>,
     pub(super) version: Option<String>,
     pub(super) resolved: Option<String>,
     pub(super) integrity: Option<String>,
+    /// Yarn's stand-in for an integrity.
+    pub(super) checksum: Option<Checksum>,
+    /// It is a folder that is copied whole, and not packed as for publishing.
+    pub(super) is_copied: bool,
     pub(super) link: bool,
     pub(super) in_bundle: bool,
     pub(super) has_install_script: bool,
@@ -64,6 +74,17 @@ pub(super) struct Patch {
     /// Relative to the root.
     pub(super) file: String,
     pub(super) text: String,
+}
+
+impl Patch {
+    pub(super) fn load(root: &std::path::Path, file: &str, package: &str) -> crate::error::Result<Self> {
+        let missing = || {
+            Error::new(Code::NpmLockUnreadable, format!("{file}, the patch for `{package}`, is missing"))
+                .hint("restore it, or have the package unpatched")
+        };
+        let text = json::read_text(&root.join(file), crate::basics::text::MAX_LOCK)?.ok_or_else(missing)?;
+        Ok(Self { file: file.into(), text })
+    }
 }
 
 /// Its dependencies as they are written, until they become edges.
@@ -232,6 +253,10 @@ impl Entry {
     pub(super) fn at(self, folder: &str) -> Self {
         let Self { name, version, bin, .. } = self;
         Self { folder: folder.into(), name, version, bin, ..Self::default() }
+    }
+
+    pub(super) fn is_pinned(&self) -> bool {
+        self.integrity.is_some() || self.checksum.is_some()
     }
 
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {

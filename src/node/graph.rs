@@ -1,6 +1,6 @@
 //! What every lock is read into: entries at their folders, and the edges between them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use super::entry::{Edge, Entry, Flags, Need};
@@ -21,7 +21,11 @@ pub(crate) struct Graph {
     pub(super) is_legacy: bool,
     /// It does not say which packages have scripts. Its tool also minds a package's platform only
     /// on an optional edge.
-    pub(super) is_terse: bool,
+    pub(crate) is_terse: bool,
+    /// It has no bins, platforms or peers.
+    pub(super) is_bare: bool,
+    /// The packages whose hash is their registry's word, and not the lock's.
+    pub(crate) on_trust: BTreeSet<String>,
     pub(super) source: String,
     /// How to have its tool write it again.
     pub(super) cure: &'static str,
@@ -31,7 +35,17 @@ impl Graph {
     /// For a lock that has no paths. The root must come first.
     pub(super) fn terse(path: &Path, packages: Vec<Entry>, source: String, cure: &'static str) -> Self {
         let name = packages.first().and_then(|root| root.name.clone());
-        Self { path: path.into(), name, packages, is_legacy: false, is_terse: true, source, cure }
+        Self {
+            path: path.into(),
+            name,
+            packages,
+            is_legacy: false,
+            is_terse: true,
+            is_bare: false,
+            on_trust: BTreeSet::new(),
+            source,
+            cure,
+        }
     }
 
     /// Puts the entries in order once they have their folders, and works out their flags.
@@ -81,7 +95,8 @@ impl Graph {
     pub(crate) fn sole_sources(&self) -> Option<Vec<String>> {
         let is_whole = |entry: &Entry| {
             let is_fetched = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
-            let is_pinned = entry.integrity.is_some() && entry.resolved.as_deref().is_none_or(is_fetched);
+            let is_pinned = (entry.is_pinned() || self.is_terse && entry.resolved.is_none())
+                && entry.resolved.as_deref().is_none_or(is_fetched);
             // A change to any other patch would go unnoticed.
             let is_pinned = is_pinned && entry.patch.as_ref().is_none_or(|patch| patch.file.starts_with("patches/"));
             is_pinned || entry.link || entry.in_bundle || is_source(&entry.folder)

@@ -153,6 +153,12 @@ pub(super) fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
     text::read_leniently(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))
 }
 
+/// Empty if the file is absent, or in a folder that is closed to us, as another user's home may be.
+pub(super) fn read_settings(path: &Path) -> Result<String> {
+    let is_open = std::fs::File::open(path).is_ok() && path.is_file();
+    Ok(is_open.then(|| read_text(path, text::MAX_MANIFEST)).transpose()?.flatten().unwrap_or_default())
+}
+
 pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
     let refuse = |message| Error::new(Code::NpmLockUnreadable, message).hint(cure);
     let value = serde_json::from_str(source).map_err(|error| match text::conflict_marker(source) {
@@ -163,4 +169,19 @@ pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) 
         true => Ok(value),
         false => Err(refuse(format!("{} does not hold a JSON object", path.display()))),
     }
+}
+
+/// Blanks each comma that comes last in a list or an object, so that places in errors stay true.
+pub(crate) fn without_trailing_commas(source: String) -> String {
+    let (mut bytes, mut comma, mut is_quoted, mut is_escaped) = (source.into_bytes(), None, false, false);
+    for at in 0..bytes.len() {
+        match bytes[at] {
+            byte if is_quoted => (is_quoted, is_escaped) = (is_escaped || byte != b'"', !is_escaped && byte == b'\\'),
+            b',' => comma = Some(at),
+            b']' | b'}' => comma.take().into_iter().for_each(|comma| bytes[comma] = b' '),
+            byte if byte.is_ascii_whitespace() => {}
+            byte => (comma, is_quoted) = (None, byte == b'"'),
+        }
+    }
+    String::from_utf8(bytes).unwrap_or_default()
 }

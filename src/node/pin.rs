@@ -64,15 +64,19 @@ impl Completer<'_> {
         let spec = entry.resolved.as_deref().unwrap_or_default();
         let pin = || match entry.origin() {
             Origin::Folder(path) => {
-                let is_unshipped = |path: &Path| path.ends_with("node_modules") || path.ends_with(".git");
                 let files = disk::fingerprint(&self.project.root().join(path), is_unshipped);
-                Pin::new(&self.project.private("pins"), &format!("{may_prepare} {spec} {files}"))
+                Pin::new(
+                    &self.project.private("pins"),
+                    &format!("{may_prepare} {spec} {files}{}", if entry.is_copied { " whole" } else { "" }),
+                )
             }
             // A commit never changes, so all projects share its pin.
             _ => Pin::new(&self.home.0.join("npm-pins-v1"), &format!("{may_prepare} {spec}")),
         };
         let is_git = matches!(entry.origin(), Origin::Git(_));
-        if is_git && split_git(spec).1.parse::<Commit>().is_err() {
+        // bun writes the start of one.
+        let commit = split_git(spec).1;
+        if is_git && (commit.len() < 7 || format!("{commit:0<40}").parse::<Commit>().is_err()) {
             return Err(
                 Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint("have the lock written again")
             );
@@ -87,6 +91,10 @@ impl Completer<'_> {
             tracing::info!("fetching {} from git", entry.folder);
         }
         let out = self.store.temp()?;
+        if let (Origin::Folder(path), true) = (entry.origin(), entry.is_copied) {
+            archive(&self.project.root().join(path), &out.0)?;
+            return self.adopt(&entry.folder, &out.0, &pin());
+        }
         fs_err::create_dir(&out.0)?;
         let mut npm = tool::command("npm");
         npm.current_dir(self.project.root()).args(["pack", "--pack-destination"]).arg(&out.0).args(["--", spec]);
@@ -106,7 +114,7 @@ impl Completer<'_> {
         registries: &mut Registries<'_>,
     ) -> Result<Failures> {
         let (mut outcomes, mut absent) = (Vec::new(), Vec::new());
-        for (at, entry) in wanted.iter().map(|&at| (at, &lock.packages[at])).filter(|(_, it)| it.integrity.is_none()) {
+        for (at, entry) in wanted.iter().map(|&at| (at, &lock.packages[at])).filter(|(_, it)| !it.is_pinned()) {
             let Source::Url(url) = registries.source(entry)? else {
                 outcomes.push((at, Err(not_fetched(&entry.folder))));
                 continue;
@@ -152,6 +160,24 @@ impl Completer<'_> {
     fn refuse_offline(&self, folder: &str) -> Result<()> {
         if self.offline { Err(not_fetched(folder)) } else { Ok(()) }
     }
+}
+
+fn is_unshipped(path: &Path) -> bool {
+    ["node_modules", ".git", ".mochi"].iter().any(|name| path.ends_with(name))
+}
+
+/// Writes all of a folder's files into an archive that depends on nothing else.
+fn archive(folder: &Path, to: &Path) -> Result<()> {
+    fs_err::read_dir(folder)?;
+    let mut archive = tar::Builder::new(fs_err::File::create(to)?);
+    archive.mode(tar::HeaderMode::Deterministic);
+    for (path, ..) in disk::files_below(folder, is_unshipped) {
+        let inside = path.strip_prefix(folder).unwrap_or(&path);
+        if folder.join(inside).is_file() {
+            archive.append_path_with_name(folder.join(inside), Path::new("package").join(inside))?;
+        }
+    }
+    Ok(archive.finish()?)
 }
 
 fn not_fetched(folder: &str) -> Error {

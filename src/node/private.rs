@@ -85,7 +85,7 @@ pub(crate) fn patches(project: &Path) -> BTreeSet<PathBuf> {
 
 /// The outermost package of a patch-package file name, such as `@scope+a++b+1.2.3.patch`.
 fn patched(file: &str) -> Option<String> {
-    let mut words = file.strip_suffix(".patch")?.split('+');
+    let mut words = file.strip_suffix(".patch").filter(|name| name.contains('+'))?.split('+');
     let first = words.next()?;
     Some(if first.starts_with('@') { format!("{first}/{}", words.next()?) } else { first.into() })
 }

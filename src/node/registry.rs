@@ -95,12 +95,11 @@ impl<'a> Registries<'a> {
             return Ok(url);
         };
         let is_on = |other: &Url| other.host() == url.host();
+        let is_under = |domain: [&str; 2]| url.host_str().is_some_and(|host| host.rsplit('.').take(2).eq(domain));
         let prefix = match self.config.get("replace-registry-host").unwrap_or("npmjs") {
             "always" => Some(String::new()),
-            // The keyword is the name of npm's own domain.
-            "npmjs" if url.host_str().is_some_and(|host| host.rsplit('.').take(2).eq(["org", "npmjs"])) => {
-                Some(String::new())
-            }
+            // The keyword is the name of npm's own domain. Yarn's is a front for the same registry.
+            "npmjs" if is_under(["org", "npmjs"]) || is_under(["com", "yarnpkg"]) => Some(String::new()),
             "npmjs" => self.built_in().ok().flatten().filter(is_on).map(|_| String::new()),
             rule if rule.contains("://") => Url::parse(rule).ok().filter(is_on).map(|rule| rule.path().into()),
             host => (url.host_str() == Some(host)).then(String::new),
@@ -118,7 +117,7 @@ impl<'a> Registries<'a> {
     }
 
     /// The registry that npm uses when nothing names one. `None` only when offline.
-    fn built_in(&mut self) -> Result<Option<Url>> {
+    pub(crate) fn built_in(&mut self) -> Result<Option<Url>> {
         let answer = self.built_in.take().unwrap_or_else(|| self.ask_npm());
         self.built_in.insert(answer).clone()
     }
@@ -162,7 +161,8 @@ pub(super) fn package(lock: &Graph, entry: &Entry, registries: &mut Registries<'
         None => return Err(lock.invalid(entry, "it has neither a `resolved` URL nor a valid `version`")),
     };
     let source = registries.source(entry)?;
-    let integrity = entry.integrity.as_deref().unwrap_or_default().parse();
-    let digest = Digest::Npm(integrity.map_err(|why: &str| lock.invalid(entry, why))?);
+    let integrity = || entry.integrity.as_deref().unwrap_or_default().parse().map(Digest::Npm);
+    let digest = entry.checksum.map_or_else(integrity, |checksum| Ok(Digest::Yarn(checksum)));
+    let digest = digest.map_err(|why: &str| lock.invalid(entry, why))?;
     Ok(Package { name, version, digest, listing: None, source })
 }

@@ -56,7 +56,13 @@ impl Scripts {
 
 /// Equal while a script that has failed would fail again: for one archive, and one node.
 pub(super) fn attempt(entry: &Entry) -> Blake3 {
-    Blake3::of(format!("{:?}", (&entry.integrity, super::tool::node_identity())).as_bytes())
+    Blake3::of(
+        format!(
+            "{:?}",
+            (entry.integrity.clone().or(entry.checksum.map(|it| it.to_string())), super::tool::node_identity())
+        )
+        .as_bytes(),
+    )
 }
 
 impl Scripted {

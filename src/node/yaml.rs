@@ -41,6 +41,11 @@ pub(super) fn as_text(value: &Value) -> Option<String> {
     value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string))
 }
 
+/// A list, or one word.
+pub(super) fn words(value: &Value) -> Option<Vec<String>> {
+    value.as_array().map(|list| list.iter().filter_map(as_text).collect()).or_else(|| Some(vec![as_text(value)?]))
+}
+
 /// The entries of what may be a mapping.
 pub(super) fn entries(value: &Value) -> impl Iterator<Item = (&String, &Value)> {
     value.as_object().into_iter().flatten()

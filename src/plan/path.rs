@@ -104,6 +104,16 @@ pub(crate) fn relative(root: &Path, path: &Path) -> String {
     root.components().skip(shared).map(|_| "..".into()).chain(down).collect::<Vec<_>>().join("/")
 }
 
+/// Whether a link is in a cell or leads to one, and so is a package manager's and nobody's work.
+pub(crate) fn is_cells_link(path: &str, text: &str) -> bool {
+    path.split('/').chain(text.split('/')).any(|name| holds_cells(name.as_bytes()))
+}
+
+/// Whether a folder of that name in a `node_modules` has the cells of an isolated layout.
+pub(crate) fn holds_cells(name: &[u8]) -> bool {
+    matches!(name, b".pnpm" | b".bun" | b".store")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -185,8 +185,8 @@ fn what_cannot_be_installed_is_refused_with_its_cure() {
     assert_says!(project.fails("install"), "M057_NPM_E002");
     project.npm_lock(json!({ ".mochi/deps/node_modules/a": { "version": "1.0.0" } }));
     assert_says!(project.fails("install"), "M057_NPM_E001", "mochi clean");
-    project.sh("mv package-lock.json yarn.lock");
-    assert_says!(project.fails("install"), "M057_NPM_E004", "yarn.lock");
+    project.sh("rm package-lock.json");
+    assert_says!(project.fails("install"), "M057_NPM_E004", "no lock of npm");
     assert_says!(project.read("node_modules/a/index.js"), "a@1.0.0");
 }
 

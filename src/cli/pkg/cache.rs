@@ -107,6 +107,7 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
             collect(everything, &removal, context)?;
             if !removal.dry_run {
                 crate::registry::index::forget_all(&context.home)?;
+                context.store.forget_facts()?;
             }
             Ok(())
         }

@@ -13,7 +13,7 @@ use crate::plan::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     Modules,
-    /// `.pnpm`, and a folder in it that has one package with its links.
+    /// `.pnpm` or its like, and a folder in it that has one package with its links.
     Cells,
     Cell,
     Scope,
@@ -28,7 +28,7 @@ impl Role {
     pub(crate) fn of_child(self, name: &[u8]) -> Self {
         match (self, name) {
             (Self::Modules, b".bin") => Self::Bins,
-            (Self::Modules, b".pnpm") => Self::Cells,
+            (Self::Modules, _) if crate::plan::path::holds_cells(name) => Self::Cells,
             (Self::Cells | Self::Cell, b"node_modules") => Self::Modules,
             (Self::Cells, _) => Self::Cell,
             (Self::Modules | Self::Scope, [b'.', ..]) => Self::Other,

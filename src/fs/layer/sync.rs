@@ -251,7 +251,11 @@ impl<'a> Pass<'a> {
             !(undo.is_for_good && undo.paths.contains(path)) && layer.is_edited(tree, ino, held)
         };
         match &held.node.kind {
-            Kind::Link(text) if role == Role::Package && is_saved(path, ino, held) => {
+            Kind::Link(text)
+                if role == Role::Package
+                    && !crate::plan::path::is_cells_link(path, &text.text())
+                    && is_saved(path, ino, held) =>
+            {
                 let warning = format!("{path} was a link to {}, and is now what the lock says", text.text());
                 self.synced.warnings.push(warning);
                 return Ok(());

@@ -65,13 +65,16 @@ fn is_folder(path: &Path) -> bool {
 }
 
 /// The names in a `node_modules`, with those in its scopes and its `.bin` in place of these.
-/// Of `.pnpm` it has the packages.
+/// Of `.pnpm` and its like it has the packages.
 fn entries(modules: &Path) -> Vec<PathBuf> {
     let expand = |name: PathBuf| match name.to_str().is_some_and(|it| it.starts_with('@') || it == ".bin") {
         true if is_folder(&modules.join(&name)) => {
             Vec::from_iter(names(&modules.join(&name)).iter().map(|it| name.join(it)))
         }
-        false if name == Path::new(".pnpm") && is_folder(&modules.join(&name)) => {
+        false
+            if crate::plan::path::holds_cells(name.as_os_str().as_encoded_bytes())
+                && is_folder(&modules.join(&name)) =>
+        {
             let cells = names(&modules.join(&name)).into_iter().map(|cell| name.join(cell).join("node_modules"));
             let cells = cells.filter(|cell| cell.ancestors().take(2).all(|it| is_folder(&modules.join(it))));
             let inside = cells.flat_map(|cell| entries(&modules.join(&cell)).into_iter().map(move |it| cell.join(it)));

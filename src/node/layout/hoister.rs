@@ -8,6 +8,13 @@ use crate::node::entry::{Edge, Entry, Need};
 use crate::node::folder::{self, is_outside};
 use crate::node::graph::{Graph, MOST_ENTRIES, ROOT};
 
+/// Whether a package that is in sight will do for a copy of it that has other peers.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::node) enum Copies {
+    Shared,
+    Apart,
+}
+
 /// What a package must stay inside.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::node) enum Limit {
@@ -47,6 +54,7 @@ struct Spot<'a> {
 
 struct Hoister<'a> {
     graph: &'a Graph,
+    copies: Copies,
     limits: Option<Limits<'a>>,
     /// For each name, the key of the package that the root's folder is kept for.
     favourites: &'a HashMap<&'a str, &'a str>,
@@ -56,12 +64,18 @@ struct Hoister<'a> {
 }
 
 /// An entry with no key is source code. Entries with one key are copies of a package with other peers.
-pub(in crate::node) fn hoist(graph: Graph, limits: Option<Limits<'_>>) -> Result<Graph> {
+pub(in crate::node) fn hoist(graph: Graph, copies: Copies, limits: Option<Limits<'_>>) -> Result<Graph> {
     let mut favourites = favourites(&graph);
     // A favourite that its peers hold down must not keep the top from every other version.
     let packages = loop {
-        let mut hoister =
-            Hoister { graph: &graph, limits, favourites: &favourites, spots: Vec::new(), sources: HashMap::new() };
+        let mut hoister = Hoister {
+            graph: &graph,
+            copies,
+            limits,
+            favourites: &favourites,
+            spots: Vec::new(),
+            sources: HashMap::new(),
+        };
         hoister.run()?;
         let denied = hoister.spots.iter().filter(|spot| {
             let key = graph.packages[spot.entry].key.as_str();
@@ -100,6 +114,12 @@ fn favourites(graph: &Graph) -> HashMap<&str, &str> {
 impl<'a> Hoister<'a> {
     fn entry(&self, spot: usize) -> &'a Entry {
         &self.graph.packages[self.spots[spot].entry]
+    }
+
+    fn meets(&self, spot: usize, to: usize) -> bool {
+        let key = &self.graph.packages[to].key;
+        self.spots[spot].entry == to
+            || (self.copies == Copies::Shared && !key.is_empty() && self.entry(spot).key == *key)
     }
 
     fn chain(&self, spot: usize) -> impl Iterator<Item = usize> {
@@ -177,7 +197,7 @@ impl<'a> Hoister<'a> {
         let mut levels = Vec::new();
         for level in Vec::from_iter(self.chain(asker)) {
             match self.spots[level].inside.get(name) {
-                Some(&found) if self.spots[found].entry == to => return self.rely(asker, name),
+                Some(&found) if self.meets(found, to) => return self.rely(asker, name),
                 Some(_) => break,
                 None => levels.push(level),
             }
@@ -189,7 +209,7 @@ impl<'a> Hoister<'a> {
         let peers = self.peers(to).filter_map(|peer| {
             Some((
                 peer.name.as_str(),
-                self.visible(asker, &peer.name).filter(|&it| Some(self.spots[it].entry) == peer.to)?,
+                self.visible(asker, &peer.name).filter(|&it| peer.to.is_some_and(|to| self.meets(it, to)))?,
             ))
         });
         let peers = Vec::from_iter(peers);
@@ -201,7 +221,7 @@ impl<'a> Hoister<'a> {
         };
         let level = levels.iter().rfind(suits).copied().unwrap_or(asker);
         // Two versions that need each other would nest for ever.
-        let outer = || self.chain(level).find(|&outer| self.spots[outer].entry == to);
+        let outer = || self.chain(level).find(|&outer| self.meets(outer, to));
         let (target, new) = (self.sources.get(&to).copied().or_else(outer), self.spots.len());
         self.spots.push(Spot { entry: to, name, above: Some(level), asker: Some(asker), target, ..Spot::default() });
         self.spots[level].inside.insert(name, new);
@@ -235,7 +255,8 @@ impl<'a> Hoister<'a> {
                 None => self.entry(at).clone(),
             };
             for edge in &mut entry.edges {
-                let found = self.visible(at, &edge.name).filter(|&found| Some(self.spots[found].entry) == edge.to);
+                let found =
+                    self.visible(at, &edge.name).filter(|&found| edge.to.is_some_and(|to| self.meets(found, to)));
                 edge.to = found.or_else(|| self.sources.get(&edge.to?).copied());
             }
             all.push(Entry { folder, ..entry });

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::bins::{self, Offer};
 use super::{Site, place};
+use crate::basics::digest::Blake3;
 use crate::basics::name::AnyName;
 use crate::error::Result;
 use crate::node::entry::{Edge, Entry, Need};
@@ -227,4 +228,19 @@ impl<'a> Layout<'a, '_, '_> {
         };
         candidates.into_iter().filter_map(hoist).filter(|it| graph.packages[it.1].is_chosen).collect()
     }
+}
+
+/// Gives each package a cell in `store`, for a tool whose names for them follow from nothing in its lock.
+pub(in crate::node) fn name_cells(mut graph: Graph, store: &str) -> Graph {
+    for entry in graph.packages.iter_mut().filter(|entry| !entry.key.is_empty()) {
+        let name = entry.name.as_deref().unwrap_or_default();
+        let plain = format!("{name}@{}", entry.version.as_deref().unwrap_or_default());
+        let is_safe = |c: char| c.is_ascii_alphanumeric() || "@.-_".contains(c);
+        let mut cell = String::from_iter(plain.chars().take(100).map(|c| if is_safe(c) { c } else { '+' }));
+        if entry.key != plain || !entry.peers.is_empty() || plain.len() > 100 || plain != plain.to_lowercase() {
+            cell += &format!("+{:.16}", Blake3::of([&*entry.key, &entry.peers].concat().as_bytes()).to_string());
+        }
+        entry.folder = format!("{store}/{cell}/node_modules/{name}");
+    }
+    graph.sorted()
 }

@@ -20,7 +20,11 @@ pub(crate) struct Site<'a, 'r> {
     pub(crate) registries: &'a mut Registries<'r>,
     pub(crate) omit: Omit,
     pub(crate) home: &'a Home,
+    pub(crate) afterwards: Option<Afterwards>,
 }
+
+/// Writes what the tool keeps outside `node_modules`, once the packages are there.
+pub(crate) type Afterwards = Box<dyn Fn() -> Result<()>>;
 
 impl Site<'_, '_> {
     /// Adds an entry's archive, with its patch applied.

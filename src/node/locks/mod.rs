@@ -1,7 +1,11 @@
 //! The lock formats, a folder for each, and what the rest of mochi asks of one.
 
+mod bun;
+mod draft;
+mod foreign;
 mod npm;
 mod pnpm;
+mod yarn;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -12,9 +16,11 @@ use super::workspaces::Member;
 use super::{MANIFEST, Manifest, Npmrc, Values};
 use crate::error::{Code, Error, Result};
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
+#[cfg(fuzzing)]
+pub(crate) use yarn::syntax;
 
 /// Where a folder has several locks, the first counts, unless `packageManager` names another's tool.
-const FORMATS: [&dyn Format; 2] = [&npm::Npm, &pnpm::Pnpm];
+const FORMATS: [&dyn Format; 5] = [&npm::Npm, &pnpm::Pnpm, &bun::Bun, &yarn::Berry, &yarn::Classic];
 
 pub(crate) trait Format: Sync {
     /// The command that writes it.
@@ -22,6 +28,21 @@ pub(crate) trait Format: Sync {
 
     /// The names that it may have, in order.
     fn files(&self) -> &'static [&'static str];
+
+    /// For a name that two formats share.
+    fn is_own(&self, _lock: &Path) -> bool {
+        true
+    }
+
+    /// Refuses the settings under which the tool would make a tree that we cannot.
+    fn admit(&self, _setup: &Setup) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether an install also runs the `prepare` script of the root, or of a member.
+    fn prepares(&self, _is_root: bool) -> bool {
+        true
+    }
 
     /// Adds the tool's own settings to npm's, in npm's terms.
     fn configure(&self, _setup: &mut Setup) -> Result<()> {
@@ -45,7 +66,18 @@ pub(crate) trait Format: Sync {
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
 
     /// Has the tool change the manifest and the lock, and install nothing. The packages come after it.
-    fn change(&self, change: Change, is_offline: bool) -> Command;
+    /// What it cannot be kept from installing goes to `scratch`.
+    fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command;
+
+    /// What has it update every package.
+    fn everything(&self) -> &'static [&'static str] {
+        &[]
+    }
+
+    /// The variable that names its registry.
+    fn registry_variable(&self) -> &'static str {
+        "npm_config_registry"
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -57,6 +89,7 @@ pub(crate) enum Change {
     Update,
 }
 
+#[derive(Clone)]
 pub(crate) struct Lock {
     pub(crate) format: &'static dyn Format,
     pub(crate) path: PathBuf,
@@ -74,7 +107,8 @@ pub(crate) struct Setup {
 /// The lock that counts in `folder`.
 pub(crate) fn find(folder: &Path) -> Option<Lock> {
     let mut locks = Vec::from_iter(FORMATS.into_iter().filter_map(|format| {
-        let path = format.files().iter().map(|name| folder.join(name)).find(|path| path.is_file())?;
+        let path =
+            format.files().iter().map(|name| folder.join(name)).find(|path| path.is_file() && format.is_own(path))?;
         Some(Lock { format, path, rival: None })
     }));
     if locks.len() > 1 {
@@ -93,6 +127,11 @@ impl Lock {
     pub(crate) fn doubt(&self) -> Option<String> {
         let (own, rival) = (self.path.file_name()?.display(), self.rival.as_ref()?.file_name()?.display());
         Some(format!("using {own} and not {rival}; `packageManager` in {MANIFEST} chooses between them"))
+    }
+
+    /// Whether we can install it at all. Beside a Mochi workspace, one that we cannot is left to its tool.
+    pub(crate) fn is_served(&self) -> bool {
+        self.clone().setup(&Values::new()).map_or(true, |setup| self.format.admit(&setup).is_ok())
     }
 
     pub(crate) fn setup(self, flags: &Values) -> Result<Setup> {
@@ -135,15 +174,10 @@ pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
 
 /// For a folder with a `package.json` and no lock that we read.
 pub(crate) fn none_in(folder: &Path) -> Error {
-    let other = ["yarn.lock", "bun.lock", "bun.lockb"].into_iter().find(|name| folder.join(name).exists());
-    let error = Error::new(
-        Code::NpmNoLock,
-        format!("{} has a {MANIFEST} and no package-lock.json or pnpm-lock.yaml", folder.display()),
-    );
-    other
-        .into_iter()
-        .fold(error, |error, other| {
-            error.detail(format_args!("{other} is another tool's lock, which mochi does not read"))
-        })
-        .hint(npm::read::RELOCK)
+    let message = format!("{} has a {MANIFEST} and no lock of npm, pnpm, bun or Yarn", folder.display());
+    match folder.join("bun.lockb").exists() {
+        true => Error::new(Code::NpmNoLock, format!("{} is bun's binary lock", folder.join("bun.lockb").display()))
+            .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"),
+        false => Error::new(Code::NpmNoLock, message).hint(npm::read::RELOCK),
+    }
 }

@@ -48,7 +48,7 @@ impl Format for Npm {
         Ok(present)
     }
 
-    fn change(&self, change: Change, is_offline: bool) -> Command {
+    fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("npm");
         command.args::<&[&str], _>(match change {
             Change::Add => &["install", "--save"],

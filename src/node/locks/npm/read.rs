@@ -72,5 +72,5 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
         );
     }
     sort(&mut packages);
-    Ok(Graph { path, name: file.name, packages, is_legacy, is_terse: false, source, cure: RELOCK })
+    Ok(Graph { name: file.name, is_legacy, is_terse: false, ..Graph::terse(&path, packages, source, RELOCK) })
 }

@@ -6,14 +6,13 @@ use serde_json::Value;
 
 use super::read::{Lock, Patches, RELOCK, SECTIONS};
 use super::{names, settings};
-use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::Patch;
 use crate::node::locks::Setup;
 use crate::node::origin::split_spec;
 use crate::node::workspaces::Member;
-use crate::node::yaml::{as_text, entries};
-use crate::node::{MANIFEST, Manifest, json};
+use crate::node::yaml::{as_text, entries, words};
+use crate::node::{MANIFEST, Manifest};
 use crate::registry::address::without_password;
 
 type Texts = BTreeMap<String, String>;
@@ -48,11 +47,7 @@ pub(super) fn check(lock: &Lock, setup: &Setup, members: &[Member]) -> Result<Pa
         return Err(stale("`packageExtensions` has changed since the lock was made".into()));
     }
     let ignored = |of: &Value| {
-        settings::words(&of["ignoredOptionalDependencies"])
-            .into_iter()
-            .flatten()
-            .map(|name| (name, "an entry".into()))
-            .collect()
+        words(&of["ignoredOptionalDependencies"]).into_iter().flatten().map(|name| (name, "an entry".into())).collect()
     };
     compare(&"`ignoredOptionalDependencies`", &ignored(all), &ignored(file))?;
     for (name, catalog) in entries(&file["catalogs"]) {
@@ -115,7 +110,7 @@ fn check_project(lock: &Lock, setup: &Setup, folder: &str) -> Result<()> {
         locked.extend(specs.map(in_section));
         wanted.extend(texts(&manifest[section]).into_iter().map(in_section));
     }
-    let ignored = settings::words(&all["ignoredOptionalDependencies"]).unwrap_or_default();
+    let ignored = words(&all["ignoredOptionalDependencies"]).unwrap_or_default();
     wanted.retain(|name, spec| {
         let is_unlisted = (all["excludeLinksFromLockfile"] == true && spec.starts_with("link:"))
             || (spec.ends_with("`optionalDependencies`") && crate::node::layout::isolated::matches(&ignored, name));
@@ -137,15 +132,11 @@ fn patches(lock: &Lock, setup: &Setup) -> Result<Patches> {
     );
     let (mut wanted, mut patches) = (Texts::new(), Patches::new());
     for (key, file) in texts(&settings::of(setup)["patchedDependencies"]) {
-        let missing = || {
-            Error::new(Code::NpmLockUnreadable, format!("{file}, the patch for `{key}`, is missing"))
-                .hint("restore it, or take it out of `patchedDependencies`")
-        };
-        let text = json::read_text(&setup.config.resolve("", &file), text::MAX_LOCK)?.ok_or_else(missing)?;
+        let patch = Patch::load(&setup.config.root, &file, &key)?;
         let hash = if locked.get(&key).is_some_and(|hash| hash.len() < 64) { names::old_hash } else { names::hash };
-        let hash = hash(text.replace("\r\n", "\n").as_bytes());
+        let hash = hash(patch.text.replace("\r\n", "\n").as_bytes());
         wanted.insert(key, hash.clone());
-        patches.insert(hash, Patch { file, text }.into());
+        patches.insert(hash, patch.into());
     }
     compare(&"`patchedDependencies`", &wanted, &locked).map(|()| patches)
 }

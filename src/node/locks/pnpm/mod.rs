@@ -6,16 +6,15 @@ mod read;
 mod settings;
 mod state;
 
-use std::collections::HashMap;
+use std::path::Path;
 use std::process::Command;
 
 use super::{Change, Format, Setup};
 use crate::error::Result;
-use crate::node::entry::Need;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Limit};
+use crate::node::layout::hoister::{self, Copies, Limit};
 use crate::node::layout::isolated::{self, Placed};
 use crate::node::workspaces::Member;
 use crate::node::{tool, yaml};
@@ -35,8 +34,15 @@ impl Format for Pnpm {
         settings::configure(setup)
     }
 
+    fn admit(&self, setup: &Setup) -> Result<()> {
+        settings::refuse_unsupported(setup)
+    }
+
+    fn registry_variable(&self) -> &'static str {
+        "pnpm_config_registry"
+    }
+
     fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
-        settings::refuse_unsupported(setup)?;
         let source = crate::node::json::read_text(&setup.lock.path, crate::basics::text::MAX_LOCK)?.unwrap_or_default();
         let lock = read::Lock::new(setup, yaml::parse(&setup.lock.path, &source, read::RELOCK)?)?;
         let patches = drift::check(&lock, setup, members)?;
@@ -47,9 +53,11 @@ impl Format for Pnpm {
         if settings::linker(setup) == "isolated" {
             return Ok(graph);
         }
-        merge_copies(&mut graph);
+        for entry in &mut graph.packages {
+            entry.peers = entry.key.split_off(entry.key.find('(').unwrap_or(entry.key.len()));
+        }
         let limit = Limit::named(&settings::of(setup)["hoistingLimits"]);
-        hoister::hoist(graph, limit.is_some().then_some(&|_, _| limit))
+        hoister::hoist(graph, Copies::Shared, limit.is_some().then_some(&|_, _| limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
@@ -65,7 +73,7 @@ impl Format for Pnpm {
         Ok(placed.present)
     }
 
-    fn change(&self, change: Change, is_offline: bool) -> Command {
+    fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("pnpm");
         command.args::<&[&str], _>(match change {
             Change::Add => &["add"],
@@ -77,25 +85,5 @@ impl Format for Pnpm {
         command.args(["--lockfile-only", "--config.ignore-scripts=true", "--config.ignore-workspace-root-check=true"]);
         command.args(is_offline.then_some("--config.offline=true"));
         command
-    }
-}
-
-/// When it hoists, pnpm has one copy of a package: that with the peers of the first to ask for it.
-fn merge_copies(graph: &mut Graph) {
-    let (mut firsts, mut merged) = (HashMap::new(), vec![None; graph.packages.len()]);
-    let mut stack = Vec::from_iter((0..merged.len()).rev().filter(|&at| graph.packages[at].key.is_empty()));
-    while let Some(at) = stack.pop() {
-        let entry = &graph.packages[at];
-        if merged[at].is_none() {
-            let first =
-                if entry.key.is_empty() { at } else { *firsts.entry(read::without_peers(&entry.key)).or_insert(at) };
-            merged[at] = Some(first);
-            stack.extend(
-                entry.edges.iter().rev().filter(|edge| edge.need != Need::Workspace).filter_map(|edge| edge.to),
-            );
-        }
-    }
-    for edge in graph.packages.iter_mut().flat_map(|entry| &mut entry.edges) {
-        edge.to = edge.to.and_then(|to| merged[to]);
     }
 }

@@ -12,7 +12,7 @@ use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::origin::split_spec;
 use crate::node::workspaces::Member;
-use crate::node::yaml::{as_text, entries};
+use crate::node::yaml::{as_text, entries, words};
 use crate::node::{Manifest, folder};
 use crate::plan::path::relative;
 
@@ -35,7 +35,7 @@ enum Target {
     Folder(String),
 }
 
-pub(super) fn without_peers(key: &str) -> &str {
+fn without_peers(key: &str) -> &str {
     key.trim_start_matches('/').split('(').next().unwrap_or(key)
 }
 
@@ -115,7 +115,7 @@ impl Lock {
         let patch = hash
             .map(|hash| patches.get(hash).cloned().ok_or("its patch is not in `patchedDependencies`"))
             .transpose()?;
-        let list = |key: &str| settings::words(&facts[key]).unwrap_or_default();
+        let list = |key: &str| words(&facts[key]).unwrap_or_default();
         let mut entry = Entry {
             key: key.into(),
             name: Some(text(&facts["name"]).unwrap_or(name.into())),

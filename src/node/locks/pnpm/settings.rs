@@ -5,10 +5,11 @@ use serde_json::{Map, Value, json};
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::graph::Graph;
+use crate::node::json;
 use crate::node::layout::isolated::Hoisting;
 use crate::node::locks::Setup;
-use crate::node::yaml::{self, as_text, entries};
-use crate::node::{Values, json, tool};
+use crate::node::locks::foreign::Terms;
+use crate::node::yaml::{self, entries, words};
 
 /// The last that reads settings from anywhere but its own file.
 const LAST_WITH_OLD_PLACES: u64 = 10;
@@ -27,22 +28,13 @@ fn dashed(key: &str) -> String {
         .collect()
 }
 
-/// A list, or one word.
-pub(super) fn words(value: &Value) -> Option<Vec<String>> {
-    value.as_array().map(|list| list.iter().filter_map(as_text).collect()).or_else(|| Some(vec![as_text(value)?]))
-}
-
 /// All of them, by their names in `pnpm-workspace.yaml`.
 pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["pnpm"]
 }
 
-fn pinned(setup: &Setup) -> Option<&str> {
-    setup.manifest.0["packageManager"].as_str()?.strip_prefix("pnpm@")?.split('+').next()
-}
-
 pub(super) fn pinned_major(setup: &Setup) -> Option<u64> {
-    pinned(setup)?.split('.').next()?.parse().ok()
+    setup.pinned()?.split('.').next()?.parse().ok()
 }
 
 /// Of the pnpm whose install is to be matched.
@@ -78,9 +70,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     {
         all["catalogs"]["default"] = default;
     }
-    setup.config.add_beneath_environment(in_npms_terms(&all));
-    setup.config.agent =
-        Some((format!("pnpm/{}", pinned(setup).map_or(format!("{LATEST}.0.0"), str::to_owned)), tool::find("pnpm")));
+    in_npms_terms(&all).apply(setup, &format!("{LATEST}.0.0"));
 
     let mut allowed = Map::new();
     for (key, is_allowed) in
@@ -90,29 +80,20 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     }
     allowed.extend(entries(&all["allowBuilds"]).map(|(spec, value)| (spec.clone(), value.clone())));
     let manifest = &mut setup.manifest.0;
-    *manifest = if manifest.is_object() { manifest.take() } else { json!({}) };
-    // pnpm does not read `workspaces`, and what `devEngines` asks of it is its own to check.
-    (manifest["workspaces"], manifest["devEngines"]) = (all["packages"].clone(), Value::Null);
+    // pnpm does not read `workspaces`.
+    manifest["workspaces"] = all["packages"].clone();
     (manifest["allowScripts"], manifest["pnpm"]) = (allowed.into(), all);
     Ok(())
 }
 
-fn in_npms_terms(all: &Value) -> Values {
-    let plain = |value: &Value| as_text(value).or(value.as_bool().map(|flag| flag.to_string())).map(|text| vec![text]);
-    let name = |key| dashed(key).replace("all-builds", "all-scripts");
-    let mut values = Values::from_iter(LIKE_NPMS.split(' ').filter_map(|key| Some((name(key), plain(&all[key])?))));
+fn in_npms_terms(all: &Value) -> Terms {
+    let mut terms = Terms::default();
+    LIKE_NPMS.split(' ').for_each(|key| terms.set(&dashed(key).replace("all-builds", "all-scripts"), &all[key]));
     for (scope, url) in entries(&all["registries"]) {
-        values.extend(
-            plain(url)
-                .map(|url| (if scope == "default" { "registry".into() } else { format!("{scope}:registry") }, url)),
-        );
+        terms.set(&if scope == "default" { "registry".into() } else { format!("{scope}:registry") }, url);
     }
-    values.extend(
-        ["os", "cpu", "libc"]
-            .into_iter()
-            .filter_map(|key| Some((key.into(), words(&all["supportedArchitectures"][key])?))),
-    );
-    values
+    ["os", "cpu", "libc"].into_iter().for_each(|key| terms.set(key, &all["supportedArchitectures"][key]));
+    terms
 }
 
 pub(super) fn linker(setup: &Setup) -> &'static str {

@@ -1,0 +1,107 @@
+//! Tells what a package manager has written from what a person has. npm lists what it installs;
+//! the others do not, and so their copies are known by being just what the archive holds.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::edits::Edits;
+use super::{Context, Options, Shape, State};
+use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::home::ProjectDir;
+use crate::error::Result;
+use crate::node::Manifest;
+use crate::plan::path::is_cells_link;
+use crate::plan::{Package, Plan, PlanBuilder};
+use crate::store::listing::Listing;
+
+/// What bun leaves in a package that is patched, or is not a registry's.
+const TAG: &str = ".bun-tag";
+
+/// The edited packages that have nothing to lose.
+pub(super) fn find(
+    context: &Context,
+    project: &ProjectDir,
+    options: &Options,
+    plan: &Plan,
+) -> Result<BTreeSet<String>> {
+    // A look at an eager install takes as long as the install.
+    let is_worth_it = |old: &State| match old.shape {
+        Shape::Eager => old.finished.is_some_and(|old| old != plan.fingerprint()),
+        _ => super::mount::is_mounted(project),
+    };
+    let edits = State::load(project).filter(is_worth_it).and_then(|_| Edits::find(context, project).ok());
+    let Some(Edits { plan: old, edited, is_eager }) = edits.filter(|it| !it.edited.is_empty()) else {
+        return Ok(BTreeSet::new());
+    };
+    let mut known = HashMap::<_, Vec<_>>::new();
+    for package in plan.packages.iter().chain(&old.packages) {
+        known.entry(package.name.as_str()).or_default().push(package);
+    }
+    let candidates = |folder: &Path| {
+        let (name, version) = Manifest::load(folder).ok().and_then(Manifest::id).unwrap_or_default();
+        let is_it =
+            |package: &&Arc<Package>| [version.as_str(), "0.0.0"].contains(&package.version.to_string().as_str());
+        Vec::from_iter(known.get(name.as_str()).into_iter().flatten().copied().filter(is_it))
+    };
+    // An eager install's copy stands for all that is nested in it.
+    let folders = |path: &String| {
+        let top = project.root().join(path);
+        let files = if is_eager { disk::files_below(&top, |_| false) } else { Vec::new() };
+        let nested = BTreeSet::from_iter(files.iter().map(|(file, ..)| top.join(package_of(file))));
+        Vec::from_iter(
+            nested.into_iter().chain([top]).filter(|it| !it.ends_with(".bin")).map(|it| (candidates(&it), it)),
+        )
+    };
+    let is_real = |path: &&String| std::fs::symlink_metadata(project.root().join(path)).is_ok_and(|it| it.is_dir());
+    let suspects = Vec::from_iter(edited.keys().filter(is_real).map(|path| (path, folders(path))));
+    let mut builder = PlanBuilder::default();
+    for package in suspects.iter().flat_map(|it| &it.1).flat_map(|it| &it.0) {
+        builder.package(Package::clone(package));
+    }
+    let needed = Arc::new(builder.finish());
+    let (fetcher, ids) = (context.fetcher(&needed, context.settings_for(options))?, Vec::from_iter(needed.ids()));
+    context.runtime()?.block_on(fetcher.materialize_some(&ids, &|_| true, &|_, _| ()))?;
+    let is_pristine = |(packages, folder): &(Vec<&Arc<Package>>, std::path::PathBuf)| {
+        packages
+            .iter()
+            .filter_map(|package| context.store.listing(package).ok()?)
+            .any(|listing| holds_just(folder, &listing))
+    };
+    let is_link = |path: &&String| {
+        std::fs::read_link(project.root().join(path)).is_ok_and(|text| is_cells_link(path, &text.to_string_lossy()))
+    };
+    let folders = suspects.iter().filter(|it| it.1.iter().all(is_pristine)).map(|it| it.0);
+    Ok(folders.chain(edited.keys().filter(is_link)).cloned().collect())
+}
+
+/// The innermost package that a file is in, or nothing if it is in no `node_modules`.
+fn package_of(file: &Path) -> std::path::PathBuf {
+    let names = Vec::from_iter(file);
+    let length = names.iter().rposition(|name| *name == "node_modules").map_or(0, |at| {
+        at + 2 + usize::from(names.get(at + 1).is_some_and(|name| name.as_encoded_bytes().starts_with(b"@")))
+    });
+    names.into_iter().take(length).collect()
+}
+
+fn holds_just(folder: &Path, listing: &Listing) -> bool {
+    let has_bins = Manifest::load(folder).is_ok_and(|manifest| manifest.has_bins());
+    let mut files = disk::files_below(folder, |inside| inside == folder.join("node_modules"));
+    files.retain(|(path, ..)| !path.to_string_lossy().starts_with(TAG));
+    let is_as_listed = |path: &Path| {
+        let name = Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/");
+        let entry =
+            listing.find(&name).or_else(|| listing.find(&format!("{}.npmignore", name.strip_suffix(".gitignore")?)));
+        let (info, metadata) = (listing.file(entry?)?, std::fs::symlink_metadata(folder.join(path)).ok()?);
+        let has_its_mode = has_bins || cfg!(windows) || crate::platform::is_executable(&metadata) == info.executable;
+        Some(
+            metadata.is_file()
+                && metadata.len() == info.size
+                && has_its_mode
+                && Blake3::of(&std::fs::read(folder.join(path)).ok()?) == info.hash,
+        )
+    };
+    let own = listing.files().filter(|(id, _)| !listing.path(*id).starts_with("node_modules/"));
+    own.count() == files.len() && files.iter().all(|(path, ..)| is_as_listed(path) == Some(true))
+}
