@@ -32,6 +32,7 @@ mod edits;
 mod healing;
 mod install;
 mod like_npm;
+mod like_others;
 mod like_pnpm;
 mod measuring;
 mod model;

@@ -81,7 +81,7 @@ fn a_stale_lock_is_refused_where_pnpm_refuses_it() {
     check(PNPM, &refused.map(|(script, expected)| (script, "", "", expected)));
 }
 
-fn generated_manifest(random: &mut Rng, most: usize) -> serde_json::Value {
+pub fn generated_manifest(random: &mut Rng, most: usize) -> serde_json::Value {
     let mut manifest = json!({});
     for _ in 0..random.usize(most / 2..=most) {
         let section = ["dependencies", "dependencies", "optionalDependencies", "peerDependencies", "devDependencies"]

@@ -6,6 +6,7 @@ pub mod npm;
 pub mod package;
 pub mod sandbox;
 pub mod snapshot;
+pub mod tools;
 
 use std::io::Write;
 use std::path::PathBuf;

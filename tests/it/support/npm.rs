@@ -181,7 +181,7 @@ impl Project<'_> {
 
 /// The folder that has the commands of a package from npm's registry. It is kept under `target/`.
 pub fn tool(name: &str, version: &str) -> PathBuf {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{version}"));
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{}-{version}", name.replace('/', "-")));
     std::fs::create_dir_all(&folder).unwrap();
     let turn = std::fs::File::create(folder.join("lock")).unwrap();
     turn.lock().unwrap();
