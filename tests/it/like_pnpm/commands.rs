@@ -15,6 +15,7 @@ fn pnpm_runs_on_the_mount_and_leaves_it_lazy() {
     // The two local packages are whole copies, and so open with the versions that they hide.
     assert_eq!(link.log().len(), link.count("leaf-2") + link.count("host-2") + link.count("plugin"));
     link.reset();
+    assert_eq!(project.sh("cd w/y; pnpm -s run go; cd ../..; pnpm -s run go").stdout, "host@2.0.0\ntool@2.0.0\n");
     assert_says!(project.sh("pnpm -r --include-workspace-root run go").stdout, "host@1.0.0", "host@2.0.0");
     assert_eq!(project.sh("pnpm -s run go; pnpm exec x").stdout, "tool@2.0.0\nfrom x\n");
     assert_eq!((link.count("/tool-"), link.count("fixed") + link.count("built") + link.count("eslint")), (2, 0));
@@ -156,4 +157,30 @@ fn bad_locks_are_refused_and_several_are_chosen_among() {
     assert!(project.path("node_modules/a").is_symlink());
     project.write("pnpm-workspace.yaml", "nodeLinker: pnp");
     assert_says!(project.fails("install"), "M057_NPM_E002", "`nodeLinker`");
+}
+
+#[test]
+#[ignore = "installs pnpm and Vite; run with --include-ignored"]
+fn a_vite_app_in_a_workspace_builds_from_an_empty_store() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let project = tools::PNPM.equip(sandbox.folder("app").with("MOCHI_REGISTRY", "").with_npms_registry());
+    let app = json!({
+        "name": "site",
+        "type": "module",
+        "scripts": { "build": "vite build" },
+        "dependencies": { "ui": "workspace:*", "vite": "5.4.8" },
+    });
+    for (path, text) in [
+        ("package.json", "{}"),
+        ("w/site/package.json", &app.to_string()),
+        ("w/site/index.html", "<script type=module>import { wait } from 'ui'; document.title = wait</script>"),
+        ("w/ui/package.json", r#"{ "name": "ui", "type": "module", "dependencies": { "ms": "2.1.3" } }"#),
+        ("w/ui/index.js", "import ms from 'ms'; export const wait = ms('from the member')"),
+    ] {
+        project.write(path, text);
+    }
+    tools::PNPM.write_lock(&project);
+    project.sh("$MOCHI install; pnpm_config_verify_deps_before_run=error pnpm --filter site run build");
+    assert_says!(project.sh("cat w/site/dist/assets/*.js").stdout, "from the member", "milliseconds");
 }

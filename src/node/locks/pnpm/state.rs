@@ -1,7 +1,8 @@
 //! The files by which pnpm knows that a project is installed, so that `pnpm run` installs nothing.
 //!
 //! pnpm compares them with its defaults and with the place of its store, which change with its
-//! version and the machine. So the user's pnpm installs an empty project once, and shows us.
+//! version and the machine. So the user's pnpm installs a model of the project once, which has no
+//! packages, and shows us.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -13,19 +14,51 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Error, Result};
+use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::isolated::{Hoisting, Placed};
 use crate::node::locks::Setup;
-use crate::node::tool;
 use crate::node::yaml::{self, entries};
+use crate::node::{MANIFEST, folder, tool};
 use crate::plan::{Inventory, Note};
 
 const MODULES: &str = "node_modules/.modules.yaml";
 const STATE: &str = "node_modules/.pnpm-workspace-state-v1.json";
 
+/// Each file of it, with its text.
+type Model = BTreeMap<String, String>;
+
+/// It has the project's plain settings, from which pnpm derives others. If members have commands it
+/// has the members too, since pnpm keeps a hash of those.
+fn model(setup: &Setup, graph: &Graph) -> Model {
+    let plain = entries(settings::of(setup)).filter(|(_, value)| value.is_boolean() || value.is_number());
+    let mut all = Value::Object(plain.map(|(key, value)| (key.clone(), value.clone())).collect());
+    let is_inside =
+        |entry: &&Entry| (entry.is_workspace || entry.folder.is_empty()) && !folder::is_outside(&entry.folder);
+    let sources = Vec::from_iter(graph.packages.iter().filter(is_inside));
+    let mut files = Model::from([
+        (MANIFEST.into(), r#"{"dependencies":{"a":"link:a"}}"#.into()),
+        (format!("a/{MANIFEST}"), "{}".into()),
+    ]);
+    (all["packages"], all["nodeLinker"]) = (json!(["."]), settings::linker(setup).into());
+    if sources.iter().any(|entry| entry.is_workspace && !entry.bin.is_null()) {
+        let inside = |entry: &Entry| format!("{}/{MANIFEST}", entry.folder).trim_start_matches('/').to_owned();
+        let manifest = |entry: &&Entry| {
+            // It keeps the hash for those that have any dependency.
+            let has_any = entry.edges.iter().any(|edge| edge.need != Need::Workspace);
+            let own = json!({ "name": entry.name, "bin": entry.bin, "dependencies": has_any.then(|| json!({ "a": "link:a" })) });
+            (inside(entry), merged([&own]).to_string())
+        };
+        files = sources.iter().map(manifest).collect();
+        all["packages"] = sources.iter().filter(|it| it.is_workspace).map(|it| it.folder.clone()).collect();
+    }
+    files.insert("pnpm-workspace.yaml".into(), all.to_string());
+    files
+}
+
 /// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
-fn examples(home: &Home, root: &Path) -> [Value; 2] {
+fn examples(home: &Home, root: &Path, model: &Model) -> [Value; 2] {
     let Some(program) = tool::find("pnpm") else { return Default::default() };
     let facts = std::fs::metadata(&program).map(|it| (it.len(), it.modified().ok())).ok();
     let volume = std::fs::metadata(root).map(|it| crate::platform::volume(&it)).ok();
@@ -33,27 +66,24 @@ fn examples(home: &Home, root: &Path) -> [Value; 2] {
     let path = home
         .0
         .join("pnpm-v1")
-        .join(Blake3::of(format!("{:?}", (program, facts, volume, variables)).as_bytes()).to_string());
+        .join(Blake3::of(format!("{:?}", (program, facts, volume, variables, model)).as_bytes()).to_string());
     if let Some(known) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
         return known;
     }
-    let learnt =
-        ask(root).inspect_err(|error| tracing::debug!("pnpm showed nothing: {}", error.summary())).unwrap_or_default();
+    let learnt = ask(root, model)
+        .inspect_err(|error| tracing::debug!("pnpm showed nothing: {}", error.summary()))
+        .unwrap_or_default();
     let _ = disk::replace(&path, json!(learnt).to_string().as_bytes(), Audience::Private);
     learnt
 }
 
 /// On the project's volume, since pnpm keeps a store on each.
-fn ask(root: &Path) -> Result<[Value; 2]> {
+fn ask(root: &Path, model: &Model) -> Result<[Value; 2]> {
     let private = ProjectDir(root.into()).dot_mochi();
     let folder = if private.is_dir() { tempfile::tempdir_in(private)? } else { tempfile::tempdir()? };
-    fs_err::create_dir(folder.path().join("a"))?;
-    let files = [
-        ("package.json", r#"{"dependencies":{"a":"link:a"}}"#),
-        ("a/package.json", "{}"),
-        ("pnpm-workspace.yaml", "packages: [.]"),
-    ];
-    files.into_iter().try_for_each(|(name, text)| fs_err::write(folder.path().join(name), text))?;
+    for (name, text) in model {
+        disk::replace(&folder.path().join(name), text.as_bytes(), Audience::Private)?;
+    }
     let mut pnpm = tool::command("pnpm");
     pnpm.args(["install", "--offline", "--no-frozen-lockfile", "--config.update-notifier=false"]);
     tool::output(pnpm.current_dir(folder.path()).env("COREPACK_ENABLE_NETWORK", "0"))?;
@@ -69,7 +99,8 @@ pub(super) fn add(
     hoisting: &Hoisting,
     placed: &Placed,
 ) -> Result<()> {
-    let ([modules, state], all, omit) = (examples(site.home, &setup.config.root), settings::of(setup), site.omit);
+    let ([modules, state], all, omit) =
+        (examples(site.home, &setup.config.root, &model(setup, graph)), settings::of(setup), site.omit);
     let mut hoisted = json!({});
     for (alias, at, is_public) in &placed.hoisted {
         let entry = &graph.packages[*at];
@@ -83,7 +114,7 @@ pub(super) fn add(
         .zip(&placed.present)
         .filter(|(entry, is_present)| **is_present && !entry.key.is_empty() && settings::linker(setup) == "hoisted")
     {
-        locations.entry(&entry.key).or_default().push(&entry.folder);
+        locations.entry([&*entry.key, &entry.peers].concat()).or_default().push(&entry.folder);
     }
     let is_skipped =
         |at: &usize| !placed.present[*at] && graph.packages[*at].flags.optional && !graph.packages[*at].key.is_empty();
@@ -124,8 +155,17 @@ pub(super) fn add(
     all["registries"].take();
     let settings = merged([&state["settings"], &all, &patterns, &own]);
     // With no date, pnpm compares the manifests and the lock with what is installed.
-    let state = json!({ "lastValidatedTimestamp": 0, "projects": Value::from_iter(projects), "pnpmfiles": [], "filteredInstall": false, "settings": settings });
-    plan.notes.push(Note { path: path(STATE)?, text: format!("{state:#}\n"), is_first_draft: true });
+    let mut own =
+        json!({ "lastValidatedTimestamp": 0, "pnpmfiles": [], "filteredInstall": false, "settings": settings });
+    own["projects"] = Value::from_iter(projects);
+    if let Some(bins) = state["validation"].get("workspaceBins") {
+        // It forgets the hashes of a member that it has none of the manifest for.
+        let manifests = Value::from_iter(entries(bins).map(|(folder, _)| (folder.clone(), "unknown")));
+        let lock = &names::hash(graph.source.as_bytes())[..32];
+        own["validation"] =
+            json!({ "recordedAtNs": 0, "files": {}, "lockfile": lock, "manifests": manifests, "workspaceBins": bins });
+    }
+    plan.notes.push(Note { path: path(STATE)?, text: format!("{own:#}\n"), is_first_draft: true });
     Ok(())
 }
 
