@@ -7,6 +7,7 @@ mod chart;
 #[path = "../src/bench/graph.rs"]
 mod graph;
 mod latency;
+mod locks;
 mod peers;
 mod pnpm;
 mod resolve;
@@ -43,6 +44,7 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("resolve", resolve::resolve),
     ("depth", resolve::depth),
     ("scale", store::scale),
+    ("locks", locks::ready),
     ("pnpm", pnpm::ready),
     ("peers", peers::compare),
 ];

@@ -1,12 +1,11 @@
-//! How soon a pnpm project is ready: webapp beside pnpm, and generated workspaces of two sizes.
+//! How soon generated pnpm workspaces of two sizes are ready.
 
 use base64::Engine;
 use serde_json::json;
 use sha2::Digest;
 
-use crate::support::npm::{reference, tool};
 use crate::support::*;
-use crate::{SLOW, medians, megabytes, settle, time};
+use crate::{medians, megabytes, settle, time};
 
 /// Each package needs three later ones, each twentieth has a command, and each member needs 25.
 fn generate(project: &Project<'_>, packages: usize, members: usize) {
@@ -43,31 +42,10 @@ fn generate(project: &Project<'_>, packages: usize, members: usize) {
 }
 
 pub fn ready() {
-    let (sandbox, link) = (Sandbox::new(), Link::with(reference("webapp").mirror, SLOW));
-    let path = format!("{}:{}", tool("pnpm", "12.30.1").display(), std::env::var("PATH").unwrap());
-    let webapp = sandbox.fixture("webapp", "app").with("PATH", path).via(&link);
-    webapp
-        .clone()
-        .with_npms_registry()
-        .sh("echo 'minimumReleaseAge: 0' > pnpm-workspace.yaml; pnpm import; rm package-lock.json");
-    let [first, ours, again, theirs] = medians(5, |round| {
-        let checkout = |name| webapp.checkout(&format!("{name}{round}")).home(&format!("home{round}"));
-        let [first, ours, theirs] = ["first", "ours", "theirs"].map(checkout);
-        settle();
-        let [first, next, again] =
-            [&first, &ours, &ours].map(|project| time(|| project.ok("install --ignore-scripts")));
-        let pnpm = format!(
-            "pnpm install --frozen-lockfile --ignore-scripts --trust-lockfile --registry {} --store-dir store",
-            link.url
-        );
-        [first, next, again, time(|| theirs.sh(&pnpm))]
-    });
-    println!(
-        "webapp: {ours:.0} ms, and {first:.0} ms the first time on a machine; nothing to do {again:.0} ms; pnpm {theirs:.0} ms"
-    );
+    let sandbox = Sandbox::new();
     for (packages, members) in [(500, 20), (5000, 200)] {
         let [install, memory] = medians(5, |round| {
-            let project = webapp.inside(&format!("../generated-{packages}-{round}")).home("home0");
+            let project = tools::PNPM.equip(sandbox.folder(&format!("generated-{packages}-{round}")));
             generate(&project, packages, members);
             settle();
             let measured = [time(|| project.ok("install")), megabytes(project.pid(), "VmHWM")];
