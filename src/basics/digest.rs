@@ -2,10 +2,12 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::Engine as _;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use blake3::hazmat::{ContextKey, HasherExt, hash_derive_key_context};
 use serde::{Deserialize, Serialize};
 use sha2::Digest as _;
 
@@ -248,7 +250,8 @@ impl Digest {
             Self::Mochi { blake3, .. } | Self::Tree(blake3) | Self::Derived(blake3) => Key(blake3.0),
             Self::Yarn(checksum) => Key(blake3::derive_key("mochi yarn key v1", &checksum.hash)),
             Self::Npm(integrity) => {
-                let mut hasher = blake3::Hasher::new_derive_key("mochi npm key v1");
+                static DOMAIN: LazyLock<ContextKey> = LazyLock::new(|| hash_derive_key_context("mochi npm key v1"));
+                let mut hasher = blake3::Hasher::new_from_context_key(&DOMAIN);
                 hasher.update(integrity.algorithm.name().as_bytes()).update(&integrity.bytes);
                 Key(hasher.finalize().into())
             }

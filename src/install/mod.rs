@@ -68,6 +68,7 @@ struct Installer<'a> {
     options: &'a Options,
     settings: &'a Settings,
     plan: Arc<Plan>,
+    fingerprint: Blake3,
     node: Option<&'a Node>,
     old: Option<State>,
     /// One for all rounds, so that a new round joins the downloads of the last.
@@ -141,8 +142,9 @@ impl Rounds<'_> {
         if node.is_some_and(|node| node.is_terse) && options.undo.paths.is_empty() {
             options.undo = Undo { paths: reinstalled::find(context, project, &options, &plan)?, is_for_good: true };
         }
-        let (old, options) = (State::load(project), &options);
-        let placed = Installer { context, project, options, settings, plan, node, old, fetcher, progress }.place();
+        let (old, options, fingerprint) = (State::load(project), &options, plan.fingerprint());
+        let placed =
+            Installer { context, project, options, settings, plan, fingerprint, node, old, fetcher, progress }.place();
         let (installed, workshop) = match (placed, node.zip(fetcher.get())) {
             (Err(error), Some((node, fetcher))) => return leave_out(node.unfetched(fetcher, error)?).map(|()| None),
             (placed, _) => placed?,

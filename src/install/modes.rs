@@ -42,7 +42,7 @@ impl Installer<'_> {
     /// A command that only needs the packages to be there leaves what npm has done, as `npm run`
     /// would, until the lock changes.
     fn wishes(&self) -> Wishes {
-        let is_same_plan = self.old.as_ref().is_some_and(|old| old.finished == Some(self.plan.fingerprint()));
+        let is_same_plan = self.old.as_ref().is_some_and(|old| old.finished == Some(self.fingerprint));
         Wishes {
             is_strict: self.options.is_explicit || !is_same_plan,
             patches: self.node.map(|node| node.reasons.patches(&self.plan)),
@@ -161,7 +161,7 @@ impl Installer<'_> {
     /// Notes the folders that are about to be written, in case we are killed. Returns whether the
     /// plan or the shape is new.
     fn begin(&self, shape: Shape) -> Result<bool> {
-        if self.old.as_ref().is_some_and(|old| old.shape == shape && old.finished == Some(self.plan.fingerprint())) {
+        if self.old.as_ref().is_some_and(|old| old.shape == shape && old.finished == Some(self.fingerprint)) {
             return Ok(false);
         }
         State { shape, finished: None, roots: self.roots().into_iter().collect(), options: self.options.clone() }
@@ -175,9 +175,9 @@ impl Installer<'_> {
                 surface::vacate(&self.project.root().join(root.as_str()), old.shape != Shape::Eager)?;
             }
         }
-        let (finished, stamp) = (Some(self.plan.fingerprint()), self.project.private("stamp"));
+        let (finished, stamp) = (Some(self.fingerprint), self.project.private("stamp"));
         if self.old.as_ref().and_then(|old| old.finished) != finished || !stamp.exists() {
-            disk::replace(&stamp, format!("{}\n", self.plan.fingerprint()).as_bytes(), disk::Audience::Private)?;
+            disk::replace(&stamp, format!("{}\n", self.fingerprint).as_bytes(), disk::Audience::Private)?;
         }
         State { shape, finished, roots: self.plan.roots.iter().cloned().collect(), options: self.options.clone() }
             .save(self.project)

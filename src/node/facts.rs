@@ -10,7 +10,6 @@ use url::Url;
 use super::complete::{Completer, read_manifest};
 use super::entry::{Edge, Entry, Need};
 use super::graph::Graph;
-use super::origin::Origin;
 use super::registry::{Registries, package, tarball_of};
 use super::{INSTALL_EVENTS, Manifest};
 use crate::basics::digest::{Blake3, Integrity};
@@ -50,7 +49,8 @@ impl Completer<'_> {
     /// A registry's word counts only for its own address, so that none can speak for another's package.
     fn file_for(&self, entry: &Entry, source: &Source) -> PathBuf {
         let url = if let Source::Url(url) = source { url.as_str() } else { "" };
-        self.store.facts_path(Blake3::of(format!("{url} {:?}", entry.integrity).as_bytes()))
+        self.store
+            .facts_path(Blake3::of([url, " ", entry.integrity.as_deref().unwrap_or_default()].concat().as_bytes()))
     }
 
     /// Gives a bare lock's entries their bins, platforms and peers.
@@ -107,7 +107,7 @@ impl Completer<'_> {
         wanted: &[usize],
         registries: &mut Registries<'_>,
     ) -> Result<()> {
-        let is_loose = |entry: &Entry| lock.is_terse && !entry.is_pinned() && entry.origin() == Origin::Registry;
+        let is_loose = |entry: &Entry| lock.is_terse && !entry.is_pinned() && entry.resolved.is_none();
         let loose = Vec::from_iter(wanted.iter().copied().filter(|&at| is_loose(&lock.packages[at])));
         for (at, facts) in self.published(lock, &loose, registries)? {
             let entry = &mut lock.packages[at];

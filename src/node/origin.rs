@@ -33,6 +33,11 @@ impl<'a> Origin<'a> {
     }
 }
 
+/// A repository or a folder. Quicker than `Origin::of`, which parses a URL.
+pub(super) fn is_packed(spec: &str) -> bool {
+    !spec.starts_with("http") && matches!(Origin::of(spec), Origin::Git(_) | Origin::Folder(_))
+}
+
 impl Entry {
     pub(super) fn origin(&self) -> Origin<'_> {
         self.resolved.as_deref().map_or(Origin::Registry, Origin::of)

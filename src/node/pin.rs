@@ -33,7 +33,7 @@ impl Pin {
 impl Completer<'_> {
     /// For those of `wanted` that come from git or from a folder.
     pub(super) fn pin_packed(&self, lock: &mut Graph, wanted: &[usize]) -> Failures {
-        let is_packed = |&&at: &&usize| matches!(lock.packages[at].origin(), Origin::Git(_) | Origin::Folder(_));
+        let is_packed = |&&at: &&usize| lock.packages[at].resolved.as_deref().is_some_and(super::origin::is_packed);
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let pack = |&at: &usize| {
             let entry = &lock.packages[at];

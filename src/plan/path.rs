@@ -15,7 +15,8 @@ pub(crate) const MAX_COMPONENT: usize = 255;
 pub(crate) struct RelPath(String);
 
 pub(crate) fn is_component(name: &str) -> bool {
-    let is_reserved = name.contains(['/', '\0']) || (cfg!(windows) && crate::platform::is_reserved_on_windows(name));
+    let is_reserved = name.bytes().any(|byte| byte == b'/' || byte == 0)
+        || (cfg!(windows) && crate::platform::is_reserved_on_windows(name));
     !matches!(name, "" | "." | "..") && name.len() <= MAX_COMPONENT && !is_reserved
 }
 
@@ -71,10 +72,16 @@ impl FromStr for RelPath {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_PATH || text.split('/').count() > MAX_DEPTH {
+        if text.len() > MAX_PATH || text.bytes().filter(|&byte| byte == b'/').count() >= MAX_DEPTH {
             return Err(format!("a path is longer than {MAX_PATH} bytes or {MAX_DEPTH} folders"));
         }
-        if !text.split('/').all(is_component) {
+        // Plans have thousands of paths, and a search for each slash costs more than all else.
+        let is_plain = |name: &[u8]| !matches!(name, b"" | b"." | b"..") && name.len() <= MAX_COMPONENT;
+        let is_sound = match cfg!(windows) {
+            true => text.split('/').all(is_component),
+            false => !text.contains('\0') && text.as_bytes().split(|&byte| byte == b'/').all(is_plain),
+        };
+        if !is_sound {
             return Err(format!("`{text}` is not a plain relative path"));
         }
         Ok(Self(text.into()))

@@ -13,7 +13,7 @@ use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::locks::yarn::syntax::Blocks;
-use crate::node::origin::{Origin, split_spec};
+use crate::node::origin::{is_archive, is_packed, split_spec};
 use crate::node::spec::{Spec, satisfies};
 use crate::node::workspaces::Member;
 
@@ -30,11 +30,8 @@ pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Resul
     let mut added = HashMap::new();
     draft.follow(ROOT, |draft, from, edge| {
         let asker = &draft.graph.packages[from];
-        let base = match asker.origin() {
-            Origin::Folder(folder) => folder,
-            _ if asker.key.is_empty() => &asker.folder,
-            _ => "",
-        };
+        let copied = asker.resolved.as_deref().and_then(|it| it.strip_prefix("file:")).filter(|it| !is_archive(it));
+        let base = copied.unwrap_or(if asker.key.is_empty() { &asker.folder } else { "" });
         let own = local(draft, base, &edge.spec).unwrap_or(edge.spec.clone());
         // The root's own dependencies are not overridden, unless it has members.
         let forced = resolutions.of(asker, edge).filter(|_| from != ROOT || !members.is_empty());
@@ -89,7 +86,7 @@ fn entry(edge: &Edge, key: String, block: &Value) -> serde_json::Result<Entry> {
     entry.make_edges(false, false);
     let written = entry.resolved.take();
     let (address, fragment) = written.as_deref().map(|it| it.split_once('#').unwrap_or((it, ""))).unzip();
-    let is_git = |address: &str| matches!(Origin::of(address), Origin::Git(_)) || address.ends_with(".git");
+    let is_git = |address: &str| (is_packed(address) && !address.starts_with("file:")) || address.ends_with(".git");
     entry.resolved = match address {
         _ if edge.spec.starts_with("file:") => Some(edge.spec.clone()),
         Some(address) if is_git(address) && address.starts_with(['h', 's']) => {
