@@ -63,7 +63,8 @@ impl Graph {
     }
 
     pub(super) fn too_large(&self) -> Error {
-        let message = format!("{} needs more than {MOST_ENTRIES} folders", self.path.display());
+        let message =
+            format!("{} needs more than {MOST_ENTRIES} folders, or nests them too deeply", self.path.display());
         Error::new(Code::NpmUnsupported, message).hint("have fewer versions of the packages that others take as peers")
     }
 

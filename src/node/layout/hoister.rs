@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::node::entry::{Edge, Entry, Need};
 use crate::node::folder::{self, is_outside};
 use crate::node::graph::{Graph, MOST_ENTRIES, ROOT};
+use crate::plan::path::MAX_DEPTH;
 
 /// Whether a package that is in sight will do for a copy of it that has other peers.
 #[derive(Clone, Copy, PartialEq)]
@@ -143,7 +144,7 @@ impl<'a> Hoister<'a> {
         }
         let mut next = 0;
         while next < self.spots.len() {
-            if self.spots.len() > MOST_ENTRIES {
+            if self.spots.len() > MOST_ENTRIES || self.chain(next).count() > MAX_DEPTH {
                 return Err(self.graph.too_large());
             }
             if self.spots[next].target.is_none() {

@@ -75,7 +75,7 @@ pub(in crate::node) fn add(site: &mut Site<'_, '_>, graph: &Graph, store: &str, 
             continue;
         }
         needs.extend(hoisted.iter().filter(|it| it.2 && at == ROOT).map(|(name, to, _)| (name.as_str(), *to, false)));
-        if at == ROOT || !needs.is_empty() {
+        if at == ROOT || (!needs.is_empty() && (entry.is_workspace || !is_outside(&entry.folder))) {
             if is_outside(&entry.folder) {
                 return Err(graph.invalid(entry, "it is outside the project"));
             }

@@ -81,7 +81,7 @@ impl<'a> Draft<'a> {
     ) -> Result<()> {
         while at < self.graph.packages.len() {
             let mut edges = std::mem::take(&mut self.graph.packages[at].edges);
-            for edge in edges.iter_mut().filter(|edge| edge.to.is_none()) {
+            for edge in &mut edges {
                 edge.to = resolve(self, at, edge)?;
             }
             self.graph.packages[at].edges = edges;

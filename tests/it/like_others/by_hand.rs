@@ -159,3 +159,27 @@ fn bad_locks_are_refused_with_their_cause() {
     project.sh("$MOCHI install --mode eager; $MOCHI clean; test ! -e node_modules; rm mochi.*; mv yarn.lock bun.lockb");
     assert_says!(project.fails("install"), "bun install --save-text-lockfile");
 }
+
+#[test]
+fn a_lock_that_nests_without_end_is_refused() {
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = sound(&sandbox, &link, YARN_4);
+    let block = |major: usize, next: usize| {
+        format!(
+            "\"a@npm:{major}\":\n  resolution: \"a@npm:{major}.0.0\"\n  checksum: {}\n  dependencies:\n    a: \"npm:{next}\"\n",
+            CHECKSUMS[0]
+        )
+    };
+    let lock = |versions: usize| {
+        project.read("yarn.lock") + &String::from_iter((1..=versions).map(|it| block(it, it % versions + 1)))
+    };
+    let (cycle, chain) = (lock(2), lock(5000));
+    project.write("yarn.lock", chain);
+    assert_says!(project.fails("install --mode eager"), "nests them too deeply");
+    // Two versions that need each other end in a link.
+    project.write("yarn.lock", cycle);
+    project.sh(
+        "$MOCHI install --mode eager; cd node_modules/a/node_modules/a/node_modules; test \"$(readlink a)\" = ../../..",
+    );
+}

@@ -1,6 +1,7 @@
 //! Follows the manifests through the lock. A block's key lists the descriptors that it answers, and
 //! its `resolution` is the locator of the answer.
 
+use std::collections::hash_map::Entry::Vacant;
 use std::collections::{HashMap, HashSet};
 
 use percent_encoding::percent_decode_str;
@@ -23,6 +24,8 @@ use crate::node::{Manifest, json};
 
 const RELOCK: &str = "run `yarn install --mode=update-lockfile`";
 const NEWEST: u64 = 10;
+/// One locator can hold another, which can hold a third.
+const LONGEST_LOCATOR: usize = 4096;
 
 /// A range or a reference: `protocol:source#selector::parameters`.
 struct Parts<'a> {
@@ -72,6 +75,8 @@ struct Reader<'a> {
     added: HashMap<&'a str, usize>,
     /// Those of source code, by entry.
     locators: HashMap<usize, &'a str>,
+    /// Edges that have yet to be followed. Their folder may have been passed already, as a plain link.
+    portals: Vec<(usize, Vec<Edge>)>,
 }
 
 pub(super) fn graph(setup: &Setup, members: &[Member]) -> Result<Graph> {
@@ -89,9 +94,14 @@ pub(super) fn graph(setup: &Setup, members: &[Member]) -> Result<Graph> {
         blocks: HashMap::new(),
         added: HashMap::new(),
         locators: HashMap::new(),
+        portals: Vec::new(),
     };
     for (keys, block) in entries(file) {
         let Some(locator) = block["resolution"].as_str() else { continue };
+        if locator.len() > LONGEST_LOCATOR {
+            let message = format!("{} has a resolution of more than {LONGEST_LOCATOR} bytes", path.display());
+            return Err(Error::new(Code::NpmLockUnreadable, message).hint(RELOCK));
+        }
         reader.blocks.insert(locator, block);
         for (name, range) in keys.split(", ").map(split_spec) {
             reader.descriptors.insert(descriptor(name, range, Parts::of(range).parameter("locator")), locator);
@@ -109,6 +119,14 @@ pub(super) fn graph(setup: &Setup, members: &[Member]) -> Result<Graph> {
     let mut draft = Draft::new(setup, members, RELOCK)?;
     reader.projects(&mut draft)?;
     draft.follow(ROOT, |draft, from, edge| reader.resolve(draft, from, edge))?;
+    while let Some((at, mut edges)) = reader.portals.pop() {
+        let next = draft.graph.packages.len();
+        for edge in &mut edges {
+            edge.to = reader.resolve(&mut draft, at, edge)?;
+        }
+        draft.graph.packages[at].edges = edges;
+        draft.follow(next, |draft, from, edge| reader.resolve(draft, from, edge))?;
+    }
     reader.adopt_orphans(&mut draft)?;
     for (&at, &locator) in &reader.locators {
         draft.graph.packages[at].locator = Some(locator.into());
@@ -192,13 +210,9 @@ impl<'a> Reader<'a> {
         let (block, parts) = (self.blocks[locator], Parts::of(split_spec(locator).1));
         let at = if matches!(parts.protocol, "link" | "portal") {
             let at = draft.source(draft.folder(&parts.base(draft), &decoded(parts.source)))?;
-            if parts.protocol == "portal" && self.locators.insert(at, locator).is_none() {
-                // It may have been passed already, as a plain link.
-                let mut edges = edges(block);
-                for edge in &mut edges {
-                    edge.to = self.resolve(draft, at, edge)?;
-                }
-                draft.graph.packages[at].edges = edges;
+            if let (Vacant(slot), "portal") = (self.locators.entry(at), parts.protocol) {
+                slot.insert(locator);
+                self.portals.push((at, edges(block)));
             }
             at
         } else {
@@ -227,7 +241,6 @@ impl<'a> Reader<'a> {
             Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
         };
         let (mut inner, mut patches) = (locator.to_owned(), Vec::new());
-        // Each level of encoding is longer than the last, so this ends.
         while let parts @ Parts { protocol: "patch", .. } = Parts::of(split_spec(&inner).1) {
             // Yarn's built-in patches only serve Plug'n'Play.
             for path in parts.selector.split('&').map(decoded).filter(|path| !path.contains("builtin<")).rev() {
