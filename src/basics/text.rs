@@ -125,6 +125,14 @@ pub(crate) fn conflict_marker(text: &str) -> Option<usize> {
     text.lines().position(is_marker).map(|index| index + 1)
 }
 
+/// The likely cause of a syntax error at `offset`, with its line, where an editor or git left it.
+pub(crate) fn unseen_cause(text: &str, offset: usize) -> Option<(usize, &'static str)> {
+    let line = position(text, offset).0;
+    let is_pasted = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
+    let markers = conflict_marker(text).map(|line| (line, "the file has merge-conflict markers"));
+    markers.or(is_pasted.then_some((line, "a no-break space stands where a plain one is needed")))
+}
+
 /// The line and column, from 1, of a byte offset.
 pub(crate) fn position(text: &str, offset: usize) -> (usize, usize) {
     let before = text.get(..offset).unwrap_or(text);

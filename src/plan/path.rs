@@ -72,7 +72,7 @@ impl FromStr for RelPath {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_PATH || text.bytes().filter(|&byte| byte == b'/').count() >= MAX_DEPTH {
+        if text.len() > MAX_PATH || text.bytes().filter(|&byte| byte == b'/').count() > MAX_DEPTH {
             return Err(format!("a path is longer than {MAX_PATH} bytes or {MAX_DEPTH} folders"));
         }
         // Plans have thousands of paths, and a search for each slash costs more than all else.

@@ -68,7 +68,11 @@ impl Config {
         let path = home.config(Self::FILE);
         let Some(source) = text::read(&path, text::MAX_MANIFEST)? else { return Ok(Self(Vec::new())) };
         let file: File = toml::from_str(&source).map_err(|error| {
-            let (line, column) = text::position(&source, error.span().map_or(0, |span| span.start));
+            let offset = error.span().map_or(0, |span| span.start);
+            if let Some((line, why)) = text::unseen_cause(&source, offset) {
+                return Error::other(format!("{}:{line}: {why}", path.display())).hint("correct that line");
+            }
+            let (line, column) = text::position(&source, offset);
             // serde quotes a value of the wrong type, and that value may be a token.
             let why = if error.message().starts_with("invalid type") {
                 "a value has the wrong type"

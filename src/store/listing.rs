@@ -90,7 +90,8 @@ impl Listing {
             let mut previous = "";
             for child in self.children(id).map(EntryId) {
                 let name = self.name(child);
-                let fits = depth < MAX_DEPTH && length + name.len() <= MAX_PATH;
+                let fits =
+                    depth + usize::from(self.file(child).is_none()) <= MAX_DEPTH && length + name.len() <= MAX_PATH;
                 if !fits || !is_component(name) || name <= previous || self.parent(child) != id {
                     return false;
                 }

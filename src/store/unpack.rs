@@ -11,7 +11,7 @@ use super::old_tar::Forgiving;
 use super::rules::{Rules, Verdict};
 use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
-use crate::plan::path::{MAX_DEPTH, MAX_PATH};
+use crate::plan::path::{MAX_COMPONENT, MAX_DEPTH, MAX_PATH};
 
 pub(crate) const MAX_FILE: u64 = 1 << 30;
 pub(crate) const MAX_UNPACKED: u64 = 2 << 30;
@@ -38,7 +38,14 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Writ
         let raw = entry.path_bytes().into_owned();
         let shown = || String::from_utf8_lossy(&raw[..raw.len().min(200)]).into_owned();
         let size = entry.size();
-        if raw.len() > MAX_PATH || raw.split(|&byte| byte == b'/').count() > MAX_DEPTH {
+        let names = || raw.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
+        let is_folder = entry.header().entry_type().is_dir() || raw.ends_with(b"/");
+        // Neither a file's own name counts as a folder, nor the top one of npm's archives.
+        let folders = names().count().saturating_sub(usize::from(!is_folder) + usize::from(rules.is_npm()));
+        if names().any(|name| name.len() > MAX_COMPONENT) {
+            return Err(too_long(format!("`{}` has a name of more than {MAX_COMPONENT} bytes", shown())));
+        }
+        if raw.len() > MAX_PATH || folders > MAX_DEPTH {
             return Err(too_long(format!("`{}` is longer than {MAX_PATH} bytes or {MAX_DEPTH} folders", shown())));
         }
         if size > MAX_FILE {

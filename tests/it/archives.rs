@@ -49,6 +49,8 @@ fn each_bad_archive_gives_its_code_and_stores_nothing() {
         ),
         (raw("huge", &[announces(tar::EntryType::Regular, 1 << 40)]), "E004", "larger than"),
         (raw("deep", &[entry(&"a/".repeat(200), b'5', 0o755)]), "E004", "folders"),
+        (raw("deeper", &[entry(&format!("{}f", "a/".repeat(129)), b'0', 0o644)]), "E004", "folders"),
+        (raw("name", &[entry(&"n".repeat(256), b'0', 0o644)]), "E004", "255 bytes"),
         (raw("headers", &[announces(tar::EntryType::GNULongName, 1 << 33), vec![b'a'; 2 << 20]]), "E004", "headers"),
     ];
     let project = sandbox.project_of("all", &cases.iter().map(|(package, ..)| package.clone()).collect::<Vec<_>>());
@@ -126,5 +128,16 @@ fn odd_names_stay_names() {
         let project = sandbox.project_of("app", std::slice::from_ref(&package));
         project.ok(&format!("install --mode {mode}"));
         snapshot::assert_same(&snapshot(project.dep("odd")), &package.expected());
+    }
+}
+
+#[test]
+fn a_path_at_the_limits_is_served() {
+    let sandbox = Sandbox::new();
+    let path = "a/".repeat(128) + &"n".repeat(255);
+    let project = sandbox.project_of("app", &[Package::new("deep@1.0.0").file(&path, "found")]);
+    for mode in modes() {
+        project.ok(&format!("install --mode {mode}"));
+        assert_eq!(project.read_dep(&format!("deep/{path}")), "found");
     }
 }

@@ -125,3 +125,16 @@ fn a_filesystem_that_does_not_keep_folder_mtimes_gets_no_cache() {
     project.sh("rm .mochi/deps/p1/id.txt");
     assert_eq!(project.json("status")["changes"][0]["change"], "missing");
 }
+
+#[test]
+fn a_damaged_status_cache_is_dropped_with_a_word() {
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(2, 10));
+    project.ok("install --mode eager");
+    let cache = snapshot::files(project.path(".mochi"))
+        .into_iter()
+        .find(|file| std::fs::read(file).is_ok_and(|it| it.starts_with(b"mochisc")));
+    flip_a_byte(&cache.unwrap()).unwrap();
+    assert_says!(project.ok("install --mode eager -v").stderr, "dropping the status cache");
+    assert!(!project.ok("status -v").stderr.contains("dropping"));
+}

@@ -76,3 +76,18 @@ fn completions_and_data_survive_a_closed_pipe() {
         assert_eq!((outcome.code, outcome.stderr.as_str()), (Some(0), ""), "{words}");
     }
 }
+
+#[test]
+fn what_git_or_a_paste_has_left_in_a_toml_file_is_named() {
+    let sandbox = Sandbox::new();
+    let project = sandbox.project("app", "");
+    for (text, said) in [
+        ("[default]\n<<<<<<< HEAD\nurl = 'a'", "registries.toml:2: the file has merge-conflict markers"),
+        ("[default]\nurl\u{a0}= 'a'", "registries.toml:2: a no-break space"),
+    ] {
+        write(project.in_home("config/registries.toml"), text);
+        assert_says!(project.fails("pkg lock"), said);
+    }
+    project.depend("a\u{a0}= '1'");
+    assert_says!(project.fails("pkg lock"), "a no-break space", "mochi.toml:6");
+}

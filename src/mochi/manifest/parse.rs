@@ -67,7 +67,10 @@ impl Manifest {
                 .hint("finish the merge, keeping the lines that you want"),
             None => file
                 .at(error.span())
-                .error(Code::ManifestSyntax, format!("the manifest is not valid TOML: {}", error.message().trim()))
+                .error(Code::ManifestSyntax, {
+                    let cause = text::unseen_cause(source, error.span().unwrap_or_default().start);
+                    format!("the manifest is not valid TOML: {}", cause.map_or(error.message().trim(), |it| it.1))
+                })
                 .hint("correct the syntax there"),
         })?;
         let top = Table { file: &file, name: "", at: file.at(None), table: document.as_table() };

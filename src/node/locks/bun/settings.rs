@@ -25,10 +25,9 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         let source = json::read_settings(&path)?;
         // Not the parser's own display, which quotes a line that may hold a token.
         let mut file: Value = toml::from_str(&source).map_err(|error| {
-            let (line, why) = match text::conflict_marker(&source) {
-                Some(line) => (line, "the file has merge-conflict markers"),
-                None => (text::position(&source, error.span().unwrap_or_default().start).0, error.message()),
-            };
+            let offset = error.span().unwrap_or_default().start;
+            let (line, why) =
+                text::unseen_cause(&source, offset).unwrap_or((text::position(&source, offset).0, error.message()));
             Error::new(Code::NpmLockUnreadable, format!("{}:{line}: {why}", path.display())).hint("correct the file")
         })?;
         overlay(&mut all, Some(file["install"].take()).filter(Value::is_object).unwrap_or_default());
