@@ -52,8 +52,18 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let packages =
         Vec::from_iter(ids.iter().map(|&id| &**plan.package(id)).filter(|package| package.recipe().is_none()));
     let absent = packages.iter().filter(|package| !context.store.has(package)).count();
+    context.store.promise(ids.iter().map(|&id| plan.package(id).digest.key()));
     let fetcher =
         output::with_progress(|progress| context.materialize(plan, context.settings_for(&options), &ids, progress))?;
+    let lost = packages.iter().filter(|package| !context.store.has(package)).count();
+    if let Some(cap) = context.settings.cap.filter(|_| lost > 0) {
+        let (needed, cap) = (fetcher.footprint(&ids), size(cap.get()));
+        return Err(Error::other(format!(
+            "the store's cap of {cap} left out {lost} of {}",
+            count(packages.len(), "package")
+        ))
+        .hint(format!("they need {}: raise MOCHI_CACHE_MAX_BYTES to {needed}, or name fewer packages", size(needed))));
+    }
     tracing::info!(
         "materialized {}: {absent} fetched ({})",
         count(packages.len(), "package"),

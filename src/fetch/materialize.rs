@@ -66,6 +66,11 @@ impl Fetcher {
         Ok(failures)
     }
 
+    /// The disk that those of the packages take which it has had in hand.
+    pub(crate) fn footprint(&self, ids: &[PackageId]) -> u64 {
+        ids.iter().filter_map(|&id| Some(self.job().slot(id).state.lock().contents.as_ref()?.footprint())).sum()
+    }
+
     /// Why the last fetch of a package failed, if it did.
     pub(crate) fn failure(&self, id: PackageId) -> Option<Error> {
         Some(self.job().slot(id).state.lock().failure.as_ref()?.error.clone())

@@ -94,7 +94,7 @@ impl Completer<'_> {
         for (at, package) in packages {
             let Some(contents) = self.contents(&package)? else { continue };
             let facts = facts(read_manifest(&contents, "").0, contents.listing().find("binding.gyp").is_some());
-            self.store.write(&self.file_for(&lock.packages[at], &package.source), facts.to_string().as_bytes())?;
+            self.store.add_facts(&self.file_for(&lock.packages[at], &package.source), &facts)?;
             known.push((at, facts));
         }
         Ok(known)
@@ -161,7 +161,7 @@ impl Completer<'_> {
                 if manifest["version"] == *version {
                     let has_gyp = manifest["gypfile"] == true;
                     let facts = known.entry(at).or_insert(facts(manifest, has_gyp));
-                    self.store.write(&file, facts.to_string().as_bytes())?;
+                    self.store.add_facts(&file, facts)?;
                 } else {
                     asked.push((at, file, url, version));
                 }

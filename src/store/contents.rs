@@ -52,6 +52,11 @@ impl Contents {
         &self.record.listing
     }
 
+    /// The disk that it takes in the store.
+    pub(crate) fn footprint(&self) -> u64 {
+        self.record.footprint()
+    }
+
     /// Whether its tree has yet to be written.
     pub(crate) fn is_spooled(&self) -> bool {
         self.spool.lock().is_some()

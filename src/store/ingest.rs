@@ -87,7 +87,7 @@ impl Store {
         let key = package.digest.key();
         let contents = Contents::new(package, record, self.tree_path(&package.digest), Some(spool));
         self.write(&self.record_path(key), &contents.record.encode(key))?;
-        self.make_room(key);
+        self.make_room(Some(key), contents.footprint());
         Ok(contents)
     }
 }

@@ -101,6 +101,10 @@ impl Store {
         self.root.join(FACTS).join(hash.to_string())
     }
 
+    pub(crate) fn add_facts(&self, path: &std::path::Path, facts: &serde_json::Value) -> io::Result<()> {
+        self.write_loose(path, facts.to_string().as_bytes())
+    }
+
     pub(crate) fn forget_facts(&self) -> io::Result<()> {
         crate::basics::disk::remove(&self.root.join(FACTS))
     }
@@ -153,7 +157,7 @@ impl Store {
         self.scratch.lock().take();
     }
 
-    pub(crate) fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
+    fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
         let temp = self.temp()?;
         fs_err::write(&temp.0, bytes)?;
         platform::move_into_place(&temp.0, path)
@@ -229,6 +233,6 @@ impl Store {
     }
 
     pub(crate) fn add_listing(&self, listing: &Listing) -> io::Result<()> {
-        self.write(&self.listing_path(listing.hash()), listing.as_bytes())
+        self.write_loose(&self.listing_path(listing.hash()), listing.as_bytes())
     }
 }

@@ -41,7 +41,7 @@ impl Store {
         // Evicted while it waited to be written. Without a record, the cap would not count it.
         if self.is_evicted(contents) {
             self.write(&self.record_path(contents.key), &contents.record.encode(contents.key))?;
-            self.make_room(contents.key);
+            self.make_room(Some(contents.key), contents.footprint());
         }
         Ok(())
     }

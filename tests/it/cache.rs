@@ -117,6 +117,34 @@ fn the_cap_holds_and_survives_a_scan() {
 }
 
 #[test]
+fn materialize_leaves_all_of_it_or_says_how_much_room_it_needs() {
+    let sandbox = Sandbox::new();
+    let packages = Package::many(30, 20_000);
+    let project = sandbox.project_of("app", &packages);
+    let said = project.clone().with("MOCHI_CACHE_MAX_BYTES", 500_000).fails("materialize");
+    assert_says!(said, "of 30 packages", "raise MOCHI_CACHE_MAX_BYTES to ");
+    let needed = said.split("BYTES to ").nth(1).unwrap().split(',').next().unwrap();
+    // What another project has just used makes way.
+    sandbox
+        .project_of("other", &[Package::new("other@1.0.0").file("noise", random_bytes(7, 100_000))])
+        .ok("materialize");
+    project.clone().with("MOCHI_CACHE_MAX_BYTES", needed).ok("materialize");
+    assert_eq!(project.json("status")["fetched"], 30);
+    project.ok("install --mode eager --offline");
+}
+
+#[test]
+fn the_cap_covers_listings() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(100, 10)).with("MOCHI_CACHE_MAX_BYTES", 100_000);
+    project
+        .sh("$MOCHI install --prefetch none; for number in $(seq 0 99); do test -f .mochi/deps/p$number/id.txt; done");
+    let listings = files(project.in_home("store/listings-v1")).len();
+    assert!((1..=100_000 / 4096).contains(&listings), "{listings}");
+}
+
+#[test]
 fn a_new_working_set_displaces_the_old_under_the_cap() {
     let sandbox = Sandbox::new();
     let packages = Package::many(8, 100_000);
