@@ -40,6 +40,20 @@ pub(crate) fn parse(text: &str, base: &Path) -> Result<Url> {
     Ok(url)
 }
 
+/// For an address that is written to: `example.com/registry` would make a folder of that name.
+pub(crate) fn refuse_bare_host(text: &str, base: &Path) -> Result<()> {
+    let first = text.trim().split('/').next().unwrap_or_default();
+    let host = first.rsplit('@').next().unwrap_or(first);
+    let has_port = host.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let is_host =
+        has_port || host == "localhost" || (host.contains('.') && !host.starts_with('.') && !host.contains('\\'));
+    if !is_host || text.contains("://") || base.join(first).exists() {
+        return Ok(());
+    }
+    Err(Error::other(format!("`{host}` has no scheme, and there is no folder of that name"))
+        .hint("start a server's address with s3:// or https://, and a new folder's with ./"))
+}
+
 /// Nothing pins an index file's hash, so it must not cross a network in the clear.
 pub(crate) fn require_trusted(url: Url) -> Result<Url> {
     if url.scheme() == "http" && !is_loopback(&url) {

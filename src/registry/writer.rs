@@ -40,6 +40,19 @@ impl Writer {
         Ok(Self { url: url.clone(), target, timeout: client.timeout })
     }
 
+    /// As `new`, but a mistyped folder does not become a registry.
+    pub(crate) fn of_registry(client: &Client, url: &Url) -> Result<Self> {
+        let is_registry = |folder: &PathBuf| {
+            folder.join(super::layout::BLOBS).is_dir()
+                || std::fs::read_dir(folder).is_ok_and(|mut it| it.next().is_none())
+        };
+        match address::local_path(url).filter(|folder| !is_registry(folder)) {
+            Some(folder) => Err(Error::other(format!("there is no registry in {}", folder.display()))
+                .hint("check the path, or make one there with `mochi pkg registry init FOLDER`")),
+            None => Self::new(client, url),
+        }
+    }
+
     /// The size of a file, or `None` if there is none.
     pub(crate) async fn size(&self, path: &str) -> Result<Option<u64>> {
         match &self.target {
@@ -48,7 +61,8 @@ impl Writer {
             }
             Target::Bucket(bucket) => match self.within(0, bucket.writes.head(&self.object(path)?)).await? {
                 Ok(metadata) => Ok(Some(metadata.size)),
-                Err(object_store::Error::NotFound { .. }) => Ok(None),
+                // This answer has no body to tell a miss by. The write that follows names bad keys.
+                Err(error) if bucket::is_miss(&error) || bucket::is_denial(&error) => Ok(None),
                 Err(error) => Err(self.failed(&error)),
             },
         }
@@ -125,7 +139,7 @@ impl Writer {
         };
         match self.within(1 << 20, get).await? {
             Ok(found) => Ok(Some(found)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error) if bucket::is_miss(&error) => Ok(None),
             Err(error) => Err(self.failed(&error)),
         }
     }

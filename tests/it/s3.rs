@@ -74,3 +74,28 @@ fn without_keys_no_metadata_service_is_asked_and_the_deadline_holds() {
     project.home("opted-in").with("MOCHI_S3_INSTANCE_ROLE", 1).ok("materialize");
     assert!(!metadata.log().is_empty());
 }
+
+#[test]
+fn a_denied_key_is_a_miss_and_bad_credentials_are_named() {
+    let sandbox = Sandbox::new();
+    let bucket = Link::new(&sandbox.root);
+    let project =
+        on_s3(sandbox.project_of("app", &Package::many(3, 10)), &bucket.url).with("MOCHI_REMOTE_CACHE", "s3://team");
+    bucket.fail("", usize::MAX, Fault::Denial("AccessDenied"));
+    assert!(!project.ok("materialize").stderr.contains("warning"));
+    assert_eq!(bucket.count("/blobs/"), 3);
+    bucket.fail("", usize::MAX, Fault::Denial("InvalidAccessKeyId"));
+    assert_says!(
+        project.clone().home("second").ok("materialize").stderr,
+        "without the shared cache",
+        "AWS_ACCESS_KEY_ID"
+    );
+    assert_says!(project.fails("materialize --push"), "AWS_ACCESS_KEY_ID");
+
+    bucket.heal();
+    bucket.reset();
+    let names = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_REGION", "AWS_SESSION_TOKEN"];
+    let forked = names.iter().fold(project.home("fork"), |project, name| project.with(name, ""));
+    assert!(!forked.ok("materialize").stderr.contains("warning"));
+    assert_eq!((bucket.count("/blobs/"), &bucket.log()[0].authorization), (3, &None));
+}

@@ -23,7 +23,14 @@ impl Bucket {
     pub(super) fn from_env(name: &str, timeout: Duration) -> Result<Self> {
         // Fails only if it has been done already.
         let _ = super::tls::cryptography().install_default();
-        let mut builder = AmazonS3Builder::from_env().with_bucket_name(name);
+        // A fork's CI has the secrets' variables, and no values for them.
+        let variables =
+            env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+        let settings = variables.filter(|(name, value)| name.starts_with("AWS_") && !value.trim().is_empty());
+        let settings = settings.filter_map(|(name, value)| Some((name.to_ascii_lowercase().parse().ok()?, value)));
+        let builder =
+            settings.fold(AmazonS3Builder::new(), |builder, (setting, value)| builder.with_config(setting, value));
+        let mut builder = builder.with_bucket_name(name);
         let is_set = |setting| builder.get_config_value(&setting).is_some();
         let has_credentials = is_set(Setting::AccessKeyId)
             || (is_set(Setting::WebIdentityTokenFile) && is_set(Setting::RoleArn))
@@ -70,7 +77,7 @@ impl Bucket {
                 is_decoded: false,
                 stream: result.into_stream().map_err(|error| error.to_string()).boxed(),
             })),
-            Err(object_store::Error::NotFound { .. }) => Ok(Reply::NotFound),
+            Err(error) if is_miss(&error) => Ok(Reply::NotFound),
             Err(object_store::Error::NotModified { .. }) => Ok(Reply::NotModified),
             Err(error) if is_denial(&error) => Err(fault(FaultKind::Denied, describe(&error))),
             Err(error) => Err(fault(FaultKind::Transient, describe(&error))),
@@ -82,7 +89,13 @@ pub(crate) fn path(url: &Url) -> Result<Path> {
     Path::from_url_path(url.path()).map_err(|error| Error::other(error.to_string()))
 }
 
-fn is_denial(error: &object_store::Error) -> bool {
+/// To those who may not list a bucket, S3 denies a key that it lacks. Bad credentials have codes of their own.
+pub(crate) fn is_miss(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::NotFound { .. })
+        || (is_denial(error) && error.to_string().contains("<Code>AccessDenied</Code>"))
+}
+
+pub(crate) fn is_denial(error: &object_store::Error) -> bool {
     matches!(error, object_store::Error::PermissionDenied { .. } | object_store::Error::Unauthenticated { .. })
 }
 

@@ -33,6 +33,8 @@ pub struct Model {
 pub enum Fault {
     Status(u16),
     Header(u16, &'static str, String),
+    /// 403, with this code as S3 gives it.
+    Denial(&'static str),
     /// Never answers.
     Silence,
     /// Sends half of the body, then closes.
@@ -236,6 +238,7 @@ impl Shared {
             .and_then(|range| range.strip_prefix("bytes=")?.strip_suffix('-')?.parse::<usize>().ok());
         seen.status = match (&fault, &bytes) {
             (Some(Fault::Status(status) | Fault::Header(status, ..)), _) => *status,
+            (Some(Fault::Denial(_)), _) => 403,
             (_, None) => 404,
             _ if header("if-none-match") == etag => 304,
             (_, Some(bytes)) if start >= Some(bytes.len()) => 416,
@@ -254,6 +257,7 @@ impl Shared {
         })
         .await;
         match &fault {
+            Some(Fault::Denial(code)) => return response.body(format!("<Error><Code>{code}</Code></Error>").into()),
             Some(Fault::Silence) => std::future::pending().await,
             Some(Fault::Header(_, name, value)) => response = response.header(*name, value),
             _ if is_encoded => response = response.header("content-encoding", "gzip"),
