@@ -56,9 +56,10 @@ impl Scenario {
         clap::ValueEnum::to_possible_value(&self).map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
-    pub(crate) fn measure(self, context: &Context) -> Result<Times> {
+    pub(crate) fn measure(self, context: &Context, kept_in: Option<&Path>) -> Result<Times> {
         let folder = tempfile::Builder::new().prefix("mochi-bench-").tempdir()?;
-        let (registry, project) = (folder.path().join("registry"), folder.path().join("project"));
+        let top = kept_in.map_or(folder.path().into(), |kept_in| context.cwd.join(kept_in).join(self.name()));
+        let (registry, project) = (top.join("registry"), top.join("project"));
         let mut address = registry.clone().into_os_string();
         match self {
             Self::ColdFetch => {

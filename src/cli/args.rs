@@ -16,6 +16,7 @@ use crate::fetch::Settings;
 use crate::install::{Context, Options, State};
 use crate::mochi::Registries;
 use crate::node;
+use crate::plan::path::relative;
 use crate::registry::address;
 
 /// An empty variable counts as unset.
@@ -94,12 +95,32 @@ impl RegistryArg {
             .transpose()
     }
 
+    /// The flag's address as a manifest in `folder` may have it: with no secret, and a path still relative.
+    pub(super) fn for_manifest(&self, context: &Context, folder: &std::path::Path) -> Result<Option<String>> {
+        let Some(text) = &self.registry else { return Ok(None) };
+        address::refuse_bare_host(text, &context.cwd)?;
+        let url = address::require_trusted(address::parse(text, &context.cwd)?)?;
+        let is_relative = !text.contains("://") && std::path::Path::new(text).is_relative();
+        Ok(Some(match address::local_path(&url) {
+            Some(path) if is_relative => {
+                Some(relative(folder, &path)).filter(|it| !it.is_empty()).unwrap_or(".".into())
+            }
+            Some(_) => text.trim().into(),
+            None => address::Shown(&url).to_string(),
+        }))
+    }
+
     /// The registry to write to. Here the flag may also be an alternate's name.
     pub(super) fn target(&self, context: &Context, registries: &Registries<'_>) -> Result<Url> {
         if let Some(alternate) = self.registry.as_deref().map(|name| registries.get(Some(name))).transpose()?.flatten()
         {
             return Ok(alternate.url);
         }
+        self.registry
+            .clone()
+            .or_else(|| text("MOCHI_REGISTRY"))
+            .map(|it| address::refuse_bare_host(&it, &context.cwd))
+            .transpose()?;
         self.url(context)?.map_or_else(|| Ok(registries.require(None)?.url), Ok)
     }
 }

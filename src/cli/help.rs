@@ -20,6 +20,7 @@ const EXAMPLES: &[&str] = &[
     "service uninstall",
     "service start",
     "profile save lint",
+    "resolve --dry-run --json",
     "pack --to /srv/registry",
     "pack-status --json",
     "completions bash",

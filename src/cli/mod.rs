@@ -17,6 +17,7 @@ mod pkg;
 mod pprof;
 mod profile;
 mod reset;
+mod resolve;
 #[cfg(target_os = "linux")]
 mod revive;
 mod run;
@@ -88,6 +89,7 @@ enum Command {
     Service(service::Command),
     #[command(subcommand)]
     Profile(profile::Command),
+    Resolve(resolve::Args),
     Pack(pack::Args),
     PackStatus(pack_status::Args),
     #[command(subcommand)]
@@ -179,6 +181,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         Command::Unplug(args) => unplug::run(&args, context),
         Command::Clean => clean::run(context),
         Command::Profile(command) => profile::run(command, context),
+        Command::Resolve(args) => resolve::run(&args, context),
         Command::Pack(args) => pack::run(&args, context),
         Command::PackStatus(args) => pack_status::run(&args, context),
         Command::Completions { shell } => help::completions(shell),

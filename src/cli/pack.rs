@@ -1,8 +1,10 @@
 use super::args::SourceArgs;
 use super::output::size;
+use crate::basics::home::ProjectDir;
 use crate::basics::text::count;
 use crate::error::{Error, Result};
 use crate::fetch::pack::build::build;
+use crate::install::revision::Revision;
 use crate::install::{self, Checkout, Context, Options};
 use crate::plan::Plan;
 use crate::registry::Writer;
@@ -14,22 +16,26 @@ pub(super) struct Args {
     /// A folder or s3:// URL [default: MOCHI_REMOTE_CACHE, or else the registry]
     #[arg(long, value_name = "URL")]
     to: Option<String>,
+    /// Pack for the lock at this git revision, and not the one on disk
+    #[arg(long, value_name = "REV")]
+    rev: Option<String>,
     #[command(flatten)]
     source: SourceArgs,
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let project = install::locate(&context.cwd)?;
-    let plan = Checkout::load(
-        context,
-        &project,
-        &Options { frozen: true, offline: true, ..args.source.options(context, &project)? },
-    )
-    .map_err(crate::mochi::as_stale)?
-    .plan;
+    let options = Options { frozen: true, offline: true, ..args.source.options(context, &project)? };
+    let load = |project: &ProjectDir| {
+        Checkout::load(context, project, &options).map(|it| it.plan).map_err(crate::mochi::as_stale)
+    };
+    let plan = load(&project)?;
     let client = context.client();
     let writer = match &args.to {
-        Some(text) => Writer::new(&client, &address::parse(text, &context.cwd)?)?,
+        Some(text) => {
+            address::refuse_bare_host(text, &context.cwd)?;
+            Writer::new(&client, &address::parse(text, &context.cwd)?)?
+        }
         None => context
             .settings
             .remote_cache
@@ -41,6 +47,8 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
                     .hint("name the folder or bucket that is served with `--to`")
             })?,
     };
+    let older = args.rev.as_ref().map(|rev| Revision::of(&project, rev, &context.store)).transpose()?;
+    let plan = older.as_ref().map_or(Ok(plan), |older| load(&older.project))?;
     let absent = build_and_report(context, &plan, &writer)?;
     if absent > 0 {
         tracing::info!("left out {} that the store lacks; `mochi materialize` fetches them", count(absent, "package"));

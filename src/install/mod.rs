@@ -14,6 +14,7 @@ mod mount;
 mod node;
 mod receipt;
 mod reinstalled;
+pub(crate) mod revision;
 mod scripts;
 pub(crate) mod selection;
 mod state;

@@ -41,10 +41,11 @@ pub(super) fn declare(
     let mut origins: BTreeMap<Name, Dependency> = BTreeMap::new();
     let mut queue: VecDeque<_> =
         workspace.members().map(|local| (local.manifest.clone(), Source::Workspace, None)).collect();
+    let features = asked_features(workspace);
     while let Some((manifest, source, git_pin)) = queue.pop_front() {
         let package = manifest.package()?;
         let mut needs: BTreeMap<Name, Vec<Comparator>> = BTreeMap::new();
-        for (name, dependency) in active(workspace, &manifest, &source) {
+        for (name, dependency) in active(&features, &manifest, &source) {
             let mut dependency = dependency.clone();
             if matches!(source, Source::Git { .. }) && matches!(dependency.origin, Origin::Path(_) | Origin::Inherited)
             {
@@ -148,32 +149,33 @@ impl Declared {
     }
 }
 
+type Features<'a> = BTreeMap<&'a str, BTreeSet<&'a str>>;
+
+/// What the local manifests ask of each package that they name.
+fn asked_features(workspace: &Workspace) -> Features<'_> {
+    let mut all = Features::new();
+    for local in workspace.locals.values() {
+        let names = BTreeSet::from_iter(local.declared().map(|(name, _)| name.as_str()));
+        for (name, dependency) in local.declared() {
+            let own = dependency.features.iter().map(String::as_str);
+            all.entry(name.as_str()).or_default().extend(own.chain(dependency.default_features.then_some("default")));
+        }
+        let words = local.manifest.features.values().flatten().filter_map(|word| word.rsplit_once('/'));
+        for (name, feature) in words.filter(|(name, _)| names.contains(name)) {
+            all.entry(name).or_default().insert(feature);
+        }
+    }
+    all
+}
+
 /// A member's dependencies are all locked. Another package's optional ones are locked only if
 /// its default features, or those that the workspace asks of it, turn them on.
-fn active<'a>(workspace: &'a Workspace, manifest: &'a Manifest, source: &Source) -> Vec<(&'a Name, &'a Dependency)> {
+fn active<'a>(features: &Features<'a>, manifest: &'a Manifest, source: &Source) -> Vec<(&'a Name, &'a Dependency)> {
     if *source == Source::Workspace {
         return manifest.dependencies.iter().chain(&manifest.dev_dependencies).collect();
     }
-    let own_name = manifest.package.as_ref().map(|package| &package.name);
-    let mut features = BTreeSet::new();
-    let mut is_asked_for = false;
-    for local in workspace.locals.values() {
-        for (name, dependency) in local.declared().filter(|(name, _)| Some(*name) == own_name) {
-            is_asked_for = true;
-            features.extend(
-                dependency.features.iter().map(String::as_str).chain(dependency.default_features.then_some("default")),
-            );
-            features.extend(
-                local
-                    .manifest
-                    .features
-                    .values()
-                    .flatten()
-                    .filter_map(|word| word.strip_prefix(name.as_str())?.strip_prefix('/')),
-            );
-        }
-    }
-    let enabled = manifest.enabled(features.into_iter().chain((!is_asked_for).then_some("default")));
+    let asked = manifest.package.as_ref().and_then(|package| features.get(package.name.as_str()));
+    let enabled = manifest.enabled(asked.into_iter().flatten().copied().chain(asked.is_none().then_some("default")));
     manifest
         .dependencies
         .iter()

@@ -17,7 +17,13 @@ fn a_doctored_baseline_fails_the_benchmark() {
     project.write("old.json", baseline(0.001).to_string());
     assert_says!(project.fails(bench), "M057_PERF_E001", "500-pkg-warm-resolve: +");
     project.sh("mv new.json old.json");
-    assert_says!(project.ok(&format!("{bench} --threshold 1000")).stdout, "p99", "500-pkg-warm-resolve", "%");
+    assert_says!(
+        project.ok(&format!("{bench} --threshold 1000 --fixture-dir ../kept")).stdout,
+        "p99",
+        "500-pkg-warm-resolve",
+        "%"
+    );
+    project.ok("-C ../kept/500-pkg-warm-resolve/project pkg lock --check");
 }
 
 fn spans(project: &Project<'_>, file: &str) -> BTreeSet<String> {

@@ -188,3 +188,28 @@ fn the_shared_cache_goes_first_and_its_failure_is_not_the_installs() {
         assert_says!(reader.clone().home(&format!("f{index}")).ok("materialize").stderr, "shared cache", "11 fetched");
     }
 }
+
+#[test]
+fn a_live_mount_learns_of_new_packs() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(5, 100));
+    project.ok("install");
+    assert_eq!(project.json("pack-status")["state"], "none-built");
+    project.sh("$MOCHI materialize; $MOCHI pack");
+    assert_eq!(project.json("pack-status")["state"], "in-use");
+}
+
+#[test]
+fn the_lock_of_another_revision_is_packed() {
+    needs!("git");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("repository/app", &Package::many(5, 100));
+    project.sh(&format!("$MOCHI materialize; cd ..; {COMMIT}"));
+    project.depend("p0 = '1'\np1 = '1'");
+    project.ok("pkg lock");
+    assert_says!(project.ok("pack --rev HEAD").stderr, "cover 5 of 5 packages");
+    assert_says!(project.fails("pack --rev nothing"), "`nothing`");
+    assert_says!(project.fails("pack --rev=--output=written"), "`--output=written`");
+    assert!(!project.path("written").exists());
+}

@@ -212,3 +212,42 @@ fn files_as_people_save_them_give_the_same_result() {
     project.write("mochi.toml", vec![b'#'; 5 << 20]);
     assert_says!(project.fails("install"), "larger than");
 }
+
+#[test]
+fn the_page_on_a_first_project_does_what_it_says() {
+    let sandbox = Sandbox::new();
+    let blocks =
+        include_str!("../../docs/first-project.md").split("```").filter_map(|block| block.strip_prefix("sh\n"));
+    let script = String::from_iter(blocks);
+    let expected =
+        String::from_iter(script.lines().filter_map(|line| Some(format!("{}\n", line.split_once("  # ")?.1))));
+    let said =
+        sandbox.folder("empty").with("MOCHI_REGISTRY", "").sh(&format!("mochi() {{ \"$MOCHI\" \"$@\"; }}\n{script}"));
+    assert_eq!((said.stdout, expected.lines().count()), (expected, 2));
+}
+
+#[test]
+fn add_records_the_registry_where_no_manifest_has_one() {
+    let sandbox = Sandbox::new();
+    publish(&sandbox, "a@1.0.0 b@1.0.0");
+    let (link, project) = (Link::new(sandbox.registry()), sandbox.project("app", "").with("MOCHI_REGISTRY", ""));
+    project.ok(&format!("pkg add a --registry {}", link.url.replace("//", "//user:secret@")));
+    project.sh("$MOCHI pkg add b --registry ../registry; $MOCHI pkg lock --check; $MOCHI materialize");
+    assert_says!(project.read("mochi.toml"), format!("[registry]\ndefault = \"{}\"\n", link.url));
+    assert!(link.count("blobs/") > 0);
+}
+
+#[test]
+fn resolve_writes_the_lock_and_nothing_else() {
+    let sandbox = Sandbox::new();
+    publish(&sandbox, "a@1.0.0");
+    let project = sandbox.project("app", "a = '1'");
+    let solved = project.json("resolve --dry-run --trace ../trace.json");
+    assert_eq!((&solved["changed"], &solved["packages"][0]["version"]), (&true.into(), &"1.0.0".into()));
+    assert!(!project.path("mochi.lock").exists());
+    assert_says!(project.read("../trace.json"), "solver.decide");
+    assert_eq!(project.ok("resolve").stdout, "a 1.0.0\n");
+    publish(&sandbox, "a@1.1.0");
+    assert_eq!(project.json("resolve"), serde_json::json!({ "changed": false, "packages": solved["packages"] }));
+    assert!(!project.dep("a").exists());
+}

@@ -47,6 +47,27 @@ fn the_same_files_give_the_same_bytes_and_secrets_stay_home() {
 }
 
 #[test]
+fn a_mistyped_address_makes_no_registry() {
+    let sandbox = Sandbox::new();
+    let project = library(&sandbox, "lib", &Package::new("lib@1.0.0"));
+    let before = snapshot(&sandbox.root);
+    for command in ["pkg publish --registry", "pkg yank lib@1.0.0 --registry"] {
+        for folder in ["../regstry", ".."] {
+            assert_says!(project.fails(&format!("{command} {folder}")), "there is no registry in", "pkg registry init");
+        }
+    }
+    project.ok("pkg lock");
+    for command in ["pkg publish --registry", "pack --to"] {
+        for host in ["packages.example.com/team", "localhost:5757", "user:secret@example.com"] {
+            let said = project.fails(&format!("{command} {host}"));
+            assert!(said.contains("has no scheme") && !said.contains("secret"), "{said}");
+        }
+    }
+    project.sh("rm -rf mochi.lock .mochi ../home");
+    snapshot::assert_same(&snapshot(&sandbox.root), &before);
+}
+
+#[test]
 fn concurrent_publishers_lose_nothing() {
     let sandbox = Sandbox::new();
     let rivals: Vec<_> = (0..16)

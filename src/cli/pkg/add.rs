@@ -68,6 +68,13 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
                 &keys(args, context, resolver, member, name, *range)?,
             );
         }
+        let mut manifests =
+            resolver.workspace.members().map(|local| &local.manifest).chain([&resolver.workspace.manifest]);
+        if !manifests.any(|manifest| manifest.registries.contains_key(&None))
+            && let Some(address) = args.change.source.registry.for_manifest(context, member.manifest.folder())?
+        {
+            editor.set_default_registry(&address);
+        }
         Ok(Some((member.manifest.path.clone(), editor.finish())))
     })
 }

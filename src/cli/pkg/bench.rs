@@ -26,6 +26,9 @@ pub(in crate::cli) enum Command {
         /// Write the results here, as JSON
         #[arg(long, value_name = "FILE")]
         report: Option<PathBuf>,
+        /// Make each scenario's project and registry in a folder of its name here, and keep them
+        #[arg(long, value_name = "DIR")]
+        fixture_dir: Option<PathBuf>,
     },
 }
 
@@ -44,7 +47,7 @@ fn load(path: &Path) -> Result<Report> {
 }
 
 pub(super) fn run(
-    Command::Resolve { scenarios, baseline, threshold, report }: Command,
+    Command::Resolve { scenarios, baseline, threshold, report, fixture_dir }: Command,
     context: &Context,
 ) -> Result<()> {
     let baseline = baseline.map(|path| load(&context.cwd.join(path))).transpose()?;
@@ -54,7 +57,7 @@ pub(super) fn run(
     let mut slower = Vec::new();
     output::lines([format!("{:<22}{:>12}{:>12}{:>12}{:>10}", "scenario", "p50", "p95", "p99", "change")])?;
     for scenario in Scenario::value_variants().iter().filter(|it| scenarios.is_empty() || scenarios.contains(it)) {
-        let (name, times) = (scenario.name(), scenario.measure(context)?);
+        let (name, times) = (scenario.name(), scenario.measure(context, fixture_dir.as_deref())?);
         let change = baseline.as_ref().and_then(|old| Some(times.p50_ms / old.scenarios.get(&name)?.p50_ms - 1.0));
         let shown = change.map_or("-".into(), |change| format!("{:+.1}%", change * 100.0));
         let columns = [times.p50_ms, times.p95_ms, times.p99_ms].map(|time| format!("{time:>9.1} ms")).concat();

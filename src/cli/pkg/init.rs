@@ -2,6 +2,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use crate::basics::name::Name;
+use crate::cli::args::RegistryArg;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
@@ -15,6 +16,9 @@ pub(in crate::cli) struct Args {
     /// The package's name [default: the folder's]
     #[arg(long)]
     name: Option<Name>,
+    /// Record this as its registry
+    #[arg(long, value_name = "URL")]
+    registry: Option<String>,
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<()> {
@@ -35,8 +39,13 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
     let name = name.ok_or_else(|| {
         Error::new(Code::ManifestIdentity, "the folder's name makes no package name").hint("give one with `--name`")
     })?;
+    let registry = RegistryArg { registry: args.registry }.for_manifest(context, &folder)?;
+    let registry = registry.map(|address| format!("[registry]\ndefault = {}\n\n", toml_edit::Value::from(address)));
     fs_err::create_dir_all(&folder)?;
-    let text = format!("[package]\nname = \"{name}\"\nversion = \"0.1.0\"\nedition = \"2026\"\n\n[dependencies]\n");
+    let text = format!(
+        "[package]\nname = \"{name}\"\nversion = \"0.1.0\"\nedition = \"2026\"\n\n{}[dependencies]\n",
+        registry.unwrap_or_default()
+    );
     fs_err::File::create_new(folder.join(MANIFEST))?.write_all(text.as_bytes())?;
     tracing::info!("created `{name}` in {}", folder.join(MANIFEST).display());
     Ok(())

@@ -61,7 +61,7 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
     }
 }
 
-fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
+pub(super) fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
     let project = install::locate(&context.cwd)?;
     let workspace = Workspace::load(project.root(), None)?.ok_or_else(|| {
         Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display()))

@@ -75,7 +75,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         tracing::info!("would publish {what} as {}", entry.blake3);
         return Ok(());
     }
-    let writer = Writer::new(&context.client(), &target?)?;
+    let writer = Writer::of_registry(&context.client(), &target?)?;
     context.runtime()?.block_on(publish(&writer, &package.name, &entry, bytes, &listing))?;
     tracing::info!("published {what} to {}", Shown(&writer.url));
     if let Some(Err(error)) = (!args.no_packs).then(|| pack(context, &workspace, &registries, &writer)) {

@@ -35,7 +35,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     })?;
     let workspace = super::workspace(context).ok().map(|(_, workspace)| workspace);
     let target = args.registry.target(context, &Registries::load(workspace.as_ref(), &context.home)?)?;
-    let writer = Writer::new(&context.client(), &target)?;
+    let writer = Writer::of_registry(&context.client(), &target)?;
     context.runtime()?.block_on(set_yanked(&writer, &name, &version, !args.undo, args.reason.as_deref()))?;
     tracing::info!("{} `{name}` {version}", if args.undo { "restored" } else { "yanked" });
     Ok(())

@@ -78,26 +78,40 @@ pub(super) struct Absent {
 impl Fetcher {
     /// Every flight waits for this, so it takes a reader's place in the queue.
     pub(super) async fn discover<'a>(&self, job: &'a Job) -> &'a Discovery {
-        let search = async || {
-            let absent = |state| Absent { state, detail: None };
-            if job.settings.offline {
-                return Err(absent(PackState::Offline));
+        job.packs.found.get_or_init(|| self.search(job)).await
+    }
+
+    async fn search(&self, job: &Job) -> Discovery {
+        let absent = |state| Absent { state, detail: None };
+        if job.settings.offline {
+            return Err(absent(PackState::Offline));
+        }
+        let name = job.plan.name.as_deref().ok_or(absent(PackState::NowhereToLook))?;
+        let homes = job.remote_cache().into_iter().chain(&job.plan.pack_homes);
+        let looks = homes.map(async |home| self.look(job, home, name, self.scheduler.ticket(Priority::Blocked)).await);
+        let mut reason = absent(PackState::NowhereToLook);
+        for outcome in futures_util::future::join_all(looks).await {
+            match outcome {
+                Ok(found) => return Ok(found),
+                Err(other) if other.state < reason.state => reason = other,
+                Err(_) => {}
             }
-            let name = job.plan.name.as_deref().ok_or(absent(PackState::NowhereToLook))?;
-            let homes = job.remote_cache().into_iter().chain(&job.plan.pack_homes);
-            let looks =
-                homes.map(async |home| self.look(job, home, name, self.scheduler.ticket(Priority::Blocked)).await);
-            let mut reason = absent(PackState::NowhereToLook);
-            for outcome in futures_util::future::join_all(looks).await {
-                match outcome {
-                    Ok(found) => return Ok(found),
-                    Err(other) if other.state < reason.state => reason = other,
-                    Err(_) => {}
-                }
-            }
-            Err(reason)
+        }
+        Err(reason)
+    }
+
+    /// The job, or a new one if the packs have changed since it looked.
+    async fn with_todays_packs(&self) -> Arc<Job> {
+        let job = self.job();
+        let hashes = |it: &Discovery| {
+            it.as_ref().map(|it| Vec::from_iter(it.packs.iter().map(|pack| pack.hash))).map_err(|it| it.state)
         };
-        job.packs.found.get_or_init(search).await
+        match job.packs.found.get() {
+            Some(old) if hashes(old) != hashes(&self.search(&job).await) && Arc::ptr_eq(&job, &self.job()) => {
+                self.adopt(job.plan.clone(), job.settings.clone())
+            }
+            _ => job,
+        }
     }
 
     async fn look(&self, job: &Job, home: &Url, name: &str, ticket: Arc<Ticket>) -> Discovery {
@@ -125,9 +139,9 @@ impl Fetcher {
         Ok(Found { home: home.clone(), packs, members })
     }
 
-    /// Looks for the packs if no download has yet, and checks that they are still there.
+    /// Looks for the packs afresh, and checks that they are still there.
     pub(crate) async fn pack_status(&self) -> PackStatus {
-        let job = self.job();
+        let job = self.with_todays_packs().await;
         let mut status = PackStatus {
             state: PackState::InUse,
             packs: 0,

@@ -48,6 +48,12 @@ impl Editor {
         }
     }
 
+    pub(crate) fn set_default_registry(&mut self, address: &str) {
+        if let Some(table) = self.document.entry("registry").or_insert_with(toml_edit::table).as_table_like_mut() {
+            table.insert("default", toml_edit::value(address));
+        }
+    }
+
     /// Returns whether it was there. Comment lines above it are kept, on the entry that follows.
     pub(crate) fn remove(&mut self, section: &str, name: &Name) -> bool {
         let Some(table) = self.document.get_mut(section).and_then(Item::as_table_like_mut) else { return false };
