@@ -15,11 +15,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        script: [run, package]
+        script: [run, package, release]
     steps:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+      - uses: mamba-org/setup-micromamba@v2
       - run: bash .ci/${{ matrix.script }}
 
   elsewhere:
