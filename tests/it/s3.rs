@@ -32,8 +32,12 @@ fn a_bucket_serves_as_shared_cache_and_as_registry() {
     stream.read_to_string(&mut answer).unwrap();
     assert_says!(answer, " 200 ");
 
-    let (sandbox, endpoint) = (Sandbox::new(), format!("http://{address}"));
-    let project = on_s3(sandbox.project_of("app", &Package::many(8, 100)), &endpoint)
+    share_and_publish(&Sandbox::new(), &format!("http://{address}"));
+}
+
+/// The server has a bucket named `team`.
+fn share_and_publish(sandbox: &Sandbox, endpoint: &str) {
+    let project = on_s3(sandbox.project_of("app", &Package::many(8, 100)), endpoint)
         .with("MOCHI_REMOTE_CACHE", "s3://team/cache");
     project.ok("pkg lock");
     project.sh("for i in 1 2 3 4; do MOCHI_HOME=$MOCHI_HOME$i $MOCHI materialize --push & pids=\"$pids $!\"; done; for pid in $pids; do wait $pid; done");
@@ -46,13 +50,13 @@ fn a_bucket_serves_as_shared_cache_and_as_registry() {
     }
     project.home("single").ok("materialize p1");
 
-    let library = on_s3(sandbox.folder("lib"), &endpoint).with("MOCHI_REGISTRY", "s3://team/registry");
+    let library = on_s3(sandbox.folder("lib"), endpoint).with("MOCHI_REGISTRY", "s3://team/registry");
     for version in ["1.0.0", "1.1.0"] {
         library.write("mochi.toml", format!("[package]\nname = \"lib\"\nversion = \"{version}\"\n"));
         library.ok("pkg publish");
     }
     library.ok("pkg yank lib@1.1.0");
-    let user = on_s3(sandbox.project("user", "lib = \"1\""), &endpoint).with("MOCHI_REGISTRY", "s3://team/registry");
+    let user = on_s3(sandbox.project("user", "lib = \"1\""), endpoint).with("MOCHI_REGISTRY", "s3://team/registry");
     user.ok("install --mode eager");
     assert_says!(user.read_dep("lib/mochi.toml"), "1.0.0");
     user.ok("pkg lock --refresh --check");
@@ -98,4 +102,34 @@ fn a_denied_key_is_a_miss_and_bad_credentials_are_named() {
     let forked = names.iter().fold(project.home("fork"), |project, name| project.with(name, ""));
     assert!(!forked.ok("materialize").stderr.contains("warning"));
     assert_eq!((bucket.count("/blobs/"), &bucket.log()[0].authorization), (3, &None));
+}
+
+#[test]
+#[ignore = "needs SeaweedFS's `weed`; run with --include-ignored"]
+fn slow_seaweedfs_serves_one_who_may_not_list() {
+    needs!("weed", "curl");
+    let sandbox = Sandbox::new();
+    let identity = |name: &str, actions: &[&str]| {
+        let credentials = [serde_json::json!({ "accessKey": name, "secretKey": "test-secret" })];
+        serde_json::json!({ "name": name, "credentials": credentials, "actions": actions })
+    };
+    let (server, identities) =
+        (sandbox.folder("weed"), [identity("admin", &["Admin"]), identity("test", &["Read", "Write"])]);
+    server.write("s3.json", serde_json::json!({ "identities": identities }).to_string());
+    let kinds =
+        ["master", "volume", "filer", "s3"].map(|kind| ["port", "port.grpc"].map(|port| format!("-{kind}.{port}")));
+    let listeners = [(); 8].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let ports = listeners.map(|listener| listener.local_addr().unwrap().port());
+    let mut weed = server.command("weed");
+    weed.args(
+        "server -ip=127.0.0.1 -dir=. -s3 -s3.config=s3.json -s3.port.iceberg=0 -master.telemetry=false".split(' '),
+    );
+    weed.args(kinds.concat().iter().zip(ports).map(|(flag, port)| format!("{flag}={port}")));
+    let _server = Running(weed.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let endpoint = format!("http://127.0.0.1:{}", ports[6]);
+    let create = format!("-sf -X PUT --aws-sigv4 aws:amz:us-east-1:s3 -u admin:test-secret {endpoint}/team");
+    eventually("it makes a bucket", || server.command("curl").args(create.split(' ')).status().unwrap().success());
+    share_and_publish(&sandbox, &endpoint);
+    let wrong = on_s3(sandbox.folder("lib"), &endpoint).with("AWS_SECRET_ACCESS_KEY", "wrong");
+    assert_says!(wrong.fails("pkg publish --registry s3://team/registry"), "AWS_SECRET_ACCESS_KEY");
 }
