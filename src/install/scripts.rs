@@ -155,11 +155,15 @@ impl Runner<'_> {
     /// Runs a dependency's scripts and records how that went, which is the inner result.
     fn build(&self, shell: &Shell, scripted: &Scripted, built: Option<Blake3>) -> Result<Result<()>> {
         let unit = self.unit(scripted.folder.as_str());
-        let is_pristine = !self.edited(|path| path == unit)?.contains(unit);
+        let before = self.edited(|path| path == unit)?;
+        let is_pristine = !before.contains(unit);
         let note = |is_accepted, build| self.note(vec![Note { path: unit.into(), is_accepted, build: Some(build) }]);
         self.set_unfinished(true)?;
         note(false, Build { is_broken: true, is_running: is_pristine, ..Build::default() })?;
         let outcome = self.dependency(shell, scripted);
+        // It may write to another package too, if only by a hardlink to that one's program.
+        let others = self.edited(|_| false)?.into_iter().filter(|path| path != unit && !before.contains(path));
+        self.note(others.map(|path| Note { path, is_accepted: true, build: None }).collect())?;
         let (built, built_at) = (built.filter(|_| outcome.is_ok()), is_pristine.then(Time::now));
         note(is_pristine, Build { built, built_at, is_broken: built.is_none(), is_running: false }).map(|()| outcome)
     }

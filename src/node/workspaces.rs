@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 /// Of the patterns that braces may make of one.
 const MOST_PATTERNS: usize = 1024;
 
+#[derive(Clone)]
 pub(crate) struct Member {
     pub(crate) name: String,
     /// Relative to the root.

@@ -1,5 +1,6 @@
 //! Applies a patch in git's format to a package's files.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -15,7 +16,8 @@ pub(super) fn apply(base: &Arc<Contents>, patch: &str, add: Add<'_>) -> Result<(
     let mut changed = BTreeMap::<String, Option<(Vec<u8>, bool)>>::new();
     // Where even its first line ends so, git has converted all of it.
     let is_converted = patch.split('\n').next().is_some_and(|line| line.ends_with('\r'));
-    let patch = &if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
+    let patch = if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
+    let patch = &String::from_iter(patch.split_inclusive('\n').map(without_function));
     let is_gits = patch.starts_with("diff --git ") || patch.contains("\ndiff --git ");
     for part in PatchSet::parse(patch, if is_gits { ParseOptions::gitdiff() } else { ParseOptions::unidiff() }) {
         let part = part.map_err(|error| Error::other(error.to_string()))?;
@@ -61,6 +63,12 @@ pub(super) fn apply(base: &Arc<Contents>, patch: &str, add: Add<'_>) -> Result<(
         file.as_ref().map(|(bytes, is_executable)| add(path, bytes, *is_executable)).transpose()?;
     }
     Ok(())
+}
+
+/// Git names the function after a hunk's numbers, which the library does not print as it has read it.
+fn without_function(line: &str) -> Cow<'_, str> {
+    let numbers = line.strip_prefix("@@ -").and_then(|rest| rest.split_once(" @@"));
+    numbers.map_or(line.into(), |(numbers, _)| format!("@@ -{numbers} @@\n").into())
 }
 
 /// Git may have changed the ends of a patch's lines, so those of the file do not have to match.

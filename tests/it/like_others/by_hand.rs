@@ -137,7 +137,7 @@ fn bad_locks_are_refused_with_their_cause() {
     let link = Link::new(sandbox.registry());
     for (tool, from, to, said) in [
         (BUN, "\"packages", "<<<<<<< HEAD\n\"packages", "bun.lock:4: the file has merge-conflict markers"),
-        (BUN, "Version\": 1", "Version\": 3", "upgrade mochi"),
+        (BUN, "Version\": 1", "Version\": 4", "upgrade mochi"),
         (BUN, "a@1.0.0", "a@link:a", "only bun can follow"),
         (YARN_1, "  integrity", "<<<<<<< HEAD\n  integrity", "yarn.lock:6: the file has merge-conflict markers"),
         (YARN_1, "lockfile v1", "lockfile v2", "upgrade mochi"),
@@ -182,4 +182,14 @@ fn a_lock_that_nests_without_end_is_refused() {
     project.sh(
         "$MOCHI install --mode eager; cd node_modules/a/node_modules/a/node_modules; test \"$(readlink a)\" = ../../..",
     );
+}
+
+#[test]
+fn yarn_1_ignores_a_member_without_a_version() {
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = sound(&sandbox, &link, YARN_1);
+    project.write("package.json", r#"{ "workspaces": ["m"], "dependencies": { "a": "1" } }"#);
+    project.write("m/package.json", r#"{ "name": "m", "dependencies": { "unlocked": "1" } }"#);
+    project.sh("$MOCHI install --mode eager; test -d node_modules/a; test ! -e node_modules/m");
 }

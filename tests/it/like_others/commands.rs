@@ -35,7 +35,8 @@ fn each_tool_runs_on_the_mount_and_leaves_it_lazy() {
         }
         assert_eq!(project.sh("node -p \"require('fixed')\"").stdout == "patched\n", tool != YARN_1);
         assert_says!(project.ok("install").stderr, "up to date");
-        assert_eq!(project.json("status --verify")["changes"], json!([]), "{}", tool.name);
+        let status = project.json("status --verify");
+        assert_eq!([&status["changes"], &status["edited"]], [&json!([]); 2], "{}", tool.name);
         project.ok("unmount");
     }
 }
@@ -65,12 +66,12 @@ fn each_tool_and_mochi_take_turns_at_changing_it() {
             "{case}: {said}"
         );
         project.sh(&format!(
-            "$MOCHI pkg add host@2; $MOCHI pkg remove older; $MOCHI pkg update; {} run go # {case}",
+            "$MOCHI pkg add forced@2; $MOCHI pkg remove older; $MOCHI pkg update; {} run go # {case}",
             tool.command
         ));
         assert_eq!(
-            (load("host"), project.path("node_modules/older").exists()),
-            ("host@2.0.0\n".into(), false),
+            (load("forced"), project.path("node_modules/older").exists()),
+            ("forced@2.0.0\n".into(), false),
             "{case}"
         );
         let fresh = sandbox.folder("fresh").root;

@@ -72,7 +72,10 @@ fn publish(sandbox: &Sandbox, link: &Link) {
         ("native-mac@1.0.0", json!({ "os": ["darwin"], "dependencies": { "leaf": "3" } })),
         ("fixed@1.0.0", json!({})),
         ("far@1.0.0", json!({ "dependencies": { "leaf": "1" } })),
-        ("built@1.0.0", json!({ "scripts": { "postinstall": "old-tool > made" }, "dependencies": { "tool": "1" } })),
+        (
+            "built@1.0.0",
+            json!({ "scripts": { "postinstall": "old-tool > made; ln -f $(node -p \"require.resolve('tool')\") twin.js || cp made twin.js; rm twin.js" }, "dependencies": { "tool": "1" } }),
+        ),
     ] {
         offer(sandbox, link, id, &[("cli.js", &format!("{command} // {id}"))], manifest);
     }
@@ -110,6 +113,7 @@ fn workspace<'a>(sandbox: &'a Sandbox, link: &Link, tool: Tool) -> Project<'a> {
         "bun" => {
             (root["workspaces"]["catalog"], root["dependencies"]["tool"]) = (json!({ "tool": "2" }), "catalog:".into());
             root["patchedDependencies"] = json!({ "fixed@1.0.0": "patches/fixed.patch" });
+            root["overrides"] = json!({ "forced": "2.0.0", "far": { "leaf": "2.0.0" } });
             root["trustedDependencies"] = json!(["built"]);
         }
         _ if tool.is_berry() => {
@@ -120,6 +124,8 @@ fn workspace<'a>(sandbox: &'a Sandbox, link: &Link, tool: Tool) -> Project<'a> {
         }
         _ => {
             (root["dependencies"]["near"], root["allowScripts"]) = ("link:./near".into(), json!({ "built": true }));
+            // It is no dependency of the root's, so this does nothing.
+            root["resolutions"]["host/leaf"] = "3.0.0".into();
             root["workspaces"]["nohoist"] = json!(["**/@s/plugin"]);
         }
     }
@@ -142,6 +148,10 @@ fn workspace<'a>(sandbox: &'a Sandbox, link: &Link, tool: Tool) -> Project<'a> {
         "y",
         json!({ "scripts": scripts, "dependencies": { "host": "2", "@s/plugin": "1" }, "devDependencies": { "leaf": "1" } }),
     );
+    project
+        .sh(&format!("{}edit w/y/package.json 'it.dependencies.inner = `file:./inner.tgz`'", crate::like_npm::TOOLS));
+    write("inner/package", "inner", json!({}));
+    project.sh("tar czf w/y/inner.tgz -C inner package; rm -r inner");
     write("lib", "lib", json!({ "dependencies": { "leaf": "2" } }));
     write("near", "near", if tool == YARN_4 { json!({ "dependencies": { "leaf": "3" } }) } else { json!({}) });
     write("package", "packed", json!({}));

@@ -70,7 +70,7 @@ fn compare(
     Ok(theirs.ok_or(said))
 }
 
-pub const PATCH: &str = "diff --git a/index.js b/index.js\nindex 1..2 100644\n--- a/index.js\n+++ b/index.js\n@@ -1 +1 @@\n\
+pub const PATCH: &str = "diff --git a/index.js b/index.js\nindex 1..2 100644\n--- a/index.js\n+++ b/index.js\n@@ -1 +1 @@ function main() {\n\
                      -module.exports = 'fixed@1.0.0'\n\\ No newline at end of file\n+module.exports = 'patched'\n\
                      diff --git a/new.js b/new.js\nnew file mode 100644\nindex 0..1\n--- /dev/null\n+++ b/new.js\n@@ -0,0 +1 @@\n+new\n";
 

@@ -44,9 +44,9 @@ impl Lock {
         let source = json::read_text(path, text::MAX_LOCK)?.unwrap_or_default();
         let file: Value = json::parse(path, &json::without_trailing_commas(source), RELOCK)?;
         match file["lockfileVersion"].as_u64() {
-            Some(0..=2) => Ok(Self(file)),
+            Some(0..=3) => Ok(Self(file)),
             Some(version) => {
-                let message = format!("{} has version {version}, and this mochi reads 0 to 2", path.display());
+                let message = format!("{} has version {version}, and this mochi reads 0 to 3", path.display());
                 Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"))
             }
             None => Err(Error::new(Code::NpmLockUnreadable, format!("{} has no `lockfileVersion`", path.display()))
@@ -75,7 +75,14 @@ impl Lock {
             if !places.contains_key(&key) {
                 let outer = holder(&key).and_then(|outer| places.get(outer).or(draft.members.get(outer)));
                 let modules = folder::modules(&draft.graph.behind(outer.copied().unwrap_or(ROOT)).folder);
-                let entry = self.entry(setup, draft, &key, format!("{modules}/{name}"))?;
+                let mut entry = self.entry(setup, draft, &key, format!("{modules}/{name}"))?;
+                // An archive's path is as its member wrote it, unless an override of the root's has.
+                if let Origin::File(path) = entry.origin() {
+                    let own = draft.folder(&draft.graph.packages[from].folder, path);
+                    if draft.graph.is_project(from) && setup.config.root.join(&own).is_file() {
+                        entry.resolved = Some(format!("file:{own}"));
+                    }
+                }
                 places.insert(key.clone(), draft.add(entry));
                 keys.resize(draft.graph.packages.len(), key.clone());
             }

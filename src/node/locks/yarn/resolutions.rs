@@ -11,6 +11,8 @@ use crate::node::yaml::entries;
 struct Rule<'a> {
     /// A name, with or without a version.
     asker: Option<&'a str>,
+    /// The path does not begin with `**`, and so to Yarn 1 starts at the top.
+    is_anchored: bool,
     /// Empty for any.
     range: &'a str,
     instead: &'a str,
@@ -40,19 +42,25 @@ impl<'a> Resolutions<'a> {
             let steps = std::iter::successors(Some(first(path)), |(_, rest)| (!rest.is_empty()).then(|| first(rest)));
             let mut steps = Vec::from_iter(steps.map(|(step, _)| step).filter(|step| *step != "**"));
             let Some(((name, range), instead)) = steps.pop().map(split_spec).zip(instead.as_str()) else { continue };
-            rules.entry(name).or_default().push(Rule { asker: steps.pop(), range, instead });
+            rules.entry(name).or_default().push(Rule {
+                is_anchored: !steps.is_empty() && !path.starts_with("**"),
+                asker: steps.pop(),
+                range,
+                instead,
+            });
         }
         rules.values_mut().for_each(|rules| rules.sort_by_key(|rule| (rule.asker.is_none(), rule.range.is_empty())));
         Self(rules)
     }
 
-    pub(super) fn of(&self, asker: &Entry, edge: &Edge) -> Option<&'a str> {
+    pub(super) fn of(&self, asker: &Entry, edge: &Edge, is_at_the_top: bool) -> Option<&'a str> {
         let is_asker = |(name, version): (&str, &str)| {
             asker.name.as_deref() == Some(name)
                 && (version.is_empty() || asker.version.as_deref() == Some(bare(version)))
         };
         let fits = |rule: &&Rule<'_>| {
-            rule.asker.map(split_spec).is_none_or(is_asker)
+            (is_at_the_top || !rule.is_anchored)
+                && rule.asker.map(split_spec).is_none_or(is_asker)
                 && (rule.range.is_empty() || bare(rule.range) == bare(&edge.spec))
         };
         self.0.get(edge.name.as_str())?.iter().find(fits).map(|rule| rule.instead)

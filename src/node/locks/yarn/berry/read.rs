@@ -183,7 +183,7 @@ impl<'a> Reader<'a> {
         if edge.spec.is_empty() && edge.need.is_peer() {
             return Ok(None);
         }
-        let forced = self.resolutions.of(asker, edge);
+        let forced = self.resolutions.of(asker, edge, true);
         let all = settings::of(self.setup);
         let range = match forced.unwrap_or(&edge.spec) {
             "catalog:" => as_text(&all["catalog"][&edge.name]),

@@ -91,7 +91,14 @@ impl Format for Classic {
                 format!("{} has version {version}, which this mochi does not read", setup.lock.path.display());
             return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
         }
-        read::graph(setup, members, &syntax::parse(&setup.lock.path, &source, read::RELOCK)?)
+        // Yarn ignores a member that lacks a name or a version.
+        let is_whole = |manifest: Manifest| manifest.id().is_some_and(|(_, version)| !version.is_empty());
+        let counts = |member: &&Member| Manifest::load(&setup.config.root.join(&member.folder)).is_ok_and(is_whole);
+        read::graph(
+            setup,
+            &Vec::from_iter(members.iter().filter(counts).cloned()),
+            &syntax::parse(&setup.lock.path, &source, read::RELOCK)?,
+        )
     }
 
     fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {

@@ -34,7 +34,8 @@ pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Resul
         let base = copied.unwrap_or(if asker.key.is_empty() { &asker.folder } else { "" });
         let own = local(draft, base, &edge.spec).unwrap_or(edge.spec.clone());
         // The root's own dependencies are not overridden, unless it has members.
-        let forced = resolutions.of(asker, edge).filter(|_| from != ROOT || !members.is_empty());
+        let is_at_the_top = asker.is_workspace || draft.graph.packages[ROOT].edges.iter().any(|it| it.to == Some(from));
+        let forced = resolutions.of(asker, edge, is_at_the_top).filter(|_| from != ROOT || !members.is_empty());
         let forced = forced.map(|spec| local(draft, "", spec).unwrap_or(spec.into()));
         if edge.need.is_peer() {
             return Ok(None);
