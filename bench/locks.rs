@@ -9,7 +9,7 @@ pub fn ready() {
         "| ms | the tool | mochi, empty store | ratio | another checkout | nothing to do | packages for the server |"
     );
     println!("|---|---|---|---|---|---|---|");
-    for tool in [PNPM, PNPM_HOISTED, BUN, YARN_1, YARN_4] {
+    for tool in [PNPM, BUN, YARN_1, YARN_4] {
         let locked = Locked::new(tool, "webapp");
         let link = Link::with(&locked.mirror, SLOW);
         let [theirs, first, next, again, fetched] = medians(3, |_| {
