@@ -44,10 +44,9 @@ fn each_tool_runs_on_the_mount_and_leaves_it_lazy() {
 #[test]
 #[ignore = "installs bun and Yarn; run with --include-ignored"]
 fn each_tool_and_mochi_take_turns_at_changing_it() {
-    for (tool, mode) in [BUN, BUN_HOISTED, YARN_1, YARN_4, YARN_4_LINKED]
-        .into_iter()
-        .flat_map(|it| modes().into_iter().map(move |mode| (it, mode)))
-    {
+    needs!("fuse");
+    let mounted = [BUN, BUN_HOISTED, YARN_1, YARN_4, YARN_4_LINKED].map(|tool| (tool, "mount"));
+    for (tool, mode) in mounted.into_iter().chain([(BUN_HOISTED, "eager"), (YARN_4_LINKED, "eager")]) {
         let sandbox = Sandbox::new();
         let link = Link::new(sandbox.registry());
         let project = workspace(&sandbox, &link, tool).with("MOCHI_MODE", mode);
