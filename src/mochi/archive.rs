@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::platform;
 use crate::store::Rules;
 use crate::store::listing::Listing;
+use crate::store::pieces::{Cutter, LARGE, Sampler};
 use crate::store::unpack::{MAX_FILE, MAX_UNPACKED, unpack};
 
 /// Its 4 MiB window is all the memory that unpacking needs.
@@ -27,16 +28,30 @@ pub(crate) struct Files {
 }
 
 pub(crate) struct Builder {
-    tar: tar::Builder<zstd::Encoder<'static, Vec<u8>>>,
+    tar: Tar,
     total: u64,
 }
 
+enum Tar {
+    Whole(tar::Builder<zstd::Encoder<'static, Vec<u8>>>),
+    Cut(tar::Builder<Cutter>),
+}
+
 impl Builder {
+    /// For an archive of one frame.
     pub(crate) fn new(size_hint: u64) -> Result<Self> {
         let mut encoder = zstd::Encoder::new(Vec::new(), ZSTD_LEVEL)?;
         // zstd sizes its tables by the window, and a reader its buffer.
         encoder.window_log(size_hint.max(1).next_power_of_two().ilog2().clamp(17, 22))?;
-        Ok(Self { tar: tar::Builder::new(encoder), total: 0 })
+        Ok(Self { tar: Tar::Whole(tar::Builder::new(encoder)), total: 0 })
+    }
+
+    /// For one that is cut into pieces if it is large.
+    pub(crate) fn by_size(size: u64) -> Result<Self> {
+        match size {
+            ..LARGE => Self::new(size),
+            _ => Ok(Self { tar: Tar::Cut(tar::Builder::new(Cutter::new(ZSTD_LEVEL)?)), total: 0 }),
+        }
     }
 
     /// Files must come in sorted order.
@@ -56,7 +71,14 @@ impl Builder {
         header.set_mtime(0);
         header.set_entry_type(tar::EntryType::Regular);
         let mut data = data.take(size);
-        self.tar.append_data(&mut header, path, &mut data)?;
+        match &mut self.tar {
+            Tar::Whole(tar) => tar.append_data(&mut header, path, &mut data)?,
+            Tar::Cut(tar) => {
+                let mut file = Sampler::new(&mut data);
+                tar.append_data(&mut header, path, &mut file)?;
+                tar.get_mut().note(path, size, file)?;
+            }
+        }
         if data.limit() > 0 {
             return Err(Error::other(format!("`{path}` changed while it was being read")).hint("try again"));
         }
@@ -65,16 +87,25 @@ impl Builder {
 
     /// The listing comes from unpacking the result, so what passes here passes at every reader.
     pub(crate) fn finish(self) -> Result<Archive> {
-        let bytes = self.tar.into_inner()?.finish()?;
-        let (listing, _) = unpack(&bytes[..], Rules::Mochi, &mut io::sink())?;
-        Ok(Archive { bytes, listing })
+        let list = |bytes: &[u8]| unpack(bytes, Rules::Mochi, &mut io::sink()).map(|(listing, _)| listing);
+        match self.tar {
+            Tar::Whole(tar) => {
+                let bytes = tar.into_inner()?.finish()?;
+                Ok(Archive { listing: list(&bytes)?, bytes })
+            }
+            Tar::Cut(tar) => {
+                let mut cutter = tar.into_inner()?;
+                let listing = list(cutter.frames()?)?;
+                Ok(Archive { bytes: cutter.finish(&listing), listing })
+            }
+        }
     }
 }
 
 impl Archive {
     pub(crate) fn of_folder(folder: &Path, files: &Files) -> Result<Self> {
         let sizes = files.shipped.iter().map(|path| Ok(fs_err::metadata(folder.join(path))?.len() + 512));
-        let mut builder = Builder::new(sizes.sum::<Result<u64>>()?)?;
+        let mut builder = Builder::by_size(sizes.sum::<Result<u64>>()?)?;
         for path in &files.shipped {
             let file = fs_err::File::open(folder.join(path))?;
             let metadata = file.metadata()?;

@@ -9,8 +9,8 @@ use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
 use crate::store::listing::Listing;
 
-/// A version is never overwritten. Publishing the same bytes again changes nothing, so that a
-/// job can be retried.
+/// A version is never overwritten. Publishing the same files again changes nothing, so that a
+/// job can be retried, also by a release that compresses them otherwise.
 pub(crate) async fn publish(
     writer: &Writer,
     name: &Name,
@@ -22,7 +22,7 @@ pub(crate) async fn publish(
         let entries = index::parse(name, old.unwrap_or_default())?;
         match entries.iter().find(|other| other.version.cmp_precedence(&entry.version).is_eq()) {
             None => Ok(true),
-            Some(other) if other.blake3 == entry.blake3 => Ok(false),
+            Some(other) if other.blake3 == entry.blake3 || other.listing == Some(listing.hash()) => Ok(false),
             Some(other) => Err(Error::other(format!(
                 "`{name}` {} is already in {}, with other contents",
                 other.version,
@@ -45,7 +45,7 @@ pub(crate) async fn publish(
         Ok(Some(old.lines().chain([line.as_str()]).flat_map(|line| [line, "\n"]).collect::<String>().into_bytes()))
     };
     if !writer.update(&path, append).await? {
-        tracing::info!("this version was there already, with the same bytes");
+        tracing::info!("this version was there already, with the same files");
     }
     Ok(())
 }
