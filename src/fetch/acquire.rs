@@ -10,6 +10,7 @@ use tracing::Instrument;
 use url::Url;
 
 use super::derive::{Failure, derive};
+use super::pieces::Pieces;
 use super::scheduler::{Permit, Ticket};
 use super::transfer::{Transfer, pipe};
 use super::{Fetcher, Job, Need, Priority, Slot};
@@ -58,10 +59,11 @@ pub(super) struct Errand {
     pub(super) ticket: Arc<Ticket>,
 }
 
-#[derive(Clone, Copy)]
-enum Want {
+#[derive(Clone)]
+pub(super) enum Want {
     Listing(Blake3),
     Archive,
+    Pieces(Pieces),
 }
 
 enum Miss {
@@ -84,13 +86,13 @@ impl Errand {
                 .hint("run `mochi materialize` without `--offline` first"));
         }
         if let (Need::Listing, Some(hash)) = (need, self.package.listing) {
-            return match self.fetch(Want::Listing(hash)).await {
+            return match self.fetch(&Want::Listing(hash)).await {
                 // A listing only saves bytes: the archive has the same facts.
                 Err(error) if error.is(Code::BlobNotFound) || error.is(Code::BlobMismatch) => self.as_archive().await,
                 outcome => outcome,
             };
         }
-        self.fetch(Want::Archive).await
+        self.fetch(&Want::Archive).await
     }
 
     async fn as_archive(&self) -> Result<()> {
@@ -152,7 +154,10 @@ impl Errand {
     }
 
     /// Runs CPU work, which a blocked reader's does not queue for.
-    async fn on_a_core<T: Send + 'static>(&self, work: impl FnOnce(Self) -> Result<T> + Send + 'static) -> Result<T> {
+    pub(super) async fn on_a_core<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let _core = tokio::select! {
             core = self.fetcher.cores.acquire() => core.ok(),
             () = self.ticket.raised_above(Priority::Soon) => None,
@@ -161,19 +166,22 @@ impl Errand {
         tokio::task::spawn_blocking(move || work(errand)).await?
     }
 
-    async fn fetch(&self, want: Want) -> Result<()> {
-        let (need, key, cached) = match want {
+    pub(super) async fn fetch(&self, want: &Want) -> Result<()> {
+        let (need, key, cached) = match *want {
             Want::Listing(hash) => (Need::Listing, Key(hash.0), layout::blob(hash)),
-            Want::Archive => (Need::Contents, self.slot.key, layout::archive(&self.package.digest)),
+            Want::Archive | Want::Pieces(_) => (Need::Contents, self.slot.key, layout::archive(&self.package.digest)),
         };
-        if let Some(member) = self.pack_member(key, need).await {
+        if !matches!(want, Want::Pieces(_))
+            && let Some(member) = self.pack_member(key, need).await
+        {
+            let want = want.clone();
             match self.on_a_core(move |errand| errand.accept(want, "a pack", member.open()?)).await {
                 Ok(()) => return Ok(()),
                 Err(error) => self.job.packs.member_failed(&error),
             }
         }
         let (mut permit, lock) = match want {
-            Want::Listing(_) => (self.fetcher.scheduler.admit(&self.ticket).await, None),
+            Want::Listing(_) | Want::Pieces(_) => (self.fetcher.scheduler.admit(&self.ticket).await, None),
             Want::Archive => match self.turn_and_lock().await? {
                 Some((permit, lock)) => (permit, Some(lock)),
                 None => return Ok(()),
@@ -225,11 +233,11 @@ impl Errand {
         }
     }
 
-    async fn ask_registry(&self, want: Want, permit: &mut Permit<'_>, lock: Option<&FileLock>) -> Result<()> {
+    async fn ask_registry(&self, want: &Want, permit: &mut Permit<'_>, lock: Option<&FileLock>) -> Result<()> {
         let not_found =
             |message| Error::new(Code::BlobNotFound, message).hint("name a registry that has it with `--registry`");
         let (sources, location) = match (&self.package.source, &self.package.digest, want) {
-            (Source::Blobs(folders), _, Want::Listing(hash))
+            (Source::Blobs(folders), _, &Want::Listing(hash))
             | (Source::Blobs(folders), &Digest::Mochi { blake3: hash, .. }, _) => {
                 (folders.to_vec(), Location::Blob(hash))
             }
@@ -270,7 +278,7 @@ impl Errand {
 
     async fn download(
         &self,
-        want: Want,
+        want: &Want,
         url: Url,
         patience: Patience,
         permit: &mut Permit<'_>,
@@ -279,8 +287,18 @@ impl Errand {
         let origin = Shown(&url).to_string();
         let span = tracing::debug_span!("fetch.http", url = origin);
         let download = async {
-            let started = Transfer::start(&self.fetcher, &self.job, permit, url, patience).await;
+            let span = if let Want::Pieces(pieces) = want { Some(pieces.span()) } else { None };
+            let started = Transfer::start(&self.fetcher, &self.job, permit, (url, span), patience).await;
             let mut transfer = started.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
+            let want = match want {
+                Want::Pieces(Pieces::Head(_)) if transfer.is_whole() => Want::Archive,
+                // Several of these may be under way, and one download of everything is enough.
+                Want::Pieces(Pieces::Frames(..)) if transfer.is_whole() => {
+                    self.slot.state.lock().parts.give_up();
+                    return Ok(());
+                }
+                want => want.clone(),
+            };
             if transfer.remaining() > Some(MAX_BLOB) {
                 let message =
                     format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
@@ -312,11 +330,18 @@ impl Errand {
 
     /// Checks what arrives, and stores it if it passes.
     fn accept(&self, want: Want, origin: &str, source: impl Read) -> Result<()> {
-        let Want::Listing(hash) = want else {
-            self.keep(self.fetcher.store.ingest(&self.package, origin, source)?);
-            tracing::debug!("fetched {} from {origin}", self.package);
-            return Ok(());
-        };
+        match want {
+            Want::Listing(hash) => self.accept_listing(hash, origin, source),
+            Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source),
+            Want::Archive => {
+                self.keep(self.fetcher.store.ingest(&self.package, origin, source)?);
+                tracing::debug!("fetched {} from {origin}", self.package);
+                Ok(())
+            }
+        }
+    }
+
+    fn accept_listing(&self, hash: Blake3, origin: &str, source: impl Read) -> Result<()> {
         let mut bytes = Vec::new();
         source.take(MAX_LISTING).read_to_end(&mut bytes)?;
         let listing = Listing::parse(bytes).filter(|listing| listing.hash() == hash);
@@ -331,7 +356,7 @@ impl Errand {
         Ok(())
     }
 
-    fn keep(&self, contents: crate::store::Contents) {
+    pub(super) fn keep(&self, contents: crate::store::Contents) {
         let contents = Arc::new(contents);
         self.slot.state.lock().set_contents(contents.clone());
         if let Some(behind) = &self.fetcher.behind {

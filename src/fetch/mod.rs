@@ -5,6 +5,7 @@ mod behind;
 mod derive;
 mod materialize;
 pub(crate) mod pack;
+mod pieces;
 mod prefetch;
 pub(crate) mod profile;
 pub(crate) mod push;
@@ -33,6 +34,7 @@ use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
+use acquire::Errand;
 pub(crate) use materialize::Halt;
 pub(crate) use prefetch::Reader;
 use scheduler::Priority;
@@ -40,9 +42,6 @@ use scheduler::Scheduler;
 pub(crate) use settings::{Prefetch, Settings};
 use slot::{Failure, Flight};
 pub(crate) use slot::{Need, Slot};
-
-/// Node probes many paths for each `require`; each should not wait out a failure of its own.
-const FAILURE_MEMORY: Duration = Duration::from_secs(3);
 
 pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
@@ -238,20 +237,20 @@ impl Fetcher {
         slot: &Arc<Slot>,
         need: Need,
         priority: Priority,
-    ) -> impl Future<Output = Result<()>> + use<> {
+    ) -> impl Future<Output = Result<()>> + Send + use<> {
         let need = slot.effective(need);
         let mut state = slot.state.lock();
-        let recent = |failure: &&mut Failure| failure.met_a_reader && failure.at.elapsed() < FAILURE_MEMORY;
         let flight = if state.has(need) {
             Ok(None)
-        } else if let Some(failure) = state.failure.as_mut().filter(recent) {
-            failure.last_met = Instant::now();
-            Err(failure.error.clone())
+        } else if let Some(error) = state.recent_failure() {
+            Err(error)
         } else if let Some(flight) = state.flight(need).clone().or_else(|| state.archive_flight.clone()) {
             self.scheduler.raise(&flight.ticket, priority);
             Ok(Some(flight.outcome))
         } else {
-            Ok(Some(state.flight(need).insert(self.launch(slot, need, priority)).outcome.clone()))
+            let run = move |errand: Errand| async move { errand.run(need).await };
+            let flight = self.launch(slot, priority, run, move |state| *state.flight(need) = None);
+            Ok(Some(state.flight(need).insert(flight).outcome.clone()))
         };
         async move {
             match flight? {
@@ -261,9 +260,16 @@ impl Fetcher {
         }
     }
 
-    fn launch(self: &Arc<Self>, slot: &Arc<Slot>, need: Need, priority: Priority) -> Flight {
+    /// `land` takes the flight off the slot again.
+    fn launch<F: Future<Output = Result<()>> + Send + 'static>(
+        self: &Arc<Self>,
+        slot: &Arc<Slot>,
+        priority: Priority,
+        run: impl FnOnce(Errand) -> F + Send + 'static,
+        land: impl FnOnce(&mut slot::State) + Send + 'static,
+    ) -> Flight {
         let ticket = self.scheduler.ticket(priority);
-        let errand = acquire::Errand {
+        let errand = Errand {
             fetcher: self.clone(),
             job: self.job(),
             slot: slot.clone(),
@@ -271,11 +277,11 @@ impl Fetcher {
             ticket: ticket.clone(),
         };
         let task = self.runtime.spawn(async move {
-            let outcome = AssertUnwindSafe(errand.run(need)).catch_unwind().await;
+            let outcome = AssertUnwindSafe(run(errand.clone())).catch_unwind().await;
             let outcome =
                 outcome.unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", errand.package))));
             let mut state = errand.slot.state.lock();
-            *state.flight(need) = None;
+            land(&mut state);
             if let Err(error) = &outcome {
                 let met_a_reader = errand.ticket.priority() == Priority::Blocked;
                 if errand.fetcher.behind.is_some() {

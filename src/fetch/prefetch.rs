@@ -14,7 +14,7 @@ const CRAWL: u32 = 24;
 /// Module loaders look names up; it is `find`, `du` and `grep -r` that list a package's top.
 const LISTING_WEIGHT: u32 = 3;
 /// A longer gap between two unforeseen packages starts the count again.
-const CRAWL_GAP: Duration = Duration::from_secs(2);
+pub(super) const CRAWL_GAP: Duration = Duration::from_secs(2);
 
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
 
@@ -67,6 +67,11 @@ impl Fetcher {
             slot.state.lock().noted_at = Some(Instant::now());
             self.store.note_use(slot.key);
         }
+        self.follow(slot, need);
+    }
+
+    /// Has the next look ahead start from this package.
+    pub(super) fn follow(&self, slot: &Arc<Slot>, need: Need) {
         if slot.foreseen.get() < Some(need) {
             self.leads.lock().push((slot.clone(), need));
         }
@@ -92,7 +97,7 @@ impl Fetcher {
         }
         if !closure.is_empty() {
             self.in_background(move |fetcher, _| {
-                closure.iter().for_each(|(slot, need)| fetcher.prefetch(slot, *need, Priority::Soon))
+                closure.into_iter().for_each(|(slot, need)| fetcher.guess(slot, need))
             });
         }
     }
@@ -128,6 +133,24 @@ impl Fetcher {
         if !job.settings.offline {
             self.runtime.spawn_blocking(move || work(&fetcher, &job));
         }
+    }
+
+    /// Of a package that comes in pieces, a guess is worth only the table. Its listing tells.
+    fn guess(self: &Arc<Self>, slot: Arc<Slot>, need: Need) {
+        if need == Need::Listing || slot.package().listing.is_none() {
+            return self.prefetch(&slot, need, Priority::Soon);
+        }
+        if self.store.is_full() || !self.lacks(&slot, need) {
+            return;
+        }
+        let fetcher = self.clone();
+        self.runtime.spawn(async move {
+            fetcher.request(&slot, Need::Listing, Priority::Soon).await?;
+            if fetcher.open_pieces(&slot, Priority::Soon).await?.is_none() {
+                fetcher.prefetch(&slot, need, Priority::Soon);
+            }
+            Ok::<_, crate::error::Error>(())
+        });
     }
 
     fn prefetch(self: &Arc<Self>, slot: &Arc<Slot>, need: Need, priority: Priority) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::{Mutex, RwLock};
@@ -13,6 +13,9 @@ use crate::error::{Error, Result};
 use crate::plan::Package;
 use crate::store::Contents;
 use crate::store::listing::Listing;
+
+/// Node probes many paths for each `require`; each should not wait out a failure of its own.
+const FAILURE_MEMORY: Duration = Duration::from_secs(3);
 
 /// How much of a package is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -39,6 +42,7 @@ pub(super) struct State {
     pub(super) contents: Option<Arc<Contents>>,
     pub(super) listing_flight: Option<Flight>,
     pub(super) archive_flight: Option<Flight>,
+    pub(super) parts: super::pieces::Parts,
     pub(super) failure: Option<Failure>,
     /// A read found the tree damaged, so the next flight starts from the blob.
     pub(super) distrusts_tree: bool,
@@ -110,6 +114,13 @@ impl State {
         }
     }
 
+    /// The failure that a reader has just met, if one has.
+    pub(super) fn recent_failure(&mut self) -> Option<Error> {
+        let failure = self.failure.as_mut().filter(|it| it.met_a_reader && it.at.elapsed() < FAILURE_MEMORY)?;
+        failure.last_met = Instant::now();
+        Some(failure.error.clone())
+    }
+
     pub(super) fn flight(&mut self, need: Need) -> &mut Option<Flight> {
         match need {
             Need::Listing => &mut self.listing_flight,
@@ -120,6 +131,7 @@ impl State {
     pub(super) fn set_contents(&mut self, contents: Arc<Contents>) {
         self.listing = Some(contents.listing().clone());
         self.contents = Some(contents);
+        self.parts.give_up();
         self.failure = None;
         self.distrusts_tree = false;
     }

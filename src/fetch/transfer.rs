@@ -23,10 +23,11 @@ impl<'a, 'p> Transfer<'a, 'p> {
         fetcher: &'a Fetcher,
         job: &'a Job,
         permit: &'a mut Permit<'p>,
-        url: Url,
+        (url, span): (Url, Option<std::ops::Range<u64>>),
         patience: Patience,
     ) -> Result<Option<Self>, Fault> {
         let mut download = Download::new(&job.client, url, patience);
+        span.into_iter().for_each(|span| download.only(span));
         download.aside = permit.goes_aside();
         download.charge(std::mem::take(&mut permit.lost));
         let mut transfer = Self { fetcher, permit, download };
@@ -37,6 +38,10 @@ impl<'a, 'p> Transfer<'a, 'p> {
                 () = transfer.permit.evicted() => transfer.stand_aside().await,
             }
         }
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
+        self.download.is_whole()
     }
 
     pub(super) fn remaining(&self) -> Option<u64> {

@@ -141,7 +141,8 @@ impl Errand {
     async fn receive(&self, url: Url, size: u64, arrival: &Arrival, progress: watch::Sender<u64>) -> Result<bool> {
         let mut permit = self.fetcher.scheduler.admit(&arrival.ticket).await;
         let patience = Patience { attempts: 2, ..Patience::brief(self.job.settings.timeout) };
-        let Some(mut transfer) = Transfer::start(&self.fetcher, &self.job, &mut permit, url, patience).await? else {
+        let Some(mut transfer) = Transfer::start(&self.fetcher, &self.job, &mut permit, (url, None), patience).await?
+        else {
             return Ok(false);
         };
         let wrong_size = || Error::other("a pack is not the size that its index gives");

@@ -54,9 +54,11 @@ pub(super) fn answer<R: Send + 'static, T>(
     fetcher.runtime.clone().spawn(async move {
         for _ in 0..MOST_FETCHES {
             let fetch = async {
-                match wait.is_incidental {
-                    true => fetcher.demand_only(&wait.slots, wait.need).await,
-                    false => fetcher.demand(&wait.slots, wait.need, Reader { pid, is_listing: wait.is_listed }).await,
+                let reader = Reader { pid, is_listing: wait.is_listed };
+                match (wait.is_incidental, &wait.part) {
+                    (true, _) => fetcher.demand_only(&wait.slots, wait.need).await,
+                    (false, Some(part)) => fetcher.demand_part(&wait.slots[0], part, reader).await,
+                    (false, None) => fetcher.demand(&wait.slots, wait.need, reader).await,
                 }
             };
             // The download goes on for whoever else wants it.

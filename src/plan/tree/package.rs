@@ -6,9 +6,9 @@ use std::sync::{Arc, OnceLock};
 use super::node::{Ino, Kind, Node, Source};
 use crate::fetch::{Fetcher, Need, Slot};
 use crate::plan::outline::Outline;
-use crate::store::Contents;
 use crate::store::listing::{EntryId, FileInfo, Listing};
 use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
+use crate::store::{Contents, Part};
 
 pub(crate) enum Refusal {
     /// Ask again once this has been fetched.
@@ -36,6 +36,8 @@ impl From<std::io::Error> for Refusal {
 pub(crate) struct Wait {
     pub(crate) slots: Vec<Arc<Slot>>,
     pub(crate) need: Need,
+    /// These bytes of the one package would do.
+    pub(crate) part: Option<Part>,
     /// The package's top was listed, as only a crawl does.
     pub(crate) is_listed: bool,
     /// It says nothing of what the reader will want next.
@@ -112,13 +114,12 @@ impl Shown {
     }
 
     fn cold(&self, slots: &[Arc<Slot>], need: Need) -> Refusal {
-        Refusal::Cold(Wait {
-            slots: slots.to_vec(),
-            need,
-            is_listed: self.is_listed.load(Relaxed),
-            is_incidental: false,
-            folder: None,
-        })
+        Refusal::Cold(self.wait(slots, need))
+    }
+
+    fn wait(&self, slots: &[Arc<Slot>], need: Need) -> Wait {
+        let is_listed = self.is_listed.load(Relaxed);
+        Wait { slots: slots.to_vec(), need, part: None, is_listed, is_incidental: false, folder: None }
     }
 
     /// An entry as the archive has it, and its size.
@@ -170,7 +171,12 @@ impl File {
 
     /// Checked bytes. Damage in the store makes the package cold again, which heals it.
     pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
-        let contents = self.contents()?;
+        let slot = &self.shown.slot;
+        let Some(contents) = self.fetcher.contents(slot) else {
+            let part = Part { entry: self.entry, span: offset..offset.saturating_add(length) };
+            let wait = || self.shown.wait(std::slice::from_ref(slot), Need::Contents);
+            return self.fetcher.part(slot, &part).ok_or_else(|| Refusal::Cold(Wait { part: Some(part), ..wait() }));
+        };
         let read = |offset, length| {
             contents.read(self.entry, offset, length).map_err(|damage| {
                 self.fetcher.discard(&self.shown.slot, &contents, &damage);

@@ -66,16 +66,20 @@ impl Bucket {
         let path = path(request.url).map_err(|error| fault(FaultKind::Final, error.summary()))?;
         let options = GetOptions {
             if_none_match: request.etag.map(str::to_owned),
-            range: (request.offset > 0).then_some(GetRange::Offset(request.offset)),
+            range: match request.end {
+                Some(end) => Some(GetRange::Bounded(request.offset..end)),
+                None => (request.offset > 0).then_some(GetRange::Offset(request.offset)),
+            },
             ..GetOptions::default()
         };
         match self.reads.get_opts(&path, options).await {
             Ok(result) => Ok(Reply::Body(Body {
-                position: result.range.start,
-                size: Some(result.meta.size),
                 etag: result.meta.e_tag.clone(),
-                is_decoded: false,
-                stream: result.into_stream().map_err(|error| error.to_string()).boxed(),
+                ..Body::part(
+                    result.range.start,
+                    result.meta.size,
+                    result.into_stream().map_err(|it| it.to_string()).boxed(),
+                )
             })),
             Err(error) if is_miss(&error) => Ok(Reply::NotFound),
             Err(object_store::Error::NotModified { .. }) => Ok(Reply::NotModified),

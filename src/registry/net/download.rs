@@ -41,7 +41,10 @@ pub(crate) struct Download<'a> {
     pub(crate) aside: bool,
     body: Option<Body>,
     size: Option<u64>,
+    /// Where to stop, if only a part is wanted.
+    end: Option<u64>,
     may_resume: bool,
+    /// The position in the file that has been reached.
     received: u64,
     received_at_last_failure: u64,
     failures: u32,
@@ -64,6 +67,7 @@ impl<'a> Download<'a> {
             aside: false,
             body: None,
             size: None,
+            end: None,
             may_resume: true,
             received: 0,
             received_at_last_failure: 0,
@@ -72,14 +76,27 @@ impl<'a> Download<'a> {
         }
     }
 
+    /// Asks for these bytes alone. A server without ranges makes it a download of all of them.
+    pub(crate) fn only(&mut self, span: std::ops::Range<u64>) {
+        (self.received, self.received_at_last_failure, self.end) = (span.start, span.start, Some(span.end));
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.end.is_none()
+    }
+
     /// False if there is no such file.
     pub(crate) async fn start(&mut self) -> Result<bool, Fault> {
-        Ok(matches!(self.connect().await?, Some(Reply::NotModified) | None))
+        let is_found = matches!(self.connect().await?, Some(Reply::NotModified) | None);
+        if self.end.is_some() && self.body.as_ref().is_some_and(|body| body.ignores_range) {
+            (self.received, self.received_at_last_failure, self.end) = (0, 0, None);
+        }
+        Ok(is_found)
     }
 
     /// The bytes still to come, if the server said.
     pub(crate) fn remaining(&self) -> Option<u64> {
-        self.size.map(|size| size.saturating_sub(self.received))
+        self.size.into_iter().chain(self.end).min().map(|end| end.saturating_sub(self.received))
     }
 
     /// Gives up the connection. The next chunk opens another, from where this one stopped.
@@ -144,7 +161,8 @@ impl<'a> Download<'a> {
     async fn connect(&mut self) -> Result<Option<Reply>, Fault> {
         loop {
             let offset = if self.may_resume { self.received } else { 0 };
-            let request = Request { url: &self.url, offset, etag: self.etag.as_deref(), aside: self.aside };
+            let request =
+                Request { url: &self.url, offset, end: self.end, etag: self.etag.as_deref(), aside: self.aside };
             match timeout_at(self.deadline, self.client.open(request)).await {
                 Ok(Ok(Reply::Body(body))) => {
                     (self.size, self.may_resume) = (body.size, !body.is_decoded);
@@ -173,6 +191,10 @@ impl<'a> Download<'a> {
             let repeated = self.received.saturating_sub(body.position).min(chunk.len() as u64);
             body.position += chunk.len() as u64;
             chunk.advance(repeated as usize);
+            if let Some(left) = self.end.map(|end| end - self.received).filter(|&left| chunk.len() as u64 > left) {
+                chunk.truncate(left as usize);
+                self.body = None;
+            }
             if !chunk.is_empty() {
                 self.received += chunk.len() as u64;
                 self.resume_clock();

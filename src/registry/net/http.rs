@@ -102,8 +102,9 @@ impl Http {
         if let Some(etag) = request.etag {
             builder = builder.header(header::IF_NONE_MATCH, etag);
         }
-        if request.offset > 0 {
-            builder = builder.header(header::RANGE, format!("bytes={}-", request.offset));
+        if request.offset > 0 || request.end.is_some() {
+            let last = request.end.map_or(String::new(), |end| (end - 1).to_string());
+            builder = builder.header(header::RANGE, format!("bytes={}-{last}", request.offset));
         }
         let result = builder.send().await;
         if let Some(host) = self.hosts.lock().get_mut(&url.origin()) {
@@ -181,7 +182,7 @@ fn interpret(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
             let (position, stream) = (request.offset, futures_util::stream::empty().boxed());
             let whole = text(&response, header::CONTENT_RANGE).and_then(|it| it.strip_prefix("bytes */")?.parse().ok());
             if whole.is_none_or(|whole: u64| whole == position) {
-                return Ok(Reply::Body(Body { position, size: Some(position), etag: None, is_decoded: false, stream }));
+                return Ok(Reply::Body(Body::part(position, position, stream)));
             }
             FaultKind::Final
         }
@@ -200,7 +201,8 @@ fn interpret(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
 }
 
 fn body(request: Request<'_>, response: Response) -> Result<Body, Fault> {
-    let (position, size) = if response.status() == StatusCode::PARTIAL_CONTENT {
+    let ignores_range = response.status() != StatusCode::PARTIAL_CONTENT;
+    let (position, size) = if !ignores_range {
         let range = text(&response, header::CONTENT_RANGE).and_then(|value| {
             let (start, rest) = value.strip_prefix("bytes ")?.split_once('-')?;
             Some((start.parse().ok().filter(|&start| start <= request.offset)?, rest.split_once('/')?.1.parse().ok()))
@@ -216,13 +218,13 @@ fn body(request: Request<'_>, response: Response) -> Result<Body, Fault> {
     match coding.as_str() {
         "gzip" | "x-gzip" if position == 0 => {
             let stream = encoding::gunzip(stream, request.url.path().ends_with(".tar"));
-            Ok(Body { position, size: None, etag, is_decoded: true, stream })
+            Ok(Body { position, ignores_range, size: None, etag, is_decoded: true, stream })
         }
         "gzip" | "x-gzip" | "br" | "deflate" | "zstd" => {
             let cause = format_args!("answered in the encoding `{coding}`, which was not asked for");
             Err(Fault::new(FaultKind::Final, request.url, cause))
         }
         // Servers put all sorts of words there.
-        _ => Ok(Body { position, size, etag, is_decoded: false, stream }),
+        _ => Ok(Body { position, ignores_range, size, etag, is_decoded: false, stream }),
     }
 }

@@ -38,6 +38,8 @@ pub(crate) struct Client {
 struct Request<'a> {
     url: &'a Url,
     offset: u64,
+    /// Where to stop, if before the end.
+    end: Option<u64>,
     etag: Option<&'a str>,
     /// Takes the host's second HTTP/2 connection.
     aside: bool,
@@ -52,12 +54,20 @@ enum Reply {
 struct Body {
     /// Where in the file the stream starts: a server may ignore a range.
     position: u64,
+    /// It is all of the file, whatever was asked for.
+    ignores_range: bool,
     /// The size of the whole file.
     size: Option<u64>,
     etag: Option<String>,
     /// The bytes were sent in an encoding, which a range would count in.
     is_decoded: bool,
     stream: BoxStream<'static, Result<Bytes, String>>,
+}
+
+impl Body {
+    fn part(position: u64, size: u64, stream: BoxStream<'static, Result<Bytes, String>>) -> Self {
+        Self { position, ignores_range: false, size: Some(size), etag: None, is_decoded: false, stream }
+    }
 }
 
 /// Why a URL could not be read.
@@ -163,5 +173,5 @@ fn open_file(path: &std::path::Path, offset: u64) -> io::Result<Reply> {
         Ok((!bytes.is_empty()).then_some((bytes, (file, left))))
     });
     let stream = futures_util::stream::iter([Ok(first)]).chain(rest).boxed();
-    Ok(Reply::Body(Body { position: offset, size: Some(metadata.len()), etag: None, is_decoded: false, stream }))
+    Ok(Reply::Body(Body::part(offset, metadata.len(), stream)))
 }
