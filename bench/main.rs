@@ -39,6 +39,7 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("walk", latency::walk),
     ("priority", latency::priority),
     ("memory", store::memory),
+    ("pieces", store::pieces),
     ("hit", store::hit),
     ("gc", store::gc),
     ("resolve", resolve::resolve),

@@ -1,17 +1,11 @@
 //! The store's memory, hits and GC.
 
-use crate::support::{Link, Package, Sandbox, random_bytes, snapshot::files};
-use crate::{medians, megabytes, percentile, settle, time};
+use crate::support::{Link, Model, Package, Sandbox, snapshot::files};
+use crate::{SLOW, medians, megabytes, percentile, settle, time};
 
 pub fn memory() {
     let sandbox = Sandbox::new();
-    let big = sandbox.folder("big");
-    Package::new("big@1.0.0")
-        .file("noise", random_bytes(1, 100_000_000))
-        .files
-        .iter()
-        .for_each(|(path, bytes)| big.write(path, bytes));
-    big.ok("pkg publish");
+    Package::large(100_000_000).publish_from(&sandbox.folder("big"));
     sandbox.publish([&Package::new("small@1.0.0")]);
     let link = Link::new(sandbox.registry());
     let project = sandbox.project("app", "big = '1'\nsmall = '1'").via(&link);
@@ -23,6 +17,28 @@ pub fn memory() {
         "fetching and reading a 100 MB package adds {:.1} MB to the daemon's peak of {before:.1} MB",
         megabytes(project.pid(), "VmHWM") - before
     );
+}
+
+/// Each in a new checkout with an empty store. A server without ranges gives the one download.
+pub fn pieces() {
+    let sandbox = Sandbox::new();
+    Package::large(100_000_000).publish_from(&sandbox.folder("big"));
+    let links = [SLOW, Model { no_ranges: true, ..SLOW }].map(|model| Link::with(sandbox.registry(), model));
+    let all = "cat noise z/*";
+    let cases = [("cat z/50", 0), ("dd if=noise bs=64k skip=763 count=1", 0), (all, 0), (all, 1)];
+    for (index, (command, link)) in cases.map(|(command, link)| (command, &links[link])).into_iter().enumerate() {
+        let [took, bytes] = medians(3, |round| {
+            let name = format!("c{index}-{round}");
+            let project = sandbox.project(&name, "big = '1'").via(link).home(&format!("{name}-home"));
+            project.ok("install");
+            settle();
+            link.reset();
+            let took = time(|| project.sh(&format!("cd .mochi/deps/big; {command} > /dev/null")));
+            project.ok("unmount");
+            [took, link.bytes() as f64 / 1e6]
+        });
+        println!("`{command}`{}: {took:.0} ms, {bytes:.2} MB", if index == 3 { " without ranges" } else { "" });
+    }
 }
 
 pub fn hit() {

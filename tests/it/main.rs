@@ -41,6 +41,7 @@ mod npm;
 mod npm_commands;
 mod operations;
 mod packs;
+mod pieces;
 mod pkg;
 mod prefetch;
 mod publish;

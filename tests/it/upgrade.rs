@@ -58,23 +58,42 @@ fn mount_alone_upgrades_too() {
     assert_eq!(project.read_dep("node_modules/plain/index.js"), "plain\n");
 }
 
-#[test]
-#[ignore = "builds the first release from the repository's history; run with --include-ignored"]
-fn slow_a_live_daemon_of_the_first_release_is_replaced() {
-    needs!("fuse", "git");
-    let (sandbox, source) = (Sandbox::new(), std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("first-release"));
+fn first_release() -> std::path::PathBuf {
+    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    let (_turn, source) = (TURN.lock(), std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("first-release"));
     let build =
         "mkdir -p \"$0\"; git archive e24e517 | tar -xC \"$0\"; cd \"$0\"; cargo build -q --locked --target-dir target";
     let mut command = std::process::Command::new("sh");
     assert!(
         command.args(["-ec", build]).arg(&source).current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success()
     );
+    source.join("target/debug/mochi")
+}
+
+#[test]
+#[ignore = "builds the first release from the repository's history; run with --include-ignored"]
+fn slow_a_live_daemon_of_the_first_release_is_replaced() {
+    needs!("fuse", "git");
+    let sandbox = Sandbox::new();
     unpack(&sandbox, "formats/v1/checkouts.tar.gz");
-    let project = sandbox.folder("mounted").with("OLD", source.join("target/debug/mochi").display());
+    let project = sandbox.folder("mounted").with("OLD", first_release().display());
     project.sh("$OLD mount; test -L node_modules/plain");
     let old = project.pid();
     assert_says!(project.ok("diff").stdout, "+an edit");
     project.ok("install --offline");
     assert_upgraded(&project, "mount");
     eventually("the old daemon leaves", || !is_alive(old));
+}
+
+#[test]
+#[ignore = "builds the first release from the repository's history; run with --include-ignored"]
+fn slow_the_first_release_installs_a_package_that_is_cut_into_pieces() {
+    needs!("git");
+    let (sandbox, big) = (Sandbox::new(), Package::large(12_000_000));
+    big.publish_from(&sandbox.folder("big"));
+    for mode in modes() {
+        let project = sandbox.project(mode, "big = '1'").home(&format!("{mode}-home"));
+        project.clone().with("OLD", first_release().display()).sh(&format!("$OLD install --mode {mode}"));
+        assert_eq!(snapshot(project.dep("big/")), big.expected());
+    }
 }

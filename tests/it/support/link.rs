@@ -67,6 +67,7 @@ struct Shared {
     model: Model,
     log: Mutex<Vec<Seen>>,
     faults: Mutex<Faults>,
+    large: Mutex<Option<((PathBuf, std::time::SystemTime), Bytes)>>,
     free_at: Mutex<Instant>,
     bytes: AtomicU64,
     connections: AtomicUsize,
@@ -106,6 +107,7 @@ impl Link {
             model,
             log: Mutex::default(),
             faults: Mutex::new(Box::new(|_| None)),
+            large: Mutex::default(),
             free_at: Mutex::new(Instant::now()),
             bytes: AtomicU64::new(0),
             connections: AtomicUsize::new(0),
@@ -186,6 +188,20 @@ fn acceptor(http2: bool) -> (String, tokio_rustls::TlsAcceptor) {
 }
 
 impl Shared {
+    /// The last large file is kept, or each range of it would cost a read of all of it.
+    fn read(&self, path: &Path) -> Option<Bytes> {
+        let metadata = std::fs::metadata(path).ok()?;
+        let (key, mut large) = ((path.to_owned(), metadata.modified().ok()?), self.large.lock());
+        if let Some((_, bytes)) = large.as_ref().filter(|(known, _)| *known == key) {
+            return Some(bytes.clone());
+        }
+        let bytes = Bytes::from(std::fs::read(path).ok()?);
+        if bytes.len() > 16 << 20 {
+            *large = Some((key, bytes.clone()));
+        }
+        Some(bytes)
+    }
+
     async fn round_trips(&self, count: u64) {
         if self.model.rtt_ms > 0 {
             sleep(Duration::from_millis(self.model.rtt_ms * count)).await;
@@ -223,19 +239,22 @@ impl Shared {
         let file = self.folder.join(&seen.path[1..]);
         // An npm registry describes a package at the path that its archives are under.
         let file = if file.is_dir() { file.join("index.json") } else { file };
-        let mut bytes = std::fs::read(file).ok().filter(|_| !seen.path.contains("/../"));
+        let mut bytes = self.read(&file).filter(|_| !seen.path.contains("/../"));
         if let (Some(Fault::Corrupt), Some(bytes)) = (&fault, &mut bytes) {
-            let middle = bytes.len() / 2;
-            bytes[middle] ^= 1;
+            let mut changed = bytes.to_vec();
+            changed[bytes.len() / 2] ^= 1;
+            *bytes = changed.into();
         }
         let is_encoded = matches!(fault, Some(Fault::Gzip | Fault::CutGzip));
-        let bytes = bytes.map(|bytes| if is_encoded { super::npm::gzip(&bytes) } else { bytes });
+        let bytes = bytes.map(|bytes| if is_encoded { super::npm::gzip(&bytes).into() } else { bytes });
         let etag = bytes.as_ref().map(|bytes| format!("\"{}\"", blake3::hash(&bytes[..bytes.len().min(CHUNK)])));
-        let start = seen
+        let range = seen
             .range
             .as_ref()
             .filter(|_| !self.model.no_ranges)
-            .and_then(|range| range.strip_prefix("bytes=")?.strip_suffix('-')?.parse::<usize>().ok());
+            .and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
+        let start = range.and_then(|(first, _)| first.parse::<usize>().ok());
+        let end = range.and_then(|(_, last)| last.parse::<usize>().ok()).map_or(usize::MAX, |last| last + 1);
         seen.status = match (&fault, &bytes) {
             (Some(Fault::Status(status) | Fault::Header(status, ..)), _) => *status,
             (Some(Fault::Denial(_)), _) => 403,
@@ -264,10 +283,11 @@ impl Shared {
             _ => {}
         }
         let Some((bytes, etag)) = bytes.zip(etag).filter(|_| has_body) else { return response.body(Body::empty()) };
+        let end = end.min(bytes.len());
         if let Some(start) = start {
-            response = response.header("content-range", format!("bytes {start}-{}/{}", bytes.len() - 1, bytes.len()));
+            response = response.header("content-range", format!("bytes {start}-{}/{}", end - 1, bytes.len()));
         }
-        let body = Bytes::from(bytes).slice(start.unwrap_or(0)..);
+        let body = bytes.slice(start.unwrap_or(0)..end);
         if !matches!(fault, Some(Fault::CutAtTheEnd)) {
             response = response.header("content-length", body.len());
         }

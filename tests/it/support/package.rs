@@ -161,6 +161,18 @@ impl Package {
             .unwrap();
     }
 
+    /// As a user would, with `mochi pkg publish` in that folder.
+    pub fn publish_from(&self, folder: &super::Project<'_>) {
+        self.files.iter().for_each(|(path, bytes)| folder.write(path, bytes));
+        folder.ok("pkg publish");
+    }
+
+    /// Large enough for `publish` to cut it: `noise` has `bytes`, and `z/0` to `z/99` have 4 KB each.
+    pub fn large(bytes: usize) -> Self {
+        let small = |package: Self, index| package.file(&format!("z/{index}"), random_bytes(index, 4096));
+        (0..100).fold(Self::new("big@1.0.0").file("noise", random_bytes(100, bytes)), small)
+    }
+
     /// What its folder should hold.
     pub fn expected(&self) -> Snapshot {
         let folders = self
