@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use super::inventory::{Entry, blocks, keys};
-use super::{FACTS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
+use super::{FACTS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Shelf, Store};
 use crate::basics::digest::{Blake3, Key};
 use crate::basics::disk::{self, IfFound};
 use crate::basics::file_lock::FileLock;
@@ -23,7 +23,7 @@ const RECOUNT_AFTER: Duration = Duration::from_secs(5);
 const WINDOW: u64 = 10;
 /// A little more than needed is freed, so that not every write has to look at every entry.
 const SLACK: u64 = 50;
-/// Listings and facts go before packages while they have more than this fraction of the cap.
+/// Listings, facts and notes go before packages while they have more than this fraction of the cap.
 const LOOSE_SHARE: u64 = 4;
 
 #[derive(Default)]
@@ -99,10 +99,8 @@ impl Store {
                 .or_else(|| self.read_record(key).map(|record| (record.footprint(), record.hashes.blake3)))
         };
         cap.known = keys(&self.root.join(RECORDS))?.into_iter().filter_map(|key| Some((key, facts(key)?))).collect();
-        let mut loose = Vec::from_iter([LISTINGS, FACTS].iter().flat_map(|folder| {
-            let files = disk::files_below(&self.root.join(folder), |_| false);
-            files.into_iter().map(move |(name, size, mtime)| (mtime, blocks(size), self.root.join(folder).join(name)))
-        }));
+        let folders = [LISTINGS, FACTS].into_iter().chain(Shelf::ALL.map(Shelf::folder));
+        let mut loose = Vec::from_iter(folders.flat_map(|folder| self.loose_files(folder)));
         let mut small: u64 = loose.iter().map(|it| it.1).sum();
         let mut total = small + cap.known.values().map(|(bytes, _)| bytes).sum::<u64>();
         if total <= limit {

@@ -50,6 +50,8 @@ impl Store {
         let is_recent = |used: SystemTime| {
             !policy.keep_recent.is_zero() && now.duration_since(used).unwrap_or_default() < policy.keep_recent
         };
+        let [freed, kept] = self.drop_notes(is_recent, policy.dry_run).map_err(failed)?;
+        (done.freed_bytes, done.remaining_bytes) = (freed, done.remaining_bytes + kept);
         let mut rest = &entries[..];
         // Whatever turns out to be in use is made up for in a further round.
         loop {

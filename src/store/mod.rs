@@ -8,6 +8,7 @@
 //! store/records-v1/<key>                     an archive's hashes and listing
 //! store/listings-v1/<blake3>                 pinned listings fetched ahead of their archives
 //! store/facts-v1/<blake3>                    what a lock leaves out of a package's manifest
+//! store/plans-v1/, store/habits-v1/          notes that only save time
 //! store/locks/<key>.lock                     held to download or evict, and shared to pin
 //! store/metrics/<key>                        its mtime is the package's last use
 //! store/tmp-v1/<process>/                    unfinished work
@@ -23,6 +24,7 @@ pub(crate) mod gc;
 mod ingest;
 pub(crate) mod inventory;
 pub(crate) mod listing;
+mod notes;
 mod old_tar;
 mod partial;
 pub(crate) mod pieces;
@@ -49,6 +51,7 @@ use crate::platform;
 pub(crate) use contents::{Contents, Damaged};
 pub(crate) use ingest::MAX_BLOB;
 use listing::Listing;
+pub(crate) use notes::Shelf;
 pub(crate) use partial::{Part, Partial};
 pub(crate) use record::Record;
 use rules::MARKER;

@@ -78,7 +78,7 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
             let entries = context.store.inventory()?;
             let (packages, bytes) = (
                 entries.iter().filter(|entry| entry.is_package()).count(),
-                entries.iter().map(|entry| entry.bytes).sum(),
+                entries.iter().map(|entry| entry.bytes).sum::<u64>() + context.store.size_of_notes(),
             );
             format.print(
                 &json!({ "packages": packages, "bytes": bytes }),
