@@ -119,15 +119,18 @@ impl Checkout {
             checkout.no_registry = Some(registries.missing(None));
             checkout.mochi = Some((workspace, lock));
         }
-        match node::locks::find(root) {
-            Some(lock) if checkout.mochi.is_some() && !lock.is_served() => {}
-            Some(lock) => checkout.node = Some(Node::load(context, project, options, lock, &mut builder)?),
-            None if checkout.mochi.is_some() => {}
+        match node::locks::find(root).filter(|lock| checkout.mochi.is_none() || lock.is_served()) {
+            Some(lock) => {
+                let (plan, node) =
+                    Node::load(context, project, options, lock, checkout.mochi.is_some().then_some(builder))?;
+                (checkout.plan, checkout.node) = (plan, Some(node));
+            }
+            None if checkout.mochi.is_some() => checkout.plan = Arc::new(builder.finish()),
             None if root.join(node::MANIFEST).exists() => return Err(node::locks::none_in(root)),
             None => return Err(no_project(root)),
         }
         tracing::debug!("planned in {} µs", start.elapsed().as_micros());
-        Ok(Self { plan: Arc::new(builder.finish()), ..checkout })
+        Ok(checkout)
     }
 
     /// Does what cannot wait for a first read: fetches git packages, and makes sure that the rest

@@ -32,6 +32,8 @@ pub(crate) struct Context {
     /// For tracing and profiling. With any, a running daemon is replaced.
     pub(crate) daemon_flags: Vec<std::ffi::OsString>,
     pub(super) starting: parking_lot::Mutex<Option<super::mount::Starting>>,
+    /// The last plan that was written out, and its text.
+    pub(super) encoded: parking_lot::Mutex<Option<(Arc<Plan>, Arc<str>)>>,
     downloader: OnceLock<Client>,
     runtime: OnceLock<Runtime>,
 }
@@ -46,6 +48,7 @@ impl Context {
             uses_status_cache,
             daemon_flags: Vec::new(),
             starting: Default::default(),
+            encoded: Default::default(),
             downloader: OnceLock::new(),
             runtime: OnceLock::new(),
         }

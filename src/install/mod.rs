@@ -12,6 +12,7 @@ mod modes;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
 mod node;
+mod plans;
 mod receipt;
 mod reinstalled;
 pub(crate) mod revision;
@@ -132,15 +133,15 @@ impl Rounds<'_> {
         let Self { context, project, options, settings, progress, ref fetcher, .. } = *self;
         let checkout = Checkout::load(context, project, options)?;
         checkout.prepare(context, options.offline)?;
-        let (plan, node) = (checkout.plan, checkout.node.as_ref());
+        let (plan, node) = (checkout.plan.clone(), checkout.node.as_ref());
         node.map(Node::refuse_unreviewed).transpose()?;
         if is_inside_install(project) {
             return Ok(Some(Installed::unchanged(&plan)));
         }
         let leave_out = |lost| Ledger::change(project, |ledger| ledger.unfetched.extend::<LeftOut>(lost));
-        node.map(|node| leave_out(node.lost.clone())).transpose()?;
+        node.map(|node| leave_out(node.news.lost.clone())).transpose()?;
         let mut options = options.clone();
-        if node.is_some_and(|node| node.is_terse) && options.undo.paths.is_empty() {
+        if node.is_some_and(|node| node.found.is_terse) && options.undo.paths.is_empty() {
             options.undo = Undo { paths: reinstalled::find(context, project, &options, &plan)?, is_for_good: true };
         }
         let (old, options, fingerprint) = (State::load(project), &options, plan.fingerprint());
@@ -151,6 +152,7 @@ impl Rounds<'_> {
             (placed, _) => placed?,
         };
         context.starting.lock().take();
+        node.and_then(|node| node.news.unsaved.as_ref()).inspect(|unsaved| unsaved.save(context, &checkout.plan));
         let is_done = node.map_or(Ok(true), |node| self.finish(node, &installed, workshop))?;
         let downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
         Ok(is_done.then_some(Installed { downloaded, ..installed }))
@@ -162,13 +164,13 @@ impl Rounds<'_> {
         if installed.is_changed && !self.has_spoken.replace(true) {
             node.remark();
         }
-        node.afterwards.iter().try_for_each(|write| write())?;
+        node.news.afterwards.iter().try_for_each(|write| write())?;
         let runner = Runner { project, node, workshop: &workshop, cwd: &context.cwd };
         let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {
             return Ok(false);
         };
         if let (Some(inputs), Some(sources), Workshop::Mount { orders, .. }) =
-            (self.inputs, node.sole_sources.clone(), workshop)
+            (self.inputs, node.found.sole_sources.clone(), workshop)
         {
             let (left, packages) = (receipt::left(context, project, &sources), installed.packages);
             Receipt { inputs, left, sources, orders, packages, has_own_scripts }.save(project);

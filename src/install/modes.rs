@@ -135,7 +135,7 @@ impl Installer<'_> {
             false => Scrutiny::Stat,
         };
         let eager = Eager::new(self.project, &fetcher, scrutiny)?;
-        state::save_orders(self.project, &self.plan, self.settings)?;
+        state::save_orders(self.context, self.project, &self.plan, self.settings)?;
         is_changed |= self.begin(Shape::Eager)?;
         is_changed |= self.write_copies(&eager, &copies)?;
         let installed =

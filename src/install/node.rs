@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::ledger::{self, Ledger};
+use super::plans::{Findings, Lookup, Unsaved};
 use super::{Context, Options};
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
@@ -13,6 +14,7 @@ use crate::node::layout::{Afterwards, Site};
 use crate::node::locks::{Format, Lock, Setup};
 use crate::node::private::{Reasons, top_of};
 use crate::node::registry::Registries;
+use crate::node::witness::Witnessed;
 use crate::node::{self, Machine, Npmrc, Omit, Policy, Scripts, Selector};
 use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
@@ -20,90 +22,107 @@ pub(super) struct Node {
     pub(super) config: Npmrc,
     pub(super) policy: Policy,
     pub(super) omit: Omit,
-    pub(super) scripts: Scripts,
-    pub(super) sole_sources: Option<Vec<String>>,
+    pub(super) found: Findings,
     pub(super) reasons: Reasons,
-    /// The optional packages that are in the plan, and those that have just failed to get there.
-    optional: LeftOut,
-    pub(super) lost: LeftOut,
     pub(super) format: &'static dyn Format,
-    /// The lock is not npm's.
-    pub(super) is_terse: bool,
-    pub(super) afterwards: Option<Afterwards>,
+    pub(super) news: News,
     doubt: Option<String>,
-    on_trust: BTreeSet<String>,
+}
+
+/// What only a lock that has really been read can bring.
+#[derive(Default)]
+pub(super) struct News {
+    /// The optional packages that have just failed to get into the plan.
+    pub(super) lost: LeftOut,
+    pub(super) afterwards: Option<Afterwards>,
+    pub(super) unsaved: Option<Unsaved>,
+    is_provisional: bool,
 }
 
 impl Node {
-    /// Adds the lock's packages to the plan.
+    /// The plan has the lock's packages, beside those of a Mochi workspace.
     pub(super) fn load(
         context: &Context,
         project: &ProjectDir,
         options: &Options,
         lock: Lock,
-        builder: &mut PlanBuilder,
-    ) -> Result<Self> {
-        let root = project.root();
-        let setup = lock.setup(&options.npm)?;
+        beside: Option<PlanBuilder>,
+    ) -> Result<(Arc<Plan>, Self)> {
+        let (root, ledger, setup) = (project.root(), &Ledger::load(project), lock.setup(&options.npm)?);
         let Setup { config, manifest, lock: Lock { format, .. } } = &setup;
-        let (members, machine) = (manifest.members(root)?, Machine::new(config));
-        machine.check_dev_engines(manifest)?;
+        Machine::new(config).check_dev_engines(manifest)?;
         format.admit(&setup)?;
-        let mut graph = format.read(&setup, &members)?;
         let policy = Policy::new(manifest, config, &options.allow_scripts, options.ignore_scripts);
         let omit = Omit::new(&options.omit, &options.include, config, options.is_production());
+        let machine = &Machine::new(config);
+        let lookup = Lookup { context, root, options, setup: &setup, machine, ledger };
+        let (plan, found, news) = match beside.is_none().then(|| lookup.find()).flatten() {
+            Some((plan, found)) => (plan, found, News::default()),
+            None => {
+                let (is_alone, mut builder) = (beside.is_none(), beside.unwrap_or_default());
+                let (read, witnessed) =
+                    Witnessed::during(root, || Self::read(&lookup, project, (&policy, omit), &mut builder));
+                let (found, mut news) = read?;
+                let is_lasting = is_alone && !news.is_provisional && news.lost.is_empty() && news.afterwards.is_none();
+                news.unsaved = is_lasting.then(|| lookup.prepare(witnessed, &found)).flatten();
+                (Arc::new(builder.finish()), found, news)
+            }
+        };
+        let reasons = Reasons::new(root, manifest, found.local.clone(), &found.scripts);
+        let (format, doubt) = (*format, setup.lock.doubt());
+        Ok((plan, Self { config: setup.config, policy, omit, found, reasons, format, news, doubt }))
+    }
+
+    fn read(
+        &Lookup { context, root, options, setup, machine, ledger }: &Lookup<'_>,
+        project: &ProjectDir,
+        (policy, omit): (&Policy, Omit),
+        builder: &mut PlanBuilder,
+    ) -> Result<(Findings, News)> {
+        let Setup { config, manifest, lock: Lock { format, .. } } = setup;
+        let members = manifest.members(root)?;
+        let mut graph = format.read(setup, &members)?;
         let mut registries = Registries::new(config, &context.home, options.registry.clone(), options.offline);
         let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
             let (ids, fetcher) =
                 (Vec::from_iter(plan.ids()), context.fetcher(&plan.into(), context.settings_for(options))?);
             context.runtime()?.block_on(fetcher.materialize_some(&ids, may_fail, &|_, _| ()))
         };
-        let (ledger, members) = (Ledger::load(project), node::workspaces::chosen(&members, config, root)?);
+        let members = node::workspaces::chosen(&members, config, root)?;
         let completer = Completer {
             project,
             home: &context.home,
             store: &context.store,
             offline: options.offline,
-            selector: Selector { config, machine: &machine, omit, members },
-            policy: &policy,
+            selector: Selector { config, machine, omit, members },
+            policy,
             unbuilt: &ledger.left_out,
             unfetched: &ledger.unfetched,
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
         completer.learn(&mut graph, &mut registries)?;
-        let mut graph = format.arrange(&setup, graph)?;
+        let mut graph = format.arrange(setup, graph)?;
         let sole_sources = graph.sole_sources();
         let lost = completer.complete(&mut graph, &mut registries)?;
         let mut site = Site { builder, registries: &mut registries, omit, home: &context.home, afterwards: None };
-        let (present, afterwards) = (format.place(&setup, &graph, &mut site)?, site.afterwards);
+        let (present, afterwards) = (format.place(setup, &graph, &mut site)?, site.afterwards);
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
         builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));
-        let scripts = Scripts::find(&graph, &policy, &present);
-        let (reasons, optional) = (Reasons::new(root, manifest, &graph, &scripts), graph.optional());
-        Ok(Self {
-            doubt: setup.lock.doubt(),
-            format: setup.lock.format,
-            is_terse: graph.is_terse,
-            on_trust: graph.on_trust,
-            afterwards,
-            config: setup.config,
-            policy,
-            omit,
-            scripts,
-            sole_sources,
-            reasons,
-            optional,
-            lost,
-        })
+        let news = News { lost, afterwards, unsaved: None, is_provisional: graph.is_provisional };
+        let (scripts, optional, local) = (Scripts::find(&graph, policy, &present), graph.optional(), graph.local());
+        Ok((
+            Findings { scripts, sole_sources, optional, local, is_terse: graph.is_terse, on_trust: graph.on_trust },
+            news,
+        ))
     }
 
     /// After a failed install: if it was an optional package that did not arrive, all of those that
     /// do not, which the next round leaves out.
     pub(super) fn unfetched(&self, fetcher: &Arc<Fetcher>, error: Error) -> Result<LeftOut> {
         let plan = fetcher.job().plan.clone();
-        let needed = plan.places.iter().filter(|place| !self.optional.contains_key(&place.path));
+        let needed = plan.places.iter().filter(|place| !self.found.optional.contains_key(&place.path));
         let needed = BTreeSet::from_iter(needed.map(|place| place.package));
         let optional =
             BTreeSet::from_iter(plan.places.iter().map(|place| place.package).filter(|id| !needed.contains(id)));
@@ -113,7 +132,7 @@ impl Node {
         }
         failures.values().for_each(warn_of_loss);
         let places = plan.places.iter().filter(|place| failures.contains_key(&place.package));
-        Ok(places.map(|place| (place.path.clone(), self.optional[&place.path])).collect())
+        Ok(places.map(|place| (place.path.clone(), self.found.optional[&place.path])).collect())
     }
 
     pub(super) fn unplugged<'a>(&self, project: &ProjectDir, plan: &'a Plan) -> Result<Vec<&'a Place>> {
@@ -131,7 +150,7 @@ impl Node {
 
     /// Which scripts nobody has allowed or denied, and how to.
     fn unreviewed(&self) -> Option<(String, String)> {
-        let specs = Vec::from_iter(self.scripts.unreviewed.iter().map(String::as_str));
+        let specs = Vec::from_iter(self.found.scripts.unreviewed.iter().map(String::as_str));
         let cure =
             format!("allow them in package.json's `allowScripts`, or with `--allow-scripts {}`", specs.join(","));
         (!specs.is_empty()).then(|| (specs.join(", "), cure))
@@ -147,8 +166,8 @@ impl Node {
     /// What is said once, when an install has changed something.
     pub(super) fn remark(&self) {
         self.doubt.iter().for_each(|doubt| tracing::info!("{doubt}"));
-        if let Some(first) = self.on_trust.first() {
-            let packages = crate::basics::text::count(self.on_trust.len(), "package");
+        if let Some(first) = self.found.on_trust.first() {
+            let packages = crate::basics::text::count(self.found.on_trust.len(), "package");
             tracing::info!(
                 "holding {packages} to the registry's integrity, for want of a usable checksum in the lock: {first}"
             );

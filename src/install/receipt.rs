@@ -36,13 +36,17 @@ fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -
     let mut hasher = blake3::Hasher::new();
     hasher.update(facts.as_bytes());
     for path in paths {
-        let size = std::fs::metadata(&path).ok().filter(|it| it.is_file()).map(|metadata| metadata.len());
-        hasher.update(format!("{:?}{size:?}", path.as_ref()).as_bytes());
-        if size.is_some_and(|size| size <= crate::basics::text::MAX_LOCK) {
-            let _ = std::fs::File::open(path).and_then(|file| hasher.update_reader(file).map(drop));
-        }
+        hash_file(hasher.update(format!("{:?}", path.as_ref()).as_bytes()), path.as_ref());
     }
     Blake3::from(&hasher)
+}
+
+pub(super) fn hash_file(hasher: &mut blake3::Hasher, path: &Path) {
+    let size = std::fs::metadata(path).ok().filter(|it| it.is_file()).map(|metadata| metadata.len());
+    hasher.update(format!("{size:?}").as_bytes());
+    if size.is_some_and(|size| size <= crate::basics::text::MAX_LOCK) {
+        let _ = std::fs::File::open(path).and_then(|file| hasher.update_reader(file).map(drop));
+    }
 }
 
 /// `None` unless this is an npm project and no more.

@@ -106,7 +106,7 @@ impl Runner<'_> {
     /// build for.
     fn due(&self) -> Result<BTreeMap<&str, Blake3>> {
         let (node, mut builds) = (std::cell::LazyCell::new(node::tool::node_identity), BTreeMap::new());
-        for Scripted { folder, .. } in &self.node.scripts.allowed {
+        for Scripted { folder, .. } in &self.node.found.scripts.allowed {
             let hash = builds.entry(self.unit(folder.as_str())).or_insert(*node);
             *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
         }
@@ -125,7 +125,8 @@ impl Runner<'_> {
     pub(super) fn run(&self, always: bool) -> Result<Outcome> {
         let shell = std::cell::LazyCell::new(|| Shell::new(&self.node.config, self.node.omit, self.cwd, "ci"));
         let due = self.due()?;
-        let queue = self.node.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
+        let queue =
+            self.node.found.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
         let queue: Vec<_> = queue.filter(|(_, unit)| due.contains_key(unit)).collect();
         for (position, &(scripted, unit)) in queue.iter().enumerate() {
             let is_last = queue[position + 1..].iter().all(|(_, later)| *later != unit);
@@ -196,8 +197,13 @@ impl Runner<'_> {
 
     /// Returns whether there were any scripts. `edited` gets the packages that were so before the first.
     fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, edited: &mut Option<BTreeSet<String>>) -> Result<bool> {
-        let linked =
-            self.node.scripts.linked.iter().map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
+        let linked = self
+            .node
+            .found
+            .scripts
+            .linked
+            .iter()
+            .map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
         for (folder, bins, events) in linked.chain([("", &[][..], &ROOT_EVENTS[..])]) {
             let events = if self.node.format.prepares(folder.is_empty()) { events } else { &INSTALL_EVENTS };
             let path = self.path(folder);

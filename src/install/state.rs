@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::Context;
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience, IfFound};
 use crate::basics::file_lock::FileLock;
@@ -96,7 +97,7 @@ impl State {
     }
 
     pub(super) fn save(&self, project: &ProjectDir) -> Result<()> {
-        write_if_changed(project, STATE, self).map(drop)
+        write_if_changed(project, STATE, &serde_json::to_vec(self).map_err(std::io::Error::from)?)
     }
 
     pub(super) fn is_of_this_boot(project: &ProjectDir) -> bool {
@@ -104,20 +105,27 @@ impl State {
     }
 }
 
-/// Returns the hash of the file. One from an earlier boot is written again, which dates it.
-fn write_if_changed(project: &ProjectDir, file: &str, value: &impl Serialize) -> Result<Blake3> {
-    let (path, bytes) =
-        (project.private(file), serde_json::to_vec(value).map_err(|error| Error::other(error.to_string()))?);
+/// One from an earlier boot is written again, which dates it.
+fn write_if_changed(project: &ProjectDir, file: &str, bytes: &[u8]) -> Result<()> {
+    let path = project.private(file);
     let is_current = std::fs::metadata(&path)
         .is_ok_and(|metadata| metadata.len() == bytes.len() as u64 && crate::platform::changed_in_this_boot(&metadata));
-    if !is_current || std::fs::read(&path).ok().as_ref() != Some(&bytes) {
-        disk::replace(&path, &bytes, Audience::Private)?;
+    if !is_current || std::fs::read(&path).ok().as_deref() != Some(bytes) {
+        disk::replace(&path, bytes, Audience::Private)?;
     }
-    Ok(Blake3::of(&bytes))
+    Ok(())
 }
 
-pub(super) fn save_orders(project: &ProjectDir, plan: &Arc<Plan>, settings: &Settings) -> Result<Blake3> {
-    write_if_changed(project, ORDERS, &Orders { settings: settings.clone(), plan: plan.clone() })
+/// Writes `Orders`, and returns the hash of the file.
+pub(super) fn save_orders(
+    context: &Context,
+    project: &ProjectDir,
+    plan: &Arc<Plan>,
+    settings: &Settings,
+) -> Result<Blake3> {
+    let settings = serde_json::to_string(settings).map_err(std::io::Error::from)?;
+    let text = [r#"{"settings":"#, &settings, r#","plan":"#, &context.encode(plan)?, "}"].concat();
+    write_if_changed(project, ORDERS, text.as_bytes()).map(|()| Blake3::of(text.as_bytes()))
 }
 
 /// The plan that was last installed.

@@ -120,7 +120,9 @@ impl Completer<'_> {
             packages.insert(at, package(lock, &lock.packages[at], registries)?);
         }
         // Offline, an addon that is not in the store cannot be read either.
+        let all = packages.len();
         packages.retain(|_, package| lock.is_legacy || !self.offline || self.store.has(package));
+        lock.is_provisional |= packages.len() < all;
         let failures = self.fetch(lock, &packages, "that may run scripts, to see if they have any")?;
         failures.iter().for_each(|(at, _)| drop(packages.remove(at)));
         let has_peers = !self.selector.config.is_on("legacy-peer-deps");

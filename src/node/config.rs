@@ -50,6 +50,12 @@ impl Npmrc {
         Ok(config)
     }
 
+    /// The settings, without credentials, which shape no plan.
+    pub(crate) fn summary(&self) -> String {
+        let values = self.values.iter().filter(|(key, _)| !key.starts_with(['/', '_']));
+        format!("{:?}", (Vec::from_iter(values), &self.agent))
+    }
+
     pub(super) fn add_beneath_environment(&mut self, values: Values) {
         self.values.extend(values.into_iter().filter(|(key, _)| !self.inherited.contains(key)));
     }

@@ -67,6 +67,7 @@ impl Completer<'_> {
         let pinned = Vec::from_iter(all.into_iter().filter(|&at| lock.packages[at].is_pinned()));
         let mut known = self.published(lock, &pinned, registries)?;
         if known.len() < pinned.len() {
+            lock.is_provisional = true;
             let unknown = Vec::from_iter(pinned.into_iter().filter(|at| !known.contains_key(at)));
             known.extend(self.in_archives(lock, &unknown, registries)?);
         }

@@ -24,6 +24,8 @@ pub(crate) struct Graph {
     pub(crate) is_terse: bool,
     /// It has no bins, platforms or peers.
     pub(super) is_bare: bool,
+    /// Something in it is of this checkout or this moment, and no part of the lock.
+    pub(crate) is_provisional: bool,
     /// The packages whose hash is their registry's word, and not the lock's.
     pub(crate) on_trust: BTreeSet<String>,
     pub(super) source: String,
@@ -42,6 +44,7 @@ impl Graph {
             is_legacy: false,
             is_terse: true,
             is_bare: false,
+            is_provisional: false,
             on_trust: BTreeSet::new(),
             source,
             cure,

@@ -49,6 +49,21 @@ impl<'a> Machine<'a> {
         Self { config, node: OnceCell::new(), npm: OnceCell::new() }
     }
 
+    /// All that it goes by, but for node's version.
+    pub(crate) fn summary(&self) -> String {
+        format!("{:?}", (os(), cpu(), *LIBC, tool::node_identity(), tool::find("npm")))
+    }
+
+    /// Node's version, if anything has depended on it. A version manager may change it by the folder.
+    pub(crate) fn consulted(&self) -> Option<String> {
+        self.node.get().map(|version| format!("{:?}", version.as_ref().map(Version::to_string)))
+    }
+
+    pub(crate) fn still_has(&self, consulted: &str) -> bool {
+        self.version("node");
+        self.consulted().as_deref() == Some(consulted)
+    }
+
     fn version(&self, engine: &str) -> Option<&Version> {
         match engine {
             "node" => self.node.get_or_init(|| tool::node_version()?.parse().ok()).as_ref(),

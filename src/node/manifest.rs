@@ -34,6 +34,10 @@ impl Manifest {
         sections.into_iter().find_map(|section| self.0[section][name].as_str())
     }
 
+    pub(crate) fn is_nameless(&self) -> bool {
+        self.0["name"].as_str().is_none_or(str::is_empty)
+    }
+
     /// Its name and version.
     pub(crate) fn id(self) -> Option<(String, String)> {
         Some((self.0["name"].as_str()?.into(), self.0["version"].as_str().unwrap_or_default().into()))

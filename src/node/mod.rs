@@ -25,6 +25,7 @@ mod select;
 mod shell;
 mod spec;
 pub(crate) mod tool;
+pub(crate) mod witness;
 pub(crate) mod workspaces;
 mod yaml;
 

@@ -44,6 +44,7 @@ impl Completer<'_> {
         };
         let mut failures = Failures::new();
         for (at, outcome) in Vec::from_iter(wanted.iter().filter(is_packed).map(pack)) {
+            lock.is_provisional = true;
             let entry = &mut lock.packages[at];
             match outcome {
                 Ok((integrity, contents)) => {
@@ -142,6 +143,7 @@ impl Completer<'_> {
         }
         let mut failures = Failures::new();
         for (at, outcome) in outcomes {
+            lock.is_provisional = true;
             match outcome {
                 Ok(integrity) => lock.packages[at].integrity = Some(integrity.to_string()),
                 Err(error) => failures.push((at, error)),

@@ -33,21 +33,23 @@ pub(crate) struct Reasons {
     patches: HashMap<String, Blake3>,
 }
 
-impl Reasons {
-    pub(crate) fn new(root: &Path, manifest: &Manifest, lock: &Graph, scripts: &Scripts) -> Self {
-        // These cannot be fetched again by their hash.
+impl Graph {
+    /// The folders of what cannot be fetched again by its hash.
+    pub(crate) fn local(&self) -> BTreeSet<String> {
         let is_local = |text: &str| {
             !text.starts_with("http")
                 && matches!(Origin::of(text), Origin::Git(_) | Origin::File(_) | Origin::Folder(_))
         };
-        let local = lock.packages.iter().filter(|entry| entry.resolved.as_deref().is_some_and(is_local));
+        let local = self.packages.iter().filter(|entry| entry.resolved.as_deref().is_some_and(is_local));
+        local.map(|entry| entry.folder.clone()).collect()
+    }
+}
+
+impl Reasons {
+    pub(crate) fn new(root: &Path, manifest: &Manifest, local: BTreeSet<String>, scripts: &Scripts) -> Self {
         let meta = manifest.0["dependenciesMeta"].as_object().into_iter().flatten();
         let marked = meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| split_spec(spec).0);
-        let mut reasons = Self {
-            names: marked.map(str::to_owned).collect(),
-            folders: local.map(|entry| entry.folder.clone()).collect(),
-            patches: HashMap::new(),
-        };
+        let mut reasons = Self { names: marked.map(str::to_owned).collect(), folders: local, patches: HashMap::new() };
         for folder in scripts.linked.iter().map(|(folder, _)| folder.as_str()).chain([""]) {
             for path in patches(&root.join(folder)) {
                 let Some(name) = path.file_name().and_then(|name| patched(name.to_str()?)) else { continue };

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use serde::{Deserialize, Serialize};
+
 use super::allow::{Identity, Policy, Verdict};
 use super::entry::{Entry, Flags};
 use super::folder::is_source;
@@ -9,7 +11,7 @@ use super::graph::{Graph, ROOT};
 use crate::basics::digest::Blake3;
 use crate::plan::RelPath;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Scripts {
     /// Dependencies that are allowed to, each after all that it needs.
     pub(crate) allowed: Vec<Scripted>,
@@ -19,11 +21,12 @@ pub(crate) struct Scripts {
     pub(crate) linked: Vec<(String, Vec<String>)>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Scripted {
     pub(crate) folder: RelPath,
     pub(crate) is_optional: bool,
     pub(crate) attempt: Blake3,
-    pub(crate) variables: Vec<(&'static str, String)>,
+    pub(crate) variables: Vec<(String, String)>,
 }
 
 impl Scripts {
@@ -69,7 +72,7 @@ impl Scripted {
     fn new(folder: RelPath, entry: &Entry) -> Self {
         let flag = |is_set| if is_set { "1".into() } else { String::new() };
         let Flags { dev, optional, dev_optional, peer, .. } = entry.flags;
-        let variables = vec![
+        let variables = [
             ("npm_package_resolved", entry.resolved.clone().unwrap_or_default()),
             ("npm_package_integrity", entry.integrity.clone().unwrap_or_default()),
             ("npm_package_optional", flag(optional)),
@@ -77,6 +80,7 @@ impl Scripted {
             ("npm_package_peer", flag(peer)),
             ("npm_package_dev_optional", flag(dev_optional && !dev && !optional)),
         ];
+        let variables = variables.map(|(name, value)| (name.to_owned(), value)).into();
         Self { folder, is_optional: optional, attempt: attempt(entry), variables }
     }
 }

@@ -1,7 +1,10 @@
 //! The user's own node and package manager, for the jobs that stay theirs.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+
+use parking_lot::Mutex;
 
 use crate::basics::digest::Blake3;
 use crate::error::{Error, Result};
@@ -19,11 +22,15 @@ pub(super) fn command(tool: &str) -> Command {
     command
 }
 
-/// With links followed.
+/// With links followed. One install asks many times.
 fn on_path(program: &str) -> Option<PathBuf> {
+    static FOUND: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
+    if let Some(path) = FOUND.lock().get(program) {
+        return Some(path.clone());
+    }
     let folders = std::env::var_os("PATH")?;
     let path = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file())?;
-    crate::platform::canonicalize(&path).ok()
+    crate::platform::canonicalize(&path).ok().inspect(|path| drop(FOUND.lock().insert(program.into(), path.clone())))
 }
 
 pub(super) fn node() -> Option<PathBuf> {

@@ -43,6 +43,7 @@ mod operations;
 mod packs;
 mod pieces;
 mod pkg;
+mod plans;
 mod prefetch;
 mod publish;
 mod real;

@@ -162,7 +162,7 @@ pub(super) fn ensure(
     let is_absent = |point: &&str| mounted.iter().all(|mount| mount.point != mounts::point(project.root(), point));
     let absent: Vec<_> = outlines.keys().copied().filter(is_absent).collect();
     let takeover = Takeover::begin(context, project, (plan, settings), &absent, allow_other)?;
-    let orders = state::save_orders(project, plan, settings)?;
+    let orders = state::save_orders(context, project, plan, settings)?;
     let is_blank = live.is_none() && takeover.is_blank;
     let served = match live {
         // Invalidation can wait on a lookup, and that on the network.

@@ -15,6 +15,7 @@ use super::layout::Site;
 use super::workspaces::Member;
 use super::{MANIFEST, Manifest, Npmrc, Values};
 use crate::error::{Code, Error, Result};
+use crate::plan::Note;
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
 #[cfg(fuzzing)]
 pub(crate) use yarn::syntax;
@@ -65,6 +66,16 @@ pub(crate) trait Format: Sync {
     /// Adds the chosen entries and the tool's own files to the plan. Returns which entries are installed.
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
 
+    /// What `place` goes by, apart from the project and its settings.
+    fn surroundings(&self, _root: &Path) -> String {
+        String::new()
+    }
+
+    /// Makes a note that `place` wrote for a checkout at `from` that of one at `to`. `None` if it cannot.
+    fn relocate(&self, _note: &mut Note, _from: &Path, _to: &Path) -> Option<Relocated> {
+        Some(Relocated::Unchanged)
+    }
+
     /// Has the tool change the manifest and the lock, and install nothing. The packages come after it.
     /// What it cannot be kept from installing goes to `scratch`.
     fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command;
@@ -78,6 +89,12 @@ pub(crate) trait Format: Sync {
     fn registry_variable(&self) -> &'static str {
         "npm_config_registry"
     }
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Relocated {
+    Unchanged,
+    Rewritten,
 }
 
 #[derive(Clone, Copy)]

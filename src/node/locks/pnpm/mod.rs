@@ -9,7 +9,7 @@ mod state;
 use std::path::Path;
 use std::process::Command;
 
-use super::{Change, Format, Setup};
+use super::{Change, Format, Relocated, Setup};
 use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
@@ -18,6 +18,7 @@ use crate::node::layout::hoister::{self, Copies, Limit};
 use crate::node::layout::isolated::{self, Placed};
 use crate::node::workspaces::Member;
 use crate::node::{tool, yaml};
+use crate::plan::Note;
 
 pub(super) struct Pnpm;
 
@@ -71,6 +72,14 @@ impl Format for Pnpm {
         };
         state::add(site, setup, graph, &hoisting, &placed)?;
         Ok(placed.present)
+    }
+
+    fn surroundings(&self, root: &Path) -> String {
+        state::surroundings(root).unwrap_or_default()
+    }
+
+    fn relocate(&self, note: &mut Note, from: &Path, to: &Path) -> Option<Relocated> {
+        state::relocate(note, from, to)
     }
 
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {

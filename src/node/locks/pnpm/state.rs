@@ -18,7 +18,7 @@ use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::isolated::{Hoisting, Placed};
-use crate::node::locks::Setup;
+use crate::node::locks::{Relocated, Setup};
 use crate::node::yaml::{self, entries};
 use crate::node::{MANIFEST, folder, tool};
 use crate::plan::{Inventory, Note};
@@ -57,16 +57,34 @@ fn model(setup: &Setup, graph: &Graph) -> Model {
     files
 }
 
-/// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
-fn examples(home: &Home, root: &Path, model: &Model) -> [Value; 2] {
-    let Some(program) = tool::find("pnpm") else { return Default::default() };
+/// What the answer of this machine's pnpm depends on. `None` if there is no pnpm.
+pub(super) fn surroundings(root: &Path) -> Option<String> {
+    let program = tool::find("pnpm")?;
     let facts = std::fs::metadata(&program).map(|it| (it.len(), it.modified().ok())).ok();
     let volume = std::fs::metadata(root).map(|it| crate::platform::volume(&it)).ok();
     let variables = ["HOME", "PNPM_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME"].map(std::env::var_os);
-    let path = home
-        .0
-        .join("pnpm-v1")
-        .join(Blake3::of(format!("{:?}", (program, facts, volume, variables, model)).as_bytes()).to_string());
+    Some(format!("{:?}", (program, facts, volume, variables)))
+}
+
+/// pnpm's state names the projects by their whole paths.
+pub(super) fn relocate(note: &mut Note, from: &Path, to: &Path) -> Option<Relocated> {
+    if note.path.as_str() != STATE {
+        return Some(Relocated::Unchanged);
+    }
+    let mut state: Value = serde_json::from_str(&note.text).ok()?;
+    let moved = |(path, project): (&String, &Value)| {
+        let path = std::path::PathBuf::from_iter(to.join(Path::new(path).strip_prefix(from).ok()?).components());
+        Some((path.display().to_string(), project.clone()))
+    };
+    state["projects"] = entries(&state["projects"]).map(moved).collect::<Option<_>>()?;
+    note.text = format!("{state:#}\n");
+    Some(Relocated::Rewritten)
+}
+
+/// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
+fn examples(home: &Home, root: &Path, model: &Model) -> [Value; 2] {
+    let Some(surroundings) = surroundings(root) else { return Default::default() };
+    let path = home.0.join("pnpm-v1").join(Blake3::of(format!("{surroundings}{model:?}").as_bytes()).to_string());
     if let Some(known) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
         return known;
     }

@@ -1,0 +1,127 @@
+//! The store's cache of plans, with which a second checkout of a Node project parses no lock.
+//!
+//! An entry is named for the lock and for all else that is known before planning. What planning
+//! then reads is listed inside, and is checked when the entry is used. It is two lines of JSON:
+//! the `Cover`, and the plan.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::ledger::Ledger;
+use super::{Context, Options};
+use crate::basics::digest::Blake3;
+use crate::node::complete::LeftOut;
+use crate::node::locks::{Relocated, Setup};
+use crate::node::witness::Witnessed;
+use crate::node::{self, Machine, Scripts};
+use crate::plan::{Plan, Source, Target};
+use crate::store::Shelf;
+
+/// What an install needs of a lock's graph, beside the plan.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Findings {
+    pub(super) scripts: Scripts,
+    pub(super) sole_sources: Option<Vec<String>>,
+    /// The optional packages that are in the plan.
+    pub(super) optional: LeftOut,
+    /// The lock is not npm's.
+    pub(super) is_terse: bool,
+    pub(super) local: BTreeSet<String>,
+    pub(super) on_trust: BTreeSet<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Cover<F> {
+    root: PathBuf,
+    witnessed: Witnessed,
+    node_version: Option<String>,
+    findings: F,
+}
+
+/// Where one project's plan is looked for.
+pub(super) struct Lookup<'a> {
+    pub(super) context: &'a Context,
+    pub(super) root: &'a Path,
+    pub(super) options: &'a Options,
+    pub(super) setup: &'a Setup,
+    pub(super) machine: &'a Machine<'a>,
+    pub(super) ledger: &'a Ledger,
+}
+
+/// An entry that lacks only its plan, which is written out once for it and for the daemon.
+pub(super) struct Unsaved(Blake3, Vec<u8>);
+
+impl Lookup<'_> {
+    fn name(&self) -> Blake3 {
+        let Self { context, root, options: it, setup: Setup { lock, config, manifest }, machine, ledger } = self;
+        // No other build reads this one's entries, whatever it has changed.
+        let program = std::env::current_exe().and_then(std::fs::metadata).ok().map(|it| (it.len(), it.modified().ok()));
+        let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.surroundings(root));
+        let flags = (&it.registry, &it.omit, &it.include, it.is_production(), &it.allow_scripts, it.ignore_scripts);
+        // A project with no name goes by its folder's.
+        let folder = root.file_name().filter(|_| manifest.is_nameless());
+        let project = (lock.path.file_name(), config.summary(), manifest, self.setup.workspaces(), folder);
+        let default_registry = std::fs::read(context.home.config(node::registry::REMEMBERED)).ok();
+        let offline = it.offline && default_registry.is_none();
+        let mut hasher = blake3::Hasher::new();
+        let state = (&ledger.left_out, &ledger.unfetched, default_registry, offline);
+        hasher.update(format!("{:?}", (own, flags, project, state)).as_bytes());
+        super::receipt::hash_file(&mut hasher, &lock.path);
+        Blake3::from(&hasher)
+    }
+
+    pub(super) fn find(&self) -> Option<(Arc<Plan>, Findings)> {
+        let note = String::from_utf8(self.context.store.read_note(Shelf::Plans, self.name())?).ok()?;
+        let (cover, text) = note.split_once('\n')?;
+        let Cover { root, witnessed, node_version, findings } = serde_json::from_str(cover).ok()?;
+        if !witnessed.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
+            return None;
+        }
+        let (mut plan, mut is_rewritten) = (serde_json::from_str(text).ok().filter(Plan::is_consistent)?, false);
+        if root != self.root {
+            for note in &mut Some(&mut plan).filter(|plan| !is_bound_to_its_place(plan))?.notes {
+                is_rewritten |= self.setup.lock.format.relocate(note, &root, self.root)? == Relocated::Rewritten;
+            }
+        }
+        let plan = Arc::new(plan);
+        if !is_rewritten {
+            *self.context.encoded.lock() = Some((plan.clone(), text.into()));
+        }
+        tracing::debug!("the plan is from the store");
+        Some((plan, findings))
+    }
+
+    pub(super) fn prepare(&self, witnessed: Witnessed, findings: &Findings) -> Option<Unsaved> {
+        let cover = Cover { root: self.root.into(), witnessed, node_version: self.machine.consulted(), findings };
+        Some(Unsaved(self.name(), serde_json::to_vec(&cover).ok()?))
+    }
+}
+
+/// Whether a path in it was worked out from where the checkout is.
+fn is_bound_to_its_place(plan: &Plan) -> bool {
+    plan.packages.iter().any(|package| matches!(&package.source, Source::Url(url) if url.scheme() == "file"))
+        || plan.links.iter().any(|link| matches!(&link.target, Target::Project(path) if path.starts_with("..")))
+}
+
+impl Unsaved {
+    pub(super) fn save(&self, context: &Context, plan: &Arc<Plan>) {
+        if let Ok(text) = context.encode(plan) {
+            context.store.set_cap(context.settings.cap);
+            context.store.write_note(Shelf::Plans, self.0, &[&self.1, b"\n", text.as_bytes()]);
+        }
+    }
+}
+
+impl Context {
+    /// A plan as JSON, which takes milliseconds to write.
+    pub(super) fn encode(&self, plan: &Arc<Plan>) -> std::io::Result<Arc<str>> {
+        let mut last = self.encoded.lock();
+        match last.as_ref().filter(|(known, _)| Arc::ptr_eq(known, plan)) {
+            Some((_, text)) => Ok(text.clone()),
+            None => Ok(last.insert((plan.clone(), serde_json::to_string(plan)?.into())).1.clone()),
+        }
+    }
+}
