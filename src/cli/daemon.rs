@@ -1,6 +1,5 @@
 //! The hidden commands that run in the background.
 
-use std::io::Read;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -10,7 +9,7 @@ use super::output;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::Result;
 use crate::fetch::{Fetcher, Settings};
-use crate::fs::daemon::{self, Birth, Log};
+use crate::fs::daemon::{self, Birth, Cue, Log};
 use crate::fs::folder::Folder;
 use crate::fs::keeper::{self, Tether, process};
 use crate::install::Context;
@@ -43,7 +42,7 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     crate::platform::raise_open_file_limit();
     let project = ProjectDir(args.root.clone());
     let start = || {
-        let mut stdin = take_stdin()?;
+        let stdin = take_stdin()?;
         let (estate, tether) = match args.inherit {
             true => {
                 daemon::inherit(stdin.try_clone()?, project.root()).map(|(estate, tether)| (Some(estate), tether))?
@@ -62,13 +61,9 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
         let context = Context::new(args.root.clone(), Home::from_env()?, Settings::default(), true);
         #[cfg(all(unix, feature = "profile"))]
         global.pprof.map(|port| super::pprof::serve(port, &context)).transpose()?;
-        let birth = Birth { tether: Some(tether), estate, ..birth(&context, &project, args.allow_other, folder)? };
-        // A command starts us early, and says when the plan is saved; or never, if it has failed.
-        if birth.estate.is_none() && stdin.read_exact(&mut [0]).is_err() {
-            return Ok(());
-        }
-        drop(stdin);
-        let served = daemon::serve(birth, || daemon::report_to_parent(Ok(())));
+        let cue = Some(stdin).filter(|_| estate.is_none()).map(Cue::new);
+        let birth = Birth { tether: Some(tether), estate, cue, ..birth(&context, &project, args.allow_other, folder)? };
+        let served = daemon::serve(birth, |hello| daemon::report_to_parent(Ok(hello)));
         // The stop has had its grace; do not wait again for downloads that nobody wants.
         std::mem::forget(context);
         served
@@ -90,5 +85,6 @@ pub(super) fn birth(context: &Context, project: &ProjectDir, allow_other: bool, 
         allow_other,
         tether: None,
         estate: None,
+        cue: None,
     })
 }

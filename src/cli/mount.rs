@@ -33,7 +33,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
             options.allow_other,
             crate::fs::folder::Folder::open(&project.dot_mochi())?,
         )?;
-        return crate::fs::daemon::serve(birth, || drop(turn)).map_err(install::with_mount_cure);
+        return crate::fs::daemon::serve(birth, |_| drop(turn)).map_err(install::with_mount_cure);
     }
     Ok(())
 }

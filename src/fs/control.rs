@@ -59,6 +59,10 @@ pub(crate) enum Request {
     Survey {
         wishes: Wishes,
     },
+    /// Whether a survey would find nothing.
+    IsAsPlanned {
+        is_strict: bool,
+    },
     /// Send the mounts on this connection, and exit once their new daemon has answered.
     HandOver,
     Written,

@@ -13,7 +13,6 @@ use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
 use crate::fetch::Settings;
 use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::terms::{Synced, Wishes};
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 use crate::node;
 use crate::node::locks::Setup;
@@ -81,10 +80,10 @@ impl Receipt {
         let receipt: Self = serde_json::from_slice(&std::fs::read(project.private(FILE)).ok()?).ok()?;
         let is_serving = || match mount::find(project) {
             Ok(Found::Live(live)) => {
-                let survey = Request::Survey { wishes: Wishes { is_strict: options.is_explicit, ..Wishes::default() } };
+                let survey = Request::IsAsPlanned { is_strict: options.is_explicit };
                 live.hello.orders == receipt.orders
                     && live.suits(context, project, options.allow_other)
-                    && live.ask::<Synced>(&survey, PROMPTLY).is_ok_and(|synced| synced.changes.is_empty())
+                    && live.ask(&survey, PROMPTLY).unwrap_or(false)
             }
             _ => false,
         };

@@ -1,5 +1,6 @@
 //! The daemon: mounts a project's plan, and serves it until nothing is mounted or it is told to stop.
 
+mod cue;
 mod log;
 mod sites;
 mod succession;
@@ -25,6 +26,7 @@ use crate::basics::digest::Blake3;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
+pub(crate) use cue::Cue;
 pub(crate) use log::Log;
 pub(crate) use sites::try_mounting;
 use sites::{Served, refused};
@@ -45,6 +47,7 @@ pub(crate) struct Birth {
     /// `None` in the foreground, where whoever has started it sees it die.
     pub(crate) tether: Option<Tether>,
     pub(crate) estate: Option<Estate>,
+    pub(crate) cue: Option<Cue>,
 }
 
 struct Daemon {
@@ -61,6 +64,8 @@ struct Daemon {
     identity: Blake3,
     allow_other: bool,
     orders: Mutex<Option<Blake3>>,
+    /// How things stood when the mounts were last known to be just what the plan says.
+    as_planned: Mutex<Option<sites::Standing>>,
     alive: Weak<Alive>,
     stop: Sender<Ending>,
 }
@@ -96,7 +101,7 @@ pub(crate) fn on_panic(panic: &std::panic::PanicHookInfo<'_>) {
 }
 
 /// Tells the starting command how the mount went, and lets go of the pipe to it.
-pub(crate) fn report_to_parent(outcome: Result<(), &Error>) {
+pub(crate) fn report_to_parent(outcome: Result<Hello, &Error>) {
     let _ = control::send(std::io::stdout(), &outcome);
     if let Ok(null) = std::fs::File::options().write(true).open("/dev/null") {
         let _ = rustix::stdio::dup2_stdout(null);
@@ -104,8 +109,8 @@ pub(crate) fn report_to_parent(outcome: Result<(), &Error>) {
 }
 
 /// Calls `ready` once the mount answers, and returns when the daemon is done.
-pub(crate) fn serve(birth: Birth, ready: impl FnOnce()) -> Result<()> {
-    let Birth { project, folder, home, identity, fetcher, allow_other, tether, estate } = birth;
+pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
+    let Birth { project, folder, home, identity, fetcher, allow_other, tether, estate, cue } = birth;
     let (socket, listener, project, inherited) = match estate {
         Some(Estate { facts, listener, project, sites, .. }) => (
             facts.socket,
@@ -134,6 +139,7 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce()) -> Result<()> {
         identity,
         allow_other,
         orders: Mutex::default(),
+        as_planned: Mutex::default(),
         alive: Arc::downgrade(&alive),
         stop,
     });
@@ -143,9 +149,16 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce()) -> Result<()> {
     };
     let begin = || {
         let listening = || spawn("control", Box::new(Daemon::accept));
+        let ready = || ready(daemon.hello());
         match inherited {
             Some(sites) => daemon.resume(sites, &alive).and_then(|()| Ok(listening()?)).map(|()| ready())?,
-            None => listening().map_err(Error::from).and_then(|()| daemon.sync(None, &alive, ready)).map(drop)?,
+            None => {
+                let turn = daemon.turn.lock();
+                listening()?;
+                if !daemon.begin(turn, cue, &alive, ready)? {
+                    return Ok(());
+                }
+            }
         }
         let on_signal =
             move |daemon: Arc<Daemon>| _ = signals.forever().next().map(|_| daemon.stop.send(Ending::Asked(None)));
@@ -209,6 +222,16 @@ impl Daemon {
         detached
     }
 
+    fn hello(&self) -> Hello {
+        Hello {
+            pid: std::process::id(),
+            identity: self.identity,
+            orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
+            has_layers: true,
+            lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
+        }
+    }
+
     fn accept(self: Arc<Self>) {
         for stream in self.listener.incoming() {
             let Ok(stream) = stream else {
@@ -228,21 +251,13 @@ impl Daemon {
         stream.set_read_timeout(Some(control::PROMPTLY))?;
         let fetcher = &self.fetcher;
         let request = control::receive(&stream)?;
-        // The first sync may still be filling the layers.
-        if matches!(request, Request::Survey { .. } | Request::Written | Request::Note { .. } | Request::Stop { .. }) {
+        // The first sync may still be reading the plan, or filling the layers.
+        let is_starting = self.orders.lock().is_none();
+        if is_starting || !matches!(request, Request::Hello | Request::Report | Request::Used | Request::Packs) {
             drop(self.turn.try_lock_for(control::PROMPTLY / 4));
         }
         match request {
-            Request::Hello => answer(
-                &stream,
-                Hello {
-                    pid: std::process::id(),
-                    identity: self.identity,
-                    orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
-                    has_layers: true,
-                    lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
-                },
-            ),
+            Request::Hello => answer(&stream, self.hello()),
             Request::Stop { linger: true } => control::send(&stream, &self.detach()),
             Request::Stop { linger: false } => {
                 self.stop.send(Ending::Asked(Some(stream))).map_err(std::io::Error::other)
@@ -251,9 +266,10 @@ impl Daemon {
             Request::Sync { wishes } => {
                 let alive =
                     self.alive.upgrade().ok_or_else(|| Error::new(Code::DaemonUnreachable, "the daemon is leaving"));
-                control::send(&stream, &alive.and_then(|alive| self.sync(wishes.as_ref(), &alive, || ())))
+                control::send(&stream, &alive.and_then(|alive| self.sync(wishes.as_ref(), &alive)))
             }
             Request::Survey { wishes } => control::send(&stream, &self.survey(&wishes)),
+            Request::IsAsPlanned { is_strict } => control::send(&stream, &self.is_as_planned(is_strict)),
             Request::Written => {
                 answer(&stream, BTreeMap::from_iter(self.layers().iter().flat_map(|layer| layer.written())))
             }

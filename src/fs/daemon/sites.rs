@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fuser::{MountOption, SessionACL};
+use parking_lot::MutexGuard;
 
 use super::succession::SYNCING;
-use super::{Alive, Daemon, Ending, watch};
+use super::{Alive, Cue, Daemon, Ending, watch};
 use crate::basics::checkouts::Known;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
@@ -16,7 +17,7 @@ use crate::fs::control::{self, Orders};
 use crate::fs::fuse::Adapter;
 use crate::fs::keeper::process::NOTIFIER;
 use crate::fs::layer::Layer;
-use crate::fs::mounts::{self, Mount};
+use crate::fs::mounts;
 use crate::fs::site::Site;
 use crate::fs::site::push::Pusher;
 use crate::fs::terms::{Synced, Wishes};
@@ -54,8 +55,15 @@ pub(super) struct Served {
 /// One whose requests are not being taken yet.
 pub(super) type Pending = (Arc<Served>, fuser::Session<Adapter>);
 
+/// The orders, and each mounted layer with the count of its changes.
+pub(super) type Standing = (Option<Blake3>, Vec<(String, u64)>);
+
 /// With this much room, filling a new layer does not fail, and need not be waited for.
 const AMPLE_SPACE: u64 = 256 << 20;
+
+fn has_room((served, _): &Pending) -> bool {
+    served.site.layer.space().is_some_and(|it| it.f_bavail * it.f_frsize > AMPLE_SPACE)
+}
 
 impl Daemon {
     /// Returns whether they are new.
@@ -76,12 +84,45 @@ impl Daemon {
         Ok(fs_err::read_link(self.inventory.project.path())?)
     }
 
+    /// The first sync. It calls `ready` once all is mounted, where what is left to do cannot fail;
+    /// requests wait in the kernel meanwhile. False if there is nothing to serve.
+    pub(super) fn begin(
+        &self,
+        _turn: MutexGuard<'_, ()>,
+        mut cue: Option<Cue>,
+        alive: &Arc<Alive>,
+        ready: impl FnOnce(),
+    ) -> Result<bool> {
+        let Some(blank) = cue.as_mut().map_or(Some(Vec::new()), Cue::blank_points) else { return Ok(false) };
+        let mut ready = Some(ready);
+        let mut if_safe = |pending: &[Pending]| ready.take_if(|_| pending.iter().all(has_room)).map(|ready| ready());
+        let pending = self.mount_all(blank.iter().map(String::as_str))?;
+        (!pending.is_empty()).then(|| if_safe(&pending));
+        cue.map(Cue::until_saved).transpose()?;
+        self.fill(None, pending, alive, |pending| _ = if_safe(pending))?;
+        ready.into_iter().for_each(|ready| ready());
+        self.tidy(true);
+        Ok(true)
+    }
+
     /// Follows the saved orders. Without wishes it only mounts, and each layer stays as it was left.
-    /// It calls `ready` once all is mounted, where what is left to do cannot fail.
     ///
     /// It runs on a control thread: invalidation waits for the folder's requests to be answered.
-    pub(super) fn sync(&self, wishes: Option<&Wishes>, alive: &Arc<Alive>, ready: impl FnOnce()) -> Result<Synced> {
+    pub(super) fn sync(&self, wishes: Option<&Wishes>, alive: &Arc<Alive>) -> Result<Synced> {
         let _turn = self.turn.lock();
+        let (synced, is_new) = self.fill(wishes, Vec::new(), alive, |_| ())?;
+        self.tidy(is_new);
+        Ok(synced)
+    }
+
+    /// Also returns whether the orders are new.
+    fn fill(
+        &self,
+        wishes: Option<&Wishes>,
+        mut pending: Vec<Pending>,
+        alive: &Arc<Alive>,
+        once_mounted: impl FnOnce(&[Pending]),
+    ) -> Result<(Synced, bool)> {
         let (is_new, job, root, table) = (self.follow_orders()?, self.fetcher.job(), self.root()?, mounts::all());
         let outlines = job.plan.mounts()?;
         let is_in_place = |site: &Site| {
@@ -90,16 +131,13 @@ impl Daemon {
         };
         let misplaced: Vec<_> = self.sites.lock().extract_if(.., |served| !is_in_place(&served.site)).collect();
         misplaced.iter().try_for_each(|served| served.site.detach().map(|()| served.site.layer.close()))?;
-        let running = self.sites.lock().clone();
-        let absent = outlines.keys().filter(|point| running.iter().all(|it| it.site.layer.point != **point));
-        let pending = absent.map(|point| self.mount(&root, point)).collect::<Result<Vec<_>>>()?;
-        self.sites.lock().extend(pending.iter().map(|(served, _)| served.clone()));
-        let has_room =
-            |(served, _): &Pending| served.site.layer.space().is_some_and(|it| it.f_bavail * it.f_frsize > AMPLE_SPACE);
-        // Requests wait in the kernel meanwhile.
-        let mut ready = Some(ready);
-        ready.take_if(|_| pending.iter().all(has_room)).into_iter().for_each(|ready| ready());
+        let mut running = self.sites.lock().clone();
+        let mounted = std::collections::HashSet::<_>::from_iter(running.iter().map(|it| it.site.layer.point.clone()));
+        running.retain(|served| pending.iter().all(|(new, _)| !Arc::ptr_eq(new, served)));
+        pending.extend(self.mount_all(outlines.keys().copied().filter(|point| !mounted.contains(*point)))?);
+        once_mounted(&pending);
 
+        let is_fresh = running.is_empty() && pending.iter().all(|(served, _)| served.site.layer.is_blank());
         let (mut synced, marker) = (Synced::default(), self.socket.with_file_name(SYNCING));
         wishes.map(|_| std::fs::write(&marker, "")).transpose()?;
         for Served { site, .. } in running.iter().chain(pending.iter().map(|(served, _)| served)).map(|it| &**it) {
@@ -115,14 +153,13 @@ impl Daemon {
             synced.absorb(outcome);
         }
         let _ = std::fs::remove_file(marker);
+        *self.as_planned.lock() = is_fresh.then(|| self.standing());
         self.entrust();
         pending.into_iter().try_for_each(|(served, session)| self.run(&served, session, alive))?;
-        ready.into_iter().for_each(|ready| ready());
         if let Some(Wishes { unplugged, .. }) = wishes.filter(|wishes| !wishes.unplugged.is_empty()) {
             self.layers().iter().try_for_each(|layer| layer.unplug(unplugged))?;
         }
-        self.tidy(is_new);
-        Ok(synced)
+        Ok((synced, is_new))
     }
 
     /// All that no reader waits for.
@@ -141,8 +178,23 @@ impl Daemon {
         self.root().map(|root| Known { root, home: self.home.clone() }).iter().for_each(Known::remember);
     }
 
-    fn mount(&self, root: &Path, point: &str) -> Result<Pending> {
-        let path = mounts::point(root, point);
+    /// The table is read once, since a workspace may have hundreds.
+    fn mount_all<'a>(&self, points: impl Iterator<Item = &'a str>) -> Result<Vec<Pending>> {
+        let root = self.root()?;
+        let paths = Vec::from_iter(points.map(|point| (point, mounts::point(&root, point))));
+        let pending = paths.iter().map(|(point, path)| self.mount(&root, point, path)).collect::<Result<Vec<_>>>()?;
+        let table = if pending.is_empty() { Vec::new() } else { mounts::all() };
+        for ((_, path), (served, session)) in paths.iter().zip(&pending) {
+            let mount = table.iter().rfind(|mount| mount.point == *path);
+            let mount = mount.ok_or_else(|| Error::new(Code::MountRefused, "it is not in the table of mounts"))?;
+            let _ = served.site.kernel.set((session.notifier(), mount.clone()));
+            tracing::info!("mounted {}", path.display());
+        }
+        self.sites.lock().extend(pending.iter().map(|(served, _)| served.clone()));
+        Ok(pending)
+    }
+
+    fn mount(&self, root: &Path, point: &str, path: &Path) -> Result<Pending> {
         let layer = match point == ProjectDir::DEPS {
             true => {
                 let folder = self.socket.with_file_name(format!("deps-{}", fastrand::u32(..)));
@@ -151,20 +203,14 @@ impl Daemon {
             }
             false => Layer::open(root, point, &self.fetcher)?,
         };
-        let pending = self.attach(layer, |adapter, config| {
-            let session = fuser::Session::new(adapter, &path, &config).map_err(refused)?;
-            Ok((
-                session,
-                mounts::at(&path).ok_or_else(|| Error::new(Code::MountRefused, "it is not in the table of mounts"))?,
-            ))
-        });
-        pending.inspect(|_| tracing::info!("mounted {}", path.display()))
+        self.attach(layer, |adapter, config| fuser::Session::new(adapter, path, &config).map_err(refused))
     }
 
+    /// The caller tells the site of its mount.
     pub(super) fn attach(
         &self,
         layer: Layer,
-        connect: impl FnOnce(Adapter, fuser::Config) -> Result<(fuser::Session<Adapter>, Mount)>,
+        connect: impl FnOnce(Adapter, fuser::Config) -> Result<fuser::Session<Adapter>>,
     ) -> Result<Pending> {
         let site = Arc::new(Site::new(layer, &self.inventory));
         let (pusher, errands) = Pusher::new(site.clone());
@@ -173,9 +219,8 @@ impl Daemon {
             .first_chunk()
             .map_or(0, |it| u64::from_le_bytes(*it));
         let pushing = Arc::downgrade(&pusher);
-        let (session, mount) = connect(Adapter::new(site.clone(), pusher, salt), self.config(&site.layer))?;
+        let session = connect(Adapter::new(site.clone(), pusher, salt), self.config(&site.layer))?;
         let kernel = session.notifier();
-        let _ = site.kernel.set((kernel.clone(), mount));
         spawn(NOTIFIER, move || Pusher::run(&pushing, errands, &kernel))?;
         Ok((Arc::new(Served { site, device: session.as_fd().try_clone_to_owned()? }), session))
     }
@@ -224,6 +269,21 @@ impl Daemon {
             .filter(|site| site.mount(&table).is_some())
             .map(|site| site.layer.clone())
             .collect()
+    }
+
+    fn standing(&self) -> Standing {
+        (*self.orders.lock(), Vec::from_iter(self.layers().iter().map(|it| (it.point.clone(), it.changes()))))
+    }
+
+    /// It takes a survey only if something has been written since the last that found nothing.
+    pub(super) fn is_as_planned(&self, is_strict: bool) -> Result<bool> {
+        let standing = Some(self.standing());
+        if *self.as_planned.lock() == standing {
+            return Ok(true);
+        }
+        let is_so = self.survey(&Wishes { is_strict, ..Wishes::default() })?.changes.is_empty();
+        *self.as_planned.lock() = standing.filter(|_| is_so && is_strict);
+        Ok(is_so)
     }
 
     /// What a sync would do.

@@ -87,7 +87,7 @@ impl Daemon {
                 self.entrust();
                 let _turn = FileLock::acquire(&self.folder.path().join(REMOUNTING), "a mochi command");
                 mounted.iter().rev().try_for_each(Mount::cut_off)?;
-                self.sync(None, alive, || ()).map(drop)
+                self.sync(None, alive).map(drop)
             }
         }
     }
@@ -101,7 +101,9 @@ impl Daemon {
         resume::resend(device.as_fd())
             .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;
         let layer = Layer::resume(&facts.point, real.into(), own.into(), &self.fetcher)?;
-        self.attach(layer, |adapter, config| Ok((resume::session(adapter, &device, facts, config)?, mount)))
+        let pending = self.attach(layer, |adapter, config| Ok(resume::session(adapter, &device, facts, config)?))?;
+        let _ = pending.0.site.kernel.set((pending.1.notifier(), mount));
+        Ok(pending)
     }
 }
 

@@ -88,19 +88,25 @@ impl Layer {
         Ok(disk.file(ino)?)
     }
 
+    fn edit<T>(&self, ino: Ino, kept: u64, edit: impl FnOnce(&File) -> io::Result<T>) -> Result<T, Refusal> {
+        let outcome = edit(&*self.own(ino, kept, true)?);
+        self.note_change();
+        Ok(outcome?)
+    }
+
     /// Returns how much was written, which is less than all only on a full disk.
     pub(crate) fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize, Refusal> {
-        Ok(self.own(ino, u64::MAX, true)?.write_at(bytes, offset)?)
+        self.edit(ino, u64::MAX, |file| file.write_at(bytes, offset))
     }
 
     pub(crate) fn allocate(&self, ino: Ino, mode: FallocateFlags, offset: u64, length: u64) -> Result<(), Refusal> {
-        Ok(rustix::fs::fallocate(self.own(ino, u64::MAX, true)?, mode, offset, length).map_err(io::Error::from)?)
+        self.edit(ino, u64::MAX, |file| Ok(rustix::fs::fallocate(file, mode, offset, length)?))
     }
 
     pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<(), Refusal> {
         let disk = self.disk()?;
         if let Some(size) = settings.size {
-            self.own(ino, size, true)?.set_len(size)?;
+            self.edit(ino, size, |file| file.set_len(size))?;
         }
         let (mut tree, Settings { mut atime, mut mtime, .. }) = (self.tree.write(), settings);
         if is_own(&tree, ino) && (atime.is_some() || mtime.is_some()) {

@@ -21,7 +21,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use parking_lot::RwLock;
@@ -50,6 +50,7 @@ pub(crate) struct Layer {
     disk: Disk,
     /// Its folder has been handed on, or deleted.
     is_closed: AtomicBool,
+    changes: AtomicU64,
 }
 
 pub(crate) fn refuse<T>(errno: Errno) -> Result<T, Refusal> {
@@ -78,7 +79,15 @@ impl Layer {
 
     fn new(point: &str, disk: Disk, known: Known, tree: Tree) -> Self {
         let fetcher = tree.fetcher.clone();
-        Self { point: point.into(), tree: RwLock::new(tree), known, fetcher, disk, is_closed: false.into() }
+        Self {
+            point: point.into(),
+            tree: RwLock::new(tree),
+            known,
+            fetcher,
+            disk,
+            is_closed: false.into(),
+            changes: 0.into(),
+        }
     }
 
     /// The real one and its own. `None` once it is closed.
@@ -94,6 +103,15 @@ impl Layer {
         self.tree.read().held_children(Ino::ROOT).next().is_none()
     }
 
+    /// It has risen by the time that any change is acknowledged.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.load(Relaxed)
+    }
+
+    fn note_change(&self) {
+        self.changes.fetch_add(1, Relaxed);
+    }
+
     fn disk(&self) -> io::Result<&Disk> {
         Some(&self.disk).filter(|_| self.is_writable()).ok_or(Errno::ROFS.into())
     }
@@ -107,6 +125,7 @@ impl Layer {
         let mut journal = self.disk.journal.lock();
         journal.append(&draft.steps, frees)?;
         let orphans = tree.apply(draft.steps);
+        self.note_change();
         self.collect(tree, orphans, None);
         journal.compact(tree);
         Ok(())

@@ -162,15 +162,19 @@ pub(super) fn ensure(
     let is_absent = |point: &&str| mounted.iter().all(|mount| mount.point != mounts::point(project.root(), point));
     let absent: Vec<_> = outlines.keys().copied().filter(is_absent).collect();
     let takeover = Takeover::begin(context, project, (plan, settings), &absent, allow_other)?;
-    let orders = state::save_orders(context, project, plan, settings)?;
     let is_blank = live.is_none() && takeover.is_blank;
+    let save = || state::save_orders(context, project, plan, settings);
     let served = match live {
-        // Invalidation can wait on a lookup, and that on the network.
-        Some(live) if absent.is_empty() && live.hello.orders == orders => Ok(live),
-        Some(live) => live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout).map(|_| live),
-        None => start(context, project, allow_other),
+        Some(live) => save().and_then(|orders| {
+            if !absent.is_empty() || live.hello.orders != orders {
+                // Invalidation can wait on a lookup, and that on the network.
+                live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout)?;
+            }
+            Ok((live, orders))
+        }),
+        None => start(context, project, allow_other, if is_blank { &absent } else { &[] }, save),
     };
-    let live = served.inspect_err(|_| takeover.abandon())?;
+    let (live, orders) = served.inspect_err(|_| takeover.abandon())?;
     if takeover.finish()? {
         live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY)?;
     }
@@ -216,12 +220,22 @@ pub(super) fn start_early(context: &Context, project: &ProjectDir, allow_other: 
     }
 }
 
-fn start(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Live> {
+/// The daemon mounts the `blank` points while we `save` its orders.
+fn start(
+    context: &Context,
+    project: &ProjectDir,
+    allow_other: bool,
+    blank: &[&str],
+    save: impl FnOnce() -> Result<Blake3>,
+) -> Result<(Live, Blake3)> {
     let early = context.starting.lock().take();
-    let Starting(daemon, mut stdin) = early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
+    let Starting(mut daemon, mut stdin) = early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
     // If it has failed already, it says why.
-    let _ = stdin.write_all(&[0]);
-    until_serving(project, daemon)
+    let _ = control::send(&stdin, &blank);
+    let orders = save().inspect(|_| drop(stdin.write_all(&[0])));
+    drop(stdin);
+    let orders = orders.inspect_err(|_| drop(daemon.wait()))?;
+    Ok((until_serving(project, daemon)?, orders))
 }
 
 /// Has a new daemon take over the mounts of `old`, with all that is open in them.
@@ -234,13 +248,7 @@ fn succeed(context: &Context, project: &ProjectDir, old: &Live, allow_other: boo
 fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<Live> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
     let exited = || refused(format!("the daemon exited; see {}", project.private(control::LOG).display()));
-    let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<()>>(pipe).ok());
-    if let Err(error) = said.unwrap_or_else(|| Err(exited())) {
-        let _ = daemon.wait();
-        return Err(error);
-    }
-    match find(project)? {
-        Found::Live(live) => Ok(live),
-        Found::Nothing | Found::Stale => Err(exited()),
-    }
+    let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<Hello>>(pipe).ok());
+    let hello = said.unwrap_or_else(|| Err(exited())).inspect_err(|_| drop(daemon.wait()))?;
+    mounts_of(project, []).pop().map(|mount| Live { mount, hello }).ok_or_else(exited)
 }

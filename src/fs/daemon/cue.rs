@@ -1,0 +1,27 @@
+//! What the command that starts a daemon tells it, ahead of any request. The daemon is started
+//! before the lock is read, and may mount while the plan is still being saved.
+
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::net::UnixStream;
+
+use crate::error::{Error, Result};
+
+pub(crate) struct Cue(BufReader<UnixStream>);
+
+impl Cue {
+    pub(crate) fn new(stream: UnixStream) -> Self {
+        Self(BufReader::new(stream))
+    }
+
+    /// Waits for the points that have no layer yet, and so can be mounted with no plan. `None` if
+    /// the command has no need of a daemon after all.
+    pub(super) fn blank_points(&mut self) -> Option<Vec<String>> {
+        let mut line = String::new();
+        self.0.read_line(&mut line).ok()?;
+        serde_json::from_str(&line).ok()
+    }
+
+    pub(super) fn until_saved(mut self) -> Result<()> {
+        self.0.read_exact(&mut [0]).map_err(|_| Error::other("the command has ended without saving its plan"))
+    }
+}
