@@ -34,21 +34,33 @@ pub(crate) fn map_on<T: Sync, R: Send>(threads: usize, items: &[T], work: impl F
     results.into_iter().map(|(_, result)| result).collect()
 }
 
-/// Works through a package's files in batches. One package can have half of a project's files,
-/// and would otherwise keep one core busy long after the rest are done.
+/// One package can have half of a project's files, and would keep one core busy long after the rest
+/// are done. From this many, it gets them all.
+pub(crate) const MANY_FILES: usize = 2000;
+
+/// Works through a package's files in batches.
 pub(crate) fn try_batches<T: Sync, E: Send>(files: &[T], work: impl Fn(&[T]) -> Result<(), E> + Sync) -> Result<(), E> {
     const BATCH: usize = 500;
-    if files.len() < BATCH * 4 {
+    if files.len() < MANY_FILES {
         return work(files);
     }
     // From both ends, since two threads in one folder wait for each other.
     let mut batches: std::collections::VecDeque<_> = files.chunks(BATCH).collect();
     let batches =
         Vec::from_iter((0..).map_while(|turn| if turn % 2 == 0 { batches.pop_front() } else { batches.pop_back() }));
+    try_each(cores(), &batches, |batch| work(batch))
+}
+
+/// Starts nothing more after a failure.
+pub(crate) fn try_each<T: Sync, E: Send>(
+    threads: usize,
+    items: &[T],
+    work: impl Fn(&T) -> Result<(), E> + Sync,
+) -> Result<(), E> {
     let has_failed = AtomicBool::new(false);
-    let attempt = |batch: &&[T]| match has_failed.load(Relaxed) {
+    let attempt = |item: &T| match has_failed.load(Relaxed) {
         true => Ok(()),
-        false => work(batch).inspect_err(|_| has_failed.store(true, Relaxed)),
+        false => work(item).inspect_err(|_| has_failed.store(true, Relaxed)),
     };
-    map(&batches, attempt).into_iter().collect()
+    map_on(threads, items, attempt).into_iter().collect()
 }

@@ -1,7 +1,6 @@
 //! Gets a store file into a checkout. The first file decides between clone, hardlink and copy.
 
 use std::io::{self, ErrorKind};
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
@@ -10,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::basics::disk;
 use crate::error::Code;
 use crate::plan::tree::Attr;
-use crate::platform;
+use crate::platform::{self, Dir};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -40,24 +39,24 @@ impl Linker {
     }
 
     /// False if the file has to be copied instead.
-    pub(super) fn share(&self, from: &Path, to: &Path, attr: &Attr, is_twin: bool) -> io::Result<bool> {
+    pub(super) fn share(&self, from: (&Dir, &str), to: (&Dir, &str), attr: &Attr, is_twin: bool) -> io::Result<bool> {
+        let path = |(folder, name): (&Dir, &str)| folder.path.join(name);
         loop {
             let mode = self.mode();
             let result = match mode {
                 LinkMode::Copy => return Ok(false),
                 LinkMode::Hardlink if is_twin => return Ok(false),
-                LinkMode::Hardlink => std::fs::hard_link(from, to),
-                LinkMode::Clone => {
-                    reflink_copy::reflink(from, to).and_then(|()| platform::seal(to, attr.is_executable(), attr.mtime))
-                }
+                LinkMode::Hardlink => from.0.hard_link(from.1, to.0, to.1),
+                LinkMode::Clone => reflink_copy::reflink(path(from), path(to))
+                    .and_then(|()| platform::seal(&path(to), attr.is_executable(), attr.mtime)),
             };
             let Err(error) = result else { return Ok(true) };
             match error.kind() {
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::AlreadyExists => {
-                    return Err(disk::at(to, "create", error));
+                    return Err(disk::at(&path(to), "create", error));
                 }
                 // The copy checks what it reads, and so restores the store's file.
-                _ if !from.is_file() => return Ok(false),
+                _ if !path(from).is_file() => return Ok(false),
                 ErrorKind::TooManyLinks => {
                     if !self.has_met_link_limit.swap(true, Relaxed) {
                         tracing::warn!(code = %Code::LinkCountExhausted, "copying files that have as many hardlinks as the filesystem allows");

@@ -17,7 +17,7 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
-use crate::fetch::{Fetcher, Halt, Job};
+use crate::fetch::{Fetcher, Halt, Job, Slot};
 use crate::plan::tree::{Refusal, Tree};
 use crate::plan::{Change, RelPath};
 use crate::platform;
@@ -205,6 +205,9 @@ impl Eager {
                 Ok(Err(_)) | Err(Halt::Cold) => stale.push(unit.clone()),
             }
         }
+        // The largest would otherwise keep one core busy after the rest are done.
+        let size = |slot: &Arc<Slot>| self.tree.fetcher.store.size_of_record(slot.key);
+        stale.sort_by_cached_key(|unit| std::cmp::Reverse(unit.planned.slots.iter().map(size).sum::<u64>()));
         // Beside the packages, since `node_modules` may be a volume of its own.
         let staging =
             |unit: &Unit| root.join(self.job.plan.root_of(&unit.path).unwrap_or(ProjectDir::DEPS)).join(STAGING);

@@ -1,5 +1,6 @@
 //! What differs between operating systems. `unix` and `windows` offer the same functions.
 
+mod dir;
 pub(crate) mod shims;
 #[cfg(unix)]
 mod unix;
@@ -12,6 +13,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
+pub(crate) use dir::Dir;
 #[cfg(unix)]
 pub(crate) use unix::*;
 #[cfg(windows)]

@@ -58,6 +58,7 @@ use rules::MARKER;
 pub(crate) use rules::Rules;
 use scratch::Scratch;
 pub(crate) use scratch::Temp;
+pub(crate) use tree::Cursor;
 
 const BLOBS: &str = "blobs";
 const MOCHI_TREES: &str = "extracted";
@@ -142,6 +143,11 @@ impl Store {
     /// When the package's tree was written, mended or checked. `None` if there is none.
     pub(crate) fn tree_changed_at(&self, package: &Package) -> Option<std::time::SystemTime> {
         std::fs::metadata(self.tree_path(&package.digest)).ok().map(|metadata| platform::changed_at(&metadata))
+    }
+
+    /// It grows with the number of the package's files, and is 0 for one that is not here.
+    pub(crate) fn size_of_record(&self, key: Key) -> u64 {
+        std::fs::metadata(self.record_path(key)).map_or(0, |metadata| metadata.len())
     }
 
     /// An unused path on the store's filesystem.

@@ -5,10 +5,11 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use super::contents::{Spool, verify};
-use super::listing::{EntryId, FileInfo};
+use super::listing::{EntryId, FileInfo, Listing};
 use super::{Contents, Damaged, MARKER, Store};
+use crate::basics::digest::Key;
 use crate::basics::{disk, parallel};
-use crate::platform;
+use crate::platform::{self, Dir};
 
 impl Store {
     /// Makes the tree whole, and lets the spool go. `pause` runs between files; it may wait, and
@@ -61,10 +62,13 @@ impl Store {
                     disk::remove(&path)?;
                     fs_err::create_dir_all(&path)?;
                 }
-                Some(info) if contents.check_file(id, &info, true).is_ok() => {}
+                Some(info) if contents.check_file(&mut Cursor::default(), id, &info, true).is_ok() => {}
                 Some(info) => {
                     let temp = self.temp()?;
-                    writer.write_file(id, &info, &temp.0)?;
+                    let create = platform::create_file(&temp.0, info.executable);
+                    create
+                        .and_then(|file| writer.fill(id, &info, file))
+                        .map_err(|it| disk::at(&temp.0, "write", it))?;
                     if path.is_dir() {
                         disk::remove(&path)?;
                     }
@@ -94,8 +98,10 @@ impl Contents {
         let is_of_this_boot = platform::changed_in_this_boot(&fs_err::metadata(&self.tree).map_err(Damaged)?);
         let hash = always_hash || !is_of_this_boot;
         parallel::try_batches(&Vec::from_iter(self.listing().files()), |files| {
+            let mut cursor = Cursor::default();
             files.iter().try_for_each(|(id, info)| {
-                self.check_file(*id, info, hash).map_err(|error| Damaged(disk::at(&self.path(*id), "check", error)))
+                self.check_file(&mut cursor, *id, info, hash)
+                    .map_err(|error| Damaged(disk::at(&self.path(*id), "check", error)))
             })
         })?;
         if !self.marker_is_right() {
@@ -113,12 +119,37 @@ impl Contents {
         platform::seal(&self.tree, true, self.key.mtime())
     }
 
-    fn check_file(&self, id: EntryId, info: &FileInfo, hash: bool) -> io::Result<()> {
-        let path = self.path(id);
-        if !platform::is_file_with(&std::fs::symlink_metadata(&path)?, info.size, info.executable, self.key.mtime()) {
+    fn check_file(&self, cursor: &mut Cursor, id: EntryId, info: &FileInfo, hash: bool) -> io::Result<()> {
+        let (folder, name) = self.locate(cursor, id)?;
+        if !folder.has_file(name, info.size, info.executable, self.key.mtime())? {
             return Err(io::Error::other("something has written to it"));
         }
-        if hash { verify(&platform::open_quietly(&path)?, 0, info) } else { Ok(()) }
+        if hash { verify(&platform::open_quietly(&self.path(id))?, 0, info) } else { Ok(()) }
+    }
+
+    /// A file's folder in the tree, and its name.
+    pub(crate) fn locate<'a>(&'a self, cursor: &'a mut Cursor, id: EntryId) -> io::Result<(&'a Dir, &'a str)> {
+        cursor.go((self.key, self.listing()), id, |path| Dir::open(&self.tree.join(path)))
+    }
+}
+
+/// Keeps the folder of the last file open, since a listing has each folder's files together.
+#[derive(Default)]
+pub(crate) struct Cursor(Option<((Key, EntryId), Dir)>);
+
+impl Cursor {
+    fn go<'a>(
+        &'a mut self,
+        (key, listing): (Key, &'a Listing),
+        id: EntryId,
+        open: impl FnOnce(&str) -> io::Result<Dir>,
+    ) -> io::Result<(&'a Dir, &'a str)> {
+        let place = (key, listing.parent(id));
+        let folder = match self.0.take().filter(|(last, _)| *last == place) {
+            Some((_, folder)) => folder,
+            None => open(&listing.path(place.1))?,
+        };
+        Ok((&self.0.insert((place, folder)).1, listing.name(id)))
     }
 }
 
@@ -136,14 +167,19 @@ impl<'a> Writer<'a> {
 
     fn write_all(&self, top: &Path, pause: &(dyn Fn() -> bool + Sync)) -> io::Result<()> {
         let listing = self.contents.listing();
-        fs_err::create_dir(top)?;
+        let failed = |id, error| disk::at(&top.join(listing.path(id)), "write", error);
+        let dir = Dir::create(top).map_err(|error| failed(EntryId::ROOT, error))?;
         for id in listing.ids().skip(1).filter(|&id| listing.file(id).is_none()) {
-            fs_err::create_dir(top.join(listing.path(id)))?;
+            dir.create_folder(&listing.path(id)).map_err(|error| failed(id, error))?;
         }
         parallel::try_batches(&Vec::from_iter(listing.files()), |files| {
-            let mut writer = Self::new(self.contents, self.spool)?;
+            let (mut writer, mut cursor) = (Self::new(self.contents, self.spool)?, Cursor::default());
+            let mut write = |id, info: &FileInfo| {
+                let (folder, name) = cursor.go((self.contents.key, listing), id, |path| dir.below(path))?;
+                writer.fill(id, info, folder.create_file(name, info.executable)?)
+            };
             files.iter().try_for_each(|(id, info)| match pause() {
-                true => writer.write_file(*id, info, &top.join(listing.path(*id))),
+                true => write(*id, info).map_err(|error| failed(*id, error)),
                 false => Err(io::ErrorKind::Interrupted.into()),
             })
         })?;
@@ -153,22 +189,19 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    fn write_file(&mut self, id: EntryId, info: &FileInfo, path: &Path) -> io::Result<()> {
+    fn fill(&mut self, id: EntryId, info: &FileInfo, mut file: File) -> io::Result<()> {
         let offset = self.spool.offsets[id.0 as usize];
-        let mut write = || {
-            let mut file = platform::create_file(path, info.executable)?;
-            if info.size <= 256 << 10 {
-                self.buffer.resize(info.size as usize, 0);
-                platform::read_exact_at(&self.source, &mut self.buffer, offset)?;
-                file.write_all(&self.buffer)?;
-            } else {
-                self.source.seek(SeekFrom::Start(offset))?;
-                if io::copy(&mut (&self.source).take(info.size), &mut file)? != info.size {
-                    return Err(io::ErrorKind::UnexpectedEof.into());
-                }
+        if info.size <= 256 << 10 {
+            self.buffer.resize(self.buffer.len().max(info.size as usize), 0);
+            let bytes = &mut self.buffer[..info.size as usize];
+            platform::read_exact_at(&self.source, bytes, offset)?;
+            file.write_all(bytes)?;
+        } else {
+            self.source.seek(SeekFrom::Start(offset))?;
+            if io::copy(&mut (&self.source).take(info.size), &mut file)? != info.size {
+                return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            file.set_modified(self.contents.key.mtime())
-        };
-        write().map_err(|error| disk::at(path, "write", error))
+        }
+        file.set_modified(self.contents.key.mtime())
     }
 }

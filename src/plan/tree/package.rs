@@ -164,9 +164,9 @@ impl File {
 
     /// The store's file, if a checkout may share it. Empty files are not shared: they are the ones
     /// that tools fill in.
-    pub(crate) fn shareable(&self) -> Result<Option<std::path::PathBuf>, Refusal> {
+    pub(crate) fn shareable(&self) -> Result<Option<(Arc<Contents>, EntryId)>, Refusal> {
         let is_same = self.info.size > 0 && self.is_verbatim() && (self.info.executable || !self.is_bin);
-        is_same.then(|| Ok(self.contents()?.path(self.entry))).transpose()
+        is_same.then(|| Ok((self.contents()?, self.entry))).transpose()
     }
 
     /// Checked bytes. Damage in the store makes the package cold again, which heals it.

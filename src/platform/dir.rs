@@ -1,0 +1,118 @@
+//! A folder to work in by name. Walking a whole path for each of 60,000 files is a fifth of an
+//! eager install, so on Unix it is held by descriptor.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+#[cfg(unix)]
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+
+pub(crate) struct Dir {
+    pub(crate) path: PathBuf,
+    #[cfg(unix)]
+    file: File,
+    /// What is made in it may not get the mode that is asked for.
+    #[cfg(unix)]
+    is_masked: bool,
+}
+
+#[cfg(unix)]
+fn mode(executable: bool) -> Mode {
+    Mode::from_raw_mode(super::mode(executable) as _)
+}
+
+#[cfg(unix)]
+impl Dir {
+    const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self {
+            path: path.into(),
+            file: rustix::fs::open(path, Self::FOLDER, Mode::empty())?.into(),
+            is_masked: true,
+        })
+    }
+
+    pub(crate) fn create(path: &Path) -> io::Result<Self> {
+        rustix::fs::mkdir(path, mode(true))?;
+        let dir = Self::open(path)?;
+        Ok(Self { is_masked: !super::has_mode(&dir.file.metadata()?, true), ..dir })
+    }
+
+    /// An empty `path` is the folder itself.
+    pub(crate) fn below(&self, path: &str) -> io::Result<Self> {
+        let file =
+            rustix::fs::openat(&self.file, if path.is_empty() { "." } else { path }, Self::FOLDER, Mode::empty())?;
+        Ok(Self { path: self.path.join(path), file: file.into(), is_masked: self.is_masked })
+    }
+
+    pub(crate) fn create_folder(&self, path: &str) -> io::Result<()> {
+        Ok(rustix::fs::mkdirat(&self.file, path, mode(true))?)
+    }
+
+    /// With mode 0644 or 0755, whatever the umask.
+    pub(crate) fn create_file(&self, name: &str, executable: bool) -> io::Result<File> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let file = rustix::fs::openat(&self.file, name, flags, mode(executable))?;
+        self.is_masked.then(|| rustix::fs::fchmod(&file, mode(executable))).transpose()?;
+        Ok(file.into())
+    }
+
+    pub(crate) fn hard_link(&self, name: &str, to: &Self, new: &str) -> io::Result<()> {
+        Ok(rustix::fs::linkat(&self.file, name, &to.file, new, AtFlags::empty())?)
+    }
+
+    /// As `is_file_with`.
+    pub(crate) fn has_file(&self, name: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
+        let stat = rustix::fs::statat(&self.file, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let since = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Ok(FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile
+            && Mode::from_raw_mode(stat.st_mode) == mode(executable)
+            && u64::try_from(stat.st_size) == Ok(size)
+            && i128::from(stat.st_mtime) * 1_000_000_000 + i128::from(stat.st_mtime_nsec) == since.as_nanos() as i128)
+    }
+
+    /// Gives a finished folder below it its fixed mode and mtime.
+    pub(crate) fn seal(&self, path: &str, mtime: SystemTime) -> io::Result<()> {
+        let folder = self.below(path)?.file;
+        self.is_masked.then(|| rustix::fs::fchmod(&folder, mode(true))).transpose()?;
+        folder.set_modified(mtime)
+    }
+}
+
+#[cfg(windows)]
+impl Dir {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self { path: path.into() })
+    }
+
+    pub(crate) fn create(path: &Path) -> io::Result<Self> {
+        std::fs::create_dir(path).and_then(|()| Self::open(path))
+    }
+
+    pub(crate) fn below(&self, path: &str) -> io::Result<Self> {
+        Self::open(&self.path.join(path))
+    }
+
+    pub(crate) fn create_folder(&self, path: &str) -> io::Result<()> {
+        std::fs::create_dir(self.path.join(path))
+    }
+
+    pub(crate) fn create_file(&self, name: &str, executable: bool) -> io::Result<File> {
+        super::create_file(&self.path.join(name), executable)
+    }
+
+    pub(crate) fn hard_link(&self, name: &str, to: &Self, new: &str) -> io::Result<()> {
+        std::fs::hard_link(self.path.join(name), to.path.join(new))
+    }
+
+    pub(crate) fn has_file(&self, name: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
+        Ok(super::is_file_with(&std::fs::symlink_metadata(self.path.join(name))?, size, executable, mtime))
+    }
+
+    pub(crate) fn seal(&self, path: &str, mtime: SystemTime) -> io::Result<()> {
+        super::seal(&self.path.join(path), true, mtime)
+    }
+}
