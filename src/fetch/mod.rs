@@ -3,6 +3,7 @@
 mod acquire;
 mod behind;
 mod derive;
+mod habits;
 mod materialize;
 pub(crate) mod pack;
 mod pieces;
@@ -36,7 +37,7 @@ use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
 use acquire::Errand;
 pub(crate) use materialize::Halt;
-pub(crate) use prefetch::Reader;
+pub(crate) use prefetch::{Reader, Way};
 use scheduler::Priority;
 use scheduler::Scheduler;
 pub(crate) use settings::{Prefetch, Settings};
@@ -57,6 +58,7 @@ pub(crate) struct Fetcher {
     behind: Option<behind::Behind>,
     /// Packages that readers have touched, and whose dependencies are yet to be asked for.
     leads: Mutex<Vec<(Arc<Slot>, Need)>>,
+    habits: habits::Habits,
     downloaded: AtomicU64,
 }
 
@@ -124,6 +126,7 @@ impl Fetcher {
             slots: Mutex::default(),
             behind: None,
             leads: Mutex::default(),
+            habits: Default::default(),
             downloaded: AtomicU64::new(0),
         }
     }
@@ -218,7 +221,7 @@ impl Fetcher {
             self.touched(slot, need);
         }
         self.look_ahead(|| true);
-        if let Some(slot) = slots.first().filter(|_| is_surprise) {
+        if let Some(slot) = slots.first().filter(|_| is_surprise || reader.way == Way::Walk) {
             self.surprised(slot.effective(need), reader);
         }
         futures_util::future::try_join_all(flights).await.map(drop)
@@ -331,16 +334,20 @@ impl Fetcher {
 
     /// What readers have used of the current plan.
     pub(crate) fn used(&self) -> profile::Profile {
-        let archives = |(package, need): (Arc<Package>, Need)| {
-            let (mut all, mut stack) = (Vec::new(), vec![package]);
-            while let Some(package) = stack.pop() {
-                match package.recipe() {
-                    Some(recipe) => stack.extend(recipe.inputs().into_iter().cloned()),
-                    None => all.push((package, need)),
-                }
-            }
-            all
-        };
-        self.job().slots.iter().filter_map(|slot| Some((slot.package(), slot.used.get()?))).flat_map(archives).collect()
+        archives(self.job().slots.iter()).collect()
     }
+}
+
+/// The archives behind those of the packages that have been used, and how much of each was.
+fn archives<'a>(slots: impl Iterator<Item = &'a Arc<Slot>>) -> impl Iterator<Item = (Arc<Package>, Need)> {
+    slots.filter_map(|slot| Some((slot.package(), slot.used.get()?))).flat_map(|(package, need)| {
+        let (mut all, mut stack) = (Vec::new(), vec![package]);
+        while let Some(package) = stack.pop() {
+            match package.recipe() {
+                Some(recipe) => stack.extend(recipe.inputs().into_iter().cloned()),
+                None => all.push((package, need)),
+            }
+        }
+        all
+    })
 }

@@ -5,25 +5,34 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::profile::Profile;
 use super::{Fetcher, Job, Need, Prefetch, Priority, Slot};
 use crate::basics::process::Process;
 
 /// Suspicion at which a run of unforeseen packages is taken for a crawl. A build tool's entry
 /// points cover most of what it touches, so it stays well below this.
 const CRAWL: u32 = 24;
-/// Module loaders look names up; it is `find`, `du` and `grep -r` that list a package's top.
-const LISTING_WEIGHT: u32 = 3;
 /// A longer gap between two unforeseen packages starts the count again.
 pub(super) const CRAWL_GAP: Duration = Duration::from_secs(2);
 
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
 
 /// Who is waiting.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct Reader {
     pub(crate) pid: u32,
-    /// It came by listing the package, not by asking for a name.
-    pub(crate) is_listing: bool,
+    pub(crate) way: Way,
+}
+
+/// How a reader came to a package, with the suspicion that this adds.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Way {
+    /// As a module loader does.
+    Name = 1,
+    /// It has listed the package's top.
+    Listing = 3,
+    /// It has listed `node_modules` itself before that, as `find`, `du` and `grep -r` do.
+    Walk = 8,
 }
 
 #[derive(Default)]
@@ -41,19 +50,25 @@ impl Fetcher {
     /// Starts on the profile and, for `--prefetch all`, on everything else.
     pub(crate) fn start_prefetching(self: &Arc<Self>) {
         let job = self.job();
-        let profiled = job.settings.profile.select(&job.plan);
-        // A profile already says which dependencies are used, so these set off no others.
-        for &(id, need) in &profiled {
-            job.slot(id).foreseen.raise(job.slot(id).effective(need));
-        }
-        self.in_background(move |fetcher, job| {
-            for (id, need) in profiled {
-                fetcher.prefetch(job.slot(id), need, Priority::Soon);
-            }
-            if job.settings.prefetch == Prefetch::All {
+        self.prefetch_profile(&job.settings.profile);
+        if job.settings.prefetch == Prefetch::All {
+            self.in_background(move |fetcher, job| {
                 job.slots.iter().for_each(|slot| fetcher.prefetch(slot, Need::Contents, Priority::Background));
-            }
-        });
+            });
+        }
+    }
+
+    pub(super) fn prefetch_profile(self: &Arc<Self>, profile: &Profile) {
+        let job = self.job();
+        let profiled =
+            Vec::from_iter(profile.select(&job.plan).into_iter().map(|(id, need)| (job.slot(id).clone(), need)));
+        // A profile already says which dependencies are used, so these set off no others.
+        profiled.iter().for_each(|(slot, need)| _ = slot.foreseen.raise(slot.effective(*need)));
+        if !profiled.is_empty() {
+            self.in_background(move |fetcher, _| {
+                profiled.iter().for_each(|(slot, need)| fetcher.prefetch(slot, *need, Priority::Soon));
+            });
+        }
     }
 
     /// Notes a reader's use of a package.
@@ -87,11 +102,14 @@ impl Fetcher {
         let mut closure = Vec::new();
         for (slot, need) in leads {
             if let Some(&start) = job.ids.get(&slot.key).filter(|_| job.settings.prefetch != Prefetch::None) {
-                job.plan.walk(start, |id| {
-                    let is_new = job.slot(id).foreseen.raise(job.slot(id).effective(need));
-                    closure.extend((is_new && id != start).then(|| (job.slot(id).clone(), need)));
-                    is_new
-                });
+                let plugins = job.plan.plugins.iter().filter(|(tool, _)| *tool == start).map(|(_, plugin)| *plugin);
+                for top in std::iter::once(start).chain(plugins) {
+                    job.plan.walk(top, |id| {
+                        let is_new = job.slot(id).foreseen.raise(job.slot(id).effective(need));
+                        closure.extend((is_new && id != start).then(|| (job.slot(id).clone(), need)));
+                        is_new
+                    });
+                }
             }
             slot.foreseen.raise(need);
         }
@@ -110,7 +128,7 @@ impl Fetcher {
             crawl.suspicion = [0; 2];
         }
         let suspicion = &mut crawl.suspicion[usize::from(need == Need::Contents)];
-        *suspicion += if reader.is_listing { LISTING_WEIGHT } else { 1 };
+        *suspicion += reader.way as u32;
         let is_new = *suspicion >= CRAWL && crawl.recognised.as_ref().is_none_or(|(known, _)| *known < need);
         if is_new && job.settings.prefetch != Prefetch::None {
             let process = Process::of_thread(reader.pid).describe();

@@ -100,6 +100,10 @@ impl Slot {
         self.package.read().clone()
     }
 
+    pub(crate) fn is_read(&self) -> bool {
+        self.used.get() == Some(Need::Contents)
+    }
+
     /// Without a pinned listing, even names can be trusted only from the archive.
     pub(super) fn effective(&self, need: Need) -> Need {
         if self.package.read().listing.is_some() { need } else { Need::Contents }

@@ -17,7 +17,7 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     let access: LoadAccess = Arc::new(|| panic!("on purpose"));
     let fetcher = Fetcher::new(Arc::new(Store::new(&Home(home.path().into()))), access, Handle::current());
     let slots = [fetcher.adopt(Arc::new(builder.finish()), Settings::default()).slot(id).clone()];
-    let waiters = (0..8).map(|_| fetcher.demand(&slots, Need::Contents, Reader::default()));
+    let waiters = (0..8).map(|_| fetcher.demand(&slots, Need::Contents, Reader { pid: 0, way: Way::Name }));
     for outcome in futures_util::future::join_all(waiters).await {
         assert_eq!(outcome.unwrap_err().summary(), "a bug stopped the fetch of `a` 1.0.0");
     }

@@ -18,6 +18,7 @@ mod manifest;
 mod origin;
 mod peers;
 mod pin;
+mod plugins;
 pub(crate) mod private;
 pub(crate) mod registry;
 mod scripts;

@@ -26,6 +26,9 @@ pub(crate) struct Plan {
     pub(crate) packages: Vec<Arc<Package>>,
     /// For each package, those that it needs.
     pub(crate) dependencies: Vec<Vec<PackageId>>,
+    /// Pairs of a tool and a package that it will most likely load, and does not depend on.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) plugins: Vec<(PackageId, PackageId)>,
     pub(crate) places: Vec<Place>,
     pub(crate) links: Vec<Link>,
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
@@ -172,7 +175,8 @@ impl Plan {
 
     /// Whether every id refers to a package; a plan read from disk is checked with it.
     pub(crate) fn is_consistent(&self) -> bool {
-        let mut ids = self.dependencies.iter().flatten().chain(self.places.iter().map(|place| &place.package));
+        let placed = self.places.iter().map(|place| &place.package);
+        let mut ids = self.dependencies.iter().flatten().chain(placed).chain(self.plugins.iter().map(|it| &it.1));
         self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
     }
 

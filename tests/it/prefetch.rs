@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use serde_json::json;
+
 use crate::support::*;
 
 fn slow(sandbox: &Sandbox) -> Link {
@@ -199,4 +201,75 @@ fn a_first_read_does_not_need_the_tree() {
     eventually("the tree is written behind the reader", || {
         snapshot::files(project.in_home("store/extracted")).len() == 5
     });
+}
+
+/// `tool`, with a plugin that needs `helper`; and `p0` to `p9`, at that version.
+fn tooled<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str, version: &str) -> Project<'a> {
+    let peer = json!({ "peerDependencies": { "tool": "1" } });
+    let plugin = json!({ "peerDependencies": { "tool": "1" }, "dependencies": { "helper": "1" } });
+    let mut lock = json!({ "": { "dependencies": { "tool": "1" }, "scripts": { "one": "sh one.sh", "two": "cat node_modules/p0/index.js" } } });
+    let named = [
+        ("tool", json!({ "bin": { "tool": "index.js" } })),
+        ("tool-plugin-a", plugin),
+        ("helper", json!({})),
+        ("other", peer),
+    ];
+    for (name, more) in named {
+        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more);
+    }
+    for index in 0..10 {
+        lock[format!("node_modules/p{index}")] = sandbox.npm_package(&format!("p{index}@{version}"), &[], json!({}));
+    }
+    let project = sandbox.npm_project(folder, lock).via(link);
+    project.ok("install");
+    project
+}
+
+fn archives(link: &Link) -> BTreeSet<String> {
+    link.log().iter().filter_map(|seen| Some(seen.path.strip_suffix(".tgz")?.rsplit('/').next()?.into())).collect()
+}
+
+#[test]
+fn a_tool_brings_its_plugins() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    project.read("node_modules/.bin/tool");
+    eventually("the plugin arrives", || fetched(&project) >= 3);
+    project.ok("unmount");
+    assert_eq!(Vec::from_iter(archives(&link)), ["helper-1.0.0", "tool-1.0.0", "tool-plugin-a-1.0.0"]);
+}
+
+#[test]
+fn what_a_script_has_read_is_fetched_ahead_of_it_in_the_next_checkout() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = slow(&sandbox);
+    let first = tooled(&sandbox, &link, "first", "1.0.0");
+    first.write("one.sh", "cat node_modules/p[1-5]/index.js");
+    first.sh("$MOCHI run one; cat node_modules/p9/index.js; $MOCHI unmount");
+
+    link.reset();
+    let next = tooled(&sandbox, &link, "next", "2.0.0");
+    next.ok("run two");
+    assert_eq!(Vec::from_iter(archives(&link)), ["p0-2.0.0"]);
+    next.write("one.sh", "cat node_modules/p1/index.js");
+    next.ok("run one");
+    eventually("the rest arrives unread", || fetched(&next) >= 6);
+    next.ok("unmount");
+    assert_eq!(archives(&link), BTreeSet::from_iter((0..6).map(|index| format!("p{index}-2.0.0"))));
+}
+
+#[test]
+fn a_walk_from_the_top_is_known_by_its_third_package() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    project.sh("ls node_modules/p[0-3]/");
+    assert_eq!(project.json("status")["crawler"], json!(null));
+    let other = project.checkout("other").home("other-home");
+    other.sh("$MOCHI install; ls node_modules node_modules/p[0-2]/");
+    assert_says!(other.json("status")["crawler"], "`ls`");
 }

@@ -65,6 +65,10 @@ impl Site {
         veil.filter(|_| !is_bins()).or_else(|| self.is_scouted(tree, folder, thread).then_some(false))
     }
 
+    pub(in crate::fs) fn has_listed_root(&self, thread: u32) -> bool {
+        self.sweep.listers.has(thread)
+    }
+
     pub(in crate::fs) fn should_hesitate(&self, thread: u32) -> bool {
         self.sweep.may_begin_soon(thread)
     }
@@ -113,7 +117,10 @@ impl Site {
             (Err(refusal), Some(_)) => Err(refusal.incidental()),
             (answer, Some(_)) => answer,
             (Err(refusal), None) if self.sweep.has_tried(thread, Duration::from_secs(1)) => Err(refusal.incidental()),
-            (answer, None) => answer.inspect(|_| shown.note_use(&self.layer.fetcher)),
+            (answer, None) => {
+                self.layer.fetcher.note_reader(&shown.slot, thread);
+                answer.inspect(|_| shown.note_use(&self.layer.fetcher))
+            }
         }
     }
 

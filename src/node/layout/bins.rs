@@ -32,7 +32,7 @@ impl Offer<'_> {
 }
 
 impl Entry {
-    pub(super) fn has_commands(&self) -> bool {
+    pub(in crate::node) fn has_commands(&self) -> bool {
         self.has_bin || !self.bin.is_null()
     }
 }

@@ -106,6 +106,11 @@ impl Shown {
         self.is_used.load(Relaxed)
     }
 
+    /// Whether a reader has needed its archive.
+    pub(crate) fn is_read(&self) -> bool {
+        self.is_used() && self.slot.is_read()
+    }
+
     /// Tells the fetcher, once, that a reader has looked inside.
     pub(crate) fn note_use(&self, fetcher: &Fetcher) {
         if let Some(opened) = self.opened.get().filter(|_| !self.is_used() && !self.is_used.swap(true, Relaxed)) {
