@@ -207,7 +207,9 @@ impl Eager {
         }
         // The largest would otherwise keep one core busy after the rest are done.
         let size = |slot: &Arc<Slot>| self.tree.fetcher.store.size_of_record(slot.key);
-        stale.sort_by_cached_key(|unit| std::cmp::Reverse(unit.planned.slots.iter().map(size).sum::<u64>()));
+        stale.sort_by_cached_key(|unit| {
+            (std::cmp::Reverse(unit.planned.slots.iter().map(size).sum::<u64>()), unit.path.clone())
+        });
         // Beside the packages, since `node_modules` may be a volume of its own.
         let staging =
             |unit: &Unit| root.join(self.job.plan.root_of(&unit.path).unwrap_or(ProjectDir::DEPS)).join(STAGING);
@@ -252,6 +254,13 @@ impl Eager {
             }
         }
         Ok(Installed { link_mode: (installed.written > 0).then(|| linker.mode()), ..installed })
+    }
+
+    /// For an install that will write everything, so that the link does not idle while it writes `first`.
+    pub(crate) fn start_downloads<'a>(&self, first: impl IntoIterator<Item = &'a RelPath>) {
+        let first = first.into_iter().filter_map(|path| self.units.planned.get(path)).flat_map(|unit| &unit.slots);
+        let rest = self.job.plan.places.iter().map(|place| self.job.slot(place.package));
+        self.tree.fetcher.start(&Vec::from_iter(first.chain(rest)));
     }
 
     /// Writes top-level packages as copies that share nothing with the store.

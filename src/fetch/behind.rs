@@ -5,19 +5,25 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use super::{Fetcher, Slot};
 use crate::error::Error;
 use crate::store::Contents;
 
-/// Even at the lowest priority, writing this many files slows the command that asked for them.
+/// Even at the lowest priority, writing slows the command that is reading. So it waits for a pause
+/// in the requests, though not for ever.
+const PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+/// A compiler may pause for longer than that, so a tree of this many entries always waits the longest.
 const LARGE_TREE: usize = 2000;
-const LARGE_TREE_WAITS: Duration = Duration::from_secs(10);
 
 pub(super) struct Behind {
     fetcher: Weak<Fetcher>,
     queue: Mutex<Queue>,
+    /// `None` once no reader is to be waited for any more.
+    last_request: Mutex<Option<Instant>>,
+    hurry: Condvar,
     is_stopping: AtomicBool,
 }
 
@@ -30,7 +36,15 @@ struct Queue {
 
 impl Behind {
     pub(super) fn new(fetcher: Weak<Fetcher>) -> Self {
-        Self { fetcher, queue: Mutex::default(), is_stopping: AtomicBool::new(false) }
+        let (queue, hurry, is_stopping) = Default::default();
+        Self { fetcher, queue, last_request: Mutex::new(Some(Instant::now())), hurry, is_stopping }
+    }
+
+    fn until_a_pause(&self, deadline: Instant) {
+        let mut last = self.last_request.lock();
+        while let Some(end) = last.map(|at| deadline.min(at + PAUSE)).filter(|end| *end > Instant::now()) {
+            self.hurry.wait_until(&mut last, end);
+        }
     }
 
     pub(super) fn write(&self, slot: Arc<Slot>, contents: Arc<Contents>) {
@@ -39,7 +53,7 @@ impl Behind {
             return self.enqueue(slot, contents);
         };
         fetcher.runtime.clone().spawn(async move {
-            tokio::time::sleep(LARGE_TREE_WAITS).await;
+            tokio::time::sleep(LONGEST_WAIT).await;
             fetcher.behind.iter().for_each(|behind| behind.enqueue(slot.clone(), contents.clone()));
         });
     }
@@ -64,6 +78,10 @@ impl Behind {
 }
 
 impl Fetcher {
+    pub(crate) fn note_request(&self) {
+        self.behind.iter().for_each(|it| it.last_request.lock().iter_mut().for_each(|at| *at = Instant::now()));
+    }
+
     fn write_behind(&self) {
         let Some(behind) = &self.behind else { return };
         crate::platform::lower_thread_priority();
@@ -73,7 +91,9 @@ impl Fetcher {
             }
             !behind.is_stopping.load(Relaxed)
         };
+        let deadline = Instant::now() + LONGEST_WAIT;
         while let Some((slot, contents)) = behind.next() {
+            behind.until_a_pause(deadline);
             if self.store.is_evicted(&contents) {
                 slot.state.lock().contents.take_if(|current| Arc::ptr_eq(current, &contents));
             } else if let Err(error) = self.store.write_tree(&contents, &pause) {
@@ -87,6 +107,9 @@ impl Fetcher {
     pub(crate) fn stop(&self, grace: Duration) {
         let Some(behind) = &self.behind else { return };
         let start = Instant::now();
+        behind.last_request.lock().take();
+        behind.hurry.notify_all();
+        self.save_habits();
         while behind.queue.lock().threads > 0 && start.elapsed() < grace * 3 {
             behind.is_stopping.store(start.elapsed() >= grace, Relaxed);
             std::thread::sleep(Duration::from_millis(1));

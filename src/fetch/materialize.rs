@@ -35,6 +35,14 @@ impl Fetcher {
         }
     }
 
+    /// Starts on those that are not in the store, in order, and waits for none.
+    pub(crate) fn start(self: &Arc<Self>, slots: &[&Arc<Slot>]) {
+        self.expect(slots.iter().copied());
+        for slot in slots.iter().filter(|slot| self.store.size_of_record(slot.key) == 0) {
+            drop(self.request(slot, Need::Contents, Priority::Soon));
+        }
+    }
+
     /// Stops at the first failure. `progress` is told how many packages are done, of how many.
     pub(crate) async fn materialize(
         self: &Arc<Self>,

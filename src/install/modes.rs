@@ -137,6 +137,9 @@ impl Installer<'_> {
         let eager = Eager::new(self.project, &fetcher, scrutiny)?;
         state::save_orders(self.context, self.project, &self.plan, self.settings)?;
         is_changed |= self.begin(Shape::Eager)?;
+        if self.old.is_none() && !copies.is_empty() && !self.project.root().join("node_modules").exists() {
+            eager.start_downloads(copies.keys());
+        }
         is_changed |= self.write_copies(&eager, &copies)?;
         let installed =
             runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress))?;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::listing::{EntryId, FileInfo, Listing};
 use super::{Record, Temp};
 use crate::basics::digest::{Blake3, Digest, Key};
+use crate::basics::parallel::MANY_FILES;
 use crate::plan::Package;
 use crate::platform;
 
@@ -22,6 +23,22 @@ const SMALL: u64 = 128 << 10;
 pub(super) struct Spool {
     pub(super) path: Temp,
     pub(super) offsets: Vec<u64>,
+    /// Only for a package of many files, or a project would take a descriptor for each package.
+    kept_open: OnceLock<Arc<File>>,
+}
+
+impl Spool {
+    pub(super) fn new(path: Temp, offsets: Vec<u64>) -> Self {
+        Self { path, offsets, kept_open: OnceLock::new() }
+    }
+
+    /// For reading at an offset alone.
+    fn shared(&self) -> io::Result<Arc<File>> {
+        let open = || platform::open_quietly(&self.path.0).map(Arc::new);
+        let file = self.kept_open.get().cloned().map_or_else(open, Ok)?;
+        let _ = (self.offsets.len() >= MANY_FILES).then(|| self.kept_open.set(file.clone()));
+        Ok(file)
+    }
 }
 
 pub(crate) struct Contents {
@@ -78,8 +95,9 @@ impl Contents {
         let (start, end) = (offset.min(info.size), offset.saturating_add(length).min(info.size));
         let spool = self.spool.lock().clone();
         let (file, base) = match &spool {
-            Some(spool) => (platform::open_quietly(&spool.path.0)?, spool.offsets[id.0 as usize]),
-            None => (platform::open_quietly(&self.path(id))?, 0),
+            Some(spool) if info.size <= SMALL => (spool.shared()?, spool.offsets[id.0 as usize]),
+            Some(spool) => (platform::open_quietly(&spool.path.0)?.into(), spool.offsets[id.0 as usize]),
+            None => (platform::open_quietly(&self.path(id))?.into(), 0),
         };
         if info.size <= SMALL {
             let mut bytes = vec![0; info.size as usize];

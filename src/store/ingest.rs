@@ -80,7 +80,7 @@ impl Store {
             }
         })?;
         check_listing(package, &listing)?;
-        Ok((Record { hashes, listing: Arc::new(listing) }, Spool { path, offsets }))
+        Ok((Record { hashes, listing: Arc::new(listing) }, Spool::new(path, offsets)))
     }
 
     fn publish(&self, package: &Package, record: Record, spool: Spool) -> Result<Contents> {

@@ -7,8 +7,9 @@ use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, R
 
 use super::{Adapter, for_kernel, waiter};
 use crate::basics::process::Process;
-use crate::fetch::Reader;
+use crate::fetch::{Reader, Way};
 use crate::fs::layer::MOST_FETCHES;
+use crate::fs::site::push::Pusher;
 use crate::fs::site::{Entry, Site};
 use crate::plan::tree::{Ino, Owner, Refusal, Wait};
 
@@ -41,6 +42,7 @@ pub(super) fn answer<R: Send + 'static, T>(
     ask: impl Fn(&Site, &mut R) -> Result<T, Refusal> + Send + 'static,
     send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
 ) {
+    site.layer.fetcher.note_request();
     let asked = settle(ask(site, &mut reply));
     site.layer.fetcher.look_ahead(|| !is_deleting(site, pid));
     let mut wait = match asked {
@@ -54,7 +56,12 @@ pub(super) fn answer<R: Send + 'static, T>(
     fetcher.runtime.clone().spawn(async move {
         for _ in 0..MOST_FETCHES {
             let fetch = async {
-                let reader = Reader { pid, is_listing: wait.is_listed };
+                let way = match wait.is_listed {
+                    true if site.has_listed_root(pid) => Way::Walk,
+                    true => Way::Listing,
+                    false => Way::Name,
+                };
+                let reader = Reader { pid, way };
                 match (wait.is_incidental, &wait.part) {
                     (true, _) => fetcher.demand_only(&wait.slots, wait.need).await,
                     (false, Some(part)) => fetcher.demand_part(&wait.slots[0], part, reader).await,
@@ -111,6 +118,16 @@ impl Describes for ReplyEntry {
             Ok((lifetime, attr)) => self.entry(&lifetime, &attr, Generation(0)),
             Err(errno) => self.error(errno),
         }
+    }
+}
+
+pub(super) struct ThenPush(pub(super) ReplyEntry, pub(super) Arc<Pusher>);
+
+impl Describes for ThenPush {
+    fn describe(self, entry: Result<Entry, Errno>, owner: Owner) {
+        let found = entry.as_ref().ok().and_then(|entry| entry.attr);
+        self.0.describe(entry, owner);
+        found.into_iter().for_each(|attr| self.1.looked_up(attr));
     }
 }
 

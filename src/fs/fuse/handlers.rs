@@ -14,7 +14,7 @@ use fuser::{
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
-use super::answer::{Describes, acknowledge, answer, describe, unless_done, when_listable};
+use super::answer::{Describes, ThenPush, acknowledge, answer, describe, unless_done, when_listable};
 use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::layer::{Creation, Move, Settings};
@@ -103,6 +103,7 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.lookup").entered();
         assert!(wanted != "panic" || !crate::fs::daemon::is_faulty("panic"), "the fault that was asked for");
         let (name, pid) = (name(wanted), request.pid());
+        let reply = ThenPush(reply, self.pusher.clone());
         describe(&self.site, (pid, self.owner), reply, move |site| site.lookup(Ino(folder.0), &name.0, pid));
     }
 
