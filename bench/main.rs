@@ -16,6 +16,7 @@ mod store;
 #[path = "../tests/it/support/mod.rs"]
 mod support;
 mod webapp;
+mod workdays;
 
 use std::time::Instant;
 
@@ -47,6 +48,10 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("scale", store::scale),
     ("locks", locks::ready),
     ("pnpm", pnpm::ready),
+    ("monorepo", pnpm::monorepo),
+    ("worktrees", workdays::worktrees),
+    ("branches", workdays::branches),
+    ("ci", workdays::ci),
     ("peers", peers::compare),
 ];
 

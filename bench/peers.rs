@@ -7,7 +7,7 @@ use std::process::Command;
 
 use crate::support::snapshot::files;
 use crate::support::{Link, Project, Sandbox, write};
-use crate::webapp::{COMMANDS, fresh, link, run};
+use crate::webapp::{COMMANDS, link, run};
 use crate::{SLOW, chart, graph, median, settle, time};
 
 const ROUNDS: usize = 3;
@@ -16,7 +16,7 @@ const ALL_FILES: usize = 55_000;
 const BUN: &str = "bun install --frozen-lockfile --ignore-scripts";
 const PNPM: &str = "pnpm install --frozen-lockfile --ignore-scripts --trust-lockfile";
 /// Each set-up's name, command, and the file that configures it.
-const SET_UPS: [(&str, &str, &str, &str); 4] = [
+pub const SET_UPS: [(&str, &str, &str, &str); 4] = [
     ("bun", BUN, "bunfig.toml", "[install]\nlinker = 'hoisted'"),
     ("bun, global store", BUN, "bunfig.toml", "[install]\nlinker = 'isolated'\nglobalStore = true"),
     ("pnpm", PNPM, "pnpm-workspace.yaml", "enableGlobalVirtualStore: false"),
@@ -47,7 +47,7 @@ fn first_result(command: &str) -> String {
 }
 
 /// Returns the folder with the tools in `bin`, and with each one's lock of the project.
-fn set_up(sandbox: &Sandbox) -> PathBuf {
+pub fn set_up(sandbox: &Sandbox) -> PathBuf {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("peers");
     if !folder.join("done").exists() {
         write(folder.join("package.json"), r#"{ "allowScripts": { "bun": true, "pnpm": true } }"#);
@@ -68,7 +68,7 @@ fn read_all(top: PathBuf) -> Option<f64> {
     (count >= ALL_FILES).then_some(elapsed)
 }
 
-fn timed(project: &Project<'_>, program: impl AsRef<Path>, words: &str) -> f64 {
+pub fn timed(project: &Project<'_>, program: impl AsRef<Path>, words: &str) -> f64 {
     let mut command = project.command(program.as_ref());
     command.args(words.split(' '));
     settle();
@@ -78,18 +78,12 @@ fn timed(project: &Project<'_>, program: impl AsRef<Path>, words: &str) -> f64 {
     elapsed
 }
 
-fn mochi(project: &Project<'_>, words: &str) -> f64 {
+pub fn mochi(project: &Project<'_>, words: &str) -> f64 {
     timed(project, crate::support::sandbox::MOCHI, words)
 }
 
 fn ours(sandbox: &Sandbox, link: &Link, results: &mut Results) {
     let mut add = |case: &str, time| results.add(case, "mochi", time);
-    // Told of the registry as the peers are.
-    let fresh = |sandbox, name: &str, link: &Link| {
-        let project = fresh(sandbox, name, link).with("MOCHI_REGISTRY", "");
-        project.write(".npmrc", format!("registry={}", link.url));
-        project
-    };
     for (index, command) in COMMANDS.into_iter().enumerate() {
         let project = fresh(sandbox, &format!("cold{index}"), link);
         let install = mochi(&project, "install");
@@ -110,17 +104,35 @@ fn ours(sandbox: &Sandbox, link: &Link, results: &mut Results) {
     [eager, second, mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
 }
 
+/// webapp as that set-up has it. Its checkouts in one sandbox share a cache.
+pub fn checkout<'a>(sandbox: &'a Sandbox, link: &Link, tools: &Path, index: usize, name: &str) -> Project<'a> {
+    let (project, (_, command, file, settings)) = (sandbox.fixture("webapp", name), SET_UPS[index]);
+    project.sh(&format!(
+        "rm package-lock.json; cp '{}'/{}*lock* .",
+        tools.display(),
+        command.split(' ').next().unwrap()
+    ));
+    project.write(file, settings);
+    project.write(".npmrc", format!("registry={}", link.url));
+    project.with("HOME", sandbox.root.join(format!("user{index}")).display()).with("CI", "false")
+}
+
+pub fn install(project: &Project<'_>, tools: &Path, index: usize) -> f64 {
+    let (program, words) = SET_UPS[index].1.split_once(' ').unwrap();
+    timed(project, tools.join("bin").join(program), words)
+}
+
+/// With an empty store, and told of the registry as the peers are.
+pub fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
+    let project = crate::webapp::fresh(sandbox, name, link).with("MOCHI_REGISTRY", "");
+    project.write(".npmrc", format!("registry={}", link.url));
+    project
+}
+
 fn theirs(sandbox: &Sandbox, link: &Link, tools: &Path, index: usize, results: &mut Results) {
-    let (name, command, file, settings) = SET_UPS[index];
-    let (program, words) = command.split_once(' ').unwrap();
-    let [first, second] = ["first", "second"].map(|checkout| {
-        let project = sandbox.fixture("webapp", &format!("{checkout}{index}"));
-        project.sh(&format!("rm package-lock.json; cp '{}'/{program}*lock* .", tools.display()));
-        project.write(file, settings);
-        project.write(".npmrc", format!("registry={}", link.url));
-        project.with("HOME", sandbox.root.join(format!("user{index}")).display()).with("CI", "false")
-    });
-    let install = |project| timed(project, tools.join("bin").join(program), words);
+    let name = SET_UPS[index].0;
+    let [first, second] = ["first", "second"].map(|it| checkout(sandbox, link, tools, index, &format!("{it}{index}")));
+    let install = |project| install(project, tools, index);
     link.reset();
     let empty = install(&first);
     assert!(link.bytes() > 40_000_000, "{name} did not use the link");

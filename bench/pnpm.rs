@@ -1,11 +1,9 @@
-//! How soon generated pnpm workspaces of two sizes are ready.
+//! Generated pnpm workspaces: how soon they are ready, and how soon one member has run its tests.
 
-use base64::Engine;
 use serde_json::json;
-use sha2::Digest;
 
 use crate::support::*;
-use crate::{medians, megabytes, settle, time};
+use crate::{SLOW, medians, megabytes, settle, time};
 
 /// Each package needs three later ones, each twentieth has a command, and each member needs 25.
 fn generate(project: &Project<'_>, packages: usize, members: usize) {
@@ -24,34 +22,73 @@ fn generate(project: &Project<'_>, packages: usize, members: usize) {
             names.iter().map(|name| format!("      {name}:\n        specifier: '1'\n        version: 1.0.0\n")),
         );
     }
-    lock += "packages:\n";
+    let (mut described, mut snapshots) = (String::new(), String::new());
     for number in 0..packages {
-        let hash = base64::engine::general_purpose::STANDARD.encode(sha2::Sha512::digest(number.to_le_bytes()));
-        let bin = if number % 20 == 0 { "    hasBin: true\n" } else { "" };
-        lock += &format!("  p{number}@1.0.0:\n    resolution: {{integrity: sha512-{hash}}}\n{bin}");
+        let mut needed = std::collections::BTreeSet::from_iter((0..3).map(|_| random.usize(number..packages)));
+        needed.remove(&number);
+        let (id, has_bin) = (format!("p{number}@1.0.0"), number % 20 == 0);
+        let manifest =
+            json!({ "name": format!("p{number}"), "version": "1.0.0", "bin": has_bin.then_some("index.js") });
+        let (manifest, index) =
+            (manifest.to_string(), String::from_iter(needed.iter().map(|it| format!("require('p{it}');"))));
+        let (noise, names) =
+            (hex::encode(random_bytes(number as u64, 500)), ["a.js", "b.js", "c.js", "d.js", "e.js", "f.js"]);
+        let files =
+            [&names.map(|name| (name, &*noise))[..], &[("package.json", &manifest), ("index.js", &index)]].concat();
+        let entry = project.sandbox.npm_package(&id, &files, json!({}));
+        described += &format!("  {id}:\n    resolution: {{integrity: {}}}\n", entry["integrity"]);
+        described += if has_bin { "    hasBin: true\n" } else { "" };
+        snapshots += &format!("  {id}:{}\n", if needed.is_empty() { " {}" } else { "\n    dependencies:" });
+        snapshots.extend(needed.iter().map(|other| format!("      p{other}: 1.0.0\n")));
     }
-    lock += "snapshots:\n";
-    for number in 0..packages {
-        let needed = std::collections::BTreeSet::from_iter((0..3).map(|_| random.usize(number..packages)));
-        lock += &format!("  p{number}@1.0.0:\n    dependencies:\n");
-        lock.extend(needed.iter().filter(|other| **other != number).map(|other| format!("      p{other}: 1.0.0\n")));
-    }
+    lock += &format!("packages:\n{described}snapshots:\n{snapshots}");
     project.write("pnpm-lock.yaml", lock);
     project.write("pnpm-workspace.yaml", "packages: [w/*]");
-    project.write("package.json", "{}");
+    project.write("package.json", r#"{ "name": "all" }"#);
 }
 
 pub fn ready() {
     let sandbox = Sandbox::new();
     for (packages, members) in [(500, 20), (5000, 200)] {
-        let [install, memory] = medians(5, |round| {
-            let project = tools::PNPM.equip(sandbox.folder(&format!("generated-{packages}-{round}")));
-            generate(&project, packages, members);
+        let origin = tools::PNPM.equip(sandbox.folder(&format!("generated-{packages}")));
+        generate(&origin, packages, members);
+        let [unseen, memory, seen] = medians(5, |round| {
+            origin.sh("rm -rf $MOCHI_HOME/store/plans-v1");
+            let [[unseen, memory], [seen, _]] = ["first", "next"].map(|name| {
+                let project = origin.checkout(&format!("{name}-{packages}-{round}"));
+                settle();
+                let took =
+                    time(|| (project.ok("install"), std::fs::read_link(project.path("w/m0/node_modules/p0")).unwrap()));
+                let measured = [took, megabytes(project.pid(), "VmHWM")];
+                project.ok("unmount");
+                measured
+            });
+            [unseen, memory, seen]
+        });
+        println!("{packages} packages and {members} members: {unseen:.0} ms, then {seen:.0} ms; daemon {memory:.0} MB");
+    }
+}
+
+/// From an empty store, behind the link. The member's test loads all that it needs.
+pub fn monorepo() {
+    let sandbox = Sandbox::new();
+    let link = Link::with(sandbox.registry(), SLOW);
+    let origin = tools::PNPM.at(tools::PNPM.equip(sandbox.folder("origin")), &link.url);
+    generate(&origin, 5000, 200);
+    origin.write("w/m100/test.js", "Object.keys(require('./package.json').dependencies).forEach(it => require(it))");
+    println!("| | `install` | with one member's test | packages fetched |\n|---|---|---|---|");
+    let (all, filtered) = (tools::PNPM.frozen, format!("{} --filter m100", tools::PNPM.frozen));
+    for (index, command) in ["$MOCHI install", all, &filtered].into_iter().enumerate() {
+        let [install, total, fetched] = medians(3, |round| {
+            let project = origin.checkout(&format!("c{index}-{round}")).home(&format!("h{index}-{round}"));
+            let project = project.clone().with("HOME", project.in_home("user").display());
             settle();
-            let measured = [time(|| project.ok("install")), megabytes(project.pid(), "VmHWM")];
+            link.reset();
+            let install = time(|| project.sh(command));
+            let measured = [install, install + time(|| project.sh("node w/m100/test.js")), link.count(".tgz") as f64];
             project.ok("unmount");
             measured
         });
-        println!("{packages} packages and {members} members: {install:.0} ms; daemon {memory:.0} MB");
+        println!("| `{command}` | {install:.0} ms | {total:.0} ms | {fetched} |");
     }
 }

@@ -16,7 +16,7 @@ pub struct Sandbox {
 
 #[derive(Clone)]
 pub struct Project<'a> {
-    sandbox: &'a Sandbox,
+    pub sandbox: &'a Sandbox,
     pub root: PathBuf,
     pub env: Vec<(String, String)>,
 }
