@@ -72,6 +72,8 @@ pub(crate) struct Job {
     sources: acquire::Sources,
     packs: pack::Packs,
     crawl: prefetch::Crawl,
+    /// What readers had used of the plan before, until one of them has to wait.
+    inherited: Mutex<profile::Profile>,
 }
 
 /// A package that could not be fetched.
@@ -93,6 +95,7 @@ impl Job {
             sources: Default::default(),
             packs: Default::default(),
             crawl: Default::default(),
+            inherited: Mutex::default(),
         }
     }
 
@@ -133,6 +136,7 @@ impl Fetcher {
 
     /// Takes on a plan. Nothing is fetched yet.
     pub(crate) fn adopt(&self, plan: Arc<Plan>, settings: Settings) -> Arc<Job> {
+        let used = self.used();
         let mut known = self.slots.lock();
         let slots = plan.packages.iter().map(|package| {
             let slot = known.entry(package.digest.clone()).or_insert_with(|| Arc::new(Slot::new(package.clone())));
@@ -147,6 +151,7 @@ impl Fetcher {
         self.scheduler.set_cap(settings.parallelism);
         self.store.set_cap(settings.cap);
         let job = Arc::new(Job::new(plan.clone(), settings, &self.access, slots.collect()));
+        *job.inherited.lock() = used;
         *self.job.write() = job.clone();
         job
     }
@@ -221,6 +226,7 @@ impl Fetcher {
             self.touched(slot, need);
         }
         self.look_ahead(|| true);
+        self.prefetch_successors();
         if let Some(slot) = slots.first().filter(|_| is_surprise || reader.way == Way::Walk) {
             self.surprised(slot.effective(need), reader);
         }

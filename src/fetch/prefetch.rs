@@ -12,6 +12,8 @@ use crate::basics::process::Process;
 /// Suspicion at which a run of unforeseen packages is taken for a crawl. A build tool's entry
 /// points cover most of what it touches, so it stays well below this.
 const CRAWL: u32 = 24;
+/// A wrong guess costs more in a large plan, so it takes as much again for each so many packages.
+const PACKAGES_FOR_A_STEP: usize = 1000;
 /// A longer gap between two unforeseen packages starts the count again.
 pub(super) const CRAWL_GAP: Duration = Duration::from_secs(2);
 
@@ -69,6 +71,13 @@ impl Fetcher {
                 profiled.iter().for_each(|(slot, need)| fetcher.prefetch(slot, *need, Priority::Soon));
             });
         }
+    }
+
+    /// After a switch of branch, a reader will want the new versions of what it had before.
+    pub(super) fn prefetch_successors(self: &Arc<Self>) {
+        let job = self.job();
+        let used = std::mem::take(&mut *job.inherited.lock());
+        (job.settings.prefetch != Prefetch::None).then(|| self.prefetch_profile(&used));
     }
 
     /// Notes a reader's use of a package.
@@ -129,7 +138,8 @@ impl Fetcher {
         }
         let suspicion = &mut crawl.suspicion[usize::from(need == Need::Contents)];
         *suspicion += reader.way as u32;
-        let is_new = *suspicion >= CRAWL && crawl.recognised.as_ref().is_none_or(|(known, _)| *known < need);
+        let is_new = *suspicion >= CRAWL * (1 + job.slots.len() / PACKAGES_FOR_A_STEP) as u32
+            && crawl.recognised.as_ref().is_none_or(|(known, _)| *known < need);
         if is_new && job.settings.prefetch != Prefetch::None {
             let process = Process::of_thread(reader.pid).describe();
             tracing::info!("{process} is reading package after package; fetching the rest in parallel");

@@ -273,3 +273,18 @@ fn a_walk_from_the_top_is_known_by_its_third_package() {
     other.sh("$MOCHI install; ls node_modules node_modules/p[0-2]/");
     assert_says!(other.json("status")["crawler"], "`ls`");
 }
+
+#[test]
+fn after_a_switch_of_branch_the_first_wait_brings_the_new_versions_of_what_was_in_use() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    tooled(&sandbox, &link, "app", "1.0.0").sh("cat node_modules/p[0-2]/index.js");
+    link.reset();
+    let project = tooled(&sandbox, &link, "app", "2.0.0");
+    assert!(archives(&link).is_empty());
+    project.read("node_modules/p0/index.js");
+    eventually("the others arrive unread", || fetched(&project) >= 3);
+    project.ok("unmount");
+    assert_eq!(Vec::from_iter(archives(&link)), ["p0-2.0.0", "p1-2.0.0", "p2-2.0.0"]);
+}
