@@ -49,23 +49,27 @@ fn generate(project: &Project<'_>, packages: usize, members: usize) {
 
 pub fn ready() {
     let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
     for (packages, members) in [(500, 20), (5000, 200)] {
-        let origin = tools::PNPM.equip(sandbox.folder(&format!("generated-{packages}")));
+        let origin = tools::PNPM.equip(sandbox.folder(&format!("generated-{packages}")).via(&link));
         generate(&origin, packages, members);
-        let [unseen, memory, seen] = medians(5, |round| {
+        let [unseen, answer, seen, next_answer, memory] = medians(5, |round| {
             origin.sh("rm -rf $MOCHI_HOME/store/plans-v1");
-            let [[unseen, memory], [seen, _]] = ["first", "next"].map(|name| {
+            let [first, next] = ["first", "next"].map(|name| {
                 let project = origin.checkout(&format!("{name}-{packages}-{round}"));
                 settle();
-                let took =
-                    time(|| (project.ok("install"), std::fs::read_link(project.path("w/m0/node_modules/p0")).unwrap()));
-                let measured = [took, megabytes(project.pid(), "VmHWM")];
+                let install = time(|| project.ok("install"));
+                let answer = install + time(|| std::fs::read_link(project.path("w/m0/node_modules/p0")).unwrap());
+                let measured = [install, answer, megabytes(project.pid(), "VmHWM")];
                 project.ok("unmount");
                 measured
             });
-            [unseen, memory, seen]
+            [first[0], first[1], next[0], next[1], first[2]]
         });
-        println!("{packages} packages and {members} members: {unseen:.0} ms, then {seen:.0} ms; daemon {memory:.0} MB");
+        println!(
+            "{packages} packages and {members} members: `install` {unseen:.0} ms, first answer {answer:.0} ms; \
+             in another checkout {seen:.0} and {next_answer:.0} ms; daemon {memory:.0} MB"
+        );
     }
 }
 

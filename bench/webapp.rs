@@ -33,16 +33,19 @@ pub fn run(project: &Project<'_>, command: &str) -> f64 {
 
 pub fn install() {
     let (sandbox, link) = (Sandbox::new(), link(SLOW));
-    let [first, again, planning, idle] = medians(21, |round| {
+    let [first, answer, again, planning, idle] = medians(21, |round| {
         let project = fresh(&sandbox, &format!("c{round}"), &link);
         settle();
-        let times = [time(|| project.ok("install")), time(|| project.ok("install"))];
+        let asking = || std::fs::metadata(project.path("node_modules/.bin")).unwrap();
+        let times = [time(|| project.ok("install")), time(asking), time(|| project.ok("install"))];
+        project.sh("rm -r $MOCHI_HOME/store/plans-v1");
         let more = [reported(&project.ok("status -v").stderr, "planned in "), megabytes(project.pid(), "VmRSS")];
         project.ok("unmount");
-        [times[0], times[1], more[0], more[1]]
+        [times[0], times[0] + times[1], times[2], more[0], more[1]]
     });
     println!(
-        "install {first:.1} ms; nothing to do {again:.1} ms; reading the lock {planning:.1} ms; daemon {idle:.0} MB"
+        "install {first:.1} ms; first answer {answer:.1} ms; nothing to do {again:.1} ms; \
+         reading the lock {planning:.1} ms; daemon {idle:.0} MB"
     );
 }
 
