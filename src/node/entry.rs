@@ -142,6 +142,8 @@ pub(super) struct Edge {
     pub(super) need: Need,
     /// The lock was made for another spec, or for none.
     pub(super) is_new: bool,
+    /// A peer that nobody has supplied, so that the package's own dependency stands in.
+    pub(super) is_default: bool,
     /// What Node would find.
     pub(super) to: Option<usize>,
 }
@@ -158,7 +160,7 @@ pub(super) enum Need {
 
 impl Edge {
     pub(super) fn new(name: &str, need: Need, to: Option<usize>) -> Self {
-        Self { name: name.into(), spec: String::new(), need, is_new: false, to }
+        Self { name: name.into(), spec: String::new(), need, is_new: false, is_default: false, to }
     }
 }
 
@@ -228,7 +230,7 @@ impl Entry {
             let edge = |(name, spec)| {
                 let is_optional_peer = need == Need::Peer && peer_meta.get(&name).is_some_and(|meta| meta.optional);
                 let need = if is_optional_peer { Need::OptionalPeer } else { need };
-                Edge { name, spec, need, is_new: false, to: None }
+                Edge { name, spec, need, is_new: false, is_default: false, to: None }
             };
             let is_read = (has_dev || need != Need::Dev) && (has_peers || need != Need::Peer);
             self.edges.extend(specs.0.drain(..).rev().filter(|_| is_read).map(edge));

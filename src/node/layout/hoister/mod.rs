@@ -1,19 +1,28 @@
-//! Gives each package of a graph a folder, as high up as it can go while every package still
-//! finds what its edges lead to.
+//! Gives each package of a graph a folder.
+//!
+//! A package also loads what it has not declared, and peers that nobody has supplied. Which version
+//! that is depends on the order in which a tool hoists, so there are two orders. After either, one
+//! pass sees to it that every edge leads where the lock says.
 
-use std::collections::{HashMap, HashSet};
+mod by_depth;
+mod by_level;
+
+use std::collections::HashMap;
+
+use indexmap::IndexMap;
 
 use crate::error::Result;
 use crate::node::entry::{Edge, Entry, Need};
-use crate::node::folder::{self, is_outside};
-use crate::node::graph::{Graph, MOST_ENTRIES, ROOT};
+use crate::node::folder;
+use crate::node::graph::{Graph, MOST_ENTRIES};
 use crate::plan::path::MAX_DEPTH;
 
-/// Whether a package that is in sight will do for a copy of it that has other peers.
+/// Whose order to follow.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::node) enum Copies {
-    Shared,
-    Apart,
+pub(in crate::node) enum Manner {
+    Yarn1,
+    Yarn,
+    Pnpm,
 }
 
 /// What a package must stay inside.
@@ -34,8 +43,23 @@ impl Limit {
     }
 }
 
-/// Takes a project, and the names that lead from it to a package.
+/// Takes a project and, under Yarn 1, the names that lead from it to a package.
 pub(in crate::node) type Limits<'a> = &'a dyn Fn(&Entry, &[&str]) -> Option<Limit>;
+
+/// An entry with no key is source code. Entries with one key are copies of a package with other peers.
+pub(in crate::node) fn hoist(graph: Graph, manner: Manner, limits: Option<Limits<'_>>) -> Result<Graph> {
+    let mut folders = Folders::new(&graph);
+    match manner {
+        Manner::Yarn1 => by_depth::arrange(&mut folders, limits)?,
+        Manner::Yarn | Manner::Pnpm => by_level::arrange(&mut folders, manner, limits)?,
+    }
+    let packages = folders.into_entries()?;
+    Ok(Graph { packages, ..graph }.sorted())
+}
+
+/// What all copies of a package have in common.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Package(usize);
 
 /// A folder. The first are the sources, which are where they are.
 #[derive(Default)]
@@ -44,208 +68,122 @@ struct Spot<'a> {
     name: &'a str,
     /// Where Node looks next.
     above: Option<usize>,
-    /// The one whose edge made it.
-    asker: Option<usize>,
     /// If it is a link.
     target: Option<usize>,
-    inside: HashMap<&'a str, usize>,
-    /// What is found further up from here, and so must not be put here.
-    passing: HashSet<&'a str>,
+    inside: IndexMap<&'a str, usize>,
 }
 
-struct Hoister<'a> {
+struct Folders<'a> {
     graph: &'a Graph,
-    copies: Copies,
-    limits: Option<Limits<'a>>,
-    /// For each name, the key of the package that the root's folder is kept for.
-    favourites: &'a HashMap<&'a str, &'a str>,
+    /// For each entry.
+    packages: Vec<Package>,
     spots: Vec<Spot<'a>>,
     /// The spots of the entries that are source code.
     sources: HashMap<usize, usize>,
 }
 
-/// An entry with no key is source code. Entries with one key are copies of a package with other peers.
-pub(in crate::node) fn hoist(graph: Graph, copies: Copies, limits: Option<Limits<'_>>) -> Result<Graph> {
-    let mut favourites = favourites(&graph);
-    // A favourite that its peers hold down must not keep the top from every other version.
-    let packages = loop {
-        let mut hoister = Hoister {
-            graph: &graph,
-            copies,
-            limits,
-            favourites: &favourites,
-            spots: Vec::new(),
-            sources: HashMap::new(),
-        };
-        hoister.run()?;
-        let denied = hoister.spots.iter().filter(|spot| {
-            let key = graph.packages[spot.entry].key.as_str();
-            !hoister.spots[ROOT].inside.contains_key(spot.name)
-                && favourites.get(spot.name).is_some_and(|it| *it != key)
-        });
-        let denied = HashSet::<_>::from_iter(denied.map(|spot| spot.name.to_owned()));
-        if denied.is_empty() {
-            break hoister.entries();
-        }
-        favourites.retain(|name, _| !denied.contains(*name));
-    };
-    Ok(Graph { packages, ..graph }.sorted())
-}
+/// An edge that leads somewhere.
+type Needed<'a> = (&'a Edge, usize);
 
-/// Of each name, the version that most packages need; of those, the nearest to the projects.
-fn favourites(graph: &Graph) -> HashMap<&str, &str> {
-    let mut queue = Vec::from_iter((0..graph.packages.len()).filter(|&at| graph.packages[at].key.is_empty()));
-    let (mut seen, mut votes, mut order) =
-        (HashSet::<_>::from_iter(queue.clone()), HashMap::<_, HashSet<_>>::new(), Vec::new());
-    let mut next = 0;
-    while let Some(entry) = queue.get(next).map(|&at| &graph.packages[at]) {
-        for (name, to) in entry.edges.iter().filter_map(|edge| Some((edge.name.as_str(), edge.to?))) {
-            let choice = (name, graph.packages[to].key.as_str());
-            order.push(choice);
-            votes.entry(choice).or_default().insert(if entry.key.is_empty() { &entry.folder } else { &entry.key });
-            queue.extend(seen.insert(to).then_some(to));
+impl<'a> Folders<'a> {
+    fn new(graph: &'a Graph) -> Self {
+        let (mut firsts, numbered) = (HashMap::new(), || graph.packages.iter().enumerate());
+        let first =
+            |(at, it): (_, &'a Entry)| if it.key.is_empty() { at } else { *firsts.entry(&it.key).or_insert(at) };
+        let packages = numbered().map(first).map(Package).collect();
+        let mut folders = Self { graph, packages, spots: Vec::new(), sources: HashMap::new() };
+        let (mut sources, mut by_folder) =
+            (Vec::from_iter(numbered().filter(|it| it.1.key.is_empty())), HashMap::new());
+        sources.sort_by_key(|(_, entry)| &entry.folder);
+        for (spot, (at, entry)) in sources.into_iter().enumerate() {
+            let mut outer = std::iter::successors(folder::above(&entry.folder), |outer| folder::above(outer));
+            let above = outer.find_map(|outer| by_folder.get(outer).copied());
+            folders.spots.push(Spot { entry: at, above, ..Spot::default() });
+            folders.sources.insert(at, spot);
+            by_folder.insert(entry.folder.as_str(), spot);
         }
-        next += 1;
+        folders
     }
-    order.reverse();
-    order.sort_by_cached_key(|choice| votes[choice].len());
-    order.into_iter().collect()
-}
 
-impl<'a> Hoister<'a> {
     fn entry(&self, spot: usize) -> &'a Entry {
         &self.graph.packages[self.spots[spot].entry]
     }
 
-    fn meets(&self, spot: usize, to: usize) -> bool {
-        let key = &self.graph.packages[to].key;
-        self.spots[spot].entry == to
-            || (self.copies == Copies::Shared && !key.is_empty() && self.entry(spot).key == *key)
+    fn package(&self, spot: usize) -> Package {
+        self.packages[self.spots[spot].entry]
+    }
+
+    fn is_source(&self, spot: usize) -> bool {
+        spot < self.sources.len()
+    }
+
+    /// Of two with one name, a dependency beats a member.
+    fn needs(&self, entry: usize) -> impl Iterator<Item = Needed<'a>> + use<'a> {
+        let edges = &self.graph.packages[entry].edges;
+        let own = &edges[..edges.partition_point(|edge| edge.need != Need::Workspace)];
+        let is_beaten = |edge: &Edge| own.iter().any(|it| it.name == edge.name && it.to.is_some());
+        let counts = move |edge: &&Edge| edge.need != Need::Workspace || !is_beaten(edge);
+        edges.iter().filter(counts).filter_map(|edge| Some((edge, edge.to?)))
     }
 
     fn chain(&self, spot: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(Some(spot), |&spot| self.spots[spot].above)
     }
 
+    fn held(&self, level: usize, name: &str) -> Option<Package> {
+        self.spots[level].inside.get(name).map(|&found| self.package(found))
+    }
+
     fn visible(&self, from: usize, name: &str) -> Option<usize> {
         self.chain(from).find_map(|level| self.spots[level].inside.get(name).copied())
     }
 
-    fn run(&mut self) -> Result<()> {
-        let mut sources = Vec::from_iter(self.graph.packages.iter().enumerate().filter(|(_, it)| it.key.is_empty()));
-        sources.sort_by_key(|(_, entry)| &entry.folder);
-        let mut by_folder = HashMap::new();
-        for (spot, (at, entry)) in sources.into_iter().enumerate() {
-            let mut outer = std::iter::successors(folder::above(&entry.folder), |outer| folder::above(outer));
-            let above = outer.find_map(|outer| by_folder.get(outer).copied());
-            self.spots.push(Spot { entry: at, above, ..Spot::default() });
-            self.sources.insert(at, spot);
-            by_folder.insert(entry.folder.as_str(), spot);
+    fn finds(&self, from: usize, name: &str, package: Package) -> bool {
+        self.visible(from, name).is_some_and(|found| self.package(found) == package)
+    }
+
+    fn add(&mut self, level: usize, name: &'a str, entry: usize) -> Result<usize> {
+        // Most are made only to find that a copy is in sight.
+        if self.spots.len() > 4 * MOST_ENTRIES || self.chain(level).count() > MAX_DEPTH {
+            return Err(self.graph.too_large());
         }
-        let mut next = 0;
-        while next < self.spots.len() {
-            if self.spots.len() > MOST_ENTRIES || self.chain(next).count() > MAX_DEPTH {
-                return Err(self.graph.too_large());
+        let (new, target) = (self.spots.len(), self.sources.get(&entry).copied());
+        self.spots.push(Spot { entry, name, above: Some(level), target, inside: IndexMap::new() });
+        self.spots[level].inside.insert(name, new);
+        Ok(new)
+    }
+
+    /// Meets the edges that the order has left unmet, as it does in a cycle of versions. Returns the
+    /// spots that are left, each after its holder.
+    fn settle(&mut self) -> Result<Vec<usize>> {
+        let (mut all, mut next) = (Vec::from_iter(0..self.sources.len()), 0);
+        while let Some(&spot) = all.get(next) {
+            let needs = self.needs(self.spots[spot].entry).filter(|_| self.spots[spot].target.is_none());
+            let unmet = Vec::from_iter(needs.filter(|(edge, to)| !self.finds(spot, &edge.name, self.packages[*to])));
+            let outer = || self.chain(spot).skip(1).find(|&outer| self.package(outer) == self.package(spot));
+            if let Some(outer) = unmet.first().and_then(|_| outer()) {
+                // It would nest for ever.
+                self.spots[spot].target = Some(outer);
+                self.spots[spot].inside.clear();
+            } else {
+                unmet.into_iter().try_for_each(|(edge, to)| self.add(spot, &edge.name, to).map(drop))?;
             }
-            if self.spots[next].target.is_none() {
-                self.provide(next);
-            }
+            all.extend(self.spots[spot].inside.values());
             next += 1;
         }
-        Ok(())
+        if all.len() > MOST_ENTRIES { Err(self.graph.too_large()) } else { Ok(all) }
     }
 
-    /// Meets a spot's edges, each after those that it has as peers.
-    fn provide(&mut self, spot: usize) {
-        let entry = self.entry(spot);
-        // Of two with one name, a dependency beats a member.
-        let edges = entry
-            .edges
-            .iter()
-            .rev()
-            .filter(|edge| edge.need == Need::Workspace)
-            .chain(entry.edges.iter().filter(|edge| edge.need != Need::Workspace));
-        let mut due = HashMap::<_, _>::from_iter(edges.filter_map(|edge| Some((edge.name.as_str(), edge.to?))));
-        let mut stack = Vec::from_iter(entry.edges.iter().rev().map(|edge| (edge.name.as_str(), None)));
-        while let Some((name, ready)) = stack.pop() {
-            if let Some(to) = ready {
-                self.place(spot, name, to);
-            } else if let Some(to) = due.remove(name) {
-                stack.push((name, Some(to)));
-                stack.extend(self.peers(to).map(|peer| (peer.name.as_str(), None)));
-            }
-        }
-    }
-
-    fn peers(&self, entry: usize) -> impl Iterator<Item = &'a Edge> + use<'a> {
-        let entry = &self.graph.packages[entry];
-        entry.edges.iter().filter(|edge| edge.need.is_peer() && !entry.key.is_empty())
-    }
-
-    /// The highest spot that may hold what `asker` needs.
-    fn ceiling(&self, asker: usize, name: &'a str) -> Option<usize> {
-        let limits = self.limits?;
-        let mut askers = Vec::from_iter(std::iter::successors(Some(asker), |&spot| self.spots[spot].asker));
-        askers.reverse();
-        let names = Vec::from_iter(askers[1..].iter().map(|&spot| self.spots[spot].name).chain([name]));
-        let is_nested = limits(self.entry(askers[0]), &names)? == Limit::Dependency && askers.len() > 1;
-        Some(askers[usize::from(is_nested)])
-    }
-
-    fn place(&mut self, asker: usize, name: &'a str, to: usize) {
-        let is_peer = self.peers(self.spots[asker].entry).any(|peer| peer.name == name);
-        let ceiling = self.ceiling(asker, name).filter(|_| !is_peer);
-        let mut levels = Vec::new();
-        for level in Vec::from_iter(self.chain(asker)) {
-            match self.spots[level].inside.get(name) {
-                Some(&found) if self.meets(found, to) => return self.rely(asker, name),
-                Some(_) => break,
-                None => levels.push(level),
-            }
-            if Some(level) == ceiling {
-                break;
-            }
-        }
-        // It stays at or below the peers that its asker has for it.
-        let peers = self.peers(to).filter_map(|peer| {
-            Some((
-                peer.name.as_str(),
-                self.visible(asker, &peer.name).filter(|&it| peer.to.is_some_and(|to| self.meets(it, to)))?,
-            ))
-        });
-        let peers = Vec::from_iter(peers);
-        let is_favourite = self.favourites.get(name).is_none_or(|key| *key == self.graph.packages[to].key);
-        let suits = |&&level: &&usize| {
-            !self.spots[level].passing.contains(name)
-                && (level != ROOT || is_favourite || is_outside(&self.entry(asker).folder))
-                && peers.iter().all(|&(peer, found)| self.visible(level, peer) == Some(found))
-        };
-        let level = levels.iter().rfind(suits).copied().unwrap_or(asker);
-        // Two versions that need each other would nest for ever.
-        let outer = || self.chain(level).find(|&outer| self.meets(outer, to));
-        let (target, new) = (self.sources.get(&to).copied().or_else(outer), self.spots.len());
-        self.spots.push(Spot { entry: to, name, above: Some(level), asker: Some(asker), target, ..Spot::default() });
-        self.spots[level].inside.insert(name, new);
-        self.rely(asker, name);
-        peers.into_iter().for_each(|(peer, _)| self.rely(level, peer));
-    }
-
-    /// Keeps the way free from a spot up to where it finds `name`.
-    fn rely(&mut self, from: usize, name: &'a str) {
-        let mut level = Some(from);
-        while let Some(spot) = level.map(|at| &mut self.spots[at]).filter(|spot| !spot.inside.contains_key(name)) {
-            spot.passing.insert(name);
-            level = spot.above;
-        }
-    }
-
-    fn entries(&self) -> Vec<Entry> {
-        let mut all = Vec::<Entry>::with_capacity(self.spots.len());
-        for (at, spot) in self.spots.iter().enumerate() {
-            let holder = spot.above.filter(|_| spot.asker.is_some()).map(|above| folder::modules(&all[above].folder));
-            let folder =
-                holder.map_or_else(|| self.entry(at).folder.clone(), |holder| format!("{holder}/{}", spot.name));
-            let mut entry = match spot.target {
+    fn into_entries(mut self) -> Result<Vec<Entry>> {
+        let order = self.settle()?;
+        let (mut all, mut numbers) = (Vec::<Entry>::with_capacity(order.len()), vec![0; self.spots.len()]);
+        order.iter().enumerate().for_each(|(number, &at)| numbers[at] = number);
+        for (at, spot) in order.into_iter().map(|at| (at, &self.spots[at])) {
+            let folder = match spot.above.filter(|_| !self.is_source(at)) {
+                Some(above) => format!("{}/{}", folder::modules(&all[numbers[above]].folder), spot.name),
+                None => self.entry(at).folder.clone(),
+            };
+            let mut entry = match spot.target.map(|target| numbers[target]) {
                 Some(target) => Entry {
                     name: all[target].name.clone(),
                     resolved: Some(all[target].folder.clone()),
@@ -256,12 +194,12 @@ impl<'a> Hoister<'a> {
                 None => self.entry(at).clone(),
             };
             for edge in &mut entry.edges {
-                let found =
-                    self.visible(at, &edge.name).filter(|&found| edge.to.is_some_and(|to| self.meets(found, to)));
+                let meets = |&found: &usize| edge.to.is_some_and(|to| self.package(found) == self.packages[to]);
+                let found = self.visible(at, &edge.name).filter(meets).map(|found| numbers[found]);
                 edge.to = found.or_else(|| self.sources.get(&edge.to?).copied());
             }
             all.push(Entry { folder, ..entry });
         }
-        all
+        Ok(all)
     }
 }

@@ -32,7 +32,7 @@ pub(super) fn connect(lock: &mut Graph, members: &[Member], config: &Npmrc) -> R
     }
     let edge = |member: &Member| {
         let (name, spec) = (member.name.clone(), format!("file:{}", member.folder));
-        Edge { name, spec, need: Need::Workspace, is_new: true, to: None }
+        Edge { name, spec, need: Need::Workspace, is_new: true, is_default: false, to: None }
     };
     let edges = &mut lock.packages[ROOT].edges;
     edges.splice(..0, members.iter().map(edge));
@@ -70,7 +70,7 @@ fn need_all(lock: &mut Graph) {
         let Some((holder, name)) = folder::split(folder).filter(|_| !flags.extraneous) else { continue };
         let needs = [(flags.dev, Need::Dev), (flags.optional, Need::Optional), (flags.peer, Need::Peer)];
         let need = needs.into_iter().find_map(|(is_set, need)| is_set.then_some(need)).unwrap_or(Need::Prod);
-        let edge = Edge { name: name.into(), spec: "*".into(), need, is_new: false, to: None };
+        let edge = Edge { spec: "*".into(), ..Edge::new(name, need, None) };
         let Some(edges) = lock.find(holder).map(|holder| &mut lock.packages[holder].edges) else { continue };
         if let Err(place) = edges.binary_search_by(|other| other.name.cmp(&edge.name)) {
             edges.insert(place, edge);

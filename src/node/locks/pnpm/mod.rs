@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Copies, Limit};
+use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Placed};
 use crate::node::workspaces::Member;
 use crate::node::{tool, yaml};
@@ -58,7 +58,7 @@ impl Format for Pnpm {
             entry.peers = entry.key.split_off(entry.key.find('(').unwrap_or(entry.key.len()));
         }
         let limit = Limit::named(&settings::of(setup)["hoistingLimits"]);
-        hoister::hoist(graph, Copies::Shared, limit.is_some().then_some(&|_, _| limit))
+        hoister::hoist(graph, Manner::Pnpm, limit.is_some().then_some(&|_, _| limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {

@@ -1,5 +1,6 @@
 //! Yarn 2 and later.
 
+mod peers;
 mod read;
 mod settings;
 mod state;
@@ -15,10 +16,9 @@ use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Copies, Limit};
+use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::locks::{Change, Format, Setup};
-use crate::node::peers::{self, Supplier};
 use crate::node::workspaces::Member;
 use crate::node::{Manifest, tool};
 
@@ -68,7 +68,7 @@ impl Format for Berry {
     }
 
     fn arrange(&self, setup: &Setup, graph: Graph) -> Result<Graph> {
-        let graph = peers::multiply(graph, Supplier::Parent)?;
+        let graph = peers::multiply(graph)?;
         if is_isolated(setup) {
             return Ok(isolated::name_cells(graph, STORE));
         }
@@ -81,7 +81,7 @@ impl Format for Berry {
             limits.extend(Limit::named(word).map(|limit| (folder.clone(), limit)));
         }
         let limit = |project: &Entry, _: &[&str]| limits.get(&project.folder).copied();
-        hoister::hoist(graph, Copies::Apart, (!limits.is_empty()).then_some(&limit))
+        hoister::hoist(graph, Manner::Yarn, (!limits.is_empty()).then_some(&limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {

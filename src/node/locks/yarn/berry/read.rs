@@ -171,8 +171,10 @@ impl<'a> Reader<'a> {
             self.added.insert(locator, at);
             self.locators.insert(at, locator);
             let project = &mut draft.graph.packages[at];
-            project.edges.retain(|edge| !edge.need.is_peer());
-            project.edges.iter_mut().zip(specs).for_each(|(edge, spec)| edge.spec = spec);
+            let mut specs = specs.into_iter();
+            for edge in &mut project.edges {
+                edge.spec = (!edge.need.is_peer()).then(|| specs.next()).flatten().unwrap_or_default();
+            }
             self.extend(project);
         }
         locked.keys().min().map_or(Ok(()), |folder| Err(stale(format!("the lock has {folder}, which is no workspace"))))

@@ -1,5 +1,6 @@
 //! Yarn 1.
 
+mod peers;
 mod read;
 
 use std::collections::HashMap;
@@ -16,12 +17,12 @@ use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Copies, Limit};
+use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::locks::foreign::Terms;
 use crate::node::locks::{Change, Format, Setup};
 use crate::node::workspaces::Member;
 use crate::node::yaml::words;
-use crate::node::{Manifest, config, json, peers, tool};
+use crate::node::{Manifest, config, json, tool};
 
 /// Those that mean the same to npm.
 const LIKE_NPMS: [&str; 9] = [
@@ -102,13 +103,13 @@ impl Format for Classic {
     }
 
     fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {
-        peers::bind_once(&mut graph);
+        peers::bind(&mut graph);
         let patterns = nohoist(setup, &graph)?;
         let limit = |member: &Entry, names: &[&str]| {
             let path = [&[member.name.as_deref()?], names].concat().join("/");
             patterns.get(&member.folder)?.is_match(path).then_some(Limit::Project)
         };
-        hoister::hoist(graph, Copies::Apart, (!patterns.is_empty()).then_some(&limit))
+        hoister::hoist(graph, Manner::Yarn1, (!patterns.is_empty()).then_some(&limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
