@@ -16,7 +16,6 @@ pub(crate) mod locks;
 mod machine;
 mod manifest;
 mod origin;
-mod peers;
 mod pin;
 mod plugins;
 pub(crate) mod private;

@@ -15,6 +15,8 @@ use crate::plan::{Link, PackageId, Place, Target};
 /// Which names are also linked where any package finds them, and where the project does.
 #[derive(Default)]
 pub(in crate::node) struct Hoisting {
+    /// Who has the first claim to a name, where that is not as pnpm has it.
+    pub(in crate::node) order: Option<Vec<(String, usize)>>,
     pub(in crate::node) private: Vec<String>,
     pub(in crate::node) public: Vec<String>,
     pub(in crate::node) has_members: bool,
@@ -217,6 +219,9 @@ impl<'a> Layout<'a, '_, '_> {
                 Vec::from_iter(edges.filter_map(|edge| Some((edge.name.as_str(), edge.to?))).filter(is_package));
             level = needs.iter().filter(|it| seen.insert(it.1)).map(|&(_, at)| (&graph.packages[at].key, at)).collect();
             candidates.extend(needs);
+        }
+        if let Some(order) = &hoisting.order {
+            candidates = order.iter().map(|(name, at)| (name.as_str(), *at)).filter(is_package).collect();
         }
         let own = self.needs(ROOT);
         let mut taken = HashSet::<_>::from_iter(direct(ROOT).map(|it| it.0.to_lowercase()));

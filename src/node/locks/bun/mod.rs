@@ -1,7 +1,9 @@
 //! bun's `bun.lock`.
 
+mod peers;
 mod read;
 mod settings;
+mod unsupplied;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -11,9 +13,9 @@ use super::{Change, Format, Setup};
 use crate::error::Result;
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
+use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::{Site, isolated};
-use crate::node::peers::{self, Supplier};
+use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::workspaces::Member;
 use crate::node::{folder, tool};
 
@@ -39,7 +41,7 @@ impl Format for Bun {
         let is_isolated = settings::is_isolated(setup, lock.is_modern() && !members.is_empty());
         let graph = lock.graph(setup, members)?;
         match is_isolated {
-            true => Ok(isolated::name_cells(peers::multiply(unnested(graph), Supplier::AnyAncestor)?, STORE)),
+            true => Ok(isolated::name_cells(peers::multiply(unsupplied::choose(unnested(graph)))?, STORE)),
             false => Ok(graph.sorted()),
         }
     }
@@ -48,7 +50,10 @@ impl Format for Bun {
         let is_hoisted = |entry: &Entry| !folder::is_source(&entry.folder) && !entry.folder.starts_with(STORE);
         match graph.packages.iter().any(is_hoisted) {
             true => hoisted::add(site, graph, &setup.config, Commands::OfItsFolder),
-            false => Ok(isolated::add(site, graph, STORE, &settings::hoisting(setup))?.present),
+            false => {
+                let hoisting = Hoisting { order: Some(peers::by_nearness(graph)), ..settings::hoisting(setup) };
+                Ok(isolated::add(site, graph, STORE, &hoisting)?.present)
+            }
         }
     }
 

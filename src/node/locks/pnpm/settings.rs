@@ -138,5 +138,6 @@ pub(super) fn hoisting(setup: &Setup, graph: &Graph) -> Hoisting {
         has_scripts: true,
         has_own_commands: major >= 9,
         has_peers_commands: major >= 10,
+        order: None,
     }
 }
