@@ -11,7 +11,7 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::node::complete::{Completer, LeftOut, warn_of_loss};
 use crate::node::layout::{Afterwards, Site};
-use crate::node::locks::{Format, Lock, Setup};
+use crate::node::locks::{Format, Lock, Reading, Setup};
 use crate::node::private::{Reasons, top_of};
 use crate::node::registry::Registries;
 use crate::node::witness::Witnessed;
@@ -81,7 +81,8 @@ impl Node {
     ) -> Result<(Findings, News)> {
         let Setup { config, manifest, lock: Lock { format, .. } } = setup;
         let members = manifest.members(root)?;
-        let mut graph = format.read(setup, &members)?;
+        let mut graph =
+            format.read(setup, &members, &Reading { home: &context.home, is_trusted: !policy.ignores_all })?;
         let mut registries = Registries::new(config, &context.home, options.registry.clone(), options.offline);
         let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
             let (ids, fetcher) =

@@ -52,7 +52,8 @@ pub(super) struct Entry {
     pub(super) bin: Value,
     /// Where the lock does not name them.
     pub(super) has_bin: bool,
-    pub(super) patch: Option<std::sync::Arc<Patch>>,
+    /// In the order in which they apply.
+    pub(super) patches: Vec<std::sync::Arc<Patch>>,
     pub(super) demands: Demands,
     /// For a version 1 lock, what later ones repeat of the package's manifest, once that is read.
     pub(super) described: Option<serde_json::Map<String, Value>>,
@@ -74,6 +75,8 @@ pub(super) struct Patch {
     /// Relative to the root.
     pub(super) file: String,
     pub(super) text: String,
+    /// It is the tool's own, and is skipped where it does not apply.
+    pub(super) is_builtin: bool,
 }
 
 impl Patch {
@@ -83,7 +86,7 @@ impl Patch {
                 .hint("restore it, or have the package unpatched")
         };
         let text = json::read_text(&root.join(file), crate::basics::text::MAX_LOCK)?.ok_or_else(missing)?;
-        Ok(Self { file: file.into(), text })
+        Ok(Self { file: file.into(), text, is_builtin: false })
     }
 }
 

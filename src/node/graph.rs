@@ -24,6 +24,8 @@ pub(crate) struct Graph {
     pub(crate) is_terse: bool,
     /// It has no bins, platforms or peers.
     pub(super) is_bare: bool,
+    /// Its tool leaves out the `node_modules` of an archive, and installs what the lock has instead.
+    pub(super) hides_bundles: bool,
     /// Something in it is of this checkout or this moment, and no part of the lock.
     pub(crate) is_provisional: bool,
     /// The packages whose hash is their registry's word, and not the lock's.
@@ -44,6 +46,7 @@ impl Graph {
             is_legacy: false,
             is_terse: true,
             is_bare: false,
+            hides_bundles: false,
             is_provisional: false,
             on_trust: BTreeSet::new(),
             source,
@@ -102,7 +105,8 @@ impl Graph {
             let is_pinned = (entry.is_pinned() || self.is_terse && entry.resolved.is_none())
                 && entry.resolved.as_deref().is_none_or(is_fetched);
             // A change to any other patch would go unnoticed.
-            let is_pinned = is_pinned && entry.patch.as_ref().is_none_or(|patch| patch.file.starts_with("patches/"));
+            let is_pinned =
+                is_pinned && entry.patches.iter().all(|it| it.is_builtin || it.file.starts_with("patches/"));
             is_pinned || entry.link || entry.in_bundle || is_source(&entry.folder)
         };
         let sources = self.packages.iter().map(|entry| &entry.folder).filter(|folder| is_source(folder));

@@ -15,6 +15,12 @@ pub(super) fn find(tool: &str) -> Option<PathBuf> {
     suffixes.iter().find_map(|suffix| on_path(&format!("{tool}{suffix}")))
 }
 
+/// Changes when the program does. `None` if there is none.
+pub(super) fn identity(tool: &str) -> Option<String> {
+    let program = find(tool)?;
+    Some(format!("{:?}", (std::fs::metadata(&program).map(|it| (it.len(), it.modified().ok())).ok(), program)))
+}
+
 pub(super) fn command(tool: &str) -> Command {
     let mut command =
         Command::new(crate::platform::program(tool.as_ref(), &std::env::var_os("PATH").unwrap_or_default()));

@@ -84,6 +84,9 @@ pub(crate) struct Place {
     /// The lock says that its archive brings packages of its own.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_bundle: bool,
+    /// Its archive's own `node_modules` is not shown.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) hides_bundle: bool,
     /// The lock says that it has an install script, or something to compile.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
@@ -102,6 +105,7 @@ impl Place {
             package,
             bins: Vec::new(),
             has_bundle: false,
+            hides_bundle: false,
             has_script: false,
             has_unnamed_bins: false,
             companions: Vec::new(),

@@ -13,8 +13,15 @@ use crate::basics::name::AnyName;
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Recipe {
-    /// `file` names the patch in errors.
-    Patched { base: Arc<Package>, patch: String, file: String },
+    Patched {
+        base: Arc<Package>,
+        patch: String,
+        /// Names the patch in errors.
+        file: String,
+        /// If it does not apply, the result is the base.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_optional: bool,
+    },
     /// A `.bin` folder, for a lock that does not name its packages' commands.
     Commands(Vec<Owner>),
 }
@@ -60,8 +67,10 @@ impl Recipe {
         let mut hasher = blake3::Hasher::new_derive_key("mochi recipe v1");
         let mut add = |bytes: &[u8]| _ = hasher.update(&(bytes.len() as u64).to_le_bytes()).update(bytes);
         match &self {
-            Self::Patched { base, patch, .. } => {
-                [b"patch", &base.digest.key().0[..], patch.as_bytes()].into_iter().for_each(add)
+            Self::Patched { base, patch, is_optional, .. } => {
+                [if *is_optional { b"maybe" } else { b"patch" }, &base.digest.key().0[..], patch.as_bytes()]
+                    .into_iter()
+                    .for_each(add)
             }
             Self::Commands(owners) => {
                 for Owner { supply, folder, search, is_direct, may_change } in owners {

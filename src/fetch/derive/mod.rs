@@ -41,15 +41,19 @@ pub(super) fn derive(
         archive.append_data(&mut header, format!("package/{path}"), bytes)
     };
     match (recipe, inputs) {
-        (Recipe::Patched { patch, file, .. }, [base]) => {
-            patch::apply(base, patch, &mut add).map_err(|failure| match failure {
-                Failure::Other(error) => Failure::Other(
-                    error
-                        .context(format!("{file} does not apply to {package}"))
-                        .hint("make the patch again for this version"),
-                ),
-                damaged @ Failure::Damaged(..) => damaged,
-            })?
+        (Recipe::Patched { patch, file, is_optional, .. }, [base]) => {
+            let changes = match patch::changes(base, patch) {
+                Err(Failure::Other(error)) => {
+                    let error = error.context(format!("{file} does not apply to {package}"));
+                    if !is_optional {
+                        return Err(error.hint("make the patch again for this version").into());
+                    }
+                    tracing::warn!("{}", error.on_one_line());
+                    patch::Changes::new()
+                }
+                changes => changes?,
+            };
+            patch::write(base, &changes, &mut add)?
         }
         (Recipe::Commands(owners), _) => commands::write(owners, inputs, &mut add)?,
         _ => return Err(Error::other("a bug gave a recipe the wrong inputs").into()),

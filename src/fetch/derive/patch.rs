@@ -11,9 +11,11 @@ use crate::error::Error;
 use crate::plan::RelPath;
 use crate::store::Contents;
 
-pub(super) fn apply(base: &Arc<Contents>, patch: &str, add: Add<'_>) -> Result<(), Failure> {
-    // `None` for a file that is deleted.
-    let mut changed = BTreeMap::<String, Option<(Vec<u8>, bool)>>::new();
+/// Each file's bytes and whether it is executable, or `None` if it is deleted.
+pub(super) type Changes = BTreeMap<String, Option<(Vec<u8>, bool)>>;
+
+pub(super) fn changes(base: &Arc<Contents>, patch: &str) -> Result<Changes, Failure> {
+    let mut changed = Changes::new();
     // Where even its first line ends so, git has converted all of it.
     let is_converted = patch.split('\n').next().is_some_and(|line| line.ends_with('\r'));
     let patch = if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
@@ -56,10 +58,14 @@ pub(super) fn apply(base: &Arc<Contents>, patch: &str, add: Add<'_>) -> Result<(
         let is_executable = part.new_mode().map_or(was_executable, |mode| *mode == FileMode::Executable);
         changed.insert(to.to_string(), Some((new, is_executable)));
     }
+    Ok(changed)
+}
+
+pub(super) fn write(base: &Arc<Contents>, changed: &Changes, add: Add<'_>) -> Result<(), Failure> {
     for (entry, path) in files(base).filter(|(_, path)| !changed.contains_key(path)) {
         add(&path, &read(base, entry, u64::MAX)?, base.listing().file(entry).is_some_and(|info| info.executable))?;
     }
-    for (path, file) in &changed {
+    for (path, file) in changed {
         file.as_ref().map(|(bytes, is_executable)| add(path, bytes, *is_executable)).transpose()?;
     }
     Ok(())

@@ -6,7 +6,7 @@ pub(super) mod hoister;
 pub(super) mod isolated;
 
 use super::Omit;
-use super::entry::Entry;
+use super::entry::{Entry, Patch};
 use super::graph::Graph;
 use super::registry::{Registries, package};
 use crate::basics::home::Home;
@@ -27,16 +27,17 @@ pub(crate) struct Site<'a, 'r> {
 pub(crate) type Afterwards = Box<dyn Fn() -> Result<()>>;
 
 impl Site<'_, '_> {
-    /// Adds an entry's archive, with its patch applied.
+    /// Adds an entry's archive, with its patches applied.
     fn package(&mut self, graph: &Graph, entry: &Entry) -> Result<PackageId> {
-        let (base, builder) = (package(graph, entry, self.registries)?, &mut *self.builder);
-        let Some(patch) = &entry.patch else { return Ok(builder.package(base)) };
-        let (name, version, id) = (base.name.clone(), base.version.clone(), builder.package(base));
-        let base = builder.plan.package(id).clone();
-        let recipe = Recipe::Patched { base, patch: patch.text.clone(), file: patch.file.clone() };
-        let patched = builder.package(recipe.into_package(name, version));
-        builder.depend(patched, id);
-        Ok(patched)
+        let mut id = self.builder.package(package(graph, entry, self.registries)?);
+        for Patch { file, text, is_builtin } in entry.patches.iter().map(|patch| &**patch) {
+            let base = self.builder.plan.package(id).clone();
+            let (name, version) = (base.name.clone(), base.version.clone());
+            let recipe = Recipe::Patched { base, patch: text.clone(), file: file.clone(), is_optional: *is_builtin };
+            let patched = self.builder.package(recipe.into_package(name, version));
+            self.builder.depend(patched, std::mem::replace(&mut id, patched));
+        }
+        Ok(id)
     }
 }
 
@@ -48,6 +49,7 @@ fn place(graph: &Graph, entry: &Entry, package: PackageId) -> Result<Place> {
         bins: bins.into_iter().filter_map(|(_, file)| file.parse().ok()).collect(),
         has_script: entry.has_install_script,
         has_unnamed_bins: entry.has_bin,
+        hides_bundle: graph.hides_bundles,
         ..Place::new(path, package)
     })
 }

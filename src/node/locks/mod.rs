@@ -14,6 +14,7 @@ use super::graph::Graph;
 use super::layout::Site;
 use super::workspaces::Member;
 use super::{MANIFEST, Manifest, Npmrc, Values};
+use crate::basics::home::Home;
 use crate::error::{Code, Error, Result};
 use crate::plan::Note;
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
@@ -56,7 +57,7 @@ pub(crate) trait Format: Sync {
     }
 
     /// Refuses a lock that the tool would.
-    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph>;
+    fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph>;
 
     /// Gives the entries their folders, where `read` has not.
     fn arrange(&self, _setup: &Setup, graph: Graph) -> Result<Graph> {
@@ -66,7 +67,7 @@ pub(crate) trait Format: Sync {
     /// Adds the chosen entries and the tool's own files to the plan. Returns which entries are installed.
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
 
-    /// What `place` goes by, apart from the project and its settings.
+    /// What `read` and `place` go by, apart from the project and its settings.
     fn surroundings(&self, _root: &Path) -> String {
         String::new()
     }
@@ -89,6 +90,13 @@ pub(crate) trait Format: Sync {
     fn registry_variable(&self) -> &'static str {
         "npm_config_registry"
     }
+}
+
+/// For a format that has to ask its tool.
+pub(crate) struct Reading<'a> {
+    pub(crate) home: &'a Home,
+    /// Whether programs that came with the project may be run.
+    pub(crate) is_trusted: bool,
 }
 
 #[derive(PartialEq)]

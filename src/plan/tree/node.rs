@@ -157,6 +157,8 @@ pub(crate) struct Source {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_bundle: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) hides_bundle: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_unnamed_bins: bool,
@@ -172,6 +174,7 @@ impl Source {
             package: package.clone(),
             bins: place.bins.clone(),
             has_bundle,
+            hides_bundle: place.hides_bundle,
             has_script,
             has_unnamed_bins: place.has_unnamed_bins,
             companions: place.companions.clone(),

@@ -56,6 +56,7 @@ pub(crate) struct Shown {
 
 pub(super) struct Opened {
     pub(super) listing: Arc<Listing>,
+    pub(super) hidden: Option<EntryId>,
     bins: Vec<EntryId>,
     slots: Vec<Arc<Slot>>,
 }
@@ -81,7 +82,8 @@ impl Shown {
         let unnamed = unnamed.ok_or_else(|| self.cold(&slots, Need::Contents))?;
         let bins = self.source.bins.iter().map(|bin| bin.as_str()).chain(unnamed.iter().map(|(_, file)| file.as_str()));
         let bins = bins.filter_map(|bin| listing.find(bin)).collect();
-        Ok(self.opened.get_or_init(|| Opened { listing, bins, slots }))
+        let hidden = self.source.hides_bundle.then(|| listing.find("node_modules")).flatten();
+        Ok(self.opened.get_or_init(|| Opened { listing, hidden, bins, slots }))
     }
 
     /// Whether it shows what the outline asks for. Where its archive comes from does not matter.

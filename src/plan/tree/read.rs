@@ -58,7 +58,8 @@ pub(super) struct Packed<'a> {
 
 impl Packed<'_> {
     fn child(&self, name: &[u8]) -> Option<Ino> {
-        Some(self.ino.at(self.opened.listing.child(self.ino.entry(), std::str::from_utf8(name).ok()?)?))
+        let child = self.opened.listing.child(self.ino.entry(), std::str::from_utf8(name).ok()?)?;
+        (Some(child) != self.opened.hidden).then(|| self.ino.at(child))
     }
 }
 
@@ -88,7 +89,8 @@ impl Tree {
         let packed = match &held.node.kind {
             Kind::Nest { top, path } => {
                 let top = self.packed(*top)?;
-                top.opened.listing.find(path).map(|entry| Packed { ino: top.ino.at(entry), ..top })
+                let entry = top.opened.listing.find(path).filter(|_| top.opened.hidden.is_none());
+                entry.map(|entry| Packed { ino: top.ino.at(entry), ..top })
             }
             Kind::Folder => self.shown(ino.top()).map(|_| self.packed(ino)).transpose()?,
             _ => return Err(Refusal::Invalid),
@@ -143,7 +145,7 @@ impl Tree {
         if let Some(Packed { ino, opened, .. }) = &packed {
             let children = opened.listing.children(ino.entry());
             let start = u64::from(children.start).saturating_add(position).min(children.end.into()) as u32;
-            for child in (start..children.end).map(EntryId) {
+            for child in (start..children.end).map(EntryId).filter(|&child| Some(child) != opened.hidden) {
                 let name = opened.listing.name(child).as_bytes();
                 let found = entries.and_then(|entries| entries.get(name)).unwrap_or(Some(ino.at(child)));
                 if found.is_some_and(|found| !each(u64::from(child.0 - children.start) + 1, name, found)) {

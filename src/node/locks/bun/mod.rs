@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::process::Command;
 
-use super::{Change, Format, Setup};
+use super::{Change, Format, Reading, Setup};
 use crate::error::Result;
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
@@ -36,7 +36,7 @@ impl Format for Bun {
         settings::configure(setup)
     }
 
-    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+    fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
         let lock = read::Lock::load(setup)?;
         let is_isolated = settings::is_isolated(setup, lock.is_modern() && !members.is_empty());
         let graph = lock.graph(setup, members)?;

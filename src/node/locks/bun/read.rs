@@ -214,7 +214,9 @@ impl Lock {
             is_copied: true,
             in_bundle: declared["bundled"] == true,
             has_bin: declared["binDir"].is_string(),
-            patch: patch.map(|file| Patch::load(&setup.config.root, file, id)).transpose()?.map(Into::into),
+            patches: Vec::from_iter(
+                patch.map(|file| Patch::load(&setup.config.root, file, id)).transpose()?.map(Into::into),
+            ),
             ..entry
         })
     }

@@ -10,7 +10,7 @@ pub(super) mod read;
 use std::path::Path;
 use std::process::Command;
 
-use super::{Change, Format, Setup};
+use super::{Change, Format, Reading, Setup};
 use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::{Site, hoisted};
@@ -32,7 +32,7 @@ impl Format for Npm {
         Ok(read::load(lock)?.find(folder).is_some())
     }
 
-    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+    fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
         let mut graph = read::load(&setup.lock.path)?;
         connect::connect(&mut graph, members, &setup.config)?;
         drift::check(&graph, &setup.manifest, &setup.config).map(|()| graph)

@@ -9,7 +9,7 @@ mod state;
 use std::path::Path;
 use std::process::Command;
 
-use super::{Change, Format, Relocated, Setup};
+use super::{Change, Format, Reading, Relocated, Setup};
 use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
@@ -43,7 +43,7 @@ impl Format for Pnpm {
         "pnpm_config_registry"
     }
 
-    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+    fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
         let source = crate::node::json::read_text(&setup.lock.path, crate::basics::text::MAX_LOCK)?.unwrap_or_default();
         let lock = read::Lock::new(setup, yaml::parse(&setup.lock.path, &source, read::RELOCK)?)?;
         let patches = drift::check(&lock, setup, members)?;

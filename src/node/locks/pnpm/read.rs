@@ -124,7 +124,7 @@ impl Lock {
             integrity: text(&resolution["integrity"]),
             has_install_script: facts["requiresBuild"] == true,
             has_bin: facts["hasBin"] == true,
-            patch,
+            patches: Vec::from_iter(patch),
             ..Entry::default()
         };
         (entry.demands.os, entry.demands.cpu, entry.demands.libc) = (list("os"), list("cpu"), list("libc"));

@@ -59,11 +59,10 @@ fn model(setup: &Setup, graph: &Graph) -> Model {
 
 /// What the answer of this machine's pnpm depends on. `None` if there is no pnpm.
 pub(super) fn surroundings(root: &Path) -> Option<String> {
-    let program = tool::find("pnpm")?;
-    let facts = std::fs::metadata(&program).map(|it| (it.len(), it.modified().ok())).ok();
+    let program = tool::identity("pnpm")?;
     let volume = std::fs::metadata(root).map(|it| crate::platform::volume(&it)).ok();
     let variables = ["HOME", "PNPM_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME"].map(std::env::var_os);
-    Some(format!("{:?}", (program, facts, volume, variables)))
+    Some(format!("{:?}", (program, volume, variables)))
 }
 
 /// pnpm's state names the projects by their whole paths.

@@ -1,5 +1,7 @@
 //! Yarn 2 and later.
 
+mod builtins;
+mod extensions;
 mod peers;
 mod read;
 mod settings;
@@ -18,7 +20,7 @@ use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Hoisting};
-use crate::node::locks::{Change, Format, Setup};
+use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
 use crate::node::{Manifest, tool};
 
@@ -63,8 +65,8 @@ impl Format for Berry {
         settings::configure(setup)
     }
 
-    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
-        read::graph(setup, members)
+    fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph> {
+        read::graph(setup, members, &builtins::Builtins::of(setup, reading))
     }
 
     fn arrange(&self, setup: &Setup, graph: Graph) -> Result<Graph> {
@@ -81,7 +83,7 @@ impl Format for Berry {
             limits.extend(Limit::named(word).map(|limit| (folder.clone(), limit)));
         }
         let limit = |project: &Entry, _: &[&str]| limits.get(&project.folder).copied();
-        hoister::hoist(graph, Manner::Yarn, (!limits.is_empty()).then_some(&limit))
+        hoister::hoist(Graph { hides_bundles: true, ..graph }, Manner::Yarn, (!limits.is_empty()).then_some(&limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
@@ -93,6 +95,10 @@ impl Format for Berry {
         let present = hoisted::add(site, graph, &setup.config, Commands::OfItsFolder)?;
         site.builder.plan.notes.push(state::of_folders(graph, &present)?);
         Ok(present)
+    }
+
+    fn surroundings(&self, _: &Path) -> String {
+        tool::identity("yarn").unwrap_or_default()
     }
 
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {

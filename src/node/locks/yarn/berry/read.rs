@@ -7,6 +7,8 @@ use std::collections::{HashMap, HashSet};
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
+use super::builtins::Builtins;
+use super::extensions::{Extensions, edges};
 use super::settings;
 use crate::basics::checksum::Checksum;
 use crate::basics::text;
@@ -17,7 +19,6 @@ use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::origin::{Origin, split_spec};
-use crate::node::spec::{Spec, satisfies};
 use crate::node::workspaces::Member;
 use crate::node::yaml::{self, as_text, entries};
 use crate::node::{Manifest, json};
@@ -69,6 +70,8 @@ struct Reader<'a> {
     setup: &'a Setup,
     file: &'a Value,
     resolutions: Resolutions<'a>,
+    builtins: &'a Builtins,
+    extensions: Extensions<'a>,
     descriptors: HashMap<(String, String, Option<String>), &'a str>,
     /// By locator.
     blocks: HashMap<&'a str, &'a Value>,
@@ -79,7 +82,7 @@ struct Reader<'a> {
     portals: Vec<(usize, Vec<Edge>)>,
 }
 
-pub(super) fn graph(setup: &Setup, members: &[Member]) -> Result<Graph> {
+pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> Result<Graph> {
     let path = &setup.lock.path;
     let file = &yaml::parse(path, &json::read_text(path, text::MAX_LOCK)?.unwrap_or_default(), RELOCK)?;
     if let Some(version) = file["__metadata"]["version"].as_u64().filter(|&version| version > NEWEST) {
@@ -90,6 +93,8 @@ pub(super) fn graph(setup: &Setup, members: &[Member]) -> Result<Graph> {
         setup,
         file,
         resolutions: Resolutions::new(&setup.manifest.0),
+        builtins,
+        extensions: Extensions::new(setup, builtins),
         descriptors: HashMap::new(),
         blocks: HashMap::new(),
         added: HashMap::new(),
@@ -175,7 +180,7 @@ impl<'a> Reader<'a> {
             for edge in &mut project.edges {
                 edge.spec = (!edge.need.is_peer()).then(|| specs.next()).flatten().unwrap_or_default();
             }
-            self.extend(project);
+            self.extensions.apply(project, |_| false);
         }
         locked.keys().min().map_or(Ok(()), |folder| Err(stale(format!("the lock has {folder}, which is no workspace"))))
     }
@@ -229,7 +234,9 @@ impl<'a> Reader<'a> {
                     _ => {}
                 }
             }
-            self.extend(&mut entry);
+            // The lock may be of a Yarn with other extensions.
+            let is_locked = |edge: &Edge| self.descriptors.contains_key(&descriptor(&edge.name, &edge.spec, None));
+            self.extensions.apply(&mut entry, is_locked);
             draft.add(entry)
         };
         Ok(*self.added.entry(locator).or_insert(at))
@@ -244,9 +251,13 @@ impl<'a> Reader<'a> {
         };
         let (mut inner, mut patches) = (locator.to_owned(), Vec::new());
         while let parts @ Parts { protocol: "patch", .. } = Parts::of(split_spec(&inner).1) {
-            // Yarn's built-in patches only serve Plug'n'Play.
-            for path in parts.selector.split('&').map(decoded).filter(|path| !path.contains("builtin<")).rev() {
+            for path in parts.selector.split('&').map(decoded).rev() {
                 let path = path.rsplit('!').next().unwrap_or(&path);
+                if path.contains("builtin<") {
+                    let version = parts.parameter("version").or_else(|| as_text(&self.blocks[locator]["version"]));
+                    patches.extend(self.builtins.patch(path, version.as_deref()));
+                    continue;
+                }
                 let file =
                     path.strip_prefix("~/").map_or_else(|| draft.folder(&parts.base(draft), path), str::to_owned);
                 patches.push(Patch::load(&self.setup.config.root, &file, split_spec(locator).0)?);
@@ -277,10 +288,7 @@ impl<'a> Reader<'a> {
             version: if parts.protocol == "npm" { Some(parts.source.into()) } else { as_text(&block["version"]) },
             resolved,
             is_copied: true,
-            patch: patches
-                .into_iter()
-                .reduce(|outer, inner| Patch { text: inner.text + &outer.text, ..outer })
-                .map(Into::into),
+            patches: patches.into_iter().rev().map(Into::into).collect(),
             ..Entry::default()
         };
         if let (Some(text), Origin::Registry | Origin::Url(_)) = (as_text(&block["checksum"]), entry.origin()) {
@@ -291,22 +299,8 @@ impl<'a> Reader<'a> {
         Ok(entry)
     }
 
-    /// Applies `packageExtensions`, which the lock has the packages of and not the edges.
-    fn extend(&self, entry: &mut Entry) {
-        for (key, extension) in entries(&settings::of(self.setup)["packageExtensions"]) {
-            let (name, range) = split_spec(key);
-            let fits =
-                || !matches!(Spec::of(range), Spec::Range(range) if !satisfies(entry.version.as_deref(), &range));
-            if entry.name.as_deref() == Some(name) && fits() {
-                let mut more = edges(extension);
-                more.retain(|new| entry.edges.iter().all(|edge| edge.name != new.name));
-                entry.edges.append(&mut more);
-            }
-        }
-    }
-
-    /// Yarn has a list of its own of what packages forget to declare. Those are locked with no edge
-    /// that leads to them, and are put where every package finds them.
+    /// With no Yarn to ask for its own extensions, what they add is locked with no edge that leads to it.
+    /// It is put where every package finds it.
     fn adopt_orphans(&mut self, draft: &mut Draft<'_>) -> Result<()> {
         let mut needed = HashSet::<_>::from_iter(draft.graph.packages.iter().filter_map(|entry| entry.name.clone()));
         let mut orphans = Vec::from_iter(self.blocks.keys().copied().filter(|it| split_spec(it).1.starts_with("npm:")));
@@ -319,22 +313,4 @@ impl<'a> Reader<'a> {
         }
         Ok(())
     }
-}
-
-/// A peer's spec is the dependency to fall back on, if there is one.
-fn edges(block: &Value) -> Vec<Edge> {
-    let is_optional = |section: &str, name: &str| block[section][name]["optional"] == true;
-    let peers = entries(&block["peerDependencies"]).filter(|(name, _)| block["dependencies"][name].is_null());
-    let edge = |(name, _): (&String, _)| {
-        let need = match block["peerDependencies"][name].is_null() {
-            true if is_optional("dependenciesMeta", name) => Need::Optional,
-            true => Need::Prod,
-            false if is_optional("peerDependenciesMeta", name) && block["dependencies"][name].is_null() => {
-                Need::OptionalPeer
-            }
-            false => Need::Peer,
-        };
-        Edge { spec: as_text(&block["dependencies"][name]).unwrap_or_default(), ..Edge::new(name, need, None) }
-    };
-    entries(&block["dependencies"]).chain(peers).map(edge).collect()
 }

@@ -19,7 +19,7 @@ use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::locks::foreign::Terms;
-use crate::node::locks::{Change, Format, Setup};
+use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
 use crate::node::yaml::words;
 use crate::node::{Manifest, config, json, tool};
@@ -84,7 +84,7 @@ impl Format for Classic {
         Ok(())
     }
 
-    fn read(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
+    fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
         let source = json::read_text(&setup.lock.path, text::MAX_LOCK)?.unwrap_or_default();
         let version = source.lines().take(5).find_map(|line| line.strip_prefix("# yarn lockfile v"));
         if let Some(version) = version.map(str::trim).filter(|version| *version != "1") {

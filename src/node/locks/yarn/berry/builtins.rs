@@ -1,0 +1,89 @@
+//! What Yarn adds to packages of its own accord: patches, and dependencies that they forget to declare.
+//!
+//! The lock has neither, and both change with Yarn's version. So the user's Yarn is asked, once.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::settings;
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, Audience};
+use crate::error::Result;
+use crate::node::entry::Patch;
+use crate::node::locks::{Reading, Setup};
+use crate::node::spec::{Spec, satisfies};
+use crate::node::{MANIFEST, tool};
+
+const PATCHED: [&str; 3] = ["fsevents", "resolve", "typescript"];
+const EXTENSIONS: &str = "extensions.json";
+
+/// Empty where there is no Yarn to ask.
+#[derive(Default)]
+pub(super) struct Builtins {
+    folder: Option<PathBuf>,
+    /// Each with the descriptor of the packages that it is for.
+    pub(super) extensions: Vec<(String, Value)>,
+}
+
+impl Builtins {
+    pub(super) fn of(setup: &Setup, reading: &Reading<'_>) -> Self {
+        let Some(program) = tool::identity("yarn") else { return Self::default() };
+        let own = settings::of(setup)["yarnPath"].as_str().filter(|_| reading.is_trusted);
+        let own = own.map(|path| setup.config.resolve("", path));
+        // A URL in its place would have Corepack run a stranger's program.
+        let is_release = |spec: &&str| spec.strip_prefix("yarn@").is_some_and(|it| semver::Version::parse(it).is_ok());
+        let release = setup.manifest.0["packageManager"].as_str().filter(is_release);
+        let bundle = own.as_deref().map(|path| std::fs::read(path).ok().map(|bytes| Blake3::of(&bytes)));
+        let name = Blake3::of(format!("{:?}", (program, release, bundle)).as_bytes());
+        let folder = reading.home.0.join("yarn-v1").join(name.to_string());
+        let known = || serde_json::from_slice(&std::fs::read(folder.join(EXTENSIONS)).ok()?).ok();
+        let asked = || {
+            let failed = ask(&folder, release, own.as_deref()).err();
+            failed.inspect(|error| tracing::debug!("Yarn showed nothing: {}", error.summary()));
+            known()
+        };
+        known().or_else(asked).map_or_else(Self::default, |extensions| Self { folder: Some(folder), extensions })
+    }
+
+    /// The parts of a patch that are for this version. `path` is as in `builtin<compat/resolve>`.
+    pub(super) fn patch(&self, path: &str, version: Option<&str>) -> Option<Patch> {
+        let name = PATCHED.into_iter().find(|name| path.ends_with(&format!("builtin<compat/{name}>")))?;
+        let all = std::fs::read_to_string(self.folder.as_ref()?.join(format!("{name}.patch"))).ok()?;
+        // Yarn counts a prerelease as its release.
+        let (version, mut text) = (version.and_then(|it| it.split('-').next()), String::new());
+        for part in format!("\n{all}").split("\ndiff --git ").skip(1) {
+            let (before, after) = part.split_once("\nsemver exclusivity ").unwrap_or((part, "*\n"));
+            let (range, after) = after.split_once('\n')?;
+            if !matches!(Spec::of(range.trim()), Spec::Range(range) if !satisfies(version, &range)) {
+                text += format!("diff --git {before}\n{after}").trim_end_matches('\n');
+                text.push('\n');
+            }
+        }
+        (!text.is_empty()).then(|| Patch { file: format!("Yarn's patch of {name}"), text, is_builtin: true })
+    }
+}
+
+/// Away from the project, so that none of its plugins runs.
+fn ask(folder: &Path, release: Option<&str>, own: Option<&Path>) -> Result<()> {
+    let model = tempfile::tempdir()?;
+    let plugin = model.path().join("plugin.cjs");
+    let mut settings = format!("plugins:\n  - {}\n", json!(plugin));
+    settings.extend(own.map(|path| format!("yarnPath: {}\n", json!(path))));
+    let manifest = release.map_or(json!({}), |release| json!({ "packageManager": release })).to_string();
+    let files = [
+        (".yarnrc.yml", &*settings),
+        (MANIFEST, &manifest),
+        ("yarn.lock", ""),
+        ("plugin.cjs", include_str!("builtins.js")),
+    ];
+    files.into_iter().try_for_each(|(name, text)| fs_err::write(model.path().join(name), text))?;
+    let mut yarn = tool::command("yarn");
+    yarn.arg("--version").current_dir(model.path()).env("MOCHI_PATCHED", PATCHED.join(" "));
+    tool::output(yarn.env("COREPACK_ENABLE_NETWORK", "0").env("YARN_ENABLE_TELEMETRY", "0"))?;
+    // The last one marks the answer as whole.
+    for name in PATCHED.map(|name| format!("{name}.patch")).into_iter().chain([EXTENSIONS.into()]) {
+        disk::replace(&folder.join(&name), &fs_err::read(model.path().join(&name))?, Audience::Private)?;
+    }
+    Ok(())
+}
