@@ -38,6 +38,10 @@ pub(crate) struct Plan {
     pub(crate) inventory: Option<Inventory>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) notes: Vec<Note>,
+    /// A folder directly in a root, which the package manager fills by hardlinking. No mount allows
+    /// that, so that root's gives way when a folder is made there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) hardlinked: Option<RelPath>,
     /// What an eager install leaves alone: private copies of top-level places, and what was added
     /// beside them under a mount.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]

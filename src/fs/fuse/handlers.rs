@@ -194,6 +194,14 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
+        if self.site.is_hardlinked(Ino(folder.0)) {
+            let site = self.site.clone();
+            return drop(std::thread::Builder::new().spawn(move || {
+                site.give_way().unwrap_or_else(|error| tracing::error!("{}", error.on_one_line()));
+                // Its parent is gone, so a recursive `mkdir` starts again from the real folder.
+                reply.error(Errno::ENOENT);
+            }));
+        }
         self.create_node(request, (folder, Some(name(new))), (Kind::Folder, mode, owner), reply);
     }
 

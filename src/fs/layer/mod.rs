@@ -95,6 +95,11 @@ impl Layer {
         self.check_open().ok().map(|()| self.disk.folders())
     }
 
+    /// A way to the folder under the mount.
+    pub(crate) fn real(&self) -> std::path::PathBuf {
+        self.disk.real.path()
+    }
+
     pub(crate) fn is_writable(&self) -> bool {
         self.point != ProjectDir::DEPS
     }

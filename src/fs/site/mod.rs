@@ -1,5 +1,6 @@
 //! One mount: a layer, and what the kernel and the processes that use it are to be told of it.
 
+mod give_way;
 pub(super) mod inventory;
 pub(super) mod push;
 mod recent;
@@ -35,6 +36,7 @@ pub(super) struct Site {
     awaited: Mutex<HashMap<Ino, usize>>,
     /// Folders of which the kernel may have cached a listing that was not for everyone.
     tainted: Mutex<HashSet<Ino>>,
+    has_given_way: Mutex<bool>,
 }
 
 pub(super) struct Awaited(Arc<Site>, Ino);
@@ -53,8 +55,8 @@ impl Site {
         let mut layers = inventory.layers.lock();
         layers.retain(|(layer, _)| layer.strong_count() > 0);
         layers.push((Arc::downgrade(&layer), HashSet::new()));
-        let (sweep, kernel, offered, awaited, tainted) = Default::default();
-        Self { layer, inventory: inventory.clone(), sweep, kernel, offered, awaited, tainted }
+        let (sweep, kernel, offered, awaited, tainted, has_given_way) = Default::default();
+        Self { layer, inventory: inventory.clone(), sweep, kernel, offered, awaited, tainted, has_given_way }
     }
 
     /// Its mount, wherever the project has moved. `None` once it is detached.

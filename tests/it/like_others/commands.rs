@@ -52,11 +52,13 @@ fn each_tool_and_mochi_take_turns_at_changing_it() {
         let project = workspace(&sandbox, &link, tool).with("MOCHI_MODE", mode);
         let (case, at_root) = (format!("{} {mode}", tool.name), if tool == YARN_1 { "-W" } else { "" });
         let load = |name: &str| project.sh(&format!("node -p \"require('{name}')\" # {case}")).stdout;
-        // That linker hardlinks, which cannot be done into a mount.
-        let adder = if tool == YARN_4_LINKED && mode == "mount" { "$MOCHI pkg" } else { tool.command };
-        project.sh(&format!("$MOCHI install; {adder} add {at_root} leaf@3 # {case}"));
+        project.sh(&format!(
+            "$MOCHI install; mkdir node_modules/.cache; echo kept > node_modules/.cache/own; {} add {at_root} leaf@3 # {case}",
+            tool.command
+        ));
         assert_eq!(load("leaf"), "leaf@3.0.0\n", "{case}");
         let said = project.ok("install").stderr;
+        assert_eq!(project.read("node_modules/.cache/own"), "kept\n", "{case}");
         // What the tool has run a script in cannot be told from an edit.
         let edited = project.json("status --verify")["edited"].to_string().replace("\"node_modules/built\"", "");
         assert_eq!(

@@ -17,8 +17,7 @@ function digest(folder, hash) {
 
 function describe(folder) {
   const { name, version } = manifest(folder)
-  const hash = () => process.env.PATCHED_BY_YARN?.split(' ').includes(name) ? '' : digest(folder, crypto.createHash('sha1')).digest('hex')
-  const ours = () => `${name}@${version} ${hash().slice(0, 8)}`
+  const ours = () => `${name}@${version} ${digest(folder, crypto.createHash('sha1')).digest('hex').slice(0, 8)}`
   if (!names.has(folder)) names.set(folder, isSource(folder) ? './' + path.relative(root, folder) : ours())
   return names.get(folder)
 }
@@ -31,18 +30,24 @@ function find(from, name) {
   }
 }
 
-// What a peer finds that its asker does not supply is left to chance, so it is not followed.
+// A project also tries every name at the top, and every package those in UNDECLARED. With SUPPLIED_ONLY
+// none does, and a peer counts only if its dependent supplies it.
+const isThorough = !process.env.SUPPLIED_ONLY, list = folder => fs.readdirSync(folder).filter(name => name[0] != '.')
+const top = list('node_modules').flatMap(name => name[0] == '@' ? list(`node_modules/${name}`).map(it => `${name}/${it}`) : name)
 for (const project of process.argv.slice(2)) {
   for (const queue = [[path.resolve(project), []]]; queue.length;) {
-    const [folder, offered] = queue.shift(), own = manifest(folder)
-    const peers = Object.keys(own.peerDependencies ?? {}).filter(name => offered.includes(name) && !isSource(folder))
+    const [folder, offered] = queue.shift(), own = manifest(folder), declared = Object.keys(own.peerDependencies ?? {})
+    const undeclared = [...process.env.UNDECLARED?.split(' ') ?? [], ...isSource(folder) ? top : []].filter(name => find(folder, name))
+    const peers = isThorough ? [...declared, ...undeclared] : declared.filter(name => offered.includes(name) && !isSource(folder))
     if (seen.has(project + folder + peers)) continue
     seen.add(project + folder + peers)
-    const needs = Object.keys({ ...own.dependencies, ...own.optionalDependencies, ...isSource(folder) && own.devDependencies })
+    const ranges = { ...own.dependencies, ...own.optionalDependencies, ...isSource(folder) && own.devDependencies }
+    const needs = Object.keys(ranges)
     for (const name of [...needs, ...peers]) {
-      const found = find(folder, name)
+      const found = find(folder, name), major = !declared.includes(name) && ranges[name]?.match(/^\^(\d)$/)?.[1]
       lines.add(`${project}: ${describe(folder)} ${needs.includes(name) ? 'needs' : 'takes'} ${name} = ${found ? describe(found) : 'nothing'}`)
-      if (found && needs.includes(name)) queue.push([found, [...needs, ...peers, own.name]])
+      if (found && major && manifest(found).version[0] != major) lines.add('out of range')
+      if (found && (isThorough || needs.includes(name))) queue.push([found, [...needs, ...peers, own.name]])
     }
   }
 }

@@ -30,6 +30,47 @@ fn a_workspace_loads_what_its_tool_has_it_load() {
 }
 
 #[test]
+#[ignore = "installs Yarn; run with --include-ignored"]
+fn what_yarn_adds_to_packages_is_added() {
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    // The file that Yarn's patch replaces.
+    let options = npm::tool("resolve", "1.22.8").join("../resolve/lib/normalize-options.js");
+    let options = std::fs::read_to_string(options).unwrap();
+    for (id, files, manifest) in [
+        ("resolve@1.22.8", &[("lib/normalize-options.js", &*options)][..], json!({})),
+        ("resolve@1.20.0", &[("lib/normalize-options.js", "no patch fits this\n")], json!({})),
+        // Yarn knows that it needs `request`, `yamlparser` and `semver`.
+        ("useragent@2.3.0", &[], json!({})),
+        ("request@2.88.0", &[], json!({})),
+        ("yamlparser@0.0.2", &[], json!({})),
+        ("semver@5.5.0", &[], json!({})),
+        ("semver@7.0.0", &[], json!({})),
+        ("@types/semver@1.0.0", &[], json!({})),
+        ("typed@1.0.0", &[], json!({ "peerDependencies": { "semver": "*" } })),
+        (
+            "bundler@1.0.0",
+            &[("node_modules/semver/package.json", r#"{"version":"0.0.1"}"#)],
+            json!({ "dependencies": { "semver": "7" }, "bundleDependencies": ["semver"] }),
+        ),
+    ] {
+        offer(&sandbox, &link, id, files, manifest);
+    }
+    for tool in [YARN_4, YARN_4_LINKED] {
+        let project = project(&sandbox, &link, tool).with("UNDECLARED", "semver @types/semver");
+        let root = json!({ "resolve": "1.22.8", "useragent": "2", "semver": "7", "bundler": "1" });
+        project.write("package.json", json!({ "workspaces": ["w/*"], "dependencies": root }).to_string());
+        let member = json!({ "resolve": "1.20.0", "typed": "1", "semver": "5", "@types/semver": "1" });
+        project.write("w/m/package.json", json!({ "name": "m", "dependencies": member }).to_string());
+        tool.write_lock(&project);
+        let lines = Vec::from_iter(compare(&project, tool).flatten().unwrap_or_else(|it| panic!("{it}"))).join("\n");
+        assert_says!(lines, "takes semver = semver@5.5.0", "takes @types/semver = @types/semver@1.0.0");
+        project.ok("install --mode eager");
+        assert_ne!(project.read("node_modules/resolve/lib/normalize-options.js"), options, "{}", tool.name);
+    }
+}
+
+#[test]
 #[ignore = "installs bun and Yarn; run with --include-ignored"]
 fn a_stale_lock_is_refused_where_its_tool_refuses_it() {
     let sandbox = Sandbox::new();
@@ -83,8 +124,8 @@ fn generated_graphs_load_what_their_tool_has_them_load() {
             offer(&sandbox, &link, &id, &[], manifest);
         }
         let manifests = [".", "w/m", "w/n"].map(|folder| (folder, distinct(generated_manifest(&mut random, 4), "")));
-        for tool in ALL.into_iter().filter(|tool| *tool != YARN_3) {
-            let project = project(&sandbox, &link, tool);
+        for tool in ALL.into_iter().filter(|tool| *tool != YARN_3 || seed > 1) {
+            let project = project(&sandbox, &link, tool).with("UNDECLARED", "p0 p1 p2 p3 p4 p5 p6 p7");
             for (folder, mut manifest) in manifests.clone() {
                 (manifest["name"], manifest["version"]) = (folder.replace(['/', '.'], "a").into(), "1.0.0".into());
                 if folder == "." {
@@ -121,9 +162,7 @@ fn slow_webapp_loads_what_each_tool_has_it_load_and_works_lazily() {
         for command in ["tsc", "eslint src", "vitest run", "vite build"] {
             lazy.sh(&format!("{} {} {command}", tool.command, if tool == PNPM_HOISTED { "exec" } else { "run" }));
         }
-        let project = locked
-            .checkout(&sandbox, "app", &link)
-            .with("PATCHED_BY_YARN", if tool.is_berry() { "typescript resolve" } else { "" });
+        let project = locked.checkout(&sandbox, "app", &link);
         assert!(compare(&project, tool).flatten().unwrap_or_else(|it| panic!("{it}")).len() > 1000);
     }
 }

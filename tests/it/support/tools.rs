@@ -82,6 +82,7 @@ impl Tool {
         let path = format!("{}:{}", tool(self.package.0, self.package.1).display(), std::env::var("PATH").unwrap());
         let project = project.with("PATH", path).with("pnpm_config_update_notifier", false).with("DO_NOT_TRACK", 1);
         project
+            .with("SUPPLIED_ONLY", if *self == PNPM_HOISTED { "1" } else { "" })
             .with("YARN_ENABLE_TELEMETRY", 0)
             .with("YARN_ENABLE_COLORS", 0)
             .with("YARN_UNSAFE_HTTP_WHITELIST", "127.0.0.1")

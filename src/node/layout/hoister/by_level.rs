@@ -2,6 +2,7 @@
 //! draws up all that it can, and then so does each folder in it.
 
 use std::cmp::Reverse;
+use std::collections::hash_map::Entry::Vacant;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use indexmap::IndexMap;
@@ -43,7 +44,7 @@ pub(super) fn arrange(folders: &mut Folders<'_>, manner: Manner, limits: Option<
         lifter.open(source)?;
         let spot = &lifter.folders.spots[source];
         spot.above.into_iter().for_each(|above| lifter.members[above].push(source));
-        lifter.direct.extend(lifter.folders.needs(spot.entry).map(|it| it.1).filter(|_| manner == Manner::Yarn));
+        lifter.direct.extend(lifter.folders.needs(spot.entry).map(|it| it.1).filter(|_| manner != Manner::Pnpm));
         if let Some(limit) = limits.and_then(|limits| limits(lifter.folders.entry(source), &[])) {
             lifter.borders.extend(spot.inside.values().filter(|_| limit == Limit::Dependency).chain([&source]));
         }
@@ -62,7 +63,7 @@ pub(super) fn arrange(folders: &mut Folders<'_>, manner: Manner, limits: Option<
 impl<'a> Lifter<'_, 'a> {
     /// Whether it is its dependent's to supply. pnpm has bound peers for good.
     fn is_peer(&self, edge: &Edge) -> bool {
-        self.manner == Manner::Yarn && edge.need.is_peer() && !edge.is_default
+        self.manner != Manner::Pnpm && edge.need.is_peer() && !edge.is_default
     }
 
     fn peers(&self, spot: usize) -> impl Iterator<Item = &'a Edge> {
@@ -79,8 +80,8 @@ impl<'a> Lifter<'_, 'a> {
     }
 
     fn open(&mut self, spot: usize) -> Result<()> {
-        if !self.opened.contains_key(&spot) {
-            self.opened.insert(spot, Vec::new());
+        if let Vacant(slot) = self.opened.entry(spot) {
+            slot.insert(Vec::new());
             let own = (self.folders.spots[spot].name, self.folders.package(spot));
             for (edge, to) in self.needs(self.folders.spots[spot].entry) {
                 if (edge.name.as_str(), self.folders.packages[to]) != own {
@@ -95,8 +96,8 @@ impl<'a> Lifter<'_, 'a> {
     fn has_contents(&self, spot: usize) -> bool {
         let (folders, own) = (&*self.folders, &self.folders.spots[spot]);
         let is_same = |outer: usize| match self.manner {
-            Manner::Yarn => folders.spots[outer].entry == own.entry,
-            _ => folders.package(outer) == folders.package(spot),
+            Manner::Pnpm => folders.package(outer) == folders.package(spot),
+            _ => folders.spots[outer].entry == own.entry,
         };
         let is_drained = own.inside.is_empty() && self.opened.contains_key(&spot) && !folders.is_source(spot);
         own.target.is_none() && !is_drained && !folders.chain(spot).skip(1).any(is_same)
@@ -128,10 +129,10 @@ impl<'a> Lifter<'_, 'a> {
     }
 
     /// Ranks the versions of each name: what source code needs, then what most packages do, then
-    /// what is met first.
+    /// what is met first. Up to Yarn 3, those that take it as a peer count before all others.
     fn choices(&self, top: usize) -> HashMap<&'a str, VecDeque<Package>> {
         let (folders, mut seen) = (&*self.folders, HashSet::new());
-        let mut votes = IndexMap::<_, (u8, HashSet<_>)>::new();
+        let mut votes = IndexMap::<_, (u8, HashSet<(_, bool)>)>::new();
         // Each with its voter, whether it is as a peer, and its spot if that is open.
         let mut stack = vec![(None, "", folders.spots[top].entry, Some(top))];
         while let Some((vote, name, entry, spot)) = stack.pop() {
@@ -159,7 +160,9 @@ impl<'a> Lifter<'_, 'a> {
             }
             stack[start..].reverse();
         }
-        votes.sort_by_cached_key(|_, (rank, voters)| Reverse((*rank, voters.len())));
+        let takers =
+            |voters: &HashSet<(_, bool)>| voters.iter().filter(|it| it.1 && self.manner == Manner::Yarn3).count();
+        votes.sort_by_cached_key(|_, (rank, voters)| Reverse((*rank, takers(voters), voters.len())));
         let mut choices = HashMap::<_, VecDeque<_>>::new();
         votes.into_keys().for_each(|(name, package)| choices.entry(name).or_default().push_back(package));
         choices
@@ -233,7 +236,7 @@ impl<'a> Lifter<'_, 'a> {
         let (name, package) = (folders.spots[child].name, folders.package(child));
         let between = || folders.chain(holder).take_while(|&spot| spot != top);
         let turn = self.meaning(top, name, true).or_else(|| level.choices.get(name)?.front().copied());
-        let is_hidden = |spot| self.meaning(spot, name, self.manner == Manner::Yarn).is_some_and(|it| it != package);
+        let is_hidden = |spot| self.meaning(spot, name, self.manner != Manner::Pnpm).is_some_and(|it| it != package);
         let has_peer_below = |peer: &Edge| {
             let passes_on = |spot| self.peers(spot).any(|it| it.name == peer.name && it.to.is_some());
             let supplier = between().find(|&spot| !passes_on(spot));

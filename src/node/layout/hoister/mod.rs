@@ -21,7 +21,9 @@ use crate::plan::path::MAX_DEPTH;
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::node) enum Manner {
     Yarn1,
-    Yarn,
+    /// And Yarn 2.
+    Yarn3,
+    Yarn4,
     Pnpm,
 }
 
@@ -51,7 +53,7 @@ pub(in crate::node) fn hoist(graph: Graph, manner: Manner, limits: Option<Limits
     let mut folders = Folders::new(&graph);
     match manner {
         Manner::Yarn1 => by_depth::arrange(&mut folders, limits)?,
-        Manner::Yarn | Manner::Pnpm => by_level::arrange(&mut folders, manner, limits)?,
+        Manner::Yarn3 | Manner::Yarn4 | Manner::Pnpm => by_level::arrange(&mut folders, manner, limits)?,
     }
     let packages = folders.into_entries()?;
     Ok(Graph { packages, ..graph }.sorted())

@@ -51,7 +51,8 @@ impl<'a> Extensions<'a> {
         let types = peers.map(|peer| format!("@types/{}", peer.name.trim_start_matches('@').replace('/', "__")));
         let types = Vec::from_iter(types.filter(|name| !entry.key.is_empty() && is_new(&entry.edges, name)));
         entry.edges.extend(types.iter().map(|name| Edge::new(name, Need::OptionalPeer, None)));
-        entry.edges.sort_by(|a, b| a.name.cmp(&b.name));
+        // By descriptor, in which `a-b@1` is before `a@1`.
+        entry.edges.sort_by(|a, b| a.name.bytes().chain([b'@']).cmp(b.name.bytes().chain([b'@'])));
     }
 }
 

@@ -14,7 +14,7 @@ use std::process::Command;
 
 use super::FILES;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::Entry;
+use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
@@ -22,7 +22,7 @@ use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
-use crate::node::{Manifest, tool};
+use crate::node::{Machine, Manifest, tool};
 
 const STORE: &str = "node_modules/.store";
 
@@ -30,6 +30,15 @@ pub(in crate::node::locks) struct Berry;
 
 fn is_isolated(setup: &Setup) -> bool {
     settings::of(setup)["nodeLinker"] == "pnpm"
+}
+
+/// What follows `__metadata:` near the lock's start.
+fn header(lock: &Path) -> Option<String> {
+    let mut start = Vec::new();
+    let _ = std::fs::File::open(lock).and_then(|file| file.take(4096).read_to_end(&mut start));
+    // It may have been saved as UTF-16.
+    start.retain(|&byte| byte != 0);
+    Some(String::from_utf8_lossy(&start).split_once("__metadata:")?.1.into())
 }
 
 impl Format for Berry {
@@ -42,11 +51,7 @@ impl Format for Berry {
     }
 
     fn is_own(&self, lock: &Path) -> bool {
-        let mut start = Vec::new();
-        let _ = std::fs::File::open(lock).and_then(|file| file.take(4096).read_to_end(&mut start));
-        // It may have been saved as UTF-16.
-        start.retain(|&byte| byte != 0);
-        String::from_utf8_lossy(&start).contains("__metadata:")
+        header(lock).is_some()
     }
 
     fn admit(&self, setup: &Setup) -> Result<()> {
@@ -69,7 +74,12 @@ impl Format for Berry {
         read::graph(setup, members, &builtins::Builtins::of(setup, reading))
     }
 
-    fn arrange(&self, setup: &Setup, graph: Graph) -> Result<Graph> {
+    fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {
+        // What is for another platform has no say in the hoisting.
+        let machine = Machine::new(&setup.config);
+        let suits = Vec::from_iter(graph.packages.iter().map(|entry| machine.suits(&entry.demands)));
+        let optional = graph.packages.iter_mut().flat_map(|it| &mut it.edges).filter(|it| it.need == Need::Optional);
+        optional.for_each(|edge| edge.to = edge.to.filter(|&to| suits[to]));
         let graph = peers::multiply(graph)?;
         if is_isolated(setup) {
             return Ok(isolated::name_cells(graph, STORE));
@@ -83,13 +93,16 @@ impl Format for Berry {
             limits.extend(Limit::named(word).map(|limit| (folder.clone(), limit)));
         }
         let limit = |project: &Entry, _: &[&str]| limits.get(&project.folder).copied();
-        hoister::hoist(Graph { hides_bundles: true, ..graph }, Manner::Yarn, (!limits.is_empty()).then_some(&limit))
+        let version = header(&setup.lock.path).and_then(|it| it.split_whitespace().nth(1)?.parse::<u8>().ok());
+        let manner = if version.is_some_and(|version| version <= 6) { Manner::Yarn3 } else { Manner::Yarn4 };
+        hoister::hoist(Graph { hides_bundles: true, ..graph }, manner, (!limits.is_empty()).then_some(&limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
         if is_isolated(setup) {
             let present = isolated::add(site, graph, STORE, &Hoisting::default())?.present;
             site.afterwards = Some(state::of_cells(setup, graph, &present));
+            site.builder.plan.hardlinked = STORE.parse().ok();
             return Ok(present);
         }
         let present = hoisted::add(site, graph, &setup.config, Commands::OfItsFolder)?;
