@@ -154,10 +154,7 @@ impl Errand {
     }
 
     /// Runs CPU work, which a blocked reader's does not queue for.
-    pub(super) async fn on_a_core<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+    async fn on_a_core<T: Send + 'static>(&self, work: impl FnOnce(Self) -> Result<T> + Send + 'static) -> Result<T> {
         let _core = tokio::select! {
             core = self.fetcher.cores.acquire() => core.ok(),
             () = self.ticket.raised_above(Priority::Soon) => None,

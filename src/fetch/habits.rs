@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::profile::Profile;
-use super::{Fetcher, Prefetch, Slot};
+use super::{Fetcher, Slot};
 use crate::basics::digest::{Blake3, Key};
 use crate::store::Shelf;
 
@@ -72,7 +72,7 @@ impl Fetcher {
             let habit = state.scripts.entry(script).or_insert_with(|| {
                 let note = self.store.read_note(Shelf::Habits, script);
                 let earlier: Profile = note.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
-                (self.job().settings.prefetch != Prefetch::None).then(|| self.prefetch_profile(&earlier));
+                self.guess_profile(&earlier);
                 // The first reader of a mount shows all that it reads, so what it no longer does is forgotten.
                 Habit { earlier: if is_first { Profile::default() } else { earlier }, ..Habit::default() }
             });

@@ -4,6 +4,7 @@ mod acquire;
 mod behind;
 mod derive;
 mod habits;
+mod imports;
 mod materialize;
 pub(crate) mod pack;
 mod pieces;
@@ -19,8 +20,9 @@ mod transfer;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
@@ -59,6 +61,8 @@ pub(crate) struct Fetcher {
     /// Packages that readers have touched, and whose dependencies are yet to be asked for.
     leads: Mutex<Vec<(Arc<Slot>, Need)>>,
     habits: habits::Habits,
+    /// A daemon's way to its project.
+    pub(crate) project: OnceLock<PathBuf>,
     downloaded: AtomicU64,
 }
 
@@ -72,6 +76,8 @@ pub(crate) struct Job {
     sources: acquire::Sources,
     packs: pack::Packs,
     crawl: prefetch::Crawl,
+    /// Read when a reader first has to wait.
+    imports: OnceLock<imports::Imports>,
     /// What readers had used of the plan before, until one of them has to wait.
     inherited: Mutex<profile::Profile>,
 }
@@ -95,6 +101,7 @@ impl Job {
             sources: Default::default(),
             packs: Default::default(),
             crawl: Default::default(),
+            imports: OnceLock::new(),
             inherited: Mutex::default(),
         }
     }
@@ -130,6 +137,7 @@ impl Fetcher {
             behind: None,
             leads: Mutex::default(),
             habits: Default::default(),
+            project: OnceLock::new(),
             downloaded: AtomicU64::new(0),
         }
     }
@@ -229,6 +237,7 @@ impl Fetcher {
         self.prefetch_successors();
         if let Some(slot) = slots.first().filter(|_| is_surprise || reader.way == Way::Walk) {
             self.surprised(slot.effective(need), reader);
+            (reader.way == Way::Name).then(|| self.prefetch_imports(slot));
         }
         futures_util::future::try_join_all(flights).await.map(drop)
     }

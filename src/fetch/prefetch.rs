@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::imports::Imports;
 use super::profile::Profile;
 use super::{Fetcher, Job, Need, Prefetch, Priority, Slot};
 use crate::basics::process::Process;
+use crate::plan::PackageId;
 
 /// Suspicion at which a run of unforeseen packages is taken for a crawl. A build tool's entry
 /// points cover most of what it touches, so it stays well below this.
@@ -48,6 +50,17 @@ struct CrawlState {
     recognised: Option<(Need, String)>,
 }
 
+impl Job {
+    /// Adds a package and all that it needs to `list`, but for what was foreseen already.
+    fn foresee(&self, top: PackageId, need: Need, list: &mut Vec<(Arc<Slot>, Need)>) {
+        self.plan.walk(top, |id| {
+            let is_new = self.slot(id).foreseen.raise(self.slot(id).effective(need));
+            list.extend(is_new.then(|| (self.slot(id).clone(), need)));
+            is_new
+        });
+    }
+}
+
 impl Fetcher {
     /// Starts on the profile and, for `--prefetch all`, on everything else.
     pub(crate) fn start_prefetching(self: &Arc<Self>) {
@@ -60,7 +73,7 @@ impl Fetcher {
         }
     }
 
-    pub(super) fn prefetch_profile(self: &Arc<Self>, profile: &Profile) {
+    fn prefetch_profile(self: &Arc<Self>, profile: &Profile) {
         let job = self.job();
         let profiled =
             Vec::from_iter(profile.select(&job.plan).into_iter().map(|(id, need)| (job.slot(id).clone(), need)));
@@ -75,9 +88,27 @@ impl Fetcher {
 
     /// After a switch of branch, a reader will want the new versions of what it had before.
     pub(super) fn prefetch_successors(self: &Arc<Self>) {
-        let job = self.job();
-        let used = std::mem::take(&mut *job.inherited.lock());
-        (job.settings.prefetch != Prefetch::None).then(|| self.prefetch_profile(&used));
+        let used = std::mem::take(&mut *self.job().inherited.lock());
+        self.guess_profile(&used);
+    }
+
+    /// For a profile that nobody has asked for.
+    pub(super) fn guess_profile(self: &Arc<Self>, profile: &Profile) {
+        (self.job().settings.prefetch != Prefetch::None).then(|| self.prefetch_profile(profile));
+    }
+
+    /// Fetches what the project's code imports along with this package.
+    pub(super) fn prefetch_imports(self: &Arc<Self>, slot: &Slot) {
+        let key = slot.key;
+        self.in_background(move |fetcher, job| {
+            let is_wanted = job.settings.prefetch != Prefetch::None && !job.plan.roots.is_empty();
+            let Some((root, &id)) = fetcher.project.get().zip(job.ids.get(&key)).filter(|_| is_wanted) else { return };
+            let mut all = Vec::new();
+            for top in job.imports.get_or_init(|| Imports::read(root, &job.plan)).along_with(id) {
+                job.foresee(top, Need::Contents, &mut all);
+            }
+            all.into_iter().for_each(|(slot, need)| fetcher.guess(slot, need));
+        });
     }
 
     /// Notes a reader's use of a package.
@@ -112,13 +143,8 @@ impl Fetcher {
         for (slot, need) in leads {
             if let Some(&start) = job.ids.get(&slot.key).filter(|_| job.settings.prefetch != Prefetch::None) {
                 let plugins = job.plan.plugins.iter().filter(|(tool, _)| *tool == start).map(|(_, plugin)| *plugin);
-                for top in std::iter::once(start).chain(plugins) {
-                    job.plan.walk(top, |id| {
-                        let is_new = job.slot(id).foreseen.raise(job.slot(id).effective(need));
-                        closure.extend((is_new && id != start).then(|| (job.slot(id).clone(), need)));
-                        is_new
-                    });
-                }
+                std::iter::once(start).chain(plugins).for_each(|top| job.foresee(top, need, &mut closure));
+                closure.retain(|(other, _)| other.key != slot.key);
             }
             slot.foreseen.raise(need);
         }

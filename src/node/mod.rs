@@ -29,6 +29,7 @@ pub(crate) mod witness;
 pub(crate) mod workspaces;
 mod yaml;
 
+#[cfg(target_os = "linux")]
 pub(crate) use access::EXTRA_CERTIFICATES;
 pub(crate) use allow::Policy;
 pub(crate) use config::{Npmrc, Values};

@@ -288,3 +288,21 @@ fn after_a_switch_of_branch_the_first_wait_brings_the_new_versions_of_what_was_i
     project.ok("unmount");
     assert_eq!(Vec::from_iter(archives(&link)), ["p0-2.0.0", "p1-2.0.0", "p2-2.0.0"]);
 }
+
+#[test]
+fn a_package_brings_what_all_its_importers_also_import() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    project
+        .write("src/main.ts", "import 'p0'\nimport 'p1/deep'\nimport { a } from './lib'\nimport type { B } from 'p5'");
+    project.write("src/lib/index.ts", "const a = require('p2')\nexport * from '../main.js'");
+    project.write("other.mjs", "import 'p0'\nimport 'p4'\nimport './src/lib/index.js'");
+    project.write(".gitignore", "dist");
+    project.write("dist/old.js", "import 'p0'");
+    project.read("node_modules/p0/index.js");
+    eventually("the others arrive", || fetched(&project) >= 3);
+    project.ok("unmount");
+    assert_eq!(Vec::from_iter(archives(&link)), ["p0-1.0.0", "p1-1.0.0", "p2-1.0.0"]);
+}

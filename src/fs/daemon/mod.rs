@@ -126,6 +126,7 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));
+    let _ = fetcher.project.set(project.path());
     let daemon = Arc::new(Daemon {
         fetcher,
         folder,
