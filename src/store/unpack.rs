@@ -77,7 +77,7 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Writ
                 format!("it has more than {MAX_ENTRIES} entries, or 64 MiB of names"),
             ));
         }
-        io::copy(&mut entry, &mut io::sink()).map_err(malformed)?;
+        while entry.read(&mut buffer).map_err(malformed)? > 0 {}
         allowance.set(MAX_HEADERS);
     }
     spool.flush()?;
