@@ -13,6 +13,8 @@ use crate::store::Damaged;
 
 /// GC may take a package between its download and its use, but hardly this often.
 const MOST_TRIES: usize = 8;
+/// The entries of a package that alone takes a good part of an install.
+const HUGE: usize = 10_000;
 
 /// Why work on a package stopped.
 pub(crate) enum Halt {
@@ -27,6 +29,10 @@ impl From<io::Error> for Halt {
     }
 }
 
+fn is_huge(slot: &Slot) -> bool {
+    slot.state.lock().contents.as_ref().is_some_and(|it| it.listing().ids().nth(HUGE).is_some())
+}
+
 impl Fetcher {
     /// Says which packages a command is about to ask for, so that packs are chosen for all of them.
     pub(crate) fn expect<'a>(&self, slots: impl IntoIterator<Item = &'a Arc<Slot>>) {
@@ -38,7 +44,7 @@ impl Fetcher {
     /// Starts on those that are not in the store, in order, and waits for none.
     pub(crate) fn start(self: &Arc<Self>, slots: &[&Arc<Slot>]) {
         self.expect(slots.iter().copied());
-        for slot in slots.iter().filter(|slot| self.store.size_of_record(slot.key) == 0) {
+        for slot in slots.iter().filter(|slot| self.lacks(slot, Need::Contents)) {
             drop(self.request(slot, Need::Contents, Priority::Soon));
         }
     }
@@ -98,6 +104,10 @@ impl Fetcher {
                 slots.iter().map(|slot| self.request(slot, Need::Contents, Priority::Soon)),
             )
             .await?;
+            // A folder takes one name at a time. At the end of the queue, a huge package would leave
+            // the other cores idle.
+            let is_huge = slots.iter().any(|slot| is_huge(slot));
+            let _turn = if is_huge { None } else { Some(self.queue.acquire().await) };
             let _core = self.cores.acquire().await;
             let (fetcher, slots, work) = (self.clone(), slots.to_vec(), work.clone());
             let attempt = move || {

@@ -53,6 +53,8 @@ pub(crate) struct Fetcher {
     scheduler: Scheduler,
     /// Bounds the unpacking that no download paces.
     cores: Semaphore,
+    /// Trees wait here for one of those, so that a huge one can go past them.
+    queue: Semaphore,
     job: RwLock<Arc<Job>>,
     /// Outlives plans, so that files opened under an old one stay readable.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
@@ -133,6 +135,7 @@ impl Fetcher {
             access,
             scheduler: Scheduler::new(),
             cores: Semaphore::new(crate::basics::parallel::cores()),
+            queue: Semaphore::new(crate::basics::parallel::cores()),
             slots: Mutex::default(),
             behind: None,
             leads: Mutex::default(),
