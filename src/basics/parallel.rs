@@ -8,6 +8,14 @@ pub(crate) fn cores() -> usize {
     *CORES
 }
 
+/// `here` runs on this thread, and so does `aside` if no other can be had.
+pub(crate) fn both<A, B: Send>(here: impl FnOnce() -> A, aside: impl Fn() -> B + Sync) -> (A, B) {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, &aside);
+        (here(), thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(&aside))
+    })
+}
+
 /// The results are in the order of the items.
 pub(crate) fn map<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
     map_on(cores(), items, work)

@@ -123,6 +123,8 @@ pub(crate) fn main() -> ExitCode {
     let Cli { command, global } =
         Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
     #[cfg(target_os = "linux")]
+    crate::platform::reserve_descriptors();
+    #[cfg(target_os = "linux")]
     match &command {
         Command::Daemon(args) => return daemon::run(args, &global),
         Command::Keeper { .. } => return daemon::keep(),

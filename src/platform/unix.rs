@@ -146,6 +146,13 @@ pub(crate) fn raise_open_file_limit() {
     }
 }
 
+/// Once a process has threads, Linux stalls all that open a file for some 10 ms each time that its
+/// table of descriptors doubles. Before that, growing it is free.
+#[cfg(target_os = "linux")]
+pub(crate) fn reserve_descriptors() {
+    let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), 511);
+}
+
 /// Undoes any raising of the limit, which a user's command should not inherit.
 pub(crate) fn keeping_file_limit<T>(work: impl FnOnce() -> T) -> T {
     let (limit, result) = (getrlimit(Resource::Nofile), work());

@@ -16,8 +16,9 @@ use crate::plan::Inventory;
 
 pub(crate) const PATH: &str = "node_modules/.package-lock.json";
 
+/// The lock's entries as they are written.
 #[derive(Default)]
-struct Verbatim {
+pub(super) struct Verbatim {
     packages: BTreeMap<String, Box<RawValue>>,
 }
 
@@ -29,10 +30,15 @@ struct Parsed {
 object!(Verbatim { "packages" => packages as is, });
 object!(Parsed { "packages" => packages, });
 
+impl Verbatim {
+    pub(super) fn of(source: &str) -> Self {
+        serde_json::from_str(source).map(|Loose(all)| all).unwrap_or_default()
+    }
+}
+
 /// The lock's entries for what is `present`, for the workspaces, and for what a linked folder has
 /// installed itself.
-pub(super) fn inventory(lock: &Graph, present: &[bool]) -> Option<Inventory> {
-    let verbatim = serde_json::from_str(&lock.source).map(|Loose(Verbatim { packages })| packages).unwrap_or_default();
+pub(super) fn inventory(lock: &Graph, verbatim: &Verbatim, present: &[bool]) -> Option<Inventory> {
     let links = lock.packages.iter().zip(present).filter(|(entry, is_present)| entry.link && **is_present);
     let targets: HashSet<_> = links.filter_map(|(entry, _)| entry.resolved.as_deref()).collect();
     let is_listed = |&(Entry { folder, .. }, &is_present): &(&Entry, &bool)| {
@@ -47,7 +53,7 @@ pub(super) fn inventory(lock: &Graph, present: &[bool]) -> Option<Inventory> {
     text += "  \"lockfileVersion\": 3,\n  \"requires\": true,\n  \"packages\": {";
     for (index, (entry, _)) in lock.packages.iter().zip(present).filter(is_listed).enumerate() {
         text += &format!("{}\n    {}: ", if index == 0 { "" } else { "," }, Value::from(entry.folder.as_str()));
-        match verbatim.get(&entry.folder).filter(|_| entry.described.is_none()) {
+        match verbatim.packages.get(&entry.folder).filter(|_| entry.described.is_none()) {
             Some(raw) => text.extend(raw.get().split('\r')),
             None => text += &spelled_out(entry).to_string(),
         }

@@ -11,6 +11,7 @@ use std::path::Path;
 use std::process::Command;
 
 use super::{Change, Format, Reading, Setup};
+use crate::basics::parallel;
 use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::{Site, hoisted};
@@ -43,8 +44,10 @@ impl Format for Npm {
         if graph.is_legacy {
             drift::check(graph, &setup.manifest, &setup.config)?;
         }
-        let present = hoisted::add(site, graph, &setup.config, hoisted::Commands::OfItsFolder)?;
-        site.builder.plan.inventory = hidden::inventory(graph, &present);
+        let place = || hoisted::add(site, graph, &setup.config, hoisted::Commands::OfItsFolder);
+        let (present, verbatim) = parallel::both(place, || hidden::Verbatim::of(&graph.source));
+        let present = present?;
+        site.builder.plan.inventory = hidden::inventory(graph, &verbatim, &present);
         Ok(present)
     }
 
