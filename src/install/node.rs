@@ -81,27 +81,27 @@ impl Node {
     ) -> Result<(Findings, News)> {
         let Setup { config, manifest, lock: Lock { format, .. } } = setup;
         let members = manifest.members(root)?;
-        let mut graph =
-            format.read(setup, &members, &Reading { home: &context.home, is_trusted: !policy.ignores_all })?;
-        let mut registries = Registries::new(config, &context.home, options.registry.clone(), options.offline);
+        let registries = || Registries::new(config, &context.home, options.registry.clone(), options.offline);
         let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
             let (ids, fetcher) =
                 (Vec::from_iter(plan.ids()), context.fetcher(&plan.into(), context.settings_for(options))?);
             context.runtime()?.block_on(fetcher.materialize_some(&ids, may_fail, &|_, _| ()))
         };
-        let members = node::workspaces::chosen(&members, config, root)?;
         let completer = Completer {
             project,
             home: &context.home,
             store: &context.store,
             offline: options.offline,
-            selector: Selector { config, machine, omit, members },
+            selector: Selector { config, machine, omit, members: node::workspaces::chosen(&members, config, root)? },
             policy,
             unbuilt: &ledger.left_out,
             unfetched: &ledger.unfetched,
             download: &|urls| context.download(urls),
             materialize: &materialize,
         };
+        let ask_registry = &|draft| completer.ask_ahead(draft, registries());
+        let reading = Reading { home: &context.home, is_trusted: !policy.ignores_all, ask_registry };
+        let (mut graph, mut registries) = (format.read(setup, &members, &reading)?, registries());
         completer.learn(&mut graph, &mut registries)?;
         let mut graph = format.arrange(setup, graph)?;
         let sole_sources = graph.sole_sources();

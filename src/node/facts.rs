@@ -101,6 +101,13 @@ impl Completer<'_> {
         Ok(known)
     }
 
+    /// Has `pin_published` find its answers in the store. A failure comes up again then.
+    pub(crate) fn ask_ahead(&self, mut lock: Graph, mut registries: Registries<'_>) {
+        let is_wanted = |entry: &Entry| !entry.key.is_empty() && self.selector.machine.suits(&entry.demands);
+        let wanted = Vec::from_iter((0..lock.packages.len()).filter(|&at| is_wanted(&lock.packages[at])));
+        let _ = self.pin_published(&mut lock, &wanted, &mut registries);
+    }
+
     /// Holds those with no hash to the integrity that their registry publishes.
     pub(super) fn pin_published(
         &self,

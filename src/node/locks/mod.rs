@@ -97,6 +97,8 @@ pub(crate) struct Reading<'a> {
     pub(crate) home: &'a Home,
     /// Whether programs that came with the project may be run.
     pub(crate) is_trusted: bool,
+    /// Puts in the store what a draft's registries publish of it, which can be done while waiting.
+    pub(crate) ask_registry: &'a dyn Fn(Graph),
 }
 
 #[derive(PartialEq)]

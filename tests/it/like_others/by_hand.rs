@@ -193,3 +193,19 @@ fn yarn_1_ignores_a_member_without_a_version() {
     project.write("m/package.json", r#"{ "name": "m", "dependencies": { "unlocked": "1" } }"#);
     project.sh("$MOCHI install --mode eager; test -d node_modules/a; test ! -e node_modules/m");
 }
+
+#[test]
+fn yarn_is_asked_once_and_runs_nothing_of_an_untrusted_project() {
+    needs!("npm");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = sound(&sandbox, &link, YARN_4);
+    project.write(".yarnrc.yml", "nodeLinker: pnpm\nyarnPath: own.js\n");
+    let calls = project.path("calls");
+    project.write("own.js", format!("require('fs').appendFileSync({}, 'own\\n')", json!(calls)));
+    project.write("bin/yarn", format!("#!/bin/sh\necho installed >> {}", calls.display()));
+    let install =
+        |flag: &str| project.sh(&format!("chmod +x bin/yarn; PATH=$PWD/bin:$PATH $MOCHI install --mode eager {flag}"));
+    let _ = ["--ignore-scripts", "--ignore-scripts", "", ""].map(install);
+    assert_eq!(project.read("calls"), "installed\nown\n");
+}

@@ -9,6 +9,6 @@ module.exports = {
       fs.writeFileSync(`${name}.patch`, await hooks.getBuiltinPatch(null, `compat/${name}`) ?? '')
     }
     fs.writeFileSync('extensions.json', JSON.stringify(extensions))
-    return {}
+    process.exit(0)
   },
 }

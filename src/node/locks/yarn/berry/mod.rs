@@ -23,6 +23,7 @@ use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
 use crate::node::{Machine, Manifest, tool};
+use builtins::Builtins;
 
 const STORE: &str = "node_modules/.store";
 
@@ -71,7 +72,8 @@ impl Format for Berry {
     }
 
     fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph> {
-        read::graph(setup, members, &builtins::Builtins::of(setup, reading))
+        let draft = || read::graph(setup, members, &Builtins::default()).into_iter().for_each(reading.ask_registry);
+        read::graph(setup, members, &Builtins::of(setup, reading, draft))
     }
 
     fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {
