@@ -197,9 +197,10 @@ impl fuser::Filesystem for Adapter {
         if self.site.is_hardlinked(Ino(folder.0)) {
             let site = self.site.clone();
             return drop(std::thread::Builder::new().spawn(move || {
-                site.give_way().unwrap_or_else(|error| tracing::error!("{}", error.on_one_line()));
-                // Its parent is gone, so a recursive `mkdir` starts again from the real folder.
-                reply.error(Errno::ENOENT);
+                let outcome = site.give_way().inspect_err(|error| tracing::error!("{}", error.on_one_line()));
+                // Its parent is gone, so a recursive `mkdir` starts again from the real folder. On a
+                // mount that has stayed, that would go round for ever.
+                reply.error(if outcome.is_ok() { Errno::ENOENT } else { Errno::EIO });
             }));
         }
         self.create_node(request, (folder, Some(name(new))), (Kind::Folder, mode, owner), reply);

@@ -42,7 +42,7 @@ impl Site {
     /// Unmounting may ask about the root, so no handler may call it.
     pub(in crate::fs) fn give_way(&self) -> Result<()> {
         let mut has_given_way = self.has_given_way.lock();
-        if std::mem::replace(&mut *has_given_way, true) {
+        if *has_given_way {
             return Ok(());
         }
         let real = self.layer.real();
@@ -60,6 +60,7 @@ impl Site {
         copy(&Links::new(), &before)?;
         remove_stubs(&real)?;
         self.detach()?;
+        *has_given_way = true;
         tracing::info!("{} has given way to its package manager", self.layer.point);
         Ok(copy(&before, &self.links())?)
     }
