@@ -54,3 +54,8 @@ pub(super) fn is_source(spec: &str) -> bool {
 pub(super) fn satisfies(version: Option<&str>, range: &Range) -> bool {
     version.and_then(|version| version.parse().ok()).is_some_and(|version| range.satisfies(&version))
 }
+
+/// A spec that is no range rules out no version.
+pub(super) fn allows(spec: &str, version: Option<&str>) -> bool {
+    !matches!(Spec::of(spec), Spec::Range(range) if !satisfies(version, &range))
+}

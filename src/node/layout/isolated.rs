@@ -182,22 +182,25 @@ impl<'a> Layout<'a, '_, '_> {
         }
     }
 
-    /// Of the packages of one name, the one nearest to the projects is hoisted.
-    fn hoist(&self) -> Vec<(String, usize, bool)> {
-        let (graph, hoisting, omit) = (self.graph, self.hoisting, self.site.omit);
+    /// A project's own packages. One that is skipped for its platform still counts, unless pnpm has
+    /// filtered the lock.
+    fn direct(&self, at: usize) -> impl Iterator<Item = (&'a str, usize)> {
+        let (graph, omit) = (self.graph, self.site.omit);
+        let optional = graph.packages[at]
+            .edges
+            .iter()
+            .filter(move |edge| edge.need == Need::Optional && !omit.optional && (at == ROOT || !omit.dev));
+        let skipped = optional
+            .filter_map(|edge| Some((edge.name.as_str(), edge.to.filter(|&to| !graph.packages[to].is_chosen)?)));
+        self.needs(at).into_iter().filter(|need| self.ids[need.1].is_some()).chain(skipped)
+    }
+
+    /// pnpm's order: the packages nearest to the projects come first.
+    fn by_nearness(&self) -> Vec<(&'a str, usize)> {
+        let (graph, hoisting) = (self.graph, self.hoisting);
         let projects = (0..graph.packages.len()).filter(|&at| graph.is_project(at) && graph.packages[at].is_chosen);
         let is_package = |need: &(&str, usize)| self.ids[need.1].is_some();
-        // One that is skipped for its platform still counts, unless pnpm has filtered the lock.
-        let direct = |at: usize| {
-            let optional = graph.packages[at]
-                .edges
-                .iter()
-                .filter(move |edge| edge.need == Need::Optional && !omit.optional && (at == ROOT || !omit.dev));
-            let skipped = optional
-                .filter_map(|edge| Some((edge.name.as_str(), edge.to.filter(|&to| !graph.packages[to].is_chosen)?)));
-            self.needs(at).into_iter().filter(is_package).chain(skipped)
-        };
-        let mut candidates = Vec::from_iter(projects.flat_map(direct));
+        let mut candidates = Vec::from_iter(projects.flat_map(|at| self.direct(at)));
         let mut level = BTreeMap::from_iter(
             candidates.iter().filter(|it| is_package(it)).map(|&(_, at)| (&graph.packages[at].key, at)),
         );
@@ -220,11 +223,20 @@ impl<'a> Layout<'a, '_, '_> {
             level = needs.iter().filter(|it| seen.insert(it.1)).map(|&(_, at)| (&graph.packages[at].key, at)).collect();
             candidates.extend(needs);
         }
-        if let Some(order) = &hoisting.order {
-            candidates = order.iter().map(|(name, at)| (name.as_str(), *at)).filter(is_package).collect();
-        }
+        candidates
+    }
+
+    /// Of the packages of one name, the first in the order is hoisted.
+    fn hoist(&self) -> Vec<(String, usize, bool)> {
+        let (graph, hoisting) = (self.graph, self.hoisting);
+        let candidates = match &hoisting.order {
+            Some(order) => {
+                order.iter().filter(|it| self.ids[it.1].is_some()).map(|(name, at)| (name.as_str(), *at)).collect()
+            }
+            None => self.by_nearness(),
+        };
         let own = self.needs(ROOT);
-        let mut taken = HashSet::<_>::from_iter(direct(ROOT).map(|it| it.0.to_lowercase()));
+        let mut taken = HashSet::<_>::from_iter(self.direct(ROOT).map(|it| it.0.to_lowercase()));
         let hoist = |(name, at): (&str, usize)| {
             let is_public = matches(&hoisting.public, name);
             let is_free = !is_public || own.iter().all(|other| other.0 != name);

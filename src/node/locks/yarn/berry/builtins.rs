@@ -14,7 +14,7 @@ use crate::basics::parallel;
 use crate::error::Result;
 use crate::node::entry::Patch;
 use crate::node::locks::{Reading, Setup};
-use crate::node::spec::{Spec, satisfies};
+use crate::node::spec::allows;
 use crate::node::{MANIFEST, tool};
 
 const PATCHED: [&str; 3] = ["fsevents", "resolve", "typescript"];
@@ -69,7 +69,7 @@ impl Builtins {
         for part in format!("\n{all}").split("\ndiff --git ").skip(1) {
             let (before, after) = part.split_once("\nsemver exclusivity ").unwrap_or((part, "*\n"));
             let (range, after) = after.split_once('\n')?;
-            if !matches!(Spec::of(range.trim()), Spec::Range(range) if !satisfies(version, &range)) {
+            if allows(range.trim(), version) {
                 text += format!("diff --git {before}\n{after}").trim_end_matches('\n');
                 text.push('\n');
             }

@@ -9,7 +9,7 @@ use super::settings;
 use crate::node::entry::{Edge, Entry, Need};
 use crate::node::locks::Setup;
 use crate::node::origin::split_spec;
-use crate::node::spec::{Spec, satisfies};
+use crate::node::spec::allows;
 use crate::node::yaml::{as_text, entries};
 
 struct Extension<'a> {
@@ -38,7 +38,7 @@ impl<'a> Extensions<'a> {
         for Extension { range, block, is_builtin } in
             entry.name.as_deref().and_then(|it| self.0.get(it)).into_iter().flatten()
         {
-            if !matches!(Spec::of(range), Spec::Range(range) if !satisfies(entry.version.as_deref(), &range)) {
+            if allows(range, entry.version.as_deref()) {
                 let mut more = edges(block);
                 more.retain(|new| {
                     is_new(&entry.edges, &new.name) && (!is_builtin || new.spec.is_empty() || is_locked(new))
@@ -63,13 +63,13 @@ pub(super) fn edges(block: &Value) -> Vec<Edge> {
     let sections = ["dependencies", "peerDependencies", "peerDependenciesMeta"];
     let names = BTreeSet::from_iter(sections.iter().flat_map(|section| entries(&block[section])).map(|it| it.0));
     let edge = |name: &String| {
-        let need = match !is_peer(name) {
-            true if is_optional("dependenciesMeta", name) => Need::Optional,
-            true => Need::Prod,
-            false if is_optional("peerDependenciesMeta", name) && block["dependencies"][name].is_null() => {
+        let need = match is_peer(name) {
+            true if is_optional("peerDependenciesMeta", name) && block["dependencies"][name].is_null() => {
                 Need::OptionalPeer
             }
-            false => Need::Peer,
+            true => Need::Peer,
+            false if is_optional("dependenciesMeta", name) => Need::Optional,
+            false => Need::Prod,
         };
         Edge { spec: as_text(&block["dependencies"][name]).unwrap_or_default(), ..Edge::new(name, need, None) }
     };

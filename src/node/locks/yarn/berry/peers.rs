@@ -33,7 +33,7 @@ pub(super) fn multiply(graph: Graph) -> Result<Graph> {
         HashMap::<_, _>::from_iter(copies.iter().enumerate().map(|(at, it)| ((it.of, BTreeSet::new()), at)));
     let (mut packages, mut size) = (Vec::new(), 0);
     while let Some(copy) = copies.get(packages.len()) {
-        let (entry, given, mut known) = (&graph.packages[copy.of], copy.given.clone(), copy.given.clone());
+        let (entry, mut known) = (&graph.packages[copy.of], copy.given.clone());
         let edges = entry.edges.iter().filter(|edge| edge.need != Need::Workspace);
         let own = edges.filter(|edge| !known.contains_key(edge.name.as_str()));
         let own = BTreeMap::from_iter(own.filter_map(|edge| Some((edge.name.as_str(), edge.to?))));
@@ -67,7 +67,7 @@ pub(super) fn multiply(graph: Graph) -> Result<Graph> {
         }
         let mut entry = entry.clone();
         for edge in &mut entry.edges {
-            edge.is_default = edge.need.is_peer() && edge.to.is_some() && !given.contains_key(edge.name.as_str());
+            edge.is_default = edge.need.is_peer() && own.contains_key(edge.name.as_str());
             edge.to = match edge.need {
                 Need::Workspace => edge.to.and_then(|member| numbers.get(&(member, Signature::new()))),
                 _ => known.get(edge.name.as_str()),

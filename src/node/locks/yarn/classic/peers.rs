@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 
 use crate::node::entry::Need;
 use crate::node::graph::{Graph, ROOT};
-use crate::node::spec::{Spec, satisfies};
+use crate::node::spec::allows;
 
 /// How Yarn first came to a package.
 #[derive(Clone, Copy)]
@@ -45,10 +45,7 @@ pub(super) fn bind(graph: &mut Graph) {
     for at in order {
         for number in 0..graph.packages[at].edges.len() {
             let peer = &graph.packages[at].edges[number];
-            let fits = |&to: &usize| match Spec::of(&peer.spec) {
-                Spec::Range(range) => satisfies(graph.packages[to].version.as_deref(), &range),
-                _ => true,
-            };
+            let fits = |&to: &usize| allows(&peer.spec, graph.packages[to].version.as_deref());
             let supplied = |outer: usize| {
                 let edges = graph.packages[outer].edges.iter();
                 edges
