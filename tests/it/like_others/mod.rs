@@ -42,7 +42,9 @@ fn compare(project: &Project<'_>, tool: Tool) -> Result<Result<BTreeSet<String>,
         let (ours, output) = run(mode, &format!("$MOCHI install --ignore-scripts --mode {mode}"));
         // In a cycle of versions, Yarn's own tree may break its lock.
         let is_broken = |lines: &Option<BTreeSet<String>>| lines.as_ref().map(|it| it.contains("out of range"));
-        if ours != theirs && (is_broken(&ours), is_broken(&theirs)) != (Some(false), Some(true)) {
+        let is_excused = [YARN_3, YARN_4].iter().any(|yarn| yarn.name == tool.name)
+            && (is_broken(&ours), is_broken(&theirs)) == (Some(false), Some(true));
+        if ours != theirs && !is_excused {
             let both = ours.as_ref().zip(theirs.as_ref());
             let only = both.map(|(a, b)| [(a, b), (b, a)].map(|(a, b)| Vec::from_iter(a.difference(b).take(8))));
             let (name, succeed) = (tool.name, (ours.is_some(), theirs.is_some()));

@@ -22,6 +22,8 @@ fn with_pnpm<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str, version: &str)
         .with("PATH", path)
         .with("pnpm_config_registry", &link.url)
         .with("pnpm_config_update_notifier", false)
+        // pnpm 8 hoists from its members in the order in which the reads of their `.npmrc` happen to end.
+        .with("UV_THREADPOOL_SIZE", if version == OLD_PNPM { 1 } else { 4 })
 }
 
 /// Every link with its target, every file with its hash and whether it can be run, and the names of the commands.
