@@ -73,6 +73,30 @@ os.wait()";
 }
 
 #[test]
+fn files_are_pushed_ahead_of_a_reader_of_everything_and_of_no_other() {
+    needs!("fuse", "python3");
+    let sandbox = Sandbox::new();
+    let names =
+        Vec::from_iter((0..1200).map(|n| format!("{}/{:03}/{}", ["picked", "all"][n / 600], n / 3 % 200, n % 3)));
+    let project = mounted(&sandbox, "app", &Vec::from_iter(names.iter().map(|name| (name.as_str(), name.as_str()))));
+    let script = "
+import ctypes, mmap, os, time
+def is_cached(path):
+    with open(path) as file, mmap.mmap(file.fileno(), 0, mmap.MAP_PRIVATE) as pages:
+        flag = ctypes.c_char()
+        assert ctypes.CDLL(None).mincore(ctypes.byref(ctypes.c_char.from_buffer(pages)), ctypes.c_size_t(1), ctypes.byref(flag)) == 0
+        return flag.value[0] & 1
+for top, name in [('picked', '2'), ('all', '0')]:
+    folders, ahead = [f'{top}/{folder}' for folder in os.listdir(top) if os.listdir(f'{top}/{folder}')], 0
+    for path in [f'{folder}/{name}' for folder in folders]:
+        ahead += is_cached(path)
+        assert open(path).read() == path
+        time.sleep(0.002)
+    print(top, len(folders), 'none' if ahead == 0 else 'most' if ahead > 100 else ahead)";
+    assert_says!(python(&project, script), "picked 200 none", "all 200 most");
+}
+
+#[test]
 fn a_full_disk_is_enospc_with_nothing_half_copied() {
     needs!("root");
     let sandbox = Sandbox::new();

@@ -4,6 +4,7 @@ mod give_way;
 pub(super) mod inventory;
 pub(super) mod push;
 mod recent;
+mod scan;
 mod sweep;
 mod view;
 

@@ -5,7 +5,6 @@
 //! reader is held until the pushes have a head start, or it would overtake them and ask anyway.
 //! A module loader lists nothing, and reads nearly every file that it looks up, so that is pushed too.
 
-use std::collections::HashMap;
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -14,12 +13,11 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
 use super::Site;
+use super::scan::{Batch, Scan};
 use crate::plan::tree::{Attr, Ino, Type};
 
 const SMALL_FILE: u64 = 64 << 10;
-/// Each further read in a folder pushes four times as many files, up to these.
-const FIRST_BATCH: usize = 8;
-const MOST_FILES: usize = 1024;
+/// In one batch.
 const MOST_BYTES: u64 = 4 << 20;
 
 /// The kernel has the inode once the thread that asked for it has woken up.
@@ -28,45 +26,38 @@ const WAKING: Duration = Duration::from_micros(200);
 type Reply = Box<dyn FnOnce() + Send>;
 
 pub(in crate::fs) enum Errand {
-    /// A folder, and the answer to a read in it.
-    Neighbours(Ino, Reply),
+    /// With the answer to the read that the scan has been told of.
+    Neighbours(Reply),
     LookedUp(Attr),
 }
 
 pub(in crate::fs) struct Pusher {
     site: Arc<Site>,
-    /// The listed folders that still have files to push.
-    folders: Mutex<HashMap<Ino, Progress>>,
+    scan: Mutex<Scan>,
     /// Without a buffer, so only an idle thread takes an errand. A push waits for a page that is
     /// being read, so no reply may ever queue behind one.
     errands: SyncSender<Errand>,
 }
 
-#[derive(Clone, Copy)]
-struct Progress {
-    position: u64,
-    batch: usize,
-}
-
 impl Pusher {
     pub(in crate::fs) fn new(site: Arc<Site>) -> (Arc<Self>, Receiver<Errand>) {
         let (errands, receiver) = sync_channel(0);
-        (Arc::new(Self { site, folders: Mutex::default(), errands }), receiver)
+        (Arc::new(Self { site, scan: Mutex::default(), errands }), receiver)
     }
 
     /// The kernel now has inodes for the folder's files, which a push needs.
     pub(in crate::fs) fn listed(&self, folder: Ino) {
-        self.folders.lock().insert(folder, Progress { position: 0, batch: FIRST_BATCH });
+        self.scan.lock().listed(folder);
     }
 
     pub(in crate::fs) fn reply_after_neighbours(&self, file: Ino, reply: impl FnOnce() + Send + 'static) {
         let folder = self.site.layer.tree.read().parent(file).ok();
-        let Some(folder) = folder.filter(|folder| self.folders.lock().contains_key(folder)) else {
+        if !folder.is_some_and(|folder| self.scan.lock().note_read(folder, file)) {
             return reply();
-        };
-        let sent = self.errands.try_send(Errand::Neighbours(folder, Box::new(reply)));
+        }
+        let sent = self.errands.try_send(Errand::Neighbours(Box::new(reply)));
         if let Err(TrySendError::Full(errand) | TrySendError::Disconnected(errand)) = sent
-            && let Errand::Neighbours(_, reply) = errand
+            && let Errand::Neighbours(reply) = errand
         {
             reply();
         }
@@ -89,9 +80,9 @@ impl Pusher {
             let _span = tracing::trace_span!("fs.push").entered();
             match (errand, pusher.upgrade()) {
                 (Errand::LookedUp(attr), pusher) => drop(pusher.map(|it| it.push(attr, kernel, WAKING))),
-                (Errand::Neighbours(folder, reply), pusher) => {
+                (Errand::Neighbours(reply), pusher) => {
                     let mut reply = Some(reply);
-                    pusher.inspect(|pusher| pusher.push_folder(folder, kernel, &mut reply));
+                    pusher.inspect(|pusher| pusher.follow_reads(kernel, &mut reply));
                     reply.into_iter().for_each(|reply| reply());
                 }
             }
@@ -110,26 +101,31 @@ impl Pusher {
         layer.known.pushing(attr.ino, || layer.read(attr.ino, 0, attr.size).map(store)).is_none_or(|it| it.is_ok())
     }
 
-    fn push_folder(&self, folder: Ino, kernel: &Notifier, reply: &mut Option<Reply>) {
-        let Some(progress) = self.folders.lock().remove(&folder) else { return };
+    fn follow_reads(&self, kernel: &Notifier, reply: &mut Option<Reply>) {
+        let next = || self.scan.lock().next();
+        while let Some(batch) = next() {
+            self.push_batch(&batch, kernel, reply);
+            reply.take().into_iter().for_each(|reply| reply());
+        }
+    }
+
+    fn push_batch(&self, batch: &Batch, kernel: &Notifier, reply: &mut Option<Reply>) {
         let (mut files, mut bytes, mut rest) = (Vec::new(), 0, None);
-        self.site.packed_files(folder, progress.position, |position, attr| {
+        self.site.packed_files(batch.folder, batch.position, |position, attr| {
             if (1..=SMALL_FILE).contains(&attr.size) {
                 files.push(attr);
                 bytes += attr.size;
             }
-            if files.len() >= progress.batch || bytes >= MOST_BYTES {
-                rest = Some(Progress { position, batch: (progress.batch * 4).min(MOST_FILES) });
-            }
+            rest = Some(position).filter(|_| files.len() >= batch.files || bytes >= MOST_BYTES);
             rest.is_none()
         });
-        let head_start = files.len() / 3;
-        for (index, attr) in files.into_iter().enumerate() {
-            reply.take_if(|_| index > head_start).into_iter().for_each(|reply| reply());
-            if !self.push(attr, kernel, Duration::ZERO) {
-                return;
+        for (index, attr) in files.iter().enumerate() {
+            reply.take_if(|_| index > files.len() / 3).into_iter().for_each(|reply| reply());
+            if !self.push(*attr, kernel, Duration::ZERO) {
+                return self.scan.lock().stop();
             }
         }
-        self.folders.lock().extend(rest.map(|rest| (folder, rest)));
+        let pages = files.iter().map(|attr| attr.size.div_ceil(4096)).sum();
+        self.scan.lock().pushed(batch, files.first().map(|attr| attr.ino), pages, rest);
     }
 }
