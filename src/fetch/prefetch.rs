@@ -9,7 +9,7 @@ use super::imports::Imports;
 use super::profile::Profile;
 use super::{Fetcher, Job, Need, Prefetch, Priority, Slot};
 use crate::basics::process::Process;
-use crate::plan::PackageId;
+use crate::plan::{PackageId, tree};
 
 /// Suspicion at which a run of unforeseen packages is taken for a crawl. A build tool's entry
 /// points cover most of what it touches, so it stays well below this.
@@ -51,6 +51,17 @@ struct CrawlState {
 }
 
 impl Job {
+    /// All packages, in the order in which a walk comes to them.
+    fn as_walked(&self) -> Vec<PackageId> {
+        let mut ways = vec![Vec::new(); self.slots.len()];
+        for place in self.plan.places.iter().rev() {
+            ways[place.package.0] = place.path.components().map(|name| tree::position(name.as_bytes())).collect();
+        }
+        let mut ids = Vec::from_iter(self.plan.ids());
+        ids.sort_by_key(|id| &ways[id.0]);
+        ids
+    }
+
     /// Adds a package and all that it needs to `list`, but for what was foreseen already.
     fn foresee(&self, top: PackageId, need: Need, list: &mut Vec<(Arc<Slot>, Need)>) {
         self.plan.walk(top, |id| {
@@ -171,7 +182,7 @@ impl Fetcher {
             tracing::info!("{process} is reading package after package; fetching the rest in parallel");
             crawl.recognised = Some((need, process));
             self.in_background(move |fetcher, job| {
-                job.slots.iter().for_each(|slot| fetcher.prefetch(slot, need, Priority::Soon))
+                job.as_walked().into_iter().for_each(|id| fetcher.prefetch(job.slot(id), need, Priority::Crawl))
             });
         }
     }

@@ -30,6 +30,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 pub(crate) enum Priority {
     /// `--prefetch all`.
     Background,
+    /// A crawler will come to it, in the order of asking.
+    Crawl,
     /// Likely to be needed in a moment, or asked for by a command.
     Soon,
     /// A process is waiting for it.
@@ -139,6 +141,11 @@ impl State {
         match priority {
             Priority::Blocked if self.cap.is_none() => running < limit + READERS_HEADROOM,
             Priority::Blocked | Priority::Soon => running < limit,
+            // Sharing the link, all the large ones would arrive last, and the crawler's own work start only then.
+            Priority::Crawl => {
+                let owed = self.running.values().map(|running| running.owed.min(FULL_LINK / 2));
+                running < limit && owed.sum::<u64>() < FULL_LINK * 3 / 2
+            }
             Priority::Background => {
                 let beside_reader = self.last_reader.is_some_and(|at| at.elapsed() < READER_LINGERS);
                 running < limit && self.owed() < FULL_LINK && !(beside_reader && running >= BACKGROUND_BESIDE_READERS)
@@ -209,7 +216,7 @@ impl Permit<'_> {
         let on_first = state.running.values().filter(|running| running.ticket.priority() > Priority::Background);
         match self.ticket.priority() {
             Priority::Background => true,
-            Priority::Soon => false,
+            Priority::Crawl | Priority::Soon => false,
             Priority::Blocked => on_first.fold(0, |sum, running| running.owed.saturating_add(sum)) >= FULL_LINK / 2,
         }
     }
@@ -287,6 +294,23 @@ mod tests {
         let permits: Vec<_> = tickets.iter().filter_map(|ticket| scheduler.admit(ticket).now_or_never()).collect();
         assert_eq!(permits.len(), DEFAULT_PARALLELISM);
         assert!(scheduler.admit(&scheduler.ticket(Priority::Blocked)).now_or_never().is_some());
+    }
+
+    #[tokio::test]
+    async fn a_crawl_waits_for_several_large_downloads_and_not_for_one() {
+        let scheduler = Scheduler::new();
+        let [first, second, third, fourth] = [(); 4].map(|()| scheduler.ticket(Priority::Crawl));
+        let mut large = Vec::new();
+        for ticket in [&first, &second, &third] {
+            let permit = scheduler.admit(ticket).now_or_never().unwrap();
+            permit.progress(1 << 30).await;
+            large.push(permit);
+        }
+        let mut next = scheduler.admit(&fourth).boxed();
+        assert!((&mut next).now_or_never().is_none());
+        assert!(scheduler.admit(&scheduler.ticket(Priority::Soon)).now_or_never().is_some());
+        large[0].progress(1000).await;
+        assert!(next.now_or_never().is_some());
     }
 
     #[tokio::test(start_paused = true)]

@@ -275,6 +275,22 @@ fn a_walk_from_the_top_is_known_by_its_third_package() {
 }
 
 #[test]
+fn the_rest_of_a_crawl_comes_in_the_order_of_the_listing() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = slow(&sandbox);
+    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    project.ok("install --parallelism 1");
+    let listed = project.sh("ls -U node_modules node_modules/p[0-2]/ | grep '^p[3-9]$'").stdout;
+    eventually("all arrive", || fetched(&project) == 14);
+    let asked = link.log().into_iter().filter_map(|seen| Some(seen.path.split('/').nth(1)?.to_owned()));
+    let asked = Vec::from_iter(asked.filter(|name| listed.lines().any(|it| it == name)));
+    // One starts before the others have queued, and the reader's own may interrupt it.
+    let queued = Vec::from_iter(asked.iter().map(String::as_str).filter(|name| *name != asked[0]));
+    assert_eq!((queued.len(), queued), (6, Vec::from_iter(listed.lines().filter(|name| *name != asked[0]))));
+}
+
+#[test]
 fn after_a_switch_of_branch_the_first_wait_brings_the_new_versions_of_what_was_in_use() {
     needs!("fuse");
     let sandbox = Sandbox::new();

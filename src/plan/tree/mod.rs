@@ -22,7 +22,7 @@ use crate::fetch::Fetcher;
 pub(crate) use change::MayBeOpen;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use draft::{Draft, Inside, descend, planned_time};
-pub(crate) use name::{Entries, Name};
+pub(crate) use name::{Entries, Name, position};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use node::{Build, Ino, Kind, Node, Owner, Step, Tag, Time};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]

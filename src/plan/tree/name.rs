@@ -49,7 +49,7 @@ impl Name {
 const FIRST_POSITION: u64 = 1 << 32;
 
 /// Where a name comes in a listing. It is a hash, so a listing can go on from there at any time.
-pub(super) fn position(name: &[u8]) -> u64 {
+pub(crate) fn position(name: &[u8]) -> u64 {
     let hash = Blake3::of(name).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
     FIRST_POSITION + (hash >> 2)
 }
