@@ -27,6 +27,9 @@ use crate::store::listing::{Listing, MAX_LISTING};
 
 /// How long a shared cache that failed is left alone.
 const CACHE_REST: Duration = Duration::from_secs(60);
+/// Most archives are within this, and are unpacked once they are whole. A thread and its buffers
+/// for each would be most of a daemon's memory.
+const SMALL_BODY: usize = 128 << 10;
 
 /// What has been learnt about the places that blobs come from.
 #[derive(Default)]
@@ -301,10 +304,25 @@ impl Errand {
                     format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
                 return Err(Miss::Refused(Error::new(Code::BlobTooBig, message)));
             }
-            let (sender, reader) = pipe();
+            let mut touched_at = Instant::now();
+            let mut show_life = || {
+                if let Some(lock) = lock.filter(|_| touched_at.elapsed() > Duration::from_millis(200)) {
+                    lock.touch();
+                    touched_at = Instant::now();
+                }
+            };
+            let mut head = Vec::with_capacity(transfer.remaining().unwrap_or(0).min(SMALL_BODY as u64) as usize);
+            while head.len() <= SMALL_BODY {
+                let Some(chunk) = transfer.chunk().await.map_err(Miss::Network)? else {
+                    let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice());
+                    return self.on_a_core(accept).await.map_err(Miss::Refused);
+                };
+                head.extend_from_slice(&chunk);
+                show_life();
+            }
+            let (sender, reader) = pipe(head.into());
             let errand = self.clone();
             let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader));
-            let mut touched_at = Instant::now();
             let sent = loop {
                 let chunk = match transfer.chunk().await {
                     Ok(chunk) => chunk,
@@ -313,10 +331,7 @@ impl Errand {
                 if chunk.is_none() | sender.send(chunk).await.is_err() {
                     break Ok(());
                 }
-                if let Some(lock) = lock.filter(|_| touched_at.elapsed() > Duration::from_millis(200)) {
-                    lock.touch();
-                    touched_at = Instant::now();
-                }
+                show_life();
             };
             drop(sender);
             let accepted = consumer.await.map_err(Error::from).flatten();

@@ -73,9 +73,9 @@ impl<'a, 'p> Transfer<'a, 'p> {
 }
 
 /// A few chunks may wait for the consumer; past that the download slows down to match it.
-pub(super) fn pipe() -> (mpsc::Sender<Option<Bytes>>, PipeReader) {
-    let (sender, receiver) = mpsc::channel(8);
-    (sender, PipeReader { receiver, chunk: Some(Bytes::new()) })
+pub(super) fn pipe(head: Bytes) -> (mpsc::Sender<Option<Bytes>>, PipeReader) {
+    let (sender, receiver) = mpsc::channel(2);
+    (sender, PipeReader { receiver, chunk: Some(head) })
 }
 
 /// Ends at a `None`. If the sender goes without one, the download failed.
