@@ -38,6 +38,7 @@ pub(super) fn keep() -> ExitCode {
 }
 
 pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
+    crate::platform::heap::tune_for_a_daemon();
     process::detach_from_parent();
     crate::platform::raise_open_file_limit();
     let project = ProjectDir(args.root.clone());

@@ -130,6 +130,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Keeper { .. } => return daemon::keep(),
         _ => {}
     }
+    crate::platform::heap::tune_for_a_command();
     let run = || {
         let trace = global.trace.as_ref().map(|file| global.directory.clone().unwrap_or_default().join(file));
         let guard = output::log_to_stderr(global.quiet, global.verbose, trace.as_deref())?;

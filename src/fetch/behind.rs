@@ -1,7 +1,7 @@
 //! Writes trees behind a daemon's readers, who are served from the spool meanwhile.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -17,6 +17,12 @@ const PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A compiler may pause for longer than that, so a tree of this many entries always waits the longest.
 const LARGE_TREE: usize = 2000;
+/// Downloads of this much leave megabytes of freed buffers.
+const BURST: u64 = 2 << 20;
+/// After this much, connecting again is a small price for the connections' buffers.
+const LONG_BURST: u64 = 16 << 20;
+/// Connections close in tasks of their own, and a reader that has just been answered needs the cores.
+const SETTLING: Duration = Duration::from_millis(100);
 
 pub(super) struct Behind {
     fetcher: Weak<Fetcher>,
@@ -25,6 +31,8 @@ pub(super) struct Behind {
     last_request: Mutex<Option<Instant>>,
     hurry: Condvar,
     is_stopping: AtomicBool,
+    /// What had been downloaded when memory was last given back.
+    shrunk_at: AtomicU64,
 }
 
 #[derive(Default)]
@@ -36,8 +44,8 @@ struct Queue {
 
 impl Behind {
     pub(super) fn new(fetcher: Weak<Fetcher>) -> Self {
-        let (queue, hurry, is_stopping) = Default::default();
-        Self { fetcher, queue, last_request: Mutex::new(Some(Instant::now())), hurry, is_stopping }
+        let (queue, hurry, is_stopping, shrunk_at) = Default::default();
+        Self { fetcher, queue, last_request: Mutex::new(Some(Instant::now())), hurry, is_stopping, shrunk_at }
     }
 
     fn until_a_pause(&self, deadline: Instant) {
@@ -82,6 +90,21 @@ impl Fetcher {
         self.behind.iter().for_each(|it| it.last_request.lock().iter_mut().for_each(|at| *at = Instant::now()));
     }
 
+    /// A daemon lives on, so it gives back what its downloads have used once the last has ended.
+    pub(super) fn shrink_after_a_burst(&self) {
+        let Some(behind) = self.behind.as_ref().filter(|_| self.scheduler.is_idle()) else { return };
+        let now = self.downloaded();
+        let Ok(last) = behind.shrunk_at.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now))
+        else {
+            return;
+        };
+        (now >= last + LONG_BURST).then(|| self.job().client.hang_up());
+        self.runtime.spawn(async {
+            tokio::time::sleep(SETTLING).await;
+            tokio::task::spawn_blocking(crate::platform::heap::give_back);
+        });
+    }
+
     fn write_behind(&self) {
         let Some(behind) = &self.behind else { return };
         crate::platform::lower_thread_priority();
@@ -101,6 +124,7 @@ impl Fetcher {
                 tracing::warn!("the tree of {} is not written: {}", slot.package(), Error::from(error).summary());
             }
         }
+        crate::platform::heap::give_back();
     }
 
     /// Gives unwritten trees a moment, then abandons them.

@@ -124,6 +124,11 @@ impl Scheduler {
         permit
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        let state = self.state.lock();
+        state.running.is_empty() && state.waiting.is_empty()
+    }
+
     /// Whether a reader's bytes are arriving right now.
     pub(crate) fn is_serving_a_reader(&self) -> bool {
         self.state.lock().right_of_way_until > Instant::now()

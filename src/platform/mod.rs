@@ -1,6 +1,7 @@
 //! What differs between operating systems. `unix` and `windows` offer the same functions.
 
 mod dir;
+pub(crate) mod heap;
 pub(crate) mod shims;
 #[cfg(unix)]
 mod unix;

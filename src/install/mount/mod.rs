@@ -200,9 +200,6 @@ fn spawn(
     command.args(predecessor.is_some().then_some("--inherit"));
     let (ours, theirs) = UnixStream::pair()?;
     command.env("MOCHI_HOME", &context.home.0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
-    // Each mount has a buffer of 16 MB, of which it uses little. Left alone, glibc would come to take
-    // those from its heap, and clear them.
-    command.env("MALLOC_MMAP_THRESHOLD_", (8 << 20).to_string()).env("MALLOC_TRIM_THRESHOLD_", (16 << 20).to_string());
     // A daemon leaves the folder that these may be meant from.
     for name in [crate::node::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
         command.envs(std::env::var_os(name).and_then(|path| std::path::absolute(path).ok()).map(|path| (name, path)));

@@ -82,6 +82,12 @@ impl Http {
         Err(Fault::new(FaultKind::Final, request.url, "too many redirects"))
     }
 
+    /// Closes the idle HTTP/1.1 connections, each of which keeps a buffer of up to 400 KB.
+    pub(super) fn hang_up(&self) {
+        let is_multiplexed = |host: &Host| matches!(host.protocol, Protocol::Http2 | Protocol::Cleartext2);
+        self.hosts.lock().values_mut().filter(|host| !is_multiplexed(host)).for_each(|host| host.pools.clear());
+    }
+
     fn access(&self, reload: bool) -> Result<Arc<Access>> {
         let mut access = self.access.lock();
         match &*access {

@@ -117,6 +117,11 @@ impl From<Fault> for Error {
 }
 
 impl Client {
+    /// Lets go of the connections that cost much to keep.
+    pub(crate) fn hang_up(&self) {
+        self.http.hang_up();
+    }
+
     /// Touches neither the disk nor the network until the first request.
     pub(crate) fn new(timeout: Duration, access: LoadAccess) -> Self {
         Self { timeout, http: http::Http::new(access), buckets: Mutex::default(), health: Mutex::default() }
