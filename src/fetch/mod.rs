@@ -128,14 +128,16 @@ impl Fetcher {
     }
 
     fn build(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Self {
+        // With no spare, a core would idle while its turn is handed on, which is long for a small package.
+        let turns = crate::basics::parallel::cores() + 1;
         Self {
             job: RwLock::new(Arc::new(Job::new(Arc::default(), Settings::default(), &access, Vec::new()))),
             store,
             runtime,
             access,
             scheduler: Scheduler::new(),
-            cores: Semaphore::new(crate::basics::parallel::cores()),
-            queue: Semaphore::new(crate::basics::parallel::cores()),
+            cores: Semaphore::new(turns),
+            queue: Semaphore::new(turns),
             slots: Mutex::default(),
             behind: None,
             leads: Mutex::default(),

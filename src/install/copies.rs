@@ -87,12 +87,12 @@ impl Installer<'_> {
         Ok((copies, ledger.copies.len() < count))
     }
 
-    /// Writes those that are missing, and returns whether there were any.
-    pub(super) fn write_copies(&self, eager: &Arc<Eager>, copies: &Copies) -> Result<bool> {
+    /// Writes those that are missing, and if there were any, returns the ledger that is to be saved.
+    pub(super) fn write_copies(&self, eager: &Arc<Eager>, copies: &Copies) -> Result<Option<Ledger>> {
         let mut ledger = Ledger::load(self.project);
         let new: Vec<_> = copies.keys().filter(|path| !ledger.copies.contains_key(*path)).cloned().collect();
         if new.is_empty() {
-            return Ok(false);
+            return Ok(None);
         }
         Surface::new(&self.plan)?.survey(self.project.root())?.clear(self.project.root())?;
         self.context.runtime()?.block_on(eager.copy(&new))?;
@@ -103,7 +103,6 @@ impl Installer<'_> {
             let key = keys.get(path.as_str()).copied();
             ledger.copies.insert(path, Copy { signature, key, baseline, build: Default::default(), carried_at: None });
         }
-        ledger.is_unfinished = true;
-        ledger.save(self.project).map(|()| true)
+        Ok(Some(Ledger { is_unfinished: true, ..ledger }))
     }
 }

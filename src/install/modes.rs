@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::mount::{self, Found, Mounted};
 use super::scripts::Workshop;
 use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, wishes, with_mount_cure};
-use crate::basics::disk;
 use crate::basics::text::count;
+use crate::basics::{disk, parallel};
 use crate::eager::{self, Eager, Scrutiny, surface};
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
@@ -140,9 +140,14 @@ impl Installer<'_> {
         if self.old.is_none() && !copies.is_empty() && !self.project.root().join("node_modules").exists() {
             eager.start_downloads(copies.keys());
         }
-        is_changed |= self.write_copies(&eager, &copies)?;
-        let installed =
-            runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress))?;
+        let (project, ledger) = (self.project, self.write_copies(&eager, &copies)?);
+        is_changed |= ledger.is_some();
+        // The ledger is flushed, which would leave the cores idle.
+        let (installed, saved) = parallel::both(
+            || runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress)),
+            || ledger.iter().try_for_each(|ledger| ledger.save(project)),
+        );
+        let installed = saved.and(installed)?;
         if let Some(first) = installed.mended.first() {
             tracing::warn!(
                 "put back {} that had been changed by hand, such as {first}",
