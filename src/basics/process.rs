@@ -18,6 +18,13 @@ impl Process {
         self.is_named("git") && is_deleting_command(words().split(|&byte| byte == 0).skip(1))
     }
 
+    /// The core that it last ran on, or is queued for.
+    pub(crate) fn core(self) -> Option<usize> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0)).ok()?;
+        // The 39th field, and the name in brackets is the second.
+        stat.rsplit_once(") ")?.1.split(' ').nth(36)?.parse().ok()
+    }
+
     /// Its `cmdline` is not read: that can wait on a fault in our mount.
     pub(crate) fn describe(self) -> String {
         match std::fs::read_to_string(format!("/proc/{}/comm", self.0)) {

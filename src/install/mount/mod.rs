@@ -10,10 +10,13 @@ use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
+use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+
 use super::{Context, State, state};
 use crate::basics::digest::Blake3;
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
+use crate::basics::process::Process;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
@@ -213,8 +216,18 @@ fn spawn(
 pub(super) fn start_early(context: &Context, project: &ProjectDir, allow_other: bool) {
     let may_mount = std::fs::File::options().read(true).write(true).open("/dev/fuse").is_ok();
     if may_mount && context.daemon_flags.is_empty() && !is_mounted(project) {
-        *context.starting.lock() = spawn(context, project, allow_other, None).ok();
+        *context.starting.lock() = spawn(context, project, allow_other, None).ok().inspect(|it| make_way_for(&it.0));
     }
+}
+
+/// In a virtual machine, Linux may queue a child behind its parent while another core sleeps, and
+/// an install is over before it thinks again. We then move, and are free to move back.
+fn make_way_for(daemon: &Child) {
+    let shared = Process(daemon.id()).core().filter(|core| *core == sched_getcpu() && *core < CpuSet::MAX_CPU);
+    let Some((core, allowed)) = shared.zip(sched_getaffinity(None).ok()) else { return };
+    let mut others = allowed;
+    others.unset(core);
+    let _ = sched_setaffinity(None, &others).and_then(|()| sched_setaffinity(None, &allowed));
 }
 
 /// The daemon mounts the `blank` points while we `save` its orders.
