@@ -205,11 +205,13 @@ impl FromStr for Integrity {
             let encoded = rest.split('?').next()?.trim_end_matches('=');
             Some((algorithm, STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == algorithm.length())))
         };
-        let all = Vec::from_iter(text.split_whitespace().filter_map(split));
+        let mut all = Vec::from_iter(text.split_whitespace().filter_map(split));
         // A damaged strong hash is an error, not a reason to settle for a weak one.
         let strongest = all.iter().map(|(algorithm, _)| *algorithm).max();
+        all.sort_unstable();
+        all.dedup();
         let hashes = all.into_iter().filter_map(|(algorithm, bytes)| bytes.filter(|_| Some(algorithm) == strongest));
-        let bytes: Box<[u8]> = std::collections::BTreeSet::from_iter(hashes).into_iter().flatten().collect();
+        let bytes: Box<[u8]> = hashes.reduce(|first, next| [first, next].concat()).unwrap_or_default().into();
         match strongest {
             Some(algorithm) if !bytes.is_empty() => Ok(Self { algorithm, bytes }),
             _ => Err("an integrity is sha512-, sha384-, sha256- or sha1- and the hash in base64"),
@@ -219,8 +221,10 @@ impl FromStr for Integrity {
 
 impl fmt::Display for Integrity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let words = self.hashes().map(|hash| format!("{}-{}", self.algorithm.name(), STANDARD.encode(hash)));
-        f.write_str(&Vec::from_iter(words).join(" "))
+        self.hashes().enumerate().try_for_each(|(index, hash)| {
+            let gap = if index == 0 { "" } else { " " };
+            write!(f, "{gap}{}-{}", self.algorithm.name(), STANDARD.encode(hash))
+        })
     }
 }
 

@@ -33,7 +33,7 @@ pub(crate) struct Context {
     pub(crate) daemon_flags: Vec<std::ffi::OsString>,
     pub(super) starting: parking_lot::Mutex<Option<super::mount::Starting>>,
     /// The last plan that was written out, and its text.
-    pub(super) encoded: parking_lot::Mutex<Option<(Arc<Plan>, Arc<str>)>>,
+    pub(super) encoded: parking_lot::Mutex<Option<(Arc<Plan>, Arc<String>)>>,
     downloader: OnceLock<Client>,
     runtime: OnceLock<Runtime>,
 }

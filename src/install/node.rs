@@ -56,15 +56,16 @@ impl Node {
         let omit = Omit::new(&options.omit, &options.include, config, options.is_production());
         let machine = &Machine::new(config);
         let lookup = Lookup { context, root, options, setup: &setup, machine, ledger };
-        let (plan, found, news) = match beside.is_none().then(|| lookup.find()).flatten() {
+        let inputs = beside.is_none().then(|| lookup.inputs());
+        let (plan, found, news) = match inputs.and_then(|inputs| lookup.find(inputs)) {
             Some((plan, found)) => (plan, found, News::default()),
             None => {
-                let (is_alone, mut builder) = (beside.is_none(), beside.unwrap_or_default());
+                let mut builder = beside.unwrap_or_default();
                 let (read, witnessed) =
                     Witnessed::during(root, || Self::read(&lookup, project, (&policy, omit), &mut builder));
                 let (found, mut news) = read?;
-                let is_lasting = is_alone && !news.is_provisional && news.lost.is_empty() && news.afterwards.is_none();
-                news.unsaved = is_lasting.then(|| lookup.prepare(witnessed, &found)).flatten();
+                let is_lasting = !news.is_provisional && news.lost.is_empty() && news.afterwards.is_none();
+                news.unsaved = inputs.filter(|_| is_lasting).and_then(|it| lookup.prepare(it, witnessed, &found));
                 (Arc::new(builder.finish()), found, news)
             }
         };

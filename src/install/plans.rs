@@ -55,8 +55,9 @@ pub(super) struct Lookup<'a> {
 pub(super) struct Unsaved(Blake3, Vec<u8>);
 
 impl Lookup<'_> {
-    fn name(&self) -> Blake3 {
-        let Self { context, root, options: it, setup: Setup { lock, config, manifest }, machine, ledger } = self;
+    /// What the entry's name is made of, but for the default registry.
+    pub(super) fn inputs(&self) -> Blake3 {
+        let Self { root, options: it, setup: Setup { lock, config, manifest }, machine, ledger, .. } = self;
         // No other build reads this one's entries, whatever it has changed.
         let program = std::env::current_exe().and_then(std::fs::metadata).ok().map(|it| (it.len(), it.modified().ok()));
         let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.surroundings(root));
@@ -64,17 +65,21 @@ impl Lookup<'_> {
         // A project with no name goes by its folder's.
         let folder = root.file_name().filter(|_| manifest.is_nameless());
         let project = (lock.path.file_name(), config.summary(), manifest, self.setup.workspaces(), folder);
-        let default_registry = std::fs::read(context.home.config(node::registry::REMEMBERED)).ok();
-        let offline = it.offline && default_registry.is_none();
         let mut hasher = blake3::Hasher::new();
-        let state = (&ledger.left_out, &ledger.unfetched, default_registry, offline);
-        hasher.update(format!("{:?}", (own, flags, project, state)).as_bytes());
+        hasher.update(format!("{:?}", (own, flags, project, &ledger.left_out, &ledger.unfetched)).as_bytes());
         super::receipt::hash_file(&mut hasher, &lock.path);
         Blake3::from(&hasher)
     }
 
-    pub(super) fn find(&self) -> Option<(Arc<Plan>, Findings)> {
-        let note = String::from_utf8(self.context.store.read_note(Shelf::Plans, self.name())?).ok()?;
+    /// Planning may have to ask npm for its registry, and the entry is filed under the answer.
+    fn name(&self, inputs: Blake3) -> Blake3 {
+        let default_registry = std::fs::read(self.context.home.config(node::registry::REMEMBERED)).ok();
+        let offline = self.options.offline && default_registry.is_none();
+        Blake3::of(format!("{:?}", (inputs, default_registry, offline)).as_bytes())
+    }
+
+    pub(super) fn find(&self, inputs: Blake3) -> Option<(Arc<Plan>, Findings)> {
+        let note = String::from_utf8(self.context.store.read_note(Shelf::Plans, self.name(inputs))?).ok()?;
         let (cover, text) = note.split_once('\n')?;
         let Cover { root, witnessed, node_version, findings } = serde_json::from_str(cover).ok()?;
         if !witnessed.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
@@ -88,15 +93,15 @@ impl Lookup<'_> {
         }
         let plan = Arc::new(plan);
         if !is_rewritten {
-            *self.context.encoded.lock() = Some((plan.clone(), text.into()));
+            *self.context.encoded.lock() = Some((plan.clone(), text.to_owned().into()));
         }
         tracing::debug!("the plan is from the store");
         Some((plan, findings))
     }
 
-    pub(super) fn prepare(&self, witnessed: Witnessed, findings: &Findings) -> Option<Unsaved> {
+    pub(super) fn prepare(&self, inputs: Blake3, witnessed: Witnessed, findings: &Findings) -> Option<Unsaved> {
         let cover = Cover { root: self.root.into(), witnessed, node_version: self.machine.consulted(), findings };
-        Some(Unsaved(self.name(), serde_json::to_vec(&cover).ok()?))
+        Some(Unsaved(self.name(inputs), serde_json::to_vec(&cover).ok()?))
     }
 }
 
@@ -117,7 +122,7 @@ impl Unsaved {
 
 impl Context {
     /// A plan as JSON, which takes milliseconds to write.
-    pub(super) fn encode(&self, plan: &Arc<Plan>) -> std::io::Result<Arc<str>> {
+    pub(super) fn encode(&self, plan: &Arc<Plan>) -> std::io::Result<Arc<String>> {
         let mut last = self.encoded.lock();
         match last.as_ref().filter(|(known, _)| Arc::ptr_eq(known, plan)) {
             Some((_, text)) => Ok(text.clone()),

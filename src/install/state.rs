@@ -1,5 +1,6 @@
 //! What `.mochi` remembers of the last install. Whether it is mounted is the kernel's to say.
 
+use std::io::Write;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -97,7 +98,7 @@ impl State {
     }
 
     pub(super) fn save(&self, project: &ProjectDir) -> Result<()> {
-        write_if_changed(project, STATE, &serde_json::to_vec(self).map_err(std::io::Error::from)?)
+        write_if_changed(project, STATE, &[&serde_json::to_string(self).map_err(std::io::Error::from)?])
     }
 
     pub(super) fn is_of_this_boot(project: &ProjectDir) -> bool {
@@ -105,27 +106,30 @@ impl State {
     }
 }
 
-/// One from an earlier boot is written again, which dates it.
-fn write_if_changed(project: &ProjectDir, file: &str, bytes: &[u8]) -> Result<()> {
-    let path = project.private(file);
+/// The text is `parts`, end to end. One from an earlier boot is written again, which dates it.
+fn write_if_changed(project: &ProjectDir, file: &str, parts: &[&str]) -> Result<()> {
+    let (path, size) = (project.private(file), parts.iter().map(|part| part.len() as u64).sum::<u64>());
     let is_current = std::fs::metadata(&path)
-        .is_ok_and(|metadata| metadata.len() == bytes.len() as u64 && crate::platform::changed_in_this_boot(&metadata));
-    if !is_current || std::fs::read(&path).ok().as_deref() != Some(bytes) {
-        disk::replace(&path, bytes, Audience::Private)?;
+        .is_ok_and(|metadata| metadata.len() == size && crate::platform::changed_in_this_boot(&metadata));
+    if !is_current || std::fs::read_to_string(&path).ok() != Some(parts.concat()) {
+        disk::replace_with(&path, Audience::Private, |file| {
+            parts.iter().try_for_each(|it| file.write_all(it.as_bytes()))
+        })?;
     }
     Ok(())
 }
 
-/// Writes `Orders`, and returns the hash of the file.
+/// Writes `Orders` around the plan's text, which is too large to copy, and returns the hash of the file.
 pub(super) fn save_orders(
     context: &Context,
     project: &ProjectDir,
     plan: &Arc<Plan>,
     settings: &Settings,
 ) -> Result<Blake3> {
-    let settings = serde_json::to_string(settings).map_err(std::io::Error::from)?;
-    let text = [r#"{"settings":"#, &settings, r#","plan":"#, &context.encode(plan)?, "}"].concat();
-    write_if_changed(project, ORDERS, text.as_bytes()).map(|()| Blake3::of(text.as_bytes()))
+    let (settings, plan) = (serde_json::to_string(settings).map_err(std::io::Error::from)?, context.encode(plan)?);
+    let (parts, mut hasher) = ([r#"{"settings":"#, &settings, r#","plan":"#, &plan, "}"], blake3::Hasher::new());
+    parts.iter().for_each(|part| _ = hasher.update(part.as_bytes()));
+    write_if_changed(project, ORDERS, &parts).map(|()| Blake3::from(&hasher))
 }
 
 /// The plan that was last installed.
