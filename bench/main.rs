@@ -3,6 +3,7 @@
 
 #![allow(clippy::print_stdout, clippy::unwrap_used, unreachable_pub)]
 
+mod bare;
 mod chart;
 #[path = "../src/bench/graph.rs"]
 mod graph;

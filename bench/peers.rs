@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::bare::{self, Bare};
 use crate::support::snapshot::files;
 use crate::support::{Link, Project, Sandbox, write};
 use crate::webapp::{COMMANDS, link, run};
-use crate::{SLOW, chart, graph, median, settle, time};
+use crate::{SLOW, chart, graph, median, megabytes, settle, time};
 
 const ROUNDS: usize = 3;
 /// Fewer than this, and a walk has not reached a store that lies outside the project.
@@ -32,7 +33,11 @@ const EAGER_EMPTY: &str = "eager `install`, empty store";
 const EAGER_FULL: &str = "eager `install`, full store";
 const RESOLVE: &str = "resolving 500 packages";
 
-/// Times by case and tool.
+const BARE: &str = "bare work";
+/// What a lazy case costs beside its time.
+const COSTS: [&str; 3] = ["downloaded", "the daemon afterwards", "at its peak"];
+
+/// Times by case and tool, and megabytes by case and cost.
 #[derive(Default)]
 struct Results(BTreeMap<(String, &'static str), Vec<f64>>);
 
@@ -82,26 +87,38 @@ pub fn mochi(project: &Project<'_>, words: &str) -> f64 {
     timed(project, crate::support::sandbox::MOCHI, words)
 }
 
-fn ours(sandbox: &Sandbox, link: &Link, results: &mut Results) {
-    let mut add = |case: &str, time| results.add(case, "mochi", time);
-    for (index, command) in COMMANDS.into_iter().enumerate() {
-        let project = fresh(sandbox, &format!("cold{index}"), link);
-        let install = mochi(&project, "install");
-        add(EMPTY, install);
-        add(&first_result(command), install + run(&project, command));
-        project.ok("unmount");
-    }
-    let project = fresh(sandbox, "all", link);
-    add(READ_ALL, mochi(&project, "install") + read_all(project.path("node_modules")).unwrap());
-    project.ok("unmount");
-    add(MATERIALIZE, mochi(&fresh(sandbox, "materialize", link), "materialize"));
+fn ours(sandbox: &Sandbox, link: &Link, bare: &Bare, results: &mut Results) {
     let eager = fresh(sandbox, "eager", link);
-    add(EAGER_EMPTY, mochi(&eager, "install --mode eager"));
+    link.reset();
+    results.add(EAGER_EMPTY, "mochi", mochi(&eager, "install --mode eager"));
+    let (all, [store, other, first, again]) =
+        (bare::archives(link), [0, 1, 2, 3].map(|it| sandbox.root.join(format!("bare{it}"))));
+    results.add(EAGER_EMPTY, BARE, bare.install(&all, &store, Some(&first)));
+    results.add(MATERIALIZE, "mochi", mochi(&fresh(sandbox, "materialize", link), "materialize"));
+    let writing = bare.install(&all, &other, None);
+    results.add(MATERIALIZE, BARE, writing);
+    results.add(READ_ALL, BARE, writing + read_all(other).unwrap());
     let [second, mounted] = ["second", "mounted"].map(|name| eager.checkout(name));
-    add(EAGER_FULL, mochi(&second, "install --mode eager"));
-    add(FULL, mochi(&mounted, "install"));
-    (0..5).for_each(|_| add(AGAIN, mochi(&mounted, "install")));
-    [eager, second, mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
+    results.add(EAGER_FULL, "mochi", mochi(&second, "install --mode eager"));
+    results.add(EAGER_FULL, BARE, bare.install(&BTreeMap::new(), &store, Some(&again)));
+    results.add(FULL, "mochi", mochi(&mounted, "install"));
+    (0..5).for_each(|_| results.add(AGAIN, "mochi", mochi(&mounted, "install")));
+    [&eager, &second, &mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
+    mounted.ok("unmount");
+    for (index, command) in COMMANDS.into_iter().map(Some).chain([None]).enumerate() {
+        let (project, case) =
+            (fresh(sandbox, &format!("cold{index}"), link), command.map_or(READ_ALL.into(), first_result));
+        link.reset();
+        let install = mochi(&project, "install");
+        let rest = command.map_or_else(|| read_all(project.path("node_modules")).unwrap(), |it| run(&project, it));
+        results.add(EMPTY, "mochi", install);
+        results.add(&case, "mochi", install + rest);
+        let costs = [link.bytes() as f64 / 1e6, megabytes(project.pid(), "VmRSS"), megabytes(project.pid(), "VmHWM")];
+        COSTS.into_iter().zip(costs).for_each(|(cost, size)| results.add(&case, cost, size));
+        project.ok("unmount");
+        settle();
+        command.inspect(|it| results.add(&case, BARE, bare::fetch(&bare::archives(link)) + run(&second, it)));
+    }
 }
 
 /// webapp as that set-up has it. Its checkouts in one sandbox share a cache.
@@ -197,12 +214,13 @@ fn resolve(tools: &Path, results: &mut Results) {
 pub fn compare() {
     let (tools, link, mut results) = (set_up(&Sandbox::new()), link(SLOW), Results::default());
     resolve(&tools, &mut results);
+    let bare = Bare::load();
     // Nothing is deleted until the end, which would slow whoever came next.
     let rounds: Vec<_> = (0..ROUNDS).map(|_| Sandbox::new()).collect();
     for (round, sandbox) in rounds.iter().enumerate() {
         for turn in (0..=SET_UPS.len()).map(|turn| (turn + round * 2) % (SET_UPS.len() + 1)) {
             match turn.checked_sub(1) {
-                None => ours(sandbox, &link, &mut results),
+                None => ours(sandbox, &link, &bare, &mut results),
                 Some(index) => theirs(sandbox, &link, &tools, index, &mut results),
             }
         }
@@ -218,8 +236,13 @@ fn publish(results: &Results, versions: &str) {
     let installs = [EMPTY, FULL, AGAIN].map(str::to_owned).into_iter().chain(COMMANDS.map(first_result));
     let cases = installs.chain([READ_ALL, MATERIALIZE, EAGER_EMPTY, EAGER_FULL, RESOLVE].map(str::to_owned));
     let peers: Vec<_> = SET_UPS.iter().map(|(name, ..)| *name).chain(["uv"]).collect();
-    let mut table =
-        format!("| ms | mochi | {} | fastest peer ÷ mochi |\n{}|\n", peers.join(" | "), "|---".repeat(peers.len() + 3));
+    let rule = |columns| "|---".repeat(columns);
+    let mut table = format!(
+        "| ms | mochi | {} | fastest peer ÷ mochi | {BARE} | fastest peer ÷ that |\n{}|\n",
+        peers.join(" | "),
+        rule(peers.len() + 5)
+    );
+    let mut costs = format!("| MB | {} |\n{}|\n", COSTS.join(" | "), rule(COSTS.len() + 1));
     let mut bars = Vec::new();
     for case in cases {
         let of = |tool| results.0.get(&(case.clone(), tool)).map(|times| median(times.clone()));
@@ -227,10 +250,14 @@ fn publish(results: &Results, versions: &str) {
             peers.iter().filter_map(|&peer| Some((peer, of(peer)?))).min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
         let cells: Vec<_> = peers.iter().map(|&peer| of(peer).map_or("".into(), |time| format!("{time:.0}"))).collect();
         let ours = of("mochi").unwrap();
-        table += &format!("| {case} | {ours:.0} | {} | {:.2} |\n", cells.join(" | "), best / ours);
+        let bare = of(BARE).map_or(" | ".into(), |bare| format!("{bare:.0} | {:.2}", best / bare));
+        table += &format!("| {case} | {ours:.0} | {} | {:.2} | {bare} |\n", cells.join(" | "), best / ours);
+        if let [Some(downloaded), Some(kept), Some(peak)] = COSTS.map(of) {
+            costs += &format!("| {case} | {downloaded:.1} | {kept:.0} | {peak:.0} |\n");
+        }
         bars.push((case, ours, peer, best));
     }
-    let table = format!("{table}\nThe peers were {versions}.\n");
+    let table = format!("{table}\nThe peers were {versions}.\n\n{costs}");
     println!("{table}");
     let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
     write(docs.join("peers.svg"), chart::svg(&bars));
