@@ -18,7 +18,7 @@ pub(crate) const PATH: &str = "node_modules/.package-lock.json";
 
 /// The lock's entries as they are written.
 #[derive(Default)]
-struct Verbatim {
+pub(super) struct Verbatim {
     packages: BTreeMap<String, Box<RawValue>>,
 }
 
@@ -30,10 +30,15 @@ struct Parsed {
 object!(Verbatim { "packages" => packages as is, });
 object!(Parsed { "packages" => packages, });
 
+impl Verbatim {
+    pub(super) fn of(source: &str) -> Self {
+        serde_json::from_str(source).map(|Loose(all)| all).unwrap_or_default()
+    }
+}
+
 /// The lock's entries for what is `present`, for the workspaces, and for what a linked folder has
 /// installed itself.
-pub(super) fn inventory(lock: &Graph, present: &[bool]) -> Option<Inventory> {
-    let verbatim: Verbatim = serde_json::from_str(&lock.source).map(|Loose(all)| all).unwrap_or_default();
+pub(super) fn inventory(lock: &Graph, verbatim: &Verbatim, present: &[bool]) -> Option<Inventory> {
     let links = lock.packages.iter().zip(present).filter(|(entry, is_present)| entry.link && **is_present);
     let targets: HashSet<_> = links.filter_map(|(entry, _)| entry.resolved.as_deref()).collect();
     let is_listed = |&(Entry { folder, .. }, &is_present): &(&Entry, &bool)| {
