@@ -45,7 +45,7 @@ impl Fetcher {
     pub(crate) fn start(self: &Arc<Self>, slots: &[&Arc<Slot>]) {
         self.expect(slots.iter().copied());
         for slot in slots.iter().filter(|slot| self.lacks(slot, Need::Contents)) {
-            drop(self.request(slot, Need::Contents, Priority::Soon));
+            drop(self.request(slot, Need::Contents, Priority::Bulk));
         }
     }
 
@@ -101,7 +101,7 @@ impl Fetcher {
         let work = Arc::new(work);
         for _ in 0..MOST_TRIES {
             futures_util::future::try_join_all(
-                slots.iter().map(|slot| self.request(slot, Need::Contents, Priority::Soon)),
+                slots.iter().map(|slot| self.request(slot, Need::Contents, Priority::Bulk)),
             )
             .await?;
             // A folder takes one name at a time. At the end of the queue, a huge package would leave

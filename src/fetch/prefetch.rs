@@ -182,7 +182,7 @@ impl Fetcher {
             tracing::info!("{process} is reading package after package; fetching the rest in parallel");
             crawl.recognised = Some((need, process));
             self.in_background(move |fetcher, job| {
-                job.as_walked().into_iter().for_each(|id| fetcher.prefetch(job.slot(id), need, Priority::Crawl))
+                job.as_walked().into_iter().for_each(|id| fetcher.prefetch(job.slot(id), need, Priority::Bulk))
             });
         }
     }

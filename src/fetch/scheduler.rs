@@ -21,18 +21,20 @@ const BACKGROUND_BESIDE_READERS: usize = 3;
 const READER_LINGERS: Duration = Duration::from_secs(1);
 /// With this many bytes on their way the link is full, and more streams only add queueing.
 const FULL_LINK: u64 = 2 << 20;
+/// Bulk downloads wait while each core, and one more, has this much coming.
+const LARGE: u64 = 1 << 20;
 /// After a reader's chunk, the others leave the link to it for this long.
 const RIGHT_OF_WAY: Duration = Duration::from_millis(20);
-/// A reader on a slow host must not stop everything else.
+/// A reader on a slow host must not stop everything else, nor must a few slow bulk downloads.
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Priority {
     /// `--prefetch all`.
     Background,
-    /// A crawler will come to it, in the order of asking.
-    Crawl,
-    /// Likely to be needed in a moment, or asked for by a command.
+    /// One of many, for a crawler or a command, which can work on each as it arrives.
+    Bulk,
+    /// Likely to be needed in a moment.
     Soon,
     /// A process is waiting for it.
     Blocked,
@@ -70,6 +72,7 @@ struct State {
     last_reader: Option<Instant>,
     right_of_way_until: Instant,
     last_progress: Instant,
+    last_admission: Instant,
 }
 
 struct Running {
@@ -89,6 +92,7 @@ impl Scheduler {
             last_reader: None,
             right_of_way_until: now,
             last_progress: now,
+            last_admission: now,
         };
         Self { next_id: AtomicU64::new(0), state: Mutex::new(state) }
     }
@@ -140,16 +144,17 @@ impl State {
         self.running.values().fold(0, |sum, running| sum.saturating_add(running.owed))
     }
 
-    fn has_room(&self, priority: Priority) -> bool {
+    fn has_room(&self, priority: Priority, is_overdue: bool) -> bool {
         let limit = self.cap.map_or(DEFAULT_PARALLELISM, NonZeroUsize::get);
         let running = self.running.len();
         match priority {
             Priority::Blocked if self.cap.is_none() => running < limit + READERS_HEADROOM,
             Priority::Blocked | Priority::Soon => running < limit,
-            // Sharing the link, all the large ones would arrive last, and the crawler's own work start only then.
-            Priority::Crawl => {
-                let owed = self.running.values().map(|running| running.owed.min(FULL_LINK / 2));
-                running < limit && owed.sum::<u64>() < FULL_LINK * 3 / 2
+            // Sharing the link, all the large ones would arrive last, and the work on them start only then.
+            Priority::Bulk => {
+                let owed = self.running.values().map(|running| running.owed.min(LARGE));
+                running < limit
+                    && (is_overdue || owed.sum::<u64>() < LARGE * (crate::basics::parallel::cores() as u64 + 1))
             }
             Priority::Background => {
                 let beside_reader = self.last_reader.is_some_and(|at| at.elapsed() < READER_LINGERS);
@@ -159,12 +164,14 @@ impl State {
     }
 
     fn dispatch(&mut self) {
+        let is_overdue = self.last_admission.elapsed() >= LONGEST_PAUSE;
         while let Some((&(Reverse(priority), _), _)) = self.waiting.first_key_value()
-            && self.has_room(priority)
+            && self.has_room(priority, is_overdue)
             && let Some((_, ticket)) = self.waiting.pop_first()
         {
+            self.last_admission = Instant::now();
             if priority == Priority::Blocked {
-                self.last_reader = Some(Instant::now());
+                self.last_reader = Some(self.last_admission);
             }
             ticket.wake.notify_one();
             self.running.insert(ticket.id, Running { ticket, owed: 0, is_evicted: false });
@@ -221,7 +228,7 @@ impl Permit<'_> {
         let on_first = state.running.values().filter(|running| running.ticket.priority() > Priority::Background);
         match self.ticket.priority() {
             Priority::Background => true,
-            Priority::Crawl | Priority::Soon => false,
+            Priority::Bulk | Priority::Soon => false,
             Priority::Blocked => on_first.fold(0, |sum, running| running.owed.saturating_add(sum)) >= FULL_LINK / 2,
         }
     }
@@ -301,21 +308,30 @@ mod tests {
         assert!(scheduler.admit(&scheduler.ticket(Priority::Blocked)).now_or_never().is_some());
     }
 
-    #[tokio::test]
-    async fn a_crawl_waits_for_several_large_downloads_and_not_for_one() {
+    #[tokio::test(start_paused = true)]
+    async fn bulk_waits_for_several_large_downloads_but_not_for_one_nor_for_long() {
         let scheduler = Scheduler::new();
-        let [first, second, third, fourth] = [(); 4].map(|()| scheduler.ticket(Priority::Crawl));
+        let tickets =
+            Vec::from_iter((0..crate::basics::parallel::cores() + 3).map(|_| scheduler.ticket(Priority::Bulk)));
         let mut large = Vec::new();
-        for ticket in [&first, &second, &third] {
+        scheduler.set_cap(NonZeroUsize::new(tickets.len()));
+        for ticket in &tickets[2..] {
             let permit = scheduler.admit(ticket).now_or_never().unwrap();
             permit.progress(1 << 30).await;
             large.push(permit);
         }
-        let mut next = scheduler.admit(&fourth).boxed();
-        assert!((&mut next).now_or_never().is_none());
         assert!(scheduler.admit(&scheduler.ticket(Priority::Soon)).now_or_never().is_some());
+        let mut next = scheduler.admit(&tickets[0]).boxed();
+        assert!((&mut next).now_or_never().is_none());
         large[0].progress(1000).await;
         assert!(next.now_or_never().is_some());
+
+        large[0].progress(1 << 30).await;
+        let mut last = scheduler.admit(&tickets[1]).boxed();
+        assert!((&mut last).now_or_never().is_none());
+        tokio::time::advance(LONGEST_PAUSE).await;
+        large[0].progress(1 << 30).await;
+        assert!(last.now_or_never().is_some());
     }
 
     #[tokio::test(start_paused = true)]
