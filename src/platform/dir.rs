@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 #[cfg(unix)]
-use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT};
 
 pub(crate) struct Dir {
     pub(crate) path: PathBuf,
@@ -76,9 +76,14 @@ impl Dir {
 
     /// Gives a finished folder below it its fixed mode and mtime.
     pub(crate) fn seal(&self, path: &str, mtime: SystemTime) -> io::Result<()> {
-        let folder = self.below(path)?.file;
-        self.is_masked.then(|| rustix::fs::fchmod(&folder, mode(true))).transpose()?;
-        folder.set_modified(mtime)
+        let path = if path.is_empty() { "." } else { path };
+        self.is_masked.then(|| rustix::fs::chmodat(&self.file, path, mode(true), AtFlags::empty())).transpose()?;
+        let since = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let times = Timestamps {
+            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+            last_modification: since.try_into().map_err(io::Error::other)?,
+        };
+        Ok(rustix::fs::utimensat(&self.file, path, &times, AtFlags::empty())?)
     }
 }
 

@@ -11,6 +11,9 @@ use crate::basics::digest::Key;
 use crate::basics::{disk, parallel};
 use crate::platform::{self, Dir};
 
+/// Reading this much of a spool costs little more than reading one small file.
+const WINDOW: u64 = 16 << 10;
+
 impl Store {
     /// Makes the tree whole, and lets the spool go. `pause` runs between files; it may wait, and
     /// returns false to abandon the work.
@@ -157,12 +160,15 @@ struct Writer<'a> {
     contents: &'a Contents,
     spool: &'a Spool,
     source: File,
-    buffer: Vec<u8>,
+    size: u64,
+    /// The spool's bytes from this offset. The next file is often among them.
+    window: (u64, Vec<u8>),
 }
 
 impl<'a> Writer<'a> {
     fn new(contents: &'a Contents, spool: &'a Spool) -> io::Result<Self> {
-        Ok(Self { contents, spool, source: File::open(&spool.path.0)?, buffer: Vec::new() })
+        let source = File::open(&spool.path.0)?;
+        Ok(Self { contents, spool, size: source.metadata()?.len(), source, window: Default::default() })
     }
 
     fn write_all(&self, top: &Path, pause: &(dyn Fn() -> bool + Sync)) -> io::Result<()> {
@@ -192,10 +198,13 @@ impl<'a> Writer<'a> {
     fn fill(&mut self, id: EntryId, info: &FileInfo, mut file: File) -> io::Result<()> {
         let offset = self.spool.offsets[id.0 as usize];
         if info.size <= 256 << 10 {
-            self.buffer.resize(self.buffer.len().max(info.size as usize), 0);
-            let bytes = &mut self.buffer[..info.size as usize];
-            platform::read_exact_at(&self.source, bytes, offset)?;
-            file.write_all(bytes)?;
+            let (start, bytes) = &mut self.window;
+            if offset < *start || offset + info.size > *start + bytes.len() as u64 {
+                bytes.resize(info.size.max(WINDOW.min(self.size.saturating_sub(offset))) as usize, 0);
+                platform::read_exact_at(&self.source, bytes, offset)?;
+                *start = offset;
+            }
+            file.write_all(&bytes[(offset - *start) as usize..][..info.size as usize])?;
         } else {
             self.source.seek(SeekFrom::Start(offset))?;
             if io::copy(&mut (&self.source).take(info.size), &mut file)? != info.size {
