@@ -11,7 +11,7 @@ use crate::support::{Link, Project, Sandbox, write};
 use crate::webapp::{COMMANDS, link, run};
 use crate::{SLOW, chart, graph, median, megabytes, settle, time};
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 /// Fewer than this, and a walk has not reached a store that lies outside the project.
 const ALL_FILES: usize = 55_000;
 const BUN: &str = "bun install --frozen-lockfile --ignore-scripts";
