@@ -211,7 +211,7 @@ impl FromStr for Integrity {
         all.sort_unstable();
         all.dedup();
         let hashes = all.into_iter().filter_map(|(algorithm, bytes)| bytes.filter(|_| Some(algorithm) == strongest));
-        let bytes: Box<[u8]> = hashes.reduce(|first, next| [first, next].concat()).unwrap_or_default().into();
+        let bytes: Box<[u8]> = Vec::from_iter(hashes).concat().into();
         match strongest {
             Some(algorithm) if !bytes.is_empty() => Ok(Self { algorithm, bytes }),
             _ => Err("an integrity is sha512-, sha384-, sha256- or sha1- and the hash in base64"),
