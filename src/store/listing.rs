@@ -11,8 +11,9 @@
 //! Entry 0 is the root. The rest follow breadth first, each folder's children together and sorted
 //! by name. A folder has its first child and its child count (two u32) in place of a size.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+
+use indexmap::IndexMap;
 
 use crate::basics::digest::Blake3;
 use crate::plan::path::{MAX_DEPTH, MAX_PATH, is_component};
@@ -115,6 +116,11 @@ impl Listing {
         (0..self.count).map(EntryId)
     }
 
+    /// The number of entries, with the root.
+    pub(crate) fn len(&self) -> usize {
+        self.count as usize
+    }
+
     pub(crate) fn files(&self) -> impl Iterator<Item = (EntryId, FileInfo)> {
         self.ids().filter_map(|id| Some((id, self.file(id)?)))
     }
@@ -200,80 +206,91 @@ impl Listing {
 enum Draft {
     /// With the offset of its bytes in the spool.
     File(FileInfo, u64),
-    Folder(BTreeMap<String, Draft>),
+    /// With the number that its children are filed under.
+    Folder(u32),
+}
+
+/// A folder's number and a name in it, for looking up without a copy.
+#[derive(Hash)]
+struct Place<'a>(u32, &'a str);
+
+impl indexmap::Equivalent<(u32, Box<str>)> for Place<'_> {
+    fn equivalent(&self, (folder, name): &(u32, Box<str>)) -> bool {
+        self.0 == *folder && self.1 == &**name
+    }
 }
 
 /// Collects entries in any order. A later entry replaces an earlier one at the same path.
 #[derive(Default)]
 pub(crate) struct ListingBuilder {
-    root: BTreeMap<String, Draft>,
-    entries: usize,
+    entries: IndexMap<(u32, Box<str>), Draft>,
+    /// The last folder's number. The root has 0.
+    folders: u32,
     bytes: usize,
 }
 
 impl ListingBuilder {
     /// Adds a file, or a folder for `None`. Returns false if that turned a file into a folder or
     /// a folder into a file.
-    pub(crate) fn add(&mut self, path: &[&str], mut file: Option<(FileInfo, u64)>) -> bool {
-        let mut kinds_agree = true;
-        let mut folder = &mut self.root;
-        for (index, &name) in path.iter().enumerate() {
-            let leaf = file.take_if(|_| index + 1 == path.len());
-            let was_folder = folder.get(name).map(|draft| matches!(draft, Draft::Folder(_)));
-            if was_folder.is_none() {
-                self.entries += 1;
-                self.bytes += ENTRY + name.len();
+    pub(crate) fn add(&mut self, path: &str, mut file: Option<(FileInfo, u64)>) -> bool {
+        let (mut kinds_agree, mut folder, mut names) = (true, 0, path.split('/').peekable());
+        while let Some(name) = names.next() {
+            let leaf = file.take_if(|_| names.peek().is_none());
+            match (self.entries.get(&Place(folder, name)), &leaf) {
+                (Some(&Draft::Folder(number)), None) => {
+                    folder = number;
+                    continue;
+                }
+                (None, _) => self.bytes += ENTRY + name.len(),
+                (Some(old), _) => kinds_agree &= matches!(old, Draft::File(..)) && leaf.is_some(),
             }
-            kinds_agree &= was_folder.is_none_or(|was_folder| was_folder == leaf.is_none());
-            if let Some((info, offset)) = leaf {
-                folder.insert(name.into(), Draft::File(info, offset));
-            } else if was_folder != Some(true) {
-                folder.insert(name.into(), Draft::Folder(BTreeMap::new()));
-            }
-            match folder.get_mut(name) {
-                Some(Draft::Folder(children)) => folder = children,
-                _ => break,
-            }
+            self.folders += u32::from(leaf.is_none());
+            let draft = leaf.map_or(Draft::Folder(self.folders), |(info, offset)| Draft::File(info, offset));
+            self.entries.insert((folder, name.into()), draft);
+            folder = self.folders;
         }
         kinds_agree
     }
 
     pub(crate) fn is_too_big(&self) -> bool {
-        self.entries > MAX_ENTRIES || (HEADER + ENTRY + self.bytes) as u64 > MAX_LISTING
+        self.entries.len() > MAX_ENTRIES || (HEADER + ENTRY + self.bytes) as u64 > MAX_LISTING
     }
 
     /// The listing, and the offset given for each of its entries.
-    pub(crate) fn finish(self) -> (Listing, Vec<u64>) {
+    pub(crate) fn finish(mut self) -> (Listing, Vec<u64>) {
+        self.entries.sort_unstable_keys();
+        // Each entry's name, parent and draft, breadth first.
+        let mut order = Vec::with_capacity(self.entries.len() + 1);
+        order.push(("", 0u32, &Draft::Folder(0)));
         let mut bytes = Vec::with_capacity(HEADER + ENTRY + self.bytes);
         bytes.extend(MAGIC);
         bytes.extend([0; 4]);
-        let (mut names, mut offsets) = (Vec::<u8>::new(), Vec::new());
-        let mut queue = VecDeque::from([(String::new(), 0u32, Draft::Folder(self.root))]);
-        let mut count = 1u32;
-        while let Some((name, parent, draft)) = queue.pop_front() {
-            let id = offsets.len() as u32;
-            let (flags, size, hash, offset) = match draft {
+        let (mut name_end, mut offsets) = (0u32, Vec::with_capacity(order.capacity()));
+        while let Some(&(name, parent, draft)) = order.get(offsets.len()) {
+            let (flags, size, hash, offset) = match *draft {
                 Draft::File(info, offset) => {
                     let flags = (u8::from(info.executable) * EXECUTABLE) | (u8::from(info.crlf_shebang) * CRLF_SHEBANG);
                     (flags, info.size, info.hash.0, offset)
                 }
-                Draft::Folder(children) => {
-                    let span = u64::from(count) | ((children.len() as u64) << 32);
-                    count += children.len() as u32;
-                    queue.extend(children.into_iter().map(|(name, draft)| (name, id, draft)));
+                Draft::Folder(number) => {
+                    let start = |number| self.entries.partition_point(|(folder, _), _| *folder < number);
+                    let children = &self.entries[start(number)..start(number + 1)];
+                    let span = order.len() as u64 | ((children.len() as u64) << 32);
+                    order.extend(children.iter().map(|((_, name), draft)| (&**name, offsets.len() as u32, draft)));
                     (FOLDER, span, [0; 32], 0)
                 }
             };
-            bytes.extend((names.len() as u32).to_le_bytes());
+            bytes.extend(name_end.to_le_bytes());
             bytes.extend(parent.to_le_bytes());
             bytes.extend([name.len() as u8, flags, 0, 0]);
             bytes.extend(size.to_le_bytes());
             bytes.extend(hash);
-            names.extend(name.as_bytes());
+            name_end += name.len() as u32;
             offsets.push(offset);
         }
+        let count = order.len() as u32;
         bytes[MAGIC.len()..HEADER].copy_from_slice(&count.to_le_bytes());
-        bytes.extend(names);
+        order.iter().for_each(|(name, ..)| bytes.extend(name.as_bytes()));
         (Listing { hash: Blake3::of(&bytes), bytes, count }, offsets)
     }
 }
@@ -291,7 +308,7 @@ mod tests {
                 crlf_shebang: false,
                 hash: Blake3::of(path.as_bytes()),
             };
-            builder.add(&path.split('/').collect::<Vec<_>>(), Some((info, 0)));
+            builder.add(path, Some((info, 0)));
         }
         builder.finish().0
     }
@@ -308,6 +325,11 @@ mod tests {
         }
         assert_eq!(listing.find("a/b/d"), None);
         assert_eq!(listing.find("z/x"), None);
+    }
+
+    #[test]
+    fn a_folder_that_was_replaced_stays_empty() {
+        assert_eq!(build(&["a/old", "a", "a/new"]).hash(), build(&["a/new"]).hash());
     }
 
     /// Released locks pin these bytes.

@@ -33,7 +33,8 @@ impl<R: Read> Forgiving<R> {
             header.set_cksum();
         }
         self.data = header.entry_size()?.checked_next_multiple_of(BLOCK).unwrap_or(u64::MAX);
-        Ok(header.as_bytes().into())
+        block.copy_from_slice(header.as_bytes());
+        Ok(block)
     }
 }
 
@@ -41,9 +42,10 @@ impl<R: Read> Forgiving<R> {
 fn header(block: &[u8]) -> Option<tar::Header> {
     let mut header = tar::Header::new_old();
     *header.as_mut_bytes() = block.try_into().ok()?;
-    let claimed = header.cksum().ok()?;
-    header.set_cksum();
-    (header.cksum().ok()? == claimed).then_some(header)
+    // Its own field counts as spaces. `tar` adds them up a byte at a time.
+    let sum = |bytes: &[u8]| bytes.iter().map(|&byte| u32::from(byte)).sum::<u32>();
+    let actual = sum(block) - sum(&header.as_old().cksum) + sum(&[b' '; 8]);
+    (header.cksum().ok()? == actual).then_some(header)
 }
 
 impl<R: Read> Read for Forgiving<R> {

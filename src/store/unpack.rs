@@ -59,13 +59,13 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Writ
         allowance.set(size + MAX_HEADERS);
         let kinds_agree = match rules.judge(&raw, entry.header().entry_type(), mode).map_err(refuse)? {
             Verdict::Skip => true,
-            Verdict::Folder(path) => builder.add(&path.split('/').collect::<Vec<_>>(), None),
+            Verdict::Folder(path) => builder.add(&path, None),
             Verdict::File(path) => {
                 let (hash, crlf_shebang) = copy(&mut entry, size, &mut buffer, spool)?;
                 let executable = mode & 0o111 != 0;
                 let info = FileInfo { size, executable, crlf_shebang: crlf_shebang && rules.is_npm(), hash };
                 offset += size;
-                builder.add(&path.split('/').collect::<Vec<_>>(), Some((info, offset - size)))
+                builder.add(&path, Some((info, offset - size)))
             }
         };
         if !kinds_agree && !rules.is_npm() {
