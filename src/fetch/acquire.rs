@@ -22,14 +22,16 @@ use crate::plan::{Package, Source};
 use crate::registry::address::{self, Shown};
 use crate::registry::layout;
 use crate::registry::net::{Fault, Patience};
-use crate::store::MAX_BLOB;
 use crate::store::listing::{Listing, MAX_LISTING};
+use crate::store::{MAX_BLOB, Received, Store};
 
 /// How long a shared cache that failed is left alone.
 const CACHE_REST: Duration = Duration::from_secs(60);
 /// Most archives are within this, and are unpacked once they are whole. A thread and its buffers
 /// for each would be most of a daemon's memory.
 const SMALL_BODY: usize = 128 << 10;
+/// How often the holder of a blob's lock shows that it is getting somewhere.
+const HEARTBEAT: Duration = Duration::from_millis(200);
 
 /// What has been learnt about the places that blobs come from.
 #[derive(Default)]
@@ -67,6 +69,12 @@ pub(super) enum Want {
     Listing(Blake3),
     Archive,
     Pieces(Pieces),
+}
+
+#[derive(PartialEq)]
+enum Pace {
+    AtHand,
+    Streamed,
 }
 
 enum Miss {
@@ -167,16 +175,16 @@ impl Errand {
     }
 
     pub(super) async fn fetch(&self, want: &Want) -> Result<()> {
-        let (need, key, cached) = match *want {
-            Want::Listing(hash) => (Need::Listing, Key(hash.0), layout::blob(hash)),
-            Want::Archive | Want::Pieces(_) => (Need::Contents, self.slot.key, layout::archive(&self.package.digest)),
+        let (need, key) = match *want {
+            Want::Listing(hash) => (Need::Listing, Key(hash.0)),
+            Want::Archive | Want::Pieces(_) => (Need::Contents, self.slot.key),
         };
         if !matches!(want, Want::Pieces(_))
             && let Some(member) = self.pack_member(key, need).await
         {
             let want = want.clone();
-            match self.on_a_core(move |errand| errand.accept(want, "a pack", member.open()?)).await {
-                Ok(()) => return Ok(()),
+            match self.on_a_core(move |errand| errand.accept(want, "a pack", member.open()?, Pace::AtHand)).await {
+                Ok(received) => return self.unpack(received, None).await,
                 Err(error) => self.job.packs.member_failed(&error),
             }
         }
@@ -187,17 +195,50 @@ impl Errand {
                 None => return Ok(()),
             },
         };
+        let received = self.ask_cache_or_registry(want, &mut permit, lock.as_ref()).await?;
+        // The link goes on while this waits for a core.
+        let _backlog = if received.is_some() { self.fetcher.backlog.acquire().await.ok() } else { None };
+        drop(permit);
+        self.unpack(received, lock.as_ref()).await
+    }
+
+    /// Unpacks an archive that has only been received.
+    async fn unpack(&self, received: Option<Received>, lock: Option<&FileLock>) -> Result<()> {
+        let Some(received) = received else { return Ok(()) };
+        let unpack = move |errand: Self| {
+            let unpack = if errand.plants() { Store::plant } else { Store::spool };
+            unpack(&errand.fetcher.store, &errand.package, received).map(|contents| errand.keep(contents))
+        };
+        let mut unpacked = std::pin::pin!(self.on_a_core(unpack));
+        loop {
+            match tokio::time::timeout(HEARTBEAT, &mut unpacked).await {
+                Ok(outcome) => return outcome,
+                Err(_) => lock.into_iter().for_each(FileLock::touch),
+            }
+        }
+    }
+
+    async fn ask_cache_or_registry(
+        &self,
+        want: &Want,
+        permit: &mut Permit<'_>,
+        lock: Option<&FileLock>,
+    ) -> Result<Option<Received>> {
         if let Some(cache) = self.job.remote_cache() {
+            let cached = match *want {
+                Want::Listing(hash) => layout::blob(hash),
+                Want::Archive | Want::Pieces(_) => layout::archive(&self.package.digest),
+            };
             let (start, patience) = (Instant::now(), Patience::brief(self.job.settings.timeout));
-            match self.download(want, address::join(cache, &cached), patience, &mut permit, lock.as_ref()).await {
-                Ok(()) => return Ok(()),
+            match self.download(want, address::join(cache, &cached), patience, permit, lock).await {
+                Ok(received) => return Ok(received),
                 Err(Miss::NotFound) => {}
                 Err(Miss::Network(fault)) => self.job.remote_cache_failed(fault),
                 Err(Miss::Refused(error)) => tracing::warn!("not using the shared cache's copy: {}", error.summary()),
             }
             permit.lost += start.elapsed().min(patience.silence);
         }
-        self.ask_registry(want, &mut permit, lock.as_ref()).await
+        self.ask_registry(want, permit, lock).await
     }
 
     /// Waits for a turn to download and for the blob's lock. `None` if another process has
@@ -233,7 +274,12 @@ impl Errand {
         }
     }
 
-    async fn ask_registry(&self, want: &Want, permit: &mut Permit<'_>, lock: Option<&FileLock>) -> Result<()> {
+    async fn ask_registry(
+        &self,
+        want: &Want,
+        permit: &mut Permit<'_>,
+        lock: Option<&FileLock>,
+    ) -> Result<Option<Received>> {
         let not_found =
             |message| Error::new(Code::BlobNotFound, message).hint("name a registry that has it with `--registry`");
         let (sources, location) = match (&self.package.source, &self.package.digest, want) {
@@ -257,13 +303,13 @@ impl Errand {
             if let (Err(Miss::NotFound), Location::Blob(_)) = (&outcome, &location) {
                 outcome = self.download(want, location.url(source, !is_flat), patience, permit, lock).await;
                 match (&outcome, is_flat) {
-                    (Ok(()), true) => drop(self.job.sources.flat.lock().remove(source)),
-                    (Ok(()), false) => drop(self.job.sources.flat.lock().insert(source.clone())),
+                    (Ok(_), true) => drop(self.job.sources.flat.lock().remove(source)),
+                    (Ok(_), false) => drop(self.job.sources.flat.lock().insert(source.clone())),
                     (Err(_), _) => {}
                 }
             }
             match outcome {
-                Ok(()) => return Ok(()),
+                Ok(received) => return Ok(received),
                 Err(Miss::NotFound) if route.absence_is_final(source) => {
                     return Err(not_found(format!("{} is not at {}", self.package, Shown(&first))));
                 }
@@ -283,7 +329,7 @@ impl Errand {
         patience: Patience,
         permit: &mut Permit<'_>,
         lock: Option<&FileLock>,
-    ) -> Result<(), Miss> {
+    ) -> Result<Option<Received>, Miss> {
         let origin = Shown(&url).to_string();
         let span = tracing::debug_span!("fetch.http", url = origin);
         let download = async {
@@ -295,7 +341,7 @@ impl Errand {
                 // Several of these may be under way, and one download of everything is enough.
                 Want::Pieces(Pieces::Frames(..)) if transfer.is_whole() => {
                     self.slot.state.lock().parts.give_up();
-                    return Ok(());
+                    return Ok(None);
                 }
                 want => want.clone(),
             };
@@ -306,7 +352,7 @@ impl Errand {
             }
             let mut touched_at = Instant::now();
             let mut show_life = || {
-                if let Some(lock) = lock.filter(|_| touched_at.elapsed() > Duration::from_millis(200)) {
+                if let Some(lock) = lock.filter(|_| touched_at.elapsed() > HEARTBEAT) {
                     lock.touch();
                     touched_at = Instant::now();
                 }
@@ -314,7 +360,7 @@ impl Errand {
             let mut head = Vec::with_capacity(transfer.remaining().unwrap_or(0).min(SMALL_BODY as u64) as usize);
             while head.len() <= SMALL_BODY {
                 let Some(chunk) = transfer.chunk().await.map_err(Miss::Network)? else {
-                    let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice());
+                    let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice(), Pace::AtHand);
                     return self.on_a_core(accept).await.map_err(Miss::Refused);
                 };
                 head.extend_from_slice(&chunk);
@@ -322,7 +368,7 @@ impl Errand {
             }
             let (sender, reader) = pipe(head.into());
             let errand = self.clone();
-            let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader));
+            let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader, Pace::Streamed));
             let sent = loop {
                 let chunk = match transfer.chunk().await {
                     Ok(chunk) => chunk,
@@ -340,17 +386,27 @@ impl Errand {
         download.instrument(span).await
     }
 
-    /// Checks what arrives, and stores it if it passes.
-    fn accept(&self, want: Want, origin: &str, source: impl Read) -> Result<()> {
+    /// Whether the archive is to go straight into its tree.
+    fn plants(&self) -> bool {
+        self.fetcher.behind.is_none() && self.fetcher.store.takes_directly(&self.package)
+    }
+
+    /// Checks what arrives, and stores it if it passes. An archive that is yet to be unpacked is returned.
+    fn accept(&self, want: Want, origin: &str, source: impl Read, pace: Pace) -> Result<Option<Received>> {
+        let (store, mut received) = (&self.fetcher.store, None);
         match want {
-            Want::Listing(hash) => self.accept_listing(hash, origin, source),
-            Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source),
+            Want::Listing(hash) => self.accept_listing(hash, origin, source)?,
+            Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source)?,
             Want::Archive => {
-                self.keep(self.fetcher.store.ingest(&self.package, origin, source)?);
+                // Unpacking a crawl's large archives as they come would take buffers for all at once.
+                match self.plants() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
+                    true => received = Some(store.receive(&self.package, origin, source)?),
+                    false => self.keep(store.ingest(&self.package, origin, source)?),
+                }
                 tracing::debug!("fetched {} from {origin}", self.package);
-                Ok(())
             }
         }
+        Ok(received)
     }
 
     fn accept_listing(&self, hash: Blake3, origin: &str, source: impl Read) -> Result<()> {

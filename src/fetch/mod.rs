@@ -55,6 +55,8 @@ pub(crate) struct Fetcher {
     cores: Semaphore,
     /// Trees wait here for one of those, so that a huge one can go past them.
     queue: Semaphore,
+    /// Bounds the archives that wait for one, since each holds a lock's descriptor.
+    backlog: Semaphore,
     job: RwLock<Arc<Job>>,
     /// Outlives plans, so that files opened under an old one stay readable.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
@@ -137,7 +139,8 @@ impl Fetcher {
             access,
             scheduler: Scheduler::new(),
             cores: Semaphore::new(turns),
-            queue: Semaphore::new(turns),
+            queue: Semaphore::new(2 * turns),
+            backlog: Semaphore::new(256),
             slots: Mutex::default(),
             behind: None,
             leads: Mutex::default(),

@@ -43,13 +43,17 @@ impl Store {
         *cap = Cap { bytes, promised: std::mem::take(&mut cap.promised), ..Cap::default() };
     }
 
+    pub(super) fn is_capped(&self) -> bool {
+        self.cap.lock().bytes.is_some()
+    }
+
     pub(crate) fn promise(&self, keys: impl IntoIterator<Item = Key>) {
         self.cap.lock().promised.extend(keys);
     }
 
     /// Writes a listing or a package's facts.
     pub(super) fn write_loose(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
-        self.write(path, bytes)?;
+        self.write(path, &[bytes])?;
         self.make_room(None, blocks(bytes.len() as u64));
         Ok(())
     }

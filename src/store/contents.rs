@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
@@ -47,6 +48,8 @@ pub(crate) struct Contents {
     pub(super) record: Record,
     pub(super) tree: PathBuf,
     pub(super) spool: Mutex<Option<Arc<Spool>>>,
+    /// This process has just written the tree, and nothing has been linked to it.
+    pub(super) is_fresh: AtomicBool,
     /// Large files that have been hashed, with the time of their inode's last change.
     verified: Mutex<HashMap<EntryId, SystemTime>>,
 }
@@ -61,8 +64,20 @@ impl Contents {
         Self { spool: Mutex::new(spool.map(Arc::new)), ..Self::of_tree(package.digest.key(), has_marker, record, tree) }
     }
 
+    pub(super) fn planted(package: &Package, record: Record, tree: PathBuf) -> Self {
+        Self { is_fresh: true.into(), ..Self::new(package, record, tree, None) }
+    }
+
     pub(super) fn of_tree(key: Key, has_marker: bool, record: Record, tree: PathBuf) -> Self {
-        Self { key, has_marker, record, tree, spool: Mutex::default(), verified: Mutex::default() }
+        Self {
+            key,
+            has_marker,
+            record,
+            tree,
+            spool: Mutex::default(),
+            is_fresh: false.into(),
+            verified: Mutex::default(),
+        }
     }
 
     pub(crate) fn listing(&self) -> &Arc<Listing> {

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use super::contents::Spool;
 use super::listing::Listing;
 use super::unpack::unpack;
-use super::{Contents, Record, Rules, Store};
+use super::{Contents, Record, Rules, Store, Temp};
 use crate::basics::digest::{Digest, Hasher, Hashes, Mismatch};
 use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
@@ -17,14 +17,44 @@ use crate::plan::Package;
 
 pub(crate) const MAX_BLOB: u64 = 2 << 30;
 
+/// An archive that has matched its lock, and is not in the store yet.
+pub(crate) struct Received {
+    pub(super) blob: Temp,
+    pub(super) hashes: Hashes,
+    origin: String,
+}
+
+fn create(file: &Temp, buffer: usize) -> io::Result<BufWriter<fs_err::File>> {
+    Ok(BufWriter::with_capacity(buffer, fs_err::File::create(&file.0)?))
+}
+
 impl Store {
     /// Stores the archive that `source` yields. `origin` names the source in errors.
     pub(crate) fn ingest(&self, package: &Package, origin: &str, source: impl Read) -> Result<Contents> {
         let blob = self.temp()?;
-        let mut copy = BufWriter::with_capacity(64 << 10, fs_err::File::create(&blob.0)?);
+        let mut copy = create(&blob, 64 << 10)?;
         let (record, spool) = self.examine(package, origin, source, &mut copy)?;
         copy.flush()?;
         drop(copy);
+        self.admit(package, origin, &blob, record, spool)
+    }
+
+    /// The quick half of `ingest`: it only hashes. `spool` or `plant` does the rest.
+    pub(crate) fn receive(&self, package: &Package, origin: &str, source: impl Read) -> Result<Received> {
+        let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
+        let blob = self.temp()?;
+        let mut copy = create(&blob, 64 << 10)?;
+        let hashes = Tee::new(package, source, &mut copy).finish(package, origin)?;
+        copy.flush()?;
+        Ok(Received { blob, hashes, origin: origin.into() })
+    }
+
+    pub(crate) fn spool(&self, package: &Package, Received { blob, hashes, origin }: Received) -> Result<Contents> {
+        let (listing, spool) = fill_spool(package, fs_err::File::open(&blob.0)?, self.temp()?)?;
+        self.admit(package, &origin, &blob, Record { hashes, listing }, spool)
+    }
+
+    fn admit(&self, package: &Package, origin: &str, blob: &Temp, record: Record, spool: Spool) -> Result<Contents> {
         check_zip(package, &blob.0, &record.listing, origin)?;
         crate::platform::move_into_place(&blob.0, &self.blob_path(record.hashes.blake3))?;
         self.publish(package, record, spool)
@@ -58,38 +88,32 @@ impl Store {
         copy: &mut impl Write,
     ) -> Result<(Record, Spool)> {
         let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
-        let path = self.temp()?;
-        let mut spool = BufWriter::with_capacity(128 << 10, fs_err::File::create(&path.0)?);
-        let mut tee = Tee { source, copy, hasher: Hasher::for_digest(&package.digest), failure: None };
-        let unpacked = unpack(&mut tee, Rules::for_digest(&package.digest), &mut spool);
-        // The hash covers what follows the tar, and a wrong hash explains any other fault.
-        let _ = io::copy(&mut tee, &mut io::sink());
-        if let Some(failure) = tee.failure {
-            return Err(failure.context(format!("could not store {package}")));
-        }
-        let hashes = tee.hasher.finish();
-        check_hashes(package, &hashes, origin)?;
-        let (listing, offsets) = unpacked.map_err(|error| {
-            let is_refusal =
-                [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
-            let error = error.context(format!("{package} cannot be unpacked"));
-            if is_refusal {
-                error.hint("nothing was stored; use another version, or tell its publisher")
-            } else {
-                error
-            }
-        })?;
-        check_listing(package, &listing)?;
-        Ok((Record { hashes, listing: Arc::new(listing) }, Spool::new(path, offsets)))
+        let mut tee = Tee::new(package, source, copy);
+        let spooled = fill_spool(package, &mut tee, self.temp()?);
+        // A wrong hash explains any other fault.
+        let hashes = tee.finish(package, origin)?;
+        spooled.map(|(listing, spool)| (Record { hashes, listing }, spool))
     }
 
     fn publish(&self, package: &Package, record: Record, spool: Spool) -> Result<Contents> {
         let key = package.digest.key();
         let contents = Contents::new(package, record, self.tree_path(&package.digest), Some(spool));
-        self.write(&self.record_path(key), &contents.record.encode(key))?;
+        self.write_record(&contents)?;
         self.make_room(Some(key), contents.footprint());
         Ok(contents)
     }
+}
+
+fn fill_spool(package: &Package, archive: impl Read, path: Temp) -> Result<(Arc<Listing>, Spool)> {
+    let mut spool = create(&path, 128 << 10)?;
+    let unpacked = unpack(archive, Rules::for_digest(&package.digest), &mut spool);
+    let (listing, offsets) = unpacked.and_then(|it| Ok(spool.flush().map(|()| it)?)).map_err(|error| {
+        let is_refusal = [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
+        let error = error.context(format!("{package} cannot be unpacked"));
+        if is_refusal { error.hint("nothing was stored; use another version, or tell its publisher") } else { error }
+    })?;
+    check_listing(package, &listing)?;
+    Ok((Arc::new(listing), Spool::new(path, offsets)))
 }
 
 pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {
@@ -141,6 +165,20 @@ struct Tee<R, W> {
 }
 
 impl<R: Read, W: Write> Tee<R, W> {
+    fn new(package: &Package, source: R, copy: W) -> Self {
+        Self { source, copy, hasher: Hasher::for_digest(&package.digest), failure: None }
+    }
+
+    /// Reads what is left, since the hash covers what follows the tar, and checks it all against the lock.
+    fn finish(mut self, package: &Package, origin: &str) -> Result<Hashes> {
+        let _ = io::copy(&mut self, &mut io::sink());
+        if let Some(failure) = self.failure {
+            return Err(failure.context(format!("could not store {package}")));
+        }
+        let hashes = self.hasher.finish();
+        check_hashes(package, &hashes, origin).map(|()| hashes)
+    }
+
     fn pass(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let length = self.source.read(buffer)?;
         self.hasher.update(&buffer[..length]);

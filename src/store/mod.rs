@@ -20,6 +20,7 @@
 pub(crate) mod audit;
 mod cap;
 mod contents;
+mod direct;
 pub(crate) mod gc;
 mod ingest;
 pub(crate) mod inventory;
@@ -35,7 +36,7 @@ mod tree;
 pub(crate) mod unpack;
 mod zip;
 
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -49,7 +50,7 @@ use crate::error::Result;
 use crate::plan::Package;
 use crate::platform;
 pub(crate) use contents::{Contents, Damaged};
-pub(crate) use ingest::MAX_BLOB;
+pub(crate) use ingest::{MAX_BLOB, Received};
 use listing::Listing;
 pub(crate) use notes::Shelf;
 pub(crate) use partial::{Part, Partial};
@@ -169,10 +170,14 @@ impl Store {
         self.scratch.lock().take();
     }
 
-    fn write(&self, path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
+    fn write(&self, path: &std::path::Path, parts: &[&[u8]]) -> io::Result<()> {
         let temp = self.temp()?;
-        fs_err::write(&temp.0, bytes)?;
+        fs_err::File::create(&temp.0).and_then(|mut file| parts.iter().try_for_each(|part| file.write_all(part)))?;
         platform::move_into_place(&temp.0, path)
+    }
+
+    fn write_record(&self, Contents { key, record, .. }: &Contents) -> io::Result<()> {
+        self.write(&self.record_path(*key), &[record.listing.as_bytes(), &record.tail(*key)])
     }
 
     /// What is known of a package's archive. Fails if that contradicts the lock.

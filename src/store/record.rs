@@ -25,10 +25,11 @@ fn checksum(key: Key, listing: &Listing, facts: &[u8]) -> Blake3 {
 }
 
 impl Record {
-    pub(super) fn encode(&self, key: Key) -> Vec<u8> {
+    /// All that follows the listing.
+    pub(super) fn tail(&self, key: Key) -> Vec<u8> {
         let Hashes { blake3, sha256, size, .. } = self.hashes;
         let facts = [&blake3.0[..], &sha256.0, &size.to_le_bytes()].concat();
-        [self.listing.as_bytes(), &facts, &checksum(key, &self.listing, &facts).0].concat()
+        [&facts[..], &checksum(key, &self.listing, &facts).0].concat()
     }
 
     pub(super) fn decode(key: Key, mut bytes: Vec<u8>) -> Option<Self> {

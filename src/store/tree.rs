@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::contents::{Spool, verify};
 use super::listing::{EntryId, FileInfo, Listing};
@@ -44,7 +45,7 @@ impl Store {
         *contents.spool.lock() = None;
         // Evicted while it waited to be written. Without a record, the cap would not count it.
         if self.is_evicted(contents) {
-            self.write(&self.record_path(contents.key), &contents.record.encode(contents.key))?;
+            self.write_record(contents)?;
             self.make_room(Some(contents.key), contents.footprint());
         }
         Ok(())
@@ -80,7 +81,7 @@ impl Store {
             }
         }
         if !contents.marker_is_right() {
-            self.write(&contents.tree.join(MARKER), contents.marker().as_bytes())?;
+            self.write(&contents.tree.join(MARKER), &[contents.marker().as_bytes()])?;
         }
         contents.mark_checked()
     }
@@ -91,6 +92,10 @@ impl Contents {
         format!("blake3={}\nsha256={}\n", self.record.hashes.blake3, self.record.hashes.sha256)
     }
 
+    pub(super) fn write_marker(&self, top: &Path) -> io::Result<()> {
+        if self.has_marker { fs_err::write(top.join(MARKER), self.marker()) } else { Ok(()) }
+    }
+
     fn marker_is_right(&self) -> bool {
         !self.has_marker || std::fs::read(self.tree.join(MARKER)).is_ok_and(|bytes| bytes == self.marker().as_bytes())
     }
@@ -99,6 +104,9 @@ impl Contents {
     /// a hardlink. Trees are not flushed, so one from before this boot is hashed as well.
     pub(crate) fn check_tree(&self, always_hash: bool) -> Result<(), Damaged> {
         let is_of_this_boot = platform::changed_in_this_boot(&fs_err::metadata(&self.tree).map_err(Damaged)?);
+        if self.is_fresh.swap(false, Relaxed) {
+            return Ok(());
+        }
         let hash = always_hash || !is_of_this_boot;
         parallel::try_batches(&Vec::from_iter(self.listing().files()), |files| {
             let mut cursor = Cursor::default();
@@ -189,10 +197,7 @@ impl<'a> Writer<'a> {
                 false => Err(io::ErrorKind::Interrupted.into()),
             })
         })?;
-        if self.contents.has_marker {
-            fs_err::write(top.join(MARKER), self.contents.marker())?;
-        }
-        Ok(())
+        self.contents.write_marker(top)
     }
 
     fn fill(&mut self, id: EntryId, info: &FileInfo, mut file: File) -> io::Result<()> {

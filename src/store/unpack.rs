@@ -1,8 +1,7 @@
-//! One pass over an archive: checks every entry, hashes every file, and writes their bytes end to
-//! end. No name from the archive touches the disk here.
+//! One pass over an archive: checks every entry, hashes every file, and hands its bytes to a sink.
 
 use std::cell::Cell;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 
 use bytesize::ByteSize;
 
@@ -19,8 +18,33 @@ pub(crate) const MAX_UNPACKED: u64 = 2 << 30;
 const MAX_HEADERS: u64 = 1 << 20;
 const BUFFER: usize = 64 << 10;
 
-/// The listing, and where each of its files starts in `spool`.
-pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Write) -> Result<(Listing, Vec<u64>)> {
+/// What is known of a file before its bytes.
+pub(crate) struct Heading<'a> {
+    pub(super) path: &'a str,
+    pub(super) size: u64,
+    pub(super) executable: bool,
+}
+
+/// Takes each entry that has passed its checks, in the archive's order.
+pub(crate) trait Sink {
+    fn folder(&mut self, path: &str) -> io::Result<()>;
+    /// `fill` writes the file's bytes.
+    fn file<T>(&mut self, file: Heading<'_>, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T>;
+}
+
+/// A spool: the files end to end, so that no name from the archive touches the disk.
+impl<W: Write> Sink for W {
+    fn folder(&mut self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn file<T>(&mut self, _: Heading<'_>, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
+        fill(self)
+    }
+}
+
+/// The listing, and where each of its files would start in a spool.
+pub(crate) fn unpack(archive: impl Read, mut rules: Rules, sink: &mut impl Sink) -> Result<(Listing, Vec<u64>)> {
     let allowance = Cell::new(MAX_HEADERS);
     let total = Cell::new(0);
     let tar = decompress(archive).map_err(malformed)?;
@@ -30,7 +54,7 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Writ
     let mut builder = ListingBuilder::default();
     let mut buffer = vec![0; BUFFER];
     let mut offset = 0;
-    for (index, entry) in archive.entries().map_err(malformed)?.enumerate() {
+    for (index, entry) in archive.entries_with_seek().map_err(malformed)?.enumerate() {
         let mut entry = entry.map_err(|error| match allowance.get() {
             0 => too_long("an entry's headers are larger than 1 MiB".into()),
             _ => malformed(error),
@@ -59,10 +83,14 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Writ
         allowance.set(size + MAX_HEADERS);
         let kinds_agree = match rules.judge(&raw, entry.header().entry_type(), mode).map_err(refuse)? {
             Verdict::Skip => true,
-            Verdict::Folder(path) => builder.add(&path, None),
+            Verdict::Folder(path) => {
+                sink.folder(&path)?;
+                builder.add(&path, None)
+            }
             Verdict::File(path) => {
-                let (hash, crlf_shebang) = copy(&mut entry, size, &mut buffer, spool)?;
                 let executable = mode & 0o111 != 0;
+                let heading = Heading { path: &path, size, executable };
+                let (hash, crlf_shebang) = sink.file(heading, |to| copy(&mut entry, size, &mut buffer, to))?;
                 let info = FileInfo { size, executable, crlf_shebang: crlf_shebang && rules.is_npm(), hash };
                 offset += size;
                 builder.add(&path, Some((info, offset - size)))
@@ -80,11 +108,10 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, spool: &mut impl Writ
         while entry.read(&mut buffer).map_err(malformed)? > 0 {}
         allowance.set(MAX_HEADERS);
     }
-    spool.flush()?;
     Ok(builder.finish())
 }
 
-fn copy(entry: &mut impl Read, size: u64, buffer: &mut [u8], spool: &mut impl Write) -> Result<(Blake3, bool)> {
+fn copy(entry: &mut impl Read, size: u64, buffer: &mut [u8], to: &mut dyn Write) -> Result<(Blake3, bool)> {
     let mut hasher = blake3::Hasher::new();
     let mut crlf_shebang = false;
     while hasher.count() < size {
@@ -92,7 +119,7 @@ fn copy(entry: &mut impl Read, size: u64, buffer: &mut [u8], spool: &mut impl Wr
         entry.read_exact(chunk).map_err(malformed)?;
         crlf_shebang |= hasher.count() == 0 && shebang_cr(chunk).is_some();
         hasher.update(chunk);
-        spool.write_all(chunk)?;
+        to.write_all(chunk)?;
     }
     Ok((Blake3::from(&hasher), crlf_shebang))
 }
@@ -134,6 +161,19 @@ impl<R: Read> Read for Metered<'_, R> {
         self.allowance.set(self.allowance.get() - length as u64);
         self.total.set(self.total.get() + length as u64);
         Ok(length)
+    }
+}
+
+/// Only forwards. To skip an entry's padding by itself, `tar` would clear a buffer of 32 KB each time.
+impl<R: Read> Seek for Metered<'_, R> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let SeekFrom::Current(mut left @ 0..) = to else { return Err(io::ErrorKind::Unsupported.into()) };
+        let mut block = [0; 512];
+        while left > 0 {
+            self.read_exact(&mut block[..left.min(512) as usize])?;
+            left -= 512;
+        }
+        Ok(self.total.get())
     }
 }
 
