@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{Fetcher, Slot};
 use crate::error::Error;
+use crate::platform::heap;
 use crate::store::Contents;
 
 /// Even at the lowest priority, writing slows the command that is reading. So it waits for a pause
@@ -31,7 +32,8 @@ pub(super) struct Behind {
     last_request: Mutex<Option<Instant>>,
     hurry: Condvar,
     is_stopping: AtomicBool,
-    /// What had been downloaded when memory was last given back.
+    /// What had been downloaded when memory was last given back, during a burst and after one.
+    trimmed_at: AtomicU64,
     shrunk_at: AtomicU64,
 }
 
@@ -44,8 +46,16 @@ struct Queue {
 
 impl Behind {
     pub(super) fn new(fetcher: Weak<Fetcher>) -> Self {
-        let (queue, hurry, is_stopping, shrunk_at) = Default::default();
-        Self { fetcher, queue, last_request: Mutex::new(Some(Instant::now())), hurry, is_stopping, shrunk_at }
+        let (queue, hurry, is_stopping, trimmed_at, shrunk_at) = Default::default();
+        Self {
+            fetcher,
+            queue,
+            last_request: Mutex::new(Some(Instant::now())),
+            hurry,
+            is_stopping,
+            trimmed_at,
+            shrunk_at,
+        }
     }
 
     fn until_a_pause(&self, deadline: Instant) {
@@ -56,8 +66,7 @@ impl Behind {
     }
 
     pub(super) fn write(&self, slot: Arc<Slot>, contents: Arc<Contents>) {
-        let Some(fetcher) = self.fetcher.upgrade().filter(|_| contents.listing().ids().nth(LARGE_TREE).is_some())
-        else {
+        let Some(fetcher) = self.fetcher.upgrade().filter(|_| contents.listing().len() > LARGE_TREE) else {
             return self.enqueue(slot, contents);
         };
         fetcher.runtime.clone().spawn(async move {
@@ -90,18 +99,21 @@ impl Fetcher {
         self.behind.iter().for_each(|it| it.last_request.lock().iter_mut().for_each(|at| *at = Instant::now()));
     }
 
-    /// A daemon lives on, so it gives back what its downloads have used once the last has ended.
-    pub(super) fn shrink_after_a_burst(&self) {
-        let Some(behind) = self.behind.as_ref().filter(|_| self.scheduler.is_idle()) else { return };
+    /// A daemon lives on, so it gives back what its downloads have used: now and then while they
+    /// last, since buffers of many sizes leave gaps, and once the last has ended.
+    pub(super) fn shrink_after_a_download(&self) {
+        let Some(behind) = &self.behind else { return };
         let now = self.downloaded();
-        let Ok(last) = behind.shrunk_at.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now))
-        else {
-            return;
-        };
+        let pass =
+            |mark: &AtomicU64| mark.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now)).ok();
+        if !self.scheduler.is_idle() {
+            return drop(pass(&behind.trimmed_at).map(|_| self.runtime.spawn_blocking(heap::give_back)));
+        }
+        let Some(last) = pass(&behind.shrunk_at) else { return };
         (now >= last + LONG_BURST).then(|| self.job().client.hang_up());
         self.runtime.spawn(async {
             tokio::time::sleep(SETTLING).await;
-            tokio::task::spawn_blocking(crate::platform::heap::give_back);
+            tokio::task::spawn_blocking(heap::give_back);
         });
     }
 
@@ -124,7 +136,7 @@ impl Fetcher {
                 tracing::warn!("the tree of {} is not written: {}", slot.package(), Error::from(error).summary());
             }
         }
-        crate::platform::heap::give_back();
+        heap::give_back();
     }
 
     /// Gives unwritten trees a moment, then abandons them.

@@ -306,7 +306,7 @@ impl Fetcher {
             let outcome = AssertUnwindSafe(run(errand.clone())).catch_unwind().await;
             let outcome =
                 outcome.unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", errand.package))));
-            errand.fetcher.shrink_after_a_burst();
+            errand.fetcher.shrink_after_a_download();
             let mut state = errand.slot.state.lock();
             land(&mut state);
             if let Err(error) = &outcome {
