@@ -57,6 +57,12 @@ struct Unit {
     planned: Planned,
 }
 
+impl Unit {
+    fn is_there(&self) -> bool {
+        std::fs::symlink_metadata(&self.target).is_ok_and(|metadata| metadata.is_dir())
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Installed {
     pub(crate) written: usize,
@@ -143,7 +149,7 @@ impl Eager {
 
     /// `None` if the package is not there at all.
     fn check(&self, unit: &Unit) -> Result<Option<Findings>, Halt> {
-        if !std::fs::symlink_metadata(&unit.target).is_ok_and(|metadata| metadata.is_dir()) {
+        if !unit.is_there() {
             return Ok(None);
         }
         match self.trusted(unit) {
@@ -256,8 +262,9 @@ impl Eager {
         Ok(Installed { link_mode: (installed.written > 0).then(|| linker.mode()), ..installed })
     }
 
-    /// For an install that will write everything, so that the link does not idle while it writes `first`.
-    pub(crate) fn start_downloads<'a>(&self, first: impl IntoIterator<Item = &'a RelPath>) {
+    /// For an install that will write everything, so that neither the link nor the other cores idle
+    /// while it gets ready and writes `first`.
+    pub(crate) fn start_fetching<'a>(&self, first: impl IntoIterator<Item = &'a RelPath>) {
         let first = first.into_iter().filter_map(|path| self.units.planned.get(path)).flat_map(|unit| &unit.slots);
         let rest = self.job.plan.places.iter().map(|place| self.job.slot(place.package));
         self.tree.fetcher.start(&Vec::from_iter(first.chain(rest)));
@@ -281,6 +288,9 @@ impl Eager {
 
     /// The cache's new entry if the unit is right as it is, or else what is wrong with it.
     fn confirm(&self, unit: &Unit) -> Result<Result<Remembered, Vec<(String, Change)>>, Halt> {
+        if !unit.is_there() {
+            return Ok(Err(Vec::new()));
+        }
         let store_stamp = self.store_stamp(unit);
         let Some(mut findings) = self.check(unit)? else { return Ok(Err(Vec::new())) };
         let folders = self.trusted(unit).map_or_else(|| findings.listed.clone(), |known| known.folders.clone());

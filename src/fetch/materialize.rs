@@ -15,6 +15,8 @@ use crate::store::Damaged;
 const MOST_TRIES: usize = 8;
 /// The entries of a package that alone takes a good part of an install.
 const HUGE: usize = 10_000;
+/// With fewer, the work takes little longer than handing its turn on.
+const SIZEABLE: usize = 100;
 
 /// Why work on a package stopped.
 pub(crate) enum Halt {
@@ -29,8 +31,8 @@ impl From<io::Error> for Halt {
     }
 }
 
-fn is_huge(slot: &Slot) -> bool {
-    slot.state.lock().contents.as_ref().is_some_and(|it| it.listing().ids().nth(HUGE).is_some())
+fn entries(slot: &Slot) -> usize {
+    slot.state.lock().contents.as_ref().map_or(0, |it| it.listing().len())
 }
 
 impl Fetcher {
@@ -41,10 +43,10 @@ impl Fetcher {
         }
     }
 
-    /// Starts on those that are not in the store, in order, and waits for none.
+    /// Starts to fetch or load them, in order, and waits for none.
     pub(crate) fn start(self: &Arc<Self>, slots: &[&Arc<Slot>]) {
         self.expect(slots.iter().copied());
-        for slot in slots.iter().filter(|slot| self.lacks(slot, Need::Contents)) {
+        for slot in slots {
             drop(self.request(slot, Need::Contents, Priority::Bulk));
         }
     }
@@ -104,11 +106,13 @@ impl Fetcher {
                 slots.iter().map(|slot| self.request(slot, Need::Contents, Priority::Bulk)),
             )
             .await?;
-            // A folder takes one name at a time. At the end of the queue, a huge package would leave
-            // the other cores idle.
-            let is_huge = slots.iter().any(|slot| is_huge(slot));
-            let _turn = if is_huge { None } else { Some(self.queue.acquire().await) };
-            let _core = self.cores.acquire().await;
+            // A folder takes one name at a time, so a huge package's is the longest job. It must neither
+            // start last nor share its core with many others.
+            let (_turn, cores) = match slots.iter().map(|slot| entries(slot)).max().unwrap_or(0) {
+                HUGE.. => (None, 2),
+                most => (Some(self.queue.acquire().await), u32::from(most >= SIZEABLE)),
+            };
+            let _cores = self.cores.acquire_many(cores).await;
             let (fetcher, slots, work) = (self.clone(), slots.to_vec(), work.clone());
             let attempt = move || {
                 let _pins: Vec<_> = slots.iter().map(|slot| fetcher.store.pin(slot.key)).collect();

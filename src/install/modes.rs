@@ -135,11 +135,11 @@ impl Installer<'_> {
             false => Scrutiny::Stat,
         };
         let eager = Eager::new(self.project, &fetcher, scrutiny)?;
+        if self.old.is_none() && !self.project.root().join("node_modules").exists() {
+            eager.start_fetching(copies.keys());
+        }
         state::save_orders(self.context, self.project, &self.plan, self.settings)?;
         is_changed |= self.begin(Shape::Eager)?;
-        if self.old.is_none() && !copies.is_empty() && !self.project.root().join("node_modules").exists() {
-            eager.start_downloads(copies.keys());
-        }
         let (project, ledger) = (self.project, self.write_copies(&eager, &copies)?);
         is_changed |= ledger.is_some();
         // The ledger is flushed, which would leave the cores idle.

@@ -25,7 +25,12 @@ fn mode(executable: bool) -> Mode {
 
 #[cfg(unix)]
 impl Dir {
-    const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+    /// It is never listed, which Linux can be told.
+    #[cfg(target_os = "linux")]
+    const ACCESS: OFlags = OFlags::PATH;
+    #[cfg(not(target_os = "linux"))]
+    const ACCESS: OFlags = OFlags::RDONLY;
+    const FOLDER: OFlags = Self::ACCESS.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         Ok(Self {
