@@ -205,6 +205,10 @@ impl FromStr for Integrity {
             let encoded = rest.split('?').next()?.trim_end_matches('=');
             Some((algorithm, STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == algorithm.length())))
         };
+        // One plain word, as nearly all are, is read in a fraction of the time.
+        if let Some((algorithm, Some(bytes))) = split(text).filter(|_| !text.contains('?')) {
+            return Ok(Self { algorithm, bytes: bytes.into() });
+        }
         let mut all = Vec::from_iter(text.split_whitespace().filter_map(split));
         // A damaged strong hash is an error, not a reason to settle for a weak one.
         let strongest = all.iter().map(|(algorithm, _)| *algorithm).max();

@@ -31,7 +31,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{FromArgMatches, Parser, Subcommand};
+use clap::{Args as _, FromArgMatches, Parser, Subcommand};
 
 use crate::error::Result;
 use crate::install::Context;
@@ -119,9 +119,18 @@ enum Outcome {
     Become(Box<std::process::Command>),
 }
 
+/// A well-formed `mochi install …`, without the half millisecond that building every command takes.
+fn plain_install() -> Option<Cli> {
+    std::env::args_os().nth(1).filter(|word| word == "install")?;
+    let alone = Global::augment_args(install::Args::augment_args(clap::Command::new("install")));
+    let matches = alone.try_get_matches_from(std::env::args_os().skip(1)).ok()?;
+    let command = Command::Install(install::Args::from_arg_matches(&matches).ok()?);
+    Some(Cli { command, global: Global::from_arg_matches(&matches).ok()? })
+}
+
 pub(crate) fn main() -> ExitCode {
-    let Cli { command, global } =
-        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    let any = || Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    let Cli { command, global } = plain_install().unwrap_or_else(any);
     #[cfg(target_os = "linux")]
     crate::platform::reserve_descriptors();
     #[cfg(target_os = "linux")]

@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
+use crate::basics::parallel;
 use crate::eager;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
@@ -144,15 +145,20 @@ impl Rounds<'_> {
         if node.is_some_and(|node| node.found.is_terse) && options.undo.paths.is_empty() {
             options.undo = Undo { paths: reinstalled::find(context, project, &options, &plan)?, is_for_good: true };
         }
-        let (old, options, fingerprint) = (State::load(project), &options, plan.fingerprint());
-        let placed =
-            Installer { context, project, options, settings, plan, fingerprint, node, old, fetcher, progress }.place();
+        let place = || {
+            let (old, options, fingerprint, plan) = (State::load(project), &options, plan.fingerprint(), plan.clone());
+            Installer { context, project, options, settings, plan, fingerprint, node, old, fetcher, progress }.place()
+        };
+        // Saving also encodes the plan, which placing needs a moment later.
+        let placed = match node.and_then(|node| node.news.unsaved.as_ref()) {
+            Some(unsaved) => parallel::both(place, || unsaved.save(context, &plan)).0,
+            None => place(),
+        };
         let (installed, workshop) = match (placed, node.zip(fetcher.get())) {
             (Err(error), Some((node, fetcher))) => return leave_out(node.unfetched(fetcher, error)?).map(|()| None),
             (placed, _) => placed?,
         };
         context.starting.lock().take();
-        node.and_then(|node| node.news.unsaved.as_ref()).inspect(|unsaved| unsaved.save(context, &checkout.plan));
         let is_done = node.map_or(Ok(true), |node| self.finish(node, &installed, workshop))?;
         let downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
         Ok(is_done.then_some(Installed { downloaded, ..installed }))

@@ -120,14 +120,15 @@ impl Graph {
 
     /// Finds where each edge leads, and from that each entry's flags.
     pub(super) fn follow_edges(&mut self) {
-        let places = self.packages.iter().enumerate().filter_map(|(at, it)| Some((folder::split(&it.folder)?, at)));
-        let places: HashMap<_, _> = places.collect();
-        let mut found = Vec::new();
-        for entry in &self.packages {
-            let from = std::iter::successors(Some(entry.folder.as_str()), |folder| folder::above(folder));
-            let from = if entry.edges.is_empty() { Vec::new() } else { Vec::from_iter(from) };
-            let resolve =
-                |edge: &Edge| from.iter().find_map(|folder| places.get(&(folder, edge.name.as_str())).copied());
+        let mut folders = HashMap::<_, HashMap<_, _>>::new();
+        for (at, entry) in self.packages.iter().enumerate() {
+            folder::split(&entry.folder).map(|(holder, name)| folders.entry(holder).or_default().insert(name, at));
+        }
+        let (mut found, mut searched) = (Vec::new(), Vec::new());
+        for entry in self.packages.iter().filter(|entry| !entry.edges.is_empty()) {
+            let above = std::iter::successors(Some(entry.folder.as_str()), |folder| folder::above(folder));
+            searched.splice(.., above.filter_map(|folder| folders.get(folder)));
+            let resolve = |edge: &Edge| searched.iter().find_map(|names| names.get(edge.name.as_str()).copied());
             found.extend(entry.edges.iter().map(resolve));
         }
         let was_optional = Vec::from_iter(self.packages.iter().map(|entry| entry.flags.optional));

@@ -123,7 +123,7 @@ impl<T: Field> Field for BTreeMap<String, T> {
 }
 
 /// Saves a copy of each key that has no escapes.
-#[derive(serde::Deserialize)]
+#[derive(PartialEq, Eq, Hash, serde::Deserialize)]
 pub(super) struct Key<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
 
 /// Makes a struct a `Field` that is read from an object. A field marked `as is` keeps its value.

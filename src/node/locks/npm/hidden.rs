@@ -1,6 +1,6 @@
 //! npm's hidden lockfile, in which it lists what it has installed.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -11,15 +11,15 @@ use crate::basics::text;
 use crate::node::entry::Entry;
 use crate::node::folder::{is_outside, is_source};
 use crate::node::graph::Graph;
-use crate::node::json::{Loose, object};
+use crate::node::json::{self, Loose, object};
 use crate::plan::Inventory;
 
 pub(crate) const PATH: &str = "node_modules/.package-lock.json";
 
-/// The lock's entries as they are written.
-#[derive(Default)]
-pub(super) struct Verbatim {
-    packages: BTreeMap<String, Box<RawValue>>,
+/// The lock as it is written.
+pub(super) struct Verbatim<'a> {
+    packages: HashMap<json::Key<'a>, &'a RawValue>,
+    hash: Blake3,
 }
 
 #[derive(Default)]
@@ -27,18 +27,28 @@ struct Parsed {
     packages: Packages,
 }
 
-object!(Verbatim { "packages" => packages as is, });
 object!(Parsed { "packages" => packages, });
 
-impl Verbatim {
-    pub(super) fn of(source: &str) -> Self {
-        serde_json::from_str(source).map(|Loose(all)| all).unwrap_or_default()
+impl<'a> Verbatim<'a> {
+    pub(super) fn of(source: &'a str) -> Self {
+        #[derive(serde::Deserialize)]
+        struct File<'a> {
+            #[serde(borrow)]
+            packages: HashMap<json::Key<'a>, &'a RawValue>,
+        }
+        // serde refuses a repeated key, of which npm takes the last.
+        let last = || {
+            let all: HashMap<json::Key<'_>, &RawValue> = serde_json::from_str(source).ok()?;
+            serde_json::from_str(all.get(&json::Key("packages".into()))?.get()).ok()
+        };
+        let packages = serde_json::from_str(source).ok().map(|File { packages }| packages).or_else(last);
+        Self { packages: packages.unwrap_or_default(), hash: Blake3::of(source.as_bytes()) }
     }
 }
 
 /// The lock's entries for what is `present`, for the workspaces, and for what a linked folder has
 /// installed itself.
-pub(super) fn inventory(lock: &Graph, verbatim: &Verbatim, present: &[bool]) -> Option<Inventory> {
+pub(super) fn inventory(lock: &Graph, verbatim: &Verbatim<'_>, present: &[bool]) -> Option<Inventory> {
     let links = lock.packages.iter().zip(present).filter(|(entry, is_present)| entry.link && **is_present);
     let targets: HashSet<_> = links.filter_map(|(entry, _)| entry.resolved.as_deref()).collect();
     let is_listed = |&(Entry { folder, .. }, &is_present): &(&Entry, &bool)| {
@@ -52,15 +62,15 @@ pub(super) fn inventory(lock: &Graph, verbatim: &Verbatim, present: &[bool]) -> 
     text.extend(lock.name.as_deref().map(|name| format!("  \"name\": {},\n", Value::from(name))));
     text += "  \"lockfileVersion\": 3,\n  \"requires\": true,\n  \"packages\": {";
     for (index, (entry, _)) in lock.packages.iter().zip(present).filter(is_listed).enumerate() {
-        text += &format!("{}\n    {}: ", if index == 0 { "" } else { "," }, Value::from(entry.folder.as_str()));
-        match verbatim.packages.get(&entry.folder).filter(|_| entry.described.is_none()) {
+        text.extend([if index == 0 { "" } else { "," }, "\n    ", &serde_json::to_string(&entry.folder).ok()?, ": "]);
+        match verbatim.packages.get(&json::Key(entry.folder.as_str().into())).filter(|_| entry.described.is_none()) {
             Some(raw) => text.extend(raw.get().split('\r')),
             None => text += &spelled_out(entry).to_string(),
         }
     }
     text += "\n  }\n}\n";
     let name = lock.path.file_name()?.to_str()?.parse().ok()?;
-    Some(Inventory { path: PATH.parse().ok()?, text, lock: name, lock_hash: Blake3::of(lock.source.as_bytes()) })
+    Some(Inventory { path: PATH.parse().ok()?, text, lock: name, lock_hash: verbatim.hash })
 }
 
 /// For an entry that the lock does not describe.
