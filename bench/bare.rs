@@ -92,13 +92,16 @@ impl Bare {
     }
 
     /// The time to fetch `archives`, to write the files into `store` unless there are none, and to
-    /// link them into `checkout`.
+    /// link them into `checkout`. One that was stored before gets a `stat`, to show a write through a link.
     pub fn install(&self, archives: &BTreeMap<String, Vec<u8>>, store: &Path, checkout: Option<&Path>) -> f64 {
         let fill = |folder: &Path, files: &[(OsString, Vec<u8>)]| {
             let stored = made(store.join(folder));
             let linked = checkout.map(|checkout| made(checkout.join(folder)));
             for (name, bytes) in files {
-                if !archives.is_empty() {
+                if archives.is_empty() {
+                    let stat = rustix::fs::statat(&stored, name, AtFlags::SYMLINK_NOFOLLOW).unwrap();
+                    assert_eq!(stat.st_size as usize, bytes.len());
+                } else {
                     let file = rustix::fs::openat(&stored, name, OFlags::WRONLY | OFlags::CREATE, Mode::RUSR);
                     File::from(file.unwrap()).write_all(bytes).unwrap();
                 }
