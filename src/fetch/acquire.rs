@@ -1,7 +1,6 @@
 //! One flight's search for a package: the store, a pack, the shared cache, then the registry.
 
 use std::collections::HashSet;
-use std::io::Read;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,6 +8,7 @@ use parking_lot::Mutex;
 use tracing::Instrument;
 use url::Url;
 
+use super::accept::{HEARTBEAT, Pace};
 use super::derive::{Failure, derive};
 use super::pieces::Pieces;
 use super::scheduler::{Permit, Ticket};
@@ -22,16 +22,13 @@ use crate::plan::{Package, Source};
 use crate::registry::address::{self, Shown};
 use crate::registry::layout;
 use crate::registry::net::{Fault, Patience};
-use crate::store::listing::{Listing, MAX_LISTING};
-use crate::store::{MAX_BLOB, Received, Store};
+use crate::store::{MAX_BLOB, Received};
 
 /// How long a shared cache that failed is left alone.
 const CACHE_REST: Duration = Duration::from_secs(60);
 /// Most archives are within this, and are unpacked once they are whole. A thread and its buffers
 /// for each would be most of a daemon's memory.
 const SMALL_BODY: usize = 128 << 10;
-/// How often the holder of a blob's lock shows that it is getting somewhere.
-const HEARTBEAT: Duration = Duration::from_millis(200);
 
 /// What has been learnt about the places that blobs come from.
 #[derive(Default)]
@@ -69,12 +66,6 @@ pub(super) enum Want {
     Listing(Blake3),
     Archive,
     Pieces(Pieces),
-}
-
-#[derive(PartialEq)]
-enum Pace {
-    AtHand,
-    Streamed,
 }
 
 enum Miss {
@@ -165,7 +156,10 @@ impl Errand {
     }
 
     /// Runs CPU work, which a blocked reader's does not queue for.
-    async fn on_a_core<T: Send + 'static>(&self, work: impl FnOnce(Self) -> Result<T> + Send + 'static) -> Result<T> {
+    pub(super) async fn on_a_core<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let _core = tokio::select! {
             core = self.fetcher.cores.acquire() => core.ok(),
             () = self.ticket.raised_above(Priority::Soon) => None,
@@ -200,22 +194,6 @@ impl Errand {
         let _backlog = if received.is_some() { self.fetcher.backlog.acquire().await.ok() } else { None };
         drop(permit);
         self.unpack(received, lock.as_ref()).await
-    }
-
-    /// Unpacks an archive that has only been received.
-    async fn unpack(&self, received: Option<Received>, lock: Option<&FileLock>) -> Result<()> {
-        let Some(received) = received else { return Ok(()) };
-        let unpack = move |errand: Self| {
-            let unpack = if errand.plants() { Store::plant } else { Store::spool };
-            unpack(&errand.fetcher.store, &errand.package, received).map(|contents| errand.keep(contents))
-        };
-        let mut unpacked = std::pin::pin!(self.on_a_core(unpack));
-        loop {
-            match tokio::time::timeout(HEARTBEAT, &mut unpacked).await {
-                Ok(outcome) => return outcome,
-                Err(_) => lock.into_iter().for_each(FileLock::touch),
-            }
-        }
     }
 
     async fn ask_cache_or_registry(
@@ -384,52 +362,6 @@ impl Errand {
             sent.and(accepted.map_err(Miss::Refused))
         };
         download.instrument(span).await
-    }
-
-    /// Whether the archive is to go straight into its tree.
-    fn plants(&self) -> bool {
-        self.fetcher.behind.is_none() && self.fetcher.store.takes_directly(&self.package)
-    }
-
-    /// Checks what arrives, and stores it if it passes. An archive that is yet to be unpacked is returned.
-    fn accept(&self, want: Want, origin: &str, source: impl Read, pace: Pace) -> Result<Option<Received>> {
-        let (store, mut received) = (&self.fetcher.store, None);
-        match want {
-            Want::Listing(hash) => self.accept_listing(hash, origin, source)?,
-            Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source)?,
-            Want::Archive => {
-                // Unpacking a crawl's large archives as they come would take buffers for all at once.
-                match self.plants() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
-                    true => received = Some(store.receive(&self.package, origin, source)?),
-                    false => self.keep(store.ingest(&self.package, origin, source)?),
-                }
-                tracing::debug!("fetched {} from {origin}", self.package);
-            }
-        }
-        Ok(received)
-    }
-
-    fn accept_listing(&self, hash: Blake3, origin: &str, source: impl Read) -> Result<()> {
-        let mut bytes = Vec::new();
-        source.take(MAX_LISTING).read_to_end(&mut bytes)?;
-        let listing = Listing::parse(bytes).filter(|listing| listing.hash() == hash);
-        let listing = listing.ok_or_else(|| {
-            Error::new(
-                Code::BlobMismatch,
-                format!("the listing of {} from {origin} is not the locked one", self.package),
-            )
-        })?;
-        self.fetcher.store.add_listing(&listing)?;
-        self.slot.state.lock().listing.get_or_insert(Arc::new(listing));
-        Ok(())
-    }
-
-    pub(super) fn keep(&self, contents: crate::store::Contents) {
-        let contents = Arc::new(contents);
-        self.slot.state.lock().set_contents(contents.clone());
-        if let Some(behind) = &self.fetcher.behind {
-            behind.write(self.slot.clone(), contents);
-        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Gets packages into the store: one flight for each, in the order that readers need them.
 
+mod accept;
 mod acquire;
 mod behind;
 mod derive;

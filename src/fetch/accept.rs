@@ -1,0 +1,86 @@
+//! What becomes of the bytes that a flight has found: they are checked, unpacked and kept.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Priority;
+use super::acquire::{Errand, Want};
+use crate::basics::digest::Blake3;
+use crate::basics::file_lock::FileLock;
+use crate::error::{Code, Error, Result};
+use crate::store::listing::{Listing, MAX_LISTING};
+use crate::store::{Received, Store};
+
+/// How often the holder of a blob's lock shows that it is getting somewhere.
+pub(super) const HEARTBEAT: Duration = Duration::from_millis(200);
+
+#[derive(PartialEq)]
+pub(super) enum Pace {
+    AtHand,
+    Streamed,
+}
+
+impl Errand {
+    /// Whether the archive is to go straight into its tree.
+    fn plants(&self) -> bool {
+        self.fetcher.behind.is_none() && self.fetcher.store.takes_directly(&self.package)
+    }
+
+    /// Checks what arrives, and stores it if it passes. An archive that is yet to be unpacked is returned.
+    pub(super) fn accept(&self, want: Want, origin: &str, source: impl Read, pace: Pace) -> Result<Option<Received>> {
+        let (store, mut received) = (&self.fetcher.store, None);
+        match want {
+            Want::Listing(hash) => self.accept_listing(hash, origin, source)?,
+            Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source)?,
+            Want::Archive => {
+                // Unpacking a crawl's large archives as they come would take buffers for all at once.
+                match self.plants() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
+                    true => received = Some(store.receive(&self.package, origin, source)?),
+                    false => self.keep(store.ingest(&self.package, origin, source)?),
+                }
+                tracing::debug!("fetched {} from {origin}", self.package);
+            }
+        }
+        Ok(received)
+    }
+
+    fn accept_listing(&self, hash: Blake3, origin: &str, source: impl Read) -> Result<()> {
+        let mut bytes = Vec::new();
+        source.take(MAX_LISTING).read_to_end(&mut bytes)?;
+        let listing = Listing::parse(bytes).filter(|listing| listing.hash() == hash);
+        let listing = listing.ok_or_else(|| {
+            Error::new(
+                Code::BlobMismatch,
+                format!("the listing of {} from {origin} is not the locked one", self.package),
+            )
+        })?;
+        self.fetcher.store.add_listing(&listing)?;
+        self.slot.state.lock().listing.get_or_insert(Arc::new(listing));
+        Ok(())
+    }
+
+    pub(super) fn keep(&self, contents: crate::store::Contents) {
+        let contents = Arc::new(contents);
+        self.slot.state.lock().set_contents(contents.clone());
+        if let Some(behind) = &self.fetcher.behind {
+            behind.write(self.slot.clone(), contents);
+        }
+    }
+
+    /// Unpacks an archive that has only been received.
+    pub(super) async fn unpack(&self, received: Option<Received>, lock: Option<&FileLock>) -> Result<()> {
+        let Some(received) = received else { return Ok(()) };
+        let unpack = move |errand: Self| {
+            let unpack = if errand.plants() { Store::plant } else { Store::spool };
+            unpack(&errand.fetcher.store, &errand.package, received).map(|contents| errand.keep(contents))
+        };
+        let mut unpacked = std::pin::pin!(self.on_a_core(unpack));
+        loop {
+            match tokio::time::timeout(HEARTBEAT, &mut unpacked).await {
+                Ok(outcome) => return outcome,
+                Err(_) => lock.into_iter().for_each(FileLock::touch),
+            }
+        }
+    }
+}
