@@ -1,5 +1,6 @@
 //! A daemon's guesses at what readers will need next.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,8 @@ const PACKAGES_FOR_A_STEP: usize = 1000;
 pub(super) const CRAWL_GAP: Duration = Duration::from_secs(2);
 
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
+
+type Wanted = Vec<(Arc<Slot>, Need)>;
 
 /// Who is waiting.
 #[derive(Clone, Copy)]
@@ -63,12 +66,23 @@ impl Job {
     }
 
     /// Adds a package and all that it needs to `list`, but for what was foreseen already.
-    fn foresee(&self, top: PackageId, need: Need, list: &mut Vec<(Arc<Slot>, Need)>) {
+    fn foresee(&self, top: PackageId, need: Need, list: &mut Wanted) {
         self.plan.walk(top, |id| {
             let is_new = self.slot(id).foreseen.raise(self.slot(id).effective(need));
             list.extend(is_new.then(|| (self.slot(id).clone(), need)));
             is_new
         });
+    }
+
+    /// Ready once the downloads of a package and of all that it needs have ended, if any are under way.
+    fn landed(&self, top: PackageId) -> impl Future + use<> {
+        let (mut seen, mut flights) = (vec![false; self.slots.len()], Vec::new());
+        self.plan.walk(top, |id| {
+            let is_new = !std::mem::replace(&mut seen[id.0], true);
+            flights.extend(is_new.then(|| self.slot(id).state.lock().archive_flight.clone()).flatten());
+            is_new
+        });
+        futures_util::future::join_all(flights.into_iter().map(|flight| flight.outcome))
     }
 }
 
@@ -118,7 +132,7 @@ impl Fetcher {
             for top in job.imports.get_or_init(|| Imports::read(root, &job.plan)).along_with(id) {
                 job.foresee(top, Need::Contents, &mut all);
             }
-            all.into_iter().for_each(|(slot, need)| fetcher.guess(slot, need));
+            fetcher.guess_all(job, all, Vec::new());
         });
     }
 
@@ -151,17 +165,33 @@ impl Fetcher {
         }
         let job = self.job();
         let mut closure = Vec::new();
-        for (slot, need) in leads {
+        for (slot, need) in &leads {
             if let Some(&start) = job.ids.get(&slot.key).filter(|_| job.settings.prefetch != Prefetch::None) {
-                let plugins = job.plan.plugins.iter().filter(|(tool, _)| *tool == start).map(|(_, plugin)| *plugin);
-                std::iter::once(start).chain(plugins).for_each(|top| job.foresee(top, need, &mut closure));
+                job.foresee(start, *need, &mut closure);
                 closure.retain(|(other, _)| other.key != slot.key);
             }
-            slot.foreseen.raise(need);
+            slot.foreseen.raise(*need);
         }
-        if !closure.is_empty() {
-            self.in_background(move |fetcher, _| {
-                closure.into_iter().for_each(|(slot, need)| fetcher.guess(slot, need))
+        if job.settings.prefetch != Prefetch::None && !(closure.is_empty() && job.plan.plugins.is_empty()) {
+            self.in_background(move |fetcher, job| fetcher.guess_all(job, closure, leads));
+        }
+    }
+
+    /// Fetches `guesses`, and then their plugins and those of the `leads`. Plugins are loaded later,
+    /// and would only take the link from what is needed first.
+    fn guess_all(self: &Arc<Self>, job: &Job, guesses: Wanted, leads: Wanted) {
+        guesses.iter().for_each(|(slot, need)| self.guess(slot.clone(), *need));
+        let needs = HashMap::<_, _>::from_iter(guesses.iter().chain(&leads).map(|(slot, need)| (slot.key, *need)));
+        for &(host, plugin) in &job.plan.plugins {
+            let Some(&need) = needs.get(&job.slot(host).key) else { continue };
+            let (fetcher, landed, key) = (self.clone(), job.landed(host), job.slot(plugin).key);
+            self.runtime.spawn(async move {
+                landed.await;
+                fetcher.in_background(move |fetcher, job| {
+                    let mut all = Vec::new();
+                    job.ids.get(&key).inspect(|&&plugin| job.foresee(plugin, need, &mut all));
+                    fetcher.guess_all(job, all, Vec::new());
+                });
             });
         }
     }

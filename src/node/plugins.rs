@@ -1,7 +1,10 @@
 //! Which of a project's dependencies a tool will load from its configuration. Nothing in a lock
-//! says so, but a plugin has the tool as a peer, and is named after it.
+//! says so, but a plugin has the tool as a peer, and is named after it. Likewise, a package is likely
+//! to load an optional peer that the project has chosen to ship.
 
-use super::entry::Entry;
+use std::collections::HashSet;
+
+use super::entry::{Entry, Need};
 use super::folder;
 use super::graph::{Graph, ROOT};
 use crate::plan::{PackageId, Plan};
@@ -17,7 +20,7 @@ fn is_named_for(plugin: &str, tool: &str) -> bool {
 }
 
 impl Graph {
-    /// Each tool among the root's own dependencies, with each of its plugins among them.
+    /// Each of the root's own dependencies, with each of its plugins and shipped peers among them.
     pub(crate) fn plugins(&self, plan: &Plan) -> Vec<(PackageId, PackageId)> {
         let own =
             Vec::from_iter(self.packages[ROOT].edges.iter().filter_map(|it| Some((&it.name, self.behind(it.to?)))));
@@ -34,6 +37,13 @@ impl Graph {
             for peer in plugin.edges.iter().filter(|edge| edge.need.is_peer() && is_named_for(name, &edge.name)) {
                 let tool = own.iter().find(|(name, tool)| **name == peer.name && tool.has_commands());
                 pairs.extend(tool.and_then(|(_, tool)| planned(tool).zip(planned(plugin))));
+            }
+        }
+        let edges = &self.packages[ROOT].edges;
+        let shipped = HashSet::<_>::from_iter(edges.iter().filter(|it| it.need == Need::Prod).map(|it| &it.name));
+        for (_, host) in &own {
+            for peer in host.edges.iter().filter(|it| it.need == Need::OptionalPeer && shipped.contains(&it.name)) {
+                pairs.extend(peer.to.and_then(|to| planned(host).zip(planned(self.behind(to)))));
             }
         }
         pairs

@@ -26,7 +26,7 @@ pub(crate) struct Plan {
     pub(crate) packages: Vec<Arc<Package>>,
     /// For each package, those that it needs.
     pub(crate) dependencies: Vec<Vec<PackageId>>,
-    /// Pairs of a tool and a package that it will most likely load, and does not depend on.
+    /// Pairs of a package and another that it will most likely load, and does not depend on.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) plugins: Vec<(PackageId, PackageId)>,
     pub(crate) places: Vec<Place>,
@@ -184,7 +184,8 @@ impl Plan {
     /// Whether every id refers to a package; a plan read from disk is checked with it.
     pub(crate) fn is_consistent(&self) -> bool {
         let placed = self.places.iter().map(|place| &place.package);
-        let mut ids = self.dependencies.iter().flatten().chain(placed).chain(self.plugins.iter().map(|it| &it.1));
+        let mut ids =
+            self.dependencies.iter().flatten().chain(placed).chain(self.plugins.iter().flat_map(|it| [&it.0, &it.1]));
         self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
     }
 

@@ -235,10 +235,36 @@ fn a_tool_brings_its_plugins() {
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
     let project = tooled(&sandbox, &link, "app", "1.0.0");
+    link.fail("tool-1", 1, Fault::Cut);
     project.read("node_modules/.bin/tool");
     eventually("the plugin arrives", || fetched(&project) >= 3);
     project.ok("unmount");
     assert_eq!(Vec::from_iter(archives(&link)), ["helper-1.0.0", "tool-1.0.0", "tool-plugin-a-1.0.0"]);
+    let asked = link.log().into_iter().filter(|seen| seen.path.ends_with(".tgz"));
+    let is_the_tool = Vec::from_iter(asked.map(|seen| seen.path.contains("tool-1")));
+    assert_eq!(is_the_tool, [true, true, false, false], "the plugin waits for even a second try");
+}
+
+#[test]
+fn a_package_brings_the_optional_peers_that_the_project_ships() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let (link, optional) = (Link::new(sandbox.registry()), json!({ "optional": true }));
+    let peers = json!({
+        "peerDependencies": { "shipped": "1", "types": "1" },
+        "peerDependenciesMeta": { "shipped": optional, "types": optional },
+    });
+    let root = json!({ "dependencies": { "host": "1", "shipped": "1" }, "devDependencies": { "types": "1" } });
+    let mut lock = json!({ "": root });
+    for (name, more) in [("host", peers), ("shipped", json!({})), ("types", json!({}))] {
+        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more);
+    }
+    let project = sandbox.npm_project("app", lock).via(&link);
+    project.ok("install");
+    project.read("node_modules/host/package.json");
+    eventually("the peer arrives", || fetched(&project) >= 2);
+    project.ok("unmount");
+    assert_eq!(Vec::from_iter(archives(&link)), ["host-1.0.0", "shipped-1.0.0"]);
 }
 
 #[test]
