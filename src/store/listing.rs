@@ -258,25 +258,32 @@ impl ListingBuilder {
 
     /// The listing, and the offset given for each of its entries.
     pub(crate) fn finish(mut self) -> (Listing, Vec<u64>) {
+        // The root goes last.
+        self.entries.insert((u32::MAX, "".into()), Draft::Folder(0));
         self.entries.sort_unstable_keys();
-        // Each entry's name, parent and draft, breadth first.
-        let mut order = Vec::with_capacity(self.entries.len() + 1);
-        order.push(("", 0u32, &Draft::Folder(0)));
+        // This is the peak of a daemon's memory, so the index goes now.
+        let entries = self.entries.into_boxed_slice();
+        // Each entry's place among those, and its parent, breadth first.
+        let mut order = Vec::with_capacity(entries.len());
+        order.push((entries.len() as u32 - 1, 0u32));
+        let at = |place: u32| entries.get_index(place as usize).map(|((_, name), draft)| (name.as_bytes(), draft));
         let mut bytes = Vec::with_capacity(HEADER + ENTRY + self.bytes);
         bytes.extend(MAGIC);
         bytes.extend([0; 4]);
         let (mut name_end, mut offsets) = (0u32, Vec::with_capacity(order.capacity()));
-        while let Some(&(name, parent, draft)) = order.get(offsets.len()) {
+        while let Some(&(place, parent)) = order.get(offsets.len())
+            && let Some((name, draft)) = at(place)
+        {
             let (flags, size, hash, offset) = match *draft {
                 Draft::File(info, offset) => {
                     let flags = (u8::from(info.executable) * EXECUTABLE) | (u8::from(info.crlf_shebang) * CRLF_SHEBANG);
                     (flags, info.size, info.hash.0, offset)
                 }
                 Draft::Folder(number) => {
-                    let start = |number| self.entries.partition_point(|(folder, _), _| *folder < number);
-                    let children = &self.entries[start(number)..start(number + 1)];
+                    let start = |number| entries.partition_point(|(folder, _), _| *folder < number) as u32;
+                    let children = start(number)..start(number + 1);
                     let span = order.len() as u64 | ((children.len() as u64) << 32);
-                    order.extend(children.iter().map(|((_, name), draft)| (&**name, offsets.len() as u32, draft)));
+                    order.extend(children.map(|place| (place, offsets.len() as u32)));
                     (FOLDER, span, [0; 32], 0)
                 }
             };
@@ -290,7 +297,7 @@ impl ListingBuilder {
         }
         let count = order.len() as u32;
         bytes[MAGIC.len()..HEADER].copy_from_slice(&count.to_le_bytes());
-        order.iter().for_each(|(name, ..)| bytes.extend(name.as_bytes()));
+        order.iter().filter_map(|&(place, _)| at(place)).for_each(|(name, _)| bytes.extend(name));
         (Listing { hash: Blake3::of(&bytes), bytes, count }, offsets)
     }
 }
