@@ -9,8 +9,8 @@ use super::acquire::{Errand, Want};
 use crate::basics::digest::Blake3;
 use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error, Result};
+use crate::store::Received;
 use crate::store::listing::{Listing, MAX_LISTING};
-use crate::store::{Received, Store};
 
 /// How often the holder of a blob's lock shows that it is getting somewhere.
 pub(super) const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -23,7 +23,7 @@ pub(super) enum Pace {
 
 impl Errand {
     /// Whether the archive is to go straight into its tree.
-    fn plants(&self) -> bool {
+    pub(super) fn plants(&self) -> bool {
         self.fetcher.behind.is_none() && self.fetcher.store.takes_directly(&self.package)
     }
 
@@ -72,8 +72,13 @@ impl Errand {
     pub(super) async fn unpack(&self, received: Option<Received>, lock: Option<&FileLock>) -> Result<()> {
         let Some(received) = received else { return Ok(()) };
         let unpack = move |errand: Self| {
-            let unpack = if errand.plants() { Store::plant } else { Store::spool };
-            unpack(&errand.fetcher.store, &errand.package, received).map(|contents| errand.keep(contents))
+            let Self { fetcher, package, .. } = &errand;
+            // Its helpers take a turn too, or a package with half of all files would end last by far.
+            let contents = match errand.plants() {
+                true => fetcher.store.plant(package, received, || fetcher.cores.seize(1)),
+                false => fetcher.store.spool(package, received),
+            };
+            contents.map(|contents| errand.keep(contents))
         };
         let mut unpacked = std::pin::pin!(self.on_a_core(unpack));
         loop {

@@ -161,9 +161,13 @@ impl Errand {
         work: impl FnOnce(Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let _core = tokio::select! {
-            core = self.fetcher.cores.acquire() => core.ok(),
+            core = self.fetcher.cores.wait() => Some(core),
             () = self.ticket.raised_above(Priority::Soon) => None,
         };
+        self.at_once(work).await
+    }
+
+    async fn at_once<T: Send + 'static>(&self, work: impl FnOnce(Self) -> Result<T> + Send + 'static) -> Result<T> {
         let errand = self.clone();
         tokio::task::spawn_blocking(move || work(errand)).await?
     }
@@ -339,7 +343,10 @@ impl Errand {
             while head.len() <= SMALL_BODY {
                 let Some(chunk) = transfer.chunk().await.map_err(Miss::Network)? else {
                     let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice(), Pace::AtHand);
-                    return self.on_a_core(accept).await.map_err(Miss::Refused);
+                    // Hashing alone is quick, and the link must not wait behind the trees that are being written.
+                    let accepted =
+                        if self.plants() { self.at_once(accept).await } else { self.on_a_core(accept).await };
+                    return accepted.map_err(Miss::Refused);
                 };
                 head.extend_from_slice(&chunk);
                 show_life();

@@ -7,6 +7,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use super::{Fetcher, Need, Priority, Slot};
+use crate::basics::parallel;
 use crate::error::{Error, Result};
 use crate::plan::PackageId;
 use crate::store::Damaged;
@@ -108,11 +109,11 @@ impl Fetcher {
             .await?;
             // A folder takes one name at a time, so a huge package's is the longest job. It must neither
             // start last nor share its core with many others.
-            let (_turn, cores) = match slots.iter().map(|slot| entries(slot)).max().unwrap_or(0) {
-                HUGE.. => (None, 2),
-                most => (Some(self.queue.acquire().await), u32::from(most >= SIZEABLE)),
+            let _turns = match slots.iter().map(|slot| entries(slot)).max().unwrap_or(0) {
+                HUGE.. => (self.trees.seize(parallel::cores() + 3), Some(self.cores.seize(2))),
+                SIZEABLE.. => (self.trees.wait().await, Some(self.cores.wait().await)),
+                _ => (self.trees.wait().await, None),
             };
-            let _cores = self.cores.acquire_many(cores).await;
             let (fetcher, slots, work) = (self.clone(), slots.to_vec(), work.clone());
             let attempt = move || {
                 let _pins: Vec<_> = slots.iter().map(|slot| fetcher.store.pin(slot.key)).collect();

@@ -18,6 +18,7 @@ mod slot;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod turns;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
@@ -46,6 +47,7 @@ use scheduler::Scheduler;
 pub(crate) use settings::{Prefetch, Settings};
 use slot::{Failure, Flight};
 pub(crate) use slot::{Need, Slot};
+use turns::Turns;
 
 pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
@@ -53,10 +55,10 @@ pub(crate) struct Fetcher {
     access: LoadAccess,
     scheduler: Scheduler,
     /// Bounds the unpacking that no download paces.
-    cores: Semaphore,
-    /// Trees wait here for one of those, so that a huge one can go past them.
-    queue: Semaphore,
-    /// Bounds the archives that wait for one, since each holds a lock's descriptor.
+    cores: Turns,
+    /// Bounds the trees that are being worked on, of which the small ones need none of those.
+    trees: Turns,
+    /// Bounds the archives that wait for a core, since each holds a lock's descriptor.
     backlog: Semaphore,
     job: RwLock<Arc<Job>>,
     /// Outlives plans, so that files opened under an old one stay readable.
@@ -139,8 +141,8 @@ impl Fetcher {
             runtime,
             access,
             scheduler: Scheduler::new(),
-            cores: Semaphore::new(turns),
-            queue: Semaphore::new(2 * turns),
+            cores: Turns::new(turns),
+            trees: Turns::new(2 * turns),
             backlog: Semaphore::new(256),
             slots: Mutex::default(),
             behind: None,

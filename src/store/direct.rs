@@ -33,8 +33,11 @@ impl Store {
 
     /// Whatever goes wrong is left to a spool, which can settle two entries for one path, mend a
     /// tree that is there already, and name the cause of a failure.
-    pub(crate) fn plant(&self, package: &Package, received: Received) -> Result<Contents> {
-        match self.grow_tree(package, &received) {
+    ///
+    /// `enlarge` is called if the package turns out to have many files. Its result is kept until they are written.
+    pub(crate) fn plant<T>(&self, package: &Package, received: Received, enlarge: impl Fn() -> T) -> Result<Contents> {
+        let mut kept = None;
+        match self.grow_tree(package, &received, &mut || kept = Some(enlarge())) {
             Ok(contents) => {
                 platform::move_into_place(&received.blob.0, &self.blob_path(received.hashes.blake3))?;
                 Ok(self.write_record(&contents).map(|()| contents)?)
@@ -46,9 +49,14 @@ impl Store {
         }
     }
 
-    fn grow_tree(&self, package: &Package, Received { blob, hashes, .. }: &Received) -> Result<Contents> {
+    fn grow_tree(
+        &self,
+        package: &Package,
+        Received { blob, hashes, .. }: &Received,
+        enlarge: &mut dyn FnMut(),
+    ) -> Result<Contents> {
         let (_span, aside) = (tracing::debug_span!("fetch.extract").entered(), self.temp()?);
-        let mut planter = Planter::new(Dir::create(&aside.0)?, package.digest.key().mtime());
+        let mut planter = Planter::new(Dir::create(&aside.0)?, package.digest.key().mtime(), enlarge);
         let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::for_digest(&package.digest), &mut planter)?;
         planter.finish()?;
         check_listing(package, &listing)?;
@@ -60,12 +68,13 @@ impl Store {
     }
 }
 
-struct Planter {
+struct Planter<'a> {
     top: Arc<Top>,
     folders: HashSet<String>,
     files: usize,
     batch: Batch,
     helpers: VecDeque<JoinHandle<Result<()>>>,
+    enlarge: &'a mut dyn FnMut(),
 }
 
 struct Top {
@@ -97,10 +106,10 @@ impl Top {
     }
 }
 
-impl Planter {
-    fn new(dir: Dir, mtime: SystemTime) -> Self {
+impl<'a> Planter<'a> {
+    fn new(dir: Dir, mtime: SystemTime, enlarge: &'a mut dyn FnMut()) -> Self {
         let (folders, batch, helpers) = Default::default();
-        Self { top: Arc::new(Top { dir, mtime }), folders, files: 0, batch, helpers }
+        Self { top: Arc::new(Top { dir, mtime }), folders, files: 0, batch, helpers, enlarge }
     }
 
     fn make_way_for(&mut self, path: &str) -> io::Result<()> {
@@ -133,13 +142,13 @@ impl Planter {
 }
 
 /// A tree that is given up can be removed only once nothing writes to it.
-impl Drop for Planter {
+impl Drop for Planter<'_> {
     fn drop(&mut self) {
         self.helpers.drain(..).for_each(|helper| drop(helper.join()));
     }
 }
 
-impl Sink for Planter {
+impl Sink for Planter<'_> {
     fn folder(&mut self, path: &str) -> io::Result<()> {
         if !self.folders.contains(path) {
             self.make_way_for(path)?;
@@ -152,6 +161,7 @@ impl Sink for Planter {
     fn file<T>(&mut self, file: Heading<'_>, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
         self.make_way_for(file.path)?;
         self.files += 1;
+        (self.files == MANY_FILES).then(&mut self.enlarge);
         if self.files < MANY_FILES || file.size > BATCH_BYTES as u64 {
             return self.top.file(file.path, file.executable, fill);
         }
@@ -193,7 +203,7 @@ mod tests {
 
     /// Returns whether it was spooled. Either way, every file must hash as a spool's listing says.
     fn plant(store: &Store, (package, bytes): &(Package, Vec<u8>)) -> bool {
-        let contents = store.plant(package, store.receive(package, "the test", &bytes[..]).unwrap()).unwrap();
+        let contents = store.plant(package, store.receive(package, "the test", &bytes[..]).unwrap(), || ()).unwrap();
         let is_spooled = contents.is_spooled();
         store.write_tree(&contents, &|| true).unwrap();
         let stored = store.contents(package).unwrap().unwrap();
