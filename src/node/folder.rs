@@ -5,8 +5,9 @@ const MODULES: &str = "node_modules/";
 /// For `a/node_modules/@s/b`: the folder that holds it (`a`), and its name there (`@s/b`).
 pub(super) fn split(folder: &str) -> Option<(&str, &str)> {
     // Quicker than a search for the whole word, which is set up anew each time.
-    let mut starts = folder.rmatch_indices('/').map(|(at, _)| at + 1).chain([0]);
-    let start = starts.find(|&start| folder[start..].starts_with(MODULES))?;
+    let (bytes, last) = (folder.as_bytes(), folder.len().checked_sub(MODULES.len())?);
+    let start =
+        (0..=last).rfind(|&at| (at == 0 || bytes[at - 1] == b'/') && bytes[at..].starts_with(MODULES.as_bytes()))?;
     Some((&folder[..start.saturating_sub(1)], &folder[start + MODULES.len()..]))
 }
 
