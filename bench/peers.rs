@@ -159,7 +159,7 @@ fn theirs(sandbox: &Sandbox, link: &Link, tools: &Path, index: usize, results: &
         // A layout under which a command fails has no time for it.
         let script = format!("PATH=$PWD/node_modules/.bin:$PATH; exec {command}");
         let mut works = false;
-        let elapsed = time(|| works = first.outcome(first.command("sh").args(["-c", &script])).code == Some(0));
+        let elapsed = time(|| works = first.outcome(first.command("/bin/sh").args(["-c", &script])).code == Some(0));
         works.then(|| results.add(&first_result(command), name, empty + elapsed));
     }
     let full = install(&second);

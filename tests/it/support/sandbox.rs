@@ -250,7 +250,8 @@ impl<'a> Project<'a> {
 
     #[track_caller]
     pub fn sh(&self, script: &str) -> Outcome {
-        self.succeeds(self.command("sh").args(["-ec", script]))
+        // With a bare name and a PATH of its own, starting it would copy this process, which a benchmark would time.
+        self.succeeds(self.command("/bin/sh").args(["-ec", script]))
     }
 
     /// Expects exit code 1, and returns stderr.
