@@ -184,3 +184,19 @@ fn too_long(message: String) -> Error {
 fn malformed(error: io::Error) -> Error {
     Error::new(Code::BlobUnsafe, format!("it is not a readable tar archive: {error}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_archive_that_ends_inside_an_entry_or_its_padding_is_refused() {
+        let (mut tar, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+        header.set_size(5);
+        header.set_mode(0o644);
+        tar.append_data(&mut header, "a", &b"hello"[..]).unwrap();
+        let bytes = tar.into_inner().unwrap();
+        let is_taken = |length: &usize| unpack(&bytes[..*length], Rules::Mochi, &mut io::sink()).is_ok();
+        assert_eq!(Vec::from_iter((0..=1024).filter(is_taken)), [1024]);
+    }
+}
