@@ -147,14 +147,11 @@ impl Eager {
         })
     }
 
-    /// `None` if the package is not there at all.
-    fn check(&self, unit: &Unit) -> Result<Option<Findings>, Halt> {
-        if !unit.is_there() {
-            return Ok(None);
-        }
+    /// For a package that is there.
+    fn check(&self, unit: &Unit) -> Result<Findings, Halt> {
         match self.trusted(unit) {
-            Some(known) => self.checker(unit)?.only(known.changed(&unit.target)).map(Some),
-            None => self.checker(unit)?.everything().map(Some),
+            Some(known) => self.checker(unit)?.only(known.changed(&unit.target)),
+            None => self.checker(unit)?.everything(),
         }
     }
 
@@ -166,7 +163,8 @@ impl Eager {
             survey.changes(|path, text| !surface::is_dangling_bin(&root.join(path), text)),
         );
         let mut inspection = Inspection::default();
-        for (unit, checked) in units.iter().zip(crate::basics::parallel::map(&units, |unit| self.check(unit))) {
+        let check = |unit: &Unit| unit.is_there().then(|| self.check(unit)).transpose();
+        for (unit, checked) in units.iter().zip(crate::basics::parallel::map(&units, check)) {
             match checked {
                 Ok(Some(findings)) => {
                     inspection.folders_listed += findings.listed.len();
@@ -292,7 +290,7 @@ impl Eager {
             return Ok(Err(Vec::new()));
         }
         let store_stamp = self.store_stamp(unit);
-        let Some(mut findings) = self.check(unit)? else { return Ok(Err(Vec::new())) };
+        let mut findings = self.check(unit)?;
         let folders = self.trusted(unit).map_or_else(|| findings.listed.clone(), |known| known.folders.clone());
         if findings.changes.is_empty() {
             // A folder that was only touched gets its mtime back, and is then listed once more in
