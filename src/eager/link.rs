@@ -2,13 +2,13 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use crate::basics::disk;
 use crate::error::Code;
-use crate::plan::tree::Attr;
 use crate::platform::{self, Dir};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
@@ -17,6 +17,14 @@ pub(crate) enum LinkMode {
     Hardlink,
     Clone,
     Copy,
+}
+
+/// What decides how a file is shared, and what a clone must be given.
+pub(super) struct Facts {
+    pub(super) is_executable: bool,
+    pub(super) mtime: SystemTime,
+    /// Another place has the hardlinks to its package.
+    pub(super) is_twin: bool,
 }
 
 pub(super) struct Linker {
@@ -39,7 +47,8 @@ impl Linker {
     }
 
     /// False if the file has to be copied instead.
-    pub(super) fn share(&self, from: (&Dir, &str), to: (&Dir, &str), attr: &Attr, is_twin: bool) -> io::Result<bool> {
+    pub(super) fn share(&self, from: (&Dir, &str), to: (&Dir, &str), facts: Facts) -> io::Result<bool> {
+        let Facts { is_executable, mtime, is_twin } = facts;
         let path = |(folder, name): (&Dir, &str)| folder.path.join(name);
         loop {
             let mode = self.mode();
@@ -48,7 +57,7 @@ impl Linker {
                 LinkMode::Hardlink if is_twin => return Ok(false),
                 LinkMode::Hardlink => from.0.hard_link(from.1, to.0, to.1),
                 LinkMode::Clone => reflink_copy::reflink(path(from), path(to))
-                    .and_then(|()| platform::seal(&path(to), attr.is_executable(), attr.mtime)),
+                    .and_then(|()| platform::seal(&path(to), is_executable, mtime)),
             };
             let Err(error) = result else { return Ok(true) };
             match error.kind() {

@@ -1,18 +1,19 @@
 //! Writes one top-level package, with all that is nested in it, aside and then into place.
 
-use std::collections::HashSet;
-use std::io::Write;
+use std::collections::{HashMap, HashSet};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::Halt;
 use super::cache::Folders;
-use super::link::Linker;
+use super::link::{Facts, Linker};
 use crate::basics::disk::{self, IfFound};
 use crate::basics::parallel;
 use crate::eager::surface;
-use crate::plan::tree::{Attr, Ino, Name, Tree, Type};
+use crate::plan::tree::{Attr, Ino, Name, Shareable, Tree, Type};
 use crate::platform::{self, Dir};
-use crate::store::{Cursor, Temp};
+use crate::store::Temp;
+use crate::store::listing::Paths;
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -22,17 +23,31 @@ pub(super) struct Writer<'a> {
     pub(super) linker: &'a Linker,
 }
 
+/// The files of one folder.
+struct Files {
+    /// Empty, or ending in `/`.
+    prefix: String,
+    shared: Option<Shareable>,
+    copied: Vec<(Name, Attr)>,
+}
+
+impl Files {
+    fn len(&self) -> usize {
+        self.copied.len() + self.shared.as_ref().map_or(0, |shared| shared.entries.len())
+    }
+}
+
 impl Writer<'_> {
     /// `staging` is an unused path on the same filesystem as `target`.
     pub(super) fn replace(&self, top: Attr, staging: PathBuf, target: &Path) -> Result<Folders, Halt> {
-        let (new, old) = (Temp(staging.with_extension("new")), Temp(staging.with_extension("old")));
+        let new = Temp(staging.with_extension("new"));
         let (mut folders, mut files, mut links) = (vec![(String::new(), top)], Vec::new(), Vec::new());
         let failed = |path: &str, error| disk::at(&new.0.join(path), "create", error);
         let dir = disk::in_folder(staging.parent().unwrap_or(&staging), || Dir::create(&new.0));
         let dir = dir.map_err(|error| failed("", error))?;
         while let Some((prefix, folder)) = folders.get(files.len()).cloned() {
-            let mut children = self.tree.children(folder.ino)?;
-            for (name, attr) in children.extract_if(.., |(_, attr)| matches!(attr.kind, Type::Folder | Type::Link)) {
+            let (shared, mut copied) = self.tree.split(folder.ino)?;
+            for (name, attr) in copied.extract_if(.., |(_, attr)| matches!(attr.kind, Type::Folder | Type::Link)) {
                 let path = format!("{prefix}{}", name.text());
                 if attr.kind == Type::Link {
                     links.push((new.0.join(path), self.tree.read_link(attr.ino)?.text()));
@@ -41,51 +56,80 @@ impl Writer<'_> {
                     folders.push((path + "/", attr));
                 }
             }
-            files.push((prefix, children));
+            files.push(Files { prefix, shared, copied });
         }
-        // A folder takes one new name at a time, so each goes to one thread, the fullest first.
-        files.retain(|(_, children)| !children.is_empty());
-        files.sort_by_key(|(_, children)| std::cmp::Reverse(children.len()));
-        let is_large = files.iter().map(|(_, children)| children.len()).sum::<usize>() >= parallel::MANY_FILES;
-        let fill = |(prefix, children): &(String, Vec<(Name, Attr)>)| {
-            let (folder, mut cursor) = (dir.below(prefix).map_err(|error| failed(prefix, error))?, Cursor::default());
-            children.iter().try_for_each(|(name, attr)| self.file(attr, (&folder, &name.text()), &mut cursor, target))
-        };
-        parallel::try_each(if is_large { parallel::cores() } else { 1 }, &files, fill)?;
+        self.fill(&dir, files).map_err(|halt| match halt {
+            Halt::Failed(error) => Halt::Failed(error.context(format!("could not write {}", target.display()))),
+            cold @ Halt::Cold => cold,
+        })?;
         for (path, text) in links.iter().filter(|(path, text)| !surface::is_dangling_bin(path, text)) {
             platform::link(text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;
         }
         for (prefix, attr) in &folders {
             dir.seal(prefix, attr.mtime)?;
         }
-        match platform::rename(target, &old.0).if_found() {
-            // overlayfs will not rename a folder that comes from a lower layer.
-            Err(error) if error.kind() == std::io::ErrorKind::CrossesDevices => disk::remove(target)?,
-            result => drop(result?),
-        }
+        let _old = clear_away(target, &staging)?;
         platform::rename(&new.0, target)?;
         Ok(folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect())
     }
 
-    fn file(&self, attr: &Attr, (folder, name): (&Dir, &str), cursor: &mut Cursor, package: &Path) -> Result<(), Halt> {
-        let (file, failed) = (self.tree.file(attr.ino)?, |what, error| disk::at(&folder.path.join(name), what, error));
-        let mut place = || {
-            // Where the store has lost the folder, the copy finds that out, and restores it.
-            if let Some((contents, entry)) = file.shareable()?
-                && let Ok(source) = contents.locate(cursor, entry)
-                && self.linker.share(source, (folder, name), attr, self.twins.contains(&attr.ino.top()))?
-            {
-                return Ok(());
+    fn fill(&self, dir: &Dir, mut folders: Vec<Files>) -> Result<(), Halt> {
+        let mut sources = HashMap::new();
+        for Shareable { top, contents, .. } in folders.iter().filter_map(|files| files.shared.as_ref()) {
+            // Where the store has lost the tree, the copies find that out, and restore it.
+            sources.entry(*top).or_insert_with(|| contents.open_tree().ok());
+        }
+        // A folder takes one new name at a time, so each goes to one thread, the fullest first.
+        folders.sort_by_key(|files| std::cmp::Reverse(files.len()));
+        let is_large = folders.iter().map(Files::len).sum::<usize>() >= parallel::MANY_FILES;
+        parallel::try_each(
+            if is_large { parallel::cores() } else { 1 },
+            &folders,
+            |Files { prefix, shared, copied }| {
+                shared
+                    .iter()
+                    .try_for_each(|shared| self.share(shared, sources[&shared.top].as_ref(), (dir, prefix)))?;
+                copied.iter().try_for_each(|(name, attr)| self.copy(attr, (dir, &format!("{prefix}{}", name.text()))))
+            },
+        )
+    }
+
+    fn share(&self, files: &Shareable, source: Option<&Dir>, (dir, prefix): (&Dir, &str)) -> Result<(), Halt> {
+        let Shareable { top, contents, entries } = files;
+        let (listing, mtime, is_twin) = (contents.listing(), contents.mtime(), self.twins.contains(top));
+        let (mut paths, mut path) = (Paths::new(listing), prefix.to_owned());
+        for &entry in entries {
+            path.truncate(prefix.len());
+            path += listing.name(entry);
+            let facts = Facts { is_executable: listing.file(entry).is_some_and(|it| it.executable), mtime, is_twin };
+            let share = |source| self.linker.share((source, paths.of(entry)), (dir, &path), facts);
+            if !source.map_or(Ok(false), share)? {
+                self.copy(&self.tree.attr(top.at(entry))?, (dir, &path))?;
             }
-            let mut copy = folder.create_file(name, attr.is_executable()).map_err(|error| failed("create", error))?;
-            for offset in (0..attr.size).step_by(COPY_CHUNK as usize) {
-                copy.write_all(&file.read(offset, COPY_CHUNK)?).map_err(|error| failed("write", error))?;
-            }
-            Ok(copy.set_modified(attr.mtime)?)
-        };
-        place().map_err(|halt| match halt {
-            Halt::Failed(error) => Halt::Failed(error.context(format!("could not write {}", package.display()))),
-            cold @ Halt::Cold => cold,
-        })
+        }
+        Ok(())
+    }
+
+    fn copy(&self, attr: &Attr, (dir, path): (&Dir, &str)) -> Result<(), Halt> {
+        let (file, failed) = (self.tree.file(attr.ino)?, |what, error| disk::at(&dir.path.join(path), what, error));
+        let mut copy = dir.create_file(path, attr.is_executable()).map_err(|error| failed("create", error))?;
+        for offset in (0..attr.size).step_by(COPY_CHUNK as usize) {
+            copy.write_all(&file.read(offset, COPY_CHUNK)?).map_err(|error| failed("write", error))?;
+        }
+        Ok(copy.set_modified(attr.mtime)?)
+    }
+}
+
+/// Moves aside whatever is at `target`. It is removed when the result is dropped.
+fn clear_away(target: &Path, staging: &Path) -> io::Result<Option<Temp>> {
+    // A rename that fails still waits for every other one on the filesystem.
+    if fs_err::symlink_metadata(target).if_found()?.is_none() {
+        return Ok(None);
+    }
+    let old = Temp(staging.with_extension("old"));
+    match platform::rename(target, &old.0).if_found() {
+        // overlayfs will not rename a folder that comes from a lower layer.
+        Err(error) if error.kind() == io::ErrorKind::CrossesDevices => disk::remove(target).map(|()| None),
+        moved => moved.map(|_| Some(old)),
     }
 }

@@ -1,5 +1,5 @@
-//! A folder to work in by name. Walking a whole path for each of 60,000 files is a fifth of an
-//! eager install, so on Unix it is held by descriptor.
+//! A folder to work below. Walking a whole path for each of 60,000 files is a fifth of an eager install,
+//! so on Unix it is held by descriptor. The few steps from there cost less than opening each subfolder.
 
 use std::fs::File;
 use std::io;
@@ -46,32 +46,25 @@ impl Dir {
         Ok(Self { is_masked: !super::has_mode(&dir.file.metadata()?, true), ..dir })
     }
 
-    /// An empty `path` is the folder itself.
-    pub(crate) fn below(&self, path: &str) -> io::Result<Self> {
-        let file =
-            rustix::fs::openat(&self.file, if path.is_empty() { "." } else { path }, Self::FOLDER, Mode::empty())?;
-        Ok(Self { path: self.path.join(path), file: file.into(), is_masked: self.is_masked })
-    }
-
     pub(crate) fn create_folder(&self, path: &str) -> io::Result<()> {
         Ok(rustix::fs::mkdirat(&self.file, path, mode(true))?)
     }
 
     /// With mode 0644 or 0755, whatever the umask.
-    pub(crate) fn create_file(&self, name: &str, executable: bool) -> io::Result<File> {
+    pub(crate) fn create_file(&self, path: &str, executable: bool) -> io::Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = rustix::fs::openat(&self.file, name, flags, mode(executable))?;
+        let file = rustix::fs::openat(&self.file, path, flags, mode(executable))?;
         self.is_masked.then(|| rustix::fs::fchmod(&file, mode(executable))).transpose()?;
         Ok(file.into())
     }
 
-    pub(crate) fn hard_link(&self, name: &str, to: &Self, new: &str) -> io::Result<()> {
-        Ok(rustix::fs::linkat(&self.file, name, &to.file, new, AtFlags::empty())?)
+    pub(crate) fn hard_link(&self, path: &str, to: &Self, new: &str) -> io::Result<()> {
+        Ok(rustix::fs::linkat(&self.file, path, &to.file, new, AtFlags::empty())?)
     }
 
     /// As `is_file_with`.
-    pub(crate) fn has_file(&self, name: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
-        let stat = rustix::fs::statat(&self.file, name, AtFlags::SYMLINK_NOFOLLOW)?;
+    pub(crate) fn has_file(&self, path: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
+        let stat = rustix::fs::statat(&self.file, path, AtFlags::SYMLINK_NOFOLLOW)?;
         let since = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         Ok(FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile
             && Mode::from_raw_mode(stat.st_mode) == mode(executable)
@@ -102,24 +95,20 @@ impl Dir {
         std::fs::create_dir(path).and_then(|()| Self::open(path))
     }
 
-    pub(crate) fn below(&self, path: &str) -> io::Result<Self> {
-        Self::open(&self.path.join(path))
-    }
-
     pub(crate) fn create_folder(&self, path: &str) -> io::Result<()> {
         std::fs::create_dir(self.path.join(path))
     }
 
-    pub(crate) fn create_file(&self, name: &str, executable: bool) -> io::Result<File> {
-        super::create_file(&self.path.join(name), executable)
+    pub(crate) fn create_file(&self, path: &str, executable: bool) -> io::Result<File> {
+        super::create_file(&self.path.join(path), executable)
     }
 
-    pub(crate) fn hard_link(&self, name: &str, to: &Self, new: &str) -> io::Result<()> {
-        std::fs::hard_link(self.path.join(name), to.path.join(new))
+    pub(crate) fn hard_link(&self, path: &str, to: &Self, new: &str) -> io::Result<()> {
+        std::fs::hard_link(self.path.join(path), to.path.join(new))
     }
 
-    pub(crate) fn has_file(&self, name: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
-        Ok(super::is_file_with(&std::fs::symlink_metadata(self.path.join(name))?, size, executable, mtime))
+    pub(crate) fn has_file(&self, path: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
+        Ok(super::is_file_with(&std::fs::symlink_metadata(self.path.join(path))?, size, executable, mtime))
     }
 
     pub(crate) fn seal(&self, path: &str, mtime: SystemTime) -> io::Result<()> {

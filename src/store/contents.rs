@@ -84,6 +84,11 @@ impl Contents {
         &self.record.listing
     }
 
+    /// That of each of its files.
+    pub(crate) fn mtime(&self) -> SystemTime {
+        self.key.mtime()
+    }
+
     /// The disk that it takes in the store.
     pub(crate) fn footprint(&self) -> u64 {
         self.record.footprint()

@@ -203,6 +203,33 @@ impl Listing {
     }
 }
 
+/// Spells out one path after another. A listing has each folder's entries together, so most differ only in the name.
+pub(crate) struct Paths<'a> {
+    listing: &'a Listing,
+    folder: EntryId,
+    path: String,
+    name_start: usize,
+}
+
+impl<'a> Paths<'a> {
+    pub(crate) fn new(listing: &'a Listing) -> Self {
+        Self { listing, folder: EntryId::ROOT, path: String::new(), name_start: 0 }
+    }
+
+    /// As `Listing::path`.
+    pub(crate) fn of(&mut self, id: EntryId) -> &str {
+        let (folder, name) = (self.listing.parent(id), self.listing.name(id));
+        if std::mem::replace(&mut self.folder, folder) == folder {
+            self.path.truncate(self.name_start);
+            self.path += name;
+        } else {
+            self.path = self.listing.path(id);
+            self.name_start = self.path.len() - name.len();
+        }
+        &self.path
+    }
+}
+
 enum Draft {
     /// With the offset of its bytes in the spool.
     File(FileInfo, u64),
@@ -332,6 +359,15 @@ mod tests {
         }
         assert_eq!(listing.find("a/b/d"), None);
         assert_eq!(listing.find("z/x"), None);
+    }
+
+    #[test]
+    fn paths_in_turn_are_those_one_by_one() {
+        let listing = build(&PATHS);
+        let mut paths = Paths::new(&listing);
+        for id in listing.ids().chain(listing.ids().rev()) {
+            assert_eq!(paths.of(id), listing.path(id));
+        }
     }
 
     #[test]

@@ -59,7 +59,6 @@ use rules::MARKER;
 pub(crate) use rules::Rules;
 use scratch::Scratch;
 pub(crate) use scratch::Temp;
-pub(crate) use tree::Cursor;
 
 const BLOBS: &str = "blobs";
 const MOCHI_TREES: &str = "extracted";

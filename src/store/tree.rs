@@ -6,9 +6,8 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::contents::{Spool, verify};
-use super::listing::{EntryId, FileInfo, Listing};
+use super::listing::{EntryId, FileInfo, Paths};
 use super::{Contents, Damaged, MARKER, Store};
-use crate::basics::digest::Key;
 use crate::basics::{disk, parallel};
 use crate::platform::{self, Dir};
 
@@ -58,6 +57,7 @@ impl Store {
     /// Replaces only the damaged files, so the others stay shared with checkouts.
     fn mend(&self, writer: &mut Writer<'_>) -> io::Result<()> {
         let contents = writer.contents;
+        let (top, mut paths) = (contents.open_tree()?, Paths::new(contents.listing()));
         for id in contents.listing().ids() {
             let path = contents.path(id);
             match contents.listing().file(id) {
@@ -66,7 +66,7 @@ impl Store {
                     disk::remove(&path)?;
                     fs_err::create_dir_all(&path)?;
                 }
-                Some(info) if contents.check_file(&mut Cursor::default(), id, &info, true).is_ok() => {}
+                Some(info) if contents.check_file(&top, paths.of(id), &info, true).is_ok() => {}
                 Some(info) => {
                     let temp = self.temp()?;
                     let create = platform::create_file(&temp.0, info.executable);
@@ -108,11 +108,11 @@ impl Contents {
             return Ok(());
         }
         let hash = always_hash || !is_of_this_boot;
-        parallel::try_batches(&Vec::from_iter(self.listing().files()), |files| {
-            let mut cursor = Cursor::default();
-            files.iter().try_for_each(|(id, info)| {
-                self.check_file(&mut cursor, *id, info, hash)
-                    .map_err(|error| Damaged(disk::at(&self.path(*id), "check", error)))
+        parallel::try_batches(&Vec::from_iter(self.listing().ids()), |ids| {
+            let (top, mut paths) = (self.open_tree().map_err(Damaged)?, Paths::new(self.listing()));
+            ids.iter().filter_map(|&id| Some((id, self.listing().file(id)?))).try_for_each(|(id, info)| {
+                self.check_file(&top, paths.of(id), &info, hash)
+                    .map_err(|error| Damaged(disk::at(&self.path(id), "check", error)))
             })
         })?;
         if !self.marker_is_right() {
@@ -130,37 +130,15 @@ impl Contents {
         platform::seal(&self.tree, true, self.key.mtime())
     }
 
-    fn check_file(&self, cursor: &mut Cursor, id: EntryId, info: &FileInfo, hash: bool) -> io::Result<()> {
-        let (folder, name) = self.locate(cursor, id)?;
-        if !folder.has_file(name, info.size, info.executable, self.key.mtime())? {
+    fn check_file(&self, top: &Dir, path: &str, info: &FileInfo, hash: bool) -> io::Result<()> {
+        if !top.has_file(path, info.size, info.executable, self.key.mtime())? {
             return Err(io::Error::other("something has written to it"));
         }
-        if hash { verify(&platform::open_quietly(&self.path(id))?, 0, info) } else { Ok(()) }
+        if hash { verify(&platform::open_quietly(&self.tree.join(path))?, 0, info) } else { Ok(()) }
     }
 
-    /// A file's folder in the tree, and its name.
-    pub(crate) fn locate<'a>(&'a self, cursor: &'a mut Cursor, id: EntryId) -> io::Result<(&'a Dir, &'a str)> {
-        cursor.go((self.key, self.listing()), id, |path| Dir::open(&self.tree.join(path)))
-    }
-}
-
-/// Keeps the folder of the last file open, since a listing has each folder's files together.
-#[derive(Default)]
-pub(crate) struct Cursor(Option<((Key, EntryId), Dir)>);
-
-impl Cursor {
-    fn go<'a>(
-        &'a mut self,
-        (key, listing): (Key, &'a Listing),
-        id: EntryId,
-        open: impl FnOnce(&str) -> io::Result<Dir>,
-    ) -> io::Result<(&'a Dir, &'a str)> {
-        let place = (key, listing.parent(id));
-        let folder = match self.0.take().filter(|(last, _)| *last == place) {
-            Some((_, folder)) => folder,
-            None => open(&listing.path(place.1))?,
-        };
-        Ok((&self.0.insert((place, folder)).1, listing.name(id)))
+    pub(crate) fn open_tree(&self) -> io::Result<Dir> {
+        Dir::open(&self.tree).map_err(|error| disk::at(&self.tree, "open", error))
     }
 }
 
@@ -187,11 +165,9 @@ impl<'a> Writer<'a> {
             dir.create_folder(&listing.path(id)).map_err(|error| failed(id, error))?;
         }
         parallel::try_batches(&Vec::from_iter(listing.files()), |files| {
-            let (mut writer, mut cursor) = (Self::new(self.contents, self.spool)?, Cursor::default());
-            let mut write = |id, info: &FileInfo| {
-                let (folder, name) = cursor.go((self.contents.key, listing), id, |path| dir.below(path))?;
-                writer.fill(id, info, folder.create_file(name, info.executable)?)
-            };
+            let (mut writer, mut paths) = (Self::new(self.contents, self.spool)?, Paths::new(listing));
+            let mut write =
+                |id, info: &FileInfo| writer.fill(id, info, dir.create_file(paths.of(id), info.executable)?);
             files.iter().try_for_each(|(id, info)| match pause() {
                 true => write(*id, info).map_err(|error| failed(*id, error)),
                 false => Err(io::ErrorKind::Interrupted.into()),

@@ -27,7 +27,7 @@ pub(crate) use name::{Entries, Name, position};
 pub(crate) use node::{Build, Ino, Kind, Node, Owner, Step, Tag, Time};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use package::{File, Refusal, Shown, Wait};
-pub(crate) use read::{Attr, Type};
+pub(crate) use read::{Attr, Shareable, Type};
 
 pub(crate) struct Tree {
     pub(crate) fetcher: Arc<Fetcher>,

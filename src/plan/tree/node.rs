@@ -42,7 +42,7 @@ impl Ino {
         EntryId((self.0.wrapping_sub(1) & ((1 << ENTRY_BITS) - 1)) as u32)
     }
 
-    pub(super) fn at(self, entry: EntryId) -> Self {
+    pub(crate) fn at(self, entry: EntryId) -> Self {
         Self(self.top().0 + u64::from(entry.0))
     }
 }

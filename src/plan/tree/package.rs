@@ -61,6 +61,15 @@ pub(super) struct Opened {
     slots: Vec<Arc<Slot>>,
 }
 
+impl Opened {
+    /// Whether it is a file that a checkout may have in common with the store. Empty files are not:
+    /// they are the ones that tools fill in.
+    pub(super) fn is_shareable(&self, entry: EntryId) -> bool {
+        let needs_mending = |info: FileInfo| (info.crlf_shebang || !info.executable) && self.bins.contains(&entry);
+        self.listing.file(entry).is_some_and(|info| info.size > 0 && !needs_mending(info))
+    }
+}
+
 impl Shown {
     pub(super) fn new(source: Source, fetcher: &Fetcher) -> Self {
         let slot = fetcher.slot(&source.package);
@@ -120,6 +129,10 @@ impl Shown {
         }
     }
 
+    pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, Refusal> {
+        fetcher.contents(&self.slot).ok_or_else(|| self.cold(std::slice::from_ref(&self.slot), Need::Contents))
+    }
+
     fn cold(&self, slots: &[Arc<Slot>], need: Need) -> Refusal {
         Refusal::Cold(self.wait(slots, need))
     }
@@ -161,19 +174,8 @@ impl File {
         !(self.is_bin && self.info.crlf_shebang)
     }
 
-    fn contents(&self) -> Result<Arc<Contents>, Refusal> {
-        self.fetcher.contents(&self.shown.slot).ok_or_else(|| self.cold())
-    }
-
     fn cold(&self) -> Refusal {
         self.shown.cold(std::slice::from_ref(&self.shown.slot), Need::Contents)
-    }
-
-    /// The store's file, if a checkout may share it. Empty files are not shared: they are the ones
-    /// that tools fill in.
-    pub(crate) fn shareable(&self) -> Result<Option<(Arc<Contents>, EntryId)>, Refusal> {
-        let is_same = self.info.size > 0 && self.is_verbatim() && (self.info.executable || !self.is_bin);
-        is_same.then(|| Ok((self.contents()?, self.entry))).transpose()
     }
 
     /// Checked bytes. Damage in the store makes the package cold again, which heals it.

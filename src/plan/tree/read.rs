@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use super::package::Opened;
 use super::{Entries, File, Ino, Kind, Name, Node, Owner, Refusal, Shown, Tree};
 use crate::fetch::Slot;
+use crate::store::Contents;
 use crate::store::listing::EntryId;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,6 +48,16 @@ impl Attr {
     pub(crate) fn is_executable(&self) -> bool {
         self.mode & 0o100 != 0
     }
+}
+
+type Children = Vec<(Name, Attr)>;
+
+/// Files of one folder that are just as the store has them.
+pub(crate) struct Shareable {
+    /// The top of the package's place.
+    pub(crate) top: Ino,
+    pub(crate) contents: Arc<Contents>,
+    pub(crate) entries: Vec<EntryId>,
 }
 
 /// An entry of a package's listing.
@@ -164,13 +175,32 @@ impl Tree {
         entries.all(|(position, name, ino)| ino.is_none_or(|ino| each(position, &name.0, ino)));
     }
 
-    pub(crate) fn children(&self, folder: Ino) -> Result<Vec<(Name, Attr)>, Refusal> {
+    pub(crate) fn children(&self, folder: Ino) -> Result<Children, Refusal> {
+        self.children_but(folder, |_| false)
+    }
+
+    fn children_but(&self, folder: Ino, mut skips: impl FnMut(Ino) -> bool) -> Result<Children, Refusal> {
         let mut children = Vec::new();
         self.list(folder, 0, |_, name, ino| {
-            children.push((Name::new(name), ino));
+            children.extend((!skips(ino)).then(|| (Name::new(name), ino)));
             true
         })?;
         children.into_iter().map(|(name, ino)| Ok((name, self.attr(ino)?))).collect()
+    }
+
+    /// The files that a checkout may link from the store, which are nearly all, and the other children.
+    pub(crate) fn split(&self, folder: Ino) -> Result<(Option<Shareable>, Children), Refusal> {
+        let Some(Packed { ino, shown, opened }) = self.folder(folder)?.1 else {
+            return Ok((None, self.children(folder)?));
+        };
+        let (top, mut entries) = (ino.top(), Vec::new());
+        let others = self.children_but(folder, |child| {
+            let is_shareable = child.top() == top && self.held(child).is_none() && opened.is_shareable(child.entry());
+            entries.extend(is_shareable.then(|| child.entry()));
+            is_shareable
+        })?;
+        let contents = (!entries.is_empty()).then(|| shown.contents(&self.fetcher)).transpose()?;
+        Ok((contents.map(|contents| Shareable { top, contents, entries }), others))
     }
 
     /// All that shows something of a package, wherever it has been moved.
