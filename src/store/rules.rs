@@ -91,24 +91,28 @@ impl Rules {
 
 /// Without the archive's top folder.
 pub(super) fn inner_path(raw: &[u8]) -> Result<String, &'static str> {
-    normalise(&String::from_utf8_lossy(raw).chars().map(stand_in).collect::<String>(), 1)
+    let path = String::from_utf8_lossy(raw);
+    normalise(&if cfg!(windows) { path.chars().map(stand_in).collect() } else { path }, 1)
 }
 
 /// On Windows, npm moves the characters that no name may have into a private range.
 fn stand_in(c: char) -> char {
-    char::from_u32(0xf000 + u32::from(c)).filter(|_| cfg!(windows) && "|<>?:".contains(c)).unwrap_or(c)
+    char::from_u32(0xf000 + u32::from(c)).filter(|_| "|<>?:".contains(c)).unwrap_or(c)
 }
 
 fn normalise(path: &str, strip: usize) -> Result<String, &'static str> {
     if path.starts_with('/') {
         return Err("has an absolute path");
     }
-    if path.split('/').any(|name| name == "..") {
-        return Err("has a `..` component");
+    let mut plain = String::with_capacity(path.len());
+    for (index, name) in path.split('/').enumerate() {
+        match name {
+            ".." => return Err("has a `..` component"),
+            "" | "." => {}
+            _ if index < strip => {}
+            _ if is_component(name) => plain.extend([if plain.is_empty() { "" } else { "/" }, name]),
+            _ => return Err("has a name that this system cannot store"),
+        }
     }
-    let names: Vec<_> = path.split('/').skip(strip).filter(|name| !matches!(*name, "" | ".")).collect();
-    if !names.iter().all(|name| is_component(name)) {
-        return Err("has a name that this system cannot store");
-    }
-    Ok(names.join("/"))
+    Ok(plain)
 }
