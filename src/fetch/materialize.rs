@@ -110,7 +110,7 @@ impl Fetcher {
             // A folder takes one name at a time, so a huge package's is the longest job. It must neither
             // start last nor share its core, so it leaves one turn at a tree for each other core.
             let _turns = match slots.iter().map(|slot| entries(slot)).max().unwrap_or(0) {
-                HUGE.. => (self.trees.seize(parallel::cores() + 3), Some(self.cores.seize(2))),
+                HUGE.. => (self.trees.seize_all_but(parallel::cores() - 1), Some(self.cores.seize(2))),
                 SIZEABLE.. => (self.trees.wait().await, Some(self.cores.wait().await)),
                 _ => (self.trees.wait().await, None),
             };

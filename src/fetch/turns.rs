@@ -4,6 +4,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub(super) struct Turns {
+    count: usize,
     free: Semaphore,
     /// Seized while others held them. So many are not handed on when they come back.
     overdrawn: Mutex<usize>,
@@ -13,7 +14,7 @@ pub(super) struct Held<'a>(&'a Turns, usize);
 
 impl Turns {
     pub(super) fn new(count: usize) -> Self {
-        Self { free: Semaphore::new(count), overdrawn: Mutex::new(0) }
+        Self { count, free: Semaphore::new(count), overdrawn: Mutex::new(0) }
     }
 
     /// First come, first served.
@@ -26,6 +27,10 @@ impl Turns {
         let mut overdrawn = self.overdrawn.lock();
         *overdrawn += count - self.free.forget_permits(count);
         Held(self, count)
+    }
+
+    pub(super) fn seize_all_but(&self, spared: usize) -> Held<'_> {
+        self.seize(self.count.saturating_sub(spared))
     }
 }
 
