@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Fetcher, Slot};
+use super::{BACKLOG, Fetcher, Slot};
 use crate::error::Error;
 use crate::platform::heap;
 use crate::store::Contents;
@@ -100,13 +100,13 @@ impl Fetcher {
     }
 
     /// A daemon lives on, so it gives back what its downloads have used: now and then while they
-    /// last, since buffers of many sizes leave gaps, and once the last has ended.
+    /// last, since buffers of many sizes leave gaps, and once the last has been unpacked.
     pub(super) fn shrink_after_a_download(&self) {
         let Some(behind) = &self.behind else { return };
         let now = self.downloaded();
         let pass =
             |mark: &AtomicU64| mark.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now)).ok();
-        if !self.scheduler.is_idle() {
+        if !self.scheduler.is_idle() || self.backlog.available_permits() < BACKLOG {
             return drop(pass(&behind.trimmed_at).map(|_| self.runtime.spawn_blocking(heap::give_back)));
         }
         let Some(last) = pass(&behind.shrunk_at) else { return };

@@ -49,6 +49,8 @@ use slot::{Failure, Flight};
 pub(crate) use slot::{Need, Slot};
 use turns::Turns;
 
+const BACKLOG: usize = 256;
+
 pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
     pub(crate) runtime: Handle,
@@ -143,7 +145,7 @@ impl Fetcher {
             scheduler: Scheduler::new(),
             cores: Turns::new(turns),
             trees: Turns::new(2 * turns),
-            backlog: Semaphore::new(256),
+            backlog: Semaphore::new(BACKLOG),
             slots: Mutex::default(),
             behind: None,
             leads: Mutex::default(),
