@@ -24,6 +24,12 @@ pub(super) struct Args {
     inherit: bool,
 }
 
+#[derive(clap::Args)]
+pub(super) struct KeeperArgs {
+    /// Only shows in `ps` whose keeper this is
+    root: PathBuf,
+}
+
 /// The socket that is standard input, which then is no longer.
 fn take_stdin() -> std::io::Result<UnixStream> {
     let stream = std::io::stdin().as_fd().try_clone_to_owned()?;

@@ -103,9 +103,7 @@ enum Command {
     Daemon(daemon::Args),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
-    Keeper {
-        root: PathBuf,
-    },
+    Keeper(daemon::KeeperArgs),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Revive(revive::Args),
@@ -119,24 +117,34 @@ enum Outcome {
     Become(Box<std::process::Command>),
 }
 
-/// A well-formed `mochi install …`, without the half millisecond that building every command takes.
-fn plain_install() -> Option<Cli> {
-    std::env::args_os().nth(1).filter(|word| word == "install")?;
-    let alone = Global::augment_args(install::Args::augment_args(clap::Command::new("install")));
-    let matches = alone.try_get_matches_from(std::env::args_os().skip(1)).ok()?;
-    let command = Command::Install(install::Args::from_arg_matches(&matches).ok()?);
-    Some(Cli { command, global: Global::from_arg_matches(&matches).ok()? })
+/// A well-formed install, or one of the two programs that it starts, without the half millisecond
+/// that building every command takes.
+fn quickly() -> Option<Cli> {
+    fn alone<A: clap::Args>(command: fn(A) -> Command) -> Option<Cli> {
+        let parser = Global::augment_args(A::augment_args(clap::Command::new("mochi")));
+        let matches = parser.try_get_matches_from(std::env::args_os().skip(1)).ok()?;
+        let global = Global::from_arg_matches(&matches).ok()?;
+        Some(Cli { command: command(A::from_arg_matches(&matches).ok()?), global })
+    }
+    match std::env::args_os().nth(1)?.to_str()? {
+        "install" => alone(Command::Install),
+        #[cfg(target_os = "linux")]
+        "daemon" => alone(Command::Daemon),
+        #[cfg(target_os = "linux")]
+        "keeper" => alone(Command::Keeper),
+        _ => None,
+    }
 }
 
 pub(crate) fn main() -> ExitCode {
     let any = || Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
-    let Cli { command, global } = plain_install().unwrap_or_else(any);
+    let Cli { command, global } = quickly().unwrap_or_else(any);
     #[cfg(target_os = "linux")]
     crate::platform::reserve_descriptors();
     #[cfg(target_os = "linux")]
     match &command {
         Command::Daemon(args) => return daemon::run(args, &global),
-        Command::Keeper { .. } => return daemon::keep(),
+        Command::Keeper(_) => return daemon::keep(),
         _ => {}
     }
     crate::platform::heap::tune_for_a_command();
@@ -203,7 +211,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         #[cfg(target_os = "linux")]
         Command::Revive(args) => return revive::run(&args, context).map(|bin| Outcome::Become(bin.into())),
         #[cfg(target_os = "linux")]
-        Command::Daemon(_) | Command::Keeper { .. } => Ok(()),
+        Command::Daemon(_) | Command::Keeper(_) => Ok(()),
     }?;
     Ok(Outcome::Code(ExitCode::SUCCESS))
 }

@@ -76,13 +76,13 @@ impl Installer<'_> {
         let orders = (&self.plan, self.settings);
         let Mounted { live, orders, is_new, is_blank } =
             mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
-        let is_new_plan = self.begin(Shape::Mount)?;
         let wishes =
             Wishes { unplugged: unplugged.iter().map(|place| place.path.to_string()).collect(), ..self.wishes() };
-        let synced = match is_blank
-            && unplugged.is_empty()
-            && wishes.patches.as_ref().is_none_or(|patches| patches.is_empty())
-        {
+        let is_complete =
+            is_blank && unplugged.is_empty() && wishes.patches.as_ref().is_none_or(|patches| patches.is_empty());
+        // A first install with nothing left to do has no half-way state to note.
+        let is_new_plan = (is_complete && self.old.is_none()) || self.begin(Shape::Mount)?;
+        let synced = match is_complete {
             true => Synced::default(),
             false => {
                 let wishes = Some(wishes::with_inventory(wishes, self.project, &self.plan));

@@ -20,6 +20,9 @@ use crate::node::{self, Machine, Scripts};
 use crate::plan::{Plan, Source, Target};
 use crate::store::Shelf;
 
+/// Twice what a place usually takes in a plan's text.
+const ROOM_FOR_A_PLACE: usize = 2000;
+
 /// What an install needs of a lock's graph, beside the plan.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Findings {
@@ -124,9 +127,13 @@ impl Context {
     /// A plan as JSON, which takes milliseconds to write.
     pub(super) fn encode(&self, plan: &Arc<Plan>) -> std::io::Result<Arc<String>> {
         let mut last = self.encoded.lock();
-        match last.as_ref().filter(|(known, _)| Arc::ptr_eq(known, plan)) {
-            Some((_, text)) => Ok(text.clone()),
-            None => Ok(last.insert((plan.clone(), serde_json::to_string(plan)?.into())).1.clone()),
+        if let Some((_, text)) = last.as_ref().filter(|(known, _)| Arc::ptr_eq(known, plan)) {
+            return Ok(text.clone());
         }
+        // Room that is never used costs nothing, while growing touches each page twice.
+        let mut text = Vec::with_capacity(ROOM_FOR_A_PLACE * plan.places.len());
+        serde_json::to_writer(&mut text, plan)?;
+        let text = String::from_utf8(text).map_err(std::io::Error::other)?;
+        Ok(last.insert((plan.clone(), text.into())).1.clone())
     }
 }

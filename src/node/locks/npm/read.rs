@@ -35,7 +35,8 @@ object!(File { "name" => name, "lockfileVersion" => version as is, "packages" =>
 
 impl Field for Packages {
     fn from_object<'de, A: serde::de::MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
-        let mut entries = Vec::new();
+        // Entries are large, and growing would copy them all to fresh pages.
+        let mut entries = Vec::with_capacity(2048);
         while let Some((folder, Loose(entry))) = map.next_entry()? {
             entries.push(Entry { folder, ..entry });
         }
