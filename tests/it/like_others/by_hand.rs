@@ -209,3 +209,26 @@ fn yarn_is_asked_once_and_runs_nothing_of_an_untrusted_project() {
     let _ = ["--ignore-scripts", "--ignore-scripts", "", ""].map(install);
     assert_eq!(project.read("calls"), "installed\nown\n");
 }
+
+#[test]
+fn a_mount_that_cannot_give_way_to_yarn_stays_and_fails_its_mkdir() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = sound(&sandbox, &link, YARN_4);
+    project.write(".yarnrc.yml", "nodeLinker: pnpm\n");
+    std::fs::create_dir(project.path("node_modules")).unwrap();
+    let real = std::fs::File::open(project.path("node_modules")).unwrap();
+    let obstacle = format!("/proc/self/fd/{}/a", std::os::fd::AsRawFd::as_raw_fd(&real));
+    project.ok("install");
+    let add = || std::fs::create_dir_all(project.path("node_modules/.store/new"));
+
+    write(&obstacle, "");
+    assert_eq!(add().unwrap_err().raw_os_error(), Some(libc::EIO));
+    assert_eq!(sandbox.mounts(), [project.path("node_modules")]);
+    assert!(project.path("node_modules/a/package.json").is_file());
+
+    std::fs::remove_file(obstacle).unwrap();
+    add().unwrap();
+    assert!(sandbox.mounts().is_empty() && project.path("node_modules/a").is_symlink());
+}

@@ -104,3 +104,13 @@ pub(crate) fn listed(bytes: Vec<u8>) -> BTreeMap<String, Key> {
         .map(|entry| (entry.folder.clone(), key(&entry).unwrap_or(Key([0; 32]))))
         .collect()
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn of_a_repeated_key_the_last_is_copied() {
+        let source = r#"{ "packages": { "gone": 1 }, "packages": { "a": 2, "a": { "x": 3 } } }"#;
+        let packages = super::Verbatim::of(source).packages;
+        assert_eq!(Vec::from_iter(packages.iter().map(|(key, raw)| (&*key.0, raw.get()))), [("a", r#"{ "x": 3 }"#)]);
+    }
+}
