@@ -74,9 +74,23 @@ fn time<T>(work: impl FnOnce() -> T) -> f64 {
     start.elapsed().as_secs_f64() * 1000.0
 }
 
-/// Writes out what set-up has left dirty, which would otherwise be charged to the measurement.
+/// Writes out what set-up has left dirty, and gives the machine some seconds to fall idle. What the last
+/// contender has set off would otherwise be charged to the next.
 fn settle() {
     rustix::fs::sync();
+    let busy_ticks = || {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap();
+        let ticks = stat.split_whitespace().skip(1).take(8).map(|it| it.parse::<u64>().unwrap());
+        // The fourth is the idle time.
+        ticks.enumerate().filter(|(column, _)| *column != 3).map(|(_, ticks)| ticks).sum::<u64>()
+    };
+    for _ in 0..100 {
+        let before = busy_ticks();
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        if busy_ticks() <= before + 1 {
+            return;
+        }
+    }
 }
 
 fn percentile(samples: impl IntoIterator<Item = f64>, percent: usize) -> f64 {

@@ -12,6 +12,8 @@ use crate::webapp::{COMMANDS, link, run};
 use crate::{SLOW, chart, graph, median, megabytes, settle, time};
 
 const ROUNDS: usize = 5;
+/// In each round, for the cases that download nothing.
+const REPEATS: usize = 3;
 /// Fewer than this, and a walk has not reached a store that lies outside the project.
 const ALL_FILES: usize = 55_000;
 const BUN: &str = "bun install --frozen-lockfile --ignore-scripts";
@@ -91,20 +93,22 @@ fn ours(sandbox: &Sandbox, link: &Link, bare: &Bare, results: &mut Results) {
     let eager = fresh(sandbox, "eager", link);
     link.reset();
     results.add(EAGER_EMPTY, "mochi", mochi(&eager, "install --mode eager"));
-    let (all, [store, other, first, again]) =
-        (bare::archives(link), [0, 1, 2, 3].map(|it| sandbox.root.join(format!("bare{it}"))));
-    results.add(EAGER_EMPTY, BARE, bare.install(&all, &store, Some(&first)));
+    let (all, scratch) = (bare::archives(link), |name: &str| sandbox.root.join(format!("bare-{name}")));
+    results.add(EAGER_EMPTY, BARE, bare.install(&all, &scratch("store"), Some(&scratch("first"))));
+    for repeat in 0..REPEATS {
+        let [linked, mounted] = ["linked", "mounted"].map(|name| eager.checkout(&format!("{name}{repeat}")));
+        results.add(EAGER_FULL, "mochi", mochi(&linked, "install --mode eager"));
+        let again = scratch(&repeat.to_string());
+        results.add(EAGER_FULL, BARE, bare.install(&BTreeMap::new(), &scratch("store"), Some(&again)));
+        results.add(FULL, "mochi", mochi(&mounted, "install"));
+        results.add(AGAIN, "mochi", mochi(&mounted, "install"));
+        [&linked, &mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
+        mounted.ok("unmount");
+    }
     results.add(MATERIALIZE, "mochi", mochi(&fresh(sandbox, "materialize", link), "materialize"));
-    let writing = bare.install(&all, &other, None);
+    let writing = bare.install(&all, &scratch("other"), None);
     results.add(MATERIALIZE, BARE, writing);
-    results.add(READ_ALL, BARE, writing + read_all(other).unwrap());
-    let [second, mounted] = ["second", "mounted"].map(|name| eager.checkout(name));
-    results.add(EAGER_FULL, "mochi", mochi(&second, "install --mode eager"));
-    results.add(EAGER_FULL, BARE, bare.install(&BTreeMap::new(), &store, Some(&again)));
-    results.add(FULL, "mochi", mochi(&mounted, "install"));
-    (0..5).for_each(|_| results.add(AGAIN, "mochi", mochi(&mounted, "install")));
-    [&eager, &second, &mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
-    mounted.ok("unmount");
+    results.add(READ_ALL, BARE, writing + read_all(scratch("other")).unwrap());
     for (index, command) in COMMANDS.into_iter().map(Some).chain([None]).enumerate() {
         let (project, case) =
             (fresh(sandbox, &format!("cold{index}"), link), command.map_or(READ_ALL.into(), first_result));
@@ -117,7 +121,7 @@ fn ours(sandbox: &Sandbox, link: &Link, bare: &Bare, results: &mut Results) {
         COSTS.into_iter().zip(costs).for_each(|(cost, size)| results.add(&case, cost, size));
         project.ok("unmount");
         settle();
-        command.inspect(|it| results.add(&case, BARE, bare::fetch(&bare::archives(link)) + run(&second, it)));
+        command.inspect(|it| results.add(&case, BARE, bare::fetch(&bare::archives(link)) + run(&eager, it)));
     }
 }
 
@@ -148,8 +152,8 @@ pub fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
 
 fn theirs(sandbox: &Sandbox, link: &Link, tools: &Path, index: usize, results: &mut Results) {
     let name = SET_UPS[index].0;
-    let [first, second] = ["first", "second"].map(|it| checkout(sandbox, link, tools, index, &format!("{it}{index}")));
-    let install = |project| install(project, tools, index);
+    let first = checkout(sandbox, link, tools, index, &format!("first{index}"));
+    let install = |project: &Project<'_>| install(project, tools, index);
     link.reset();
     let empty = install(&first);
     assert!(link.bytes() > 40_000_000, "{name} did not use the link");
@@ -162,11 +166,14 @@ fn theirs(sandbox: &Sandbox, link: &Link, tools: &Path, index: usize, results: &
         let elapsed = time(|| works = first.outcome(first.command("/bin/sh").args(["-c", &script])).code == Some(0));
         works.then(|| results.add(&first_result(command), name, empty + elapsed));
     }
-    let full = install(&second);
-    run(&second, COMMANDS[0]);
-    results.add(FULL, name, full);
-    (name == "bun").then(|| results.add(EAGER_FULL, name, full));
-    (0..5).for_each(|_| results.add(AGAIN, name, install(&second)));
+    for repeat in 0..REPEATS {
+        let next = checkout(sandbox, link, tools, index, &format!("next{index}-{repeat}"));
+        let full = install(&next);
+        results.add(FULL, name, full);
+        (name == "bun").then(|| results.add(EAGER_FULL, name, full));
+        results.add(AGAIN, name, install(&next));
+        run(&next, COMMANDS[0]);
+    }
 }
 
 /// Both read the same graph from a local index, with no cache, and must choose the same versions.
