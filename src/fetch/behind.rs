@@ -1,13 +1,14 @@
 //! Writes trees behind a daemon's readers, who are served from the spool meanwhile.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{BACKLOG, Fetcher, Slot};
+use super::shrink::Marks;
+use super::{Fetcher, Slot};
 use crate::error::Error;
 use crate::platform::heap;
 use crate::store::Contents;
@@ -18,12 +19,6 @@ const PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A compiler may pause for longer than that, so a tree of this many entries always waits the longest.
 const LARGE_TREE: usize = 2000;
-/// Downloads of this much leave megabytes of freed buffers.
-const BURST: u64 = 2 << 20;
-/// After this much, connecting again is a small price for the connections' buffers.
-const LONG_BURST: u64 = 16 << 20;
-/// Connections close in tasks of their own, and a reader that has just been answered needs the cores.
-const SETTLING: Duration = Duration::from_millis(100);
 
 pub(super) struct Behind {
     fetcher: Weak<Fetcher>,
@@ -32,9 +27,7 @@ pub(super) struct Behind {
     last_request: Mutex<Option<Instant>>,
     hurry: Condvar,
     is_stopping: AtomicBool,
-    /// What had been downloaded when memory was last given back, during a burst and after one.
-    trimmed_at: AtomicU64,
-    shrunk_at: AtomicU64,
+    pub(super) marks: Marks,
 }
 
 #[derive(Default)]
@@ -46,16 +39,8 @@ struct Queue {
 
 impl Behind {
     pub(super) fn new(fetcher: Weak<Fetcher>) -> Self {
-        let (queue, hurry, is_stopping, trimmed_at, shrunk_at) = Default::default();
-        Self {
-            fetcher,
-            queue,
-            last_request: Mutex::new(Some(Instant::now())),
-            hurry,
-            is_stopping,
-            trimmed_at,
-            shrunk_at,
-        }
+        let (queue, hurry, is_stopping, marks) = Default::default();
+        Self { fetcher, queue, last_request: Mutex::new(Some(Instant::now())), hurry, is_stopping, marks }
     }
 
     fn until_a_pause(&self, deadline: Instant) {
@@ -97,24 +82,6 @@ impl Behind {
 impl Fetcher {
     pub(crate) fn note_request(&self) {
         self.behind.iter().for_each(|it| it.last_request.lock().iter_mut().for_each(|at| *at = Instant::now()));
-    }
-
-    /// A daemon lives on, so it gives back what its downloads have used: now and then while they
-    /// last, since buffers of many sizes leave gaps, and once the last has been unpacked.
-    pub(super) fn shrink_after_a_download(&self) {
-        let Some(behind) = &self.behind else { return };
-        let now = self.downloaded();
-        let pass =
-            |mark: &AtomicU64| mark.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now)).ok();
-        if !self.scheduler.is_idle() || self.backlog.available_permits() < BACKLOG {
-            return drop(pass(&behind.trimmed_at).map(|_| self.runtime.spawn_blocking(heap::give_back)));
-        }
-        let Some(last) = pass(&behind.shrunk_at) else { return };
-        (now >= last + LONG_BURST).then(|| self.job().client.hang_up());
-        self.runtime.spawn(async {
-            tokio::time::sleep(SETTLING).await;
-            tokio::task::spawn_blocking(heap::give_back);
-        });
     }
 
     fn write_behind(&self) {

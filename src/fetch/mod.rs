@@ -14,6 +14,7 @@ pub(crate) mod profile;
 pub(crate) mod push;
 mod scheduler;
 mod settings;
+mod shrink;
 mod slot;
 #[cfg(test)]
 mod tests;

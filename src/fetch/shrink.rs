@@ -1,0 +1,41 @@
+//! When a daemon returns its freed memory to the system.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::{BACKLOG, Fetcher};
+use crate::platform::heap;
+
+/// Downloads of this much leave megabytes of freed buffers.
+const BURST: u64 = 2 << 20;
+/// After this much, connecting again is a small price for the connections' buffers.
+const LONG_BURST: u64 = 16 << 20;
+/// Connections close in tasks of their own, and a reader that has just been answered needs the cores.
+const SETTLING: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct Marks {
+    /// What had been downloaded when memory was last given back, during a burst and after one.
+    trimmed_at: AtomicU64,
+    shrunk_at: AtomicU64,
+}
+
+impl Fetcher {
+    /// A daemon lives on, so it gives back what its downloads have used: now and then while they
+    /// last, since buffers of many sizes leave gaps, and once the last has been unpacked.
+    pub(super) fn shrink_after_a_download(&self) {
+        let Some(marks) = self.behind.as_ref().map(|behind| &behind.marks) else { return };
+        let now = self.downloaded();
+        let pass =
+            |mark: &AtomicU64| mark.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now)).ok();
+        if !self.scheduler.is_idle() || self.backlog.available_permits() < BACKLOG {
+            return drop(pass(&marks.trimmed_at).map(|_| self.runtime.spawn_blocking(heap::give_back)));
+        }
+        let Some(last) = pass(&marks.shrunk_at) else { return };
+        (now >= last + LONG_BURST).then(|| self.job().client.hang_up());
+        self.runtime.spawn(async {
+            tokio::time::sleep(SETTLING).await;
+            tokio::task::spawn_blocking(heap::give_back);
+        });
+    }
+}
