@@ -10,6 +10,8 @@ use crate::platform::heap;
 const BURST: u64 = 2 << 20;
 /// After this much, connecting again is a small price for the connections' buffers.
 const LONG_BURST: u64 = 16 << 20;
+/// Reading this much has touched a few megabytes of the gaps between what is kept.
+const LONG_READ: u64 = 8 << 20;
 /// Connections close in tasks of their own, and a reader that has just been answered needs the cores.
 const SETTLING: Duration = Duration::from_millis(100);
 
@@ -18,6 +20,8 @@ pub(super) struct Marks {
     /// What had been downloaded when memory was last given back, during a burst and after one.
     trimmed_at: AtomicU64,
     shrunk_at: AtomicU64,
+    /// The bytes of files that have been read.
+    read: AtomicU64,
 }
 
 impl Fetcher {
@@ -37,5 +41,13 @@ impl Fetcher {
             tokio::time::sleep(SETTLING).await;
             tokio::task::spawn_blocking(heap::give_back);
         });
+    }
+
+    /// The buffers of reads fall into the gaps that downloads have left, and would take them all back.
+    pub(crate) fn shrink_after_a_read(&self, bytes: u64) {
+        let before = self.behind.as_ref().map(|behind| behind.marks.read.fetch_add(bytes, Relaxed));
+        if before.is_some_and(|before| before % LONG_READ + bytes >= LONG_READ) {
+            self.runtime.spawn_blocking(heap::give_back);
+        }
     }
 }

@@ -186,6 +186,7 @@ impl File {
             let wait = || self.shown.wait(std::slice::from_ref(slot), Need::Contents);
             return self.fetcher.part(slot, &part).ok_or_else(|| Refusal::Cold(Wait { part: Some(part), ..wait() }));
         };
+        self.fetcher.shrink_after_a_read(length.min(self.info.size.saturating_sub(offset)));
         let read = |offset, length| {
             contents.read(self.entry, offset, length).map_err(|damage| {
                 self.fetcher.discard(&self.shown.slot, &contents, &damage);
