@@ -97,6 +97,8 @@ impl Imports {
                     module.packages.extend(installed(plan, file, specifier));
                 }
             }
+            let runtimes = plan.runtimes.iter().filter(|(imported, _)| module.packages.contains(imported));
+            module.packages.extend(Vec::from_iter(runtimes.map(|(_, runtime)| *runtime)));
             module
         };
         Self(files.iter().map(module).collect())

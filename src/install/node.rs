@@ -109,7 +109,7 @@ impl Node {
         let lost = completer.complete(&mut graph, &mut registries)?;
         let mut site = Site { builder, registries: &mut registries, omit, home: &context.home, afterwards: None };
         let (present, afterwards) = (format.place(setup, &graph, &mut site)?, site.afterwards);
-        builder.plan.plugins = graph.plugins(&builder.plan);
+        graph.add_hints(&mut builder.plan);
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
         builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));

@@ -231,7 +231,7 @@ impl Entry {
         let sections = [(dev, Need::Dev), (optional, Need::Optional), (prod, Need::Prod), (peer, Need::Peer)];
         for (specs, need) in sections {
             let edge = |(name, spec)| {
-                let is_optional_peer = need == Need::Peer && peer_meta.get(&name).is_some_and(|meta| meta.optional);
+                let is_optional_peer = need == Need::Peer && peer_meta.remove(&name).is_some_and(|meta| meta.optional);
                 let need = if is_optional_peer { Need::OptionalPeer } else { need };
                 Edge { name, spec, need, is_new: false, is_default: false, to: None }
             };
@@ -240,6 +240,11 @@ impl Entry {
         }
         self.edges.sort_by(|a, b| a.name.cmp(&b.name));
         self.edges.dedup_by(|a, b| a.name == b.name);
+    }
+
+    /// Optional peers with no range. That is how a package says that it loads one if it is there.
+    pub(super) fn tried(&self) -> impl Iterator<Item = &str> {
+        self.declared.peer_meta.iter().filter(|(_, meta)| meta.optional).map(|(name, _)| name.as_str())
     }
 
     /// Takes from a manifest all that npm would.

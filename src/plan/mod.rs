@@ -29,6 +29,9 @@ pub(crate) struct Plan {
     /// Pairs of a package and another that it will most likely load, and does not depend on.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) plugins: Vec<(PackageId, PackageId)>,
+    /// Pairs of a package and a peer that the code which imports it may load unwritten, as JSX does its runtime.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) runtimes: Vec<(PackageId, PackageId)>,
     pub(crate) places: Vec<Place>,
     pub(crate) links: Vec<Link>,
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
@@ -184,8 +187,8 @@ impl Plan {
     /// Whether every id refers to a package; a plan read from disk is checked with it.
     pub(crate) fn is_consistent(&self) -> bool {
         let placed = self.places.iter().map(|place| &place.package);
-        let mut ids =
-            self.dependencies.iter().flatten().chain(placed).chain(self.plugins.iter().flat_map(|it| [&it.0, &it.1]));
+        let paired = self.plugins.iter().chain(&self.runtimes).flat_map(|it| [&it.0, &it.1]);
+        let mut ids = self.dependencies.iter().flatten().chain(placed).chain(paired);
         self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
     }
 

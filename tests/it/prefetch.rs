@@ -348,3 +348,49 @@ fn a_package_brings_what_all_its_importers_also_import() {
     project.ok("unmount");
     assert_eq!(Vec::from_iter(archives(&link)), ["p0-1.0.0", "p1-1.0.0", "p2-1.0.0"]);
 }
+
+#[test]
+fn a_shipped_peer_counts_as_imported_with_the_package_that_asks_for_it() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let root =
+        json!({ "dependencies": { "widget": "1", "runtime": "1", "tool": "1" }, "devDependencies": { "types": "1" } });
+    let peers = json!({ "peerDependencies": { "runtime": "1", "tool": "1", "types": "1" } });
+    let (mut lock, none, bin) = (json!({ "": root }), json!({}), json!({ "bin": { "tool": "index.js" } }));
+    for (name, more) in [("widget", &peers), ("runtime", &none), ("tool", &bin), ("types", &none), ("other", &none)] {
+        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more.clone());
+    }
+    let project = sandbox.npm_project("app", lock).via(&link);
+    project.write("main.jsx", "import 'widget'\nimport 'other'");
+    project.sh("$MOCHI install; cat node_modules/tool/index.js node_modules/types/index.js; $MOCHI unmount");
+    assert_eq!(Vec::from_iter(archives(&link)), ["tool-1.0.0", "types-1.0.0"]);
+    project.sh("$MOCHI install; cat node_modules/runtime/index.js");
+    eventually("the imports arrive unread", || fetched(&project) == 5);
+}
+
+#[test]
+fn a_package_brings_the_small_peers_that_it_names_with_no_range() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let (link, optional) = (Link::new(sandbox.registry()), json!({ "optional": true }));
+    let meta =
+        serde_json::Value::from_iter(["tried", "ranged", "tool", "native", "absent"].map(|it| (it, optional.clone())));
+    let packages = [
+        ("host", json!({ "peerDependencies": { "ranged": "1" }, "peerDependenciesMeta": meta })),
+        ("tried", json!({ "dev": true })),
+        ("ranged", json!({ "dev": true })),
+        ("tool", json!({ "dev": true, "bin": { "tool": "index.js" } })),
+        ("native", json!({ "dev": true, "optionalDependencies": { "binary": "1" } })),
+        ("binary", json!({})),
+    ];
+    let mut lock = json!({ "": { "devDependencies": { "ranged": "1" } } });
+    for (name, more) in packages {
+        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more);
+    }
+    let project = sandbox.npm_project("app", lock).via(&link);
+    project.sh("$MOCHI install; cat node_modules/host/package.json");
+    eventually("the peer arrives", || fetched(&project) >= 2);
+    project.ok("unmount");
+    assert_eq!(Vec::from_iter(archives(&link)), ["host-1.0.0", "tried-1.0.0"]);
+}
