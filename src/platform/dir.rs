@@ -1,5 +1,5 @@
 //! A folder to work below. Walking a whole path for each of 60,000 files is a fifth of an eager install,
-//! so on Unix it is held by descriptor. The few steps from there cost less than opening each subfolder.
+//! so on Unix it is held by descriptor. The few steps from there cost no more than opening each subfolder.
 
 use std::fs::File;
 use std::io;
