@@ -127,11 +127,11 @@ impl Contents {
 
     /// Moves the ctime of the tree's top into this boot.
     fn mark_checked(&self) -> io::Result<()> {
-        platform::seal(&self.tree, true, self.key.mtime())
+        platform::seal(&self.tree, true, self.mtime())
     }
 
     fn check_file(&self, top: &Dir, path: &str, info: &FileInfo, hash: bool) -> io::Result<()> {
-        if !top.has_file(path, info.size, info.executable, self.key.mtime())? {
+        if !top.has_file(path, info.size, info.executable, self.mtime())? {
             return Err(io::Error::other("something has written to it"));
         }
         if hash { verify(&platform::open_quietly(&self.tree.join(path))?, 0, info) } else { Ok(()) }
@@ -192,6 +192,6 @@ impl<'a> Writer<'a> {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
-        file.set_modified(self.contents.key.mtime())
+        file.set_modified(self.contents.mtime())
     }
 }

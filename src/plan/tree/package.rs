@@ -61,12 +61,18 @@ pub(super) struct Opened {
     slots: Vec<Arc<Slot>>,
 }
 
+/// Whether a file's bytes are the store's. Those of a bin lose the CR of their `#!` line.
+fn is_verbatim(info: FileInfo, is_bin: bool) -> bool {
+    !(is_bin && info.crlf_shebang)
+}
+
 impl Opened {
     /// Whether it is a file that a checkout may have in common with the store. Empty files are not:
     /// they are the ones that tools fill in.
     pub(super) fn is_shareable(&self, entry: EntryId) -> bool {
-        let needs_mending = |info: FileInfo| (info.crlf_shebang || !info.executable) && self.bins.contains(&entry);
-        self.listing.file(entry).is_some_and(|info| info.size > 0 && !needs_mending(info))
+        let is_bin = self.bins.contains(&entry);
+        let is_as_stored = |info: FileInfo| is_verbatim(info, is_bin) && (info.executable || !is_bin);
+        self.listing.file(entry).is_some_and(|info| info.size > 0 && is_as_stored(info))
     }
 }
 
@@ -130,7 +136,11 @@ impl Shown {
     }
 
     pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, Refusal> {
-        fetcher.contents(&self.slot).ok_or_else(|| self.cold(std::slice::from_ref(&self.slot), Need::Contents))
+        fetcher.contents(&self.slot).ok_or_else(|| Refusal::Cold(self.wait_for_bytes()))
+    }
+
+    fn wait_for_bytes(&self) -> Wait {
+        self.wait(std::slice::from_ref(&self.slot), Need::Contents)
     }
 
     fn cold(&self, slots: &[Arc<Slot>], need: Need) -> Refusal {
@@ -169,13 +179,8 @@ impl File {
         Some(Self { fetcher: fetcher.clone(), shown: shown.clone(), entry, info, is_bin })
     }
 
-    /// Whether its bytes are the store's. Those of a bin lose the CR of their `#!` line.
     pub(crate) fn is_verbatim(&self) -> bool {
-        !(self.is_bin && self.info.crlf_shebang)
-    }
-
-    fn cold(&self) -> Refusal {
-        self.shown.cold(std::slice::from_ref(&self.shown.slot), Need::Contents)
+        is_verbatim(self.info, self.is_bin)
     }
 
     /// Checked bytes. Damage in the store makes the package cold again, which heals it.
@@ -183,14 +188,14 @@ impl File {
         let slot = &self.shown.slot;
         let Some(contents) = self.fetcher.contents(slot) else {
             let part = Part { entry: self.entry, span: offset..offset.saturating_add(length) };
-            let wait = || self.shown.wait(std::slice::from_ref(slot), Need::Contents);
-            return self.fetcher.part(slot, &part).ok_or_else(|| Refusal::Cold(Wait { part: Some(part), ..wait() }));
+            let bytes = self.fetcher.part(slot, &part);
+            return bytes.ok_or_else(|| Refusal::Cold(Wait { part: Some(part), ..self.shown.wait_for_bytes() }));
         };
         self.fetcher.shrink_after_a_read(length.min(self.info.size.saturating_sub(offset)));
         let read = |offset, length| {
             contents.read(self.entry, offset, length).map_err(|damage| {
                 self.fetcher.discard(&self.shown.slot, &contents, &damage);
-                self.cold()
+                Refusal::Cold(self.shown.wait_for_bytes())
             })
         };
         let cr = if self.is_verbatim() { None } else { shebang_cr(&read(0, SHEBANG_WINDOW as u64)?) };

@@ -35,8 +35,9 @@ object!(File { "name" => name, "lockfileVersion" => version as is, "packages" =>
 
 impl Field for Packages {
     fn from_object<'de, A: serde::de::MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
-        // Entries are large, and growing would copy them all to fresh pages.
-        let mut entries = Vec::with_capacity(2048);
+        // Entries are large, and growing would copy them all to fresh pages. Spare room is never touched.
+        const OF_A_LARGE_PROJECT: usize = 2048;
+        let mut entries = Vec::with_capacity(OF_A_LARGE_PROJECT);
         while let Some((folder, Loose(entry))) = map.next_entry()? {
             entries.push(Entry { folder, ..entry });
         }
