@@ -97,6 +97,7 @@ pub(super) struct Declared {
     dev: Specs,
     optional: Specs,
     peer: Specs,
+    /// Once there are edges, only the peers that have no range are left.
     peer_meta: BTreeMap<String, PeerMeta>,
     pub(super) accepted: BTreeMap<String, Option<String>>,
     pub(super) bundled: Vec<String>,
@@ -236,7 +237,7 @@ impl Entry {
                 Edge { name, spec, need, is_new: false, is_default: false, to: None }
             };
             let is_read = (has_dev || need != Need::Dev) && (has_peers || need != Need::Peer);
-            self.edges.extend(specs.0.drain(..).rev().filter(|_| is_read).map(edge));
+            self.edges.extend(specs.0.drain(..).rev().map(edge).filter(|_| is_read));
         }
         self.edges.sort_by(|a, b| a.name.cmp(&b.name));
         self.edges.dedup_by(|a, b| a.name == b.name);
@@ -271,5 +272,22 @@ impl Entry {
 
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
         crate::plan::recipe::commands(&self.bin, package)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_peer_with_a_range_is_not_tried_even_where_peers_are_ignored() {
+        let optional = serde_json::json!({ "optional": true });
+        let manifest = serde_json::json!({
+            "peerDependencies": { "ranged": "1" },
+            "peerDependenciesMeta": { "ranged": optional, "bare": optional },
+        });
+        for has_peers in [true, false] {
+            let mut entry = super::Entry::from_manifest(&manifest).unwrap();
+            entry.make_edges(false, has_peers);
+            assert_eq!(Vec::from_iter(entry.tried()), ["bare"]);
+        }
     }
 }
