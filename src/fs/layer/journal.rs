@@ -21,6 +21,8 @@ const VERSION: u32 = 1;
 const RESERVE: u64 = 64 << 10;
 /// Steps that may be written, beyond twice those that are needed, before it is written afresh.
 const SLACK: usize = 20_000;
+/// The most that a node needs: itself, its name and its package.
+const STEPS_OF_A_NODE: usize = 3;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -35,6 +37,7 @@ pub(super) struct Journal {
     end: u64,
     allocated: u64,
     steps: usize,
+    /// By the last writing, which also counts the hidden names that no node stands for.
     most_steps: usize,
 }
 
@@ -96,7 +99,7 @@ impl Journal {
         if damaged.is_some() {
             file.set_len(end)?;
         }
-        Ok((Self { path, file, end, allocated: end, steps, most_steps: tree.len() * 6 + SLACK }, tree))
+        Ok((Self { path, file, end, allocated: end, steps, most_steps: SLACK }, tree))
     }
 
     fn write(path: PathBuf, tree: &Tree, is_flushed: bool) -> io::Result<Self> {
@@ -136,7 +139,7 @@ impl Journal {
 
     /// Starts afresh from the tree, once most of the steps are outdated.
     pub(super) fn compact(&mut self, tree: &Tree) {
-        if self.steps > self.most_steps {
+        if self.steps > self.most_steps.max(2 * STEPS_OF_A_NODE * tree.len() + SLACK) {
             match Self::write(self.path.clone(), tree, true) {
                 Ok(fresh) => *self = fresh,
                 Err(_) => self.most_steps += SLACK,

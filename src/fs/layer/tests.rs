@@ -7,6 +7,7 @@ use super::{Creation, Layer, Move};
 use crate::basics::home::Home;
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
+use crate::plan::outline::Outline;
 use crate::plan::tree::{Ino, Kind, Name};
 use crate::store::Store;
 
@@ -73,6 +74,18 @@ async fn churn_leaves_the_journal_and_the_data_bounded() {
     assert!(data_files(root.path()) == 1 && lines < 6000, "{lines} lines");
     drop(layer);
     assert_eq!(open(root.path()).unwrap().read_top("kept"), b"temp");
+}
+
+#[tokio::test]
+async fn a_large_plan_is_journaled_once() {
+    let root = tempfile::tempdir().unwrap();
+    let names = Vec::from_iter((0..15_000).map(|number| number.to_string()));
+    let children = names.iter().map(|name| (name.as_str(), Outline::EMPTY)).collect();
+    let layer = open(root.path()).unwrap();
+    layer.sync(&Outline { children, ..Outline::EMPTY }, &Default::default()).unwrap();
+    let journal = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap();
+    // The header, the root and the change.
+    assert_eq!((journal.lines().count(), layer.tree.read().len()), (3, names.len() + 1));
 }
 
 #[tokio::test]
