@@ -53,22 +53,25 @@ pub fn ready() {
     for (packages, members) in [(500, 20), (5000, 200)] {
         let origin = tools::PNPM.equip(sandbox.folder(&format!("generated-{packages}")).via(&link));
         generate(&origin, packages, members);
-        let [unseen, answer, seen, next_answer, memory] = medians(5, |round| {
+        let [unseen, answer, seen, next_answer, memory, peak] = medians(5, |round| {
             origin.sh("rm -rf $MOCHI_HOME/store/plans-v1");
             let [first, next] = ["first", "next"].map(|name| {
                 let project = origin.checkout(&format!("{name}-{packages}-{round}"));
                 settle();
                 let install = time(|| project.ok("install"));
                 let answer = install + time(|| std::fs::read_link(project.path("w/m0/node_modules/p0")).unwrap());
-                let measured = [install, answer, megabytes(project.pid(), "VmHWM")];
+                let pid = project.pid();
+                // It gives memory back a moment later.
+                std::thread::sleep(std::time::Duration::from_millis(500));
+                let measured = [install, answer, megabytes(pid, "VmRSS"), megabytes(pid, "VmHWM")];
                 project.ok("unmount");
                 measured
             });
-            [first[0], first[1], next[0], next[1], first[2]]
+            [first[0], first[1], next[0], next[1], first[2], first[3]]
         });
         println!(
             "{packages} packages and {members} members: `install` {unseen:.0} ms, first answer {answer:.0} ms; \
-             in another checkout {seen:.0} and {next_answer:.0} ms; daemon {memory:.0} MB"
+             in another checkout {seen:.0} and {next_answer:.0} ms; daemon {memory:.0} MB, {peak:.0} at its peak"
         );
     }
 }

@@ -12,6 +12,8 @@ const BURST: u64 = 2 << 20;
 const LONG_BURST: u64 = 16 << 20;
 /// Reading this much has touched a few megabytes of the gaps between what is kept.
 const LONG_READ: u64 = 8 << 20;
+/// Reading and laying out this many places and links leaves megabytes of freed buffers.
+const LARGE_PLAN: usize = 5000;
 /// Connections close in tasks of their own, and a reader that has just been answered needs the cores.
 const SETTLING: Duration = Duration::from_millis(100);
 
@@ -37,6 +39,16 @@ impl Fetcher {
         }
         let Some(last) = pass(&marks.shrunk_at) else { return };
         (now >= last + LONG_BURST).then(|| self.job().client.hang_up());
+        self.shrink_in_a_moment();
+    }
+
+    /// To be called once the mounts have been brought to a plan.
+    pub(crate) fn shrink_after_a_plan(&self) {
+        let plan = &self.job().plan;
+        (plan.places.len() + plan.links.len() >= LARGE_PLAN).then(|| self.shrink_in_a_moment());
+    }
+
+    fn shrink_in_a_moment(&self) {
         self.runtime.spawn(async {
             tokio::time::sleep(SETTLING).await;
             tokio::task::spawn_blocking(heap::give_back);
@@ -45,7 +57,8 @@ impl Fetcher {
 
     /// The buffers of reads fall into the gaps that downloads have left, and would take them all back.
     pub(crate) fn shrink_after_a_read(&self, bytes: u64) {
-        let before = self.behind.as_ref().map(|behind| behind.marks.read.fetch_add(bytes, Relaxed));
+        let behind = self.behind.as_ref().filter(|_| self.downloaded() >= BURST);
+        let before = behind.map(|behind| behind.marks.read.fetch_add(bytes, Relaxed));
         if before.is_some_and(|before| before % LONG_READ + bytes >= LONG_READ) {
             self.runtime.spawn_blocking(heap::give_back);
         }

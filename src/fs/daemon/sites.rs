@@ -167,6 +167,7 @@ impl Daemon {
         if has_new_orders {
             self.fetcher.start_prefetching();
         }
+        self.fetcher.shrink_after_a_plan();
         // One that has been replaced has no path, and the stubs have its successor's.
         let program = std::env::current_exe().ok().filter(|path| path.exists());
         for layer in self.layers().iter().filter(|layer| layer.is_writable()) {
