@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::Path;
 
 use crate::plan::path::relative;
-use crate::plan::{PackageId, Plan, Target};
+use crate::plan::{PackageId, Plan};
 
 const EXTENSIONS: [&str; 8] = ["ts", "tsx", "js", "jsx", "mjs", "cjs", "mts", "cts"];
 /// Of files and folders. In a larger project, the importers that were not seen might disagree.
@@ -70,15 +70,8 @@ fn stem(path: &str) -> &str {
 fn installed(plan: &Plan, file: &str, specifier: &str) -> Option<PackageId> {
     let end = specifier.match_indices('/').nth(usize::from(specifier.starts_with('@')));
     let name = end.map_or(specifier, |(end, _)| &specifier[..end]);
-    let place = |path: &str| plan.places.binary_search_by_key(&path, |it| it.path.as_str()).ok();
-    let linked =
-        |path: &str| match &plan.links[plan.links.binary_search_by_key(&path, |it| it.path.as_str()).ok()?].target {
-            Target::Planned(target) => place(target.as_str()),
-            Target::Project(_) => None,
-        };
     let folders = file.rmatch_indices('/').map(|(end, _)| &file[..=end]).chain([""]);
-    let mut paths = folders.map(|folder| format!("{folder}node_modules/{name}"));
-    paths.find_map(|path| place(&path).or_else(|| linked(&path))).map(|at| plan.places[at].package)
+    folders.map(|folder| format!("{folder}node_modules/{name}")).find_map(|path| plan.package_at(&path))
 }
 
 impl Imports {

@@ -7,7 +7,7 @@ use super::graph::Graph;
 use super::origin::{Origin, split_spec};
 use super::{Manifest, Scripts, folder};
 use crate::basics::digest::Blake3;
-use crate::plan::{PackageId, Place, Plan, RelPath, Target};
+use crate::plan::{PackageId, Place, Plan, RelPath};
 
 /// The top-level package that a folder is, or is nested in.
 pub(crate) fn top_of(mut path: &str) -> &str {
@@ -95,36 +95,26 @@ fn patched(file: &str) -> Option<String> {
 /// A workspace member's packages that hide another version further up. Were one of them to fail,
 /// Node would load that other version, so they are fetched before anything can ask.
 pub(crate) fn shadowing(plan: &Plan) -> Vec<PackageId> {
-    let members: Vec<_> = plan.roots.iter().filter(|root| root.as_str() != "node_modules").collect();
-    if members.is_empty() {
+    if plan.roots.iter().all(|root| root.as_str() == "node_modules") {
         return Vec::new();
     }
-    let mut paths =
-        HashMap::<_, _>::from_iter(plan.places.iter().map(|place| (place.path.as_str(), Some(place.package))));
-    for link in &plan.links {
-        let Target::Planned(target) = &link.target else {
-            paths.insert(link.path.as_str(), None);
-            continue;
-        };
-        paths.insert(link.path.as_str(), paths.get(target.as_str()).copied().flatten());
-    }
-    let shadows = |path: &RelPath| {
+    let shadowed = |path: &RelPath| {
         let Some((folder, inside)) =
-            path.as_str().split_once("/node_modules/").filter(|_| path.below("node_modules").is_none())
+            path.below("node_modules").is_none().then(|| path.as_str().split_once("/node_modules/")).flatten()
         else {
             return Vec::new();
         };
         let name = inside.split("/node_modules/").next().unwrap_or(inside);
         let above = folder.match_indices('/').map(|(end, _)| &folder[..=end]).chain([""]);
-        above.filter_map(|above| paths.get(format!("{above}node_modules/{name}").as_str()).copied()).collect()
+        above.map(|above| format!("{above}node_modules/{name}")).filter(|path| plan.has(path)).collect()
     };
     let places = plan
         .places
         .iter()
-        .filter(|place| !plan.package(place.package).is_commands() && !shadows(&place.path).is_empty());
+        .filter(|place| !plan.package(place.package).is_commands() && !shadowed(&place.path).is_empty());
     let links = plan.links.iter().filter_map(|link| {
-        let own = paths[link.path.as_str()];
-        own.filter(|_| shadows(&link.path).iter().any(|other| *other != own))
+        let own = || plan.package_at(link.path.as_str());
+        shadowed(&link.path).iter().any(|other| plan.package_at(other) != own()).then(own)?
     });
     places.map(|place| place.package).chain(links).collect()
 }

@@ -202,10 +202,26 @@ impl Plan {
         npm.map(|place| (place.path.to_string(), self.package(place.package).digest.key())).collect()
     }
 
+    fn place(&self, path: &str) -> Option<&Place> {
+        self.places.binary_search_by_key(&path, |place| place.path.as_str()).ok().map(|at| &self.places[at])
+    }
+
+    fn link(&self, path: &str) -> Option<&Link> {
+        self.links.binary_search_by_key(&path, |link| link.path.as_str()).ok().map(|at| &self.links[at])
+    }
+
     /// Whether there is a place or a link at that path.
     pub(crate) fn has(&self, path: &str) -> bool {
-        self.places.binary_search_by_key(&path, |place| place.path.as_str()).is_ok()
-            || self.links.binary_search_by_key(&path, |link| link.path.as_str()).is_ok()
+        self.place(path).is_some() || self.link(path).is_some()
+    }
+
+    /// The package that is at that path, or that a link there leads to.
+    pub(crate) fn package_at(&self, path: &str) -> Option<PackageId> {
+        let linked = || match &self.link(path)?.target {
+            Target::Planned(target) => self.place(target.as_str()),
+            Target::Project(_) => None,
+        };
+        self.place(path).or_else(linked).map(|place| place.package)
     }
 
     /// Where a path of the plan appears, relative to the project's root.
