@@ -1,4 +1,10 @@
+use std::time::SystemTime;
+
+use super::accept::{HEARTBEAT, Pace};
+use super::acquire::Want;
 use super::*;
+use crate::basics::digest::Integrity;
+use crate::basics::file_lock::FileLock;
 use crate::basics::home::Home;
 use crate::plan::{Package, PlanBuilder, Source};
 
@@ -22,4 +28,60 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
         assert_eq!(outcome.unwrap_err().summary(), "a bug stopped the fetch of `a` 1.0.0");
     }
     assert!(slots[0].state.lock().archive_flight.is_none() && fetcher.store.try_lock(slots[0].key).unwrap().is_some());
+}
+
+/// A daemon's errand for a package of one file, and that package's archive.
+fn errand(home: &std::path::Path, priority: Priority) -> (Errand, Vec<u8>) {
+    let (mut tar, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+    header.set_size(1);
+    header.set_mode(0o644);
+    tar.append_data(&mut header, "package/file", &b"x"[..]).unwrap();
+    let archive = tar.into_inner().unwrap();
+    let (name, version) = ("a".parse().unwrap(), semver::Version::new(1, 0, 0));
+    let digest = Digest::Npm(Integrity::of(&archive[..]).unwrap());
+    let package = Arc::new(Package { name, version, digest, listing: None, source: Source::Unknown });
+    let store = Arc::new(Store::new(&Home(home.into())));
+    let fetcher = Fetcher::serving(store, Arc::new(|| Ok(Default::default())), Handle::current());
+    let (job, slot, ticket) = (fetcher.job(), fetcher.slot(&package), fetcher.scheduler.ticket(priority));
+    (Errand { fetcher, job, slot, package, ticket }, archive)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_a_crawls_large_archives_are_unpacked_in_a_second_step() {
+    for (priority, pace, is_later) in [
+        (Priority::Bulk, Pace::Streamed, true),
+        (Priority::Bulk, Pace::AtHand, false),
+        (Priority::Soon, Pace::Streamed, false),
+    ] {
+        let home = tempfile::tempdir().unwrap();
+        let (errand, archive) = errand(home.path(), priority);
+        let is_served = || errand.slot.state.lock().has(Need::Contents);
+        let received = errand.accept(Want::Archive, "the test", &archive[..], pace).unwrap();
+        assert_eq!((received.is_some(), is_served()), (is_later, !is_later));
+        errand.unpack(received, None).await.unwrap();
+        assert!(is_served());
+        errand.fetcher.stop(Duration::from_secs(10));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lock_shows_life_while_its_archive_waits_for_a_core() {
+    let home = tempfile::tempdir().unwrap();
+    let ((errand, archive), path) = (errand(home.path(), Priority::Bulk), home.path().join("lock"));
+    let (lock, cores) = (FileLock::try_acquire(&path).unwrap(), errand.fetcher.cores.seize_all_but(0));
+    let received = errand.accept(Want::Archive, "the test", &archive[..], Pace::Streamed).unwrap();
+    let watch = async {
+        let file = std::fs::File::open(&path).unwrap();
+        for _ in 0..2 {
+            file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+            while file.metadata().unwrap().modified().unwrap() == SystemTime::UNIX_EPOCH {
+                tokio::time::sleep(HEARTBEAT / 4).await;
+            }
+        }
+        assert!(!errand.slot.state.lock().has(Need::Contents));
+        drop(cores);
+    };
+    let both = futures_util::future::join(errand.unpack(received, lock.as_ref()), watch);
+    tokio::time::timeout(Duration::from_secs(60), both).await.expect("the lock was not touched").0.unwrap();
+    errand.fetcher.stop(Duration::from_secs(10));
 }
