@@ -25,7 +25,7 @@ struct Module {
 pub(super) struct Imports(Vec<Module>);
 
 /// Those that are sure to be loaded with the file: neither indented, nor dynamic, nor for types alone.
-fn specifiers(text: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn specifiers(text: &str) -> impl Iterator<Item = &str> {
     let mut is_type = false;
     text.lines().filter_map(move |line| {
         let first = line.split([' ', '(', '{', '"', '\'']).next()?;

@@ -5,7 +5,7 @@ mod acquire;
 mod behind;
 mod derive;
 mod habits;
-mod imports;
+pub(crate) mod imports;
 mod materialize;
 pub(crate) mod pack;
 mod pieces;

@@ -5,7 +5,8 @@ use crate::eager::cache::StatusCache;
 use crate::fetch::pack::format::{decode_index, encode_index};
 use crate::fs::control::{self, Orders, Request};
 use crate::store::Rules;
-use crate::store::listing::Listing;
+use crate::store::listing::{FileInfo, Listing, ListingBuilder};
+use crate::store::pieces::{OPENING, PIECE, Table};
 
 fn walk(listing: &Listing) {
     for id in listing.ids() {
@@ -26,6 +27,26 @@ pub fn pack(bytes: &[u8]) {
         assert_eq!(encode_index(&packs), index);
         assert!(packs.iter().all(|pack| pack.spans().all(|(_, span)| span.end <= pack.size())));
     }
+}
+
+/// The first eight bytes are a file's size, and the rest a table for it, less its frame and checksum.
+pub fn pieces(bytes: &[u8]) {
+    let Some((size, table)) = bytes.split_first_chunk() else { return };
+    let (size, hash) = (u64::from_le_bytes(*size), crate::basics::digest::Blake3([0; 32]));
+    let (info, mut builder) =
+        (FileInfo { size, executable: false, crlf_shebang: false, hash }, ListingBuilder::default());
+    builder.add("file", Some((info, 0)));
+    let (listing, table) = (builder.finish().0, with_checksum([b"mochipc1", table].concat()));
+    let head = [OPENING, &(table.len() as u32).to_le_bytes(), &table].concat();
+    let Some(table) = Table::parse(&head, &listing) else { return };
+    assert_eq!(table.frames[0].span.start, head.len() as u64);
+    for (id, info) in listing.files() {
+        assert!(table.locate(id, &info, 0..size.div_ceil(PIECE)).end <= table.frames.len() as u64 * PIECE);
+    }
+}
+
+pub fn imports(text: &str) {
+    assert!(crate::fetch::imports::specifiers(text).all(|it| !it.contains(['\n', '"', '\''])));
 }
 
 pub fn status_cache(bytes: &[u8]) {

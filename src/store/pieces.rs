@@ -14,12 +14,12 @@ use super::listing::{EntryId, FileInfo, Listing};
 use crate::basics::digest::Blake3;
 
 /// The tar that one frame holds, and the part of a file that one hash covers.
-pub(super) const PIECE: u64 = 256 << 10;
+pub(crate) const PIECE: u64 = 256 << 10;
 /// The bytes of files from which a package is cut. Below it, the round trips would cost more.
 pub(crate) const LARGE: u64 = 8 << 20;
 
 /// An empty frame, since readers tell zstd by its first bytes; then the start of one that they skip.
-const OPENING: &[u8] = b"\x28\xb5\x2f\xfd\x20\x00\x01\x00\x00\x50\x2a\x4d\x18";
+pub(crate) const OPENING: &[u8] = b"\x28\xb5\x2f\xfd\x20\x00\x01\x00\x00\x50\x2a\x4d\x18";
 const MAGIC: &[u8] = b"mochipc1";
 /// More than the headers and padding of any file in a tar.
 const HEADERS: u64 = 4096;
@@ -158,15 +158,15 @@ impl Write for Cutter {
     }
 }
 
-pub(super) struct Frame {
+pub(crate) struct Frame {
     /// In the archive.
-    pub(super) span: Range<u64>,
+    pub(crate) span: Range<u64>,
     /// It tells a damaged download from a wrong table, and vouches for nothing.
     pub(super) hash: Blake3,
 }
 
-pub(super) struct Table {
-    pub(super) frames: Vec<Frame>,
+pub(crate) struct Table {
+    pub(crate) frames: Vec<Frame>,
     places: HashMap<EntryId, Place>,
 }
 
@@ -187,7 +187,7 @@ pub(crate) fn head_length(listing: &Listing) -> u64 {
 
 impl Table {
     /// `None` unless `head` starts with a table that fits the listing.
-    pub(super) fn parse(head: &[u8], listing: &Listing) -> Option<Self> {
+    pub(crate) fn parse(head: &[u8], listing: &Listing) -> Option<Self> {
         let mut rest = head.strip_prefix(OPENING)?;
         let length = u32::from_le_bytes(take(&mut rest)?) as usize;
         let (table, sum) = rest.get(..length)?.split_last_chunk()?;
@@ -212,7 +212,7 @@ impl Table {
     }
 
     /// Where these pieces of a file are in the tar.
-    pub(super) fn locate(&self, id: EntryId, info: &FileInfo, pieces: Range<u64>) -> Range<u64> {
+    pub(crate) fn locate(&self, id: EntryId, info: &FileInfo, pieces: Range<u64>) -> Range<u64> {
         let start = self.places.get(&id).map_or(0, |place| u64::from(place.offset));
         start + (pieces.start * PIECE).min(info.size)..start + (pieces.end * PIECE).min(info.size)
     }
