@@ -35,6 +35,7 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("handover", webapp::handover),
     ("idle", webapp::idle),
     ("first-result", webapp::first_result),
+    ("server", webapp::server),
     ("first-byte", webapp::first_byte),
     ("status", webapp::status),
     ("sweep", webapp::sweep),

@@ -195,6 +195,27 @@ pub fn first_result() {
     }
 }
 
+/// What the server's first run is made of: each step adds one cost to the one before.
+pub fn server() {
+    let (sandbox, link) = (Sandbox::new(), link(SLOW));
+    let (stored, plain) = (fresh(&sandbox, "stored", &link), plain(&sandbox));
+    stored.ok("materialize");
+    let [install, real, requests, waiting] = medians(21, |round| {
+        let empty = fresh(&sandbox, &format!("c{round}"), &link);
+        // The kernel keeps nothing of an earlier mount.
+        stored.sh("$MOCHI unmount; $MOCHI install");
+        settle();
+        let [real, mounted] = [&plain, &stored].map(|it| run(it, COMMANDS[0]));
+        let (install, cold) = (time(|| empty.ok("install")), run(&empty, COMMANDS[0]));
+        empty.ok("unmount");
+        [install, real, mounted - real, cold - mounted]
+    });
+    println!(
+        "| `install` | the run in a real folder | requests to the daemon | waiting for packages |\n|---|---|---|---|"
+    );
+    println!("| {install:.0} ms | {real:.0} ms | {requests:.0} ms | {waiting:.0} ms |");
+}
+
 pub fn first_byte() {
     let (sandbox, link) = (Sandbox::new(), link(SLOW));
     let [total, after] = medians(5, |round| {
