@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::support::npm::reference;
 use crate::support::snapshot::files;
 use crate::support::{Link, Model, Project, Sandbox, write};
-use crate::{SLOW, medians, megabytes, reported, settle, time};
+use crate::{SLOW, medians, megabytes, peers, reported, settle, time};
 
 pub const COMMANDS: [&str; 5] = ["node server.cjs", "tsc", "eslint src", "vitest run", "vite build"];
 
@@ -198,10 +198,10 @@ pub fn first_result() {
 /// What the server's first run is made of: each step adds one cost to the one before.
 pub fn server() {
     let (sandbox, link) = (Sandbox::new(), link(SLOW));
-    let (stored, plain) = (fresh(&sandbox, "stored", &link), plain(&sandbox));
+    let (stored, plain) = (peers::fresh(&sandbox, "stored", &link), plain(&sandbox));
     stored.ok("materialize");
     let [install, real, requests, waiting] = medians(21, |round| {
-        let empty = fresh(&sandbox, &format!("c{round}"), &link);
+        let empty = peers::fresh(&sandbox, &format!("c{round}"), &link);
         // The kernel keeps nothing of an earlier mount.
         stored.sh("$MOCHI unmount; $MOCHI install");
         settle();
