@@ -166,7 +166,8 @@ pub(crate) fn main() -> ExitCode {
             (None, _) => {}
         }
         let outcome = dispatch(command, &context);
-        drop((context, guard));
+        context.end();
+        drop(guard);
         outcome
     };
     match run() {

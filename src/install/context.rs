@@ -54,6 +54,11 @@ impl Context {
         }
     }
 
+    /// For a process that is about to exit, which frees a plan's thousands of parts at no cost.
+    pub(crate) fn end(self) {
+        std::mem::forget(self.encoded.lock().take());
+    }
+
     pub(crate) fn runtime(&self) -> Result<&Handle> {
         if let Some(runtime) = self.runtime.get() {
             return Ok(runtime.handle());

@@ -20,6 +20,20 @@ pub(in crate::node) enum Commands {
     OfItsDependencies,
 }
 
+/// Which entries find a place.
+pub(in crate::node) fn present(lock: &Graph) -> Vec<bool> {
+    let mut present = vec![false; lock.packages.len()];
+    for (at, entry) in lock.packages.iter().enumerate() {
+        let Some((holder, _)) = folder::split(&entry.folder) else { continue };
+        present[at] = match lock.find(holder).is_some_and(|it| present[it] && !lock.packages[it].link) {
+            true => entry.is_chosen || (!entry.link && lock.is_in_holders_archive(entry)),
+            // What lies outside the project, or in a package that is left out, is not ours to fill.
+            false => entry.is_chosen && is_source(holder) && !is_outside(holder),
+        };
+    }
+    present
+}
+
 /// Adds the chosen entries, and returns which have found a place.
 pub(in crate::node) fn add(
     site: &mut Site<'_, '_>,
@@ -29,17 +43,11 @@ pub(in crate::node) fn add(
 ) -> Result<Vec<bool>> {
     // For each entry, the position of the place that supplies its files.
     let mut places = vec![None::<usize>; lock.packages.len()];
-    let mut present = vec![false; lock.packages.len()];
-    let (mut tops, has_bins) = (HashSet::from([""]), !config.is_off("bin-links"));
-    for (at, entry) in lock.packages.iter().enumerate() {
-        let Some((holder, alias)) = folder::split(&entry.folder) else { continue };
+    let (present, mut tops, has_bins) = (present(lock), HashSet::from([""]), !config.is_off("bin-links"));
+    for (at, entry) in lock.packages.iter().enumerate().filter(|(at, _)| present[*at]) {
+        let (holder, alias) = folder::split(&entry.folder).unwrap_or_default();
         let held_by = lock.find(holder).and_then(|holder| places[holder]);
         let bundler = held_by.filter(|_| !entry.link && lock.is_in_holders_archive(entry));
-        // What lies outside the project, or in a package that is left out, is not ours to fill.
-        let is_ours = held_by.is_some() || (is_source(holder) && !is_outside(holder));
-        if !is_ours || !(entry.is_chosen || bundler.is_some()) {
-            continue;
-        }
         let invalid = |why: String| lock.invalid(entry, why);
         let path: RelPath = entry.folder.parse().map_err(invalid)?;
         alias.parse::<AnyName>().map_err(invalid)?;
@@ -47,7 +55,6 @@ pub(in crate::node) fn add(
             return Err(invalid("it names a folder that is not npm's".into()));
         }
         tops.extend(held_by.is_none().then_some(holder));
-        present[at] = true;
         if entry.link {
             let target = entry.resolved.clone().unwrap_or_default();
             if target.starts_with('/') || target.contains('\0') {

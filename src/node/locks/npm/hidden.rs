@@ -17,7 +17,7 @@ use crate::plan::Inventory;
 pub(crate) const PATH: &str = "node_modules/.package-lock.json";
 
 /// The lock as it is written.
-pub(super) struct Verbatim<'a> {
+struct Verbatim<'a> {
     packages: HashMap<json::Key<'a>, &'a RawValue>,
     hash: Blake3,
 }
@@ -30,7 +30,7 @@ struct Parsed {
 object!(Parsed { "packages" => packages, });
 
 impl<'a> Verbatim<'a> {
-    pub(super) fn of(source: &'a str) -> Self {
+    fn of(source: &'a str) -> Self {
         #[derive(serde::Deserialize)]
         struct File<'a> {
             #[serde(borrow)]
@@ -48,7 +48,8 @@ impl<'a> Verbatim<'a> {
 
 /// The lock's entries for what is `present`, for the workspaces, and for what a linked folder has
 /// installed itself.
-pub(super) fn inventory(lock: &Graph, verbatim: &Verbatim<'_>, present: &[bool]) -> Option<Inventory> {
+pub(super) fn inventory(lock: &Graph, present: &[bool]) -> Option<Inventory> {
+    let verbatim = Verbatim::of(&lock.source);
     let links = lock.packages.iter().zip(present).filter(|(entry, is_present)| entry.link && **is_present);
     let targets: HashSet<_> = links.filter_map(|(entry, _)| entry.resolved.as_deref()).collect();
     let is_listed = |&(Entry { folder, .. }, &is_present): &(&Entry, &bool)| {

@@ -45,10 +45,9 @@ impl Format for Npm {
             drift::check(graph, &setup.manifest, &setup.config)?;
         }
         let place = || hoisted::add(site, graph, &setup.config, hoisted::Commands::OfItsFolder);
-        let (present, verbatim) = parallel::both(place, || hidden::Verbatim::of(&graph.source));
-        let present = present?;
-        site.builder.plan.inventory = hidden::inventory(graph, &verbatim, &present);
-        Ok(present)
+        let (present, inventory) = parallel::both(place, || hidden::inventory(graph, &hoisted::present(graph)));
+        site.builder.plan.inventory = inventory;
+        present
     }
 
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
