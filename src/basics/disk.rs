@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use crate::basics::digest::Blake3;
 
@@ -100,6 +100,12 @@ fn open_up(top: &Path) {
     }
 }
 
+/// Tells one build of a program from the next, without reading it.
+pub(crate) fn size_and_mtime(path: &Path) -> Option<(u64, Option<Duration>)> {
+    let metadata = std::fs::metadata(path).ok()?;
+    Some((metadata.len(), metadata.modified().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok())))
+}
+
 /// The path, size and mtime of each file below `top`, sorted. Links have no mtime here.
 pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(PathBuf, u64, Option<SystemTime>)> {
     let (mut files, mut stack) = (Vec::new(), vec![PathBuf::new()]);
@@ -118,8 +124,13 @@ pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(Pat
 
 /// Changes when a file below `top` does.
 pub(crate) fn fingerprint(top: &Path, skips: impl Fn(&Path) -> bool) -> Blake3 {
+    fingerprint_of(&files_below(top, skips))
+}
+
+/// As `fingerprint`, of what `files_below` has found.
+pub(crate) fn fingerprint_of(files: &[(PathBuf, u64, Option<SystemTime>)]) -> Blake3 {
     let mut hasher = blake3::Hasher::new();
-    for (path, size, mtime) in files_below(top, skips) {
+    for (path, size, mtime) in files {
         let nanos =
             mtime.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
         hasher.update(path.as_os_str().as_encoded_bytes()).update(format!("\0{size} {nanos}\0").as_bytes());

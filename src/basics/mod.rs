@@ -4,6 +4,7 @@ pub(crate) mod checkouts;
 pub(crate) mod checksum;
 pub(crate) mod digest;
 pub(crate) mod disk;
+pub(crate) mod encoding;
 pub(crate) mod file_lock;
 pub(crate) mod home;
 pub(crate) mod name;

@@ -53,7 +53,7 @@ fn describe(status: &Status) -> Vec<String> {
     lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));
     lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));
     for changed in status.changes.iter().take(MOST_CHANGES) {
-        lines.push(format!("{:<9} {}", format!("{:?}", changed.change).to_lowercase(), changed.path));
+        lines.push(format!("{:<9} {}", changed.change.word(), changed.path));
     }
     if status.changes.len() > MOST_CHANGES {
         lines.push(format!("and {} more; `--json` lists them all", status.changes.len() - MOST_CHANGES));

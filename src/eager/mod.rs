@@ -15,6 +15,7 @@ use futures_util::stream::FuturesUnordered;
 
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
+use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job, Slot};
@@ -115,7 +116,7 @@ impl Eager {
     fn store_stamp(&self, unit: &Unit) -> Blake3 {
         let stamps: Vec<_> =
             unit.planned.slots.iter().map(|slot| self.tree.fetcher.store.tree_changed_at(&slot.package())).collect();
-        Blake3::of(format!("{stamps:?}").as_bytes())
+        hash_of(&stamps)
     }
 
     /// What the cache has for a unit, if the plan still wants the same there.

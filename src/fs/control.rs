@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::terms::{Note, Wishes};
 use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::encoding::hash_of;
 use crate::basics::home::{Home, ProjectDir};
 #[cfg(target_os = "linux")]
 use crate::error::{Code, Error, Result};
@@ -100,8 +102,8 @@ pub(crate) struct Report {
 /// All that a daemon is born with and cannot change: its binary, its `.mochi`, its store, who may
 /// read, and the settings that say how to reach the network.
 /// A command that differs in any replaces it.
-pub(crate) fn identity(home: &Home, project: &ProjectDir, allow_other: bool, npm_settings: &str) -> Blake3 {
-    let binary = std::fs::metadata("/proc/self/exe").ok().map(|metadata| (metadata.len(), metadata.modified().ok()));
+pub(crate) fn identity(home: &Home, project: &ProjectDir, allow_other: bool, npm_settings: Option<Blake3>) -> Blake3 {
+    let binary = disk::size_and_mtime("/proc/self/exe".as_ref());
     let folder =
         std::fs::metadata(project.dot_mochi()).ok().map(|it| (crate::platform::identity(&it), it.created().ok()));
     let shapes_requests = |name: &str| {
@@ -114,17 +116,18 @@ pub(crate) fn identity(home: &Home, project: &ProjectDir, allow_other: bool, npm
     let mut variables: Vec<_> =
         std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(shapes_requests)).collect();
     variables.sort();
-    Blake3::of(
-        format!("{:?}", (env!("CARGO_PKG_VERSION"), binary, folder, &home.0, allow_other, variables, npm_settings))
-            .as_bytes(),
-    )
+    hash_of(&(env!("CARGO_PKG_VERSION"), binary, folder, home.0.as_os_str(), allow_other, variables, npm_settings))
 }
 
-/// What a mount cannot change, and how its daemon passes it on.
+/// What a mount cannot change, and how its daemon passes it on. Two releases compare this hash, so
+/// its spelling must not change.
 #[cfg(target_os = "linux")]
 pub(crate) fn lineage(project: &std::path::Path, allow_other: bool) -> Blake3 {
     let folder = std::fs::metadata(project).ok().map(|metadata| crate::platform::identity(&metadata));
-    Blake3::of(format!("{:?}", (super::keeper::estate::VERSION, folder, allow_other)).as_bytes())
+    Blake3::of(
+        format!("({}, {}, {allow_other})", super::keeper::estate::VERSION, crate::basics::encoding::optional(folder))
+            .as_bytes(),
+    )
 }
 
 pub(crate) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {

@@ -91,12 +91,7 @@ impl Context {
     /// What a daemon for this project must have been started with.
     pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
         let config = Self::npmrc(project).ok().flatten();
-        control::identity(
-            &self.home,
-            project,
-            allow_other,
-            &config.map(|config| config.access_summary()).unwrap_or_default(),
-        )
+        control::identity(&self.home, project, allow_other, config.map(|config| config.access_summary()))
     }
 
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.

@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use super::ledger::Ledger;
 use super::{Context, Options};
 use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::encoding::hash_of;
 use crate::node::complete::LeftOut;
 use crate::node::locks::{Relocated, Setup};
 use crate::node::witness::Witnessed;
@@ -62,23 +64,20 @@ impl Lookup<'_> {
     pub(super) fn inputs(&self) -> Blake3 {
         let Self { root, options: it, setup: Setup { lock, config, manifest }, machine, ledger, .. } = self;
         // No other build reads this one's entries, whatever it has changed.
-        let program = std::env::current_exe().and_then(std::fs::metadata).ok().map(|it| (it.len(), it.modified().ok()));
+        let program = std::env::current_exe().ok().and_then(|path| disk::size_and_mtime(&path));
         let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.surroundings(root));
         let flags = (&it.registry, &it.omit, &it.include, it.is_production(), &it.allow_scripts, it.ignore_scripts);
         // A project with no name goes by its folder's.
         let folder = root.file_name().filter(|_| manifest.is_nameless());
         let project = (lock.path.file_name(), config.summary(), manifest, self.setup.workspaces(), folder);
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(format!("{:?}", (own, flags, project, &ledger.left_out, &ledger.unfetched)).as_bytes());
-        super::receipt::hash_file(&mut hasher, &lock.path);
-        Blake3::from(&hasher)
+        hash_of(&(own, flags, project, &ledger.left_out, &ledger.unfetched, super::receipt::hash_file(&lock.path)))
     }
 
     /// Planning may have to ask npm for its registry, and the entry is filed under the answer.
     fn name(&self, inputs: Blake3) -> Blake3 {
         let default_registry = std::fs::read(self.context.home.config(node::registry::REMEMBERED)).ok();
         let offline = self.options.offline && default_registry.is_none();
-        Blake3::of(format!("{:?}", (inputs, default_registry, offline)).as_bytes())
+        hash_of(&(inputs, default_registry, offline))
     }
 
     pub(super) fn find(&self, inputs: Blake3) -> Option<(Arc<Plan>, Findings)> {

@@ -1,7 +1,8 @@
 //! Lets an install of a mounted npm project see that it has nothing to do without parsing the lock,
 //! which would be most of its time. It stands on a hash of all that the last install went by.
 
-use std::path::Path;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +11,7 @@ use super::state::STATE;
 use super::{Context, Options, ledger};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
+use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::fetch::Settings;
 use crate::fs::control::{PROMPTLY, Request};
@@ -31,21 +33,17 @@ pub(super) struct Receipt {
     pub(super) has_own_scripts: bool,
 }
 
-fn hash_files<P: AsRef<Path>>(facts: &str, paths: impl IntoIterator<Item = P>) -> Blake3 {
-    let mut hasher = blake3::Hasher::new();
-    hasher.update(facts.as_bytes());
-    for path in paths {
-        hash_file(hasher.update(format!("{:?}", path.as_ref()).as_bytes()), path.as_ref());
-    }
-    Blake3::from(&hasher)
+fn hash_files(paths: impl IntoIterator<Item = PathBuf>) -> Vec<(Option<Blake3>, OsString)> {
+    paths.into_iter().map(|path| (hash_file(&path), path.into_os_string())).collect()
 }
 
-pub(super) fn hash_file(hasher: &mut blake3::Hasher, path: &Path) {
-    let size = std::fs::metadata(path).ok().filter(|it| it.is_file()).map(|metadata| metadata.len());
-    hasher.update(format!("{size:?}").as_bytes());
-    if size.is_some_and(|size| size <= crate::basics::text::MAX_LOCK) {
-        let _ = std::fs::File::open(path).and_then(|file| hasher.update_reader(file).map(drop));
+/// `None` if it is not a regular file that can be read. One that is too large to be used goes by its size.
+pub(super) fn hash_file(path: &Path) -> Option<Blake3> {
+    let size = std::fs::metadata(path).ok().filter(|it| it.is_file())?.len();
+    if size > crate::basics::text::MAX_LOCK {
+        return Some(hash_of(&size));
     }
+    Some(Blake3::from(&*blake3::Hasher::new().update_reader(std::fs::File::open(path).ok()?).ok()?))
 }
 
 /// `None` unless this is an npm project and no more.
@@ -55,8 +53,16 @@ pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Setting
         node::locks::find(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
     let options = Options { is_explicit: false, ..options.clone() };
     let Setup { lock, config, manifest } = lock.setup(&options.npm).ok()?;
-    let facts = format!("{:?}", (options, settings, config, manifest, node::tool::node_identity(), super::is_ci()));
-    Some(hash_files(&facts, [lock.path, project.private(ledger::BY_HAND)]))
+    let files = hash_files([lock.path, project.private(ledger::BY_HAND)]);
+    Some(hash_of(&(
+        options,
+        settings,
+        config.fingerprint(),
+        manifest,
+        node::tool::node_identity(),
+        super::is_ci(),
+        files,
+    )))
 }
 
 pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
@@ -64,9 +70,9 @@ pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) 
     let sources =
         folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([folder.join(node::MANIFEST)]));
     let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
-    let members =
-        node::locks::find(project.root()).map(|lock| lock.setup(&Default::default()).map(|it| it.workspaces()));
-    hash_files(&format!("{members:?}"), sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]))
+    let setup = node::locks::find(project.root()).and_then(|lock| lock.setup(&Default::default()).ok());
+    let files = hash_files(sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]));
+    hash_of(&(setup.map(|setup| setup.workspaces()), files))
 }
 
 impl Receipt {

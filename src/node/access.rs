@@ -7,6 +7,8 @@ use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 use url::{Origin, Url};
 
 use super::Npmrc;
+use crate::basics::digest::Blake3;
+use crate::basics::encoding::hash_of;
 use crate::error::{Error, Result};
 use crate::registry::net::{Access, Credential, Proxies};
 
@@ -47,9 +49,14 @@ impl Npmrc {
     }
 
     /// Changes whenever `access` would, without reading any certificate.
-    pub(crate) fn access_summary(&self) -> String {
+    pub(crate) fn access_summary(&self) -> Blake3 {
         let settings = ["ca", "cert", "key", "strict-ssl"].map(|key| self.all(key));
-        format!("{:?}", (self.credentials(), self.certificate_files(), self.identity_files(), self.proxies(), settings))
+        let authorities = Vec::from_iter(self.certificate_files().into_iter().map(PathBuf::into_os_string));
+        let identities = self.identity_files().into_iter();
+        let identities =
+            identities.map(|(host, files)| (host.ascii_serialization(), files.map(PathBuf::into_os_string)));
+        let Proxies { for_http, for_https, except } = self.proxies();
+        hash_of(&(self.credentials(), authorities, Vec::from_iter(identities), (for_http, for_https, except), settings))
     }
 
     pub(crate) fn warn_of_unchecked_certificates(&self) {

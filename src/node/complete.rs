@@ -12,6 +12,7 @@ use super::registry::Registries;
 use super::registry::package;
 use super::{MANIFEST, Manifest, Selector, folder, scripts};
 use crate::basics::digest::Blake3;
+use crate::basics::encoding::{optional, quoted};
 use crate::basics::home::{Home, ProjectDir};
 use crate::basics::text;
 use crate::error::{Error, Result};
@@ -47,7 +48,8 @@ pub(crate) fn warn_of_loss(error: &Error) {
 impl Entry {
     /// What `LeftOut` has for it, if it cannot be fetched.
     fn address(&self) -> Option<(RelPath, Blake3)> {
-        Some((self.folder.parse().ok()?, Blake3::of(format!("{:?}", (&self.resolved, &self.version)).as_bytes())))
+        let [resolved, version] = [&self.resolved, &self.version].map(|text| optional(text.as_ref().map(quoted)));
+        Some((self.folder.parse().ok()?, Blake3::of(format!("({resolved}, {version})").as_bytes())))
     }
 }
 

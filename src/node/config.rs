@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::tool;
+use crate::basics::digest::Blake3;
+use crate::basics::encoding::hash_of;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
-/// Its `Debug` form has the credentials, and is only for hashing.
-#[derive(Debug, Default)]
+/// It has the credentials, and so no `Debug` form.
+#[derive(Default)]
 pub(crate) struct Npmrc {
     pub(super) root: PathBuf,
     values: Values,
@@ -51,9 +53,16 @@ impl Npmrc {
     }
 
     /// The settings, without credentials, which shape no plan.
-    pub(crate) fn summary(&self) -> String {
+    pub(crate) fn summary(&self) -> Blake3 {
         let values = self.values.iter().filter(|(key, _)| !key.starts_with(['/', '_']));
-        format!("{:?}", (Vec::from_iter(values), &self.agent))
+        let agent = self.agent.as_ref().map(|(name, program)| (name, program.as_deref().map(Path::as_os_str)));
+        hash_of(&(Vec::from_iter(values), agent))
+    }
+
+    /// Changes when anything in it does.
+    pub(crate) fn fingerprint(&self) -> Blake3 {
+        let files = [&self.user_file, &self.global_file, &self.prefix].map(|path| path.as_deref().map(Path::as_os_str));
+        hash_of(&(self.summary(), self.root.as_os_str(), &self.values, &self.inherited, files))
     }
 
     pub(super) fn add_beneath_environment(&mut self, values: Values) {

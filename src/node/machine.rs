@@ -1,6 +1,7 @@
 //! Whether a package's `os`, `cpu`, `libc` and `engines` admit this machine.
 
 use std::cell::OnceCell;
+use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use nodejs_semver::{Range, Version};
@@ -8,6 +9,8 @@ use serde_json::Value;
 
 use super::entry::{Demands, Engines, Entry};
 use super::{Manifest, Npmrc, tool};
+use crate::basics::digest::Blake3;
+use crate::basics::encoding::hash_of;
 use crate::error::{Code, Error, Result};
 
 /// In Node's words.
@@ -50,13 +53,13 @@ impl<'a> Machine<'a> {
     }
 
     /// All that it goes by, but for node's version.
-    pub(crate) fn summary(&self) -> String {
-        format!("{:?}", (os(), cpu(), *LIBC, tool::node_identity(), tool::find("npm")))
+    pub(crate) fn summary(&self) -> Blake3 {
+        hash_of(&(os(), cpu(), *LIBC, tool::node_identity(), tool::find("npm").map(PathBuf::into_os_string)))
     }
 
     /// Node's version, if anything has depended on it. A version manager may change it by the folder.
     pub(crate) fn consulted(&self) -> Option<String> {
-        self.node.get().map(|version| format!("{:?}", version.as_ref().map(Version::to_string)))
+        self.node.get().map(|version| version.as_ref().map(Version::to_string).unwrap_or_default())
     }
 
     pub(crate) fn still_has(&self, consulted: &str) -> bool {

@@ -9,7 +9,7 @@ use super::json;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize)]
 pub(crate) struct Manifest(pub(super) Value);
 
 impl Manifest {

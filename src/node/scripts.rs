@@ -9,6 +9,7 @@ use super::entry::{Entry, Flags};
 use super::folder::is_source;
 use super::graph::{Graph, ROOT};
 use crate::basics::digest::Blake3;
+use crate::basics::encoding::{optional, quoted};
 use crate::plan::RelPath;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -59,13 +60,8 @@ impl Scripts {
 
 /// Equal while a script that has failed would fail again: for one archive, and one node.
 pub(super) fn attempt(entry: &Entry) -> Blake3 {
-    Blake3::of(
-        format!(
-            "{:?}",
-            (entry.integrity.clone().or(entry.checksum.map(|it| it.to_string())), super::tool::node_identity())
-        )
-        .as_bytes(),
-    )
+    let archive = entry.integrity.clone().or(entry.checksum.map(|it| it.to_string()));
+    Blake3::of(format!("({}, {})", optional(archive.map(quoted)), super::tool::node_identity()).as_bytes())
 }
 
 impl Scripted {

@@ -7,6 +7,8 @@ use std::process::{Command, Stdio};
 use parking_lot::Mutex;
 
 use crate::basics::digest::Blake3;
+use crate::basics::disk;
+use crate::basics::encoding::{hash_of, optional, quoted};
 use crate::error::{Error, Result};
 
 /// A package manager's program. On Windows it is usually a batch file.
@@ -16,9 +18,9 @@ pub(super) fn find(tool: &str) -> Option<PathBuf> {
 }
 
 /// Changes when the program does. `None` if there is none.
-pub(super) fn identity(tool: &str) -> Option<String> {
+pub(super) fn identity(tool: &str) -> Option<Blake3> {
     let program = find(tool)?;
-    Some(format!("{:?}", (std::fs::metadata(&program).map(|it| (it.len(), it.modified().ok())).ok(), program)))
+    Some(hash_of(&(disk::size_and_mtime(&program), program.as_os_str())))
 }
 
 pub(super) fn command(tool: &str) -> Command {
@@ -43,10 +45,11 @@ pub(super) fn node() -> Option<PathBuf> {
     on_path(if cfg!(windows) { "node.exe" } else { "node" })
 }
 
-/// Changes when node does, without the cost of starting it.
+/// Changes when node does, without the cost of starting it. Each built package has this on record,
+/// so another spelling would build them all again.
 pub(crate) fn node_identity() -> Blake3 {
-    let facts = node().and_then(|path| Some((std::fs::metadata(&path).ok()?.len(), path)));
-    Blake3::of(format!("{facts:?}").as_bytes())
+    let facts = node().and_then(|path| Some(format!("({}, {})", std::fs::metadata(&path).ok()?.len(), quoted(&path))));
+    Blake3::of(optional(facts).as_bytes())
 }
 
 /// From the header that is installed with it, which is quicker than starting it.

@@ -11,8 +11,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::is_bin;
 use super::shims::{quote_for_cmd, shims};
-use crate::basics::digest::Blake3;
 use crate::basics::disk;
+use crate::basics::encoding::hash_of;
 
 /// The files that one bin takes.
 pub(crate) const BIN_SUFFIXES: &[&str] = &["", ".cmd", ".ps1"];
@@ -114,7 +114,7 @@ fn shim_files(link: &Path, text: &str) -> io::Result<impl Iterator<Item = (OsStr
 fn copied(source: &Path, link: &Path) -> (Vec<PathBuf>, String) {
     let is_skipped = |folder: &Path| link.starts_with(folder) || folder.ends_with(".git") || folder.ends_with(".mochi");
     let files = disk::files_below(source, is_skipped);
-    let hash = Blake3::of(format!("{source:?}{files:?}").as_bytes()).to_string();
+    let hash = hash_of(&(source.as_os_str(), disk::fingerprint_of(&files))).to_string();
     (files.into_iter().map(|(path, ..)| path).collect(), hash)
 }
 

@@ -97,3 +97,20 @@ fn slow_the_first_release_installs_a_package_that_is_cut_into_pieces() {
         assert_eq!(snapshot(project.dep("big/")), big.expected());
     }
 }
+
+/// `built.tar.gz` is a mounted checkout in which the writable mount's first release had run a
+/// package's install script. That wrote, removed and changed things of every kind.
+#[test]
+fn a_package_that_an_earlier_release_built_is_still_no_edit() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    unpack(&sandbox, "formats/v1/built.tar.gz");
+    let project = sandbox.folder("built");
+    project.ok("mount");
+    assert_eq!(
+        (project.read("node_modules/native/out/made"), &project.json("status")["edited"]),
+        ("made\n".into(), &json!([]))
+    );
+    project.sh("echo edit >> node_modules/native/out/made");
+    assert_eq!(project.json("status")["edited"], json!(["node_modules/native"]));
+}

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use super::Layer;
 use crate::basics::digest::Blake3;
+use crate::basics::encoding::optional;
 use crate::fs::terms::{Note, Written};
 use crate::plan::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
 
@@ -105,12 +106,15 @@ impl Layer {
 
     /// A hash of all that has been written to a package, or `None` if nothing has. The packages
     /// that are nested in it do not count.
+    ///
+    /// Journals hold this hash as a package's baseline, so the bytes that go into it are a released
+    /// format, which `docs/formats.md` spells out.
     pub(super) fn fingerprint(&self, tree: &Tree, top: Ino) -> Option<Blake3> {
         let (mut hasher, mut stack) = (blake3::Hasher::new(), vec![(top, Role::Package)]);
         while let Some((folder, role)) = stack.pop() {
             let Some(Held { node, entries, .. }) = tree.held(folder) else { continue };
             if node.mode != 0o755 && !role.holds_packages() {
-                hasher.update(format!("{folder:?} {}\0", node.mode).as_bytes());
+                hasher.update(format!("Ino({}) {}\0", folder.0, node.mode).as_bytes());
             }
             for (name, ino) in entries.iter() {
                 let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.held(ino)?))));
@@ -122,12 +126,12 @@ impl Layer {
                         if is_packed(ino, held) || role.holds_packages() {
                             continue;
                         }
-                        format!("{ino:?}")
+                        format!("Ino({})", ino.0)
                     }
                     Some((ino, held)) => {
                         let own = (held.node.kind == Kind::File).then(|| self.attr(tree, ino).ok()).flatten();
                         let (size, mtime) = own.map_or((None, held.node.mtime), |it| (Some(it.size), it.mtime.into()));
-                        format!("{ino:?} {} {size:?} {mtime:?}", held.node.mode)
+                        format!("Ino({}) {} {} Time({})", ino.0, held.node.mode, optional(size), mtime.0)
                     }
                 };
                 hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{facts}\0").as_bytes());

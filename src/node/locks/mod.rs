@@ -14,6 +14,7 @@ use super::graph::Graph;
 use super::layout::Site;
 use super::workspaces::Member;
 use super::{MANIFEST, Manifest, Npmrc, Values};
+use crate::basics::digest::Blake3;
 use crate::basics::home::Home;
 use crate::error::{Code, Error, Result};
 use crate::plan::Note;
@@ -68,8 +69,8 @@ pub(crate) trait Format: Sync {
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
 
     /// What `read` and `place` go by, apart from the project and its settings.
-    fn surroundings(&self, _root: &Path) -> String {
-        String::new()
+    fn surroundings(&self, _root: &Path) -> Option<Blake3> {
+        None
     }
 
     /// Makes a note that `place` wrote for a checkout at `from` that of one at `to`. `None` if it cannot.

@@ -10,6 +10,7 @@ use std::path::Path;
 use std::process::Command;
 
 use super::{Change, Format, Reading, Relocated, Setup};
+use crate::basics::digest::Blake3;
 use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
@@ -74,8 +75,8 @@ impl Format for Pnpm {
         Ok(placed.present)
     }
 
-    fn surroundings(&self, root: &Path) -> String {
-        state::surroundings(root).unwrap_or_default()
+    fn surroundings(&self, root: &Path) -> Option<Blake3> {
+        state::surroundings(root)
     }
 
     fn relocate(&self, note: &mut Note, from: &Path, to: &Path) -> Option<Relocated> {

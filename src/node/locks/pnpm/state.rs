@@ -12,6 +12,7 @@ use serde_json::{Map, Value, json};
 use super::{names, settings};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
+use crate::basics::encoding::hash_of;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Error, Result};
 use crate::node::entry::{Entry, Need};
@@ -58,11 +59,11 @@ fn model(setup: &Setup, graph: &Graph) -> Model {
 }
 
 /// What the answer of this machine's pnpm depends on. `None` if there is no pnpm.
-pub(super) fn surroundings(root: &Path) -> Option<String> {
+pub(super) fn surroundings(root: &Path) -> Option<Blake3> {
     let program = tool::identity("pnpm")?;
     let volume = std::fs::metadata(root).map(|it| crate::platform::volume(&it)).ok();
     let variables = ["HOME", "PNPM_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME"].map(std::env::var_os);
-    Some(format!("{:?}", (program, volume, variables)))
+    Some(hash_of(&(program, volume, variables)))
 }
 
 /// pnpm's state names the projects by their whole paths.
@@ -83,7 +84,7 @@ pub(super) fn relocate(note: &mut Note, from: &Path, to: &Path) -> Option<Reloca
 /// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
 fn examples(home: &Home, root: &Path, model: &Model) -> [Value; 2] {
     let Some(surroundings) = surroundings(root) else { return Default::default() };
-    let path = home.0.join("pnpm-v1").join(Blake3::of(format!("{surroundings}{model:?}").as_bytes()).to_string());
+    let path = home.0.join("pnpm-v1").join(hash_of(&(surroundings, model)).to_string());
     if let Some(known) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
         return known;
     }

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::settings;
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
+use crate::basics::encoding::hash_of;
 use crate::basics::parallel;
 use crate::error::Result;
 use crate::node::entry::Patch;
@@ -37,14 +38,15 @@ impl Builtins {
     pub(super) fn of(setup: &Setup, reading: &Reading<'_>, meanwhile: impl FnOnce()) -> Self {
         let own = settings::of(setup)["yarnPath"].as_str().filter(|_| reading.is_trusted);
         let own = own.map(|path| setup.config.resolve("", path));
-        let Some(program) = own.as_ref().map(|_| String::new()).or_else(|| tool::identity("yarn")) else {
+        let program = if own.is_some() { None } else { tool::identity("yarn") };
+        if own.is_none() && program.is_none() {
             return Self::default();
-        };
+        }
         // A URL in its place would have Corepack run a stranger's program.
         let is_release = |spec: &&str| spec.strip_prefix("yarn@").is_some_and(|it| semver::Version::parse(it).is_ok());
         let release = setup.manifest.0["packageManager"].as_str().filter(is_release);
         let bundle = own.as_deref().map(|path| std::fs::read(path).ok().map(|bytes| Blake3::of(&bytes)));
-        let name = Blake3::of(format!("{:?}", (program, release, bundle)).as_bytes());
+        let name = hash_of(&(program, release, bundle));
         let folder = reading.home.0.join("yarn-v1").join(name.to_string());
         let known = || serde_json::from_slice(&std::fs::read(folder.join(EXTENSIONS)).ok()?).ok();
         let asked = || {

@@ -13,6 +13,7 @@ use std::path::Path;
 use std::process::Command;
 
 use super::FILES;
+use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
@@ -112,8 +113,8 @@ impl Format for Berry {
         Ok(present)
     }
 
-    fn surroundings(&self, _: &Path) -> String {
-        tool::identity("yarn").unwrap_or_default()
+    fn surroundings(&self, _: &Path) -> Option<Blake3> {
+        tool::identity("yarn")
     }
 
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
