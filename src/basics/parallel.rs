@@ -1,6 +1,7 @@
 //! Spreads blocking work over the machine's cores.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 pub(crate) fn cores() -> usize {
     static CORES: std::sync::LazyLock<usize> =
@@ -14,6 +15,13 @@ pub(crate) fn both<A, B: Send>(here: impl FnOnce() -> A, aside: impl Fn() -> B +
         let thread = std::thread::Builder::new().spawn_scoped(scope, &aside);
         (here(), thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(&aside))
     })
+}
+
+/// Runs work that might never end on a thread of its own, which is left to it after `deadline`.
+pub(crate) fn within<T: Send + 'static>(deadline: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::Builder::new().spawn(move || sender.send(work())).ok()?;
+    receiver.recv_timeout(deadline).ok()
 }
 
 /// The results are in the order of the items.

@@ -1,58 +1,84 @@
-//! The process behind a filesystem request, which names only a thread.
+//! What Linux's `/proc` says of a process, such as the one behind a filesystem request.
 
+#[cfg(target_os = "linux")]
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+/// A process, or any of its threads.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Process(pub(crate) u32);
 
 impl Process {
     pub(crate) fn of_thread(thread: u32) -> Self {
-        let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
+        let status = std::fs::read_to_string(Self(thread).file("status")).unwrap_or_default();
         Self(status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok()).unwrap_or(thread))
     }
 
-    pub(crate) fn is_named(self, name: &str) -> bool {
-        std::fs::read_to_string(format!("/proc/{}/comm", self.0)).is_ok_and(|comm| comm.trim_end() == name)
+    fn file(self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.0).into()
     }
 
-    pub(crate) fn is_git_deleting(self) -> bool {
-        let words = || std::fs::read(format!("/proc/{}/cmdline", self.0)).unwrap_or_default();
-        self.is_named("git") && is_deleting_command(words().split(|&byte| byte == 0).skip(1))
+    /// The name of the file that it runs, with links followed.
+    pub(crate) fn program_name(self) -> Option<String> {
+        let path = std::fs::read_link(self.file("exe")).ok()?;
+        Some(path.file_name()?.to_str()?.trim_end_matches(" (deleted)").into())
+    }
+
+    /// Empty if they cannot be read. They are in its memory, so this can wait on a fault in our mount.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn arguments(self) -> Vec<OsString> {
+        use std::os::unix::ffi::OsStringExt;
+        let line = std::fs::read(self.file("cmdline")).unwrap_or_default();
+        let words = line.split_inclusive(|&byte| byte == 0).map(|word| word.strip_suffix(&[0]).unwrap_or(word));
+        words.map(|word| OsString::from_vec(word.to_vec())).collect()
+    }
+
+    /// Whether it was started with one of these variables. This can wait as `arguments` can.
+    pub(crate) fn has_any_variable(self, names: &[&str]) -> Option<bool> {
+        let environment = std::fs::read(self.file("environ")).ok()?;
+        let mut found = environment.split(|&byte| byte == 0).filter_map(|it| it.split(|&byte| byte == b'=').next());
+        Some(found.any(|name| names.iter().any(|wanted| wanted.as_bytes() == name)))
+    }
+
+    pub(crate) fn working_folder(self) -> Option<PathBuf> {
+        std::fs::read_link(self.file("cwd")).ok()
+    }
+
+    /// Our way to what a path means to the process.
+    pub(crate) fn resolve(self, path: &Path) -> PathBuf {
+        match path.strip_prefix("/") {
+            Ok(below) => self.file("root").join(below),
+            Err(_) => self.file("cwd").join(path),
+        }
+    }
+
+    /// False if its standard input is known to be no terminal.
+    pub(crate) fn may_read_a_terminal(self) -> bool {
+        std::fs::read_link(self.file("fd/0")).map_or(true, |it| it.starts_with("/dev") && it != Path::new("/dev/null"))
+    }
+
+    /// A number in `stat`, by its position there, which counts from 1.
+    fn statistic(self, field: usize) -> Option<u64> {
+        let stat = std::fs::read_to_string(self.file("stat")).ok()?;
+        // The second field is the name in brackets, which may have spaces.
+        stat.rsplit_once(") ")?.1.split(' ').nth(field - 3)?.parse().ok()
+    }
+
+    /// In clock ticks since the machine started.
+    pub(crate) fn started_at(self) -> Option<u64> {
+        self.statistic(22)
     }
 
     /// The core that it last ran on, or is queued for.
     pub(crate) fn core(self) -> Option<usize> {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0)).ok()?;
-        // The 39th field, and the name in brackets is the second.
-        stat.rsplit_once(") ")?.1.split(' ').nth(36)?.parse().ok()
+        self.statistic(39)?.try_into().ok()
     }
 
     /// Its `cmdline` is not read: that can wait on a fault in our mount.
     pub(crate) fn describe(self) -> String {
-        match std::fs::read_to_string(format!("/proc/{}/comm", self.0)) {
+        match std::fs::read_to_string(self.file("comm")) {
             Ok(name) => format!("`{}` (pid {})", name.trim_end(), self.0),
             Err(_) => format!("pid {}", self.0),
         }
-    }
-}
-
-/// Whether git's arguments are those of `clean` or of `worktree remove`.
-fn is_deleting_command<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> bool {
-    while let Some(word) = words.next() {
-        match word {
-            b"-C" | b"-c" | b"--git-dir" | b"--work-tree" | b"--namespace" | b"--config-env" => drop(words.next()),
-            [b'-', ..] => {}
-            b"worktree" => return words.next() == Some(b"remove"),
-            command => return command == b"clean",
-        }
-    }
-    false
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn only_the_subcommand_counts() {
-        let is_deleting = |line: &str| super::is_deleting_command(line.split(' ').map(str::as_bytes));
-        assert!(["clean -xfd", "-C add -c a=b --no-pager clean", "worktree remove x"].into_iter().all(is_deleting));
-        assert!(!["add clean", "-C clean status", "worktree add remove", ""].into_iter().any(is_deleting));
     }
 }

@@ -247,7 +247,7 @@ impl Fetcher {
         for slot in slots {
             self.touched(slot, need);
         }
-        self.look_ahead(|| true);
+        self.look_ahead();
         self.prefetch_successors();
         if let Some(slot) = slots.first().filter(|_| is_surprise || reader.way == Way::Walk) {
             self.surprised(slot.effective(need), reader);

@@ -107,7 +107,7 @@ impl Fetcher {
             self.runtime.spawn(self.clone().stream(slot.clone(), frames.end, partial.frame_count()));
         }
         self.follow(slot, Need::Contents);
-        self.look_ahead(|| true);
+        self.look_ahead();
         try_join_all(flights.into_iter().map(|flight| flight.outcome)).await.map(drop)
     }
 

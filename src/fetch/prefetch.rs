@@ -157,10 +157,10 @@ impl Fetcher {
         }
     }
 
-    /// Fetches what the packages touched since the last call depend on, if `is_wanted` agrees.
-    pub(crate) fn look_ahead(self: &Arc<Self>, is_wanted: impl FnOnce() -> bool) {
+    /// Fetches what the packages touched since the last call depend on.
+    pub(crate) fn look_ahead(self: &Arc<Self>) {
         let leads = std::mem::take(&mut *self.leads.lock());
-        if leads.is_empty() || !is_wanted() {
+        if leads.is_empty() {
             return;
         }
         let job = self.job();

@@ -1,5 +1,7 @@
 //! The layer of edits over the tree, its FUSE adapter, and the daemon that serves it.
 
+#[cfg(target_os = "linux")]
+mod caller;
 pub(crate) mod control;
 #[cfg(target_os = "linux")]
 pub(crate) mod daemon;

@@ -126,9 +126,6 @@ impl Place {
 pub(crate) struct Inventory {
     pub(crate) path: RelPath,
     pub(crate) text: String,
-    /// The lockfile that it was made from, and a hash of that.
-    pub(crate) lock: RelPath,
-    pub(crate) lock_hash: Blake3,
 }
 
 /// Any other file that the package manager keeps for itself.

@@ -117,15 +117,19 @@ fn deleting_a_mochi_workspace_downloads_nothing_and_ends_the_daemon() {
     let first = sandbox.project_of("first", &packages).via(&link);
     first.ok("materialize p0");
     let store = snapshot(first.in_home("store/extracted"));
-    for (name, prepare, delete) in [("rm", "true", "rm -rf ../rm"), ("clean", COMMIT, "git clean -xfdq")] {
+    for (name, prepare, delete) in [
+        ("rm", "true", "rm -rf ../rm"),
+        ("listed", "true", "ls .mochi/deps/; rm -r .mochi"),
+        ("clean", COMMIT, "git clean -xfdn; test -L .mochi/deps/p0; git clean -xfdq"),
+        ("ignored", COMMIT, "git clean -Xfdq"),
+    ] {
         let project = first.checkout(name);
         project.sh(prepare);
         project.ok("install");
         let pid = project.pid();
         link.reset();
-        project.sh(&format!("{delete} || true"));
+        project.sh(delete);
         eventually("the daemon leaves", || !is_alive(pid));
-        first.sh(&format!("if cd ../{name}; then {delete}; fi"));
         assert!(link.log().is_empty() && sandbox.mounts().is_empty() && !project.path(".mochi").exists());
     }
     assert_eq!(snapshot(first.in_home("store/extracted")), store);

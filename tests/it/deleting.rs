@@ -1,4 +1,4 @@
-//! Deleting a mounted `node_modules`, and what only looks like it.
+//! The deleters that need no download. `like_a_folder` has the end states of these and of all others.
 
 use serde_json::json;
 
@@ -26,14 +26,10 @@ fn mounted<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str, has_bins: bool) 
 }
 
 #[test]
-fn every_deleter_finishes_at_the_first_try_with_no_download() {
-    needs!("fuse", "git", "python3", "node");
+fn every_known_deleter_finishes_at_the_first_try_with_no_download() {
+    needs!("fuse", "git");
     let (sandbox, both) = (Sandbox::new(), "node_modules m/node_modules");
     let link = Link::new(sandbox.registry());
-    let like_npm_ci = "for (const top of process.argv.slice(1)) Promise.all(fs.readdirSync(top).map(name => \
-                       fs.promises.rm(`${top}/${name}`, { recursive: true }))).then(() => fs.rmdirSync(top))";
-    let all_but_the_marker = "for (const name of fs.readdirSync(`node_modules`)) \
-                              if (!name.endsWith(`.json`)) fs.promises.rm(`node_modules/${name}`, { recursive: true })";
     let deleters = [
         format!("rm -r {both}"),
         "cd ..; rm -r $OLDPWD".into(),
@@ -41,11 +37,12 @@ fn every_deleter_finishes_at_the_first_try_with_no_download() {
         "git clean -Xfdq".into(),
         "$MOCHI clean; git worktree add -q tree; $MOCHI -C tree install; git worktree remove tree; rm -r node_modules"
             .into(),
+        "git clean -xfd -e /.env -- . m/node_modules".into(),
+        format!("rm -r node_modules/p1 node_modules/@s/a/; rm -rf node_modules/* m/node_modules/b; rm -r {both}"),
         format!("find {both} -delete"),
-        format!("python3 -c 'import shutil, sys; [shutil.rmtree(top) for top in sys.argv[1:]]' {both}"),
-        format!("node -e '{like_npm_ci}' {both}"),
-        // On a busy machine it may come to the marker after all the rest.
-        format!("node -e '{all_but_the_marker}'; rm -r {both}"),
+        "find . -mindepth 1 -delete".into(),
+        // The kernel has these listings, and they lead deeper than `rm` can climb out of.
+        "find node_modules/.cache; cd ..; rm -r $OLDPWD".into(),
         format!("rm node_modules/.package-lock.json; rm -r .mochi {both}"),
     ];
     for (index, deleter) in deleters.iter().enumerate() {
@@ -60,25 +57,24 @@ fn every_deleter_finishes_at_the_first_try_with_no_download() {
 }
 
 #[test]
-fn what_only_looks_like_a_delete_loses_nothing() {
+fn what_a_deleter_was_shown_is_not_kept_for_anyone_else() {
     needs!("fuse", "git");
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
-    let lookalikes = [
-        "find node_modules -name '.*' -type f -delete",
-        "find node_modules -name .package-lock.json -delete -o -type d -empty ! -path '*/.cache*' -delete",
-        "git clean -xfdn; git add -f node_modules; test $(git ls-files node_modules | grep -c index.js) = 31; rm node_modules/.p*",
-    ];
-    for (index, has_bins) in (0..lookalikes.len()).flat_map(|index| [(index, true), (index, false)]) {
-        let project = mounted(&sandbox, &link, &format!("p{index}{has_bins}"), has_bins);
-        let expected = mounted(&sandbox, &link, &format!("same{index}{has_bins}"), has_bins);
-        project.sh(lookalikes[index]);
-        let mut seen = snapshot(project.path("node_modules"));
-        seen.retain(|path, _| !path.ends_with(".mochi-mount"));
-        let mut all = snapshot::packages(expected.path("node_modules"));
-        all.retain(|path, _| !path.ends_with(".mochi-mount"));
-        snapshot::assert_same(&seen, &all);
-    }
+    let project = mounted(&sandbox, &link, "app", true).with("MOCHI_PREFETCH", "none");
+    let files = "find node_modules/p1 node_modules/@s -type f | wc -l";
+    project.sh("git clean -xfdn; git clean -Xfdn");
+    assert_eq!(link.count(".tgz"), 0);
+    assert_eq!(project.sh(&format!("{files}; git clean -xfdnq; {files}")).stdout, "6\n6\n");
+}
+
+#[test]
+fn only_npm_is_answered_from_the_lock() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let package = sandbox.npm_package("a@1.0.0", &[("binding.gyp", "{}")], json!({}));
+    let project = sandbox.npm_project("app", json!({ "node_modules/a": package }));
+    project.sh("$MOCHI install; test -f node_modules/.package-lock.json; test -f node_modules/a/binding.gyp");
 }
 
 #[test]

@@ -58,6 +58,17 @@ fn reading_commands_fetch_nothing_even_after_folders_have_changed() {
 }
 
 #[test]
+fn npm_ci_empties_every_mount_with_no_download() {
+    needs!("fuse", "npm");
+    let sandbox = Sandbox::new();
+    let (theirs, ours) = (Link::new(sandbox.registry()), Link::new(sandbox.registry()));
+    let project = mounted(&sandbox, &theirs, &ours);
+    project.sh("mkdir -p node_modules/.cache/deep; npm ci; test ! -e node_modules/.cache");
+    assert_eq!((fetched(&ours), sandbox.mounts()), (Vec::new(), Vec::new()));
+    assert_eq!(project.read("m/node_modules/c/lib/deep/file"), "c@2.0.0");
+}
+
+#[test]
 fn the_next_install_agrees_with_what_npm_has_changed() {
     needs!("fuse", "npm");
     let sandbox = Sandbox::new();
@@ -69,9 +80,7 @@ fn the_next_install_agrees_with_what_npm_has_changed() {
     let agrees = |name: &str| {
         let (status, plain) = (project.json("status --verify"), project.checkout(name));
         plain.sh("rm -rf m/node_modules; npm ci");
-        let mut seen = packages(project.path("node_modules"));
-        seen.retain(|path, _| !path.ends_with(".mochi-mount"));
-        assert_same(&seen, &packages(plain.path("node_modules")));
+        assert_same(&packages(project.path("node_modules")), &packages(plain.path("node_modules")));
         assert_eq!(
             (&status["up_to_date"], &status["changes"], &status["edited"]),
             (&json!(true), &json!([]), &json!([]))

@@ -1,4 +1,4 @@
-//! Replying: at once where the layer can, and otherwise from a task that fetches first.
+//! Replying: at once where the layer can, and otherwise from a worker, or from a task that fetches first.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -6,102 +6,129 @@ use std::sync::Arc;
 use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, Request};
 
 use super::{Adapter, for_kernel, waiter};
-use crate::basics::process::Process;
+use crate::error::Result as Fetched;
 use crate::fetch::{Reader, Way};
+use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::layer::MOST_FETCHES;
 use crate::fs::site::push::Pusher;
-use crate::fs::site::{Entry, Site};
+use crate::fs::site::{Awaited, Entry, Site};
 use crate::plan::tree::{Ino, Owner, Refusal, Wait};
 
-/// The answer, or what to fetch before asking again.
-fn settle<T>(asked: Result<T, Refusal>) -> Result<Result<T, Errno>, Wait> {
-    Ok(Err(match asked {
-        Ok(value) => return Ok(Ok(value)),
-        Err(Refusal::Cold(wait)) => return Err(wait),
-        Err(Refusal::Invalid) => Errno::EINVAL,
-        Err(Refusal::Io(error)) if error.raw_os_error().is_some() => error.into(),
-        Err(Refusal::Io(error)) if error.kind() == ErrorKind::StorageFull => Errno::ENOSPC,
-        Err(Refusal::Io(error)) if error.kind() == ErrorKind::QuotaExceeded => Errno::EDQUOT,
-        Err(Refusal::Io(error)) => {
+/// Stands in where the kernel names no user, as under an ID-mapped mount.
+const NO_USER: u32 = u32::MAX;
+
+pub(super) fn caller_of(request: &Request) -> Caller {
+    Caller { thread: request.pid(), uid: request.uid().unwrap_or(NO_USER), command: None }
+}
+
+fn errno_of(error: std::io::Error) -> Errno {
+    match error.kind() {
+        _ if error.raw_os_error().is_some() => error.into(),
+        ErrorKind::StorageFull => Errno::ENOSPC,
+        ErrorKind::QuotaExceeded => Errno::EDQUOT,
+        _ => {
             tracing::error!("{error}");
             Errno::EIO
         }
-    }))
+    }
 }
 
-/// A read-only mount never sees the unlink, so a recursive delete would download every package
-/// just to fail on its files. The process's name is all there is to go by.
-fn is_deleting(site: &Site, pid: u32) -> bool {
-    !site.layer.is_writable() && (Process(pid).is_named("rm") || Process(pid).is_git_deleting())
-}
-
+/// Calls `ask` until nothing is in its way, and hands the outcome to `send`.
 pub(super) fn answer<R: Send + 'static, T>(
     site: &Arc<Site>,
-    pid: u32,
-    mut reply: R,
-    ask: impl Fn(&Site, &mut R) -> Result<T, Refusal> + Send + 'static,
+    caller: Caller,
+    reply: R,
+    ask: impl Fn(&Site, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
     send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
 ) {
     site.layer.fetcher.note_request();
-    let asked = settle(ask(site, &mut reply));
-    site.layer.fetcher.look_ahead(|| !is_deleting(site, pid));
-    let mut wait = match asked {
-        Ok(answer) => return send(reply, answer),
-        Err(_) if is_deleting(site, pid) => return send(reply, Err(Errno::EROFS)),
-        Err(wait) => wait,
-    };
-    let (site, fetcher) = (site.clone(), site.layer.fetcher.clone());
-    let awaited = wait.folder.map(|folder| site.await_in(folder));
-    // If the task dies, dropping the reply answers EIO.
-    fetcher.runtime.clone().spawn(async move {
-        for _ in 0..MOST_FETCHES {
-            let fetch = async {
-                let way = match wait.is_listed {
-                    true if site.has_listed_root(pid) => Way::Walk,
-                    true => Way::Listing,
-                    false => Way::Name,
-                };
-                let reader = Reader { pid, way };
-                match (wait.is_incidental, &wait.part) {
-                    (true, _) => fetcher.demand_only(&wait.slots, wait.need).await,
-                    (false, Some(part)) => fetcher.demand_part(&wait.slots[0], part, reader).await,
-                    (false, None) => fetcher.demand(&wait.slots, wait.need, reader).await,
-                }
-            };
-            // The download goes on for whoever else wants it.
-            let fetched = tokio::select! {
-                biased;
-                fetched = fetch => fetched,
-                () = waiter::until_signalled(pid) => return send(reply, Err(Errno::EINTR)),
-            };
-            // The fetcher has logged the cause. The kernel caches no error but ENOENT.
-            if let Err(error) = fetched {
-                drop(awaited);
-                waiter::explain(pid, error).await;
-                return send(reply, Err(Errno::EIO));
-            }
-            match settle(tokio::task::block_in_place(|| ask(&site, &mut reply))) {
-                Ok(answer) => return send(reply, answer),
-                Err(again) => wait = again,
-            }
-        }
-        tracing::error!("the store's copy of {} keeps changing", wait.slots[0].package());
-        send(reply, Err(Errno::EIO));
-    });
+    Exchange { site: site.clone(), caller, reply, ask, send, fetches: 0, awaited: None }.attempt();
 }
 
-/// Runs `list`, after a moment if its process may be about to show that it is deleting everything.
-pub(super) fn when_listable(site: &Arc<Site>, pid: u32, list: impl FnOnce(&Arc<Site>) + Send + 'static) {
-    if !site.should_hesitate(pid) {
-        return list(site);
+/// A request that is yet to be answered. If its task dies, dropping the reply answers EIO.
+struct Exchange<R, A, S> {
+    site: Arc<Site>,
+    caller: Caller,
+    reply: R,
+    ask: A,
+    send: S,
+    fetches: usize,
+    awaited: Option<Awaited>,
+}
+
+impl<R, T, A, S> Exchange<R, A, S>
+where
+    R: Send + 'static,
+    A: Fn(&Site, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
+    S: FnOnce(R, Result<T, Errno>) + Send + 'static,
+{
+    fn finish(self, outcome: Result<T, Errno>) {
+        (self.send)(self.reply, outcome);
     }
-    let site = site.clone();
-    site.layer.fetcher.runtime.clone().spawn(async move {
-        while site.should_hesitate(pid) {
-            tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+
+    fn attempt(mut self) {
+        let asked = (self.ask)(&self.site, &self.caller, &mut self.reply);
+        self.site.layer.fetcher.look_ahead();
+        match asked {
+            Ok(value) => self.finish(Ok(value)),
+            Err(Obstacle::Refused(Refusal::Invalid)) => self.finish(Err(Errno::EINVAL)),
+            Err(Obstacle::Refused(Refusal::Io(error))) => self.finish(Err(errno_of(error))),
+            Err(Obstacle::Refused(Refusal::Cold(wait))) => self.fetch_and_retry(wait),
+            Err(Obstacle::NeedsWorker) => {
+                self.site.layer.fetcher.runtime.clone().spawn_blocking(move || {
+                    self.caller.command = Some(self.site.identify(self.caller));
+                    self.attempt();
+                });
+            }
         }
-        tokio::task::block_in_place(|| list(&site));
-    });
+    }
+
+    fn fetch_and_retry(mut self, wait: Wait) {
+        if self.fetches == MOST_FETCHES {
+            tracing::error!("the store's copy of {} keeps changing", wait.slots[0].package());
+            return self.finish(Err(Errno::EIO));
+        }
+        self.fetches += 1;
+        if self.awaited.is_none() {
+            self.awaited = wait.folder.map(|folder| self.site.await_in(folder));
+        }
+        let thread = self.caller.thread;
+        self.site.layer.fetcher.runtime.clone().spawn(async move {
+            // After a signal, the download goes on for whoever else wants it.
+            let fetched = tokio::select! {
+                biased;
+                fetched = fetch(&self.site, &wait, thread) => Some(fetched),
+                () = waiter::until_signalled(thread) => None,
+            };
+            match fetched {
+                Some(Ok(())) => tokio::task::block_in_place(|| self.attempt()),
+                // The fetcher has logged the cause. The kernel caches no error but ENOENT.
+                Some(Err(error)) => {
+                    self.awaited = None;
+                    waiter::explain(thread, error).await;
+                    self.finish(Err(Errno::EIO));
+                }
+                None => self.finish(Err(Errno::EINTR)),
+            }
+        });
+    }
+}
+
+async fn fetch(site: &Site, wait: &Wait, thread: u32) -> Fetched<()> {
+    let fetcher = &site.layer.fetcher;
+    if wait.is_incidental {
+        return fetcher.demand_only(&wait.slots, wait.need).await;
+    }
+    let way = match wait.is_listed {
+        true if site.has_listed_root(thread) => Way::Walk,
+        true => Way::Listing,
+        false => Way::Name,
+    };
+    let reader = Reader { pid: thread, way };
+    match &wait.part {
+        Some(part) => fetcher.demand_part(&wait.slots[0], part, reader).await,
+        None => fetcher.demand(&wait.slots, wait.need, reader).await,
+    }
 }
 
 /// A reply that describes one inode.
@@ -155,27 +182,35 @@ impl Describes for ReplyAttr {
 
 pub(super) fn describe<R: Describes>(
     site: &Arc<Site>,
-    (pid, owner): (u32, Owner),
+    (caller, owner): (Caller, Owner),
     reply: R,
-    ask: impl Fn(&Site) -> Result<Entry, Refusal> + Send + 'static,
+    ask: impl Fn(&Site, &Caller) -> Result<Entry, Obstacle> + Send + 'static,
 ) {
-    let ask = move |site: &Site, _: &mut R| {
-        ask(site).inspect(|entry| {
-            entry.attr.filter(|_| R::IS_LOOKUP).iter().for_each(|it| site.layer.known.remember(it.ino))
-        })
+    let ask = move |site: &Site, caller: &Caller, _: &mut R| {
+        let entry = ask(site, caller)?;
+        if let Some(attr) = entry.attr
+            && R::IS_LOOKUP
+        {
+            site.layer.known.remember(attr.ino);
+        }
+        Ok(entry)
     };
-    answer(site, pid, reply, ask, move |reply, entry| reply.describe(entry, owner));
+    answer(site, caller, reply, ask, move |reply, entry| reply.describe(entry, owner));
 }
 
 /// For a request that is sent again, `errno` means that the daemon which died had done it: the
 /// kernel had made sure of the name, and has held its folder's lock ever since.
 pub(super) fn unless_done<T>(
     (is_resent, errno): (bool, rustix::io::Errno),
-    outcome: Result<T, Refusal>,
+    outcome: Result<T, impl Into<Obstacle>>,
     done: impl FnOnce() -> Result<T, Refusal>,
-) -> Result<T, Refusal> {
-    match outcome {
-        Err(Refusal::Io(error)) if is_resent && error.raw_os_error() == Some(errno.raw_os_error()) => done(),
+) -> Result<T, Obstacle> {
+    match outcome.map_err(Into::into) {
+        Err(Obstacle::Refused(Refusal::Io(error)))
+            if is_resent && error.raw_os_error() == Some(errno.raw_os_error()) =>
+        {
+            Ok(done()?)
+        }
         outcome => outcome,
     }
 }
@@ -193,11 +228,10 @@ impl Adapter {
         &self,
         request: &Request,
         reply: impl Describes,
-        make: impl Fn(&Site) -> Result<Ino, Refusal> + Send + 'static,
+        make: impl Fn(&Site, &Caller) -> Result<Ino, Obstacle> + Send + 'static,
     ) {
-        let pid = request.pid();
-        describe(&self.site, (pid, self.owner), reply, move |site| {
-            site.stat(make(site).map_err(Refusal::incidental)?, pid)
+        describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
+            Ok(site.stat(make(site, caller).map_err(Obstacle::incidental)?)?)
         });
     }
 
@@ -205,8 +239,9 @@ impl Adapter {
         &self,
         request: &Request,
         reply: ReplyEmpty,
-        change: impl Fn(&Site) -> Result<(), Refusal> + Send + 'static,
+        change: impl Fn(&Site, &Caller) -> Result<(), Obstacle> + Send + 'static,
     ) {
-        answer(&self.site, request.pid(), reply, move |site, _| change(site).map_err(Refusal::incidental), acknowledge);
+        let ask = move |site: &Site, caller: &Caller, _: &mut _| change(site, caller).map_err(Obstacle::incidental);
+        answer(&self.site, caller_of(request), reply, ask, acknowledge);
     }
 }

@@ -14,9 +14,10 @@ use fuser::{
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
-use super::answer::{Describes, ThenPush, acknowledge, answer, describe, unless_done, when_listable};
+use super::answer::{Describes, ThenPush, acknowledge, answer, caller_of, describe, unless_done};
 use super::resume::RESENT;
 use super::{Adapter, for_kernel};
+use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::layer::{Creation, Move, Settings};
 use crate::fs::site::Site;
 use crate::plan::tree::{Ino, Kind, Name, Owner, Refusal};
@@ -55,24 +56,25 @@ impl Adapter {
         let _span = tracing::trace_span!("fs.create").entered();
         let owner = Some(Owner { uid: owner.uid, gid: owner.gid }).filter(|owner| *owner != self.owner);
         let creation = Creation { kind, mode: (mode & 0o7777) as u16, owner };
-        let (folder, pid, done) = (Ino(folder.0), request.pid(), (is_resent(request), Os::EXIST));
-        self.make(request, reply, move |site| {
+        let folder = Ino(folder.0);
+        let done = (is_resent(request), Os::EXIST);
+        self.make(request, reply, move |site, caller| {
             let made = || {
                 site.layer.tree.read().child(folder, name.as_ref().map_or(&[], |name| &name.0))?.ok_or(Refusal::Invalid)
             };
-            unless_done(done, site.create(folder, name.as_ref(), &creation, pid), made)
+            unless_done(done, site.create(folder, name.as_ref(), &creation, caller), made)
         });
     }
 
     fn remove(&self, request: &Request, folder: INodeNo, name: Name, reply: ReplyEmpty) {
         let _span = tracing::trace_span!("fs.remove").entered();
-        let (site, pid, done) = (self.site.clone(), request.pid(), (is_resent(request), Os::NOENT));
-        let ask = move |site: &Site, _: &mut _| {
-            unless_done(done, site.remove(Ino(folder.0), &name, pid).map_err(Refusal::incidental), || {
-                Ok(site.layer.is_blank())
-            })
+        let site = self.site.clone();
+        let done = (is_resent(request), Os::NOENT);
+        let ask = move |site: &Site, caller: &Caller, _: &mut _| {
+            let removed = site.remove(Ino(folder.0), &name, caller).map_err(Obstacle::incidental);
+            unless_done(done, removed, || Ok(site.layer.is_blank()))
         };
-        answer(&self.site, pid, reply, ask, move |reply, is_empty| match is_empty {
+        answer(&self.site, caller_of(request), reply, ask, move |reply, is_empty| match is_empty {
             // Unmounting may ask about the root, so this thread must be free.
             Ok(true) => drop(std::thread::Builder::new().spawn(move || (site.vanish(), reply.ok()))),
             other => acknowledge(reply, other.map(drop)),
@@ -80,7 +82,7 @@ impl Adapter {
     }
 
     fn flush_node(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
-        self.change(request, reply, move |site| site.layer.flush(Ino(ino.0)));
+        self.change(request, reply, move |site, _| Ok(site.layer.flush(Ino(ino.0))?));
     }
 }
 
@@ -102,9 +104,11 @@ impl fuser::Filesystem for Adapter {
     fn lookup(&self, request: &Request, folder: INodeNo, wanted: &OsStr, reply: ReplyEntry) {
         let _span = tracing::trace_span!("fs.lookup").entered();
         assert!(wanted != "panic" || !crate::fs::daemon::is_faulty("panic"), "the fault that was asked for");
-        let (name, pid) = (name(wanted), request.pid());
+        let name = name(wanted);
         let reply = ThenPush(reply, self.pusher.clone());
-        describe(&self.site, (pid, self.owner), reply, move |site| site.lookup(Ino(folder.0), &name.0, pid));
+        describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
+            site.lookup(Ino(folder.0), &name.0, caller)
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
@@ -112,9 +116,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let (_span, pid) = (tracing::trace_span!("fs.getattr").entered(), request.pid());
-        describe(&self.site, (pid, self.owner), reply, move |site| {
-            site.follow_lookups(Ino(ino.0)).and_then(|()| site.stat(Ino(ino.0), pid))
+        let _span = tracing::trace_span!("fs.getattr").entered();
+        describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
+            site.follow_lookups(Ino(ino.0))?;
+            site.stat_for(Ino(ino.0), caller)
         });
     }
 
@@ -138,22 +143,29 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _span = tracing::trace_span!("fs.setattr").entered();
-        let (site, ino, pid, own) = (self.site.clone(), Ino(ino.0), request.pid(), self.owner);
+        let site = self.site.clone();
+        let ino = Ino(ino.0);
+        let caller = caller_of(request);
+        let own = self.owner;
         let [atime, mtime] = [atime, mtime].map(|time| match time? {
             TimeOrNow::SpecificTime(time) => Some(time),
             TimeOrNow::Now => Some(SystemTime::now()),
         });
-        let ask = move |site: &Site| {
+        let ask = move |site: &Site, _: &Caller| {
             let old = site.layer.tree.read().attr(ino)?.owner.unwrap_or(own);
             let owner =
                 Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
-            size.map(|_| site.will_write(ino)).transpose()?;
+            if size.is_some() {
+                site.will_write(ino)?;
+            }
             site.layer
                 .set(ino, Settings { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime })?;
-            clears_privileges.then(|| without_privileges(site, ino)).transpose()?;
-            site.stat(ino, pid)
+            if clears_privileges {
+                without_privileges(site, ino)?;
+            }
+            Ok(site.stat(ino)?)
         };
-        self.site.layer.known.spend_then(ino, move || describe(&site, (pid, own), reply, ask));
+        self.site.layer.known.spend_then(ino, move || describe(&site, (caller, own), reply, ask));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -249,7 +261,7 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, request: &Request, ino: INodeNo, folder: INodeNo, new: &OsStr, reply: ReplyEntry) {
         let (ino, name, done) = (Ino(ino.0), name(new), (is_resent(request), Os::EXIST));
-        self.make(request, reply, move |site| {
+        self.make(request, reply, move |site, _| {
             unless_done(done, site.layer.link(ino, Ino(folder.0), &name), || Ok(())).map(|()| ino)
         });
     }
@@ -281,7 +293,7 @@ impl fuser::Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new, done) = (name(old), name(new), (is_resent(request), Os::NOENT));
-        self.change(request, reply, move |site| {
+        self.change(request, reply, move |site, _| {
             unless_done(done, site.layer.rename((Ino(from.0), &old), (Ino(to.0), &new), how), || Ok(()))
         });
     }
@@ -309,8 +321,8 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.read").entered();
         let (ino, pusher) = (Ino(ino.0), self.pusher.clone());
         self.site.layer.known.spend(ino);
-        let ask = move |site: &Site, _: &mut _| site.read(ino, offset, size.into());
-        answer(&self.site, request.pid(), reply, ask, move |reply, bytes| match bytes {
+        let ask = move |site: &Site, _: &Caller, _: &mut _| Ok(site.layer.read(ino, offset, size.into())?);
+        answer(&self.site, caller_of(request), reply, ask, move |reply, bytes| match bytes {
             Ok(bytes) if offset == 0 => pusher.reply_after_neighbours(ino, move || reply.data(&bytes)),
             Ok(bytes) => reply.data(&bytes),
             Err(errno) => reply.error(errno),
@@ -331,12 +343,14 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _span = tracing::trace_span!("fs.write").entered();
         let (ino, bytes) = (Ino(ino.0), bytes.to_vec());
-        let ask = move |site: &Site, _: &mut _| {
+        let ask = move |site: &Site, _: &Caller, _: &mut _| {
             site.will_write(ino)?;
-            flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| without_privileges(site, ino)).transpose()?;
-            site.layer.write(ino, offset, &bytes)
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                without_privileges(site, ino)?;
+            }
+            Ok(site.layer.write(ino, offset, &bytes)?)
         };
-        answer(&self.site, request.pid(), reply, ask, |reply, written| match written {
+        answer(&self.site, caller_of(request), reply, ask, |reply, written| match written {
             Ok(count) => reply.written(count as u32),
             Err(errno) => reply.error(errno),
         });
@@ -353,7 +367,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (ino, mode) = (Ino(ino.0), FallocateFlags::from_bits_retain(mode as u32));
-        self.change(request, reply, move |site| site.layer.allocate(ino, mode, offset, length));
+        self.change(request, reply, move |site, _| Ok(site.layer.allocate(ino, mode, offset, length)?));
     }
 
     /// There are none. But with no opens, the question for `security.capability` is the only sign
@@ -394,29 +408,28 @@ impl fuser::Filesystem for Adapter {
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
         let _span = tracing::trace_span!("fs.readdir").entered();
-        let (pid, owner) = (request.pid(), self.owner);
-        let ask = move |site: &Site, reply: &mut ReplyDirectory| {
-            site.list(Ino(ino.0), offset, pid, |next, name, entry| {
+        let owner = self.owner;
+        let ask = move |site: &Site, caller: &Caller, reply: &mut ReplyDirectory| {
+            site.list(Ino(ino.0), offset, caller, |next, name, entry| {
                 let (_, attr) = for_kernel(entry, owner);
                 !reply.add(attr.ino, next, attr.kind, OsStr::from_bytes(name))
             })
         };
-        when_listable(&self.site, pid, move |site| {
-            answer(site, pid, reply, ask, |reply, listed| match listed {
-                Ok(()) => reply.ok(),
-                Err(errno) => reply.error(errno),
-            })
+        answer(&self.site, caller_of(request), reply, ask, |reply, listed| match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
         });
     }
 
     fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
         let _span = tracing::trace_span!("fs.readdirplus").entered();
-        let (ino, pid, owner) = (Ino(ino.0), request.pid(), self.owner);
+        let ino = Ino(ino.0);
+        let owner = self.owner;
         if offset == 0 {
             self.pusher.listed(ino);
         }
-        let ask = move |site: &Site, reply: &mut ReplyDirectoryPlus| {
-            site.list(ino, offset, pid, |next, name, entry| {
+        let ask = move |site: &Site, caller: &Caller, reply: &mut ReplyDirectoryPlus| {
+            site.list(ino, offset, caller, |next, name, entry| {
                 let (lifetime, attr) = for_kernel(entry, owner);
                 let fits = !reply.add(attr.ino, next, OsStr::from_bytes(name), &lifetime, &attr, Generation(0));
                 if fits && !matches!(name, b"." | b"..") {
@@ -425,11 +438,9 @@ impl fuser::Filesystem for Adapter {
                 fits
             })
         };
-        when_listable(&self.site, pid, move |site| {
-            answer(site, pid, reply, ask, |reply, listed| match listed {
-                Ok(()) => reply.ok(),
-                Err(errno) => reply.error(errno),
-            })
+        answer(&self.site, caller_of(request), reply, ask, |reply, listed| match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
         });
     }
 }

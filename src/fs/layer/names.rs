@@ -63,17 +63,6 @@ fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), Refusal> {
     }
 }
 
-/// npm renames a package to `.NAME-HASH` before it replaces or removes it, and then deletes that,
-/// starting with an `rmdir`. Letting that succeed saves a download of all that npm removes.
-fn is_retired(tree: &Tree, name: &Name, ino: Ino) -> bool {
-    let hash = name.0.strip_prefix(b".").and_then(|name| name.rsplit(|&byte| byte == b'-').next());
-    tree.shown(ino).is_some()
-        && hash.is_some_and(|hash| {
-            hash.len() == 8 && hash.len() + 2 < name.0.len() && hash.iter().all(u8::is_ascii_alphanumeric)
-        })
-        && tree.is_untouched(ino)
-}
-
 impl Layer {
     /// Without a name, it lasts until the kernel forgets it or it is given one.
     pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: Creation) -> Result<Ino, Refusal> {
@@ -114,12 +103,17 @@ impl Layer {
         Ok(self.commit(&mut tree, draft, false)?)
     }
 
-    /// Removes a file or an empty folder; with `is_whole`, any folder.
-    pub(crate) fn remove(&self, folder: Ino, name: &Name, is_whole: bool) -> Result<(), Refusal> {
+    /// Removes a file or an empty folder; or any folder that `goes_whole`.
+    pub(crate) fn remove(
+        &self,
+        folder: Ino,
+        name: &Name,
+        goes_whole: impl Fn(&Tree, Ino) -> bool,
+    ) -> Result<(), Refusal> {
         let (_, mut tree) = (self.disk()?, self.tree.write());
         let mut draft = tree.draft();
         let Some(ino) = tree.child(folder, &name.0)? else { return refuse(Errno::NOENT) };
-        if tree.pin(ino, &mut draft)?.is_folder() && !is_whole && !is_retired(&tree, name, ino) {
+        if tree.pin(ino, &mut draft)?.is_folder() && !goes_whole(&tree, ino) {
             ensure_empty(&tree, ino)?;
         }
         draft.steps.extend(losing_a_name(&tree, ino, Time::now()));

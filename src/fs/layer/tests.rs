@@ -63,7 +63,7 @@ async fn churn_leaves_the_journal_and_the_data_bounded() {
     let layer = open(root.path()).unwrap();
     let open_file = file(&layer, "open");
     layer.known.remember(open_file);
-    layer.remove(Ino::ROOT, &Name::new("open"), false).ok().unwrap();
+    layer.remove(Ino::ROOT, &Name::new("open"), |_, _| false).ok().unwrap();
     for _ in 0..6000 {
         file(&layer, "temp");
         layer.rename((Ino::ROOT, &Name::new("temp")), (Ino::ROOT, &Name::new("kept")), Move::Replace).ok().unwrap();

@@ -1,11 +1,11 @@
 //! One mount: a layer, and what the kernel and the processes that use it are to be told of it.
 
+mod deleting;
 mod give_way;
 pub(super) mod inventory;
 pub(super) mod push;
 mod recent;
 mod scan;
-mod sweep;
 mod view;
 
 use std::collections::{HashMap, HashSet};
@@ -16,27 +16,28 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use super::caller::Verdicts;
 use super::keeper::process::NOTIFIER;
 use super::layer::Layer;
 use super::mounts::{self, Mount};
 use crate::error::Result;
 use crate::plan::tree::{Ino, Name};
 use inventory::Inventory;
-use sweep::Sweep;
+use recent::Recent;
 pub(super) use view::Entry;
 
 pub(super) struct Site {
     pub(super) layer: Arc<Layer>,
     inventory: Arc<Inventory>,
-    sweep: Sweep,
+    verdicts: Verdicts,
+    /// A hint for prefetching, on which no answer depends.
+    root_listers: Recent,
     /// Set once it is mounted.
     pub(super) kernel: OnceLock<(Notifier, Mount)>,
     /// The kernel's capabilities, and the minor version of its protocol.
     pub(super) offered: OnceLock<(u64, u32)>,
     /// The cold folders in which a lookup is waiting, each with how many are.
     awaited: Mutex<HashMap<Ino, usize>>,
-    /// Folders of which the kernel may have cached a listing that was not for everyone.
-    tainted: Mutex<HashSet<Ino>>,
     has_given_way: Mutex<bool>,
 }
 
@@ -56,8 +57,16 @@ impl Site {
         let mut layers = inventory.layers.lock();
         layers.retain(|(layer, _)| layer.strong_count() > 0);
         layers.push((Arc::downgrade(&layer), HashSet::new()));
-        let (sweep, kernel, offered, awaited, tainted, has_given_way) = Default::default();
-        Self { layer, inventory: inventory.clone(), sweep, kernel, offered, awaited, tainted, has_given_way }
+        Self {
+            layer,
+            inventory: inventory.clone(),
+            verdicts: Verdicts::default(),
+            root_listers: Recent::default(),
+            kernel: OnceLock::new(),
+            offered: OnceLock::new(),
+            awaited: Mutex::default(),
+            has_given_way: Mutex::new(false),
+        }
     }
 
     /// Its mount, wherever the project has moved. `None` once it is detached.
@@ -106,14 +115,5 @@ impl Site {
 
     fn is_awaited(&self, folder: Ino) -> bool {
         self.awaited.lock().contains_key(&folder)
-    }
-
-    /// A mount point cannot be removed, so one that has been emptied makes way for the real
-    /// folder, with nothing left in that.
-    pub(super) fn vanish(&self) {
-        match self.detach().and_then(|()| Ok(self.layer.discard()?)) {
-            Ok(()) => tracing::info!("{} has been deleted", self.layer.point),
-            Err(error) => tracing::error!("{}", error.on_one_line()),
-        }
     }
 }

@@ -1,18 +1,23 @@
-//! A layer as one process sees it: the truth, but for a package manager's glance and for a delete
-//! of everything.
-
-use std::time::Duration;
+//! A layer as one caller sees it: the truth, but for the short cuts of npm and of known deleters.
+//!
+//! The kernel shares what it has cached between all processes, so it must never keep an answer that
+//! was shortened. A lookup says so with a lifetime of zero. A listing is kept once its end has been
+//! seen, unless pages of it have gone by then, so those are dropped just before the end is sent.
 
 use rustix::io::Errno;
 
-use super::Site;
-use super::inventory::{Glance, Inventory};
-use super::sweep::{BINS, MARKER, PROBE};
+use super::inventory::{self, Inventory};
+use super::{Site, deleting};
+use crate::fs::caller::{Caller, Command, Obstacle};
 use crate::fs::layer::{Creation, refuse};
-use crate::plan::tree::{Attr, Ino, Kind, Name, Node, Refusal, Time, Tree, Type, Wait};
+use crate::plan::tree::{Attr, Ino, Kind, LAST_POSITION, Name, Refusal, Shown, Tree, Type, Wait};
 
-/// The positions of `.`, `..`, the marker and `.bin`, which come before the tree's.
-const FIXED: u64 = 4;
+/// A listing's offset is the position of an entry plus this, which leaves room for `.` and `..`.
+/// The kernel holds offsets across an upgrade of the daemon, so it must not change.
+const FIRST_OFFSET: u64 = 4;
+/// Set in each offset of a shortened listing, so that the rest of it is known for one.
+const SHORTENED: u64 = 1 << 62;
+const _: () = assert!(LAST_POSITION + FIRST_OFFSET < SHORTENED);
 
 pub(in crate::fs) struct Entry {
     pub(in crate::fs) attr: Option<Attr>,
@@ -20,76 +25,70 @@ pub(in crate::fs) struct Entry {
     pub(in crate::fs) is_lasting: bool,
 }
 
-/// The marker and the probe are no part of the layer. The probe has a byte, so that reading it
-/// comes to us.
-fn phantom(ino: Ino) -> Option<Attr> {
-    let (size, time) =
-        if ino == PROBE.1 { (1, Time::now()) } else { (0, crate::basics::digest::Key::latest_mtime().into()) };
-    [MARKER.1, PROBE.1].contains(&ino).then(|| Attr::new(ino, &Node::new(Kind::File, 0o644, time), size, 1))
+/// What a look into a package amounts to.
+#[derive(Clone, Copy, PartialEq)]
+enum Look {
+    /// The caller is going to use the package, and so most likely its dependencies.
+    Use,
+    /// It is answered from the archive, but starts no prefetch.
+    Incidental,
+    /// It is answered from the plan, without the archive.
+    ByThePlan,
 }
 
-fn passing(ino: Option<Ino>) -> Entry {
-    Entry { attr: ino.and_then(phantom), is_lasting: false }
+/// How much of a folder a listing has.
+#[derive(Clone, Copy, PartialEq)]
+enum Extent {
+    Whole,
+    /// What the plan spells out there, or has been written.
+    Planned,
+    Nothing,
+}
+
+/// `name` is `None` for a listing of the folder.
+fn classify(tree: &Tree, folder: Ino, shown: &Shown, name: Option<&[u8]>, caller: &Caller) -> Result<Look, Obstacle> {
+    let npm_question = inventory::question(tree, folder, shown, name);
+    let is_gits_question = matches!(name, Some(b".git" | b".gitignore"));
+    // A module loader starts at a package's `package.json`, and is spared the asking.
+    if npm_question.is_none() && !is_gits_question && name.is_some() && folder == folder.top() {
+        return Ok(Look::Use);
+    }
+    let is_planned = match caller.command()? {
+        Command::Npm { .. } => npm_question == Some(inventory::Question::AnsweredByTheLock),
+        Command::GitClean { .. } => is_gits_question && deleting::looks_empty(tree, folder, caller)?,
+        Command::Rm { .. } => false,
+        _ => return Ok(Look::Use),
+    };
+    Ok(if is_planned && !shown.is_open() { Look::ByThePlan } else { Look::Incidental })
 }
 
 impl Site {
-    fn marker(&self, tree: &Tree) -> Option<(String, Ino)> {
-        let own = || (MARKER.0.into(), tree.held_child(Ino::ROOT, MARKER.0).map_or(MARKER.1, |(ino, _)| ino));
-        self.layer.is_writable().then(|| Inventory::find(&self.layer, tree).unwrap_or_else(own))
-    }
-
     fn is_inventory(&self, tree: &Tree, ino: Ino) -> bool {
         tree.held(ino).is_some_and(|held| held.parent == Ino::ROOT && held.node.kind == Kind::File)
-            && Inventory::find(&self.layer, tree).is_some_and(|(_, found)| found == ino)
-    }
-
-    /// Whether a deleter is kept from seeing what is in it.
-    fn is_swept(tree: &Tree, folder: Ino) -> bool {
-        let is_top_level = folder != Ino::ROOT && tree.held(folder).is_some_and(|held| held.parent == Ino::ROOT);
-        tree.shown(folder).is_some()
-            || (is_top_level && tree.held_child(Ino::ROOT, BINS).is_none_or(|(bins, _)| bins != folder))
-    }
-
-    /// To `git clean`, a package that holds no work of anyone's is empty.
-    fn is_scouted(&self, tree: &Tree, folder: Ino, thread: u32) -> bool {
-        tree.shown(folder).is_some() && self.sweep.is_scout(thread) && tree.is_untouched(folder)
-    }
-
-    /// For a folder that the thread is not to see into: whether it holds the probe.
-    fn veil(&self, tree: &Tree, folder: Ino, offset: u64, thread: u32) -> Option<bool> {
-        let is_bins = || tree.held_child(Ino::ROOT, BINS).is_some_and(|(bins, _)| bins == folder);
-        let veil = match offset {
-            0 if Self::is_swept(tree, folder) || is_bins() => self.sweep.listing(folder, thread),
-            _ => self.sweep.with(thread, |it| it.shown.contains(&folder).then_some(!it.has_taken_probe)),
-        };
-        veil.filter(|_| !is_bins()).or_else(|| self.is_scouted(tree, folder, thread).then_some(false))
+            && Inventory::find(&self.layer, tree) == Some(ino)
     }
 
     pub(in crate::fs) fn has_listed_root(&self, thread: u32) -> bool {
-        self.sweep.listers.has(thread)
+        self.root_listers.has(thread)
     }
 
-    pub(in crate::fs) fn should_hesitate(&self, thread: u32) -> bool {
-        self.sweep.may_begin_soon(thread)
-    }
-
-    /// In a listing, which does not count as a look at the file.
     fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, Refusal> {
-        match phantom(ino) {
-            Some(attr) => Ok(Entry { attr: Some(attr), is_lasting: false }),
-            None => Ok(Entry {
-                attr: Some(self.layer.attr(tree, ino)?),
-                is_lasting: !self.is_inventory(tree, ino) && !self.is_awaited(ino),
-            }),
-        }
+        let is_lasting = !self.is_inventory(tree, ino) && !self.is_awaited(ino);
+        Ok(Entry { attr: Some(self.layer.attr(tree, ino)?), is_lasting })
     }
 
-    pub(in crate::fs) fn stat(&self, ino: Ino, thread: u32) -> Result<Entry, Refusal> {
-        let mut entry = self.entry(&self.layer.tree.read(), ino)?;
-        if let Some(attr) =
-            entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File && phantom(ino).is_none())
+    pub(in crate::fs) fn stat(&self, ino: Ino) -> Result<Entry, Refusal> {
+        self.entry(&self.layer.tree.read(), ino)
+    }
+
+    /// As `stat`, but npm sees an inventory that is as new as the folders which it lists.
+    pub(in crate::fs) fn stat_for(&self, ino: Ino, caller: &Caller) -> Result<Entry, Obstacle> {
+        let mut entry = self.stat(ino)?;
+        // The inventory is the only file whose attributes do not last.
+        if let Some(attr) = entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File)
+            && let Command::Npm { .. } = caller.command()?
         {
-            attr.mtime = self.inventory.mtime(&self.layer.fetcher.job().plan, attr.mtime, thread);
+            attr.mtime = self.inventory.mtime(&self.layer.fetcher.job().plan, attr.mtime);
         }
         Ok(entry)
     }
@@ -102,125 +101,118 @@ impl Site {
         }
     }
 
-    /// Runs `ask` on a folder, and notes the use of its package unless this is only a glance.
+    /// Runs `ask` on a folder, and notes the first real use of its package.
     fn look<T>(
         &self,
         tree: &Tree,
         (folder, name): (Ino, Option<&[u8]>),
-        thread: u32,
-        ask: impl FnOnce(bool) -> Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        let Some(shown) = tree.shown_in(folder).filter(|shown| !shown.is_used()) else { return ask(false) };
-        let glance =
-            self.layer.is_writable().then(|| self.inventory.glance(tree, folder, shown, name, thread)).flatten();
-        match (ask(glance == Some(Glance::ByTheLock)), glance) {
-            (Err(refusal), Some(_)) => Err(refusal.incidental()),
-            (answer, Some(_)) => answer,
-            (Err(refusal), None) if self.sweep.has_tried(thread, Duration::from_secs(1)) => Err(refusal.incidental()),
-            (answer, None) => {
-                self.layer.fetcher.note_reader(&shown.slot, thread);
-                answer.inspect(|_| shown.note_use(&self.layer.fetcher))
-            }
+        caller: &Caller,
+        ask: impl FnOnce(Look) -> Result<T, Refusal>,
+    ) -> Result<T, Obstacle> {
+        let Some(shown) = tree.shown_in(folder).filter(|shown| !shown.is_used()) else { return Ok(ask(Look::Use)?) };
+        let look = classify(tree, folder, shown, name, caller)?;
+        if look != Look::Use {
+            return Ok(ask(look).map_err(Refusal::incidental)?);
         }
+        self.layer.fetcher.note_reader(&shown.slot, caller.thread);
+        let answer = ask(look)?;
+        shown.note_use(&self.layer.fetcher);
+        Ok(answer)
     }
 
-    pub(in crate::fs) fn lookup(&self, folder: Ino, name: &[u8], thread: u32) -> Result<Entry, Refusal> {
+    pub(in crate::fs) fn lookup(&self, folder: Ino, name: &[u8], caller: &Caller) -> Result<Entry, Obstacle> {
         if name.len() > crate::plan::path::MAX_COMPONENT {
-            return refuse(Errno::NAMETOOLONG);
+            return Ok(refuse(Errno::NAMETOOLONG)?);
         }
         let tree = self.layer.tree.read();
-        let is_git = name == b".git" && tree.shown(folder).is_some() && self.layer.is_writable();
-        if is_git {
-            self.sweep.asks_for_repository(thread);
-        }
-        let veil = self.sweep.with(thread, |deleter| {
-            let is_shown = deleter.shown.contains(&folder) && Self::is_swept(&tree, folder);
-            is_shown.then_some(name == PROBE.0.as_bytes() && !deleter.has_taken_probe)
-        });
-        if let Some(is_probe) = veil.or_else(|| self.is_scouted(&tree, folder, thread).then_some(false)) {
-            return Ok(passing(is_probe.then_some(PROBE.1)));
-        }
-        if folder == Ino::ROOT && name == MARKER.0.as_bytes() && tree.held_child(folder, name).is_none() {
-            return Ok(passing(self.marker(&tree).map(|(_, ino)| ino)));
-        }
         let in_folder = |refusal| match refusal {
             Refusal::Cold(wait) => Refusal::Cold(Wait { folder: Some(folder), ..wait }),
             other => other,
         };
-        let (found, is_lasting) = self.look(&tree, (folder, Some(name)), thread, |by_the_lock| match by_the_lock {
-            true => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
-            false => Ok((tree.child(folder, name).map_err(in_folder)?, !is_git)),
+        let (found, is_lasting) = self.look(&tree, (folder, Some(name)), caller, |look| match look {
+            Look::ByThePlan => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
+            Look::Use | Look::Incidental => Ok((tree.child(folder, name).map_err(in_folder)?, true)),
         })?;
         drop(tree);
-        found.map_or(Ok(Entry { attr: None, is_lasting }), |ino| self.stat(ino, thread))
+        match found {
+            Some(ino) => self.stat_for(ino, caller),
+            None => Ok(Entry { attr: None, is_lasting }),
+        }
     }
 
-    /// Calls `add` with what follows `offset`, until it returns false. It refuses before the first
-    /// call or not at all.
+    fn extent(&self, folder: Ino, offset: u64, caller: &Caller) -> Result<Extent, Obstacle> {
+        if offset & SHORTENED != 0 {
+            return Ok(Extent::Planned);
+        }
+        if folder == Ino::ROOT && offset == 0 {
+            if self.leave_for(caller.command()?) {
+                return Ok(Extent::Nothing);
+            }
+            if self.layer.is_writable() {
+                self.root_listers.add(caller.thread);
+            }
+        }
+        let tree = self.layer.tree.read();
+        if offset == 0 && deleting::looks_empty(&tree, folder, caller)? {
+            return Ok(Extent::Nothing);
+        }
+        self.look(&tree, (folder, None), caller, |look| match look {
+            Look::ByThePlan if offset == 0 => Ok(Extent::Planned),
+            // Listing no entry is enough to learn whether the package has to be fetched.
+            _ => tree.list(folder, u64::MAX, |_, _, _| false).map(|()| Extent::Whole),
+        })
+    }
+
+    /// Calls `add` with each entry that follows `offset`, and with its own offset, until that returns
+    /// false. It refuses before the first call or not at all.
     pub(in crate::fs) fn list(
         &self,
         folder: Ino,
         offset: u64,
-        thread: u32,
+        caller: &Caller,
         mut add: impl FnMut(u64, &[u8], &Entry) -> bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Obstacle> {
+        let extent = self.extent(folder, offset, caller)?;
         let tree = self.layer.tree.read();
-        let marker = (folder == Ino::ROOT).then(|| self.marker(&tree)).flatten();
-        let bins = marker.as_ref().and_then(|_| tree.held_child(folder, BINS)).map(|(ino, _)| (BINS, ino));
-        let has_probe = self.veil(&tree, folder, offset, thread);
-        if marker.is_some() && offset == 0 {
-            self.sweep.root_is_listed(thread);
-        }
-        let first =
-            marker.as_ref().map(|(name, ino)| (name.as_str(), *ino)).or(has_probe.filter(|&it| it).map(|_| PROBE));
-        let (mut count, mut refusal) = (0, None);
-        let mut fill = |by_the_lock: bool| {
-            if has_probe.is_none() && !by_the_lock {
-                tree.list(folder, u64::MAX, |_, _, _| false)?;
+        let mark = if extent == Extent::Whole { 0 } else { SHORTENED };
+        let mut count = 0;
+        let mut refusal = None;
+        let mut offer = |offset: u64, name: &[u8], ino: Ino| match self.entry(&tree, ino) {
+            Ok(entry) => {
+                let fits = add(offset | mark, name, &entry);
+                count += usize::from(fits);
+                fits
             }
-            let fixed = [Some((".", folder)), Some(("..", tree.parent(folder)?)), first, bins];
-            let mut each = |position, name: &[u8], ino| match self.entry(&tree, ino) {
-                Ok(entry) => add(position, name, &entry).then(|| count += 1).is_some(),
-                Err(error) => refusal.replace(error).is_some(),
-            };
-            let mut rest = (1..).zip(fixed).filter(|(position, _)| *position > offset);
-            if rest.all(|(position, entry)| entry.is_none_or(|(name, ino)| each(position, name.as_bytes(), ino))) {
-                let is_fixed = |name: &[u8]| fixed[2..].iter().flatten().any(|(other, _)| other.as_bytes() == name);
-                let each = |position, name: &[u8], ino| is_fixed(name) || each(position + FIXED, name, ino);
-                match (has_probe, by_the_lock) {
-                    (Some(_), _) => {}
-                    (None, true) => tree.list_held(folder, offset.saturating_sub(FIXED), each),
-                    (None, false) => tree.list(folder, offset.saturating_sub(FIXED), each)?,
-                }
+            Err(error) => {
+                refusal = Some(error);
+                false
             }
-            Ok(has_probe.is_none() && !by_the_lock)
         };
-        let is_whole = if has_probe.is_some() { fill(false) } else { self.look(&tree, (folder, None), thread, fill) }?;
+        let offset = offset & !SHORTENED;
+        let after_the_dots = if extent == Extent::Nothing { LAST_POSITION + FIRST_OFFSET } else { 2 };
+        let dots = [(1, ".", folder), (after_the_dots, "..", tree.parent(folder)?)];
+        if dots.into_iter().all(|(own, name, ino)| own <= offset || offer(own, name.as_bytes(), ino)) {
+            let position = offset.saturating_sub(FIRST_OFFSET);
+            let each = |position, name: &[u8], ino| offer(position + FIRST_OFFSET, name, ino);
+            match extent {
+                Extent::Whole => tree.list(folder, position, each)?,
+                Extent::Planned => tree.list_held(folder, position, each),
+                Extent::Nothing => {}
+            }
+        }
         drop(tree);
-        // An entry that has to wait is the first of the next request.
-        if let Some(refusal) = refusal.filter(|_| count == 0) {
-            return Err(refusal);
+        if count > 0 {
+            // An entry that has to wait is the first of the next request.
+            return Ok(());
         }
-        // The kernel keeps a listing once it has seen its end, unless pages of it have gone by then.
-        // The root's is never kept, since we must see who lists it.
-        let is_tainted = match (is_whole, count) {
-            (false, _) => self.tainted.lock().insert(folder) | true,
-            (true, 0) => marker.is_some() || self.tainted.lock().remove(&folder),
-            (true, _) => false,
-        };
-        if is_tainted && count == 0 {
+        if let Some(refusal) = refusal {
+            return Err(refusal.into());
+        }
+        // The root's listing is not kept either, since we must see who lists it.
+        if extent != Extent::Whole || folder == Ino::ROOT {
             self.invalidate(folder);
         }
         Ok(())
-    }
-
-    pub(in crate::fs) fn read(&self, ino: Ino, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
-        if ino == PROBE.1 {
-            // It keeps what it deletes, as `tar --remove-files` does.
-            self.sweep.end();
-            return refuse(Errno::IO);
-        }
-        if ino == MARKER.1 { Ok(Vec::new()) } else { self.layer.read(ino, offset, length) }
     }
 
     pub(in crate::fs) fn create(
@@ -228,60 +220,23 @@ impl Site {
         folder: Ino,
         name: Option<&Name>,
         creation: &Creation,
-        thread: u32,
-    ) -> Result<Ino, Refusal> {
+        caller: &Caller,
+    ) -> Result<Ino, Obstacle> {
+        let is_npms_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Npm { .. });
         let ino = self.layer.create(folder, name, creation.clone())?;
-        if creation.kind == Kind::Folder {
-            self.inventory.folder_is_made(&self.layer, ino, thread);
+        if is_npms_folder {
+            self.inventory.npm_has_made(&self.layer, ino);
         }
         Ok(ino)
     }
 
     /// A file's bytes are about to change.
-    pub(in crate::fs) fn will_write(&self, ino: Ino) -> Result<(), Refusal> {
-        if phantom(ino).is_some() {
-            return refuse(Errno::PERM);
-        }
+    pub(in crate::fs) fn will_write(&self, ino: Ino) -> Result<(), Obstacle> {
         if self.is_inventory(&self.layer.tree.read(), ino) {
             self.layer.disown(ino)?;
             self.inventory.is_being_written();
         }
         Ok(())
-    }
-
-    /// Returns whether that has left the mount empty.
-    pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, thread: u32) -> Result<bool, Refusal> {
-        let tree = self.layer.tree.read();
-        let ino = tree.held_child(folder, &name.0).map(|(ino, _)| ino);
-        let (is_swept, is_in_swept) =
-            (ino.is_some_and(|ino| Self::is_swept(&tree, ino)), Self::is_swept(&tree, folder));
-        let marker =
-            (folder == Ino::ROOT).then(|| self.marker(&tree)).flatten().filter(|(it, _)| *it.as_bytes() == *name.0);
-        if marker.is_some() && self.sweep.with(thread, |_| Some(())).is_none() && self.sweep.listers.has(thread) {
-            // What the kernel has cached would show it the truth.
-            let folders = tree.held_children(folder).filter(|(.., held)| held.node.is_folder());
-            folders.for_each(|(_, ino, _)| self.invalidate(ino));
-            self.sweep.begin(thread);
-        }
-        drop(tree);
-        let (is_probe, is_whole) = self
-            .sweep
-            .with(thread, |deleter| {
-                let is_probe = is_in_swept && *name.0 == *PROBE.0.as_bytes() && deleter.shown.contains(&folder);
-                deleter.has_taken_probe |= is_probe;
-                Some((
-                    is_probe,
-                    is_swept && deleter.has_taken_probe && ino.is_some_and(|it| deleter.shown.contains(&it)),
-                ))
-            })
-            .unwrap_or_default();
-        if is_probe || marker.is_some_and(|(_, ino)| ino == MARKER.1) {
-            return Ok(false);
-        }
-        let tried = |_: &_| ino.filter(|_| is_swept).into_iter().for_each(|ino| self.sweep.tried(ino, thread));
-        self.layer.remove(folder, name, is_whole).inspect_err(tried)?;
-        self.sweep.with(thread, |deleter| Some(deleter.shown.remove(&ino?)));
-        Ok(folder == Ino::ROOT && self.layer.is_blank())
     }
 
     /// The files that follow `position` in a folder and still have their package's bytes.

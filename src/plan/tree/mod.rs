@@ -22,7 +22,8 @@ use crate::fetch::Fetcher;
 pub(crate) use change::MayBeOpen;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use draft::{Draft, Inside, descend, planned_time};
-pub(crate) use name::{Entries, Name, position};
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use name::{Entries, LAST_POSITION, Name, position};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use node::{Build, Ino, Kind, Node, Owner, Step, Tag, Time};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
@@ -91,6 +92,10 @@ impl Tree {
     /// The package whose top this is.
     pub(crate) fn shown(&self, top: Ino) -> Option<&Arc<Shown>> {
         self.packages.get(&top)
+    }
+
+    pub(crate) fn package_tops(&self) -> impl Iterator<Item = Ino> {
+        self.packages.keys().copied()
     }
 
     /// The package whose entries a folder shows.

@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::read::Packages;
-use crate::basics::digest::{Blake3, Digest, Key};
+use crate::basics::digest::{Digest, Key};
 use crate::basics::text;
 use crate::node::entry::Entry;
 use crate::node::folder::{is_outside, is_source};
@@ -19,7 +19,6 @@ pub(crate) const PATH: &str = "node_modules/.package-lock.json";
 /// The lock as it is written.
 struct Verbatim<'a> {
     packages: HashMap<json::Key<'a>, &'a RawValue>,
-    hash: Blake3,
 }
 
 #[derive(Default)]
@@ -42,7 +41,7 @@ impl<'a> Verbatim<'a> {
             serde_json::from_str(all.get(&json::Key("packages".into()))?.get()).ok()
         };
         let packages = serde_json::from_str(source).ok().map(|File { packages }| packages).or_else(last);
-        Self { packages: packages.unwrap_or_default(), hash: Blake3::of(source.as_bytes()) }
+        Self { packages: packages.unwrap_or_default() }
     }
 }
 
@@ -70,8 +69,7 @@ pub(super) fn inventory(lock: &Graph, present: &[bool]) -> Option<Inventory> {
         }
     }
     text += "\n  }\n}\n";
-    let name = lock.path.file_name()?.to_str()?.parse().ok()?;
-    Some(Inventory { path: PATH.parse().ok()?, text, lock: name, lock_hash: verbatim.hash })
+    Some(Inventory { path: PATH.parse().ok()?, text })
 }
 
 /// For an entry that the lock does not describe.

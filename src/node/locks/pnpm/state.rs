@@ -150,10 +150,9 @@ pub(super) fn add(
         "allowBuilds": all["allowBuilds"],
     });
     let path = |text: &str| text.parse().map_err(Error::other);
-    let (text, lock) = (format!("{:#}\n", merged([&modules, &patterns, &own])), path("pnpm-lock.yaml")?);
+    let text = format!("{:#}\n", merged([&modules, &patterns, &own]));
     let plan = &mut site.builder.plan;
-    plan.inventory =
-        Some(Inventory { path: path(MODULES)?, text, lock, lock_hash: Blake3::of(graph.source.as_bytes()) });
+    plan.inventory = Some(Inventory { path: path(MODULES)?, text });
     // An earlier document locks pnpm itself.
     let text = graph.source.rsplit("\n---").next().unwrap_or_default().trim_start_matches(['\r', '\n']).into();
     plan.notes.push(Note { path: path(&format!("{}/lock.yaml", names::STORE))?, text, is_first_draft: false });

@@ -1,0 +1,193 @@
+//! Who is behind a request, told by its command line.
+//!
+//! No sequence of requests proves what a process will do next, but its command can: `rm -r` lists a
+//! folder only in order to remove all of it. [`Command`] is the table of the callers for which a
+//! short cut is certain to end as it would on a plain folder. Any other caller gets the whole truth,
+//! and so does one whose process cannot be read.
+//!
+//! Reading a command line can wait on a page fault in our own mount. So a request starts on a FUSE
+//! thread with its caller unknown, and moves to a worker only if the answer turns out to depend on it.
+
+mod find;
+mod git;
+mod rm;
+
+use std::collections::VecDeque;
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::basics::parallel;
+use crate::basics::process::Process;
+use crate::plan::tree::Refusal;
+
+/// Judging a deleter looks at the disk, perhaps behind a lock that its own request holds.
+const LONGEST_JUDGING: Duration = Duration::from_secs(2);
+const MOST_VERDICTS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Command {
+    /// `rm -r`, or `find -delete` with no test: it removes every folder that it lists, as far as
+    /// permissions allow. With `may_prompt`, it asks before it removes a write-protected file.
+    Rm {
+        may_prompt: bool,
+    },
+    /// `git worktree remove`, or a `git clean` that selects the whole mount. It spares nested
+    /// repositories, so it must see all that a user has written.
+    GitClean {
+        is_dry_run: bool,
+    },
+    /// npm itself, which removes a package by trying `rmdir` first. `npm ci` removes them all.
+    Npm {
+        is_clean_install: bool,
+    },
+    Other,
+}
+
+impl Command {
+    /// Whether it lists a package only to delete it.
+    pub(super) fn is_deleter(self) -> bool {
+        matches!(self, Self::Rm { .. } | Self::GitClean { .. })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Caller {
+    /// 0 if it is outside the daemon's PID namespace.
+    pub(super) thread: u32,
+    pub(super) uid: u32,
+    /// Known once the request has moved to a worker.
+    pub(super) command: Option<Command>,
+}
+
+/// Why a request has no answer yet, or none at all.
+pub(super) enum Obstacle {
+    Refused(Refusal),
+    /// Ask again on a thread that may wait, with the caller's command known.
+    NeedsWorker,
+}
+
+impl<T: Into<Refusal>> From<T> for Obstacle {
+    fn from(refusal: T) -> Self {
+        Self::Refused(refusal.into())
+    }
+}
+
+impl Obstacle {
+    /// What has to be fetched for it starts no prefetch.
+    pub(super) fn incidental(self) -> Self {
+        match self {
+            Self::Refused(refusal) => Self::Refused(refusal.incidental()),
+            Self::NeedsWorker => self,
+        }
+    }
+}
+
+impl Caller {
+    pub(super) fn command(&self) -> Result<Command, Obstacle> {
+        self.command.ok_or(Obstacle::NeedsWorker)
+    }
+}
+
+/// One run of one command. A pid alone may be used again, and `exec` keeps the start time.
+#[derive(PartialEq)]
+struct Invocation {
+    process: Process,
+    started_at: Option<u64>,
+    arguments: Vec<OsString>,
+}
+
+/// The verdicts on the latest runs of possible deleters in one mount, which are too slow to reach anew
+/// for each package.
+#[derive(Default)]
+pub(super) struct Verdicts(Arc<Mutex<VecDeque<(Invocation, Command)>>>);
+
+impl Verdicts {
+    /// `judge` runs once for each run of a program that might be a deleter.
+    pub(super) fn identify(&self, caller: Caller, judge: impl FnOnce(Suspect) -> Command + Send + 'static) -> Command {
+        let process = Process(caller.thread);
+        // With `--allow-other`, another user's rights in the mount are not for us to work out.
+        if caller.uid != 0 && caller.uid != rustix::process::geteuid().as_raw() {
+            return Command::Other;
+        }
+        // A script or a wrapper can have any name, so the program's file has to agree.
+        let program = match process.program_name().unwrap_or_default().as_str() {
+            "node" | "nodejs" => return npm_or_other(&process.arguments()),
+            "rm" | "gnurm" | "coreutils" | "busybox" => Program::Rm,
+            "find" => Program::Find,
+            "git" => Program::Git,
+            _ => return Command::Other,
+        };
+        let invocation = Invocation { process, started_at: process.started_at(), arguments: process.arguments() };
+        if let Some((_, command)) = self.0.lock().iter().find(|(known, _)| *known == invocation) {
+            return *command;
+        }
+        let verdicts = self.0.clone();
+        let judged = parallel::within(LONGEST_JUDGING, move || {
+            let command = judge(Suspect { program, process, arguments: invocation.arguments.clone() });
+            let mut verdicts = verdicts.lock();
+            verdicts.push_front((invocation, command));
+            verdicts.truncate(MOST_VERDICTS);
+            command
+        });
+        judged.unwrap_or(Command::Other)
+    }
+}
+
+enum Program {
+    Rm,
+    Find,
+    Git,
+}
+
+/// A process that is a deleter if its arguments say so.
+pub(super) struct Suspect {
+    program: Program,
+    process: Process,
+    arguments: Vec<OsString>,
+}
+
+impl Suspect {
+    /// What it is to the mount at this path.
+    pub(super) fn command_in(&self, mount: &Path) -> Command {
+        let command = match self.program {
+            Program::Rm => rm::judge(self.process, &self.arguments),
+            Program::Find => find::judge(self.process, &self.arguments, mount),
+            Program::Git => git::judge(self.process, &self.arguments, mount),
+        };
+        command.unwrap_or(Command::Other)
+    }
+}
+
+/// npm replaces its command line with a title such as `npm ci`, which has no flags.
+fn npm_or_other(arguments: &[OsString]) -> Command {
+    const CLEAN_INSTALLS: [&str; 8] =
+        ["ci", "clean-install", "ic", "install-clean", "isntall-clean", "cit", "install-ci-test", "clean-install-test"];
+    let title = arguments.first().map(|title| title.to_string_lossy()).unwrap_or_default();
+    let mut words = title.split(' ');
+    match words.next() {
+        Some("npm") => Command::Npm { is_clean_install: words.next().is_some_and(|it| CLEAN_INSTALLS.contains(&it)) },
+        _ => Command::Other,
+    }
+}
+
+#[cfg(test)]
+fn words(line: &str) -> Vec<OsString> {
+    line.split(' ').map(OsString::from).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn npm_is_known_by_its_title() {
+        let titled = |title: &str| npm_or_other(&[title.into()]);
+        assert_eq!(titled("npm ci"), Command::Npm { is_clean_install: true });
+        assert_eq!(titled("npm run ci"), Command::Npm { is_clean_install: false });
+        assert_eq!((titled("npmish ci"), npm_or_other(&words("node npm ci"))), (Command::Other, Command::Other));
+    }
+}
