@@ -31,6 +31,7 @@ mod eager;
 mod edits;
 mod healing;
 mod install;
+mod like_a_folder;
 mod like_npm;
 mod like_others;
 mod like_pnpm;
