@@ -19,6 +19,8 @@ use crate::platform;
 
 /// Up to this size a file is hashed at every read, which is cheaper than remembering it.
 const SMALL: u64 = 128 << 10;
+/// Up to this size, hashing a file takes well under a millisecond.
+const QUICK_TO_HASH: u64 = 1 << 20;
 
 /// The files of a fresh archive, end to end. It serves reads until the tree is written.
 pub(super) struct Spool {
@@ -102,6 +104,17 @@ impl Contents {
     /// The file's path in the tree.
     pub(crate) fn path(&self, id: EntryId) -> PathBuf {
         self.tree.join(self.listing().path(id))
+    }
+
+    /// Whether the file is hashed once, and not at every read.
+    pub(crate) fn is_large(info: &FileInfo) -> bool {
+        info.size > SMALL
+    }
+
+    /// Whether a read of a large file has to hash much first, or to wait for another that does.
+    pub(crate) fn is_slow_to_read(&self, id: EntryId) -> bool {
+        let size = self.listing().file(id).map_or(0, |info| info.size);
+        self.verified.try_lock().is_none_or(|verified| size > QUICK_TO_HASH && !verified.contains_key(&id))
     }
 
     /// Up to `length` bytes of a file, from `offset`.

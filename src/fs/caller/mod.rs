@@ -90,6 +90,11 @@ impl Caller {
     pub(super) fn command(&self) -> Result<Command, Obstacle> {
         self.command.ok_or(Obstacle::NeedsWorker)
     }
+
+    /// Comes before slow work, which would hold up every other request on a FUSE thread.
+    pub(super) fn leave_fuse_thread(&self) -> Result<(), Obstacle> {
+        self.command().map(drop)
+    }
 }
 
 /// One run of one command. A pid alone may be used again, and `exec` keeps the start time.

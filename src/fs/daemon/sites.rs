@@ -21,6 +21,7 @@ use crate::fs::mounts;
 use crate::fs::site::Site;
 use crate::fs::site::push::Pusher;
 use crate::fs::terms::{Synced, Wishes};
+use crate::store::Temp;
 
 pub(super) fn refused(error: std::io::Error) -> Error {
     Error::new(Code::MountRefused, error.to_string().trim().replace('\n', "; "))
@@ -138,8 +139,12 @@ impl Daemon {
         once_mounted(&pending);
 
         let is_fresh = running.is_empty() && pending.iter().all(|(served, _)| served.site.layer.is_blank());
-        let (mut synced, marker) = (Synced::default(), self.socket.with_file_name(SYNCING));
-        wishes.map(|_| std::fs::write(&marker, "")).transpose()?;
+        let mut synced = Synced::default();
+        // A failed sync changes nothing in its layer, so the marker goes then too.
+        let marker = Temp(self.socket.with_file_name(SYNCING));
+        if wishes.is_some() {
+            std::fs::write(&marker.0, "")?;
+        }
         for Served { site, .. } in running.iter().chain(pending.iter().map(|(served, _)| served)).map(|it| &**it) {
             let Some(outline) =
                 outlines.get(site.layer.point.as_str()).filter(|_| wishes.is_some() || site.layer.is_blank())
@@ -152,7 +157,7 @@ impl Daemon {
             }
             synced.absorb(outcome);
         }
-        let _ = std::fs::remove_file(marker);
+        drop(marker);
         *self.as_planned.lock() = is_fresh.then(|| self.standing());
         self.entrust();
         pending.into_iter().try_for_each(|(served, session)| self.run(&served, session, alive))?;

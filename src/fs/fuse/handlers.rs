@@ -82,7 +82,10 @@ impl Adapter {
     }
 
     fn flush_node(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
-        self.change(request, reply, move |site, _| Ok(site.layer.flush(Ino(ino.0))?));
+        self.change(request, reply, move |site, caller| {
+            caller.leave_fuse_thread()?;
+            Ok(site.layer.flush(Ino(ino.0))?)
+        });
     }
 }
 
@@ -151,12 +154,12 @@ impl fuser::Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => Some(time),
             TimeOrNow::Now => Some(SystemTime::now()),
         });
-        let ask = move |site: &Site, _: &Caller| {
+        let ask = move |site: &Site, caller: &Caller| {
             let old = site.layer.tree.read().attr(ino)?.owner.unwrap_or(own);
             let owner =
                 Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
             if size.is_some() {
-                site.will_write(ino)?;
+                site.will_write(ino, caller)?;
             }
             site.layer
                 .set(ino, Settings { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime })?;
@@ -321,7 +324,7 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.read").entered();
         let (ino, pusher) = (Ino(ino.0), self.pusher.clone());
         self.site.layer.known.spend(ino);
-        let ask = move |site: &Site, _: &Caller, _: &mut _| Ok(site.layer.read(ino, offset, size.into())?);
+        let ask = move |site: &Site, caller: &Caller, _: &mut _| site.read(ino, offset, size.into(), caller);
         answer(&self.site, caller_of(request), reply, ask, move |reply, bytes| match bytes {
             Ok(bytes) if offset == 0 => pusher.reply_after_neighbours(ino, move || reply.data(&bytes)),
             Ok(bytes) => reply.data(&bytes),
@@ -343,8 +346,8 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _span = tracing::trace_span!("fs.write").entered();
         let (ino, bytes) = (Ino(ino.0), bytes.to_vec());
-        let ask = move |site: &Site, _: &Caller, _: &mut _| {
-            site.will_write(ino)?;
+        let ask = move |site: &Site, caller: &Caller, _: &mut _| {
+            site.will_write(ino, caller)?;
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 without_privileges(site, ino)?;
             }
@@ -367,7 +370,10 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (ino, mode) = (Ino(ino.0), FallocateFlags::from_bits_retain(mode as u32));
-        self.change(request, reply, move |site, _| Ok(site.layer.allocate(ino, mode, offset, length)?));
+        self.change(request, reply, move |site, caller| {
+            site.will_write(ino, caller)?;
+            Ok(site.layer.allocate(ino, mode, offset, length)?)
+        });
     }
 
     /// There are none. But with no opens, the question for `security.capability` is the only sign

@@ -39,6 +39,19 @@ impl Layer {
         Ok(self.read_own(ino, offset, length)?)
     }
 
+    /// Whether a read of the file may have to hash much of it first.
+    pub(crate) fn is_slow_to_read(&self, ino: Ino) -> bool {
+        let tree = self.tree.read();
+        let file = if is_own(&tree, ino) { None } else { tree.file(ino).ok() };
+        drop(tree);
+        file.is_some_and(|file| file.is_slow_to_read())
+    }
+
+    /// Whether a change to the file's bytes begins with a copy of its package's, which is flushed.
+    pub(crate) fn needs_copy_up(&self, ino: Ino) -> bool {
+        !is_own(&self.tree.read(), ino)
+    }
+
     /// A file that was written to the top folder. Empty if there is none.
     pub(crate) fn read_top(&self, name: &str) -> Vec<u8> {
         let tree = self.tree.read();

@@ -230,8 +230,18 @@ impl Site {
         Ok(ino)
     }
 
+    pub(in crate::fs) fn read(&self, ino: Ino, offset: u64, length: u64, caller: &Caller) -> Result<Vec<u8>, Obstacle> {
+        if self.layer.is_slow_to_read(ino) {
+            caller.leave_fuse_thread()?;
+        }
+        Ok(self.layer.read(ino, offset, length)?)
+    }
+
     /// A file's bytes are about to change.
-    pub(in crate::fs) fn will_write(&self, ino: Ino) -> Result<(), Obstacle> {
+    pub(in crate::fs) fn will_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
+        if self.layer.needs_copy_up(ino) {
+            caller.leave_fuse_thread()?;
+        }
         if self.is_inventory(&self.layer.tree.read(), ino) {
             self.layer.disown(ino)?;
             self.inventory.is_being_written();

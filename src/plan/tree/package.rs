@@ -183,6 +183,11 @@ impl File {
         is_verbatim(self.info, self.is_bin)
     }
 
+    pub(crate) fn is_slow_to_read(&self) -> bool {
+        Contents::is_large(&self.info)
+            && self.fetcher.contents(&self.shown.slot).is_some_and(|it| it.is_slow_to_read(self.entry))
+    }
+
     /// Checked bytes. Damage in the store makes the package cold again, which heals it.
     pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
         let slot = &self.shown.slot;
