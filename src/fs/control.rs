@@ -88,6 +88,9 @@ pub(crate) struct Hello {
     /// A daemon with the same can take over its mounts.
     #[serde(default)]
     pub(crate) lineage: Option<Blake3>,
+    /// What it met while it mounted, for the command that has started it.
+    #[serde(default)]
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -94,3 +94,9 @@ pub(crate) fn aside_name(path: &str, is_taken: impl Fn(&str) -> bool) -> String 
 pub(crate) fn set_aside_warning(path: &str, aside: &str) -> String {
     format!("{path} has changed since it was installed; that copy is now {aside}")
 }
+
+pub(crate) fn show_warnings(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
+}

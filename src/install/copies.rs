@@ -9,6 +9,7 @@ use super::ledger::{self, Copy, Ledger};
 use super::{Installer, state};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
+use crate::basics::home::ProjectDir;
 use crate::eager::Eager;
 use crate::eager::surface::{Surface, is_ours};
 use crate::error::Result;
@@ -19,6 +20,22 @@ use crate::plan::tree::Time;
 
 /// Top-level packages, each with a hash of what it is a copy of and of the patches for that.
 pub(super) type Copies = BTreeMap<RelPath, Blake3>;
+
+/// Copies that have been written, and the ledger that has them.
+pub(super) struct NewCopies {
+    paths: Vec<RelPath>,
+    ledger: Ledger,
+}
+
+impl NewCopies {
+    /// Their files are flushed first. One that a power cut emptied would pass for an edit, and stay.
+    pub(super) fn record(&self, project: &ProjectDir) -> Result<()> {
+        for path in &self.paths {
+            disk::flush_tree(&project.root().join(path.as_str()))?;
+        }
+        self.ledger.save(project)
+    }
+}
 
 impl Installer<'_> {
     /// What a copy of each top-level package would be of.
@@ -87,8 +104,8 @@ impl Installer<'_> {
         Ok((copies, ledger.copies.len() < count))
     }
 
-    /// Writes those that are missing, and if there were any, returns the ledger that is to be saved.
-    pub(super) fn write_copies(&self, eager: &Arc<Eager>, copies: &Copies) -> Result<Option<Ledger>> {
+    /// Writes those that are missing. `None` if there were none.
+    pub(super) fn write_copies(&self, eager: &Arc<Eager>, copies: &Copies) -> Result<Option<NewCopies>> {
         let mut ledger = Ledger::load(self.project);
         let new: Vec<_> = copies.keys().filter(|path| !ledger.copies.contains_key(*path)).cloned().collect();
         if new.is_empty() {
@@ -97,12 +114,12 @@ impl Installer<'_> {
         Surface::new(&self.plan)?.survey(self.project.root())?.clear(self.project.root())?;
         self.context.runtime()?.block_on(eager.copy(&new))?;
         let keys = self.plan.keys();
-        for path in new {
+        for path in new.iter().cloned() {
             tracing::debug!("copied {path}");
             let (signature, baseline) = (copies[&path], ledger::fingerprint(&self.project.root().join(path.as_str())));
             let key = keys.get(path.as_str()).copied();
             ledger.copies.insert(path, Copy { signature, key, baseline, build: Default::default(), carried_at: None });
         }
-        Ok(Some(Ledger { is_unfinished: true, ..ledger }))
+        Ok(Some(NewCopies { paths: new, ledger: Ledger { is_unfinished: true, ..ledger } }))
     }
 }

@@ -12,7 +12,7 @@ use crate::eager::{self, Eager, Scrutiny, surface};
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Request};
-use crate::fs::terms::{EDITS, Synced, Wishes};
+use crate::fs::terms::{EDITS, Synced, Wishes, show_warnings};
 use crate::plan::{PackageId, RelPath};
 
 impl Installer<'_> {
@@ -89,7 +89,7 @@ impl Installer<'_> {
                 live.ask(&Request::Sync { wishes }, PROMPTLY * 30 + self.settings.timeout)?
             }
         };
-        synced.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        show_warnings(&synced.warnings);
         let is_needed = |id: &PackageId| synced.needed.contains(&self.plan.package(*id).digest.key());
         self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
         let dropped = self.old.iter().flat_map(|old| &old.roots).filter(|root| !self.plan.roots.contains(*root));
@@ -129,7 +129,7 @@ impl Installer<'_> {
         let (copies, mut is_changed) = self.choose_copies()?;
         fetcher.adopt(self.plan.clone(), self.settings.clone());
         // Files are not flushed, so those from before a restart are hashed once.
-        let scrutiny = match self.old.is_some() && !State::is_of_this_boot(self.project) {
+        let scrutiny = match State::is_of_an_earlier_boot(self.project) {
             true => Scrutiny::Hash,
             false if self.context.uses_status_cache => Scrutiny::Cached,
             false => Scrutiny::Stat,
@@ -140,12 +140,13 @@ impl Installer<'_> {
         }
         state::save_orders(self.context, self.project, &self.plan, self.settings)?;
         is_changed |= self.begin(Shape::Eager)?;
-        let (project, ledger) = (self.project, self.write_copies(&eager, &copies)?);
-        is_changed |= ledger.is_some();
-        // The ledger is flushed, which would leave the cores idle.
+        let project = self.project;
+        let written = self.write_copies(&eager, &copies)?;
+        is_changed |= written.is_some();
+        // Flushing would leave the cores idle.
         let (installed, saved) = parallel::both(
             || runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress)),
-            || ledger.iter().try_for_each(|ledger| ledger.save(project)),
+            || written.iter().try_for_each(|written| written.record(project)),
         );
         let installed = saved.and(installed)?;
         if let Some(first) = installed.mended.first() {

@@ -81,7 +81,11 @@ impl Runner<'_> {
 
     fn note(&self, notes: Vec<Note>) -> Result<()> {
         if let Workshop::Mount { live, .. } = self.workshop {
-            return live.ask(&Request::Note { notes }, PROMPTLY);
+            return live.ask(&Request::Note { notes }, PROMPTLY * 30);
+        }
+        // What a script has built would pass for an edit, and stay, if a power cut emptied it.
+        for note in notes.iter().filter(|note| note.is_accepted) {
+            crate::basics::disk::flush_tree(&self.path(&note.path))?;
         }
         Ledger::change(self.project, |ledger| {
             for note in notes {

@@ -101,6 +101,11 @@ impl State {
         write_if_changed(project, STATE, &[&serde_json::to_string(self).map_err(std::io::Error::from)?])
     }
 
+    /// Also where a power cut has left it unreadable.
+    pub(super) fn is_of_an_earlier_boot(project: &ProjectDir) -> bool {
+        project.private(STATE).exists() && !Self::is_of_this_boot(project)
+    }
+
     pub(super) fn is_of_this_boot(project: &ProjectDir) -> bool {
         std::fs::metadata(project.private(STATE)).is_ok_and(|metadata| crate::platform::changed_in_this_boot(&metadata))
     }

@@ -124,6 +124,16 @@ pub(super) fn uptime() -> Option<Duration> {
     Duration::try_from(rustix::time::clock_gettime(clock)).ok()
 }
 
+/// Sends a file's bytes, or a folder's names, to the disk. On macOS the standard library's call also
+/// empties the drive's cache, which is too slow to do for each file.
+pub(crate) fn flush(path: &Path) -> io::Result<()> {
+    match rustix::fs::fsync(File::open(path)?) {
+        // Some network filesystems cannot flush a folder.
+        Ok(()) | Err(rustix::io::Errno::INVAL) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
 /// Keeps earlier writes from being charged to a measurement.
 pub(crate) fn flush_disks() {
     rustix::fs::sync();

@@ -150,6 +150,11 @@ pub(crate) fn is_link(at: &Path, text: &str) -> bool {
     })
 }
 
+/// Sends a file's bytes to the disk. NTFS journals a folder's names by itself.
+pub(crate) fn flush(path: &Path) -> io::Result<()> {
+    if path.is_dir() { Ok(()) } else { File::options().write(true).open(path)?.sync_data() }
+}
+
 pub(crate) fn open_quietly(path: &Path) -> io::Result<File> {
     File::open(path)
 }

@@ -26,6 +26,7 @@ mod cases;
 mod chaos;
 mod codes;
 mod daemon;
+mod damage;
 mod deleting;
 mod eager;
 mod edits;

@@ -150,7 +150,7 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
     };
     let begin = || {
         let listening = || spawn("control", Box::new(Daemon::accept));
-        let ready = || ready(daemon.hello());
+        let ready = || ready(Hello { warnings: daemon.take_warnings(), ..daemon.hello() });
         match inherited {
             Some(sites) => daemon.resume(sites, &alive).and_then(|()| Ok(listening()?)).map(|()| ready())?,
             None => {
@@ -230,6 +230,7 @@ impl Daemon {
             orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
             has_layers: true,
             lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
+            warnings: Vec::new(),
         }
     }
 

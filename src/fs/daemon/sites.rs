@@ -111,7 +111,8 @@ impl Daemon {
     /// It runs on a control thread: invalidation waits for the folder's requests to be answered.
     pub(super) fn sync(&self, wishes: Option<&Wishes>, alive: &Arc<Alive>) -> Result<Synced> {
         let _turn = self.turn.lock();
-        let (synced, is_new) = self.fill(wishes, Vec::new(), alive, |_| ())?;
+        let (mut synced, is_new) = self.fill(wishes, Vec::new(), alive, |_| ())?;
+        synced.warnings.extend(self.take_warnings());
         self.tidy(is_new);
         Ok(synced)
     }
@@ -147,7 +148,7 @@ impl Daemon {
         }
         for Served { site, .. } in running.iter().chain(pending.iter().map(|(served, _)| served)).map(|it| &**it) {
             let Some(outline) =
-                outlines.get(site.layer.point.as_str()).filter(|_| wishes.is_some() || site.layer.is_blank())
+                outlines.get(site.layer.point.as_str()).filter(|_| wishes.is_some() || site.layer.is_unfilled())
             else {
                 continue;
             };
@@ -275,6 +276,10 @@ impl Daemon {
             .filter(|site| site.mount(&table).is_some())
             .map(|site| site.layer.clone())
             .collect()
+    }
+
+    pub(super) fn take_warnings(&self) -> Vec<String> {
+        self.sites.lock().iter().flat_map(|served| served.site.layer.take_warnings()).collect()
     }
 
     fn standing(&self) -> Standing {

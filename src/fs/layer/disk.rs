@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::journal::Journal;
+use super::journal::{Journal, Replayed};
 use crate::basics::disk;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
@@ -30,6 +30,7 @@ use crate::plan::tree::{Ino, Kind, Node, Tree};
 
 /// The kernel tells us of no open or close, so descriptors are kept for the latest files only.
 const MOST_OPEN: usize = 16;
+const TEMP_PREFIX: &str = ".tmp";
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 pub(super) struct Disk {
@@ -77,15 +78,42 @@ impl Disk {
         let data = Folder::open(&own.path().join("data"))?;
         let has_bytes = |ino: Ino| data.path().join(ino.0.to_string()).exists();
         let may_be_open = |ino, node: &Node| !node.is_folder() && (node.kind != Kind::File || has_bytes(ino));
-        let (journal, tree) = Journal::open(own.path().join("journal"), fetcher, is_mounted.then_some(&may_be_open))?;
+        let Replayed { journal, tree, deleted } =
+            Journal::open(own.path().join("journal"), fetcher, is_mounted.then_some(&may_be_open))?;
         let disk = Self { real, own, data, journal: Mutex::new(journal), open: Mutex::default() };
-        for entry in std::fs::read_dir(disk.data.path())?.flatten() {
-            let ino = entry.file_name().to_str().and_then(|name| name.parse().ok()).map(Ino);
-            if ino.and_then(|ino| tree.held(ino)).is_none_or(|held| held.node.kind != Kind::File) {
-                let _ = std::fs::remove_file(entry.path());
-            }
+        // Few of these are still there: only those that were open when their daemon ended.
+        for ino in disk.numbered()?.into_iter().filter(|ino| deleted.contains(ino)) {
+            disk.remove(ino);
         }
         Ok((disk, tree))
+    }
+
+    /// The inodes that have data. Copies that were never finished are removed on the way.
+    fn numbered(&self) -> io::Result<Vec<Ino>> {
+        let mut all = Vec::new();
+        for entry in std::fs::read_dir(self.data.path())?.flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with(TEMP_PREFIX) {
+                let _ = std::fs::remove_file(entry.path());
+            }
+            all.extend(name.parse().ok().map(Ino).filter(|ino| ino.is_possible()));
+        }
+        Ok(all)
+    }
+
+    /// The data that belongs to no file of the tree. What is empty has nothing to lose, and is removed.
+    pub(super) fn strays(&self, tree: &Tree) -> io::Result<Vec<Ino>> {
+        let mut strays = Vec::new();
+        for ino in self.numbered()? {
+            if tree.held(ino).is_some_and(|held| held.node.kind == Kind::File) {
+                continue;
+            }
+            match self.stat(ino) {
+                Some(stat) if stat.st_size == 0 => self.remove(ino),
+                _ => strays.push(ino),
+            }
+        }
+        Ok(strays)
     }
 
     pub(super) fn folders(&self) -> [BorrowedFd<'_>; 2] {
@@ -104,7 +132,7 @@ impl Disk {
             io::ErrorKind::QuotaExceeded => Errno::DQUOT.into(),
             _ => error,
         };
-        tempfile::NamedTempFile::new_in(self.data.path()).map_err(errno)
+        tempfile::NamedTempFile::with_prefix_in(TEMP_PREFIX, self.data.path()).map_err(errno)
     }
 
     /// Makes it if it is missing, as it may be after a power cut.
@@ -136,6 +164,12 @@ impl Disk {
         let _ = rustix::fs::unlinkat(&self.data, ino.0.to_string(), AtFlags::empty());
     }
 
+    /// Makes these files' bytes durable, and all names with them.
+    pub(super) fn flush_files(&self, files: &[Ino]) -> io::Result<()> {
+        disk::flush_all(&Vec::from_iter(files.iter().map(|&ino| self.path(ino))))?;
+        self.flush()
+    }
+
     /// Makes every name durable.
     pub(super) fn flush(&self) -> io::Result<()> {
         let journal = self.journal.lock().file()?;
@@ -150,7 +184,7 @@ impl Disk {
         let _ = self.own.0.unlock();
     }
 
-    /// The journal goes first, since without it the rest is no edit.
+    /// The journal goes first. After a crash, it would show what is gone already as empty files.
     pub(super) fn discard(&self) -> io::Result<()> {
         disk::remove(&self.own.path().join("journal"))?;
         disk::remove(&self.real.path().join(EDITS))

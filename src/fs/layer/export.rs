@@ -108,7 +108,11 @@ impl Layer {
             }
             merge(&staging.0, &target)?;
         }
-        Ok(folders.first().map_or(Ok(()), |(_, attr)| finish(&target, attr))?)
+        if let Some((_, attr)) = folders.first() {
+            finish(&target, attr)?;
+        }
+        // The layer is about to be deleted, and no install checks or mends a package that was edited.
+        Ok(disk::flush_tree(&target)?)
     }
 
     fn write_one(&self, tree: &Tree, ino: Ino, path: &Path) -> Result<Attr, Refusal> {

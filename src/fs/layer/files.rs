@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use rustix::fs::FallocateFlags;
+use tempfile::{NamedTempFile, TempPath};
 
 use super::Layer;
 use crate::plan::tree::{Ino, Kind, Node, Owner, Refusal, Step, Time, Tree};
@@ -71,24 +72,39 @@ impl Layer {
     }
 
     /// The file's own bytes. If it has none yet, it gets the first `kept` of its package's.
-    pub(super) fn own(&self, ino: Ino, kept: u64, is_flushed: bool) -> Result<Arc<File>, Refusal> {
-        let (disk, tree) = (self.disk()?, self.tree.read());
-        if is_own(&tree, ino) {
-            drop(tree);
-            return Ok(disk.file(ino)?);
+    fn copy_up(&self, ino: Ino, kept: u64) -> Result<Arc<File>, Refusal> {
+        if let Some(copy) = self.copy_aside(ino, kept)? {
+            // Or a power cut could take bytes that were safe before the write.
+            if kept > 0 {
+                copy.as_file().sync_data()?;
+            }
+            self.adopt_copy(ino, copy.into_temp_path())?;
         }
-        let (source, attr) = (tree.file(ino)?, tree.attr(ino)?);
+        Ok(self.disk()?.file(ino)?)
+    }
+
+    /// A copy of the first `kept` bytes that its package gave a file. `None` if it has its own.
+    pub(super) fn copy_aside(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, Refusal> {
+        let tree = self.tree.read();
+        if is_own(&tree, ino) {
+            return Ok(None);
+        }
+        let source = tree.file(ino)?;
+        let attr = tree.attr(ino)?;
         drop(tree);
         self.check_open()?;
-        let (mut copy, size) = (disk.temp()?, attr.size.min(kept));
+        let mut copy = self.disk()?.temp()?;
+        let size = attr.size.min(kept);
         for offset in (0..size).step_by(COPY_CHUNK as usize) {
             copy.as_file_mut().write_all(&source.read(offset, COPY_CHUNK.min(size - offset))?)?;
         }
         copy.as_file().set_times(FileTimes::new().set_accessed(attr.atime).set_modified(attr.mtime))?;
-        // Or a power cut could take bytes that were safe before the write.
-        if size > 0 && is_flushed {
-            copy.as_file().sync_data()?;
-        }
+        Ok(Some(copy))
+    }
+
+    /// Makes the copy the file's own bytes, unless another has got there first.
+    pub(super) fn adopt_copy(&self, ino: Ino, copy: TempPath) -> Result<(), Refusal> {
+        let disk = self.disk()?;
         let mut tree = self.tree.write();
         if !is_own(&tree, ino) {
             self.check_open()?;
@@ -98,11 +114,11 @@ impl Layer {
             copy.persist(disk.path(ino)).map_err(|error| error.error)?;
             self.commit(&mut tree, draft, false).inspect_err(|_| disk.remove(ino))?;
         }
-        Ok(disk.file(ino)?)
+        Ok(())
     }
 
     fn edit<T>(&self, ino: Ino, kept: u64, edit: impl FnOnce(&File) -> io::Result<T>) -> Result<T, Refusal> {
-        let outcome = edit(&*self.own(ino, kept, true)?);
+        let outcome = edit(&*self.copy_up(ino, kept)?);
         self.note_change();
         Ok(outcome?)
     }

@@ -24,7 +24,7 @@ pub(crate) struct Imported {
 struct Importer<'a> {
     disk: &'a Disk,
     draft: Draft,
-    /// Files with several names, by their device and inode.
+    /// The files that had to be copied, by their device and inode, since they may have several names.
     linked: HashMap<(u64, u64), Ino>,
 }
 
@@ -65,6 +65,8 @@ impl Layer {
                 stack.push((ino, Name::new(name.as_bytes()), real.join(&name), path.join(&name)));
             }
         }
+        // The real files are about to be removed. Those that were not copied are as safe as they were.
+        disk::flush_all(&Vec::from_iter(importer.linked.values().map(|&ino| importer.disk.path(ino))))?;
         self.commit(&mut tree, importer.draft, false)?;
         drop(tree);
         self.retag(|tree, found, new| {
@@ -75,7 +77,8 @@ impl Layer {
             {
                 new.baseline = self.fingerprint(tree, found.ino);
             }
-        })
+        })?;
+        self.disk.flush()
     }
 }
 

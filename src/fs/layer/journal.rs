@@ -2,6 +2,7 @@
 //!
 //! A change is one `write`, so it is there whole or, having no line end, not at all.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -14,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::basics::disk::IfFound;
 use crate::fetch::Fetcher;
-use crate::plan::tree::{MayBeOpen, Step, Tree};
+use crate::plan::tree::{Ino, MayBeOpen, Step, Tree};
 
 const VERSION: u32 = 1;
 /// Kept allocated past the end, so that files can be deleted on a full disk.
@@ -41,6 +42,15 @@ pub(super) struct Journal {
     most_steps: usize,
 }
 
+pub(super) struct Replayed {
+    pub(super) journal: Journal,
+    /// Without what has no name and cannot be open.
+    pub(super) tree: Tree,
+    /// The files that were seen to lose their last name. One that merely has none is not among them,
+    /// since the line that named it may be lost.
+    pub(super) deleted: HashSet<Ino>,
+}
+
 fn open(path: &std::path::Path, is_new: bool) -> io::Result<File> {
     let no_link = OFlags::NOFOLLOW.bits() as i32;
     File::options().read(true).write(true).create(is_new).truncate(is_new).mode(0o600).custom_flags(no_link).open(path)
@@ -57,18 +67,17 @@ fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
 }
 
 impl Journal {
-    /// Makes one if there is none. Returns the tree that it records, without what has no name and
-    /// cannot be open.
+    /// Makes one if there is none.
     pub(super) fn open(
         path: PathBuf,
         fetcher: Arc<Fetcher>,
         may_be_open: Option<MayBeOpen<'_>>,
-    ) -> io::Result<(Self, Tree)> {
+    ) -> io::Result<Replayed> {
         // A power cut may leave a new journal empty.
         let found = open(&path, false).if_found()?.filter(|file| file.metadata().is_ok_and(|it| it.len() > 0));
         let Some(file) = found else {
             let tree = Tree::new(fetcher);
-            return Ok((Self::write(path, &tree, false)?, tree));
+            return Ok(Replayed { journal: Self::write(path, &tree, false)?, tree, deleted: HashSet::new() });
         };
         let (mut reader, mut bytes) = (BufReader::with_capacity(64 << 10, &file), Vec::new());
         let mut end = reader.read_until(b'\n', &mut bytes)? as u64;
@@ -77,6 +86,7 @@ impl Journal {
             return Err(unreadable(format!("it has version {}, from a newer mochi", header.mochi_edits)));
         }
         let (mut tree, mut steps, mut damaged) = (Tree::resuming(fetcher, header.next_serial), 0, None);
+        let mut unnamed = Vec::new();
         for number in 2.. {
             bytes.clear();
             if reader.read_until(b'\n', &mut bytes)? == 0 {
@@ -85,13 +95,15 @@ impl Journal {
             match (serde_json::from_slice::<Vec<Step>>(&bytes).ok().filter(|_| bytes.ends_with(b"\n")), damaged) {
                 (Some(change), None) => {
                     (end, steps) = (end + bytes.len() as u64, steps + change.len());
-                    tree.apply(change);
+                    unnamed.extend(tree.apply(change));
                 }
                 // A crash tears only the end.
                 (Some(_), Some(first)) => return Err(unreadable(format!("line {first} is damaged"))),
                 (None, _) => damaged = damaged.or(Some(number)),
             }
         }
+        // While it is mounted they may be open, and go when the kernel forgets them.
+        let deleted = HashSet::from_iter(tree.collect(unnamed, |_| may_be_open.is_some()));
         tree.collect_all(may_be_open);
         if !tree.is_sound() {
             return Err(unreadable("it does not describe a tree"));
@@ -99,7 +111,7 @@ impl Journal {
         if damaged.is_some() {
             file.set_len(end)?;
         }
-        Ok((Self { path, file, end, allocated: end, steps, most_steps: SLACK }, tree))
+        Ok(Replayed { journal: Self { path, file, end, allocated: end, steps, most_steps: SLACK }, tree, deleted })
     }
 
     fn write(path: PathBuf, tree: &Tree, is_flushed: bool) -> io::Result<Self> {

@@ -3,6 +3,7 @@
 //! A change is first appended to the journal and then applied to the tree, so one that was
 //! acknowledged outlives the process. Only a file's bytes are ever copied, at its first write.
 
+mod aside;
 mod disk;
 mod export;
 mod files;
@@ -24,7 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 
 use super::folder::Folder;
@@ -51,6 +52,7 @@ pub(crate) struct Layer {
     /// Its folder has been handed on, or deleted.
     is_closed: AtomicBool,
     changes: AtomicU64,
+    warnings: Mutex<Vec<String>>,
 }
 
 pub(crate) fn refuse<T>(errno: Errno) -> Result<T, Refusal> {
@@ -68,12 +70,19 @@ impl Layer {
     /// That can be in any `folder`.
     pub(crate) fn open_in(folder: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
         let (disk, tree) = Disk::open(folder, fetcher.clone())?;
-        Ok(Self::new(point, disk, Known::default(), tree))
+        let strays = disk.strays(&tree)?;
+        let layer = Self::new(point, disk, Known::default(), tree);
+        layer.recover(&strays)?;
+        Ok(layer)
     }
 
     /// The layer of a mount that another daemon has been serving, from its `folders`.
     pub(crate) fn resume(point: &str, real: Folder, own: Folder, fetcher: &Arc<Fetcher>) -> Result<Self> {
         let (disk, tree) = Disk::load(real, own, fetcher.clone(), true)?;
+        // The journal has been in use until now, so these are of changes that were never acknowledged.
+        for stray in disk.strays(&tree)? {
+            disk.remove(stray);
+        }
         Ok(Self::new(point, disk, Known::inherited(Ino::first_of(tree.next_serial)), tree))
     }
 
@@ -87,6 +96,7 @@ impl Layer {
             disk,
             is_closed: false.into(),
             changes: 0.into(),
+            warnings: Mutex::default(),
         }
     }
 

@@ -159,6 +159,16 @@ impl Layer {
 
     pub(crate) fn note(&self, notes: &[Note]) -> io::Result<()> {
         let notes = BTreeMap::from_iter(notes.iter().map(|note| (note.path.as_str(), note)));
+        // What a script has built would pass for an edit, and stay, if a power cut emptied it.
+        let tree = self.tree.read();
+        let accepted =
+            self.all(&tree).into_iter().filter(|it| notes.get(it.path.as_str()).is_some_and(|it| it.is_accepted));
+        let built = accepted.flat_map(|found| tree.held_below(found.ino));
+        let built = Vec::from_iter(built.filter(|(_, held)| held.node.kind == Kind::File).map(|(ino, _)| ino));
+        drop(tree);
+        if !built.is_empty() {
+            self.disk.flush_files(&built)?;
+        }
         self.retag(|tree, found, tag| {
             let Some(note) = notes.get(found.path.as_str()) else { return };
             tag.build = note.build.unwrap_or(tag.build);

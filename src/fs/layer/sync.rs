@@ -5,8 +5,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use super::Layer;
+use super::aside::Aside;
 use super::packages::{self, Role, is_packed, tag, tagged};
-use crate::fs::terms::{SET_ASIDE, Synced, Wishes, aside_name, set_aside_warning};
+use crate::fs::terms::{Synced, Wishes, set_aside_warning};
 use crate::plan::Change;
 use crate::plan::outline::{Item, Kept, Outline};
 use crate::plan::tree::{Draft, Held, Ino, Inside, Kind, Name, Node, Step, Tag, Time, Tree, descend, planned_time};
@@ -19,8 +20,7 @@ struct Pass<'a> {
     synced: Synced,
     /// What has been given its place, here or in a new folder.
     kept: HashSet<Ino>,
-    /// The folder for what is set aside, and the names that this pass has used in it.
-    aside: Option<(Ino, HashSet<String>)>,
+    aside: Aside,
     /// The files that have to be written.
     texts: Vec<(Ino, &'a str)>,
 }
@@ -79,7 +79,7 @@ impl Layer {
 impl<'a> Pass<'a> {
     fn run(layer: &'a Layer, tree: &'a Tree, outline: &'a Outline<'a>, wishes: &'a Wishes) -> io::Result<Self> {
         let (draft, synced, kept) = (tree.draft(), Synced::default(), HashSet::new());
-        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: None, texts: Vec::new() };
+        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: Aside::default(), texts: Vec::new() };
         let (ino, path, role) = (Ino::ROOT, layer.point.clone(), Role::Modules);
         pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
         Ok(pass)
@@ -281,26 +281,14 @@ impl<'a> Pass<'a> {
         if !self.kept.insert(ino) {
             return Ok(());
         }
-        let tree = self.tree;
-        let found = tree.held_child(Ino::ROOT, SET_ASIDE).filter(|(_, held)| held.node.is_folder());
-        let (folder, mut used) = match (self.aside.take(), found) {
-            (Some(aside), _) => aside,
-            (None, Some((folder, _))) => (folder, HashSet::new()),
-            (None, None) => {
-                let folder = self.draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
-                self.draft.steps.push(Step::Link(Ino::ROOT, Name::new(SET_ASIDE), folder));
-                (folder, HashSet::new())
-            }
-        };
-        let name = aside_name(path, |name| used.contains(name) || tree.held_child(folder, name).is_some());
-        self.draft.steps.extend(at.map(|(folder, name)| Step::Erase(folder, name.clone())));
-        self.draft
-            .steps
-            .extend(tree.held(ino).map(|held| Step::Node(ino, Node { is_planned: false, ..held.node.clone() })));
-        self.draft.steps.push(Step::Link(folder, Name::new(&name), ino));
-        self.synced.warnings.push(set_aside_warning(path, &format!("{}/{SET_ASIDE}/{name}", self.layer.point)));
-        used.insert(name);
-        self.aside = Some((folder, used));
+        if let Some((folder, name)) = at {
+            self.draft.steps.push(Step::Erase(folder, name.clone()));
+        }
+        if let Some(held) = self.tree.held(ino) {
+            self.draft.steps.push(Step::Node(ino, Node { is_planned: false, ..held.node.clone() }));
+        }
+        let place = self.aside.add(self.tree, &mut self.draft, path, ino)?;
+        self.synced.warnings.push(set_aside_warning(path, &format!("{}/{place}", self.layer.point)));
         Ok(())
     }
 }

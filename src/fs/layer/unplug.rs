@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Layer;
 use super::packages::{tag, tagged};
+use crate::basics::disk;
 use crate::error::Result;
 use crate::plan::tree::{Ino, Kind, Node, Refusal, Step, Tag, Type};
 
@@ -19,7 +20,17 @@ impl Layer {
 
     fn unplug_one(&self, top: Ino, is_edited: bool) -> Result<(), Refusal> {
         let files = self.tree.read().dependents(top)?.into_iter().filter(|attr| attr.kind == Type::File);
-        files.into_iter().try_for_each(|attr| self.own(attr.ino, u64::MAX, false).map(drop))?;
+        let mut copies = Vec::new();
+        for attr in files {
+            if let Some(copy) = self.copy_aside(attr.ino, u64::MAX)? {
+                copies.push((attr.ino, copy.into_temp_path()));
+            }
+        }
+        // All are flushed at once, and before the journal names any of them.
+        disk::flush_all(&Vec::from_iter(copies.iter().map(|(_, copy)| copy.to_path_buf())))?;
+        for (ino, copy) in copies {
+            self.adopt_copy(ino, copy)?;
+        }
         let mut tree = self.tree.write();
         let mut draft = tree.draft();
         for attr in tree.dependents(top)? {
@@ -32,10 +43,11 @@ impl Layer {
         draft.steps.push(Step::Unplug(top));
         self.commit(&mut tree, draft, false)?;
         drop(tree);
-        Ok(self.retag(|tree, found, tag| {
+        self.retag(|tree, found, tag| {
             if found.ino == top && !is_edited {
                 tag.baseline = self.fingerprint(tree, top);
             }
-        })?)
+        })?;
+        Ok(self.disk.flush()?)
     }
 }

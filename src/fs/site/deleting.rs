@@ -35,18 +35,8 @@ fn is_removable(tree: &Tree, folder: Ino, uid: u32, may_prompt: bool) -> bool {
         };
         node.owner.is_none_or(|owner| owner.uid == uid) && node.mode & needed == needed
     };
-    if uid == 0 {
-        return true;
-    }
-    let is_allowed = |ino: Ino| tree.held(ino).is_some_and(|held| allows_it(&held.node));
-    let mut stack = vec![folder];
-    while let Some(ino) = stack.pop() {
-        if !is_allowed(ino) {
-            return false;
-        }
-        stack.extend(tree.held_children(ino).map(|(_, child, _)| child));
-    }
-    tree.parent(folder).is_ok_and(is_allowed)
+    let above = tree.held(folder).and_then(|held| tree.held(held.parent));
+    uid == 0 || tree.held_below(folder).map(|(_, held)| held).chain(above).all(|held| allows_it(&held.node))
 }
 
 /// npm renames a package to `.NAME-HASH` before it replaces or removes it.

@@ -22,7 +22,7 @@ use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
 pub(super) use crate::fs::layer::stubs::remove_stubs;
 use crate::fs::mounts::{self, Mount};
-use crate::fs::terms::Synced;
+use crate::fs::terms::{Synced, show_warnings};
 use crate::plan::Plan;
 pub(super) use release::release;
 use takeover::Takeover;
@@ -171,7 +171,9 @@ pub(super) fn ensure(
         Some(live) => save().and_then(|orders| {
             if !absent.is_empty() || live.hello.orders != orders {
                 // Invalidation can wait on a lookup, and that on the network.
-                live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout)?;
+                show_warnings(
+                    &live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout)?.warnings,
+                );
             }
             Ok((live, orders))
         }),
@@ -260,5 +262,6 @@ fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<Live> {
     let exited = || refused(format!("the daemon exited; see {}", project.private(control::LOG).display()));
     let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<Hello>>(pipe).ok());
     let hello = said.unwrap_or_else(|| Err(exited())).inspect_err(|_| drop(daemon.wait()))?;
+    show_warnings(&hello.warnings);
     mounts_of(project, []).pop().map(|mount| Live { mount, hello }).ok_or_else(exited)
 }

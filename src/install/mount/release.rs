@@ -8,7 +8,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fetch::Fetcher;
 use crate::fs::layer::Layer;
-use crate::fs::terms::{EDITS, Exported, Wishes};
+use crate::fs::terms::{EDITS, Exported, Wishes, show_warnings};
 use crate::node::locks;
 use crate::plan::RelPath;
 use crate::plan::outline::Outline;
@@ -38,7 +38,7 @@ pub(in crate::install) fn release<'a>(
         .extend(layers.iter().filter(|it| it.point == top).flat_map(|it| locks::listed(it.read_top(inventory))));
     for layer in &layers {
         let (synced, _) = layer.sync(outlines.get(layer.point.as_str()).unwrap_or(&nothing), &wishes)?;
-        synced.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        show_warnings(&synced.warnings);
         exported.extend(layer.export(job.plan.inventory.as_ref().map_or(inventory, |own| own.path.file_name()))?);
     }
     record(exported)?;

@@ -50,7 +50,7 @@ impl Tree {
         for step in steps {
             match step {
                 Step::Source(top, source) => {
-                    self.next_serial = self.next_serial.max(top.serial() + 1);
+                    self.reserve_up_to(top);
                     self.packages.insert(top, Arc::new(Shown::new(source, &self.fetcher)));
                 }
                 Step::Exchanged(request) => {
@@ -72,7 +72,7 @@ impl Tree {
     }
 
     fn set(&mut self, ino: Ino, node: Node) {
-        self.next_serial = self.next_serial.max(ino.serial() + 1);
+        self.reserve_up_to(ino);
         if let Kind::Nest { top, path } = &node.kind {
             self.nests.insert((*top, path.clone()), ino);
         }

@@ -65,6 +65,11 @@ impl Tree {
         Self { next_serial: next_serial.max(1), ..Self::new(fetcher) }
     }
 
+    /// Keeps this number, and all before it, from being given out again.
+    pub(crate) fn reserve_up_to(&mut self, ino: Ino) {
+        self.next_serial = self.next_serial.max(ino.serial() + 1);
+    }
+
     pub(crate) fn held(&self, ino: Ino) -> Option<&Held> {
         self.nodes.get(&ino)
     }
@@ -79,6 +84,16 @@ impl Tree {
     pub(crate) fn held_children(&self, folder: Ino) -> impl Iterator<Item = (&Name, Ino, &Held)> {
         let entries = self.held(folder).into_iter().flat_map(|held| held.entries.present());
         entries.filter_map(|(name, ino)| Some((name, ino, self.held(ino)?)))
+    }
+
+    /// The node of `top`, and those of all that is below it.
+    pub(crate) fn held_below(&self, top: Ino) -> impl Iterator<Item = (Ino, &Held)> {
+        let mut stack = Vec::from_iter(self.held(top).map(|held| (top, held)));
+        std::iter::from_fn(move || {
+            let (ino, held) = stack.pop()?;
+            stack.extend(self.held_children(ino).map(|(_, child, held)| (child, held)));
+            Some((ino, held))
+        })
     }
 
     /// Whether all below a folder is as the plan has made it.

@@ -33,6 +33,11 @@ impl Ino {
         self.0.wrapping_sub(1) >> ENTRY_BITS
     }
 
+    /// Whether a tree could have given it out.
+    pub(crate) fn is_possible(self) -> bool {
+        self.serial() < LAST_SERIAL
+    }
+
     /// The top of the package that it came from. Anything else is its own top.
     pub(crate) fn top(self) -> Self {
         Self::first_of(self.serial())
