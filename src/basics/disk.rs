@@ -1,7 +1,7 @@
 //! File operations that must be atomic or tolerate absence.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -59,6 +59,29 @@ pub(crate) fn replace_with(
         file.persist(path).map(drop).map_err(|error| error.error)
     };
     attempt().map_err(|error| at(path, "write", error))
+}
+
+/// Opens a file that a checkout may have brought, and refuses a FIFO or a device, which could block or
+/// never end. `/dev/null` passes, since people name it to mean no file.
+pub(crate) fn open_regular(path: &Path) -> io::Result<fs_err::File> {
+    let metadata = fs_err::metadata(path)?;
+    if !metadata.is_file() && !metadata.is_dir() && std::fs::canonicalize(path)? != Path::new("/dev/null") {
+        let message = format!("`{}` is not a regular file; remove it, or put a file in its place", path.display());
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    fs_err::File::open(path)
+}
+
+/// All of a file that a checkout may have brought.
+pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
+    const LARGEST: u64 = 256 << 20;
+    let mut file = open_regular(path)?;
+    if file.metadata()?.len() > LARGEST {
+        return Err(at(path, "read", io::ErrorKind::FileTooLarge.into()));
+    }
+    let mut bytes = Vec::new();
+    file.read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// Runs `create`, making `folder` first only if that turns out to be needed.
@@ -148,6 +171,19 @@ pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(Pat
     }
     files.sort_unstable();
     files
+}
+
+/// Whether both are regular files, with the same bytes.
+pub(crate) fn has_same_bytes(one: &Path, other: &Path) -> bool {
+    let size = |path: &Path| std::fs::symlink_metadata(path).ok().filter(|it| it.is_file()).map(|it| it.len());
+    let hash = |path: &Path| Some(blake3::Hasher::new().update_reader(File::open(path).ok()?).ok()?.finalize());
+    size(one).is_some() && size(one) == size(other) && hash(one).is_some_and(|it| Some(it) == hash(other))
+}
+
+/// The latest mtime of a file or of any below a folder.
+pub(crate) fn newest_below(top: &Path) -> Option<SystemTime> {
+    let own = std::fs::symlink_metadata(top).ok().filter(|it| !it.is_dir()).and_then(|it| it.modified().ok());
+    own.or_else(|| files_below(top, |_| false).into_iter().filter_map(|(.., mtime)| mtime).max())
 }
 
 /// Changes when a file below `top` does.

@@ -95,6 +95,14 @@ pub(crate) fn set_aside_warning(path: &str, aside: &str) -> String {
     format!("{path} has changed since it was installed; that copy is now {aside}")
 }
 
+pub(crate) fn hand_made_warning(path: &str, aside: &str) -> String {
+    format!("{path} is not what the lock has there, and no install wrote it; it is now {aside}")
+}
+
+pub(crate) fn older_copy_warning(path: &str, aside: &str) -> String {
+    format!("{path} was both in the mount and in the folder under it; the older copy is now {aside}")
+}
+
 pub(crate) fn show_warnings(warnings: &[String]) {
     for warning in warnings {
         tracing::warn!("{warning}");

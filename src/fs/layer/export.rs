@@ -13,7 +13,9 @@ use super::Layer;
 use super::packages::{self, Role, tag};
 use crate::basics::disk;
 use crate::error::Result;
-use crate::fs::terms::{EDITS, Exported, SET_ASIDE, aside_name, set_aside_warning};
+use crate::fs::terms::{
+    EDITS, Exported, SET_ASIDE, aside_name, hand_made_warning, older_copy_warning, set_aside_warning,
+};
 use crate::plan::tree::{Attr, Held, Ino, Kind, Refusal, Time, Tree, Type};
 use crate::store::Temp;
 
@@ -94,25 +96,65 @@ impl Layer {
         }
         // A folder that cannot be written to cannot be moved either.
         folders.iter().skip(1).rev().try_for_each(|(path, attr)| finish(path, attr))?;
-        let target = real.join(path);
-        if std::fs::symlink_metadata(&staging.0).is_ok() {
+        let mut target = real.join(path);
+        if path == Path::new(EDITS) {
+            // A backup has brought another layer's folder, which must not land on this one's.
+            let place = self.move_aside(real, &staging.0, shown)?;
+            tracing::warn!("{}", hand_made_warning(&shown.to_string_lossy(), &format!("{}/{place}", self.point)));
+            target = real.join(place);
+        } else if std::fs::symlink_metadata(&staging.0).is_ok() {
             // Tools, or npm, may have been at work there while nothing was mounted.
-            if is_folder(&target) && !path.file_name().is_some_and(|name| name.as_bytes().starts_with(b".")) {
-                let aside = |name: &str| Path::new(SET_ASIDE).join(name);
-                let aside = aside(&aside_name(&shown.to_string_lossy(), |name| real.join(aside(name)).exists()));
-                crate::platform::move_into_place(&target, &real.join(&aside))?;
-                tracing::warn!(
-                    "{}",
-                    set_aside_warning(&shown.to_string_lossy(), &format!("{}/{}", self.point, aside.display()))
-                );
+            let is_package = !path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
+            if is_package && is_folder(&target) {
+                self.clear_for_package(real, &staging.0, &target, shown)?;
             }
-            merge(&staging.0, &target)?;
+            self.merge(real, &staging.0, &target, shown)?;
         }
-        if let Some((_, attr)) = folders.first() {
+        if let Some((_, attr)) = folders.first().filter(|_| is_folder(&target)) {
             finish(&target, attr)?;
         }
         // The layer is about to be deleted, and no install checks or mends a package that was edited.
         Ok(disk::flush_tree(&target)?)
+    }
+
+    /// Returns the new path, from the layer's top, of what was shown at `shown`.
+    fn move_aside(&self, real: &Path, from: &Path, shown: &Path) -> io::Result<String> {
+        let is_taken = |name: &str| std::fs::symlink_metadata(real.join(SET_ASIDE).join(name)).is_ok();
+        let place = format!("{SET_ASIDE}/{}", aside_name(&shown.to_string_lossy(), is_taken));
+        crate::platform::move_into_place(from, &real.join(&place))?;
+        Ok(place)
+    }
+
+    /// Two copies of a package are never mixed. One that an interrupted export has left is the same, and can go.
+    fn clear_for_package(&self, real: &Path, new: &Path, target: &Path, shown: &Path) -> io::Result<()> {
+        if disk::fingerprint(new, |_| false) == disk::fingerprint(target, |_| false) {
+            return disk::remove(target);
+        }
+        let place = self.move_aside(real, target, shown)?;
+        tracing::warn!("{}", set_aside_warning(&shown.to_string_lossy(), &format!("{}/{place}", self.point)));
+        Ok(())
+    }
+
+    /// Moves `from` to `to`. Where both have a folder, that gets the entries of both. Of two files that
+    /// differ, the newer keeps the name and the older is set aside.
+    fn merge(&self, real: &Path, from: &Path, to: &Path, shown: &Path) -> io::Result<()> {
+        if is_folder(from) && is_folder(to) {
+            let names = fs_err::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+            return names
+                .iter()
+                .try_for_each(|name| self.merge(real, &from.join(name), &to.join(name), &shown.join(name)));
+        }
+        let is_same_link = std::fs::read_link(to).is_ok_and(|text| std::fs::read_link(from).is_ok_and(|it| it == text));
+        if std::fs::symlink_metadata(to).is_ok() && !is_same_link && !disk::has_same_bytes(from, to) {
+            let is_newer = disk::newest_below(from) >= disk::newest_below(to);
+            let place = self.move_aside(real, if is_newer { to } else { from }, shown)?;
+            tracing::warn!("{}", older_copy_warning(&shown.to_string_lossy(), &format!("{}/{place}", self.point)));
+            if !is_newer {
+                return Ok(());
+            }
+        }
+        disk::remove(to)?;
+        crate::platform::move_into_place(from, to)
     }
 
     fn write_one(&self, tree: &Tree, ino: Ino, path: &Path) -> Result<Attr, Refusal> {
@@ -143,15 +185,6 @@ impl Layer {
 
 fn is_folder(path: &Path) -> bool {
     std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir())
-}
-
-/// Moves `from` to `to`. Where both have a folder, that gets the entries of both.
-fn merge(from: &Path, to: &Path) -> io::Result<()> {
-    if !is_folder(from) || !is_folder(to) {
-        return disk::remove(to).and_then(|()| crate::platform::move_into_place(from, to));
-    }
-    let names = fs_err::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
-    names.iter().try_for_each(|name| merge(&from.join(name), &to.join(name)))
 }
 
 fn finish(path: &Path, attr: &Attr) -> io::Result<()> {

@@ -7,11 +7,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use super::aside::Aside;
 use super::{Layer, disk::Disk};
 use crate::basics::digest::Key;
 use crate::basics::disk;
+use crate::fs::terms::older_copy_warning;
 use crate::plan::path::lineage;
-use crate::plan::tree::{Build, Draft, Held, Ino, Kind, Name, Node, Step, Tag, Time};
+use crate::plan::tree::{Build, Draft, Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
 
 /// What is known of a package's folder that is taken in.
 #[derive(Clone, Copy)]
@@ -28,9 +30,31 @@ struct Importer<'a> {
     linked: HashMap<(u64, u64), Ino>,
 }
 
+/// How something in the layer compares with what the real folder has under the same name.
+#[derive(PartialEq)]
+enum Rank {
+    Same,
+    Newer,
+    Older,
+}
+
 impl Layer {
+    fn rank(&self, tree: &Tree, ino: Ino, real: &Path, metadata: &Metadata) -> Rank {
+        let is_same = match tree.held(ino).map(|held| &held.node.kind) {
+            Some(Kind::File) => disk::has_same_bytes(&self.disk.path(ino), real),
+            Some(Kind::Link(text)) => std::fs::read_link(real).is_ok_and(|it| *it.as_os_str().as_bytes() == *text.0),
+            _ => false,
+        };
+        match self.attr(tree, ino).ok().map(|attr| attr.mtime) > metadata.modified().ok() {
+            _ if is_same => Rank::Same,
+            true => Rank::Newer,
+            false => Rank::Older,
+        }
+    }
+
     /// Gives the name `path`, which is relative to the layer's top, to a copy of `real`. `packages`
-    /// are by their path from the project's root.
+    /// are by their path from the project's root. Where both have work under one name, the newer
+    /// keeps it and the older is set aside.
     pub(crate) fn import(&self, path: &Path, real: &Path, packages: &BTreeMap<String, Imported>) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut importer = Importer { disk: self.disk()?, draft: tree.draft(), linked: HashMap::new() };
@@ -48,6 +72,7 @@ impl Layer {
         }
         let (first, mut stack) =
             (tree.next_serial, vec![(folder, last, real.to_owned(), Path::new(&self.point).join(path))]);
+        let mut aside = Aside::default();
         while let Some((folder, name, real, path)) = stack.pop() {
             let metadata = fs_err::symlink_metadata(&real)?;
             let package = path.to_str().and_then(|path| packages.get(path)).filter(|_| metadata.is_dir());
@@ -59,7 +84,17 @@ impl Layer {
                 tree.held_child(folder, &name.0).filter(is_tools).filter(|_| metadata.is_dir() && package.is_none());
             let added = merged.map_or_else(|| importer.add(&real, &metadata, package), |(ino, _)| Ok(Some(ino)));
             let Some(ino) = added? else { continue };
-            importer.draft.steps.push(Step::Link(folder, name, ino));
+            let rival = tree.held_child(folder, &name.0).filter(|(other, held)| *other != ino && !held.node.is_planned);
+            match rival.map(|(other, _)| (other, self.rank(&tree, other, &real, &metadata))) {
+                None | Some((_, Rank::Same)) => importer.draft.steps.push(Step::Link(folder, name, ino)),
+                Some((other, rank)) => {
+                    let (newer, older) = if rank == Rank::Newer { (other, ino) } else { (ino, other) };
+                    importer.draft.steps.push(Step::Link(folder, name, newer));
+                    let shown = path.to_string_lossy();
+                    let place = aside.add(&tree, &mut importer.draft, &shown, older)?;
+                    tracing::warn!("{}", older_copy_warning(&shown, &format!("{}/{place}", self.point)));
+                }
+            }
             for entry in metadata.is_dir().then(|| fs_err::read_dir(&real)).transpose()?.into_iter().flatten() {
                 let name = entry?.file_name();
                 stack.push((ino, Name::new(name.as_bytes()), real.join(&name), path.join(&name)));

@@ -50,10 +50,12 @@ async fn a_journal_cut_anywhere_gives_a_whole_change_or_none() {
     let whole = std::fs::read(&path).unwrap();
     for length in before..=whole.len() {
         std::fs::write(&path, [&whole[..length], &[0; 9]].concat()).unwrap();
-        file(&open(root.path()).unwrap(), "c");
+        let written_after = file(&open(root.path()).unwrap(), "c");
         let layer = open(root.path()).unwrap();
         assert_eq!(names(&layer), [if length == whole.len() { "b" } else { "a" }, "c"]);
         assert_eq!((layer.read_top(&names(&layer)[0]), data_files(root.path())), (b"a".to_vec(), 2));
+        // The next round's journal does not know this file, which would then be recovered.
+        std::fs::remove_file(layer.disk.path(written_after)).unwrap();
     }
 }
 
