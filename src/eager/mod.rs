@@ -7,6 +7,7 @@ pub(crate) mod surface;
 mod units;
 mod write;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -29,6 +30,7 @@ pub(crate) use link::LinkMode;
 use link::Linker;
 use surface::{STAGING, Surface, Survey};
 use units::{Planned, Units};
+use write::{Replacements, Staged};
 
 /// How hard to look at what is already there.
 #[derive(Clone, Copy, PartialEq)]
@@ -61,6 +63,30 @@ struct Unit {
 impl Unit {
     fn is_there(&self) -> bool {
         std::fs::symlink_metadata(&self.target).is_ok_and(|metadata| metadata.is_dir())
+    }
+}
+
+/// What an install has to do.
+pub(crate) struct Difference<'a> {
+    survey: Survey<'a>,
+    /// Any package, beside which the filesystem can be tried out.
+    first: Option<Unit>,
+    stale: Vec<Unit>,
+    /// It has the packages that are right already.
+    cache: StatusCache,
+    mended: Vec<String>,
+}
+
+impl Difference<'_> {
+    /// What is removed before anything is written, by its path from the project's root.
+    pub(crate) fn obstacles(&self) -> impl Iterator<Item = &str> {
+        self.survey.obstacles()
+    }
+
+    /// What is removed or replaced once all that is new has been written.
+    pub(crate) fn doomed(&self) -> impl Iterator<Item = &str> {
+        let replaced = self.stale.iter().filter(|unit| std::fs::symlink_metadata(&unit.target).is_ok());
+        self.survey.leftovers().chain(replaced.map(|unit| unit.path.as_str()))
     }
 }
 
@@ -181,18 +207,11 @@ impl Eager {
         Ok(Inspection { changes: changes.into_iter().collect(), ..inspection })
     }
 
-    /// Makes the disk match the plan. `progress` is told how many packages are done, of how many.
-    pub(crate) async fn install(
-        self: &Arc<Self>,
-        link_mode: Option<LinkMode>,
-        keeps_cache: bool,
-        progress: &dyn Fn(usize, usize),
-    ) -> Result<Installed> {
-        let root = self.project.root();
+    /// Finds what has to change. It writes no package and removes nothing.
+    pub(crate) fn compare(&self) -> Result<Difference<'_>> {
         let (survey, units) = self.survey()?;
-        survey.clear(root)?;
         let mut cache = StatusCache::new(&self.project, self.job.plan.fingerprint());
-        let mut installed = Installed::default();
+        let mut mended = Vec::new();
         let mut stale = Vec::new();
         for (unit, verdict) in units.iter().zip(crate::basics::parallel::map(&units, |unit| self.confirm(unit))) {
             match verdict {
@@ -204,12 +223,27 @@ impl Eager {
                         !format!("{}/{path}", unit.path).contains("node_modules/.bin/")
                             || !unit.planned.slots.iter().any(|slot| slot.package().is_commands())
                     });
-                    installed.mended.extend(changes.map(|(path, _)| format!("{}/{path}", unit.path)));
+                    mended.extend(changes.map(|(path, _)| format!("{}/{path}", unit.path)));
                     stale.push(unit.clone());
                 }
                 Ok(Err(_)) | Err(Halt::Cold) => stale.push(unit.clone()),
             }
         }
+        Ok(Difference { survey, first: units.into_iter().next(), stale, cache, mended })
+    }
+
+    /// Makes the disk match the plan. `before_removing` is called once all that is new has been
+    /// written. `progress` is told how many packages are done, of how many.
+    pub(crate) async fn install(
+        self: &Arc<Self>,
+        Difference { survey, first, mut stale, mut cache, mended }: Difference<'_>,
+        (link_mode, keeps_cache): (Option<LinkMode>, bool),
+        before_removing: impl FnOnce() -> Result<()>,
+        progress: &dyn Fn(usize, usize),
+    ) -> Result<Installed> {
+        let root = self.project.root();
+        survey.make_folders(root)?;
+        let mut installed = Installed { mended, ..Installed::default() };
         // The largest would otherwise keep one core busy after the rest are done.
         let size = |slot: &Arc<Slot>| self.tree.fetcher.store.size_of_record(slot.key);
         stale.sort_by_cached_key(|unit| {
@@ -220,6 +254,8 @@ impl Eager {
             |unit: &Unit| root.join(self.job.plan.root_of(&unit.path).unwrap_or(ProjectDir::DEPS)).join(STAGING);
         let linker = Arc::new(Linker::new(link_mode));
         self.tree.fetcher.expect(stale.iter().flat_map(|unit| &unit.planned.slots));
+        let folders = BTreeSet::from_iter(stale.iter().map(staging));
+        let mut replacements = Replacements { staged: Vec::new(), _staging: folders.into_iter().map(Temp).collect() };
         let mut writes: FuturesUnordered<_> = stale
             .iter()
             .enumerate()
@@ -227,24 +263,22 @@ impl Eager {
             .collect();
         progress(0, stale.len());
         while let Some(written) = writes.next().await {
-            cache.packages.extend([written?]);
+            let (path, remembered, staged) = written?;
+            cache.packages.insert(path, remembered);
+            replacements.staged.extend(staged);
             installed.written += 1;
             progress(installed.written, stale.len());
         }
+        before_removing()?;
+        survey.leftovers().try_for_each(|path| disk::remove(&root.join(path)))?;
+        replacements.put_in_place()?;
         survey.link_present(root)?;
         let is_unchanged = self.cache.as_ref() == Some(&cache);
-        if keeps_cache && (is_unchanged || units.first().is_none_or(|unit| cache::keeps_folder_mtimes(&staging(unit))))
-        {
+        if keeps_cache && (is_unchanged || first.is_none_or(|unit| cache::keeps_folder_mtimes(&staging(&unit)))) {
             (!is_unchanged).then(|| cache.save(&self.project)).transpose()?;
         } else {
             StatusCache::remove(&self.project)?;
         }
-        stale
-            .iter()
-            .map(staging)
-            .collect::<std::collections::BTreeSet<_>>()
-            .iter()
-            .try_for_each(|folder| disk::remove(folder))?;
         for note in &self.job.plan.notes {
             let path = root.join(note.path.as_str());
             let is_right = std::fs::read(&path)
@@ -270,7 +304,7 @@ impl Eager {
     }
 
     /// Writes top-level packages as copies that share nothing with the store.
-    pub(crate) async fn copy(self: &Arc<Self>, paths: &[RelPath]) -> Result<()> {
+    pub(crate) async fn copy(self: &Arc<Self>, paths: &[RelPath]) -> Result<Replacements> {
         let (linker, staging) = (Arc::new(Linker::new(Some(LinkMode::Copy))), format!("{STAGING}-copy"));
         let unit = |path: &RelPath| {
             let (target, planned) = (self.project.root().join(path.as_str()), self.units.planned.get(path)?.clone());
@@ -282,7 +316,8 @@ impl Eager {
         folders.iter().try_for_each(|folder| disk::remove(&folder.0))?;
         let writes = (0..).zip(units.iter().zip(&folders));
         let writes = writes.map(|(index, (unit, folder))| self.write(unit, folder.0.join(index.to_string()), &linker));
-        futures_util::future::try_join_all(writes).await.map(drop)
+        let written = futures_util::future::try_join_all(writes).await?;
+        Ok(Replacements { staged: written.into_iter().filter_map(|(.., staged)| staged).collect(), _staging: folders })
     }
 
     /// The cache's new entry if the unit is right as it is, or else what is wrong with it.
@@ -319,15 +354,17 @@ impl Eager {
         unit: &Unit,
         staging: PathBuf,
         linker: &Arc<Linker>,
-    ) -> Result<(String, Remembered)> {
+    ) -> Result<(String, Remembered, Option<Staged>)> {
         let (eager, owned, linker) = (self.clone(), unit.clone(), linker.clone());
         // Whatever changed the checkout may have changed the store too, through a hardlink.
         let is_suspect = self.remembered(unit).is_some() || self.scrutiny == Scrutiny::Hash;
         let work = move || {
             let writer = write::Writer { tree: &eager.tree, twins: &eager.units.twins, linker: &linker };
-            let folders = writer.replace(eager.tree.attr(owned.planned.ino)?, staging.clone(), &owned.target)?;
-            Ok(Remembered { signature: owned.planned.signature, store_stamp: eager.store_stamp(&owned), folders })
+            let (folders, staged) =
+                writer.write(eager.tree.attr(owned.planned.ino)?, staging.clone(), &owned.target)?;
+            let store_stamp = eager.store_stamp(&owned);
+            Ok((owned.path.clone(), Remembered { signature: owned.planned.signature, store_stamp, folders }, staged))
         };
-        Ok((unit.path.clone(), self.tree.fetcher.with_trees(&unit.planned.slots, is_suspect, work).await?))
+        self.tree.fetcher.with_trees(&unit.planned.slots, is_suspect, work).await
     }
 }

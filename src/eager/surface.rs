@@ -143,9 +143,21 @@ impl Survey<'_> {
         changes.into_iter().collect()
     }
 
-    /// Removes the strays, and makes the folders.
-    pub(crate) fn clear(&self, root: &Path) -> io::Result<()> {
-        self.strays.iter().try_for_each(|path| disk::remove(&root.join(path)))?;
+    /// The strays that stand where a folder has to be.
+    pub(crate) fn obstacles(&self) -> impl Iterator<Item = &str> {
+        self.strays.iter().filter(|path| self.missing_folders.contains(*path)).map(String::as_str)
+    }
+
+    /// The strays that can stay until every package has been written.
+    pub(crate) fn leftovers(&self) -> impl Iterator<Item = &str> {
+        let is_later = |path: &&String| !self.missing_folders.contains(*path) && !path.ends_with(STAGING);
+        self.strays.iter().filter(is_later).map(String::as_str)
+    }
+
+    /// Also removes the obstacles, and what a killed install had staged.
+    pub(crate) fn make_folders(&self, root: &Path) -> io::Result<()> {
+        let staged = self.strays.iter().map(String::as_str).filter(|path| path.ends_with(STAGING));
+        self.obstacles().chain(staged).try_for_each(|path| disk::remove(&root.join(path)))?;
         self.missing_folders.iter().try_for_each(|path| fs_err::create_dir_all(root.join(path)))
     }
 

@@ -38,8 +38,9 @@ impl Files {
 }
 
 impl Writer<'_> {
-    /// `staging` is an unused path on the same filesystem as `target`.
-    pub(super) fn replace(&self, top: Attr, staging: PathBuf, target: &Path) -> Result<Folders, Halt> {
+    /// `staging` is an unused path on the same filesystem as `target`. Where there is something at
+    /// `target`, that stays, and the package is returned to be put in its place.
+    pub(super) fn write(&self, top: Attr, staging: PathBuf, target: &Path) -> Result<(Folders, Option<Staged>), Halt> {
         let new = Temp(staging.with_extension("new"));
         let (mut folders, mut files, mut links) = (vec![(String::new(), top)], Vec::new(), Vec::new());
         let failed = |path: &str, error| disk::at(&new.0.join(path), "create", error);
@@ -68,9 +69,12 @@ impl Writer<'_> {
         for (prefix, attr) in &folders {
             dir.seal(prefix, attr.mtime)?;
         }
-        let _old = clear_away(target, &staging)?;
+        let folders = folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect();
+        if fs_err::symlink_metadata(target).if_found()?.is_some() {
+            return Ok((folders, Some(Staged { new, target: target.into() })));
+        }
         platform::rename(&new.0, target)?;
-        Ok(folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect())
+        Ok((folders, None))
     }
 
     fn fill(&self, dir: &Dir, mut folders: Vec<Files>) -> Result<(), Halt> {
@@ -120,16 +124,37 @@ impl Writer<'_> {
     }
 }
 
-/// Moves aside whatever is at `target`. It is removed when the result is dropped.
-fn clear_away(target: &Path, staging: &Path) -> io::Result<Option<Temp>> {
-    // A rename that fails still waits for every other one on the filesystem.
-    if fs_err::symlink_metadata(target).if_found()?.is_none() {
-        return Ok(None);
+/// A package that is whole, and waits beside the one that it is to replace.
+pub(super) struct Staged {
+    new: Temp,
+    target: PathBuf,
+}
+
+impl Staged {
+    /// Returns what was there, which is removed when that is dropped.
+    fn swap(self) -> io::Result<Temp> {
+        let old = Temp(self.new.0.with_extension("old"));
+        match platform::rename(&self.target, &old.0).if_found() {
+            // overlayfs will not rename a folder that comes from a lower layer.
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => disk::remove(&self.target)?,
+            moved => drop(moved?),
+        }
+        platform::rename(&self.new.0, &self.target)?;
+        Ok(old)
     }
-    let old = Temp(staging.with_extension("old"));
-    match platform::rename(target, &old.0).if_found() {
-        // overlayfs will not rename a folder that comes from a lower layer.
-        Err(error) if error.kind() == io::ErrorKind::CrossesDevices => disk::remove(target).map(|()| None),
-        moved => moved.map(|_| Some(old)),
+}
+
+/// Packages that replace others only once all are whole, so that a failure leaves the old install working.
+#[derive(Default)]
+pub(crate) struct Replacements {
+    pub(super) staged: Vec<Staged>,
+    /// The folders that those are in, which go when this does.
+    pub(super) _staging: Vec<Temp>,
+}
+
+impl Replacements {
+    pub(crate) fn put_in_place(self) -> io::Result<()> {
+        let old = self.staged.into_iter().map(Staged::swap).collect::<io::Result<Vec<_>>>()?;
+        parallel::try_each(parallel::cores(), &old, |old| disk::remove(&old.0))
     }
 }

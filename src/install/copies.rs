@@ -88,7 +88,7 @@ impl Installer<'_> {
             return Ok((Copies::new(), false));
         }
         let by_npm = ledger::npm_finished_at(project, state::load_orders(project).map(|it| it.plan).as_deref());
-        ledger.meet_strangers(project, &chosen, by_npm)?;
+        ledger.forget_lost_copies(project, by_npm);
         let mut copies = self.signatures(|path| chosen.contains(path) || ledger.copies.contains_key(path))?;
         let count = ledger.copies.len();
         ledger.retire(project, |path, copy| {
@@ -111,8 +111,13 @@ impl Installer<'_> {
         if new.is_empty() {
             return Ok(None);
         }
-        Surface::new(&self.plan)?.survey(self.project.root())?.clear(self.project.root())?;
-        self.context.runtime()?.block_on(eager.copy(&new))?;
+        let survey = Surface::new(&self.plan)?.survey(self.project.root())?;
+        self.spare(survey.obstacles())?.set_aside(self.project)?;
+        survey.make_folders(self.project.root())?;
+        let spared = self.spare(new.iter().map(RelPath::as_str))?;
+        let staged = self.context.runtime()?.block_on(eager.copy(&new))?;
+        spared.set_aside(self.project)?;
+        staged.put_in_place()?;
         let keys = self.plan.keys();
         for path in new.iter().cloned() {
             tracing::debug!("copied {path}");

@@ -11,7 +11,7 @@ use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
 use crate::basics::text;
 use crate::error::Result;
-use crate::fs::terms::{SET_ASIDE, aside_name, set_aside_warning};
+use crate::fs::terms::set_aside_warning;
 use crate::node::complete::LeftOut;
 use crate::plan::tree::{Build, Time};
 use crate::plan::{Plan, RelPath};
@@ -103,25 +103,8 @@ impl Ledger {
         ledger.save(project)
     }
 
-    /// Forgets the copies that are gone. Then sets aside any folder that is about to be replaced
-    /// by a copy and has been edited already.
-    pub(super) fn meet_strangers(
-        &mut self,
-        project: &ProjectDir,
-        wanted: &BTreeSet<RelPath>,
-        by_npm: Option<SystemTime>,
-    ) -> Result<()> {
+    pub(super) fn forget_lost_copies(&mut self, project: &ProjectDir, by_npm: Option<SystemTime>) {
         self.copies.retain(|path, copy| copy.is_there(project, path.as_str(), by_npm));
-        for path in wanted.iter().filter(|path| !self.copies.contains_key(*path)) {
-            let mtimes = mtimes(project, path.as_str());
-            // Only our files are dated in the past.
-            let is_ours = mtimes.iter().any(|mtime| *mtime < Key::latest_mtime());
-            let written_at = if is_ours { Some(Key::latest_mtime()) } else { by_npm };
-            if written_at.is_some_and(|time| mtimes.iter().any(|mtime| *mtime > time)) {
-                set_aside(project, path)?;
-            }
-        }
-        Ok(())
     }
 
     pub(super) fn missing<'a>(&'a self, project: &'a ProjectDir) -> impl Iterator<Item = &'a RelPath> {
@@ -157,12 +140,8 @@ fn is_real_folder(project: &ProjectDir, path: &str) -> bool {
 }
 
 fn set_aside(project: &ProjectDir, path: &RelPath) -> Result<()> {
-    let (holder, _) = path.as_str().split_once("node_modules/").unwrap_or_default();
-    let place = |name: &str| format!("{holder}node_modules/{SET_ASIDE}/{name}");
-    let aside =
-        place(&aside_name(path.as_str(), |name| std::fs::symlink_metadata(project.root().join(place(name))).is_ok()));
-    crate::platform::move_into_place(&project.root().join(path.as_str()), &project.root().join(&aside))?;
-    tracing::warn!("{}", set_aside_warning(path.as_str(), &aside));
+    let place = super::spare::move_aside(project, Path::new(path.as_str()))?;
+    tracing::warn!("{}", set_aside_warning(path.as_str(), &place));
     Ok(())
 }
 

@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::evidence::Evidence;
 use super::ledger::Ledger;
 use super::mount::{self, Found, Live};
+use super::spare::Spared;
 use super::{Context, Shape, State, lock, state, with_mount_cure};
 use crate::basics::disk;
 use crate::basics::file_lock::FileLock;
@@ -131,11 +133,16 @@ pub(crate) fn clean(context: &Context, project: &ProjectDir) -> Result<bool> {
     let known = state.iter().flat_map(|state| state.roots.clone());
     let roots: BTreeSet<_> = known.chain(mounted).chain("node_modules".parse().ok().filter(|_| has_edits)).collect();
     let is_eager = state.is_some_and(|state| state.shape == Shape::Eager);
-    roots.iter().try_for_each(|root| surface::vacate(&project.root().join(root.as_str()), !is_eager))?;
     let settings = state::load_orders(project).map_or_else(|| context.settings.clone(), |orders| orders.settings);
+    if is_eager {
+        let no_plan = Plan::default();
+        Spared::in_vacated(&Vec::from_iter(&roots), || Evidence::gather(context, project, &no_plan, &settings))?
+            .set_aside(project)?;
+    }
+    roots.iter().try_for_each(|root| surface::vacate(&project.root().join(root.as_str()), !is_eager))?;
     let (fetcher, wishes) =
         (|| context.fetcher(&Arc::default(), settings), Wishes { is_strict: true, ..Wishes::default() });
-    match mount::release(project, &roots, fetcher, wishes, |_| Ok(())) {
+    match mount::release(project, &roots, fetcher, wishes) {
         Err(error) if error.is(Code::EditsUnreadable) => tracing::warn!("leaving the edits there: {}", error.summary()),
         released => released?,
     }

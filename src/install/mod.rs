@@ -6,6 +6,7 @@ mod context;
 mod copies;
 mod diff;
 pub(crate) mod edits;
+mod evidence;
 pub(crate) mod ledger;
 mod lifecycle;
 mod modes;
@@ -16,8 +17,10 @@ mod plans;
 mod receipt;
 mod reinstalled;
 pub(crate) mod revision;
+mod rollback;
 mod scripts;
 pub(crate) mod selection;
+mod spare;
 mod state;
 pub(crate) mod status;
 mod wishes;
@@ -34,7 +37,7 @@ use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::terms::Undo;
 use crate::node::complete::LeftOut;
-use crate::plan::{PackageId, Plan};
+use crate::plan::{Package, PackageId, Plan, PlanBuilder};
 pub(crate) use checkout::{Checkout, locate, locate_installed};
 pub(crate) use context::Context;
 use ledger::Ledger;
@@ -207,6 +210,24 @@ impl Context {
             parallelism: self.settings.parallelism.or(options.parallelism),
             ..self.settings.clone()
         }
+    }
+
+    /// Gets into the store the listings of those of the packages that can be had.
+    fn fetch_if_possible<'a>(
+        &self,
+        packages: impl Iterator<Item = &'a Arc<Package>>,
+        settings: &Settings,
+    ) -> Result<()> {
+        let mut builder = PlanBuilder::default();
+        for package in packages.filter(|package| !matches!(self.store.listing(package), Ok(Some(_)))) {
+            builder.package(Package::clone(package));
+        }
+        let plan = Arc::new(builder.finish());
+        if !plan.packages.is_empty() {
+            let fetcher = self.fetcher(&plan, settings.clone())?;
+            self.runtime()?.block_on(fetcher.materialize_some(&Vec::from_iter(plan.ids()), &|_| true, &|_, _| ()))?;
+        }
+        Ok(())
     }
 
     /// Returns the fetcher, for what it has to tell.

@@ -1,10 +1,14 @@
 //! Puts a plan in place, by mount or eagerly.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::evidence::Evidence;
 use super::mount::{self, Found, Mounted};
+use super::rollback::Rollback;
 use super::scripts::Workshop;
+use super::spare::Spared;
 use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, wishes, with_mount_cure};
 use crate::basics::text::count;
 use crate::basics::{disk, parallel};
@@ -73,6 +77,7 @@ impl Installer<'_> {
         let unplugged = self.node.map(|node| node.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
         let at_once = unplugged.iter().map(|place| place.package).chain(crate::node::private::shadowing(&self.plan));
         self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
+        let dropped_work = self.work_in_dropped_roots()?;
         let orders = (&self.plan, self.settings);
         let Mounted { live, orders, is_new, is_blank } =
             mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
@@ -92,8 +97,7 @@ impl Installer<'_> {
         show_warnings(&synced.warnings);
         let is_needed = |id: &PackageId| synced.needed.contains(&self.plan.package(*id).digest.key());
         self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
-        let dropped = self.old.iter().flat_map(|old| &old.roots).filter(|root| !self.plan.roots.contains(*root));
-        mount::release(self.project, dropped, || self.fetcher(), self.wishes(), |_| Ok(()))?;
+        mount::release(self.project, self.dropped_roots(), || self.fetcher(), self.wishes())?;
         if self.old.as_ref().is_none_or(|old| old.shape == Shape::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
             if !self.plan.roots.is_empty() {
@@ -107,25 +111,55 @@ impl Installer<'_> {
         if absent > 0 {
             tracing::warn!(code = %Code::OfflineMissing, "the store lacks {}, which cannot be read while offline", count(absent, "package"));
         }
+        self.vacate_dropped_roots(&dropped_work)?;
         self.finish(Shape::Mount)?;
         let is_changed = is_new || is_new_plan || !synced.changes.is_empty();
         Ok((Installed { is_changed, ..Installed::unchanged(&self.plan) }, Workshop::Mount { live, orders }))
     }
 
     fn eager(&mut self) -> Result<(Installed, Workshop)> {
+        let roots = self.roots();
+        let has_layer = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
+        let is_mounted = matches!(mount::find(self.project)?, Found::Live(_));
+        if is_mounted || roots.iter().any(has_layer) {
+            // The mount and its edits stay until all is here, so that a failed download loses nothing.
+            self.fetch(&Vec::from_iter(self.plan.ids()))?;
+        }
+        mount::stop(self.project, true)?;
+        disk::remove(&self.project.private(GAVE_UP))?;
+        let rollback = Rollback::prepare(self.project, &roots, is_mounted);
+        let installed = self.write_files(&roots).inspect_err(|_| rollback.run(self.context, self.project))?;
+        if mount::discard_layers(self.project, &roots, &self.plan)?
+            && let Some(inventory) = &self.plan.inventory
+        {
+            // npm trusts it only while no folder is newer.
+            let file =
+                fs_err::OpenOptions::new().write(true).open(self.project.root().join(inventory.path.as_str()))?;
+            file.file().set_modified(std::time::SystemTime::now())?;
+        }
+        Ok((installed, Workshop::Eager(self.plan.clone())))
+    }
+
+    /// Finds the work among what is about to be removed or replaced.
+    pub(super) fn spare<'p>(&self, paths: impl Iterator<Item = &'p str>) -> Result<Spared> {
+        Spared::among(paths.map(PathBuf::from), || self.evidence())
+    }
+
+    fn evidence(&self) -> Evidence<'_> {
+        Evidence::gather(self.context, self.project, &self.plan, self.settings)
+    }
+
+    /// The eager install itself, with nothing mounted. The layers of edits are written out, and stay.
+    fn write_files(&mut self, roots: &BTreeSet<RelPath>) -> Result<Installed> {
         let runtime = self.context.runtime()?;
         let fetcher = self.fetcher()?;
         let report = self.progress;
         let progress = |done, total| report(done, total, fetcher.downloaded());
-        let has_layer = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
-        if matches!(mount::find(self.project)?, Found::Live(_)) || self.roots().iter().any(has_layer) {
-            // The mount and its edits stay until all is here, so that a failed download loses nothing.
-            runtime.block_on(fetcher.materialize(&Vec::from_iter(self.plan.ids()), &progress))?;
+        let wishes = Wishes { is_strict: true, ..self.wishes() };
+        let exported = mount::export_layers(self.project, roots, || Ok(fetcher.clone()), wishes)?;
+        if !exported.is_empty() {
+            self.carry(exported)?;
         }
-        mount::stop(self.project, true)?;
-        disk::remove(&self.project.private(GAVE_UP))?;
-        let (roots, wishes) = (self.roots(), Wishes { is_strict: true, ..self.wishes() });
-        mount::release(self.project, &roots, || Ok(fetcher.clone()), wishes, |exported| self.carry(exported))?;
         let (copies, mut is_changed) = self.choose_copies()?;
         fetcher.adopt(self.plan.clone(), self.settings.clone());
         // Files are not flushed, so those from before a restart are hashed once.
@@ -138,28 +172,33 @@ impl Installer<'_> {
         if self.old.is_none() && !self.project.root().join("node_modules").exists() {
             eager.start_fetching(copies.keys());
         }
-        state::save_orders(self.context, self.project, &self.plan, self.settings)?;
         is_changed |= self.begin(Shape::Eager)?;
         let project = self.project;
         let written = self.write_copies(&eager, &copies)?;
         is_changed |= written.is_some();
+        let difference = eager.compare()?;
+        self.spare(difference.obstacles())?.set_aside(project)?;
+        let spared = self.spare(difference.doomed())?;
+        let how = (self.options.link_mode, self.context.uses_status_cache);
         // Flushing would leave the cores idle.
-        let (installed, saved) = parallel::both(
-            || runtime.block_on(eager.install(self.options.link_mode, self.context.uses_status_cache, &progress)),
+        let (installed, recorded) = parallel::both(
+            || runtime.block_on(eager.install(difference, how, || spared.set_aside(project), &progress)),
             || written.iter().try_for_each(|written| written.record(project)),
         );
-        let installed = saved.and(installed)?;
+        let installed = recorded.and(installed)?;
         if let Some(first) = installed.mended.first() {
             tracing::warn!(
                 "put back {} that had been changed by hand, such as {first}",
                 count(installed.mended.len(), "path")
             );
         }
+        self.vacate_dropped_roots(&self.work_in_dropped_roots()?)?;
+        // Until now, the last plan has had to say what is on disk.
+        state::save_orders(self.context, self.project, &self.plan, self.settings)?;
         self.finish(Shape::Eager)?;
         hint_at_packs(self.project, fetcher.would_gain_from_packs());
         is_changed |= installed.written > 0;
-        let installed = Installed { eager: Some(installed), is_changed, ..Installed::unchanged(&self.plan) };
-        Ok((installed, Workshop::Eager(self.plan.clone())))
+        Ok(Installed { eager: Some(installed), is_changed, ..Installed::unchanged(&self.plan) })
     }
 
     /// Those of this install and of the last.
@@ -178,12 +217,33 @@ impl Installer<'_> {
         Ok(true)
     }
 
-    fn finish(&self, shape: Shape) -> Result<()> {
-        if let Some(old) = &self.old {
-            for root in old.roots.iter().filter(|root| !self.plan.roots.contains(*root)) {
-                surface::vacate(&self.project.root().join(root.as_str()), old.shape != Shape::Eager)?;
-            }
+    /// Those that the last install had, and this one has not.
+    fn dropped_roots(&self) -> Vec<&RelPath> {
+        self.old.iter().flat_map(|old| &old.roots).filter(|root| !self.plan.roots.contains(*root)).collect()
+    }
+
+    fn was_eager(&self) -> bool {
+        self.old.as_ref().is_some_and(|old| old.shape == Shape::Eager)
+    }
+
+    /// It goes by the last orders, so it comes before the new ones are saved.
+    fn work_in_dropped_roots(&self) -> Result<Spared> {
+        if self.was_eager() {
+            Spared::in_vacated(&self.dropped_roots(), || self.evidence())
+        } else {
+            Ok(Spared::default())
         }
+    }
+
+    fn vacate_dropped_roots(&self, work: &Spared) -> Result<()> {
+        work.set_aside(self.project)?;
+        for root in self.dropped_roots() {
+            surface::vacate(&self.project.root().join(root.as_str()), !self.was_eager())?;
+        }
+        Ok(())
+    }
+
+    fn finish(&self, shape: Shape) -> Result<()> {
         let (finished, stamp) = (Some(self.fingerprint), self.project.private("stamp"));
         if self.old.as_ref().and_then(|old| old.finished) != finished || !stamp.exists() {
             disk::replace(&stamp, format!("{}\n", self.fingerprint).as_bytes(), disk::Audience::Private)?;

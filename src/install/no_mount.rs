@@ -71,12 +71,28 @@ pub(super) fn roots(_: &ProjectDir) -> Vec<RelPath> {
     Vec::new()
 }
 
+pub(super) fn foreign_names(real: &Path) -> Vec<PathBuf> {
+    std::fs::read_dir(real).into_iter().flatten().flatten().map(|entry| entry.file_name().into()).collect()
+}
+
+pub(super) fn export_layers<'a>(
+    _: &ProjectDir,
+    _: impl IntoIterator<Item = &'a RelPath>,
+    _: impl FnOnce() -> Result<Arc<Fetcher>>,
+    _: Wishes,
+) -> Result<BTreeMap<PathBuf, Exported>> {
+    Ok(BTreeMap::new())
+}
+
+pub(super) fn discard_layers<'a>(_: &ProjectDir, _: impl IntoIterator<Item = &'a RelPath>, _: &Plan) -> Result<bool> {
+    Ok(false)
+}
+
 pub(super) fn release<'a>(
     _: &ProjectDir,
     _: impl IntoIterator<Item = &'a RelPath>,
     _: impl FnOnce() -> Result<Arc<Fetcher>>,
     _: Wishes,
-    _: impl FnOnce(BTreeMap<PathBuf, Exported>) -> Result<()>,
 ) -> Result<()> {
     Ok(())
 }

@@ -6,18 +6,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::edits::Edits;
+use super::evidence::{Condition, Files};
 use super::{Context, Options, Shape, State};
-use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::node::Manifest;
 use crate::plan::path::is_cells_link;
-use crate::plan::{Package, Plan, PlanBuilder};
-use crate::store::listing::Listing;
-
-/// What bun leaves in a package that is patched, or is not a registry's.
-const TAG: &str = ".bun-tag";
+use crate::plan::{Package, Plan};
 
 /// The edited packages that have nothing to lose.
 pub(super) fn find(
@@ -56,18 +52,12 @@ pub(super) fn find(
     };
     let is_real = |path: &&String| std::fs::symlink_metadata(project.root().join(path)).is_ok_and(|it| it.is_dir());
     let suspects = Vec::from_iter(edited.keys().filter(is_real).map(|path| (path, folders(path))));
-    let mut builder = PlanBuilder::default();
-    for package in suspects.iter().flat_map(|it| &it.1).flat_map(|it| &it.0) {
-        builder.package(Package::clone(package));
-    }
-    let needed = Arc::new(builder.finish());
-    let (fetcher, ids) = (context.fetcher(&needed, context.settings_for(options))?, Vec::from_iter(needed.ids()));
-    context.runtime()?.block_on(fetcher.materialize_some(&ids, &|_| true, &|_, _| ()))?;
+    let needed = suspects.iter().flat_map(|it| &it.1).flat_map(|it| it.0.iter().copied());
+    context.fetch_if_possible(needed, &context.settings_for(options))?;
     let is_pristine = |(packages, folder): &(Vec<&Arc<Package>>, std::path::PathBuf)| {
-        packages
-            .iter()
-            .filter_map(|package| context.store.listing(package).ok()?)
-            .any(|listing| holds_just(folder, &listing))
+        let files = Files::read(folder, |_, _| true);
+        let mut listings = packages.iter().filter_map(|package| context.store.listing(package).ok()?);
+        listings.any(|listing| files.compare(&listing) == Condition::Untouched)
     };
     let is_link = |path: &&String| {
         std::fs::read_link(project.root().join(path)).is_ok_and(|text| is_cells_link(path, &text.to_string_lossy()))
@@ -83,25 +73,4 @@ fn package_of(file: &Path) -> std::path::PathBuf {
         at + 2 + usize::from(names.get(at + 1).is_some_and(|name| name.as_encoded_bytes().starts_with(b"@")))
     });
     names.into_iter().take(length).collect()
-}
-
-fn holds_just(folder: &Path, listing: &Listing) -> bool {
-    let has_bins = Manifest::load(folder).is_ok_and(|manifest| manifest.has_bins());
-    let mut files = disk::files_below(folder, |inside| inside == folder.join("node_modules"));
-    files.retain(|(path, ..)| !path.to_string_lossy().starts_with(TAG));
-    let is_as_listed = |path: &Path| {
-        let name = Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/");
-        let entry =
-            listing.find(&name).or_else(|| listing.find(&format!("{}.npmignore", name.strip_suffix(".gitignore")?)));
-        let (info, metadata) = (listing.file(entry?)?, std::fs::symlink_metadata(folder.join(path)).ok()?);
-        let has_its_mode = has_bins || cfg!(windows) || crate::platform::is_executable(&metadata) == info.executable;
-        Some(
-            metadata.is_file()
-                && metadata.len() == info.size
-                && has_its_mode
-                && Blake3::of(&std::fs::read(folder.join(path)).ok()?) == info.hash,
-        )
-    };
-    let own = listing.files().filter(|(id, _)| !listing.path(*id).starts_with("node_modules/"));
-    own.count() == files.len() && files.iter().all(|(path, ..)| is_as_listed(path) == Some(true))
 }

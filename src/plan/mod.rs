@@ -209,12 +209,25 @@ impl Plan {
         npm.map(|place| (place.path.to_string(), self.package(place.package).digest.key())).collect()
     }
 
-    fn place(&self, path: &str) -> Option<&Place> {
+    pub(crate) fn place(&self, path: &str) -> Option<&Place> {
         self.places.binary_search_by_key(&path, |place| place.path.as_str()).ok().map(|at| &self.places[at])
     }
 
     fn link(&self, path: &str) -> Option<&Link> {
         self.links.binary_search_by_key(&path, |link| link.path.as_str()).ok().map(|at| &self.links[at])
+    }
+
+    /// The text of the link at that path, if there is one.
+    pub(crate) fn link_text(&self, path: &str) -> Option<String> {
+        self.link(path).map(|link| self.text_of(link))
+    }
+
+    fn text_of(&self, link: &Link) -> String {
+        let target = match &link.target {
+            Target::Planned(target) => &self.location(target.as_str()),
+            Target::Project(target) => target,
+        };
+        path::link_text(&self.location(link.path.as_str()), target)
     }
 
     /// Whether there is a place or a link at that path.

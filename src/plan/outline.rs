@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::path::link_text;
-use super::{Package, Place, Plan, RelPath, Target};
+use super::{Package, Place, Plan, RelPath};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
@@ -42,13 +42,7 @@ impl Plan {
             tops.insert(ProjectDir::DEPS, Outline::default());
         }
         let places = self.places.iter().map(|place| (&place.path, Item::Place(place, self.package(place.package))));
-        let links = self.links.iter().map(|link| {
-            let target = match &link.target {
-                Target::Planned(target) => &self.location(target.as_str()),
-                Target::Project(target) => target,
-            };
-            (&link.path, Item::Link(link_text(&self.location(link.path.as_str()), target)))
-        });
+        let links = self.links.iter().map(|link| (&link.path, Item::Link(self.text_of(link))));
         let inventory =
             self.inventory.iter().map(|inventory| (&inventory.path, Item::Text(&inventory.text, Kept::IfListedRight)));
         let notes = self.notes.iter().map(|note| {

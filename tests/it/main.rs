@@ -32,6 +32,7 @@ mod eager;
 mod edits;
 mod healing;
 mod install;
+mod keeping;
 mod like_a_folder;
 mod like_npm;
 mod like_others;

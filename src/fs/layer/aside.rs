@@ -63,6 +63,13 @@ impl Layer {
         Ok(())
     }
 
+    /// A free path, from the layer's top, for what was at `path`.
+    pub(crate) fn unused_aside(&self, path: &str) -> String {
+        let tree = self.tree.read();
+        let folder = tree.held_child(Ino::ROOT, SET_ASIDE).map(|(folder, _)| folder);
+        format!("{SET_ASIDE}/{}", aside_name(path, |name| folder.and_then(|it| tree.held_child(it, name)).is_some()))
+    }
+
     /// What a daemon has only logged so far, and the command that it works for should show.
     pub(crate) fn take_warnings(&self) -> Vec<String> {
         std::mem::take(&mut self.warnings.lock())

@@ -183,10 +183,12 @@ impl Disk {
     pub(super) fn release(&self) {
         let _ = self.own.0.unlock();
     }
+}
 
-    /// The journal goes first. After a crash, it would show what is gone already as empty files.
-    pub(super) fn discard(&self) -> io::Result<()> {
-        disk::remove(&self.own.path().join("journal"))?;
-        disk::remove(&self.real.path().join(EDITS))
-    }
+/// Deletes the layer in a real folder, with its stubs.
+pub(crate) fn discard(real: &Path) -> io::Result<()> {
+    super::stubs::remove_stubs(real)?;
+    // The journal goes first. After a crash, it would show what is gone already as empty files.
+    disk::remove(&real.join(EDITS).join("journal"))?;
+    disk::remove(&real.join(EDITS))
 }

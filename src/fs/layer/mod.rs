@@ -34,6 +34,7 @@ use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
 use crate::plan::tree::{Attr, Draft, Ino, Kind, Refusal, Time, Tree};
 use disk::Disk;
+pub(crate) use disk::discard;
 pub(crate) use files::Settings;
 pub(crate) use import::Imported;
 use known::Known;
@@ -207,7 +208,7 @@ impl Layer {
         let _no_change = self.tree.write();
         match self.is_closed.swap(true, Relaxed) {
             true => Ok(()),
-            false => stubs::remove_stubs(&self.disk.real.path()).and_then(|()| self.disk.discard()),
+            false => discard(&self.disk.real.path()),
         }
     }
 

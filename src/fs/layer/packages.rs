@@ -209,6 +209,14 @@ impl Layer {
         self.commit(&mut tree, draft, false)
     }
 
+    /// The latest mtime of a file that has been written to the package at `path`, or to one nested in it.
+    pub(crate) fn newest_at(&self, path: &str) -> Option<SystemTime> {
+        let tree = self.tree.read();
+        let top = self.all(&tree).into_iter().find(|found| found.path == path)?.ino;
+        let files = tree.held_below(top).filter(|(_, held)| held.node.kind == Kind::File);
+        files.filter_map(|(ino, _)| Some(self.attr(&tree, ino).ok()?.mtime)).max()
+    }
+
     /// The latest mtime of a package's folder or of one above it. `None` if a `package.json` has
     /// been written after `since`.
     pub(crate) fn newest_folder(&self, since: SystemTime) -> Option<SystemTime> {

@@ -14,7 +14,7 @@ use crate::plan::tree::Ino;
 
 const BINS: &str = ".bin";
 /// Every stub is a link to it.
-const SCRIPT: &str = "../.mochi-edits/revive";
+pub(super) const SCRIPT: &str = "../.mochi-edits/revive";
 /// A script that needs no bin, such as `node test.js`, still finds this first on its PATH.
 const NODE: &str = "node";
 

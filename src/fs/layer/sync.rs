@@ -219,6 +219,8 @@ impl<'a> Pass<'a> {
                 return Ok(is_gone);
             }
             _ if held.node.is_planned || self.wishes.undo.paths.contains(&path) => true,
+            // A backup of an unmounted folder brings these.
+            Kind::Link(text) if role == Role::Bin && *text.0 == *super::stubs::SCRIPT.as_bytes() => true,
             Kind::Link(text) if role == Role::Bin => {
                 let target = above.path.replace(".bin", "") + text.text().trim_start_matches("../");
                 crate::plan::path::lineage(&target)

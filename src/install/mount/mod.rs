@@ -24,8 +24,9 @@ pub(super) use crate::fs::layer::stubs::remove_stubs;
 use crate::fs::mounts::{self, Mount};
 use crate::fs::terms::{Synced, show_warnings};
 use crate::plan::Plan;
-pub(super) use release::release;
+pub(super) use release::{discard_layers, export_layers, release};
 use takeover::Takeover;
+pub(super) use takeover::foreign_names;
 
 pub(crate) struct Live {
     mount: Mount,

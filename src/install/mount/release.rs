@@ -7,42 +7,73 @@ use std::sync::Arc;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fetch::Fetcher;
-use crate::fs::layer::Layer;
+use crate::fs::layer::{self, Layer};
 use crate::fs::terms::{EDITS, Exported, Wishes, show_warnings};
 use crate::node::locks;
-use crate::plan::RelPath;
 use crate::plan::outline::Outline;
+use crate::plan::{Plan, RelPath};
 
-/// Brings the layer of each root that has one to the fetcher's plan, writes out what it holds
-/// beyond that, and deletes it. `record` is told what was written, before anything is deleted.
-pub(in crate::install) fn release<'a>(
+fn with_layers<'a>(project: &ProjectDir, roots: impl IntoIterator<Item = &'a RelPath>) -> Vec<&'a str> {
+    let is_real = |path: PathBuf| std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
+    let has_layer = |root: &&str| is_real(project.root().join(root)) && is_real(project.root().join(root).join(EDITS));
+    roots.into_iter().map(RelPath::as_str).filter(has_layer).collect()
+}
+
+/// Brings the layer of each root that has one to the fetcher's plan, and writes out what it holds
+/// beyond that. The layers stay.
+pub(in crate::install) fn export_layers<'a>(
     project: &ProjectDir,
     roots: impl IntoIterator<Item = &'a RelPath>,
     fetcher: impl FnOnce() -> Result<Arc<Fetcher>>,
     mut wishes: Wishes,
-    record: impl FnOnce(BTreeMap<PathBuf, Exported>) -> Result<()>,
-) -> Result<()> {
-    let is_real = |path: PathBuf| std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
-    let has_layer = |root: &&str| is_real(project.root().join(root)) && is_real(project.root().join(root).join(EDITS));
-    let roots: Vec<_> = roots.into_iter().map(RelPath::as_str).filter(has_layer).collect();
+) -> Result<BTreeMap<PathBuf, Exported>> {
+    let mut roots = with_layers(project, roots);
+    let mut exported = BTreeMap::new();
     if roots.is_empty() {
-        return Ok(());
+        return Ok(exported);
     }
     let fetcher = fetcher()?;
-    let layers = roots.iter().map(|root| Layer::open(project.root(), root, &fetcher)).collect::<Result<Vec<_>>>()?;
-    let (job, mut exported, nothing) = (fetcher.job(), BTreeMap::new(), Outline::default());
+    let job = fetcher.job();
     let outlines = job.plan.outlines()?;
     let (top, inventory) = locks::LISTING.split_once('/').unwrap_or_default();
-    wishes
-        .listed
-        .extend(layers.iter().filter(|it| it.point == top).flat_map(|it| locks::listed(it.read_top(inventory))));
-    for layer in &layers {
-        let (synced, _) = layer.sync(outlines.get(layer.point.as_str()).unwrap_or(&nothing), &wishes)?;
+    // The top's inventory speaks for all. Each is opened in its turn, since there may be hundreds.
+    roots.sort_by_key(|root| *root != top);
+    for root in roots {
+        let layer = Layer::open(project.root(), root, &fetcher)?;
+        if root == top {
+            wishes.listed.extend(locks::listed(layer.read_top(inventory)));
+        }
+        let (synced, _) = layer.sync(outlines.get(root).unwrap_or(&Outline::EMPTY), &wishes)?;
         show_warnings(&synced.warnings);
         exported.extend(layer.export(job.plan.inventory.as_ref().map_or(inventory, |own| own.path.file_name()))?);
     }
-    record(exported)?;
-    layers.iter().try_for_each(Layer::discard)?;
-    roots.iter().for_each(|root| drop(std::fs::remove_dir(project.root().join(root))));
-    Ok(())
+    Ok(exported)
+}
+
+/// Deletes layers that have been exported, and the folders that this empties unless `plan` has them.
+/// Returns whether there were any.
+pub(in crate::install) fn discard_layers<'a>(
+    project: &ProjectDir,
+    roots: impl IntoIterator<Item = &'a RelPath>,
+    plan: &Plan,
+) -> Result<bool> {
+    let roots = with_layers(project, roots);
+    for root in &roots {
+        layer::discard(&project.root().join(root))?;
+        if !plan.roots.contains(*root) {
+            let _ = std::fs::remove_dir(project.root().join(root));
+        }
+    }
+    Ok(!roots.is_empty())
+}
+
+/// Both steps, for folders that nothing is going to be installed in.
+pub(in crate::install) fn release<'a>(
+    project: &ProjectDir,
+    roots: impl IntoIterator<Item = &'a RelPath> + Clone,
+    fetcher: impl FnOnce() -> Result<Arc<Fetcher>>,
+    wishes: Wishes,
+) -> Result<()> {
+    export_layers(project, roots.clone(), fetcher, wishes)?;
+    discard_layers(project, roots, &Plan::default()).map(drop)
 }

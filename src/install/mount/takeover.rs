@@ -1,31 +1,27 @@
 //! Takes over the real folders that are about to be mounted on: npm's, an eager install's, or the
-//! links of an earlier release. Tools' dot-folders, private copies and edited packages go into the layer. The rest
-//! is removed, but only once the mount stands.
+//! links of an earlier release. Tools' dot-folders, private copies and edited packages go into the
+//! layer, and what was made by hand is set aside there. The rest is removed, but only once the mount
+//! stands.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use crate::basics::digest::Key;
 use crate::basics::disk::{self, IfFound};
 use crate::basics::home::ProjectDir;
-use crate::basics::parallel;
-use crate::eager::surface::is_ours;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
 use crate::fs::layer::stubs::stubs;
 use crate::fs::layer::{Imported, Layer};
-use crate::fs::terms::{EDITS, TRASH, Undo, Wishes};
-use crate::install::ledger::Ledger;
-use crate::install::{Context, state};
-use crate::node::locks;
+use crate::fs::terms::{EDITS, TRASH, Undo, Wishes, hand_made_warning, older_copy_warning, show_warnings};
+use crate::install::Context;
+use crate::install::evidence::{Condition, Evidence, Verdict, spelling};
+use crate::install::ledger::{self, Ledger};
 use crate::plan::outline::link_to_root;
 use crate::plan::path::lineage;
 use crate::plan::{Plan, RelPath};
-
-const LONGEST_UNPACKING: Duration = Duration::from_secs(120);
 
 pub(super) struct Takeover<'a> {
     project: &'a ProjectDir,
@@ -36,15 +32,22 @@ pub(super) struct Takeover<'a> {
     pub(super) is_blank: bool,
 }
 
-/// What tells a package that has been edited from one that has not.
-struct Evidence<'a> {
+/// Decides what becomes of each thing in the real folders, and takes that into their layers.
+struct Importer<'a> {
+    context: &'a Context,
     project: &'a ProjectDir,
+    plan: &'a Arc<Plan>,
+    settings: &'a Settings,
     ledger: Ledger,
-    /// What we have written at each path, if it was us.
-    ours: BTreeMap<String, Key>,
-    listed: BTreeMap<String, Key>,
     /// When npm last finished.
     by_npm: Option<SystemTime>,
+}
+
+enum Fate {
+    Removed,
+    SetAside,
+    /// With the packages that it holds, by their paths from the project's root.
+    Kept(BTreeMap<String, Imported>),
 }
 
 fn names(folder: &Path) -> Vec<PathBuf> {
@@ -52,7 +55,7 @@ fn names(folder: &Path) -> Vec<PathBuf> {
 }
 
 /// The names in a real folder, but for those that belong to its layer.
-fn foreign_names(real: &Path) -> Vec<PathBuf> {
+pub(in crate::install) fn foreign_names(real: &Path) -> Vec<PathBuf> {
     let is_layers = |name: &PathBuf| {
         name == Path::new(EDITS)
             || (name == Path::new(".bin") && matches!(stubs(real), (stubs, false) if !stubs.is_empty()))
@@ -62,27 +65,6 @@ fn foreign_names(real: &Path) -> Vec<PathBuf> {
 
 fn is_folder(path: &Path) -> bool {
     std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir())
-}
-
-/// The names in a `node_modules`, with those in its scopes and its `.bin` in place of these.
-/// Of `.pnpm` and its like it has the packages.
-fn entries(modules: &Path) -> Vec<PathBuf> {
-    let expand = |name: PathBuf| match name.to_str().is_some_and(|it| it.starts_with('@') || it == ".bin") {
-        true if is_folder(&modules.join(&name)) => {
-            Vec::from_iter(names(&modules.join(&name)).iter().map(|it| name.join(it)))
-        }
-        false
-            if crate::plan::path::holds_cells(name.as_os_str().as_encoded_bytes())
-                && is_folder(&modules.join(&name)) =>
-        {
-            let cells = names(&modules.join(&name)).into_iter().map(|cell| name.join(cell).join("node_modules"));
-            let cells = cells.filter(|cell| cell.ancestors().take(2).all(|it| is_folder(&modules.join(it))));
-            let inside = cells.flat_map(|cell| entries(&modules.join(&cell)).into_iter().map(move |it| cell.join(it)));
-            inside.filter(|it| is_folder(&modules.join(it))).collect()
-        }
-        _ => vec![name],
-    };
-    names(modules).into_iter().flat_map(expand).collect()
 }
 
 impl<'a> Takeover<'a> {
@@ -123,8 +105,7 @@ impl<'a> Takeover<'a> {
         }
         if !used.is_empty() {
             takeover.is_blank = false;
-            let evidence = Evidence::gather(project, plan);
-            let taken = used.iter().try_for_each(|point| evidence.take_in(context, (plan, settings), point));
+            let taken = Importer::take_in(context, project, (plan, settings), &used);
             taken.inspect_err(|_| takeover.abandon())?;
         }
         Ok(takeover)
@@ -154,114 +135,105 @@ impl<'a> Takeover<'a> {
     }
 }
 
-impl<'a> Evidence<'a> {
-    fn gather(project: &'a ProjectDir, plan: &Plan) -> Self {
-        let (last, hidden) =
-            (state::load_orders(project).map(|orders| orders.plan), project.root().join(locks::LISTING));
-        let listed = locks::listed(std::fs::read(&hidden).unwrap_or_default());
-        let mut ours = plan.keys();
-        ours.extend(last.as_ref().map_or_else(|| listed.clone(), |last| last.keys()));
-        let by_npm = crate::install::ledger::npm_finished_at(project, last.as_deref());
-        Self { project, ledger: Ledger::load(project), ours, listed, by_npm }
+impl<'a> Importer<'a> {
+    fn take_in(
+        context: &'a Context,
+        project: &'a ProjectDir,
+        (plan, settings): (&'a Arc<Plan>, &'a Settings),
+        points: &[&str],
+    ) -> Result<()> {
+        let evidence = Evidence::gather(context, project, plan, settings);
+        let by_npm = ledger::npm_finished_at(project, evidence.last.as_deref());
+        let importer = Self { context, project, plan, settings, ledger: Ledger::load(project), by_npm };
+        let names = |point: &&str| {
+            let folder = PathBuf::from(point);
+            foreign_names(&project.root().join(&folder)).into_iter().map(move |name| folder.join(name))
+        };
+        let mut by_point = BTreeMap::<&str, Vec<_>>::new();
+        for (path, verdict) in evidence.judge(points.iter().flat_map(names))? {
+            let fate = importer.fate(&spelling(&path), verdict);
+            if let Some(point) = points.iter().find(|point| path.starts_with(point))
+                && !matches!(fate, Fate::Removed)
+            {
+                by_point.entry(point).or_default().push((path, fate));
+            }
+        }
+        by_point.into_iter().try_for_each(|(point, entries)| importer.fill(point, entries))
     }
 
-    fn take_in(&self, context: &Context, (plan, settings): (&Arc<Plan>, &Settings), point: &str) -> Result<()> {
-        let (real, mut packages) = (self.project.root().join(point), BTreeMap::new());
-        let entries = entries(&real);
-        let mut kept = Vec::new();
-        for (entry, found) in entries.iter().zip(parallel::map(&entries, |entry| self.judge(point, entry))) {
-            kept.extend(found.is_some().then_some(entry));
-            packages.extend(found.into_iter().flatten());
+    fn fate(&self, top: &str, verdict: Verdict) -> Fate {
+        let copy = self.ledger.copies.get(top).filter(|copy| copy.is_there(self.project, top, self.by_npm));
+        let findings = match verdict {
+            _ if self.ledger.added.contains(top) => return Fate::Kept(BTreeMap::new()),
+            Verdict::Tools => return Fate::Kept(BTreeMap::new()),
+            Verdict::Installers => return Fate::Removed,
+            Verdict::HandMade => return Fate::SetAside,
+            Verdict::Packages(findings) => findings,
+        };
+        // A private copy may hold what scripts and patches have made, which is no edit.
+        let may_be_edited = copy.is_none_or(|copy| copy.is_edited(&self.project.root().join(top)));
+        let mut packages = BTreeMap::new();
+        for (path, found) in findings {
+            let is_edited = may_be_edited && found.condition != Condition::Untouched;
+            let own = copy.filter(|_| path == top);
+            let key = own.and_then(|copy| copy.key).unwrap_or(found.key);
+            packages.insert(path, Imported { key, is_edited, build: own.map(|copy| copy.build).unwrap_or_default() });
         }
-        if kept.is_empty() {
-            return Ok(());
+        if copy.is_some() || packages.values().any(|package| package.is_edited) {
+            Fate::Kept(packages)
+        } else {
+            Fate::Removed
         }
-        let layer = Layer::open(self.project.root(), point, &context.fetcher(plan, settings.clone())?)?;
-        let outlines = plan.mounts()?;
+    }
+
+    fn fill(&self, point: &str, entries: Vec<(PathBuf, Fate)>) -> Result<()> {
+        let root = self.project.root();
+        let layer = Layer::open(root, point, &self.context.fetcher(self.plan, self.settings.clone())?)?;
+        let outlines = self.plan.mounts()?;
         let sync = |wishes: &Wishes| {
-            let warnings = outlines.get(point).map(|outline| layer.sync(outline, wishes)).transpose()?;
-            warnings
-                .into_iter()
-                .flat_map(|(synced, _)| synced.warnings)
-                .for_each(|warning| tracing::warn!("{warning}"));
+            if let Some(outline) = outlines.get(point) {
+                show_warnings(&layer.sync(outline, wishes)?.0.warnings);
+            }
             Result::<()>::Ok(())
         };
-        let is_covered = |path: &String| lineage(path).any(|above| packages.contains_key(above));
-        let paths = layer.written().into_keys().filter(is_covered).collect();
-        sync(&Wishes { undo: Undo { paths, is_for_good: false }, ..Wishes::default() })?;
-        for entry in kept {
-            layer.import(entry, &real.join(entry), &packages).map_err(|error| {
-                Error::from(error).context(format!("could not take {point}/{} into the mount", entry.display()))
-            })?;
-        }
-        sync(&Wishes::default())
-    }
-
-    /// `None` if the entry can go; otherwise the packages that it holds.
-    fn judge(&self, point: &str, entry: &Path) -> Option<BTreeMap<String, Imported>> {
-        let top = format!("{point}/{}", entry.to_string_lossy());
-        let is_tools = !is_ours(&entry.file_name()?.to_string_lossy()) && entry != Path::new(EDITS);
-        if is_tools || self.ledger.added.contains(top.as_str()) {
-            return Some(BTreeMap::new());
-        }
-        let copy = self.ledger.copies.get(top.as_str()).filter(|copy| copy.is_there(self.project, &top, self.by_npm));
-        let is_edited = copy.map(|copy| copy.is_edited(&self.project.root().join(&top)));
-        let (mut packages, mut stack) = (BTreeMap::new(), vec![top.clone()]);
-        while let Some(path) = stack.pop() {
-            let folder = self.project.root().join(&path);
-            if !is_folder(&folder) {
+        let failed = |path: &Path, error| {
+            Error::from(error).context(format!("could not take {} into the mount", path.display()))
+        };
+        let written = layer.written();
+        let mut kept = Vec::new();
+        let mut aside = Vec::new();
+        let mut replaced = BTreeSet::new();
+        for (path, fate) in entries {
+            let top = spelling(&path);
+            let Fate::Kept(packages) = fate else {
+                aside.push((path, hand_made_warning as fn(&str, &str) -> String));
+                continue;
+            };
+            // The layer may have its own edits to a package, as when a backup was unpacked under it.
+            let rivals =
+                Vec::from_iter(written.iter().filter(|(it, _)| lineage(it).any(|above| packages.contains_key(above))));
+            if rivals.iter().any(|(_, rival)| rival.is_edited)
+                && layer.newest_at(&top) > disk::newest_below(&root.join(&path))
+            {
+                aside.push((path, older_copy_warning));
                 continue;
             }
-            let nested = is_folder(&folder.join("node_modules")).then(|| entries(&folder.join("node_modules")));
-            stack.extend(
-                nested.iter().flatten().filter_map(|name| Some(format!("{path}/node_modules/{}", name.to_str()?))),
-            );
-            let found = match copy.filter(|_| path == top) {
-                Some(copy) => copy.key.or(self.ours.get(&path).copied()).map(|key| Imported {
-                    key,
-                    is_edited: is_edited == Some(true),
-                    build: copy.build,
-                }),
-                None => self
-                    .by_mtimes(&path, &folder)
-                    .map(|it| Imported { is_edited: it.is_edited && is_edited != Some(false), ..it }),
-            };
-            packages.extend(found.map(|found| (path, found)));
+            replaced.extend(rivals.into_iter().map(|(it, _)| it.clone()));
+            kept.push((path, packages));
         }
-        // A private copy may hold what scripts and patches have made.
-        (copy.is_some() || packages.values().any(|package| package.is_edited)).then_some(packages)
-    }
-
-    fn by_mtimes(&self, path: &str, folder: &Path) -> Option<Imported> {
-        let (mut mtimes, mut stack) = (Vec::new(), vec![folder.to_owned()]);
-        while let Some(path) = stack.pop() {
-            let Ok(metadata) = std::fs::symlink_metadata(&path) else { continue };
-            mtimes.extend(metadata.modified());
-            let names = metadata.is_dir().then(|| names(&path)).into_iter().flatten();
-            stack.extend(
-                names.filter(|name| path != folder || name != Path::new("node_modules")).map(|it| path.join(it)),
-            );
+        sync(&Wishes { undo: Undo { paths: replaced, is_for_good: false }, ..Wishes::default() })?;
+        for (path, packages) in kept {
+            let inside = path.strip_prefix(point).unwrap_or(&path);
+            layer.import(inside, &root.join(&path), &packages).map_err(|error| failed(&path, error))?;
         }
-        let after_npm = |mtime: &SystemTime| self.by_npm.is_none_or(|time| *mtime > time);
-        let (key, is_edited) = match self.ours.get(path).filter(|key| mtimes.contains(&key.mtime())) {
-            // npm moves the top's mtime when it nests a package.
-            Some(key) => {
-                (key, mtimes.iter().enumerate().any(|(at, it)| *it != key.mtime() && (at > 0 || after_npm(it))))
-            }
-            // A copy of the whole project makes everything newer, and an edit only a part.
-            None => {
-                // npm may have run again since the edit.
-                let spread = mtimes
-                    .iter()
-                    .skip(1)
-                    .max()
-                    .zip(mtimes.iter().skip(1).min())
-                    .and_then(|(a, b)| a.duration_since(*b).ok());
-                let is_edited = mtimes.iter().any(after_npm) && !mtimes.iter().all(after_npm);
-                (self.listed.get(path)?, is_edited || spread > Some(LONGEST_UNPACKING))
-            }
-        };
-        Some(Imported { key: *key, is_edited, build: Default::default() })
+        for (path, warning) in aside {
+            let place = layer.unused_aside(&spelling(&path));
+            layer
+                .import(Path::new(&place), &root.join(&path), &BTreeMap::new())
+                .map_err(|error| failed(&path, error))?;
+            tracing::warn!("{}", warning(&spelling(&path), &format!("{point}/{place}")));
+        }
+        sync(&Wishes::default())
     }
 }
 

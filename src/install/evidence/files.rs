@@ -1,0 +1,90 @@
+//! The files of one package on disk, and how they compare with its archive.
+
+use std::fs::Metadata;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use super::Condition;
+use crate::basics::digest::Blake3;
+use crate::node::Manifest;
+use crate::platform;
+use crate::store::listing::Listing;
+
+/// What bun leaves in a package that is patched, or is not a registry's.
+const BUNS_TAG: &str = ".bun-tag";
+
+pub(in crate::install) struct Files {
+    pub(super) top: PathBuf,
+    /// All that is no folder, by its path from the top.
+    files: Vec<(PathBuf, Metadata)>,
+    pub(super) top_mtime: Option<SystemTime>,
+    /// Without those of its `node_modules`, which installs write to.
+    pub(super) folder_mtimes: Vec<SystemTime>,
+}
+
+impl Files {
+    /// `is_foreign` is asked of what lies in the package's own `node_modules`, by its path from `top`.
+    pub(in crate::install) fn read(top: &Path, mut is_foreign: impl FnMut(&Path, &Metadata) -> bool) -> Self {
+        let top_mtime = std::fs::symlink_metadata(top).and_then(|it| it.modified()).ok();
+        let mut found = Self { top: top.into(), files: Vec::new(), top_mtime, folder_mtimes: Vec::new() };
+        let mut folders = vec![PathBuf::new()];
+        while let Some(folder) = folders.pop() {
+            for entry in std::fs::read_dir(top.join(&folder)).into_iter().flatten().flatten() {
+                let path = folder.join(entry.file_name());
+                let Ok(metadata) = entry.metadata() else { continue };
+                let is_nested = path.starts_with("node_modules");
+                if (is_nested && is_foreign(&path, &metadata)) || path.to_string_lossy().starts_with(BUNS_TAG) {
+                    continue;
+                }
+                if !metadata.is_dir() {
+                    found.files.push((path, metadata));
+                    continue;
+                }
+                if !is_nested {
+                    found.folder_mtimes.extend(metadata.modified());
+                }
+                folders.push(path);
+            }
+        }
+        found
+    }
+
+    pub(super) fn mtimes(&self) -> impl Iterator<Item = SystemTime> + Clone {
+        self.files.iter().filter_map(|(_, metadata)| metadata.modified().ok())
+    }
+
+    /// The mtimes of the files that are hardlinks, as those from a package manager's cache are.
+    pub(super) fn shared_mtimes(&self) -> impl Iterator<Item = SystemTime> + Clone {
+        let shared = self.files.iter().filter(|(_, metadata)| platform::has_other_names(metadata));
+        shared.filter_map(|(_, metadata)| metadata.modified().ok())
+    }
+
+    /// It reads each file that has the size which the listing gives.
+    pub(in crate::install) fn compare(&self, listing: &Listing) -> Condition {
+        // Package managers make a package's bins executable.
+        let ignores_modes = cfg!(windows) || Manifest::load(&self.top).is_ok_and(|manifest| manifest.has_bins());
+        let is_as_listed = |(path, metadata): &(PathBuf, Metadata)| {
+            let name = Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/");
+            // npm renames the one to the other.
+            let renamed = || listing.find(&format!("{}.npmignore", name.strip_suffix(".gitignore")?));
+            let Some(info) = listing.find(&name).or_else(renamed).and_then(|entry| listing.file(entry)) else {
+                return false;
+            };
+            let hash = || {
+                let file = std::fs::File::open(self.top.join(path)).ok()?;
+                Some(Blake3::from(&*blake3::Hasher::new().update_reader(file).ok()?))
+            };
+            metadata.is_file()
+                && metadata.len() == info.size
+                && (ignores_modes || platform::is_executable(metadata) == info.executable)
+                && hash() == Some(info.hash)
+        };
+        if !self.files.iter().all(is_as_listed) {
+            return Condition::Edited;
+        }
+        // A bundled package may have been hidden or replaced.
+        let listed = listing.files().filter(|(id, _)| !listing.path(*id).starts_with("node_modules/"));
+        let present = self.files.iter().filter(|(path, _)| !path.starts_with("node_modules"));
+        if listed.count() > present.count() { Condition::Pruned } else { Condition::Untouched }
+    }
+}
