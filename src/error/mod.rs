@@ -23,6 +23,8 @@ struct Parts {
     hints: Vec<String>,
     #[serde(skip)]
     is_usage: bool,
+    #[serde(skip)]
+    is_missing_file: bool,
 }
 
 impl Error {
@@ -38,6 +40,7 @@ impl Error {
             details: Vec::new(),
             hints: Vec::new(),
             is_usage: false,
+            is_missing_file: false,
         }))
     }
 
@@ -50,6 +53,11 @@ impl Error {
 
     pub(crate) fn is_usage(&self) -> bool {
         self.0.is_usage
+    }
+
+    /// Whether the cause is a file or folder on this machine that is not there.
+    pub(crate) fn is_missing_file(&self) -> bool {
+        self.0.is_missing_file
     }
 
     pub(crate) fn code(mut self, code: Code) -> Self {
@@ -121,7 +129,8 @@ impl std::error::Error for Error {}
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        let wrapped = Self::other(causes(&error));
+        let mut wrapped = Self::other(causes(&error));
+        wrapped.0.is_missing_file = error.kind() == io::ErrorKind::NotFound;
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
                 wrapped.context("the disk is full").hint("free some space, or point MOCHI_HOME at a larger disk")

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tracing::Instrument;
 use url::Url;
 
-use super::accept::{HEARTBEAT, Pace};
+use super::accept::Pace;
 use super::derive::{Failure, derive};
+use super::download::Miss;
 use super::pieces::Pieces;
 use super::scheduler::{Permit, Ticket};
-use super::transfer::{Transfer, pipe};
 use super::{Fetcher, Job, Need, Priority, Slot};
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::file_lock::FileLock;
@@ -22,13 +21,12 @@ use crate::plan::{Package, Source};
 use crate::registry::address::{self, Shown};
 use crate::registry::layout;
 use crate::registry::net::{Fault, Patience};
-use crate::store::{MAX_BLOB, Received};
+use crate::store::Received;
 
 /// How long a shared cache that failed is left alone.
 const CACHE_REST: Duration = Duration::from_secs(60);
-/// Most archives are within this, and are unpacked once they are whole. A thread and its buffers
-/// for each would be most of a daemon's memory.
-const SMALL_BODY: usize = 128 << 10;
+/// `rm -r` of a large store can undo several attempts.
+const MOST_RESTARTS: usize = 3;
 
 /// What has been learnt about the places that blobs come from.
 #[derive(Default)]
@@ -68,15 +66,19 @@ pub(super) enum Want {
     Pieces(Pieces),
 }
 
-enum Miss {
-    NotFound,
-    Network(Fault),
-    /// The bytes came, and could not be stored.
-    Refused(Error),
-}
-
 impl Errand {
+    /// The store may be deleted at any moment, and takes the unfinished download with it.
     pub(super) async fn run(&self, need: Need) -> Result<()> {
+        for _ in 0..MOST_RESTARTS {
+            match self.search(need).await {
+                Err(error) if error.is_missing_file() => tracing::debug!("starting again: {}", error.summary()),
+                outcome => return outcome,
+            }
+        }
+        self.search(need).await
+    }
+
+    async fn search(&self, need: Need) -> Result<()> {
         if self.in_store(need).await? {
             return Ok(());
         }
@@ -167,7 +169,10 @@ impl Errand {
         self.at_once(work).await
     }
 
-    async fn at_once<T: Send + 'static>(&self, work: impl FnOnce(Self) -> Result<T> + Send + 'static) -> Result<T> {
+    pub(super) async fn at_once<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let errand = self.clone();
         tokio::task::spawn_blocking(move || work(errand)).await?
     }
@@ -290,6 +295,9 @@ impl Errand {
                     (Err(_), _) => {}
                 }
             }
+            if !matches!(outcome, Err(Miss::Network(_))) {
+                route.answered(source);
+            }
             match outcome {
                 Ok(received) => return Ok(received),
                 Err(Miss::NotFound) if route.absence_is_final(source) => {
@@ -302,73 +310,6 @@ impl Errand {
             }
         }
         Err(route.into_error(&self.package.to_string()))
-    }
-
-    async fn download(
-        &self,
-        want: &Want,
-        url: Url,
-        patience: Patience,
-        permit: &mut Permit<'_>,
-        lock: Option<&FileLock>,
-    ) -> Result<Option<Received>, Miss> {
-        let origin = Shown(&url).to_string();
-        let span = tracing::debug_span!("fetch.http", url = origin);
-        let download = async {
-            let span = if let Want::Pieces(pieces) = want { Some(pieces.span()) } else { None };
-            let started = Transfer::start(&self.fetcher, &self.job, permit, (url, span), patience).await;
-            let mut transfer = started.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
-            let want = match want {
-                Want::Pieces(Pieces::Head(_)) if transfer.is_whole() => Want::Archive,
-                // Several of these may be under way, and one download of everything is enough.
-                Want::Pieces(Pieces::Frames(..)) if transfer.is_whole() => {
-                    self.slot.state.lock().parts.give_up();
-                    return Ok(None);
-                }
-                want => want.clone(),
-            };
-            if transfer.remaining() > Some(MAX_BLOB) {
-                let message =
-                    format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
-                return Err(Miss::Refused(Error::new(Code::BlobTooBig, message)));
-            }
-            let mut touched_at = Instant::now();
-            let mut show_life = || {
-                if let Some(lock) = lock.filter(|_| touched_at.elapsed() > HEARTBEAT) {
-                    lock.touch();
-                    touched_at = Instant::now();
-                }
-            };
-            let mut head = Vec::with_capacity(transfer.remaining().unwrap_or(0).min(SMALL_BODY as u64) as usize);
-            while head.len() <= SMALL_BODY {
-                let Some(chunk) = transfer.chunk().await.map_err(Miss::Network)? else {
-                    let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice(), Pace::AtHand);
-                    // Hashing alone is quick, and the link must not wait behind the trees that are being written.
-                    let accepted =
-                        if self.plants() { self.at_once(accept).await } else { self.on_a_core(accept).await };
-                    return accepted.map_err(Miss::Refused);
-                };
-                head.extend_from_slice(&chunk);
-                show_life();
-            }
-            let (sender, reader) = pipe(head.into());
-            let errand = self.clone();
-            let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader, Pace::Streamed));
-            let sent = loop {
-                let chunk = match transfer.chunk().await {
-                    Ok(chunk) => chunk,
-                    Err(fault) => break Err(Miss::Network(fault)),
-                };
-                if chunk.is_none() | sender.send(chunk).await.is_err() {
-                    break Ok(());
-                }
-                show_life();
-            };
-            drop(sender);
-            let accepted = consumer.await.map_err(Error::from).flatten();
-            sent.and(accepted.map_err(Miss::Refused))
-        };
-        download.instrument(span).await
     }
 }
 

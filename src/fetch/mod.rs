@@ -4,6 +4,7 @@ mod accept;
 mod acquire;
 mod behind;
 mod derive;
+mod download;
 mod habits;
 pub(crate) mod imports;
 mod materialize;

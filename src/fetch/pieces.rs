@@ -15,7 +15,7 @@ use super::prefetch::CRAWL_GAP;
 use super::slot::{Flight, State};
 use super::{Fetcher, Need, Priority, Reader, Slot};
 use crate::basics::digest::Digest;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 use crate::store::listing::Listing;
 use crate::store::pieces::{head_length, is_large};
 use crate::store::{Part, Partial};
@@ -183,8 +183,8 @@ impl Fetcher {
 impl Errand {
     async fn head(&self, listing: Arc<Listing>) -> Result<()> {
         match self.fetch(&Want::Pieces(Pieces::Head(listing))).await {
-            // Some servers refuse a range outright.
-            Err(error) if error.is(Code::IndexUnreadable) => {
+            // Some servers refuse a range outright, and the store may have been deleted.
+            Err(error) if error.is(Code::IndexUnreadable) || error.is_missing_file() => {
                 self.slot.state.lock().parts.give_up();
                 Ok(())
             }
@@ -193,8 +193,14 @@ impl Errand {
     }
 
     async fn frames(self, partial: Arc<Partial>, frames: Range<usize>) -> Result<()> {
-        self.fetch(&Want::Pieces(Pieces::Frames(partial.clone(), frames))).await?;
+        let fetched = self.fetch(&Want::Pieces(Pieces::Frames(partial.clone(), frames))).await;
         let mut state = self.slot.state.lock();
+        if fetched.as_ref().is_err_and(Error::is_missing_file) {
+            // The store has been deleted, and the earlier frames with it.
+            state.parts.give_up();
+            return Ok(());
+        }
+        fetched?;
         state.failure.take_if(|failure| !failure.error.is(Code::BlobMismatch));
         if partial.has(0..partial.frame_count()) && !std::mem::replace(&mut state.parts.is_complete, true) {
             let errand = self.clone();

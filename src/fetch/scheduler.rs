@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
+use std::convert::Infallible;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -233,6 +234,20 @@ impl Permit<'_> {
         }
     }
 
+    /// Runs beside the wait for a chunk. A body that has stopped takes nothing of the link, so the
+    /// bytes that it owes must hold up no other download.
+    pub(crate) async fn watch_for_silence(&self) -> Infallible {
+        tokio::time::sleep(LONGEST_PAUSE).await;
+        {
+            let mut state = self.scheduler.state.lock();
+            if let Some(running) = state.running.get_mut(&self.ticket.id) {
+                running.owed = 0;
+            }
+            state.dispatch();
+        }
+        std::future::pending().await
+    }
+
     /// Records a chunk, and pauses while a reader needs the link.
     pub(crate) async fn progress(&self, owed: u64) {
         let start = Instant::now();
@@ -332,6 +347,18 @@ mod tests {
         tokio::time::advance(LONGEST_PAUSE).await;
         large[0].progress(1 << 30).await;
         assert!(last.now_or_never().is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_body_holds_up_no_background_download() {
+        let scheduler = Scheduler::new();
+        let tickets = [(); 2].map(|()| scheduler.ticket(Priority::Background));
+        let silent = scheduler.admit(&tickets[0]).await;
+        silent.progress(1 << 30).await;
+        let mut next = scheduler.admit(&tickets[1]).boxed();
+        assert!((&mut next).now_or_never().is_none());
+        assert!(tokio::time::timeout(2 * LONGEST_PAUSE, silent.watch_for_silence()).await.is_err());
+        assert!(next.now_or_never().is_some());
     }
 
     #[tokio::test(start_paused = true)]

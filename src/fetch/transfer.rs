@@ -48,6 +48,14 @@ impl<'a, 'p> Transfer<'a, 'p> {
         self.download.remaining()
     }
 
+    pub(super) fn received(&self) -> u64 {
+        self.download.received()
+    }
+
+    pub(super) fn cut_short(&self, cause: &str) -> Fault {
+        self.download.cut_short(cause)
+    }
+
     pub(super) async fn chunk(&mut self) -> Result<Option<Bytes>, Fault> {
         // The time since the last chunk went on the consumer or a pause, not on the server.
         self.download.resume_clock();
@@ -56,6 +64,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
                 biased;
                 () = self.permit.evicted(), if self.download.remaining() != Some(0) => self.stand_aside().await,
                 chunk = self.download.chunk() => break chunk?,
+                never = self.permit.watch_for_silence() => match never {},
             }
         };
         if let Some(chunk) = &chunk {

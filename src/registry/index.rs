@@ -134,7 +134,12 @@ impl Index {
             // An ETag means something only to the server that gave it.
             let is_primary = *source == self.registry.url;
             let etag = cached.map(|(etag, _)| etag).filter(|etag| is_primary && !etag.is_empty());
-            match Download::new(client, address::join(source, &path), patience).document(etag, MAX_INDEX).await {
+            let document =
+                Download::new(client, address::join(source, &path), patience).document(etag, MAX_INDEX).await;
+            if document.is_ok() {
+                route.answered(source);
+            }
+            match document {
                 Ok(Some(Document::Unchanged)) => {
                     let body = cached.map_or(&[][..], |(_, body)| body);
                     self.keep_plain(&path, body);

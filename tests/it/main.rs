@@ -43,6 +43,7 @@ mod network;
 mod npm;
 mod npm_commands;
 mod operations;
+mod outages;
 mod packs;
 mod pieces;
 mod pkg;

@@ -20,16 +20,22 @@ pub(crate) struct Patience {
     pub(crate) attempts: u32,
     /// The longest time without a new byte, retries included.
     pub(crate) silence: Duration,
+    /// The source has failed lately. Until it has answered, it gets one brief attempt.
+    pub(crate) is_on_probation: bool,
 }
 
 impl Patience {
     pub(crate) fn full(silence: Duration) -> Self {
-        Self { attempts: 6, silence }
+        Self { attempts: 6, silence, is_on_probation: false }
+    }
+
+    pub(super) fn on_probation(silence: Duration) -> Self {
+        Self { is_on_probation: true, ..Self::full(silence) }
     }
 
     /// For what there is another way to get: packs and the shared cache.
     pub(crate) fn brief(timeout: Duration) -> Self {
-        Self { attempts: 1, silence: (timeout / 6).min(Duration::from_secs(5)) }
+        Self { attempts: 1, silence: (timeout / 6).min(Duration::from_secs(5)), is_on_probation: false }
     }
 }
 
@@ -44,7 +50,6 @@ pub(crate) struct Download<'a> {
     /// Where to stop, if only a part is wanted.
     end: Option<u64>,
     may_resume: bool,
-    /// The position in the file that has been reached.
     received: u64,
     received_at_last_failure: u64,
     failures: u32,
@@ -97,6 +102,11 @@ impl<'a> Download<'a> {
     /// The bytes still to come, if the server said.
     pub(crate) fn remaining(&self) -> Option<u64> {
         self.size.into_iter().chain(self.end).min().map(|end| end.saturating_sub(self.received))
+    }
+
+    /// The position in the file that has been reached.
+    pub(crate) fn received(&self) -> u64 {
+        self.received
     }
 
     /// Gives up the connection. The next chunk opens another, from where this one stopped.
@@ -163,16 +173,23 @@ impl<'a> Download<'a> {
             let offset = if self.may_resume { self.received } else { 0 };
             let request =
                 Request { url: &self.url, offset, end: self.end, etag: self.etag.as_deref(), aside: self.aside };
-            match timeout_at(self.deadline, self.client.open(request)).await {
-                Ok(Ok(Reply::Body(body))) => {
-                    (self.size, self.may_resume) = (body.size, !body.is_decoded);
-                    self.body = Some(body);
-                    return Ok(None);
+            let brief = Some(Patience::brief(self.client.timeout).silence).filter(|_| self.patience.is_on_probation);
+            let deadline = brief.map_or(self.deadline, |brief| self.deadline.min(Instant::now() + brief));
+            let reply = match timeout_at(deadline, self.client.open(request)).await {
+                Ok(Ok(reply)) => reply,
+                Ok(Err(fault)) if self.patience.is_on_probation => return Err(fault),
+                Ok(Err(fault)) => {
+                    self.back_off(fault).await?;
+                    continue;
                 }
-                Ok(Ok(reply)) => return Ok(Some(reply)),
-                Ok(Err(fault)) => self.back_off(fault).await?,
-                Err(_) => return Err(self.stalled()),
-            }
+                Err(_) => return Err(self.stalled(brief.unwrap_or(self.patience.silence))),
+            };
+            self.patience.is_on_probation = false;
+            let Reply::Body(body) = reply else { return Ok(Some(reply)) };
+            self.size = body.size;
+            self.may_resume = !body.is_decoded;
+            self.body = Some(body);
+            return Ok(None);
         }
     }
 
@@ -185,7 +202,7 @@ impl<'a> Download<'a> {
                 Ok(Some(Err(cause))) => return Err(self.cut_short(&cause)),
                 Ok(None) if self.remaining().unwrap_or(0) > 0 => return Err(self.cut_short("the body ended early")),
                 Ok(None) => break,
-                Err(_) => return Err(self.stalled()),
+                Err(_) => return Err(self.stalled(self.patience.silence)),
             };
             // A server without ranges sends again what we already have.
             let repeated = self.received.saturating_sub(body.position).min(chunk.len() as u64);
@@ -227,14 +244,11 @@ impl<'a> Download<'a> {
         Fault::new(kind, &self.url, cause)
     }
 
-    fn stalled(&self) -> Fault {
-        self.fault(
-            FaultKind::Stalled,
-            format_args!("timed out, with nothing received for {:.0?}", self.patience.silence),
-        )
+    fn stalled(&self, silence: Duration) -> Fault {
+        self.fault(FaultKind::Stalled, format_args!("timed out, with nothing received for {silence:.0?}"))
     }
 
-    fn cut_short(&self, cause: &str) -> Fault {
+    pub(crate) fn cut_short(&self, cause: &str) -> Fault {
         self.fault(
             FaultKind::CutShort,
             format_args!("the transfer was cut short after {} bytes: {cause}", self.received),

@@ -1,4 +1,7 @@
 //! Tries a registry, then its mirrors, and remembers which of them are unwell.
+//!
+//! The first request that meets an outage uses up all its retries. Those that follow would only wait
+//! as long for the same answer, so the source is put on probation until it answers one of them.
 
 use std::time::{Duration, Instant};
 
@@ -7,15 +10,38 @@ use url::Url;
 use super::{Client, Fault, FaultKind, Patience, Shown};
 use crate::error::{Code, Error};
 
-/// A host that refused every connection is not asked again for this long.
+/// A source that is certainly down is not asked again for this long.
 const KNOWN_DOWN: Duration = Duration::from_secs(3);
-/// A source that failed goes after the others for this long.
+/// A source that failed goes after the others for this long, and is on probation for no longer.
 const DEMOTED: Duration = Duration::from_secs(60);
 
 pub(super) enum Health {
-    Failed(Instant, Fault),
+    Failed(Outage),
     /// A mirror that served a wrong hash.
     Dropped,
+}
+
+pub(super) struct Outage {
+    /// When a request with all its retries failed.
+    since: Instant,
+    /// When a request last failed, and why.
+    latest: Instant,
+    fault: Fault,
+    has_failed_probation: bool,
+}
+
+impl Outage {
+    /// Other faults, such as a refused token, say nothing of the source's other files.
+    fn calls_for_probation(&self) -> bool {
+        matches!(self.fault.kind, FaultKind::Unreachable | FaultKind::Transient | FaultKind::Stalled)
+            && self.since.elapsed() < DEMOTED
+    }
+
+    /// One silent request may be that of one slow file.
+    fn is_certain(&self) -> bool {
+        let is_silent = self.fault.kind == FaultKind::Stalled && self.has_failed_probation;
+        (self.fault.kind == FaultKind::Unreachable || is_silent) && self.latest.elapsed() < KNOWN_DOWN
+    }
 }
 
 pub(crate) struct Route<'a> {
@@ -24,6 +50,8 @@ pub(crate) struct Route<'a> {
     /// Last first.
     untried: Vec<&'a Url>,
     share: Duration,
+    /// Whether the source that is being tried is on probation.
+    is_probing: bool,
     errors: Vec<Error>,
 }
 
@@ -33,31 +61,48 @@ impl Client {
         let health = self.health.lock();
         let mut untried: Vec<_> =
             sources.iter().rev().filter(|url| !matches!(health.get(url), Some(Health::Dropped))).collect();
-        untried.sort_by_key(|url| !matches!(health.get(url), Some(Health::Failed(at, _)) if at.elapsed() < DEMOTED));
+        untried
+            .sort_by_key(|url| !matches!(health.get(url), Some(Health::Failed(it)) if it.latest.elapsed() < DEMOTED));
         // The sources share one deadline, so that a silent one leaves time for the next.
         let share = self.timeout / untried.len().max(1) as u32;
-        Route { client: self, primary: sources.first(), untried, share, errors: Vec::new() }
+        Route { client: self, primary: sources.first(), untried, share, is_probing: false, errors: Vec::new() }
     }
 }
 
 impl<'a> Route<'a> {
     pub(crate) fn next(&mut self) -> Option<(&'a Url, Patience)> {
         while let Some(url) = self.untried.pop() {
-            match self.client.health.lock().get(url) {
-                Some(Health::Failed(at, fault))
-                    if fault.kind == FaultKind::Unreachable && at.elapsed() < KNOWN_DOWN =>
-                {
-                    self.errors.push(fault.clone().into());
-                }
-                _ => return Some((url, Patience::full(self.share))),
+            let health = self.client.health.lock();
+            let outage = if let Some(Health::Failed(outage)) = health.get(url) { Some(outage) } else { None };
+            if let Some(outage) = outage.filter(|outage| outage.is_certain()) {
+                self.errors.push(outage.fault.clone().into());
+                continue;
             }
+            self.is_probing = outage.is_some_and(Outage::calls_for_probation);
+            let patience = if self.is_probing { Patience::on_probation } else { Patience::full };
+            return Some((url, patience(self.share)));
         }
         None
     }
 
+    pub(crate) fn answered(&self, source: &Url) {
+        let mut health = self.client.health.lock();
+        if let Some(Health::Failed(_)) = health.get(source) {
+            health.remove(source);
+        }
+    }
+
     pub(crate) fn failed(&mut self, source: &Url, fault: Fault) {
         self.errors.push(fault.clone().into());
-        self.client.health.lock().insert(source.clone(), Health::Failed(Instant::now(), fault));
+        let mut health = self.client.health.lock();
+        let latest = Instant::now();
+        let since = match health.get(source) {
+            Some(Health::Dropped) => return,
+            Some(Health::Failed(outage)) if self.is_probing => outage.since,
+            _ => latest,
+        };
+        let outage = Outage { since, latest, fault, has_failed_probation: self.is_probing };
+        health.insert(source.clone(), Health::Failed(outage));
     }
 
     pub(crate) fn served_wrong_hash(&mut self, source: &Url, error: Error) {

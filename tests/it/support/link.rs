@@ -45,6 +45,8 @@ pub enum Fault {
     Corrupt,
     /// Sends all of the body with no length, and closes before saying that it has ended.
     CutAtTheEnd,
+    /// Sends this many bytes with no length, and ends as if that were all.
+    EndsAfter(usize),
     /// Applies `Content-Encoding: gzip`.
     Gzip,
     /// `Gzip`, and then `Cut`.
@@ -288,7 +290,7 @@ impl Shared {
             response = response.header("content-range", format!("bytes {start}-{}/{}", end - 1, bytes.len()));
         }
         let body = bytes.slice(start.unwrap_or(0)..end);
-        if !matches!(fault, Some(Fault::CutAtTheEnd)) {
+        if !matches!(fault, Some(Fault::CutAtTheEnd | Fault::EndsAfter(_))) {
             response = response.header("content-length", body.len());
         }
         response.header("etag", etag).body(self.body(body, fault))
@@ -297,6 +299,9 @@ impl Shared {
     fn body(self: Arc<Self>, mut bytes: Bytes, fault: Option<Fault>) -> Body {
         if matches!(fault, Some(Fault::Cut | Fault::CutGzip | Fault::Stall)) {
             bytes.truncate(bytes.len() / 2);
+        }
+        if let Some(Fault::EndsAfter(length)) = fault {
+            bytes.truncate(length);
         }
         Body::from_stream(futures_util::stream::try_unfold(
             (self, bytes, fault),

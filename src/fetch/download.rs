@@ -1,0 +1,130 @@
+//! One flight's download from one URL, from the request to the check of its bytes.
+
+use std::time::Instant;
+
+use tracing::Instrument;
+use url::Url;
+
+use super::accept::{HEARTBEAT, Pace};
+use super::acquire::{Errand, Want};
+use super::pieces::Pieces;
+use super::scheduler::Permit;
+use super::transfer::{Transfer, pipe};
+use crate::basics::digest::Digest;
+use crate::basics::file_lock::FileLock;
+use crate::error::{Code, Error};
+use crate::registry::address::Shown;
+use crate::registry::net::{Fault, Patience};
+use crate::store::{MAX_BLOB, Received};
+
+/// Most archives are within this, and are unpacked once they are whole. A thread and its buffers
+/// for each would be most of a daemon's memory.
+const SMALL_BODY: usize = 128 << 10;
+
+pub(super) enum Miss {
+    NotFound,
+    Network(Fault),
+    /// The bytes came, and could not be stored.
+    Refused(Error),
+}
+
+impl Errand {
+    /// A body with no stated length looks whole wherever it is cut. So such a one is blamed for its
+    /// bytes only once it has ended at the same place twice.
+    pub(super) async fn download(
+        &self,
+        want: &Want,
+        url: Url,
+        patience: Patience,
+        permit: &mut Permit<'_>,
+        lock: Option<&FileLock>,
+    ) -> Result<Option<Received>, Miss> {
+        let origin = Shown(&url).to_string();
+        let span = tracing::debug_span!("fetch.http", url = origin);
+        let range = if let Want::Pieces(pieces) = want { Some(pieces.span()) } else { None };
+        let mut lengths = Vec::new();
+        loop {
+            let start = Transfer::start(&self.fetcher, &self.job, permit, (url.clone(), range.clone()), patience);
+            let mut transfer = start.instrument(span.clone()).await.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
+            let has_length = transfer.remaining().is_some();
+            let outcome = self.take_body(want, origin.clone(), &mut transfer, lock).instrument(span.clone()).await;
+            let error = match outcome {
+                Err(Miss::Refused(error)) if !has_length && is_garbled(&error) => error,
+                outcome => return outcome,
+            };
+            let length = transfer.received();
+            if lengths.contains(&length) {
+                let doubt = format!("the server gives no length, and stops after {length} bytes each time");
+                return Err(Miss::Refused(error.detail(doubt)));
+            }
+            lengths.push(length);
+            if lengths.len() >= patience.attempts as usize {
+                return Err(Miss::Network(transfer.cut_short("the body has no length, and ends early")));
+            }
+            tracing::debug!("{origin} has no length, and may have been cut after {length} bytes; trying again");
+        }
+    }
+
+    async fn take_body(
+        &self,
+        want: &Want,
+        origin: String,
+        transfer: &mut Transfer<'_, '_>,
+        lock: Option<&FileLock>,
+    ) -> Result<Option<Received>, Miss> {
+        let want = match want {
+            Want::Pieces(Pieces::Head(_)) if transfer.is_whole() => Want::Archive,
+            // Several of these may be under way, and one download of everything is enough.
+            Want::Pieces(Pieces::Frames(..)) if transfer.is_whole() => {
+                self.slot.state.lock().parts.give_up();
+                return Ok(None);
+            }
+            want => want.clone(),
+        };
+        if transfer.remaining() > Some(MAX_BLOB) {
+            let message = format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
+            return Err(Miss::Refused(Error::new(Code::BlobTooBig, message)));
+        }
+        // Yarn's checksum is of the unpacked files, so only unpacking shows that a body was cut.
+        let must_unpack = transfer.remaining().is_none() && matches!(self.package.digest, Digest::Yarn(_));
+        let mut touched_at = Instant::now();
+        let mut show_life = || {
+            if let Some(lock) = lock.filter(|_| touched_at.elapsed() > HEARTBEAT) {
+                lock.touch();
+                touched_at = Instant::now();
+            }
+        };
+        let mut head = Vec::with_capacity(transfer.remaining().unwrap_or(0).min(SMALL_BODY as u64) as usize);
+        while head.len() <= SMALL_BODY {
+            let Some(chunk) = transfer.chunk().await.map_err(Miss::Network)? else {
+                let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice(), Pace::AtHand);
+                // Hashing alone is quick, and the link must not wait behind the trees that are being written.
+                let accepted = if self.plants() { self.at_once(accept).await } else { self.on_a_core(accept).await };
+                return accepted.map_err(Miss::Refused);
+            };
+            head.extend_from_slice(&chunk);
+            show_life();
+        }
+        let (sender, reader) = pipe(head.into());
+        let errand = self.clone();
+        let pace = if must_unpack { Pace::AtHand } else { Pace::Streamed };
+        let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader, pace));
+        let sent = loop {
+            let chunk = match transfer.chunk().await {
+                Ok(chunk) => chunk,
+                Err(fault) => break Err(Miss::Network(fault)),
+            };
+            if chunk.is_none() | sender.send(chunk).await.is_err() {
+                break Ok(());
+            }
+            show_life();
+        };
+        drop(sender);
+        let accepted = consumer.await.map_err(Error::from).flatten();
+        sent.and(accepted.map_err(Miss::Refused))
+    }
+}
+
+fn is_garbled(error: &Error) -> bool {
+    error.is(Code::BlobMismatch) || error.is(Code::BlobUnsafe)
+}
