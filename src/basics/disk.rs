@@ -73,8 +73,9 @@ pub(crate) fn open_regular(path: &Path) -> io::Result<fs_err::File> {
 }
 
 /// All of a file that a checkout may have brought.
-pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     const LARGEST: u64 = 256 << 20;
+    let path = path.as_ref();
     let mut file = open_regular(path)?;
     if file.metadata()?.len() > LARGEST {
         return Err(at(path, "read", io::ErrorKind::FileTooLarge.into()));

@@ -2,6 +2,7 @@
 
 pub(crate) mod checkouts;
 pub(crate) mod checksum;
+pub(crate) mod density;
 pub(crate) mod digest;
 pub(crate) mod disk;
 pub(crate) mod encoding;

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 
-use crate::basics::disk::IfFound;
+use crate::basics::density::Syntax;
+use crate::basics::disk::{self, IfFound};
 use crate::error::{Error, Result};
 
 pub(crate) const MAX_MANIFEST: u64 = 4 << 20;
@@ -16,13 +17,20 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<Option<String>> {
     read_with(path, limit, decode)
 }
 
+/// As `read`, for a manifest or a file of settings that is about to be parsed as TOML.
+pub(crate) fn read_toml(path: &Path) -> Result<Option<String>> {
+    let text = read(path, MAX_MANIFEST)?;
+    Syntax::TOML.refuse_if_too_dense(path, text.as_deref().unwrap_or_default())?;
+    Ok(text)
+}
+
 /// As `read`, for the files of a tool that lets a stray byte pass. Each line may have its own encoding.
 pub(crate) fn read_leniently(path: &Path, limit: u64) -> Result<Option<String>> {
     read_with(path, limit, decode_leniently)
 }
 
 fn read_with(path: &Path, limit: u64, decode: fn(Vec<u8>) -> Result<String, usize>) -> Result<Option<String>> {
-    let Some(file) = fs_err::File::open(path).if_found()? else {
+    let Some(file) = disk::open_regular(path).if_found()? else {
         return Ok(None);
     };
     let too_big = || {

@@ -71,7 +71,7 @@ impl StatusCache {
 
     /// `None` if it is absent, empty, corrupt or of another version.
     pub(crate) fn load(project: &ProjectDir) -> Option<Self> {
-        let cache = Self::decode(&std::fs::read(project.private(FILE)).ok()?);
+        let cache = Self::decode(&disk::read(project.private(FILE)).ok()?);
         if cache.is_none() {
             tracing::debug!("dropping the status cache, which is damaged or another version's");
         }

@@ -281,13 +281,13 @@ impl Eager {
         }
         for note in &self.job.plan.notes {
             let path = root.join(note.path.as_str());
-            let is_right = std::fs::read(&path)
+            let is_right = disk::read(&path)
                 .is_ok_and(|text| text == note.text.as_bytes() || (note.is_first_draft && installed.written == 0));
             (!is_right).then(|| disk::replace(&path, note.text.as_bytes(), disk::Audience::Shared)).transpose()?;
         }
         if let Some(inventory) = &self.job.plan.inventory {
             let path = root.join(inventory.path.as_str());
-            if installed.written > 0 || std::fs::read(&path).ok().as_deref() != Some(inventory.text.as_bytes()) {
+            if installed.written > 0 || disk::read(&path).ok().as_deref() != Some(inventory.text.as_bytes()) {
                 // Last and not by a rename, since it is trusted only while no folder is newer.
                 disk::remove(&path).and_then(|()| fs_err::write(&path, &inventory.text))?;
             }

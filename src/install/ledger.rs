@@ -54,7 +54,7 @@ pub(super) fn npm_finished_at(project: &ProjectDir, last: Option<&Plan>) -> Opti
     let inventory = last.and_then(|plan| plan.inventory.as_ref());
     let path = project.root().join(inventory.map_or(crate::node::locks::LISTING, |own| own.path.as_str()));
     let ours = inventory.map(|inventory| inventory.text.as_bytes());
-    let is_ours = ours.is_some() && std::fs::read(&path).ok().as_deref() == ours;
+    let is_ours = ours.is_some() && disk::read(&path).ok().as_deref() == ours;
     std::fs::metadata(path).and_then(|metadata| metadata.modified()).ok().filter(|_| !is_ours)
 }
 
@@ -77,7 +77,7 @@ impl Copy {
 
 impl Ledger {
     pub(super) fn load(project: &ProjectDir) -> Self {
-        let read = || serde_json::from_slice::<Self>(&std::fs::read(project.private(LEDGER)).ok()?).ok();
+        let read = || serde_json::from_slice::<Self>(&disk::read(project.private(LEDGER)).ok()?).ok();
         let mut ledger = read().unwrap_or_default();
         // These get removed, and the file might have come with a checkout.
         let is_installed = |path: &RelPath| path.components().rev().skip(1).any(|name| name == "node_modules");

@@ -83,7 +83,7 @@ impl Receipt {
 
     /// The receipt, if an install would change nothing. A bad one is left for the next to replace.
     pub(super) fn holding(context: &Context, project: &ProjectDir, options: &Options, inputs: Blake3) -> Option<Self> {
-        let receipt: Self = serde_json::from_slice(&std::fs::read(project.private(FILE)).ok()?).ok()?;
+        let receipt: Self = serde_json::from_slice(&disk::read(project.private(FILE)).ok()?).ok()?;
         let is_serving = || match mount::find(project) {
             Ok(Found::Live(live)) => {
                 let survey = Request::IsAsPlanned { is_strict: options.is_explicit };

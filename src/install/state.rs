@@ -92,7 +92,7 @@ pub(crate) struct State {
 impl State {
     /// `None` if there is none that can be read; the next install then starts afresh.
     pub(crate) fn load(project: &ProjectDir) -> Option<Self> {
-        let state: Self = serde_json::from_slice(&std::fs::read(project.private(STATE)).ok()?).ok()?;
+        let state: Self = serde_json::from_slice(&disk::read(project.private(STATE)).ok()?).ok()?;
         // These get emptied, and the file might have come with a checkout.
         state.roots.iter().all(|root| root.components().next_back() == Some("node_modules")).then_some(state)
     }
@@ -139,7 +139,7 @@ pub(super) fn save_orders(
 
 /// The plan that was last installed.
 pub(super) fn load_orders(project: &ProjectDir) -> Option<Orders> {
-    Orders::parse(&std::fs::read(project.private(ORDERS)).ok()?)
+    Orders::parse(&disk::read(project.private(ORDERS)).ok()?)
 }
 
 /// Creates `.mochi`, and keeps other commands out of it.

@@ -8,6 +8,7 @@ use url::{Origin, Url};
 
 use super::Npmrc;
 use crate::basics::digest::Blake3;
+use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::error::{Error, Result};
 use crate::registry::net::{Access, Credential, Proxies};
@@ -32,12 +33,12 @@ impl Npmrc {
         let mut certificates = pem(&self.all("ca").join("\n"));
         // Node and npm go on without a file that is missing.
         for path in self.certificate_files() {
-            certificates.extend([b"\n".to_vec(), std::fs::read(path).unwrap_or_default()].concat());
+            certificates.extend([b"\n".to_vec(), disk::read(&path).unwrap_or_default()].concat());
         }
         let mut identities = Vec::new();
         for (host, files) in self.identity_files() {
-            let read = |path| {
-                fs_err::read(path)
+            let read = |path: &PathBuf| {
+                disk::read(path)
                     .map_err(|error| Error::from(error).context("npm's `certfile` or `keyfile` cannot be used"))
             };
             identities.push((Some(host), [read(&files[0])?, read(&files[1])?].join(&b'\n')));

@@ -7,7 +7,8 @@ use std::path::Path;
 
 use serde::de::{Deserialize, DeserializeOwned, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use crate::basics::text;
+use crate::basics::density::Syntax;
+use crate::basics::{disk, text};
 use crate::error::{Code, Error, Result};
 
 /// What a field makes of each kind of value. The default stands for a kind that it has no use for.
@@ -156,11 +157,16 @@ pub(super) fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
 
 /// Empty if the file is absent, or in a folder that is closed to us, as another user's home may be.
 pub(super) fn read_settings(path: &Path) -> Result<String> {
-    let is_open = std::fs::File::open(path).is_ok() && path.is_file();
-    Ok(is_open.then(|| read_text(path, text::MAX_MANIFEST)).transpose()?.flatten().unwrap_or_default())
+    let is_to_be_read = match disk::open_regular(path) {
+        Ok(_) => !path.is_dir(),
+        // Reading a FIFO says why it is refused.
+        Err(error) => error.kind() == std::io::ErrorKind::InvalidInput,
+    };
+    Ok(if is_to_be_read { read_text(path, text::MAX_MANIFEST)?.unwrap_or_default() } else { String::new() })
 }
 
 pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
+    Syntax::JSON.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
     let refuse = |message| Error::new(Code::NpmLockUnreadable, message).hint(cure);
     let value = serde_json::from_str(source).map_err(|error| match text::conflict_marker(source) {
         Some(line) => refuse(format!("{}:{line}: the file has merge-conflict markers", path.display())),

@@ -124,7 +124,7 @@ impl Completer<'_> {
             let pin = Pin::new(&self.project.private("pins"), url.as_str());
             match (address::local_path(&url), pin.read()) {
                 (Some(path), _) => {
-                    outcomes.push((at, fs_err::File::open(path).and_then(Integrity::of).map_err(Error::from)))
+                    outcomes.push((at, disk::open_regular(&path).and_then(Integrity::of).map_err(Error::from)))
                 }
                 (None, Some(integrity)) => outcomes.push((at, Ok(integrity))),
                 (None, None) if self.offline => outcomes.push((at, Err(not_fetched(&entry.folder)))),
@@ -153,8 +153,8 @@ impl Completer<'_> {
     }
 
     fn adopt(&self, folder: &str, archive: &Path, pin: &Pin) -> Result<(Integrity, Contents)> {
-        let integrity = Integrity::of(fs_err::File::open(archive)?)?;
-        let contents = self.store.ingest(&stand_in(folder, &integrity)?, folder, fs_err::File::open(archive)?)?;
+        let integrity = Integrity::of(disk::open_regular(archive)?)?;
+        let contents = self.store.ingest(&stand_in(folder, &integrity)?, folder, disk::open_regular(archive)?)?;
         disk::replace(&pin.0, integrity.to_string().as_bytes(), Audience::Private)?;
         Ok((integrity, contents))
     }

@@ -7,6 +7,7 @@ use super::graph::Graph;
 use super::origin::{Origin, split_spec};
 use super::{Manifest, Scripts, folder};
 use crate::basics::digest::Blake3;
+use crate::basics::disk;
 use crate::plan::{PackageId, Place, Plan, RelPath};
 
 /// The top-level package that a folder is, or is nested in.
@@ -54,7 +55,7 @@ impl Reasons {
             for path in patches(&root.join(folder)) {
                 let Some(name) = path.file_name().and_then(|name| patched(name.to_str()?)) else { continue };
                 let hash = reasons.patches.entry(name).or_insert(Blake3([0; 32]));
-                *hash = Blake3::of(&[&hash.0[..], &std::fs::read(&path).unwrap_or_default()].concat());
+                *hash = Blake3::of(&[&hash.0[..], &disk::read(&path).unwrap_or_default()].concat());
             }
         }
         reasons

@@ -6,6 +6,7 @@ use std::path::Path;
 use saphyr_parser::{Event, Parser, ScalarStyle};
 use serde_json::{Map, Value};
 
+use crate::basics::density::Syntax;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
@@ -25,6 +26,7 @@ struct Open {
 
 /// The last document of the file. Null if there is none.
 pub(super) fn parse(path: &Path, source: &str, cure: &str) -> Result<Value> {
+    Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
     let is_pasted =
         |line: &str| line.split('#').next().is_some_and(|line| line.starts_with('\u{a0}') || line.contains(":\u{a0}"));
     let pasted = source.contains('\u{a0}').then(|| source.lines().position(is_pasted)).flatten();

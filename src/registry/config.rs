@@ -66,7 +66,7 @@ impl Config {
 
     pub(crate) fn load(home: &Home) -> Result<Self> {
         let path = home.config(Self::FILE);
-        let Some(source) = text::read(&path, text::MAX_MANIFEST)? else { return Ok(Self(Vec::new())) };
+        let Some(source) = text::read_toml(&path)? else { return Ok(Self(Vec::new())) };
         let file: File = toml::from_str(&source).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             if let Some((line, why)) = text::unseen_cause(&source, offset) {

@@ -37,6 +37,7 @@ mod like_a_folder;
 mod like_npm;
 mod like_others;
 mod like_pnpm;
+mod limits;
 mod measuring;
 mod model;
 mod network;

@@ -7,6 +7,7 @@ use semver::Version;
 use serde::Deserialize;
 
 use super::{FORMAT, HASH_PREFIX, LOCKFILE, Lock, Locked, Source};
+use crate::basics::density::Syntax;
 use crate::basics::digest::{Blake3, Sha256, serde_as_text};
 use crate::basics::name::Name;
 use crate::basics::text;
@@ -111,6 +112,7 @@ fn general(source: &str, path: &Path) -> Result<Lock> {
         }
         None => at(Code::LockSyntax, error.message(), error.span().map_or(0, |span| span.start)),
     };
+    Syntax::TOML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::LockSyntax))?;
     let document = toml::de::DeTable::parse(source).map_err(failed)?;
     // A newer format may differ in any way, so its number is looked at first.
     let format =

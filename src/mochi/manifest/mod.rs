@@ -127,7 +127,7 @@ impl Location {
 impl Manifest {
     /// The file's text, or `None` if it does not exist.
     pub(crate) fn source(path: &Path) -> Result<Option<String>> {
-        text::read(path, text::MAX_MANIFEST).map_err(|error| error.code(Code::ManifestSyntax))
+        text::read_toml(path).map_err(|error| error.code(Code::ManifestSyntax))
     }
 
     pub(crate) fn folder(&self) -> &Path {

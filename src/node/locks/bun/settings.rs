@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
+use crate::basics::density::Syntax;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::layout::isolated::Hoisting;
@@ -23,6 +24,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         user.map(|folder| folder.join(".bunfig.toml")).into_iter().chain([setup.config.root.join("bunfig.toml")])
     {
         let source = json::read_settings(&path)?;
+        Syntax::TOML.refuse_if_too_dense(&path, &source)?;
         // Not the parser's own display, which quotes a line that may hold a token.
         let mut file: Value = toml::from_str(&source).map_err(|error| {
             let offset = error.span().unwrap_or_default().start;

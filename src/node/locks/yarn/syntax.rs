@@ -4,6 +4,7 @@ use std::path::Path;
 
 use serde_json::{Map, Value};
 
+use crate::basics::density::Syntax;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
@@ -13,6 +14,7 @@ const MOST_LEVELS: usize = 8;
 pub(crate) type Blocks = Vec<(Vec<String>, Value)>;
 
 pub(crate) fn parse(path: &Path, source: &str, cure: &str) -> Result<Blocks> {
+    Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
     blocks(source).map_err(|(line, why)| {
         let (line, why) =
             text::conflict_marker(source).map_or((line, why), |line| (line, "the file has merge-conflict markers"));

@@ -45,7 +45,7 @@ impl Builtins {
         // A URL in its place would have Corepack run a stranger's program.
         let is_release = |spec: &&str| spec.strip_prefix("yarn@").is_some_and(|it| semver::Version::parse(it).is_ok());
         let release = setup.manifest.0["packageManager"].as_str().filter(is_release);
-        let bundle = own.as_deref().map(|path| std::fs::read(path).ok().map(|bytes| Blake3::of(&bytes)));
+        let bundle = own.as_deref().map(|path| disk::read(path).ok().map(|bytes| Blake3::of(&bytes)));
         let name = hash_of(&(program, release, bundle));
         let folder = reading.home.0.join("yarn-v1").join(name.to_string());
         let known = || serde_json::from_slice(&std::fs::read(folder.join(EXTENSIONS)).ok()?).ok();

@@ -14,6 +14,7 @@ use std::process::Command;
 
 use super::FILES;
 use crate::basics::digest::Blake3;
+use crate::basics::disk;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
@@ -37,7 +38,7 @@ fn is_isolated(setup: &Setup) -> bool {
 /// What follows `__metadata:` near the lock's start.
 fn header(lock: &Path) -> Option<String> {
     let mut start = Vec::new();
-    let _ = std::fs::File::open(lock).and_then(|file| file.take(4096).read_to_end(&mut start));
+    let _ = disk::open_regular(lock).and_then(|file| file.take(4096).read_to_end(&mut start));
     // It may have been saved as UTF-16.
     start.retain(|&byte| byte != 0);
     Some(String::from_utf8_lossy(&start).split_once("__metadata:")?.1.into())

@@ -115,7 +115,7 @@ pub(super) fn of_cells(setup: &Setup, graph: &Graph, present: &[bool]) -> Afterw
     let path = setup.config.resolve("", path.unwrap_or(".yarn/install-state.gz"));
     Box::new(move || {
         let mut old = Vec::new();
-        let _ = std::fs::File::open(&path)
+        let _ = disk::open_regular(&path)
             .and_then(|file| flate2::read::GzDecoder::new(file).take(1 << 28).read_to_end(&mut old));
         if old.windows(mark.len()).any(|window| window == mark.as_bytes()) {
             return Ok(());
