@@ -50,11 +50,11 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     let project = ProjectDir(args.root.clone());
     let start = || {
         let stdin = take_stdin()?;
-        let (estate, tether) = match args.inherit {
-            true => {
-                daemon::inherit(stdin.try_clone()?, project.root()).map(|(estate, tether)| (Some(estate), tether))?
-            }
-            false => (None, Tether::new(project.root(), None)?),
+        let (estate, tether) = if args.inherit {
+            daemon::inherit(stdin.try_clone()?, project.root()).map(|(estate, tether)| (Some(estate), tether))?
+        } else {
+            daemon::check_room_for(1, 1)?;
+            (None, Tether::new(project.root(), None)?)
         };
         let folder = match &estate {
             Some(estate) if estate.facts.is_kept => estate.dot_mochi.try_clone()?.into(),

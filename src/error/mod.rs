@@ -135,6 +135,10 @@ impl From<io::Error> for Error {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
                 wrapped.context("the disk is full").hint("free some space, or point MOCHI_HOME at a larger disk")
             }
+            // The standard library has no kind for it, and a wrapper that adds the path hides the number.
+            _ if wrapped.0.message.contains("Too many open files") => {
+                wrapped.hint("raise the limit with `ulimit -n`, or lower `--parallelism`")
+            }
             _ => wrapped,
         }
     }

@@ -159,8 +159,8 @@ impl Store {
         platform::create_private_dir(&self.root)?;
         let parent = self.root.join(SCRATCH);
         let temp = scratch.insert(Scratch::create(&parent)?).temp();
-        // Leftovers can be large, and a reader may be waiting on us.
-        std::thread::Builder::new().spawn(move || scratch::sweep(&parent))?;
+        // Leftovers can be large, and a reader may be waiting on us. With no thread to be had, they stay.
+        let _ = std::thread::Builder::new().spawn(move || scratch::sweep(&parent));
         Ok(temp)
     }
 

@@ -37,3 +37,45 @@ fn a_fifo_in_place_of_a_file_is_refused_and_never_opened() {
     let project = sandbox.npm_project("app", json!({ "node_modules/a": package }));
     project.with("npm_config_userconfig", "/dev/null").ok("install --mode eager");
 }
+
+/// A workspace in which each member has a package of its own, and so needs a mount.
+fn workspace_of(sandbox: &Sandbox, members: usize) -> Project<'_> {
+    let package = sandbox.npm_package("a@1.0.0", &[], json!({}));
+    let mut packages = json!({});
+    for member in (0..members).map(|index| format!("m{index}")) {
+        packages[format!("node_modules/{member}")] = json!({ "link": true, "resolved": member });
+        packages[format!("{member}/node_modules/a")] = package.clone();
+        packages[member] = json!({});
+    }
+    sandbox.npm_project("app", packages)
+}
+
+#[test]
+fn with_too_few_descriptors_for_its_mounts_a_workspace_is_installed_eagerly() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let project = workspace_of(&sandbox, 300);
+    let refusal = project.sh("ulimit -n 1024; ! $MOCHI install --mode mount").stderr;
+    assert_says!(refusal, "M057_MOUNT_E001", "301 mounts", "`ulimit -n` allows 1024");
+    assert_says!(project.sh("ulimit -n 1024; $MOCHI install").stderr, "installing eagerly", "`ulimit -n` allows 1024");
+    assert_eq!(project.read("m299/node_modules/a/index.js"), "module.exports = 'a@1.0.0'");
+    assert!(sandbox.mounts().is_empty());
+}
+
+#[test]
+fn under_any_limit_on_threads_an_install_that_succeeds_can_be_read() {
+    needs!("root", "unshare", "setpriv", "prlimit");
+    let sandbox = Sandbox::new();
+    let project = workspace_of(&sandbox, 20);
+    // The limit counts all of a user's threads, so this takes a user that no other test has.
+    let user = 200_000 + std::process::id();
+    let output = project.sh_as(
+        user,
+        "for limit in 12 30 50 80 90 100 200; do
+            prlimit --nproc=$limit $MOCHI install; cat m19/node_modules/a/index.js; echo
+            $MOCHI clean; while [ $(grep -ls mochi /proc/[0-9]*/comm | wc -l) != 0 ]; do sleep 0.01; done
+        done",
+    );
+    assert_eq!(output.matches("module.exports = 'a@1.0.0'").count(), 7, "{output}");
+    assert_says!(output, "installing eagerly", "21 mounts would need", "`ulimit -u`", "mounted 1 package");
+}

@@ -4,27 +4,18 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// Runs `script` as `nobody`. A PID namespace takes the daemon with it, whatever happens.
+const NOBODY: u32 = 65534;
+
+/// Runs `script` in a Mochi workspace that has the npm project `../web` beside it.
 fn as_nobody(device_mode: &str, path_has_helper: bool, script: &str) -> String {
     let sandbox = Sandbox::new();
-    let project = sandbox.project_of("app", &Package::many(2, 10)).with("SCRIPT", script);
+    let project = sandbox.project_of("app", &Package::many(2, 10));
     let files = [("a/b/c/d/e/f", "deep"), ("cli", "#!/bin/sh\necho ran $1")];
     let package = |id| sandbox.npm_package(id, &files, json!({ "bin": "cli" }));
     let member = json!({ "link": true, "resolved": "m" });
     let packages = json!({ "node_modules/a": package("a@1.0.0"), "node_modules/m": member, "m": {}, "m/node_modules/b": package("b@1.0.0") });
     sandbox.npm_project("web", packages);
-    let hide_helper = if path_has_helper { "" } else { "mount --bind ../dev/helper $(command -v fusermount3)" };
-    project.write(
-        "../enter.sh",
-        format!(
-            "mkdir ../dev; mount -t tmpfs tmpfs ../dev; mknod -m {device_mode} ../dev/fuse c 10 229; [ {device_mode} = 600 ] || chown nobody ../dev/fuse; mount --bind ../dev/fuse /dev/fuse
-             cp $(command -v fusermount3) ../dev/helper; chmod 755 ../dev/helper; {hide_helper}
-             cp $MOCHI ../mochi; export MOCHI=$PWD/../mochi
-             chown -R nobody: . ../web ../run; chown nobody: ..; chmod 755 ..
-             setpriv --reuid nobody --regid $(id -g nobody) --clear-groups sh -ec \"$SCRIPT\" 2>&1"
-        ),
-    );
-    project.sh("unshare --mount --pid --fork --mount-proc sh -e ../enter.sh").stdout
+    project.sh_with_device(NOBODY, device_mode, path_has_helper, script)
 }
 
 #[test]

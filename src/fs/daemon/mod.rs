@@ -1,6 +1,7 @@
 //! The daemon: mounts a project's plan, and serves it until nothing is mounted or it is told to stop.
 
 mod cue;
+mod limits;
 mod log;
 mod sites;
 mod succession;
@@ -27,6 +28,7 @@ use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 pub(crate) use cue::Cue;
+pub(crate) use limits::check_room_for;
 pub(crate) use log::Log;
 pub(crate) use sites::try_mounting;
 use sites::{Served, refused};

@@ -8,7 +8,7 @@ use fuser::{MountOption, SessionACL};
 use parking_lot::MutexGuard;
 
 use super::succession::SYNCING;
-use super::{Alive, Cue, Daemon, Ending, watch};
+use super::{Alive, Cue, Daemon, Ending, check_room_for, watch};
 use crate::basics::checkouts::Known;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
@@ -189,6 +189,11 @@ impl Daemon {
     fn mount_all<'a>(&self, points: impl Iterator<Item = &'a str>) -> Result<Vec<Pending>> {
         let root = self.root()?;
         let paths = Vec::from_iter(points.map(|point| (point, mounts::point(&root, point))));
+        // A daemon has made sure of the room for one mount when it started.
+        let total = self.sites.lock().len() + paths.len();
+        if !paths.is_empty() && total > 1 {
+            check_room_for(paths.len(), total)?;
+        }
         let pending = paths.iter().map(|(point, path)| self.mount(&root, point, path)).collect::<Result<Vec<_>>>()?;
         let table = if pending.is_empty() { Vec::new() } else { mounts::all() };
         for ((_, path), (served, session)) in paths.iter().zip(&pending) {

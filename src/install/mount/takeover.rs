@@ -89,6 +89,8 @@ impl<'a> Takeover<'a> {
         };
         let used: Vec<_> = points.iter().copied().filter(|point| *point != ProjectDir::DEPS).filter(is_used).collect();
         if !used.is_empty() {
+            // Once a folder has been taken into a layer, a refusal would be costly to undo.
+            crate::fs::daemon::check_room_for(points.len(), points.len())?;
             crate::fs::daemon::try_mounting(&project.private("probe"), allow_other)?;
         }
         for &point in points {

@@ -7,6 +7,7 @@ pub mod package;
 pub mod sandbox;
 pub mod snapshot;
 pub mod tools;
+mod user;
 
 use std::io::Write;
 use std::path::PathBuf;
