@@ -91,3 +91,27 @@ fn a_failed_read_says_why_on_its_own_stderr_and_materialize_is_enough_for_going_
     project.sh("$MOCHI unmount; $MOCHI install; node -e \"require('a')\"; $MOCHI install --mode eager");
     assert_eq!(link.log().len(), 0);
 }
+
+#[test]
+fn a_failed_fetch_never_lets_node_load_the_version_of_an_outer_checkout() {
+    needs!("fuse", "node");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let package = |id| sandbox.npm_package(id, &[], json!({}));
+    let outer = sandbox.npm_project("app", json!({ "node_modules/a": package("a@1.0.0") }));
+    let packages = json!({ "node_modules/a": package("a@2.0.0"), "node_modules/b": package("b@2.0.0") });
+    let worktree = sandbox.npm_project("app/worktrees/next", packages).via(&link);
+    link.fail("-2.0.0", usize::MAX, Fault::Status(404));
+    worktree.ok("install");
+    let load = |name| worktree.outcome(worktree.command("node").args(["-p", &format!("require('{name}')")]));
+    for mode in modes() {
+        outer.ok(&format!("install --mode {mode}"));
+        let outcome = load("a");
+        assert_eq!((outcome.code, outcome.stdout.as_str()), (None, ""));
+        assert_says!(outcome.stderr, "`a` 2.0.0", "would load [T]/app/node_modules/a");
+    }
+    assert_eq!(load("b").code, Some(1), "with no other version, Node fails by itself");
+    assert_says!(worktree.sh("! cat node_modules/a/index.js").stderr, "Input/output error");
+    link.heal();
+    eventually("it is fetched", || load("a").stdout == "a@2.0.0\n");
+}

@@ -167,6 +167,12 @@ impl Suspect {
     }
 }
 
+/// Whether it is a JavaScript runtime, but for npm, which loads nothing of the project's.
+pub(super) fn loads_modules(process: Process) -> bool {
+    matches!(process.program_name().as_deref(), Some("node" | "nodejs" | "bun" | "bun.exe"))
+        && npm_or_other(&process.arguments()) == Command::Other
+}
+
 /// npm replaces its command line with a title such as `npm ci`, which has no flags.
 fn npm_or_other(arguments: &[OsString]) -> Command {
     const CLEAN_INSTALLS: [&str; 8] =

@@ -105,7 +105,7 @@ where
                 // The fetcher has logged the cause. The kernel caches no error but ENOENT.
                 Some(Err(error)) => {
                     self.awaited = None;
-                    waiter::explain(thread, error).await;
+                    waiter::fail(&self.site, thread, wait.slots, error).await;
                     self.finish(Err(Errno::EIO));
                 }
                 None => self.finish(Err(Errno::EINTR)),

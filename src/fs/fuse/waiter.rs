@@ -6,17 +6,22 @@
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
-use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal};
 use signal_hook::consts::{SIGCHLD, SIGCONT, SIGINT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
 
 use crate::basics::process::Process;
 use crate::error::{Code, Error};
+use crate::fetch::Slot;
+use crate::fs::site::Site;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
+const LONGEST_SEARCH: Duration = Duration::from_secs(2);
+const LONGEST_TELLING: Duration = Duration::from_millis(200);
 const NOT_FATAL: [i32; 8] = [SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH];
 /// These end the wait even if the program has a handler, which cannot run until then. Node and
 /// Python have handlers for them that only exit.
@@ -55,28 +60,53 @@ fn stderr_of(pid: u32) -> Option<File> {
     File::options().write(true).custom_flags((OFlags::NOCTTY | OFlags::NONBLOCK).bits() as i32).open(path).ok()
 }
 
-/// All that a program learns is EIO, which Node reports as a missing module. So the cause goes to
-/// its standard error, or to that of the nearest parent whose we can reach; once for each process.
-pub(super) async fn explain(thread: u32, error: Error) {
+/// Tells the thread's process that these packages could not be fetched, and ends it if it would go
+/// on with another version.
+pub(super) async fn fail(site: &Arc<Site>, thread: u32, failed: Vec<Arc<Slot>>, error: Error) {
+    let reader = Process::of_thread(thread);
+    let site = site.clone();
+    let fallback = within(LONGEST_SEARCH, move || site.fallback_of(reader, &failed)).await.flatten();
+    let mut error = error;
+    if error.is(Code::RetriesUsedUp) {
+        error = error.hint("`mochi materialize` fetches every package, and is all you need before going offline");
+    }
+    if let Some(copy) = &fallback {
+        error = error.detail(format_args!("{} is ended, since it would load {}", reader.describe(), copy.display()));
+    }
+    if is_news_to(reader) || fallback.is_some() {
+        // A full pipe must not hold up the answer.
+        within(LONGEST_TELLING, move || explain(reader, &error)).await;
+    }
+    if fallback.is_some()
+        && let Some(pid) = Pid::from_raw(reader.0 as i32)
+    {
+        // It is still waiting for our answer, so its pid is no other's.
+        let _ = rustix::process::kill_process(pid, Signal::KILL);
+    }
+}
+
+async fn within<T: Send + 'static>(deadline: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    tokio::time::timeout(deadline, tokio::task::spawn_blocking(work)).await.ok()?.ok()
+}
+
+/// True once for each process.
+fn is_news_to(process: Process) -> bool {
     static TOLD: Mutex<Vec<Process>> = Mutex::new(Vec::new());
-    let tell = move || {
-        let (process, mut told) = (Process::of_thread(thread), TOLD.lock());
-        if told.contains(&process) {
-            return;
-        }
-        told.insert(0, process);
-        told.truncate(64);
-        drop(told);
-        let parent =
-            |pid: &u32| field(&std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?, "PPid")?.parse().ok();
-        let stderr =
-            std::iter::successors(Some(process.0), parent).take(4).take_while(|&pid| pid > 1).find_map(stderr_of);
-        let error = match error.is(Code::RetriesUsedUp) {
-            true => error.hint("`mochi materialize` fetches every package, and is all you need before going offline"),
-            false => error,
-        };
-        stderr.map(|mut stderr| stderr.write_all(format!("mochi: {error}\n").as_bytes()));
-    };
-    // A full pipe must not hold up the answer.
-    let _ = tokio::time::timeout(Duration::from_millis(200), tokio::task::spawn_blocking(tell)).await;
+    let mut told = TOLD.lock();
+    if told.contains(&process) {
+        return false;
+    }
+    told.insert(0, process);
+    told.truncate(64);
+    true
+}
+
+/// All that a program learns is EIO, which Node reports as a missing module. So the cause goes to
+/// its standard error, or to that of the nearest parent whose we can reach.
+fn explain(process: Process, error: &Error) {
+    let parent = |pid: &u32| field(&std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?, "PPid")?.parse().ok();
+    let mut family = std::iter::successors(Some(process.0), parent).take(4).take_while(|&pid| pid > 1);
+    if let Some(mut stderr) = family.find_map(stderr_of) {
+        let _ = stderr.write_all(format!("mochi: {error}\n").as_bytes());
+    }
 }

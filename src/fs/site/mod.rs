@@ -1,6 +1,7 @@
 //! One mount: a layer, and what the kernel and the processes that use it are to be told of it.
 
 mod deleting;
+mod fallback;
 mod give_way;
 pub(super) mod inventory;
 pub(super) mod push;
