@@ -10,8 +10,37 @@ pub(crate) struct Process(pub(crate) u32);
 
 impl Process {
     pub(crate) fn of_thread(thread: u32) -> Self {
-        let status = std::fs::read_to_string(Self(thread).file("status")).unwrap_or_default();
-        Self(status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok()).unwrap_or(thread))
+        Self(Self(thread).status("Tgid").unwrap_or(thread))
+    }
+
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Self)
+    }
+
+    /// Those that hold a lock on a file with this inode number.
+    pub(crate) fn locking(inode: u64) -> Vec<Self> {
+        let table = std::fs::read_to_string("/proc/locks").unwrap_or_default();
+        let holder = |line: &str| match Vec::from_iter(line.split_whitespace())[..] {
+            [_, "FLOCK", _, _, pid, file, ..] if file.ends_with(&format!(":{inode}")) => pid.parse().ok(),
+            _ => None,
+        };
+        table.lines().filter_map(holder).map(Self).collect()
+    }
+
+    pub(crate) fn user(self) -> Option<u32> {
+        self.status("Uid")
+    }
+
+    pub(crate) fn parent(self) -> Option<Self> {
+        self.status("PPid").map(Self)
+    }
+
+    /// The first number in a line of `status`.
+    fn status(self, field: &str) -> Option<u32> {
+        let status = std::fs::read_to_string(self.file("status")).ok()?;
+        let numbers = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+        numbers.split_whitespace().next()?.parse().ok()
     }
 
     fn file(self, name: &str) -> PathBuf {
@@ -74,11 +103,16 @@ impl Process {
         self.statistic(39)?.try_into().ok()
     }
 
+    /// As `ps` shows it.
+    pub(crate) fn name(self) -> Option<String> {
+        Some(std::fs::read_to_string(self.file("comm")).ok()?.trim_end().into())
+    }
+
     /// Its `cmdline` is not read: that can wait on a fault in our mount.
     pub(crate) fn describe(self) -> String {
-        match std::fs::read_to_string(self.file("comm")) {
-            Ok(name) => format!("`{}` (pid {})", name.trim_end(), self.0),
-            Err(_) => format!("pid {}", self.0),
+        match self.name() {
+            Some(name) => format!("`{name}` (pid {})", self.0),
+            None => format!("pid {}", self.0),
         }
     }
 }

@@ -66,6 +66,9 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
         std::panic::set_hook(Box::new(daemon::on_panic));
         // The settings that matter come with the plan.
         let context = Context::new(args.root.clone(), Home::from_env()?, Settings::default(), true);
+        if estate.is_none() {
+            crate::install::check_store(&context.store.root)?;
+        }
         #[cfg(all(unix, feature = "profile"))]
         global.pprof.map(|port| super::pprof::serve(port, &context)).transpose()?;
         let cue = Some(stdin).filter(|_| estate.is_none()).map(Cue::new);

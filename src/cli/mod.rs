@@ -189,7 +189,17 @@ pub(crate) fn main() -> ExitCode {
     }
 }
 
+impl Command {
+    /// The others only take an install down or report on it, which must stay possible.
+    fn trusts_the_store(&self) -> bool {
+        !matches!(self, Self::Status(_) | Self::Unmount | Self::Clean | Self::Completions { .. })
+    }
+}
+
 fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
+    if command.trusts_the_store() {
+        crate::install::check_store(&context.store.root)?;
+    }
     match command {
         Command::Run(args) => return run::run(&args, context),
         Command::Status(args) => return status::run(&args, context).map(Outcome::Code),

@@ -68,6 +68,7 @@ codes! {
     GcMetAUser = "M057_CACHE_E001",
     LinkCountExhausted = "M057_CACHE_E002",
     StoreDamaged = "M057_CACHE_E003",
+    StoreNotPrivate = "M057_CACHE_E004",
     OfflineMissing = "M057_OFFLINE_E001",
     FrozenDrift = "M057_OFFLINE_E002",
     BenchmarkRegressed = "M057_PERF_E001",

@@ -16,6 +16,7 @@ pub(crate) struct Mount {
     pub(crate) point: PathBuf,
     pub(crate) socket: PathBuf,
     pub(crate) owner: u32,
+    pub(crate) group: u32,
     /// Names it under `/sys/fs/fuse/connections`.
     pub(super) connection: u32,
 }
@@ -41,13 +42,13 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
     let &[.., b"-", kind, source, options] = &fields[..] else { return None };
     let socket = source.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| kind.starts_with(b"fuse"))?;
+    let options = std::str::from_utf8(options).ok()?;
+    let number = |name: &str| options.split(',').find_map(|option| option.strip_prefix(name)?.parse().ok());
     Some(Mount {
         point: unescape(fields.get(4)?),
         socket: unescape(socket),
-        owner: std::str::from_utf8(options)
-            .ok()?
-            .split(',')
-            .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?,
+        owner: number("user_id=")?,
+        group: number("group_id=")?,
         connection: std::str::from_utf8(fields.get(2)?).ok()?.split_once(':')?.1.parse().ok()?,
     })
 }

@@ -14,6 +14,8 @@ mod modes;
 mod mount;
 mod node;
 mod plans;
+#[cfg_attr(windows, path = "no_privacy.rs")]
+mod privacy;
 mod receipt;
 mod reinstalled;
 pub(crate) mod revision;
@@ -45,6 +47,7 @@ pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::{take_over, yield_to_npm};
 use node::Node;
+pub(crate) use privacy::check_store;
 use receipt::Receipt;
 pub(crate) use scripts::is_inside_install;
 use scripts::{Outcome, Runner, Workshop};
@@ -157,6 +160,14 @@ impl Rounds<'_> {
             Some(unsaved) => parallel::both(place, || unsaved.save(context, &plan)).0,
             None => place(),
         };
+        // In a sandbox, a command that only needs the packages goes on with the host's mount.
+        if placed.as_ref().is_err_and(|error| error.is(Code::DaemonUnreachable))
+            && !options.is_explicit
+            && State::load(project).is_some_and(|state| state.finished == Some(plan.fingerprint()))
+            && mount::works_out_of_reach(project)
+        {
+            return Ok(Some(Installed::unchanged(&plan)));
+        }
         let (installed, workshop) = match (placed, node.zip(fetcher.get())) {
             (Err(error), Some((node, fetcher))) => return leave_out(node.unfetched(fetcher, error)?).map(|()| None),
             (placed, _) => placed?,

@@ -38,6 +38,10 @@ impl Live {
         match self.never {}
     }
 
+    pub(super) fn check_admits_us(&self) -> Result<()> {
+        match self.never {}
+    }
+
     pub(crate) fn ask<T>(&self, _: &Request, _: Duration) -> Result<T> {
         match self.never {}
     }
@@ -45,6 +49,10 @@ impl Live {
 
 pub(super) fn find(_: &ProjectDir) -> Result<Found> {
     Ok(Found::Nothing)
+}
+
+pub(super) fn works_out_of_reach(_: &ProjectDir) -> bool {
+    false
 }
 
 pub(super) fn stop(_: &ProjectDir, _: bool) -> Result<bool> {

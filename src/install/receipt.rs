@@ -89,6 +89,7 @@ impl Receipt {
                 let survey = Request::IsAsPlanned { is_strict: options.is_explicit };
                 live.hello.orders == receipt.orders
                     && live.suits(context, project, options.allow_other)
+                    && live.check_admits_us().is_ok()
                     && live.ask(&survey, PROMPTLY).unwrap_or(false)
             }
             _ => false,

@@ -154,7 +154,7 @@ pub(crate) fn lock(project: &ProjectDir) -> Result<FileLock> {
         );
     }
     let file = if super::is_inside_install(project) { "lock-inner" } else { "lock" };
-    let lock = FileLock::acquire(&project.private(file), "another mochi command in this project")?;
+    let lock = super::privacy::lock(&project.private(file), project.root(), "another mochi command in this project")?;
     if fs_err::symlink_metadata(project.private(".gitignore")).if_found()?.is_none() {
         fs_err::write(project.private(".gitignore"), "*\n")?;
     }

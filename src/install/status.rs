@@ -88,6 +88,9 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
     let mut changes = Vec::new();
     if let Some(daemon) = daemon {
+        if let Err(error) = daemon.check_admits_us() {
+            tracing::warn!("{}", error.summary());
+        }
         let report: Report = daemon.ask(&Request::Report, PROMPTLY)?;
         let failure = |crate::fetch::Failed { package, error, .. }| Failure {
             package,

@@ -134,3 +134,77 @@ fn other_users_read_the_mount_only_if_allowed() {
     project.ok("install --allow-other");
     assert_eq!(project.sh(read).stdout, "p0@1.0.0");
 }
+
+#[test]
+fn another_user_cannot_hold_a_projects_lock() {
+    needs!("root", "setpriv", "flock");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(1, 10));
+    project.sh("$MOCHI install --mode eager; chmod 755 ..; ! setpriv --reuid nobody flock .mochi/lock true");
+    let hold_as_nobody = |mode: &str| {
+        project.sh(&format!("chmod {mode} .mochi/lock"));
+        let words = ["--reuid", "nobody", "flock", "--no-fork", ".mochi/lock", "sleep", "600"];
+        let holder = Running(project.command("setpriv").args(words).spawn().unwrap());
+        eventually("it is held", || std::fs::File::open(project.path(".mochi/lock")).unwrap().try_lock().is_err());
+        holder
+    };
+    // Earlier releases left it readable.
+    let _reader = hold_as_nobody("644");
+    project.ok("install --mode eager");
+    let _writer = hold_as_nobody("666");
+    assert_says!(project.fails("install --mode eager"), ".mochi/lock is held by", "another user (uid 65534)");
+}
+
+#[test]
+fn a_store_that_another_user_can_fill_is_refused() {
+    needs!("root");
+    let sandbox = Sandbox::new();
+    let project = sandbox.project_of("app", &Package::many(1, 10));
+    project.ok("materialize");
+    for (change, cause) in [("chmod 777", "written by other users"), ("chown nobody", "another user (uid 65534)")] {
+        project.sh(&format!("chmod 700 $MOCHI_HOME/store; {change} $MOCHI_HOME/store"));
+        for command in ["install --mode mount", "install --mode eager", "materialize", "run true"] {
+            assert_says!(project.fails(command), "M057_CACHE_E004", cause);
+        }
+        project.ok("clean");
+    }
+}
+
+#[test]
+fn a_sandbox_that_hides_the_socket_uses_the_mount_and_leaves_it_alone() {
+    needs!("root", "unshare");
+    let sandbox = Sandbox::new();
+    let project =
+        sandbox.npm_project("app", json!({ "node_modules/a": sandbox.npm_package("a@1.0.0", &[], json!({})) }));
+    project.ok("install");
+    let (pid, open) = (project.pid(), std::fs::File::open(project.path("node_modules/a/index.js")).unwrap());
+    for namespaces in ["--mount", "--mount --pid --fork --mount-proc"] {
+        let inside =
+            |script: &str| project.sh(&format!("unshare {namespaces} sh -ec 'mount -t tmpfs none ../run; {script}'"));
+        for command in ["status", "install", "install --mode eager", "mount", "unmount", "clean"] {
+            assert_says!(inside(&format!("! $MOCHI {command}")).stderr, "M057_MOUNT_E002", "out of reach");
+        }
+        assert_eq!(inside("$MOCHI run -- cat node_modules/a/index.js").stdout, "module.exports = 'a@1.0.0'");
+    }
+    assert_eq!(project.pid(), pid);
+    assert_eq!(std::io::read_to_string(open).unwrap(), "module.exports = 'a@1.0.0'");
+
+    // A socket that is gone for everyone is no sandbox's doing.
+    project.sh("rm -r ../run/*; $MOCHI install");
+    assert_ne!(project.pid(), pid);
+}
+
+#[test]
+fn after_a_change_of_group_the_cause_of_the_refusal_is_named() {
+    needs!("root", "setpriv");
+    let sandbox = Sandbox::new();
+    let project =
+        sandbox.npm_project("app", json!({ "node_modules/a": sandbox.npm_package("a@1.0.0", &[], json!({})) }));
+    project.ok("install");
+    let in_group = |script: &str| project.sh(&format!("setpriv --regid 100 --clear-groups sh -ec '{script}'")).stderr;
+    for script in ["! $MOCHI install", "! $MOCHI run -- true", "$MOCHI status"] {
+        assert_says!(in_group(script), "cannot be read from this shell", "`newgrp`");
+    }
+    in_group("$MOCHI unmount; $MOCHI install; cat node_modules/a/index.js");
+    project.sh("$MOCHI install --mode eager; cat node_modules/a/index.js");
+}

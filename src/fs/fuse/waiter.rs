@@ -104,8 +104,8 @@ fn is_news_to(process: Process) -> bool {
 /// All that a program learns is EIO, which Node reports as a missing module. So the cause goes to
 /// its standard error, or to that of the nearest parent whose we can reach.
 fn explain(process: Process, error: &Error) {
-    let parent = |pid: &u32| field(&std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?, "PPid")?.parse().ok();
-    let mut family = std::iter::successors(Some(process.0), parent).take(4).take_while(|&pid| pid > 1);
+    let family = std::iter::successors(Some(process), |child| child.parent());
+    let mut family = family.map(|process| process.0).take(4).take_while(|&pid| pid > 1);
     if let Some(mut stderr) = family.find_map(stderr_of) {
         let _ = stderr.write_all(format!("mochi: {error}\n").as_bytes());
     }

@@ -1,5 +1,6 @@
 //! A command's side of the daemon: finding it, starting it, replacing it and stopping it.
 
+mod reach;
 mod release;
 mod takeover;
 
@@ -54,6 +55,10 @@ impl Live {
         context.daemon_flags.is_empty() && self.hello.identity == context.identity(project, allow_other)
     }
 
+    pub(super) fn check_admits_us(&self) -> Result<()> {
+        reach::check_admits_us(&self.mount)
+    }
+
     pub(crate) fn ask<T: serde::de::DeserializeOwned>(
         &self,
         request: &Request,
@@ -106,9 +111,16 @@ pub(super) fn find(project: &ProjectDir) -> Result<Found> {
         )
         .hint("run mochi as that user, or have them run `mochi unmount`"));
     }
-    Ok(match control::call(&mount.socket, &Request::Hello, PROMPTLY / 2) {
-        Ok(hello) => Found::Live(Live { mount, hello }),
-        Err(_) => Found::Stale,
+    match control::call(&mount.socket, &Request::Hello, PROMPTLY / 2) {
+        Ok(hello) => Ok(Found::Live(Live { mount, hello })),
+        Err(_) => reach::check_is_abandoned(project, &mount).map(|()| Found::Stale),
+    }
+}
+
+/// Whether the project's mount works here although its daemon cannot be asked, as in a sandbox.
+pub(super) fn works_out_of_reach(project: &ProjectDir) -> bool {
+    mounts_of(project, []).pop().is_some_and(|mount| {
+        reach::check_is_abandoned(project, &mount).is_err() && std::fs::read_dir(&mount.point).is_ok()
     })
 }
 
@@ -116,15 +128,18 @@ pub(super) fn find(project: &ProjectDir) -> Result<Found> {
 pub(super) fn stop(project: &ProjectDir, linger: bool) -> Result<bool> {
     let mut was_mounted = false;
     while let Some(mount) = mounts_of(project, []).pop() {
-        stop_daemon(&mount, linger)?;
+        stop_daemon(project, &mount, linger)?;
         was_mounted = true;
     }
     Ok(was_mounted)
 }
 
-fn stop_daemon(mount: &Mount, linger: bool) -> Result<()> {
+fn stop_daemon(project: &ProjectDir, mount: &Mount, linger: bool) -> Result<()> {
     let is_asked =
         mount.is_ours() && control::call::<()>(&mount.socket, &Request::Stop { linger }, PROMPTLY / 2).is_ok();
+    if mount.is_ours() && !is_asked {
+        reach::check_is_abandoned(project, mount)?;
+    }
     let left = mounts::all().into_iter().rev().filter(|other| other.socket == mount.socket);
     left.into_iter().try_for_each(|mount| if is_asked { mount.detach() } else { mount.abort() })
 }
@@ -139,7 +154,13 @@ pub(super) fn ensure(
 ) -> Result<Mounted> {
     crate::basics::disk::remove(&project.private(control::GAVE_UP))?;
     let mut is_replaced = false;
-    let live = match find(project)? {
+    let found = find(project)?;
+    if let Found::Live(live) = &found
+        && !allow_other
+    {
+        live.check_admits_us()?;
+    }
+    let live = match found {
         Found::Live(live) if live.suits(context, project, allow_other) => Some(live),
         Found::Live(live) if live.hello.lineage == Some(control::lineage(project.root(), allow_other)) => {
             is_replaced = true;
@@ -159,7 +180,7 @@ pub(super) fn ensure(
     let mounted = loop {
         let mounted = mounts_of(project, outlines.keys().copied());
         match mounted.iter().rfind(|mount| is_another(mount)) {
-            Some(mount) => stop_daemon(mount, true)?,
+            Some(mount) => stop_daemon(project, mount, true)?,
             None => break mounted,
         }
     };
