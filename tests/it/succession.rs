@@ -121,6 +121,34 @@ fn a_kernel_that_cannot_resend_gets_a_new_mount() {
 }
 
 #[test]
+fn an_upgrade_needs_no_resend_and_costs_busy_processes_nothing() {
+    needs!("fuse", "a debug build");
+    let sandbox = Sandbox::new();
+    let link = Link::with(sandbox.registry(), Model { rtt_ms: 1000, ..Model::default() });
+    let project = both_kinds(&sandbox, &link).with("MOCHI_FAULT", "resend");
+    project.sh("$MOCHI install; mkdir node_modules/.churn; cp $MOCHI ../0; cp $MOCHI ../1; touch -d 2020-01-01 ../0");
+    let top = project.path("node_modules");
+    let open = File::open(top.join("a/lib/mapped")).unwrap();
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| fs::read_to_string(top.join("slow/index.js")).unwrap());
+        eventually("the download starts", || link.count("slow-1.0.0") == 1);
+        scope.spawn(|| {
+            for number in (0..).take_while(|_| !is_over.load(Relaxed)) {
+                churn(&top.join(".churn"), number);
+            }
+        });
+        let upgrades =
+            project.outcome(project.command("sh").args(["-ec", "for n in 0 1 0 1 0 1; do ../$n install; done"]));
+        is_over.store(true, Relaxed);
+        assert_eq!(upgrades.code, Some(0), "{}", upgrades.stderr);
+        assert_says!(waiting.join().unwrap(), "slow@1.0.0");
+    });
+    assert_eq!(std::io::read_to_string(open).unwrap().len(), 300_000);
+    assert_eq!(project.read(".mochi/daemon.log").matches("took over 2 mounts").count(), 6);
+}
+
+#[test]
 fn a_daemon_that_keeps_crashing_is_given_up() {
     needs!("fuse", "a debug build");
     let sandbox = Sandbox::new();

@@ -1,6 +1,7 @@
 //! The daemon: mounts a project's plan, and serves it until nothing is mounted or it is told to stop.
 
 mod cue;
+mod drain;
 mod limits;
 mod log;
 mod sites;
@@ -32,6 +33,7 @@ pub(crate) use limits::check_room_for;
 pub(crate) use log::Log;
 pub(crate) use sites::try_mounting;
 use sites::{Served, refused};
+use succession::Inherited;
 pub(crate) use succession::inherit;
 
 /// How long unwritten trees may delay a stop.
@@ -118,7 +120,7 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
             facts.socket,
             listener.into(),
             project.into(),
-            Some(facts.sites.into_iter().zip(sites).collect::<Vec<_>>()),
+            Some(Inherited { sites: facts.sites.into_iter().zip(sites).collect(), is_drained: facts.is_drained }),
         ),
         None => {
             let project = Folder::open(project.root())?;

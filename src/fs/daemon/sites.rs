@@ -231,7 +231,7 @@ impl Daemon {
             .first_chunk()
             .map_or(0, |it| u64::from_le_bytes(*it));
         let pushing = Arc::downgrade(&pusher);
-        let session = connect(Adapter::new(site.clone(), pusher, salt), self.config(&site.layer))?;
+        let session = connect(Adapter::new(site.clone(), pusher, salt), self.config(&site))?;
         let kernel = session.notifier();
         spawn(NOTIFIER, move || Pusher::run(&pushing, errands, &kernel))?;
         Ok((Arc::new(Served { site, device: session.as_fd().try_clone_to_owned()? }), session))
@@ -255,10 +255,10 @@ impl Daemon {
         })
     }
 
-    fn config(&self, layer: &Layer) -> fuser::Config {
+    fn config(&self, site: &Site) -> fuser::Config {
         let mut config = fuser::Config::default();
         config.mount_options = vec![
-            if layer.is_writable() { MountOption::RW } else { MountOption::RO },
+            if site.layer.is_writable() { MountOption::RW } else { MountOption::RO },
             MountOption::NoSuid,
             MountOption::NoDev,
             MountOption::DefaultPermissions,
@@ -266,9 +266,7 @@ impl Daemon {
             MountOption::FSName(format!("{}{}", mounts::SOURCE_PREFIX, self.socket.display())),
         ];
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
-        // A project may have hundreds of members, each with a few packages.
-        let is_members = layer.is_writable() && layer.point.contains('/');
-        config.n_threads = Some(if is_members { 1 } else { crate::basics::parallel::cores().clamp(2, 4) });
+        config.n_threads = Some(site.threads());
         config
     }
 

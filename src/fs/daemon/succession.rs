@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::drain::drain;
 use super::sites::Served;
 use super::{Alive, Daemon, Ending};
 use crate::basics::file_lock::FileLock;
@@ -20,6 +21,12 @@ use crate::fs::mounts::{self, Mount};
 /// In the socket's folder, while the kernel may remember names that a sync has changed.
 pub(super) const SYNCING: &str = "syncing";
 
+/// A predecessor's mounts, each with its descriptors.
+pub(super) struct Inherited {
+    pub(super) sites: Vec<(SiteFacts, [OwnedFd; 3])>,
+    pub(super) is_drained: bool,
+}
+
 /// Takes what a keeper, or a daemon that is being replaced, sends on `stream`.
 pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(Estate, Tether)> {
     let (estate, _) = Estate::receive(&stream)?.ok_or_else(|| Error::other("there is no mount to take over"))?;
@@ -30,19 +37,21 @@ pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(Estate, Te
     let tether = Tether::new(root, None)?;
     stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0]))?;
     process::wait_until_harmless(estate.facts.pid);
-    tether.entrust(&Estate { facts: Facts { pid: std::process::id(), ..estate.facts.clone() }, ..estate.borrow() });
+    let facts = Facts { pid: std::process::id(), is_drained: false, ..estate.facts.clone() };
+    tether.entrust(&Estate { facts, ..estate.borrow() });
     Ok((estate, tether))
 }
 
 impl Daemon {
-    fn with_estate<T>(&self, work: impl FnOnce(&Estate<BorrowedFd<'_>>) -> T) -> T {
+    fn with_estate<T>(&self, work: impl FnOnce(&mut Estate<BorrowedFd<'_>>) -> T) -> T {
         let served = self.sites.lock().clone();
         let (facts, sites) = served.iter().filter_map(|served| served.estate()).unzip();
         let (socket, allow_other) = (self.socket.clone(), self.allow_other);
-        let facts = Facts { pid: std::process::id(), socket, allow_other, sites: facts, is_kept: false };
+        let facts =
+            Facts { pid: std::process::id(), socket, allow_other, sites: facts, is_kept: false, is_drained: false };
         let (listener, project, dot_mochi) =
             (self.listener.as_fd(), self.inventory.project.as_fd(), self.folder.as_fd());
-        work(&Estate { facts, listener, project, dot_mochi, sites })
+        work(&mut Estate { facts, listener, project, dot_mochi, sites })
     }
 
     pub(super) fn entrust(&self) {
@@ -51,15 +60,21 @@ impl Daemon {
 
     pub(super) fn hand_over(&self, mut stream: UnixStream) -> io::Result<()> {
         let turn = self.turn.lock();
-        self.with_estate(|estate| estate.send(&stream, None))?;
+        let can_resend = self.with_estate(|estate| estate.facts.sites.iter().all(resume::can_resend));
+        let sites = Vec::from_iter(self.sites.lock().iter().map(|served| served.site.clone()));
+        let paused = if can_resend { None } else { drain(&sites) };
+        self.with_estate(|estate| {
+            estate.facts.is_drained = paused.is_some();
+            estate.send(&stream, None)
+        })?;
         stream.read_exact(&mut [0])?;
-        // No sync may begin in the time that is left.
-        std::mem::forget(turn);
+        // No sync may begin in the time that is left, and no request may be taken.
+        std::mem::forget((turn, paused));
         self.stop.send(Ending::HandedOver(stream)).map_err(io::Error::other)
     }
 
     /// Goes on serving a predecessor's mounts. Where that cannot be done, they are made anew.
-    pub(super) fn resume(&self, sites: Vec<(SiteFacts, [OwnedFd; 3])>, alive: &Arc<Alive>) -> Result<()> {
+    pub(super) fn resume(&self, Inherited { sites, is_drained }: Inherited, alive: &Arc<Alive>) -> Result<()> {
         // Each layer says where its packages come from, so it can do without.
         let has_orders = self.follow_orders().inspect_err(|error| tracing::warn!("{}", error.summary())).is_ok();
         let table = mounts::all();
@@ -68,9 +83,10 @@ impl Daemon {
         let sites: Vec<_> =
             sites.into_iter().filter_map(|(facts, held)| Some((mount(&facts)?.clone(), facts, held))).collect();
         let mounted: Vec<_> = sites.iter().map(|(mount, ..)| mount.clone()).collect();
-        let resumed = match self.socket.with_file_name(SYNCING).exists() {
-            true => Err(Error::other("the last daemon died in the middle of an install")),
-            false => sites.into_iter().map(|(mount, facts, held)| self.resume_one(mount, &facts, held)).collect(),
+        let resumed = if self.socket.with_file_name(SYNCING).exists() {
+            Err(Error::other("the last daemon died in the middle of an install"))
+        } else {
+            sites.into_iter().map(|(mount, facts, held)| self.resume_one(mount, &facts, held, is_drained)).collect()
         };
         match resumed {
             Ok::<Vec<_>, _>(resumed) => {
@@ -97,9 +113,12 @@ impl Daemon {
         mount: Mount,
         facts: &SiteFacts,
         [device, real, own]: [OwnedFd; 3],
+        is_drained: bool,
     ) -> Result<super::sites::Pending> {
-        resume::resend(device.as_fd())
-            .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;
+        if !is_drained {
+            resume::resend(device.as_fd())
+                .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;
+        }
         let layer = Layer::resume(&facts.point, real.into(), own.into(), &self.fetcher)?;
         let pending = self.attach(layer, |adapter, config| Ok(resume::session(adapter, &device, facts, config)?))?;
         let _ = pending.0.site.kernel.set((pending.1.notifier(), mount));

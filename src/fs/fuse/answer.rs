@@ -11,7 +11,7 @@ use crate::fetch::{Reader, Way};
 use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::layer::MOST_FETCHES;
 use crate::fs::site::push::Pusher;
-use crate::fs::site::{Awaited, Entry, Site};
+use crate::fs::site::{Awaited, Entry, Site, Unanswered};
 use crate::plan::tree::{Ino, Owner, Refusal, Wait};
 
 /// Stands in where the kernel names no user, as under an ID-mapped mount.
@@ -42,7 +42,8 @@ pub(super) fn answer<R: Send + 'static, T>(
     send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
 ) {
     site.layer.fetcher.note_request();
-    Exchange { site: site.clone(), caller, reply, ask, send, fetches: 0, awaited: None }.attempt();
+    let _unanswered = site.gate.defer();
+    Exchange { site: site.clone(), caller, reply, ask, send, fetches: 0, awaited: None, _unanswered }.attempt();
 }
 
 /// A request that is yet to be answered. If its task dies, dropping the reply answers EIO.
@@ -54,6 +55,7 @@ struct Exchange<R, A, S> {
     send: S,
     fetches: usize,
     awaited: Option<Awaited>,
+    _unanswered: Unanswered,
 }
 
 impl<R, T, A, S> Exchange<R, A, S>

@@ -76,7 +76,12 @@ impl Adapter {
         };
         answer(&self.site, caller_of(request), reply, ask, move |reply, is_empty| match is_empty {
             // Unmounting may ask about the root, so this thread must be free.
-            Ok(true) => drop(std::thread::Builder::new().spawn(move || (site.vanish(), reply.ok()))),
+            Ok(true) => {
+                let _ = std::thread::Builder::new().spawn(site.clone().gate.deferred(move || {
+                    site.vanish();
+                    reply.ok();
+                }));
+            }
             other => acknowledge(reply, other.map(drop)),
         });
     }
@@ -168,7 +173,10 @@ impl fuser::Filesystem for Adapter {
             }
             Ok(site.stat(ino)?)
         };
-        self.site.layer.known.spend_then(ino, move || describe(&site, (caller, own), reply, ask));
+        self.site
+            .layer
+            .known
+            .spend_then(ino, self.site.gate.deferred(move || describe(&site, (caller, own), reply, ask)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -211,12 +219,12 @@ impl fuser::Filesystem for Adapter {
     ) {
         if self.site.is_hardlinked(Ino(folder.0)) {
             let site = self.site.clone();
-            return drop(std::thread::Builder::new().spawn(move || {
+            return drop(std::thread::Builder::new().spawn(self.site.gate.deferred(move || {
                 let outcome = site.give_way().inspect_err(|error| tracing::error!("{}", error.on_one_line()));
                 // Its parent is gone, so a recursive `mkdir` starts again from the real folder. On a
                 // mount that has stayed, that would go round for ever.
                 reply.error(if outcome.is_ok() { Errno::ENOENT } else { Errno::EIO });
-            }));
+            })));
         }
         self.create_node(request, (folder, Some(name(new))), (Kind::Folder, mode, owner), reply);
     }
@@ -322,7 +330,8 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _span = tracing::trace_span!("fs.read").entered();
-        let (ino, pusher) = (Ino(ino.0), self.pusher.clone());
+        let ino = Ino(ino.0);
+        let pusher = self.pusher.clone();
         self.site.layer.known.spend(ino);
         let ask = move |site: &Site, caller: &Caller, _: &mut _| site.read(ino, offset, size.into(), caller);
         answer(&self.site, caller_of(request), reply, ask, move |reply, bytes| match bytes {
@@ -381,7 +390,7 @@ impl fuser::Filesystem for Adapter {
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, _: u32, reply: ReplyXattr) {
         match self.site.layer.is_writable() {
             true if name == "security.capability" => {
-                self.site.layer.known.spend_then(Ino(ino.0), || reply.error(Errno::ENODATA))
+                self.site.layer.known.spend_then(Ino(ino.0), self.site.gate.deferred(|| reply.error(Errno::ENODATA)))
             }
             true => reply.error(Errno::EOPNOTSUPP),
             false => reply.error(Errno::ENOSYS),
@@ -397,7 +406,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.site.layer.space() {
+        let space = self.site.layer.space();
+        self.site.gate.reply_and_park(|| match space {
             Some(it) => reply.statfs(
                 it.f_blocks,
                 it.f_bfree,
@@ -409,7 +419,7 @@ impl fuser::Filesystem for Adapter {
                 it.f_frsize as u32,
             ),
             None => reply.statfs(0, 0, 0, 0, 0, 512, 255, 0),
-        }
+        });
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {

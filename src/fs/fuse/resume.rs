@@ -5,10 +5,11 @@ use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 
-use fuser::{Config, Session};
+use fuser::{Config, InitFlags, Session};
 use rustix::io::DupFlags;
 
 use super::Adapter;
+use crate::fs::daemon::is_faulty;
 use crate::fs::keeper::estate::SiteFacts;
 
 const INIT: u32 = 26;
@@ -16,9 +17,14 @@ const NOTIFY_RESEND: u32 = 7;
 /// Set in the number of a request that is sent for the second time.
 pub(super) const RESENT: u64 = 1 << 63;
 
-/// Has the kernel send again each request that was taken and not answered. It needs Linux 6.9.
+/// Linux can since 6.9.
+pub(in crate::fs) fn can_resend(facts: &SiteFacts) -> bool {
+    facts.offered & InitFlags::FUSE_HAS_RESEND.bits() != 0 && !is_faulty("resend")
+}
+
+/// Has the kernel send again each request that was taken and not answered.
 pub(in crate::fs) fn resend(device: BorrowedFd<'_>) -> io::Result<()> {
-    if crate::fs::daemon::is_faulty("resend") {
+    if is_faulty("resend") {
         return Err(io::ErrorKind::Unsupported.into());
     }
     let header = [16, NOTIFY_RESEND, 0, 0].map(u32::to_ne_bytes).concat();
@@ -40,7 +46,8 @@ pub(in crate::fs) fn session(
         7,
         facts.minor_version,
         128 << 10,
-        facts.offered as u32,
+        // This flag says that the next word counts too.
+        (facts.offered | InitFlags::FUSE_INIT_EXT.bits()) as u32,
         (facts.offered >> 32) as u32,
     ]);
     kernel.send(&words.map(u32::to_ne_bytes).concat())?;

@@ -27,6 +27,9 @@ pub(crate) struct Facts {
     pub(crate) sites: Vec<SiteFacts>,
     /// It comes from a keeper, which goes on keeping. Otherwise the daemon is still alive.
     pub(crate) is_kept: bool,
+    /// The daemon has answered every request that it took, so none has to be sent again.
+    #[serde(default)]
+    pub(crate) is_drained: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

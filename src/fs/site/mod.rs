@@ -2,6 +2,7 @@
 
 mod deleting;
 mod fallback;
+mod gate;
 mod give_way;
 pub(super) mod inventory;
 pub(super) mod push;
@@ -23,12 +24,15 @@ use super::layer::Layer;
 use super::mounts::{self, Mount};
 use crate::error::Result;
 use crate::plan::tree::{Ino, Name};
+use gate::Gate;
+pub(super) use gate::Unanswered;
 use inventory::Inventory;
 use recent::Recent;
 pub(super) use view::Entry;
 
 pub(super) struct Site {
     pub(super) layer: Arc<Layer>,
+    pub(super) gate: Gate,
     inventory: Arc<Inventory>,
     verdicts: Verdicts,
     /// A hint for prefetching, on which no answer depends.
@@ -60,6 +64,7 @@ impl Site {
         layers.push((Arc::downgrade(&layer), HashSet::new()));
         Self {
             layer,
+            gate: Gate::default(),
             inventory: inventory.clone(),
             verdicts: Verdicts::default(),
             root_listers: Recent::default(),
@@ -68,6 +73,12 @@ impl Site {
             awaited: Mutex::default(),
             has_given_way: Mutex::new(false),
         }
+    }
+
+    /// How many threads take its requests. A project may have hundreds of members, each with a few packages.
+    pub(super) fn threads(&self) -> usize {
+        let is_members = self.layer.is_writable() && self.layer.point.contains('/');
+        if is_members { 1 } else { crate::basics::parallel::cores().clamp(2, 4) }
     }
 
     /// Its mount, wherever the project has moved. `None` once it is detached.

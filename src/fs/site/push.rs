@@ -55,7 +55,7 @@ impl Pusher {
         if !folder.is_some_and(|folder| self.scan.lock().note_read(folder, file)) {
             return reply();
         }
-        let sent = self.errands.try_send(Errand::Neighbours(Box::new(reply)));
+        let sent = self.errands.try_send(Errand::Neighbours(Box::new(self.site.gate.deferred(reply))));
         if let Err(TrySendError::Full(errand) | TrySendError::Disconnected(errand)) = sent
             && let Errand::Neighbours(reply) = errand
         {

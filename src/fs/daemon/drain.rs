@@ -1,0 +1,74 @@
+//! Brings the mounts to rest for a handover: no request is being worked on, and none is taken.
+//!
+//! Before Linux 6.9 the kernel cannot send a request twice, so one that this daemon has taken and not
+//! answered would leave its process waiting for ever. New requests wait in the kernel meanwhile.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::fs::keeper::process::NOTIFIER;
+use crate::fs::mounts;
+use crate::fs::site::Site;
+
+/// Enough for a download that a reader waits for to finish or fail.
+const LONGEST_DRAIN: Duration = Duration::from_secs(120);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+/// The mounts take no requests for as long as this lives.
+pub(super) struct Paused(Vec<Arc<Site>>);
+
+impl Drop for Paused {
+    fn drop(&mut self) {
+        for site in &self.0 {
+            site.gate.open();
+        }
+    }
+}
+
+/// `None` if they have not come to rest in time.
+pub(super) fn drain(sites: &[Arc<Site>]) -> Option<Paused> {
+    let start = Instant::now();
+    let mut pause = FIRST_PAUSE;
+    // An answer may need another request to be served first, so each pause has to end.
+    while start.elapsed() < LONGEST_DRAIN {
+        let table = mounts::all();
+        let mounted = Vec::from_iter(sites.iter().filter_map(|site| Some((site.clone(), site.mount(&table)?.point))));
+        let paused = Paused(mounted.iter().map(|(site, _)| site.clone()).collect());
+        let has_answered_all = || paused.0.iter().all(|site| site.gate.has_answered_all());
+        // Readers of what is at hand need not stand still for a long download.
+        holds_within(pause, has_answered_all);
+        for site in &paused.0 {
+            site.gate.close();
+        }
+        std::thread::Builder::new().name(NOTIFIER.into()).spawn(move || park_threads(&mounted)).ok()?;
+        let is_parked = |site: &Arc<Site>| site.gate.parked_threads() == Some(site.threads());
+        if holds_within(pause, || paused.0.iter().all(is_parked) && has_answered_all()) {
+            return Some(paused);
+        }
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+    None
+}
+
+fn park_threads(mounted: &[(Arc<Site>, PathBuf)]) {
+    for (site, point) in mounted {
+        for _ in 0..site.threads() {
+            if site.gate.parked_threads().is_some_and(|parked| parked < site.threads()) {
+                let _ = rustix::fs::statfs(point);
+            }
+        }
+    }
+}
+
+fn holds_within(deadline: Duration, condition: impl Fn() -> bool) -> bool {
+    let start = Instant::now();
+    while !condition() {
+        if start.elapsed() > deadline {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    true
+}
