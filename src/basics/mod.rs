@@ -6,6 +6,7 @@ pub(crate) mod density;
 pub(crate) mod digest;
 pub(crate) mod disk;
 pub(crate) mod encoding;
+pub(crate) mod environment;
 pub(crate) mod file_lock;
 pub(crate) mod home;
 pub(crate) mod name;

@@ -179,6 +179,13 @@ impl Fetcher {
         job
     }
 
+    /// Leaves the connections, credentials and failures of the old settings behind.
+    pub(crate) fn reconnect(self: &Arc<Self>) {
+        let job = self.job();
+        self.adopt(job.plan.clone(), job.settings.clone());
+        self.start_prefetching();
+    }
+
     pub(crate) fn job(&self) -> Arc<Job> {
         self.job.read().clone()
     }

@@ -14,6 +14,7 @@ use super::terms::{Note, Wishes};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
+use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
 #[cfg(target_os = "linux")]
 use crate::error::{Code, Error, Result};
@@ -67,6 +68,10 @@ pub(crate) enum Request {
     },
     /// Send the mounts on this connection, and exit once their new daemon has answered.
     HandOver,
+    /// Go by these from now on, read the settings' files again, and answer as to `Hello`.
+    Adopt {
+        variables: Variables,
+    },
     Written,
     Note {
         notes: Vec<Note>,
@@ -103,23 +108,29 @@ pub(crate) struct Report {
 }
 
 /// All that a daemon is born with and cannot change: its binary, its `.mochi`, its store, who may
-/// read, and the settings that say how to reach the network.
-/// A command that differs in any replaces it.
-pub(crate) fn identity(home: &Home, project: &ProjectDir, allow_other: bool, npm_settings: Option<Blake3>) -> Blake3 {
+/// read, and where the system's certificates are.
+pub(crate) fn fixed_traits(home: &Home, project: &ProjectDir, allow_other: bool) -> Blake3 {
     let binary = disk::size_and_mtime("/proc/self/exe".as_ref());
     let folder =
         std::fs::metadata(project.dot_mochi()).ok().map(|it| (crate::platform::identity(&it), it.created().ok()));
+    let certificates = ["SSL_CERT_FILE", "SSL_CERT_DIR"]
+        .map(|name| Some(std::path::absolute(std::env::var_os(name)?).ok()?.into_os_string()));
+    hash_of(&(env!("CARGO_PKG_VERSION"), binary, folder, home.0.as_os_str(), allow_other, certificates))
+}
+
+pub(crate) type Identifier = Box<dyn Fn() -> Blake3 + Send + Sync>;
+
+/// Those traits, and the settings that say how to reach the network. A command that differs sends
+/// the daemon its variables, and replaces it if that is not enough.
+pub(crate) fn identity(fixed_traits: Blake3, npm_settings: Option<Blake3>) -> Blake3 {
     let shapes_requests = |name: &str| {
         let name = name.to_ascii_lowercase();
-        name.ends_with("_proxy")
-            || name.starts_with("aws_")
-            || name.starts_with("ssl_cert_")
-            || name.starts_with("mochi_s3_")
+        name.ends_with("_proxy") || name.starts_with("aws_") || name.starts_with("mochi_s3_")
     };
-    let mut variables: Vec<_> =
-        std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(shapes_requests)).collect();
+    let mut variables = environment::all();
+    variables.retain(|(name, _)| name.to_str().is_some_and(shapes_requests));
     variables.sort();
-    hash_of(&(env!("CARGO_PKG_VERSION"), binary, folder, home.0.as_os_str(), allow_other, variables, npm_settings))
+    hash_of(&(fixed_traits, variables, npm_settings))
 }
 
 /// What a mount cannot change, and how its daemon passes it on. Two releases compare this hash, so

@@ -88,10 +88,19 @@ impl Context {
         })
     }
 
-    /// What a daemon for this project must have been started with.
+    /// What a daemon for this project must answer to.
     pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
-        let config = Self::npmrc(project).ok().flatten();
-        control::identity(&self.home, project, allow_other, config.map(|config| config.access_summary()))
+        self.identifier(project, allow_other)()
+    }
+
+    /// Works out `identity` from the settings as they are at each call.
+    pub(crate) fn identifier(&self, project: &ProjectDir, allow_other: bool) -> control::Identifier {
+        let fixed_traits = control::fixed_traits(&self.home, project, allow_other);
+        let project = project.clone();
+        Box::new(move || {
+            let config = Self::npmrc(&project).ok().flatten();
+            control::identity(fixed_traits, config.map(|config| config.access_summary()))
+        })
     }
 
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.

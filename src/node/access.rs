@@ -10,6 +10,7 @@ use super::Npmrc;
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
+use crate::basics::environment;
 use crate::error::{Error, Result};
 use crate::registry::net::{Access, Credential, Proxies};
 
@@ -69,7 +70,7 @@ impl Npmrc {
     }
 
     fn certificate_files(&self) -> Vec<PathBuf> {
-        let extra = std::env::var_os(EXTRA_CERTIFICATES).and_then(|path| std::path::absolute(path).ok());
+        let extra = environment::get(EXTRA_CERTIFICATES).and_then(|path| std::path::absolute(path).ok());
         self.path("cafile").into_iter().chain(extra).collect()
     }
 
@@ -84,8 +85,8 @@ impl Npmrc {
     /// npm reads these variables in any case, and no `ALL_PROXY`.
     fn proxies(&self) -> Proxies {
         let variable = |wanted: &str| {
-            let named = std::env::vars_os().filter(|(name, _)| name.eq_ignore_ascii_case(wanted));
-            named.last().and_then(|(_, value)| value.into_string().ok()).filter(|value| !value.is_empty())
+            let named = environment::all().into_iter().rfind(|(name, _)| name.eq_ignore_ascii_case(wanted));
+            named.and_then(|(_, value)| value.into_string().ok()).filter(|value| !value.is_empty())
         };
         let for_https =
             self.get("https-proxy").or(self.get("proxy")).map(str::to_owned).or_else(|| variable("https_proxy"));

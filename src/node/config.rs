@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use super::tool;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
+use crate::basics::environment;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
@@ -29,7 +30,7 @@ pub(crate) type Values = BTreeMap<String, Vec<String>>;
 
 /// npm goes by `HOME` on Windows too.
 pub(super) fn home() -> Option<PathBuf> {
-    std::env::var_os("HOME").filter(|home| !home.is_empty()).map(PathBuf::from).or_else(std::env::home_dir)
+    environment::get("HOME").filter(|home| !home.is_empty()).map(PathBuf::from).or_else(std::env::home_dir)
 }
 
 impl Npmrc {
@@ -44,7 +45,7 @@ impl Npmrc {
         let mut built_in = Self { root: root.into(), ..Self::default() };
         tool::npm_folder().map(|npm| built_in.add_beneath(&npm.join("npmrc"))).transpose()?;
         let path = |key| config.path(key).or_else(|| built_in.path(key));
-        let prefix = path("prefix").or(std::env::var_os("PREFIX").map(PathBuf::from)).or_else(tool::node_prefix);
+        let prefix = path("prefix").or(environment::get("PREFIX").map(PathBuf::from)).or_else(tool::node_prefix);
         config.global_file = path("globalconfig").or_else(|| Some(prefix.as_ref()?.join("etc/npmrc")));
         config.global_file.clone().map(|path| config.add_beneath(&path)).transpose()?;
         config.values = built_in.values.into_iter().chain(config.values).collect();
@@ -108,7 +109,7 @@ impl Npmrc {
             let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));
         }
-        for (key, values) in parse(&source, &|name| std::env::var(name).ok()) {
+        for (key, values) in parse(&source, &|name| environment::text(name)) {
             self.values.entry(key).or_insert(values);
         }
         Ok(())
@@ -171,7 +172,7 @@ fn from_environment() -> Values {
         };
         Some((key, vec![value]))
     };
-    std::env::vars_os().filter_map(setting).collect()
+    environment::all().into_iter().filter_map(setting).collect()
 }
 
 fn parse(source: &str, variable: &dyn Fn(&str) -> Option<String>) -> Values {

@@ -1,5 +1,7 @@
 //! Faults on the wire, mirrors, tokens, proxies and TLS.
 
+use serde_json::json;
+
 use crate::support::package::blob_path;
 use crate::support::*;
 
@@ -169,5 +171,47 @@ fn the_daemon_uses_the_commands_proxy_and_ca() {
         proxied.ok(&format!("install --mode {mode}"));
         assert_eq!(proxied.read_dep("p1/id.txt"), "p1@1.0.0");
         assert!(origin.log().is_empty() && proxy.count("blobs/") > 0);
+    }
+}
+
+#[test]
+fn a_running_daemon_takes_on_the_proxy_of_each_install() {
+    needs!("fuse");
+    for kind in ["mochi", "npm", "s3"] {
+        let sandbox = Sandbox::new();
+        let [origin, first, second] = [(); 3].map(|()| Link::new(sandbox.registry()));
+        let names = (0..4).map(|index| format!("p{index}"));
+        let (project, files) = if kind == "npm" {
+            let package =
+                |name| (format!("node_modules/{name}"), sandbox.npm_package(&format!("{name}@1.0.0"), &[], json!({})));
+            let project = sandbox.npm_project("app", names.clone().map(package).collect());
+            (project, Vec::from_iter(names.map(|name| format!("node_modules/{name}/index.js"))))
+        } else {
+            let project = sandbox.project_of("app", &Package::many(4, 10));
+            project.ok("pkg lock");
+            (project, Vec::from_iter(names.map(|name| format!(".mochi/deps/{name}/id.txt"))))
+        };
+        let mut project = project.via(&origin);
+        if kind == "s3" {
+            std::os::unix::fs::symlink(".", sandbox.registry().join("bucket")).unwrap();
+            project = project.with("MOCHI_REGISTRY", "s3://bucket").with("AWS_ENDPOINT_URL", &origin.url);
+        }
+        let is_read_through = |file: usize, expected: &Link| {
+            let links = [&origin, &first, &second];
+            links.iter().for_each(|link| link.reset());
+            project.read(&files[file]);
+            assert!(links.iter().all(|link| link.log().is_empty() == (link.url != expected.url)), "{kind} {file}");
+        };
+        project.clone().with("http_proxy", &first.url).ok("install --prefetch none");
+        let pid = project.pid();
+        is_read_through(0, &first);
+        project.clone().with("http_proxy", &second.url).with("AWS_PROFILE", "other").ok("install --prefetch none");
+        is_read_through(1, &second);
+        project.ok("install --prefetch none");
+        is_read_through(2, &origin);
+        assert_eq!(project.pid(), pid);
+        signal(pid, rustix::process::Signal::KILL);
+        eventually("it dies", || !is_alive(pid));
+        is_read_through(3, &origin);
     }
 }

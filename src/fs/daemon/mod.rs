@@ -19,12 +19,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::control::{self, Hello, Report, Request};
+use super::control::{self, Hello, Identifier, Report, Request};
 use super::folder::Folder;
 use super::keeper::Tether;
 use super::keeper::estate::Estate;
 use super::site::inventory::Inventory;
 use crate::basics::digest::Blake3;
+use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
@@ -45,7 +46,7 @@ pub(crate) struct Birth {
     /// `.mochi`, by descriptor, so that the project can be moved.
     pub(crate) folder: Folder,
     pub(crate) home: Home,
-    pub(crate) identity: Blake3,
+    pub(crate) identifier: Identifier,
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) allow_other: bool,
     /// `None` in the foreground, where whoever has started it sees it die.
@@ -65,7 +66,8 @@ struct Daemon {
     socket: PathBuf,
     listener: UnixListener,
     tether: Option<Tether>,
-    identity: Blake3,
+    identifier: Identifier,
+    identity: Mutex<Blake3>,
     allow_other: bool,
     orders: Mutex<Option<Blake3>>,
     /// How things stood when the mounts were last known to be just what the plan says.
@@ -114,7 +116,7 @@ pub(crate) fn report_to_parent(outcome: Result<Hello, &Error>) {
 
 /// Calls `ready` once the mount answers, and returns when the daemon is done.
 pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
-    let Birth { project, folder, home, identity, fetcher, allow_other, tether, estate, cue } = birth;
+    let Birth { project, folder, home, identifier, fetcher, allow_other, tether, estate, cue } = birth;
     let (socket, listener, project, inherited) = match estate {
         Some(Estate { facts, listener, project, sites, .. }) => (
             facts.socket,
@@ -141,7 +143,8 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
         socket,
         listener,
         tether,
-        identity,
+        identity: Mutex::new(identifier()),
+        identifier,
         allow_other,
         orders: Mutex::default(),
         as_planned: Mutex::default(),
@@ -230,12 +233,22 @@ impl Daemon {
     fn hello(&self) -> Hello {
         Hello {
             pid: std::process::id(),
-            identity: self.identity,
+            identity: *self.identity.lock(),
             orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
             has_layers: true,
             lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
             warnings: Vec::new(),
         }
+    }
+
+    /// Downloads that are under way finish as they began.
+    fn adopt(&self, variables: Variables) -> Hello {
+        let _turn = self.turn.lock();
+        environment::adopt(variables);
+        *self.identity.lock() = (self.identifier)();
+        self.fetcher.reconnect();
+        self.entrust();
+        self.hello()
     }
 
     fn accept(self: Arc<Self>) {
@@ -269,6 +282,7 @@ impl Daemon {
                 self.stop.send(Ending::Asked(Some(stream))).map_err(std::io::Error::other)
             }
             Request::HandOver => self.hand_over(stream),
+            Request::Adopt { variables } => answer(&stream, self.adopt(variables)),
             Request::Sync { wishes } => {
                 let alive =
                     self.alive.upgrade().ok_or_else(|| Error::new(Code::DaemonUnreachable, "the daemon is leaving"));

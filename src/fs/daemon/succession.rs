@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::drain::drain;
 use super::sites::Served;
 use super::{Alive, Daemon, Ending};
+use crate::basics::environment;
 use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
 use crate::fs::control::REMOUNTING;
@@ -37,7 +38,7 @@ pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(Estate, Te
     let tether = Tether::new(root, None)?;
     stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0]))?;
     process::wait_until_harmless(estate.facts.pid);
-    let facts = Facts { pid: std::process::id(), is_drained: false, ..estate.facts.clone() };
+    let facts = Facts { pid: std::process::id(), is_drained: false, variables: None, ..estate.facts.clone() };
     tether.entrust(&Estate { facts, ..estate.borrow() });
     Ok((estate, tether))
 }
@@ -47,8 +48,15 @@ impl Daemon {
         let served = self.sites.lock().clone();
         let (facts, sites) = served.iter().filter_map(|served| served.estate()).unzip();
         let (socket, allow_other) = (self.socket.clone(), self.allow_other);
-        let facts =
-            Facts { pid: std::process::id(), socket, allow_other, sites: facts, is_kept: false, is_drained: false };
+        let facts = Facts {
+            pid: std::process::id(),
+            socket,
+            allow_other,
+            sites: facts,
+            is_kept: false,
+            is_drained: false,
+            variables: environment::adopted(),
+        };
         let (listener, project, dot_mochi) =
             (self.listener.as_fd(), self.inventory.project.as_fd(), self.folder.as_fd());
         work(&mut Estate { facts, listener, project, dot_mochi, sites })

@@ -12,6 +12,8 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::basics::environment::Variables;
+
 /// Daemons hand over to each other only where this is equal.
 pub(crate) const VERSION: u32 = 1;
 /// The kernel takes 253 at most.
@@ -30,6 +32,9 @@ pub(crate) struct Facts {
     /// The daemon has answered every request that it took, so none has to be sent again.
     #[serde(default)]
     pub(crate) is_drained: bool,
+    /// Those that the daemon has adopted, for the keeper to start a successor with.
+    #[serde(default)]
+    pub(crate) variables: Option<Variables>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -63,6 +63,9 @@ fn start(estate: &mut Estate) -> io::Result<(UnixStream, Child)> {
     let root = std::fs::read_link(Folder::from(estate.project.try_clone()?).path())?;
     let mut command = own_program("daemon", &root);
     command.arg("--inherit").args(estate.facts.allow_other.then_some("--allow-other"));
+    if let Some(variables) = &estate.facts.variables {
+        command.env_clear().envs(variables.0.iter().cloned());
+    }
     let daemon = command.stdin(Stdio::from(OwnedFd::from(theirs))).spawn()?;
     drop(command);
     (estate.facts.is_kept, estate.facts.pid) = (true, daemon.id());

@@ -15,6 +15,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity}
 
 use super::{Context, State, state};
 use crate::basics::digest::Blake3;
+use crate::basics::environment::{self, Variables};
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
 use crate::basics::process::Process;
@@ -53,6 +54,15 @@ pub(super) struct Mounted {
 impl Live {
     pub(super) fn suits(&self, context: &Context, project: &ProjectDir, allow_other: bool) -> bool {
         context.daemon_flags.is_empty() && self.hello.identity == context.identity(project, allow_other)
+    }
+
+    /// A daemon that differs only in how it reaches the network suits afterwards.
+    fn offer_settings(&mut self, context: &Context, project: &ProjectDir, allow_other: bool) {
+        if !self.suits(context, project, allow_other)
+            && let Ok(hello) = self.ask(&Request::Adopt { variables: variables_for_daemon(context) }, PROMPTLY)
+        {
+            self.hello = hello;
+        }
     }
 
     pub(super) fn check_admits_us(&self) -> Result<()> {
@@ -154,11 +164,12 @@ pub(super) fn ensure(
 ) -> Result<Mounted> {
     crate::basics::disk::remove(&project.private(control::GAVE_UP))?;
     let mut is_replaced = false;
-    let found = find(project)?;
-    if let Found::Live(live) = &found
-        && !allow_other
-    {
-        live.check_admits_us()?;
+    let mut found = find(project)?;
+    if let Found::Live(live) = &mut found {
+        if !allow_other {
+            live.check_admits_us()?;
+        }
+        live.offer_settings(context, project, allow_other);
     }
     let live = match found {
         Found::Live(live) if live.suits(context, project, allow_other) => Some(live),
@@ -226,13 +237,22 @@ fn spawn(
     command.arg("daemon").arg(project.root()).args(allow_other.then_some("--allow-other")).args(&context.daemon_flags);
     command.args(predecessor.is_some().then_some("--inherit"));
     let (ours, theirs) = UnixStream::pair()?;
-    command.env("MOCHI_HOME", &context.home.0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
-    // A daemon leaves the folder that these may be meant from.
-    for name in [crate::node::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
-        command.envs(std::env::var_os(name).and_then(|path| std::path::absolute(path).ok()).map(|path| (name, path)));
-    }
+    command.envs(variables_for_daemon(context).0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
     let daemon = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
     Ok(Starting(daemon.map_err(|error| refused(" could not be started", error))?, ours))
+}
+
+/// Of two with one name, the later counts.
+fn variables_for_daemon(context: &Context) -> Variables {
+    let mut variables = environment::all();
+    variables.push(("MOCHI_HOME".into(), context.home.0.clone().into()));
+    // A daemon leaves the folder that these may be meant from.
+    for name in [crate::node::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
+        if let Some(Ok(path)) = environment::get(name).map(std::path::absolute) {
+            variables.push((name.into(), path.into()));
+        }
+    }
+    Variables(variables)
 }
 
 /// Lets a daemon get ready while the lock is read, if one is going to be needed. It leaves again

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use reqwest::header::HeaderValue;
 use url::{Origin, Url};
 
+use crate::basics::environment;
 use crate::error::{Error, Result};
 
 /// Called before the first request, and again after a 401, since a token may have changed.
@@ -48,6 +49,29 @@ impl Proxies {
         // It is not quoted, since it may hold a password.
         let cause = "the proxy that .npmrc or the environment names is not an http://, https:// or socks:// URL";
         Url::parse(&text).ok().filter(is_known).map(Some).ok_or_else(|| Error::other(cause))
+    }
+}
+
+/// The proxy that the usual variables name. The HTTP libraries look at the process's own, so they
+/// have to be told of those that a daemon has adopted.
+pub(super) struct SystemProxy {
+    pub(super) url: String,
+    /// In the form of `NO_PROXY`.
+    pub(super) except: String,
+}
+
+impl SystemProxy {
+    pub(super) fn adopted(scheme: &str) -> Option<Self> {
+        environment::adopted()?;
+        let named = |prefix: &str| {
+            let name = format!("{prefix}_proxy");
+            environment::text(name.to_uppercase()).or_else(|| environment::text(name)).filter(|it| !it.is_empty())
+        };
+        Some(match named(scheme).or_else(|| named("all")) {
+            Some(url) => Self { url, except: named("no").unwrap_or_default() },
+            // The S3 library can be told of another proxy, but not of none.
+            None => Self { url: "http://unused.invalid".into(), except: "*,0.0.0.0/0,::/0".into() },
+        })
     }
 }
 

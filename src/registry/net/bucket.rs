@@ -1,6 +1,5 @@
 //! `s3://` URLs, through `object_store`.
 
-use std::env;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt};
@@ -9,7 +8,9 @@ use object_store::path::Path;
 use object_store::{ClientConfigKey, GetOptions, GetRange, ObjectStore, RetryConfig};
 use url::Url;
 
+use super::access::SystemProxy;
 use super::{Body, Fault, FaultKind, Reply, Request};
+use crate::basics::environment;
 use crate::error::{Error, Result};
 use crate::registry::address;
 
@@ -24,8 +25,9 @@ impl Bucket {
         // Fails only if it has been done already.
         let _ = super::tls::cryptography().install_default();
         // A fork's CI has the secrets' variables, and no values for them.
-        let variables =
-            env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+        let variables = environment::all()
+            .into_iter()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
         let settings = variables.filter(|(name, value)| name.starts_with("AWS_") && !value.trim().is_empty());
         let settings = settings.filter_map(|(name, value)| Some((name.to_ascii_lowercase().parse().ok()?, value)));
         let builder =
@@ -37,17 +39,26 @@ impl Bucket {
             || is_set(Setting::ContainerCredentialsRelativeUri)
             || (is_set(Setting::ContainerCredentialsFullUri) && is_set(Setting::ContainerAuthorizationTokenFile));
         // Left alone, the library would ask the cloud's metadata address, which hangs elsewhere.
-        if !has_credentials && env::var("MOCHI_S3_INSTANCE_ROLE").as_deref() != Ok("1") {
+        if !has_credentials && environment::text("MOCHI_S3_INSTANCE_ROLE").as_deref() != Some("1") {
             builder = builder.with_skip_signature(true);
         }
         let endpoint =
             [Setting::S3Endpoint, Setting::Endpoint].iter().find_map(|setting| builder.get_config_value(setting));
+        let mut scheme = "https";
         if let Some(endpoint) = endpoint {
             let url = Url::parse(&endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
             let url = url.ok_or_else(|| Error::other("AWS_ENDPOINT_URL is not an http or https URL"))?;
             if address::is_loopback(&url) {
                 builder = builder.with_allow_http(true);
             }
+            if url.scheme() == "http" {
+                scheme = "http";
+            }
+        }
+        if let Some(proxy) = SystemProxy::adopted(scheme)
+            && builder.get_config_value(&Setting::Client(ClientConfigKey::ProxyUrl)).is_none()
+        {
+            builder = builder.with_proxy_url(proxy.url).with_proxy_excludes(proxy.except);
         }
         let build = |builder: AmazonS3Builder, max_retries| {
             // The library's own limit covers the whole body, which a large blob can outlast.

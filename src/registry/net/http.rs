@@ -10,6 +10,7 @@ use reqwest::header::{self, HeaderName};
 use reqwest::{Response, StatusCode, Version};
 use url::{Origin, Url};
 
+use super::access::SystemProxy;
 use super::connect::{Gate, Gated};
 use super::tls::Roots;
 use super::{Access, Body, Fault, FaultKind, LoadAccess, Reply, Request, encoding};
@@ -156,11 +157,15 @@ impl Http {
             .http2_initial_stream_window_size(4 << 20)
             // Streams that are paused for a reader must not use up the connection's window.
             .http2_initial_connection_window_size(1 << 30);
+        let unusable = |_| Error::other("the proxy's URL cannot be used");
         if let Some(proxies) = &access.proxies {
-            builder = match proxies.choose(request.url)?.map(reqwest::Proxy::all) {
-                Some(proxy) => builder.proxy(proxy.map_err(|_| Error::other("the proxy's URL cannot be used"))?),
+            builder = match proxies.choose(request.url)? {
+                Some(url) => builder.proxy(reqwest::Proxy::all(url).map_err(unusable)?),
                 None => builder.no_proxy(),
             };
+        } else if let Some(SystemProxy { url, except }) = SystemProxy::adopted(request.url.scheme()) {
+            let proxy = reqwest::Proxy::all(url).map_err(unusable)?;
+            builder = builder.proxy(proxy.no_proxy(reqwest::NoProxy::from_string(&except)));
         }
         if cleartext2 {
             builder = builder.http2_prior_knowledge();

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use crate::basics::density::Syntax;
+use crate::basics::environment;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::layout::isolated::Hoisting;
@@ -18,7 +19,7 @@ fn of(setup: &Setup) -> &Value {
 }
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
-    let user = std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from).or_else(config::home);
+    let user = environment::get("XDG_CONFIG_HOME").map(PathBuf::from).or_else(config::home);
     let mut all = json!({});
     for path in
         user.map(|folder| folder.join(".bunfig.toml")).into_iter().chain([setup.config.root.join("bunfig.toml")])
@@ -34,8 +35,8 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         })?;
         overlay(&mut all, Some(file["install"].take()).filter(Value::is_object).unwrap_or_default());
     }
-    rewrite(&mut all, &|text| text.strip_prefix('$').and_then(|name| std::env::var(name).ok()).unwrap_or(text.into()));
-    overlay(&mut all["registry"], std::env::var("BUN_CONFIG_REGISTRY").ok().into());
+    rewrite(&mut all, &|text| text.strip_prefix('$').and_then(|name| environment::text(name)).unwrap_or(text.into()));
+    overlay(&mut all["registry"], environment::text("BUN_CONFIG_REGISTRY").into());
 
     let mut terms = Terms::default();
     let scopes =

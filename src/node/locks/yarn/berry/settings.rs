@@ -4,6 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
+use crate::basics::environment;
 use crate::error::{Code, Error, Result};
 use crate::node::locks::Setup;
 use crate::node::locks::foreign::{Terms, overlay, rewrite};
@@ -31,7 +32,7 @@ fn expand(mut rest: &str) -> String {
         && let Some((inside, after)) = after.split_once('}')
     {
         let (name, fallback) = inside.split_once('-').unwrap_or((inside, ""));
-        let value = std::env::var(name.trim_end_matches(':')).ok().filter(|it| !it.is_empty() || !name.ends_with(':'));
+        let value = environment::text(name.trim_end_matches(':')).filter(|it| !it.is_empty() || !name.ends_with(':'));
         expanded.extend([before, value.as_deref().unwrap_or(fallback)]);
         rest = after;
     }
@@ -55,7 +56,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     {
         let name =
             key.chars().flat_map(|c| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_uppercase()]));
-        overlay(&mut all[key], std::env::var(format!("YARN_{}", String::from_iter(name))).ok().into());
+        overlay(&mut all[key], environment::text(format!("YARN_{}", String::from_iter(name))).into());
     }
 
     let (mut terms, usual) = (Terms::default(), all["npmRegistryServer"].as_str());

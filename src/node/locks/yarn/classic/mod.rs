@@ -11,6 +11,7 @@ use globset::{GlobBuilder, GlobSet};
 use serde_json::Value;
 
 use super::{FILES, syntax};
+use crate::basics::environment;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::Entry;
@@ -79,7 +80,7 @@ impl Format for Classic {
                 }
             }
         }
-        terms.set("registry", &std::env::var("YARN_REGISTRY").ok().into());
+        terms.set("registry", &environment::text("YARN_REGISTRY").into());
         terms.apply(setup, "1.22.22");
         Ok(())
     }
