@@ -10,7 +10,8 @@ permissions:
 
 jobs:
   linux:
-    runs-on: ubuntu-latest
+    # Its packages have a kernel older than 6.9, which `.ci/old-kernel` boots.
+    runs-on: ubuntu-24.04
     timeout-minutes: 30
     strategy:
       fail-fast: false
