@@ -69,6 +69,15 @@ impl Process {
         Some(found.any(|name| names.iter().any(|wanted| wanted.as_bytes() == name)))
     }
 
+    /// As it was when the process started. This can wait as `arguments` can.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn variable(self, name: &str) -> Option<OsString> {
+        use std::os::unix::ffi::OsStringExt;
+        let environment = std::fs::read(self.file("environ")).ok()?;
+        let value = |entry: &[u8]| Some(entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?.to_vec());
+        environment.split(|&byte| byte == 0).find_map(value).map(OsString::from_vec)
+    }
+
     pub(crate) fn working_folder(self) -> Option<PathBuf> {
         std::fs::read_link(self.file("cwd")).ok()
     }

@@ -91,3 +91,14 @@ fn a_power_cut_leaves_each_package_whole_or_for_the_next_install_to_mend() {
         assert_eq!(project.json("status")["edited"], edited, "{before}");
     }
 }
+
+#[test]
+fn a_file_whose_data_is_gone_is_named_and_is_the_packages_again() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let project = project(&sandbox, "app");
+    project.sh("$MOCHI install --ignore-scripts; echo edit >> node_modules/a/lib/other; $MOCHI unmount");
+    project.sh("rm $(grep -l ^edit node_modules/.mochi-edits/data/*)");
+    assert_says!(project.ok("install --ignore-scripts").stderr, "gone from the disk", "a/lib/other");
+    assert_eq!(project.read("node_modules/a/lib/other"), "other\n");
+}

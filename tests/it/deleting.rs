@@ -89,3 +89,14 @@ fn what_cannot_work_fails_loudly_and_clean_is_the_cure() {
     assert_says!(project.read("node_modules/.mochi-edited/p7-1/index.js"), "edit");
     assert!(sandbox.mounts().is_empty() && !project.path("m/node_modules").exists() && link.count(".tgz") == 0);
 }
+
+#[test]
+fn a_file_that_is_open_outlives_the_deletion_of_its_mount() {
+    needs!("fuse", "git");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = mounted(&sandbox, &link, "app", true);
+    let script = "echo data > node_modules/f; exec 3< node_modules/f 4>> node_modules/f; rm -r node_modules
+        echo more >&4; cat <&3";
+    assert_eq!(project.sh(script).stdout, "data\nmore\n");
+}

@@ -130,3 +130,38 @@ fn a_change_that_fails_on_a_full_disk_leaves_the_old_install_working() {
         assert_eq!(project.json("status")["mode"], first);
     }
 }
+
+#[test]
+fn what_no_tool_has_vouched_for_is_compared_even_under_a_locked_name() {
+    let fork = "mkdir -p node_modules/a/.git; echo precious-edit > node_modules/a/.git/HEAD";
+    let copy = "mkdir ../first; cp * ../first; cd ../first; $MOCHI install; sed -i s/other/precious-edit/ node_modules/a/lib/other
+        cp -r * ../app";
+    for (mode, script) in modes().into_iter().flat_map(|mode| [(mode, fork), (mode, copy)]) {
+        let sandbox = Sandbox::new();
+        let project = sandbox.npm_project("app", lock(&sandbox, "1.0.0"));
+        project.sh(script);
+        project.ok(&format!("install --mode {mode}"));
+        assert_eq!(precious(&project), "edit\n", "{mode}: {script}");
+        assert!(project.read("node_modules/a/index.js").contains("a@1.0.0"));
+    }
+}
+
+#[test]
+fn an_edit_between_two_runs_of_npm_is_kept() {
+    needs!("npm");
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        let link = Link::new(sandbox.registry());
+        let mut packages = lock(&sandbox, "1.0.0");
+        for name in NAMES {
+            packages[format!("node_modules/{name}")]["resolved"] =
+                format!("{}{name}/-/{name}-1.0.0.tgz", link.url).into();
+        }
+        let project = sandbox.npm_project("app", packages).via(&link);
+        project.sh(&format!(
+            "npm ci --no-audit; echo precious-edit >> node_modules/a/index.js; echo precious-added > node_modules/b/notes
+             npm install --no-audit; $MOCHI install --mode {mode}"
+        ));
+        assert_eq!(precious(&project), "added edit\n", "{mode}");
+    }
+}

@@ -79,3 +79,15 @@ fn under_any_limit_on_threads_an_install_that_succeeds_can_be_read() {
     assert_eq!(output.matches("module.exports = 'a@1.0.0'").count(), 7, "{output}");
     assert_says!(output, "installing eagerly", "21 mounts would need", "`ulimit -u`", "mounted 1 package");
 }
+
+#[test]
+fn a_limit_on_the_size_of_files_never_ends_the_daemon() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let project = workspace_of(&sandbox, 1);
+    let write = "head -c 3000000 /dev/zero > node_modules/big";
+    project.sh(&format!("(ulimit -S -f 1000; $MOCHI install); {write}; $MOCHI unmount"));
+    let said =
+        project.sh(&format!("(ulimit -f 1000; $MOCHI install); ! {write}; cat m0/node_modules/a/index.js")).stderr;
+    assert_says!(said, "File too large");
+}

@@ -169,7 +169,9 @@ impl Suspect {
 
 /// Whether it is a JavaScript runtime, but for npm, which loads nothing of the project's.
 pub(super) fn loads_modules(process: Process) -> bool {
-    matches!(process.program_name().as_deref(), Some("node" | "nodejs" | "bun" | "bun.exe"))
+    // Distributions add the version, as in `node-22`.
+    let program = process.program_name().unwrap_or_default();
+    matches!(program.split(|c: char| !c.is_ascii_alphabetic()).next(), Some("node" | "nodejs" | "bun"))
         && npm_or_other(&process.arguments()) == Command::Other
 }
 

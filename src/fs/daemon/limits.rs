@@ -4,7 +4,7 @@
 //! So it asks first, while a refusal can still be met by installing eagerly.
 
 use parking_lot::RwLock;
-use rustix::process::{Resource, getrlimit};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::basics::text::count;
 use crate::error::{Code, Error, Result};
@@ -34,6 +34,14 @@ pub(crate) fn check_room_for(new: usize, total: usize) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+/// The daemon writes on behalf of every process, so its shell's `ulimit -f` is lifted. Where that is
+/// not allowed, a larger write fails with EFBIG and does not end the daemon.
+pub(super) fn lift_file_size_limit() -> std::io::Result<()> {
+    let limit = getrlimit(Resource::Fsize);
+    let _ = setrlimit(Resource::Fsize, Rlimit { current: limit.maximum, ..limit });
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::new(false.into())).map(drop)
 }
 
 /// How many of that many threads can run at once. Trying is the only way to know: the limit may be

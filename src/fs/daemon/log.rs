@@ -14,7 +14,9 @@ const MAX_SIZE: u64 = 512 << 10;
 pub(crate) struct Log(Option<(Folder, File)>);
 
 fn open(folder: &Folder) -> std::io::Result<File> {
-    File::options().create(true).append(true).mode(0o600).open(folder.path().join(LOG))
+    // Or a FIFO in its place would hold the daemon up for ever.
+    let flags = rustix::fs::OFlags::NONBLOCK.bits() as i32;
+    File::options().create(true).append(true).mode(0o600).custom_flags(flags).open(folder.path().join(LOG))
 }
 
 impl Log {

@@ -129,6 +129,7 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
             listen().map(|(socket, listener)| (socket, listener, project, None))?
         }
     };
+    limits::lift_file_size_limit()?;
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));

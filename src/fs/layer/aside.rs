@@ -36,6 +36,15 @@ impl Aside {
     }
 }
 
+/// From the layer's top, as far as the journal has the names.
+fn path_of(tree: &Tree, ino: Ino) -> String {
+    let parent = |ino: &Ino| tree.held(*ino).map(|held| held.parent).filter(|_| *ino != Ino::ROOT);
+    let lineage = Vec::from_iter(std::iter::successors(Some(ino), parent));
+    let name = |pair: &[Ino]| tree.held_children(pair[1]).find(|(_, child, _)| *child == pair[0]);
+    let names = lineage.windows(2).rev().filter_map(name);
+    Vec::from_iter(names.map(|(name, ..)| String::from_utf8_lossy(&name.0))).join("/")
+}
+
 impl Layer {
     /// Gives names to data that the journal neither names nor shows to have been deleted. That is what
     /// a journal leaves which was cut short, emptied, removed or replaced by an older one.
@@ -53,14 +62,45 @@ impl Layer {
         }
         let place = Aside::default().add(&tree, &mut draft, "recovered", folder)?;
         self.commit(&mut tree, draft, true)?;
-        let warning = format!(
+        self.warn(format!(
             "the record of the edits in {0} was damaged, and has lost the names of {1}; their contents are in {0}/{place}",
             self.point,
             count(strays.len(), "file")
-        );
+        ));
+        Ok(())
+    }
+
+    /// Names the files that the journal has and whose data is gone. A package's file gets its
+    /// archive's bytes back, which is nearer the truth than none.
+    pub(super) fn own_up_to_lost_data(&self) -> io::Result<()> {
+        let mut tree = self.tree.write();
+        let mut draft = tree.draft();
+        let mut lost = Vec::new();
+        for (ino, held) in tree.held_below(Ino::ROOT) {
+            if held.node.kind != Kind::File || self.disk.stat(ino).is_some() {
+                continue;
+            }
+            lost.push(ino);
+            if ino != ino.top() && tree.shown(ino.top()).is_some() {
+                draft.steps.push(Step::Node(ino, Node { kind: Kind::Packed, ..held.node.clone() }));
+            } else {
+                self.disk.file(ino)?;
+            }
+        }
+        self.commit(&mut tree, draft, true)?;
+        if let Some(first) = lost.iter().min().map(|&ino| path_of(&tree, ino)) {
+            self.warn(format!(
+                "what was written to {} in {} is gone from the disk, such as {first}; a package's file is as in its archive again, and any other is empty",
+                count(lost.len(), "file"),
+                self.point
+            ));
+        }
+        Ok(())
+    }
+
+    fn warn(&self, warning: String) {
         tracing::warn!("{warning}");
         self.warnings.lock().push(warning);
-        Ok(())
     }
 
     /// A free path, from the layer's top, for what was at `path`.

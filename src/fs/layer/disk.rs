@@ -13,7 +13,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -41,6 +41,8 @@ pub(super) struct Disk {
     data: Folder,
     pub(super) journal: Mutex<Journal>,
     open: Mutex<HashMap<Ino, Arc<File>>>,
+    /// The files that were still in use when the layer was deleted.
+    unlinked: OnceLock<HashMap<Ino, Arc<File>>>,
 }
 
 fn make(path: &Path) -> io::Result<Folder> {
@@ -80,7 +82,8 @@ impl Disk {
         let may_be_open = |ino, node: &Node| !node.is_folder() && (node.kind != Kind::File || has_bytes(ino));
         let Replayed { journal, tree, deleted } =
             Journal::open(own.path().join("journal"), fetcher, is_mounted.then_some(&may_be_open))?;
-        let disk = Self { real, own, data, journal: Mutex::new(journal), open: Mutex::default() };
+        let disk =
+            Self { real, own, data, journal: Mutex::new(journal), open: Mutex::default(), unlinked: OnceLock::new() };
         // Few of these are still there: only those that were open when their daemon ended.
         for ino in disk.numbered()?.into_iter().filter(|ino| deleted.contains(ino)) {
             disk.remove(ino);
@@ -137,7 +140,7 @@ impl Disk {
 
     /// Makes it if it is missing, as it may be after a power cut.
     pub(super) fn file(&self, ino: Ino) -> io::Result<Arc<File>> {
-        if let Some(file) = self.open.lock().get(&ino) {
+        if let Some(file) = self.unlinked_file(ino).or(self.open.lock().get(&ino)) {
             return Ok(file.clone());
         }
         let (name, flags) = (ino.0.to_string(), OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC);
@@ -156,7 +159,21 @@ impl Disk {
     }
 
     pub(super) fn stat(&self, ino: Ino) -> Option<rustix::fs::Stat> {
-        rustix::fs::statat(&self.data, ino.0.to_string(), AtFlags::SYMLINK_NOFOLLOW).ok()
+        match self.unlinked_file(ino) {
+            Some(file) => rustix::fs::fstat(file).ok(),
+            None => rustix::fs::statat(&self.data, ino.0.to_string(), AtFlags::SYMLINK_NOFOLLOW).ok(),
+        }
+    }
+
+    fn unlinked_file(&self, ino: Ino) -> Option<&Arc<File>> {
+        self.unlinked.get()?.get(&ino)
+    }
+
+    /// Deletes the layer once all its names are gone. What data is left is of files that are still open.
+    pub(super) fn discard(&self) -> io::Result<()> {
+        let left = self.numbered()?.into_iter().filter_map(|ino| Some((ino, self.file(ino).ok()?)));
+        let _ = self.unlinked.set(left.collect());
+        discard(&self.real.path())
     }
 
     pub(super) fn remove(&self, ino: Ino) {

@@ -74,6 +74,7 @@ impl Layer {
         let strays = disk.strays(&tree)?;
         let layer = Self::new(point, disk, Known::default(), tree);
         layer.recover(&strays)?;
+        layer.own_up_to_lost_data()?;
         Ok(layer)
     }
 
@@ -208,7 +209,7 @@ impl Layer {
         let _no_change = self.tree.write();
         match self.is_closed.swap(true, Relaxed) {
             true => Ok(()),
-            false => discard(&self.disk.real.path()),
+            false => self.disk.discard(),
         }
     }
 

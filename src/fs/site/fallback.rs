@@ -1,7 +1,7 @@
 //! Keeps Node from loading another checkout's version of a package that could not be fetched.
 //!
 //! `require` takes every error for "not here", and goes on to the `node_modules` of each folder
-//! above. In a worktree inside another checkout it would find a copy there, and run it in silence.
+//! above, and to `NODE_PATH`. In a worktree inside another checkout it would find a copy there, and run it in silence.
 //! No errno stops that search, so the reader is ended. Within a project, packages that hide another
 //! version are fetched ahead instead.
 
@@ -34,7 +34,9 @@ impl Site {
         let root = std::fs::read_link(self.inventory.project.path()).ok()?;
         let job = self.layer.fetcher.job();
         let names = Vec::from_iter(failed.iter().flat_map(|slot| names_of(&job.plan, slot)));
-        let folders = root.ancestors().skip(1).map(|above| above.join("node_modules"));
+        let search_path = reader.variable("NODE_PATH").unwrap_or_default();
+        let elsewhere = std::env::split_paths(&search_path).filter(|it| it.is_absolute() && !it.starts_with(&root));
+        let folders = root.ancestors().skip(1).map(|above| above.join("node_modules")).chain(elsewhere);
         folders.flat_map(|folder| names.iter().map(move |name| folder.join(name))).find(|copy| copy.exists())
     }
 }

@@ -10,6 +10,7 @@ use crate::node::{Manifest, locks};
 use crate::plan::Plan;
 
 const LONGEST_UNPACKING: Duration = Duration::from_secs(120);
+const LONGEST_WRITING: Duration = Duration::from_secs(10);
 /// One or two packages that are wholly newer than the install were replaced by hand. This many show
 /// that the project has been copied.
 const SIGN_OF_A_COPY: usize = 3;
@@ -26,6 +27,8 @@ enum Tool {
 pub(super) struct Finish {
     tool: Tool,
     at: SystemTime,
+    /// When the file was first written, where the tool rewrites it in place and the disk knows.
+    first_at: Option<SystemTime>,
 }
 
 impl Finish {
@@ -35,8 +38,10 @@ impl Finish {
         let by = |(path, tool): (&str, Tool)| {
             let path = project.root().join(path);
             let text = disk::read(&path).ok()?;
-            let at = std::fs::metadata(path).ok()?.modified().ok()?;
-            inventories.iter().all(|ours| ours.text.as_bytes() != text).then_some(Self { tool, at })
+            let metadata = std::fs::metadata(path).ok()?;
+            let at = metadata.modified().ok()?;
+            let first_at = metadata.created().ok();
+            inventories.iter().all(|ours| ours.text.as_bytes() != text).then_some(Self { tool, at, first_at })
         };
         let files = [
             (locks::LISTING, Tool::Npm),
@@ -87,9 +92,16 @@ fn is_spread_out(mtimes: impl Iterator<Item = SystemTime> + Clone) -> bool {
     spread > Some(LONGEST_UNPACKING)
 }
 
+/// npm writes each file once, at the time that it unpacks the package.
+fn has_changed_since_unpacking(files: &Files, first_finish: Option<SystemTime>) -> bool {
+    let mtimes = files.mtimes().chain(files.folder_mtimes.iter().copied());
+    let spans_two_installs = mtimes.clone().min() < first_finish && first_finish < mtimes.clone().max();
+    spans_two_installs || is_spread_out(mtimes) || files.longest_writing() > LONGEST_WRITING
+}
+
 /// For a package that something else has written.
 pub(super) fn by_a_tools(files: &Files, finish: Option<Finish>, project: &ProjectDir) -> (Condition, Check) {
-    let Some(Finish { tool, at }) = finish else {
+    let Some(Finish { tool, at, first_at }) = finish else {
         // A file that is linked from a cache is older than the folder that it was linked into.
         let linked_at = std::fs::metadata(project.root().join("node_modules")).and_then(|it| it.modified()).ok();
         let is_partly_linked = (1..files.mtimes().count()).contains(&files.shared_mtimes().count());
@@ -101,8 +113,8 @@ pub(super) fn by_a_tools(files: &Files, finish: Option<Finish>, project: &Projec
         (Condition::Edited, Check::WhollyNew)
     } else if files.mtimes().max() > Some(at) {
         (Condition::Edited, Check::IfAtHand)
-    } else if tool == Tool::Npm && is_spread_out(files.mtimes().chain(folders.clone())) {
-        // npm dates each file as it unpacks it, and may have run again since the edit.
+    } else if tool == Tool::Npm && has_changed_since_unpacking(files, first_at) {
+        // npm may have run again since the edit.
         (Condition::Edited, Check::IfAtHand)
     } else if folders.chain(files.top_mtime).max() > Some(at) {
         (Condition::Pruned, Check::IfAtHand)

@@ -2,7 +2,7 @@
 
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::Condition;
 use crate::basics::digest::Blake3;
@@ -51,6 +51,12 @@ impl Files {
 
     pub(super) fn mtimes(&self) -> impl Iterator<Item = SystemTime> + Clone {
         self.files.iter().filter_map(|(_, metadata)| metadata.modified().ok())
+    }
+
+    /// The most time that lies between the making of a file and its last change.
+    pub(super) fn longest_writing(&self) -> Duration {
+        let writing = |metadata: &Metadata| metadata.modified().ok()?.duration_since(metadata.created().ok()?).ok();
+        self.files.iter().filter_map(|(_, metadata)| writing(metadata)).max().unwrap_or_default()
     }
 
     /// The mtimes of the files that are hardlinks, as those from a package manager's cache are.

@@ -261,9 +261,10 @@ impl<'a> Evidence<'a> {
             return Examined { path, files, finding: Finding { key, condition }, check };
         }
         let (condition, mut check) = dates::by_a_tools(&files, self.finish, self.project);
-        // After an install of ours, other dates may be a copy's. What a script builds is in no listing.
+        // What a script builds is in no listing.
         let has_script = self.plans().any(|plan| plan.place(&path).is_some_and(|place| place.has_script));
-        if self.last.is_some() && self.finish.is_none() && files.shared_mtimes().next().is_none() {
+        // With no tool's state file and no link to a cache, nothing says that an install wrote these.
+        if self.finish.is_none() && files.shared_mtimes().next().is_none() {
             check = Check::Required;
         } else if self.last.is_some() && check == Check::Waived && !has_script {
             check = Check::IfAtHand;
