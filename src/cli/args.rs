@@ -185,7 +185,7 @@ impl MemberArgs {
         let mut settings =
             node::Values::from_iter(flags.iter().filter(|it| it.1).map(|it| (it.0.into(), vec!["true".into()])));
         if !self.workspace.is_empty() {
-            let (config, manifest) =
+            let node::locks::Setup { config, manifest, .. } =
                 node::locks::settings(root, &[("workspace".into(), self.workspace.clone())].into())?;
             let members = manifest.members(root)?;
             let chosen = node::workspaces::chosen(&members, &config, cwd)?.unwrap_or_default();

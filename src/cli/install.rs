@@ -110,8 +110,10 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         parallelism: context.settings.parallelism,
     };
     let installed = and_report(context, &project, &options)?;
-    if !installed.is_changed {
-        tracing::info!("up to date: {}", count(installed.packages, "package"));
+    match installed.delegated_to {
+        _ if installed.is_changed => {}
+        Some(tool) => tracing::info!("up to date, as {tool} has installed it"),
+        None => tracing::info!("up to date: {}", count(installed.packages, "package")),
     }
     Ok(())
 }
@@ -122,7 +124,7 @@ pub(super) fn and_report(context: &Context, project: &ProjectDir, options: &Opti
     let installed = output::with_progress(|progress| install::install(context, project, options, progress))?;
     let (packages, time) = (count(installed.packages, "package"), start.elapsed().as_millis());
     match installed.eager.as_ref().map(|eager| eager.link_mode) {
-        _ if !installed.is_changed => {}
+        _ if !installed.is_changed || installed.delegated_to.is_some() => {}
         None => tracing::info!("mounted {packages} in {time} ms"),
         Some(link_mode) => {
             let how = link_mode.map_or("", |mode| match mode {

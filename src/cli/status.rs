@@ -48,6 +48,11 @@ fn describe(status: &Status) -> Vec<String> {
             status.downloaded_bytes.map_or(String::new(), |bytes| format!(" ({} since mounting)", size(bytes)))
         ),
     ];
+    if let Some(reason) = &status.reason {
+        // Only the project's tool knows its packages.
+        lines.truncate(1);
+        lines.push(format!("reason    {reason}"));
+    }
     lines.extend(status.gave_up.iter().map(|why| format!("stopped   {why}; see .mochi/daemon.log")));
     lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
     lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));

@@ -25,6 +25,8 @@ struct Parts {
     is_usage: bool,
     #[serde(skip)]
     is_missing_file: bool,
+    #[serde(skip)]
+    is_only_ours: bool,
 }
 
 impl Error {
@@ -41,6 +43,7 @@ impl Error {
             hints: Vec::new(),
             is_usage: false,
             is_missing_file: false,
+            is_only_ours: false,
         }))
     }
 
@@ -58,6 +61,16 @@ impl Error {
     /// Whether the cause is a file or folder on this machine that is not there.
     pub(crate) fn is_missing_file(&self) -> bool {
         self.0.is_missing_file
+    }
+
+    /// Marks a limit of mochi's, which the project's own package manager does not have.
+    pub(crate) fn only_ours(mut self) -> Self {
+        self.0.is_only_ours = true;
+        self
+    }
+
+    pub(crate) fn is_only_ours(&self) -> bool {
+        self.0.is_only_ours
     }
 
     pub(crate) fn code(mut self, code: Code) -> Self {

@@ -44,7 +44,11 @@ fn memory(pid: u32) -> Option<u64> {
 pub(crate) fn summaries() -> Vec<Summary> {
     let summary = |(known, project, shape): (Known, _, _)| {
         let pid = if let Ok(Found::Live(live)) = mount::find(&project) { Some(live.hello.pid) } else { None };
-        let mode = if shape == Some(Shape::Eager) { "eager" } else { pid.map_or("none", |_| "mount") };
+        let mode = match shape {
+            Some(Shape::Eager) => "eager",
+            Some(Shape::Delegated) => "delegated",
+            _ => pid.map_or("none", |_| "mount"),
+        };
         Summary { path: known.root, mode, pid, memory_bytes: pid.and_then(memory) }
     };
     installed().map(summary).collect()

@@ -60,6 +60,10 @@ impl Edits {
     /// What is unmounted is mounted again, since its edits are underneath.
     pub(crate) fn find(context: &Context, project: &ProjectDir) -> Result<Self> {
         let nothing = || Error::other("nothing is installed").hint("run `mochi install`");
+        if State::load(project).is_some_and(|state| state.shape == Shape::Delegated) {
+            return Err(Error::other("the project's own package manager has installed it, so mochi knows of no edits")
+                .hint("use that tool's `patch` command"));
+        }
         let (state, orders) = State::load(project).zip(state::load_orders(project)).ok_or_else(nothing)?;
         let (plan, is_eager) = (orders.plan, state.shape == Shape::Eager);
         if is_eager {

@@ -4,23 +4,26 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::evidence::Evidence;
-use super::ledger::Ledger;
+use super::ledger::{LEDGER, Ledger};
 use super::mount::{self, Found, Live};
 use super::spare::Spared;
 use super::{Context, Shape, State, lock, state, with_mount_cure};
 use crate::basics::disk;
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
+use crate::eager::cache::StatusCache;
 use crate::eager::surface;
 use crate::error::{Code, Result};
+use crate::fs::control::ORDERS;
 use crate::fs::terms::{EDITS, Wishes};
-use crate::plan::Plan;
+use crate::plan::{Plan, RelPath};
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
 /// such plan, or it was installed eagerly, or its `node_modules` is gone.
 pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
     let _turn = lock(project)?;
-    let saved = State::load(project).filter(|state| state.shape != Shape::Eager && state.finished.is_some());
+    let saved = State::load(project)
+        .filter(|state| matches!(state.shape, Shape::Mount | Shape::Unmounted) && state.finished.is_some());
     let Some((mut state, orders)) = saved
         .zip(state::load_orders(project))
         .filter(|(state, orders)| state.finished == Some(orders.plan.fingerprint()))
@@ -125,6 +128,16 @@ pub(crate) fn clean(context: &Context, project: &ProjectDir) -> Result<bool> {
         return Ok(false);
     }
     let turn = lock(project)?;
+    take_down(context, project)?;
+    // Windows keeps a folder for as long as a file in it is open.
+    let _turn = Some(turn).filter(|_| cfg!(unix));
+    disk::remove(&project.dot_mochi())?;
+    Ok(true)
+}
+
+/// Removes what mochi has installed, and sets a person's work aside. Returns the folders that it was in.
+pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<BTreeSet<RelPath>> {
+    let has_edits = project.root().join("node_modules").join(EDITS).exists();
     let (state, mounted) = (State::load(project), mount::roots(project));
     mount::stop(project, false)?;
     let mut ledger = Ledger::load(project);
@@ -146,8 +159,9 @@ pub(crate) fn clean(context: &Context, project: &ProjectDir) -> Result<bool> {
         Err(error) if error.is(Code::EditsUnreadable) => tracing::warn!("leaving the edits there: {}", error.summary()),
         released => released?,
     }
-    // Windows keeps a folder for as long as a file in it is open.
-    let _turn = Some(turn).filter(|_| cfg!(unix));
-    disk::remove(&project.dot_mochi())?;
-    Ok(true)
+    for file in [ORDERS, LEDGER] {
+        disk::remove(&project.private(file))?;
+    }
+    StatusCache::remove(project)?;
+    Ok(roots)
 }

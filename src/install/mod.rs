@@ -4,6 +4,7 @@ mod checkout;
 pub(crate) mod checkouts;
 mod context;
 mod copies;
+mod delegate;
 mod diff;
 pub(crate) mod edits;
 mod evidence;
@@ -13,6 +14,7 @@ mod modes;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
 mod node;
+mod own_scripts;
 mod plans;
 #[cfg_attr(windows, path = "no_privacy.rs")]
 mod privacy;
@@ -42,14 +44,15 @@ use crate::node::complete::LeftOut;
 use crate::plan::{Package, PackageId, Plan, PlanBuilder};
 pub(crate) use checkout::{Checkout, locate, locate_installed};
 pub(crate) use context::Context;
+use delegate::Delegation;
 use ledger::Ledger;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::{take_over, yield_to_npm};
 use node::Node;
+pub(crate) use own_scripts::is_inside_install;
 pub(crate) use privacy::check_store;
 use receipt::Receipt;
-pub(crate) use scripts::is_inside_install;
 use scripts::{Outcome, Runner, Workshop};
 pub(crate) use state::{Mode, Options, Shape, State, lock};
 
@@ -63,6 +66,8 @@ pub(crate) struct Installed {
     pub(crate) eager: Option<eager::Installed>,
     pub(crate) downloaded: u64,
     pub(crate) is_changed: bool,
+    /// The package manager that the project has been handed over to.
+    pub(crate) delegated_to: Option<&'static str>,
 }
 
 impl Installed {
@@ -98,6 +103,12 @@ pub(crate) fn install(
         profile: Profile::load(project, options.profile.as_ref())?,
         ..context.settings_for(options)
     };
+    if let Some(state) = State::load(project).filter(|state| state.shape == Shape::Delegated)
+        && let Some(delegation) = Delegation::new(context, project, options)
+        && (delegation.is_done(&state) || is_inside_install(project))
+    {
+        return Ok(delegation.outcome(false));
+    }
     let was_eager = || State::load(project).is_some_and(|state| state.shape == Shape::Eager);
     if options.mode == Mode::Mount || (options.mode == Mode::Auto && !is_ci() && !was_eager()) {
         mount::start_early(context, project, options.allow_other);
@@ -115,8 +126,16 @@ pub(crate) fn install(
     let (fetcher, has_spoken) = (OnceCell::new(), Cell::new(false));
     let rounds = Rounds { context, project, options, settings, progress, inputs, fetcher, has_spoken };
     loop {
-        if let Some(installed) = rounds.next()? {
-            return Ok(installed);
+        match rounds.next() {
+            Ok(None) => {}
+            Ok(Some(installed)) => return Ok(installed),
+            Err(error) => {
+                context.starting.lock().take();
+                return match error.is_only_ours().then(|| Delegation::new(context, project, options)).flatten() {
+                    Some(delegation) => delegation.hand_over(error),
+                    None => Err(error),
+                };
+            }
         }
     }
 }
@@ -185,15 +204,18 @@ impl Rounds<'_> {
             node.remark();
         }
         node.news.afterwards.iter().try_for_each(|write| write())?;
-        let runner = Runner { project, node, workshop: &workshop, cwd: &context.cwd };
-        let Outcome::Done(has_own_scripts) = runner.run(options.is_explicit || installed.is_changed)? else {
+        let runner = Runner { project, node, workshop: &workshop, context };
+        let repeats = node.setup.lock.format.manners(&node.setup, node.omit).always_runs_lifecycle;
+        let Outcome::Done(has_own_scripts) = runner.run((options.is_explicit && repeats) || installed.is_changed)?
+        else {
             return Ok(false);
         };
         if let (Some(inputs), Some(sources), Workshop::Mount { orders, .. }) =
             (self.inputs, node.found.sole_sources.clone(), workshop)
         {
             let (left, packages) = (receipt::left(context, project, &sources), installed.packages);
-            Receipt { inputs, left, sources, orders, packages, has_own_scripts }.save(project);
+            Receipt { inputs, left, sources, orders, packages, has_own_scripts: has_own_scripts && repeats }
+                .save(project);
         }
         Ok(true)
     }

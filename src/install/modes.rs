@@ -212,8 +212,14 @@ impl Installer<'_> {
         if self.old.as_ref().is_some_and(|old| old.shape == shape && old.finished == Some(self.fingerprint)) {
             return Ok(false);
         }
-        State { shape, finished: None, roots: self.roots().into_iter().collect(), options: self.options.clone() }
-            .save(self.project)?;
+        State {
+            shape,
+            finished: None,
+            roots: self.roots().into_iter().collect(),
+            options: self.options.clone(),
+            reason: None,
+        }
+        .save(self.project)?;
         Ok(true)
     }
 
@@ -248,7 +254,13 @@ impl Installer<'_> {
         if self.old.as_ref().and_then(|old| old.finished) != finished || !stamp.exists() {
             disk::replace(&stamp, format!("{}\n", self.fingerprint).as_bytes(), disk::Audience::Private)?;
         }
-        State { shape, finished, roots: self.plan.roots.iter().cloned().collect(), options: self.options.clone() }
-            .save(self.project)
+        State {
+            shape,
+            finished,
+            roots: self.plan.roots.iter().cloned().collect(),
+            options: self.options.clone(),
+            reason: None,
+        }
+        .save(self.project)
     }
 }

@@ -6,27 +6,30 @@ use std::sync::Arc;
 use super::ledger::{self, Ledger};
 use super::plans::{Findings, Lookup, Unsaved};
 use super::{Context, Options};
+use crate::basics::disk;
+use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::node::complete::{Completer, LeftOut, warn_of_loss};
 use crate::node::layout::{Afterwards, Site};
-use crate::node::locks::{Format, Lock, Reading, Setup};
+use crate::node::locks::{Lock, Reading, Setup};
 use crate::node::private::{Reasons, top_of};
 use crate::node::registry::Registries;
 use crate::node::witness::Witnessed;
-use crate::node::{self, Machine, Npmrc, Omit, Policy, Scripts, Selector};
+use crate::node::{self, Machine, Omit, Policy, Scripts, Selector};
 use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
+/// In `.mochi`: the hash of the lock and the manifests that the project's tool has last accepted.
+const ACCEPTED: &str = "accepted";
+
 pub(super) struct Node {
-    pub(super) config: Npmrc,
+    pub(super) setup: Setup,
     pub(super) policy: Policy,
     pub(super) omit: Omit,
     pub(super) found: Findings,
     pub(super) reasons: Reasons,
-    pub(super) format: &'static dyn Format,
     pub(super) news: News,
-    doubt: Option<String>,
 }
 
 /// What only a lock that has really been read can bring.
@@ -39,6 +42,49 @@ pub(super) struct News {
     is_provisional: bool,
 }
 
+impl Options {
+    pub(super) fn policy(&self, setup: &Setup) -> Policy {
+        Policy::new(setup, &self.allow_scripts, self.ignore_scripts)
+    }
+
+    /// Not a flag, which other users could see with its password.
+    pub(crate) fn registry_variable(&self, setup: &Setup) -> Option<(&'static str, &str)> {
+        Some((setup.lock.format.registry_variable(setup), self.registry.as_ref()?.as_str()))
+    }
+
+    pub(super) fn omitted(&self, setup: &Setup) -> Omit {
+        let is_production = self.is_production() && setup.lock.format.obeys_node_env(setup);
+        Omit::new(&self.omit, &self.include, &setup.config, is_production)
+    }
+}
+
+/// Asks the project's tool about a lock that we take to be stale.
+fn tool_accepts_lock(lookup: &Lookup<'_>, project: &ProjectDir, policy: &Policy) -> bool {
+    let Lookup { context, root, options, setup, .. } = *lookup;
+    let question = hash_of(&(lookup.inputs(), super::receipt::hash_members(setup))).to_string();
+    let answer = project.private(ACCEPTED);
+    if disk::read(&answer).is_ok_and(|known| known == question.as_bytes()) {
+        return true;
+    }
+    let ask = || {
+        let scratch = context.store.temp().ok()?;
+        let mut command = setup.lock.format.judge_lock(setup, !policy.ignores_all, &scratch.0)?;
+        command.current_dir(root).envs(options.registry_variable(setup));
+        let before = disk::read(&setup.lock.path).ok()?;
+        let verdict = node::tool::output(&mut command);
+        // A tool may write the lock again in its own spelling.
+        if disk::read(&setup.lock.path).ok()? != before {
+            fs_err::write(&setup.lock.path, before).ok()?;
+        }
+        verdict.inspect_err(|error| tracing::debug!("{}", error.summary())).ok()
+    };
+    let accepts = !options.offline && ask().is_some();
+    if accepts {
+        let _ = disk::replace(&answer, question.as_bytes(), disk::Audience::Private);
+    }
+    accepts
+}
+
 impl Node {
     /// The plan has the lock's packages, beside those of a Mochi workspace.
     pub(super) fn load(
@@ -49,11 +95,11 @@ impl Node {
         beside: Option<PlanBuilder>,
     ) -> Result<(Arc<Plan>, Self)> {
         let (root, ledger, setup) = (project.root(), &Ledger::load(project), lock.setup(&options.npm)?);
-        let Setup { config, manifest, lock: Lock { format, .. } } = &setup;
+        let Setup { config, manifest, lock: Lock { format, .. }, .. } = &setup;
         Machine::new(config).check_dev_engines(manifest)?;
         format.admit(&setup)?;
-        let policy = Policy::new(manifest, config, &options.allow_scripts, options.ignore_scripts);
-        let omit = Omit::new(&options.omit, &options.include, config, options.is_production());
+        let policy = options.policy(&setup);
+        let omit = options.omitted(&setup);
         let machine = &Machine::new(config);
         let lookup = Lookup { context, root, options, setup: &setup, machine, ledger };
         let inputs = beside.is_none().then(|| lookup.inputs());
@@ -61,8 +107,13 @@ impl Node {
             Some((plan, found)) => (plan, found, News::default()),
             None => {
                 let mut builder = beside.unwrap_or_default();
-                let (read, witnessed) =
-                    Witnessed::during(root, || Self::read(&lookup, project, (&policy, omit), &mut builder));
+                let mut read = |is_accepted| Self::read(&lookup, project, (&policy, omit), is_accepted, &mut builder);
+                let (read, witnessed) = Witnessed::during(root, || match read(false) {
+                    Err(error) if error.is(Code::NpmOutOfSync) && tool_accepts_lock(&lookup, project, &policy) => {
+                        read(true).map_err(|error| if error.is(Code::NpmOutOfSync) { error.only_ours() } else { error })
+                    }
+                    outcome => outcome,
+                });
                 let (found, mut news) = read?;
                 let is_lasting = !news.is_provisional && news.lost.is_empty() && news.afterwards.is_none();
                 news.unsaved = inputs.filter(|_| is_lasting).and_then(|it| lookup.prepare(it, witnessed, &found));
@@ -70,17 +121,17 @@ impl Node {
             }
         };
         let reasons = Reasons::new(root, manifest, found.local.clone(), &found.scripts);
-        let (format, doubt) = (*format, setup.lock.doubt());
-        Ok((plan, Self { config: setup.config, policy, omit, found, reasons, format, news, doubt }))
+        Ok((plan, Self { setup, policy, omit, found, reasons, news }))
     }
 
     fn read(
         &Lookup { context, root, options, setup, machine, ledger }: &Lookup<'_>,
         project: &ProjectDir,
         (policy, omit): (&Policy, Omit),
+        is_accepted: bool,
         builder: &mut PlanBuilder,
     ) -> Result<(Findings, News)> {
-        let Setup { config, manifest, lock: Lock { format, .. } } = setup;
+        let Setup { config, manifest, lock: Lock { format, .. }, .. } = setup;
         let members = manifest.members(root)?;
         let registries = || Registries::new(config, &context.home, options.registry.clone(), options.offline);
         let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
@@ -101,7 +152,7 @@ impl Node {
             materialize: &materialize,
         };
         let ask_registry = &|draft| completer.ask_ahead(draft, registries());
-        let reading = Reading { home: &context.home, is_trusted: !policy.ignores_all, ask_registry };
+        let reading = Reading { home: &context.home, is_trusted: !policy.ignores_all, is_accepted, ask_registry };
         let (mut graph, mut registries) = (format.read(setup, &members, &reading)?, registries());
         completer.learn(&mut graph, &mut registries)?;
         let mut graph = format.arrange(setup, graph)?;
@@ -168,15 +219,17 @@ impl Node {
 
     /// What is said once, when an install has changed something.
     pub(super) fn remark(&self) {
-        self.doubt.iter().for_each(|doubt| tracing::info!("{doubt}"));
+        if let Some(doubt) = self.setup.lock.doubt() {
+            tracing::info!("{doubt}");
+        }
         if let Some(first) = self.found.on_trust.first() {
             let packages = crate::basics::text::count(self.found.on_trust.len(), "package");
             tracing::info!(
                 "holding {packages} to the registry's integrity, for want of a usable checksum in the lock: {first}"
             );
         }
-        self.config.warn_of_unsupported();
-        self.config.warn_of_unchecked_certificates();
+        self.setup.config.warn_of_unsupported();
+        self.setup.config.warn_of_unchecked_certificates();
         if let Some((specs, cure)) = self.unreviewed() {
             tracing::info!("skipped the install scripts of {specs}; {cure}");
         }

@@ -62,14 +62,16 @@ pub(super) struct Unsaved(Blake3, Vec<u8>);
 impl Lookup<'_> {
     /// What the entry's name is made of, but for the default registry.
     pub(super) fn inputs(&self) -> Blake3 {
-        let Self { root, options: it, setup: Setup { lock, config, manifest }, machine, ledger, .. } = self;
+        let Self { root, options: it, setup: Setup { lock, config, manifest, script_rules }, machine, ledger, .. } =
+            self;
         // No other build reads this one's entries, whatever it has changed.
         let program = std::env::current_exe().ok().and_then(|path| disk::size_and_mtime(&path));
         let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.surroundings(root));
         let flags = (&it.registry, &it.omit, &it.include, it.is_production(), &it.allow_scripts, it.ignore_scripts);
         // A project with no name goes by its folder's.
         let folder = root.file_name().filter(|_| manifest.is_nameless());
-        let project = (lock.path.file_name(), config.summary(), manifest, self.setup.workspaces(), folder);
+        let project =
+            (lock.path.file_name(), config.summary(), manifest, script_rules, self.setup.workspaces(), folder);
         hash_of(&(own, flags, project, &ledger.left_out, &ledger.unfetched, super::receipt::hash_file(&lock.path)))
     }
 

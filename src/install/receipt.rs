@@ -46,19 +46,23 @@ pub(super) fn hash_file(path: &Path) -> Option<Blake3> {
     Some(Blake3::from(&*blake3::Hasher::new().update_reader(std::fs::File::open(path).ok()?).ok()?))
 }
 
+pub(super) fn hash_members(setup: &Setup) -> Vec<(Option<Blake3>, OsString)> {
+    hash_files(setup.workspaces().iter().map(|folder| setup.config.root.join(folder).join(node::MANIFEST)))
+}
+
 /// `None` unless this is an npm project and no more.
 pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Settings) -> Option<Blake3> {
     let root = Some(project.root()).filter(|_| options.undo.paths.is_empty())?;
     let lock =
         node::locks::find(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
     let options = Options { is_explicit: false, ..options.clone() };
-    let Setup { lock, config, manifest } = lock.setup(&options.npm).ok()?;
+    let Setup { lock, config, manifest, script_rules } = lock.setup(&options.npm).ok()?;
     let files = hash_files([lock.path, project.private(ledger::BY_HAND)]);
     Some(hash_of(&(
         options,
         settings,
         config.fingerprint(),
-        manifest,
+        (manifest, script_rules),
         node::tool::node_identity(),
         super::is_ci(),
         files,

@@ -22,7 +22,7 @@ pub(super) struct Rollback {
 impl Rollback {
     /// Call it with nothing mounted, and before anything is written.
     pub(super) fn prepare(project: &ProjectDir, roots: &BTreeSet<RelPath>, was_mounted: bool) -> Self {
-        let state = State::load(project).filter(|state| state.shape != Shape::Eager);
+        let state = State::load(project).filter(|state| matches!(state.shape, Shape::Mount | Shape::Unmounted));
         let mut blank = Vec::new();
         if state.is_some() {
             blank.extend(roots.iter().map(|root| project.root().join(root.as_str())).chain([project.deps()]));

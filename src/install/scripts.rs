@@ -1,34 +1,26 @@
-//! Runs an npm project's install scripts: its dependencies', then its workspaces', then its own.
+//! Runs a Node project's install scripts, its dependencies' and then its own, and notes what they write.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Seek};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::sync::Arc;
 
+use super::Context;
 use super::ledger::{Ledger, fingerprint};
 use super::mount::Live;
 use super::node::Node;
+use super::own_scripts::{OwnScripts, wait};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::eager::surface::Surface;
-use crate::error::{Code, Error, Result};
+use crate::error::Result;
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::terms::{Note, Written};
 use crate::node::private::top_of;
-use crate::node::{self, INSTALL_EVENTS, Manifest, Scripted, Shell};
+use crate::node::{self, INSTALL_EVENTS, Linked, Manifest, Scripted, Shell};
 use crate::plan::Plan;
 use crate::plan::tree::{Build, Time};
 use crate::platform;
-
-const LINKED_EVENTS: [&str; 4] = ["preinstall", "prepare", "install", "postinstall"];
-const ROOT_EVENTS: [&str; 7] =
-    ["preinstall", "install", "postinstall", "prepublish", "preprepare", "prepare", "postprepare"];
-/// Holds the project's root while its scripts run, so that a `mochi` in one does not wait for us.
-const INSIDE: &str = "MOCHI_INSTALLING";
-
-pub(crate) fn is_inside_install(project: &ProjectDir) -> bool {
-    std::env::var_os(INSIDE).is_some_and(|root| root == project.root())
-}
 
 /// Where scripts write, and who remembers that they have.
 pub(super) enum Workshop {
@@ -47,7 +39,7 @@ pub(super) struct Runner<'a> {
     pub(super) project: &'a ProjectDir,
     pub(super) node: &'a Node,
     pub(super) workshop: &'a Workshop,
-    pub(super) cwd: &'a std::path::Path,
+    pub(super) context: &'a Context,
 }
 
 impl Runner<'_> {
@@ -127,7 +119,8 @@ impl Runner<'_> {
 
     /// The project's own scripts run if `always`, or if they have not yet succeeded on this tree.
     pub(super) fn run(&self, always: bool) -> Result<Outcome> {
-        let shell = std::cell::LazyCell::new(|| Shell::new(&self.node.config, self.node.omit, self.cwd, "ci"));
+        let shell =
+            std::cell::LazyCell::new(|| Shell::new(&self.node.setup.config, self.node.omit, &self.context.cwd, "ci"));
         let due = self.due()?;
         let queue =
             self.node.found.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
@@ -148,7 +141,7 @@ impl Runner<'_> {
             return Ok(Outcome::Done(true));
         }
         let mut edited_before = None;
-        let outcome = self.project_itself(&|| &shell, &mut edited_before);
+        let outcome = self.project_itself(&mut edited_before);
         // What they have written to a package that was untouched, a patch for one, is no edit.
         if let Some(before) = edited_before {
             let accept = |path: &String| Note { path: path.clone(), is_accepted: true, build: None };
@@ -186,10 +179,10 @@ impl Runner<'_> {
             command.envs(scripted.variables.iter().cloned()).stdin(Stdio::null());
             // A file, since a pipe would stay open for as long as anything that the script leaves running.
             let mut log = tempfile::tempfile_in(self.project.dot_mochi())?;
-            if !self.node.config.is_on("foreground-scripts") {
+            if !self.node.setup.config.is_on("foreground-scripts") {
                 command.stdout(log.try_clone()?).stderr(log.try_clone()?);
             }
-            self.wait(command, event, scripted.folder.as_str()).map_err(|error| {
+            wait(command, self.project.root(), event, scripted.folder.as_str()).map_err(|error| {
                 let mut tail = Vec::new();
                 let _ = log.seek(std::io::SeekFrom::End(-16_384)).or_else(|_| log.seek(std::io::SeekFrom::Start(0)));
                 let _ = log.read_to_end(&mut tail);
@@ -200,46 +193,30 @@ impl Runner<'_> {
     }
 
     /// Returns whether there were any scripts. `edited` gets the packages that were so before the first.
-    fn project_itself<'s>(&self, shell: &dyn Fn() -> &'s Shell, edited: &mut Option<BTreeSet<String>>) -> Result<bool> {
-        let linked = self
-            .node
-            .found
-            .scripts
-            .linked
-            .iter()
-            .map(|(folder, bins)| (folder.as_str(), &bins[..], &LINKED_EVENTS[..]));
-        for (folder, bins, events) in linked.chain([("", &[][..], &ROOT_EVENTS[..])]) {
-            let events = if self.node.format.prepares(folder.is_empty()) { events } else { &INSTALL_EVENTS };
-            let path = self.path(folder);
-            let manifest = Manifest::load(&path)?;
-            let has = |event: &&&str| manifest.script(event, |file| path.join(file).is_file()).is_some();
-            let mut has_run = false;
-            for event in events.iter().filter(has).filter(|_| !self.node.policy.ignores_all) {
-                if edited.is_none() {
-                    self.set_unfinished(true)?;
-                    *edited = Some(self.edited(|_| true)?);
-                }
-                let Some(command) = shell().script(&path, &manifest, event, &[]) else { continue };
-                self.wait(command, event, if folder.is_empty() { "the project" } else { folder })?;
-                has_run = true;
+    fn project_itself(&self, edited: &mut Option<BTreeSet<String>>) -> Result<bool> {
+        let Node { setup, omit, policy, found, .. } = self.node;
+        let own = OwnScripts { context: self.context, setup, omit: *omit };
+        // Source files often lack the bit, and npm sets it.
+        let make_executable = |linked: &Linked| {
+            for bin in &linked.bins {
+                let _ = platform::make_executable(&self.path(&linked.folder).join(bin));
             }
-            // Source files often lack the bit, and npm sets it.
-            bins.iter().for_each(|bin| drop(platform::make_executable(&path.join(bin))));
-            if has_run && !bins.is_empty() {
+        };
+        found.scripts.linked.iter().for_each(make_executable);
+        let scripts = if policy.ignores_all { Vec::new() } else { own.find(&found.scripts.linked)? };
+        if !scripts.is_empty() {
+            self.set_unfinished(true)?;
+            *edited = Some(self.edited(|_| true)?);
+        }
+        for script in &scripts {
+            own.run(script)?;
+            if let Some(linked) =
+                found.scripts.linked.iter().find(|it| it.folder == script.folder && !it.bins.is_empty())
+            {
+                make_executable(linked);
                 self.link_bins()?;
             }
         }
-        self.set_unfinished(false).map(|()| edited.is_some())
-    }
-
-    fn wait(&self, mut command: Command, event: &str, whose: &str) -> Result<()> {
-        tracing::info!("running the {event} script of {whose}");
-        let why = match command.env(INSIDE, self.project.root()).status() {
-            Ok(status) if status.success() => return Ok(()),
-            Ok(status) => status.to_string(),
-            Err(error) => error.to_string(),
-        };
-        Err(Error::new(Code::NpmScriptFailed, format!("the {event} script of {whose} failed ({why})"))
-            .hint("mend the cause, and run `mochi install` again"))
+        self.set_unfinished(false).map(|()| !scripts.is_empty())
     }
 }

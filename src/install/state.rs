@@ -25,7 +25,7 @@ pub(super) const STATE: &str = "state.json";
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
-    /// Mount, and install eagerly if that is refused
+    /// Mount; install eagerly if that is refused, and leave to the project's tool what mochi cannot serve
     #[default]
     Auto,
     /// Mount, or fail
@@ -77,6 +77,8 @@ pub(crate) enum Shape {
     /// The user has unmounted it.
     Unmounted,
     Eager,
+    /// The project's own package manager has installed it.
+    Delegated,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -87,6 +89,9 @@ pub(crate) struct State {
     /// Every folder that an install has written to and not yet vacated.
     pub(crate) roots: Vec<RelPath>,
     pub(crate) options: Options,
+    /// Why it was handed over to its package manager.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) reason: Option<String>,
 }
 
 impl State {

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::delegate::Delegation;
 use super::ledger::{self, Ledger};
 use super::state::load_orders;
 use super::{Checkout, Context, Options, Shape, State, edits, wishes};
@@ -18,6 +19,9 @@ use crate::plan::{Change, RelPath};
 #[derive(Default, Serialize)]
 pub(crate) struct Status {
     pub(crate) mode: &'static str,
+    /// Why the project has been handed over to its package manager.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) reason: Option<String>,
     pub(crate) packages: usize,
     pub(crate) fetched: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -65,6 +69,10 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
 fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {
     let daemon = super::daemon(context, project)?;
     let state = State::load(project);
+    if let Some(state) = state.as_ref().filter(|state| state.shape == Shape::Delegated) {
+        let up_to_date = Delegation::new(context, project, &state.options).is_some_and(|it| it.is_done(state));
+        return Ok(Status { mode: "delegated", reason: state.reason.clone(), up_to_date, ..Status::default() });
+    }
     let options = Options {
         frozen: true,
         offline: true,

@@ -1,9 +1,10 @@
 //! Whose install scripts may run, by the rule of npm's `allowScripts`.
 
 use super::entry::{Edge, Entry};
+use super::folder;
+use super::locks::Setup;
 use super::origin::{Origin, split_git, split_spec};
 use super::spec::is_source;
-use super::{Manifest, Npmrc, folder};
 
 pub(crate) struct Policy {
     /// Specs, each allowed or denied. A denial wins.
@@ -11,6 +12,8 @@ pub(crate) struct Policy {
     allows_all: bool,
     pub(crate) ignores_all: bool,
     pub(crate) is_strict: bool,
+    /// All its rules come from the settings of the project's tool, which can so apply them itself.
+    pub(super) is_the_tools_own: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,13 +25,16 @@ pub(crate) enum Verdict {
 
 impl Policy {
     /// `allowed` and `ignore` are our flags.
-    pub(crate) fn new(root: &Manifest, config: &Npmrc, allowed: &[String], ignore: bool) -> Self {
-        let listed = root.0["allowScripts"].as_object().into_iter().flatten();
+    pub(crate) fn new(Setup { manifest, config, script_rules, .. }: &Setup, allowed: &[String], ignore: bool) -> Self {
+        let listed = manifest.0["allowScripts"].as_object().into_iter().flatten();
         let mut rules: Vec<_> = listed.filter_map(|(spec, value)| Some((spec.clone(), value.as_bool()?))).collect();
         if rules.is_empty() {
             rules.extend(config.words("allow-scripts").map(|spec| (spec.to_owned(), true)));
         }
         rules.extend(allowed.iter().map(|spec| (spec.trim().to_owned(), true)));
+        let ignores_all = ignore || config.is_on("ignore-scripts");
+        let is_the_tools_own = rules.is_empty() && !ignores_all;
+        rules.extend(script_rules.iter().cloned());
         rules.retain(|(spec, _)| {
             let is_usable = is_source(spec) || exact_versions(split_spec(spec).1).is_some();
             if !is_usable {
@@ -39,9 +45,18 @@ impl Policy {
         Self {
             rules,
             allows_all: config.is_on("dangerously-allow-all-scripts"),
-            ignores_all: ignore || config.is_on("ignore-scripts"),
+            ignores_all,
+            is_the_tools_own,
             is_strict: config.is_on("strict-allow-scripts"),
         }
+    }
+
+    /// The registries' packages that may run scripts, as a tool's `rebuild` takes them. `None` for all.
+    pub(crate) fn allowed_names(&self) -> Option<Vec<String>> {
+        let is_denied =
+            |spec: &str| self.rules.iter().any(|(other, allows)| !allows && split_spec(other).0 == split_spec(spec).0);
+        let allowed = self.rules.iter().map(|(spec, _)| spec).filter(|spec| !is_source(spec) && !is_denied(spec));
+        (!self.allows_all).then(|| allowed.cloned().collect())
     }
 
     pub(super) fn allows_any(&self) -> bool {

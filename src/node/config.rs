@@ -13,7 +13,7 @@ use crate::error::{Code, Error, Result};
 /// It has the credentials, and so no `Debug` form.
 #[derive(Default)]
 pub(crate) struct Npmrc {
-    pub(super) root: PathBuf,
+    pub(crate) root: PathBuf,
     values: Values,
     /// The keys whose values are the environment's.
     pub(super) inherited: BTreeSet<String>,
@@ -79,7 +79,6 @@ impl Npmrc {
     /// Names each setting that would have npm leave another tree than ours, or that looks mistyped.
     pub(crate) fn warn_of_unsupported(&self) {
         let unsupported = [
-            ("install-strategy=linked", self.get("install-strategy") == Some("linked")),
             (
                 "umask",
                 self.get("umask").is_some_and(|mask| !matches!(mask.trim_start_matches(['0', 'o']), "" | "22" | "18")),

@@ -65,7 +65,7 @@ impl Npmrc {
         let mut all = BTreeMap::from_iter(defaults.filter_map(|(key, value)| Some((name(key), value?.into()))));
         all.extend(self.keys().filter_map(|key| Some((name(key), self.exported(key)?))));
 
-        let omitted = [("dev", omit.dev), ("optional", omit.optional), ("peer", omit.peer)].into_iter();
+        let omitted = omit.kinds().into_iter();
         let omitted = Vec::from_iter(omitted.filter_map(|(kind, is_omitted)| is_omitted.then_some(kind))).join("\n\n");
         let is_for_members = self.is_for_members();
         // Tools choose their package manager by the first word, and the lock is npm's.

@@ -53,7 +53,7 @@ impl Manifest {
         scripts.filter_map(|(name, command)| Some((name.as_str(), command.as_str()?)))
     }
 
-    pub(super) fn declared(&self, event: &str) -> Option<&str> {
+    pub(crate) fn declared(&self, event: &str) -> Option<&str> {
         self.0["scripts"][event].as_str().filter(|command| !command.is_empty())
     }
 

@@ -37,7 +37,7 @@ pub(crate) use config::{Npmrc, Values};
 pub(crate) use json::without_trailing_commas;
 pub(crate) use machine::Machine;
 pub(crate) use manifest::Manifest;
-pub(crate) use scripts::{Scripted, Scripts};
+pub(crate) use scripts::{Linked, Scripted, Scripts};
 pub(crate) use select::{Kind, Omit, Selector};
 pub(crate) use shell::{Shell, search_path};
 

@@ -51,7 +51,7 @@ impl Reasons {
         let meta = manifest.0["dependenciesMeta"].as_object().into_iter().flatten();
         let marked = meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| split_spec(spec).0);
         let mut reasons = Self { names: marked.map(str::to_owned).collect(), folders: local, patches: HashMap::new() };
-        for folder in scripts.linked.iter().map(|(folder, _)| folder.as_str()).chain([""]) {
+        for folder in scripts.linked.iter().map(|linked| linked.folder.as_str()).chain([""]) {
             for path in patches(&root.join(folder)) {
                 let Some(name) = path.file_name().and_then(|name| patched(name.to_str()?)) else { continue };
                 let hash = reasons.patches.entry(name).or_insert(Blake3([0; 32]));

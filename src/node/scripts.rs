@@ -18,8 +18,16 @@ pub(crate) struct Scripts {
     pub(crate) allowed: Vec<Scripted>,
     /// The rules that would allow those that nobody has allowed or denied.
     pub(crate) unreviewed: BTreeSet<String>,
-    /// Workspaces and linked folders, relative to the root, with their bins.
-    pub(crate) linked: Vec<(String, Vec<String>)>,
+    pub(crate) linked: Vec<Linked>,
+}
+
+/// A member, or another folder of source code that a dependency links to.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Linked {
+    /// Relative to the root.
+    pub(crate) folder: String,
+    pub(crate) is_member: bool,
+    pub(crate) bins: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -50,7 +58,9 @@ impl Scripts {
         for entry @ Entry { folder, .. } in needed_first(lock, &starts) {
             let bins = || entry.bins(folder).into_iter().map(|(_, file)| file).collect();
             match is_source(folder) {
-                true => scripts.linked.push((folder.clone(), bins())),
+                true => {
+                    scripts.linked.push(Linked { folder: folder.clone(), is_member: entry.is_workspace, bins: bins() })
+                }
                 false => scripts.allowed.extend(folder.parse().ok().map(|folder| Scripted::new(folder, entry))),
             }
         }

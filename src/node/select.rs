@@ -45,6 +45,11 @@ impl Omit {
         Self { dev, optional, peer }
     }
 
+    /// Each kind in npm's words, with whether it is left out.
+    pub(super) fn kinds(self) -> [(&'static str, bool); 3] {
+        [("dev", self.dev), ("optional", self.optional), ("peer", self.peer)]
+    }
+
     fn leaves_out(self, flags: Flags) -> bool {
         (self.dev && flags.dev)
             || (self.optional && flags.optional)

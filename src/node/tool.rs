@@ -5,14 +5,17 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use parking_lot::Mutex;
+use semver::Version;
 
+use super::locks::Setup;
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::{hash_of, optional, quoted};
+use crate::basics::home::Home;
 use crate::error::{Error, Result};
 
 /// A package manager's program. On Windows it is usually a batch file.
-pub(super) fn find(tool: &str) -> Option<PathBuf> {
+pub(crate) fn find(tool: &str) -> Option<PathBuf> {
     let suffixes = if cfg!(windows) { &[".exe", ".cmd"][..] } else { &[""] };
     suffixes.iter().find_map(|suffix| on_path(&format!("{tool}{suffix}")))
 }
@@ -23,11 +26,33 @@ pub(super) fn identity(tool: &str) -> Option<Blake3> {
     Some(hash_of(&(disk::size_and_mtime(&program), program.as_os_str())))
 }
 
+/// The name by which it is started.
+pub(super) fn program(tool: &str) -> std::ffi::OsString {
+    crate::platform::program(tool.as_ref(), &std::env::var_os("PATH").unwrap_or_default())
+}
+
+/// For a job that nobody watches.
 pub(super) fn command(tool: &str) -> Command {
-    let mut command =
-        Command::new(crate::platform::program(tool.as_ref(), &std::env::var_os("PATH").unwrap_or_default()));
+    let mut command = Command::new(program(tool));
     command.env("npm_config_update_notifier", "false").stdin(Stdio::null());
     command
+}
+
+/// What the tool says that it is: in a project, which may pin a release or bring its own, or away from
+/// any. `None` if it does not work there. An answer is kept until the program changes.
+pub(super) fn version(tool: &str, home: &Home, project: Option<&Setup>) -> Option<Version> {
+    let pins = project.map(|setup| (setup.pinned(), &setup.manifest.0["yarnrc"]["yarnPath"]));
+    let kept = home.0.join("tools-v1").join(hash_of(&(identity(tool)?, pins)).to_string());
+    if let Some(version) = std::fs::read_to_string(&kept).ok().and_then(|text| text.parse().ok()) {
+        return Some(version);
+    }
+    let nowhere = tempfile::tempdir().ok()?;
+    let folder = project.map_or(nowhere.path(), |setup| &setup.config.root);
+    let said = output(command(tool).arg("--version").current_dir(folder));
+    let said = said.inspect_err(|error| tracing::debug!("{}", error.summary())).ok()?;
+    let version: Version = said.lines().last()?.trim().parse().ok()?;
+    let _ = disk::replace(&kept, version.to_string().as_bytes(), disk::Audience::Private);
+    Some(version)
 }
 
 /// With links followed. One install asks many times.

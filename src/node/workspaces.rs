@@ -159,3 +159,18 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
     }
     Ok(Some(chosen))
 }
+
+/// Each after the members that its manifest names, as far as cycles allow.
+pub(crate) fn needed_first(root: &Path, members: Vec<Member>) -> Result<Vec<Member>> {
+    let mut waiting = Vec::new();
+    for member in members {
+        waiting.push((Manifest::load(&root.join(&member.folder))?, member));
+    }
+    let mut ordered = Vec::new();
+    while !waiting.is_empty() {
+        let is_ready = |manifest: &Manifest| waiting.iter().all(|(_, other)| manifest.wanted(&other.name).is_none());
+        let next = waiting.iter().position(|(manifest, _)| is_ready(manifest)).unwrap_or(0);
+        ordered.push(waiting.remove(next).1);
+    }
+    Ok(ordered)
+}

@@ -28,8 +28,7 @@ pub(super) fn change(
     let mut command = lock.format.change(change, options.offline, &scratch.0);
     command.current_dir(&context.cwd).arg("--").args(packages);
     command.args(lock.format.everything().iter().filter(|_| packages.is_empty()));
-    // Not a flag, which other users could see with its password.
-    command.envs(options.registry.as_ref().map(|url| (lock.format.registry_variable(), url.as_str())));
+    command.envs(options.registry_variable(&lock.clone().setup(&Default::default())?));
     tool::output(&mut command)
         .map_err(|error| error.context(format!("{} could not change the lock", lock.format.tool())))?;
     drop(turn);

@@ -45,16 +45,9 @@ impl Terms {
 
 impl Setup {
     /// The version of the lock's tool that `packageManager` names.
-    pub(super) fn pinned(&self) -> Option<&str> {
+    pub(in crate::node) fn pinned(&self) -> Option<&str> {
         let spec = self.manifest.0["packageManager"].as_str()?;
         spec.strip_prefix(self.lock.format.tool())?.strip_prefix('@')?.split('+').next()
-    }
-
-    /// Adds to the manifest's `allowScripts`.
-    pub(super) fn allow_scripts(&mut self, rules: Vec<(String, bool)>) {
-        let mut all = self.manifest.0["allowScripts"].as_object().cloned().unwrap_or_default();
-        all.extend(rules.into_iter().map(|(spec, is_allowed)| (spec, is_allowed.into())));
-        self.manifest.0["allowScripts"] = all.into();
     }
 }
 

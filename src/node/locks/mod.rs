@@ -3,6 +3,7 @@
 mod bun;
 mod draft;
 mod foreign;
+mod manager;
 mod npm;
 mod pnpm;
 mod yarn;
@@ -13,11 +14,12 @@ use std::process::Command;
 use super::graph::Graph;
 use super::layout::Site;
 use super::workspaces::Member;
-use super::{MANIFEST, Manifest, Npmrc, Values};
+use super::{MANIFEST, Manifest, Npmrc, Values, tool};
 use crate::basics::digest::Blake3;
 use crate::basics::home::Home;
 use crate::error::{Code, Error, Result};
 use crate::plan::Note;
+pub(crate) use manager::{FrozenInstall, Hooks, InstallRequest, Manager, Whose};
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
 #[cfg(fuzzing)]
 pub(crate) use yarn::syntax;
@@ -25,7 +27,7 @@ pub(crate) use yarn::syntax;
 /// Where a folder has several locks, the first counts, unless `packageManager` names another's tool.
 const FORMATS: [&dyn Format; 5] = [&npm::Npm, &pnpm::Pnpm, &bun::Bun, &yarn::Berry, &yarn::Classic];
 
-pub(crate) trait Format: Sync {
+pub(crate) trait Format: Manager {
     /// The command that writes it.
     fn tool(&self) -> &'static str;
 
@@ -42,9 +44,9 @@ pub(crate) trait Format: Sync {
         Ok(())
     }
 
-    /// Whether an install also runs the `prepare` script of the root, or of a member.
-    fn prepares(&self, _is_root: bool) -> bool {
-        true
+    /// A lock of its tool's under another name, which counts where there is none of the usual.
+    fn unusual_lock(&self, _folder: &Path) -> Option<PathBuf> {
+        None
     }
 
     /// Adds the tool's own settings to npm's, in npm's terms.
@@ -88,7 +90,7 @@ pub(crate) trait Format: Sync {
     }
 
     /// The variable that names its registry.
-    fn registry_variable(&self) -> &'static str {
+    fn registry_variable(&self, _setup: &Setup) -> &'static str {
         "npm_config_registry"
     }
 }
@@ -98,6 +100,8 @@ pub(crate) struct Reading<'a> {
     pub(crate) home: &'a Home,
     /// Whether programs that came with the project may be run.
     pub(crate) is_trusted: bool,
+    /// The tool has said that the lock fits the manifests, whatever we make of them.
+    pub(crate) is_accepted: bool,
     /// Puts in the store what a draft's registries publish of it, which can be done while waiting.
     pub(crate) ask_registry: &'a dyn Fn(Graph),
 }
@@ -130,6 +134,8 @@ pub(crate) struct Setup {
     pub(crate) lock: Lock,
     pub(crate) config: Npmrc,
     pub(crate) manifest: Manifest,
+    /// The packages that the tool's own settings allow to run scripts, or deny it.
+    pub(crate) script_rules: Vec<(String, bool)>,
 }
 
 /// The lock that counts in `folder`.
@@ -147,7 +153,8 @@ pub(crate) fn find(folder: &Path) -> Option<Lock> {
             None => locks[0].rival = Some(locks[1].path.clone()),
         }
     }
-    locks.into_iter().next()
+    let unusual = |format: &'static dyn Format| Some(Lock { format, path: format.unusual_lock(folder)?, rival: None });
+    locks.into_iter().next().or_else(|| FORMATS.into_iter().find_map(unusual))
 }
 
 impl Lock {
@@ -164,7 +171,8 @@ impl Lock {
 
     pub(crate) fn setup(self, flags: &Values) -> Result<Setup> {
         let (root, format) = (self.path.parent().unwrap_or(&self.path), self.format);
-        let mut setup = Setup { config: Npmrc::load(root)?, manifest: Manifest::load(root)?, lock: self };
+        let mut setup =
+            Setup { config: Npmrc::load(root)?, manifest: Manifest::load(root)?, script_rules: Vec::new(), lock: self };
         format.configure(&mut setup)?;
         Ok(Setup { config: setup.config.with(flags), ..setup })
     }
@@ -184,14 +192,20 @@ impl Setup {
     pub(crate) fn workspaces(&self) -> Vec<String> {
         self.manifest.workspaces(&self.config.root)
     }
+
+    /// Has the project's own tool run a script, if that is not npm and works here.
+    pub(crate) fn run_script(&self, home: &Home, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
+        let command = self.lock.format.run(folder, script, hooks).filter(|_| !script.starts_with('-'))?;
+        let version = tool::version(self.lock.format.tool(), home, Some(self))?;
+        self.lock.format.suits(&version).then_some(command)
+    }
 }
 
-/// The settings and the manifest in `root`, which need not have a lock.
-pub(crate) fn settings(root: &Path, flags: &Values) -> Result<(Npmrc, Manifest)> {
-    match find(root) {
-        Some(lock) => lock.setup(flags).map(|setup| (setup.config, setup.manifest)),
-        None => Ok((Npmrc::load(root)?.with(flags), Manifest::load(root)?)),
-    }
+/// The setup of the project in `root`. Without a lock it is npm's.
+pub(crate) fn settings(root: &Path, flags: &Values) -> Result<Setup> {
+    find(root)
+        .unwrap_or_else(|| Lock { format: &npm::Npm, path: root.join("package-lock.json"), rival: None })
+        .setup(flags)
 }
 
 /// The project above whose workspaces have this folder, which its tool would work from.
@@ -203,9 +217,5 @@ pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
 /// For a folder with a `package.json` and no lock that we read.
 pub(crate) fn none_in(folder: &Path) -> Error {
     let message = format!("{} has a {MANIFEST} and no lock of npm, pnpm, bun or Yarn", folder.display());
-    match folder.join("bun.lockb").exists() {
-        true => Error::new(Code::NpmNoLock, format!("{} is bun's binary lock", folder.join("bun.lockb").display()))
-            .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"),
-        false => Error::new(Code::NpmNoLock, message).hint(npm::read::RELOCK),
-    }
+    Error::new(Code::NpmNoLock, message).hint(npm::read::RELOCK)
 }

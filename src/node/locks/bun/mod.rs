@@ -1,16 +1,17 @@
 //! bun's `bun.lock`.
 
+mod manager;
 mod peers;
 mod read;
 mod settings;
 mod unsupplied;
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::{Change, Format, Reading, Setup};
-use crate::error::Result;
+use crate::error::{Code, Error, Result};
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
@@ -19,6 +20,7 @@ use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::workspaces::Member;
 use crate::node::{folder, tool};
 
+const BINARY_LOCK: &str = "bun.lockb";
 const STORE: &str = "node_modules/.bun";
 
 pub(super) struct Bun;
@@ -30,6 +32,19 @@ impl Format for Bun {
 
     fn files(&self) -> &'static [&'static str] {
         &["bun.lock"]
+    }
+
+    fn unusual_lock(&self, folder: &Path) -> Option<PathBuf> {
+        Some(folder.join(BINARY_LOCK)).filter(|path| path.is_file())
+    }
+
+    fn admit(&self, setup: &Setup) -> Result<()> {
+        if setup.lock.path.ends_with(BINARY_LOCK) {
+            return Err(Error::new(Code::NpmNoLock, format!("{} is bun's binary lock", setup.lock.path.display()))
+                .only_ours()
+                .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"));
+        }
+        Ok(())
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
@@ -70,7 +85,7 @@ impl Format for Bun {
         command
     }
 
-    fn registry_variable(&self) -> &'static str {
+    fn registry_variable(&self, _: &Setup) -> &'static str {
         "BUN_CONFIG_REGISTRY"
     }
 }

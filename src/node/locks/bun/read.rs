@@ -47,7 +47,7 @@ impl Lock {
             Some(0..=3) => Ok(Self(file)),
             Some(version) => {
                 let message = format!("{} has version {version}, and this mochi reads 0 to 3", path.display());
-                Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"))
+                Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"))
             }
             None => Err(Error::new(Code::NpmLockUnreadable, format!("{} has no `lockfileVersion`", path.display()))
                 .hint(RELOCK)),
@@ -201,7 +201,7 @@ impl Lock {
             }
             Origin::Unsupported if is_archive(place) => entry.resolved = Some(format!("file:{place}")),
             Origin::Unsupported => {
-                return Err(invalid(&"it is linked from outside the project, which only bun can follow"));
+                return Err(invalid(&"it is linked from outside the project, which only bun can follow").only_ours());
             }
             _ => entry.resolved = Some(place.into()),
         }

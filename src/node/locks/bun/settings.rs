@@ -14,7 +14,7 @@ use crate::node::locks::foreign::{Terms, overlay, rewrite};
 use crate::node::yaml::{entries, words};
 use crate::node::{config, json};
 
-fn of(setup: &Setup) -> &Value {
+pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["bunfig"]
 }
 
@@ -60,7 +60,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     terms.set("omit", &(!omitted.is_empty()).then_some(omitted).into());
     terms.apply(setup, "1.0.0");
     let trusted = words(&setup.manifest.0["trustedDependencies"]).unwrap_or_default();
-    setup.allow_scripts(trusted.into_iter().map(|name| (name, true)).collect());
+    setup.script_rules = trusted.into_iter().map(|name| (name, true)).collect();
     setup.manifest.0["bunfig"] = all;
     Ok(())
 }

@@ -60,7 +60,7 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
     let Loose::<File>(file) = json::parse(&path, &source, RELOCK)?;
     if let Some(version @ 4..) = file.version.as_u64() {
         let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
+        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
     }
     let is_legacy = file.packages.0.is_none();
     let mut packages = match file.packages.0 {

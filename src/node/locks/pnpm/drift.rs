@@ -34,8 +34,7 @@ fn compare(what: &dyn std::fmt::Display, wanted: &Texts, locked: &Texts) -> Resu
     })
 }
 
-/// Returns the patches, which it has had to read.
-pub(super) fn check(lock: &Lock, setup: &Setup, members: &[Member]) -> Result<Patches> {
+pub(super) fn check(lock: &Lock, setup: &Setup, members: &[Member]) -> Result<()> {
     let (all, file) = (settings::of(setup), &lock.file);
     for (key, by_default) in [("autoInstallPeers", true), ("excludeLinksFromLockfile", false)] {
         let wanted = all[key].as_bool().unwrap_or(by_default);
@@ -65,7 +64,7 @@ pub(super) fn check(lock: &Lock, setup: &Setup, members: &[Member]) -> Result<Pa
             check_project(lock, setup, folder)?;
         }
     }
-    patches(lock, setup)
+    Ok(())
 }
 
 fn check_overrides(lock: &Lock, setup: &Setup) -> Result<()> {
@@ -125,7 +124,8 @@ fn check_project(lock: &Lock, setup: &Setup, folder: &str) -> Result<()> {
     compare(&path.join(MANIFEST).display(), &wanted, &locked)
 }
 
-fn patches(lock: &Lock, setup: &Setup) -> Result<Patches> {
+/// Refuses those that have changed since the lock was made.
+pub(super) fn patches(lock: &Lock, setup: &Setup) -> Result<Patches> {
     let hash_of = |value: &Value| as_text(value.get("hash").unwrap_or(value));
     let locked = Texts::from_iter(
         entries(&lock.file["patchedDependencies"]).filter_map(|(key, it)| Some((key.clone(), hash_of(it)?))),

@@ -1,6 +1,7 @@
 //! pnpm's `pnpm-lock.yaml`.
 
 mod drift;
+mod manager;
 mod names;
 mod read;
 mod settings;
@@ -40,15 +41,17 @@ impl Format for Pnpm {
         settings::refuse_unsupported(setup)
     }
 
-    fn registry_variable(&self) -> &'static str {
-        "pnpm_config_registry"
+    fn registry_variable(&self, setup: &Setup) -> &'static str {
+        if settings::major(setup, false) <= 10 { "npm_config_registry" } else { "pnpm_config_registry" }
     }
 
-    fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
+    fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph> {
         let source = crate::node::json::read_text(&setup.lock.path, crate::basics::text::MAX_LOCK)?.unwrap_or_default();
         let lock = read::Lock::new(setup, yaml::parse(&setup.lock.path, &source, read::RELOCK)?)?;
-        let patches = drift::check(&lock, setup, members)?;
-        lock.graph(setup, members, &patches, source)
+        if !reading.is_accepted {
+            drift::check(&lock, setup, members)?;
+        }
+        lock.graph(setup, members, &drift::patches(&lock, setup)?, source)
     }
 
     fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {

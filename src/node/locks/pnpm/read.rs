@@ -48,7 +48,7 @@ impl Lock {
         let major = version.split('.').next().and_then(|major| major.parse::<u64>().ok());
         if !matches!(major, Some(6 | 9)) {
             let message = format!("{path} has version {version}, and this mochi reads 6 and 9");
-            return Err(Error::new(Code::NpmUnsupported, message).hint(if major > Some(9) {
+            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint(if major > Some(9) {
                 "upgrade mochi"
             } else {
                 RELOCK
@@ -140,7 +140,7 @@ impl Lock {
         };
         let (longest, mut all) = (settings::longest_name(setup, major), BTreeMap::new());
         for (key, node) in entries(self.nodes()) {
-            let mut entry = self.package(key, node, patches).map_err(|why| invalid(key, &why))?;
+            let mut entry = self.package(key, node, patches).map_err(|why| invalid(key, &why).only_ours())?;
             let name = entry.name.as_deref().unwrap_or_default();
             entry.folder = format!("{}/{}/node_modules/{name}", names::STORE, names::cell(key, major, longest));
             let (mut edges, peers) = (self.edges(setup, "", node), &self.facts(key, node)["peerDependencies"]);

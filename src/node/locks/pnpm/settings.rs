@@ -82,7 +82,8 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let manifest = &mut setup.manifest.0;
     // pnpm does not read `workspaces`.
     manifest["workspaces"] = all["packages"].clone();
-    (manifest["allowScripts"], manifest["pnpm"]) = (allowed.into(), all);
+    manifest["pnpm"] = all;
+    setup.script_rules = allowed.into_iter().filter_map(|(spec, value)| Some((spec, value.as_bool()?))).collect();
     Ok(())
 }
 
@@ -110,7 +111,7 @@ pub(super) fn refuse_unsupported(setup: &Setup) -> Result<()> {
     ];
     usual.into_iter().find(|(key, usual)| !all[key].is_null() && all[key] != *usual).map_or(Ok(()), |(key, usual)| {
         let message = format!("pnpm's `{key}` is {}, and mochi installs only with {usual}", all[key]);
-        Err(Error::new(Code::NpmUnsupported, message).hint("use `pnpm install`, or take the setting out"))
+        Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("use `pnpm install`, or take the setting out"))
     })
 }
 
@@ -140,4 +141,10 @@ pub(super) fn hoisting(setup: &Setup, graph: &Graph) -> Hoisting {
         has_peers_commands: major >= 10,
         order: None,
     }
+}
+
+/// Whether pnpm runs no dependency's script that the project has not allowed by name.
+pub(super) fn builds_only_what_is_listed(setup: &Setup) -> bool {
+    let all = of(setup);
+    all["onlyBuiltDependencies"].is_array() || (major(setup, false) >= 10 && all["neverBuiltDependencies"].is_null())
 }

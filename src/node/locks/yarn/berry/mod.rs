@@ -2,6 +2,7 @@
 
 mod builtins;
 mod extensions;
+mod manager;
 mod peers;
 mod read;
 mod settings;
@@ -62,11 +63,8 @@ impl Format for Berry {
             return Ok(());
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
+            .only_ours()
             .hint("put `nodeLinker: node-modules` in .yarnrc.yml"))
-    }
-
-    fn prepares(&self, _: bool) -> bool {
-        false
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
@@ -135,7 +133,7 @@ impl Format for Berry {
         &["*", "@*/*"]
     }
 
-    fn registry_variable(&self) -> &'static str {
+    fn registry_variable(&self, _: &Setup) -> &'static str {
         "YARN_NPM_REGISTRY_SERVER"
     }
 }

@@ -87,7 +87,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
     let file = &yaml::parse(path, &json::read_text(path, text::MAX_LOCK)?.unwrap_or_default(), RELOCK)?;
     if let Some(version) = file["__metadata"]["version"].as_u64().filter(|&version| version > NEWEST) {
         let message = format!("{} has version {version}, and this mochi reads up to {NEWEST}", path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
+        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
     }
     let mut reader = Reader {
         setup,

@@ -72,7 +72,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     terms.apply(setup, "4.0.0");
     let built = entries(&setup.manifest.0["dependenciesMeta"])
         .filter_map(|(spec, it)| Some((spec.clone(), it["built"].as_bool()?)));
-    setup.allow_scripts(built.collect());
+    setup.script_rules = built.collect();
     setup.manifest.0["yarnrc"] = all;
     Ok(())
 }

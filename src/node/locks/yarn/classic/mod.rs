@@ -1,5 +1,6 @@
 //! Yarn 1.
 
+mod manager;
 mod peers;
 mod read;
 
@@ -58,11 +59,8 @@ impl Format for Classic {
             return Ok(());
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
+            .only_ours()
             .hint("take `installConfig.pnp` out of package.json"))
-    }
-
-    fn prepares(&self, is_root: bool) -> bool {
-        is_root
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
@@ -91,7 +89,7 @@ impl Format for Classic {
         if let Some(version) = version.map(str::trim).filter(|version| *version != "1") {
             let message =
                 format!("{} has version {version}, which this mochi does not read", setup.lock.path.display());
-            return Err(Error::new(Code::NpmUnsupported, message).hint("upgrade mochi"));
+            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
         }
         // Yarn ignores a member that lacks a name or a version.
         let is_whole = |manifest: Manifest| manifest.id().is_some_and(|(_, version)| !version.is_empty());
@@ -131,7 +129,7 @@ impl Format for Classic {
         command
     }
 
-    fn registry_variable(&self) -> &'static str {
+    fn registry_variable(&self, _: &Setup) -> &'static str {
         "YARN_REGISTRY"
     }
 }

@@ -1,0 +1,56 @@
+//! npm's commands.
+
+use std::path::Path;
+use std::process::Command;
+
+use super::Npm;
+use crate::node::locks::Setup;
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::{Omit, tool};
+
+const MANNERS: Manners = Manners {
+    lifecycle: &[
+        (Whose::Linked, &["preinstall", "prepare", "install", "postinstall"]),
+        (Whose::Root, &["preinstall", "install", "postinstall", "prepublish", "preprepare", "prepare", "postprepare"]),
+    ],
+    always_runs_lifecycle: true,
+    has_hooks: true,
+};
+
+fn clean_install() -> Command {
+    let mut npm = tool::command("npm");
+    npm.args(["ci", "--ignore-scripts", "--no-audit", "--no-fund"]);
+    npm
+}
+
+impl Manager for Npm {
+    fn judge_lock(&self, _: &Setup, _: bool, _: &Path) -> Option<Command> {
+        let mut npm = clean_install();
+        // Only a lock that lacks something sends npm to the registry.
+        npm.args(["--dry-run", "--offline"]);
+        Some(npm)
+    }
+
+    fn install(&self, _: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
+        let mut command = clean_install();
+        for (kind, is_omitted) in request.omit.kinds() {
+            command.arg(format!("--{}={kind}", if is_omitted { "omit" } else { "include" }));
+        }
+        for (key, values) in request.flags {
+            command.args(values.iter().map(|value| format!("--{key}={value}")));
+        }
+        Some(FrozenInstall { command, runs_scripts: false })
+    }
+
+    fn run(&self, _: &Path, _: &str, _: Hooks) -> Option<Command> {
+        None
+    }
+
+    fn manners(&self, _: &Setup, _: Omit) -> Manners {
+        MANNERS
+    }
+
+    fn obeys_node_env(&self, _: &Setup) -> bool {
+        true
+    }
+}

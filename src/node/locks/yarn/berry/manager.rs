@@ -1,0 +1,57 @@
+//! The commands of Yarn 2 and later.
+
+use std::path::Path;
+use std::process::Command;
+
+use super::{Berry, settings};
+use crate::node::locks::Setup;
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::{INSTALL_EVENTS, Omit, tool};
+
+impl Manager for Berry {
+    /// Yarn has no dry run. This command resolves every dependency, from the lock alone.
+    fn judge_lock(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
+        let mut yarn = tool::command("yarn");
+        yarn.args(["info", "--name-only"]).env("YARN_INSTALL_STATE_PATH", scratch).env("YARN_ENABLE_NETWORK", "false");
+        if !is_trusted {
+            yarn.env("YARN_IGNORE_PATH", "1");
+        }
+        Some(yarn).filter(|_| is_trusted || settings::of(setup)["plugins"].is_null())
+    }
+
+    fn install(&self, _: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
+        let mut command = tool::command("yarn");
+        let runs_scripts = !request.policy.ignores_all;
+        match (request.omit.dev, runs_scripts) {
+            (false, true) => command.args(["install", "--immutable"]),
+            (false, false) => command.args(["install", "--immutable", "--mode=skip-build"]),
+            (true, true) => command.args(["workspaces", "focus", "--all", "--production"]),
+            (true, false) => return None,
+        };
+        // The workspaces' scripts still run, and those of packages with `built: true`.
+        command.env("YARN_ENABLE_SCRIPTS", "false");
+        Some(FrozenInstall { command, runs_scripts }).filter(|_| request.platform_flags().is_empty())
+    }
+
+    fn outputs(&self, _: &Setup) -> Vec<String> {
+        [".pnp.cjs", ".pnp.js"].map(str::to_owned).into()
+    }
+
+    fn run(&self, folder: &Path, script: &str, _: Hooks) -> Option<Command> {
+        let mut yarn = Command::new(tool::program("yarn"));
+        yarn.arg("--cwd").arg(folder).args(["run", script]);
+        Some(yarn)
+    }
+
+    fn suits(&self, version: &semver::Version) -> bool {
+        version.major >= 2
+    }
+
+    fn manners(&self, _: &Setup, _: Omit) -> Manners {
+        Manners {
+            lifecycle: &[(Whose::Members, &INSTALL_EVENTS), (Whose::Root, &INSTALL_EVENTS)],
+            always_runs_lifecycle: false,
+            has_hooks: false,
+        }
+    }
+}

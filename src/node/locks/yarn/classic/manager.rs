@@ -1,0 +1,71 @@
+//! Yarn 1's commands.
+
+use std::path::Path;
+use std::process::Command;
+
+use super::Classic;
+use crate::node::locks::Setup;
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::{INSTALL_EVENTS, Omit, tool};
+
+const WITH_DEV: &[(Whose, &[&str])] = &[
+    (Whose::Root, &["preinstall"]),
+    (Whose::Members, &INSTALL_EVENTS),
+    (Whose::Root, &["install", "postinstall", "prepublish", "prepare"]),
+];
+const WITHOUT_DEV: &[(Whose, &[&str])] =
+    &[(Whose::Root, &["preinstall"]), (Whose::Members, &INSTALL_EVENTS), (Whose::Root, &["install", "postinstall"])];
+
+fn frozen_install() -> Command {
+    let mut yarn = tool::command("yarn");
+    yarn.args(["install", "--frozen-lockfile", "--non-interactive", "--ignore-scripts"]);
+    yarn
+}
+
+impl Manager for Classic {
+    fn judge_lock(&self, _: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
+        let mut yarn = frozen_install();
+        yarn.args(["--no-bin-links", "--modules-folder"]).arg(scratch);
+        if !is_trusted {
+            yarn.env("YARN_IGNORE_PATH", "1");
+        }
+        Some(yarn)
+    }
+
+    fn install(&self, _: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
+        let mut command = frozen_install();
+        command.arg(format!("--production={}", request.omit.dev));
+        if request.omit.optional {
+            command.arg("--ignore-optional");
+        }
+        Some(FrozenInstall { command, runs_scripts: false }).filter(|_| request.platform_flags().is_empty())
+    }
+
+    fn outputs(&self, setup: &Setup) -> Vec<String> {
+        let custom = setup.manifest.0["yarnrc"]["modules-folder"].as_str();
+        custom.into_iter().chain([".pnp.js"]).map(str::to_owned).collect()
+    }
+
+    fn run(&self, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
+        let mut yarn = Command::new(tool::program("yarn"));
+        // Its own lines would go to the script's standard output.
+        yarn.args(["--silent", "--cwd"]).arg(folder).args(["run", script]);
+        Some(yarn).filter(|_| hooks == Hooks::AsUsual)
+    }
+
+    fn suits(&self, version: &semver::Version) -> bool {
+        version.major == 1
+    }
+
+    fn manners(&self, _: &Setup, omit: Omit) -> Manners {
+        Manners {
+            lifecycle: if omit.dev { WITHOUT_DEV } else { WITH_DEV },
+            always_runs_lifecycle: true,
+            has_hooks: true,
+        }
+    }
+
+    fn obeys_node_env(&self, _: &Setup) -> bool {
+        true
+    }
+}
