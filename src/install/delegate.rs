@@ -38,7 +38,7 @@ impl<'a> Delegation<'a> {
 
     /// Changes with all that the tool goes by, and when what it has written is replaced or removed.
     fn fingerprint(&self) -> Blake3 {
-        let Setup { lock, config, manifest, script_rules } = &self.setup;
+        let Setup { lock, config, manifest, script_rules, .. } = &self.setup;
         let root = self.project.root();
         let outputs = lock.format.outputs(&self.setup).into_iter().chain(["node_modules".into()]);
         let outputs = outputs.map(|path| std::fs::metadata(root.join(path)).and_then(|it| it.modified()).ok());

@@ -11,6 +11,7 @@ use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
+use crate::fs::terms::show_warnings;
 use crate::node::complete::{Completer, LeftOut, warn_of_loss};
 use crate::node::layout::{Afterwards, Site};
 use crate::node::locks::{Lock, Reading, Setup};
@@ -228,6 +229,7 @@ impl Node {
                 "holding {packages} to the registry's integrity, for want of a usable checksum in the lock: {first}"
             );
         }
+        show_warnings(&self.setup.warnings);
         self.setup.config.warn_of_unsupported();
         self.setup.config.warn_of_unchecked_certificates();
         if let Some((specs, cure)) = self.unreviewed() {

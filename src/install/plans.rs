@@ -62,8 +62,9 @@ pub(super) struct Unsaved(Blake3, Vec<u8>);
 impl Lookup<'_> {
     /// What the entry's name is made of, but for the default registry.
     pub(super) fn inputs(&self) -> Blake3 {
-        let Self { root, options: it, setup: Setup { lock, config, manifest, script_rules }, machine, ledger, .. } =
-            self;
+        let Self {
+            root, options: it, setup: Setup { lock, config, manifest, script_rules, .. }, machine, ledger, ..
+        } = self;
         // No other build reads this one's entries, whatever it has changed.
         let program = std::env::current_exe().ok().and_then(|path| disk::size_and_mtime(&path));
         let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.surroundings(root));

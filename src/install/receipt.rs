@@ -56,7 +56,7 @@ pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Setting
     let lock =
         node::locks::find(root).filter(|_| !root.join(MANIFEST).exists() && !root.join(WORKSPACE_MANIFEST).exists())?;
     let options = Options { is_explicit: false, ..options.clone() };
-    let Setup { lock, config, manifest, script_rules } = lock.setup(&options.npm).ok()?;
+    let Setup { lock, config, manifest, script_rules, .. } = lock.setup(&options.npm).ok()?;
     let files = hash_files([lock.path, project.private(ledger::BY_HAND)]);
     Some(hash_of(&(
         options,

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use super::login::Login;
 use super::tool;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
@@ -14,7 +15,9 @@ use crate::error::{Code, Error, Result};
 #[derive(Default)]
 pub(crate) struct Npmrc {
     pub(crate) root: PathBuf,
-    values: Values,
+    pub(super) values: Values,
+    /// Those that another tool has, beside any in `values`.
+    pub(super) logins: Vec<Login>,
     /// The keys whose values are the environment's.
     pub(super) inherited: BTreeSet<String>,
     pub(super) user_file: Option<PathBuf>,
@@ -35,7 +38,7 @@ pub(super) fn home() -> Option<PathBuf> {
 
 impl Npmrc {
     pub(crate) fn load(root: &Path) -> Result<Self> {
-        let values = from_environment();
+        let values = from_environment("npm_config_");
         let mut config =
             Self { root: root.into(), inherited: values.keys().cloned().collect(), values, ..Self::default() };
         config.add_beneath(&root.join(".npmrc"))?;
@@ -63,11 +66,7 @@ impl Npmrc {
     /// Changes when anything in it does.
     pub(crate) fn fingerprint(&self) -> Blake3 {
         let files = [&self.user_file, &self.global_file, &self.prefix].map(|path| path.as_deref().map(Path::as_os_str));
-        hash_of(&(self.summary(), self.root.as_os_str(), &self.values, &self.inherited, files))
-    }
-
-    pub(super) fn add_beneath_environment(&mut self, values: Values) {
-        self.values.extend(values.into_iter().filter(|(key, _)| !self.inherited.contains(key)));
+        hash_of(&(self.summary(), self.root.as_os_str(), &self.values, &self.logins, &self.inherited, files))
     }
 
     pub(crate) fn with(mut self, flags: &Values) -> Self {
@@ -102,13 +101,8 @@ impl Npmrc {
         }
     }
 
-    fn add_beneath(&mut self, path: &Path) -> Result<()> {
-        let source = super::json::read_settings(path)?;
-        if let Some(line) = text::conflict_marker(&source) {
-            let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
-            return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));
-        }
-        for (key, values) in parse(&source, &|name| environment::text(name)) {
+    pub(super) fn add_beneath(&mut self, path: &Path) -> Result<()> {
+        for (key, values) in read(path, &|text| expand(text, &|name| environment::text(name)))? {
             self.values.entry(key).or_insert(values);
         }
         Ok(())
@@ -159,12 +153,21 @@ impl Npmrc {
     }
 }
 
-fn from_environment() -> Values {
-    const PREFIX: &str = "npm_config_";
+/// One file's settings. `expand` gets each key and each value.
+pub(super) fn read(path: &Path, expand: &dyn Fn(&str) -> String) -> Result<Values> {
+    let source = super::json::read_settings(path)?;
+    if let Some(line) = text::conflict_marker(&source) {
+        let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
+        return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));
+    }
+    Ok(parse(&source, expand))
+}
+
+/// The variables whose names start so in any case, as keys with dashes.
+pub(super) fn from_environment(start: &str) -> Values {
     let setting = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-        let (prefix, key) = name.to_str()?.split_at_checked(PREFIX.len())?;
-        let value =
-            value.into_string().ok().filter(|value| prefix.eq_ignore_ascii_case(PREFIX) && !value.is_empty())?;
+        let (prefix, key) = name.to_str()?.split_at_checked(start.len())?;
+        let value = value.into_string().ok().filter(|value| prefix.eq_ignore_ascii_case(start) && !value.is_empty())?;
         let key = match key.split_at_checked(1)? {
             ("/", _) => key.to_owned(),
             (first, rest) => format!("{first}{}", rest.replace('_', "-")).to_lowercase(),
@@ -174,7 +177,7 @@ fn from_environment() -> Values {
     environment::all().into_iter().filter_map(setting).collect()
 }
 
-fn parse(source: &str, variable: &dyn Fn(&str) -> Option<String>) -> Values {
+fn parse(source: &str, expand: &dyn Fn(&str) -> String) -> Values {
     let mut values = Values::new();
     // Files that were joined have a byte-order mark each.
     let lines =
@@ -182,7 +185,7 @@ fn parse(source: &str, variable: &dyn Fn(&str) -> Option<String>) -> Values {
     // What follows a `[section]` belongs to it, and npm reads none.
     for line in lines.filter(|line| !line.starts_with([';', '#'])).take_while(|line| !line.starts_with('[')) {
         let (key, value) = line.split_once('=').unwrap_or((line, "true"));
-        let [key, value] = [key, value].map(|text| expand(&unquote(text.trim()), variable));
+        let [key, value] = [key, value].map(|text| expand(&unquote(text.trim())));
         match key.strip_suffix("[]") {
             Some(key) => values.entry(key.into()).or_default().push(value),
             None => drop(values.insert(key, vec![value])),
@@ -206,7 +209,7 @@ fn unquote(text: &str) -> String {
 }
 
 /// `${NAME}` stays as it is if the variable is unset, and `${NAME?}` becomes empty.
-fn expand(mut rest: &str, variable: &dyn Fn(&str) -> Option<String>) -> String {
+pub(super) fn expand(mut rest: &str, variable: &dyn Fn(&str) -> Option<String>) -> String {
     let mut expanded = String::new();
     while let Some((before, after)) = rest.split_once("${")
         && let Some((name, after)) = after.split_once('}')
@@ -230,7 +233,7 @@ mod tests {
     fn lines_are_read_as_npm_reads_them() {
         let source = "# c\r\na = x ; c\nb='y;z'\nc=\"l\\nm\"\nd=p\\#q\nflag\ne[]=1\ne[]=2\n\
                       //${V}/:k=${V}${U}${U?}\\${V}==\n[section]\na=other";
-        let values = super::parse(source, &|name| (name == "V").then(|| "v".into()));
+        let values = super::parse(source, &|text| super::expand(text, &|name| (name == "V").then(|| "v".into())));
         let shown: Vec<_> = values.iter().map(|(key, values)| format!("{key}={}", values.join(","))).collect();
         assert_eq!(shown, ["//v/:k=v${U}${V}==", "a=x", "b=y;z", "c=l\nm", "d=p#q", "e=1,2", "flag=true"]);
     }

@@ -39,6 +39,8 @@ pub(super) struct Entry {
     pub(super) name: Option<String>,
     pub(super) version: Option<String>,
     pub(super) resolved: Option<String>,
+    /// A copy of its archive that the project keeps, and that is read in the place of the registry's.
+    pub(super) mirrored: Option<std::path::PathBuf>,
     pub(super) integrity: Option<String>,
     /// Yarn's stand-in for an integrity.
     pub(super) checksum: Option<Checksum>,

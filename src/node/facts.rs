@@ -87,7 +87,10 @@ impl Completer<'_> {
         for &at in unknown {
             let is_telling = |&(from, edge): &(usize, &Edge)| lock.is_project(from) || edge.need == Need::Optional;
             let package = package(lock, &lock.packages[at], registries)?;
-            if self.store.has(&package) || (!self.offline && dependents[at].iter().any(is_telling)) {
+            if self.store.has(&package)
+                || lock.packages[at].mirrored.is_some()
+                || (!self.offline && dependents[at].iter().any(is_telling))
+            {
                 packages.insert(at, package);
             }
         }

@@ -69,7 +69,11 @@ impl<'a> Machine<'a> {
 
     fn version(&self, engine: &str) -> Option<&Version> {
         match engine {
-            "node" => self.node.get_or_init(|| tool::node_version()?.parse().ok()).as_ref(),
+            "node" => {
+                // pnpm can be told to choose packages for another Node than this one.
+                let told = self.config.get("node-version").filter(|_| self.config.agent.is_some());
+                self.node.get_or_init(|| told.map(str::to_owned).or_else(tool::node_version)?.parse().ok()).as_ref()
+            }
             "npm" => self.npm.get_or_init(|| tool::npm_version()?.parse().ok()).as_ref(),
             _ => None,
         }

@@ -13,6 +13,7 @@ mod graph;
 mod json;
 pub(crate) mod layout;
 pub(crate) mod locks;
+mod login;
 mod machine;
 mod manifest;
 mod origin;

@@ -51,6 +51,9 @@ impl<'a> Registries<'a> {
         let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
         let (name, version): (AnyName, _) =
             (name.parse().map_err(Error::other)?, entry.version.as_deref().unwrap_or_default());
+        if let Some(path) = &entry.mirrored {
+            return Ok(Url::from_file_path(path).map_or(Source::Unknown, Source::Url));
+        }
         match entry.origin() {
             Origin::Git(_) | Origin::Folder(_) => Ok(Source::Git),
             Origin::File(path) => {

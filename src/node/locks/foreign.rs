@@ -1,49 +1,112 @@
 //! Other tools' settings, put in npm's terms.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
 use serde_json::{Map, Value};
 
 use super::Setup;
-use crate::node::access::DEFAULT_REGISTRY;
+use crate::basics::environment;
+use crate::error::Result;
+use crate::node::login::{DEFAULT_REGISTRY, Login, Secret, place_of};
 use crate::node::yaml::as_text;
-use crate::node::{Values, tool};
+use crate::node::{Npmrc, json, tool};
+use crate::registry::net::Audience;
 
-#[derive(Default)]
-pub(super) struct Terms(Values);
+/// npm's settings that say what to install or run. Another tool obeys only those that it names itself.
+const NPMS_OWN: &str = "allow-directory allow-file allow-git allow-remote also bin-links cpu dev dry-run engine-strict \
+    force global ignore-scripts include include-workspace-root install-links install-strategy legacy-peer-deps libc \
+    location node-options node-version omit only optional os package-lock-only production script-shell \
+    strict-peer-deps umask workspace workspaces";
+/// Settings that only mochi reads there, whatever the tool.
+const OURS: &str = "allow-scripts dangerously-allow-all-scripts foreground-scripts node-gyp nodedir \
+    replace-registry-host strict-allow-scripts";
 
-impl Terms {
+pub(super) fn has(list: &str, word: &str) -> bool {
+    list.split_whitespace().any(|other| other == word)
+}
+
+/// `hoistPattern` is `hoist-pattern`.
+pub(super) fn dashed(key: &str) -> String {
+    let parts = key.chars().flat_map(|c| c.is_ascii_uppercase().then_some('-').into_iter().chain([c]));
+    String::from_iter(parts).to_ascii_lowercase()
+}
+
+impl Npmrc {
     /// Takes a word, a flag or a list, and leaves the key as it is for anything else.
     pub(super) fn set(&mut self, key: &str, value: &Value) {
         let word = |value: &Value| as_text(value).or(value.as_bool().map(|flag| flag.to_string()));
         let words = value.as_array().map(|list| list.iter().filter_map(word).collect());
-        self.0.extend(words.or_else(|| Some(vec![word(value)?])).map(|words| (key.into(), words)));
-    }
-
-    /// `login` is a name and a password with a colon between them, or that in base64.
-    pub(super) fn authorize(&mut self, registry: Option<&str>, token: Option<&str>, login: Option<&str>) {
-        let place = registry.map_or(DEFAULT_REGISTRY, |url| url.find("//").map_or(url, |at| &url[at..]));
-        let login = login.map(|login| if login.contains(':') { STANDARD.encode(login) } else { login.into() });
-        for (field, secret) in [("_authToken", token), ("_auth", login.as_deref())] {
-            let key = format!("//{}/:{field}", place.trim_matches('/'));
-            self.0.extend(secret.filter(|secret| !secret.is_empty()).map(|secret| (key, vec![secret.into()])));
+        if let Some(words) = words.or_else(|| Some(vec![word(value)?])) {
+            self.values.insert(key.into(), words);
         }
     }
 
-    /// `usual` is the version that scripts are told of where `packageManager` names none.
-    pub(super) fn apply(self, setup: &mut Setup, usual: &str) {
-        let tool = setup.lock.format.tool();
-        setup.config.agent = Some((format!("{tool}/{}", setup.pinned().unwrap_or(usual)), tool::find(tool)));
-        setup.config.add_beneath_environment(self.0);
-        if !setup.manifest.0.is_object() {
-            setup.manifest.0 = Map::new().into();
-        }
-        // What it asks of the tool is the tool's to check.
-        setup.manifest.0["devEngines"] = Value::Null;
+    /// For a tool that reads `.npmrc`, and of npm's own settings only those in `shared`.
+    pub(super) fn drop_npms_own(&mut self, shared: &str) {
+        self.values.retain(|key, _| !has(NPMS_OWN, key) || has(shared, key));
+    }
+
+    /// For a tool that does not read what npm does. npm's registry still stands in for the tool's default.
+    pub(super) fn drop_all_of_npms(&mut self) {
+        self.values.retain(|key, _| key == "registry" || has(OURS, key));
+    }
+
+    /// `registry` is `None` for the tool's default.
+    pub(super) fn log_in(&mut self, registry: Option<&str>, audience: Audience, secret: Option<Secret>) {
+        let place = registry.map_or(DEFAULT_REGISTRY.into(), place_of);
+        self.logins.extend(secret.map(|secret| Login { place, audience, secret }));
     }
 }
 
+/// The process's variables, with those that a tool reads from files in the project.
+pub(super) struct Variables(BTreeMap<String, String>);
+
+impl Variables {
+    /// Of two files, the later counts.
+    pub(super) fn read(files: impl IntoIterator<Item = PathBuf>) -> Result<Self> {
+        let mut all = BTreeMap::new();
+        for path in files {
+            all.extend(dotenvy::from_read_iter(json::read_settings(&path)?.as_bytes()).flatten());
+        }
+        Ok(Self(all))
+    }
+
+    pub(super) fn in_files(&self, name: &str) -> Option<String> {
+        self.0.get(name).cloned()
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<String> {
+        environment::text(name).or_else(|| self.in_files(name))
+    }
+}
+
+/// `${NAME}`, `${NAME?}`, `${NAME-if unset}` and `${NAME:-if empty}`, as pnpm and Yarn write them.
+pub(super) fn expand(mut rest: &str, variable: &dyn Fn(&str) -> Option<String>) -> String {
+    let mut expanded = String::new();
+    while let Some((before, after)) = rest.split_once("${")
+        && let Some((inside, after)) = after.split_once('}')
+    {
+        let (name, fallback) = inside.split_once('-').unwrap_or((inside, ""));
+        let value = variable(name.trim_end_matches([':', '?'])).filter(|it| !it.is_empty() || !name.ends_with(':'));
+        expanded.extend([before, value.as_deref().unwrap_or(fallback)]);
+        rest = after;
+    }
+    expanded + rest
+}
+
 impl Setup {
+    /// Comes first. `usual` is the version that scripts are told of where `packageManager` names none.
+    pub(super) fn leave_npm(&mut self, usual: &str) {
+        if !self.manifest.0.is_object() {
+            self.manifest.0 = Map::new().into();
+        }
+        let tool = self.lock.format.tool();
+        self.config.agent = Some((format!("{tool}/{}", self.pinned().unwrap_or(usual)), tool::find(tool)));
+        // What it asks of the tool is the tool's to check.
+        self.manifest.0["devEngines"] = Value::Null;
+    }
+
     /// The version of the lock's tool that `packageManager` names.
     pub(in crate::node) fn pinned(&self) -> Option<&str> {
         let spec = self.manifest.0["packageManager"].as_str()?;

@@ -6,6 +6,7 @@ mod foreign;
 mod manager;
 mod npm;
 mod pnpm;
+mod table;
 mod yarn;
 
 use std::path::{Path, PathBuf};
@@ -136,6 +137,8 @@ pub(crate) struct Setup {
     pub(crate) manifest: Manifest,
     /// The packages that the tool's own settings allow to run scripts, or deny it.
     pub(crate) script_rules: Vec<(String, bool)>,
+    /// What mochi passes over in those settings.
+    pub(crate) warnings: Vec<String>,
 }
 
 /// The lock that counts in `folder`.
@@ -171,8 +174,13 @@ impl Lock {
 
     pub(crate) fn setup(self, flags: &Values) -> Result<Setup> {
         let (root, format) = (self.path.parent().unwrap_or(&self.path), self.format);
-        let mut setup =
-            Setup { config: Npmrc::load(root)?, manifest: Manifest::load(root)?, script_rules: Vec::new(), lock: self };
+        let mut setup = Setup {
+            config: Npmrc::load(root)?,
+            manifest: Manifest::load(root)?,
+            script_rules: Vec::new(),
+            warnings: Vec::new(),
+            lock: self,
+        };
         format.configure(&mut setup)?;
         Ok(Setup { config: setup.config.with(flags), ..setup })
     }

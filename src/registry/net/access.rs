@@ -79,6 +79,29 @@ impl SystemProxy {
 pub(crate) struct Credential {
     folder: Url,
     header: HeaderValue,
+    pub(crate) audience: Audience,
+}
+
+/// The packages that a credential is sent for, from the widest to the narrowest.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+pub(crate) enum Audience {
+    All,
+    /// Yarn takes a package that has no scope to be public.
+    AnyScope,
+    /// With its `@`.
+    Scope(String),
+}
+
+impl Audience {
+    fn includes(&self, url: &Url) -> bool {
+        let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+        let scope = path.split('/').rfind(|name| name.starts_with('@'));
+        match self {
+            Self::All => true,
+            Self::AnyScope => scope.is_some(),
+            Self::Scope(own) => scope == Some(own),
+        }
+    }
 }
 
 impl Credential {
@@ -89,7 +112,7 @@ impl Credential {
             return None;
         };
         header.set_sensitive(true);
-        Some(Self { folder: folder.clone(), header })
+        Some(Self { folder: folder.clone(), header, audience: Audience::All })
     }
 }
 
@@ -118,7 +141,8 @@ impl Access {
             .filter(|credential| {
                 credential.folder.origin() == url.origin() && url.path().starts_with(credential.folder.path())
             })
-            .max_by_key(|credential| credential.folder.path().len())
+            .filter(|credential| credential.audience.includes(url))
+            .max_by_key(|credential| (credential.folder.path().len(), &credential.audience))
             .map(|credential| credential.header.clone())
     }
 }

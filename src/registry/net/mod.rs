@@ -23,7 +23,7 @@ use url::Url;
 use super::address::{self, Shown};
 use crate::basics::disk::IfFound;
 use crate::error::{Code, Error, Result};
-pub(crate) use access::{Access, Credential, LoadAccess, Proxies};
+pub(crate) use access::{Access, Audience, Credential, LoadAccess, Proxies};
 pub(crate) use download::{Document, Download, Patience};
 
 pub(crate) struct Client {

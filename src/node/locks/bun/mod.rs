@@ -4,6 +4,7 @@ mod manager;
 mod peers;
 mod read;
 mod settings;
+mod table;
 mod unsupplied;
 
 use std::collections::HashMap;
@@ -44,7 +45,7 @@ impl Format for Bun {
                 .only_ours()
                 .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"));
         }
-        Ok(())
+        table::SETTINGS.admit(settings::of(setup))
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {

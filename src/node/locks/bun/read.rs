@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
+use super::table;
 use crate::basics::name::AnyName;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
@@ -11,6 +12,7 @@ use crate::node::entry::{Edge, Entry, Need, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
+use crate::node::locks::table::admit_keys;
 use crate::node::origin::{Origin, is_archive, split_spec};
 use crate::node::spec::{Spec, satisfies};
 use crate::node::workspaces::Member;
@@ -44,7 +46,14 @@ impl Lock {
         let source = json::read_text(path, text::MAX_LOCK)?.unwrap_or_default();
         let file: Value = json::parse(path, &json::without_trailing_commas(source), RELOCK)?;
         match file["lockfileVersion"].as_u64() {
-            Some(0..=3) => Ok(Self(file)),
+            Some(0..=3) => {
+                admit_keys(setup, &file, table::LOCK)?;
+                let rows = entries(&file["packages"]).filter_map(|(_, row)| row.as_array()).flatten();
+                for part in rows.chain(entries(&file["workspaces"]).map(|(_, project)| project)) {
+                    admit_keys(setup, part, table::PACKAGE)?;
+                }
+                Ok(Self(file))
+            }
             Some(version) => {
                 let message = format!("{} has version {version}, and this mochi reads 0 to 3", path.display());
                 Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"))
@@ -109,7 +118,9 @@ impl Lock {
             edge.spec = meant(&self.0, &edge.name, &edge.spec).into();
             Ok(to)
         })?;
-        for (folder, project) in entries(&self.0["workspaces"]) {
+        // A checkout may have only some of the members, as when an image is built.
+        let is_here = |folder: &str| folder.is_empty() || members.iter().any(|member| member.folder == folder);
+        for (folder, project) in entries(&self.0["workspaces"]).filter(|(folder, _)| is_here(folder)) {
             let names = SECTIONS.iter().flat_map(|section| entries(&project[section])).map(|(name, _)| name);
             let is_dropped = |name: &&String| !places.contains_key(*name) && self.0["packages"][name].is_array();
             if let Some(name) = names.into_iter().find(is_dropped) {

@@ -4,26 +4,30 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
+use super::table::SETTINGS;
 use crate::basics::density::Syntax;
 use crate::basics::environment;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::layout::isolated::Hoisting;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{Terms, overlay, rewrite};
+use crate::node::locks::foreign::{Variables, overlay, rewrite};
+use crate::node::login::Secret;
 use crate::node::yaml::{entries, words};
-use crate::node::{config, json};
+use crate::node::{Npmrc, config, json};
+use crate::registry::net::Audience;
+
+/// Those that `bun install` takes variables from, the later winning.
+const ENV_FILES: [&str; 4] = [".env", ".env.production", ".env.local", ".env.production.local"];
 
 pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["bunfig"]
 }
 
-pub(super) fn configure(setup: &mut Setup) -> Result<()> {
-    let user = environment::get("XDG_CONFIG_HOME").map(PathBuf::from).or_else(config::home);
+/// The `[install]` tables of these files as one.
+fn read_bunfigs(paths: impl Iterator<Item = PathBuf>) -> Result<Value> {
     let mut all = json!({});
-    for path in
-        user.map(|folder| folder.join(".bunfig.toml")).into_iter().chain([setup.config.root.join("bunfig.toml")])
-    {
+    for path in paths {
         let source = json::read_settings(&path)?;
         Syntax::TOML.refuse_if_too_dense(&path, &source)?;
         // Not the parser's own display, which quotes a line that may hold a token.
@@ -35,34 +39,59 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         })?;
         overlay(&mut all, Some(file["install"].take()).filter(Value::is_object).unwrap_or_default());
     }
-    rewrite(&mut all, &|text| text.strip_prefix('$').and_then(|name| environment::text(name)).unwrap_or(text.into()));
-    overlay(&mut all["registry"], environment::text("BUN_CONFIG_REGISTRY").into());
+    Ok(all)
+}
 
-    let mut terms = Terms::default();
-    let scopes =
-        entries(&all["scopes"]).map(|(scope, it)| (format!("@{}:registry", scope.trim_start_matches('@')), it));
-    let usual = all["registry"].get("url").unwrap_or(&all["registry"]).as_str();
-    for (key, registry) in scopes.chain([("registry".into(), &all["registry"])]) {
-        let url = registry.get("url").unwrap_or(registry);
-        let login = registry["username"]
-            .as_str()
-            .zip(registry["password"].as_str())
-            .map(|(name, word)| format!("{name}:{word}"));
-        terms.set(&key, url);
-        terms.authorize(url.as_str().or(usual), registry["token"].as_str(), login.as_deref());
+pub(super) fn configure(setup: &mut Setup) -> Result<()> {
+    setup.leave_npm("1.0.0");
+    let root = setup.config.root.clone();
+    let variables = Variables::read(ENV_FILES.map(|name| root.join(name)))?;
+    let user = environment::get("XDG_CONFIG_HOME").map(PathBuf::from).or_else(config::home);
+    let mut all =
+        read_bunfigs(user.iter().map(|folder| folder.join(".bunfig.toml")).chain([root.join("bunfig.toml")]))?;
+    rewrite(&mut all, &|text| text.strip_prefix('$').and_then(|name| variables.get(name)).unwrap_or(text.into()));
+    setup.warnings.extend(SETTINGS.review(&mut all));
+    setup.warnings.extend(SETTINGS.unchecked(&all, "`bun install --dry-run` runs its scanner"));
+
+    let config = &mut setup.config;
+    config.drop_all_of_npms();
+    let in_folders =
+        user.into_iter().chain(config::home()).map(|folder| folder.join(".npmrc")).find(|path| path.is_file());
+    for path in in_folders.into_iter().chain([root.join(".npmrc")]) {
+        config.values.extend(config::read(&path, &|text| config::expand(text, &|name| variables.get(name)))?);
     }
-    for (key, own) in
+    config.drop_npms_own("dry-run ignore-scripts include install-strategy omit");
+    let named = |names: &[&str]| names.iter().find_map(|name| variables.get(name)).filter(|value| !value.is_empty());
+    overlay(&mut all["registry"], named(&["BUN_CONFIG_REGISTRY", "NPM_CONFIG_REGISTRY", "npm_config_registry"]).into());
+    add_registry(config, None, &all["registry"]);
+    for (scope, registry) in entries(&all["scopes"]) {
+        add_registry(config, Some(format!("@{}", scope.trim_start_matches('@'))), registry);
+    }
+    let token = named(&["BUN_CONFIG_TOKEN", "NPM_CONFIG_TOKEN", "npm_config_token"]);
+    let registry = config.get("registry").map(str::to_owned);
+    config.log_in(registry.as_deref(), Audience::All, Secret::of(token.as_deref(), None));
+    for (npms, own) in
         [("cafile", "cafile"), ("ca", "ca"), ("ignore-scripts", "ignoreScripts"), ("production", "production")]
     {
-        terms.set(key, &all[own]);
+        config.set(npms, &all[own]);
     }
     let omitted = Vec::from_iter(["dev", "optional", "peer"].into_iter().filter(|kind| all[kind] == false));
-    terms.set("omit", &(!omitted.is_empty()).then_some(omitted).into());
-    terms.apply(setup, "1.0.0");
+    config.set("omit", &(!omitted.is_empty()).then_some(omitted).into());
     let trusted = words(&setup.manifest.0["trustedDependencies"]).unwrap_or_default();
     setup.script_rules = trusted.into_iter().map(|name| (name, true)).collect();
     setup.manifest.0["bunfig"] = all;
     Ok(())
+}
+
+/// `registry` is a URL, or a table with a login. A scope's that has no URL uses the default's.
+fn add_registry(config: &mut Npmrc, scope: Option<String>, registry: &Value) {
+    let url = registry.get("url").unwrap_or(registry).as_str();
+    config.set(&scope.as_ref().map_or("registry".into(), |scope| format!("{scope}:registry")), &url.into());
+    let pair = registry["username"].as_str().zip(registry["password"].as_str());
+    let pair = pair.map(|(name, password)| format!("{name}:{password}"));
+    let url = url.or(config.get("registry")).map(str::to_owned);
+    let audience = scope.map_or(Audience::All, Audience::Scope);
+    config.log_in(url.as_deref(), audience, Secret::of(registry["token"].as_str(), pair.as_deref()));
 }
 
 pub(super) fn is_isolated(setup: &Setup, by_default: bool) -> bool {
@@ -75,7 +104,10 @@ pub(super) fn hoisting(setup: &Setup) -> Hoisting {
     let patterns =
         |own, npms| words(&of(setup)[own]).or(Some(setup.config.all(npms).to_vec()).filter(|it| !it.is_empty()));
     Hoisting {
-        private: patterns("hoistPattern", "hoist-pattern").unwrap_or(vec!["*".into()]),
+        private: match of(setup)["hoist"].as_bool().unwrap_or(!setup.config.is_off("hoist")) {
+            true => patterns("hoistPattern", "hoist-pattern").unwrap_or(vec!["*".into()]),
+            false => Vec::new(),
+        },
         public: patterns("publicHoistPattern", "public-hoist-pattern").unwrap_or_default(),
         ..Hoisting::default()
     }

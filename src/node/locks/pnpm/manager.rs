@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use super::{Pnpm, settings};
+use super::{Pnpm, builds, settings};
 use crate::node::locks::Setup;
 use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
@@ -37,7 +37,7 @@ impl Manager for Pnpm {
 
     fn install(&self, setup: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
         let mut command = frozen_install();
-        let runs_scripts = request.policy.is_the_tools_own && settings::builds_only_what_is_listed(setup);
+        let runs_scripts = request.policy.is_the_tools_own && builds::are_only_those_listed(setup);
         if !runs_scripts {
             command.arg("--ignore-scripts");
         }

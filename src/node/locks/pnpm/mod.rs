@@ -1,13 +1,18 @@
 //! pnpm's `pnpm-lock.yaml`.
 
+mod branch;
+mod builds;
 mod drift;
 mod manager;
 mod names;
+mod npmrc;
 mod read;
+mod release;
 mod settings;
 mod state;
+mod table;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::{Change, Format, Reading, Relocated, Setup};
@@ -33,12 +38,16 @@ impl Format for Pnpm {
         &["pnpm-lock.yaml"]
     }
 
+    fn unusual_lock(&self, folder: &Path) -> Option<PathBuf> {
+        branch::sole_lock(folder)
+    }
+
     fn configure(&self, setup: &mut Setup) -> Result<()> {
         settings::configure(setup)
     }
 
     fn admit(&self, setup: &Setup) -> Result<()> {
-        settings::refuse_unsupported(setup)
+        settings::admit(setup)
     }
 
     fn registry_variable(&self, setup: &Setup) -> &'static str {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::{names, settings};
+use super::{names, settings, table};
 use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry, Need, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
+use crate::node::locks::table::admit_keys;
 use crate::node::origin::split_spec;
 use crate::node::workspaces::Member;
 use crate::node::yaml::{as_text, entries, words};
@@ -54,6 +55,16 @@ impl Lock {
                 RELOCK
             }));
         }
+        admit_keys(setup, &file, table::LOCK)?;
+        for (_, importer) in entries(&file["importers"]) {
+            admit_keys(setup, importer, table::IMPORTER)?;
+        }
+        for (_, package) in entries(&file["packages"]).chain(entries(&file["snapshots"])) {
+            admit_keys(setup, package, table::PACKAGE)?;
+            if package["resolution"]["type"].is_null() {
+                admit_keys(setup, &package["resolution"], table::RESOLUTION)?;
+            }
+        }
         // Without workspaces, version 6 has the one project's sections at its top.
         if file["importers"].is_null() {
             file["importers"] =
@@ -92,12 +103,22 @@ impl Lock {
         if self.is_version_6 { node } else { &self.file["packages"][without_peers(key)] }
     }
 
-    fn package(&self, key: &str, node: &Value, patches: &Patches) -> Result<Entry, String> {
+    fn package(&self, setup: &Setup, key: &str, node: &Value, patches: &Patches) -> Result<Entry, String> {
         let facts = self.facts(key, node);
         let (resolution, (name, version)) = (&facts["resolution"], split_spec(without_peers(key)));
         let text = |value: &Value| value.as_str().map(str::to_owned);
+        let qualified =
+            version.split_once(':').filter(|(word, rest)| *word != "file" && rest.parse::<semver::Version>().is_ok());
+        let version = qualified.map_or(version, |(_, version)| version);
         let resolved = match resolution["type"].as_str() {
             _ if !resolution.is_object() => return Err("it has no resolution".into()),
+            None if qualified.is_some() && resolution["tarball"].is_null() => {
+                let word = qualified.unwrap_or_default().0;
+                let registry =
+                    settings::named_registry(setup, word).ok_or(format!("no setting names the registry `{word}`"))?;
+                let base = name.rsplit('/').next().unwrap_or(name);
+                Some(format!("{}/{name}/-/{base}-{version}.tgz", registry.trim_end_matches('/')))
+            }
             None | Some("tarball") => text(&resolution["tarball"]),
             Some("directory") => text(&resolution["directory"]).map(|folder| format!("file:{folder}")),
             Some("git") => resolution["repo"]
@@ -140,7 +161,7 @@ impl Lock {
         };
         let (longest, mut all) = (settings::longest_name(setup, major), BTreeMap::new());
         for (key, node) in entries(self.nodes()) {
-            let mut entry = self.package(key, node, patches).map_err(|why| invalid(key, &why).only_ours())?;
+            let mut entry = self.package(setup, key, node, patches).map_err(|why| invalid(key, &why).only_ours())?;
             let name = entry.name.as_deref().unwrap_or_default();
             entry.folder = format!("{}/{}/node_modules/{name}", names::STORE, names::cell(key, major, longest));
             let (mut edges, peers) = (self.edges(setup, "", node), &self.facts(key, node)["peerDependencies"]);

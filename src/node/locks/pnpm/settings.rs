@@ -1,118 +1,220 @@
-//! pnpm's settings: `.npmrc`, then `pnpm` in `package.json`, then `pnpm-workspace.yaml`, the last winning.
+//! pnpm's settings, from the places that the project's release reads. The later of these wins: `.npmrc`
+//! files and `npm_config_*`, `pnpm` in `package.json`, the global `config.yaml`, `pnpm-workspace.yaml`,
+//! and `pnpm_config_*`.
+
+use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
-use crate::basics::text;
+use super::release::{LATEST, Release};
+use super::table::{GLOBAL, SETTINGS};
+use super::{builds, npmrc};
+use crate::basics::environment;
 use crate::error::{Code, Error, Result};
 use crate::node::graph::Graph;
-use crate::node::json;
 use crate::node::layout::isolated::Hoisting;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::Terms;
+use crate::node::locks::foreign::{dashed, has, rewrite};
 use crate::node::yaml::{self, entries, words};
+use crate::node::{Npmrc, Values, config, json};
 
-/// The last that reads settings from anywhere but its own file.
-const LAST_WITH_OLD_PLACES: u64 = 10;
-/// What is assumed where nothing names a version.
-const LATEST: u64 = 12;
-/// Those that matter here and that older projects have in `.npmrc`.
-const IN_NPMRC: &str = "autoInstallPeers excludeLinksFromLockfile hoist hoistingLimits hoistPattern hoistWorkspacePackages modulesDir \
-    nodeLinker publicHoistPattern shamefullyHoist sharedWorkspaceLockfile virtualStoreDir virtualStoreDirMaxLength";
-/// Those that npm has too.
-const LIKE_NPMS: &str = "cafile dangerouslyAllowAllBuilds engineStrict httpsProxy ignoreScripts nodeOptions noproxy proxy \
-    registry scriptShell strictSsl";
+type Settings = Map<String, Value>;
 
-fn dashed(key: &str) -> String {
-    key.chars()
-        .flat_map(|c| c.is_ascii_uppercase().then_some('-').into_iter().chain([c.to_ascii_lowercase()]))
-        .collect()
-}
+/// Each with npm's name for it.
+const LIKE_NPMS: [(&str, &str); 20] = [
+    ("ca", "ca"),
+    ("cafile", "cafile"),
+    ("cpu", "cpu"),
+    ("dangerouslyAllowAllBuilds", "dangerously-allow-all-scripts"),
+    ("dev", "dev"),
+    ("engineStrict", "engine-strict"),
+    ("httpProxy", "proxy"),
+    ("httpsProxy", "https-proxy"),
+    ("ignoreScripts", "ignore-scripts"),
+    ("libc", "libc"),
+    ("nodeOptions", "node-options"),
+    ("nodeVersion", "node-version"),
+    ("noproxy", "noproxy"),
+    ("noProxy", "noproxy"),
+    ("optional", "optional"),
+    ("os", "os"),
+    ("production", "production"),
+    ("proxy", "proxy"),
+    ("scriptShell", "script-shell"),
+    ("strictSsl", "strict-ssl"),
+];
+const ADDRESSES: &str = "httpProxy httpsProxy namedRegistries noproxy noProxy proxy registries registry";
+/// The minutes for which pnpm 11 and later hold a new version back, unless they are told otherwise.
+const USUAL_RELEASE_AGE: u64 = 1440;
 
 /// All of them, by their names in `pnpm-workspace.yaml`.
 pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["pnpm"]
 }
 
-pub(super) fn pinned_major(setup: &Setup) -> Option<u64> {
-    setup.pinned()?.split('.').next()?.parse().ok()
+/// Of the pnpm whose install is to be matched. Only pnpm 8 writes a version 6 lock.
+pub(super) fn major(setup: &Setup, is_version_6: bool) -> u64 {
+    match setup.manifest.0["pnpmMajor"].as_u64() {
+        _ if is_version_6 && setup.pinned().is_none() => 8,
+        major => major.unwrap_or(LATEST),
+    }
 }
 
-/// Of the pnpm whose install is to be matched.
-pub(super) fn major(setup: &Setup, is_version_6: bool) -> u64 {
-    pinned_major(setup).unwrap_or(if is_version_6 { 8 } else { LATEST })
+fn read_yaml(path: &Path) -> Result<Settings> {
+    match yaml::parse(path, &json::read_settings(path)?, "correct the file")? {
+        Value::Object(settings) => Ok(settings),
+        Value::Null => Ok(Settings::new()),
+        _ => Err(Error::new(Code::NpmLockUnreadable, format!("{} holds no settings", path.display()))
+            .hint("correct the file")),
+    }
+}
+
+/// Those that matter among settings whose names have dashes, and whose values are text.
+fn typed(values: &Values) -> Settings {
+    let mut settings = Settings::new();
+    for key in SETTINGS.significant().chain(["trustLockfile"]).filter(|key| !matches!(*key, "_auth" | "registry")) {
+        let value = match values.get(&dashed(key)).map_or(&[][..], Vec::as_slice) {
+            [] => continue,
+            [one] if one.starts_with('[') => serde_json::from_str(one).unwrap_or_default(),
+            list if key.ends_with("Pattern") || key.ends_with("BuiltDependencies") || key == "ca" => {
+                list.iter().filter(|it| !it.is_empty()).cloned().collect()
+            }
+            [.., last] => serde_json::from_str(last).unwrap_or_else(|_| last.clone().into()),
+        };
+        settings.insert(key.into(), value);
+    }
+    settings
+}
+
+fn read_workspace_file(setup: &mut Setup, release: &Release) -> Result<Settings> {
+    let mut own = read_yaml(&setup.config.root.join("pnpm-workspace.yaml"))?;
+    own.retain(|key, _| key != "_auth" && key != "npmrcAuthFile");
+    if !release.reads_workspace_settings() {
+        own.retain(|key, _| has("packages catalog catalogs", key));
+    }
+    for (key, value) in &mut own {
+        if has(ADDRESSES, key) && value.to_string().contains("${") && !release.lets_projects_read_variables() {
+            setup.warnings.push(format!("ignoring `{key}` in pnpm-workspace.yaml: pnpm expands no variable there"));
+            value.take();
+        } else if value.is_string() || has(ADDRESSES, key) {
+            rewrite(value, &npmrc::with_variables);
+        }
+    }
+    Ok(own)
 }
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
-    let (path, mut all) = (setup.config.root.join("pnpm-workspace.yaml"), Map::new());
-    if pinned_major(setup).is_none_or(|major| major <= LAST_WITH_OLD_PLACES) {
-        for key in IN_NPMRC.split(' ') {
-            let value = match setup.config.all(&dashed(key)) {
-                [] => continue,
-                list if key.ends_with("Pattern") => list.iter().filter(|it| !it.is_empty()).cloned().collect(),
-                [.., last] => serde_json::from_str(last).unwrap_or_else(|_| last.clone().into()),
-            };
-            all.insert(key.into(), value);
-        }
+    let release = Release::find(setup);
+    setup.leave_npm(&release.0.as_ref().map_or(format!("{LATEST}.0.0"), ToString::to_string));
+    let (mut global, mut variables) = (Settings::new(), Values::new());
+    if release.reads_new_places() {
+        global = npmrc::config_folder().map(|it| read_yaml(&it.join("config.yaml"))).transpose()?.unwrap_or_default();
+        global.retain(|key, _| has(GLOBAL, key));
+        global.values_mut().for_each(|value| rewrite(value, &npmrc::with_variables));
+        variables = config::from_environment("pnpm_config_");
+    }
+    let workspace = read_workspace_file(setup, &release)?;
+    let mut by_variable = typed(&variables);
+    by_variable
+        .extend(variables.get("registry").and_then(|list| Some(("registry".into(), list.last()?.clone().into()))));
+    let auth_file = by_variable.get("npmrcAuthFile").or(global.get("npmrcAuthFile")).and_then(Value::as_str);
+    let auth_file = auth_file.map(|path| setup.config.resolve("", path));
+    let files = npmrc::read(setup, &release, auth_file)?;
+    let saved_logins = npmrc::from_auth_setting(&global.remove("_auth").unwrap_or_default());
+
+    let mut all = Settings::new();
+    if release.reads_old_places() {
+        all = typed(&files);
         all.extend(entries(of(setup)).map(|(key, value)| (key.clone(), value.clone())));
     }
-    let source = json::read_text(&path, text::MAX_MANIFEST)?.unwrap_or_default();
-    match yaml::parse(&path, &source, "correct the file")? {
-        Value::Object(own) => all.extend(own),
-        Value::Null => {}
-        _ => {
-            return Err(Error::new(Code::NpmLockUnreadable, format!("{} holds no settings", path.display()))
-                .hint("correct the file"));
-        }
-    }
+    configure_requests(&mut setup.config, saved_logins, files, [&global, &workspace, &by_variable]);
+    all.extend([global, workspace, by_variable].into_iter().flatten().filter(|(_, value)| !value.is_null()));
     let mut all = Value::Object(all);
+    setup.warnings.extend(SETTINGS.review(&mut all));
+    setup.warnings.extend(unchecked_policies(&all, &release));
     if let Some(default) =
         all.get("catalog").cloned().filter(|_| all["catalogs"].is_object() || all["catalogs"].is_null())
     {
         all["catalogs"]["default"] = default;
     }
-    in_npms_terms(&all).apply(setup, &format!("{LATEST}.0.0"));
-
-    let mut allowed = Map::new();
-    for (key, is_allowed) in
-        [("onlyBuiltDependencies", true), ("neverBuiltDependencies", false), ("ignoredBuiltDependencies", false)]
-    {
-        allowed.extend(words(&all[key]).into_iter().flatten().map(|spec| (spec, is_allowed.into())));
+    for (own, npms) in LIKE_NPMS {
+        setup.config.set(npms, &all[own]);
     }
-    allowed.extend(entries(&all["allowBuilds"]).map(|(spec, value)| (spec.clone(), value.clone())));
+    for key in ["os", "cpu", "libc"] {
+        setup.config.set(key, &all["supportedArchitectures"][key]);
+    }
+    if all["gitBranchLockfile"] == true {
+        setup.lock.path = super::branch::lock(&setup.config.root).unwrap_or(setup.lock.path.clone());
+    }
     let manifest = &mut setup.manifest.0;
     // pnpm does not read `workspaces`.
     manifest["workspaces"] = all["packages"].clone();
+    manifest["pnpmMajor"] = release.0.map(|version| version.major).into();
     manifest["pnpm"] = all;
-    setup.script_rules = allowed.into_iter().filter_map(|(spec, value)| Some((spec, value.as_bool()?))).collect();
-    Ok(())
+    builds::configure(setup)
 }
 
-fn in_npms_terms(all: &Value) -> Terms {
-    let mut terms = Terms::default();
-    LIKE_NPMS.split(' ').for_each(|key| terms.set(&dashed(key).replace("all-builds", "all-scripts"), &all[key]));
-    for (scope, url) in entries(&all["registries"]) {
-        terms.set(&if scope == "default" { "registry".into() } else { format!("{scope}:registry") }, url);
+/// Registries and credentials. A saved login leads its scope to a registry only where nothing else does.
+fn configure_requests(config: &mut Npmrc, saved_logins: Values, files: Values, settings: [&Settings; 3]) {
+    let given = ["pnpm_config__auth", "PNPM_CONFIG__AUTH"].into_iter().find_map(environment::text);
+    let given = npmrc::from_auth_setting(&given.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default());
+    let (tokens, routes): (Values, Values) = saved_logins.into_iter().partition(|(key, _)| key.starts_with("//"));
+    let mut values = Values::from_iter([routes, files, tokens, given.clone()].into_iter().flatten());
+    npmrc::take_logins(config, &mut values);
+    config.drop_all_of_npms();
+    config.values.extend(values);
+    config.drop_npms_own("");
+    for (other, npms) in [("http-proxy", "proxy"), ("no-proxy", "noproxy")] {
+        config.set(npms, &config.get(other).into());
     }
-    ["os", "cpu", "libc"].into_iter().for_each(|key| terms.set(key, &all["supportedArchitectures"][key]));
-    terms
+    for layer in settings {
+        for (key, value) in entries(layer.get("registries").unwrap_or(&Value::Null)) {
+            // Either a scope and its URL, or a URL and what it serves.
+            let by_url = words(&value["scopes"]).into_iter().flatten().map(|scope| (scope, key.as_str()));
+            for (scope, url) in by_url.chain(value.as_str().map(|url| (key.clone(), url))) {
+                config.set(
+                    &if has("@ default", &scope) { "registry".into() } else { format!("{scope}:registry") },
+                    &url.into(),
+                );
+            }
+        }
+        config.set("registry", layer.get("registry").unwrap_or(&Value::Null));
+    }
+    config.values.extend(given.into_iter().filter(|(key, _)| !key.starts_with("//")));
+}
+
+fn unchecked_policies(all: &Value, release: &Release) -> Option<String> {
+    if !release.reads_new_places() || all["trustLockfile"] == true {
+        return None;
+    }
+    let age = all.get("minimumReleaseAge").cloned().or(release.0.as_ref().map(|_| USUAL_RELEASE_AGE.into()));
+    let policies = json!({ "minimumReleaseAge": age, "trustPolicy": all["trustPolicy"] });
+    SETTINGS.unchecked(&policies, "`pnpm install --frozen-lockfile --lockfile-only` checks the lock")
+}
+
+/// The registry that a lock names by a word, as in `name@work:1.0.0`.
+pub(super) fn named_registry<'a>(setup: &'a Setup, name: &str) -> Option<&'a str> {
+    let declared = entries(&of(setup)["registries"]).find(|(_, declaration)| declaration["prefix"] == name);
+    declared.map(|(url, _)| url.as_str()).or(of(setup)["namedRegistries"][name].as_str())
 }
 
 pub(super) fn linker(setup: &Setup) -> &'static str {
     if of(setup)["nodeLinker"] == "hoisted" { "hoisted" } else { "isolated" }
 }
 
-pub(super) fn refuse_unsupported(setup: &Setup) -> Result<()> {
-    let all = of(setup);
-    let usual = [
-        ("nodeLinker", json!(linker(setup))),
-        ("modulesDir", json!("node_modules")),
-        ("virtualStoreDir", json!(super::names::STORE)),
-        ("sharedWorkspaceLockfile", json!(true)),
-    ];
-    usual.into_iter().find(|(key, usual)| !all[key].is_null() && all[key] != *usual).map_or(Ok(()), |(key, usual)| {
-        let message = format!("pnpm's `{key}` is {}, and mochi installs only with {usual}", all[key]);
-        Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("use `pnpm install`, or take the setting out"))
-    })
+pub(super) fn admit(setup: &Setup) -> Result<()> {
+    SETTINGS.admit(of(setup))?;
+    // Other kinds of server keep their archives at other paths.
+    let mut kinds = entries(&of(setup)["registries"]).filter_map(|(_, declaration)| declaration["serverType"].as_str());
+    match kinds.find(|kind| *kind != "npm") {
+        None => Ok(()),
+        Some(kind) => Err(Error::new(
+            Code::NpmUnsupported,
+            format!("a registry's `serverType` is {kind}, which mochi does not serve"),
+        )
+        .only_ours()
+        .hint("install with pnpm itself")),
+    }
 }
 
 pub(super) fn longest_name(setup: &Setup, major: u64) -> usize {
@@ -141,10 +243,4 @@ pub(super) fn hoisting(setup: &Setup, graph: &Graph) -> Hoisting {
         has_peers_commands: major >= 10,
         order: None,
     }
-}
-
-/// Whether pnpm runs no dependency's script that the project has not allowed by name.
-pub(super) fn builds_only_what_is_listed(setup: &Setup) -> bool {
-    let all = of(setup);
-    all["onlyBuiltDependencies"].is_array() || (major(setup, false) >= 10 && all["neverBuiltDependencies"].is_null())
 }

@@ -7,6 +7,7 @@ mod peers;
 mod read;
 mod settings;
 mod state;
+mod table;
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -60,7 +61,7 @@ impl Format for Berry {
 
     fn admit(&self, setup: &Setup) -> Result<()> {
         if is_isolated(setup) || settings::of(setup)["nodeLinker"] == "node-modules" {
-            return Ok(());
+            return table::SETTINGS.admit(settings::of(setup));
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
             .only_ours()

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::builtins::Builtins;
 use super::extensions::{Extensions, edges};
-use super::settings;
+use super::{settings, table};
 use crate::basics::checksum::Checksum;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
@@ -17,6 +17,7 @@ use crate::node::entry::{Edge, Entry, Need, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
+use crate::node::locks::table::admit_keys;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::origin::{Origin, split_spec};
 use crate::node::workspaces::Member;
@@ -103,6 +104,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
     };
     for (keys, block) in entries(file) {
         let Some(locator) = block["resolution"].as_str() else { continue };
+        admit_keys(setup, block, table::BLOCK)?;
         if locator.len() > LONGEST_LOCATOR {
             let message = format!("{} has a resolution of more than {LONGEST_LOCATOR} bytes", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message).hint(RELOCK));
@@ -272,7 +274,7 @@ impl<'a> Reader<'a> {
             ("npm", _) => parts.parameter("__archiveUrl"),
             ("file", _) => Some(format!("file:{}", draft.folder(&parts.base(draft), &decoded(parts.source)))),
             (_, Some(_)) if parts.selector.contains("workspace=") => {
-                return Err(invalid("it is a folder inside a repository, which mochi does not install"));
+                return Err(invalid("it is a folder inside a repository, which mochi does not install").only_ours());
             }
             (protocol, Some(commit)) if protocol.starts_with("git@") => {
                 Some(format!("git+ssh://{protocol}/{}#{commit}", parts.source))
@@ -281,7 +283,7 @@ impl<'a> Reader<'a> {
                 Some(format!("git+{}:{}#{commit}", protocol.trim_start_matches("git+"), parts.source))
             }
             ("http" | "https", _) => Some(reference.into()),
-            (other, _) => return Err(invalid(&format!("mochi does not know the protocol `{other}:`"))),
+            (other, _) => return Err(invalid(&format!("mochi does not know the protocol `{other}:`")).only_ours()),
         };
         let mut entry = Entry {
             name: Some(name.into()),

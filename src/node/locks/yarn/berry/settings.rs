@@ -4,12 +4,15 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
+use super::table::SETTINGS;
 use crate::basics::environment;
 use crate::error::{Code, Error, Result};
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{Terms, overlay, rewrite};
-use crate::node::yaml::{self, entries};
-use crate::node::{config, json};
+use crate::node::locks::foreign::{Variables, dashed, expand, overlay, rewrite};
+use crate::node::login::{Secret, place_of};
+use crate::node::yaml::{self, entries, words};
+use crate::node::{Npmrc, config, json};
+use crate::registry::net::Audience;
 
 /// Each with npm's name for it.
 const LIKE_NPMS: [(&str, &str); 6] = [
@@ -25,54 +28,86 @@ pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["yarnrc"]
 }
 
-/// `${NAME}`, `${NAME-if unset}` and `${NAME:-if empty}`.
-fn expand(mut rest: &str) -> String {
-    let mut expanded = String::new();
-    while let Some((before, after)) = rest.split_once("${")
-        && let Some((inside, after)) = after.split_once('}')
-    {
-        let (name, fallback) = inside.split_once('-').unwrap_or((inside, ""));
-        let value = environment::text(name.trim_end_matches(':')).filter(|it| !it.is_empty() || !name.ends_with(':'));
-        expanded.extend([before, value.as_deref().unwrap_or(fallback)]);
-        rest = after;
-    }
-    expanded + rest
-}
-
-pub(super) fn configure(setup: &mut Setup) -> Result<()> {
+fn read_files(root: &Path) -> Result<Value> {
+    let name = environment::text("YARN_RC_FILENAME").unwrap_or(".yarnrc.yml".into());
     let mut all = json!({});
-    let mut folders = Vec::from_iter(setup.config.root.ancestors().map(Path::to_owned).chain(config::home()));
-    while let Some(path) = folders.pop().map(|folder| folder.join(".yarnrc.yml")) {
-        let file = yaml::parse(&path, &json::read_settings(&path)?, "correct the file")?;
+    let mut folders = Vec::from_iter(root.ancestors().map(Path::to_owned).chain(config::home()));
+    while let Some(folder) = folders.pop() {
+        let path = folder.join(&name);
+        let mut file = yaml::parse(&path, &json::read_settings(&path)?, "correct the file")?;
         if !file.is_object() && !file.is_null() {
             return Err(Error::new(Code::NpmLockUnreadable, format!("{} holds no settings", path.display()))
                 .hint("correct the file"));
         }
+        // A path is meant from its file's folder.
+        for key in ["cacheFolder", "caFilePath", "httpsCaFilePath"].into_iter().filter(|_| folder != root) {
+            if let Some(Value::String(path)) = file.get_mut(key).filter(|it| !it.to_string().contains("${")) {
+                *path = folder.join(&*path).display().to_string();
+            }
+        }
         overlay(&mut all, file);
     }
-    rewrite(&mut all, &expand);
-    for key in
-        LIKE_NPMS.map(|it| it.0).into_iter().chain(["nodeLinker", "nmHoistingLimits", "npmAuthToken", "npmAuthIdent"])
-    {
-        let name =
-            key.chars().flat_map(|c| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_uppercase()]));
-        overlay(&mut all[key], environment::text(format!("YARN_{}", String::from_iter(name))).into());
-    }
+    Ok(all)
+}
 
-    let (mut terms, usual) = (Terms::default(), all["npmRegistryServer"].as_str());
-    LIKE_NPMS.into_iter().for_each(|(own, npms)| terms.set(npms, &all[own]));
-    ["os", "cpu", "libc"].into_iter().for_each(|key| terms.set(key, &all["supportedArchitectures"][key]));
-    entries(&all["npmScopes"])
-        .for_each(|(scope, it)| terms.set(&format!("@{scope}:registry"), &it["npmRegistryServer"]));
-    let registries = entries(&all["npmRegistries"]).map(|(url, it)| (Some(url.as_str()), it));
-    let scopes = entries(&all["npmScopes"]).map(|(_, it)| (it["npmRegistryServer"].as_str().or(usual), it));
-    for (url, holder) in [(usual, &all)].into_iter().chain(registries).chain(scopes) {
-        terms.authorize(url, holder["npmAuthToken"].as_str(), holder["npmAuthIdent"].as_str());
+pub(super) fn configure(setup: &mut Setup) -> Result<()> {
+    setup.leave_npm("4.0.0");
+    let root = setup.config.root.clone();
+    let mut all = read_files(&root)?;
+    let injected = words(&all["injectEnvironmentFiles"]).unwrap_or(vec![".env.yarn".into()]);
+    let variables = Variables::read(injected.iter().map(|name| root.join(name.trim_end_matches('?'))))?;
+    rewrite(&mut all, &|text| expand(text, &|name| variables.in_files(name).or_else(|| environment::text(name))));
+    let by_variable = config::from_environment("yarn_");
+    for key in SETTINGS.significant() {
+        if let Some(text) = by_variable.get(&dashed(key)).and_then(|list| list.last()) {
+            all[key] = text.parse::<bool>().map_or(text.as_str().into(), Value::Bool);
+        }
     }
-    terms.apply(setup, "4.0.0");
+    let unknown = SETTINGS.review(&mut all);
+    // A plugin may have settings of its own.
+    if all["plugins"].is_null() {
+        setup.warnings.extend(unknown);
+    }
+    setup.warnings.extend(SETTINGS.unchecked(&all, "`yarn install --immutable` does"));
+
+    let config = &mut setup.config;
+    config.drop_all_of_npms();
+    for (own, npms) in LIKE_NPMS {
+        config.set(npms, &all[own]);
+    }
+    for key in ["os", "cpu", "libc"] {
+        config.set(key, &all["supportedArchitectures"][key]);
+    }
+    add_registries(config, &all);
     let built = entries(&setup.manifest.0["dependenciesMeta"])
         .filter_map(|(spec, it)| Some((spec.clone(), it["built"].as_bool()?)));
     setup.script_rules = built.collect();
     setup.manifest.0["yarnrc"] = all;
     Ok(())
+}
+
+/// A package gets its scope's login, or else its registry's; a registry that has no entry gets the one at
+/// the top. A package with no scope gets none, unless `npmAlwaysAuth` is set beside that login.
+fn add_registries(config: &mut Npmrc, all: &Value) {
+    let secret = |holder: &Value| Secret::of(holder["npmAuthToken"].as_str(), holder["npmAuthIdent"].as_str());
+    let holder_for = |registry: Option<&str>| {
+        let entry = entries(&all["npmRegistries"]).find(|(url, _)| Some(place_of(url)) == registry.map(place_of));
+        entry.map_or(all, |(_, entry)| entry)
+    };
+    let audience = |holder: &Value| match holder["npmAlwaysAuth"] == true || holder["npmAlwaysAuth"] == "1" {
+        true => Audience::All,
+        false => Audience::AnyScope,
+    };
+    let usual = all["npmRegistryServer"].as_str();
+    config.log_in(usual, audience(holder_for(usual)), secret(holder_for(usual)));
+    // Where nothing names the usual registry, one of these may be it.
+    for (url, entry) in entries(&all["npmRegistries"]).filter(|_| usual.is_none()) {
+        config.log_in(Some(url), audience(entry), secret(entry));
+    }
+    for (scope, entry) in entries(&all["npmScopes"]) {
+        config.set(&format!("@{scope}:registry"), &entry["npmRegistryServer"]);
+        let registry = entry["npmRegistryServer"].as_str().or(usual);
+        let secret = secret(entry).or_else(|| secret(holder_for(registry)));
+        config.log_in(registry, Audience::Scope(format!("@{scope}")), secret);
+    }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use super::Classic;
+use super::{Classic, settings};
 use crate::node::locks::Setup;
 use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
@@ -42,7 +42,7 @@ impl Manager for Classic {
     }
 
     fn outputs(&self, setup: &Setup) -> Vec<String> {
-        let custom = setup.manifest.0["yarnrc"]["modules-folder"].as_str();
+        let custom = settings::of(setup)["modules-folder"].as_str();
         custom.into_iter().chain([".pnp.js"]).map(str::to_owned).collect()
     }
 

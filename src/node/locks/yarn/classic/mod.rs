@@ -3,6 +3,8 @@
 mod manager;
 mod peers;
 mod read;
+mod settings;
+mod table;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -12,7 +14,6 @@ use globset::{GlobBuilder, GlobSet};
 use serde_json::Value;
 
 use super::{FILES, syntax};
-use crate::basics::environment;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::Entry;
@@ -20,24 +21,10 @@ use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
-use crate::node::locks::foreign::Terms;
 use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
 use crate::node::yaml::words;
-use crate::node::{Manifest, config, json, tool};
-
-/// Those that mean the same to npm.
-const LIKE_NPMS: [&str; 9] = [
-    "registry",
-    "cafile",
-    "strict-ssl",
-    "proxy",
-    "https-proxy",
-    "ignore-scripts",
-    "production",
-    "bin-links",
-    "script-shell",
-];
+use crate::node::{Manifest, json, tool};
 
 pub(in crate::node::locks) struct Classic;
 
@@ -56,7 +43,7 @@ impl Format for Classic {
 
     fn admit(&self, setup: &Setup) -> Result<()> {
         if setup.manifest.0["installConfig"]["pnp"] != true {
-            return Ok(());
+            return table::SETTINGS.admit(settings::of(setup));
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
             .only_ours()
@@ -64,23 +51,7 @@ impl Format for Classic {
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
-        let mut terms = Terms::default();
-        let mut folders = Vec::from_iter(setup.config.root.ancestors().map(Path::to_owned).chain(config::home()));
-        while let Some(path) = folders.pop().map(|folder| folder.join(".yarnrc")) {
-            let source = json::read_settings(&path)?;
-            for (keys, value) in syntax::parse(&path, &source, "correct the file")? {
-                for key in keys.iter().map(|key| key.trim_start_matches("--install.").trim_start_matches("--")) {
-                    match key {
-                        "ignore-optional" if value == "true" => terms.set("optional", &false.into()),
-                        _ if LIKE_NPMS.contains(&key) || key.ends_with(":registry") => terms.set(key, &value),
-                        _ => {}
-                    }
-                }
-            }
-        }
-        terms.set("registry", &environment::text("YARN_REGISTRY").into());
-        terms.apply(setup, "1.22.22");
-        Ok(())
+        settings::configure(setup)
     }
 
     fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {

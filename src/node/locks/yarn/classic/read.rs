@@ -2,19 +2,23 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry::Vacant;
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
+use super::{settings, table};
 use crate::basics::digest::Integrity;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
+use crate::node::locks::table::admit_keys;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::locks::yarn::syntax::Blocks;
-use crate::node::origin::{is_archive, is_packed, split_spec};
+use crate::node::origin::{Origin, is_archive, is_packed, split_spec};
 use crate::node::spec::{Spec, satisfies};
+use crate::node::witness;
 use crate::node::workspaces::Member;
 
 pub(super) const RELOCK: &str = "run `yarn install`";
@@ -22,12 +26,14 @@ pub(super) const RELOCK: &str = "run `yarn install`";
 pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Result<Graph> {
     let (mut draft, resolutions) = (Draft::new(setup, members, RELOCK)?, Resolutions::new(&setup.manifest.0));
     let mut patterns = HashMap::new();
-    for (number, (keys, _)) in blocks.iter().enumerate() {
+    for (number, (keys, block)) in blocks.iter().enumerate() {
+        admit_keys(setup, block, table::BLOCK)?;
         for (name, spec) in keys.iter().map(|key| split_spec(key)) {
             patterns.insert((name, local(&draft, "", spec).unwrap_or(spec.into())), number);
         }
     }
     let mut added = HashMap::new();
+    let mirror = settings::offline_mirror(setup);
     draft.follow(ROOT, |draft, from, edge| {
         let asker = &draft.graph.packages[from];
         let copied = asker.resolved.as_deref().and_then(|it| it.strip_prefix("file:")).filter(|it| !is_archive(it));
@@ -59,11 +65,22 @@ pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Resul
                     format!("the entry of `{}` in {} cannot be read: {error}", edge.name, setup.lock.path.display());
                 Error::new(Code::NpmLockUnreadable, message).hint(RELOCK)
             })?;
-            slot.insert(draft.add(entry));
+            let mirrored = mirror.as_deref().and_then(|mirror| in_mirror(mirror, &entry));
+            slot.insert(draft.add(Entry { mirrored, ..entry }));
         }
         Ok(Some(added[&number]))
     })?;
     Ok(Graph { is_bare: true, ..draft.finish() })
+}
+
+/// The mirror's copy of an entry's archive. It has the name in the URL, after the scope if that has one.
+fn in_mirror(mirror: &Path, entry: &Entry) -> Option<PathBuf> {
+    let Origin::Url(url) = entry.origin() else { return None };
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8().ok()?;
+    let file = path.rsplit('/').next()?;
+    let scope = path.split('/').find(|name| name.starts_with('@'));
+    Some(mirror.join(scope.map_or(file.into(), |scope| format!("{scope}-{file}"))))
+        .filter(|path| witness::is_file(path))
 }
 
 /// A spec that is a path, as meant from the root and spelt in one way.
