@@ -185,10 +185,9 @@ impl MemberArgs {
         let mut settings =
             node::Values::from_iter(flags.iter().filter(|it| it.1).map(|it| (it.0.into(), vec!["true".into()])));
         if !self.workspace.is_empty() {
-            let node::locks::Setup { config, manifest, .. } =
-                node::locks::settings(root, &[("workspace".into(), self.workspace.clone())].into())?;
-            let members = manifest.members(root)?;
-            let chosen = node::workspaces::chosen(&members, &config, cwd)?.unwrap_or_default();
+            let setup = node::locks::settings(root, &[("workspace".into(), self.workspace.clone())].into())?;
+            let members = setup.members()?;
+            let chosen = node::workspaces::chosen(&members, &setup.config, cwd)?.unwrap_or_default();
             settings.insert("workspace".into(), chosen.iter().map(|member| member.name.clone()).collect());
         }
         Ok(settings)

@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::fs::control::{PROMPTLY, Report, Request};
 use crate::install::{self, Context};
 use crate::node::locks::{Hooks, Setup};
-use crate::node::{self, Manifest, Npmrc, Shell};
+use crate::node::{self, Manifest, Shell};
 use crate::platform::{self, supervise};
 
 /// Install if needed, run a script or a command, and explain any fetch that failed meanwhile
@@ -29,11 +29,11 @@ pub(super) struct Args {
 }
 
 /// The folders of the chosen workspaces, in order. `None` if none are chosen.
-fn members(config: &Npmrc, manifest: &Manifest, root: &Path) -> Result<Option<Vec<PathBuf>>> {
+fn members(setup @ Setup { config, .. }: &Setup, root: &Path) -> Result<Option<Vec<PathBuf>>> {
     if !config.is_for_members() {
         return Ok(None);
     }
-    let members = manifest.members(root)?;
+    let members = setup.members()?;
     let own = config.is_on("include-workspace-root").then(|| root.to_owned());
     let chosen = node::workspaces::chosen(&members, config, root)?;
     Ok(chosen.map(|chosen| own.into_iter().chain(chosen.iter().map(|member| root.join(&member.folder))).collect()))
@@ -60,7 +60,7 @@ fn step(args: &Args, context: &Context, root: &Path, setup: Option<&Setup>, cwd:
         return Ok(Some(Step::Command(command.into())));
     }
     let Some(setup @ Setup { config, .. }) = setup else { return Ok(None) };
-    let folder = folders().find(|folder| folder.join(node::MANIFEST).is_file()).ok_or_else(|| {
+    let folder = folders().find(|folder| Manifest::path(folder).is_file()).ok_or_else(|| {
         Error::usage("there is no package.json to take a script from").hint("run a command with `mochi run -- COMMAND`")
     })?;
     let manifest = Manifest::load(folder)?;
@@ -113,7 +113,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let is_plain = flags.is_empty() && args.script.is_empty() && !args.command.is_empty();
     let setup = if is_plain { None } else { Some(node::locks::settings(root, &flags)?) };
     let setup = setup.as_ref();
-    let jobs = match setup.map(|setup| members(&setup.config, &setup.manifest, root)).transpose()?.flatten() {
+    let jobs = match setup.map(|setup| members(setup, root)).transpose()?.flatten() {
         Some(folders) => Vec::from_iter(folders.iter().map(|folder| step(args, context, root, setup, folder))),
         None => vec![Ok(step(args, context, root, setup, &context.cwd)?)],
     };

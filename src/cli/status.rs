@@ -57,6 +57,9 @@ fn describe(status: &Status) -> Vec<String> {
     lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
     lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));
     lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));
+    lines.extend(
+        status.skipped_scripts.iter().map(|name| format!("unbuilt   {name}, whose install scripts are not allowed")),
+    );
     for changed in status.changes.iter().take(MOST_CHANGES) {
         lines.push(format!("{:<9} {}", changed.change.word(), changed.path));
     }

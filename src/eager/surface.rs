@@ -22,6 +22,7 @@ const INSTALLERS: &[&str] = &[
     ".bun",
     ".package-map.json",
     ".pnpm",
+    ".pnpm-config",
     ".store",
     ".pnpm-workspace-state-v1.json",
     ".yarn-integrity",

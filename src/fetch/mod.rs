@@ -37,6 +37,7 @@ use tokio::sync::Semaphore;
 
 use crate::basics::digest::{Digest, Key};
 use crate::error::{Error, Result};
+use crate::plan::recipe::{Recipe, Supply};
 use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
@@ -115,6 +116,10 @@ impl Job {
             imports: OnceLock::new(),
             inherited: Mutex::default(),
         }
+    }
+
+    pub(crate) fn id_of(&self, slot: &Slot) -> Option<PackageId> {
+        self.ids.get(&slot.key).copied()
     }
 
     pub(crate) fn slot(&self, id: PackageId) -> &Arc<Slot> {
@@ -206,9 +211,31 @@ impl Fetcher {
             .inspect(|_| self.touched(slot, Need::Contents))
     }
 
+    /// As `contents`, but it does not count as a use.
+    pub(crate) fn contents_at_hand(&self, slot: &Slot) -> Option<Arc<Contents>> {
+        self.at_hand(slot, Need::Contents, |state| state.contents.clone())
+    }
+
+    pub(crate) fn failure_of(&self, slot: &Slot) -> Option<Error> {
+        self.failure(self.job().id_of(slot)?)
+    }
+
+    /// A `.bin` like this one, of those of its owners that can be fetched. `None` for any other package.
+    pub(crate) async fn available_commands(self: &Arc<Self>, whole: &Package) -> Option<Package> {
+        let Recipe::Commands(owners) = &**whole.recipe()? else { return None };
+        let mut available = Vec::new();
+        for owner in owners {
+            match &owner.supply {
+                Supply::Package(package) if self.demand_only(&[self.slot(package)], Need::Contents).await.is_err() => {}
+                _ => available.push(owner.clone()),
+            }
+        }
+        Some(Recipe::Commands(available).into_package(whole.name.clone(), whole.version.clone()))
+    }
+
     /// A package's commands and their files, if that needs no waiting. It does not count as a use.
     pub(crate) fn commands(&self, slot: &Slot) -> Option<Vec<(String, String)>> {
-        let contents = self.at_hand(slot, Need::Contents, |state| state.contents.clone())?;
+        let contents = self.contents_at_hand(slot)?;
         let commands = derive::declared(&contents, slot.package().name.as_str());
         if let Err(derive::Failure::Damaged(_, damage)) = &commands {
             self.discard(slot, &contents, damage);

@@ -95,10 +95,13 @@ impl<'a> Delegation<'a> {
             rebuild.arg("--").args(allowed.unwrap_or_default());
             self.run(rebuild)?;
         }
-        let members =
-            node::workspaces::needed_first(self.project.root(), self.setup.manifest.members(self.project.root())?)?;
-        let linked =
-            members.into_iter().map(|member| Linked { folder: member.folder, is_member: true, bins: Vec::new() });
+        let members = node::workspaces::needed_first(self.project.root(), self.setup.members()?)?;
+        let linked = members.into_iter().map(|member| Linked {
+            folder: member.folder,
+            is_member: true,
+            is_copied: false,
+            bins: Vec::new(),
+        });
         let own = OwnScripts { context: self.context, setup: &self.setup, omit: self.options.omitted(&self.setup) };
         own.find(&Vec::from_iter(linked))?.iter().try_for_each(|script| own.run(script))
     }

@@ -123,8 +123,17 @@ pub(crate) fn install(
     if matches!(project.root().join("node_modules").try_exists(), Ok(false)) {
         Ledger::change(project, |ledger| ledger.left_out.clear())?;
     }
-    let (fetcher, has_spoken) = (OnceCell::new(), Cell::new(false));
-    let rounds = Rounds { context, project, options, settings, progress, inputs, fetcher, has_spoken };
+    let rounds = Rounds {
+        context,
+        project,
+        options,
+        settings,
+        progress,
+        inputs,
+        fetcher: OnceCell::new(),
+        has_spoken: Cell::new(false),
+        own_scripts_run: Cell::new(0),
+    };
     loop {
         match rounds.next() {
             Ok(None) => {}
@@ -140,7 +149,7 @@ pub(crate) fn install(
     }
 }
 
-/// An install goes round again each time that an optional package has to be left out.
+/// An install goes round again each time that an optional package has to be left out, or a copy made anew.
 struct Rounds<'a> {
     context: &'a Context,
     project: &'a ProjectDir,
@@ -151,6 +160,7 @@ struct Rounds<'a> {
     inputs: Option<Blake3>,
     fetcher: OnceCell<Arc<Fetcher>>,
     has_spoken: Cell<bool>,
+    own_scripts_run: Cell<usize>,
 }
 
 impl Rounds<'_> {
@@ -192,19 +202,23 @@ impl Rounds<'_> {
             (placed, _) => placed?,
         };
         context.starting.lock().take();
-        let is_done = node.map_or(Ok(true), |node| self.finish(node, &installed, workshop))?;
+        let is_done = node.map_or(Ok(true), |node| self.finish(node, &plan, &installed, workshop))?;
         let downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
-        Ok(is_done.then_some(Installed { downloaded, ..installed }))
+        Ok(is_done.then_some(Installed {
+            downloaded,
+            is_changed: installed.is_changed || self.has_spoken.get(),
+            ..installed
+        }))
     }
 
-    /// Runs the scripts. False if an optional package's has failed.
-    fn finish(&self, node: &Node, installed: &Installed, workshop: Workshop) -> Result<bool> {
+    /// Runs the scripts. False if that has changed the plan.
+    fn finish(&self, node: &Node, plan: &Plan, installed: &Installed, workshop: Workshop) -> Result<bool> {
         let Self { context, project, options, .. } = *self;
         if installed.is_changed && !self.has_spoken.replace(true) {
-            node.remark();
+            node.remark(context, plan, installed.eager.is_some());
         }
         node.news.afterwards.iter().try_for_each(|write| write())?;
-        let runner = Runner { project, node, workshop: &workshop, context };
+        let runner = Runner { project, node, workshop: &workshop, context, own_scripts_run: &self.own_scripts_run };
         let repeats = node.setup.lock.format.manners(&node.setup, node.omit).always_runs_lifecycle;
         let Outcome::Done(has_own_scripts) = runner.run((options.is_explicit && repeats) || installed.is_changed)?
         else {

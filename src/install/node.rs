@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::ledger::{self, Ledger};
 use super::plans::{Findings, Lookup, Unsaved};
 use super::{Context, Options};
-use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
+use crate::basics::{disk, text};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::fs::terms::show_warnings;
@@ -18,7 +18,8 @@ use crate::node::locks::{Lock, Reading, Setup};
 use crate::node::private::{Reasons, top_of};
 use crate::node::registry::Registries;
 use crate::node::witness::Witnessed;
-use crate::node::{self, Machine, Omit, Policy, Scripts, Selector};
+use crate::node::{self, Machine, Omit, Policy, Scripts, Selector, unbuilt};
+use crate::plan::path::below;
 use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
 /// In `.mochi`: the hash of the lock and the manifests that the project's tool has last accepted.
@@ -59,6 +60,24 @@ impl Options {
     }
 }
 
+/// Fetches the packages that the tool's settings read, and has those read them.
+fn finish_setup(context: &Context, options: &Options, setup: &mut Setup) -> Result<()> {
+    let format = setup.lock.format;
+    let mut registries = Registries::new(&setup.config, &context.home, options.registry.clone(), options.offline);
+    let packages = format.settings_packages(setup, &mut registries)?;
+    let mut builder = PlanBuilder::default();
+    let absent = packages.iter().filter(|(_, package)| !matches!(context.store.contents(package), Ok(Some(_))));
+    let ids = Vec::from_iter(absent.map(|(_, package)| builder.package(package.clone())));
+    if !ids.is_empty() {
+        context.materialize(&builder.finish().into(), context.settings_for(options), &ids, &|_, _, _| ())?;
+    }
+    format.configure_from(setup, &|path| {
+        let (inside, package) = packages.iter().find_map(|(at, package)| Some((below(path, at.as_str())?, package)))?;
+        let contents = context.store.contents(package).ok()??;
+        text::decode_leniently(contents.read(contents.listing().find(inside)?, 0, text::MAX_LOCK).ok()?).ok()
+    })
+}
+
 /// Asks the project's tool about a lock that we take to be stale.
 fn tool_accepts_lock(lookup: &Lookup<'_>, project: &ProjectDir, policy: &Policy) -> bool {
     let Lookup { context, root, options, setup, .. } = *lookup;
@@ -95,10 +114,13 @@ impl Node {
         lock: Lock,
         beside: Option<PlanBuilder>,
     ) -> Result<(Arc<Plan>, Self)> {
-        let (root, ledger, setup) = (project.root(), &Ledger::load(project), lock.setup(&options.npm)?);
-        let Setup { config, manifest, lock: Lock { format, .. }, .. } = &setup;
-        Machine::new(config).check_dev_engines(manifest)?;
-        format.admit(&setup)?;
+        let root = project.root();
+        let ledger = &Ledger::load(project);
+        let mut setup = lock.setup(&options.npm)?;
+        Machine::new(&setup.config).check_dev_engines(&setup.manifest)?;
+        setup.lock.format.admit(&setup)?;
+        finish_setup(context, options, &mut setup)?;
+        let Setup { config, manifest, .. } = &setup;
         let policy = options.policy(&setup);
         let omit = options.omitted(&setup);
         let machine = &Machine::new(config);
@@ -132,8 +154,8 @@ impl Node {
         is_accepted: bool,
         builder: &mut PlanBuilder,
     ) -> Result<(Findings, News)> {
-        let Setup { config, manifest, lock: Lock { format, .. }, .. } = setup;
-        let members = manifest.members(root)?;
+        let Setup { config, lock: Lock { format, .. }, .. } = setup;
+        let members = setup.members()?;
         let registries = || Registries::new(config, &context.home, options.registry.clone(), options.offline);
         let materialize = |plan: Plan, may_fail: &dyn Fn(PackageId) -> bool| {
             let (ids, fetcher) =
@@ -161,6 +183,7 @@ impl Node {
         let lost = completer.complete(&mut graph, &mut registries)?;
         let mut site = Site { builder, registries: &mut registries, omit, home: &context.home, afterwards: None };
         let (present, afterwards) = (format.place(setup, &graph, &mut site)?, site.afterwards);
+        builder.plan.scripts_reviewed = unbuilt::reviewed(&graph, policy, &present, &builder.plan);
         graph.add_hints(&mut builder.plan);
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
@@ -203,23 +226,18 @@ impl Node {
         Ok(places.filter_map(|place| top_of(place.path.as_str()).parse().ok()).collect())
     }
 
-    /// Which scripts nobody has allowed or denied, and how to.
-    fn unreviewed(&self) -> Option<(String, String)> {
-        let specs = Vec::from_iter(self.found.scripts.unreviewed.iter().map(String::as_str));
-        let cure =
-            format!("allow them in package.json's `allowScripts`, or with `--allow-scripts {}`", specs.join(","));
-        (!specs.is_empty()).then(|| (specs.join(", "), cure))
-    }
-
     pub(super) fn refuse_unreviewed(&self) -> Result<()> {
-        self.unreviewed().filter(|_| self.policy.is_strict).map_or(Ok(()), |(specs, cure)| {
-            let message = format!("`strict-allow-scripts` is set, and these have install scripts: {specs}");
-            Err(Error::new(Code::NpmScriptUnreviewed, message).hint(cure))
-        })
+        let specs = Vec::from_iter(self.found.scripts.unreviewed.iter().map(String::as_str));
+        if specs.is_empty() || !self.policy.is_strict {
+            return Ok(());
+        }
+        let message = format!("`strict-allow-scripts` is set, and these have install scripts: {}", specs.join(", "));
+        Err(Error::new(Code::NpmScriptUnreviewed, message).hint(unbuilt::cure(&specs)))
     }
 
-    /// What is said once, when an install has changed something.
-    pub(super) fn remark(&self) {
+    /// What is said once, when an install has changed something. A mount names the rest of the skipped
+    /// scripts as their packages are read.
+    pub(super) fn remark(&self, context: &Context, plan: &Plan, is_eager: bool) {
         if let Some(doubt) = self.setup.lock.doubt() {
             tracing::info!("{doubt}");
         }
@@ -232,8 +250,12 @@ impl Node {
         show_warnings(&self.setup.warnings);
         self.setup.config.warn_of_unsupported();
         self.setup.config.warn_of_unchecked_certificates();
-        if let Some((specs, cure)) = self.unreviewed() {
-            tracing::info!("skipped the install scripts of {specs}; {cure}");
+        let mut skipped = self.found.scripts.unreviewed.clone();
+        if is_eager {
+            skipped.extend(unbuilt::in_store(plan, &context.store));
+        }
+        if !skipped.is_empty() {
+            tracing::info!("{}", unbuilt::notice(&Vec::from_iter(skipped.iter().map(String::as_str))));
         }
     }
 }

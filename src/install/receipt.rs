@@ -47,7 +47,7 @@ pub(super) fn hash_file(path: &Path) -> Option<Blake3> {
 }
 
 pub(super) fn hash_members(setup: &Setup) -> Vec<(Option<Blake3>, OsString)> {
-    hash_files(setup.workspaces().iter().map(|folder| setup.config.root.join(folder).join(node::MANIFEST)))
+    hash_files(setup.workspaces().iter().map(|folder| node::Manifest::path(&setup.config.root.join(folder))))
 }
 
 /// `None` unless this is an npm project and no more.
@@ -72,7 +72,7 @@ pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Setting
 pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
     let folders = sources.iter().map(String::as_str).chain([""]).map(|folder| project.root().join(folder));
     let sources =
-        folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([folder.join(node::MANIFEST)]));
+        folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([node::Manifest::path(&folder)]));
     let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
     let setup = node::locks::find(project.root()).and_then(|lock| lock.setup(&Default::default()).ok());
     let files = hash_files(sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]));

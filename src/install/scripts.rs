@@ -1,5 +1,6 @@
 //! Runs a Node project's install scripts, its dependencies' and then its own, and notes what they write.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Seek};
 use std::process::Stdio;
@@ -31,8 +32,8 @@ pub(super) enum Workshop {
 pub(super) enum Outcome {
     /// With whether the project may have scripts of its own.
     Done(bool),
-    /// An optional package's script has failed, so the plan has changed.
-    LeftOut,
+    /// An optional package's script has failed, or a member that is copied has been built.
+    PlanChanged,
 }
 
 pub(super) struct Runner<'a> {
@@ -40,6 +41,8 @@ pub(super) struct Runner<'a> {
     pub(super) node: &'a Node,
     pub(super) workshop: &'a Workshop,
     pub(super) context: &'a Context,
+    /// How many of the project's own scripts earlier rounds of this install have run.
+    pub(super) own_scripts_run: &'a Cell<usize>,
 }
 
 impl Runner<'_> {
@@ -132,7 +135,7 @@ impl Runner<'_> {
                     node::complete::warn_of_loss(&error);
                     let attempt = (scripted.folder.clone(), scripted.attempt);
                     return Ledger::change(self.project, |ledger| ledger.left_out.extend([attempt]))
-                        .map(|()| Outcome::LeftOut);
+                        .map(|()| Outcome::PlanChanged);
                 }
                 outcome => outcome?,
             }
@@ -147,7 +150,7 @@ impl Runner<'_> {
             let accept = |path: &String| Note { path: path.clone(), is_accepted: true, build: None };
             self.note(self.edited(|_| true)?.difference(&before).map(accept).collect())?;
         }
-        outcome.map(Outcome::Done)
+        outcome
     }
 
     /// Runs a dependency's scripts and records how that went, which is the inner result.
@@ -192,8 +195,8 @@ impl Runner<'_> {
         if manifest.has_bins() { self.link_bins() } else { Ok(()) }
     }
 
-    /// Returns whether there were any scripts. `edited` gets the packages that were so before the first.
-    fn project_itself(&self, edited: &mut Option<BTreeSet<String>>) -> Result<bool> {
+    /// `edited` gets the packages that were so before the first script.
+    fn project_itself(&self, edited: &mut Option<BTreeSet<String>>) -> Result<Outcome> {
         let Node { setup, omit, policy, found, .. } = self.node;
         let own = OwnScripts { context: self.context, setup, omit: *omit };
         // Source files often lack the bit, and npm sets it.
@@ -208,15 +211,21 @@ impl Runner<'_> {
             self.set_unfinished(true)?;
             *edited = Some(self.edited(|_| true)?);
         }
-        for script in &scripts {
+        for (position, script) in scripts.iter().enumerate().skip(self.own_scripts_run.get()) {
             own.run(script)?;
-            if let Some(linked) =
-                found.scripts.linked.iter().find(|it| it.folder == script.folder && !it.bins.is_empty())
-            {
+            let Some(linked) = found.scripts.linked.iter().find(|linked| linked.folder == script.folder) else {
+                continue;
+            };
+            if !linked.bins.is_empty() {
                 make_executable(linked);
                 self.link_bins()?;
             }
+            if linked.is_copied && scripts.get(position + 1).is_none_or(|next| next.folder != script.folder) {
+                self.own_scripts_run.set(position + 1);
+                return Ok(Outcome::PlanChanged);
+            }
         }
-        self.set_unfinished(false).map(|()| !scripts.is_empty())
+        self.set_unfinished(false)?;
+        Ok(Outcome::Done(!scripts.is_empty()))
     }
 }

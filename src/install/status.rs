@@ -39,6 +39,8 @@ pub(crate) struct Status {
     pub(crate) changes: Vec<Changed>,
     pub(crate) edited: Vec<String>,
     pub(crate) unplugged: Vec<RelPath>,
+    /// Of the packages that have been fetched, where the lock does not say who has install scripts.
+    pub(crate) skipped_scripts: Vec<String>,
     pub(crate) unchecked: usize,
     pub(crate) folders_listed: usize,
 }
@@ -92,6 +94,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     let mut status =
         Status { mode: "none", packages: plan.archives().count(), up_to_date, lock_changed, ..Status::default() };
     status.gave_up = std::fs::read_to_string(project.private(GAVE_UP)).ok();
+    status.skipped_scripts = crate::node::unbuilt::in_store(&plan, &context.store).into_iter().collect();
     status.unplugged = ledger.copies.keys().cloned().collect();
     std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
     let mut changes = Vec::new();

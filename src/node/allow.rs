@@ -6,9 +6,20 @@ use super::locks::Setup;
 use super::origin::{Origin, split_git, split_spec};
 use super::spec::is_source;
 
+/// What a tool's own settings say of dependencies' scripts.
+#[derive(Default, serde::Serialize)]
+pub(crate) struct ScriptRules {
+    /// Specs, each allowed or denied.
+    pub(super) rules: Vec<(String, bool)>,
+    /// A bare name also means a repository, URL or folder that has that name.
+    pub(super) names_cover_any_source: bool,
+}
+
 pub(crate) struct Policy {
     /// Specs, each allowed or denied. A denial wins.
     rules: Vec<(String, bool)>,
+    /// Of those, the bare names that count whatever a package's source.
+    loose_rules: Vec<(String, bool)>,
     allows_all: bool,
     pub(crate) ignores_all: bool,
     pub(crate) is_strict: bool,
@@ -34,7 +45,9 @@ impl Policy {
         rules.extend(allowed.iter().map(|spec| (spec.trim().to_owned(), true)));
         let ignores_all = ignore || config.is_on("ignore-scripts");
         let is_the_tools_own = rules.is_empty() && !ignores_all;
-        rules.extend(script_rules.iter().cloned());
+        // A tool may have the name before a source's address.
+        let plain = |spec: &str| Some(split_spec(spec).1).filter(|rest| is_source(rest)).unwrap_or(spec).to_owned();
+        rules.extend(script_rules.rules.iter().map(|(spec, allows)| (plain(spec), *allows)));
         rules.retain(|(spec, _)| {
             let is_usable = is_source(spec) || exact_versions(split_spec(spec).1).is_some();
             if !is_usable {
@@ -44,6 +57,7 @@ impl Policy {
         });
         Self {
             rules,
+            loose_rules: if script_rules.names_cover_any_source { script_rules.rules.clone() } else { Vec::new() },
             allows_all: config.is_on("dangerously-allow-all-scripts"),
             ignores_all,
             is_the_tools_own,
@@ -59,13 +73,21 @@ impl Policy {
         (!self.allows_all).then(|| allowed.cloned().collect())
     }
 
+    /// False where one verdict holds for every package.
+    pub(super) fn is_selective(&self) -> bool {
+        !self.ignores_all && !self.allows_all
+    }
+
     pub(super) fn allows_any(&self) -> bool {
         !self.ignores_all && (self.allows_all || self.rules.iter().any(|(_, allows)| *allows))
     }
 
     pub(super) fn verdict(&self, identity: &Identity<'_>) -> Verdict {
-        let says =
-            |answer: bool| self.rules.iter().any(|(spec, allows)| *allows == answer && identity.is(spec, !answer));
+        let says = |answer: bool| {
+            let is_named = |name: &str| matches!(identity, Identity::Source { name: Some(own), .. } if *own == name);
+            self.rules.iter().any(|(spec, allows)| *allows == answer && identity.is(spec, !answer))
+                || self.loose_rules.iter().any(|(name, allows)| *allows == answer && is_named(name))
+        };
         match () {
             () if self.ignores_all => Verdict::Denied,
             () if self.allows_all => Verdict::Allowed,
@@ -92,7 +114,10 @@ pub(super) enum Identity<'a> {
         name: String,
         version: Option<String>,
     },
-    Source(&'a str),
+    Source {
+        resolved: &'a str,
+        name: Option<&'a str>,
+    },
 }
 
 impl<'a> Identity<'a> {
@@ -109,7 +134,10 @@ impl<'a> Identity<'a> {
                 Some((name, version)) => Self::Registry { name, version: Some(version) },
                 None => Self::Registry { name: name.into(), version: None },
             },
-            _ => Self::Source(entry.resolved.as_deref().or(asked).unwrap_or_default()),
+            _ => Self::Source {
+                resolved: entry.resolved.as_deref().or(asked).unwrap_or_default(),
+                name: entry.name.as_deref(),
+            },
         }
     }
 
@@ -120,11 +148,11 @@ impl<'a> Identity<'a> {
                 let has_it = |list: Vec<_>| list.is_empty() || own.map_or(if_unsure, |own| list.contains(&own));
                 named == name && exact_versions(versions).is_some_and(has_it)
             }
-            Self::Source(resolved) if matches!(Origin::of(resolved), Origin::Git(_)) => {
+            Self::Source { resolved, .. } if matches!(Origin::of(resolved), Origin::Git(_)) => {
                 let ((repository, commit), (wanted, prefix)) = (split_git(resolved), split_git(spec));
                 is_source(spec) && repository == wanted && commit.starts_with(prefix)
             }
-            Self::Source(resolved) => spec.replacen("file:./", "file:", 1) == resolved,
+            Self::Source { resolved, .. } => spec.replacen("file:./", "file:", 1) == resolved,
         }
     }
 
@@ -132,7 +160,7 @@ impl<'a> Identity<'a> {
     pub(super) fn spec(&self) -> String {
         match *self {
             Self::Registry { ref name, .. } => name.clone(),
-            Self::Source(resolved) => crate::registry::address::without_password(resolved),
+            Self::Source { resolved, .. } => crate::registry::address::without_password(resolved),
         }
     }
 }

@@ -44,8 +44,7 @@ pub(super) struct Entry {
     pub(super) integrity: Option<String>,
     /// Yarn's stand-in for an integrity.
     pub(super) checksum: Option<Checksum>,
-    /// It is a folder that is copied whole, and not packed as for publishing.
-    pub(super) is_copied: bool,
+    pub(super) packing: Packing,
     pub(super) link: bool,
     pub(super) in_bundle: bool,
     pub(super) has_install_script: bool,
@@ -71,6 +70,19 @@ pub(super) struct Entry {
     /// It is optional, and could not be fetched or built.
     pub(super) is_lost: bool,
     pub(super) is_chosen: bool,
+}
+
+/// How source code becomes a package.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Packing {
+    #[default]
+    ByNpm,
+    /// A folder is copied whole.
+    Whole,
+    /// Of a folder, the files that would be published are copied.
+    Listed,
+    /// An archive of source code is built by its `prepare` script, and then as `Listed`.
+    Prepared,
 }
 
 pub(super) struct Patch {

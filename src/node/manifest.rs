@@ -1,6 +1,6 @@
 //! A `package.json`, for its scripts and the settings that a lock does not repeat.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
@@ -9,15 +9,27 @@ use super::json;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
+/// pnpm also takes this.
+pub(super) const YAML_MANIFEST: &str = "package.yaml";
+
 #[derive(Debug, serde::Serialize)]
 pub(crate) struct Manifest(pub(super) Value);
 
 impl Manifest {
+    pub(crate) fn path(folder: &Path) -> PathBuf {
+        let [usual, in_yaml] = [super::MANIFEST, YAML_MANIFEST].map(|name| folder.join(name));
+        if !usual.exists() && in_yaml.is_file() { in_yaml } else { usual }
+    }
+
     /// Empty if `folder` has none.
     pub(crate) fn load(folder: &Path) -> Result<Self> {
         let path = folder.join(super::MANIFEST);
-        let source = json::read_text(&path, text::MAX_MANIFEST)?;
-        source.map_or(Ok(Value::Null), |source| json::parse(&path, &source, "correct the file")).map(Self)
+        if let Some(source) = json::read_text(&path, text::MAX_MANIFEST)? {
+            return json::parse(&path, &source, "correct the file").map(Self);
+        }
+        let path = folder.join(YAML_MANIFEST);
+        let source = json::read_text(&path, text::MAX_MANIFEST)?.unwrap_or_default();
+        super::yaml::parse(&path, &source, "correct the file").map(Self)
     }
 
     /// `folder` is for the error.

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::allow::{Identity, Verdict};
 use super::complete::{Completer, Failures, read_manifest};
-use super::entry::Entry;
+use super::entry::{Entry, Packing};
 use super::graph::Graph;
 use super::origin::{Origin, split_git};
 use super::registry::Registries;
-use super::{folder, tool};
+use super::{Manifest, folder, packlist, tool};
 use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
 use crate::basics::disk::{self, Audience};
 use crate::basics::text::count;
@@ -33,7 +33,10 @@ impl Pin {
 impl Completer<'_> {
     /// For those of `wanted` that come from git or from a folder.
     pub(super) fn pin_packed(&self, lock: &mut Graph, wanted: &[usize]) -> Failures {
-        let is_packed = |&&at: &&usize| lock.packages[at].resolved.as_deref().is_some_and(super::origin::is_packed);
+        let is_packed = |&&at: &&usize| {
+            let entry = &lock.packages[at];
+            entry.packing == Packing::Prepared || entry.resolved.as_deref().is_some_and(super::origin::is_packed)
+        };
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let pack = |&at: &usize| {
             let entry = &lock.packages[at];
@@ -49,7 +52,7 @@ impl Completer<'_> {
             match outcome {
                 Ok((integrity, contents)) => {
                     let manifest = read_manifest(&contents, "");
-                    let is_git = matches!(entry.origin(), Origin::Git(_));
+                    let is_git = matches!(entry.origin(), Origin::Git(_)) || entry.packing == Packing::Prepared;
                     let mut events = super::INSTALL_EVENTS.into_iter().chain(is_git.then_some("prepare"));
                     entry.has_install_script |= events.any(|event| manifest.declared(event).is_some());
                     entry.integrity = Some(integrity.to_string());
@@ -60,7 +63,6 @@ impl Completer<'_> {
         failures
     }
 
-    /// npm does the packing, since only it knows which of the files it would ship.
     fn packed(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
         let spec = entry.resolved.as_deref().unwrap_or_default();
         let pin = || match entry.origin() {
@@ -68,7 +70,14 @@ impl Completer<'_> {
                 let files = disk::fingerprint(&self.project.root().join(path), is_unshipped);
                 Pin::new(
                     &self.project.private("pins"),
-                    &format!("{may_prepare} {spec} {files}{}", if entry.is_copied { " whole" } else { "" }),
+                    &format!(
+                        "{may_prepare} {spec} {files}{}",
+                        match entry.packing {
+                            Packing::Whole => " whole",
+                            Packing::Listed => " listed",
+                            _ => "",
+                        }
+                    ),
                 )
             }
             // A commit never changes, so all projects share its pin.
@@ -92,8 +101,17 @@ impl Completer<'_> {
             tracing::info!("fetching {} from git", entry.folder);
         }
         let out = self.store.temp()?;
-        if let (Origin::Folder(path), true) = (entry.origin(), entry.is_copied) {
-            archive(&self.project.root().join(path), &out.0)?;
+        if entry.packing == Packing::Prepared {
+            let source = self.store.temp()?;
+            self.prepare(entry, may_prepare, &source.0)?;
+            archive(&source.0, packlist::files(&source.0)?, &out.0)?;
+            return self.adopt(&entry.folder, &out.0, &pin());
+        }
+        if let (Origin::Folder(path), Packing::Whole | Packing::Listed) = (entry.origin(), entry.packing) {
+            let top = self.project.root().join(path);
+            fs_err::read_dir(&top)?;
+            let whole = || disk::files_below(&top, is_unshipped).into_iter().map(|(path, ..)| path).collect();
+            archive(&top, if entry.packing == Packing::Whole { whole() } else { packlist::files(&top)? }, &out.0)?;
             return self.adopt(&entry.folder, &out.0, &pin());
         }
         fs_err::create_dir(&out.0)?;
@@ -106,6 +124,33 @@ impl Completer<'_> {
         let archive = fs_err::read_dir(&out.0)?.next().ok_or_else(|| Error::other("npm packed nothing"))??;
         // A folder's `prepare` script may have written to it.
         self.adopt(&entry.folder, &archive.path(), &pin())
+    }
+
+    /// Unpacks a forge's archive into `scratch`, and builds it if that is allowed.
+    fn prepare(&self, entry: &Entry, may_prepare: bool, scratch: &Path) -> Result<()> {
+        self.refuse_offline(&entry.folder)?;
+        let Origin::Url(url) = entry.origin() else { return Err(Error::other("its archive has no URL")) };
+        let file = (self.download)(&[(url, false)])?.pop().ok_or_else(|| not_fetched(&entry.folder))??;
+        let locked = entry.integrity.as_deref().map(str::parse).transpose().map_err(Error::other)?;
+        let integrity = locked.map_or_else(|| Integrity::of(disk::open_regular(&file.0)?), Ok)?;
+        // The store checks its hash and its entries.
+        let package = stand_in(&entry.folder, &integrity)?;
+        let contents = self.store.ingest(&package, &entry.folder, disk::open_regular(&file.0)?)?;
+        for (id, info) in contents.listing().files() {
+            let bytes = contents.read(id, 0, info.size).map_err(|_| Error::other("the store's copy is damaged"))?;
+            let path = scratch.join(contents.listing().path(id));
+            disk::in_folder(path.parent().unwrap_or(scratch), || {
+                std::io::Write::write_all(&mut crate::platform::create_file(&path, info.executable)?, &bytes)
+            })?;
+        }
+        if may_prepare && Manifest::load(scratch)?.declared("prepare").is_some() {
+            tracing::info!("running the prepare script of {}", entry.folder);
+            let mut npm = tool::command("npm");
+            npm.args(["install", "--include=dev", "--no-audit", "--no-package-lock", "--prefix"]).arg(scratch);
+            npm.envs(self.selector.config.get("registry").map(|url| ("npm_config_registry", url)));
+            tool::output(npm.current_dir(scratch).env("npm_config_ignore_scripts", "false"))?;
+        }
+        Ok(())
     }
 
     pub(super) fn pin_unhashed(
@@ -168,16 +213,12 @@ fn is_unshipped(path: &Path) -> bool {
     ["node_modules", ".git", ".mochi"].iter().any(|name| path.ends_with(name))
 }
 
-/// Writes all of a folder's files into an archive that depends on nothing else.
-fn archive(folder: &Path, to: &Path) -> Result<()> {
-    fs_err::read_dir(folder)?;
+/// Writes these files of a folder into an archive that depends on nothing else.
+fn archive(folder: &Path, files: Vec<PathBuf>, to: &Path) -> Result<()> {
     let mut archive = tar::Builder::new(fs_err::File::create(to)?);
     archive.mode(tar::HeaderMode::Deterministic);
-    for (path, ..) in disk::files_below(folder, is_unshipped) {
-        let inside = path.strip_prefix(folder).unwrap_or(&path);
-        if folder.join(inside).is_file() {
-            archive.append_path_with_name(folder.join(inside), Path::new("package").join(inside))?;
-        }
+    for inside in files.iter().filter(|inside| folder.join(inside).is_file()) {
+        archive.append_path_with_name(folder.join(inside), Path::new("package").join(inside))?;
     }
     Ok(archive.finish()?)
 }

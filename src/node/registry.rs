@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use semver::Version;
 use url::Url;
 
-use super::entry::Entry;
+use super::entry::{Entry, Packing};
 use super::graph::Graph;
 use super::origin::Origin;
 use super::{Npmrc, folder, tool};
@@ -51,6 +51,9 @@ impl<'a> Registries<'a> {
         let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
         let (name, version): (AnyName, _) =
             (name.parse().map_err(Error::other)?, entry.version.as_deref().unwrap_or_default());
+        if entry.packing == Packing::Prepared {
+            return Ok(Source::Git);
+        }
         if let Some(path) = &entry.mirrored {
             return Ok(Url::from_file_path(path).map_or(Source::Unknown, Source::Url));
         }

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::allow::{Identity, Policy, Verdict};
-use super::entry::{Entry, Flags};
+use super::entry::{Entry, Flags, Packing};
 use super::folder::is_source;
 use super::graph::{Graph, ROOT};
 use crate::basics::digest::Blake3;
@@ -27,6 +27,8 @@ pub(crate) struct Linked {
     /// Relative to the root.
     pub(crate) folder: String,
     pub(crate) is_member: bool,
+    /// Something depends on a copy of it, which has to get what its scripts build.
+    pub(crate) is_copied: bool,
     pub(crate) bins: Vec<String>,
 }
 
@@ -55,12 +57,18 @@ impl Scripts {
                 }
             }
         }
+        let copies = lock.packages.iter().filter(|entry| entry.packing == Packing::Listed);
+        let copied =
+            HashSet::<_>::from_iter(copies.filter_map(|entry| entry.resolved.as_deref()?.strip_prefix("file:")));
         for entry @ Entry { folder, .. } in needed_first(lock, &starts) {
             let bins = || entry.bins(folder).into_iter().map(|(_, file)| file).collect();
             match is_source(folder) {
-                true => {
-                    scripts.linked.push(Linked { folder: folder.clone(), is_member: entry.is_workspace, bins: bins() })
-                }
+                true => scripts.linked.push(Linked {
+                    folder: folder.clone(),
+                    is_member: entry.is_workspace,
+                    is_copied: copied.contains(folder.as_str()),
+                    bins: bins(),
+                }),
                 false => scripts.allowed.extend(folder.parse().ok().map(|folder| Scripted::new(folder, entry))),
             }
         }

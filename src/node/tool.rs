@@ -77,16 +77,26 @@ pub(crate) fn node_identity() -> Blake3 {
     Blake3::of(optional(facts).as_bytes())
 }
 
-/// From the header that is installed with it, which is quicker than starting it.
+/// A number in the header that is installed with Node, which is quicker than starting it.
+fn defined(name: &str) -> Option<u32> {
+    let header = std::fs::read_to_string(node_prefix()?.join("include/node/node_version.h")).ok()?;
+    header.split(&format!("#define {name} ")).skip(1).find_map(|rest| rest.split_whitespace().next()?.parse().ok())
+}
+
+/// A version manager's stand-in for node goes by the name that it was started under.
+fn ask_node(arguments: &[&str]) -> Option<String> {
+    Some(output(Command::new("node").args(arguments).stdin(Stdio::null())).ok()?.trim().into())
+}
+
 pub(super) fn node_version() -> Option<String> {
-    let from_header = || {
-        let header = std::fs::read_to_string(node_prefix()?.join("include/node/node_version.h")).ok()?;
-        let number = |part| header.split_once(&format!("#define NODE_{part}_VERSION "))?.1.split_whitespace().next();
-        Some(format!("{}.{}.{}", number("MAJOR")?, number("MINOR")?, number("PATCH")?))
-    };
-    // A version manager's stand-in for node goes by the name that it was started under.
-    let asked = || output(Command::new("node").arg("--version").stdin(Stdio::null())).ok();
-    from_header().or_else(|| Some(asked()?.trim().strip_prefix('v')?.into()))
+    let number = |part| defined(&format!("NODE_{part}_VERSION"));
+    let from_header = || Some(format!("{}.{}.{}", number("MAJOR")?, number("MINOR")?, number("PATCH")?));
+    from_header().or_else(|| Some(ask_node(&["--version"])?.strip_prefix('v')?.into()))
+}
+
+/// The version of its interface for addons.
+pub(super) fn node_abi() -> Option<u32> {
+    defined("NODE_MODULE_VERSION").or_else(|| ask_node(&["-p", "process.versions.modules"])?.parse().ok())
 }
 
 pub(super) fn npm_version() -> Option<String> {

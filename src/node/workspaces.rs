@@ -7,6 +7,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use serde_json::Value;
 
 use super::claim::Claim;
+use super::locks::Setup;
 use super::{MANIFEST, Manifest, Npmrc};
 use crate::error::{Error, Result};
 
@@ -61,7 +62,7 @@ fn children(root: &Path, folder: &str, part: &str) -> Vec<String> {
         .collect()
 }
 
-fn expand(root: &Path, pattern: &str) -> Vec<String> {
+fn expand(root: &Path, pattern: &str, manifests: &[&str]) -> Vec<String> {
     let mut folders = BTreeSet::from([String::new()]);
     for part in pattern.split('/').filter(|part| !matches!(*part, "" | ".")) {
         let mut stack = Vec::from_iter(std::mem::take(&mut folders));
@@ -74,13 +75,13 @@ fn expand(root: &Path, pattern: &str) -> Vec<String> {
         }
     }
     let mut folders = Vec::from_iter(folders.iter().map(|folder| folder.trim_end_matches('/').to_owned()));
-    folders.retain(|folder| !folder.is_empty() && root.join(folder).join(MANIFEST).is_file());
+    folders.retain(|folder| !folder.is_empty() && manifests.iter().any(|name| root.join(folder).join(name).is_file()));
     folders
 }
 
 impl Manifest {
     /// The folders that `workspaces` names, in npm's order.
-    pub(crate) fn workspaces(&self, root: &Path) -> Vec<String> {
+    fn workspaces(&self, root: &Path, manifests: &[&str]) -> Vec<String> {
         let list = self.0["workspaces"].as_array().or(self.0["workspaces"]["packages"].as_array());
         let (mut wanted, mut refused) = (Vec::new(), Vec::<String>::new());
         for written in list.into_iter().flatten().filter_map(Value::as_str) {
@@ -96,17 +97,40 @@ impl Manifest {
         }
         let (mut folders, mut seen) = (Vec::new(), BTreeSet::new());
         for pattern in wanted {
-            let mut found = Vec::from_iter(without_braces(pattern).iter().flat_map(|pattern| expand(root, pattern)));
+            let mut found =
+                Vec::from_iter(without_braces(pattern).iter().flat_map(|pattern| expand(root, pattern, manifests)));
             found.retain(|folder| !refused.iter().any(|no| covers(no, folder)) && seen.insert(folder.clone()));
             found.sort_by_cached_key(|folder| Claim::new(folder, false));
             folders.append(&mut found);
         }
         folders
     }
+}
 
-    pub(crate) fn members(&self, root: &Path) -> Result<Vec<Member>> {
+impl Setup {
+    /// The members' folders.
+    pub(crate) fn workspaces(&self) -> Vec<String> {
+        let root = &self.config.root;
+        let manifests = self.lock.format.manifests();
+        let mut folders = self.manifest.workspaces(root, manifests);
+        let mut next = 0;
+        while let Some(holder) = folders.get(next).cloned().filter(|_| self.lock.format.has_nested_workspaces()) {
+            let inside = Manifest::load(&root.join(&holder)).map(|it| it.workspaces(&root.join(&holder), manifests));
+            for folder in inside.unwrap_or_default() {
+                let folder = crate::plan::path::relative(root, &self.config.resolve(&holder, &folder));
+                if !folder.is_empty() && !folders.contains(&folder) {
+                    folders.push(folder);
+                }
+            }
+            next += 1;
+        }
+        folders
+    }
+
+    pub(crate) fn members(&self) -> Result<Vec<Member>> {
+        let root = &self.config.root;
         let mut members = Vec::new();
-        for folder in self.workspaces(root) {
+        for folder in self.workspaces() {
             let manifest = Manifest::load(&root.join(&folder))?;
             let name = match (manifest.0["name"].as_str(), &Vec::from_iter(folder.split('/'))[..]) {
                 (Some(name), _) if !name.is_empty() => name.to_owned(),

@@ -49,6 +49,10 @@ pub(crate) struct Plan {
     /// beside them under a mount.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) unplugged: BTreeSet<RelPath>,
+    /// Set where the lock does not say who has install scripts: the packages that need no word about
+    /// theirs. Any other that turns out to have one is named when it is first read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) scripts_reviewed: Option<BTreeSet<PackageId>>,
     /// Registries that may hold packs for this project.
     pub(crate) pack_homes: Vec<Url>,
 }

@@ -27,7 +27,7 @@ pub(crate) enum Recipe {
 }
 
 /// A package whose commands are in a `.bin`.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Owner {
     pub(crate) supply: Supply,
     /// Its folder, and those for `NODE_PATH`, from the `.bin`.
@@ -39,7 +39,7 @@ pub(crate) struct Owner {
     pub(crate) may_change: bool,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Supply {
     Package(Arc<Package>),

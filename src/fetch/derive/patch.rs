@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use diffy::Line;
 use diffy::patch_set::{FileMode, FileOperation, ParseOptions, PatchKind, PatchSet};
 
 use super::{Add, Failure, files, read};
@@ -19,7 +20,11 @@ pub(super) fn changes(base: &Arc<Contents>, patch: &str) -> Result<Changes, Fail
     // Where even its first line ends so, git has converted all of it.
     let is_converted = patch.split('\n').next().is_some_and(|line| line.ends_with('\r'));
     let patch = if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
-    let patch = &String::from_iter(patch.split_inclusive('\n').map(without_function));
+    let mut patch = String::from_iter(patch.split_inclusive('\n').map(without_function));
+    if !patch.ends_with('\n') {
+        patch.push('\n');
+    }
+    let patch = &patch;
     let is_gits = patch.starts_with("diff --git ") || patch.contains("\ndiff --git ");
     for part in PatchSet::parse(patch, if is_gits { ParseOptions::gitdiff() } else { ParseOptions::unidiff() }) {
         let part = part.map_err(|error| Error::other(error.to_string()))?;
@@ -77,15 +82,39 @@ fn without_function(line: &str) -> Cow<'_, str> {
     numbers.map_or(line.into(), |(numbers, _)| format!("@@ -{numbers} @@\n").into())
 }
 
-/// Git may have changed the ends of a patch's lines, so those of the file do not have to match.
+/// Editors and git change the ends of a patch's lines, so those of the file do not have to match.
 fn text(old: &[u8], hunks: &str) -> Result<Vec<u8>, String> {
-    let apply = |old: &[u8], hunks: &str| {
-        let hunks = diffy::Patch::from_bytes(hunks.as_bytes()).map_err(|error| error.to_string())?;
-        diffy::apply_bytes(old, &hunks).map_err(|error| error.to_string())
-    };
-    apply(old, hunks).or_else(|error| {
-        let old = std::str::from_utf8(old).map_err(|_| error)?;
-        let new = apply(old.replace("\r\n", "\n").as_bytes(), &hunks.replace("\r\n", "\n"))?;
-        Ok(if old.contains("\r\n") { String::from_utf8_lossy(&new).replace('\n', "\r\n").into_bytes() } else { new })
+    let exact = diffy::Patch::from_bytes(hunks.as_bytes()).map_err(|error| error.to_string())?;
+    diffy::apply_bytes(old, &exact).or_else(|error| {
+        let new = std::str::from_utf8(old).ok().zip(diffy::Patch::from_str(hunks).ok());
+        new.and_then(|(old, patch)| apply_loosely(old, &patch)).map(String::into_bytes).ok_or(error.to_string())
     })
+}
+
+/// Compares lines without the blanks at their ends, as pnpm does. The lines that stay are the file's own.
+fn apply_loosely(old: &str, patch: &diffy::Patch<'_, str>) -> Option<String> {
+    let ending = if old.contains("\r\n") { "\r" } else { "" };
+    let mut lines = Vec::from_iter(old.split('\n').map(Cow::Borrowed));
+    for hunk in patch.hunks() {
+        let wanted = Vec::from_iter(hunk.lines().iter().filter_map(|line| match line {
+            Line::Context(text) | Line::Delete(text) => Some(text.trim_end()),
+            Line::Insert(_) => None,
+        }));
+        let fits = |start: &usize| {
+            lines[*start..].iter().map(|line| line.trim_end()).take(wanted.len()).eq(wanted.iter().copied())
+        };
+        let expected = hunk.new_range().start().saturating_sub(1);
+        let mut at = (0..=lines.len()).filter(fits).min_by_key(|start| start.abs_diff(expected))?;
+        for line in hunk.lines() {
+            match line {
+                Line::Context(_) => at += 1,
+                Line::Delete(_) => drop(lines.remove(at)),
+                Line::Insert(text) => {
+                    lines.insert(at, [text.trim_end_matches(['\r', '\n']), ending].concat().into());
+                    at += 1;
+                }
+            }
+        }
+    }
+    Some(lines.join("\n"))
 }

@@ -11,6 +11,7 @@
 mod find;
 mod git;
 mod rm;
+mod stderr;
 
 use std::collections::VecDeque;
 use std::ffi::OsString;
@@ -22,7 +23,8 @@ use parking_lot::Mutex;
 
 use crate::basics::parallel;
 use crate::basics::process::Process;
-use crate::plan::tree::Refusal;
+use crate::plan::tree::{Ino, Refusal};
+pub(super) use stderr::tell_briefly;
 
 /// Judging a deleter looks at the disk, perhaps behind a lock that its own request holds.
 const LONGEST_JUDGING: Duration = Duration::from_secs(2);
@@ -61,6 +63,8 @@ pub(super) struct Caller {
     pub(super) uid: u32,
     /// Known once the request has moved to a worker.
     pub(super) command: Option<Command>,
+    /// What stands in for the `.bin` that this request needs, once that could not be made whole.
+    pub(super) partial_bin: Option<Ino>,
 }
 
 /// Why a request has no answer yet, or none at all.

@@ -174,13 +174,9 @@ impl Daemon {
             self.fetcher.start_prefetching();
         }
         self.fetcher.shrink_after_a_plan();
-        // One that has been replaced has no path, and the stubs have its successor's.
-        let program = std::env::current_exe().ok().filter(|path| path.exists());
         for layer in self.layers().iter().filter(|layer| layer.is_writable()) {
             layer.empty_trash();
-            if let Some(Err(error)) = program.as_ref().map(|program| layer.write_stubs(program)) {
-                tracing::warn!("the bins of {} will not mount it again after a restart: {error}", layer.point);
-            }
+            layer.refresh_stubs();
         }
         self.root().map(|root| Known { root, home: self.home.clone() }).iter().for_each(Known::remember);
     }

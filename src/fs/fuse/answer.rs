@@ -18,7 +18,7 @@ use crate::plan::tree::{Ino, Owner, Refusal, Wait};
 const NO_USER: u32 = u32::MAX;
 
 pub(super) fn caller_of(request: &Request) -> Caller {
-    Caller { thread: request.pid(), uid: request.uid().unwrap_or(NO_USER), command: None }
+    Caller { thread: request.pid(), uid: request.uid().unwrap_or(NO_USER), command: None, partial_bin: None }
 }
 
 fn errno_of(error: std::io::Error) -> Errno {
@@ -107,6 +107,12 @@ where
                 // The fetcher has logged the cause. The kernel caches no error but ENOENT.
                 Some(Err(error)) => {
                     self.awaited = None;
+                    if self.caller.partial_bin.is_none()
+                        && let Some(bin) = self.site.partial_bin(&wait.slots[0]).await
+                    {
+                        self.caller.partial_bin = Some(bin);
+                        return tokio::task::block_in_place(|| self.attempt());
+                    }
                     waiter::fail(&self.site, thread, wait.slots, error).await;
                     self.finish(Err(Errno::EIO));
                 }

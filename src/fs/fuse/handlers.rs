@@ -126,7 +126,7 @@ impl fuser::Filesystem for Adapter {
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _span = tracing::trace_span!("fs.getattr").entered();
         describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
-            site.follow_lookups(Ino(ino.0))?;
+            site.follow_lookups(Ino(ino.0), caller)?;
             site.stat_for(Ino(ino.0), caller)
         });
     }

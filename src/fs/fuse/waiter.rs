@@ -3,25 +3,21 @@
 //! Once we have taken a request, the kernel lets no signal end the wait for it. It would tell us of
 //! the first signal, but not which, nor of any later one; so we look for ourselves.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::fs::OFlags;
-use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal};
+use rustix::process::{Pid, Signal};
 use signal_hook::consts::{SIGCHLD, SIGCONT, SIGINT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
 
 use crate::basics::process::Process;
 use crate::error::{Code, Error};
 use crate::fetch::Slot;
+use crate::fs::caller;
 use crate::fs::site::Site;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const LONGEST_SEARCH: Duration = Duration::from_secs(2);
-const LONGEST_TELLING: Duration = Duration::from_millis(200);
 const NOT_FATAL: [i32; 8] = [SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH];
 /// These end the wait even if the program has a handler, which cannot run until then. Node and
 /// Python have handlers for them that only exit.
@@ -48,20 +44,9 @@ pub(super) async fn until_signalled(thread: u32) {
     }
 }
 
-/// Its very descriptor where we may have that. Opened anew, a file would get our text at another
-/// offset than the process's, and a socket cannot be.
-fn stderr_of(pid: u32) -> Option<File> {
-    let handle = rustix::process::pidfd_open(Pid::from_raw(pid as i32)?, PidfdFlags::empty());
-    if let Ok(shared) = handle.and_then(|handle| rustix::process::pidfd_getfd(handle, 2, PidfdGetfdFlags::empty())) {
-        return Some(shared.into());
-    }
-    let path = format!("/proc/{pid}/fd/2");
-    std::fs::metadata(&path).ok().filter(|it| it.file_type().is_char_device() || it.file_type().is_fifo())?;
-    File::options().write(true).custom_flags((OFlags::NOCTTY | OFlags::NONBLOCK).bits() as i32).open(path).ok()
-}
-
-/// Tells the thread's process that these packages could not be fetched, and ends it if it would go
-/// on with another version.
+/// All that a program learns is EIO, which Node reports as a missing module. So this tells the
+/// thread's process that these packages could not be fetched, and ends it if it would go on with
+/// another version.
 pub(super) async fn fail(site: &Arc<Site>, thread: u32, failed: Vec<Arc<Slot>>, error: Error) {
     let reader = Process::of_thread(thread);
     let site = site.clone();
@@ -74,8 +59,7 @@ pub(super) async fn fail(site: &Arc<Site>, thread: u32, failed: Vec<Arc<Slot>>, 
         error = error.detail(format_args!("{} is ended, since it would load {}", reader.describe(), copy.display()));
     }
     if is_news_to(reader) || fallback.is_some() {
-        // A full pipe must not hold up the answer.
-        within(LONGEST_TELLING, move || explain(reader, &error)).await;
+        let _ = tokio::task::spawn_blocking(move || caller::tell_briefly(thread, error)).await;
     }
     if fallback.is_some()
         && let Some(pid) = Pid::from_raw(reader.0 as i32)
@@ -99,14 +83,4 @@ fn is_news_to(process: Process) -> bool {
     told.insert(0, process);
     told.truncate(64);
     true
-}
-
-/// All that a program learns is EIO, which Node reports as a missing module. So the cause goes to
-/// its standard error, or to that of the nearest parent whose we can reach.
-fn explain(process: Process, error: &Error) {
-    let family = std::iter::successors(Some(process), |child| child.parent());
-    let mut family = family.map(|process| process.0).take(4).take_while(|&pid| pid > 1);
-    if let Some(mut stderr) = family.find_map(stderr_of) {
-        let _ = stderr.write_all(format!("mochi: {error}\n").as_bytes());
-    }
 }

@@ -32,7 +32,8 @@ use super::folder::Folder;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
-use crate::plan::tree::{Attr, Draft, Ino, Kind, Refusal, Time, Tree};
+use crate::plan::Package;
+use crate::plan::tree::{Attr, Draft, Ino, Kind, Node, Refusal, Source, Step, Time, Tree};
 use disk::Disk;
 pub(crate) use disk::discard;
 pub(crate) use files::Settings;
@@ -177,6 +178,15 @@ impl Layer {
             ctime: time(stat.st_ctime, stat.st_ctime_nsec as i64).max(attr.ctime),
             ..attr
         })
+    }
+
+    /// Shows a package that has no name in the tree, and returns its top.
+    pub(crate) fn add_nameless(&self, package: Package) -> io::Result<Ino> {
+        let mut tree = self.tree.write();
+        let mut draft = tree.draft();
+        let top = draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
+        draft.steps.push(Step::Source(top, Source::plain(package.into())));
+        self.commit(&mut tree, draft, false).map(|()| top)
     }
 
     /// The filesystem that the edits are on.

@@ -48,7 +48,15 @@ fn script(program: &Path) -> Vec<u8> {
 
 impl Layer {
     /// Makes the stubs those of the bins that it has now.
-    pub(crate) fn write_stubs(&self, program: &Path) -> io::Result<()> {
+    pub(crate) fn refresh_stubs(&self) {
+        // A program that has been replaced has no path, and the stubs have its successor's.
+        let program = std::env::current_exe().ok().filter(|path| path.exists());
+        if let Some(Err(error)) = program.map(|program| self.write_stubs(&program)) {
+            tracing::warn!("the bins of {} will not mount it again after a restart: {error}", self.point);
+        }
+    }
+
+    fn write_stubs(&self, program: &Path) -> io::Result<()> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
         self.check_open()?;
         // Commands that have yet to be learnt get none.
@@ -65,6 +73,13 @@ impl Layer {
             })?;
         }
         present.difference(&wanted).try_for_each(|name| disk::remove(&folder.join(name)))?;
-        wanted.difference(&present).try_for_each(|name| std::os::unix::fs::symlink(SCRIPT, folder.join(name)))
+        for name in wanted.difference(&present) {
+            // Another thread may be at the same work.
+            match std::os::unix::fs::symlink(SCRIPT, folder.join(name)) {
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }

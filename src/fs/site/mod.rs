@@ -1,5 +1,6 @@
 //! One mount: a layer, and what the kernel and the processes that use it are to be told of it.
 
+mod commands;
 mod deleting;
 mod fallback;
 mod gate;
@@ -8,6 +9,7 @@ pub(super) mod inventory;
 pub(super) mod push;
 mod recent;
 mod scan;
+mod unbuilt;
 mod view;
 
 use std::collections::{HashMap, HashSet};
@@ -22,6 +24,7 @@ use super::caller::Verdicts;
 use super::keeper::process::NOTIFIER;
 use super::layer::Layer;
 use super::mounts::{self, Mount};
+use crate::basics::digest::Key;
 use crate::error::Result;
 use crate::plan::tree::{Ino, Name};
 use gate::Gate;
@@ -44,6 +47,11 @@ pub(super) struct Site {
     /// The cold folders in which a lookup is waiting, each with how many are.
     awaited: Mutex<HashMap<Ino, usize>>,
     has_given_way: Mutex<bool>,
+    /// The packages, by their tops, that have been looked at for skipped scripts.
+    checked_for_scripts: Mutex<HashSet<Ino>>,
+    partial_bins: Mutex<HashMap<Key, Ino>>,
+    /// The `.bin` that the stubs were last written for.
+    stubbed_bin: Mutex<Option<Ino>>,
 }
 
 pub(super) struct Awaited(Arc<Site>, Ino);
@@ -72,6 +80,9 @@ impl Site {
             offered: OnceLock::new(),
             awaited: Mutex::default(),
             has_given_way: Mutex::new(false),
+            checked_for_scripts: Mutex::default(),
+            partial_bins: Mutex::default(),
+            stubbed_bin: Mutex::default(),
         }
     }
 

@@ -94,8 +94,8 @@ impl Site {
     }
 
     /// Refuses for as long as a lookup in the folder has to wait.
-    pub(in crate::fs) fn follow_lookups(&self, folder: Ino) -> Result<(), Refusal> {
-        match self.is_awaited(folder) {
+    pub(in crate::fs) fn follow_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), Refusal> {
+        match self.is_awaited(folder) && caller.partial_bin.is_none() {
             true => self.layer.tree.read().is_packed(folder, b"").map(drop).map_err(Refusal::incidental),
             false => Ok(()),
         }
@@ -124,6 +124,9 @@ impl Site {
         if name.len() > crate::plan::path::MAX_COMPONENT {
             return Ok(refuse(Errno::NAMETOOLONG)?);
         }
+        if let Some(bin) = caller.partial_bin {
+            return Ok(self.lookup_in_partial_bin(folder, bin, name, caller)?);
+        }
         let tree = self.layer.tree.read();
         let in_folder = |refusal| match refusal {
             Refusal::Cold(wait) => Refusal::Cold(Wait { folder: Some(folder), ..wait }),
@@ -133,6 +136,7 @@ impl Site {
             Look::ByThePlan => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
             Look::Use | Look::Incidental => Ok((tree.child(folder, name).map_err(in_folder)?, true)),
         })?;
+        self.note_known_commands(&tree, folder);
         drop(tree);
         match found {
             Some(ino) => self.stat_for(ino, caller),
@@ -234,7 +238,9 @@ impl Site {
         if self.layer.is_slow_to_read(ino) {
             caller.leave_fuse_thread()?;
         }
-        Ok(self.layer.read(ino, offset, length)?)
+        let bytes = self.layer.read(ino, offset, length)?;
+        self.name_skipped_scripts(ino, caller)?;
+        Ok(bytes)
     }
 
     /// A file's bytes are about to change.

@@ -102,7 +102,9 @@ fn is_container(path: &str) -> bool {
     let above = names.next().unwrap_or_default();
     name == "node_modules"
         || holds_cells(above.as_bytes())
-        || (above == "node_modules" && (name == ".bin" || name.starts_with('@') || holds_cells(name.as_bytes())))
+        || (above == ".pnpm-config" && name.starts_with('@'))
+        || (above == "node_modules"
+            && (matches!(name, ".bin" | ".pnpm-config") || name.starts_with('@') || holds_cells(name.as_bytes())))
 }
 
 fn is_in_a_cell(path: &str) -> bool {

@@ -12,14 +12,16 @@ mod yarn;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::allow::ScriptRules;
 use super::graph::Graph;
 use super::layout::Site;
+use super::registry::Registries;
 use super::workspaces::Member;
 use super::{MANIFEST, Manifest, Npmrc, Values, tool};
 use crate::basics::digest::Blake3;
 use crate::basics::home::Home;
 use crate::error::{Code, Error, Result};
-use crate::plan::Note;
+use crate::plan::{Note, Package, RelPath};
 pub(crate) use manager::{FrozenInstall, Hooks, InstallRequest, Manager, Whose};
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
 #[cfg(fuzzing)]
@@ -48,6 +50,26 @@ pub(crate) trait Format: Manager {
     /// A lock of its tool's under another name, which counts where there is none of the usual.
     fn unusual_lock(&self, _folder: &Path) -> Option<PathBuf> {
         None
+    }
+
+    /// The files of which one makes a folder a member.
+    fn manifests(&self) -> &'static [&'static str] {
+        &[MANIFEST]
+    }
+
+    /// Whether a member's own `workspaces` count too.
+    fn has_nested_workspaces(&self) -> bool {
+        false
+    }
+
+    /// Packages that the settings may read, which so come before all else.
+    fn settings_packages(&self, _setup: &Setup, _registries: &mut Registries<'_>) -> Result<Vec<(RelPath, Package)>> {
+        Ok(Vec::new())
+    }
+
+    /// Finishes `configure`, with a way to `read` those packages' files by their paths from the root.
+    fn configure_from(&self, _setup: &mut Setup, _read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
+        Ok(())
     }
 
     /// Adds the tool's own settings to npm's, in npm's terms.
@@ -136,7 +158,7 @@ pub(crate) struct Setup {
     pub(crate) config: Npmrc,
     pub(crate) manifest: Manifest,
     /// The packages that the tool's own settings allow to run scripts, or deny it.
-    pub(crate) script_rules: Vec<(String, bool)>,
+    pub(crate) script_rules: ScriptRules,
     /// What mochi passes over in those settings.
     pub(crate) warnings: Vec<String>,
 }
@@ -177,7 +199,7 @@ impl Lock {
         let mut setup = Setup {
             config: Npmrc::load(root)?,
             manifest: Manifest::load(root)?,
-            script_rules: Vec::new(),
+            script_rules: ScriptRules::default(),
             warnings: Vec::new(),
             lock: self,
         };
@@ -197,10 +219,6 @@ impl Lock {
 }
 
 impl Setup {
-    pub(crate) fn workspaces(&self) -> Vec<String> {
-        self.manifest.workspaces(&self.config.root)
-    }
-
     /// Has the project's own tool run a script, if that is not npm and works here.
     pub(crate) fn run_script(&self, home: &Home, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
         let command = self.lock.format.run(folder, script, hooks).filter(|_| !script.starts_with('-'))?;

@@ -25,7 +25,7 @@ pub(crate) use draft::{Draft, Inside, descend, planned_time};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use name::{Entries, LAST_POSITION, Name, position};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use node::{Build, Ino, Kind, Node, Owner, Step, Tag, Time};
+pub(crate) use node::{Build, Ino, Kind, Node, Owner, Source, Step, Tag, Time};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use package::{File, Refusal, Shown, Wait};
 pub(crate) use read::{Attr, Shareable, Type};

@@ -172,6 +172,19 @@ pub(crate) struct Source {
 }
 
 impl Source {
+    /// Just its archive's files.
+    pub(crate) fn plain(package: Arc<Package>) -> Self {
+        Self {
+            package,
+            bins: Vec::new(),
+            has_bundle: false,
+            hides_bundle: false,
+            has_script: false,
+            has_unnamed_bins: false,
+            companions: Vec::new(),
+        }
+    }
+
     pub(super) fn of(outline: &Outline<'_>) -> Option<Self> {
         let Item::Place(place, package) = outline.item else { return None };
         let (has_bundle, has_script) = (place.has_bundle, place.has_script);

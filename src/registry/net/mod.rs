@@ -8,6 +8,7 @@ mod encoding;
 mod http;
 mod route;
 mod tls;
+mod zipped;
 
 use std::collections::HashMap;
 use std::io::{self, Read, Seek};
@@ -162,6 +163,10 @@ fn open_file(path: &std::path::Path, offset: u64) -> io::Result<Reply> {
     let Some(metadata) = std::fs::metadata(path).if_found()? else { return Ok(Reply::NotFound) };
     if !metadata.is_file() {
         return Err(io::Error::other("not a regular file"));
+    }
+    if path.extension().is_some_and(|extension| extension == "zip") {
+        let archive = Bytes::from(zipped::as_tar(path)?);
+        return Ok(Reply::Body(Body::part(0, archive.len() as u64, futures_util::stream::iter([Ok(archive)]).boxed())));
     }
     let mut file = std::fs::File::open(path)?;
     file.seek(io::SeekFrom::Start(offset))?;

@@ -8,7 +8,7 @@ use super::table;
 use crate::basics::name::AnyName;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Need, Patch};
+use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
@@ -222,7 +222,7 @@ impl Lock {
             key: id.into(),
             name: Some(name.into()),
             integrity: hash.filter(|_| !matches!(entry.origin(), Origin::Git(_))).map(str::to_owned),
-            is_copied: true,
+            packing: Packing::Whole,
             in_bundle: declared["bundled"] == true,
             has_bin: declared["binDir"].is_string(),
             patches: Vec::from_iter(

@@ -78,7 +78,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let omitted = Vec::from_iter(["dev", "optional", "peer"].into_iter().filter(|kind| all[kind] == false));
     config.set("omit", &(!omitted.is_empty()).then_some(omitted).into());
     let trusted = words(&setup.manifest.0["trustedDependencies"]).unwrap_or_default();
-    setup.script_rules = trusted.into_iter().map(|name| (name, true)).collect();
+    setup.script_rules.rules = trusted.into_iter().map(|name| (name, true)).collect();
     setup.manifest.0["bunfig"] = all;
     Ok(())
 }

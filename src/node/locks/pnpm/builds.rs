@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::settings;
+use super::{config_packages, settings};
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::json;
@@ -12,9 +12,8 @@ use crate::node::yaml::{entries, words};
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let all = settings::of(setup);
     let mut rules = BTreeMap::new();
-    // One that a config dependency brings is read once that has been fetched.
-    if let Some(path) = list_file(setup).filter(|path| !path.contains("node_modules/")) {
-        rules.extend(read_list(&setup.config.resolve("", path))?);
+    if let Some(path) = list_file(setup) {
+        rules.extend(read_list(setup, path)?.into_iter().map(|name| (name, true)));
     }
     for (key, is_allowed) in
         [("onlyBuiltDependencies", true), ("neverBuiltDependencies", false), ("ignoredBuiltDependencies", false)]
@@ -26,7 +25,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         rules.values_mut().for_each(|is_allowed| *is_allowed = false);
         setup.config.values.remove("dangerously-allow-all-scripts");
     }
-    setup.script_rules = rules.into_iter().collect();
+    setup.script_rules.rules = rules.into_iter().collect();
     Ok(())
 }
 
@@ -34,13 +33,17 @@ pub(super) fn list_file(setup: &Setup) -> Option<&str> {
     settings::of(setup)["onlyBuiltDependenciesFile"].as_str()
 }
 
-pub(super) fn read_list(path: &std::path::Path) -> Result<Vec<(String, bool)>> {
-    let source = json::read_text(path, text::MAX_MANIFEST)?.ok_or_else(|| {
-        Error::new(Code::NpmLockUnreadable, format!("{} does not exist", path.display()))
-            .hint("correct pnpm's `onlyBuiltDependenciesFile`")
-    })?;
-    let names: Vec<String> = json::parse(path, &source, "make it a list of packages' names")?;
-    Ok(names.into_iter().map(|name| (name, true)).collect())
+/// One that a config dependency brings is empty until that has been fetched.
+fn read_list(setup: &Setup, written: &str) -> Result<Vec<String>> {
+    let path = setup.config.resolve("", written);
+    let source = match written.contains("node_modules/") {
+        true => config_packages::file(setup, written).unwrap_or("[]").into(),
+        false => json::read_text(&path, text::MAX_MANIFEST)?.ok_or_else(|| {
+            Error::new(Code::NpmLockUnreadable, format!("{} does not exist", path.display()))
+                .hint("correct pnpm's `onlyBuiltDependenciesFile`")
+        })?,
+    };
+    json::parse(&path, &source, "make it a list of packages' names")
 }
 
 /// Whether pnpm runs no dependency's script that the project has not allowed by name.

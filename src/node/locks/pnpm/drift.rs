@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use super::read::{Lock, Patches, RELOCK, SECTIONS};
-use super::{names, settings};
+use super::{config_packages, names, settings};
 use crate::error::{Code, Error, Result};
 use crate::node::entry::Patch;
 use crate::node::locks::Setup;
@@ -67,10 +67,16 @@ pub(super) fn check(lock: &Lock, setup: &Setup, members: &[Member]) -> Result<()
     Ok(())
 }
 
+/// The package that a key such as `parent@1>name@>=2` is for. A `>` after `@`, `|` or a space is a range's.
+fn overridden_name(key: &str) -> &str {
+    let divider = key.match_indices('>').find(|&(at, _)| !key[..at].ends_with(['@', '|', ' ']));
+    split_spec(divider.map_or(key, |(at, _)| &key[at + 1..])).0
+}
+
 fn check_overrides(lock: &Lock, setup: &Setup) -> Result<()> {
     let (all, locked) = (settings::of(setup), texts(&lock.file["overrides"]));
     let meant = |(key, spec): (String, String)| {
-        let name = split_spec(key.rsplit('>').next().unwrap_or(&key)).0;
+        let name = overridden_name(&key);
         let other = match (spec.strip_prefix('$'), spec.strip_prefix("catalog:")) {
             (Some(name), _) => setup.manifest.wanted(name).map(str::to_owned),
             (_, Some(catalog)) => as_text(&all["catalogs"][if catalog.is_empty() { "default" } else { catalog }][name]),
@@ -91,8 +97,7 @@ fn check_project(lock: &Lock, setup: &Setup, folder: &str) -> Result<()> {
     let (all, path) = (settings::of(setup), setup.config.resolve("", folder));
     let (manifest, importer) = (Manifest::load(&path)?.0, &lock.file["importers"][folder]);
     let overrides = texts(&lock.file["overrides"]);
-    let overridden =
-        BTreeSet::from_iter(overrides.keys().map(|key| split_spec(key.rsplit('>').next().unwrap_or(key)).0));
+    let overridden = BTreeSet::from_iter(overrides.keys().map(|key| overridden_name(key)));
     let (mut wanted, mut locked) = (Texts::new(), Texts::new());
     let has_peers = all["autoInstallPeers"] != false;
     let peers = texts(&manifest["peerDependencies"]).into_iter().filter(|_| has_peers);
@@ -132,7 +137,10 @@ pub(super) fn patches(lock: &Lock, setup: &Setup) -> Result<Patches> {
     );
     let (mut wanted, mut patches) = (Texts::new(), Patches::new());
     for (key, file) in texts(&settings::of(setup)["patchedDependencies"]) {
-        let patch = Patch::load(&setup.config.root, &file, &key)?;
+        let patch = match config_packages::file(setup, &file) {
+            Some(text) => Patch { file, text: text.into(), is_builtin: false },
+            None => Patch::load(&setup.config.root, &file, &key)?,
+        };
         let hash = if locked.get(&key).is_some_and(|hash| hash.len() < 64) { names::old_hash } else { names::hash };
         let hash = hash(patch.text.replace("\r\n", "\n").as_bytes());
         wanted.insert(key, hash.clone());

@@ -2,6 +2,7 @@
 
 mod branch;
 mod builds;
+mod config_packages;
 mod drift;
 mod manager;
 mod names;
@@ -23,9 +24,11 @@ use crate::node::layout::Site;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Placed};
+use crate::node::manifest::YAML_MANIFEST;
+use crate::node::registry::Registries;
 use crate::node::workspaces::Member;
-use crate::node::{tool, yaml};
-use crate::plan::Note;
+use crate::node::{MANIFEST, tool, yaml};
+use crate::plan::{Note, Package, Place, RelPath};
 
 pub(super) struct Pnpm;
 
@@ -44,6 +47,18 @@ impl Format for Pnpm {
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
         settings::configure(setup)
+    }
+
+    fn manifests(&self) -> &'static [&'static str] {
+        &[MANIFEST, YAML_MANIFEST]
+    }
+
+    fn settings_packages(&self, setup: &Setup, registries: &mut Registries<'_>) -> Result<Vec<(RelPath, Package)>> {
+        config_packages::find(setup, registries)
+    }
+
+    fn configure_from(&self, setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
+        config_packages::configure(setup, read)
     }
 
     fn admit(&self, setup: &Setup) -> Result<()> {
@@ -83,6 +98,10 @@ impl Format for Pnpm {
                 hoisted: Vec::new(),
             },
         };
+        for (path, package) in config_packages::find(setup, site.registries)? {
+            let package = site.builder.package(package);
+            site.builder.plan.places.push(Place::new(path, package));
+        }
         state::add(site, setup, graph, &hoisting, &placed)?;
         Ok(placed.present)
     }

@@ -45,7 +45,7 @@ fn read_projects(path: &Path, release: &Release, warnings: &mut Vec<String>) -> 
         let has_variable = key.contains("${") || list.iter().any(|value| value.contains("${"));
         let refusal = match with_variables(&key) {
             key if key.ends_with("tokenHelper") => "pnpm runs none that a project names",
-            key if has_variable && is_about_requests(&key) && !release.lets_projects_read_variables() => {
+            key if has_variable && is_about_requests(&key) && !release.trusts_projects() => {
                 "pnpm expands no variable in a project's credentials or addresses"
             }
             key => {

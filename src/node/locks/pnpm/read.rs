@@ -6,15 +6,16 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::{names, settings, table};
+use crate::basics::digest::Commit;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Need, Patch};
+use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::table::admit_keys;
 use crate::node::origin::split_spec;
 use crate::node::workspaces::Member;
 use crate::node::yaml::{as_text, entries, words};
-use crate::node::{Manifest, folder};
+use crate::node::{Manifest, folder, witness};
 use crate::plan::path::relative;
 
 pub(super) const RELOCK: &str = "run `pnpm install --lockfile-only`";
@@ -40,6 +41,13 @@ fn without_peers(key: &str) -> &str {
     key.trim_start_matches('/').split('(').next().unwrap_or(key)
 }
 
+/// Whether its archive is what a forge makes of a commit, which is source code and no package yet.
+fn is_from_a_forge(resolution: &Value) -> bool {
+    let url = resolution["tarball"].as_str().unwrap_or_default();
+    let has_commit = url.split(['/', '.', '=', '-']).any(|word| word.parse::<Commit>().is_ok());
+    resolution["gitHosted"] == true || (has_commit && url.contains("tar.gz") && resolution["integrity"].is_null())
+}
+
 impl Lock {
     pub(super) fn new(setup: &Setup, mut file: Value) -> Result<Self> {
         let path = setup.lock.path.display();
@@ -56,7 +64,11 @@ impl Lock {
             }));
         }
         admit_keys(setup, &file, table::LOCK)?;
-        for (_, importer) in entries(&file["importers"]) {
+        for (folder, importer) in entries(&file["importers"]) {
+            if witness::is_file(&setup.config.resolve(folder, "package.json5")) {
+                let message = format!("the manifest of `{folder}` is a package.json5, which mochi does not read");
+                return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself"));
+            }
             admit_keys(setup, importer, table::IMPORTER)?;
         }
         for (_, package) in entries(&file["packages"]).chain(entries(&file["snapshots"])) {
@@ -141,6 +153,13 @@ impl Lock {
             key: key.into(),
             name: Some(text(&facts["name"]).unwrap_or(name.into())),
             version: Some(as_text(&facts["version"]).unwrap_or(version.into())),
+            packing: if resolution["type"] == "directory" {
+                Packing::Listed
+            } else if is_from_a_forge(resolution) {
+                Packing::Prepared
+            } else {
+                Packing::ByNpm
+            },
             resolved,
             integrity: text(&resolution["integrity"]),
             has_install_script: facts["requiresBuild"] == true,

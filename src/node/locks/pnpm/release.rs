@@ -34,8 +34,9 @@ impl Release {
         self.0.as_ref().is_none_or(|version| *version >= Version::new(10, 5, 0))
     }
 
-    /// Whether a file of the project may put a variable into a credential or a registry's address.
-    pub(super) fn lets_projects_read_variables(&self) -> bool {
+    /// Whether a file of the project may put a variable into a credential or a registry's address, and a
+    /// bare name allows the scripts of a repository that claims it. The same releases ended both.
+    pub(super) fn trusts_projects(&self) -> bool {
         let first_that_refuses = |major| if major == 11 { Version::new(11, 5, 3) } else { Version::new(10, 34, 2) };
         self.0.as_ref().is_some_and(|version| *version < first_that_refuses(version.major))
     }

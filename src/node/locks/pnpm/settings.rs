@@ -93,7 +93,7 @@ fn read_workspace_file(setup: &mut Setup, release: &Release) -> Result<Settings>
         own.retain(|key, _| has("packages catalog catalogs", key));
     }
     for (key, value) in &mut own {
-        if has(ADDRESSES, key) && value.to_string().contains("${") && !release.lets_projects_read_variables() {
+        if has(ADDRESSES, key) && value.to_string().contains("${") && !release.trusts_projects() {
             setup.warnings.push(format!("ignoring `{key}` in pnpm-workspace.yaml: pnpm expands no variable there"));
             value.take();
         } else if value.is_string() || has(ADDRESSES, key) {
@@ -146,6 +146,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     if all["gitBranchLockfile"] == true {
         setup.lock.path = super::branch::lock(&setup.config.root).unwrap_or(setup.lock.path.clone());
     }
+    setup.script_rules.names_cover_any_source = release.trusts_projects();
     let manifest = &mut setup.manifest.0;
     // pnpm does not read `workspaces`.
     manifest["workspaces"] = all["packages"].clone();

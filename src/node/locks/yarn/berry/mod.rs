@@ -68,6 +68,10 @@ impl Format for Berry {
             .hint("put `nodeLinker: node-modules` in .yarnrc.yml"))
     }
 
+    fn has_nested_workspaces(&self) -> bool {
+        true
+    }
+
     fn configure(&self, setup: &mut Setup) -> Result<()> {
         settings::configure(setup)
     }

@@ -3,6 +3,7 @@
 
 use std::collections::hash_map::Entry::Vacant;
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -13,7 +14,7 @@ use super::{settings, table};
 use crate::basics::checksum::Checksum;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Need, Patch};
+use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
@@ -22,9 +23,10 @@ use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::origin::{Origin, split_spec};
 use crate::node::workspaces::Member;
 use crate::node::yaml::{self, as_text, entries};
-use crate::node::{Manifest, json};
+use crate::node::{Manifest, json, witness};
 
 const RELOCK: &str = "run `yarn install --mode=update-lockfile`";
+const CHECKSUM_IN_NAME: usize = 10;
 const NEWEST: u64 = 10;
 /// One locator can hold another, which can hold a third.
 const LONGEST_LOCATOR: usize = 4096;
@@ -67,6 +69,20 @@ fn descriptor(name: &str, range: &str, asker: Option<String>) -> (String, String
     (name.into(), range.strip_prefix("npm:").unwrap_or(&range).into(), asker)
 }
 
+/// What JSR's registry calls one of its packages: `@a/b` is `@jsr/a__b`.
+fn name_in_jsr(name: &str) -> String {
+    format!("@jsr/{}", name.trim_start_matches('@').replace('/', "__"))
+}
+
+/// Each name there ends with the start of the zip's checksum.
+fn own_cache(setup: &Setup) -> HashMap<String, PathBuf> {
+    let folder = setup.config.resolve("", settings::of(setup)["cacheFolder"].as_str().unwrap_or(".yarn/cache"));
+    let by_checksum = |path: PathBuf| {
+        Some((path.file_name()?.to_str()?.strip_suffix(".zip")?.rsplit('-').next()?.into(), path.clone()))
+    };
+    std::fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| by_checksum(entry.path())).collect()
+}
+
 struct Reader<'a> {
     setup: &'a Setup,
     file: &'a Value,
@@ -74,6 +90,8 @@ struct Reader<'a> {
     builtins: &'a Builtins,
     extensions: Extensions<'a>,
     descriptors: HashMap<(String, String, Option<String>), &'a str>,
+    /// The zips of a cache that the project keeps, by the start of their checksums.
+    cache: HashMap<String, PathBuf>,
     /// By locator.
     blocks: HashMap<&'a str, &'a Value>,
     added: HashMap<&'a str, usize>,
@@ -97,6 +115,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
         builtins,
         extensions: Extensions::new(setup, builtins),
         descriptors: HashMap::new(),
+        cache: own_cache(setup),
         blocks: HashMap::new(),
         added: HashMap::new(),
         locators: HashMap::new(),
@@ -271,7 +290,7 @@ impl<'a> Reader<'a> {
         let parts = Parts::of(reference);
         let commit = url::form_urlencoded::parse(parts.selector.as_bytes()).find(|it| it.0 == "commit").map(|it| it.1);
         let resolved = match (parts.protocol, commit) {
-            ("npm", _) => parts.parameter("__archiveUrl"),
+            ("npm" | "jsr", _) => parts.parameter("__archiveUrl"),
             ("file", _) => Some(format!("file:{}", draft.folder(&parts.base(draft), &decoded(parts.source)))),
             (_, Some(_)) if parts.selector.contains("workspace=") => {
                 return Err(invalid("it is a folder inside a repository, which mochi does not install").only_ours());
@@ -286,10 +305,14 @@ impl<'a> Reader<'a> {
             (other, _) => return Err(invalid(&format!("mochi does not know the protocol `{other}:`")).only_ours()),
         };
         let mut entry = Entry {
-            name: Some(name.into()),
-            version: if parts.protocol == "npm" { Some(parts.source.into()) } else { as_text(&block["version"]) },
+            name: Some(if parts.protocol == "jsr" { name_in_jsr(name) } else { name.into() }),
+            version: if matches!(parts.protocol, "npm" | "jsr") {
+                Some(parts.source.into())
+            } else {
+                as_text(&block["version"])
+            },
             resolved,
-            is_copied: true,
+            packing: Packing::Whole,
             patches: patches.into_iter().rev().map(Into::into).collect(),
             ..Entry::default()
         };
@@ -297,6 +320,8 @@ impl<'a> Reader<'a> {
             let usual = as_text(&self.file["__metadata"]["cacheKey"]).unwrap_or_default();
             let (key, hash) = text.split_once('/').unwrap_or((&usual, &text));
             entry.checksum = Checksum::new(key, hash).map_err(invalid)?;
+            let in_cache = entry.checksum.and_then(|_| self.cache.get(hash.get(..CHECKSUM_IN_NAME)?));
+            entry.mirrored = in_cache.filter(|path| witness::is_file(path)).cloned();
         }
         Ok(entry)
     }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::table::SETTINGS;
 use crate::basics::environment;
 use crate::error::{Code, Error, Result};
+use crate::node::allow::ScriptRules;
 use crate::node::locks::Setup;
 use crate::node::locks::foreign::{Variables, dashed, expand, overlay, rewrite};
 use crate::node::login::{Secret, place_of};
@@ -81,7 +82,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     add_registries(config, &all);
     let built = entries(&setup.manifest.0["dependenciesMeta"])
         .filter_map(|(spec, it)| Some((spec.clone(), it["built"].as_bool()?)));
-    setup.script_rules = built.collect();
+    setup.script_rules = ScriptRules { rules: built.collect(), names_cover_any_source: true };
     setup.manifest.0["yarnrc"] = all;
     Ok(())
 }

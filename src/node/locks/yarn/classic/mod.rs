@@ -1,5 +1,6 @@
 //! Yarn 1.
 
+mod integrity;
 mod manager;
 mod peers;
 mod read;
@@ -83,7 +84,9 @@ impl Format for Classic {
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
-        hoisted::add(site, graph, &setup.config, Commands::OfItsDependencies)
+        let present = hoisted::add(site, graph, &setup.config, Commands::OfItsDependencies)?;
+        site.builder.plan.inventory = integrity::inventory(setup, graph, site.omit, &site.builder.plan)?;
+        Ok(present)
     }
 
     fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command {

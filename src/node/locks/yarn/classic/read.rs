@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{settings, table};
 use crate::basics::digest::Integrity;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry};
+use crate::node::entry::{Edge, Entry, Packing};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::draft::Draft;
@@ -117,5 +117,5 @@ fn entry(edge: &Edge, key: String, block: &Value) -> serde_json::Result<Entry> {
     let sha1 = fragment.filter(|_| !address.is_some_and(is_git)).and_then(Integrity::from_sha1);
     entry.integrity = entry.integrity.or(sha1.map(|it| it.to_string()));
     let name = edge.spec.strip_prefix("npm:").map_or(edge.name.as_str(), |alias| split_spec(alias).0);
-    Ok(Entry { key, name: Some(name.into()), is_copied: true, ..entry })
+    Ok(Entry { key, name: Some(name.into()), packing: Packing::Whole, ..entry })
 }
