@@ -91,14 +91,14 @@ fn tool_accepts_lock(lookup: &Lookup<'_>, project: &ProjectDir, policy: &Policy)
         let mut command = setup.lock.format.judge_lock(setup, !policy.ignores_all, &scratch.0)?;
         command.current_dir(root).envs(options.registry_variable(setup));
         let before = disk::read(&setup.lock.path).ok()?;
-        let verdict = node::tool::output(&mut command);
+        let verdict = command.output().ok()?;
         // A tool may write the lock again in its own spelling.
         if disk::read(&setup.lock.path).ok()? != before {
             fs_err::write(&setup.lock.path, before).ok()?;
         }
-        verdict.inspect_err(|error| tracing::debug!("{}", error.summary())).ok()
+        Some(setup.lock.format.has_accepted(&verdict))
     };
-    let accepts = !options.offline && ask().is_some();
+    let accepts = !options.offline && ask() == Some(true);
     if accepts {
         let _ = disk::replace(&answer, question.as_bytes(), disk::Audience::Private);
     }
@@ -181,14 +181,23 @@ impl Node {
         let mut graph = format.arrange(setup, graph)?;
         let sole_sources = graph.sole_sources();
         let lost = completer.complete(&mut graph, &mut registries)?;
-        let mut site = Site { builder, registries: &mut registries, omit, home: &context.home, afterwards: None };
-        let (present, afterwards) = (format.place(setup, &graph, &mut site)?, site.afterwards);
+        let mut site = Site {
+            builder,
+            registries: &mut registries,
+            omit,
+            home: &context.home,
+            afterwards: None,
+            is_bound_to_its_place: false,
+        };
+        let present = format.place(setup, &graph, &mut site)?;
+        let Site { afterwards, is_bound_to_its_place, .. } = site;
         builder.plan.scripts_reviewed = unbuilt::reviewed(&graph, policy, &present, &builder.plan);
         graph.add_hints(&mut builder.plan);
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
         builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));
-        let news = News { lost, afterwards, unsaved: None, is_provisional: graph.is_provisional };
+        let news =
+            News { lost, afterwards, unsaved: None, is_provisional: graph.is_provisional || is_bound_to_its_place };
         let (scripts, optional, local) = (Scripts::find(&graph, policy, &present), graph.optional(), graph.local());
         Ok((
             Findings { scripts, sole_sources, optional, local, is_terse: graph.is_terse, on_trust: graph.on_trust },

@@ -90,11 +90,13 @@ impl Lookup<'_> {
         if !witnessed.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
             return None;
         }
-        let (mut plan, mut is_rewritten) = (serde_json::from_str(text).ok().filter(Plan::is_consistent)?, false);
-        if root != self.root {
-            for note in &mut Some(&mut plan).filter(|plan| !is_bound_to_its_place(plan))?.notes {
-                is_rewritten |= self.setup.lock.format.relocate(note, &root, self.root)? == Relocated::Rewritten;
-            }
+        let mut plan = serde_json::from_str(text).ok().filter(Plan::is_consistent)?;
+        if root != self.root && is_bound_to_its_place(&plan) {
+            return None;
+        }
+        let mut is_rewritten = false;
+        for note in &mut plan.notes {
+            is_rewritten |= self.setup.lock.format.relocate(note, &root, self.setup)? == Relocated::Rewritten;
         }
         let plan = Arc::new(plan);
         if !is_rewritten {

@@ -1,6 +1,6 @@
 //! Whose install scripts may run, by the rule of npm's `allowScripts`.
 
-use super::entry::{Edge, Entry};
+use super::entry::{Edge, Entry, Packing};
 use super::folder;
 use super::locks::Setup;
 use super::origin::{Origin, split_git, split_spec};
@@ -13,6 +13,8 @@ pub(crate) struct ScriptRules {
     pub(super) rules: Vec<(String, bool)>,
     /// A bare name also means a repository, URL or folder that has that name.
     pub(super) names_cover_any_source: bool,
+    /// The project has turned off all that it does not name, and needs no word about them.
+    pub(super) denies_the_rest: bool,
 }
 
 pub(crate) struct Policy {
@@ -21,6 +23,7 @@ pub(crate) struct Policy {
     /// Of those, the bare names that count whatever a package's source.
     loose_rules: Vec<(String, bool)>,
     allows_all: bool,
+    denies_the_rest: bool,
     pub(crate) ignores_all: bool,
     pub(crate) is_strict: bool,
     /// All its rules come from the settings of the project's tool, which can so apply them itself.
@@ -59,6 +62,7 @@ impl Policy {
             rules,
             loose_rules: if script_rules.names_cover_any_source { script_rules.rules.clone() } else { Vec::new() },
             allows_all: config.is_on("dangerously-allow-all-scripts"),
+            denies_the_rest: script_rules.denies_the_rest,
             ignores_all,
             is_the_tools_own,
             is_strict: config.is_on("strict-allow-scripts"),
@@ -73,9 +77,8 @@ impl Policy {
         (!self.allows_all).then(|| allowed.cloned().collect())
     }
 
-    /// False where one verdict holds for every package.
-    pub(super) fn is_selective(&self) -> bool {
-        !self.ignores_all && !self.allows_all
+    pub(super) fn leaves_any_unreviewed(&self) -> bool {
+        !self.ignores_all && !self.allows_all && !self.denies_the_rest
     }
 
     pub(super) fn allows_any(&self) -> bool {
@@ -93,6 +96,7 @@ impl Policy {
             () if self.allows_all => Verdict::Allowed,
             () if says(false) => Verdict::Denied,
             () if says(true) => Verdict::Allowed,
+            () if self.denies_the_rest => Verdict::Denied,
             () => Verdict::Unreviewed,
         }
     }
@@ -130,10 +134,12 @@ impl<'a> Identity<'a> {
             Origin::Registry if asked.is_none() && entry.name.as_deref().is_none_or(|own| own == name) => {
                 Self::Registry { name: name.into(), version: entry.version.clone() }
             }
-            Origin::Url(url) if asked.is_none() => match super::registry::tarball_of(&url) {
-                Some((name, version)) => Self::Registry { name, version: Some(version) },
-                None => Self::Registry { name: name.into(), version: None },
-            },
+            Origin::Url(url) if asked.is_none() && entry.packing != Packing::Prepared => {
+                match super::registry::tarball_of(&url) {
+                    Some((name, version)) => Self::Registry { name, version: Some(version) },
+                    None => Self::Registry { name: name.into(), version: None },
+                }
+            }
             _ => Self::Source {
                 resolved: entry.resolved.as_deref().or(asked).unwrap_or_default(),
                 name: entry.name.as_deref(),

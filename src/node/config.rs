@@ -145,12 +145,17 @@ impl Npmrc {
         let in_home = path.strip_prefix("~/").or(path.strip_prefix("~\\").filter(|_| cfg!(windows)));
         let whole =
             in_home.and_then(|rest| Some(home()?.join(rest))).unwrap_or_else(|| self.root.join(folder).join(path));
-        let mut clean = PathBuf::new();
-        for part in whole.components() {
-            if part == std::path::Component::ParentDir { _ = clean.pop() } else { clean.push(part) }
-        }
-        clean
+        normalized(&whole)
     }
+}
+
+/// Without `..`, whatever links there are.
+pub(super) fn normalized(path: &Path) -> PathBuf {
+    let mut clean = PathBuf::new();
+    for part in path.components() {
+        if part == std::path::Component::ParentDir { _ = clean.pop() } else { clean.push(part) }
+    }
+    clean
 }
 
 /// One file's settings. `expand` gets each key and each value.

@@ -25,7 +25,7 @@ pub(crate) struct Registries<'a> {
     config: &'a Npmrc,
     home: &'a Home,
     pub(crate) flag: Option<Url>,
-    offline: bool,
+    pub(super) offline: bool,
     /// By setting. `None` where it is not set.
     configured: HashMap<String, Option<Url>>,
     built_in: Option<Result<Option<Url>>>,
@@ -88,6 +88,9 @@ impl<'a> Registries<'a> {
     }
 
     fn setting(&mut self, key: &str) -> Result<Option<Url>> {
+        if self.config.get(key) == Some(super::login::DEFAULT_REGISTRY) {
+            return self.built_in();
+        }
         if !self.configured.contains_key(key) {
             let url = self.config.get(key).map(|text| address::parse(text, &self.config.root)).transpose();
             let url = url.map_err(|error| error.context(format!("npm's `{key}` setting cannot be used")))?;

@@ -11,7 +11,7 @@ use crate::store::{Contents, Store};
 
 /// For `Plan::scripts_reviewed`. `present` says which entries are installed.
 pub(crate) fn reviewed(lock: &Graph, policy: &Policy, present: &[bool], plan: &Plan) -> Option<BTreeSet<PackageId>> {
-    if !lock.is_terse || lock.is_bare || !policy.is_selective() {
+    if !lock.is_terse || lock.is_bare || !policy.leaves_any_unreviewed() {
         return None;
     }
     let dependents = lock.dependents();

@@ -37,6 +37,7 @@ mod like_a_folder;
 mod like_npm;
 mod like_others;
 mod like_pnpm;
+mod like_tools;
 mod limits;
 mod measuring;
 mod model;

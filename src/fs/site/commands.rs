@@ -57,5 +57,7 @@ impl Site {
 
 /// Every script looks for these in `.bin` on its way along `PATH`, and is not told of a miss.
 fn is_systems_program(name: &OsStr) -> bool {
-    name == "node" || ["/bin", "/usr/bin"].iter().any(|folder| Path::new(folder).join(name).exists())
+    name == "node"
+        || name == "node.exe"
+        || ["/bin", "/usr/bin"].iter().any(|folder| Path::new(folder).join(name).exists())
 }

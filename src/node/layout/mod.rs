@@ -21,6 +21,8 @@ pub(crate) struct Site<'a, 'r> {
     pub(crate) omit: Omit,
     pub(crate) home: &'a Home,
     pub(crate) afterwards: Option<Afterwards>,
+    /// The tool's files name this checkout, so no other can use the plan.
+    pub(crate) is_bound_to_its_place: bool,
 }
 
 /// Writes what the tool keeps outside `node_modules`, once the packages are there.

@@ -1,7 +1,7 @@
 //! What a project's own package manager is asked to do: judge its lock, install, and run scripts.
 
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Output};
 
 use super::Setup;
 use crate::node::{Omit, Policy, Values};
@@ -10,6 +10,11 @@ pub(crate) trait Manager: Sync {
     /// A command that succeeds if the tool would install from the lock as it is, and installs nothing
     /// but into `scratch`. `None` if that would run the project's code, and it is not trusted.
     fn judge_lock(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command>;
+
+    /// What that command's outcome means.
+    fn has_accepted(&self, verdict: &Output) -> bool {
+        verdict.status.success()
+    }
 
     /// Its frozen install. `None` if it has no way to do what is asked.
     fn install(&self, setup: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall>;

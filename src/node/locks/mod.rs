@@ -98,8 +98,8 @@ pub(crate) trait Format: Manager {
         None
     }
 
-    /// Makes a note that `place` wrote for a checkout at `from` that of one at `to`. `None` if it cannot.
-    fn relocate(&self, _note: &mut Note, _from: &Path, _to: &Path) -> Option<Relocated> {
+    /// Makes a note that `place` wrote for a checkout at `from` that of this one, as it is now. `None` if it cannot.
+    fn relocate(&self, _note: &mut Note, _from: &Path, _setup: &Setup) -> Option<Relocated> {
         Some(Relocated::Unchanged)
     }
 

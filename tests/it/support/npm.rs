@@ -100,6 +100,8 @@ pub fn offer(sandbox: &Sandbox, link: &Link, id: &str, files: &[(&str, &str)], m
     let path = sandbox.registry().join(name).join("index.json");
     let mut all = std::fs::read(&path).map_or(json!({ "name": name }), |bytes| serde_json::from_slice(&bytes).unwrap());
     (all["versions"][version], all["dist-tags"]["latest"]) = (manifest, version.into());
+    // Tools hold back a version that is new, or of no known age.
+    all["time"][version] = "2020-01-01T00:00:00.000Z".into();
     write(path, all.to_string());
 }
 

@@ -31,6 +31,17 @@ pub const PNPM_HOISTED: Tool = Tool {
     lock: "pnpm-lock.yaml",
     frozen: "pnpm install --frozen-lockfile --ignore-scripts --trust-lockfile",
 };
+pub const PNPM_9: Tool = Tool {
+    name: "pnpm-9",
+    package: ("pnpm", "9.15.9"),
+    settings: ("pnpm-workspace.yaml", "packages: [w/*]\n"),
+    frozen: "pnpm install --frozen-lockfile --ignore-scripts",
+    ..PNPM
+};
+pub const PNPM_10: Tool = Tool { name: "pnpm-10", package: ("pnpm", "10.34.10"), ..PNPM_9 };
+pub const PNPM_11: Tool = Tool { name: "pnpm-11", package: ("pnpm", "11.29.1"), ..PNPM };
+/// Before pnpm changed what it notes of an install.
+pub const PNPM_11_13: Tool = Tool { name: "pnpm-11.13", package: ("pnpm", "11.13.1"), ..PNPM };
 pub const BUN: Tool = Tool {
     name: "bun",
     command: "bun",
@@ -68,9 +79,28 @@ pub const YARN_3: Tool = Tool {
     ..YARN_4
 };
 
+/// The folder of a Node that is new enough for pnpm 11, from conda-forge.
+fn current_node() -> PathBuf {
+    static FOLDER: std::sync::OnceLock<PathBuf> = std::sync::OnceLock::new();
+    let install = || {
+        let prefix = Path::new(env!("CARGO_TARGET_TMPDIR")).join("node-24");
+        if !prefix.join("bin/node").exists() {
+            let mut micromamba = Command::new("micromamba");
+            micromamba.args(["create", "-qy", "-c", "conda-forge", "nodejs=24", "-p"]).arg(&prefix);
+            assert!(micromamba.output().unwrap().status.success());
+        }
+        prefix.join("bin")
+    };
+    FOLDER.get_or_init(install).clone()
+}
+
 impl Tool {
     pub fn is_berry(&self) -> bool {
         self.settings.0 == ".yarnrc.yml"
+    }
+
+    pub fn bins(&self) -> PathBuf {
+        tool(self.package.0, self.package.1)
     }
 
     /// Gives a project the tool and its settings.
@@ -79,7 +109,10 @@ impl Tool {
         // As root, Yarn 1 would share one cache among all.
         let cache = if *self == YARN_1 { "YARN_CACHE_FOLDER" } else { "BUN_INSTALL_CACHE_DIR" };
         let project = project.clone().with(cache, project.in_home(self.name).display());
-        let path = format!("{}:{}", tool(self.package.0, self.package.1).display(), std::env::var("PATH").unwrap());
+        let mut path = format!("{}:{}", self.bins().display(), std::env::var("PATH").unwrap());
+        if self.name.starts_with("pnpm-11") {
+            path = format!("{}:{path}", current_node().display());
+        }
         let project = project.with("PATH", path).with("pnpm_config_update_notifier", false).with("DO_NOT_TRACK", 1);
         project
             .with("SUPPLIED_ONLY", if *self == PNPM_HOISTED { "1" } else { "" })

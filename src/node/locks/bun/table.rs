@@ -12,7 +12,7 @@ pub(super) const SETTINGS: Table = Table {
     policies: "security",
 };
 
-pub(super) const LOCK: &str = "catalog catalogs configVersion lockfileVersion overrides packages patchedDependencies trustedDependencies workspaces";
+pub(super) const LOCK: &str = "catalog catalogs configVersion lockfileVersion overrides packageExtensions packages patchedDependencies trustedDependencies workspaces";
 /// Also of a workspace.
-pub(super) const PACKAGE: &str = "bin binDir bundled cpu dependencies devDependencies libc name optionalDependencies \
+pub(super) const PACKAGE: &str = "bin binDir bundled cpu dependencies devDependencies hasInstallScript libc name optionalDependencies \
     optionalPeers os peerDependencies version";

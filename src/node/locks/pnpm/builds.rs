@@ -43,7 +43,10 @@ fn read_list(setup: &Setup, written: &str) -> Result<Vec<String>> {
                 .hint("correct pnpm's `onlyBuiltDependenciesFile`")
         })?,
     };
-    json::parse(&path, &source, "make it a list of packages' names")
+    serde_json::from_str(&source).map_err(|error| {
+        Error::new(Code::NpmLockUnreadable, format!("{}: {error}", path.display()))
+            .hint("make it a list of packages' names")
+    })
 }
 
 /// Whether pnpm runs no dependency's script that the project has not allowed by name.

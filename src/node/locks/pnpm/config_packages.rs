@@ -69,7 +69,7 @@ pub(super) fn find(setup: &Setup, registries: &mut Registries<'_>) -> Result<Vec
 
 /// Takes from those packages the files that the settings name.
 pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
-    refuse_hooks(setup, read)?;
+    let pnpmfiles = find_pnpmfiles(setup, read)?;
     let all = settings::of(setup);
     let named =
         entries(&all["patchedDependencies"]).filter_map(|(_, path)| path.as_str()).chain(builds::list_file(setup));
@@ -79,6 +79,7 @@ pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>
         files.insert(path.into(), text.ok_or_else(|| unserved(format!("{path} is in no config dependency")))?.into());
     }
     setup.manifest.0["pnpmFiles"] = files.into();
+    setup.manifest.0["pnpmHooks"] = pnpmfiles.into();
     builds::configure(setup)
 }
 
@@ -87,23 +88,30 @@ pub(super) fn file<'a>(setup: &'a Setup, path: &str) -> Option<&'a str> {
     setup.manifest.0["pnpmFiles"][path].as_str()
 }
 
-fn refuse_hooks(setup: &Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
+/// The files of hooks that pnpm would load.
+pub(super) fn pnpmfiles(setup: &Setup) -> Vec<String> {
+    words(&setup.manifest.0["pnpmHooks"]).unwrap_or_default()
+}
+
+/// Refuses one whose hooks have a say in the install.
+fn find_pnpmfiles(setup: &Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<Vec<String>> {
     let all = settings::of(setup);
-    if all["ignorePnpmfile"] == true {
-        return Ok(());
-    }
     let named = |value: &Value| as_text(value).map(|path| vec![path]).or(words(value));
     let own = named(&all["pnpmfile"]).unwrap_or(vec![".pnpmfile.cjs".into(), ".pnpmfile.mjs".into()]);
     let plugins = entries(&all["configDependencies"]).map(|(name, _)| name).filter(|name| name.contains("plugin-"));
     let plugins = plugins.flat_map(|name| ["cjs", "mjs"].map(|kind| format!("{FOLDER}/{name}/pnpmfile.{kind}")));
-    for path in own.into_iter().chain(named(&all["globalPnpmfile"]).unwrap_or_default()).chain(plugins) {
+    let candidates = named(&all["globalPnpmfile"]).unwrap_or_default().into_iter().chain(plugins).chain(own);
+    let mut found = Vec::new();
+    for path in candidates.filter(|_| all["ignorePnpmfile"] != true) {
         let text = match path.contains(FOLDER) {
-            true => read(path.trim_start_matches("./")).unwrap_or_default(),
-            false => json::read_settings(&setup.config.resolve("", &path))?,
+            true => read(path.trim_start_matches("./")),
+            false => json::read_text(&setup.config.resolve("", &path), text::MAX_LOCK)?,
         };
+        let Some(text) = text else { continue };
         if let Some(hook) = HOOKS.iter().find(|hook| text.contains(*hook)) {
             return Err(unserved(format!("{path} has the hook `{hook}`, which only pnpm can run")));
         }
+        found.push(path);
     }
-    Ok(())
+    Ok(found)
 }

@@ -21,7 +21,7 @@ const SINCE_11_WITHOUT_DEV: &[(Whose, &[&str])] =
 
 fn frozen_install() -> Command {
     let mut pnpm = tool::command("pnpm");
-    pnpm.args(["install", "--frozen-lockfile", "--config.confirm-modules-purge=false"]);
+    pnpm.args(["install", "--frozen-lockfile"]);
     pnpm
 }
 
@@ -29,6 +29,8 @@ impl Manager for Pnpm {
     fn judge_lock(&self, _: &Setup, is_trusted: bool, _: &Path) -> Option<Command> {
         let mut pnpm = frozen_install();
         pnpm.args(["--lockfile-only", "--ignore-scripts", "--config.trust-lockfile=true"]);
+        // pnpm would empty a `node_modules` that it takes for another release's.
+        pnpm.args(["--config.modules-dir=.mochi-absent", "--config.virtual-store-dir=.mochi-absent/.pnpm"]);
         if !is_trusted {
             pnpm.arg("--ignore-pnpmfile");
         }
@@ -37,6 +39,7 @@ impl Manager for Pnpm {
 
     fn install(&self, setup: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
         let mut command = frozen_install();
+        command.arg("--config.confirm-modules-purge=false");
         let runs_scripts = request.policy.is_the_tools_own && builds::are_only_those_listed(setup);
         if !runs_scripts {
             command.arg("--ignore-scripts");

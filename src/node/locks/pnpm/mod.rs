@@ -5,6 +5,7 @@ mod builds;
 mod config_packages;
 mod drift;
 mod manager;
+mod model;
 mod names;
 mod npmrc;
 mod read;
@@ -107,11 +108,11 @@ impl Format for Pnpm {
     }
 
     fn surroundings(&self, root: &Path) -> Option<Blake3> {
-        state::surroundings(root)
+        model::surroundings(root)
     }
 
-    fn relocate(&self, note: &mut Note, from: &Path, to: &Path) -> Option<Relocated> {
-        state::relocate(note, from, to)
+    fn relocate(&self, note: &mut Note, from: &Path, setup: &Setup) -> Option<Relocated> {
+        state::relocate(note, from, setup)
     }
 
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {

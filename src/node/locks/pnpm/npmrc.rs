@@ -130,3 +130,15 @@ pub(super) fn from_auth_setting(setting: &Value) -> Values {
     }
     values
 }
+
+/// A project's file, with nothing about requests but its registries.
+pub(super) fn without_secrets(path: &Path) -> Result<String> {
+    let mut text = String::new();
+    for (key, list) in config::read(path, &str::to_owned)? {
+        let brackets = if list.len() > 1 || key.ends_with("-pattern") { "[]" } else { "" };
+        for value in list.iter().filter(|_| !is_about_requests(&key) || key.ends_with("registry")) {
+            text += &format!("{key}{brackets}={}\n", Value::from(value.as_str()));
+        }
+    }
+    Ok(text)
+}

@@ -42,10 +42,13 @@ impl Release {
     }
 }
 
-/// From the manifest of its package where it has one, which is quicker than starting it.
 fn installed() -> Option<Version> {
+    beside_program().or_else(|| tool::version("pnpm", &Home::from_env().ok()?, None))
+}
+
+/// From the manifest of its package where it has one, which is quicker than starting it.
+pub(super) fn beside_program() -> Option<Version> {
     let program = tool::find("pnpm")?;
     let manifests = program.ancestors().skip(1).take(2).filter_map(|folder| Manifest::load(folder).ok()?.id());
-    let own = manifests.filter(|(name, _)| name == "pnpm").find_map(|(_, version)| version.parse().ok());
-    own.or_else(|| tool::version("pnpm", &Home::from_env().ok()?, None))
+    manifests.filter(|(name, _)| name == "pnpm").find_map(|(_, version)| version.parse().ok())
 }

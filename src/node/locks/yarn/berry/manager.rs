@@ -1,7 +1,7 @@
 //! The commands of Yarn 2 and later.
 
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Output};
 
 use super::{Berry, settings};
 use crate::node::locks::Setup;
@@ -9,14 +9,23 @@ use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager,
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 impl Manager for Berry {
-    /// Yarn has no dry run. This command resolves every dependency, from the lock alone.
+    /// Yarn has no dry run. With an empty cache that it may not fill, it checks the lock and then fails to fetch.
     fn judge_lock(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
+        std::fs::create_dir(scratch).ok()?;
         let mut yarn = tool::command("yarn");
-        yarn.args(["info", "--name-only"]).env("YARN_INSTALL_STATE_PATH", scratch).env("YARN_ENABLE_NETWORK", "false");
+        yarn.args(["install", "--immutable", "--immutable-cache", "--mode=skip-build"]);
+        yarn.env("YARN_CACHE_FOLDER", scratch).env("YARN_INSTALL_STATE_PATH", scratch.join("state"));
+        yarn.envs(
+            ["YARN_ENABLE_GLOBAL_CACHE", "YARN_ENABLE_MIRROR", "YARN_ENABLE_NETWORK"].map(|name| (name, "false")),
+        );
         if !is_trusted {
             yarn.env("YARN_IGNORE_PATH", "1");
         }
         Some(yarn).filter(|_| is_trusted || settings::of(setup)["plugins"].is_null())
+    }
+
+    fn has_accepted(&self, verdict: &Output) -> bool {
+        String::from_utf8_lossy(&verdict.stdout).contains("Fetch step")
     }
 
     fn install(&self, _: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {

@@ -10,7 +10,7 @@ use crate::error::{Code, Error, Result};
 use crate::node::allow::ScriptRules;
 use crate::node::locks::Setup;
 use crate::node::locks::foreign::{Variables, dashed, expand, overlay, rewrite};
-use crate::node::login::{Secret, place_of};
+use crate::node::login::{DEFAULT_REGISTRY, Secret, place_of};
 use crate::node::yaml::{self, entries, words};
 use crate::node::{Npmrc, config, json};
 use crate::registry::net::Audience;
@@ -82,7 +82,11 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     add_registries(config, &all);
     let built = entries(&setup.manifest.0["dependenciesMeta"])
         .filter_map(|(spec, it)| Some((spec.clone(), it["built"].as_bool()?)));
-    setup.script_rules = ScriptRules { rules: built.collect(), names_cover_any_source: true };
+    setup.script_rules = ScriptRules {
+        rules: built.collect(),
+        names_cover_any_source: true,
+        denies_the_rest: all["enableScripts"] == false,
+    };
     setup.manifest.0["yarnrc"] = all;
     Ok(())
 }
@@ -106,8 +110,9 @@ fn add_registries(config: &mut Npmrc, all: &Value) {
         config.log_in(Some(url), audience(entry), secret(entry));
     }
     for (scope, entry) in entries(&all["npmScopes"]) {
-        config.set(&format!("@{scope}:registry"), &entry["npmRegistryServer"]);
-        let registry = entry["npmRegistryServer"].as_str().or(usual);
+        // A scope that names no registry has Yarn's default, and not the one at the top.
+        let registry = entry["npmRegistryServer"].as_str();
+        config.set(&format!("@{scope}:registry"), &registry.or(usual.map(|_| DEFAULT_REGISTRY)).into());
         let secret = secret(entry).or_else(|| secret(holder_for(registry)));
         config.log_in(registry, Audience::Scope(format!("@{scope}")), secret);
     }

@@ -4,14 +4,14 @@ use crate::node::locks::table::Table;
 
 pub(super) const SETTINGS: Table = Table {
     tool: "Yarn",
-    honoured: "cacheFolder caFilePath catalog catalogs enableGlobalCache enableStrictSsl httpProxy httpsCaFilePath httpsProxy \
+    honoured: "cacheFolder caFilePath catalog catalogs enableScripts enableStrictSsl httpProxy httpsCaFilePath httpsProxy \
         ignorePath injectEnvironmentFiles installStatePath nmHoistingLimits nodeLinker npmAlwaysAuth npmAuthIdent npmAuthToken \
         npmRegistries npmRegistryServer npmScopes packageExtensions rcFilename supportedArchitectures yarnPath",
     of_no_effect: "approvedGitRepositories bstatePath cacheMigrationMode changesetBaseRefs changesetIgnorePatterns \
         checksumBehavior cloneConcurrency compressionLevel constraintsPath defaultLanguageName defaultSemverRangePrefix \
-        deferredVersionFolder enableCacheClean enableColors enableHyperlinks enableImmutableCache enableImmutableInstalls \
+        deferredVersionFolder enableCacheClean enableColors enableGlobalCache enableHyperlinks enableImmutableCache enableImmutableInstalls \
         enableInlineBuilds enableInlineHunks enableMessageNames enableMirror enableNetwork enableOfflineMode \
-        enableProgressBars enableScripts enableStrictSettings enableTelemetry enableTimers enableTips \
+        enableProgressBars enableStrictSettings enableTelemetry enableTimers enableTips \
         enableTransparentWorkspaces globalFolder httpRetry httpTimeout ignoreCwd immutablePatterns initEditorConfig \
         initFields initScope lastUpdateCheck logFilters minizip networkConcurrency nmMode nmSelfReferences \
         nodePackageMapType npmAuditExcludePackages npmAuditIgnoreAdvisories npmAuditRegistry npmMinimalAgeGate \

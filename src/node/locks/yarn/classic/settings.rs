@@ -61,6 +61,8 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         config.add_beneath(&folder.join(".npmrc"))?;
     }
     config.drop_npms_own(LIKE_NPMS);
+    // Yarn has defaults of its own for these, which beat an `.npmrc`.
+    config.values.retain(|key, _| !has("bin-links ignore-scripts", key) || config.inherited.contains(key));
     let mut all = read_files(&root)?;
     // Registries and credentials may be there too, under npm's names.
     if let Some(all) = all.as_object_mut() {

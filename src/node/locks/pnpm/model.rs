@@ -1,0 +1,161 @@
+//! Asks the user's pnpm what it notes of an install.
+//!
+//! pnpm compares its notes with its settings, its defaults and the place of its store, which change
+//! with its version and the machine. So it installs a *model* of the project once, which has the
+//! project's settings and no packages.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::{npmrc, release, settings};
+use crate::basics::digest::Blake3;
+use crate::basics::disk::{self, Audience};
+use crate::basics::encoding::hash_of;
+use crate::basics::home::{Home, ProjectDir};
+use crate::error::Result;
+use crate::node::entry::{Entry, Need};
+use crate::node::graph::Graph;
+use crate::node::locks::Setup;
+use crate::node::locks::foreign::{has, rewrite};
+use crate::node::yaml::{self, entries};
+use crate::node::{MANIFEST, config, folder, tool};
+
+pub(super) const MODULES: &str = "node_modules/.modules.yaml";
+pub(super) const STATE: &str = "node_modules/.pnpm-workspace-state-v1.json";
+/// Stands for the project's root in what pnpm has written.
+pub(super) const ROOT: &str = "<root>";
+/// These would have the model fetch or run something, or are about its lock.
+const LEFT_OUT: &str = "configDependencies dev frozenLockfile production gitBranchLockfile globalPnpmfile onlyBuiltDependenciesFile pnpmfile \
+    requiredScripts";
+const EMPTY_PATCH: &str = "diff --git a/a b/a\nnew file mode 100644\n";
+
+/// Each file of it, with its text.
+pub(super) struct Model(BTreeMap<String, String>);
+
+/// What the answer of this machine's pnpm depends on, beside the project. `None` if there is no pnpm.
+pub(super) fn surroundings(root: &Path) -> Option<Blake3> {
+    let program = tool::identity("pnpm")?;
+    let volume = std::fs::metadata(root).map(|it| crate::platform::volume(&it)).ok();
+    let variables = ["HOME", "PNPM_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME", "CI"].map(std::env::var_os);
+    let global = npmrc::config_folder().and_then(|folder| disk::read(folder.join("config.yaml")).ok());
+    Some(hash_of(&(program, volume, variables, global, config::from_environment("pnpm_config_"))))
+}
+
+fn is_inside(path: &str) -> bool {
+    path.trim_start_matches("./").parse::<crate::plan::RelPath>().is_ok()
+}
+
+impl Model {
+    pub(super) fn of(setup: &Setup, graph: &Graph) -> Result<Self> {
+        let kept = entries(settings::of(setup)).filter(|(key, value)| !has(LEFT_OUT, key) && !value.is_null());
+        let mut all = Value::Object(kept.map(|(key, value)| (key.clone(), value.clone())).collect());
+        if let Some(overrides) = all.get_mut("overrides") {
+            let meant = |spec: &str| spec.strip_prefix('$').and_then(|name| setup.manifest.wanted(name));
+            rewrite(overrides, &|spec| meant(spec).unwrap_or(spec).into());
+        }
+        if let Some(store) = all["storeDir"].as_str().filter(|path| !is_inside(path)) {
+            all["storeDir"] = setup.config.resolve("", store).display().to_string().into();
+        }
+        // Both spellings of the default catalog at once are an error.
+        if !all["catalog"].is_null() {
+            all["catalogs"].as_object_mut().map(|catalogs| catalogs.remove("default"));
+        }
+        let mut files = BTreeMap::new();
+        for path in
+            entries(&all["patchedDependencies"]).filter_map(|(_, path)| path.as_str()).filter(|it| is_inside(it))
+        {
+            files.insert(path.to_owned(), EMPTY_PATCH.into());
+        }
+        all["allowUnusedPatches"] = true.into();
+        let mut manifests = manifests(graph);
+        all["packages"] = manifests.keys().map(|folder| if folder.is_empty() { "." } else { folder }).collect();
+        if let Some(version) =
+            setup.pinned().filter(|pin| release::beside_program().is_none_or(|it| it.to_string() != *pin))
+            && version.parse::<semver::Version>().is_ok()
+        {
+            manifests.entry(String::new()).or_default()["packageManager"] = format!("pnpm@{version}").into();
+        }
+        // With nothing but links, pnpm notes no install.
+        manifests.entry(String::new()).or_default()["devDependencies"] = json!({ "copied": "file:.copied" });
+        files.insert(format!(".copied/{MANIFEST}"), json!({ "name": "copied", "version": "1.0.0" }).to_string());
+        for (folder, manifest) in manifests {
+            files.insert(format!("{folder}/{MANIFEST}").trim_start_matches('/').into(), manifest.to_string());
+        }
+        files.entry(format!("a/{MANIFEST}")).or_insert("{}".into());
+        files.insert("pnpm-workspace.yaml".into(), all.to_string());
+        files.insert(".npmrc".into(), npmrc::without_secrets(&setup.config.root.join(".npmrc"))?);
+        Ok(Self(files))
+    }
+
+    /// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
+    pub(super) fn examples(&self, home: &Home, setup: &Setup, is_offline: bool) -> [Value; 2] {
+        let Some(surroundings) = surroundings(&setup.config.root) else { return Default::default() };
+        let path = home.0.join("pnpm-v1").join(hash_of(&(surroundings, setup.config.summary(), &self.0)).to_string());
+        if let Some(known) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+            return known;
+        }
+        match self.ask(&setup.config.root, is_offline) {
+            Ok(learnt) => {
+                let _ = disk::replace(&path, json!(learnt).to_string().as_bytes(), Audience::Private);
+                learnt
+            }
+            Err(error) => {
+                tracing::warn!(
+                    "pnpm's own commands may want to install again, since it could not be asked how it notes an install"
+                );
+                tracing::debug!("{}", error.summary());
+                Default::default()
+            }
+        }
+    }
+
+    /// On the project's volume, since pnpm keeps a store on each.
+    fn ask(&self, root: &Path, is_offline: bool) -> Result<[Value; 2]> {
+        let private = ProjectDir(root.into()).dot_mochi();
+        let scratch = if private.is_dir() { tempfile::tempdir_in(private)? } else { tempfile::tempdir()? };
+        let folder = crate::platform::canonicalize(scratch.path())?;
+        for (name, text) in &self.0 {
+            disk::replace(&folder.join(name), text.as_bytes(), Audience::Private)?;
+        }
+        let mut pnpm = tool::command("pnpm");
+        pnpm.args(["install", "--no-frozen-lockfile", "--ignore-pnpmfile", "--config.update-notifier=false"]);
+        // The network is only for fetching the release that the project pins.
+        pnpm.arg("--config.fetch-retries=0").env_remove("NODE_ENV");
+        if is_offline {
+            pnpm.arg("--offline").env("COREPACK_ENABLE_NETWORK", "0");
+        }
+        tool::output(pnpm.current_dir(&folder))?;
+        let read =
+            |name: &str| yaml::parse(Path::new(name), &std::fs::read_to_string(folder.join(name)).ok()?, "").ok();
+        let mut files = [MODULES, STATE].map(|name| read(name).unwrap_or_default());
+        if let Some(path) = files[0]["virtualStoreDir"].as_str().filter(|path| path.starts_with("..")) {
+            files[0]["virtualStoreDir"] =
+                config::normalized(&folder.join("node_modules").join(path)).display().to_string().into();
+        }
+        for file in &mut files {
+            rewrite(file, &|text| text.replace(&*folder.to_string_lossy(), ROOT));
+        }
+        Ok(files)
+    }
+}
+
+/// By folder. If members have commands the model has the members too, since pnpm keeps a hash of those.
+fn manifests(graph: &Graph) -> BTreeMap<String, Value> {
+    let dependencies = json!({ "a": "link:a" });
+    let is_inside =
+        |entry: &&Entry| (entry.is_workspace || entry.folder.is_empty()) && !folder::is_outside(&entry.folder);
+    let sources = Vec::from_iter(graph.packages.iter().filter(is_inside));
+    if !sources.iter().any(|entry| entry.is_workspace && !entry.bin.is_null()) {
+        return BTreeMap::from([(String::new(), json!({ "dependencies": dependencies }))]);
+    }
+    let manifest = |entry: &Entry| {
+        // It keeps the hash for those that have any dependency.
+        let has_any = entry.edges.iter().any(|edge| edge.need != Need::Workspace);
+        super::state::merged([
+            &json!({ "name": entry.name, "bin": entry.bin, "dependencies": has_any.then_some(&dependencies) }),
+        ])
+    };
+    sources.into_iter().map(|entry| (entry.folder.clone(), manifest(entry))).collect()
+}
