@@ -86,7 +86,6 @@ codes! {
     NpmScriptFailed = "M057_NPM_E006",
     NpmScriptUnreviewed = "M057_NPM_E007",
     NpmNoScript = "M057_NPM_E008",
-    NpmToolFailed = "M057_NPM_E009",
 }
 
 #[cfg(test)]

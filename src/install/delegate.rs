@@ -75,7 +75,8 @@ impl<'a> Delegation<'a> {
         save(None)?;
         let folders = roots.iter().map(|root| root.as_str()).chain(["node_modules"]);
         let sheltered = Vec::from_iter(folders.map(|it| Sheltered::new(self.project.root().join(it))));
-        self.run(command)?;
+        // A script that goes by the code meets the same one with the tool as without.
+        self.run(command).map_err(|failure| obstacle.detail(failure.summary()))?;
         if !runs_scripts && !policy.ignores_all {
             self.run_scripts(policy.allowed_names())?;
         }
@@ -115,8 +116,8 @@ impl<'a> Delegation<'a> {
             Ok(status) => status.to_string(),
             Err(error) => error.to_string(),
         };
-        Err(Error::new(Code::NpmToolFailed, format!("{tool} could not install the project either ({why})"))
-            .hint("mend what it has named above, and run `mochi install` again"))
+        Err(Error::new(Code::NpmScriptFailed, format!("{tool} has failed ({why}), and says why above"))
+            .hint("mend the cause, and run `mochi install` again"))
     }
 }
 

@@ -247,8 +247,8 @@ impl Node {
     /// What is said once, when an install has changed something. A mount names the rest of the skipped
     /// scripts as their packages are read.
     pub(super) fn remark(&self, context: &Context, plan: &Plan, is_eager: bool) {
-        if let Some(doubt) = self.setup.lock.doubt() {
-            tracing::info!("{doubt}");
+        for notice in self.setup.lock.doubt().iter().chain(&self.setup.unchecked) {
+            tracing::info!("{notice}");
         }
         if let Some(first) = self.found.on_trust.first() {
             let packages = crate::basics::text::count(self.found.on_trust.len(), "package");

@@ -78,6 +78,7 @@ impl Npmrc {
     /// Names each setting that would have npm leave another tree than ours, or that looks mistyped.
     pub(crate) fn warn_of_unsupported(&self) {
         let unsupported = [
+            ("install-strategy=linked", self.agent.is_none() && self.get("install-strategy") == Some("linked")),
             (
                 "umask",
                 self.get("umask").is_some_and(|mask| !matches!(mask.trim_start_matches(['0', 'o']), "" | "22" | "18")),

@@ -161,6 +161,8 @@ pub(crate) struct Setup {
     pub(crate) script_rules: ScriptRules,
     /// What mochi passes over in those settings.
     pub(crate) warnings: Vec<String>,
+    /// Names the checks that the tool would make, and mochi does not.
+    pub(crate) unchecked: Option<String>,
 }
 
 /// The lock that counts in `folder`.
@@ -201,6 +203,7 @@ impl Lock {
             manifest: Manifest::load(root)?,
             script_rules: ScriptRules::default(),
             warnings: Vec::new(),
+            unchecked: None,
             lock: self,
         };
         format.configure(&mut setup)?;

@@ -109,14 +109,14 @@ fn registries_and_tokens_come_from_each_tools_own_file() {
     for (number, (tool, text, header)) in [
         (BUN, format!("[install]\nregistry = {{ url = '{url}', token = '$SECRET' }}"), "Bearer hush"),
         (BUN, format!("[install.registry]\nurl = '{url}'\nusername = 'a'\npassword = 'b'"), "Basic YTpi"),
-        (YARN_4, format!("{berry}npmRegistryServer: {url}\nnpmAuthToken: ${{SECRET}}"), "Bearer hush"),
+        (YARN_4, format!("{berry}npmRegistryServer: {url}\nnpmAuthToken: ${{SECRET}}\nnpmAlwaysAuth: true"), "Bearer hush"),
         (
             YARN_4,
-            format!("{berry}npmRegistryServer: {url}\nnpmRegistries:\n  '{url}':\n    npmAuthIdent: ${{UNSET:-a:b}}"),
+            format!("{berry}npmRegistryServer: {url}\nnpmRegistries:\n  '{url}':\n    npmAuthIdent: ${{UNSET:-a:b}}\n    npmAlwaysAuth: true"),
             "Basic YTpi",
         ),
         // For the default registry, which is the one that npm was found to have.
-        (YARN_4, format!("{berry}npmAuthToken: plain"), "Bearer plain"),
+        (YARN_4, format!("{berry}npmAuthToken: plain\nnpmAlwaysAuth: true"), "Bearer plain"),
     ]
     .into_iter()
     .enumerate()

@@ -62,7 +62,7 @@ fn each_tool_and_mochi_take_turns_at_changing_it() {
         // What the tool has run a script in cannot be told from an edit.
         let edited = project.json("status --verify")["edited"].to_string().replace("\"node_modules/built\"", "");
         assert_eq!(
-            (edited.as_str(), said.replace("warning: node_modules/built", "").contains("warning")),
+            (edited.as_str(), said.lines().any(|line| line.contains("warning") && !line.contains("/built"))),
             ("[]", false),
             "{case}: {said}"
         );

@@ -33,7 +33,10 @@ const CREDENTIALS: &[Case] = &[
     (&[YARN_4], "echo npmAuthToken: top >> .yarnrc.yml"),
     (&[YARN_4], "echo npmAuthToken: top >> .yarnrc.yml; echo npmAlwaysAuth: true >> .yarnrc.yml"),
     (&[YARN_4], r#"echo "npmRegistries: { '$AT_TWO': {} }" >> .yarnrc.yml; echo YARN_NPM_AUTH_TOKEN=top > ../env"#),
-    (&[YARN_4], r#"echo "npmScopes: { t: { npmRegistryServer: '$ONE', npmAuthToken: '\${T}' } }" >> ~/.yarnrc.yml; echo T=file > .env.yarn"#),
+    (
+        &[YARN_4],
+        r#"echo "npmScopes: { t: { npmRegistryServer: '$ONE', npmAuthToken: '\${T}' } }" >> ~/.yarnrc.yml; echo T=file > .env.yarn"#,
+    ),
     (&[YARN_1], "echo $AT_TWO:_authToken=parent > ../.npmrc"),
     (&[YARN_1], "echo $AT_ONE:_authToken=all >> .npmrc; echo always-auth=true >> .npmrc"),
     (&[BUN], r#"echo "install.scopes.s = { url = '$TWO', token = '\$TOKEN' }" > bunfig.toml; echo TOKEN=dot > .env"#),

@@ -51,7 +51,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
         read_bunfigs(user.iter().map(|folder| folder.join(".bunfig.toml")).chain([root.join("bunfig.toml")]))?;
     rewrite(&mut all, &|text| text.strip_prefix('$').and_then(|name| variables.get(name)).unwrap_or(text.into()));
     setup.warnings.extend(SETTINGS.review(&mut all));
-    setup.warnings.extend(SETTINGS.unchecked(&all, "`bun install --dry-run` runs its scanner"));
+    setup.unchecked = SETTINGS.unchecked(&all, "`bun install --dry-run` runs its scanner");
 
     let config = &mut setup.config;
     config.drop_all_of_npms();

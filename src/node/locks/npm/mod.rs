@@ -13,7 +13,7 @@ use std::process::Command;
 
 use super::{Change, Format, Reading, Setup};
 use crate::basics::parallel;
-use crate::error::{Code, Error, Result};
+use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::{Site, hoisted};
 use crate::node::tool;
@@ -28,14 +28,6 @@ impl Format for Npm {
 
     fn files(&self) -> &'static [&'static str] {
         &["npm-shrinkwrap.json", "package-lock.json"]
-    }
-
-    fn admit(&self, setup: &Setup) -> Result<()> {
-        if setup.config.get("install-strategy") != Some("linked") {
-            return Ok(());
-        }
-        let message = "npm's `install-strategy` is linked, and mochi installs the tree that the lock describes";
-        Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("use `npm ci`, or take the setting out"))
     }
 
     fn covers(&self, lock: &Path, folder: &str) -> Result<bool> {

@@ -102,7 +102,7 @@ impl Model {
                 learnt
             }
             Err(error) => {
-                tracing::warn!(
+                tracing::info!(
                     "pnpm's own commands may want to install again, since it could not be asked how it notes an install"
                 );
                 tracing::debug!("{}", error.summary());

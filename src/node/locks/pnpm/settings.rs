@@ -131,7 +131,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     all.extend([global, workspace, by_variable].into_iter().flatten().filter(|(_, value)| !value.is_null()));
     let mut all = Value::Object(all);
     setup.warnings.extend(SETTINGS.review(&mut all));
-    setup.warnings.extend(unchecked_policies(&all, &release));
+    setup.unchecked = unchecked_policies(&all, &release);
     if let Some(default) =
         all.get("catalog").cloned().filter(|_| all["catalogs"].is_object() || all["catalogs"].is_null())
     {

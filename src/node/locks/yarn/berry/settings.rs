@@ -69,7 +69,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     if all["plugins"].is_null() {
         setup.warnings.extend(unknown);
     }
-    setup.warnings.extend(SETTINGS.unchecked(&all, "`yarn install --immutable` does"));
+    setup.unchecked = SETTINGS.unchecked(&all, "`yarn install --immutable` does");
 
     let config = &mut setup.config;
     config.drop_all_of_npms();
