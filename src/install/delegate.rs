@@ -3,18 +3,17 @@
 //! The user loses the laziness, is told why, and can work. Dependencies' scripts still run only
 //! where they are allowed: unless the tool has the same rule, it installs with none.
 
-use std::path::PathBuf;
 use std::process::Command;
 
-use super::own_scripts::{INSIDE, OwnScripts};
+use super::own_scripts::{INSIDE, OwnScripts, is_inside_install};
+use super::parking::Parking;
 use super::receipt::{hash_file, hash_members};
-use super::{Context, Installed, Mode, Options, Shape, State, lifecycle};
+use super::{Context, Installed, Mode, Options, Shape, State, lifecycle, mount};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::fs::terms::SET_ASIDE;
 use crate::mochi::Workspace;
 use crate::node::locks::{self, FrozenInstall, InstallRequest, Setup};
 use crate::node::{self, Linked};
@@ -55,6 +54,9 @@ impl<'a> Delegation<'a> {
 
     /// `obstacle` is what mochi has met, and is the outcome if the tool cannot be asked.
     pub(super) fn hand_over(&self, obstacle: Error) -> Result<Installed> {
+        if is_inside_install(self.project) {
+            return Ok(self.outcome(false));
+        }
         let format = self.setup.lock.format;
         let policy = self.options.policy(&self.setup);
         let request =
@@ -66,21 +68,26 @@ impl<'a> Delegation<'a> {
         }
         let reason = obstacle.summary();
         tracing::info!("handing over to {}: {}", format.tool(), crate::error::Printable(&reason));
-        let roots = lifecycle::take_down(self.context, self.project)?;
+        let is_mounted = mount::is_mounted(self.project);
+        let parking = Parking::of(self.project);
+        if let Err(failure) = parking.park().and_then(|()| self.run(command)) {
+            parking.restore()?;
+            if is_mounted {
+                lifecycle::remount_locked(self.context, self.project, false)?;
+            }
+            // A script that goes by the code meets the same one with the tool as without.
+            return Err(obstacle.detail(failure.summary()));
+        }
+        parking.retire(self.context)?;
         let save = |finished| {
             let options = self.options.clone();
             State { shape: Shape::Delegated, finished, roots: Vec::new(), options, reason: Some(reason.clone()) }
                 .save(self.project)
         };
         save(None)?;
-        let folders = roots.iter().map(|root| root.as_str()).chain(["node_modules"]);
-        let sheltered = Vec::from_iter(folders.map(|it| Sheltered::new(self.project.root().join(it))));
-        // A script that goes by the code meets the same one with the tool as without.
-        self.run(command).map_err(|failure| obstacle.detail(failure.summary()))?;
         if !runs_scripts && !policy.ignores_all {
             self.run_scripts(policy.allowed_names())?;
         }
-        drop(sheltered);
         save(Some(self.fingerprint()))?;
         Ok(self.outcome(true))
     }
@@ -118,27 +125,5 @@ impl<'a> Delegation<'a> {
         };
         Err(Error::new(Code::NpmScriptFailed, format!("{tool} has failed ({why}), and says why above"))
             .hint("mend the cause, and run `mochi install` again"))
-    }
-}
-
-/// Keeps what has been set aside in a `node_modules` beside that folder, which the tool may empty.
-struct Sheltered(Option<[PathBuf; 2]>);
-
-impl Sheltered {
-    fn new(modules: PathBuf) -> Self {
-        let [inside, beside] = [modules.join(SET_ASIDE), modules.with_file_name(SET_ASIDE)];
-        // It is there already if an earlier run was killed.
-        Self((std::fs::rename(&inside, &beside).is_ok() || beside.is_dir()).then_some([inside, beside]))
-    }
-}
-
-impl Drop for Sheltered {
-    fn drop(&mut self) {
-        if let Some([inside, beside]) = &self.0
-            && crate::platform::move_into_place(beside, inside).is_err()
-            && beside.exists()
-        {
-            tracing::warn!("what was set aside is now in {}", beside.display());
-        }
     }
 }

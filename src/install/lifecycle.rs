@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::evidence::Evidence;
 use super::ledger::{LEDGER, Ledger};
 use super::mount::{self, Found, Live};
+use super::parking::Parking;
 use super::spare::Spared;
 use super::{Context, Shape, State, lock, state, with_mount_cure};
 use crate::basics::disk;
@@ -16,12 +17,17 @@ use crate::eager::surface;
 use crate::error::{Code, Result};
 use crate::fs::control::ORDERS;
 use crate::fs::terms::{EDITS, Wishes};
-use crate::plan::{Plan, RelPath};
+use crate::plan::Plan;
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
 /// such plan, or it was installed eagerly, or its `node_modules` is gone.
 pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
     let _turn = lock(project)?;
+    remount_locked(context, project, allow_other)
+}
+
+/// As `remount`, for a caller that holds the project's lock.
+pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
     let saved = State::load(project)
         .filter(|state| matches!(state.shape, Shape::Mount | Shape::Unmounted) && state.finished.is_some());
     let Some((mut state, orders)) = saved
@@ -128,6 +134,9 @@ pub(crate) fn clean(context: &Context, project: &ProjectDir) -> Result<bool> {
         return Ok(false);
     }
     let turn = lock(project)?;
+    if Parking::is_left_over(project) {
+        Parking::of(project).restore()?;
+    }
     take_down(context, project)?;
     // Windows keeps a folder for as long as a file in it is open.
     let _turn = Some(turn).filter(|_| cfg!(unix));
@@ -135,8 +144,8 @@ pub(crate) fn clean(context: &Context, project: &ProjectDir) -> Result<bool> {
     Ok(true)
 }
 
-/// Removes what mochi has installed, and sets a person's work aside. Returns the folders that it was in.
-pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<BTreeSet<RelPath>> {
+/// Removes what mochi has installed, and sets a person's work aside.
+pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
     let has_edits = project.root().join("node_modules").join(EDITS).exists();
     let (state, mounted) = (State::load(project), mount::roots(project));
     mount::stop(project, false)?;
@@ -162,6 +171,5 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<BTree
     for file in [ORDERS, LEDGER] {
         disk::remove(&project.private(file))?;
     }
-    StatusCache::remove(project)?;
-    Ok(roots)
+    Ok(StatusCache::remove(project)?)
 }

@@ -15,6 +15,7 @@ mod modes;
 mod mount;
 mod node;
 mod own_scripts;
+mod parking;
 mod plans;
 #[cfg_attr(windows, path = "no_privacy.rs")]
 mod privacy;
@@ -51,6 +52,7 @@ pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 pub(crate) use lifecycle::{take_over, yield_to_npm};
 use node::Node;
 pub(crate) use own_scripts::is_inside_install;
+use parking::Parking;
 pub(crate) use privacy::check_store;
 use receipt::Receipt;
 use scripts::{Outcome, Runner, Workshop};
@@ -103,9 +105,12 @@ pub(crate) fn install(
         profile: Profile::load(project, options.profile.as_ref())?,
         ..context.settings_for(options)
     };
+    if Parking::is_left_over(project) && !is_inside_install(project) {
+        Parking::of(project).restore()?;
+    }
     if let Some(state) = State::load(project).filter(|state| state.shape == Shape::Delegated)
         && let Some(delegation) = Delegation::new(context, project, options)
-        && (delegation.is_done(&state) || is_inside_install(project))
+        && delegation.is_done(&state)
     {
         return Ok(delegation.outcome(false));
     }

@@ -102,3 +102,23 @@ fn an_install_with_nothing_to_do_starts_no_tool() {
         assert_eq!(trace.lines().count(), 1, "{}: {trace}", tool.name);
     }
 }
+
+#[test]
+fn a_tool_that_fails_or_is_killed_leaves_the_old_install_as_it_was() {
+    for (mode, ending) in modes().into_iter().flat_map(|mode| [(mode, "exit 1"), (mode, "kill -9 $PPID")]) {
+        let sandbox = Sandbox::new();
+        let project =
+            sandbox.npm_project("app", json!({ "node_modules/a": sandbox.npm_package("a@1.0.0", &[], json!({})) }));
+        project.write("../bin/npm", format!("#!/bin/sh\nrm -rf node_modules; mkdir -p node_modules/half; {ending}"));
+        project.sh(&format!(
+            "$MOCHI install --mode {mode}; $MOCHI unplug a; echo precious > node_modules/a/index.js; chmod +x ../bin/npm
+             cp package-lock.json ../good; sed -i 's/\"lockfileVersion\": 3/\"lockfileVersion\": 99/' package-lock.json
+             ! PATH=$PWD/../bin:$PATH $MOCHI install"
+        ));
+        if ending.starts_with("kill") {
+            project.sh(&format!("cp ../good package-lock.json; $MOCHI install --mode {mode}"));
+        }
+        assert_eq!(project.read("node_modules/a/index.js"), "precious\n", "{mode}: {ending}");
+        assert!(!project.path("node_modules/half").exists() && !project.path(".mochi-parked").exists());
+    }
+}
