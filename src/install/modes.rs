@@ -114,7 +114,10 @@ impl Installer<'_> {
         self.vacate_dropped_roots(&dropped_work)?;
         self.finish(Shape::Mount)?;
         let is_changed = is_new || is_new_plan || !synced.changes.is_empty();
-        Ok((Installed { is_changed, ..Installed::unchanged(&self.plan) }, Workshop::Mount { live, orders }))
+        Ok((
+            Installed { is_changed, ..Installed::unchanged(&self.plan) },
+            Workshop::Mount { live: live.into(), orders },
+        ))
     }
 
     fn eager(&mut self) -> Result<(Installed, Workshop)> {

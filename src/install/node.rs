@@ -186,6 +186,7 @@ impl Node {
             registries: &mut registries,
             omit,
             home: &context.home,
+            is_trusted: reading.is_trusted,
             afterwards: None,
             is_bound_to_its_place: false,
         };

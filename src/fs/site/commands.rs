@@ -4,6 +4,7 @@
 //! from a *partial* one that is made from the rest. That has no name in the tree, and the kernel
 //! keeps none of its answers, so all is whole again as soon as the fetch succeeds.
 
+use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -18,12 +19,10 @@ impl Site {
     /// The partial `.bin` for a whole one that has failed. `None` for any other package.
     pub(in crate::fs) async fn partial_bin(&self, failed: &Slot) -> Option<Ino> {
         let package = self.layer.fetcher.available_commands(&failed.package()).await?;
-        let key = package.digest.key();
-        let mut known = self.partial_bins.lock();
-        if !known.contains_key(&key) {
-            known.insert(key, self.layer.add_nameless(package).ok()?);
+        match self.partial_bins.lock().entry(package.digest.key()) {
+            Occupied(known) => Some(*known.get()),
+            Vacant(slot) => Some(*slot.insert(self.layer.add_nameless(package).ok()?)),
         }
-        known.get(&key).copied()
     }
 
     /// A miss is ENOENT, since any other error would end the search of `PATH` for every program.

@@ -120,7 +120,7 @@ impl<'a> Evidence<'a> {
         settings: &'a Settings,
     ) -> Self {
         let last = state::load_orders(project).map(|orders| orders.plan);
-        let listed = locks::listed(disk::read(&project.root().join(locks::LISTING)).unwrap_or_default());
+        let listed = locks::listed(disk::read(project.root().join(locks::LISTING)).unwrap_or_default());
         let finish = Finish::find(project, last.as_deref().into_iter().chain([plan]));
         Self { context, project, settings, plan, last, listed, finish }
     }

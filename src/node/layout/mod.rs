@@ -20,6 +20,8 @@ pub(crate) struct Site<'a, 'r> {
     pub(crate) registries: &'a mut Registries<'r>,
     pub(crate) omit: Omit,
     pub(crate) home: &'a Home,
+    /// Whether programs that came with the project may be run.
+    pub(crate) is_trusted: bool,
     pub(crate) afterwards: Option<Afterwards>,
     /// The tool's files name this checkout, so no other can use the plan.
     pub(crate) is_bound_to_its_place: bool,

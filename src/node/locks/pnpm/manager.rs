@@ -32,7 +32,7 @@ impl Manager for Pnpm {
         // pnpm would empty a `node_modules` that it takes for another release's.
         pnpm.args(["--config.modules-dir=.mochi-absent", "--config.virtual-store-dir=.mochi-absent/.pnpm"]);
         if !is_trusted {
-            pnpm.arg("--ignore-pnpmfile");
+            pnpm.arg("--ignore-pnpmfile").args(super::model::STAY_THIS_RELEASE);
         }
         Some(pnpm)
     }

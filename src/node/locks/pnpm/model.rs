@@ -31,8 +31,16 @@ const LEFT_OUT: &str = "configDependencies dev frozenLockfile production gitBran
     requiredScripts";
 const EMPTY_PATCH: &str = "diff --git a/a b/a\nnew file mode 100644\n";
 
-/// Each file of it, with its text.
-pub(super) struct Model(BTreeMap<String, String>);
+/// pnpm fetches the release that a project pins from wherever that project says, and runs it.
+pub(super) const STAY_THIS_RELEASE: [&str; 2] =
+    ["--config.manage-package-manager-versions=false", "--config.pm-on-fail=ignore"];
+
+#[derive(serde::Serialize)]
+pub(super) struct Model {
+    /// Each with its text.
+    files: BTreeMap<String, String>,
+    is_trusted: bool,
+}
 
 /// What the answer of this machine's pnpm depends on, beside the project. `None` if there is no pnpm.
 pub(super) fn surroundings(root: &Path) -> Option<Blake3> {
@@ -48,7 +56,7 @@ fn is_inside(path: &str) -> bool {
 }
 
 impl Model {
-    pub(super) fn of(setup: &Setup, graph: &Graph) -> Result<Self> {
+    pub(super) fn of(setup: &Setup, graph: &Graph, is_trusted: bool) -> Result<Self> {
         let kept = entries(settings::of(setup)).filter(|(key, value)| !has(LEFT_OUT, key) && !value.is_null());
         let mut all = Value::Object(kept.map(|(key, value)| (key.clone(), value.clone())).collect());
         if let Some(overrides) = all.get_mut("overrides") {
@@ -86,13 +94,13 @@ impl Model {
         files.entry(format!("a/{MANIFEST}")).or_insert("{}".into());
         files.insert("pnpm-workspace.yaml".into(), all.to_string());
         files.insert(".npmrc".into(), npmrc::without_secrets(&setup.config.root.join(".npmrc"))?);
-        Ok(Self(files))
+        Ok(Self { files, is_trusted })
     }
 
     /// What pnpm wrote in `MODULES` and `STATE`, each null if it did not.
     pub(super) fn examples(&self, home: &Home, setup: &Setup, is_offline: bool) -> [Value; 2] {
         let Some(surroundings) = surroundings(&setup.config.root) else { return Default::default() };
-        let path = home.0.join("pnpm-v1").join(hash_of(&(surroundings, setup.config.summary(), &self.0)).to_string());
+        let path = home.0.join("pnpm-v1").join(hash_of(&(surroundings, setup.config.summary(), self)).to_string());
         if let Some(known) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
             return known;
         }
@@ -116,13 +124,22 @@ impl Model {
         let private = ProjectDir(root.into()).dot_mochi();
         let scratch = if private.is_dir() { tempfile::tempdir_in(private)? } else { tempfile::tempdir()? };
         let folder = crate::platform::canonicalize(scratch.path())?;
-        for (name, text) in &self.0 {
+        for (name, text) in &self.files {
             disk::replace(&folder.join(name), text.as_bytes(), Audience::Private)?;
         }
         let mut pnpm = tool::command("pnpm");
-        pnpm.args(["install", "--no-frozen-lockfile", "--ignore-pnpmfile", "--config.update-notifier=false"]);
+        pnpm.args([
+            "install",
+            "--no-frozen-lockfile",
+            "--ignore-pnpmfile",
+            "--ignore-scripts",
+            "--config.update-notifier=false",
+        ]);
         // The network is only for fetching the release that the project pins.
         pnpm.arg("--config.fetch-retries=0").env_remove("NODE_ENV");
+        if !self.is_trusted {
+            pnpm.args(STAY_THIS_RELEASE);
+        }
         if is_offline {
             pnpm.arg("--offline").env("COREPACK_ENABLE_NETWORK", "0");
         }

@@ -60,7 +60,7 @@ pub(super) fn add(
 ) -> Result<()> {
     let all = settings::of(setup);
     let omit = site.omit;
-    let mut examples = Model::of(setup, graph)?.examples(site.home, setup, site.registries.offline);
+    let mut examples = Model::of(setup, graph, site.is_trusted)?.examples(site.home, setup, site.registries.offline);
     // A store inside the project ties the plan to this checkout.
     site.is_bound_to_its_place = examples[0].to_string().contains(ROOT);
     for example in &mut examples {
