@@ -18,6 +18,8 @@ pub(crate) struct Npmrc {
     pub(super) values: Values,
     /// Those that another tool has, beside any in `values`.
     pub(super) logins: Vec<Login>,
+    /// pnpm sends a credential that names no port to every port of its host.
+    pub(super) logins_cover_any_port: bool,
     /// The keys whose values are the environment's.
     pub(super) inherited: BTreeSet<String>,
     pub(super) user_file: Option<PathBuf>,

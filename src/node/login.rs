@@ -122,6 +122,7 @@ impl Npmrc {
         let credential = |(folder, audience, header): &(Url, Audience, String)| {
             let mut credential = Credential::new(folder, header)?;
             credential.audience = audience.clone();
+            credential.covers_any_port = self.logins_cover_any_port && folder.port().is_none();
             Some(credential)
         };
         Ok(for_hosts.iter().filter(is_sole).chain(&exact).filter_map(credential).collect())

@@ -57,9 +57,7 @@ impl Scripts {
                 }
             }
         }
-        let copies = lock.packages.iter().filter(|entry| entry.packing == Packing::Listed);
-        let copied =
-            HashSet::<_>::from_iter(copies.filter_map(|entry| entry.resolved.as_deref()?.strip_prefix("file:")));
+        let copied = HashSet::<_>::from_iter(lock.packages.iter().filter_map(copied_folder));
         for entry @ Entry { folder, .. } in needed_first(lock, &starts) {
             let bins = || entry.bins(folder).into_iter().map(|(_, file)| file).collect();
             match is_source(folder) {
@@ -99,6 +97,11 @@ impl Scripted {
     }
 }
 
+/// The folder that an entry is a copy of.
+fn copied_folder(entry: &Entry) -> Option<&str> {
+    entry.resolved.as_deref().filter(|_| entry.packing == Packing::Listed)?.strip_prefix("file:")
+}
+
 /// `starts`, each after those that it reaches. A cycle is cut where it is entered.
 fn needed_first<'a>(lock: &'a Graph, starts: &[usize]) -> Vec<&'a Entry> {
     let wanted: HashSet<_> = starts.iter().collect();
@@ -110,6 +113,9 @@ fn needed_first<'a>(lock: &'a Graph, starts: &[usize]) -> Vec<&'a Entry> {
         } else if seen.insert(at) {
             stack.push((at, true));
             stack.extend(lock.packages[at].neighbours().map(|(to, _)| (to, false)));
+            // A copy gets what the scripts of its original have built.
+            let original = copied_folder(&lock.packages[at]).and_then(|folder| lock.find(folder));
+            stack.extend(original.map(|original| (original, false)));
         }
     }
     order

@@ -80,6 +80,7 @@ pub(crate) struct Credential {
     folder: Url,
     header: HeaderValue,
     pub(crate) audience: Audience,
+    pub(crate) covers_any_port: bool,
 }
 
 /// The packages that a credential is sent for, from the widest to the narrowest.
@@ -112,7 +113,13 @@ impl Credential {
             return None;
         };
         header.set_sensitive(true);
-        Some(Self { folder: folder.clone(), header, audience: Audience::All })
+        Some(Self { folder: folder.clone(), header, audience: Audience::All, covers_any_port: false })
+    }
+
+    fn covers(&self, url: &Url) -> bool {
+        let is_its_host = self.folder.scheme() == url.scheme() && self.folder.host() == url.host();
+        let is_its_port = self.covers_any_port || self.folder.port() == url.port();
+        is_its_host && is_its_port && url.path().starts_with(self.folder.path()) && self.audience.includes(url)
     }
 }
 
@@ -138,11 +145,10 @@ impl Access {
     pub(super) fn authorization(&self, url: &Url) -> Option<HeaderValue> {
         self.credentials
             .iter()
-            .filter(|credential| {
-                credential.folder.origin() == url.origin() && url.path().starts_with(credential.folder.path())
+            .filter(|credential| credential.covers(url))
+            .max_by_key(|credential| {
+                (credential.folder.port() == url.port(), credential.folder.path().len(), &credential.audience)
             })
-            .filter(|credential| credential.audience.includes(url))
-            .max_by_key(|credential| (credential.folder.path().len(), &credential.audience))
             .map(|credential| credential.header.clone())
     }
 }

@@ -80,3 +80,45 @@ fn a_skipped_build_is_named_at_the_latest_when_its_package_is_read() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs node and npm's registry; run with --include-ignored"]
+fn a_list_of_builds_counts_only_where_pnpm_reads_it() {
+    needs!("node", "npm", "micromamba");
+    let in_workspace = "echo 'onlyBuiltDependencies: [native]' >> pnpm-workspace.yaml";
+    let overruled = format!("{in_workspace}; npm pkg set pnpm.onlyBuiltDependencies[0]=plain");
+    let cases = [(PNPM_10, in_workspace), (PNPM_10, &overruled), (PNPM_11, in_workspace), (PNPM, in_workspace)];
+    check_all(&cases, |_, &(tool, script)| {
+        let bench = Bench::new();
+        let locked = bench.project(tool, "locked", json!({ "dependencies": { "native": "1" } }));
+        locked.sh(&format!("echo strictDepBuilds: false >> pnpm-workspace.yaml; {script}"));
+        tool.write_lock(&locked);
+        let [theirs, ours] = [("theirs", frozen(tool)), ("ours", "$MOCHI install".into())].map(|(name, install)| {
+            let project = bench.twin(tool, &locked, name);
+            project.sh(&install);
+            project.path("node_modules/native/built").exists()
+        });
+        if ours == theirs { Ok(()) } else { Err(format!("{}: {script}: the tool builds: {theirs}", tool.name)) }
+    });
+}
+
+#[test]
+#[ignore = "needs node and npm's registry; run with --include-ignored"]
+fn an_injected_member_is_built_before_the_scripts_of_those_that_use_it() {
+    needs!("node", "npm");
+    let bench = Bench::new();
+    let project = bench.project(PNPM_10, "p", json!({}));
+    let user = json!({
+        "name": "a",
+        "scripts": { "postinstall": "test -f node_modules/l/built" },
+        "dependencies": { "l": "workspace:*" },
+        "dependenciesMeta": { "l": { "injected": true } },
+    });
+    project.write("w/a/package.json", user.to_string());
+    let library = json!({ "name": "l", "version": "1.0.0", "scripts": { "prepare": BUILD } });
+    project.write("w/l/package.json", library.to_string());
+    PNPM_10.write_lock(&project);
+    for mode in modes() {
+        project.sh(&format!("rm -f w/l/built; $MOCHI install --mode {mode}; $MOCHI clean"));
+    }
+}

@@ -24,6 +24,11 @@ const CREDENTIALS: &[Case] = &[
         "printf '#!/bin/sh\necho Bearer helped' > ~/helper; chmod +x ~/helper; echo $AT_TWO:tokenHelper=$HOME/helper >> ~/.npmrc",
     ),
     (&[PNPM_10, PNPM_11, PNPM], "echo _authToken=bare >> ~/.npmrc"),
+    (&PNPMS, "echo //127.0.0.1/:_authToken=any-port >> ~/.npmrc; echo $AT_TWO:_authToken=two >> ~/.npmrc"),
+    (
+        &[BUN],
+        "cp ~/.npmrc ~/other; echo $AT_TWO:_authToken=other >> ~/other; echo NPM_CONFIG_USERCONFIG=$HOME/other > ../env",
+    ),
     (NEW_PNPMS, "echo $AT_ONE:@t:_authToken=for-t >> ~/.npmrc"),
     (
         NEW_PNPMS,

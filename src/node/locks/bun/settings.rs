@@ -57,7 +57,8 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     config.drop_all_of_npms();
     let in_folders =
         user.into_iter().chain(config::home()).map(|folder| folder.join(".npmrc")).find(|path| path.is_file());
-    for path in in_folders.into_iter().chain([root.join(".npmrc")]) {
+    let by_variable = ["NPM_CONFIG_USERCONFIG", "npm_config_userconfig"].into_iter().find_map(environment::get);
+    for path in by_variable.map(PathBuf::from).or(in_folders).into_iter().chain([root.join(".npmrc")]) {
         config.values.extend(config::read(&path, &|text| config::expand(text, &|name| variables.get(name)))?);
     }
     config.drop_npms_own("dry-run ignore-scripts include install-strategy omit");

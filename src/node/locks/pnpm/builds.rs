@@ -2,12 +2,35 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::{Map, Value};
+
+use super::release::Release;
 use super::{config_packages, settings};
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::json;
 use crate::node::locks::Setup;
 use crate::node::yaml::{entries, words};
+
+/// `allowBuilds` took the place of these in pnpm 11, which passes over them.
+const OLD_SETTINGS: [&str; 5] = [
+    "ignoreDepScripts",
+    "ignoredBuiltDependencies",
+    "neverBuiltDependencies",
+    "onlyBuiltDependencies",
+    "onlyBuiltDependenciesFile",
+];
+
+/// Takes out of the settings those that the release no longer reads, and returns a warning for each.
+pub(super) fn drop_old_settings(all: &mut Map<String, Value>, release: &Release) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for key in OLD_SETTINGS {
+        if !release.reads_old_places() && all.remove(key).is_some() {
+            warnings.push(format!("ignoring `{key}`, as pnpm 11 and later do; use `allowBuilds`"));
+        }
+    }
+    warnings
+}
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let all = settings::of(setup);

@@ -1,5 +1,5 @@
 //! pnpm's settings, from the places that the project's release reads. The later of these wins: `.npmrc`
-//! files and `npm_config_*`, `pnpm` in `package.json`, the global `config.yaml`, `pnpm-workspace.yaml`,
+//! files and `npm_config_*`, the global `config.yaml`, `pnpm-workspace.yaml`, `pnpm` in `package.json`,
 //! and `pnpm_config_*`.
 
 use std::path::Path;
@@ -123,12 +123,15 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let saved_logins = npmrc::from_auth_setting(&global.remove("_auth").unwrap_or_default());
 
     let mut all = Settings::new();
+    let mut in_manifest = Settings::new();
     if release.reads_old_places() {
         all = typed(&files);
-        all.extend(entries(of(setup)).map(|(key, value)| (key.clone(), value.clone())));
+        in_manifest.extend(entries(of(setup)).map(|(key, value)| (key.clone(), value.clone())));
     }
     configure_requests(&mut setup.config, saved_logins, files, [&global, &workspace, &by_variable]);
-    all.extend([global, workspace, by_variable].into_iter().flatten().filter(|(_, value)| !value.is_null()));
+    let layers = [global, workspace, in_manifest, by_variable];
+    all.extend(layers.into_iter().flatten().filter(|(_, value)| !value.is_null()));
+    setup.warnings.extend(builds::drop_old_settings(&mut all, &release));
     let mut all = Value::Object(all);
     setup.warnings.extend(SETTINGS.review(&mut all));
     setup.unchecked = unchecked_policies(&all, &release);
@@ -163,6 +166,7 @@ fn configure_requests(config: &mut Npmrc, saved_logins: Values, files: Values, s
     let mut values = Values::from_iter([routes, files, tokens, given.clone()].into_iter().flatten());
     npmrc::take_logins(config, &mut values);
     config.drop_all_of_npms();
+    config.logins_cover_any_port = true;
     config.values.extend(values);
     config.drop_npms_own("");
     for (other, npms) in [("http-proxy", "proxy"), ("no-proxy", "noproxy")] {

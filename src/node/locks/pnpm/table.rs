@@ -36,7 +36,7 @@ pub(super) const SETTINGS: Table = Table {
         saveCatalogName saveExact savePeer savePrefix saveTypes saveWorkspaceProtocol scope sideEffectsCache \
         sideEffectsCacheReadonly signGitTag skills skipManifestObfuscation sort stateDir storeDir storeIndexFormat stream \
         strictDepBuilds strictPeerDependencies strictStorePkgContentCheck symlinkedLockfileTargetDirs \
-        syncInjectedDepsAfterScripts tag tagVersionPrefix tasks testPattern tools trustLockfile trustPolicyExclude \
+        tag tagVersionPrefix tasks testPattern tools trustLockfile trustPolicyExclude \
         trustPolicyExcludePrune trustPolicyIgnoreAfter unsafePerm update updateConfig updateNotifier useBetaCli userAgent \
         useRunningStoreServer useStderr useStoreServer verifyDepsBeforeRun verifyStoreIntegrity versioning virtualStoreType \
         warnUnusedOverrides workspaceConcurrency workspacePackages workspaceRoot yes",
@@ -67,6 +67,7 @@ pub(super) const SETTINGS: Table = Table {
         ("permissions", ""),
         ("python", ""),
         ("shamefullyFlatten", ""),
+        ("syncInjectedDepsAfterScripts", ""),
         ("useNodeVersion", ""),
         ("virtualStoreOnly", ""),
     ],
