@@ -18,7 +18,7 @@ mod mochi;
 mod node;
 mod plan;
 mod platform;
-
+mod prefetch;
 mod registry;
 mod solver;
 mod store;

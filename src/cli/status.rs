@@ -54,7 +54,7 @@ fn describe(status: &Status) -> Vec<String> {
         lines.push(format!("reason    {reason}"));
     }
     lines.extend(status.gave_up.iter().map(|why| format!("stopped   {why}; see .mochi/daemon.log")));
-    lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} set off a fetch of every package")));
+    lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} has read package after package")));
     lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));
     lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));
     lines.extend(

@@ -112,7 +112,6 @@ impl Fetcher {
         let start = Instant::now();
         behind.last_request.lock().take();
         behind.hurry.notify_all();
-        self.save_habits();
         while behind.queue.lock().threads > 0 && start.elapsed() < grace * 3 {
             behind.is_stopping.store(start.elapsed() >= grace, Relaxed);
             std::thread::sleep(Duration::from_millis(1));

@@ -85,6 +85,10 @@ impl Errand {
             let message = format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
             return Err(Miss::Refused(Error::new(Code::BlobTooBig, message)));
         }
+        let is_archive = matches!(want, Want::Archive);
+        if is_archive && transfer.remaining().is_some_and(|size| !self.is_approved(size)) {
+            return Ok(None);
+        }
         // Yarn's checksum is of the unpacked files, so only unpacking shows that a body was cut.
         let must_unpack = transfer.remaining().is_none() && matches!(self.package.digest, Digest::Yarn(_));
         let mut touched_at = Instant::now();
@@ -114,6 +118,11 @@ impl Errand {
                 Ok(chunk) => chunk,
                 Err(fault) => break Err(Miss::Network(fault)),
             };
+            if is_archive && transfer.remaining().is_none() && !self.is_approved(transfer.received()) {
+                drop(sender);
+                let _ = consumer.await;
+                return Ok(None);
+            }
             if chunk.is_none() | sender.send(chunk).await.is_err() {
                 break Ok(());
             }

@@ -40,7 +40,7 @@ impl Fetcher {
     /// Says which packages a command is about to ask for, so that packs are chosen for all of them.
     pub(crate) fn expect<'a>(&self, slots: impl IntoIterator<Item = &'a Arc<Slot>>) {
         for slot in slots {
-            slot.foreseen.raise(Need::Contents);
+            slot.expected.raise(Need::Contents);
         }
     }
 

@@ -5,28 +5,25 @@ mod acquire;
 mod behind;
 mod derive;
 mod download;
-mod habits;
-pub(crate) mod imports;
 mod materialize;
 pub(crate) mod pack;
 mod pieces;
-mod prefetch;
 pub(crate) mod profile;
 pub(crate) mod push;
 mod scheduler;
 mod settings;
 mod shrink;
 mod slot;
+mod speculate;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod transfer;
 mod turns;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
@@ -44,15 +41,15 @@ use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
 use acquire::Errand;
 pub(crate) use materialize::Halt;
-pub(crate) use prefetch::{Reader, Way};
-use scheduler::Priority;
-use scheduler::Scheduler;
+pub(crate) use scheduler::Priority;
+use scheduler::{Scheduler, Ticket};
 pub(crate) use settings::{Prefetch, Settings};
 use slot::{Failure, Flight};
-pub(crate) use slot::{Need, Slot};
+pub(crate) use slot::{Level, Need, Slot};
 use turns::Turns;
 
 const BACKLOG: usize = 256;
+const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
@@ -68,30 +65,20 @@ pub(crate) struct Fetcher {
     job: RwLock<Arc<Job>>,
     /// Outlives plans, so that files opened under an old one stay readable.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
-    /// Only a daemon has one. It also guesses at what will be needed, which commands never do.
+    /// Only a daemon has one.
     behind: Option<behind::Behind>,
-    /// Packages that readers have touched, and whose dependencies are yet to be asked for.
-    leads: Mutex<Vec<(Arc<Slot>, Need)>>,
-    habits: habits::Habits,
-    /// A daemon's way to its project.
-    pub(crate) project: OnceLock<PathBuf>,
     downloaded: AtomicU64,
 }
 
 /// A plan and the settings to fetch it with.
 pub(crate) struct Job {
     pub(crate) plan: Arc<Plan>,
-    settings: Settings,
+    pub(crate) settings: Settings,
     client: Client,
     slots: Vec<Arc<Slot>>,
     ids: HashMap<Key, PackageId>,
     sources: acquire::Sources,
     packs: pack::Packs,
-    crawl: prefetch::Crawl,
-    /// Read when a reader first has to wait.
-    imports: OnceLock<imports::Imports>,
-    /// What readers had used of the plan before, until one of them has to wait.
-    inherited: Mutex<profile::Profile>,
 }
 
 /// A package that could not be fetched.
@@ -112,9 +99,6 @@ impl Job {
             slots,
             sources: Default::default(),
             packs: Default::default(),
-            crawl: Default::default(),
-            imports: OnceLock::new(),
-            inherited: Mutex::default(),
         }
     }
 
@@ -133,7 +117,7 @@ impl Fetcher {
         Arc::new(Self::build(store, access, runtime))
     }
 
-    /// For a daemon: trees are written behind the readers, and prefetching is on.
+    /// For a daemon: trees are written behind the readers.
     pub(crate) fn serving(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
         Arc::new_cyclic(|fetcher| Self {
             behind: Some(behind::Behind::new(fetcher.clone())),
@@ -155,16 +139,12 @@ impl Fetcher {
             backlog: Semaphore::new(BACKLOG),
             slots: Mutex::default(),
             behind: None,
-            leads: Mutex::default(),
-            habits: Default::default(),
-            project: OnceLock::new(),
             downloaded: AtomicU64::new(0),
         }
     }
 
     /// Takes on a plan. Nothing is fetched yet.
     pub(crate) fn adopt(&self, plan: Arc<Plan>, settings: Settings) -> Arc<Job> {
-        let used = self.used();
         let mut known = self.slots.lock();
         let slots = plan.packages.iter().map(|package| {
             let slot = known.entry(package.digest.clone()).or_insert_with(|| Arc::new(Slot::new(package.clone())));
@@ -173,13 +153,12 @@ impl Fetcher {
             }
             *slot.package.write() = package.clone();
             slot.state.lock().failure = None;
-            slot.foreseen.reset();
+            slot.expected.reset();
             slot.clone()
         });
         self.scheduler.set_cap(settings.parallelism);
         self.store.set_cap(settings.cap);
         let job = Arc::new(Job::new(plan.clone(), settings, &self.access, slots.collect()));
-        *job.inherited.lock() = used;
         *self.job.write() = job.clone();
         job
     }
@@ -188,7 +167,6 @@ impl Fetcher {
     pub(crate) fn reconnect(self: &Arc<Self>) {
         let job = self.job();
         self.adopt(job.plan.clone(), job.settings.clone());
-        self.start_prefetching();
     }
 
     pub(crate) fn job(&self) -> Arc<Job> {
@@ -273,25 +251,27 @@ impl Fetcher {
         Ok(true)
     }
 
+    /// Notes a reader's use of a package, for profiles and for eviction.
+    pub(crate) fn touched(&self, slot: &Slot, need: Need) {
+        if self.behind.is_none() {
+            return;
+        }
+        slot.used.raise(slot.effective(need));
+        if slot.state.lock().noted_at.is_none_or(|at| at.elapsed() >= NOTE_USE_EVERY) {
+            slot.state.lock().noted_at = Some(Instant::now());
+            self.store.note_use(slot.key);
+        }
+    }
+
     /// Fetches what a blocked reader needs.
-    pub(crate) async fn demand(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need, reader: Reader) -> Result<()> {
-        let is_surprise = slots.iter().any(|slot| {
-            slot.foreseen.get() < Some(slot.effective(need)) && slot.used.get() < Some(slot.effective(need))
-        });
-        let flights: Vec<_> = slots.iter().map(|slot| self.request(slot, need, Priority::Blocked)).collect();
+    pub(crate) async fn demand(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need) -> Result<()> {
         for slot in slots {
             self.touched(slot, need);
         }
-        self.look_ahead();
-        self.prefetch_successors();
-        if let Some(slot) = slots.first().filter(|_| is_surprise || reader.way == Way::Walk) {
-            self.surprised(slot.effective(need), reader);
-            (reader.way == Way::Name).then(|| self.prefetch_imports(slot));
-        }
-        futures_util::future::try_join_all(flights).await.map(drop)
+        self.demand_only(slots, need).await
     }
 
-    /// As `demand`, for a reader whose interest says nothing of what it will want next.
+    /// As `demand`, but it does not count as a use.
     pub(crate) async fn demand_only(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need) -> Result<()> {
         let flights = slots.iter().map(|slot| self.request(slot, need, Priority::Blocked));
         futures_util::future::try_join_all(flights).await.map(drop)
@@ -299,14 +279,20 @@ impl Fetcher {
 
     /// Starts a flight, or joins and raises the one under way. It runs whether or not the
     /// returned future is polled.
-    fn request(
+    pub(crate) fn request(
         self: &Arc<Self>,
         slot: &Arc<Slot>,
         need: Need,
         priority: Priority,
     ) -> impl Future<Output = Result<()>> + Send + use<> {
         let need = slot.effective(need);
+        if priority == Priority::Blocked {
+            slot.note_demand(need);
+        }
         let mut state = slot.state.lock();
+        if need == Need::Contents || (state.listing_flight.is_none() && !state.has(need)) {
+            state.speculation = None;
+        }
         let flight = if state.has(need) {
             Ok(None)
         } else if let Some(error) = state.recent_failure() {
@@ -316,7 +302,7 @@ impl Fetcher {
             Ok(Some(flight.outcome))
         } else {
             let run = move |errand: Errand| async move { errand.run(need).await };
-            let flight = self.launch(slot, priority, run, move |state| *state.flight(need) = None);
+            let flight = self.launch(slot, priority, run, move |state, ticket| state.land(need, ticket));
             Ok(Some(state.flight(need).insert(flight).outcome.clone()))
         };
         async move {
@@ -333,7 +319,7 @@ impl Fetcher {
         slot: &Arc<Slot>,
         priority: Priority,
         run: impl FnOnce(Errand) -> F + Send + 'static,
-        land: impl FnOnce(&mut slot::State) + Send + 'static,
+        land: impl FnOnce(&mut slot::State, &Arc<Ticket>) + Send + 'static,
     ) -> Flight {
         let ticket = self.scheduler.ticket(priority);
         let errand = Errand {
@@ -349,7 +335,7 @@ impl Fetcher {
                 outcome.unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", errand.package))));
             errand.fetcher.shrink_after_a_download();
             let mut state = errand.slot.state.lock();
-            land(&mut state);
+            land(&mut state, &errand.ticket);
             if let Err(error) = &outcome {
                 let met_a_reader = errand.ticket.priority() == Priority::Blocked;
                 if errand.fetcher.behind.is_some() {

@@ -5,15 +5,14 @@ use std::collections::HashMap;
 use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::acquire::{Errand, Want};
-use super::prefetch::CRAWL_GAP;
 use super::slot::{Flight, State};
-use super::{Fetcher, Need, Priority, Reader, Slot};
+use super::{Fetcher, Need, Priority, Slot};
 use crate::basics::digest::Digest;
 use crate::error::{Code, Error, Result};
 use crate::store::listing::Listing;
@@ -24,6 +23,8 @@ use crate::store::{Part, Partial};
 /// reading all of it costs a tenth more than a download.
 const BYTES_FOR_A_MISS: u64 = 10 << 20;
 const FEWEST_MISSES: u64 = 4;
+/// A longer gap between two misses starts their count again.
+const LONGEST_GAP: Duration = Duration::from_secs(2);
 /// The rest is asked for in runs of this many frames.
 const RUN: usize = 16;
 const RUNS_AT_ONCE: usize = 4;
@@ -67,7 +68,7 @@ impl Parts {
     /// Returns whether it is the one that shows the reader to want everything.
     fn note_miss(&mut self, partial: &Partial) -> bool {
         let (count, last) = self.misses;
-        let count = if last.is_some_and(|at| at.elapsed() < CRAWL_GAP) { count + 1 } else { 1 };
+        let count = if last.is_some_and(|at| at.elapsed() < LONGEST_GAP) { count + 1 } else { 1 };
         self.misses = (count, Some(Instant::now()));
         let most = (partial.span(&(0..partial.frame_count())).end / BYTES_FOR_A_MISS).max(FEWEST_MISSES);
         count > most && !std::mem::replace(&mut self.is_streaming, true)
@@ -91,9 +92,9 @@ impl Fetcher {
     }
 
     /// As `demand`, for a reader who waits for these bytes alone.
-    pub(crate) async fn demand_part(self: &Arc<Self>, slot: &Arc<Slot>, part: &Part, reader: Reader) -> Result<()> {
+    pub(crate) async fn demand_part(self: &Arc<Self>, slot: &Arc<Slot>, part: &Part) -> Result<()> {
         let Some(partial) = self.open_pieces(slot, Priority::Blocked).await? else {
-            return self.demand(std::slice::from_ref(slot), Need::Contents, reader).await;
+            return self.demand(std::slice::from_ref(slot), Need::Contents).await;
         };
         let frames = partial.frames(part);
         let (flights, is_scan) = {
@@ -106,8 +107,6 @@ impl Fetcher {
         if is_scan {
             self.runtime.spawn(self.clone().stream(slot.clone(), frames.end, partial.frame_count()));
         }
-        self.follow(slot, Need::Contents);
-        self.look_ahead();
         try_join_all(flights.into_iter().map(|flight| flight.outcome)).await.map(drop)
     }
 
@@ -133,7 +132,7 @@ impl Fetcher {
             outage(&mut state)?;
             let launch = || {
                 let run = |errand: Errand| async move { errand.head(listing).await };
-                self.launch(slot, priority, run, |state| state.parts.head_flight = None)
+                self.launch(slot, priority, run, |state, _| state.parts.head_flight = None)
             };
             state.parts.head_flight.get_or_insert_with(launch).clone()
         };
@@ -157,7 +156,7 @@ impl Fetcher {
         for run in unasked.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()) {
             let (partial, asked, landed) = (partial.clone(), run.clone(), run.clone());
             let fetch = |errand: Errand| async move { errand.frames(partial, asked).await };
-            let land = move |state: &mut State| state.parts.flights.retain(|frame, _| !landed.contains(frame));
+            let land = move |state: &mut State, _: &_| state.parts.flights.retain(|frame, _| !landed.contains(frame));
             let flight = self.launch(slot, priority, fetch, land);
             parts.flights.extend(run.map(|frame| (frame, flight.clone())));
         }

@@ -32,8 +32,10 @@ pub(crate) struct Slot {
     pub(super) state: Mutex<State>,
     /// What readers have really asked for.
     pub(super) used: Level,
-    /// What has been asked for ahead of them, with or without its dependencies.
-    pub(super) foreseen: Level,
+    /// What anyone has had to wait for, if only to make another package from it.
+    demanded: Level,
+    /// What a command has said that it is going to ask for.
+    pub(super) expected: Level,
 }
 
 #[derive(Default)]
@@ -42,6 +44,8 @@ pub(super) struct State {
     pub(super) contents: Option<Arc<Contents>>,
     pub(super) listing_flight: Option<Flight>,
     pub(super) archive_flight: Option<Flight>,
+    /// Set for as long as the archive's flight is only a guess.
+    pub(super) speculation: Option<super::speculate::Speculation>,
     pub(super) parts: super::pieces::Parts,
     pub(super) failure: Option<Failure>,
     /// A read found the tree damaged, so the next flight starts from the blob.
@@ -68,15 +72,15 @@ pub(super) struct Failure {
 
 /// The highest [`Need`] so far.
 #[derive(Default)]
-pub(super) struct Level(AtomicU8);
+pub(crate) struct Level(AtomicU8);
 
 impl Level {
     /// Returns whether this was a rise.
-    pub(super) fn raise(&self, need: Need) -> bool {
+    pub(crate) fn raise(&self, need: Need) -> bool {
         self.0.load(Relaxed) < need as u8 && self.0.fetch_max(need as u8, Relaxed) < need as u8
     }
 
-    pub(super) fn get(&self) -> Option<Need> {
+    pub(crate) fn get(&self) -> Option<Need> {
         [None, Some(Need::Listing), Some(Need::Contents)][usize::from(self.0.load(Relaxed))]
     }
 
@@ -92,7 +96,8 @@ impl Slot {
             package: RwLock::new(package),
             state: Mutex::default(),
             used: Level::default(),
-            foreseen: Level::default(),
+            demanded: Level::default(),
+            expected: Level::default(),
         }
     }
 
@@ -104,8 +109,17 @@ impl Slot {
         self.used.get() == Some(Need::Contents)
     }
 
+    pub(crate) fn note_demand(&self, need: Need) {
+        self.demanded.raise(need);
+    }
+
+    /// Whether it would have been fetched that far with no prefetching at all.
+    pub(crate) fn is_wanted(&self, need: Need) -> bool {
+        self.used.get().max(self.demanded.get()) >= Some(self.effective(need))
+    }
+
     /// Without a pinned listing, even names can be trusted only from the archive.
-    pub(super) fn effective(&self, need: Need) -> Need {
+    pub(crate) fn effective(&self, need: Need) -> Need {
         if self.package.read().listing.is_some() { need } else { Need::Contents }
     }
 }
@@ -130,6 +144,11 @@ impl State {
             Need::Listing => &mut self.listing_flight,
             Need::Contents => &mut self.archive_flight,
         }
+    }
+
+    /// Takes off the flight that has this ticket. Another may have taken its place already.
+    pub(super) fn land(&mut self, need: Need, ticket: &Arc<Ticket>) {
+        self.flight(need).take_if(|flight| Arc::ptr_eq(&flight.ticket, ticket));
     }
 
     pub(super) fn set_contents(&mut self, contents: Arc<Contents>) {

@@ -8,6 +8,13 @@ use crate::basics::file_lock::FileLock;
 use crate::basics::home::Home;
 use crate::plan::{Package, PlanBuilder, Source};
 
+/// That of a package which is another for each number.
+pub(crate) fn slot(number: usize) -> Arc<Slot> {
+    let digest = Digest::Npm(Integrity::of(&number.to_le_bytes()[..]).unwrap());
+    let (name, version) = ("a".parse().unwrap(), semver::Version::new(1, 0, 0));
+    Arc::new(Slot::new(Arc::new(Package { name, version, digest, listing: None, source: Source::Unknown })))
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     let home = tempfile::tempdir().unwrap();
@@ -23,7 +30,7 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     let access: LoadAccess = Arc::new(|| panic!("on purpose"));
     let fetcher = Fetcher::new(Arc::new(Store::new(&Home(home.path().into()))), access, Handle::current());
     let slots = [fetcher.adopt(Arc::new(builder.finish()), Settings::default()).slot(id).clone()];
-    let waiters = (0..8).map(|_| fetcher.demand(&slots, Need::Contents, Reader { pid: 0, way: Way::Name }));
+    let waiters = (0..8).map(|_| fetcher.demand(&slots, Need::Contents));
     for outcome in futures_util::future::join_all(waiters).await {
         assert_eq!(outcome.unwrap_err().summary(), "a bug stopped the fetch of `a` 1.0.0");
     }

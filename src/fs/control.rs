@@ -104,6 +104,8 @@ pub(crate) struct Report {
     pub(crate) downloaded: u64,
     pub(crate) failures: Vec<Failed>,
     pub(crate) crawler: Option<String>,
+    #[serde(default)]
+    pub(crate) prefetched_unread: u64,
     pub(crate) would_gain_from_packs: bool,
 }
 

@@ -28,6 +28,9 @@ pub(crate) struct Status {
     pub(crate) pid: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) downloaded_bytes: Option<u64>,
+    /// Of those, what was fetched on a guess and has been needed by no reader.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) prefetched_unread_bytes: Option<u64>,
     /// Whether `install` would find the same plan, and has finished with it.
     pub(crate) up_to_date: bool,
     /// The lock now asks for other packages than were installed, or cannot be read.
@@ -115,6 +118,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
             pid: Some(daemon.hello.pid),
             fetched: report.fetched,
             downloaded_bytes: Some(report.downloaded),
+            prefetched_unread_bytes: Some(report.prefetched_unread),
             crawler: report.crawler,
             ..status
         };

@@ -257,11 +257,6 @@ impl Entry {
         self.edges.dedup_by(|a, b| a.name == b.name);
     }
 
-    /// Optional peers with no range. That is how a package says that it loads one if it is there.
-    pub(super) fn tried(&self) -> impl Iterator<Item = &str> {
-        self.declared.peer_meta.iter().filter(|(_, meta)| meta.optional).map(|(name, _)| name.as_str())
-    }
-
     /// Takes from a manifest all that npm would.
     pub(super) fn adopt(&mut self, manifest: Self, has_dev: bool, has_peers: bool) {
         let old = std::mem::take(&mut self.edges);
@@ -286,22 +281,5 @@ impl Entry {
 
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
         crate::plan::recipe::commands(&self.bin, package)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_peer_with_a_range_is_not_tried_even_where_peers_are_ignored() {
-        let optional = serde_json::json!({ "optional": true });
-        let manifest = serde_json::json!({
-            "peerDependencies": { "ranged": "1" },
-            "peerDependenciesMeta": { "ranged": optional, "bare": optional },
-        });
-        for has_peers in [true, false] {
-            let mut entry = super::Entry::from_manifest(&manifest).unwrap();
-            entry.make_edges(false, has_peers);
-            assert_eq!(Vec::from_iter(entry.tried()), ["bare"]);
-        }
     }
 }

@@ -19,7 +19,6 @@ mod manifest;
 mod origin;
 mod packlist;
 mod pin;
-mod plugins;
 pub(crate) mod private;
 pub(crate) mod registry;
 mod scripts;

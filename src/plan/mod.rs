@@ -26,12 +26,6 @@ pub(crate) struct Plan {
     pub(crate) packages: Vec<Arc<Package>>,
     /// For each package, those that it needs.
     pub(crate) dependencies: Vec<Vec<PackageId>>,
-    /// Pairs of a package and another that it will most likely load, and does not depend on.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(crate) plugins: Vec<(PackageId, PackageId)>,
-    /// Pairs of a package and a peer that the code which imports it may load unwritten, as JSX does its runtime.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(crate) runtimes: Vec<(PackageId, PackageId)>,
     pub(crate) places: Vec<Place>,
     pub(crate) links: Vec<Link>,
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
@@ -104,7 +98,7 @@ pub(crate) struct Place {
     /// It has bins, which only its manifest names.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_unnamed_bins: bool,
-    /// It opens only together with these: were one to fail later, Node would find another version.
+    /// Its files, but for its manifest, show only once these are here: were one to fail later, Node would find another version.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) companions: Vec<Arc<Package>>,
 }
@@ -198,8 +192,7 @@ impl Plan {
     /// Whether every id refers to a package; a plan read from disk is checked with it.
     pub(crate) fn is_consistent(&self) -> bool {
         let placed = self.places.iter().map(|place| &place.package);
-        let paired = self.plugins.iter().chain(&self.runtimes).flat_map(|it| [&it.0, &it.1]);
-        let mut ids = self.dependencies.iter().flatten().chain(placed).chain(paired);
+        let mut ids = self.dependencies.iter().flatten().chain(placed);
         self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
     }
 
@@ -287,10 +280,10 @@ impl Plan {
         Self { name: self.name.clone(), ..builder.finish() }
     }
 
-    /// Visits `start` and all that it needs, nearest first, not going past a package that
+    /// Visits `starts` and all that they need, nearest first, not going past a package that
     /// `visit` answers false for. It must answer false for one that it has seen.
-    pub(crate) fn walk(&self, start: PackageId, mut visit: impl FnMut(PackageId) -> bool) {
-        let mut queue = std::collections::VecDeque::from([start]);
+    pub(crate) fn walk(&self, starts: &[PackageId], mut visit: impl FnMut(PackageId) -> bool) {
+        let mut queue = std::collections::VecDeque::from_iter(starts.iter().copied());
         while let Some(id) = queue.pop_front() {
             if visit(id) {
                 queue.extend(&self.dependencies[id.0]);

@@ -1,5 +1,4 @@
-//! What the store keeps only to save time: plans, and what scripts have read. A note that is
-//! damaged or gone is a miss.
+//! What the store keeps only to save time: plans. A note that is damaged or gone is a miss.
 //!
 //! ```text
 //! BLAKE3 of the name and the rest | the rest
@@ -17,6 +16,7 @@ use crate::basics::disk::{self, Audience};
 #[derive(Clone, Copy)]
 pub(crate) enum Shelf {
     Plans,
+    /// Earlier releases noted here what scripts read. Nothing is added, and GC removes what is there.
     Habits,
 }
 

@@ -203,24 +203,11 @@ fn a_first_read_does_not_need_the_tree() {
     });
 }
 
-/// `tool`, with a plugin that needs `helper`; and `p0` to `p9`, at that version.
-fn tooled<'a>(sandbox: &'a Sandbox, link: &Link, folder: &str, version: &str) -> Project<'a> {
-    let peer = json!({ "peerDependencies": { "tool": "1" } });
-    let plugin = json!({ "peerDependencies": { "tool": "1" }, "dependencies": { "helper": "1" } });
-    let mut lock = json!({ "": { "dependencies": { "tool": "1" }, "scripts": { "one": "sh one.sh", "two": "cat node_modules/p0/index.js" } } });
-    let named = [
-        ("tool", json!({ "bin": { "tool": "index.js" } })),
-        ("tool-plugin-a", plugin),
-        ("helper", json!({})),
-        ("other", peer),
-    ];
-    for (name, more) in named {
-        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more);
-    }
-    for index in 0..10 {
-        lock[format!("node_modules/p{index}")] = sandbox.npm_package(&format!("p{index}@{version}"), &[], json!({}));
-    }
-    let project = sandbox.npm_project(folder, lock).via(link);
+/// Has `p0` to `p9`, which need nothing.
+fn ten<'a>(sandbox: &'a Sandbox, link: &Link) -> Project<'a> {
+    let entry =
+        |index| (format!("node_modules/p{index}"), sandbox.npm_package(&format!("p{index}@1.0.0"), &[], json!({})));
+    let project = sandbox.npm_project("app", (0..10).map(entry).collect()).via(link);
     project.ok("install");
     project
 }
@@ -230,69 +217,11 @@ fn archives(link: &Link) -> BTreeSet<String> {
 }
 
 #[test]
-fn a_tool_brings_its_plugins() {
-    needs!("fuse");
-    let sandbox = Sandbox::new();
-    let link = Link::new(sandbox.registry());
-    let project = tooled(&sandbox, &link, "app", "1.0.0");
-    link.fail("tool-1", 1, Fault::Cut);
-    project.read("node_modules/.bin/tool");
-    eventually("the plugin arrives", || fetched(&project) >= 3);
-    project.ok("unmount");
-    assert_eq!(Vec::from_iter(archives(&link)), ["helper-1.0.0", "tool-1.0.0", "tool-plugin-a-1.0.0"]);
-    let asked = link.log().into_iter().filter(|seen| seen.path.ends_with(".tgz"));
-    let is_the_tool = Vec::from_iter(asked.map(|seen| seen.path.contains("tool-1")));
-    assert_eq!(is_the_tool, [true, true, false, false], "the plugin waits for even a second try");
-}
-
-#[test]
-fn a_package_brings_the_optional_peers_that_the_project_ships() {
-    needs!("fuse");
-    let sandbox = Sandbox::new();
-    let (link, optional) = (Link::new(sandbox.registry()), json!({ "optional": true }));
-    let peers = json!({
-        "peerDependencies": { "shipped": "1", "types": "1" },
-        "peerDependenciesMeta": { "shipped": optional, "types": optional },
-    });
-    let root = json!({ "dependencies": { "host": "1", "shipped": "1" }, "devDependencies": { "types": "1" } });
-    let mut lock = json!({ "": root });
-    for (name, more) in [("host", peers), ("shipped", json!({})), ("types", json!({}))] {
-        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more);
-    }
-    let project = sandbox.npm_project("app", lock).via(&link);
-    project.ok("install");
-    project.read("node_modules/host/package.json");
-    eventually("the peer arrives", || fetched(&project) >= 2);
-    project.ok("unmount");
-    assert_eq!(Vec::from_iter(archives(&link)), ["host-1.0.0", "shipped-1.0.0"]);
-}
-
-#[test]
-fn what_a_script_has_read_is_fetched_ahead_of_it_in_the_next_checkout() {
-    needs!("fuse");
-    let sandbox = Sandbox::new();
-    let link = slow(&sandbox);
-    let first = tooled(&sandbox, &link, "first", "1.0.0");
-    first.write("one.sh", "cat node_modules/p[1-5]/index.js");
-    first.sh("$MOCHI run one; cat node_modules/p9/index.js; $MOCHI unmount");
-
-    link.reset();
-    let next = tooled(&sandbox, &link, "next", "2.0.0");
-    next.ok("run two");
-    assert_eq!(Vec::from_iter(archives(&link)), ["p0-2.0.0"]);
-    next.write("one.sh", "cat node_modules/p1/index.js");
-    next.ok("run one");
-    eventually("the rest arrives unread", || fetched(&next) >= 6);
-    next.ok("unmount");
-    assert_eq!(archives(&link), BTreeSet::from_iter((0..6).map(|index| format!("p{index}-2.0.0"))));
-}
-
-#[test]
 fn a_walk_from_the_top_is_known_by_its_third_package() {
     needs!("fuse");
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
-    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    let project = ten(&sandbox, &link);
     project.sh("ls node_modules/p[0-3]/");
     assert_eq!(project.json("status")["crawler"], json!(null));
     let other = project.checkout("other").home("other-home");
@@ -301,34 +230,19 @@ fn a_walk_from_the_top_is_known_by_its_third_package() {
 }
 
 #[test]
-fn the_rest_of_a_crawl_comes_in_the_order_of_the_listing() {
+fn a_crawls_next_packages_come_in_the_order_of_the_listing() {
     needs!("fuse");
     let sandbox = Sandbox::new();
     let link = slow(&sandbox);
-    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    let project = ten(&sandbox, &link);
     project.ok("install --parallelism 1");
     let listed = project.sh("ls -U node_modules node_modules/p[0-2]/ | grep '^p[3-9]$'").stdout;
-    eventually("all arrive", || fetched(&project) == 14);
+    eventually("the next four arrive", || fetched(&project) == 7);
     let asked = link.log().into_iter().filter_map(|seen| Some(seen.path.split('/').nth(1)?.to_owned()));
     let asked = Vec::from_iter(asked.filter(|name| listed.lines().any(|it| it == name)));
     // One starts before the others have queued, and the reader's own may interrupt it.
     let queued = Vec::from_iter(asked.iter().map(String::as_str).filter(|name| *name != asked[0]));
-    assert_eq!((queued.len(), queued), (6, Vec::from_iter(listed.lines().filter(|name| *name != asked[0]))));
-}
-
-#[test]
-fn after_a_switch_of_branch_the_first_wait_brings_the_new_versions_of_what_was_in_use() {
-    needs!("fuse");
-    let sandbox = Sandbox::new();
-    let link = Link::new(sandbox.registry());
-    tooled(&sandbox, &link, "app", "1.0.0").sh("cat node_modules/p[0-2]/index.js");
-    link.reset();
-    let project = tooled(&sandbox, &link, "app", "2.0.0");
-    assert!(archives(&link).is_empty());
-    project.read("node_modules/p0/index.js");
-    eventually("the others arrive unread", || fetched(&project) >= 3);
-    project.ok("unmount");
-    assert_eq!(Vec::from_iter(archives(&link)), ["p0-2.0.0", "p1-2.0.0", "p2-2.0.0"]);
+    assert_eq!(queued, Vec::from_iter(listed.lines().take(4).filter(|name| *name != asked[0])));
 }
 
 #[test]
@@ -336,7 +250,7 @@ fn a_package_brings_what_all_its_importers_also_import() {
     needs!("fuse");
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
-    let project = tooled(&sandbox, &link, "app", "1.0.0");
+    let project = ten(&sandbox, &link);
     project
         .write("src/main.ts", "import 'p0'\nimport 'p1/deep'\nimport { a } from './lib'\nimport type { B } from 'p5'");
     project.write("src/lib/index.ts", "const a = require('p2')\nexport * from '../main.js'");
@@ -349,48 +263,82 @@ fn a_package_brings_what_all_its_importers_also_import() {
     assert_eq!(Vec::from_iter(archives(&link)), ["p0-1.0.0", "p1-1.0.0", "p2-1.0.0"]);
 }
 
-#[test]
-fn a_shipped_peer_counts_as_imported_with_the_package_that_asks_for_it() {
-    needs!("fuse");
-    let sandbox = Sandbox::new();
-    let link = Link::new(sandbox.registry());
-    let root =
-        json!({ "dependencies": { "widget": "1", "runtime": "1", "tool": "1" }, "devDependencies": { "types": "1" } });
-    let peers = json!({ "peerDependencies": { "runtime": "1", "tool": "1", "types": "1" } });
-    let (mut lock, none, bin) = (json!({ "": root }), json!({}), json!({ "bin": { "tool": "index.js" } }));
-    for (name, more) in [("widget", &peers), ("runtime", &none), ("tool", &bin), ("types", &none), ("other", &none)] {
-        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more.clone());
+/// Each of `tops` depends on `count` packages of its own, which hold `size` bytes that do not compress.
+fn fans<'a>(sandbox: &'a Sandbox, link: &Link, tops: &[&str], count: usize, size: usize) -> Project<'a> {
+    let mut lock = json!({});
+    for top in tops {
+        let leaves = Vec::from_iter((0..count).map(|index| format!("{top}-leaf{index}")));
+        let needs = json!({ "dependencies": serde_json::Value::from_iter(leaves.iter().map(|leaf| (leaf, "1"))) });
+        lock[format!("node_modules/{top}")] = sandbox.npm_package(&format!("{top}@1.0.0"), &[("a.d.ts", "")], needs);
+        let noise = hex::encode(random_bytes(0, size));
+        for leaf in leaves {
+            lock[format!("node_modules/{leaf}")] =
+                sandbox.npm_package(&format!("{leaf}@1.0.0"), &[("noise", &noise)], json!({}));
+        }
     }
-    let project = sandbox.npm_project("app", lock).via(&link);
-    project.write("main.jsx", "import 'widget'\nimport 'other'");
-    project.sh("$MOCHI install; cat node_modules/tool/index.js node_modules/types/index.js; $MOCHI unmount");
-    assert_eq!(Vec::from_iter(archives(&link)), ["tool-1.0.0", "types-1.0.0"]);
-    project.sh("$MOCHI install; cat node_modules/runtime/index.js");
-    eventually("the imports arrive unread", || fetched(&project) == 5);
+    let project = sandbox.npm_project("app", lock).via(link);
+    project.ok("install");
+    project
+}
+
+fn unread(project: &Project<'_>) -> u64 {
+    project.json("status")["prefetched_unread_bytes"].as_u64().unwrap()
 }
 
 #[test]
-fn a_package_brings_the_small_peers_that_it_names_with_no_range() {
+fn wrong_guesses_stay_within_a_budget_and_right_ones_renew_it() {
     needs!("fuse");
     let sandbox = Sandbox::new();
-    let (link, optional) = (Link::new(sandbox.registry()), json!({ "optional": true }));
-    let meta =
-        serde_json::Value::from_iter(["tried", "ranged", "tool", "native", "absent"].map(|it| (it, optional.clone())));
-    let packages = [
-        ("host", json!({ "peerDependencies": { "ranged": "1" }, "peerDependenciesMeta": meta })),
-        ("tried", json!({ "dev": true })),
-        ("ranged", json!({ "dev": true })),
-        ("tool", json!({ "dev": true, "bin": { "tool": "index.js" } })),
-        ("native", json!({ "dev": true, "optionalDependencies": { "binary": "1" } })),
-        ("binary", json!({})),
-    ];
-    let mut lock = json!({ "": { "devDependencies": { "ranged": "1" } } });
-    for (name, more) in packages {
-        lock[format!("node_modules/{name}")] = sandbox.npm_package(&format!("{name}@1.0.0"), &[], more);
-    }
-    let project = sandbox.npm_project("app", lock).via(&link);
-    project.sh("$MOCHI install; cat node_modules/host/package.json");
-    eventually("the peer arrives", || fetched(&project) >= 2);
+    let link = Link::new(sandbox.registry());
+    let project = fans(&sandbox, &link, &["top"], 300, 20_000);
+    project.read("node_modules/top/index.js");
+    eventually("the budget is spent", || unread(&project) > 2_000_000);
     project.ok("unmount");
-    assert_eq!(Vec::from_iter(archives(&link)), ["host-1.0.0", "tried-1.0.0"]);
+    assert!(link.bytes() < 5_000_000, "{} bytes", link.bytes());
+
+    let reader = project.checkout("reader").home("reader-home");
+    link.reset();
+    reader.sh("$MOCHI install; cat node_modules/top/index.js");
+    eventually("the budget is spent", || unread(&reader) > 2_000_000);
+    let guessed = Vec::from_iter(archives(&link).into_iter().map(|name| name.replace("-1.0.0", "")));
+    reader.sh(&format!("cd node_modules; for name in {}; do cat $name/index.js; done", guessed.join(" ")));
+    eventually("more are guessed", || archives(&link).len() > guessed.len() * 3 / 2);
+}
+
+#[test]
+fn a_large_guess_is_broken_off_and_can_still_be_read() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::with(sandbox.registry(), Model { mbit: 100, ..Model::default() });
+    let project = fans(&sandbox, &link, &["top"], 1, 4_000_000);
+    project.read("node_modules/top/index.js");
+    eventually("the guess is made", || unread(&project) > 0);
+    assert_eq!((fetched(&project), unread(&project)), (1, 128_000));
+    assert_eq!(project.read("node_modules/top-leaf0/noise").len(), 8_000_000);
+    assert_eq!((link.count("leaf0"), unread(&project)), (2, 0));
+}
+
+#[test]
+fn manifests_and_types_are_no_promise_that_dependencies_will_load() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = fans(&sandbox, &link, &["a", "b", "c", "d", "e"], 1, 10);
+    project.sh("cd node_modules; for name in a b c d e; do cat $name/package.json $name/a.d.ts; done; cat d/index.js");
+    eventually("code brings its dependency", || link.count("d-leaf") == 1);
+    project.ok("unmount");
+    // Until two packages have been opened in vain, the reader might be a module loader.
+    assert_eq!(["a", "b", "c", "e"].map(|top| link.count(&format!("{top}-leaf"))), [1, 1, 0, 0]);
+}
+
+#[test]
+fn a_crawl_that_stops_early_has_cost_only_a_few_guesses() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = fans(&sandbox, &link, &["top"], 100, 10);
+    project.sh("ls node_modules node_modules/top-leaf[0-2]/");
+    eventually("the guesses arrive", || fetched(&project) >= 7);
+    project.ok("unmount");
+    assert_eq!(archives(&link).len(), 7);
 }

@@ -114,7 +114,7 @@ fn subtrees(plan: &Plan) -> Vec<Vec<PackageId>> {
     let mut seen = HashSet::new();
     let subtree = |top| {
         let mut subtree = Vec::new();
-        plan.walk(top, |id| {
+        plan.walk(&[top], |id| {
             seen.insert(id) && {
                 subtree.push(id);
                 true

@@ -89,7 +89,7 @@ impl Errand {
         let pack = &found.packs[position];
         let is_daemon = self.fetcher.behind.is_some();
         let is_needed =
-            |slot: &&Arc<Slot>| (is_daemon || slot.foreseen.get().is_some()) && self.fetcher.lacks(slot, pack.kind);
+            |slot: &&Arc<Slot>| (is_daemon || slot.expected.get().is_some()) && self.fetcher.lacks(slot, pack.kind);
         let (mut needed, mut worth) = (Vec::new(), 0);
         for member in
             pack.members.iter().filter_map(|(key, _)| found.members.get(key)).filter(|member| member.pack == position)

@@ -29,6 +29,7 @@ use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
+use crate::prefetch::{Event, Prefetcher};
 pub(crate) use cue::Cue;
 pub(crate) use limits::check_room_for;
 pub(crate) use log::Log;
@@ -57,6 +58,7 @@ pub(crate) struct Birth {
 
 struct Daemon {
     fetcher: Arc<Fetcher>,
+    prefetcher: Arc<Prefetcher>,
     folder: Folder,
     home: Home,
     inventory: Arc<Inventory>,
@@ -133,8 +135,8 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));
-    let _ = fetcher.project.set(project.path());
     let daemon = Arc::new(Daemon {
+        prefetcher: Arc::new(Prefetcher::new(&fetcher, project.path())),
         fetcher,
         folder,
         home,
@@ -248,6 +250,7 @@ impl Daemon {
         environment::adopt(variables);
         *self.identity.lock() = (self.identifier)();
         self.fetcher.reconnect();
+        self.prefetcher.note(Event::NewJob);
         self.entrust();
         self.hello()
     }
@@ -302,10 +305,11 @@ impl Daemon {
             Request::Packs => answer(&stream, fetcher.runtime.block_on(fetcher.pack_status())),
             Request::Report => {
                 let report = Report {
-                    fetched: fetcher.job().plan.packages.iter().filter(|package| fetcher.store.has(package)).count(),
+                    fetched: fetcher.job().plan.archives().filter(|package| fetcher.store.has(package)).count(),
                     downloaded: fetcher.downloaded(),
                     failures: fetcher.failures(),
-                    crawler: fetcher.crawler(),
+                    crawler: self.prefetcher.crawler(),
+                    prefetched_unread: self.prefetcher.unread_bytes(),
                     would_gain_from_packs: fetcher.would_gain_from_packs(),
                 };
                 answer(&stream, report)

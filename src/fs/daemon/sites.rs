@@ -21,6 +21,7 @@ use crate::fs::mounts;
 use crate::fs::site::Site;
 use crate::fs::site::push::Pusher;
 use crate::fs::terms::{Synced, Wishes};
+use crate::prefetch::Event;
 use crate::store::Temp;
 
 pub(super) fn refused(error: std::io::Error) -> Error {
@@ -171,7 +172,7 @@ impl Daemon {
     /// All that no reader waits for.
     pub(super) fn tidy(&self, has_new_orders: bool) {
         if has_new_orders {
-            self.fetcher.start_prefetching();
+            self.prefetcher.note(Event::NewJob);
         }
         self.fetcher.shrink_after_a_plan();
         for layer in self.layers().iter().filter(|layer| layer.is_writable()) {
@@ -220,7 +221,7 @@ impl Daemon {
         layer: Layer,
         connect: impl FnOnce(Adapter, fuser::Config) -> Result<fuser::Session<Adapter>>,
     ) -> Result<Pending> {
-        let site = Arc::new(Site::new(layer, &self.inventory));
+        let site = Arc::new(Site::new(layer, &self.inventory, &self.prefetcher));
         let (pusher, errands) = Pusher::new(site.clone());
         let salt = Blake3::of(self.socket.as_os_str().as_encoded_bytes())
             .0

@@ -7,7 +7,6 @@ use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, R
 
 use super::{Adapter, for_kernel, waiter};
 use crate::error::Result as Fetched;
-use crate::fetch::{Reader, Way};
 use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::layer::MOST_FETCHES;
 use crate::fs::site::push::Pusher;
@@ -69,9 +68,7 @@ where
     }
 
     fn attempt(mut self) {
-        let asked = (self.ask)(&self.site, &self.caller, &mut self.reply);
-        self.site.layer.fetcher.look_ahead();
-        match asked {
+        match (self.ask)(&self.site, &self.caller, &mut self.reply) {
             Ok(value) => self.finish(Ok(value)),
             Err(Obstacle::Refused(Refusal::Invalid)) => self.finish(Err(Errno::EINVAL)),
             Err(Obstacle::Refused(Refusal::Io(error))) => self.finish(Err(errno_of(error))),
@@ -127,15 +124,10 @@ async fn fetch(site: &Site, wait: &Wait, thread: u32) -> Fetched<()> {
     if wait.is_incidental {
         return fetcher.demand_only(&wait.slots, wait.need).await;
     }
-    let way = match wait.is_listed {
-        true if site.has_listed_root(thread) => Way::Walk,
-        true => Way::Listing,
-        false => Way::Name,
-    };
-    let reader = Reader { pid: thread, way };
+    site.signal_wait(wait, thread);
     match &wait.part {
-        Some(part) => fetcher.demand_part(&wait.slots[0], part, reader).await,
-        None => fetcher.demand(&wait.slots, wait.need, reader).await,
+        Some(part) => fetcher.demand_part(&wait.slots[0], part).await,
+        None => fetcher.demand(&wait.slots, wait.need).await,
     }
 }
 

@@ -9,6 +9,7 @@ pub(super) mod inventory;
 pub(super) mod push;
 mod recent;
 mod scan;
+mod signals;
 mod unbuilt;
 mod view;
 
@@ -27,6 +28,7 @@ use super::mounts::{self, Mount};
 use crate::basics::digest::Key;
 use crate::error::Result;
 use crate::plan::tree::{Ino, Name};
+use crate::prefetch::Prefetcher;
 use gate::Gate;
 pub(super) use gate::Unanswered;
 use inventory::Inventory;
@@ -37,6 +39,7 @@ pub(super) struct Site {
     pub(super) layer: Arc<Layer>,
     pub(super) gate: Gate,
     inventory: Arc<Inventory>,
+    prefetcher: Arc<Prefetcher>,
     verdicts: Verdicts,
     /// A hint for prefetching, on which no answer depends.
     root_listers: Recent,
@@ -65,7 +68,7 @@ impl Drop for Awaited {
 }
 
 impl Site {
-    pub(super) fn new(layer: Layer, inventory: &Arc<Inventory>) -> Self {
+    pub(super) fn new(layer: Layer, inventory: &Arc<Inventory>, prefetcher: &Arc<Prefetcher>) -> Self {
         let layer = Arc::new(layer);
         let mut layers = inventory.layers.lock();
         layers.retain(|(layer, _)| layer.strong_count() > 0);
@@ -74,6 +77,7 @@ impl Site {
             layer,
             gate: Gate::default(),
             inventory: inventory.clone(),
+            prefetcher: prefetcher.clone(),
             verdicts: Verdicts::default(),
             root_listers: Recent::default(),
             kernel: OnceLock::new(),

@@ -8,9 +8,11 @@ use rustix::io::Errno;
 
 use super::inventory::{self, Inventory};
 use super::{Site, deleting};
+use crate::fetch::Need;
 use crate::fs::caller::{Caller, Command, Obstacle};
 use crate::fs::layer::{Creation, refuse};
 use crate::plan::tree::{Attr, Ino, Kind, LAST_POSITION, Name, Refusal, Shown, Tree, Type, Wait};
+use crate::prefetch::{Event, FileKind};
 
 /// A listing's offset is the position of an entry plus this, which leaves room for `.` and `..`.
 /// The kernel holds offsets across an upgrade of the daemon, so it must not change.
@@ -68,10 +70,6 @@ impl Site {
             && Inventory::find(&self.layer, tree) == Some(ino)
     }
 
-    pub(in crate::fs) fn has_listed_root(&self, thread: u32) -> bool {
-        self.root_listers.has(thread)
-    }
-
     fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, Refusal> {
         let is_lasting = !self.is_inventory(tree, ino) && !self.is_awaited(ino);
         Ok(Entry { attr: Some(self.layer.attr(tree, ino)?), is_lasting })
@@ -95,9 +93,14 @@ impl Site {
 
     /// Refuses for as long as a lookup in the folder has to wait.
     pub(in crate::fs) fn follow_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), Refusal> {
-        match self.is_awaited(folder) && caller.partial_bin.is_none() {
-            true => self.layer.tree.read().is_packed(folder, b"").map(drop).map_err(Refusal::incidental),
-            false => Ok(()),
+        if !self.is_awaited(folder) || caller.partial_bin.is_some() {
+            return Ok(());
+        }
+        let tree = self.layer.tree.read();
+        tree.is_packed(folder, b"").map_err(Refusal::incidental)?;
+        match tree.shown_in(folder) {
+            Some(shown) => shown.require_companions(&self.layer.fetcher).map_err(Refusal::incidental),
+            None => Ok(()),
         }
     }
 
@@ -109,14 +112,27 @@ impl Site {
         caller: &Caller,
         ask: impl FnOnce(Look) -> Result<T, Refusal>,
     ) -> Result<T, Obstacle> {
-        let Some(shown) = tree.shown_in(folder).filter(|shown| !shown.is_used()) else { return Ok(ask(Look::Use)?) };
+        let Some(shown) = tree.shown_in(folder) else { return Ok(ask(Look::Use)?) };
+        // Tools read the manifests of packages that they never load.
+        let is_manifest = folder == folder.top() && name.is_some_and(|name| FileKind::of(name) == FileKind::Manifest);
+        let ask = |look| {
+            let answer = ask(look)?;
+            if !is_manifest && look != Look::ByThePlan {
+                shown.require_companions(&self.layer.fetcher)?;
+            }
+            Ok::<_, Refusal>(answer)
+        };
+        if shown.is_used() {
+            return Ok(ask(Look::Use)?);
+        }
         let look = classify(tree, folder, shown, name, caller)?;
         if look != Look::Use {
             return Ok(ask(look).map_err(Refusal::incidental)?);
         }
-        self.layer.fetcher.note_reader(&shown.slot, caller.thread);
         let answer = ask(look)?;
-        shown.note_use(&self.layer.fetcher);
+        if shown.note_use(&self.layer.fetcher) {
+            self.prefetcher.note(Event::Opened(shown.slot.clone()));
+        }
         Ok(answer)
     }
 
@@ -128,15 +144,19 @@ impl Site {
             return Ok(self.lookup_in_partial_bin(folder, bin, name, caller)?);
         }
         let tree = self.layer.tree.read();
-        let in_folder = |refusal| match refusal {
-            Refusal::Cold(wait) => Refusal::Cold(Wait { folder: Some(folder), ..wait }),
+        let in_folder = |obstacle| match obstacle {
+            Obstacle::Refused(Refusal::Cold(wait)) => Refusal::Cold(Wait { folder: Some(folder), ..wait }).into(),
             other => other,
         };
-        let (found, is_lasting) = self.look(&tree, (folder, Some(name)), caller, |look| match look {
+        let looked = self.look(&tree, (folder, Some(name)), caller, |look| match look {
             Look::ByThePlan => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
-            Look::Use | Look::Incidental => Ok((tree.child(folder, name).map_err(in_folder)?, true)),
-        })?;
+            Look::Use | Look::Incidental => Ok((tree.child(folder, name)?, true)),
+        });
+        let (found, is_lasting) = looked.map_err(in_folder)?;
         self.note_known_commands(&tree, folder);
+        if let Some(ino) = found {
+            self.signal_use(&tree, ino, Need::Listing);
+        }
         drop(tree);
         match found {
             Some(ino) => self.stat_for(ino, caller),
@@ -238,6 +258,7 @@ impl Site {
         if self.layer.is_slow_to_read(ino) {
             caller.leave_fuse_thread()?;
         }
+        self.signal_use(&self.layer.tree.read(), ino, Need::Contents);
         let bytes = self.layer.read(ino, offset, length)?;
         self.name_skipped_scripts(ino, caller)?;
         Ok(bytes)

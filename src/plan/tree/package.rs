@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::node::{Ino, Kind, Node, Source};
-use crate::fetch::{Fetcher, Need, Slot};
+use crate::fetch::{Fetcher, Level, Need, Slot};
 use crate::plan::outline::Outline;
 use crate::store::listing::{EntryId, FileInfo, Listing};
 use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
@@ -52,6 +52,10 @@ pub(crate) struct Shown {
     pub(super) opened: OnceLock<Opened>,
     pub(super) is_listed: AtomicBool,
     is_used: AtomicBool,
+    has_companions: AtomicBool,
+    /// How far readers have got with its code, and whether with its types. Each is told to the prefetcher once.
+    pub(crate) code_use: Level,
+    pub(crate) types_use: Level,
 }
 
 pub(super) struct Opened {
@@ -79,7 +83,16 @@ impl Opened {
 impl Shown {
     pub(super) fn new(source: Source, fetcher: &Fetcher) -> Self {
         let slot = fetcher.slot(&source.package);
-        Self { source, slot, opened: OnceLock::new(), is_listed: false.into(), is_used: false.into() }
+        Self {
+            source,
+            slot,
+            opened: OnceLock::new(),
+            is_listed: false.into(),
+            is_used: false.into(),
+            has_companions: false.into(),
+            code_use: Level::default(),
+            types_use: Level::default(),
+        }
     }
 
     /// A package opens only together with those nested in it. Otherwise Node would take a nested
@@ -88,8 +101,7 @@ impl Shown {
         if let Some(opened) = self.opened.get() {
             return Ok(opened);
         }
-        let companions = self.source.companions.iter().map(|package| fetcher.slot(package)).collect();
-        let slots = [vec![self.slot.clone()], nested(), companions].concat();
+        let slots = [vec![self.slot.clone()], nested()].concat();
         let listings: Option<Vec<_>> = slots.iter().map(|slot| fetcher.listing(slot)).collect();
         let listing = listings.and_then(|listings| listings.into_iter().next());
         let listing = listing.ok_or_else(|| self.cold(&slots, Need::Listing))?;
@@ -99,6 +111,20 @@ impl Shown {
         let bins = bins.filter_map(|bin| listing.find(bin)).collect();
         let hidden = self.source.hides_bundle.then(|| listing.find("node_modules")).flatten();
         Ok(self.opened.get_or_init(|| Opened { listing, hidden, bins, slots }))
+    }
+
+    /// Its code may be found only once its companions are here, for the same reason.
+    pub(crate) fn require_companions(&self, fetcher: &Fetcher) -> Result<(), Refusal> {
+        if self.source.companions.is_empty() || self.has_companions.load(Relaxed) {
+            return Ok(());
+        }
+        let companions = self.source.companions.iter().map(|package| fetcher.slot(package));
+        let slots = Vec::from_iter([self.slot.clone()].into_iter().chain(companions));
+        if slots.iter().any(|slot| fetcher.listing(slot).is_none()) {
+            return Err(self.cold(&slots, Need::Listing));
+        }
+        self.has_companions.store(true, Relaxed);
+        Ok(())
     }
 
     /// Whether it shows what the outline asks for. Where its archive comes from does not matter.
@@ -128,11 +154,22 @@ impl Shown {
         self.is_used() && self.slot.is_read()
     }
 
-    /// Tells the fetcher, once, that a reader has looked inside.
-    pub(crate) fn note_use(&self, fetcher: &Fetcher) {
-        if let Some(opened) = self.opened.get().filter(|_| !self.is_used() && !self.is_used.swap(true, Relaxed)) {
-            opened.slots.iter().for_each(|slot| fetcher.touched(slot, Need::Listing));
+    /// Tells the fetcher, once, that a reader has looked inside. Returns whether this was that once.
+    pub(crate) fn note_use(&self, fetcher: &Fetcher) -> bool {
+        let Some(opened) = self.opened.get() else { return false };
+        let is_first = !self.is_used() && !self.is_used.swap(true, Relaxed);
+        if is_first {
+            for slot in &opened.slots {
+                fetcher.touched(slot, Need::Listing);
+            }
         }
+        is_first
+    }
+
+    /// The name that its archive has for one of its files.
+    pub(crate) fn name_of(&self, file: Ino) -> Option<&str> {
+        let listing = &self.opened.get()?.listing;
+        (listing.contains(file.entry()) && listing.file(file.entry()).is_some()).then(|| listing.name(file.entry()))
     }
 
     pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, Refusal> {

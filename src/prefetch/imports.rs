@@ -5,16 +5,11 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io::Read;
 use std::path::Path;
 
+use super::tuning::{HEAD_OF_A_SCRIPT, MOST_IMPORTERS, MOST_PROJECT_ENTRIES};
 use crate::plan::path::relative;
 use crate::plan::{PackageId, Plan};
 
 const EXTENSIONS: [&str; 8] = ["ts", "tsx", "js", "jsx", "mjs", "cjs", "mts", "cts"];
-/// Of files and folders. In a larger project, the importers that were not seen might disagree.
-const MOST_ENTRIES: usize = 20_000;
-/// Imports stand at the top.
-const HEAD: u64 = 8 << 10;
-/// A package that more files import says nothing of which is being loaded.
-const MOST_IMPORTERS: usize = 32;
 
 struct Module {
     packages: Vec<PackageId>,
@@ -47,17 +42,18 @@ fn scripts(root: &Path) -> Option<Vec<String>> {
     let mut walk = ignore::WalkBuilder::new(root);
     // A look into a mount would come back to us.
     walk.parents(false).git_global(false).require_git(false).filter_entry(|it| it.file_name() != "node_modules");
-    let all = Vec::from_iter(walk.build().flatten().take(MOST_ENTRIES + 1));
+    let all = Vec::from_iter(walk.build().flatten().take(MOST_PROJECT_ENTRIES + 1));
     let is_script = |entry: &&ignore::DirEntry| {
         entry.file_type().is_some_and(|it| it.is_file())
             && entry.path().extension().is_some_and(|own| EXTENSIONS.iter().any(|it| own == *it))
     };
-    (all.len() <= MOST_ENTRIES).then(|| all.iter().filter(is_script).map(|it| relative(root, it.path())).collect())
+    (all.len() <= MOST_PROJECT_ENTRIES)
+        .then(|| all.iter().filter(is_script).map(|it| relative(root, it.path())).collect())
 }
 
 fn head(path: &Path) -> String {
     let mut bytes = Vec::new();
-    let _ = std::fs::File::open(path).and_then(|it| it.take(HEAD).read_to_end(&mut bytes));
+    let _ = std::fs::File::open(path).and_then(|it| it.take(HEAD_OF_A_SCRIPT).read_to_end(&mut bytes));
     String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into()
 }
 
@@ -90,8 +86,6 @@ impl Imports {
                     module.packages.extend(installed(plan, file, specifier));
                 }
             }
-            let runtimes = plan.runtimes.iter().filter(|(imported, _)| module.packages.contains(imported));
-            module.packages.extend(Vec::from_iter(runtimes.map(|(_, runtime)| *runtime)));
             module
         };
         Self(files.iter().map(module).collect())

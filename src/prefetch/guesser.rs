@@ -1,0 +1,244 @@
+//! Turns what readers do into guesses, and starts those as the budget allows.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::crawl::Crawl;
+use super::imports::Imports;
+use super::queue::{Guess, Queue, Reason};
+use super::tuning::{CRAWL_GROWTH, END_OF_COMMAND, MOST_OPENED_IN_VAIN};
+use super::{Access, Event, Shared};
+use crate::basics::process::Process;
+use crate::fetch::{Fetcher, Job, Need, Prefetch, Priority, Slot};
+use crate::plan::PackageId;
+
+pub(super) struct Guesser {
+    fetcher: Arc<Fetcher>,
+    shared: Arc<Shared>,
+    /// For the work that it starts to report back.
+    events: UnboundedSender<Event>,
+    /// The project's root.
+    project: PathBuf,
+    command: Command,
+}
+
+/// What is known of the readers since their last long pause, or since the plan changed.
+struct Command {
+    job: Arc<Job>,
+    last_event: Instant,
+    queue: Queue,
+    /// For each package of the plan, how far its dependencies have been put in the queue.
+    foreseen: Vec<Option<Need>>,
+    /// For each, whether the profile has it. That says which dependencies are used, so none are guessed.
+    is_profiled: Vec<bool>,
+    /// The packages that have been opened since the last whose code was loaded.
+    opened_in_vain: u32,
+    crawl: Crawl,
+    /// Read when a reader first has to wait.
+    imports: Arc<OnceLock<Imports>>,
+}
+
+impl Command {
+    fn new(job: Arc<Job>) -> Self {
+        let mut is_profiled = vec![false; job.plan.packages.len()];
+        for (id, _) in job.settings.profile.select(&job.plan) {
+            is_profiled[id.0] = true;
+        }
+        Self {
+            last_event: Instant::now(),
+            queue: Queue::new(&job),
+            foreseen: vec![None; is_profiled.len()],
+            is_profiled,
+            opened_in_vain: 0,
+            crawl: Crawl::default(),
+            imports: Arc::default(),
+            job,
+        }
+    }
+
+    fn guess(&self, package: PackageId, need: Need, reason: Reason) -> Guess {
+        Guess { package, need: self.job.slot(package).effective(need), reason }
+    }
+
+    /// Guesses these packages, and all that they depend on.
+    fn guess_with_dependencies(&mut self, near: &[PackageId], need: Need) {
+        let mut guesses = Vec::from_iter(near.iter().map(|&id| self.guess(id, need, Reason::Near)));
+        let plan = self.job.plan.clone();
+        plan.walk(near, |id| {
+            let guess = self.guess(id, need, Reason::Far);
+            let is_new = self.foreseen[id.0] < Some(guess.need) && !self.is_profiled[id.0];
+            if is_new {
+                self.foreseen[id.0] = Some(guess.need);
+                guesses.push(guess);
+            }
+            is_new
+        });
+        self.queue.add(guesses);
+    }
+
+    fn guess_dependencies_of(&mut self, package: PackageId, need: Need) {
+        if !self.is_profiled[package.0] && !self.crawl.is_certain() {
+            let plan = self.job.plan.clone();
+            self.guess_with_dependencies(&plan.dependencies[package.0], need);
+        }
+    }
+
+    fn guess_ahead_of_crawler(&mut self) {
+        let job = self.job.clone();
+        let need = self.crawl.need();
+        let is_new = |id| !job.slot(id).is_wanted(need) && !self.queue.has_started(id, job.slot(id).effective(need));
+        for id in self.crawl.guess(&job.plan, CRAWL_GROWTH, is_new) {
+            self.queue.add_for_crawler(self.guess(id, need, Reason::Crawl));
+        }
+    }
+}
+
+impl Guesser {
+    pub(super) fn new(
+        fetcher: Arc<Fetcher>,
+        shared: Arc<Shared>,
+        events: UnboundedSender<Event>,
+        project: PathBuf,
+    ) -> Self {
+        Self { command: Command::new(fetcher.job()), fetcher, shared, events, project }
+    }
+
+    pub(super) fn handle(&mut self, events: impl Iterator<Item = Event>) {
+        let job = self.fetcher.job();
+        if !Arc::ptr_eq(&job, &self.command.job) || self.command.last_event.elapsed() > END_OF_COMMAND {
+            self.command = Command::new(job.clone());
+            self.shared.budget.lock().begin_command(self.fetcher.downloaded());
+        }
+        self.command.last_event = Instant::now();
+        for event in events.filter(|_| !job.settings.offline) {
+            match event {
+                Event::NewJob => self.fetch_what_was_asked_for(),
+                _ if job.settings.prefetch == Prefetch::None => {}
+                event => self.learn_from(event),
+            }
+        }
+        self.start_affordable();
+    }
+
+    fn learn_from(&mut self, event: Event) {
+        let command = &mut self.command;
+        let id_of = |slot: &Slot| command.job.id_of(slot);
+        match event {
+            Event::Waits { slot, need, access, thread } => {
+                if let Some(id) = id_of(&slot) {
+                    self.reader_waits(id, slot.effective(need), access, thread);
+                }
+            }
+            Event::Opened(slot) => {
+                command.opened_in_vain += 1;
+                if id_of(&slot).is_some_and(|id| command.crawl.note_arrival(id)) {
+                    command.guess_ahead_of_crawler();
+                }
+            }
+            Event::UsesTypes => command.crawl.note_use_of_files(),
+            Event::UsesCode(slot, need) => {
+                command.opened_in_vain = 0;
+                command.crawl.note_use_of_files();
+                if let Some(id) = id_of(&slot) {
+                    command.guess_dependencies_of(id, need);
+                }
+            }
+            Event::Imported(slots) => {
+                let ids = Vec::from_iter(slots.iter().filter_map(|slot| id_of(slot)));
+                command.guess_with_dependencies(&ids, Need::Contents);
+            }
+            Event::TooLarge { slot, guess, size } if id_of(&slot) == Some(guess.package) => {
+                command.queue.add_too_large(guess, size);
+            }
+            Event::TooLarge { .. } | Event::Landed | Event::NewJob => {}
+        }
+    }
+
+    fn reader_waits(&mut self, id: PackageId, need: Need, access: Access, thread: u32) {
+        let is_surprise = self.command.foreseen[id.0] < Some(need) && !self.command.is_profiled[id.0];
+        self.command.foreseen[id.0] = self.command.foreseen[id.0].max(Some(need));
+        if self.command.crawl.note_arrival(id) {
+            self.command.guess_ahead_of_crawler();
+        } else if (is_surprise || access == Access::Walk) && self.command.crawl.note_surprise(access, need) {
+            self.name_crawler(thread);
+            self.command.guess_ahead_of_crawler();
+        }
+        // To wait until a module loader has found the code would cost a round trip.
+        if self.command.opened_in_vain < MOST_OPENED_IN_VAIN {
+            self.command.guess_dependencies_of(id, need);
+            if is_surprise && access == Access::ByName {
+                self.find_imports_beside(id);
+            }
+        }
+    }
+
+    fn name_crawler(&self, thread: u32) {
+        let process = Process::of_thread(thread).describe();
+        if self.shared.crawler.lock().replace(process.clone()).is_none_or(|known| known != process) {
+            tracing::info!("{process} is reading package after package; fetching ahead of it");
+        }
+    }
+
+    /// The first call reads the project's scripts, so it is another thread's work.
+    fn find_imports_beside(&self, package: PackageId) {
+        let (job, imports) = (self.command.job.clone(), self.command.imports.clone());
+        let (project, events) = (self.project.clone(), self.events.clone());
+        if job.plan.roots.is_empty() {
+            return;
+        }
+        self.fetcher.runtime.spawn_blocking(move || {
+            let others = imports.get_or_init(|| Imports::read(&project, &job.plan)).along_with(package);
+            let _ = events.send(Event::Imported(others.into_iter().map(|id| job.slot(id).clone()).collect()));
+        });
+    }
+
+    /// The profile and, for `--prefetch all`, everything else.
+    fn fetch_what_was_asked_for(&self) {
+        let (fetcher, job) = (self.fetcher.clone(), self.command.job.clone());
+        let profiled = job.settings.profile.select(&job.plan).into_iter();
+        let mut wanted = Vec::from_iter(profiled.map(|(id, need)| (id, need, Priority::Soon)));
+        if job.settings.prefetch == Prefetch::All {
+            wanted.extend(job.plan.ids().map(|id| (id, Need::Contents, Priority::Background)));
+        }
+        if wanted.is_empty() {
+            return;
+        }
+        // Asking the store about so many packages would hold up the downloads that share this thread.
+        self.fetcher.runtime.spawn_blocking(move || {
+            for (id, need, priority) in wanted {
+                if fetcher.is_worth_prefetching(job.slot(id), need) {
+                    drop(fetcher.request(job.slot(id), need, priority));
+                }
+            }
+        });
+    }
+
+    fn start_affordable(&mut self) {
+        if self.command.queue.is_empty() {
+            return;
+        }
+        let mut budget = self.shared.budget.lock();
+        budget.settle(self.fetcher.downloaded());
+        let affordable = self.command.queue.take_affordable(&mut budget, &self.fetcher, &self.command.job);
+        drop(budget);
+        for guess in affordable {
+            self.start(guess);
+        }
+    }
+
+    fn start(&self, guess: Guess) {
+        let slot = self.command.job.slot(guess.package).clone();
+        let (shared, key) = (self.shared.clone(), slot.key);
+        let approve = move |size| shared.budget.lock().approve(key, size, guess.reason.percent_of_budget());
+        let download = self.fetcher.speculate(&slot, guess.need, guess.reason.priority(), Box::new(approve));
+        let (shared, events) = (self.shared.clone(), self.events.clone());
+        self.fetcher.runtime.spawn(async move {
+            let declined_size = download.await;
+            shared.budget.lock().end_guess(key);
+            let _ = events.send(declined_size.map_or(Event::Landed, |size| Event::TooLarge { slot, guess, size }));
+        });
+    }
+}

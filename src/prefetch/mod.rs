@@ -1,0 +1,123 @@
+//! Fetches packages before readers ask for them. Only a daemon does this.
+//!
+//! A reader that waits for each package in turn pays a round trip for each. The mounts tell the
+//! [`Prefetcher`] what readers do, and it guesses at what they will need next:
+//!
+//! - the dependencies of a package whose code is being loaded;
+//! - what the project's own code [imports] along with a package that a reader waits for;
+//! - the next packages on the way of a process that [crawls](crawl) through all of them.
+//!
+//! A wrong guess costs bandwidth and processor time, so guesses wait in a queue for room in a
+//! [budget]. What the user has asked for, with a profile or `--prefetch all`, is no guess and has no budget.
+//!
+//! The mounts only send events. One task handles them, so no request waits for any of this.
+
+mod budget;
+mod crawl;
+mod guesser;
+pub(crate) mod imports;
+mod queue;
+mod tuning;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+
+use crate::fetch::{Fetcher, Need, Slot};
+use budget::Budget;
+use guesser::Guesser;
+
+/// How a reader came to a package.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    /// It has looked for a name there, as a module loader does.
+    ByName,
+    /// It has listed the package's top.
+    Listing,
+    /// It has listed the top of the mount before that, as `find`, `du` and `grep -r` do.
+    Walk,
+}
+
+/// What a file of a package is good for, as far as its name tells.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum FileKind {
+    /// Every tool that resolves a name reads it, whether or not it goes on to use the package.
+    Manifest,
+    /// It describes code, and loads none.
+    Types,
+    Code,
+}
+
+impl FileKind {
+    pub(crate) fn of(name: &[u8]) -> Self {
+        if name == b"package.json" {
+            Self::Manifest
+        } else if [".d.ts", ".d.mts", ".d.cts"].iter().any(|end| name.ends_with(end.as_bytes())) {
+            Self::Types
+        } else {
+            Self::Code
+        }
+    }
+}
+
+pub(crate) enum Event {
+    /// A thread has to wait for a package.
+    Waits { slot: Arc<Slot>, need: Need, access: Access, thread: u32 },
+    /// A reader has looked inside a package for the first time.
+    Opened(Arc<Slot>),
+    /// A reader has found or read the package's first file of types.
+    UsesTypes,
+    /// A reader has found or read the package's first file of code.
+    UsesCode(Arc<Slot>, Need),
+    /// The fetcher has taken on a plan, or other settings.
+    NewJob,
+    /// The project's code imports these along with a package that a reader has waited for.
+    Imported(Vec<Arc<Slot>>),
+    /// The download of a guess has ended, which may have left room in the budget.
+    Landed,
+    /// The download of a guess has been broken off.
+    TooLarge { slot: Arc<Slot>, guess: queue::Guess, size: u64 },
+}
+
+pub(crate) struct Prefetcher {
+    events: UnboundedSender<Event>,
+    shared: Arc<Shared>,
+}
+
+#[derive(Default)]
+struct Shared {
+    budget: Mutex<Budget>,
+    /// The last process that was found to crawl.
+    crawler: Mutex<Option<String>>,
+}
+
+impl Prefetcher {
+    pub(crate) fn new(fetcher: &Arc<Fetcher>, project: PathBuf) -> Self {
+        let (events, mut received) = unbounded_channel();
+        let shared = Arc::<Shared>::default();
+        let mut guesser = Guesser::new(fetcher.clone(), shared.clone(), events.clone(), project);
+        fetcher.runtime.spawn(async move {
+            let mut batch = Vec::new();
+            while received.recv_many(&mut batch, usize::MAX).await > 0 {
+                guesser.handle(batch.drain(..));
+            }
+        });
+        Self { events, shared }
+    }
+
+    pub(crate) fn note(&self, event: Event) {
+        // It fails only while the daemon is ending.
+        let _ = self.events.send(event);
+    }
+
+    pub(crate) fn crawler(&self) -> Option<String> {
+        self.shared.crawler.lock().clone()
+    }
+
+    /// What has been downloaded on a guess, and needed by no reader.
+    pub(crate) fn unread_bytes(&self) -> u64 {
+        self.shared.budget.lock().unread_bytes()
+    }
+}
