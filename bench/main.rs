@@ -11,6 +11,7 @@ mod latency;
 mod locks;
 mod peers;
 mod pnpm;
+mod real;
 mod resolve;
 mod store;
 #[allow(dead_code, unused_imports)]
@@ -55,6 +56,8 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("branches", workdays::branches),
     ("ci", workdays::ci),
     ("peers", peers::compare),
+    ("real", real::commands),
+    ("real-installs", real::installs),
 ];
 
 fn main() {

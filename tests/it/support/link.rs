@@ -4,8 +4,8 @@
 //! share one bandwidth budget in chunks of 64 KiB.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -69,6 +69,7 @@ struct Shared {
     model: Model,
     log: Mutex<Vec<Seen>>,
     faults: Mutex<Faults>,
+    upstream: OnceLock<(reqwest::Client, String)>,
     large: Mutex<Option<((PathBuf, std::time::SystemTime), Bytes)>>,
     free_at: Mutex<Instant>,
     bytes: AtomicU64,
@@ -109,6 +110,7 @@ impl Link {
             model,
             log: Mutex::default(),
             faults: Mutex::new(Box::new(|_| None)),
+            upstream: OnceLock::new(),
             large: Mutex::default(),
             free_at: Mutex::new(Instant::now()),
             bytes: AtomicU64::new(0),
@@ -123,6 +125,13 @@ impl Link {
             }
         });
         Self { url, certificate: String::new(), shared, _runtime: runtime }
+    }
+
+    /// From now on, what the folder lacks is first copied into it from the npm registry at `url`.
+    pub fn mirror(&self, url: &str) {
+        #[expect(deprecated, reason = "ring is the provider that mochi builds with")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        assert!(self.shared.upstream.set((reqwest::Client::new(), url.into())).is_ok());
     }
 
     pub fn inject(&self, faults: impl FnMut(&Seen) -> Option<Fault> + Send + 'static) {
@@ -204,6 +213,18 @@ impl Shared {
         Some(bytes)
     }
 
+    async fn copy_from_upstream(&self, path: &str) -> Option<()> {
+        let (client, url) = self.upstream.get()?;
+        let name = path.rsplit('/').next()?;
+        let is_of_one_version = name.ends_with(".tgz") || name.parse::<semver::Version>().is_ok();
+        let file = if is_of_one_version { self.folder.join(path) } else { self.folder.join(path).join("index.json") };
+        if !file.exists() && !path.contains("..") {
+            let response = client.get(format!("{url}{path}")).send().await.ok()?.error_for_status().ok()?;
+            super::write(file, response.bytes().await.ok()?);
+        }
+        Some(())
+    }
+
     async fn round_trips(&self, count: u64) {
         if self.model.rtt_ms > 0 {
             sleep(Duration::from_millis(self.model.rtt_ms * count)).await;
@@ -238,6 +259,7 @@ impl Shared {
             status: 200,
         };
         let fault = self.faults.lock()(&seen);
+        self.copy_from_upstream(&seen.path[1..]).await;
         let file = self.folder.join(&seen.path[1..]);
         // An npm registry describes a package at the path that its archives are under.
         let file = if file.is_dir() { file.join("index.json") } else { file };

@@ -80,7 +80,7 @@ pub const YARN_3: Tool = Tool {
 };
 
 /// The folder of a Node that is new enough for pnpm 11, from conda-forge.
-fn current_node() -> PathBuf {
+pub fn current_node() -> PathBuf {
     static FOLDER: std::sync::OnceLock<PathBuf> = std::sync::OnceLock::new();
     let install = || {
         let prefix = Path::new(env!("CARGO_TARGET_TMPDIR")).join("node-24");
@@ -95,6 +95,12 @@ fn current_node() -> PathBuf {
 }
 
 impl Tool {
+    /// The same tool in another release.
+    #[allow(dead_code, reason = "only the benchmarks ask")]
+    pub fn in_release(self, version: &'static str) -> Self {
+        Self { package: (self.package.0, version), ..self }
+    }
+
     pub fn is_berry(&self) -> bool {
         self.settings.0 == ".yarnrc.yml"
     }
@@ -176,21 +182,8 @@ impl Locked {
         let real = project.sh("rm package-lock.json; npm config get registry").stdout.trim().to_owned();
         tool.write_lock(&tool.at(project.clone(), &real));
         self.lock = project.read(tool.lock).replace(&real, REGISTRY);
-        let (link, mirror) = (Link::new(&self.mirror), self.mirror.clone());
-        link.inject(move |seen| {
-            let path = mirror.join(&seen.path[1..]);
-            let name = seen.path.rsplit('/').next().unwrap();
-            let is_wanted = !path.exists() && (name.ends_with(".tgz") || name.parse::<semver::Version>().is_ok());
-            let curl = || {
-                Command::new("curl")
-                    .args(["-sfL", "--create-dirs", "-o"])
-                    .arg(&path)
-                    .arg(format!("{real}{}", &seen.path[1..]))
-                    .status()
-            };
-            is_wanted.then(curl);
-            None
-        });
+        let link = Link::new(&self.mirror);
+        link.mirror(&real);
         self.checkout(&sandbox, "ours", &link).with("MOCHI_FETCH_TIMEOUT", 600).ok("materialize --parallelism 2");
         self.checkout(&sandbox, "theirs", &link).sh(tool.frozen);
     }
