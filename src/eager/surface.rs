@@ -171,6 +171,13 @@ impl Survey<'_> {
     }
 }
 
+/// Removes a package so that a kill leaves all of it or none. The next install clears what was staged.
+pub(crate) fn remove_whole(path: &Path) -> io::Result<()> {
+    let staged = path.with_file_name(STAGING);
+    disk::remove(&staged)?;
+    disk::remove(if platform::rename(path, &staged).is_ok() { &staged } else { path })
+}
+
 /// Empties a folder that an install owned, and removes it unless tools keep files there. With
 /// `links_only`, real packages stay: they are another installer's.
 pub(crate) fn vacate(folder: &Path, links_only: bool) -> io::Result<()> {

@@ -32,8 +32,8 @@ fn no_wrong_byte_no_partial_tree_no_hang_and_the_next_install_recovers() {
     let checkouts: Vec<_> = (0..8).map(|index| first.checkout(&format!("c{index}"))).collect();
     for round in 0..setting("MOCHI_FAULT_ROUNDS", 12) {
         let mut random = fastrand::Rng::with_seed(setting("MOCHI_FAULT_SEED", 0) * 1_000_000 + round);
-        eprintln!("round {round}");
         let modes: Vec<_> = checkouts.iter().map(|_| random.choice(["mount", "eager"]).unwrap()).collect();
+        eprintln!("round {round}: {modes:?}");
         checkouts.iter().filter(|_| random.u8(..4) > 0).for_each(|project| drop(project.ok("clean")));
         if random.u8(..3) > 0 {
             first.ok("pkg cache clean");
@@ -59,7 +59,9 @@ fn no_wrong_byte_no_partial_tree_no_hang_and_the_next_install_recovers() {
         std::thread::scope(|scope| {
             for (project, &mode) in checkouts.iter().zip(&modes) {
                 let (kill_after, packages) = ((random.u8(..4) == 0).then(|| random.u64(..300)), &packages);
-                scope.spawn(move || {
+                // A failure names its thread.
+                let name = format!("{} in {mode} mode, killed after {kill_after:?}", project.root.display());
+                let work = move || {
                     let mut install = Running(
                         project.mochi(&format!("install --mode {mode}")).stderr(Stdio::null()).spawn().unwrap(),
                     );
@@ -71,7 +73,8 @@ fn no_wrong_byte_no_partial_tree_no_hang_and_the_next_install_recovers() {
                     let table = std::fs::read_to_string("/proc/self/mountinfo").unwrap();
                     let is_mounted = table.contains(&format!("{} ", project.path(".mochi/deps").display()));
                     packages.iter().for_each(|package| no_wrong_byte(project, package, is_mounted || mode == "mount"));
-                });
+                };
+                std::thread::Builder::new().name(name).spawn_scoped(scope, work).unwrap();
             }
             for _ in 0..3 {
                 std::thread::sleep(Duration::from_millis(random.u64(..200)));

@@ -10,6 +10,7 @@ use std::time::SystemTime;
 
 use crate::basics::disk::{self, IfFound};
 use crate::basics::home::ProjectDir;
+use crate::eager::surface;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
@@ -128,7 +129,7 @@ impl<'a> Takeover<'a> {
             let (real, trash) = (folder.path(), folder.path().join(&batch));
             let has_trash = real.join(EDITS).is_dir() && std::fs::create_dir_all(&trash).is_ok();
             let stays = |name: &&PathBuf| !has_trash || std::fs::rename(real.join(name), trash.join(name)).is_err();
-            names.iter().filter(stays).try_for_each(|name| disk::remove(&real.join(name)))?;
+            names.iter().filter(stays).try_for_each(|name| surface::remove_whole(&real.join(name)))?;
         }
         if !self.leftovers.is_empty() {
             Ledger::change(self.project, |ledger| (ledger.copies, ledger.added) = Default::default())?;
