@@ -42,7 +42,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Command> {
     // The shell that runs the bin may know nothing of the store that the install used.
     let home = Known::find(project.root()).map_or_else(|| context.home.clone(), |known| known.home);
     let context = Context::new(project.root().into(), home, context.settings.clone(), context.uses_status_cache);
-    crate::platform::keeping_file_limit(|| bring_back(&context, &project, &modules))?;
+    // A member's `.bin` may be a link into the top's mount.
+    let mount = if modules.join(".bin").is_symlink() { project.root().join("node_modules") } else { modules.clone() };
+    crate::platform::keeping_file_limit(|| bring_back(&context, &project, &mount))?;
     let program = match modules.join(".bin").join(name) {
         real if is_stub(&real) => {
             return Err(Error::other(format!("{} is not installed", real.display())).hint("run `mochi install`"));

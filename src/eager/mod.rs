@@ -20,6 +20,7 @@ use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job, Slot};
+use crate::fs::terms::STAGING;
 use crate::plan::tree::{Refusal, Tree};
 use crate::plan::{Change, RelPath};
 use crate::platform;
@@ -28,7 +29,7 @@ use cache::{Remembered, StatusCache};
 use check::{Checker, Findings};
 pub(crate) use link::LinkMode;
 use link::Linker;
-use surface::{STAGING, Surface, Survey};
+use surface::{Surface, Survey};
 use units::{Planned, Units};
 use write::{Replacements, Staged};
 

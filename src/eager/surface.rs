@@ -7,13 +7,13 @@ use std::path::Path;
 
 use crate::basics::disk::{self, IfFound};
 use crate::error::Result;
+use crate::fs::terms::STAGING;
+use crate::plan::link_folders::SERVED_BINS;
 use crate::plan::outline::{Item, Outline};
 use crate::plan::path::lineage;
 use crate::plan::{Change, Plan, RelPath};
 use crate::platform;
 
-/// Where the eager install builds a package before it is renamed into place.
-pub(crate) const STAGING: &str = ".mochi-staging";
 /// Dot-names belong to tools (`.cache`, `.vite`) and are left alone, except these of installers.
 const INSTALLERS: &[&str] = &[
     ".bin",
@@ -27,6 +27,7 @@ const INSTALLERS: &[&str] = &[
     ".pnpm-workspace-state-v1.json",
     ".yarn-integrity",
     ".yarn-state.yml",
+    SERVED_BINS,
     STAGING,
 ];
 
@@ -58,9 +59,24 @@ pub(crate) struct Survey<'a> {
 
 impl<'a> Surface<'a> {
     pub(crate) fn new(plan: &'a Plan) -> Result<Self> {
+        Ok(Self::of(plan, &plan.outlines()?))
+    }
+
+    /// The part of a plan that is on disk while the rest is mounted.
+    pub(crate) fn of_link_folders(plan: &'a Plan) -> Result<Self> {
+        Ok(Self::of(plan, &plan.link_folder_outlines()?))
+    }
+
+    fn of(plan: &'a Plan, tops: &BTreeMap<&str, Outline<'a>>) -> Self {
         let mut surface = Self { folders: Vec::new(), plan };
-        plan.outlines()?.iter().for_each(|(top, outline)| surface.add((*top).into(), outline));
-        Ok(surface)
+        for (top, outline) in tops {
+            surface.add((*top).into(), outline);
+        }
+        surface
+    }
+
+    pub(crate) fn folders(&self) -> impl Iterator<Item = &str> {
+        self.folders.iter().map(|(path, _)| path.as_str())
     }
 
     fn add(&mut self, folder: String, outline: &Outline<'a>) {

@@ -13,6 +13,8 @@ use crate::plan::tree::Build;
 pub(crate) const EDITS: &str = ".mochi-edits";
 /// In that: what the real folder held before it was mounted on.
 pub(crate) const TRASH: &str = "trash";
+/// In a real `node_modules`: what is being built, before it is renamed into place.
+pub(crate) const STAGING: &str = ".mochi-staging";
 /// In a `node_modules`: packages that had been edited, and had to make way.
 pub(crate) const SET_ASIDE: &str = ".mochi-edited";
 

@@ -10,6 +10,7 @@ pub(crate) mod edits;
 mod evidence;
 pub(crate) mod ledger;
 mod lifecycle;
+mod link_folders;
 mod modes;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
@@ -229,12 +230,20 @@ impl Rounds<'_> {
         else {
             return Ok(false);
         };
-        if let (Some(inputs), Some(sources), Workshop::Mount { orders, .. }) =
+        if let (Some(inputs), Some(sources), Workshop::Mount { orders, link_folders, .. }) =
             (self.inputs, node.found.sole_sources.clone(), workshop)
         {
-            let (left, packages) = (receipt::left(context, project, &sources), installed.packages);
-            Receipt { inputs, left, sources, orders, packages, has_own_scripts: has_own_scripts && repeats }
-                .save(project);
+            let (left, packages) = (receipt::left(context, project, &sources, &link_folders), installed.packages);
+            Receipt {
+                inputs,
+                left,
+                sources,
+                link_folders,
+                orders,
+                packages,
+                has_own_scripts: has_own_scripts && repeats,
+            }
+            .save(project);
         }
         Ok(true)
     }

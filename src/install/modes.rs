@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::evidence::Evidence;
+use super::link_folders::LinkFolders;
 use super::mount::{self, Found, Mounted};
 use super::rollback::Rollback;
 use super::scripts::Workshop;
@@ -45,10 +46,13 @@ impl Installer<'_> {
 
     /// A command that only needs the packages to be there leaves what npm has done, as `npm run`
     /// would, until the lock changes.
+    fn is_strict(&self) -> bool {
+        self.options.is_explicit || self.old.as_ref().is_none_or(|old| old.finished != Some(self.fingerprint))
+    }
+
     fn wishes(&self) -> Wishes {
-        let is_same_plan = self.old.as_ref().is_some_and(|old| old.finished == Some(self.fingerprint));
         Wishes {
-            is_strict: self.options.is_explicit || !is_same_plan,
+            is_strict: self.is_strict(),
             patches: self.node.map(|node| node.reasons.patches(&self.plan)),
             undo: self.options.undo.clone(),
             ..Wishes::default()
@@ -78,6 +82,9 @@ impl Installer<'_> {
         let at_once = unplugged.iter().map(|place| place.package).chain(crate::node::private::shadowing(&self.plan));
         self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
         let dropped_work = self.work_in_dropped_roots()?;
+        let mut link_folders = LinkFolders::inspect(self.project, &self.plan)?;
+        let evidence =
+            (link_folders.need_evidence() && (self.is_strict() || self.was_eager())).then(|| self.evidence());
         let orders = (&self.plan, self.settings);
         let Mounted { live, orders, is_new, is_blank } =
             mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
@@ -97,7 +104,9 @@ impl Installer<'_> {
         show_warnings(&synced.warnings);
         let is_needed = |id: &PackageId| synced.needed.contains(&self.plan.package(*id).digest.key());
         self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
-        mount::release(self.project, self.dropped_roots(), || self.fetcher(), self.wishes())?;
+        let unmounted = [self.dropped_roots(), link_folders.former_mounts.clone()].concat();
+        mount::release(self.project, unmounted, || self.fetcher(), self.wishes())?;
+        let has_new_links = link_folders.write(evidence.as_ref())?;
         if self.old.as_ref().is_none_or(|old| old.shape == Shape::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
             if !self.plan.roots.is_empty() {
@@ -113,10 +122,10 @@ impl Installer<'_> {
         }
         self.vacate_dropped_roots(&dropped_work)?;
         self.finish(Shape::Mount)?;
-        let is_changed = is_new || is_new_plan || !synced.changes.is_empty();
+        let is_changed = is_new || is_new_plan || has_new_links || !synced.changes.is_empty();
         Ok((
             Installed { is_changed, ..Installed::unchanged(&self.plan) },
-            Workshop::Mount { live: live.into(), orders },
+            Workshop::Mount { live: live.into(), orders, link_folders: link_folders.folders() },
         ))
     }
 

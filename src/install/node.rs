@@ -193,6 +193,9 @@ impl Node {
         let present = format.place(setup, &graph, &mut site)?;
         let Site { afterwards, is_bound_to_its_place, .. } = site;
         builder.plan.scripts_reviewed = unbuilt::reviewed(&graph, policy, &present, &builder.plan);
+        if graph.is_terse {
+            builder.plan.choose_link_folders("node_modules");
+        }
         builder.plan.name = builder.plan.name.take().or(graph.name.take());
         // A public registry has no packs, and asking would cost every first read a round trip.
         builder.plan.pack_homes.extend(registries.flag.filter(|url| !builder.plan.pack_homes.contains(url)));

@@ -28,6 +28,8 @@ pub(super) struct Receipt {
     pub(super) left: Blake3,
     /// The workspaces, whose manifests and patches count too.
     pub(super) sources: Vec<String>,
+    /// The real folders of links, which are unchanged for as long as their dates are.
+    pub(super) link_folders: Vec<String>,
     pub(super) orders: Blake3,
     pub(super) packages: usize,
     pub(super) has_own_scripts: bool,
@@ -69,14 +71,15 @@ pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Setting
     )))
 }
 
-pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String]) -> Blake3 {
+pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String], link_folders: &[String]) -> Blake3 {
     let folders = sources.iter().map(String::as_str).chain([""]).map(|folder| project.root().join(folder));
     let sources =
         folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([node::Manifest::path(&folder)]));
     let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
     let setup = node::locks::find(project.root()).and_then(|lock| lock.setup(&Default::default()).ok());
     let files = hash_files(sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]));
-    hash_of(&(setup.map(|setup| setup.workspaces()), files))
+    let dates = Vec::from_iter(link_folders.iter().map(|folder| disk::size_and_mtime(&project.root().join(folder))));
+    hash_of(&(setup.map(|setup| setup.workspaces()), files, dates))
 }
 
 impl Receipt {
@@ -100,7 +103,7 @@ impl Receipt {
         };
         let holds = receipt.inputs == inputs
             && !(receipt.has_own_scripts && options.is_explicit)
-            && receipt.left == left(context, project, &receipt.sources)
+            && receipt.left == left(context, project, &receipt.sources, &receipt.link_folders)
             && is_serving();
         holds.then_some(receipt)
     }

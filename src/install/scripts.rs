@@ -25,7 +25,7 @@ use crate::platform;
 
 /// Where scripts write, and who remembers that they have.
 pub(super) enum Workshop {
-    Mount { live: Box<Live>, orders: Blake3 },
+    Mount { live: Box<Live>, orders: Blake3, link_folders: Vec<String> },
     Eager(Arc<Plan>),
 }
 

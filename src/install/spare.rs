@@ -10,7 +10,7 @@ use crate::plan::RelPath;
 
 /// What has been found to hold work, and is still in its place.
 #[derive(Default)]
-pub(super) struct Spared(Vec<(PathBuf, Verdict)>);
+pub(super) struct Spared(pub(super) Vec<(PathBuf, Verdict)>);
 
 impl Spared {
     /// `paths` are relative to the project's root. `.mochi/deps` is no place for work, and is left out.

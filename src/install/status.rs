@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::delegate::Delegation;
 use super::ledger::{self, Ledger};
+use super::link_folders::LinkFolders;
 use super::state::load_orders;
 use super::{Checkout, Context, Options, Shape, State, edits, wishes};
 use crate::basics::home::ProjectDir;
@@ -126,6 +127,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         if daemon.hello.has_layers {
             let wishes = wishes::with_inventory(Wishes { is_strict: true, ..Wishes::default() }, project, &plan);
             changes = daemon.ask::<Synced>(&Request::Survey { wishes }, PROMPTLY)?.changes;
+            changes.extend(LinkFolders::inspect(project, &plan)?.changes());
             changes.sort_by(|a, b| a.0.cmp(&b.0));
             let names = ledger::by_hand(project)?;
             let places = plan.places.iter().filter(|place| names.iter().any(|name| is_named(&plan, place, name)));

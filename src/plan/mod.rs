@@ -1,5 +1,6 @@
 //! The `Plan`: what to install and where, as plain data. Front ends write it, back ends read it.
 
+pub(crate) mod link_folders;
 pub(crate) mod outline;
 pub(crate) mod path;
 pub(crate) mod recipe;
@@ -31,6 +32,9 @@ pub(crate) struct Plan {
     /// Folders of the project that the install owns, such as `node_modules`. A place or link
     /// below one appears there; any other appears in `.mochi/deps`.
     pub(crate) roots: BTreeSet<RelPath>,
+    /// The roots that are [never mounted](link_folders), each with the path at which its `.bin` is served.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) link_folders: BTreeMap<RelPath, Option<RelPath>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) inventory: Option<Inventory>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -37,29 +37,44 @@ impl Plan {
     /// What each root holds, by its path from the project's root, and what `.mochi/deps` holds if
     /// it is needed. Fails if two things want one path.
     pub(crate) fn outlines(&self) -> Result<BTreeMap<&str, Outline<'_>>> {
-        let mut tops = BTreeMap::from_iter(self.roots.iter().map(|root| (root.as_str(), Outline::default())));
-        if tops.is_empty() {
-            tops.insert(ProjectDir::DEPS, Outline::default());
+        self.outlines_of(|_| true)
+    }
+
+    /// As `outlines`, for only some of the tops.
+    pub(super) fn outlines_of(&self, is_wanted: impl Fn(&str) -> bool) -> Result<BTreeMap<&str, Outline<'_>>> {
+        let all = self.roots.iter().map(RelPath::as_str).chain(self.roots.is_empty().then_some(ProjectDir::DEPS));
+        let mut tops = BTreeMap::from_iter(all.filter(|top| is_wanted(top)).map(|top| (top, Outline::default())));
+        let is_included = |path: &RelPath| is_wanted(self.root_of(path.as_str()).unwrap_or(ProjectDir::DEPS));
+        for place in self.places.iter().filter(|place| is_included(&place.path)) {
+            self.add_to(&mut tops, &place.path, Item::Place(place, self.package(place.package)))?;
         }
-        let places = self.places.iter().map(|place| (&place.path, Item::Place(place, self.package(place.package))));
-        let links = self.links.iter().map(|link| (&link.path, Item::Link(self.text_of(link))));
-        let inventory =
-            self.inventory.iter().map(|inventory| (&inventory.path, Item::Text(&inventory.text, Kept::IfListedRight)));
-        let notes = self.notes.iter().map(|note| {
-            (&note.path, Item::Text(&note.text, if note.is_first_draft { Kept::Always } else { Kept::Never }))
-        });
-        for (path, item) in places.chain(links).chain(inventory).chain(notes) {
-            let root = self.root_of(path.as_str());
-            let inside = path.below(root.unwrap_or_default()).unwrap_or_default();
-            let top = tops.entry(root.unwrap_or(ProjectDir::DEPS)).or_default();
-            top.add(inside, item).ok_or_else(|| self.clash(path))?;
+        for link in self.links.iter().filter(|link| is_included(&link.path)) {
+            self.add_to(&mut tops, &link.path, Item::Link(self.text_of(link)))?;
+        }
+        if let Some(inventory) = self.inventory.as_ref().filter(|inventory| is_included(&inventory.path)) {
+            self.add_to(&mut tops, &inventory.path, Item::Text(&inventory.text, Kept::IfListedRight))?;
+        }
+        for note in self.notes.iter().filter(|note| is_included(&note.path)) {
+            let kept = if note.is_first_draft { Kept::Always } else { Kept::Never };
+            self.add_to(&mut tops, &note.path, Item::Text(&note.text, kept))?;
         }
         Ok(tops)
     }
 
-    /// As `outlines`, for mounting: `.mochi/deps` also has a link to each root.
+    fn add_to<'a>(&self, tops: &mut BTreeMap<&'a str, Outline<'a>>, path: &'a RelPath, item: Item<'a>) -> Result<()> {
+        let root = self.root_of(path.as_str());
+        let inside = path.below(root.unwrap_or_default()).unwrap_or_default();
+        let top = tops.entry(root.unwrap_or(ProjectDir::DEPS)).or_default();
+        top.add(inside, item).ok_or_else(|| self.clash(path))
+    }
+
+    /// As `outlines`, for mounting. Link folders are left out, but for their commands, and `.mochi/deps` also
+    /// has a link to each root.
     pub(crate) fn mounts(&self) -> Result<BTreeMap<&str, Outline<'_>>> {
-        let mut tops = self.outlines()?;
+        let mut tops = self.outlines_of(|top| !self.link_folders.contains_key(top))?;
+        for (_, place, served) in self.served_bins() {
+            self.add_to(&mut tops, served, Item::Place(place, self.package(place.package)))?;
+        }
         if let Some(deps) = tops.get_mut(ProjectDir::DEPS) {
             for root in &self.roots {
                 deps.add(root.as_str(), Item::Link(link_to_root(root))).ok_or_else(|| self.clash(root))?;

@@ -164,6 +164,7 @@ impl fuser::Filesystem for Adapter {
             let owner =
                 Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
             if size.is_some() {
+                site.divert_from_served_bin(ino, caller)?;
                 site.will_write(ino, caller)?;
             }
             site.layer
@@ -272,7 +273,8 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, request: &Request, ino: INodeNo, folder: INodeNo, new: &OsStr, reply: ReplyEntry) {
         let (ino, name, done) = (Ino(ino.0), name(new), (is_resent(request), Os::EXIST));
-        self.make(request, reply, move |site, _| {
+        self.make(request, reply, move |site, caller| {
+            site.divert_from_served_bin(Ino(folder.0), caller)?;
             unless_done(done, site.layer.link(ino, Ino(folder.0), &name), || Ok(())).map(|()| ino)
         });
     }
@@ -304,7 +306,8 @@ impl fuser::Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new, done) = (name(old), name(new), (is_resent(request), Os::NOENT));
-        self.change(request, reply, move |site, _| {
+        self.change(request, reply, move |site, caller| {
+            site.divert_from_served_bin(Ino(to.0), caller)?;
             unless_done(done, site.layer.rename((Ino(from.0), &old), (Ino(to.0), &new), how), || Ok(()))
         });
     }

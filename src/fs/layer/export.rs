@@ -36,7 +36,7 @@ impl Layer {
                 let (path, role) = (path.join(os(&name.0)), role.of_child(&name.0));
                 if role.holds_packages() && held.node.is_folder() && tree.shown(ino).is_none() {
                     stack.push((ino, path, role));
-                } else if role == Role::Cell || role == Role::Bins {
+                } else if matches!(role, Role::Cell | Role::Bins | Role::ServedBins) {
                     // The package manager's own, which the install makes again.
                 } else if let Some(found) =
                     self.worth_keeping(&tree, ino, held).filter(|_| path != Path::new(inventory))

@@ -8,6 +8,7 @@ use super::Layer;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::optional;
 use crate::fs::terms::{Note, Written};
+use crate::plan::link_folders::SERVED_BINS;
 use crate::plan::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
 
 /// What a path means to Node.
@@ -21,6 +22,8 @@ pub(super) enum Role {
     Bins,
     Bin,
     Package,
+    /// The folder in which members' commands are served, and all in it.
+    ServedBins,
     /// A package's file, or a tool's.
     Other,
 }
@@ -29,6 +32,8 @@ impl Role {
     pub(crate) fn of_child(self, name: &[u8]) -> Self {
         match (self, name) {
             (Self::Modules, b".bin") => Self::Bins,
+            (Self::Modules, _) if name == SERVED_BINS.as_bytes() => Self::ServedBins,
+            (Self::ServedBins, _) => Self::ServedBins,
             (Self::Modules, _) if crate::plan::path::holds_cells(name) => Self::Cells,
             (Self::Cells | Self::Cell, b"node_modules") => Self::Modules,
             (Self::Cells, _) => Self::Cell,

@@ -1,5 +1,8 @@
 //! What the real `.bin` holds while a mount covers it. When the mount is lost, to a restart for
 //! one, each bin there is a stub that brings it back and then runs the real one.
+//!
+//! Link folders have no mount to hide stubs under. So the top's `.bin` has stubs for their commands too, and the
+//! links to their served commands then lead there.
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -10,13 +13,17 @@ use std::path::Path;
 
 use super::Layer;
 use crate::basics::disk::{self, Audience};
-use crate::plan::tree::Ino;
+use crate::plan::link_folders::SERVED_BINS;
+use crate::plan::path::link_text;
+use crate::plan::tree::Tree;
 
 const BINS: &str = ".bin";
 /// Every stub is a link to it.
 pub(super) const SCRIPT: &str = "../.mochi-edits/revive";
 /// A script that needs no bin, such as `node test.js`, still finds this first on its PATH.
 const NODE: &str = "node";
+/// Where the real `SERVED_BINS` leads.
+const SERVED_STUBS: &str = ".mochi-edits/bins";
 
 pub(crate) fn is_stub(path: &Path) -> bool {
     std::fs::read_link(path).is_ok_and(|text| text == Path::new(SCRIPT))
@@ -24,12 +31,35 @@ pub(crate) fn is_stub(path: &Path) -> bool {
 
 /// The names of the stubs in a real `node_modules`, and whether its `.bin` has anything else.
 pub(crate) fn stubs(real: &Path) -> (BTreeSet<OsString>, bool) {
+    if real.join(BINS).is_symlink() {
+        return (BTreeSet::new(), true);
+    }
     let entries = std::fs::read_dir(real.join(BINS)).into_iter().flatten().flatten();
     let (stubs, others): (Vec<_>, Vec<_>) = entries.partition(|entry| is_stub(&entry.path()));
     (stubs.iter().map(std::fs::DirEntry::file_name).collect(), !others.is_empty())
 }
 
+/// Whether a name in a real `node_modules` holds nothing but stubs.
+pub(crate) fn holds_only_stubs(real: &Path, name: &Path) -> bool {
+    match name.to_str() {
+        Some(BINS) => matches!(stubs(real), (stubs, false) if !stubs.is_empty()),
+        Some(SERVED_BINS) => std::fs::read_link(real.join(name)).is_ok_and(|text| text == Path::new(SERVED_STUBS)),
+        _ => false,
+    }
+}
+
+/// Another thread may be at the same work.
+fn link_unless_there(text: &str, path: &Path) -> io::Result<()> {
+    match std::os::unix::fs::symlink(text, path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        outcome => outcome,
+    }
+}
+
 pub(crate) fn remove_stubs(real: &Path) -> io::Result<()> {
+    if holds_only_stubs(real, SERVED_BINS.as_ref()) {
+        disk::remove(&real.join(SERVED_BINS))?;
+    }
     stubs(real).0.iter().try_for_each(|name| disk::remove(&real.join(BINS).join(name)))?;
     let _ = std::fs::remove_dir(real.join(BINS));
     Ok(())
@@ -56,13 +86,45 @@ impl Layer {
         }
     }
 
+    /// The names in a `.bin` of this layer. Commands that have yet to be learnt have none.
+    fn commands_at(tree: &Tree, path: &str) -> Vec<OsString> {
+        let children = tree.held_at(path).and_then(|bins| tree.children(bins).ok()).unwrap_or_default();
+        children.iter().map(|(name, _)| OsStr::from_bytes(&name.0).into()).collect()
+    }
+
+    /// The commands of link folders, if this is the top's layer. Those that are served are also led to the stubs.
+    fn adopt_members_commands(&self, tree: &Tree, real: &Path) -> io::Result<Vec<OsString>> {
+        let plan = self.fetcher.job().plan.clone();
+        let mut commands = Vec::new();
+        if plan.link_folders.is_empty() || self.point.contains('/') {
+            return Ok(commands);
+        }
+        for link in &plan.links {
+            if let Some((root, name)) = link.path.as_str().rsplit_once("/.bin/")
+                && plan.link_folders.contains_key(root)
+            {
+                commands.push(name.into());
+            }
+        }
+        for inside in plan.link_folders.values().flatten().filter_map(|served| served.below(&self.point)) {
+            let known = Self::commands_at(tree, inside);
+            if !known.is_empty() {
+                let path = inside.replacen(SERVED_BINS, SERVED_STUBS, 1);
+                let link = real.join(&path);
+                disk::in_folder(link.parent().unwrap_or(real), || link_unless_there(&link_text(&path, BINS), &link))?;
+                link_unless_there(SERVED_STUBS, &real.join(SERVED_BINS))?;
+                commands.extend(known);
+            }
+        }
+        Ok(commands)
+    }
+
     fn write_stubs(&self, program: &Path) -> io::Result<()> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
         self.check_open()?;
-        // Commands that have yet to be learnt get none.
-        let bins = tree.held_child(Ino::ROOT, BINS).and_then(|(bins, _)| tree.children(bins).ok()).unwrap_or_default();
-        let wanted: BTreeSet<OsString> =
-            bins.iter().map(|(name, _)| OsStr::from_bytes(&name.0).into()).chain([NODE.into()]).collect();
+        let mut wanted = BTreeSet::from_iter(Self::commands_at(&tree, BINS));
+        wanted.extend(self.adopt_members_commands(&tree, &real)?);
+        wanted.insert(NODE.into());
         let (folder, (present, _), text) = (real.join(BINS), stubs(&real), script(program));
         fs_err::create_dir_all(&folder)?;
         // Not by way of a stub's text: its `..` leads into the mount.
@@ -73,13 +135,6 @@ impl Layer {
             })?;
         }
         present.difference(&wanted).try_for_each(|name| disk::remove(&folder.join(name)))?;
-        for name in wanted.difference(&present) {
-            // Another thread may be at the same work.
-            match std::os::unix::fs::symlink(SCRIPT, folder.join(name)) {
-                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-                _ => {}
-            }
-        }
-        Ok(())
+        wanted.difference(&present).try_for_each(|name| link_unless_there(SCRIPT, &folder.join(name)))
     }
 }

@@ -265,7 +265,7 @@ impl<'a> Pass<'a> {
             Kind::Link(_) => return Ok(()),
             // The package manager's own files.
             Kind::File if matches!(role, Role::Other | Role::Cell) => return Ok(()),
-            Kind::Folder if role == Role::Bins => return Ok(()),
+            Kind::Folder if matches!(role, Role::Bins | Role::ServedBins) => return Ok(()),
             _ if is_saved(path, ino, held) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
             _ => {}
         }

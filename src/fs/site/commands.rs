@@ -13,6 +13,7 @@ use std::sync::Arc;
 use super::{Entry, Site};
 use crate::fetch::Slot;
 use crate::fs::caller::{self, Caller};
+use crate::plan::link_folders::SERVED_BINS;
 use crate::plan::tree::{Ino, Refusal, Tree};
 
 impl Site {
@@ -45,9 +46,14 @@ impl Site {
 
     /// Its stubs can be written only once its commands are known, which a lookup there shows.
     pub(super) fn note_known_commands(&self, tree: &Tree, folder: Ino) {
-        let is_bin = tree.shown(folder).is_some_and(|shown| shown.source.package.is_commands())
-            && tree.held(folder).is_some_and(|held| held.parent == Ino::ROOT);
-        if is_bin && self.stubbed_bin.lock().replace(folder) != Some(folder) {
+        let is_stubbed = || {
+            let mut above =
+                std::iter::successors(Some(folder), |&ino| Some(tree.held(ino)?.parent).filter(|_| ino != Ino::ROOT));
+            let served = tree.held_at(SERVED_BINS);
+            tree.held_at(".bin") == Some(folder) || above.any(|ino| Some(ino) == served)
+        };
+        let is_bin = tree.shown(folder).is_some_and(|shown| shown.source.package.is_commands());
+        if is_bin && self.known_bins.lock().insert(folder) && is_stubbed() {
             let layer = Arc::clone(&self.layer);
             self.layer.fetcher.runtime.spawn_blocking(move || layer.refresh_stubs());
         }

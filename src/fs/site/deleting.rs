@@ -105,6 +105,7 @@ impl Site {
 
     /// Returns whether that has left the mount empty.
     pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, caller: &Caller) -> Result<bool, Obstacle> {
+        self.divert_from_served_bin(folder, caller)?;
         let tree = self.layer.tree.read();
         if tree.held_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
             caller.command()?;

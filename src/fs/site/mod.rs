@@ -9,6 +9,7 @@ pub(super) mod inventory;
 pub(super) mod push;
 mod recent;
 mod scan;
+mod served_bins;
 mod signals;
 mod unbuilt;
 mod view;
@@ -53,8 +54,10 @@ pub(super) struct Site {
     /// The packages, by their tops, that have been looked at for skipped scripts.
     checked_for_scripts: Mutex<HashSet<Ino>>,
     partial_bins: Mutex<HashMap<Key, Ino>>,
-    /// The `.bin` that the stubs were last written for.
-    stubbed_bin: Mutex<Option<Ino>>,
+    /// The `.bin` folders whose commands have been learnt.
+    known_bins: Mutex<HashSet<Ino>>,
+    /// The threads that have been sent back from a served `.bin`, each with that.
+    diverted: Mutex<HashSet<(u32, Ino)>>,
 }
 
 pub(super) struct Awaited(Arc<Site>, Ino);
@@ -86,7 +89,8 @@ impl Site {
             has_given_way: Mutex::new(false),
             checked_for_scripts: Mutex::default(),
             partial_bins: Mutex::default(),
-            stubbed_bin: Mutex::default(),
+            known_bins: Mutex::default(),
+            diverted: Mutex::default(),
         }
     }
 

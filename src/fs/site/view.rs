@@ -246,6 +246,7 @@ impl Site {
         creation: &Creation,
         caller: &Caller,
     ) -> Result<Ino, Obstacle> {
+        self.divert_from_served_bin(folder, caller)?;
         let is_npms_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Npm { .. });
         let ino = self.layer.create(folder, name, creation.clone())?;
         if is_npms_folder {

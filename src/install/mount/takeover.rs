@@ -14,7 +14,7 @@ use crate::eager::surface;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
-use crate::fs::layer::stubs::stubs;
+use crate::fs::layer::stubs::holds_only_stubs;
 use crate::fs::layer::{Imported, Layer};
 use crate::fs::terms::{EDITS, TRASH, Undo, Wishes, hand_made_warning, older_copy_warning, show_warnings};
 use crate::install::Context;
@@ -57,11 +57,7 @@ fn names(folder: &Path) -> Vec<PathBuf> {
 
 /// The names in a real folder, but for those that belong to its layer.
 pub(in crate::install) fn foreign_names(real: &Path) -> Vec<PathBuf> {
-    let is_layers = |name: &PathBuf| {
-        name == Path::new(EDITS)
-            || (name == Path::new(".bin") && matches!(stubs(real), (stubs, false) if !stubs.is_empty()))
-    };
-    names(real).into_iter().filter(|name| !is_layers(name)).collect()
+    names(real).into_iter().filter(|name| name != Path::new(EDITS) && !holds_only_stubs(real, name)).collect()
 }
 
 fn is_folder(path: &Path) -> bool {

@@ -65,15 +65,21 @@ pub(super) fn scripts(
     search: impl Fn(&Entry) -> Vec<String>,
 ) -> Result<()> {
     let from = format!("{modules}/.bin/command");
+    // A member's `.bin` may be served at another path of the same depth.
+    let is_members = !modules.starts_with("node_modules");
+    let way_to = |folder: &str| match is_members {
+        true => format!("{}{folder}", "../".repeat(from.matches('/').count())),
+        false => link_text(&from, folder),
+    };
     let owner = |offer @ &Offer { entry, is_direct, .. }: &Offer<'_>| {
         let package = offer.package.filter(|_| entry.has_bin);
         let supply = match package {
             Some(id) => Supply::Package(Arc::clone(builder.plan.package(id))),
             None => Supply::Known { name: offer.name().into(), commands: entry.bins(offer.name()) },
         };
-        let search = search(entry).iter().map(|folder| link_text(&from, folder)).collect();
+        let search = search(entry).iter().map(|folder| way_to(folder)).collect();
         let may_change = package.is_none() || entry.has_install_script;
-        Owner { supply, folder: link_text(&from, &entry.folder), search, is_direct, may_change }
+        Owner { supply, folder: way_to(&entry.folder), search, is_direct, may_change }
     };
     let owners = Vec::from_iter(offers.iter().map(owner));
     if !owners.is_empty() {

@@ -80,6 +80,11 @@ impl Tree {
         Some((ino, self.held(ino)?))
     }
 
+    /// What is at a path below the root, if it has a node.
+    pub(crate) fn held_at(&self, path: &str) -> Option<Ino> {
+        path.split('/').try_fold(Ino::ROOT, |folder, name| Some(self.held_child(folder, name)?.0))
+    }
+
     /// As `held_child`, for each in the folder.
     pub(crate) fn held_children(&self, folder: Ino) -> impl Iterator<Item = (&Name, Ino, &Held)> {
         let entries = self.held(folder).into_iter().flat_map(|held| held.entries.present());
