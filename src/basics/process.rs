@@ -107,11 +107,6 @@ impl Process {
         self.statistic(22)
     }
 
-    /// The core that it last ran on, or is queued for.
-    pub(crate) fn core(self) -> Option<usize> {
-        self.statistic(39)?.try_into().ok()
-    }
-
     /// As `ps` shows it.
     pub(crate) fn name(self) -> Option<String> {
         Some(std::fs::read_to_string(self.file("comm")).ok()?.trim_end().into())

@@ -117,8 +117,8 @@ enum Outcome {
     Become(Box<std::process::Command>),
 }
 
-/// A well-formed install, or one of the two programs that it starts, without the half millisecond
-/// that building every command takes.
+/// A well-formed install, or one of the two programs that it starts, without building every command.
+/// An install with nothing to do takes 4.8 ms this way, and 5.4 ms otherwise.
 fn quickly() -> Option<Cli> {
     fn alone<A: clap::Args>(command: fn(A) -> Command) -> Option<Cli> {
         let parser = Global::augment_args(A::augment_args(clap::Command::new("mochi")));
@@ -166,7 +166,6 @@ pub(crate) fn main() -> ExitCode {
             (None, _) => {}
         }
         let outcome = dispatch(command, &context);
-        context.end();
         drop(guard);
         outcome
     };

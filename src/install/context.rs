@@ -21,6 +21,9 @@ use crate::registry::config::Config;
 use crate::registry::net::{Access, Client, Download, LoadAccess, Patience};
 use crate::store::{MAX_BLOB, Store, Temp};
 
+/// Most are descriptions of a few KB, whose time is all in the round trip.
+const MOST_DOCUMENTS_AT_ONCE: usize = 128;
+
 pub(crate) struct Context {
     /// Absolute and free of links.
     pub(crate) cwd: PathBuf,
@@ -32,8 +35,6 @@ pub(crate) struct Context {
     /// For tracing and profiling. With any, a running daemon is replaced.
     pub(crate) daemon_flags: Vec<std::ffi::OsString>,
     pub(super) starting: parking_lot::Mutex<Option<super::mount::Starting>>,
-    /// The last plan that was written out, and its text.
-    pub(super) encoded: parking_lot::Mutex<Option<(Arc<Plan>, Arc<String>)>>,
     downloader: OnceLock<Client>,
     runtime: OnceLock<Runtime>,
 }
@@ -48,15 +49,9 @@ impl Context {
             uses_status_cache,
             daemon_flags: Vec::new(),
             starting: Default::default(),
-            encoded: Default::default(),
             downloader: OnceLock::new(),
             runtime: OnceLock::new(),
         }
-    }
-
-    /// For a process that is about to exit, which frees a plan's thousands of parts at no cost.
-    pub(crate) fn end(self) {
-        std::mem::forget(self.encoded.lock().take());
     }
 
     pub(crate) fn runtime(&self) -> Result<&Handle> {
@@ -126,7 +121,7 @@ impl Context {
             Err(error) if !may_fail => Err(error),
             outcome => Ok(outcome),
         };
-        let at_once = self.settings.parallelism.map_or(64, usize::from);
+        let at_once = self.settings.parallelism.map_or(MOST_DOCUMENTS_AT_ONCE, usize::from);
         self.runtime()?.block_on(futures_util::stream::iter(urls).map(one).buffered(at_once).try_collect())
     }
 

@@ -70,9 +70,8 @@ impl<'a> LinkFolders<'a> {
         }
         // Nothing may be written through a link, which could lead out of the project.
         let is_free = |path: &str| lineage(path).all(|above| !taken.contains(above));
-        for folder in self.survey.missing_folders.iter().filter(|folder| is_free(folder)) {
-            fs_err::create_dir_all(root.join(folder))?;
-        }
+        let folders = Vec::from_iter(self.survey.missing_folders.iter().filter(|folder| is_free(folder)));
+        parallel::try_each(parallel::cores(), &folders, |folder| fs_err::create_dir_all(root.join(folder)))?;
         let links = Vec::from_iter(self.survey.missing_links.iter().filter(|(path, _)| is_free(path)));
         parallel::try_batches(&links, |batch| {
             batch.iter().try_for_each(|(path, text)| platform::link(text, &root.join(path), &root.join(path)))

@@ -55,7 +55,7 @@ use node::Node;
 pub(crate) use own_scripts::is_inside_install;
 use parking::Parking;
 pub(crate) use privacy::check_store;
-use receipt::Receipt;
+use receipt::{Receipt, Watched};
 use scripts::{Outcome, Runner, Workshop};
 pub(crate) use state::{Mode, Options, Shape, State, lock};
 
@@ -190,7 +190,6 @@ impl Rounds<'_> {
             let (old, options, fingerprint, plan) = (State::load(project), &options, plan.fingerprint(), plan.clone());
             Installer { context, project, options, settings, plan, fingerprint, node, old, fetcher, progress }.place()
         };
-        // Saving also encodes the plan, which placing needs a moment later.
         let placed = match node.and_then(|node| node.news.unsaved.as_ref()) {
             Some(unsaved) => parallel::both(place, || unsaved.save(context, &plan)).0,
             None => place(),
@@ -233,17 +232,11 @@ impl Rounds<'_> {
         if let (Some(inputs), Some(sources), Workshop::Mount { orders, link_folders, .. }) =
             (self.inputs, node.found.sole_sources.clone(), workshop)
         {
-            let (left, packages) = (receipt::left(context, project, &sources, &link_folders), installed.packages);
-            Receipt {
-                inputs,
-                left,
-                sources,
-                link_folders,
-                orders,
-                packages,
-                has_own_scripts: has_own_scripts && repeats,
-            }
-            .save(project);
+            let copied_folders = node.found.copied_folders.clone();
+            let watched = Watched { sources, copied_folders, packed: plan.packed().cloned().collect(), link_folders };
+            let left = watched.hash(context, project, node.setup.workspaces());
+            let has_own_scripts = has_own_scripts && repeats;
+            Receipt { inputs, left, watched, orders, packages: installed.packages, has_own_scripts }.save(project);
         }
         Ok(true)
     }

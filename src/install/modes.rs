@@ -206,7 +206,7 @@ impl Installer<'_> {
         }
         self.vacate_dropped_roots(&self.work_in_dropped_roots()?)?;
         // Until now, the last plan has had to say what is on disk.
-        state::save_orders(self.context, self.project, &self.plan, self.settings)?;
+        state::save_orders(self.project, &self.plan, self.settings)?;
         self.finish(Shape::Eager)?;
         hint_at_packs(self.project, fetcher.would_gain_from_packs());
         is_changed |= installed.written > 0;

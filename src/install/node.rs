@@ -203,7 +203,15 @@ impl Node {
             News { lost, afterwards, unsaved: None, is_provisional: graph.is_provisional || is_bound_to_its_place };
         let (scripts, optional, local) = (Scripts::find(&graph, policy, &present), graph.optional(), graph.local());
         Ok((
-            Findings { scripts, sole_sources, optional, local, is_terse: graph.is_terse, on_trust: graph.on_trust },
+            Findings {
+                scripts,
+                sole_sources,
+                copied_folders: graph.copied_folders(),
+                optional,
+                local,
+                is_terse: graph.is_terse,
+                on_trust: graph.on_trust,
+            },
             news,
         ))
     }

@@ -16,20 +16,18 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::node::complete::LeftOut;
-use crate::node::locks::{Relocated, Setup};
+use crate::node::locks::Setup;
 use crate::node::witness::Witnessed;
 use crate::node::{self, Machine, Scripts};
 use crate::plan::{Plan, Source, Target};
 use crate::store::Shelf;
-
-/// Twice what a place usually takes in a plan's text.
-const ROOM_FOR_A_PLACE: usize = 2000;
 
 /// What an install needs of a lock's graph, beside the plan.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Findings {
     pub(super) scripts: Scripts,
     pub(super) sole_sources: Option<Vec<String>>,
+    pub(super) copied_folders: BTreeSet<String>,
     /// The optional packages that are in the plan.
     pub(super) optional: LeftOut,
     /// The lock is not npm's.
@@ -56,7 +54,7 @@ pub(super) struct Lookup<'a> {
     pub(super) ledger: &'a Ledger,
 }
 
-/// An entry that lacks only its plan, which is written out once for it and for the daemon.
+/// An entry that lacks only its plan.
 pub(super) struct Unsaved(Blake3, Vec<u8>);
 
 impl Lookup<'_> {
@@ -77,14 +75,17 @@ impl Lookup<'_> {
     }
 
     /// Planning may have to ask npm for its registry, and the entry is filed under the answer.
-    fn name(&self, inputs: Blake3) -> Blake3 {
+    fn name(&self, inputs: Blake3, is_offline: bool) -> Blake3 {
         let default_registry = std::fs::read(self.context.home.config(node::registry::REMEMBERED)).ok();
-        let offline = self.options.offline && default_registry.is_none();
+        let offline = is_offline && default_registry.is_none();
         hash_of(&(inputs, default_registry, offline))
     }
 
     pub(super) fn find(&self, inputs: Blake3) -> Option<(Arc<Plan>, Findings)> {
-        let note = String::from_utf8(self.context.store.read_note(Shelf::Plans, self.name(inputs))?).ok()?;
+        let store = &self.context.store;
+        // A plan that was made online serves offline too, as for `status`.
+        let read = |is_offline| store.read_note(Shelf::Plans, self.name(inputs, is_offline));
+        let note = String::from_utf8(read(false).or_else(|| read(self.options.offline))?).ok()?;
         let (cover, text) = note.split_once('\n')?;
         let Cover { root, witnessed, node_version, findings } = serde_json::from_str(cover).ok()?;
         if !witnessed.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
@@ -94,21 +95,20 @@ impl Lookup<'_> {
         if root != self.root && is_bound_to_its_place(&plan) {
             return None;
         }
-        let mut is_rewritten = false;
-        for note in &mut plan.notes {
-            is_rewritten |= self.setup.lock.format.relocate(note, &root, self.setup)? == Relocated::Rewritten;
+        // Only planning packs a folder again.
+        if plan.packed().any(|package| !store.has(package)) {
+            return None;
         }
-        let plan = Arc::new(plan);
-        if !is_rewritten {
-            *self.context.encoded.lock() = Some((plan.clone(), text.to_owned().into()));
+        for note in &mut plan.notes {
+            self.setup.lock.format.relocate(note, &root, self.setup)?;
         }
         tracing::debug!("the plan is from the store");
-        Some((plan, findings))
+        Some((Arc::new(plan), findings))
     }
 
     pub(super) fn prepare(&self, inputs: Blake3, witnessed: Witnessed, findings: &Findings) -> Option<Unsaved> {
         let cover = Cover { root: self.root.into(), witnessed, node_version: self.machine.consulted(), findings };
-        Some(Unsaved(self.name(inputs), serde_json::to_vec(&cover).ok()?))
+        Some(Unsaved(self.name(inputs, self.options.offline), serde_json::to_vec(&cover).ok()?))
     }
 }
 
@@ -120,24 +120,9 @@ fn is_bound_to_its_place(plan: &Plan) -> bool {
 
 impl Unsaved {
     pub(super) fn save(&self, context: &Context, plan: &Arc<Plan>) {
-        if let Ok(text) = context.encode(plan) {
+        if let Ok(text) = serde_json::to_vec(plan) {
             context.store.set_cap(context.settings.cap);
-            context.store.write_note(Shelf::Plans, self.0, &[&self.1, b"\n", text.as_bytes()]);
+            context.store.write_note(Shelf::Plans, self.0, &[&self.1, b"\n", &text]);
         }
-    }
-}
-
-impl Context {
-    /// A plan as JSON, which takes milliseconds to write.
-    pub(super) fn encode(&self, plan: &Arc<Plan>) -> std::io::Result<Arc<String>> {
-        let mut last = self.encoded.lock();
-        if let Some((_, text)) = last.as_ref().filter(|(known, _)| Arc::ptr_eq(known, plan)) {
-            return Ok(text.clone());
-        }
-        // Room that is never used costs nothing, while growing touches each page twice.
-        let mut text = Vec::with_capacity(ROOM_FOR_A_PLACE * plan.places.len());
-        serde_json::to_writer(&mut text, plan)?;
-        let text = String::from_utf8(text).map_err(std::io::Error::other)?;
-        Ok(last.insert((plan.clone(), text.into())).1.clone())
     }
 }

@@ -1,8 +1,13 @@
-//! Lets an install of a mounted npm project see that it has nothing to do without parsing the lock,
-//! which would be most of its time. It stands on a hash of all that the last install went by.
+//! Lets an install of a mounted Node project see that it has nothing to do without loading a plan. It stands
+//! on a hash of all that the last install went by.
+//!
+//! The cache of plans cannot do this job: reading a plan, and having the daemon compare its mounts with it,
+//! takes several times as long.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +23,7 @@ use crate::fs::control::{PROMPTLY, Request};
 use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 use crate::node;
 use crate::node::locks::Setup;
+use crate::plan::Package;
 
 const FILE: &str = "receipt.json";
 
@@ -26,13 +32,22 @@ pub(super) struct Receipt {
     /// What the install began from, and what it left.
     pub(super) inputs: Blake3,
     pub(super) left: Blake3,
-    /// The workspaces, whose manifests and patches count too.
-    pub(super) sources: Vec<String>,
-    /// The real folders of links, which are unchanged for as long as their dates are.
-    pub(super) link_folders: Vec<String>,
+    pub(super) watched: Watched,
     pub(super) orders: Blake3,
     pub(super) packages: usize,
     pub(super) has_own_scripts: bool,
+}
+
+/// What an install depends on beside the files at the project's root. Paths are from there.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Watched {
+    /// The workspaces and linked folders, for their manifests and patches.
+    pub(super) sources: Vec<String>,
+    pub(super) copied_folders: BTreeSet<String>,
+    /// What those have been packed into, which the store must still have.
+    pub(super) packed: Vec<Arc<Package>>,
+    /// The real folders of links, which are unchanged for as long as their dates are.
+    pub(super) link_folders: Vec<String>,
 }
 
 fn hash_files(paths: impl IntoIterator<Item = PathBuf>) -> Vec<(Option<Blake3>, OsString)> {
@@ -71,15 +86,20 @@ pub(super) fn inputs(project: &ProjectDir, options: &Options, settings: &Setting
     )))
 }
 
-pub(super) fn left(context: &Context, project: &ProjectDir, sources: &[String], link_folders: &[String]) -> Blake3 {
-    let folders = sources.iter().map(String::as_str).chain([""]).map(|folder| project.root().join(folder));
-    let sources =
-        folders.flat_map(|folder| node::private::patches(&folder).into_iter().chain([node::Manifest::path(&folder)]));
-    let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
-    let setup = node::locks::find(project.root()).and_then(|lock| lock.setup(&Default::default()).ok());
-    let files = hash_files(sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]));
-    let dates = Vec::from_iter(link_folders.iter().map(|folder| disk::size_and_mtime(&project.root().join(folder))));
-    hash_of(&(setup.map(|setup| setup.workspaces()), files, dates))
+impl Watched {
+    /// A hash of how they stand now, with the install's own files and the list of the `workspaces`.
+    pub(super) fn hash(&self, context: &Context, project: &ProjectDir, workspaces: &[String]) -> Blake3 {
+        let root = project.root();
+        let folders = self.sources.iter().map(String::as_str).chain([""]).map(|folder| root.join(folder));
+        let sources = folders
+            .flat_map(|folder| node::private::patches(&folder).into_iter().chain([node::Manifest::path(&folder)]));
+        let own = [STATE, ledger::LEDGER, "stamp"].map(|file| project.private(file));
+        let files = hash_files(sources.chain(own).chain([context.home.config(node::registry::REMEMBERED)]));
+        let copied = self.copied_folders.iter().map(|it| disk::fingerprint(&root.join(it), node::pin::is_unshipped));
+        let packed = self.packed.iter().map(|package| context.store.has(package));
+        let links = self.link_folders.iter().map(|folder| disk::size_and_mtime(&root.join(folder)));
+        hash_of(&(workspaces, files, Vec::from_iter(copied), Vec::from_iter(packed), Vec::from_iter(links)))
+    }
 }
 
 impl Receipt {
@@ -101,9 +121,13 @@ impl Receipt {
             }
             _ => false,
         };
+        let is_as_left = || {
+            let setup = node::locks::settings(project.root(), &options.npm);
+            setup.is_ok_and(|setup| receipt.left == receipt.watched.hash(context, project, setup.workspaces()))
+        };
         let holds = receipt.inputs == inputs
             && !(receipt.has_own_scripts && options.is_explicit)
-            && receipt.left == left(context, project, &receipt.sources, &receipt.link_folders)
+            && is_as_left()
             && is_serving();
         holds.then_some(receipt)
     }

@@ -1,12 +1,10 @@
 //! What `.mochi` remembers of the last install. Whether it is mounted is the kernel's to say.
 
-use std::io::Write;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::Context;
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience, IfFound};
 use crate::basics::file_lock::FileLock;
@@ -103,7 +101,7 @@ impl State {
     }
 
     pub(super) fn save(&self, project: &ProjectDir) -> Result<()> {
-        write_if_changed(project, STATE, &[&serde_json::to_string(self).map_err(std::io::Error::from)?])
+        write_if_changed(project, STATE, self).map(drop)
     }
 
     /// Also where a power cut has left it unreadable.
@@ -116,30 +114,21 @@ impl State {
     }
 }
 
-/// The text is `parts`, end to end. One from an earlier boot is written again, which dates it.
-fn write_if_changed(project: &ProjectDir, file: &str, parts: &[&str]) -> Result<()> {
-    let (path, size) = (project.private(file), parts.iter().map(|part| part.len() as u64).sum::<u64>());
+/// A file from an earlier boot is written again, which dates it.
+fn write_if_changed(project: &ProjectDir, file: &str, content: &impl Serialize) -> Result<Blake3> {
+    let path = project.private(file);
+    let bytes = serde_json::to_vec(content).map_err(std::io::Error::from)?;
     let is_current = std::fs::metadata(&path)
-        .is_ok_and(|metadata| metadata.len() == size && crate::platform::changed_in_this_boot(&metadata));
-    if !is_current || std::fs::read_to_string(&path).ok() != Some(parts.concat()) {
-        disk::replace_with(&path, Audience::Private, |file| {
-            parts.iter().try_for_each(|it| file.write_all(it.as_bytes()))
-        })?;
+        .is_ok_and(|metadata| metadata.len() == bytes.len() as u64 && crate::platform::changed_in_this_boot(&metadata));
+    if !is_current || disk::read(&path).ok().as_ref() != Some(&bytes) {
+        disk::replace(&path, &bytes, Audience::Private)?;
     }
-    Ok(())
+    Ok(Blake3::of(&bytes))
 }
 
-/// Writes `Orders` around the plan's text, which is too large to copy, and returns the hash of the file.
-pub(super) fn save_orders(
-    context: &Context,
-    project: &ProjectDir,
-    plan: &Arc<Plan>,
-    settings: &Settings,
-) -> Result<Blake3> {
-    let (settings, plan) = (serde_json::to_string(settings).map_err(std::io::Error::from)?, context.encode(plan)?);
-    let (parts, mut hasher) = ([r#"{"settings":"#, &settings, r#","plan":"#, &plan, "}"], blake3::Hasher::new());
-    parts.iter().for_each(|part| _ = hasher.update(part.as_bytes()));
-    write_if_changed(project, ORDERS, &parts).map(|()| Blake3::from(&hasher))
+/// Returns the hash of the file.
+pub(super) fn save_orders(project: &ProjectDir, plan: &Arc<Plan>, settings: &Settings) -> Result<Blake3> {
+    write_if_changed(project, ORDERS, &Orders { settings: settings.clone(), plan: plan.clone() })
 }
 
 /// The plan that was last installed.

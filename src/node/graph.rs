@@ -98,12 +98,13 @@ impl Graph {
         !entry.link && !is_source(&entry.folder) && !self.is_in_holders_archive(entry)
     }
 
-    /// The workspaces and linked folders, if the lock and their manifests are all that a plan needs.
+    /// The workspaces and linked folders, if the lock, their manifests and the copied folders are all that a plan needs.
     pub(crate) fn sole_sources(&self) -> Option<Vec<String>> {
         let is_whole = |entry: &Entry| {
             let is_fetched = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
             let is_pinned = (entry.is_pinned() || self.is_terse && entry.resolved.is_none())
                 && entry.resolved.as_deref().is_none_or(is_fetched);
+            let is_pinned = is_pinned || entry.copied_folder().is_some();
             // A change to any other patch would go unnoticed.
             let is_pinned =
                 is_pinned && entry.patches.iter().all(|it| it.is_builtin || it.file.starts_with("patches/"));
@@ -111,6 +112,10 @@ impl Graph {
         };
         let sources = self.packages.iter().map(|entry| &entry.folder).filter(|folder| is_source(folder));
         self.packages.iter().all(is_whole).then(|| sources.cloned().collect())
+    }
+
+    pub(crate) fn copied_folders(&self) -> BTreeSet<String> {
+        self.packages.iter().filter_map(Entry::copied_folder).collect()
     }
 
     pub(super) fn invalid(&self, entry: &Entry, why: impl std::fmt::Display) -> Error {

@@ -18,7 +18,7 @@ mod machine;
 mod manifest;
 mod origin;
 mod packlist;
-mod pin;
+pub(crate) mod pin;
 pub(crate) mod private;
 pub(crate) mod registry;
 mod scripts;

@@ -8,7 +8,7 @@ use super::entry::{Entry, Packing};
 use super::graph::Graph;
 use super::origin::{Origin, split_git};
 use super::registry::Registries;
-use super::{Manifest, folder, packlist, tool};
+use super::{Manifest, folder, packlist, tool, witness};
 use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
 use crate::basics::disk::{self, Audience};
 use crate::basics::text::count;
@@ -30,6 +30,16 @@ impl Pin {
     }
 }
 
+impl Entry {
+    /// The folder that mochi itself packs for it, with no script that could make the result another each time.
+    pub(super) fn copied_folder(&self) -> Option<String> {
+        match (self.origin(), self.packing) {
+            (Origin::Folder(path), Packing::Whole | Packing::Listed) => Some(path.into()),
+            _ => None,
+        }
+    }
+}
+
 impl Completer<'_> {
     /// For those of `wanted` that come from git or from a folder.
     pub(super) fn pin_packed(&self, lock: &mut Graph, wanted: &[usize]) -> Failures {
@@ -47,8 +57,8 @@ impl Completer<'_> {
         };
         let mut failures = Failures::new();
         for (at, outcome) in Vec::from_iter(wanted.iter().filter(is_packed).map(pack)) {
-            lock.is_provisional = true;
             let entry = &mut lock.packages[at];
+            lock.is_provisional |= entry.copied_folder().is_none();
             match outcome {
                 Ok((integrity, contents)) => {
                     let manifest = read_manifest(&contents, "");
@@ -65,6 +75,9 @@ impl Completer<'_> {
 
     fn packed(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
         let spec = entry.resolved.as_deref().unwrap_or_default();
+        if let Some(folder) = entry.copied_folder() {
+            witness::has_copied(&self.project.root().join(folder));
+        }
         let pin = || match entry.origin() {
             Origin::Folder(path) => {
                 let files = disk::fingerprint(&self.project.root().join(path), is_unshipped);
@@ -107,7 +120,7 @@ impl Completer<'_> {
             archive(&source.0, packlist::files(&source.0)?, &out.0)?;
             return self.adopt(&entry.folder, &out.0, &pin());
         }
-        if let (Origin::Folder(path), Packing::Whole | Packing::Listed) = (entry.origin(), entry.packing) {
+        if let Some(path) = entry.copied_folder() {
             let top = self.project.root().join(path);
             fs_err::read_dir(&top)?;
             let whole = || disk::files_below(&top, is_unshipped).into_iter().map(|(path, ..)| path).collect();
@@ -209,7 +222,7 @@ impl Completer<'_> {
     }
 }
 
-fn is_unshipped(path: &Path) -> bool {
+pub(crate) fn is_unshipped(path: &Path) -> bool {
     ["node_modules", ".git", ".mochi"].iter().any(|name| path.ends_with(name))
 }
 

@@ -8,13 +8,16 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::basics::digest::Blake3;
-use crate::basics::text;
+use crate::basics::encoding::hash_of;
+use crate::basics::{disk, text};
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 enum Seen {
     Text(Blake3),
     /// Only whether there is one mattered.
     File(bool),
+    /// The files of a folder that is copied into a package.
+    Folder(Blake3),
 }
 
 /// By path, from the project's root for those below it.
@@ -48,6 +51,22 @@ pub(super) fn is_file(path: &Path) -> bool {
     is_file
 }
 
+/// By bytes and not by dates, which differ in each checkout.
+fn of_folder(top: &Path) -> Seen {
+    let file = |(inside, ..): (PathBuf, _, _)| {
+        let path = top.join(&inside);
+        let is_executable = std::fs::metadata(&path).is_ok_and(|it| crate::platform::is_executable(&it));
+        let hash =
+            disk::open_regular(&path).and_then(|file| Ok(Blake3::from(&*blake3::Hasher::new().update_reader(file)?)));
+        (inside.into_os_string(), is_executable, hash.ok())
+    };
+    Seen::Folder(hash_of(&Vec::from_iter(disk::files_below(top, super::pin::is_unshipped).into_iter().map(file))))
+}
+
+pub(super) fn has_copied(folder: &Path) {
+    note(folder, || of_folder(folder));
+}
+
 impl Witnessed {
     /// `work` must read on this thread.
     pub(crate) fn during<T>(root: &Path, work: impl FnOnce() -> T) -> (T, Self) {
@@ -60,6 +79,7 @@ impl Witnessed {
     pub(crate) fn holds(&self, root: &Path) -> bool {
         self.0.iter().all(|(path, seen)| match seen {
             Seen::File(was_file) => root.join(path).is_file() == *was_file,
+            Seen::Folder(_) => of_folder(&root.join(path)) == *seen,
             Seen::Text(_) => {
                 text::read_leniently(&root.join(path), text::MAX_LOCK).is_ok_and(|it| of_text(it.as_deref()) == *seen)
             }

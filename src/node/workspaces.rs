@@ -1,6 +1,7 @@
 //! The members that `workspaces` names, and those of them that a command is for.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::fs::FileType;
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobMatcher};
@@ -25,10 +26,17 @@ fn matcher(pattern: &str) -> Option<GlobMatcher> {
     Some(GlobBuilder::new(pattern).literal_separator(true).build().ok()?.compile_matcher())
 }
 
-/// `a/**` matches `a` itself to npm.
-fn covers(pattern: &str, folder: &str) -> bool {
-    let patterns = [Some(pattern), pattern.strip_suffix("/**")];
-    patterns.into_iter().flatten().any(|pattern| matcher(pattern).is_some_and(|it| it.is_match(folder)))
+/// A pattern that starts with `!`. `a/**` matches `a` itself to npm.
+struct Exclusion(Vec<GlobMatcher>);
+
+impl Exclusion {
+    fn new(pattern: &str) -> Self {
+        Self([Some(pattern), pattern.strip_suffix("/**")].into_iter().flatten().filter_map(matcher).collect())
+    }
+
+    fn covers(&self, folder: &str) -> bool {
+        self.0.iter().any(|it| it.is_match(folder))
+    }
 }
 
 /// `{a,b}` may have slashes in it, so it goes before a pattern is split at those.
@@ -43,63 +51,98 @@ fn without_braces(pattern: String) -> Vec<String> {
     plain
 }
 
-/// The folders just inside one that match a part of a pattern, which may be `@(a|b)` or `!(a|b)`.
-fn children(root: &Path, folder: &str, part: &str) -> Vec<String> {
-    if !part.contains(['*', '?', '[', '(']) {
-        return Vec::from_iter(Some(format!("{folder}{part}/")).filter(|it| root.join(it).is_dir()));
-    }
-    let group = part.strip_suffix(')').and_then(|rest| rest.split_once('(')).filter(|(kind, _)| kind.len() == 1);
-    let (kind, choices) = group.unwrap_or(("@", part));
-    let matchers = Vec::from_iter(choices.split('|').filter_map(matcher));
-    let entries = std::fs::read_dir(root.join(folder)).into_iter().flatten().flatten();
-    // `**` follows no link, or it might never end.
-    let entries = entries.filter(|entry| part != "**" || entry.file_type().is_ok_and(|kind| kind.is_dir()));
-    let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
-    names
-        .filter(|name| name != "node_modules" && (!name.starts_with('.') || part.starts_with('.')))
-        .filter(|name| matchers.iter().any(|it| it.is_match(name)) != (kind == "!"))
-        .map(|name| format!("{folder}{name}/"))
-        .collect()
+/// Lists each folder once, since `**` and what follows it both look into thousands.
+struct Walk<'a> {
+    root: &'a Path,
+    /// By path, which is empty or ends in `/`.
+    listings: HashMap<String, Vec<(String, FileType)>>,
 }
 
-fn expand(root: &Path, pattern: &str, manifests: &[&str]) -> Vec<String> {
-    let mut folders = BTreeSet::from([String::new()]);
-    for part in pattern.split('/').filter(|part| !matches!(*part, "" | ".")) {
-        let mut stack = Vec::from_iter(std::mem::take(&mut folders));
-        while let Some(folder) = stack.pop() {
-            match part {
-                "**" if folders.insert(folder.clone()) => stack.extend(children(root, &folder, part)),
-                "**" => {}
-                _ => folders.extend(children(root, &folder, part)),
+/// What stands between two slashes of a pattern, if it is more than a name. It may be `@(a|b)` or `!(a|b)`.
+struct Wildcard<'a> {
+    text: &'a str,
+    choices: Vec<GlobMatcher>,
+    is_negated: bool,
+}
+
+impl<'a> Wildcard<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        if !text.contains(['*', '?', '[', '(']) {
+            return None;
+        }
+        let group = text.strip_suffix(')').and_then(|rest| rest.split_once('(')).filter(|(kind, _)| kind.len() == 1);
+        let (kind, choices) = group.unwrap_or(("@", text));
+        Some(Self { text, choices: choices.split('|').filter_map(matcher).collect(), is_negated: kind == "!" })
+    }
+
+    fn matches(&self, name: &str, kind: FileType) -> bool {
+        // `**` follows no link, or it might never end.
+        let may_be_entered = kind.is_dir() || (kind.is_symlink() && self.text != "**");
+        let is_hidden = name == "node_modules" || (name.starts_with('.') && !self.text.starts_with('.'));
+        may_be_entered && !is_hidden && self.choices.iter().any(|it| it.is_match(name)) != self.is_negated
+    }
+}
+
+impl Walk<'_> {
+    fn children(&mut self, folder: &str, wildcard: &Wildcard<'_>) -> Vec<String> {
+        let list = || {
+            let entries = std::fs::read_dir(self.root.join(folder)).into_iter().flatten().flatten();
+            entries.filter_map(|entry| Some((entry.file_name().into_string().ok()?, entry.file_type().ok()?))).collect()
+        };
+        let entries = self.listings.entry(folder.into()).or_insert_with(list).iter();
+        entries
+            .filter(|(name, kind)| wildcard.matches(name, *kind))
+            .map(|(name, _)| format!("{folder}{name}/"))
+            .collect()
+    }
+
+    fn has_file(&self, folder: &str, name: &str) -> bool {
+        let may_have = self.listings.get(folder).is_none_or(|all| all.iter().any(|it| it.0.eq_ignore_ascii_case(name)));
+        may_have && self.root.join(folder).join(name).is_file()
+    }
+
+    /// The folders that match, and have one of the `manifests`.
+    fn expand(&mut self, pattern: &str, manifests: &[&str]) -> Vec<String> {
+        let mut folders = BTreeSet::from([String::new()]);
+        for part in pattern.split('/').filter(|part| !matches!(*part, "" | ".")) {
+            let wildcard = Wildcard::parse(part);
+            let mut stack = Vec::from_iter(std::mem::take(&mut folders));
+            while let Some(folder) = stack.pop() {
+                match &wildcard {
+                    None => folders.extend(Some(format!("{folder}{part}/")).filter(|it| self.root.join(it).is_dir())),
+                    Some(wildcard) if part != "**" => folders.extend(self.children(&folder, wildcard)),
+                    Some(wildcard) if folders.insert(folder.clone()) => stack.extend(self.children(&folder, wildcard)),
+                    Some(_) => {}
+                }
             }
         }
+        folders.retain(|folder| !folder.is_empty() && manifests.iter().any(|name| self.has_file(folder, name)));
+        folders.iter().map(|folder| folder.trim_end_matches('/').to_owned()).collect()
     }
-    let mut folders = Vec::from_iter(folders.iter().map(|folder| folder.trim_end_matches('/').to_owned()));
-    folders.retain(|folder| !folder.is_empty() && manifests.iter().any(|name| root.join(folder).join(name).is_file()));
-    folders
 }
 
 impl Manifest {
     /// The folders that `workspaces` names, in npm's order.
     fn workspaces(&self, root: &Path, manifests: &[&str]) -> Vec<String> {
         let list = self.0["workspaces"].as_array().or(self.0["workspaces"]["packages"].as_array());
-        let (mut wanted, mut refused) = (Vec::new(), Vec::<String>::new());
+        let (mut wanted, mut refused) = (Vec::new(), Vec::new());
         for written in list.into_iter().flatten().filter_map(Value::as_str) {
             let pattern = written.trim_start_matches('!');
             let is_negated = (written.len() - pattern.len()) % 2 == 1;
             let pattern = pattern.replace('\\', "/").trim_start_matches("./").trim_matches('/').to_owned();
             if is_negated {
-                refused.push(pattern);
+                refused.push(Exclusion::new(&pattern));
             } else {
-                refused.retain(|other| !covers(other, &pattern));
+                refused.retain(|other| !other.covers(&pattern));
                 wanted.push(pattern);
             }
         }
         let (mut folders, mut seen) = (Vec::new(), BTreeSet::new());
+        let mut walk = Walk { root, listings: HashMap::new() };
         for pattern in wanted {
             let mut found =
-                Vec::from_iter(without_braces(pattern).iter().flat_map(|pattern| expand(root, pattern, manifests)));
-            found.retain(|folder| !refused.iter().any(|no| covers(no, folder)) && seen.insert(folder.clone()));
+                Vec::from_iter(without_braces(pattern).iter().flat_map(|pattern| walk.expand(pattern, manifests)));
+            found.retain(|folder| !refused.iter().any(|no| no.covers(folder)) && seen.insert(folder.clone()));
             found.sort_by_cached_key(|folder| Claim::new(folder, false));
             folders.append(&mut found);
         }
@@ -109,7 +152,11 @@ impl Manifest {
 
 impl Setup {
     /// The members' folders.
-    pub(crate) fn workspaces(&self) -> Vec<String> {
+    pub(crate) fn workspaces(&self) -> &[String] {
+        self.workspaces.get_or_init(|| self.find_workspaces())
+    }
+
+    fn find_workspaces(&self) -> Vec<String> {
         let root = &self.config.root;
         let manifests = self.lock.format.manifests();
         let mut folders = self.manifest.workspaces(root, manifests);
@@ -130,7 +177,7 @@ impl Setup {
     pub(crate) fn members(&self) -> Result<Vec<Member>> {
         let root = &self.config.root;
         let mut members = Vec::new();
-        for folder in self.workspaces() {
+        for folder in self.workspaces().iter().cloned() {
             let manifest = Manifest::load(&root.join(&folder))?;
             let name = match (manifest.0["name"].as_str(), &Vec::from_iter(folder.split('/'))[..]) {
                 (Some(name), _) if !name.is_empty() => name.to_owned(),

@@ -193,6 +193,11 @@ impl Plan {
         self.packages.iter().filter(|package| package.recipe().is_none())
     }
 
+    /// The packages that were packed from git or a folder, and can be downloaded from nowhere.
+    pub(crate) fn packed(&self) -> impl Iterator<Item = &Arc<Package>> {
+        self.packages.iter().filter(|package| package.source == Source::Git)
+    }
+
     /// Whether every id refers to a package; a plan read from disk is checked with it.
     pub(crate) fn is_consistent(&self) -> bool {
         let placed = self.places.iter().map(|place| &place.package);

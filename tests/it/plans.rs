@@ -83,6 +83,34 @@ fn a_damaged_plan_is_a_miss_and_gc_takes_the_unused() {
 }
 
 #[test]
+fn a_plan_with_a_copied_folder_is_used_again_while_the_folder_and_its_package_are_the_same() {
+    let sandbox = Sandbox::new();
+    for mode in modes() {
+        let project = sandbox.folder(mode).home(&format!("{mode}-home"));
+        project.write("package.json", r#"{ "name": "app", "dependencies": { "own": "file:own" } }"#);
+        project.write("own/package.json", r#"{ "name": "own", "version": "1.0.0" }"#);
+        project.write("own/index.js", "first");
+        project.write(
+            "pnpm-lock.yaml",
+            "lockfileVersion: '9.0'
+importers: { .: { dependencies: { own: { specifier: 'file:own', version: 'file:own' } } } }
+packages: { 'own@file:own': { resolution: { directory: own, type: directory } } }
+snapshots: { 'own@file:own': {} }",
+        );
+        let install = |project: &Project<'_>| {
+            let said = project.ok(&format!("install -v --mode {mode}")).stderr;
+            (said.contains("the plan is from the store"), project.read("node_modules/own/index.js"))
+        };
+        assert_eq!(install(&project), (false, "first".into()));
+        assert_eq!(install(&project.checkout(&format!("{mode}-other"))), (true, "first".into()));
+        project.write("own/index.js", "second");
+        assert_eq!(install(&project), (false, "second".into()));
+        project.sh("cd $MOCHI_HOME/store; rm -rf blobs extracted");
+        assert_eq!(install(&project), (false, "second".into()));
+    }
+}
+
+#[test]
 fn a_plan_with_a_path_of_its_checkout_is_not_shared() {
     let sandbox = Sandbox::new();
     let entry = sandbox.npm_package("a@1.0.0", &[], json!({ "resolved": "file:a.tgz" }));

@@ -11,14 +11,11 @@ use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
-use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
-
 use super::{Context, State, state};
 use crate::basics::digest::Blake3;
 use crate::basics::environment::{self, Variables};
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
-use crate::basics::process::Process;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
@@ -81,13 +78,20 @@ impl Live {
 /// The mounts at the project's usual places, at those of its last install and at `more`.
 fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) -> Vec<Mount> {
     let mut table = mounts::all();
-    if !table.is_empty() {
-        let last = State::load(project).map(|state| state.roots).unwrap_or_default();
-        let point = |path: &str| mounts::point(project.root(), path);
-        let mut points: BTreeSet<_> = more.into_iter().chain([ProjectDir::DEPS, "node_modules"]).map(point).collect();
-        points.extend(last.iter().map(|root| point(root.as_str())));
-        table.retain(|mount| points.contains(&mount.point));
+    if table.is_empty() {
+        return table;
     }
+    let point = |path: &str| mounts::point(project.root(), path);
+    let mut points: BTreeSet<_> = more.into_iter().chain([ProjectDir::DEPS, "node_modules"]).map(point).collect();
+    let (found, others): (Vec<_>, Vec<_>) = table.iter().partition(|mount| points.contains(&mount.point));
+    let may_be_a_members = |other: &&Mount| {
+        other.point.starts_with(project.root()) || found.iter().any(|mount| mount.socket == other.socket)
+    };
+    // Following the links in the paths of hundreds of members is a good part of an install.
+    if found.is_empty() || others.iter().any(may_be_a_members) {
+        points.extend(State::load(project).iter().flat_map(|state| &state.roots).map(|root| point(root.as_str())));
+    }
+    table.retain(|mount| points.contains(&mount.point));
     table
 }
 
@@ -199,7 +203,7 @@ pub(super) fn ensure(
     let absent: Vec<_> = outlines.keys().copied().filter(is_absent).collect();
     let takeover = Takeover::begin(context, project, (plan, settings), &absent, allow_other)?;
     let is_blank = live.is_none() && takeover.is_blank;
-    let save = || state::save_orders(context, project, plan, settings);
+    let save = || state::save_orders(project, plan, settings);
     let served = match live {
         Some(live) => save().and_then(|orders| {
             if !absent.is_empty() || live.hello.orders != orders {
@@ -260,18 +264,8 @@ fn variables_for_daemon(context: &Context) -> Variables {
 pub(super) fn start_early(context: &Context, project: &ProjectDir, allow_other: bool) {
     let may_mount = std::fs::File::options().read(true).write(true).open("/dev/fuse").is_ok();
     if may_mount && context.daemon_flags.is_empty() && !is_mounted(project) {
-        *context.starting.lock() = spawn(context, project, allow_other, None).ok().inspect(|it| make_way_for(&it.0));
+        *context.starting.lock() = spawn(context, project, allow_other, None).ok();
     }
-}
-
-/// In a virtual machine, Linux may queue a child behind its parent while another core sleeps, and
-/// an install is over before it thinks again. We then move, and are free to move back.
-fn make_way_for(daemon: &Child) {
-    let shared = Process(daemon.id()).core().filter(|core| *core == sched_getcpu() && *core < CpuSet::MAX_CPU);
-    let Some((core, allowed)) = shared.zip(sched_getaffinity(None).ok()) else { return };
-    let mut others = allowed;
-    others.unset(core);
-    let _ = sched_setaffinity(None, &others).and_then(|()| sched_setaffinity(None, &allowed));
 }
 
 /// The daemon mounts the `blank` points while we `save` its orders.

@@ -11,6 +11,7 @@ mod yarn;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 
 use super::allow::ScriptRules;
 use super::graph::Graph;
@@ -99,8 +100,8 @@ pub(crate) trait Format: Manager {
     }
 
     /// Makes a note that `place` wrote for a checkout at `from` that of this one, as it is now. `None` if it cannot.
-    fn relocate(&self, _note: &mut Note, _from: &Path, _setup: &Setup) -> Option<Relocated> {
-        Some(Relocated::Unchanged)
+    fn relocate(&self, _note: &mut Note, _from: &Path, _setup: &Setup) -> Option<()> {
+        Some(())
     }
 
     /// Has the tool change the manifest and the lock, and install nothing. The packages come after it.
@@ -127,12 +128,6 @@ pub(crate) struct Reading<'a> {
     pub(crate) is_accepted: bool,
     /// Puts in the store what a draft's registries publish of it, which can be done while waiting.
     pub(crate) ask_registry: &'a dyn Fn(Graph),
-}
-
-#[derive(PartialEq)]
-pub(crate) enum Relocated {
-    Unchanged,
-    Rewritten,
 }
 
 #[derive(Clone, Copy)]
@@ -163,6 +158,8 @@ pub(crate) struct Setup {
     pub(crate) warnings: Vec<String>,
     /// Names the checks that the tool would make, and mochi does not.
     pub(crate) unchecked: Option<String>,
+    /// Finding them may take a walk of the whole project.
+    pub(super) workspaces: OnceLock<Vec<String>>,
 }
 
 /// The lock that counts in `folder`.
@@ -204,6 +201,7 @@ impl Lock {
             script_rules: ScriptRules::default(),
             warnings: Vec::new(),
             unchecked: None,
+            workspaces: OnceLock::new(),
             lock: self,
         };
         format.configure(&mut setup)?;

@@ -17,7 +17,7 @@ mod table;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::{Change, Format, Reading, Relocated, Setup};
+use super::{Change, Format, Reading, Setup};
 use crate::basics::digest::Blake3;
 use crate::error::Result;
 use crate::node::graph::Graph;
@@ -111,7 +111,7 @@ impl Format for Pnpm {
         model::surroundings(root)
     }
 
-    fn relocate(&self, note: &mut Note, from: &Path, setup: &Setup) -> Option<Relocated> {
+    fn relocate(&self, note: &mut Note, from: &Path, setup: &Setup) -> Option<()> {
         state::relocate(note, from, setup)
     }
 

@@ -77,7 +77,7 @@ impl Model {
             files.insert(path.to_owned(), EMPTY_PATCH.into());
         }
         all["allowUnusedPatches"] = true.into();
-        let mut manifests = manifests(graph);
+        let mut manifests = manifests(graph, &release::Release::find(setup));
         all["packages"] = manifests.keys().map(|folder| if folder.is_empty() { "." } else { folder }).collect();
         if let Some(version) =
             setup.pinned().filter(|pin| release::beside_program().is_none_or(|it| it.to_string() != *pin))
@@ -159,12 +159,12 @@ impl Model {
 }
 
 /// By folder. If members have commands the model has the members too, since pnpm keeps a hash of those.
-fn manifests(graph: &Graph) -> BTreeMap<String, Value> {
+fn manifests(graph: &Graph, release: &release::Release) -> BTreeMap<String, Value> {
     let dependencies = json!({ "a": "link:a" });
     let is_inside =
         |entry: &&Entry| (entry.is_workspace || entry.folder.is_empty()) && !folder::is_outside(&entry.folder);
     let sources = Vec::from_iter(graph.packages.iter().filter(is_inside));
-    if !sources.iter().any(|entry| entry.is_workspace && !entry.bin.is_null()) {
+    if !release.may_note_members_commands() || !sources.iter().any(|entry| entry.is_workspace && !entry.bin.is_null()) {
         return BTreeMap::from([(String::new(), json!({ "dependencies": dependencies }))]);
     }
     let manifest = |entry: &Entry| {

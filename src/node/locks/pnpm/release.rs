@@ -34,6 +34,11 @@ impl Release {
         self.0.as_ref().is_none_or(|version| *version >= Version::new(10, 5, 0))
     }
 
+    /// Up to 11.13, its notes of an install say nothing of them.
+    pub(super) fn may_note_members_commands(&self) -> bool {
+        self.0.as_ref().is_none_or(|version| *version >= Version::new(11, 14, 0))
+    }
+
     /// Whether a file of the project may put a variable into a credential or a registry's address, and a
     /// bare name allows the scripts of a repository that claims it. The same releases ended both.
     pub(super) fn trusts_projects(&self) -> bool {

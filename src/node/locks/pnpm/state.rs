@@ -13,15 +13,15 @@ use crate::node::Manifest;
 use crate::node::graph::Graph;
 use crate::node::layout::Site;
 use crate::node::layout::isolated::{Hoisting, Placed};
+use crate::node::locks::Setup;
 use crate::node::locks::foreign::rewrite;
-use crate::node::locks::{Relocated, Setup};
 use crate::node::yaml::entries;
 use crate::plan::{Inventory, Note};
 
 /// pnpm's state has whole paths, and a time that has to follow the checkout's files.
-pub(super) fn relocate(note: &mut Note, from: &Path, setup: &Setup) -> Option<Relocated> {
+pub(super) fn relocate(note: &mut Note, from: &Path, setup: &Setup) -> Option<()> {
     if note.path.as_str() != STATE {
-        return Some(Relocated::Unchanged);
+        return Some(());
     }
     let moved = |text: &str| match Path::new(text).strip_prefix(from) {
         Ok(inside) => PathBuf::from_iter(setup.config.root.join(inside).components()).display().to_string(),
@@ -30,8 +30,8 @@ pub(super) fn relocate(note: &mut Note, from: &Path, setup: &Setup) -> Option<Re
     let mut state: Value = serde_json::from_str(&note.text).ok()?;
     state["projects"] = entries(&state["projects"]).map(|(path, project)| (moved(path), project.clone())).collect();
     rewrite(&mut state, &moved);
-    let text = dated(state, setup);
-    Some(if std::mem::replace(&mut note.text, text) == note.text { Relocated::Unchanged } else { Relocated::Rewritten })
+    note.text = dated(state, setup);
+    Some(())
 }
 
 /// The state's text, with a time just after the last change to what mochi has held against the lock.
