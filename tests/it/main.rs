@@ -39,6 +39,7 @@ mod like_others;
 mod like_pnpm;
 mod like_tools;
 mod limits;
+mod link_folders;
 mod measuring;
 mod model;
 mod network;
