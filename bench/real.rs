@@ -212,7 +212,7 @@ pub fn installs() {
         let [again, status] = medians(5, |_| [INSTALL, "status"].map(|words| timed(&projects[0], words)));
         let packages = projects[0].json("status")["packages"].clone();
         // Idle workers end after this long.
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        std::thread::sleep(std::time::Duration::from_secs(11));
         println!(
             "| {} | {packages} | {first:.0} | {another:.0} | {again:.0} | {status:.0} | {} | {} | {:.0} |",
             repository.name(),

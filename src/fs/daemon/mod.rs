@@ -2,6 +2,7 @@
 
 mod cue;
 mod drain;
+mod events;
 mod limits;
 mod log;
 mod sites;
@@ -17,7 +18,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::control::{self, Hello, Identifier, Report, Request};
 use super::folder::Folder;
@@ -132,7 +132,7 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
         }
     };
     limits::lift_file_size_limit()?;
-    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let signals = events::catch_signals()?;
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));
     let daemon = Arc::new(Daemon {
@@ -154,12 +154,11 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
         alive: Arc::downgrade(&alive),
         stop,
     });
-    let spawn = |name: &str, work: Box<dyn FnOnce(Arc<Daemon>) + Send>| {
-        let daemon = daemon.clone();
-        std::thread::Builder::new().name(name.into()).spawn(move || work(daemon)).map(drop)
-    };
     let begin = || {
-        let listening = || spawn("control", Box::new(Daemon::accept));
+        let listening = || {
+            let daemon = daemon.clone();
+            std::thread::Builder::new().name("control".into()).spawn(move || daemon.accept()).map(drop)
+        };
         let ready = || ready(Hello { warnings: daemon.take_warnings(), ..daemon.hello() });
         match inherited {
             Some(sites) => daemon.resume(sites, &alive).and_then(|()| Ok(listening()?)).map(|()| ready())?,
@@ -171,18 +170,9 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
                 }
             }
         }
-        let on_signal =
-            move |daemon: Arc<Daemon>| _ = signals.forever().next().map(|_| daemon.stop.send(Ending::Asked(None)));
-        spawn("signals", Box::new(on_signal))?;
-        Ok(spawn(
-            "tether",
-            Box::new(|daemon| {
-                while daemon.tether.as_ref().is_some_and(Tether::replace_when_dead) {
-                    tracing::warn!("the keeper had died; started another");
-                    daemon.entrust();
-                }
-            }),
-        )?)
+        daemon.fetcher.runtime.spawn(daemon.clone().stop_at_a_signal(signals));
+        daemon.fetcher.runtime.spawn(daemon.clone().keep_a_keeper());
+        Ok(())
     };
     let begun: Result<()> = begin();
     drop(alive);

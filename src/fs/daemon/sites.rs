@@ -15,7 +15,6 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{self, Orders};
 use crate::fs::fuse::Adapter;
-use crate::fs::keeper::process::NOTIFIER;
 use crate::fs::layer::Layer;
 use crate::fs::mounts;
 use crate::fs::site::Site;
@@ -222,15 +221,12 @@ impl Daemon {
         connect: impl FnOnce(Adapter, fuser::Config) -> Result<fuser::Session<Adapter>>,
     ) -> Result<Pending> {
         let site = Arc::new(Site::new(layer, &self.inventory, &self.prefetcher));
-        let (pusher, errands) = Pusher::new(site.clone());
+        let pusher = Pusher::new(site.clone());
         let salt = Blake3::of(self.socket.as_os_str().as_encoded_bytes())
             .0
             .first_chunk()
             .map_or(0, |it| u64::from_le_bytes(*it));
-        let pushing = Arc::downgrade(&pusher);
         let session = connect(Adapter::new(site.clone(), pusher, salt), self.config(&site))?;
-        let kernel = session.notifier();
-        spawn(NOTIFIER, move || Pusher::run(&pushing, errands, &kernel))?;
         Ok((Arc::new(Served { site, device: session.as_fd().try_clone_to_owned()? }), session))
     }
 

@@ -43,11 +43,14 @@ impl Tether {
         self.link.lock().take().map(|(stream, _)| estate::dismiss(&stream));
     }
 
+    /// `None` once the keeper has been dismissed.
+    pub(crate) fn link(&self) -> Option<UnixStream> {
+        self.link.lock().as_ref()?.0.try_clone().ok()
+    }
+
     /// Waits for the keeper to die, and starts another. False if it was dismissed.
     pub(crate) fn replace_when_dead(&self) -> bool {
-        let Some(Ok(mut stream)) = self.link.lock().as_ref().map(|(stream, _)| stream.try_clone()) else {
-            return false;
-        };
+        let Some(mut stream) = self.link() else { return false };
         let _ = stream.read_to_end(&mut Vec::new());
         // When the machine goes down, we are told to stop at about the same time.
         std::thread::sleep(std::time::Duration::from_millis(200));

@@ -5,8 +5,8 @@
 //! reader is held until the pushes have a head start, or it would overtake them and ask anyway.
 //! A module loader lists nothing, and reads nearly every file that it looks up, so that is pushed too.
 
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::Site;
 use super::scan::{Batch, Scan};
+use crate::fs::keeper::process::NOTIFIER;
 use crate::plan::tree::{Attr, Ino, Type};
 
 const SMALL_FILE: u64 = 64 << 10;
@@ -23,9 +24,12 @@ const MOST_BYTES: u64 = 4 << 20;
 /// The kernel has the inode once the thread that asked for it has woken up.
 const WAKING: Duration = Duration::from_micros(200);
 
+/// The thread that pushes ends after this long with nothing to do.
+const LINGERS: Duration = Duration::from_secs(5);
+
 type Reply = Box<dyn FnOnce() + Send>;
 
-pub(in crate::fs) enum Errand {
+enum Errand {
     /// With the answer to the read that the scan has been told of.
     Neighbours(Reply),
     LookedUp(Attr),
@@ -37,12 +41,25 @@ pub(in crate::fs) struct Pusher {
     /// Without a buffer, so only an idle thread takes an errand. A push waits for a page that is
     /// being read, so no reply may ever queue behind one.
     errands: SyncSender<Errand>,
+    /// Their other end, while no thread has it.
+    unattended: Mutex<Option<Receiver<Errand>>>,
 }
 
 impl Pusher {
-    pub(in crate::fs) fn new(site: Arc<Site>) -> (Arc<Self>, Receiver<Errand>) {
+    pub(in crate::fs) fn new(site: Arc<Site>) -> Arc<Self> {
         let (errands, receiver) = sync_channel(0);
-        (Arc::new(Self { site, scan: Mutex::default(), errands }), receiver)
+        Arc::new(Self { site, scan: Mutex::default(), errands, unattended: Mutex::new(Some(receiver)) })
+    }
+
+    /// Gives the errand back if no thread is idle. If there is none at all, one is started for the next.
+    fn offer(self: &Arc<Self>, errand: Errand) -> Option<Errand> {
+        let (TrySendError::Full(errand) | TrySendError::Disconnected(errand)) = self.errands.try_send(errand).err()?;
+        if let Some(errands) = self.unattended.lock().take() {
+            let pusher = self.clone();
+            // Without a thread nothing is pushed, and every file is read.
+            let _ = std::thread::Builder::new().name(NOTIFIER.into()).spawn(move || pusher.run(errands));
+        }
+        Some(errand)
     }
 
     /// The kernel now has inodes for the folder's files, which a push needs.
@@ -50,43 +67,46 @@ impl Pusher {
         self.scan.lock().listed(folder);
     }
 
-    pub(in crate::fs) fn reply_after_neighbours(&self, file: Ino, reply: impl FnOnce() + Send + 'static) {
+    pub(in crate::fs) fn reply_after_neighbours(self: &Arc<Self>, file: Ino, reply: impl FnOnce() + Send + 'static) {
         let folder = self.site.layer.tree.read().parent(file).ok();
         if !folder.is_some_and(|folder| self.scan.lock().note_read(folder, file)) {
             return reply();
         }
-        let sent = self.errands.try_send(Errand::Neighbours(Box::new(self.site.gate.deferred(reply))));
-        if let Err(TrySendError::Full(errand) | TrySendError::Disconnected(errand)) = sent
-            && let Errand::Neighbours(reply) = errand
+        if let Some(Errand::Neighbours(reply)) =
+            self.offer(Errand::Neighbours(Box::new(self.site.gate.deferred(reply))))
         {
             reply();
         }
     }
 
     /// In a package that is in use. Where only names have been asked for, its bytes may never be.
-    pub(in crate::fs) fn looked_up(&self, attr: Attr) {
+    pub(in crate::fs) fn looked_up(self: &Arc<Self>, attr: Attr) {
         let is_packed = || {
             let tree = self.site.layer.tree.read();
             tree.held(attr.ino).is_none() && tree.shown(attr.ino.top()).is_some_and(|it| it.is_read())
         };
         if attr.kind == Type::File && (1..=SMALL_FILE).contains(&attr.size) && is_packed() {
-            let _ = self.errands.try_send(Errand::LookedUp(attr));
+            self.offer(Errand::LookedUp(attr));
         }
     }
 
-    /// Returns once the pusher is dropped.
-    pub(in crate::fs) fn run(pusher: &Weak<Self>, errands: Receiver<Errand>, kernel: &Notifier) {
-        for errand in errands {
+    fn run(&self, errands: Receiver<Errand>) {
+        while let Some((kernel, _)) = self.site.kernel.get()
+            && let Ok(errand) = errands.recv_timeout(LINGERS)
+        {
             let _span = tracing::trace_span!("fs.push").entered();
-            match (errand, pusher.upgrade()) {
-                (Errand::LookedUp(attr), pusher) => drop(pusher.map(|it| it.push(attr, kernel, WAKING))),
-                (Errand::Neighbours(reply), pusher) => {
+            match errand {
+                Errand::LookedUp(attr) => drop(self.push(attr, kernel, WAKING)),
+                Errand::Neighbours(reply) => {
                     let mut reply = Some(reply);
-                    pusher.inspect(|pusher| pusher.follow_reads(kernel, &mut reply));
-                    reply.into_iter().for_each(|reply| reply());
+                    self.follow_reads(kernel, &mut reply);
+                    if let Some(reply) = reply {
+                        reply();
+                    }
                 }
             }
         }
+        *self.unattended.lock() = Some(errands);
     }
 
     /// False if the file's bytes are not at hand.
