@@ -22,6 +22,8 @@ pub(super) struct Budget {
     /// What may still be charged, as of the last `settle` and the charges since. It is negative if
     /// small archives have turned out larger than expected.
     balance: i64,
+    /// Set while a reader is certain to need every package.
+    pub(super) is_lifted: bool,
 }
 
 struct Guess {
@@ -38,6 +40,7 @@ impl Budget {
     pub(super) fn begin_command(&mut self, downloaded: u64) {
         self.downloaded_before = downloaded;
         self.earned = 0;
+        self.is_lifted = false;
         for guess in self.unread.values_mut() {
             guess.charge = 0;
         }
@@ -56,12 +59,12 @@ impl Budget {
 
     /// Whether another guess may start, and leave `reserve` untouched.
     pub(super) fn has_room(&self, reserve: u64) -> bool {
-        self.balance >= (reserve + EXPECTED_SIZE) as i64
+        self.is_lifted || self.balance >= (reserve + EXPECTED_SIZE) as i64
     }
 
     /// Whether an archive of that size takes at most `percent` of the balance.
     pub(super) fn can_afford(&self, size: u64, percent: u64) -> bool {
-        size <= self.balance.max(0) as u64 * percent / 100
+        self.is_lifted || size <= self.balance.max(0) as u64 * percent / 100
     }
 
     pub(super) fn start_guess(&mut self, slot: &Arc<Slot>, need: Need, expected: u64) {

@@ -1,8 +1,9 @@
 //! Recognises a process that goes from package to package, as `find`, `grep -r` and `npm query` do, and
 //! guesses the packages that it comes to next.
 //!
-//! A bundler looks the same for a while. So a crawl is never answered with everything at once: each
+//! A bundler looks the same for a while. So a crawl is not answered with everything at once: each
 //! package that the crawler comes to earns a few more guesses, in the order in which folders are listed.
+//! Only one that keeps to that order, and so proves the guesses right, gets all the rest.
 
 use std::collections::HashSet;
 use std::time::Instant;
@@ -23,7 +24,9 @@ pub(super) struct Crawl {
     /// The packages that are yet to be guessed, the next one last.
     ahead: Option<Vec<PackageId>>,
     guessed: HashSet<PackageId>,
+    /// Of the packages that it has come to since the first guess.
     right_guesses: usize,
+    surprises: usize,
 }
 
 impl Crawl {
@@ -38,10 +41,10 @@ impl Crawl {
         self.end_after_a_gap();
         if self.need < Some(need) {
             // Names have been enough so far, and their packages now have to be guessed again.
-            self.need = Some(need);
-            self.ahead = None;
+            *self = Self { need: Some(need), ..Self::default() };
         }
         self.last_step = Some(Instant::now());
+        self.surprises += usize::from(self.ahead.is_some());
         match access {
             Access::ByName => self.by_name += 1,
             Access::Listing => self.by_listing += 3,
@@ -72,7 +75,7 @@ impl Crawl {
 
     pub(super) fn is_certain(&mut self) -> bool {
         self.end_after_a_gap();
-        self.right_guesses >= CERTAIN_CRAWL
+        self.right_guesses >= CERTAIN_CRAWL.max(2 * self.surprises)
     }
 
     /// The next packages on the crawler's way for which `is_new` holds.

@@ -89,8 +89,9 @@ impl Command {
     fn guess_ahead_of_crawler(&mut self) {
         let job = self.job.clone();
         let need = self.crawl.need();
+        let count = if self.crawl.is_certain() { usize::MAX } else { CRAWL_GROWTH };
         let is_new = |id| !job.slot(id).is_wanted(need) && !self.queue.has_started(id, job.slot(id).effective(need));
-        for id in self.crawl.guess(&job.plan, CRAWL_GROWTH, is_new) {
+        for id in self.crawl.guess(&job.plan, count, is_new) {
             self.queue.add_for_crawler(self.guess(id, need, Reason::Crawl));
         }
     }
@@ -222,6 +223,8 @@ impl Guesser {
         }
         let mut budget = self.shared.budget.lock();
         budget.settle(self.fetcher.downloaded());
+        // It stays so while the downloads of a certain crawl are under way, and ends with the command.
+        budget.is_lifted |= self.command.crawl.is_certain();
         let affordable = self.command.queue.take_affordable(&mut budget, &self.fetcher, &self.command.job);
         drop(budget);
         for guess in affordable {

@@ -34,8 +34,9 @@ pub(super) const CRAWL_SUSPICION: u32 = 24;
 pub(super) const CRAWL_GAP: Duration = Duration::from_secs(2);
 /// For each package that a crawler comes to, this many more are guessed.
 pub(super) const CRAWL_GROWTH: usize = 4;
-/// With this many right guesses a crawl is certain, and its files are not taken to be loaded as code.
-pub(super) const CERTAIN_CRAWL: usize = 8;
+/// A crawl is certain after this many right guesses, if at most half as many packages have come unforeseen
+/// meanwhile. The rest is then fetched with no budget, which saves a third of a walk through all files.
+pub(super) const CERTAIN_CRAWL: usize = 12;
 
 /// Imports are not looked for in a project with more files and folders.
 pub(super) const MOST_PROJECT_ENTRIES: usize = 20_000;
