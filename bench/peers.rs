@@ -11,7 +11,7 @@ use crate::support::{Link, Project, Sandbox, write};
 use crate::webapp::{COMMANDS, link, run};
 use crate::{SLOW, chart, graph, median, megabytes, settle, time};
 
-const ROUNDS: usize = 5;
+const ROUNDS: u64 = 5;
 /// In each round, for the cases that download nothing.
 const REPEATS: usize = 3;
 /// Fewer than this, and a walk has not reached a store that lies outside the project.
@@ -223,7 +223,7 @@ pub fn compare() {
     resolve(&tools, &mut results);
     let bare = Bare::load();
     // Nothing is deleted until the end, which would slow whoever came next.
-    let rounds: Vec<_> = (0..ROUNDS).map(|_| Sandbox::new()).collect();
+    let rounds: Vec<_> = (0..crate::support::setting("MOCHI_BENCH_ROUNDS", ROUNDS)).map(|_| Sandbox::new()).collect();
     for (round, sandbox) in rounds.iter().enumerate() {
         for turn in (0..=SET_UPS.len()).map(|turn| (turn + round * 2) % (SET_UPS.len() + 1)) {
             match turn.checked_sub(1) {

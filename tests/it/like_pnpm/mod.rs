@@ -36,7 +36,10 @@ fn tree(project: &Project<'_>) -> BTreeSet<String> {
         let target = script.lines().find_map(|line| line.strip_prefix("# cmd-shim-target="));
         target.is_some_and(|target| !project.path(line).with_file_name(target).exists())
     };
-    project.sh(find).stdout.lines().filter(|line| !is_broken(line)).map(str::to_owned).collect()
+    // A member's `.bin` may be a link into the mount.
+    let served = "find . -type l -name .bin -exec sh -c 'ls -d $0/*' {} \\;";
+    let listing = project.sh(&format!("{find}; {served}")).stdout;
+    listing.lines().filter(|line| !line.contains("/.bin -> ") && !is_broken(line)).map(str::to_owned).collect()
 }
 
 /// Returns the tree or mochi's error, if pnpm and every mode agree, and otherwise how they differ.
