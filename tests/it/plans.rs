@@ -105,7 +105,7 @@ snapshots: { 'own@file:own': {} }",
         assert_eq!(install(&project.checkout(&format!("{mode}-other"))), (true, "first".into()));
         project.write("own/index.js", "second");
         assert_eq!(install(&project), (false, "second".into()));
-        project.sh("cd $MOCHI_HOME/store; rm -rf blobs extracted");
+        project.sh("cd $MOCHI_HOME/store; rm -r blobs npm-v1");
         assert_eq!(install(&project), (false, "second".into()));
     }
 }
