@@ -22,6 +22,7 @@ mod prefetch;
 mod registry;
 mod solver;
 mod store;
+mod tree;
 
 #[cfg(feature = "bench-internals")]
 #[doc(hidden)]

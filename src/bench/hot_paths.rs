@@ -12,10 +12,10 @@ use crate::fetch::Settings;
 use crate::install::{Checkout, Context, Options};
 use crate::mochi::archive::Builder;
 use crate::mochi::lock::{LOCKFILE, Lock};
-use crate::plan::tree::Tree;
 use crate::registry::{index, layout};
 use crate::store::listing::Listing;
 use crate::store::{Rules, unpack::unpack};
+use crate::tree::Tree;
 
 /// Calls `time` with the name and the work of each.
 pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {

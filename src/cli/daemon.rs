@@ -9,9 +9,11 @@ use super::output;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::Result;
 use crate::fetch::{Fetcher, Settings};
-use crate::fs::daemon::{self, Birth, Cue, Log};
+use crate::fs::daemon::{self, Birth, Cue};
 use crate::fs::folder::Folder;
-use crate::fs::keeper::{self, Tether, process};
+use crate::fs::log::Log;
+use crate::fs::process;
+use crate::fs::supervisor::{self, Tether};
 use crate::install::Context;
 
 #[derive(clap::Args)]
@@ -40,7 +42,7 @@ fn take_stdin() -> std::io::Result<UnixStream> {
 pub(super) fn keep() -> ExitCode {
     process::detach_from_parent();
     crate::platform::raise_open_file_limit();
-    take_stdin().and_then(keeper::keep).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    take_stdin().and_then(supervisor::keep).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {

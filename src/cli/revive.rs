@@ -8,7 +8,7 @@ use super::args::repeated;
 use crate::basics::checkouts::Known;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
-use crate::fs::layer::stubs::is_stub;
+use crate::fs::overlay::stubs::is_stub;
 use crate::install::{self, Context, Mode, Options};
 
 #[derive(clap::Args)]

@@ -8,10 +8,10 @@ use super::Halt;
 use super::cache::Folders;
 use crate::basics::digest::Blake3;
 use crate::basics::disk::IfFound;
-use crate::eager::surface;
+use crate::eager::skeleton;
 use crate::plan::Change;
-use crate::plan::tree::{Attr, Ino, Tree, Type};
 use crate::platform;
+use crate::tree::{Attr, Ino, Tree, Type};
 
 pub(super) struct Checker<'a> {
     pub(super) tree: &'a Tree,
@@ -70,14 +70,16 @@ impl Checker<'_> {
             let metadata = present.remove(&name).map(|entry| entry.metadata().if_found()).transpose()?.flatten();
             let path = || base.join(&name);
             let change = match (attr.kind, metadata) {
-                (Type::Link, None) if surface::is_dangling_bin(&path(), &self.tree.read_link(attr.ino)?.text()) => None,
+                (Type::Link, None) if skeleton::is_dangling_bin(&path(), &self.tree.read_link(attr.ino)?.text()) => {
+                    None
+                }
                 (_, None) => Some(Change::Missing),
                 (Type::Folder, Some(metadata)) if metadata.is_dir() => {
                     below.push((format!("{prefix}{name}/"), attr));
                     None
                 }
                 (Type::Link, Some(_)) if platform::is_link(&path(), &self.tree.read_link(attr.ino)?.text()) => {
-                    surface::take_shims(&prefix, &name, |shim| drop(present.remove(shim)));
+                    skeleton::take_shims(&prefix, &name, |shim| drop(present.remove(shim)));
                     None
                 }
                 (Type::File, Some(metadata))

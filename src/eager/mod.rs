@@ -3,7 +3,7 @@
 pub(crate) mod cache;
 mod check;
 mod link;
-pub(crate) mod surface;
+pub(crate) mod skeleton;
 mod units;
 mod write;
 
@@ -20,16 +20,16 @@ use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job, Slot};
-use crate::fs::terms::STAGING;
-use crate::plan::tree::{Refusal, Tree};
+use crate::fs::protocol::STAGING;
 use crate::plan::{Change, RelPath};
 use crate::platform;
 use crate::store::Temp;
+use crate::tree::{Refusal, Tree};
 use cache::{Remembered, StatusCache};
 use check::{Checker, Findings};
 pub(crate) use link::LinkMode;
 use link::Linker;
-use surface::{Surface, Survey};
+use skeleton::{Surface, Survey};
 use units::{Planned, Units};
 use write::{Replacements, Staged};
 
@@ -188,7 +188,7 @@ impl Eager {
         let (survey, units) = self.survey()?;
         let root = self.project.root();
         let mut changes = std::collections::BTreeMap::from_iter(
-            survey.changes(|path, text| !surface::is_dangling_bin(&root.join(path), text)),
+            survey.changes(|path, text| !skeleton::is_dangling_bin(&root.join(path), text)),
         );
         let mut inspection = Inspection::default();
         let check = |unit: &Unit| unit.is_there().then(|| self.check(unit)).transpose();

@@ -7,7 +7,7 @@ use crate::basics::digest::Blake3;
 use crate::error::Result;
 use crate::fetch::{Job, Slot};
 use crate::plan::RelPath;
-use crate::plan::tree::{Ino, Tree};
+use crate::tree::{Ino, Tree};
 
 /// A package's place, with all that is nested in it.
 #[derive(Clone)]

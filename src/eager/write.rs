@@ -9,11 +9,11 @@ use super::cache::Folders;
 use super::link::{Facts, Linker};
 use crate::basics::disk::{self, IfFound};
 use crate::basics::parallel;
-use crate::eager::surface;
-use crate::plan::tree::{Attr, Ino, Name, Shareable, Tree, Type};
+use crate::eager::skeleton;
 use crate::platform::{self, Dir};
 use crate::store::Temp;
 use crate::store::listing::Paths;
+use crate::tree::{Attr, Ino, Name, Shareable, Tree, Type};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -63,7 +63,7 @@ impl Writer<'_> {
             Halt::Failed(error) => Halt::Failed(error.context(format!("could not write {}", target.display()))),
             cold @ Halt::Cold => cold,
         })?;
-        for (path, text) in links.iter().filter(|(path, text)| !surface::is_dangling_bin(path, text)) {
+        for (path, text) in links.iter().filter(|(path, text)| !skeleton::is_dangling_bin(path, text)) {
             platform::link(text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;
         }
         for (prefix, attr) in &folders {

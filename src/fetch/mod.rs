@@ -2,7 +2,6 @@
 
 mod accept;
 mod acquire;
-mod behind;
 mod derive;
 mod download;
 mod materialize;
@@ -11,6 +10,7 @@ mod pieces;
 pub(crate) mod profile;
 pub(crate) mod push;
 mod scheduler;
+mod semaphore;
 mod settings;
 mod shrink;
 mod slot;
@@ -18,7 +18,7 @@ mod speculate;
 #[cfg(test)]
 pub(crate) mod tests;
 mod transfer;
-mod turns;
+mod write_behind;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
@@ -43,10 +43,10 @@ use acquire::Errand;
 pub(crate) use materialize::Halt;
 pub(crate) use scheduler::Priority;
 use scheduler::{Scheduler, Ticket};
+use semaphore::Turns;
 pub(crate) use settings::{Prefetch, Settings};
 use slot::{Failure, Flight};
 pub(crate) use slot::{Level, Need, Slot};
-use turns::Turns;
 
 const BACKLOG: usize = 256;
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
@@ -66,7 +66,7 @@ pub(crate) struct Fetcher {
     /// Outlives plans, so that files opened under an old one stay readable.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
     /// Only a daemon has one.
-    behind: Option<behind::Behind>,
+    behind: Option<write_behind::Behind>,
     downloaded: AtomicU64,
 }
 
@@ -120,7 +120,7 @@ impl Fetcher {
     /// For a daemon: trees are written behind the readers.
     pub(crate) fn serving(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
         Arc::new_cyclic(|fetcher| Self {
-            behind: Some(behind::Behind::new(fetcher.clone())),
+            behind: Some(write_behind::Behind::new(fetcher.clone())),
             ..Self::build(store, access, runtime)
         })
     }

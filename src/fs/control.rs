@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::terms::{Note, Wishes};
+use super::protocol::{Note, Wishes};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
@@ -141,7 +141,7 @@ pub(crate) fn identity(fixed_traits: Blake3, npm_settings: Option<Blake3>) -> Bl
 pub(crate) fn lineage(project: &std::path::Path, allow_other: bool) -> Blake3 {
     let folder = std::fs::metadata(project).ok().map(|metadata| crate::platform::identity(&metadata));
     Blake3::of(
-        format!("({}, {}, {allow_other})", super::keeper::estate::VERSION, crate::basics::encoding::optional(folder))
+        format!("({}, {}, {allow_other})", super::handover::VERSION, crate::basics::encoding::optional(folder))
             .as_bytes(),
     )
 }

@@ -6,15 +6,23 @@ pub(crate) mod control;
 #[cfg(target_os = "linux")]
 pub(crate) mod daemon;
 #[cfg(target_os = "linux")]
+mod faults;
+#[cfg(target_os = "linux")]
 pub(crate) mod folder;
 #[cfg(target_os = "linux")]
 mod fuse;
 #[cfg(target_os = "linux")]
-pub(crate) mod keeper;
+pub(crate) mod handover;
 #[cfg(target_os = "linux")]
-pub(crate) mod layer;
+pub(crate) mod log;
 #[cfg(target_os = "linux")]
-pub(crate) mod mounts;
+mod mount;
 #[cfg(target_os = "linux")]
-mod site;
-pub(crate) mod terms;
+pub(crate) mod mount_table;
+#[cfg(target_os = "linux")]
+pub(crate) mod overlay;
+#[cfg(target_os = "linux")]
+pub(crate) mod process;
+pub(crate) mod protocol;
+#[cfg(target_os = "linux")]
+pub(crate) mod supervisor;

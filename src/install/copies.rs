@@ -11,12 +11,12 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::eager::Eager;
-use crate::eager::surface::{Surface, is_ours};
+use crate::eager::skeleton::{Surface, is_ours};
 use crate::error::Result;
-use crate::fs::terms::Exported;
+use crate::fs::protocol::Exported;
 use crate::node::private::top_of;
 use crate::plan::RelPath;
-use crate::plan::tree::Time;
+use crate::tree::Time;
 
 /// Top-level packages, each with a hash of what it is a copy of and of the patches for that.
 pub(super) type Copies = BTreeMap<RelPath, Blake3>;

@@ -16,9 +16,9 @@ use crate::error::{Error, Result};
 use crate::fetch::Halt;
 use crate::plan::outline::{Item, Outline};
 use crate::plan::path::lineage;
-use crate::plan::tree::{Attr, Ino, Time, Tree, Type};
 use crate::plan::{Place, Plan};
 use crate::platform;
+use crate::tree::{Attr, Ino, Time, Tree, Type};
 
 const CONTEXT: usize = 3;
 const MAX_FILE: u64 = 64 << 20;

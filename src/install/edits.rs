@@ -10,11 +10,11 @@ use crate::basics::home::ProjectDir;
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Error, Result};
 use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::terms::{Undo, Written};
+use crate::fs::protocol::{Undo, Written};
 use crate::node::private::{is_named, top_of};
 use crate::plan::path::lineage;
-use crate::plan::tree::Build;
 use crate::plan::{Change, Plan};
+use crate::tree::Build;
 
 /// By path from the project's root: packages, and what has been added beside them.
 pub(crate) type Edited = std::collections::BTreeMap<String, Build>;

@@ -11,10 +11,10 @@ use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
 use crate::basics::text;
 use crate::error::Result;
-use crate::fs::terms::set_aside_warning;
+use crate::fs::protocol::set_aside_warning;
 use crate::node::complete::LeftOut;
-use crate::plan::tree::{Build, Time};
 use crate::plan::{Plan, RelPath};
+use crate::tree::{Build, Time};
 
 /// In `.mochi`.
 pub(super) const LEDGER: &str = "copies.json";

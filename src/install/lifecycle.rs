@@ -13,10 +13,10 @@ use crate::basics::disk;
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
-use crate::eager::surface;
+use crate::eager::skeleton;
 use crate::error::{Code, Result};
 use crate::fs::control::ORDERS;
-use crate::fs::terms::{EDITS, Wishes};
+use crate::fs::protocol::{EDITS, Wishes};
 use crate::plan::Plan;
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
@@ -97,7 +97,7 @@ pub(crate) fn yield_to_npm(project: &ProjectDir, modules: &std::path::Path) -> R
     }
     mount::remove_stubs(modules)?;
     let Some(orders) = state::load_orders(project) else { return Ok(true) };
-    let mut survey = surface::Surface::new(&orders.plan)?.survey(project.root())?;
+    let mut survey = skeleton::Surface::new(&orders.plan)?.survey(project.root())?;
     let is_absent_bin =
         |path: &std::path::Path| path.parent() == Some(&modules.join(".bin")) && !path.is_symlink() && !path.exists();
     survey.missing_links.retain(|(path, _)| is_absent_bin(&project.root().join(path)));
@@ -161,7 +161,7 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
         Spared::in_vacated(&Vec::from_iter(&roots), || Evidence::gather(context, project, &no_plan, &settings))?
             .set_aside(project)?;
     }
-    roots.iter().try_for_each(|root| surface::vacate(&project.root().join(root.as_str()), !is_eager))?;
+    roots.iter().try_for_each(|root| skeleton::vacate(&project.root().join(root.as_str()), !is_eager))?;
     let (fetcher, wishes) =
         (|| context.fetcher(&Arc::default(), settings), Wishes { is_strict: true, ..Wishes::default() });
     match mount::release(project, &roots, fetcher, wishes) {

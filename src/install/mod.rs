@@ -41,7 +41,7 @@ use crate::eager;
 use crate::error::{Code, Error, Result};
 use crate::fetch::profile::Profile;
 use crate::fetch::{Fetcher, Settings};
-use crate::fs::terms::Undo;
+use crate::fs::protocol::Undo;
 use crate::node::complete::LeftOut;
 use crate::plan::{Package, PackageId, Plan, PlanBuilder};
 pub(crate) use checkout::{Checkout, locate, locate_installed};

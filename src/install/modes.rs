@@ -13,11 +13,11 @@ use super::spare::Spared;
 use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, wishes, with_mount_cure};
 use crate::basics::text::count;
 use crate::basics::{disk, parallel};
-use crate::eager::{self, Eager, Scrutiny, surface};
+use crate::eager::{self, Eager, Scrutiny, skeleton};
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Request};
-use crate::fs::terms::{EDITS, Synced, Wishes, show_warnings};
+use crate::fs::protocol::{EDITS, Synced, Wishes, show_warnings};
 use crate::plan::{PackageId, RelPath};
 
 impl Installer<'_> {
@@ -256,7 +256,7 @@ impl Installer<'_> {
     fn vacate_dropped_roots(&self, work: &Spared) -> Result<()> {
         work.set_aside(self.project)?;
         for root in self.dropped_roots() {
-            surface::vacate(&self.project.root().join(root.as_str()), !self.was_eager())?;
+            skeleton::vacate(&self.project.root().join(root.as_str()), !self.was_eager())?;
         }
         Ok(())
     }

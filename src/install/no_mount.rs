@@ -12,7 +12,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::control::{Hello, Request};
-use crate::fs::terms::{Exported, Wishes};
+use crate::fs::protocol::{Exported, Wishes};
 use crate::plan::{Plan, RelPath};
 
 pub(crate) struct Live {

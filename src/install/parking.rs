@@ -9,7 +9,7 @@ use super::{Context, State, lifecycle, mount};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
-use crate::fs::terms::{EDITS, SET_ASIDE};
+use crate::fs::protocol::{EDITS, SET_ASIDE};
 use crate::platform::move_into_place;
 
 const OURS: &str = ".mochi-parked/ours";

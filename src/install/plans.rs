@@ -17,7 +17,7 @@ use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::node::complete::LeftOut;
 use crate::node::locks::Setup;
-use crate::node::witness::Witnessed;
+use crate::node::read_set::Witnessed;
 use crate::node::{self, Machine, Scripts};
 use crate::plan::{Plan, Source, Target};
 use crate::store::Shelf;

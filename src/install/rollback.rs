@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::ledger::Ledger;
 use super::{Context, Shape, State, mount, state};
 use crate::basics::home::ProjectDir;
-use crate::eager::surface;
+use crate::eager::skeleton;
 use crate::error::Result;
 use crate::plan::RelPath;
 
@@ -45,7 +45,7 @@ impl Rollback {
         let Some((state, ledger)) = &self.before else { return Ok(()) };
         for folder in &self.blank {
             for name in mount::foreign_names(folder) {
-                surface::remove_whole(&folder.join(name))?;
+                skeleton::remove_whole(&folder.join(name))?;
             }
         }
         ledger.save(project)?;

@@ -13,15 +13,15 @@ use super::node::Node;
 use super::own_scripts::{OwnScripts, wait};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
-use crate::eager::surface::Surface;
+use crate::eager::skeleton::Surface;
 use crate::error::Result;
 use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::terms::{Note, Written};
+use crate::fs::protocol::{Note, Written};
 use crate::node::private::top_of;
 use crate::node::{self, INSTALL_EVENTS, Linked, Manifest, Scripted, Shell};
 use crate::plan::Plan;
-use crate::plan::tree::{Build, Time};
 use crate::platform;
+use crate::tree::{Build, Time};
 
 /// Where scripts write, and who remembers that they have.
 pub(super) enum Workshop {

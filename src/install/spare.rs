@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::evidence::{Evidence, Verdict, spelling};
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
-use crate::fs::terms::{SET_ASIDE, aside_name, hand_made_warning, set_aside_warning};
+use crate::fs::protocol::{SET_ASIDE, aside_name, hand_made_warning, set_aside_warning};
 use crate::plan::RelPath;
 
 /// What has been found to hold work, and is still in its place.

@@ -58,7 +58,7 @@ pub(crate) struct Options {
     #[serde(skip)]
     pub(crate) is_explicit: bool,
     #[serde(skip)]
-    pub(crate) undo: crate::fs::terms::Undo,
+    pub(crate) undo: crate::fs::protocol::Undo,
     pub(crate) parallelism: Option<std::num::NonZeroUsize>,
 }
 

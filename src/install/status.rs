@@ -12,7 +12,7 @@ use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, Scrutiny};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
-use crate::fs::terms::{Synced, Wishes};
+use crate::fs::protocol::{Synced, Wishes};
 use crate::node::private::is_named;
 use crate::plan::{Change, RelPath};
 

@@ -2,7 +2,7 @@
 
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
-use crate::fs::terms::Wishes;
+use crate::fs::protocol::Wishes;
 use crate::node::locks;
 use crate::plan::Plan;
 

@@ -2,7 +2,7 @@
 
 mod access;
 mod allow;
-mod claim;
+mod bin_precedence;
 pub(crate) mod complete;
 mod config;
 mod entry;
@@ -20,6 +20,7 @@ mod origin;
 mod packlist;
 pub(crate) mod pin;
 pub(crate) mod private;
+pub(crate) mod read_set;
 pub(crate) mod registry;
 mod scripts;
 mod select;
@@ -27,7 +28,6 @@ mod shell;
 mod spec;
 pub(crate) mod tool;
 pub(crate) mod unbuilt;
-pub(crate) mod witness;
 pub(crate) mod workspaces;
 mod yaml;
 

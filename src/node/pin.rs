@@ -8,7 +8,7 @@ use super::entry::{Entry, Packing};
 use super::graph::Graph;
 use super::origin::{Origin, split_git};
 use super::registry::Registries;
-use super::{Manifest, folder, packlist, tool, witness};
+use super::{Manifest, folder, packlist, read_set, tool};
 use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
 use crate::basics::disk::{self, Audience};
 use crate::basics::text::count;
@@ -76,7 +76,7 @@ impl Completer<'_> {
     fn packed(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
         let spec = entry.resolved.as_deref().unwrap_or_default();
         if let Some(folder) = entry.copied_folder() {
-            witness::has_copied(&self.project.root().join(folder));
+            read_set::has_copied(&self.project.root().join(folder));
         }
         let pin = || match entry.origin() {
             Origin::Folder(path) => {

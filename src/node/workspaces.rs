@@ -7,7 +7,7 @@ use std::path::Path;
 use globset::{GlobBuilder, GlobMatcher};
 use serde_json::Value;
 
-use super::claim::Claim;
+use super::bin_precedence::Claim;
 use super::locks::Setup;
 use super::{MANIFEST, Manifest, Npmrc};
 use crate::error::{Error, Result};

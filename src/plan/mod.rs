@@ -4,7 +4,6 @@ pub(crate) mod link_folders;
 pub(crate) mod outline;
 pub(crate) mod path;
 pub(crate) mod recipe;
-pub(crate) mod tree;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;

@@ -11,7 +11,8 @@ use std::time::Instant;
 use super::Access;
 use super::tuning::{CERTAIN_CRAWL, CRAWL_GAP, CRAWL_SUSPICION};
 use crate::fetch::Need;
-use crate::plan::{PackageId, Plan, tree};
+use crate::plan::{PackageId, Plan};
+use crate::tree;
 
 #[derive(Default)]
 pub(super) struct Crawl {

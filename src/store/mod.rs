@@ -20,7 +20,7 @@
 pub(crate) mod audit;
 mod cap;
 mod contents;
-mod direct;
+mod extract;
 pub(crate) mod gc;
 mod ingest;
 pub(crate) mod inventory;

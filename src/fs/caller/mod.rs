@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 
 use crate::basics::parallel;
 use crate::basics::process::Process;
-use crate::plan::tree::{Ino, Refusal};
+use crate::tree::{Ino, Refusal};
 pub(super) use stderr::tell_briefly;
 
 /// Judging a deleter looks at the disk, perhaps behind a lock that its own request holds.

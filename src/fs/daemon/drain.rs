@@ -7,9 +7,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::fs::keeper::process::NOTIFIER;
-use crate::fs::mounts;
-use crate::fs::site::Site;
+use crate::fs::mount::Site;
+use crate::fs::mount_table;
+use crate::fs::process::NOTIFIER;
 
 /// Enough for a download that a reader waits for to finish or fail.
 const LONGEST_DRAIN: Duration = Duration::from_secs(120);
@@ -33,7 +33,7 @@ pub(super) fn drain(sites: &[Arc<Site>]) -> Option<Paused> {
     let mut pause = FIRST_PAUSE;
     // An answer may need another request to be served first, so each pause has to end.
     while start.elapsed() < LONGEST_DRAIN {
-        let table = mounts::all();
+        let table = mount_table::all();
         let mounted = Vec::from_iter(sites.iter().filter_map(|site| Some((site.clone(), site.mount(&table)?.point))));
         let paused = Paused(mounted.iter().map(|(site, _)| site.clone()).collect());
         let has_answered_all = || paused.0.iter().all(|site| site.gate.has_answered_all());

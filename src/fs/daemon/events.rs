@@ -10,7 +10,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::{Daemon, Ending};
-use crate::fs::keeper::Tether;
+use crate::fs::supervisor::Tether;
 
 /// The result becomes readable when a signal asks the daemon to end.
 pub(super) fn catch_signals() -> io::Result<UnixStream> {

@@ -1,11 +1,10 @@
 //! The daemon: mounts a project's plan, and serves it until nothing is mounted or it is told to stop.
 
-mod cue;
 mod drain;
 mod events;
 mod limits;
-mod log;
-mod sites;
+mod mounts;
+mod startup;
 mod succession;
 mod watch;
 
@@ -21,20 +20,19 @@ use parking_lot::Mutex;
 
 use super::control::{self, Hello, Identifier, Report, Request};
 use super::folder::Folder;
-use super::keeper::Tether;
-use super::keeper::estate::Estate;
-use super::site::inventory::Inventory;
+use super::handover::Estate;
+use super::mount::inventory::Inventory;
+use super::supervisor::Tether;
 use crate::basics::digest::Blake3;
 use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::prefetch::{Event, Prefetcher};
-pub(crate) use cue::Cue;
 pub(crate) use limits::check_room_for;
-pub(crate) use log::Log;
-pub(crate) use sites::try_mounting;
-use sites::{Served, refused};
+pub(crate) use mounts::try_mounting;
+use mounts::{Served, refused};
+pub(crate) use startup::Cue;
 use succession::Inherited;
 pub(crate) use succession::inherit;
 
@@ -73,7 +71,7 @@ struct Daemon {
     allow_other: bool,
     orders: Mutex<Option<Blake3>>,
     /// How things stood when the mounts were last known to be just what the plan says.
-    as_planned: Mutex<Option<sites::Standing>>,
+    as_planned: Mutex<Option<mounts::Standing>>,
     alive: Weak<Alive>,
     stop: Sender<Ending>,
 }
@@ -92,11 +90,6 @@ impl Drop for Alive {
     fn drop(&mut self) {
         let _ = self.0.send(Ending::Asked(None));
     }
-}
-
-/// Whether a test has asked for this fault. Only a debug build listens.
-pub(super) fn is_faulty(fault: &str) -> bool {
-    cfg!(debug_assertions) && std::env::var_os("MOCHI_FAULT").is_some_and(|asked| asked == fault)
 }
 
 /// A task's panic is an error for those who wait for it. Any other ends the process before its

@@ -7,17 +7,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::drain::drain;
-use super::sites::Served;
+use super::mounts::Served;
 use super::{Alive, Daemon, Ending};
 use crate::basics::environment;
 use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
 use crate::fs::control::REMOUNTING;
 use crate::fs::fuse::resume;
-use crate::fs::keeper::estate::{Estate, Facts, SiteFacts};
-use crate::fs::keeper::{Tether, process};
-use crate::fs::layer::Layer;
-use crate::fs::mounts::{self, Mount};
+use crate::fs::handover::{Estate, Facts, SiteFacts};
+use crate::fs::mount_table::{self, Mount};
+use crate::fs::overlay::Layer;
+use crate::fs::process;
+use crate::fs::supervisor::Tether;
 
 /// In the socket's folder, while the kernel may remember names that a sync has changed.
 pub(super) const SYNCING: &str = "syncing";
@@ -85,7 +86,7 @@ impl Daemon {
     pub(super) fn resume(&self, Inherited { sites, is_drained }: Inherited, alive: &Arc<Alive>) -> Result<()> {
         // Each layer says where its packages come from, so it can do without.
         let has_orders = self.follow_orders().inspect_err(|error| tracing::warn!("{}", error.summary())).is_ok();
-        let table = mounts::all();
+        let table = mount_table::all();
         let mount =
             |facts: &SiteFacts| table.iter().find(|it| it.socket == self.socket && it.connection == facts.connection);
         let sites: Vec<_> =
@@ -122,7 +123,7 @@ impl Daemon {
         facts: &SiteFacts,
         [device, real, own]: [OwnedFd; 3],
         is_drained: bool,
-    ) -> Result<super::sites::Pending> {
+    ) -> Result<super::mounts::Pending> {
         if !is_drained {
             resume::resend(device.as_fd())
                 .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;

@@ -8,10 +8,10 @@ use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, R
 use super::{Adapter, for_kernel, waiter};
 use crate::error::Result as Fetched;
 use crate::fs::caller::{Caller, Obstacle};
-use crate::fs::layer::MOST_FETCHES;
-use crate::fs::site::push::Pusher;
-use crate::fs::site::{Awaited, Entry, Site, Unanswered};
-use crate::plan::tree::{Ino, Owner, Refusal, Wait};
+use crate::fs::mount::prefill::Pusher;
+use crate::fs::mount::{Awaited, Entry, Site, Unanswered};
+use crate::fs::overlay::MOST_FETCHES;
+use crate::tree::{Ino, Owner, Refusal, Wait};
 
 /// Stands in where the kernel names no user, as under an ID-mapped mount.
 const NO_USER: u32 = u32::MAX;

@@ -18,9 +18,9 @@ use super::answer::{Describes, ThenPush, acknowledge, answer, caller_of, describ
 use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};
-use crate::fs::layer::{Creation, Move, Settings};
-use crate::fs::site::Site;
-use crate::plan::tree::{Ino, Kind, Name, Owner, Refusal};
+use crate::fs::mount::Site;
+use crate::fs::overlay::{Creation, Move, Settings};
+use crate::tree::{Ino, Kind, Name, Owner, Refusal};
 
 fn name(name: &OsStr) -> Name {
     Name::new(name.as_bytes())
@@ -111,7 +111,7 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, folder: INodeNo, wanted: &OsStr, reply: ReplyEntry) {
         let _span = tracing::trace_span!("fs.lookup").entered();
-        assert!(wanted != "panic" || !crate::fs::daemon::is_faulty("panic"), "the fault that was asked for");
+        assert!(wanted != "panic" || !crate::fs::faults::is_faulty("panic"), "the fault that was asked for");
         let name = name(wanted);
         let reply = ThenPush(reply, self.pusher.clone());
         describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use fuser::{FileAttr, FileType, INodeNo, InitFlags};
 
-use super::site::push::Pusher;
-use super::site::{Entry, Site};
-use crate::plan::tree::{Attr, Ino, Kind, Node, Owner, Time, Type};
+use super::mount::prefill::Pusher;
+use super::mount::{Entry, Site};
+use crate::tree::{Attr, Ino, Kind, Node, Owner, Time, Type};
 
 /// Nothing changes without the kernel having asked for it, or the daemon saying so.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);

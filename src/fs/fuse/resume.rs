@@ -9,8 +9,8 @@ use fuser::{Config, InitFlags, Session};
 use rustix::io::DupFlags;
 
 use super::Adapter;
-use crate::fs::daemon::is_faulty;
-use crate::fs::keeper::estate::SiteFacts;
+use crate::fs::faults::is_faulty;
+use crate::fs::handover::SiteFacts;
 
 const INIT: u32 = 26;
 const NOTIFY_RESEND: u32 = 7;

@@ -14,7 +14,7 @@ use crate::basics::process::Process;
 use crate::error::{Code, Error};
 use crate::fetch::Slot;
 use crate::fs::caller;
-use crate::fs::site::Site;
+use crate::fs::mount::Site;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const LONGEST_SEARCH: Duration = Duration::from_secs(2);

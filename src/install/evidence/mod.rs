@@ -18,7 +18,7 @@ use super::{Context, state};
 use crate::basics::digest::Key;
 use crate::basics::home::ProjectDir;
 use crate::basics::{disk, parallel};
-use crate::eager::surface::is_ours;
+use crate::eager::skeleton::is_ours;
 use crate::error::Result;
 use crate::fetch::Settings;
 use crate::node::{Manifest, locks};

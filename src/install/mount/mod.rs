@@ -19,9 +19,9 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
-pub(super) use crate::fs::layer::stubs::remove_stubs;
-use crate::fs::mounts::{self, Mount};
-use crate::fs::terms::{Synced, show_warnings};
+use crate::fs::mount_table::{self, Mount};
+pub(super) use crate::fs::overlay::stubs::remove_stubs;
+use crate::fs::protocol::{Synced, show_warnings};
 use crate::plan::Plan;
 pub(super) use release::{discard_layers, export_layers, release};
 use takeover::Takeover;
@@ -77,11 +77,11 @@ impl Live {
 
 /// The mounts at the project's usual places, at those of its last install and at `more`.
 fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) -> Vec<Mount> {
-    let mut table = mounts::all();
+    let mut table = mount_table::all();
     if table.is_empty() {
         return table;
     }
-    let point = |path: &str| mounts::point(project.root(), path);
+    let point = |path: &str| mount_table::point(project.root(), path);
     let mut points: BTreeSet<_> = more.into_iter().chain([ProjectDir::DEPS, "node_modules"]).map(point).collect();
     let (found, others): (Vec<_>, Vec<_>) = table.iter().partition(|mount| points.contains(&mount.point));
     let may_be_a_members = |other: &&Mount| {
@@ -101,13 +101,13 @@ pub(super) fn is_mounted(project: &ProjectDir) -> bool {
 }
 
 pub(super) fn is_mounted_at(folder: &std::path::Path) -> bool {
-    mounts::at(folder).is_some()
+    mount_table::at(folder).is_some()
 }
 
 /// Each `node_modules` that the project's daemons serve, whatever its state says.
 pub(super) fn roots(project: &ProjectDir) -> Vec<crate::plan::RelPath> {
     let own = mounts_of(project, []);
-    let served = mounts::all().into_iter().filter(|mount| own.iter().any(|other| other.socket == mount.socket));
+    let served = mount_table::all().into_iter().filter(|mount| own.iter().any(|other| other.socket == mount.socket));
     let served = served.filter(|mount| mount.point.ends_with("node_modules"));
     served.filter_map(|mount| mount.point.strip_prefix(project.root()).ok()?.to_str()?.parse().ok()).collect()
 }
@@ -154,7 +154,7 @@ fn stop_daemon(project: &ProjectDir, mount: &Mount, linger: bool) -> Result<()> 
     if mount.is_ours() && !is_asked {
         reach::check_is_abandoned(project, mount)?;
     }
-    let left = mounts::all().into_iter().rev().filter(|other| other.socket == mount.socket);
+    let left = mount_table::all().into_iter().rev().filter(|other| other.socket == mount.socket);
     left.into_iter().try_for_each(|mount| if is_asked { mount.detach() } else { mount.abort() })
 }
 
@@ -199,7 +199,7 @@ pub(super) fn ensure(
             None => break mounted,
         }
     };
-    let is_absent = |point: &&str| mounted.iter().all(|mount| mount.point != mounts::point(project.root(), point));
+    let is_absent = |point: &&str| mounted.iter().all(|mount| mount.point != mount_table::point(project.root(), point));
     let absent: Vec<_> = outlines.keys().copied().filter(is_absent).collect();
     let takeover = Takeover::begin(context, project, (plan, settings), &absent, allow_other)?;
     let is_blank = live.is_none() && takeover.is_blank;

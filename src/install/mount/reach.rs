@@ -11,7 +11,7 @@ use crate::basics::home::ProjectDir;
 use crate::basics::parallel;
 use crate::basics::process::Process;
 use crate::error::{Code, Error, Result};
-use crate::fs::mounts::{self, Mount};
+use crate::fs::mount_table::{self, Mount};
 
 const LONGEST_PROBE: Duration = Duration::from_secs(2);
 
@@ -22,7 +22,7 @@ pub(super) fn check_is_abandoned(project: &ProjectDir, mount: &Mount) -> Result<
         // Nobody listens, or the daemon hangs.
         _ => return Ok(()),
     };
-    if is_disconnected(mount) || has_lost_its_socket(project, mount) || !mounts::all().contains(mount) {
+    if is_disconnected(mount) || has_lost_its_socket(project, mount) || !mount_table::all().contains(mount) {
         return Ok(());
     }
     Err(Error::new(Code::DaemonUnreachable, format!("the daemon of {} is out of reach", mount.point.display()))

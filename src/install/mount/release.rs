@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fetch::Fetcher;
-use crate::fs::layer::{self, Layer};
-use crate::fs::terms::{EDITS, Exported, Wishes, show_warnings};
+use crate::fs::overlay::{self, Layer};
+use crate::fs::protocol::{EDITS, Exported, Wishes, show_warnings};
 use crate::node::locks;
 use crate::plan::outline::Outline;
 use crate::plan::{Plan, RelPath};
@@ -59,7 +59,7 @@ pub(in crate::install) fn discard_layers<'a>(
 ) -> Result<bool> {
     let roots = with_layers(project, roots);
     for root in &roots {
-        layer::discard(&project.root().join(root))?;
+        overlay::discard(&project.root().join(root))?;
         if !plan.roots.contains(*root) {
             let _ = std::fs::remove_dir(project.root().join(root));
         }

@@ -10,13 +10,13 @@ use std::time::SystemTime;
 
 use crate::basics::disk::{self, IfFound};
 use crate::basics::home::ProjectDir;
-use crate::eager::surface;
+use crate::eager::skeleton;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
-use crate::fs::layer::stubs::holds_only_stubs;
-use crate::fs::layer::{Imported, Layer};
-use crate::fs::terms::{EDITS, TRASH, Undo, Wishes, hand_made_warning, older_copy_warning, show_warnings};
+use crate::fs::overlay::stubs::holds_only_stubs;
+use crate::fs::overlay::{Imported, Layer};
+use crate::fs::protocol::{EDITS, TRASH, Undo, Wishes, hand_made_warning, older_copy_warning, show_warnings};
 use crate::install::Context;
 use crate::install::evidence::{Condition, Evidence, Verdict, spelling};
 use crate::install::ledger::{self, Ledger};
@@ -112,7 +112,7 @@ impl<'a> Takeover<'a> {
 
     /// Leaves the folders as they were.
     pub(super) fn abandon(&self) {
-        for folder in self.new.iter().filter(|folder| crate::fs::mounts::at(folder).is_none()) {
+        for folder in self.new.iter().filter(|folder| crate::fs::mount_table::at(folder).is_none()) {
             let _ = disk::remove(&folder.join(EDITS));
             let _ = std::fs::remove_dir(folder);
         }
@@ -125,7 +125,7 @@ impl<'a> Takeover<'a> {
             let (real, trash) = (folder.path(), folder.path().join(&batch));
             let has_trash = real.join(EDITS).is_dir() && std::fs::create_dir_all(&trash).is_ok();
             let stays = |name: &&PathBuf| !has_trash || std::fs::rename(real.join(name), trash.join(name)).is_err();
-            names.iter().filter(stays).try_for_each(|name| surface::remove_whole(&real.join(name)))?;
+            names.iter().filter(stays).try_for_each(|name| skeleton::remove_whole(&real.join(name)))?;
         }
         if !self.leftovers.is_empty() {
             Ledger::change(self.project, |ledger| (ledger.copies, ledger.added) = Default::default())?;

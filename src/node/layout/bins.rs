@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::node::claim::Claim;
+use crate::node::bin_precedence::Claim;
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::plan::path::link_text;

@@ -88,7 +88,7 @@ impl Lock {
                 // An archive's path is as its member wrote it, unless an override of the root's has.
                 if let Origin::File(path) = entry.origin() {
                     let own = draft.folder(&draft.graph.packages[from].folder, path);
-                    if draft.graph.is_project(from) && crate::node::witness::is_file(&setup.config.root.join(&own)) {
+                    if draft.graph.is_project(from) && crate::node::read_set::is_file(&setup.config.root.join(&own)) {
                         entry.resolved = Some(format!("file:{own}"));
                     }
                 }

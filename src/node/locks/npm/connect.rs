@@ -20,7 +20,7 @@ pub(super) fn connect(lock: &mut Graph, members: &[Member], config: &Npmrc) -> R
         is_plain_list &= !entry.folder.is_empty() || entry.edges.is_empty();
         entry.edges.retain(|edge| has_peers || !edge.need.is_peer());
         let folder = is_source.then(|| config.root.join(&entry.folder));
-        if let Some(folder) = folder.filter(|folder| crate::node::witness::is_file(&folder.join(MANIFEST))) {
+        if let Some(folder) = folder.filter(|folder| crate::node::read_set::is_file(&folder.join(MANIFEST))) {
             let manifest = Manifest::load(&folder)?.entry(&folder)?;
             entry.is_nameless = manifest.name.is_none();
             entry.adopt(manifest, true, has_peers);

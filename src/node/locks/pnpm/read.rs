@@ -15,7 +15,7 @@ use crate::node::locks::table::admit_keys;
 use crate::node::origin::split_spec;
 use crate::node::workspaces::Member;
 use crate::node::yaml::{as_text, entries, words};
-use crate::node::{Manifest, folder, witness};
+use crate::node::{Manifest, folder, read_set};
 use crate::plan::path::relative;
 
 pub(super) const RELOCK: &str = "run `pnpm install --lockfile-only`";
@@ -65,7 +65,7 @@ impl Lock {
         }
         admit_keys(setup, &file, table::LOCK)?;
         for (folder, importer) in entries(&file["importers"]) {
-            if witness::is_file(&setup.config.resolve(folder, "package.json5")) {
+            if read_set::is_file(&setup.config.resolve(folder, "package.json5")) {
                 let message = format!("the manifest of `{folder}` is a package.json5, which mochi does not read");
                 return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself"));
             }

@@ -23,7 +23,7 @@ use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::origin::{Origin, split_spec};
 use crate::node::workspaces::Member;
 use crate::node::yaml::{self, as_text, entries};
-use crate::node::{Manifest, json, witness};
+use crate::node::{Manifest, json, read_set};
 
 const RELOCK: &str = "run `yarn install --mode=update-lockfile`";
 const CHECKSUM_IN_NAME: usize = 10;
@@ -321,7 +321,7 @@ impl<'a> Reader<'a> {
             let (key, hash) = text.split_once('/').unwrap_or((&usual, &text));
             entry.checksum = Checksum::new(key, hash).map_err(invalid)?;
             let in_cache = entry.checksum.and_then(|_| self.cache.get(hash.get(..CHECKSUM_IN_NAME)?));
-            entry.mirrored = in_cache.filter(|path| witness::is_file(path)).cloned();
+            entry.mirrored = in_cache.filter(|path| read_set::is_file(path)).cloned();
         }
         Ok(entry)
     }

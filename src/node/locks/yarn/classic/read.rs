@@ -17,8 +17,8 @@ use crate::node::locks::table::admit_keys;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::locks::yarn::syntax::Blocks;
 use crate::node::origin::{Origin, is_archive, is_packed, split_spec};
+use crate::node::read_set;
 use crate::node::spec::{Spec, satisfies};
-use crate::node::witness;
 use crate::node::workspaces::Member;
 
 pub(super) const RELOCK: &str = "run `yarn install`";
@@ -80,7 +80,7 @@ fn in_mirror(mirror: &Path, entry: &Entry) -> Option<PathBuf> {
     let file = path.rsplit('/').next()?;
     let scope = path.split('/').find(|name| name.starts_with('@'));
     Some(mirror.join(scope.map_or(file.into(), |scope| format!("{scope}-{file}"))))
-        .filter(|path| witness::is_file(path))
+        .filter(|path| read_set::is_file(path))
 }
 
 /// A spec that is a path, as meant from the root and spelt in one way.

@@ -1,0 +1,214 @@
+//! The real folders that an eager install owns, down to each top-level package: `node_modules`, its
+//! scopes and `.bin`, and `.mochi/deps`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::Path;
+
+use crate::basics::disk::{self, IfFound};
+use crate::error::Result;
+use crate::fs::protocol::STAGING;
+use crate::plan::link_folders::SERVED_BINS;
+use crate::plan::outline::{Item, Outline};
+use crate::plan::path::lineage;
+use crate::plan::{Change, Plan, RelPath};
+use crate::platform;
+
+/// Dot-names belong to tools (`.cache`, `.vite`) and are left alone, except these of installers.
+const INSTALLERS: &[&str] = &[
+    ".bin",
+    ".package-lock.json",
+    ".modules.yaml",
+    ".bun",
+    ".package-map.json",
+    ".pnpm",
+    ".pnpm-config",
+    ".store",
+    ".pnpm-workspace-state-v1.json",
+    ".yarn-integrity",
+    ".yarn-state.yml",
+    SERVED_BINS,
+    STAGING,
+];
+
+enum Wanted<'a> {
+    Folder,
+    Link(String),
+    Package(&'a RelPath),
+    /// A private copy, or the inventory.
+    Other,
+}
+
+/// Folders by their path from the project's root, each before those inside it.
+pub(crate) struct Surface<'a> {
+    folders: Vec<(String, BTreeMap<&'a str, Wanted<'a>>)>,
+    plan: &'a Plan,
+}
+
+/// How the disk differs from a surface. Paths are relative to the project's root.
+#[derive(Default)]
+pub(crate) struct Survey<'a> {
+    /// In the way, or no part of the plan.
+    pub(crate) strays: Vec<String>,
+    pub(crate) missing_folders: BTreeSet<String>,
+    /// With their text.
+    pub(crate) missing_links: Vec<(String, String)>,
+    /// Every top-level package, by its path here and in the plan.
+    pub(crate) packages: Vec<(String, &'a RelPath)>,
+}
+
+impl<'a> Surface<'a> {
+    pub(crate) fn new(plan: &'a Plan) -> Result<Self> {
+        Ok(Self::of(plan, &plan.outlines()?))
+    }
+
+    /// The part of a plan that is on disk while the rest is mounted.
+    pub(crate) fn of_link_folders(plan: &'a Plan) -> Result<Self> {
+        Ok(Self::of(plan, &plan.link_folder_outlines()?))
+    }
+
+    fn of(plan: &'a Plan, tops: &BTreeMap<&str, Outline<'a>>) -> Self {
+        let mut surface = Self { folders: Vec::new(), plan };
+        for (top, outline) in tops {
+            surface.add((*top).into(), outline);
+        }
+        surface
+    }
+
+    pub(crate) fn folders(&self) -> impl Iterator<Item = &str> {
+        self.folders.iter().map(|(path, _)| path.as_str())
+    }
+
+    fn add(&mut self, folder: String, outline: &Outline<'a>) {
+        let wanted = |child: &Outline<'a>| match &child.item {
+            Item::Folder => Wanted::Folder,
+            Item::Link(text) => Wanted::Link(text.clone()),
+            Item::Place(place, _) if !self.plan.unplugged.contains(&place.path) => Wanted::Package(&place.path),
+            Item::Place(..) | Item::Text(..) => Wanted::Other,
+        };
+        let children = outline.children.iter().map(|(&name, child)| (name, wanted(child))).collect();
+        self.folders.push((folder.clone(), children));
+        for (name, child) in outline.children.iter().filter(|(_, child)| matches!(child.item, Item::Folder)) {
+            self.add(format!("{folder}/{name}"), child);
+        }
+    }
+
+    /// Only reads, and never through a link: that could lead out of the project.
+    pub(crate) fn survey(&self, root: &Path) -> io::Result<Survey<'a>> {
+        let mut survey = Survey::default();
+        for (folder, children) in &self.folders {
+            let is_inside_missing = lineage(folder).any(|above| survey.missing_folders.contains(above));
+            let metadata =
+                if is_inside_missing { None } else { fs_err::symlink_metadata(root.join(folder)).if_found()? };
+            let mut present = BTreeMap::new();
+            if metadata.as_ref().is_some_and(|metadata| metadata.is_dir()) {
+                for entry in fs_err::read_dir(root.join(folder))? {
+                    let entry = entry?;
+                    present.insert(entry.file_name().to_string_lossy().into_owned(), entry.file_type()?);
+                }
+            } else {
+                survey.strays.extend(metadata.map(|_| folder.clone()));
+                survey.missing_folders.insert(folder.clone());
+            }
+            for (&name, wanted) in children {
+                let (path, kind) = (format!("{folder}/{name}"), present.remove(name));
+                match wanted {
+                    Wanted::Folder | Wanted::Other => {}
+                    Wanted::Package(planned) => survey.packages.push((path, planned)),
+                    Wanted::Link(text) => {
+                        take_shims(folder, name, |shim| _ = present.remove(shim));
+                        if kind.is_none() || !platform::is_link(&root.join(&path), text) {
+                            survey.strays.extend(kind.map(|_| path.clone()));
+                            survey.missing_links.push((path, text.clone()));
+                        }
+                    }
+                }
+            }
+            let strays = present.into_keys().filter(|name| is_ours(name)).map(|name| format!("{folder}/{name}"));
+            survey
+                .strays
+                .extend(strays.filter(|path| self.plan.unplugged.iter().all(|kept| kept.below(path).is_none())));
+        }
+        Ok(survey)
+    }
+}
+
+/// Calls `take` with each other name that a link takes in its folder.
+pub(crate) fn take_shims(folder: &str, name: &str, mut take: impl FnMut(&str)) {
+    let suffixes = platform::BIN_SUFFIXES[1..].iter().filter(|_| folder.trim_end_matches('/').ends_with(".bin"));
+    suffixes.for_each(|suffix| take(&format!("{name}{suffix}")));
+}
+
+pub(crate) fn is_ours(name: &str) -> bool {
+    !name.starts_with('.') || INSTALLERS.contains(&name)
+}
+
+/// npm makes no link to a bin that its package does not have.
+pub(crate) fn is_dangling_bin(link: &Path, text: &str) -> bool {
+    link.parent().is_some_and(|folder| {
+        folder.ends_with(".bin") && !folder.with_file_name(text.trim_start_matches("../")).exists()
+    })
+}
+
+impl Survey<'_> {
+    /// Sorted. `is_wanted` is asked of each missing link, with its text.
+    pub(crate) fn changes(&self, is_wanted: impl Fn(&str, &str) -> bool) -> Vec<(String, Change)> {
+        let mut changes = BTreeMap::from_iter(self.strays.iter().map(|path| (path.clone(), Change::Added)));
+        for (path, _) in self.missing_links.iter().filter(|(path, text)| is_wanted(path, text)) {
+            changes.entry(path.clone()).and_modify(|change| *change = Change::Modified).or_insert(Change::Missing);
+        }
+        changes.into_iter().collect()
+    }
+
+    /// The strays that stand where a folder has to be.
+    pub(crate) fn obstacles(&self) -> impl Iterator<Item = &str> {
+        self.strays.iter().filter(|path| self.missing_folders.contains(*path)).map(String::as_str)
+    }
+
+    /// The strays that can stay until every package has been written.
+    pub(crate) fn leftovers(&self) -> impl Iterator<Item = &str> {
+        let is_later = |path: &&String| !self.missing_folders.contains(*path) && !path.ends_with(STAGING);
+        self.strays.iter().filter(is_later).map(String::as_str)
+    }
+
+    /// Also removes the obstacles, and what a killed install had staged.
+    pub(crate) fn make_folders(&self, root: &Path) -> io::Result<()> {
+        let staged = self.strays.iter().map(String::as_str).filter(|path| path.ends_with(STAGING));
+        self.obstacles().chain(staged).try_for_each(|path| disk::remove(&root.join(path)))?;
+        self.missing_folders.iter().try_for_each(|path| fs_err::create_dir_all(root.join(path)))
+    }
+
+    /// Makes the missing links, but not to bins that are absent. Bins go last, since they may lead through others.
+    pub(crate) fn link_present(&self, root: &Path) -> io::Result<()> {
+        let mut links: Vec<_> = self.missing_links.iter().map(|(path, text)| (root.join(path), text)).collect();
+        links.sort_by_key(|(path, _)| platform::is_bin(path));
+        let mut present = links.iter().filter(|(path, text)| !is_dangling_bin(path, text));
+        present.try_for_each(|(path, text)| platform::link(text, path, path))
+    }
+}
+
+/// Removes a package so that a kill leaves all of it or none. The next install clears what was staged.
+pub(crate) fn remove_whole(path: &Path) -> io::Result<()> {
+    let staged = path.with_file_name(STAGING);
+    disk::remove(&staged)?;
+    disk::remove(if platform::rename(path, &staged).is_ok() { &staged } else { path })
+}
+
+/// Empties a folder that an install owned, and removes it unless tools keep files there. With
+/// `links_only`, real packages stay: they are another installer's.
+pub(crate) fn vacate(folder: &Path, links_only: bool) -> io::Result<()> {
+    if !fs_err::symlink_metadata(folder).if_found()?.is_some_and(|metadata| metadata.is_dir()) {
+        return Ok(());
+    }
+    for entry in fs_err::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name().to_string_lossy().into_owned();
+        if is_ours(&name) && (!links_only || entry.file_type()?.is_symlink()) {
+            disk::remove(&entry.path())?;
+        } else if name.starts_with('@') || name == ".bin" {
+            vacate(&entry.path(), links_only)?;
+        }
+    }
+    let _ = std::fs::remove_dir(folder);
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! The short cuts by which a known deleter finishes at once, with no download.
+//!
+//! A folder that the caller is certain to remove whole is shown to it as empty, and goes at its
+//! `rmdir`. Which callers those are is [`Command`]'s to say. For git and npm the folder must be a
+//! package that holds nothing of the user's.
+//!
+//! For `rm` it may also be any folder at the top of the mount. The mount is detached when its last
+//! name goes, and GNU `rm` can then climb out of it only if it has stayed within four levels.
+
+use std::sync::Arc;
+
+use super::Site;
+use crate::fs::caller::{Caller, Command, Obstacle, Suspect};
+use crate::fs::mount_table;
+use crate::tree::{Ino, Kind, Name, Node, Tree};
+
+/// Whether any deleter may have a short cut there. Elsewhere there is no need to ask who is calling.
+fn may_have_a_short_cut(tree: &Tree, folder: Ino) -> bool {
+    let is_at_the_top = tree.held(folder).is_some_and(|held| held.parent == Ino::ROOT && held.node.is_folder());
+    tree.shown(folder).is_some() || (is_at_the_top && folder != Ino::ROOT)
+}
+
+fn is_untouched_package(tree: &Tree, folder: Ino) -> bool {
+    tree.shown(folder).is_some() && tree.is_untouched(folder)
+}
+
+/// Whether permissions let the user remove the folder and all below it, with no question asked.
+/// What has no node has the modes of a package's files, which do.
+fn is_removable(tree: &Tree, folder: Ino, uid: u32, may_prompt: bool) -> bool {
+    let allows_it = |node: &Node| {
+        let needed = match node.kind {
+            Kind::Folder | Kind::Nest { .. } => 0o700,
+            _ if may_prompt => 0o200,
+            _ => 0,
+        };
+        node.owner.is_none_or(|owner| owner.uid == uid) && node.mode & needed == needed
+    };
+    let above = tree.held(folder).and_then(|held| tree.held(held.parent));
+    uid == 0 || tree.held_below(folder).map(|(_, held)| held).chain(above).all(|held| allows_it(&held.node))
+}
+
+/// npm renames a package to `.NAME-HASH` before it replaces or removes it.
+fn is_retired(name: &Name) -> bool {
+    let hash = name.0.strip_prefix(b".").and_then(|name| name.rsplit(|&byte| byte == b'-').next());
+    hash.is_some_and(|hash| {
+        hash.len() == 8 && hash.len() + 2 < name.0.len() && hash.iter().all(u8::is_ascii_alphanumeric)
+    })
+}
+
+/// Whether the caller is to see the folder as empty.
+pub(super) fn looks_empty(tree: &Tree, folder: Ino, caller: &Caller) -> Result<bool, Obstacle> {
+    if !may_have_a_short_cut(tree, folder) {
+        return Ok(false);
+    }
+    Ok(match caller.command()? {
+        Command::Rm { may_prompt } => is_removable(tree, folder, caller.uid, may_prompt),
+        Command::GitClean { .. } => is_untouched_package(tree, folder) && is_removable(tree, folder, caller.uid, false),
+        _ => false,
+    })
+}
+
+/// Whether the caller's `rmdir` takes the folder with all that is in it.
+fn goes_whole(tree: &Tree, folder: Ino, name: &Name, caller: &Caller) -> bool {
+    match caller.command {
+        Some(Command::Npm { is_clean_install }) => {
+            (is_clean_install || is_retired(name))
+                && is_untouched_package(tree, folder)
+                && is_removable(tree, folder, caller.uid, false)
+        }
+        _ => matches!(looks_empty(tree, folder, caller), Ok(true)),
+    }
+}
+
+impl Site {
+    /// It may wait, so no FUSE thread may call it.
+    pub(in crate::fs) fn identify(self: &Arc<Self>, caller: Caller) -> Command {
+        let site = self.clone();
+        self.verdicts.identify(caller, move |suspect| site.judge(&suspect))
+    }
+
+    fn judge(&self, suspect: &Suspect) -> Command {
+        let Some(mount) = self.mount(&mount_table::all()).or_else(|| Some(self.kernel.get()?.1.clone())) else {
+            return Command::Other;
+        };
+        let command = suspect.command_in(&mount.point);
+        if command.is_deleter() {
+            // From a listing that the kernel has kept, it would delete file by file.
+            let tree = self.layer.tree.read();
+            let at_the_top = tree.held_children(Ino::ROOT).filter(|(.., held)| held.node.is_folder());
+            let folders = Vec::from_iter(at_the_top.map(|(_, ino, _)| ino).chain(tree.package_tops()));
+            drop(tree);
+            for folder in folders.into_iter().filter(|&folder| self.layer.known.has(folder)) {
+                self.invalidate(folder);
+            }
+        }
+        command
+    }
+
+    /// A read-only mount is never asked to remove anything, so it leaves when a deleter lists its
+    /// root. Returns whether it has.
+    pub(super) fn leave_for(&self, command: Command) -> bool {
+        let deletes = command.is_deleter() && command != Command::GitClean { is_dry_run: true };
+        !self.layer.is_writable() && deletes && self.detach().is_ok()
+    }
+
+    /// Returns whether that has left the mount empty.
+    pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, caller: &Caller) -> Result<bool, Obstacle> {
+        self.divert_from_served_bin(folder, caller)?;
+        let tree = self.layer.tree.read();
+        if tree.held_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
+            caller.command()?;
+        }
+        drop(tree);
+        self.layer.remove(folder, name, |tree, ino| goes_whole(tree, ino, name, caller))?;
+        Ok(folder == Ino::ROOT && self.layer.is_blank())
+    }
+
+    /// A mount point cannot be removed, so one that has been emptied makes way for the real
+    /// folder, with nothing left in that.
+    pub(in crate::fs) fn vanish(&self) {
+        match self.detach().and_then(|()| Ok(self.layer.discard()?)) {
+            Ok(()) => tracing::info!("{} has been deleted", self.layer.point),
+            Err(error) => tracing::error!("{}", error.on_one_line()),
+        }
+    }
+}

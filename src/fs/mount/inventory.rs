@@ -1,0 +1,94 @@
+//! Keeps the package manager trusting its inventory, and lets it check that without a download.
+//!
+//! npm trusts the file if no package's folder is newer, and if it lists exactly the folders that
+//! are there. Otherwise it reads every `package.json`, which here means fetching everything.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Weak};
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use crate::fs::folder::Folder;
+use crate::fs::overlay::Layer;
+use crate::plan::{Plan, Target};
+use crate::tree::{Ino, Kind, Shown, Tree};
+
+/// It is shared by all of a project's mounts.
+pub(crate) struct Inventory {
+    pub(crate) project: Folder,
+    /// Each with the folders that npm has made there since it last wrote the file.
+    pub(crate) layers: Mutex<Vec<(Weak<Layer>, HashSet<Ino>)>>,
+}
+
+/// Something that npm asks of every package, whether or not it is going to read it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Question {
+    AnsweredByTheLock,
+    NeedsTheArchive,
+}
+
+/// `name` is `None` for a listing of the folder.
+pub(super) fn question(tree: &Tree, folder: Ino, shown: &Shown, name: Option<&[u8]>) -> Option<Question> {
+    let is_nest = tree.held(folder).is_some_and(|held| matches!(held.node.kind, Kind::Nest { .. }));
+    let is_bin = |name: &[u8]| shown.source.bins.iter().any(|bin| bin.components().any(|it| it.as_bytes() == name));
+    let needs_the_archive = match name {
+        _ if is_nest => shown.source.has_bundle,
+        Some(b"node_modules") => shown.source.has_bundle,
+        // `npm rebuild` asks each package whether it has something to compile.
+        Some(b"binding.gyp") => shown.source.has_script,
+        // `npm install` makes sure that each bin's link leads somewhere.
+        Some(name) if is_bin(name) => true,
+        _ => return None,
+    };
+    Some(if needs_the_archive { Question::NeedsTheArchive } else { Question::AnsweredByTheLock })
+}
+
+impl Inventory {
+    pub(crate) fn new(project: Folder) -> Self {
+        Self { project, layers: Mutex::default() }
+    }
+
+    /// Its inode, if it is in this layer.
+    pub(super) fn find(layer: &Layer, tree: &Tree) -> Option<Ino> {
+        let job = layer.fetcher.job();
+        let name = job.plan.inventory.as_ref()?.path.below(&layer.point)?;
+        Some(tree.held_child(Ino::ROOT, name)?.0)
+    }
+
+    fn layers(&self) -> Vec<Arc<Layer>> {
+        self.layers.lock().iter().filter_map(|(layer, _)| layer.upgrade()).filter(|layer| layer.is_writable()).collect()
+    }
+
+    /// The mtime to show npm for it. A new `.cache`, an edit or a file saved in a workspace moves a
+    /// folder's mtime and leaves the list true, so the file moves along.
+    pub(super) fn mtime(&self, plan: &Plan, written: SystemTime) -> SystemTime {
+        let mtime = |path: &str| std::fs::metadata(self.project.path().join(path)).and_then(|it| it.modified()).ok();
+        let folders: Option<Vec<_>> = self.layers().iter().map(|layer| layer.newest_folder(written)).collect();
+        let Some(folders) = folders else { return written };
+        let linked = plan.links.iter().filter_map(|link| match &link.target {
+            // A look into one of our own mounts could wait for this very thread.
+            Target::Project(path) if plan.root_of(path).is_none() => mtime(path),
+            _ => None,
+        });
+        folders.into_iter().chain(linked).fold(written, SystemTime::max)
+    }
+
+    pub(super) fn npm_has_made(&self, layer: &Arc<Layer>, folder: Ino) {
+        const MOST: usize = 100_000;
+        for (other, made) in self.layers.lock().iter_mut() {
+            if other.as_ptr() == Arc::as_ptr(layer) && made.len() < MOST {
+                made.insert(folder);
+            }
+        }
+    }
+
+    /// The package manager writes it when it has finished.
+    pub(super) fn is_being_written(&self) {
+        let all: Vec<_> =
+            self.layers.lock().iter_mut().map(|(layer, made)| (layer.upgrade(), std::mem::take(made))).collect();
+        for (layer, made) in all.into_iter().filter(|(_, made)| !made.is_empty()) {
+            layer.map(|layer| layer.accept(&made));
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! One mount: a layer, and what the kernel and the processes that use it are to be told of it.
+
+mod commands;
+mod deleting;
+mod fallback;
+mod gate;
+mod give_way;
+pub(super) mod inventory;
+pub(super) mod prefill;
+mod readahead;
+mod recent;
+mod served_bins;
+mod signals;
+mod unbuilt;
+mod view;
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{INodeNo, Notifier};
+use parking_lot::Mutex;
+
+use super::caller::Verdicts;
+use super::mount_table::{self, Mount};
+use super::overlay::Layer;
+use super::process::NOTIFIER;
+use crate::basics::digest::Key;
+use crate::error::Result;
+use crate::prefetch::Prefetcher;
+use crate::tree::{Ino, Name};
+use gate::Gate;
+pub(super) use gate::Unanswered;
+use inventory::Inventory;
+use recent::Recent;
+pub(super) use view::Entry;
+
+pub(super) struct Site {
+    pub(super) layer: Arc<Layer>,
+    pub(super) gate: Gate,
+    inventory: Arc<Inventory>,
+    prefetcher: Arc<Prefetcher>,
+    verdicts: Verdicts,
+    /// A hint for prefetching, on which no answer depends.
+    root_listers: Recent,
+    /// Set once it is mounted.
+    pub(super) kernel: OnceLock<(Notifier, Mount)>,
+    /// The kernel's capabilities, and the minor version of its protocol.
+    pub(super) offered: OnceLock<(u64, u32)>,
+    /// The cold folders in which a lookup is waiting, each with how many are.
+    awaited: Mutex<HashMap<Ino, usize>>,
+    has_given_way: Mutex<bool>,
+    /// The packages, by their tops, that have been looked at for skipped scripts.
+    checked_for_scripts: Mutex<HashSet<Ino>>,
+    partial_bins: Mutex<HashMap<Key, Ino>>,
+    /// The `.bin` folders whose commands have been learnt.
+    known_bins: Mutex<HashSet<Ino>>,
+    /// The threads that have been sent back from a served `.bin`, each with that.
+    diverted: Mutex<HashSet<(u32, Ino)>>,
+}
+
+pub(super) struct Awaited(Arc<Site>, Ino);
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        let mut awaited = self.0.awaited.lock();
+        awaited.entry(self.1).and_modify(|count| *count -= 1);
+        awaited.retain(|_, count| *count > 0);
+    }
+}
+
+impl Site {
+    pub(super) fn new(layer: Layer, inventory: &Arc<Inventory>, prefetcher: &Arc<Prefetcher>) -> Self {
+        let layer = Arc::new(layer);
+        let mut layers = inventory.layers.lock();
+        layers.retain(|(layer, _)| layer.strong_count() > 0);
+        layers.push((Arc::downgrade(&layer), HashSet::new()));
+        Self {
+            layer,
+            gate: Gate::default(),
+            inventory: inventory.clone(),
+            prefetcher: prefetcher.clone(),
+            verdicts: Verdicts::default(),
+            root_listers: Recent::default(),
+            kernel: OnceLock::new(),
+            offered: OnceLock::new(),
+            awaited: Mutex::default(),
+            has_given_way: Mutex::new(false),
+            checked_for_scripts: Mutex::default(),
+            partial_bins: Mutex::default(),
+            known_bins: Mutex::default(),
+            diverted: Mutex::default(),
+        }
+    }
+
+    /// How many threads take its requests. A project may have hundreds of members, each with a few packages.
+    pub(super) fn threads(&self) -> usize {
+        let is_members = self.layer.is_writable() && self.layer.point.contains('/');
+        if is_members { 1 } else { crate::basics::parallel::cores().clamp(2, 4) }
+    }
+
+    /// Its mount, wherever the project has moved. `None` once it is detached.
+    pub(super) fn mount(&self, table: &[Mount]) -> Option<Mount> {
+        let (_, first) = self.kernel.get()?;
+        table.iter().find(|mount| mount.is_of(first)).cloned()
+    }
+
+    pub(super) fn detach(&self) -> Result<()> {
+        self.mount(&mount_table::all()).iter().try_for_each(Mount::detach)
+    }
+
+    /// Has the kernel ask again for a folder's attributes and listing.
+    fn invalidate(&self, folder: Ino) {
+        // It fails for what the kernel does not have, which is as good.
+        self.kernel.get().map(|(kernel, _)| kernel.inval_inode(INodeNo(folder.0), 0, 0));
+    }
+
+    /// Has the kernel forget these names. It waits for their folders' requests to be answered, so
+    /// no handler may call it.
+    pub(super) fn invalidate_names(&self, names: &[(Ino, Name)]) {
+        let Some((kernel, _)) = self.kernel.get() else { return };
+        let tell = || {
+            names
+                .iter()
+                .for_each(|(folder, name)| drop(kernel.inval_entry(INodeNo(folder.0), OsStr::from_bytes(&name.0))))
+        };
+        std::thread::scope(|scope| {
+            if std::thread::Builder::new().name(NOTIFIER.into()).spawn_scoped(scope, tell).is_err() {
+                tell();
+            }
+        });
+        HashSet::<Ino>::from_iter(names.iter().map(|(folder, _)| *folder))
+            .into_iter()
+            .for_each(|it| self.invalidate(it));
+    }
+
+    /// A lookup in this folder has to wait. Another process that wants the same name would wait
+    /// behind it in the kernel, where we cannot see it and no signal ends that. With the folder's
+    /// attributes gone it asks for those first, and waits with us.
+    pub(super) fn await_in(self: &Arc<Self>, folder: Ino) -> Awaited {
+        *self.awaited.lock().entry(folder).or_default() += 1;
+        self.kernel.get().map(|(kernel, _)| kernel.inval_inode(INodeNo(folder.0), -1, 0));
+        Awaited(self.clone(), folder)
+    }
+
+    fn is_awaited(&self, folder: Ino) -> bool {
+        self.awaited.lock().contains_key(&folder)
+    }
+}

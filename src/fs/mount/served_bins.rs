@@ -1,0 +1,71 @@
+//! Turns a member's link to its [served commands](crate::plan::link_folders) into a real folder, once something
+//! is about to write there.
+//!
+//! A package manager writes launchers whose paths start from the member's own `.bin`, and would lead nowhere
+//! from inside the mount. So the folder is copied out, and the write is refused with ESTALE. The kernel then
+//! follows the caller's path once more, which now ends in the real folder.
+
+use std::ffi::OsStr;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use rustix::fs::{CWD, RenameFlags};
+use rustix::io::Errno;
+
+use super::Site;
+use crate::basics::disk;
+use crate::fs::caller::{Caller, Obstacle};
+use crate::fs::overlay::refuse;
+use crate::fs::protocol::STAGING;
+use crate::plan::RelPath;
+use crate::tree::{Ino, Refusal, Tree, Type};
+
+/// Most callers never come back, so their entries are dropped at this many.
+const MOST_DIVERTED: usize = 1024;
+
+impl Site {
+    /// The real path of the served `.bin` that an inode is, or is in.
+    fn real_bin(&self, tree: &Tree, ino: Ino) -> Option<RelPath> {
+        tree.shown(ino.top()).filter(|shown| shown.source.package.is_commands())?;
+        let job = self.layer.fetcher.job();
+        let is_it =
+            |served: &RelPath| served.below(&self.layer.point).and_then(|it| tree.held_at(it)) == Some(ino.top());
+        job.plan.served_bins().find(|(.., served)| is_it(served)).map(|(_, place, _)| place.path.clone())
+    }
+
+    /// Comes before each change to a folder's names, and before a file is truncated.
+    pub(in crate::fs) fn divert_from_served_bin(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
+        let Some(path) = self.real_bin(&self.layer.tree.read(), ino) else { return Ok(()) };
+        caller.leave_fuse_thread()?;
+        let mut diverted = self.diverted.lock();
+        // Its path does not lead through the member, as when the mount is being deleted.
+        if diverted.remove(&(caller.thread, ino.top())) {
+            return Ok(());
+        }
+        let link = self.inventory.project.path().join(path.as_str());
+        if link.is_symlink() {
+            self.copy_out(ino.top(), &link)?;
+        }
+        if diverted.len() == MOST_DIVERTED {
+            diverted.clear();
+        }
+        diverted.insert((caller.thread, ino.top()));
+        Ok(refuse(Errno::STALE)?)
+    }
+
+    fn copy_out(&self, bin: Ino, link: &Path) -> Result<(), Refusal> {
+        let staged = crate::store::Temp(link.with_file_name(STAGING));
+        disk::remove(&staged.0)?;
+        fs_err::create_dir(&staged.0)?;
+        let children = self.layer.tree.read().children(bin)?;
+        for (name, attr) in children.into_iter().filter(|(_, attr)| attr.kind == Type::File) {
+            let bytes = self.layer.read(attr.ino, 0, attr.size)?;
+            let mut file = crate::platform::create_file(&staged.0.join(OsStr::from_bytes(&name.0)), true)?;
+            file.write_all(&bytes)?;
+            // By its date, the next install knows it for an install's.
+            file.set_modified(attr.mtime)?;
+        }
+        Ok(rustix::fs::renameat_with(CWD, &staged.0, CWD, link, RenameFlags::EXCHANGE).map_err(io::Error::from)?)
+    }
+}

@@ -1,0 +1,37 @@
+//! Tells the prefetcher what readers do. No answer depends on any of it.
+
+use super::Site;
+use crate::fetch::Need;
+use crate::prefetch::{Access, Event, FileKind};
+use crate::tree::{Ino, Tree, Wait};
+
+impl Site {
+    pub(in crate::fs) fn signal_wait(&self, wait: &Wait, thread: u32) {
+        let access = match wait.is_listed {
+            true if self.root_listers.has(thread) => Access::Walk,
+            true => Access::Listing,
+            false => Access::ByName,
+        };
+        // The others are only fetched along with the first.
+        if let Some(slot) = wait.slots.first() {
+            self.prefetcher.note(Event::Waits { slot: slot.clone(), need: wait.need, access, thread });
+        }
+    }
+
+    /// A reader has found this inode, or with `Need::Contents` is reading it. Finding has to count, since a
+    /// file that has been pushed into the page cache is read without a request.
+    pub(super) fn signal_use(&self, tree: &Tree, ino: Ino, need: Need) {
+        let Some(shown) = tree.shown(ino.top()).filter(|shown| shown.is_used()) else { return };
+        let need = shown.slot.effective(need);
+        if shown.code_use.get() >= Some(need) {
+            return;
+        }
+        match shown.name_of(ino).map(|name| FileKind::of(name.as_bytes())) {
+            Some(FileKind::Code) if shown.code_use.raise(need) => {
+                self.prefetcher.note(Event::UsesCode(shown.slot.clone(), need));
+            }
+            Some(FileKind::Types) if shown.types_use.raise(need) => self.prefetcher.note(Event::UsesTypes),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! A layer as one caller sees it: the truth, but for the short cuts of npm and of known deleters.
+//!
+//! The kernel shares what it has cached between all processes, so it must never keep an answer that
+//! was shortened. A lookup says so with a lifetime of zero. A listing is kept once its end has been
+//! seen, unless pages of it have gone by then, so those are dropped just before the end is sent.
+
+use rustix::io::Errno;
+
+use super::inventory::{self, Inventory};
+use super::{Site, deleting};
+use crate::fetch::Need;
+use crate::fs::caller::{Caller, Command, Obstacle};
+use crate::fs::overlay::{Creation, refuse};
+use crate::prefetch::{Event, FileKind};
+use crate::tree::{Attr, Ino, Kind, LAST_POSITION, Name, Refusal, Shown, Tree, Type, Wait};
+
+/// A listing's offset is the position of an entry plus this, which leaves room for `.` and `..`.
+/// The kernel holds offsets across an upgrade of the daemon, so it must not change.
+const FIRST_OFFSET: u64 = 4;
+/// Set in each offset of a shortened listing, so that the rest of it is known for one.
+const SHORTENED: u64 = 1 << 62;
+const _: () = assert!(LAST_POSITION + FIRST_OFFSET < SHORTENED);
+
+pub(in crate::fs) struct Entry {
+    pub(in crate::fs) attr: Option<Attr>,
+    /// The kernel may keep it until it is told otherwise.
+    pub(in crate::fs) is_lasting: bool,
+}
+
+/// What a look into a package amounts to.
+#[derive(Clone, Copy, PartialEq)]
+enum Look {
+    /// The caller is going to use the package, and so most likely its dependencies.
+    Use,
+    /// It is answered from the archive, but starts no prefetch.
+    Incidental,
+    /// It is answered from the plan, without the archive.
+    ByThePlan,
+}
+
+/// How much of a folder a listing has.
+#[derive(Clone, Copy, PartialEq)]
+enum Extent {
+    Whole,
+    /// What the plan spells out there, or has been written.
+    Planned,
+    Nothing,
+}
+
+/// `name` is `None` for a listing of the folder.
+fn classify(tree: &Tree, folder: Ino, shown: &Shown, name: Option<&[u8]>, caller: &Caller) -> Result<Look, Obstacle> {
+    let npm_question = inventory::question(tree, folder, shown, name);
+    let is_gits_question = matches!(name, Some(b".git" | b".gitignore"));
+    // A module loader starts at a package's `package.json`, and is spared the asking.
+    if npm_question.is_none() && !is_gits_question && name.is_some() && folder == folder.top() {
+        return Ok(Look::Use);
+    }
+    let is_planned = match caller.command()? {
+        Command::Npm { .. } => npm_question == Some(inventory::Question::AnsweredByTheLock),
+        Command::GitClean { .. } => is_gits_question && deleting::looks_empty(tree, folder, caller)?,
+        Command::Rm { .. } => false,
+        _ => return Ok(Look::Use),
+    };
+    Ok(if is_planned && !shown.is_open() { Look::ByThePlan } else { Look::Incidental })
+}
+
+impl Site {
+    fn is_inventory(&self, tree: &Tree, ino: Ino) -> bool {
+        tree.held(ino).is_some_and(|held| held.parent == Ino::ROOT && held.node.kind == Kind::File)
+            && Inventory::find(&self.layer, tree) == Some(ino)
+    }
+
+    fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, Refusal> {
+        let is_lasting = !self.is_inventory(tree, ino) && !self.is_awaited(ino);
+        Ok(Entry { attr: Some(self.layer.attr(tree, ino)?), is_lasting })
+    }
+
+    pub(in crate::fs) fn stat(&self, ino: Ino) -> Result<Entry, Refusal> {
+        self.entry(&self.layer.tree.read(), ino)
+    }
+
+    /// As `stat`, but npm sees an inventory that is as new as the folders which it lists.
+    pub(in crate::fs) fn stat_for(&self, ino: Ino, caller: &Caller) -> Result<Entry, Obstacle> {
+        let mut entry = self.stat(ino)?;
+        // The inventory is the only file whose attributes do not last.
+        if let Some(attr) = entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File)
+            && let Command::Npm { .. } = caller.command()?
+        {
+            attr.mtime = self.inventory.mtime(&self.layer.fetcher.job().plan, attr.mtime);
+        }
+        Ok(entry)
+    }
+
+    /// Refuses for as long as a lookup in the folder has to wait.
+    pub(in crate::fs) fn follow_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), Refusal> {
+        if !self.is_awaited(folder) || caller.partial_bin.is_some() {
+            return Ok(());
+        }
+        let tree = self.layer.tree.read();
+        tree.is_packed(folder, b"").map_err(Refusal::incidental)?;
+        match tree.shown_in(folder) {
+            Some(shown) => shown.require_companions(&self.layer.fetcher).map_err(Refusal::incidental),
+            None => Ok(()),
+        }
+    }
+
+    /// Runs `ask` on a folder, and notes the first real use of its package.
+    fn look<T>(
+        &self,
+        tree: &Tree,
+        (folder, name): (Ino, Option<&[u8]>),
+        caller: &Caller,
+        ask: impl FnOnce(Look) -> Result<T, Refusal>,
+    ) -> Result<T, Obstacle> {
+        let Some(shown) = tree.shown_in(folder) else { return Ok(ask(Look::Use)?) };
+        // Tools read the manifests of packages that they never load.
+        let is_manifest = folder == folder.top() && name.is_some_and(|name| FileKind::of(name) == FileKind::Manifest);
+        let ask = |look| {
+            let answer = ask(look)?;
+            if !is_manifest && look != Look::ByThePlan {
+                shown.require_companions(&self.layer.fetcher)?;
+            }
+            Ok::<_, Refusal>(answer)
+        };
+        if shown.is_used() {
+            return Ok(ask(Look::Use)?);
+        }
+        let look = classify(tree, folder, shown, name, caller)?;
+        if look != Look::Use {
+            return Ok(ask(look).map_err(Refusal::incidental)?);
+        }
+        let answer = ask(look)?;
+        if shown.note_use(&self.layer.fetcher) {
+            self.prefetcher.note(Event::Opened(shown.slot.clone()));
+        }
+        Ok(answer)
+    }
+
+    pub(in crate::fs) fn lookup(&self, folder: Ino, name: &[u8], caller: &Caller) -> Result<Entry, Obstacle> {
+        if name.len() > crate::plan::path::MAX_COMPONENT {
+            return Ok(refuse(Errno::NAMETOOLONG)?);
+        }
+        if let Some(bin) = caller.partial_bin {
+            return Ok(self.lookup_in_partial_bin(folder, bin, name, caller)?);
+        }
+        let tree = self.layer.tree.read();
+        let in_folder = |obstacle| match obstacle {
+            Obstacle::Refused(Refusal::Cold(wait)) => Refusal::Cold(Wait { folder: Some(folder), ..wait }).into(),
+            other => other,
+        };
+        let looked = self.look(&tree, (folder, Some(name)), caller, |look| match look {
+            Look::ByThePlan => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
+            Look::Use | Look::Incidental => Ok((tree.child(folder, name)?, true)),
+        });
+        let (found, is_lasting) = looked.map_err(in_folder)?;
+        self.note_known_commands(&tree, folder);
+        if let Some(ino) = found {
+            self.signal_use(&tree, ino, Need::Listing);
+        }
+        drop(tree);
+        match found {
+            Some(ino) => self.stat_for(ino, caller),
+            None => Ok(Entry { attr: None, is_lasting }),
+        }
+    }
+
+    fn extent(&self, folder: Ino, offset: u64, caller: &Caller) -> Result<Extent, Obstacle> {
+        if offset & SHORTENED != 0 {
+            return Ok(Extent::Planned);
+        }
+        if folder == Ino::ROOT && offset == 0 {
+            if self.leave_for(caller.command()?) {
+                return Ok(Extent::Nothing);
+            }
+            if self.layer.is_writable() {
+                self.root_listers.add(caller.thread);
+            }
+        }
+        let tree = self.layer.tree.read();
+        if offset == 0 && deleting::looks_empty(&tree, folder, caller)? {
+            return Ok(Extent::Nothing);
+        }
+        self.look(&tree, (folder, None), caller, |look| match look {
+            Look::ByThePlan if offset == 0 => Ok(Extent::Planned),
+            // Listing no entry is enough to learn whether the package has to be fetched.
+            _ => tree.list(folder, u64::MAX, |_, _, _| false).map(|()| Extent::Whole),
+        })
+    }
+
+    /// Calls `add` with each entry that follows `offset`, and with its own offset, until that returns
+    /// false. It refuses before the first call or not at all.
+    pub(in crate::fs) fn list(
+        &self,
+        folder: Ino,
+        offset: u64,
+        caller: &Caller,
+        mut add: impl FnMut(u64, &[u8], &Entry) -> bool,
+    ) -> Result<(), Obstacle> {
+        let extent = self.extent(folder, offset, caller)?;
+        let tree = self.layer.tree.read();
+        let mark = if extent == Extent::Whole { 0 } else { SHORTENED };
+        let mut count = 0;
+        let mut refusal = None;
+        let mut offer = |offset: u64, name: &[u8], ino: Ino| match self.entry(&tree, ino) {
+            Ok(entry) => {
+                let fits = add(offset | mark, name, &entry);
+                count += usize::from(fits);
+                fits
+            }
+            Err(error) => {
+                refusal = Some(error);
+                false
+            }
+        };
+        let offset = offset & !SHORTENED;
+        let after_the_dots = if extent == Extent::Nothing { LAST_POSITION + FIRST_OFFSET } else { 2 };
+        let dots = [(1, ".", folder), (after_the_dots, "..", tree.parent(folder)?)];
+        if dots.into_iter().all(|(own, name, ino)| own <= offset || offer(own, name.as_bytes(), ino)) {
+            let position = offset.saturating_sub(FIRST_OFFSET);
+            let each = |position, name: &[u8], ino| offer(position + FIRST_OFFSET, name, ino);
+            match extent {
+                Extent::Whole => tree.list(folder, position, each)?,
+                Extent::Planned => tree.list_held(folder, position, each),
+                Extent::Nothing => {}
+            }
+        }
+        drop(tree);
+        if count > 0 {
+            // An entry that has to wait is the first of the next request.
+            return Ok(());
+        }
+        if let Some(refusal) = refusal {
+            return Err(refusal.into());
+        }
+        // The root's listing is not kept either, since we must see who lists it.
+        if extent != Extent::Whole || folder == Ino::ROOT {
+            self.invalidate(folder);
+        }
+        Ok(())
+    }
+
+    pub(in crate::fs) fn create(
+        &self,
+        folder: Ino,
+        name: Option<&Name>,
+        creation: &Creation,
+        caller: &Caller,
+    ) -> Result<Ino, Obstacle> {
+        self.divert_from_served_bin(folder, caller)?;
+        let is_npms_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Npm { .. });
+        let ino = self.layer.create(folder, name, creation.clone())?;
+        if is_npms_folder {
+            self.inventory.npm_has_made(&self.layer, ino);
+        }
+        Ok(ino)
+    }
+
+    pub(in crate::fs) fn read(&self, ino: Ino, offset: u64, length: u64, caller: &Caller) -> Result<Vec<u8>, Obstacle> {
+        if self.layer.is_slow_to_read(ino) {
+            caller.leave_fuse_thread()?;
+        }
+        self.signal_use(&self.layer.tree.read(), ino, Need::Contents);
+        let bytes = self.layer.read(ino, offset, length)?;
+        self.name_skipped_scripts(ino, caller)?;
+        Ok(bytes)
+    }
+
+    /// A file's bytes are about to change.
+    pub(in crate::fs) fn will_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
+        if self.layer.needs_copy_up(ino) {
+            caller.leave_fuse_thread()?;
+        }
+        if self.is_inventory(&self.layer.tree.read(), ino) {
+            self.layer.disown(ino)?;
+            self.inventory.is_being_written();
+        }
+        Ok(())
+    }
+
+    /// The files that follow `position` in a folder and still have their package's bytes.
+    pub(super) fn packed_files(&self, folder: Ino, position: u64, mut each: impl FnMut(u64, Attr) -> bool) {
+        let tree = self.layer.tree.read();
+        let _ = tree.list(folder, position, |position, _, ino| {
+            let attr = tree.held(ino).is_none().then(|| tree.attr(ino).ok()).flatten();
+            attr.filter(|attr| attr.kind == Type::File).is_none_or(|attr| each(position, attr))
+        });
+    }
+}

@@ -1,0 +1,241 @@
+//! A layer seen as packages: which have been written to, and whether that was an edit.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::time::SystemTime;
+
+use super::Layer;
+use crate::basics::digest::Blake3;
+use crate::basics::encoding::optional;
+use crate::fs::protocol::{Note, Written};
+use crate::plan::link_folders::SERVED_BINS;
+use crate::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
+
+/// What a path means to Node.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Modules,
+    /// `.pnpm` or its like, and a folder in it that has one package with its links.
+    Cells,
+    Cell,
+    Scope,
+    Bins,
+    Bin,
+    Package,
+    /// The folder in which members' commands are served, and all in it.
+    ServedBins,
+    /// A package's file, or a tool's.
+    Other,
+}
+
+impl Role {
+    pub(crate) fn of_child(self, name: &[u8]) -> Self {
+        match (self, name) {
+            (Self::Modules, b".bin") => Self::Bins,
+            (Self::Modules, _) if name == SERVED_BINS.as_bytes() => Self::ServedBins,
+            (Self::ServedBins, _) => Self::ServedBins,
+            (Self::Modules, _) if crate::plan::path::holds_cells(name) => Self::Cells,
+            (Self::Cells | Self::Cell, b"node_modules") => Self::Modules,
+            (Self::Cells, _) => Self::Cell,
+            (Self::Modules | Self::Scope, [b'.', ..]) => Self::Other,
+            (Self::Modules, [b'@', ..]) => Self::Scope,
+            (Self::Modules | Self::Scope, _) => Self::Package,
+            (Self::Package, b"node_modules") => Self::Modules,
+            (Self::Bins, _) => Self::Bin,
+            _ => Self::Other,
+        }
+    }
+
+    pub(crate) fn holds_packages(self) -> bool {
+        matches!(self, Self::Modules | Self::Cells | Self::Cell | Self::Scope | Self::Bins)
+    }
+}
+
+pub(super) struct Found<'a> {
+    pub(super) path: String,
+    pub(super) folder: Ino,
+    pub(super) name: &'a Name,
+    pub(super) ino: Ino,
+    pub(super) held: &'a Held,
+}
+
+/// Whether it is part of a package's archive, or stands in for a part.
+pub(super) fn is_packed(ino: Ino, held: &Held) -> bool {
+    ino != ino.top() || matches!(held.node.kind, Kind::Nest { .. })
+}
+
+/// Whether something in a package's own `node_modules` is no part of that package.
+fn stands_alone(role: Role, held: &Held) -> bool {
+    role == Role::Bin
+        || (role == Role::Bins && held.node.is_planned && held.node.kind == Kind::Folder)
+        || (role == Role::Package && (held.node.is_folder() || held.node.is_planned))
+}
+
+pub(super) fn tag(held: &Held) -> Tag {
+    held.node.tag.as_deref().cloned().unwrap_or_default()
+}
+
+pub(super) fn tagged(node: &Node, tag: Tag) -> Node {
+    Node { tag: (tag != Tag::default()).then(|| Box::new(tag)), ..node.clone() }
+}
+
+/// All that stands where a package would, below `top`, outermost first. It looks no further below
+/// one that `enters` refuses.
+pub(super) fn below<'a>(
+    tree: &'a Tree,
+    top: (Ino, &str, Role),
+    mut enters: impl FnMut(&Found<'a>) -> bool,
+) -> Vec<Found<'a>> {
+    let (mut all, mut stack) = (Vec::new(), vec![(top.0, top.1.to_owned(), top.2)]);
+    while let Some((folder, path, role)) = stack.pop() {
+        for (name, ino, held) in tree.held_children(folder) {
+            let role = role.of_child(&name.0);
+            if !matches!(role, Role::Modules | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
+                continue;
+            }
+            let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, held };
+            let is_package = role == Role::Package && !is_packed(ino, held);
+            if !is_package || enters(&found) {
+                stack.push((ino, found.path.clone(), role));
+            }
+            all.extend(is_package.then_some(found));
+        }
+    }
+    all
+}
+
+impl Layer {
+    pub(super) fn all<'a>(&self, tree: &'a Tree) -> Vec<Found<'a>> {
+        below(tree, (Ino::ROOT, &self.point, Role::Modules), |_| true)
+    }
+
+    /// A hash of all that has been written to a package, or `None` if nothing has. The packages
+    /// that are nested in it do not count.
+    ///
+    /// Journals hold this hash as a package's baseline, so the bytes that go into it are a released
+    /// format, which `docs/formats.md` spells out.
+    pub(super) fn fingerprint(&self, tree: &Tree, top: Ino) -> Option<Blake3> {
+        let (mut hasher, mut stack) = (blake3::Hasher::new(), vec![(top, Role::Package)]);
+        while let Some((folder, role)) = stack.pop() {
+            let Some(Held { node, entries, .. }) = tree.held(folder) else { continue };
+            if node.mode != 0o755 && !role.holds_packages() {
+                hasher.update(format!("Ino({}) {}\0", folder.0, node.mode).as_bytes());
+            }
+            for (name, ino) in entries.iter() {
+                let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.held(ino)?))));
+                let facts = match found {
+                    None => String::new(),
+                    Some((ino, held)) if !is_packed(ino, held) && stands_alone(role, held) => continue,
+                    Some((ino, held)) if held.node.is_folder() => {
+                        stack.push((ino, role));
+                        if is_packed(ino, held) || role.holds_packages() {
+                            continue;
+                        }
+                        format!("Ino({})", ino.0)
+                    }
+                    Some((ino, held)) => {
+                        let own = (held.node.kind == Kind::File).then(|| self.attr(tree, ino).ok()).flatten();
+                        let (size, mtime) = own.map_or((None, held.node.mtime), |it| (Some(it.size), it.mtime.into()));
+                        format!("Ino({}) {} {} Time({})", ino.0, held.node.mode, optional(size), mtime.0)
+                    }
+                };
+                hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{facts}\0").as_bytes());
+            }
+        }
+        (hasher.count() > 0).then(|| Blake3::from(&hasher))
+    }
+
+    pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, held: &Held) -> bool {
+        match held.node.is_folder() {
+            true => self.fingerprint(tree, ino) != tag(held).baseline,
+            false => !held.node.is_planned,
+        }
+    }
+
+    /// The packages that have been written to, and what has been added beside them.
+    pub(crate) fn written(&self) -> BTreeMap<String, Written> {
+        let tree = self.tree.read();
+        let written = |Found { path, ino, held, .. }| {
+            let written = Written { is_edited: self.is_edited(&tree, ino, held), build: tag(held).build };
+            (written.is_edited || held.node.tag.is_some()).then_some((path, written))
+        };
+        self.all(&tree).into_iter().filter_map(written).collect()
+    }
+
+    pub(crate) fn note(&self, notes: &[Note]) -> io::Result<()> {
+        let notes = BTreeMap::from_iter(notes.iter().map(|note| (note.path.as_str(), note)));
+        // What a script has built would pass for an edit, and stay, if a power cut emptied it.
+        let tree = self.tree.read();
+        let accepted =
+            self.all(&tree).into_iter().filter(|it| notes.get(it.path.as_str()).is_some_and(|it| it.is_accepted));
+        let built = accepted.flat_map(|found| tree.held_below(found.ino));
+        let built = Vec::from_iter(built.filter(|(_, held)| held.node.kind == Kind::File).map(|(ino, _)| ino));
+        drop(tree);
+        if !built.is_empty() {
+            self.disk.flush_files(&built)?;
+        }
+        self.retag(|tree, found, tag| {
+            let Some(note) = notes.get(found.path.as_str()) else { return };
+            tag.build = note.build.unwrap_or(tag.build);
+            if note.is_accepted {
+                tag.baseline = self.fingerprint(tree, found.ino);
+            }
+        })
+    }
+
+    /// The package manager has finished, so the packages among the folders that it `made` are no edits.
+    pub(crate) fn accept(&self, made: &HashSet<Ino>) -> io::Result<()> {
+        self.retag(|tree, found, tag| {
+            if found.held.node.tag.is_none() && made.contains(&found.ino) {
+                tag.baseline = self.fingerprint(tree, found.ino);
+            }
+        })
+    }
+
+    /// npm keeps a nested package by moving its contents into a new folder. If it was edited, the
+    /// step makes that folder count as edited for good.
+    pub(super) fn passing_on_edits(&self, tree: &Tree, from: Ino, to: Ino) -> Option<Step> {
+        let (old, new) = tree.held(from).zip(tree.held(to))?;
+        let is_first =
+            new.node.tag.is_none() && !new.node.is_planned && to == to.top() && new.entries.iter().next().is_none();
+        let is_edited =
+            is_first && (tree.shown(from).is_some() || old.node.tag.is_some()) && self.is_edited(tree, from, old);
+        is_edited.then(|| Step::Node(to, tagged(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() })))
+    }
+
+    pub(super) fn retag(&self, change: impl Fn(&Tree, &Found<'_>, &mut Tag)) -> io::Result<()> {
+        let mut tree = self.tree.write();
+        let mut draft = tree.draft();
+        for found in self.all(&tree).iter().filter(|found| found.held.node.is_folder()) {
+            let mut new = tag(found.held);
+            change(&tree, found, &mut new);
+            draft.steps.extend((new != tag(found.held)).then(|| Step::Node(found.ino, tagged(&found.held.node, new))));
+        }
+        self.commit(&mut tree, draft, false)
+    }
+
+    /// The latest mtime of a file that has been written to the package at `path`, or to one nested in it.
+    pub(crate) fn newest_at(&self, path: &str) -> Option<SystemTime> {
+        let tree = self.tree.read();
+        let top = self.all(&tree).into_iter().find(|found| found.path == path)?.ino;
+        let files = tree.held_below(top).filter(|(_, held)| held.node.kind == Kind::File);
+        files.filter_map(|(ino, _)| Some(self.attr(&tree, ino).ok()?.mtime)).max()
+    }
+
+    /// The latest mtime of a package's folder or of one above it. `None` if a `package.json` has
+    /// been written after `since`.
+    pub(crate) fn newest_folder(&self, since: SystemTime) -> Option<SystemTime> {
+        let tree = self.tree.read();
+        let mtime = |ino| tree.held(ino).map_or(Time(0), |held| held.node.mtime);
+        let mut newest = mtime(Ino::ROOT);
+        for found in self.all(&tree) {
+            let manifest = tree.held_child(found.ino, "package.json").filter(|(_, held)| held.node.kind == Kind::File);
+            if manifest.is_some_and(|(ino, _)| self.attr(&tree, ino).is_ok_and(|attr| attr.ctime > since)) {
+                return None;
+            }
+            let above = tree.held(found.folder).map_or(Ino::ROOT, |held| held.parent);
+            newest = [found.ino, found.folder, above].map(mtime).into_iter().fold(newest, Time::max);
+        }
+        Some(newest.into())
+    }
+}

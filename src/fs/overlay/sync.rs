@@ -1,0 +1,296 @@
+//! Brings a layer to the plan, keeping every edit or setting it aside. It needs no package.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use super::Layer;
+use super::aside::Aside;
+use super::packages::{self, Role, is_packed, tag, tagged};
+use crate::fs::protocol::{Synced, Wishes, set_aside_warning};
+use crate::plan::Change;
+use crate::plan::outline::{Item, Kept, Outline};
+use crate::tree::{Draft, Held, Ino, Inside, Kind, Name, Node, Step, Tag, Time, Tree, descend, planned_time};
+
+struct Pass<'a> {
+    layer: &'a Layer,
+    tree: &'a Tree,
+    wishes: &'a Wishes,
+    draft: Draft,
+    synced: Synced,
+    /// What has been given its place, here or in a new folder.
+    kept: HashSet<Ino>,
+    aside: Aside,
+    /// The files that have to be written.
+    texts: Vec<(Ino, &'a str)>,
+}
+
+/// A folder that is being filled.
+struct Target {
+    ino: Ino,
+    /// The folder that has its old children: itself, unless it is new.
+    old: Option<Ino>,
+    path: String,
+    role: Role,
+    inside: Inside,
+    /// It is in a package that can be read without fetching what is nested in it.
+    is_readable: bool,
+}
+
+enum Verdict {
+    /// It is what the plan wants, with this tag.
+    Right(Tag),
+    /// It is not, and may stay.
+    Tolerated,
+    Wrong,
+}
+
+impl Layer {
+    /// What `sync` would do.
+    pub(crate) fn survey(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<Synced> {
+        Ok(Pass::run(self, &self.tree.read(), outline, wishes)?.synced)
+    }
+
+    /// Also returns the names whose meaning has changed, each with its folder.
+    pub(crate) fn sync(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<(Synced, Vec<(Ino, Name)>)> {
+        let mut tree = self.tree.write();
+        let Pass { mut draft, synced, texts, .. } = Pass::run(self, &tree, outline, wishes)?;
+        let renamed = |step: &Step| match step {
+            Step::Link(folder, name, _) | Step::Erase(folder, name) => {
+                tree.held(*folder).map(|_| (*folder, name.clone()))
+            }
+            _ => None,
+        };
+        let names: Vec<_> = draft.steps.iter().filter_map(renamed).collect();
+        let now = if self.is_writable() { Time::now() } else { planned_time(outline) };
+        let folders: HashSet<_> =
+            names.iter().map(|(folder, _)| *folder).filter(|&it| tree.shown(it).is_none()).collect();
+        draft.steps.extend(folders.into_iter().map(|folder| Step::Touch(folder, now)));
+        let write = |(ino, text): &(Ino, &str)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
+        let (texts, written) = (Vec::from_iter(texts.iter().map(|(ino, _)| *ino)), texts.iter().try_for_each(write));
+        let committed = written.and_then(|()| self.commit(&mut tree, draft, true));
+        for ino in texts.into_iter().filter(|_| committed.is_err()) {
+            self.disk()?.remove(ino);
+        }
+        committed.map(|()| (synced, names))
+    }
+}
+
+impl<'a> Pass<'a> {
+    fn run(layer: &'a Layer, tree: &'a Tree, outline: &'a Outline<'a>, wishes: &'a Wishes) -> io::Result<Self> {
+        let (draft, synced, kept) = (tree.draft(), Synced::default(), HashSet::new());
+        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: Aside::default(), texts: Vec::new() };
+        let (ino, path, role) = (Ino::ROOT, layer.point.clone(), Role::Modules);
+        pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
+        Ok(pass)
+    }
+
+    /// Returns whether anything that the plan does not have is left in it.
+    fn fill(&mut self, target: &Target, outline: &'a Outline<'a>) -> io::Result<bool> {
+        for (name, wanted) in &outline.children {
+            self.place(target, outline, name, wanted)?;
+        }
+        let (tree, mut is_used) = (self.tree, false);
+        let entries = tree.held(target.ino).into_iter().flat_map(|held| held.entries.iter());
+        for (name, ino) in entries.filter(|(name, _)| !outline.children.contains_key(&*name.text())) {
+            is_used |= match ino.and_then(|ino| Some((ino, tree.held(ino)?))) {
+                Some((ino, held)) => !self.clear(target, name, ino, held)?,
+                None => true,
+            };
+        }
+        Ok(is_used)
+    }
+
+    fn place(&mut self, above: &Target, outline: &Outline<'_>, name: &str, wanted: &'a Outline<'a>) -> io::Result<()> {
+        let (tree, path, role) = (self.tree, format!("{}/{name}", above.path), above.role.of_child(name.as_bytes()));
+        let (found, is_in_place) = (above.old.and_then(|old| tree.held_child(old, name)), above.old == Some(above.ino));
+        // A folder that something else has written, or that was deleted, shows nothing of a package.
+        let is_hidden = tree.held(above.ino).is_some_and(|held| held.entries.get(name.as_bytes()) == Some(None));
+        let inside = descend(outline, above.ino, &above.inside, name)
+            .filter(|(top, _)| !is_hidden && (tree.held(*top).is_none() || tree.shown(*top).is_some()));
+        let verdict = match found {
+            // A nest belongs to the package that is being replaced.
+            Some(_) if !is_in_place && matches!(wanted.item, Item::Folder) => Verdict::Wrong,
+            Some((ino, held)) => self.judge(&path, ino, held, wanted),
+            None => Verdict::Wrong,
+        };
+        let old = found.filter(|(_, held)| held.node.is_folder()).map(|(ino, _)| ino);
+        let (Some((ino, held)), Verdict::Right(_) | Verdict::Tolerated) = (found, &verdict) else {
+            let ino = self.add(&path, wanted, &inside, above.is_readable)?;
+            self.draft.steps.push(Step::Link(above.ino, Name::new(name), ino));
+            if is_in_place {
+                self.synced.changes.push((path.clone(), found.map_or(Change::Missing, |_| Change::Modified)));
+            }
+            let target = Target { ino, old, path, role, inside, is_readable: above.is_readable };
+            self.fill(&target, wanted)?;
+            return found.filter(|_| is_in_place || role == Role::Package).map_or(Ok(()), |(ino, held)| {
+                self.retire(
+                    (above.old.unwrap_or(above.ino), &Name::new(name)),
+                    &target.path,
+                    role,
+                    ino,
+                    held,
+                    is_in_place,
+                )
+            });
+        };
+        self.kept.insert(ino);
+        if let Some(old) = above.old.filter(|_| !is_in_place) {
+            self.draft.steps.extend([Step::Erase(old, Name::new(name)), Step::Link(above.ino, Name::new(name), ino)]);
+        }
+        let Verdict::Right(tag) = verdict else { return Ok(()) };
+        let node = Node { is_planned: !is_packed(ino, held) || held.node.is_planned, ..tagged(&held.node, tag) };
+        self.draft.steps.extend((node != held.node).then_some(Step::Node(ino, node)));
+        let lacking = tree.shown(ino).filter(|it| {
+            above.is_readable && !it.source.package.is_commands() && !tree.fetcher.store.has(&it.source.package)
+        });
+        self.synced.needed.extend(lacking.map(|shown| shown.slot.key));
+        let is_open = matches!(wanted.item, Item::Place(..)) && tree.shown(ino).is_none_or(|shown| shown.is_open());
+        self.fill(&Target { ino, old, path, role, inside, is_readable: above.is_readable || is_open }, wanted).map(drop)
+    }
+
+    fn add(&mut self, path: &str, wanted: &'a Outline<'a>, inside: &Inside, is_needed: bool) -> io::Result<Ino> {
+        let tag =
+            Tag { patches: self.wishes.patches.as_ref().and_then(|all| all.get(path).copied()), ..Tag::default() };
+        let ino = self.draft.add_planned(wanted, inside, (tag != Tag::default()).then(|| tag.into()))?;
+        match wanted.item {
+            Item::Text(text, _) => self.texts.push((ino, text)),
+            Item::Place(_, package) if is_needed && !package.is_commands() => {
+                self.synced.needed.push(package.digest.key())
+            }
+            _ => {}
+        }
+        Ok(ino)
+    }
+
+    fn judge(&self, path: &str, ino: Ino, held: &Held, wanted: &Outline<'_>) -> Verdict {
+        let (node, shown, old) = (&held.node, self.tree.shown(ino), tag(held));
+        let otherwise = if self.wishes.is_strict || node.is_planned { Verdict::Wrong } else { Verdict::Tolerated };
+        let package = match (&wanted.item, &node.kind) {
+            _ if self.wishes.undo.paths.contains(path) => return Verdict::Wrong,
+            (Item::Folder, _) if node.is_folder() && shown.is_none() && node.tag.is_none() => {
+                return Verdict::Right(old);
+            }
+            (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Verdict::Right(old),
+            (Item::Text(wanted, _), Kind::File)
+                if self.layer.read_own(ino, 0, wanted.len() as u64 + 1).is_ok_and(|it| it == wanted.as_bytes())
+                    && node.is_planned =>
+            {
+                return Verdict::Right(old);
+            }
+            (Item::Text(_, Kept::IfListedRight), _) if self.wishes.is_listed_right && !node.is_planned => {
+                return Verdict::Tolerated;
+            }
+            (Item::Text(_, Kept::Always), _) if !node.is_planned => return Verdict::Tolerated,
+            (Item::Place(_, package), Kind::Folder) if !is_packed(ino, held) => package,
+            _ => return otherwise,
+        };
+        let (key, patches) =
+            (package.digest.key(), self.wishes.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
+        let own_key = old.key.filter(|_| node.is_planned).or(self.wishes.listed.get(path).copied());
+        // A folder that was put there by hand is taken for the package; npm's must say what it is.
+        if shown.map(|shown| shown.slot.key).or(own_key).map_or(old.baseline.is_some(), |found| found != key) {
+            return otherwise;
+        }
+        let is_outdated = shown.is_some_and(|shown| !shown.is_as_planned(wanted, &self.layer.fetcher))
+            || old.patches != patches
+            || old.build.is_broken;
+        match old.build.is_running || (is_outdated && !self.layer.is_edited(self.tree, ino, held)) {
+            true => Verdict::Wrong,
+            false => Verdict::Right(Tag { key: shown.is_none().then_some(key), patches, ..old }),
+        }
+    }
+
+    /// Removes what an install or the package manager has left, and the plan no longer has. All
+    /// else is an edit, and stays. Returns whether it is gone.
+    fn clear(&mut self, above: &Target, name: &Name, ino: Ino, held: &Held) -> io::Result<bool> {
+        const NOTHING: &Outline<'_> = &Outline::EMPTY;
+        let (role, path) = (above.role.of_child(&name.0), format!("{}/{}", above.path, name.text()));
+        let is_listed = |path: &str| self.wishes.is_strict && self.wishes.listed.contains_key(path);
+        let is_frame = role.holds_packages() || (role == Role::Package && is_packed(ino, held));
+        let is_gone = match &held.node.kind {
+            _ if held.node.is_folder() && is_frame && self.tree.shown(ino).is_none() => {
+                let count = self.synced.changes.len();
+                let target = Target { ino, old: Some(ino), path, role, inside: None, is_readable: false };
+                let is_empty = !self.fill(&target, NOTHING)?;
+                let is_gone =
+                    is_empty && ino == ino.top() && (held.node.is_planned || self.synced.changes.len() > count);
+                self.draft.steps.extend(is_gone.then(|| Step::Erase(above.ino, name.clone())));
+                return Ok(is_gone);
+            }
+            _ if held.node.is_planned || self.wishes.undo.paths.contains(&path) => true,
+            // A backup of an unmounted folder brings these.
+            Kind::Link(text) if role == Role::Bin && *text.0 == *super::stubs::SCRIPT.as_bytes() => true,
+            Kind::Link(text) if role == Role::Bin => {
+                let target = above.path.replace(".bin", "") + text.text().trim_start_matches("../");
+                crate::plan::path::lineage(&target)
+                    .filter(|it| it.len() + ".bin".len() > above.path.len())
+                    .any(is_listed)
+            }
+            Kind::Folder => is_listed(&path),
+            _ => false,
+        };
+        if is_gone {
+            self.draft.steps.push(Step::Erase(above.ino, name.clone()));
+            self.retire((above.ino, name), &path, role, ino, held, true)?;
+            self.synced.changes.push((path, Change::Added));
+        }
+        Ok(is_gone)
+    }
+
+    /// Saves the edits in something that has to go. With `is_unnamed`, it has lost its name already.
+    fn retire(
+        &mut self,
+        at: (Ino, &Name),
+        path: &str,
+        role: Role,
+        ino: Ino,
+        held: &Held,
+        is_unnamed: bool,
+    ) -> io::Result<()> {
+        let (layer, tree, undo) = (self.layer, self.tree, &self.wishes.undo);
+        let is_saved = |path: &str, ino, held: &Held| {
+            !(undo.is_for_good && undo.paths.contains(path)) && layer.is_edited(tree, ino, held)
+        };
+        match &held.node.kind {
+            Kind::Link(text)
+                if role == Role::Package
+                    && !crate::plan::path::is_cells_link(path, &text.text())
+                    && is_saved(path, ino, held) =>
+            {
+                let warning = format!("{path} was a link to {}, and is now what the lock says", text.text());
+                self.synced.warnings.push(warning);
+                return Ok(());
+            }
+            Kind::Link(_) => return Ok(()),
+            // The package manager's own files.
+            Kind::File if matches!(role, Role::Other | Role::Cell) => return Ok(()),
+            Kind::Folder if matches!(role, Role::Bins | Role::ServedBins) => return Ok(()),
+            _ if is_saved(path, ino, held) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
+            _ => {}
+        }
+        let is_saved =
+            |found: &packages::Found<'_>| found.held.node.is_folder() && is_saved(&found.path, found.ino, found.held);
+        let nested =
+            packages::below(tree, (ino, path, role), |found| !self.kept.contains(&found.ino) && !is_saved(found));
+        for found in nested.iter().filter(|found| is_saved(found)) {
+            self.set_aside(Some((found.folder, found.name)), &found.path, found.ino)?;
+        }
+        Ok(())
+    }
+
+    fn set_aside(&mut self, at: Option<(Ino, &Name)>, path: &str, ino: Ino) -> io::Result<()> {
+        if !self.kept.insert(ino) {
+            return Ok(());
+        }
+        if let Some((folder, name)) = at {
+            self.draft.steps.push(Step::Erase(folder, name.clone()));
+        }
+        if let Some(held) = self.tree.held(ino) {
+            self.draft.steps.push(Step::Node(ino, Node { is_planned: false, ..held.node.clone() }));
+        }
+        let place = self.aside.add(self.tree, &mut self.draft, path, ino)?;
+        self.synced.warnings.push(set_aside_warning(path, &format!("{}/{place}", self.layer.point)));
+        Ok(())
+    }
+}

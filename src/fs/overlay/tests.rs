@@ -1,0 +1,109 @@
+//! A layer's life on disk, with no mount.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Creation, Layer, Move};
+use crate::basics::home::Home;
+use crate::error::{Code, Result};
+use crate::fetch::Fetcher;
+use crate::plan::outline::Outline;
+use crate::store::Store;
+use crate::tree::{Ino, Kind, Name};
+
+fn open(root: &Path) -> Result<Layer> {
+    let store = Arc::new(Store::new(&Home(root.join("home"))));
+    std::fs::create_dir_all(root.join("node_modules"))?;
+    Layer::open(
+        root,
+        "node_modules",
+        &Fetcher::new(store, Arc::new(|| Ok(Default::default())), tokio::runtime::Handle::current()),
+    )
+}
+
+fn file(layer: &Layer, name: &str) -> Ino {
+    let creation = Creation { kind: Kind::File, mode: 0o644, owner: None };
+    let ino = layer.create(Ino::ROOT, Some(&Name::new(name)), creation).ok().unwrap();
+    layer.write(ino, 0, name.as_bytes()).ok().unwrap();
+    ino
+}
+
+fn names(layer: &Layer) -> Vec<String> {
+    let mut names: Vec<_> = layer.tree.read().held_children(Ino::ROOT).map(|(name, ..)| name.text().into()).collect();
+    names.sort();
+    names
+}
+
+fn data_files(root: &Path) -> usize {
+    std::fs::read_dir(root.join("node_modules/.mochi-edits/data")).unwrap().count()
+}
+
+#[tokio::test]
+async fn a_journal_cut_anywhere_gives_a_whole_change_or_none() {
+    let root = tempfile::tempdir().unwrap();
+    let path = root.path().join("node_modules/.mochi-edits/journal");
+    let layer = open(root.path()).unwrap();
+    file(&layer, "a");
+    let before = std::fs::read(&path).unwrap().len();
+    layer.rename((Ino::ROOT, &Name::new("a")), (Ino::ROOT, &Name::new("b")), Move::Replace).ok().unwrap();
+    drop(layer);
+    let whole = std::fs::read(&path).unwrap();
+    for length in before..=whole.len() {
+        std::fs::write(&path, [&whole[..length], &[0; 9]].concat()).unwrap();
+        let written_after = file(&open(root.path()).unwrap(), "c");
+        let layer = open(root.path()).unwrap();
+        assert_eq!(names(&layer), [if length == whole.len() { "b" } else { "a" }, "c"]);
+        assert_eq!((layer.read_top(&names(&layer)[0]), data_files(root.path())), (b"a".to_vec(), 2));
+        // The next round's journal does not know this file, which would then be recovered.
+        std::fs::remove_file(layer.disk.path(written_after)).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn churn_leaves_the_journal_and_the_data_bounded() {
+    let root = tempfile::tempdir().unwrap();
+    let layer = open(root.path()).unwrap();
+    let open_file = file(&layer, "open");
+    layer.known.remember(open_file);
+    layer.remove(Ino::ROOT, &Name::new("open"), |_, _| false).ok().unwrap();
+    for _ in 0..6000 {
+        file(&layer, "temp");
+        layer.rename((Ino::ROOT, &Name::new("temp")), (Ino::ROOT, &Name::new("kept")), Move::Replace).ok().unwrap();
+    }
+    assert_eq!((layer.read(open_file, 0, 9).ok(), data_files(root.path())), (Some(b"open".to_vec()), 2));
+    layer.forget(open_file, 1);
+    let lines = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap().lines().count();
+    assert!(data_files(root.path()) == 1 && lines < 6000, "{lines} lines");
+    drop(layer);
+    assert_eq!(open(root.path()).unwrap().read_top("kept"), b"temp");
+}
+
+#[tokio::test]
+async fn a_large_plan_is_journaled_once() {
+    let root = tempfile::tempdir().unwrap();
+    let names = Vec::from_iter((0..15_000).map(|number| number.to_string()));
+    let children = names.iter().map(|name| (name.as_str(), Outline::EMPTY)).collect();
+    let layer = open(root.path()).unwrap();
+    layer.sync(&Outline { children, ..Outline::EMPTY }, &Default::default()).unwrap();
+    let journal = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap();
+    // The header, the root and the change.
+    assert_eq!((journal.lines().count(), layer.tree.read().len()), (3, names.len() + 1));
+}
+
+#[tokio::test]
+async fn a_journal_that_is_newer_or_could_lead_astray_is_refused() {
+    let root = tempfile::tempdir().unwrap();
+    drop(open(root.path()));
+    let folder = r#"{"node":[1048577,{"kind":"folder","mode":493,"atime":0,"mtime":0,"ctime":0}]}"#;
+    for (version, steps, cause) in [
+        (2, String::new(), "newer"),
+        (1, format!(r#"{folder},{{"link":[1,"..",1048577]}}"#), "tree"),
+        (1, format!(r#"{folder},{{"link":[1,"a/b",1048577]}}"#), "tree"),
+        (1, format!(r#"{folder},{{"link":[1,"a",1048577]}},{{"link":[1048577,"loop",1048577]}}"#), "tree"),
+    ] {
+        let journal = format!("{{\"mochi_edits\":{version}}}\n[{steps}]\n");
+        std::fs::write(root.path().join("node_modules/.mochi-edits/journal"), journal).unwrap();
+        let error = open(root.path()).err().unwrap();
+        assert!(error.is(Code::EditsUnreadable) && error.summary().contains(cause), "{error}");
+    }
+}

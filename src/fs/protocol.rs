@@ -1,0 +1,112 @@
+//! What an install tells the layer of edits, and what it hears back. Paths are relative to the
+//! project's root.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::basics::digest::{Blake3, Key};
+use crate::plan::Change;
+use crate::tree::Build;
+
+/// In a real `node_modules`, underneath its mount.
+pub(crate) const EDITS: &str = ".mochi-edits";
+/// In that: what the real folder held before it was mounted on.
+pub(crate) const TRASH: &str = "trash";
+/// In a real `node_modules`: what is being built, before it is renamed into place.
+pub(crate) const STAGING: &str = ".mochi-staging";
+/// In a `node_modules`: packages that had been edited, and had to make way.
+pub(crate) const SET_ASIDE: &str = ".mochi-edited";
+
+/// How to bring a layer to the plan.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Wishes {
+    /// Also undo what the package manager has installed against the plan, and links over packages.
+    pub(crate) is_strict: bool,
+    /// The packages that the inventory lists, whoever wrote it.
+    pub(crate) listed: BTreeMap<String, Key>,
+    /// If the package manager has written the inventory, it agrees with the plan.
+    pub(crate) is_listed_right: bool,
+    /// A hash of each patched package's patches. A changed patch needs a fresh package to apply to.
+    /// `None` if they are not known.
+    pub(crate) patches: Option<BTreeMap<String, Blake3>>,
+    /// Packages that are to be whole copies, which outlive the store.
+    pub(crate) unplugged: BTreeSet<String>,
+    pub(crate) undo: Undo,
+}
+
+/// Packages whose edits are to go.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Undo {
+    pub(crate) paths: BTreeSet<String>,
+    /// Drop them, and set nothing aside.
+    pub(crate) is_for_good: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Synced {
+    /// How the layer differed from the plan.
+    pub(crate) changes: Vec<(String, Change)>,
+    pub(crate) warnings: Vec<String>,
+    /// Packages inside one that can be read already. They must be fetched now, or a failure
+    /// would make Node load another version.
+    pub(crate) needed: Vec<Key>,
+}
+
+impl Synced {
+    pub(crate) fn absorb(&mut self, other: Self) {
+        self.changes.extend(other.changes);
+        self.warnings.extend(other.warnings);
+        self.needed.extend(other.needed);
+    }
+}
+
+/// A package that has been written to.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Written {
+    /// By something other than an install, its scripts or the package manager.
+    pub(crate) is_edited: bool,
+    pub(crate) build: Build,
+}
+
+/// A top-level package, a bin or something of a tool's, that has been written out as real files.
+pub(crate) struct Exported {
+    pub(crate) is_edited: bool,
+    pub(crate) is_folder: bool,
+    pub(crate) build: Build,
+}
+
+/// What an install has learnt of a package while it ran scripts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Note {
+    pub(crate) path: String,
+    /// What it holds now is no edit.
+    pub(crate) is_accepted: bool,
+    pub(crate) build: Option<Build>,
+}
+
+/// The name in [`SET_ASIDE`] for the package at `path`.
+pub(crate) fn aside_name(path: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let name = path.split_once("node_modules/").map_or(path, |(_, name)| name).replace('/', "+");
+    // A name has 255 bytes at most, and a path's end says the most.
+    let name = &name[name.ceil_char_boundary(name.len().saturating_sub(240))..];
+    (1..u32::MAX).map(|number| format!("{name}-{number}")).find(|name| !is_taken(name)).unwrap_or_default()
+}
+
+pub(crate) fn set_aside_warning(path: &str, aside: &str) -> String {
+    format!("{path} has changed since it was installed; that copy is now {aside}")
+}
+
+pub(crate) fn hand_made_warning(path: &str, aside: &str) -> String {
+    format!("{path} is not what the lock has there, and no install wrote it; it is now {aside}")
+}
+
+pub(crate) fn older_copy_warning(path: &str, aside: &str) -> String {
+    format!("{path} was both in the mount and in the folder under it; the older copy is now {aside}")
+}
+
+pub(crate) fn show_warnings(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
+}

@@ -1,0 +1,128 @@
+//! The tree of names that an install shows. The mount serves it and the eager install writes it,
+//! so the two cannot differ.
+//!
+//! It holds a node for each thing that the plan spells out or that has been changed, and for the
+//! folders above those. All the rest is read from the packages' listings as it is asked for.
+//! Nothing here waits: where a package is not at hand, the answer says what to fetch first.
+
+mod change;
+mod instance;
+mod name;
+mod node;
+mod read;
+#[cfg(test)]
+mod tests;
+mod transaction;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::fetch::Fetcher;
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use change::MayBeOpen;
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use instance::{File, Refusal, Shown, Wait};
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use name::{Entries, LAST_POSITION, Name, position};
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use node::{Build, Ino, Kind, Node, Owner, Source, Step, Tag, Time};
+pub(crate) use read::{Attr, Shareable, Type};
+#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
+pub(crate) use transaction::{Draft, Inside, descend, planned_time};
+
+pub(crate) struct Tree {
+    pub(crate) fetcher: Arc<Fetcher>,
+    nodes: HashMap<Ino, Held>,
+    /// By top. One that has lost its place stays, so that what was open in it can still be read.
+    packages: HashMap<Ino, Arc<Shown>>,
+    /// The nests in each package, by its top and their path.
+    nests: HashMap<(Ino, String), Ino>,
+    pub(crate) next_serial: u64,
+    /// The latest first.
+    pub(crate) exchanges: Vec<u64>,
+}
+
+pub(crate) struct Held {
+    pub(crate) node: Node,
+    /// How many names it has.
+    pub(crate) links: u32,
+    /// The folder that it was last given a name in.
+    pub(crate) parent: Ino,
+    pub(crate) entries: Entries,
+}
+
+impl Tree {
+    /// With nothing in its root.
+    pub(crate) fn new(fetcher: Arc<Fetcher>) -> Self {
+        let node = Node { is_planned: true, ..Node::new(Kind::Folder, 0o755, Time::now()) };
+        let root = Held { node, links: 1, parent: Ino::ROOT, entries: Entries::default() };
+        let nodes = HashMap::from([(Ino::ROOT, root)]);
+        Self { fetcher, nodes, packages: HashMap::new(), nests: HashMap::new(), next_serial: 1, exchanges: Vec::new() }
+    }
+
+    /// With nothing in it yet, and numbers from `next_serial` on.
+    pub(crate) fn resuming(fetcher: Arc<Fetcher>, next_serial: u64) -> Self {
+        Self { next_serial: next_serial.max(1), ..Self::new(fetcher) }
+    }
+
+    /// Keeps this number, and all before it, from being given out again.
+    pub(crate) fn reserve_up_to(&mut self, ino: Ino) {
+        self.next_serial = self.next_serial.max(ino.serial() + 1);
+    }
+
+    pub(crate) fn held(&self, ino: Ino) -> Option<&Held> {
+        self.nodes.get(&ino)
+    }
+
+    /// What has that name in the folder, if it has a node. It needs no package.
+    pub(crate) fn held_child(&self, folder: Ino, name: impl AsRef<[u8]>) -> Option<(Ino, &Held)> {
+        let ino = self.held(folder)?.entries.get(name.as_ref())??;
+        Some((ino, self.held(ino)?))
+    }
+
+    /// What is at a path below the root, if it has a node.
+    pub(crate) fn held_at(&self, path: &str) -> Option<Ino> {
+        path.split('/').try_fold(Ino::ROOT, |folder, name| Some(self.held_child(folder, name)?.0))
+    }
+
+    /// As `held_child`, for each in the folder.
+    pub(crate) fn held_children(&self, folder: Ino) -> impl Iterator<Item = (&Name, Ino, &Held)> {
+        let entries = self.held(folder).into_iter().flat_map(|held| held.entries.present());
+        entries.filter_map(|(name, ino)| Some((name, ino, self.held(ino)?)))
+    }
+
+    /// The node of `top`, and those of all that is below it.
+    pub(crate) fn held_below(&self, top: Ino) -> impl Iterator<Item = (Ino, &Held)> {
+        let mut stack = Vec::from_iter(self.held(top).map(|held| (top, held)));
+        std::iter::from_fn(move || {
+            let (ino, held) = stack.pop()?;
+            stack.extend(self.held_children(ino).map(|(_, child, held)| (child, held)));
+            Some((ino, held))
+        })
+    }
+
+    /// Whether all below a folder is as the plan has made it.
+    pub(crate) fn is_untouched(&self, folder: Ino) -> bool {
+        let mut entries = self.held(folder).into_iter().flat_map(|held| held.entries.iter());
+        entries.all(|(_, ino)| {
+            ino.is_some_and(|it| self.held(it).is_some_and(|held| held.node.is_planned) && self.is_untouched(it))
+        })
+    }
+
+    /// The package whose top this is.
+    pub(crate) fn shown(&self, top: Ino) -> Option<&Arc<Shown>> {
+        self.packages.get(&top)
+    }
+
+    pub(crate) fn package_tops(&self) -> impl Iterator<Item = Ino> {
+        self.packages.keys().copied()
+    }
+
+    /// The package whose entries a folder shows.
+    pub(crate) fn shown_in(&self, folder: Ino) -> Option<&Arc<Shown>> {
+        match self.held(folder).map(|held| &held.node.kind) {
+            Some(Kind::Nest { top, .. }) => self.shown(*top),
+            _ => self.shown(folder.top()),
+        }
+    }
+}
