@@ -9,7 +9,7 @@ use super::disk::{self, Audience};
 use super::home::Home;
 
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(crate) struct Known {
+pub(crate) struct KnownCheckout {
     pub(crate) root: PathBuf,
     pub(crate) home: Home,
 }
@@ -29,11 +29,11 @@ fn path(root: &Path) -> Option<PathBuf> {
     Some(folder()?.join(Blake3::of(root.as_os_str().as_encoded_bytes()).to_string()))
 }
 
-fn read(path: &Path) -> Option<Known> {
+fn read(path: &Path) -> Option<KnownCheckout> {
     serde_json::from_slice(&std::fs::read(path).ok()?).ok()
 }
 
-impl Known {
+impl KnownCheckout {
     pub(crate) fn find(root: &Path) -> Option<Self> {
         read(&path(root)?)
     }

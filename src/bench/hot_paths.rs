@@ -38,7 +38,7 @@ pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
     let fetcher = context.fetcher(&plan(), Settings::default()).unwrap();
     let tree = || {
         let mut tree = Tree::new(fetcher.clone());
-        (tree.plant(&fetcher.job().plan.outlines().unwrap()["node_modules"]).unwrap(), tree)
+        (tree.add_outline(&fetcher.job().plan.outlines().unwrap()["node_modules"]).unwrap(), tree)
     };
     time("tree/build webapp", &mut || drop(black_box(tree())));
     let (modules, tree) = tree();

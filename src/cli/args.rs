@@ -106,7 +106,7 @@ impl RegistryArg {
                 Some(relative(folder, &path)).filter(|it| !it.is_empty()).unwrap_or(".".into())
             }
             Some(_) => text.trim().into(),
-            None => address::Shown(&url).to_string(),
+            None => address::Redacted(&url).to_string(),
         }))
     }
 

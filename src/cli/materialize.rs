@@ -7,7 +7,7 @@ use crate::fetch::push::push;
 use crate::install::selection::select;
 use crate::install::{self, Checkout, Context, Options};
 use crate::registry::Writer;
-use crate::registry::address::Shown;
+use crate::registry::address::Redacted;
 
 /// Uploads read whole archives into memory, so few run at once.
 const UPLOADS: usize = 16;
@@ -77,7 +77,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     };
     let parallelism = context.settings.parallelism.map_or(UPLOADS, usize::from);
     let pushed = context.runtime()?.block_on(push(&packages, &context.store, &writer, parallelism))?;
-    tracing::info!("pushed {} to {}", count(pushed, "archive"), Shown(&writer.url));
+    tracing::info!("pushed {} to {}", count(pushed, "archive"), Redacted(&writer.url));
     if !args.no_packs && plan.name.is_some() {
         super::pack::build_and_report(context, plan, &writer)?;
     }

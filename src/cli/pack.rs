@@ -8,7 +8,7 @@ use crate::install::revision::Revision;
 use crate::install::{self, Checkout, Context, Options};
 use crate::plan::Plan;
 use crate::registry::Writer;
-use crate::registry::address::{self, Shown};
+use crate::registry::address::{self, Redacted};
 
 /// Bundle the small packages that the store has, so that others fetch them in a few requests
 #[derive(clap::Args)]
@@ -63,7 +63,7 @@ pub(super) fn build_and_report(context: &Context, plan: &Plan, writer: &Writer) 
     tracing::info!(
         "wrote {written} ({}) to {} and kept {}; they cover {} of {total}",
         size(packed.bytes),
-        Shown(&writer.url),
+        Redacted(&writer.url),
         packed.kept,
         packed.covered
     );

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::args::repeated;
-use crate::basics::checkouts::Known;
+use crate::basics::checkouts::KnownCheckout;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::overlay::stubs::is_stub;
@@ -40,7 +40,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Command> {
     let modules = crate::platform::canonicalize(modules)?;
     let project = install::locate_installed(&modules)?;
     // The shell that runs the bin may know nothing of the store that the install used.
-    let home = Known::find(project.root()).map_or_else(|| context.home.clone(), |known| known.home);
+    let home = KnownCheckout::find(project.root()).map_or_else(|| context.home.clone(), |known| known.home);
     let context = Context::new(project.root().into(), home, context.settings.clone(), context.uses_status_cache);
     // A member's `.bin` may be a link into the top's mount.
     let mount = if modules.join(".bin").is_symlink() { project.root().join("node_modules") } else { modules.clone() };

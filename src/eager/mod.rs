@@ -24,18 +24,18 @@ use crate::fs::protocol::STAGING;
 use crate::plan::{Change, RelPath};
 use crate::platform;
 use crate::store::Temp;
-use crate::tree::{Refusal, Tree};
+use crate::tree::{Tree, TreeError};
 use cache::{Remembered, StatusCache};
 use check::{Checker, Findings};
 pub(crate) use link::LinkMode;
 use link::Linker;
-use skeleton::{Surface, Survey};
+use skeleton::{Skeleton, SkeletonDiff};
 use units::{Planned, Units};
 use write::{Replacements, Staged};
 
 /// How hard to look at what is already there.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Scrutiny {
+pub(crate) enum VerifyLevel {
     /// List only the folders that the status cache shows to have changed.
     Cached,
     /// `stat` every file.
@@ -48,7 +48,7 @@ pub(crate) struct Eager {
     job: Arc<Job>,
     tree: Tree,
     units: Units,
-    scrutiny: Scrutiny,
+    verify_level: VerifyLevel,
     cache: Option<StatusCache>,
 }
 
@@ -69,7 +69,7 @@ impl Unit {
 
 /// What an install has to do.
 pub(crate) struct Difference<'a> {
-    survey: Survey<'a>,
+    diff: SkeletonDiff<'a>,
     /// Any package, beside which the filesystem can be tried out.
     first: Option<Unit>,
     stale: Vec<Unit>,
@@ -81,13 +81,13 @@ pub(crate) struct Difference<'a> {
 impl Difference<'_> {
     /// What is removed before anything is written, by its path from the project's root.
     pub(crate) fn obstacles(&self) -> impl Iterator<Item = &str> {
-        self.survey.obstacles()
+        self.diff.obstacles()
     }
 
     /// What is removed or replaced once all that is new has been written.
     pub(crate) fn doomed(&self) -> impl Iterator<Item = &str> {
         let replaced = self.stale.iter().filter(|unit| std::fs::symlink_metadata(&unit.target).is_ok());
-        self.survey.leftovers().chain(replaced.map(|unit| unit.path.as_str()))
+        self.diff.leftovers().chain(replaced.map(|unit| unit.path.as_str()))
     }
 }
 
@@ -108,27 +108,29 @@ pub(crate) struct Inspection {
     pub(crate) folders_listed: usize,
 }
 
-impl From<Refusal> for Halt {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::Cold(_) => Self::Cold,
-            Refusal::Io(error) => error.into(),
-            Refusal::Invalid => Self::Failed(Error::other("a bug asked the tree for something that it does not have")),
+impl From<TreeError> for Halt {
+    fn from(error: TreeError) -> Self {
+        match error {
+            TreeError::NeedsFetch(_) => Self::NeedsFetch,
+            TreeError::Io(error) => error.into(),
+            TreeError::Invalid => {
+                Self::Failed(Error::other("a bug asked the tree for something that it does not have"))
+            }
         }
     }
 }
 
 impl Eager {
     /// For the plan that the fetcher has adopted.
-    pub(crate) fn new(project: &ProjectDir, fetcher: &Arc<Fetcher>, scrutiny: Scrutiny) -> Result<Arc<Self>> {
+    pub(crate) fn new(project: &ProjectDir, fetcher: &Arc<Fetcher>, verify_level: VerifyLevel) -> Result<Arc<Self>> {
         let (job, mut tree) = (fetcher.job(), Tree::new(fetcher.clone()));
-        let units = Units::plant(&mut tree, &job)?;
+        let units = Units::add_outline(&mut tree, &job)?;
         let cache = StatusCache::load(project).filter(|cache| cache.filesystem == StatusCache::filesystem_of(project));
-        Ok(Arc::new(Self { project: project.clone(), job, tree, units, scrutiny, cache }))
+        Ok(Arc::new(Self { project: project.clone(), job, tree, units, verify_level, cache }))
     }
 
-    fn survey(&self) -> Result<(Survey<'_>, Vec<Unit>)> {
-        let survey = Surface::new(&self.job.plan)?.survey(self.project.root())?;
+    fn diff(&self) -> Result<(SkeletonDiff<'_>, Vec<Unit>)> {
+        let diff = Skeleton::new(&self.job.plan)?.diff(self.project.root())?;
         let unit = |(path, planned): &(String, &RelPath)| {
             Some(Unit {
                 path: path.clone(),
@@ -136,8 +138,8 @@ impl Eager {
                 planned: self.units.planned.get(*planned)?.clone(),
             })
         };
-        let units = survey.packages.iter().filter_map(unit).collect();
-        Ok((survey, units))
+        let units = diff.packages.iter().filter_map(unit).collect();
+        Ok((diff, units))
     }
 
     fn store_stamp(&self, unit: &Unit) -> Blake3 {
@@ -157,15 +159,15 @@ impl Eager {
         let is_evicted =
             || unit.planned.slots.iter().any(|slot| self.tree.fetcher.store.tree_changed_at(&slot.package()).is_none());
         self.remembered(unit).filter(|known| {
-            self.scrutiny == Scrutiny::Cached
+            self.verify_level == VerifyLevel::Cached
                 && !known.folders.is_empty()
                 && (known.store_stamp == self.store_stamp(unit) || is_evicted())
         })
     }
 
     fn checker<'a>(&'a self, unit: &'a Unit) -> Result<Checker<'a>, Halt> {
-        let hashes =
-            self.scrutiny == Scrutiny::Hash || self.remembered(unit).is_some_and(|known| known.folders.is_empty());
+        let hashes = self.verify_level == VerifyLevel::Hash
+            || self.remembered(unit).is_some_and(|known| known.folders.is_empty());
         Ok(Checker {
             tree: &self.tree,
             twins: &self.units.twins,
@@ -185,10 +187,10 @@ impl Eager {
 
     /// Says how the disk differs from the plan. It writes and downloads nothing.
     pub(crate) fn inspect(&self) -> Result<Inspection> {
-        let (survey, units) = self.survey()?;
+        let (diff, units) = self.diff()?;
         let root = self.project.root();
         let mut changes = std::collections::BTreeMap::from_iter(
-            survey.changes(|path, text| !skeleton::is_dangling_bin(&root.join(path), text)),
+            diff.changes(|path, text| !skeleton::is_dangling_bin(&root.join(path), text)),
         );
         let mut inspection = Inspection::default();
         let check = |unit: &Unit| unit.is_there().then(|| self.check(unit)).transpose();
@@ -201,7 +203,7 @@ impl Eager {
                     );
                 }
                 Ok(None) => drop(changes.insert(unit.path.clone(), Change::Missing)),
-                Err(Halt::Cold) => inspection.unchecked += 1,
+                Err(Halt::NeedsFetch) => inspection.unchecked += 1,
                 Err(Halt::Failed(error)) => return Err(error),
             }
         }
@@ -210,7 +212,7 @@ impl Eager {
 
     /// Finds what has to change. It writes no package and removes nothing.
     pub(crate) fn compare(&self) -> Result<Difference<'_>> {
-        let (survey, units) = self.survey()?;
+        let (diff, units) = self.diff()?;
         let mut cache = StatusCache::new(&self.project, self.job.plan.fingerprint());
         let mut mended = Vec::new();
         let mut stale = Vec::new();
@@ -227,23 +229,23 @@ impl Eager {
                     mended.extend(changes.map(|(path, _)| format!("{}/{path}", unit.path)));
                     stale.push(unit.clone());
                 }
-                Ok(Err(_)) | Err(Halt::Cold) => stale.push(unit.clone()),
+                Ok(Err(_)) | Err(Halt::NeedsFetch) => stale.push(unit.clone()),
             }
         }
-        Ok(Difference { survey, first: units.into_iter().next(), stale, cache, mended })
+        Ok(Difference { diff, first: units.into_iter().next(), stale, cache, mended })
     }
 
     /// Makes the disk match the plan. `before_removing` is called once all that is new has been
     /// written. `progress` is told how many packages are done, of how many.
     pub(crate) async fn install(
         self: &Arc<Self>,
-        Difference { survey, first, mut stale, mut cache, mended }: Difference<'_>,
+        Difference { diff, first, mut stale, mut cache, mended }: Difference<'_>,
         (link_mode, keeps_cache): (Option<LinkMode>, bool),
         before_removing: impl FnOnce() -> Result<()>,
         progress: &dyn Fn(usize, usize),
     ) -> Result<Installed> {
         let root = self.project.root();
-        survey.make_folders(root)?;
+        diff.make_folders(root)?;
         let mut installed = Installed { mended, ..Installed::default() };
         // The largest would otherwise keep one core busy after the rest are done.
         let size = |slot: &Arc<Slot>| self.tree.fetcher.store.size_of_record(slot.key);
@@ -271,9 +273,9 @@ impl Eager {
             progress(installed.written, stale.len());
         }
         before_removing()?;
-        survey.leftovers().try_for_each(|path| disk::remove(&root.join(path)))?;
+        diff.leftovers().try_for_each(|path| disk::remove(&root.join(path)))?;
         replacements.put_in_place()?;
-        survey.link_present(root)?;
+        diff.link_present(root)?;
         let is_unchanged = self.cache.as_ref() == Some(&cache);
         if keeps_cache && (is_unchanged || first.is_none_or(|unit| cache::keeps_folder_mtimes(&staging(&unit)))) {
             (!is_unchanged).then(|| cache.save(&self.project)).transpose()?;
@@ -358,7 +360,7 @@ impl Eager {
     ) -> Result<(String, Remembered, Option<Staged>)> {
         let (eager, owned, linker) = (self.clone(), unit.clone(), linker.clone());
         // Whatever changed the checkout may have changed the store too, through a hardlink.
-        let is_suspect = self.remembered(unit).is_some() || self.scrutiny == Scrutiny::Hash;
+        let is_suspect = self.remembered(unit).is_some() || self.verify_level == VerifyLevel::Hash;
         let work = move || {
             let writer = write::Writer { tree: &eager.tree, twins: &eager.units.twins, linker: &linker };
             let (folders, staged) =

@@ -40,14 +40,14 @@ enum Wanted<'a> {
 }
 
 /// Folders by their path from the project's root, each before those inside it.
-pub(crate) struct Surface<'a> {
+pub(crate) struct Skeleton<'a> {
     folders: Vec<(String, BTreeMap<&'a str, Wanted<'a>>)>,
     plan: &'a Plan,
 }
 
 /// How the disk differs from a surface. Paths are relative to the project's root.
 #[derive(Default)]
-pub(crate) struct Survey<'a> {
+pub(crate) struct SkeletonDiff<'a> {
     /// In the way, or no part of the plan.
     pub(crate) strays: Vec<String>,
     pub(crate) missing_folders: BTreeSet<String>,
@@ -57,7 +57,7 @@ pub(crate) struct Survey<'a> {
     pub(crate) packages: Vec<(String, &'a RelPath)>,
 }
 
-impl<'a> Surface<'a> {
+impl<'a> Skeleton<'a> {
     pub(crate) fn new(plan: &'a Plan) -> Result<Self> {
         Ok(Self::of(plan, &plan.outlines()?))
     }
@@ -68,11 +68,11 @@ impl<'a> Surface<'a> {
     }
 
     fn of(plan: &'a Plan, tops: &BTreeMap<&str, Outline<'a>>) -> Self {
-        let mut surface = Self { folders: Vec::new(), plan };
+        let mut skeleton = Self { folders: Vec::new(), plan };
         for (top, outline) in tops {
-            surface.add((*top).into(), outline);
+            skeleton.add((*top).into(), outline);
         }
-        surface
+        skeleton
     }
 
     pub(crate) fn folders(&self) -> impl Iterator<Item = &str> {
@@ -94,10 +94,10 @@ impl<'a> Surface<'a> {
     }
 
     /// Only reads, and never through a link: that could lead out of the project.
-    pub(crate) fn survey(&self, root: &Path) -> io::Result<Survey<'a>> {
-        let mut survey = Survey::default();
+    pub(crate) fn diff(&self, root: &Path) -> io::Result<SkeletonDiff<'a>> {
+        let mut diff = SkeletonDiff::default();
         for (folder, children) in &self.folders {
-            let is_inside_missing = lineage(folder).any(|above| survey.missing_folders.contains(above));
+            let is_inside_missing = lineage(folder).any(|above| diff.missing_folders.contains(above));
             let metadata =
                 if is_inside_missing { None } else { fs_err::symlink_metadata(root.join(folder)).if_found()? };
             let mut present = BTreeMap::new();
@@ -107,29 +107,27 @@ impl<'a> Surface<'a> {
                     present.insert(entry.file_name().to_string_lossy().into_owned(), entry.file_type()?);
                 }
             } else {
-                survey.strays.extend(metadata.map(|_| folder.clone()));
-                survey.missing_folders.insert(folder.clone());
+                diff.strays.extend(metadata.map(|_| folder.clone()));
+                diff.missing_folders.insert(folder.clone());
             }
             for (&name, wanted) in children {
                 let (path, kind) = (format!("{folder}/{name}"), present.remove(name));
                 match wanted {
                     Wanted::Folder | Wanted::Other => {}
-                    Wanted::Package(planned) => survey.packages.push((path, planned)),
+                    Wanted::Package(planned) => diff.packages.push((path, planned)),
                     Wanted::Link(text) => {
                         take_shims(folder, name, |shim| _ = present.remove(shim));
                         if kind.is_none() || !platform::is_link(&root.join(&path), text) {
-                            survey.strays.extend(kind.map(|_| path.clone()));
-                            survey.missing_links.push((path, text.clone()));
+                            diff.strays.extend(kind.map(|_| path.clone()));
+                            diff.missing_links.push((path, text.clone()));
                         }
                     }
                 }
             }
             let strays = present.into_keys().filter(|name| is_ours(name)).map(|name| format!("{folder}/{name}"));
-            survey
-                .strays
-                .extend(strays.filter(|path| self.plan.unplugged.iter().all(|kept| kept.below(path).is_none())));
+            diff.strays.extend(strays.filter(|path| self.plan.unplugged.iter().all(|kept| kept.below(path).is_none())));
         }
-        Ok(survey)
+        Ok(diff)
     }
 }
 
@@ -150,7 +148,7 @@ pub(crate) fn is_dangling_bin(link: &Path, text: &str) -> bool {
     })
 }
 
-impl Survey<'_> {
+impl SkeletonDiff<'_> {
     /// Sorted. `is_wanted` is asked of each missing link, with its text.
     pub(crate) fn changes(&self, is_wanted: impl Fn(&str, &str) -> bool) -> Vec<(String, Change)> {
         let mut changes = BTreeMap::from_iter(self.strays.iter().map(|path| (path.clone(), Change::Added)));

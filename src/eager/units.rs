@@ -26,14 +26,14 @@ pub(super) struct Units {
 }
 
 impl Units {
-    pub(super) fn plant(tree: &mut Tree, job: &Job) -> Result<Self> {
+    pub(super) fn add_outline(tree: &mut Tree, job: &Job) -> Result<Self> {
         let first: HashMap<_, _> = job.plan.places.iter().rev().map(|place| (place.package, &place.path)).collect();
         let mut units = Self::default();
         for (top, outline) in job.plan.outlines()?.values().flat_map(|outline| outline.top_places()) {
-            let (ino, places, mut signature) = (tree.plant(outline)?, outline.places(), outline.signature());
+            let (ino, places, mut signature) = (tree.add_outline(outline)?, outline.places(), outline.signature());
             for twin in places.iter().filter(|place| first.get(&place.package) != Some(&&place.path)) {
                 let mut names = twin.path.below(top.path.as_str()).unwrap_or_default().split_terminator('/');
-                units.twins.extend(names.try_fold(ino, |folder, name| Some(tree.held_child(folder, name)?.0)));
+                units.twins.extend(names.try_fold(ino, |folder, name| Some(tree.inode_child(folder, name)?.0)));
                 signature = Blake3::of(&[&signature.0, twin.path.as_str().as_bytes()].concat());
             }
             let companions =

@@ -61,7 +61,7 @@ impl Writer<'_> {
         }
         self.fill(&dir, files).map_err(|halt| match halt {
             Halt::Failed(error) => Halt::Failed(error.context(format!("could not write {}", target.display()))),
-            cold @ Halt::Cold => cold,
+            needs_fetch @ Halt::NeedsFetch => needs_fetch,
         })?;
         for (path, text) in links.iter().filter(|(path, text)| !skeleton::is_dangling_bin(path, text)) {
             platform::link(text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Priority;
-use super::acquire::{Errand, Want};
+use super::acquire::{FetchTask, Want};
 use crate::basics::digest::Blake3;
 use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error, Result};
@@ -21,10 +21,10 @@ pub(super) enum Pace {
     Streamed,
 }
 
-impl Errand {
+impl FetchTask {
     /// Whether the archive is to go straight into its tree.
-    pub(super) fn plants(&self) -> bool {
-        self.fetcher.behind.is_none() && self.fetcher.store.takes_directly(&self.package)
+    pub(super) fn extracts_directly(&self) -> bool {
+        self.fetcher.write_behind.is_none() && self.fetcher.store.takes_directly(&self.package)
     }
 
     /// Checks what arrives, and stores it if it passes. An archive that is yet to be unpacked is returned.
@@ -35,7 +35,7 @@ impl Errand {
             Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source)?,
             Want::Archive => {
                 // Unpacking a crawl's large archives as they come would take buffers for all at once.
-                match self.plants() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
+                match self.extracts_directly() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
                     true => received = Some(store.receive(&self.package, origin, source)?),
                     false => self.keep(store.ingest(&self.package, origin, source)?),
                 }
@@ -63,22 +63,22 @@ impl Errand {
     pub(super) fn keep(&self, contents: crate::store::Contents) {
         let contents = Arc::new(contents);
         self.slot.state.lock().set_contents(contents.clone());
-        if let Some(behind) = &self.fetcher.behind {
-            behind.write(self.slot.clone(), contents);
+        if let Some(write_behind) = &self.fetcher.write_behind {
+            write_behind.write(self.slot.clone(), contents);
         }
     }
 
     /// Unpacks an archive that has only been received.
     pub(super) async fn unpack(&self, received: Option<Received>, lock: Option<&FileLock>) -> Result<()> {
         let Some(received) = received else { return Ok(()) };
-        let unpack = move |errand: Self| {
-            let Self { fetcher, package, .. } = &errand;
+        let unpack = move |fetch_task: Self| {
+            let Self { fetcher, package, .. } = &fetch_task;
             // Its helpers take a turn too, or a package with half of all files would end last by far.
-            let contents = match errand.plants() {
-                true => fetcher.store.plant(package, received, || fetcher.cores.seize(1)),
+            let contents = match fetch_task.extracts_directly() {
+                true => fetcher.store.extract(package, received, || fetcher.cores.seize(1)),
                 false => fetcher.store.spool(package, received),
             };
-            contents.map(|contents| errand.keep(contents))
+            contents.map(|contents| fetch_task.keep(contents))
         };
         let mut unpacked = std::pin::pin!(self.on_a_core(unpack));
         loop {

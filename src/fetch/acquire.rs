@@ -18,9 +18,9 @@ use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error, Result};
 use crate::plan::recipe::Recipe;
 use crate::plan::{Package, Source};
-use crate::registry::address::{self, Shown};
+use crate::registry::address::{self, Redacted};
 use crate::registry::layout;
-use crate::registry::net::{Fault, Patience};
+use crate::registry::net::{Fault, RetryPolicy};
 use crate::store::Received;
 
 /// How long a shared cache that failed is left alone.
@@ -51,7 +51,7 @@ impl Job {
 }
 
 #[derive(Clone)]
-pub(super) struct Errand {
+pub(super) struct FetchTask {
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) job: Arc<Job>,
     pub(super) slot: Arc<Slot>,
@@ -66,7 +66,7 @@ pub(super) enum Want {
     Pieces(Pieces),
 }
 
-impl Errand {
+impl FetchTask {
     /// The store may be deleted at any moment, and takes the unfinished download with it.
     pub(super) async fn run(&self, need: Need) -> Result<()> {
         for _ in 0..MOST_RESTARTS {
@@ -121,16 +121,16 @@ impl Errand {
         for _ in 0..=slots.len() {
             self.wait_for(&slots).await?;
             let (slots, recipe) = (slots.clone(), recipe.clone());
-            let attempt = move |errand: Self| {
+            let attempt = move |fetch_task: Self| {
                 let inputs: Option<Vec<_>> = slots.iter().map(|slot| slot.state.lock().contents.clone()).collect();
-                match inputs.map(|inputs| derive(&errand.fetcher.store, &errand.package, &recipe, &inputs)) {
+                match inputs.map(|inputs| derive(&fetch_task.fetcher.store, &fetch_task.package, &recipe, &inputs)) {
                     Some(Ok(contents)) => {
-                        errand.keep(contents);
+                        fetch_task.keep(contents);
                         return Ok(true);
                     }
                     Some(Err(Failure::Other(error))) => return Err(error),
                     Some(Err(Failure::Damaged(contents, damage))) => {
-                        slots.iter().for_each(|slot| errand.fetcher.discard(slot, &contents, &damage));
+                        slots.iter().for_each(|slot| fetch_task.fetcher.discard(slot, &contents, &damage));
                     }
                     None => {}
                 }
@@ -151,8 +151,13 @@ impl Errand {
         if self.fetcher.store.blob(&self.package).is_none() {
             return Ok(false);
         }
-        let reopen = |errand: Self| {
-            Ok(errand.fetcher.store.reopen(&errand.package)?.map(|contents| errand.keep(contents)).is_some())
+        let reopen = |fetch_task: Self| {
+            Ok(fetch_task
+                .fetcher
+                .store
+                .reopen(&fetch_task.package)?
+                .map(|contents| fetch_task.keep(contents))
+                .is_some())
         };
         self.on_a_core(reopen).await
     }
@@ -173,8 +178,8 @@ impl Errand {
         &self,
         work: impl FnOnce(Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let errand = self.clone();
-        tokio::task::spawn_blocking(move || work(errand)).await?
+        let fetch_task = self.clone();
+        tokio::task::spawn_blocking(move || work(fetch_task)).await?
     }
 
     pub(super) async fn fetch(&self, want: &Want) -> Result<()> {
@@ -186,7 +191,10 @@ impl Errand {
             && let Some(member) = self.pack_member(key, need).await
         {
             let want = want.clone();
-            match self.on_a_core(move |errand| errand.accept(want, "a pack", member.open()?, Pace::AtHand)).await {
+            match self
+                .on_a_core(move |fetch_task| fetch_task.accept(want, "a pack", member.open()?, Pace::AtHand))
+                .await
+            {
                 Ok(received) => return self.unpack(received, None).await,
                 Err(error) => self.job.packs.member_failed(&error),
             }
@@ -216,14 +224,14 @@ impl Errand {
                 Want::Listing(hash) => layout::blob(hash),
                 Want::Archive | Want::Pieces(_) => layout::archive(&self.package.digest),
             };
-            let (start, patience) = (Instant::now(), Patience::brief(self.job.settings.timeout));
-            match self.download(want, address::join(cache, &cached), patience, permit, lock).await {
+            let (start, retry_policy) = (Instant::now(), RetryPolicy::brief(self.job.settings.timeout));
+            match self.download(want, address::join(cache, &cached), retry_policy, permit, lock).await {
                 Ok(received) => return Ok(received),
                 Err(Miss::NotFound) => {}
                 Err(Miss::Network(fault)) => self.job.remote_cache_failed(fault),
                 Err(Miss::Refused(error)) => tracing::warn!("not using the shared cache's copy: {}", error.summary()),
             }
-            permit.lost += start.elapsed().min(patience.silence);
+            permit.lost += start.elapsed().min(retry_policy.silence);
         }
         self.ask_registry(want, permit, lock).await
     }
@@ -283,12 +291,12 @@ impl Errand {
             _ => return Err(not_found(format!("{} is not in the store, and no registry is configured", self.package))),
         };
         let mut route = self.job.client.route(&sources);
-        while let Some((source, patience)) = route.next() {
+        while let Some((source, retry_policy)) = route.next() {
             let is_flat = self.job.sources.flat.lock().contains(source);
             let first = location.url(source, is_flat);
-            let mut outcome = self.download(want, first.clone(), patience, permit, lock).await;
+            let mut outcome = self.download(want, first.clone(), retry_policy, permit, lock).await;
             if let (Err(Miss::NotFound), Location::Blob(_)) = (&outcome, &location) {
-                outcome = self.download(want, location.url(source, !is_flat), patience, permit, lock).await;
+                outcome = self.download(want, location.url(source, !is_flat), retry_policy, permit, lock).await;
                 match (&outcome, is_flat) {
                     (Ok(_), true) => drop(self.job.sources.flat.lock().remove(source)),
                     (Ok(_), false) => drop(self.job.sources.flat.lock().insert(source.clone())),
@@ -301,7 +309,7 @@ impl Errand {
             match outcome {
                 Ok(received) => return Ok(received),
                 Err(Miss::NotFound) if route.absence_is_final(source) => {
-                    return Err(not_found(format!("{} is not at {}", self.package, Shown(&first))));
+                    return Err(not_found(format!("{} is not at {}", self.package, Redacted(&first))));
                 }
                 Err(Miss::NotFound) => {}
                 Err(Miss::Network(fault)) => route.failed(source, fault),

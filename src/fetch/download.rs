@@ -6,15 +6,15 @@ use tracing::Instrument;
 use url::Url;
 
 use super::accept::{HEARTBEAT, Pace};
-use super::acquire::{Errand, Want};
+use super::acquire::{FetchTask, Want};
 use super::pieces::Pieces;
 use super::scheduler::Permit;
 use super::transfer::{Transfer, pipe};
 use crate::basics::digest::Digest;
 use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error};
-use crate::registry::address::Shown;
-use crate::registry::net::{Fault, Patience};
+use crate::registry::address::Redacted;
+use crate::registry::net::{Fault, RetryPolicy};
 use crate::store::{MAX_BLOB, Received};
 
 /// Most archives are within this, and are unpacked once they are whole. A thread and its buffers
@@ -28,23 +28,23 @@ pub(super) enum Miss {
     Refused(Error),
 }
 
-impl Errand {
+impl FetchTask {
     /// A body with no stated length looks whole wherever it is cut. So such a one is blamed for its
     /// bytes only once it has ended at the same place twice.
     pub(super) async fn download(
         &self,
         want: &Want,
         url: Url,
-        patience: Patience,
+        retry_policy: RetryPolicy,
         permit: &mut Permit<'_>,
         lock: Option<&FileLock>,
     ) -> Result<Option<Received>, Miss> {
-        let origin = Shown(&url).to_string();
+        let origin = Redacted(&url).to_string();
         let span = tracing::debug_span!("fetch.http", url = origin);
         let range = if let Want::Pieces(pieces) = want { Some(pieces.span()) } else { None };
         let mut lengths = Vec::new();
         loop {
-            let start = Transfer::start(&self.fetcher, &self.job, permit, (url.clone(), range.clone()), patience);
+            let start = Transfer::start(&self.fetcher, &self.job, permit, (url.clone(), range.clone()), retry_policy);
             let mut transfer = start.instrument(span.clone()).await.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
             let has_length = transfer.remaining().is_some();
             let outcome = self.take_body(want, origin.clone(), &mut transfer, lock).instrument(span.clone()).await;
@@ -58,7 +58,7 @@ impl Errand {
                 return Err(Miss::Refused(error.detail(doubt)));
             }
             lengths.push(length);
-            if lengths.len() >= patience.attempts as usize {
+            if lengths.len() >= retry_policy.attempts as usize {
                 return Err(Miss::Network(transfer.cut_short("the body has no length, and ends early")));
             }
             tracing::debug!("{origin} has no length, and may have been cut after {length} bytes; trying again");
@@ -101,18 +101,19 @@ impl Errand {
         let mut head = Vec::with_capacity(transfer.remaining().unwrap_or(0).min(SMALL_BODY as u64) as usize);
         while head.len() <= SMALL_BODY {
             let Some(chunk) = transfer.chunk().await.map_err(Miss::Network)? else {
-                let accept = move |errand: Self| errand.accept(want, &origin, head.as_slice(), Pace::AtHand);
+                let accept = move |fetch_task: Self| fetch_task.accept(want, &origin, head.as_slice(), Pace::AtHand);
                 // Hashing alone is quick, and the link must not wait behind the trees that are being written.
-                let accepted = if self.plants() { self.at_once(accept).await } else { self.on_a_core(accept).await };
+                let accepted =
+                    if self.extracts_directly() { self.at_once(accept).await } else { self.on_a_core(accept).await };
                 return accepted.map_err(Miss::Refused);
             };
             head.extend_from_slice(&chunk);
             show_life();
         }
         let (sender, reader) = pipe(head.into());
-        let errand = self.clone();
+        let fetch_task = self.clone();
         let pace = if must_unpack { Pace::AtHand } else { Pace::Streamed };
-        let consumer = tokio::task::spawn_blocking(move || errand.accept(want, &origin, reader, pace));
+        let consumer = tokio::task::spawn_blocking(move || fetch_task.accept(want, &origin, reader, pace));
         let sent = loop {
             let chunk = match transfer.chunk().await {
                 Ok(chunk) => chunk,

@@ -22,7 +22,7 @@ const SIZEABLE: usize = 100;
 /// Why work on a package stopped.
 pub(crate) enum Halt {
     /// The store lost it; fetch it and try again.
-    Cold,
+    NeedsFetch,
     Failed(Error),
 }
 
@@ -124,7 +124,7 @@ impl Fetcher {
             match tokio::task::spawn_blocking(attempt).await? {
                 Ok(value) => return Ok(value),
                 Err(Halt::Failed(error)) => return Err(error),
-                Err(Halt::Cold) => {}
+                Err(Halt::NeedsFetch) => {}
             }
         }
         let names: Vec<_> = slots.iter().map(|slot| slot.package().to_string()).collect();
@@ -133,7 +133,7 @@ impl Fetcher {
     }
 
     fn make_whole(&self, slot: &Slot, hash: bool) -> Result<(), Halt> {
-        let contents = slot.state.lock().contents.clone().ok_or(Halt::Cold)?;
+        let contents = slot.state.lock().contents.clone().ok_or(Halt::NeedsFetch)?;
         let outcome = match contents.is_spooled() {
             true => match self.store.write_tree(&contents, &|| true) {
                 // A missing spool means that the store was deleted under us; anything else will recur.
@@ -149,7 +149,7 @@ impl Fetcher {
         self.store.note_use(slot.key);
         outcome.map_err(|damage| {
             self.discard(slot, &contents, &damage);
-            Halt::Cold
+            Halt::NeedsFetch
         })
     }
 }

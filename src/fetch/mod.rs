@@ -39,11 +39,11 @@ use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
-use acquire::Errand;
+use acquire::FetchTask;
 pub(crate) use materialize::Halt;
 pub(crate) use scheduler::Priority;
 use scheduler::{Scheduler, Ticket};
-use semaphore::Turns;
+use semaphore::OverdraftSemaphore;
 pub(crate) use settings::{Prefetch, Settings};
 use slot::{Failure, Flight};
 pub(crate) use slot::{Level, Need, Slot};
@@ -57,16 +57,16 @@ pub(crate) struct Fetcher {
     access: LoadAccess,
     scheduler: Scheduler,
     /// Bounds the unpacking that no download paces.
-    cores: Turns,
+    cores: OverdraftSemaphore,
     /// Bounds the trees that are being worked on, of which the small ones need none of those.
-    trees: Turns,
+    trees: OverdraftSemaphore,
     /// Bounds the archives that wait for a core, since each holds a lock's descriptor.
     backlog: Semaphore,
     job: RwLock<Arc<Job>>,
     /// Outlives plans, so that files opened under an old one stay readable.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
     /// Only a daemon has one.
-    behind: Option<write_behind::Behind>,
+    write_behind: Option<write_behind::WriteBehind>,
     downloaded: AtomicU64,
 }
 
@@ -120,7 +120,7 @@ impl Fetcher {
     /// For a daemon: trees are written behind the readers.
     pub(crate) fn serving(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
         Arc::new_cyclic(|fetcher| Self {
-            behind: Some(write_behind::Behind::new(fetcher.clone())),
+            write_behind: Some(write_behind::WriteBehind::new(fetcher.clone())),
             ..Self::build(store, access, runtime)
         })
     }
@@ -134,11 +134,11 @@ impl Fetcher {
             runtime,
             access,
             scheduler: Scheduler::new(),
-            cores: Turns::new(turns),
-            trees: Turns::new(2 * turns),
+            cores: OverdraftSemaphore::new(turns),
+            trees: OverdraftSemaphore::new(2 * turns),
             backlog: Semaphore::new(BACKLOG),
             slots: Mutex::default(),
-            behind: None,
+            write_behind: None,
             downloaded: AtomicU64::new(0),
         }
     }
@@ -253,7 +253,7 @@ impl Fetcher {
 
     /// Notes a reader's use of a package, for profiles and for eviction.
     pub(crate) fn touched(&self, slot: &Slot, need: Need) {
-        if self.behind.is_none() {
+        if self.write_behind.is_none() {
             return;
         }
         slot.used.raise(slot.effective(need));
@@ -301,7 +301,7 @@ impl Fetcher {
             self.scheduler.raise(&flight.ticket, priority);
             Ok(Some(flight.outcome))
         } else {
-            let run = move |errand: Errand| async move { errand.run(need).await };
+            let run = move |fetch_task: FetchTask| async move { fetch_task.run(need).await };
             let flight = self.launch(slot, priority, run, move |state, ticket| state.land(need, ticket));
             Ok(Some(state.flight(need).insert(flight).outcome.clone()))
         };
@@ -318,11 +318,11 @@ impl Fetcher {
         self: &Arc<Self>,
         slot: &Arc<Slot>,
         priority: Priority,
-        run: impl FnOnce(Errand) -> F + Send + 'static,
+        run: impl FnOnce(FetchTask) -> F + Send + 'static,
         land: impl FnOnce(&mut slot::State, &Arc<Ticket>) + Send + 'static,
     ) -> Flight {
         let ticket = self.scheduler.ticket(priority);
-        let errand = Errand {
+        let fetch_task = FetchTask {
             fetcher: self.clone(),
             job: self.job(),
             slot: slot.clone(),
@@ -330,15 +330,15 @@ impl Fetcher {
             ticket: ticket.clone(),
         };
         let task = self.runtime.spawn(async move {
-            let outcome = AssertUnwindSafe(run(errand.clone())).catch_unwind().await;
-            let outcome =
-                outcome.unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", errand.package))));
-            errand.fetcher.shrink_after_a_download();
-            let mut state = errand.slot.state.lock();
-            land(&mut state, &errand.ticket);
+            let outcome = AssertUnwindSafe(run(fetch_task.clone())).catch_unwind().await;
+            let outcome = outcome
+                .unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", fetch_task.package))));
+            fetch_task.fetcher.shrink_after_a_download();
+            let mut state = fetch_task.slot.state.lock();
+            land(&mut state, &fetch_task.ticket);
             if let Err(error) = &outcome {
-                let met_a_reader = errand.ticket.priority() == Priority::Blocked;
-                if errand.fetcher.behind.is_some() {
+                let met_a_reader = fetch_task.ticket.priority() == Priority::Blocked;
+                if fetch_task.fetcher.write_behind.is_some() {
                     tracing::error!("{}", error.on_one_line());
                 }
                 state.failure =

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::acquire::{Errand, Want};
+use super::acquire::{FetchTask, Want};
 use super::slot::{Flight, State};
 use super::{Fetcher, Need, Priority, Slot};
 use crate::basics::digest::Digest;
@@ -116,7 +116,7 @@ impl Fetcher {
         slot: &Arc<Slot>,
         priority: Priority,
     ) -> Result<Option<Arc<Partial>>> {
-        let is_suited = self.behind.is_some()
+        let is_suited = self.write_behind.is_some()
             && matches!(slot.package().digest, Digest::Mochi { .. })
             && !self.job().settings.offline
             && self.lacks(slot, Need::Contents);
@@ -131,7 +131,7 @@ impl Fetcher {
             let Some(listing) = state.listing.clone().filter(|listing| is_large(listing)) else { return Ok(None) };
             outage(&mut state)?;
             let launch = || {
-                let run = |errand: Errand| async move { errand.head(listing).await };
+                let run = |fetch_task: FetchTask| async move { fetch_task.head(listing).await };
                 self.launch(slot, priority, run, |state, _| state.parts.head_flight = None)
             };
             state.parts.head_flight.get_or_insert_with(launch).clone()
@@ -155,7 +155,7 @@ impl Fetcher {
         let unasked = Vec::from_iter(missing.iter().copied().filter(|frame| !parts.flights.contains_key(frame)));
         for run in unasked.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()) {
             let (partial, asked, landed) = (partial.clone(), run.clone(), run.clone());
-            let fetch = |errand: Errand| async move { errand.frames(partial, asked).await };
+            let fetch = |fetch_task: FetchTask| async move { fetch_task.frames(partial, asked).await };
             let land = move |state: &mut State, _: &_| state.parts.flights.retain(|frame, _| !landed.contains(frame));
             let flight = self.launch(slot, priority, fetch, land);
             parts.flights.extend(run.map(|frame| (frame, flight.clone())));
@@ -179,7 +179,7 @@ impl Fetcher {
     }
 }
 
-impl Errand {
+impl FetchTask {
     async fn head(&self, listing: Arc<Listing>) -> Result<()> {
         match self.fetch(&Want::Pieces(Pieces::Head(listing))).await {
             // Some servers refuse a range outright, and the store may have been deleted.
@@ -202,13 +202,15 @@ impl Errand {
         fetched?;
         state.failure.take_if(|failure| !failure.error.is(Code::BlobMismatch));
         if partial.has(0..partial.frame_count()) && !std::mem::replace(&mut state.parts.is_complete, true) {
-            let errand = self.clone();
+            let fetch_task = self.clone();
             // Readers go on with the frames meanwhile.
-            tokio::task::spawn_blocking(move || match errand.fetcher.store.complete(&errand.package, &partial) {
-                Ok(contents) => errand.keep(contents),
-                Err(error) => {
-                    tracing::warn!("{}", error.on_one_line());
-                    errand.slot.state.lock().parts.give_up();
+            tokio::task::spawn_blocking(move || {
+                match fetch_task.fetcher.store.complete(&fetch_task.package, &partial) {
+                    Ok(contents) => fetch_task.keep(contents),
+                    Err(error) => {
+                        tracing::warn!("{}", error.on_one_line());
+                        fetch_task.slot.state.lock().parts.give_up();
+                    }
                 }
             });
         }

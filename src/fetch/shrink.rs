@@ -30,7 +30,7 @@ impl Fetcher {
     /// A daemon lives on, so it gives back what its downloads have used: now and then while they
     /// last, since buffers of many sizes leave gaps, and once the last has been unpacked.
     pub(super) fn shrink_after_a_download(&self) {
-        let Some(marks) = self.behind.as_ref().map(|behind| &behind.marks) else { return };
+        let Some(marks) = self.write_behind.as_ref().map(|write_behind| &write_behind.marks) else { return };
         let now = self.downloaded();
         let pass =
             |mark: &AtomicU64| mark.fetch_update(Relaxed, Relaxed, |last| (now >= last + BURST).then_some(now)).ok();
@@ -57,8 +57,8 @@ impl Fetcher {
 
     /// The buffers of reads fall into the gaps that downloads have left, and would take them all back.
     pub(crate) fn shrink_after_a_read(&self, bytes: u64) {
-        let behind = self.behind.as_ref().filter(|_| self.downloaded() >= BURST);
-        let before = behind.map(|behind| behind.marks.read.fetch_add(bytes, Relaxed));
+        let write_behind = self.write_behind.as_ref().filter(|_| self.downloaded() >= BURST);
+        let before = write_behind.map(|write_behind| write_behind.marks.read.fetch_add(bytes, Relaxed));
         if before.is_some_and(|before| before % LONG_READ + bytes >= LONG_READ) {
             self.runtime.spawn_blocking(heap::give_back);
         }

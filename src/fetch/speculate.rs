@@ -8,7 +8,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::acquire::Errand;
+use super::acquire::FetchTask;
 use super::{Fetcher, Need, Priority, Slot};
 use crate::error::Result;
 
@@ -73,8 +73,8 @@ impl Fetcher {
         let mut state = slot.state.lock();
         if !state.has(Need::Contents) && state.archive_flight.is_none() && state.recent_failure().is_none() {
             state.speculation = Some(Speculation { approve, declined_size: None });
-            let run = |errand: Errand| async move {
-                let _ = report.send(errand.run_speculatively().await?);
+            let run = |fetch_task: FetchTask| async move {
+                let _ = report.send(fetch_task.run_speculatively().await?);
                 Ok(())
             };
             let flight = self.launch(slot, priority, run, |state, ticket| state.land(Need::Contents, ticket));
@@ -84,7 +84,7 @@ impl Fetcher {
     }
 }
 
-impl Errand {
+impl FetchTask {
     async fn run_speculatively(&self) -> Result<Option<u64>> {
         self.run(Need::Contents).await?;
         {

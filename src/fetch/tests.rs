@@ -37,8 +37,8 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     assert!(slots[0].state.lock().archive_flight.is_none() && fetcher.store.try_lock(slots[0].key).unwrap().is_some());
 }
 
-/// A daemon's errand for a package of one file, and that package's archive.
-fn errand(home: &std::path::Path, priority: Priority) -> (Errand, Vec<u8>) {
+/// A daemon's task for a package of one file, and that package's archive.
+fn fetch_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u8>) {
     let (mut tar, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
     header.set_size(1);
     header.set_mode(0o644);
@@ -50,7 +50,7 @@ fn errand(home: &std::path::Path, priority: Priority) -> (Errand, Vec<u8>) {
     let store = Arc::new(Store::new(&Home(home.into())));
     let fetcher = Fetcher::serving(store, Arc::new(|| Ok(Default::default())), Handle::current());
     let (job, slot, ticket) = (fetcher.job(), fetcher.slot(&package), fetcher.scheduler.ticket(priority));
-    (Errand { fetcher, job, slot, package, ticket }, archive)
+    (FetchTask { fetcher, job, slot, package, ticket }, archive)
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -61,22 +61,22 @@ async fn only_a_crawls_large_archives_are_unpacked_in_a_second_step() {
         (Priority::Soon, Pace::Streamed, false),
     ] {
         let home = tempfile::tempdir().unwrap();
-        let (errand, archive) = errand(home.path(), priority);
-        let is_served = || errand.slot.state.lock().has(Need::Contents);
-        let received = errand.accept(Want::Archive, "the test", &archive[..], pace).unwrap();
+        let (fetch_task, archive) = fetch_task(home.path(), priority);
+        let is_served = || fetch_task.slot.state.lock().has(Need::Contents);
+        let received = fetch_task.accept(Want::Archive, "the test", &archive[..], pace).unwrap();
         assert_eq!((received.is_some(), is_served()), (is_later, !is_later));
-        errand.unpack(received, None).await.unwrap();
+        fetch_task.unpack(received, None).await.unwrap();
         assert!(is_served());
-        errand.fetcher.stop(Duration::from_secs(10));
+        fetch_task.fetcher.stop(Duration::from_secs(10));
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lock_shows_life_while_its_archive_waits_for_a_core() {
     let home = tempfile::tempdir().unwrap();
-    let ((errand, archive), path) = (errand(home.path(), Priority::Bulk), home.path().join("lock"));
-    let (lock, cores) = (FileLock::try_acquire(&path).unwrap(), errand.fetcher.cores.seize_all_but(0));
-    let received = errand.accept(Want::Archive, "the test", &archive[..], Pace::Streamed).unwrap();
+    let ((fetch_task, archive), path) = (fetch_task(home.path(), Priority::Bulk), home.path().join("lock"));
+    let (lock, cores) = (FileLock::try_acquire(&path).unwrap(), fetch_task.fetcher.cores.seize_all_but(0));
+    let received = fetch_task.accept(Want::Archive, "the test", &archive[..], Pace::Streamed).unwrap();
     let watch = async {
         let file = std::fs::File::open(&path).unwrap();
         for _ in 0..2 {
@@ -85,10 +85,10 @@ async fn a_lock_shows_life_while_its_archive_waits_for_a_core() {
                 tokio::time::sleep(HEARTBEAT / 4).await;
             }
         }
-        assert!(!errand.slot.state.lock().has(Need::Contents));
+        assert!(!fetch_task.slot.state.lock().has(Need::Contents));
         drop(cores);
     };
-    let both = futures_util::future::join(errand.unpack(received, lock.as_ref()), watch);
+    let both = futures_util::future::join(fetch_task.unpack(received, lock.as_ref()), watch);
     tokio::time::timeout(Duration::from_secs(60), both).await.expect("the lock was not touched").0.unwrap();
-    errand.fetcher.stop(Duration::from_secs(10));
+    fetch_task.fetcher.stop(Duration::from_secs(10));
 }

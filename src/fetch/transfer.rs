@@ -9,7 +9,7 @@ use url::Url;
 
 use super::scheduler::Permit;
 use super::{Fetcher, Job};
-use crate::registry::net::{Download, Fault, Patience};
+use crate::registry::net::{Download, Fault, RetryPolicy};
 
 pub(super) struct Transfer<'a, 'p> {
     fetcher: &'a Fetcher,
@@ -24,9 +24,9 @@ impl<'a, 'p> Transfer<'a, 'p> {
         job: &'a Job,
         permit: &'a mut Permit<'p>,
         (url, span): (Url, Option<std::ops::Range<u64>>),
-        patience: Patience,
+        retry_policy: RetryPolicy,
     ) -> Result<Option<Self>, Fault> {
-        let mut download = Download::new(&job.client, url, patience);
+        let mut download = Download::new(&job.client, url, retry_policy);
         span.into_iter().for_each(|span| download.only(span));
         download.aside = permit.goes_aside();
         download.charge(std::mem::take(&mut permit.lost));

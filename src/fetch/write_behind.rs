@@ -20,7 +20,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A compiler may pause for longer than that, so a tree of this many entries always waits the longest.
 const LARGE_TREE: usize = 2000;
 
-pub(super) struct Behind {
+pub(super) struct WriteBehind {
     fetcher: Weak<Fetcher>,
     queue: Mutex<Queue>,
     /// `None` once no reader is to be waited for any more.
@@ -37,7 +37,7 @@ struct Queue {
     threads: usize,
 }
 
-impl Behind {
+impl WriteBehind {
     pub(super) fn new(fetcher: Weak<Fetcher>) -> Self {
         let (queue, hurry, is_stopping, marks) = Default::default();
         Self { fetcher, queue, last_request: Mutex::new(Some(Instant::now())), hurry, is_stopping, marks }
@@ -56,7 +56,7 @@ impl Behind {
         };
         fetcher.runtime.clone().spawn(async move {
             tokio::time::sleep(LONGEST_WAIT).await;
-            fetcher.behind.iter().for_each(|behind| behind.enqueue(slot.clone(), contents.clone()));
+            fetcher.write_behind.iter().for_each(|write_behind| write_behind.enqueue(slot.clone(), contents.clone()));
         });
     }
 
@@ -66,7 +66,7 @@ impl Behind {
         if let Some(fetcher) =
             self.fetcher.upgrade().filter(|_| queue.threads < crate::basics::parallel::cores().min(4))
         {
-            let spawned = std::thread::Builder::new().name("trees".into()).spawn(move || fetcher.write_behind());
+            let spawned = std::thread::Builder::new().name("trees".into()).spawn(move || fetcher.write_queued_trees());
             queue.threads += usize::from(spawned.is_ok());
         }
     }
@@ -81,21 +81,21 @@ impl Behind {
 
 impl Fetcher {
     pub(crate) fn note_request(&self) {
-        self.behind.iter().for_each(|it| it.last_request.lock().iter_mut().for_each(|at| *at = Instant::now()));
+        self.write_behind.iter().for_each(|it| it.last_request.lock().iter_mut().for_each(|at| *at = Instant::now()));
     }
 
-    fn write_behind(&self) {
-        let Some(behind) = &self.behind else { return };
+    fn write_queued_trees(&self) {
+        let Some(write_behind) = &self.write_behind else { return };
         crate::platform::lower_thread_priority();
         let pause = || {
             if self.scheduler.is_serving_a_reader() {
                 std::thread::sleep(Duration::from_millis(5));
             }
-            !behind.is_stopping.load(Relaxed)
+            !write_behind.is_stopping.load(Relaxed)
         };
         let deadline = Instant::now() + LONGEST_WAIT;
-        while let Some((slot, contents)) = behind.next() {
-            behind.until_a_pause(deadline);
+        while let Some((slot, contents)) = write_behind.next() {
+            write_behind.until_a_pause(deadline);
             if self.store.is_evicted(&contents) {
                 slot.state.lock().contents.take_if(|current| Arc::ptr_eq(current, &contents));
             } else if let Err(error) = self.store.write_tree(&contents, &pause) {
@@ -108,12 +108,12 @@ impl Fetcher {
 
     /// Gives unwritten trees a moment, then abandons them.
     pub(crate) fn stop(&self, grace: Duration) {
-        let Some(behind) = &self.behind else { return };
+        let Some(write_behind) = &self.write_behind else { return };
         let start = Instant::now();
-        behind.last_request.lock().take();
-        behind.hurry.notify_all();
-        while behind.queue.lock().threads > 0 && start.elapsed() < grace * 3 {
-            behind.is_stopping.store(start.elapsed() >= grace, Relaxed);
+        write_behind.last_request.lock().take();
+        write_behind.hurry.notify_all();
+        while write_behind.queue.lock().threads > 0 && start.elapsed() < grace * 3 {
+            write_behind.is_stopping.store(start.elapsed() >= grace, Relaxed);
             std::thread::sleep(Duration::from_millis(1));
         }
         self.store.close();

@@ -159,10 +159,10 @@ pub(crate) fn receive<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
 }
 
 #[cfg(target_os = "linux")]
-pub(crate) fn call<T: DeserializeOwned>(socket: &std::path::Path, request: &Request, patience: Duration) -> Result<T> {
+pub(crate) fn call<T: DeserializeOwned>(socket: &std::path::Path, request: &Request, timeout: Duration) -> Result<T> {
     let exchange = || {
         let stream = std::os::unix::net::UnixStream::connect(socket)?;
-        stream.set_read_timeout(Some(patience))?;
+        stream.set_read_timeout(Some(timeout))?;
         send(&stream, request)?;
         let answer = receive(&stream)?;
         if let Request::Stop { linger: false } = request {

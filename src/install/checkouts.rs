@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::mount::{self, Found};
-use super::{Context, Shape, State};
-use crate::basics::checkouts::Known;
+use super::mount::{self, DaemonStatus};
+use super::{Context, InstallKind, State};
+use crate::basics::checkouts::KnownCheckout;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 
@@ -20,8 +20,8 @@ pub(crate) struct Summary {
 }
 
 /// Those that have been deleted or cleaned are forgotten.
-fn installed() -> impl Iterator<Item = (Known, ProjectDir, Option<Shape>)> {
-    Known::all().into_iter().filter_map(|known| {
+fn installed() -> impl Iterator<Item = (KnownCheckout, ProjectDir, Option<InstallKind>)> {
+    KnownCheckout::all().into_iter().filter_map(|known| {
         let project = ProjectDir(known.root.clone());
         let shape = State::load(&project).map(|state| state.shape);
         if shape.is_none() && !mount::is_mounted(&project) {
@@ -42,11 +42,11 @@ fn memory(pid: u32) -> Option<u64> {
 
 /// It mounts nothing.
 pub(crate) fn summaries() -> Vec<Summary> {
-    let summary = |(known, project, shape): (Known, _, _)| {
-        let pid = if let Ok(Found::Live(live)) = mount::find(&project) { Some(live.hello.pid) } else { None };
+    let summary = |(known, project, shape): (KnownCheckout, _, _)| {
+        let pid = if let Ok(DaemonStatus::Live(live)) = mount::find(&project) { Some(live.hello.pid) } else { None };
         let mode = match shape {
-            Some(Shape::Eager) => "eager",
-            Some(Shape::Delegated) => "delegated",
+            Some(InstallKind::Eager) => "eager",
+            Some(InstallKind::Delegated) => "delegated",
             _ => pid.map_or("none", |_| "mount"),
         };
         Summary { path: known.root, mode, pid, memory_bytes: pid.and_then(memory) }
@@ -57,9 +57,9 @@ pub(crate) fn summaries() -> Vec<Summary> {
 /// Mounts each that the user has not unmounted. Returns those that it tried, with how that went.
 pub(crate) fn remount_all(context: &Context) -> Vec<(PathBuf, Result<bool>)> {
     let lost = installed().filter(|(_, project, shape)| {
-        *shape == Some(Shape::Mount) && !matches!(mount::find(project), Ok(Found::Live(_)))
+        *shape == Some(InstallKind::Mount) && !matches!(mount::find(project), Ok(DaemonStatus::Live(_)))
     });
-    let remount = |(known, project, _): (Known, _, _)| {
+    let remount = |(known, project, _): (KnownCheckout, _, _)| {
         let context = Context::new(known.root.clone(), known.home, context.settings.clone(), true);
         (known.root, super::remount(&context, &project, false).map(|plan| plan.is_some()))
     };

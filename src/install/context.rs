@@ -16,9 +16,9 @@ use crate::fs::control;
 use crate::node::registry::Registries;
 use crate::node::{self, Npmrc};
 use crate::plan::Plan;
-use crate::registry::address::Shown;
+use crate::registry::address::Redacted;
 use crate::registry::config::Config;
-use crate::registry::net::{Access, Client, Download, LoadAccess, Patience};
+use crate::registry::net::{Access, Client, Download, LoadAccess, RetryPolicy};
 use crate::store::{MAX_BLOB, Store, Temp};
 
 /// Most are descriptions of a few KB, whose time is all in the round trip.
@@ -104,14 +104,14 @@ impl Context {
         let one = async |url: &Url| {
             let (path, mut size) = (self.store.temp()?, 0);
             let mut file = fs_err::File::create(&path.0)?;
-            let mut download = Download::new(client, url.clone(), Patience::full(client.timeout));
+            let mut download = Download::new(client, url.clone(), RetryPolicy::full(client.timeout));
             if !download.start().await? {
-                return Err(Error::new(Code::BlobNotFound, format!("there is no archive at {}", Shown(url))));
+                return Err(Error::new(Code::BlobNotFound, format!("there is no archive at {}", Redacted(url))));
             }
             while let Some(chunk) = download.chunk().await? {
                 size += chunk.len() as u64;
                 if size.saturating_add(download.remaining().unwrap_or(0)) > MAX_BLOB {
-                    return Err(Error::new(Code::BlobTooBig, format!("{} is too large for a package", Shown(url))));
+                    return Err(Error::new(Code::BlobTooBig, format!("{} is too large for a package", Redacted(url))));
                 }
                 file.write_all(&chunk)?;
             }

@@ -11,7 +11,7 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::eager::Eager;
-use crate::eager::skeleton::{Surface, is_ours};
+use crate::eager::skeleton::{Skeleton, is_ours};
 use crate::error::Result;
 use crate::fs::protocol::Exported;
 use crate::node::private::top_of;
@@ -111,9 +111,9 @@ impl Installer<'_> {
         if new.is_empty() {
             return Ok(None);
         }
-        let survey = Surface::new(&self.plan)?.survey(self.project.root())?;
-        self.spare(survey.obstacles())?.set_aside(self.project)?;
-        survey.make_folders(self.project.root())?;
+        let diff = Skeleton::new(&self.plan)?.diff(self.project.root())?;
+        self.spare(diff.obstacles())?.set_aside(self.project)?;
+        diff.make_folders(self.project.root())?;
         let spared = self.spare(new.iter().map(RelPath::as_str))?;
         let staged = self.context.runtime()?.block_on(eager.copy(&new))?;
         spared.set_aside(self.project)?;

@@ -8,7 +8,7 @@ use std::process::Command;
 use super::own_scripts::{INSIDE, OwnScripts, is_inside_install};
 use super::parking::Parking;
 use super::receipt::{hash_file, hash_members};
-use super::{Context, Installed, Mode, Options, Shape, State, lifecycle, mount};
+use super::{Context, InstallKind, Installed, Mode, Options, State, lifecycle, mount};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
@@ -49,7 +49,7 @@ impl<'a> Delegation<'a> {
 
     /// Whether the tool has installed the project as it is now.
     pub(super) fn is_done(&self, state: &State) -> bool {
-        state.shape == Shape::Delegated && state.finished == Some(self.fingerprint())
+        state.shape == InstallKind::Delegated && state.finished == Some(self.fingerprint())
     }
 
     /// `obstacle` is what mochi has met, and is the outcome if the tool cannot be asked.
@@ -81,7 +81,7 @@ impl<'a> Delegation<'a> {
         parking.retire(self.context)?;
         let save = |finished| {
             let options = self.options.clone();
-            State { shape: Shape::Delegated, finished, roots: Vec::new(), options, reason: Some(reason.clone()) }
+            State { shape: InstallKind::Delegated, finished, roots: Vec::new(), options, reason: Some(reason.clone()) }
                 .save(self.project)
         };
         save(None)?;

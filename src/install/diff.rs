@@ -23,7 +23,7 @@ use crate::tree::{Attr, Ino, Time, Tree, Type};
 const CONTEXT: usize = 3;
 const MAX_FILE: u64 = 64 << 20;
 /// After this, the rest of a file's patch is correct but not the shortest.
-const PATIENCE: Duration = Duration::from_secs(2);
+const DEADLINE: Duration = Duration::from_secs(2);
 
 /// A file's bytes, and whether it is executable.
 type Side = Option<(Vec<u8>, bool)>;
@@ -49,13 +49,15 @@ impl Edits {
         for (place, build) in edited.filter(|(place, _)| is_real(place.path.as_str())) {
             let fetcher = context.materialize(&self.plan, settings.clone(), &[place.package], &|_, _, _| ())?;
             let mut tree = Tree::new(fetcher);
-            let top = tree
-                .plant(&Outline { item: Item::Place(place, self.plan.package(place.package)), ..Outline::default() })?;
+            let top = tree.add_outline(&Outline {
+                item: Item::Place(place, self.plan.package(place.package)),
+                ..Outline::default()
+            })?;
             let package =
                 Package { tree: &tree, top, plan: &self.plan, path: place.path.as_str(), built_at: build.built_at };
             package.compare(project.root(), &mut patch).map_err(|halt| match halt {
                 Halt::Failed(error) => error,
-                Halt::Cold => Error::other(format!("{} left the store meanwhile", place.path)).hint("try again"),
+                Halt::NeedsFetch => Error::other(format!("{} left the store meanwhile", place.path)).hint("try again"),
             })?;
         }
         Ok(patch)
@@ -158,7 +160,7 @@ fn file_patch(path: &str, old: &Side, new: &Side) -> Option<String> {
     patch += &format!("--- {}\n+++ {}\n", name(old, "a"), name(new, "b"));
     let (old, new) = (lines(old)?, lines(new)?);
     let operations =
-        similar::capture_diff_slices_deadline(Algorithm::Myers, &old, &new, Some(Instant::now() + PATIENCE));
+        similar::capture_diff_slices_deadline(Algorithm::Myers, &old, &new, Some(Instant::now() + DEADLINE));
     for hunk in similar::group_diff_ops(operations, CONTEXT) {
         writeln!(patch, "{}", hunk_header(&hunk)?).ok()?;
         for change in hunk.iter().flat_map(|operation| operation.iter_changes(&old, &new)) {

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::ledger::Ledger;
-use super::mount::Live;
-use super::{Context, Shape, State, state};
+use super::mount::DaemonClient;
+use super::{Context, InstallKind, State, state};
 use crate::basics::home::ProjectDir;
-use crate::eager::{Eager, Scrutiny};
+use crate::eager::{Eager, VerifyLevel};
 use crate::error::{Error, Result};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::protocol::{Undo, Written};
@@ -19,7 +19,7 @@ use crate::tree::Build;
 /// By path from the project's root: packages, and what has been added beside them.
 pub(crate) type Edited = std::collections::BTreeMap<String, Build>;
 
-pub(super) fn under_mount(live: &Live, project: &ProjectDir) -> Result<Edited> {
+pub(super) fn under_mount(live: &DaemonClient, project: &ProjectDir) -> Result<Edited> {
     if !live.hello.has_layers {
         return Ok(in_copies(project));
     }
@@ -60,15 +60,15 @@ impl Edits {
     /// What is unmounted is mounted again, since its edits are underneath.
     pub(crate) fn find(context: &Context, project: &ProjectDir) -> Result<Self> {
         let nothing = || Error::other("nothing is installed").hint("run `mochi install`");
-        if State::load(project).is_some_and(|state| state.shape == Shape::Delegated) {
+        if State::load(project).is_some_and(|state| state.shape == InstallKind::Delegated) {
             return Err(Error::other("the project's own package manager has installed it, so mochi knows of no edits")
                 .hint("use that tool's `patch` command"));
         }
         let (state, orders) = State::load(project).zip(state::load_orders(project)).ok_or_else(nothing)?;
-        let (plan, is_eager) = (orders.plan, state.shape == Shape::Eager);
+        let (plan, is_eager) = (orders.plan, state.shape == InstallKind::Eager);
         if is_eager {
             let changes =
-                Eager::new(project, &context.fetcher(&plan, orders.settings)?, Scrutiny::Stat)?.inspect()?.changes;
+                Eager::new(project, &context.fetcher(&plan, orders.settings)?, VerifyLevel::Stat)?.inspect()?.changes;
             let mut edited = in_eager(project, &plan, &changes);
             edited.retain(|path, _| plan.root_of(path).is_some());
             return Ok(Self { edited, plan, is_eager });

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::evidence::Evidence;
 use super::ledger::{LEDGER, Ledger};
-use super::mount::{self, Found, Live};
+use super::mount::{self, DaemonClient, DaemonStatus};
 use super::parking::Parking;
-use super::spare::Spared;
-use super::{Context, Shape, State, lock, state, with_mount_cure};
+use super::spare::UserWork;
+use super::{Context, InstallKind, State, lock, state, with_mount_cure};
 use crate::basics::disk;
 use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
@@ -29,14 +29,14 @@ pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool
 /// As `remount`, for a caller that holds the project's lock.
 pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
     let saved = State::load(project)
-        .filter(|state| matches!(state.shape, Shape::Mount | Shape::Unmounted) && state.finished.is_some());
+        .filter(|state| matches!(state.shape, InstallKind::Mount | InstallKind::Unmounted) && state.finished.is_some());
     let Some((mut state, orders)) = saved
         .zip(state::load_orders(project))
         .filter(|(state, orders)| state.finished == Some(orders.plan.fingerprint()))
     else {
         return Ok(None);
     };
-    if let Found::Stale = mount::find(project)? {
+    if let DaemonStatus::Stale = mount::find(project)? {
         tracing::info!("the daemon had stopped; mounting again");
         mount::stop(project, false)?;
     }
@@ -59,21 +59,21 @@ pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_othe
     state.options.allow_other |= allow_other;
     mount::ensure(context, project, (&orders.plan, &orders.settings), state.options.allow_other)
         .map_err(with_mount_cure)?;
-    State { shape: Shape::Mount, ..state }.save(project)?;
+    State { shape: InstallKind::Mount, ..state }.save(project)?;
     Ok(Some(orders.plan))
 }
 
 /// The project's daemon. One that was killed, or lost to a restart of the machine, is started again.
-pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<Live>> {
+pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<DaemonClient>> {
     match mount::find(project)? {
-        Found::Live(live) => return Ok(Some(live)),
-        Found::Nothing
+        DaemonStatus::Live(live) => return Ok(Some(live)),
+        DaemonStatus::Nothing
             if State::is_of_this_boot(project)
-                || State::load(project).is_none_or(|state| state.shape != Shape::Mount) =>
+                || State::load(project).is_none_or(|state| state.shape != InstallKind::Mount) =>
         {
             return Ok(None);
         }
-        Found::Nothing | Found::Stale => {}
+        DaemonStatus::Nothing | DaemonStatus::Stale => {}
     }
     match remount(context, project, false) {
         Ok(Some(_)) => {}
@@ -81,8 +81,8 @@ pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<L
         Err(error) => tracing::warn!("{}", error.summary()),
     }
     Ok(match mount::find(project)? {
-        Found::Live(live) => Some(live),
-        Found::Nothing | Found::Stale => None,
+        DaemonStatus::Live(live) => Some(live),
+        DaemonStatus::Nothing | DaemonStatus::Stale => None,
     })
 }
 
@@ -97,13 +97,13 @@ pub(crate) fn yield_to_npm(project: &ProjectDir, modules: &std::path::Path) -> R
     }
     mount::remove_stubs(modules)?;
     let Some(orders) = state::load_orders(project) else { return Ok(true) };
-    let mut survey = skeleton::Surface::new(&orders.plan)?.survey(project.root())?;
+    let mut diff = skeleton::Skeleton::new(&orders.plan)?.diff(project.root())?;
     let is_absent_bin =
         |path: &std::path::Path| path.parent() == Some(&modules.join(".bin")) && !path.is_symlink() && !path.exists();
-    survey.missing_links.retain(|(path, _)| is_absent_bin(&project.root().join(path)));
+    diff.missing_links.retain(|(path, _)| is_absent_bin(&project.root().join(path)));
     fs_err::create_dir_all(modules.join(".bin"))?;
     // npm may be running a script, with some packages yet to come.
-    for (path, text) in &survey.missing_links {
+    for (path, text) in &diff.missing_links {
         crate::platform::link(text, &project.root().join(path), &project.root().join(path))?;
     }
     Ok(true)
@@ -120,9 +120,9 @@ pub(crate) fn take_over(project: &ProjectDir) -> Result<FileLock> {
 pub(crate) fn unmount(project: &ProjectDir) -> Result<bool> {
     let _turn = project.dot_mochi().is_dir().then(|| lock(project)).transpose()?;
     let was_mounted = mount::stop(project, false)?;
-    if let Some(state) = State::load(project).filter(|state| state.shape == Shape::Mount) {
+    if let Some(state) = State::load(project).filter(|state| state.shape == InstallKind::Mount) {
         state.roots.iter().try_for_each(|root| mount::remove_stubs(&project.root().join(root.as_str())))?;
-        State { shape: Shape::Unmounted, ..state }.save(project)?;
+        State { shape: InstallKind::Unmounted, ..state }.save(project)?;
     }
     Ok(was_mounted)
 }
@@ -154,11 +154,11 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
     ledger.make_way(project, |_| true)?;
     let known = state.iter().flat_map(|state| state.roots.clone());
     let roots: BTreeSet<_> = known.chain(mounted).chain("node_modules".parse().ok().filter(|_| has_edits)).collect();
-    let is_eager = state.is_some_and(|state| state.shape == Shape::Eager);
+    let is_eager = state.is_some_and(|state| state.shape == InstallKind::Eager);
     let settings = state::load_orders(project).map_or_else(|| context.settings.clone(), |orders| orders.settings);
     if is_eager {
         let no_plan = Plan::default();
-        Spared::in_vacated(&Vec::from_iter(&roots), || Evidence::gather(context, project, &no_plan, &settings))?
+        UserWork::in_vacated(&Vec::from_iter(&roots), || Evidence::gather(context, project, &no_plan, &settings))?
             .set_aside(project)?;
     }
     roots.iter().try_for_each(|root| skeleton::vacate(&project.root().join(root.as_str()), !is_eager))?;

@@ -6,11 +6,11 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::evidence::{Evidence, Verdict, spelling};
-use super::spare::Spared;
+use super::evidence::{Evidence, Provenance, spelling};
+use super::spare::UserWork;
 use crate::basics::home::ProjectDir;
 use crate::basics::{disk, parallel};
-use crate::eager::skeleton::{Surface, Survey};
+use crate::eager::skeleton::{Skeleton, SkeletonDiff};
 use crate::error::Result;
 use crate::fs::protocol::EDITS;
 use crate::plan::path::lineage;
@@ -19,40 +19,40 @@ use crate::platform;
 
 pub(super) struct LinkFolders<'a> {
     project: &'a ProjectDir,
-    surface: Surface<'a>,
+    skeleton: Skeleton<'a>,
     /// As they were before the mounts were brought to the plan.
-    survey: Survey<'a>,
+    diff: SkeletonDiff<'a>,
     /// Those that have been mounts until now, and so have edits to be written out.
     pub(super) former_mounts: Vec<&'a RelPath>,
 }
 
 impl<'a> LinkFolders<'a> {
     pub(super) fn inspect(project: &'a ProjectDir, plan: &'a Plan) -> Result<Self> {
-        let surface = Surface::of_link_folders(plan)?;
-        let survey = surface.survey(project.root())?;
+        let skeleton = Skeleton::of_link_folders(plan)?;
+        let diff = skeleton.diff(project.root())?;
         let mounted = if plan.link_folders.is_empty() { Vec::new() } else { super::mount::roots(project) };
         let has_layer = |root: &RelPath| {
-            !survey.missing_folders.contains(root.as_str()) && project.root().join(root.as_str()).join(EDITS).exists()
+            !diff.missing_folders.contains(root.as_str()) && project.root().join(root.as_str()).join(EDITS).exists()
         };
         let former_mounts = plan.link_folders.keys().filter(|root| mounted.contains(root) || has_layer(root)).collect();
-        Ok(Self { project, surface, survey, former_mounts })
+        Ok(Self { project, skeleton, diff, former_mounts })
     }
 
     /// Whether anything may have to be removed, which takes evidence of who has written it.
     pub(super) fn need_evidence(&self) -> bool {
-        !self.survey.strays.is_empty() || !self.former_mounts.is_empty()
+        !self.diff.strays.is_empty() || !self.former_mounts.is_empty()
     }
 
     /// The links that are missing or wrong.
     pub(super) fn changes(&self) -> Vec<(String, Change)> {
-        let mut changes = self.survey.changes(|_, _| true);
+        let mut changes = self.diff.changes(|_, _| true);
         changes.retain(|(_, change)| *change != Change::Added);
         changes
     }
 
     /// With the scopes and `.bin` folders in them.
     pub(super) fn folders(&self) -> Vec<String> {
-        self.surface.folders().map(str::to_owned).collect()
+        self.skeleton.folders().map(str::to_owned).collect()
     }
 
     /// Without `evidence` nothing is removed, and a link is made only where its place is free. Returns whether
@@ -60,19 +60,19 @@ impl<'a> LinkFolders<'a> {
     pub(super) fn write(&mut self, evidence: Option<&Evidence<'_>>) -> Result<bool> {
         let root = self.project.root();
         if !self.former_mounts.is_empty() {
-            self.survey = self.surface.survey(root)?;
+            self.diff = self.skeleton.diff(root)?;
         }
         let mut is_changed = false;
-        let mut taken = BTreeSet::from_iter(self.survey.strays.iter().map(String::as_str));
+        let mut taken = BTreeSet::from_iter(self.diff.strays.iter().map(String::as_str));
         if let Some(evidence) = evidence {
             is_changed = self.clear(evidence)?;
             taken.clear();
         }
         // Nothing may be written through a link, which could lead out of the project.
         let is_free = |path: &str| lineage(path).all(|above| !taken.contains(above));
-        let folders = Vec::from_iter(self.survey.missing_folders.iter().filter(|folder| is_free(folder)));
+        let folders = Vec::from_iter(self.diff.missing_folders.iter().filter(|folder| is_free(folder)));
         parallel::try_each(parallel::cores(), &folders, |folder| fs_err::create_dir_all(root.join(folder)))?;
-        let links = Vec::from_iter(self.survey.missing_links.iter().filter(|(path, _)| is_free(path)));
+        let links = Vec::from_iter(self.diff.missing_links.iter().filter(|(path, _)| is_free(path)));
         parallel::try_batches(&links, |batch| {
             batch.iter().try_for_each(|(path, text)| platform::link(text, &root.join(path), &root.join(path)))
         })?;
@@ -81,21 +81,21 @@ impl<'a> LinkFolders<'a> {
 
     /// Removes what installs have left, and makes room for the links. Returns whether there was anything.
     fn clear(&self, evidence: &Evidence<'_>) -> Result<bool> {
-        let Survey { strays, missing_folders, missing_links, .. } = &self.survey;
+        let SkeletonDiff { strays, missing_folders, missing_links, .. } = &self.diff;
         let root = self.project.root();
         let needed = BTreeSet::from_iter(missing_links.iter().map(|(path, _)| path).chain(missing_folders));
         let is_in_the_way = |path: &Path| lineage(&spelling(path)).any(|above| needed.contains(&above.to_owned()));
         let (mut work, mut is_changed) = (Vec::new(), false);
-        for (path, verdict) in evidence.judge(strays.iter().map(PathBuf::from))? {
-            if !verdict.has_work() {
+        for (path, provenance) in evidence.judge(strays.iter().map(PathBuf::from))? {
+            if !provenance.has_work() {
                 disk::remove(&root.join(path))?;
                 is_changed = true;
-            } else if is_in_the_way(&path) || matches!(verdict, Verdict::Packages(_)) {
-                work.push((path, verdict));
+            } else if is_in_the_way(&path) || matches!(provenance, Provenance::Packages(_)) {
+                work.push((path, provenance));
                 is_changed = true;
             }
         }
-        Spared(work).set_aside(self.project)?;
+        UserWork(work).set_aside(self.project)?;
         // These are the folders that held those.
         for path in strays {
             if needed.contains(path) {

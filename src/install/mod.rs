@@ -56,8 +56,8 @@ pub(crate) use own_scripts::is_inside_install;
 use parking::Parking;
 pub(crate) use privacy::check_store;
 use receipt::{Receipt, Watched};
-use scripts::{Outcome, Runner, Workshop};
-pub(crate) use state::{Mode, Options, Shape, State, lock};
+use scripts::{Outcome, Runner, ScriptTarget};
+pub(crate) use state::{InstallKind, Mode, Options, State, lock};
 
 /// Told how many packages are done, of how many, and the bytes downloaded.
 pub(crate) type Progress<'a> = &'a dyn Fn(usize, usize, u64);
@@ -109,13 +109,13 @@ pub(crate) fn install(
     if Parking::is_left_over(project) && !is_inside_install(project) {
         Parking::of(project).restore()?;
     }
-    if let Some(state) = State::load(project).filter(|state| state.shape == Shape::Delegated)
+    if let Some(state) = State::load(project).filter(|state| state.shape == InstallKind::Delegated)
         && let Some(delegation) = Delegation::new(context, project, options)
         && delegation.is_done(&state)
     {
         return Ok(delegation.outcome(false));
     }
-    let was_eager = || State::load(project).is_some_and(|state| state.shape == Shape::Eager);
+    let was_eager = || State::load(project).is_some_and(|state| state.shape == InstallKind::Eager);
     if options.mode == Mode::Mount || (options.mode == Mode::Auto && !is_ci() && !was_eager()) {
         mount::start_early(context, project, options.allow_other);
     }
@@ -202,12 +202,12 @@ impl Rounds<'_> {
         {
             return Ok(Some(Installed::unchanged(&plan)));
         }
-        let (installed, workshop) = match (placed, node.zip(fetcher.get())) {
+        let (installed, target) = match (placed, node.zip(fetcher.get())) {
             (Err(error), Some((node, fetcher))) => return leave_out(node.unfetched(fetcher, error)?).map(|()| None),
             (placed, _) => placed?,
         };
         context.starting.lock().take();
-        let is_done = node.map_or(Ok(true), |node| self.finish(node, &plan, &installed, workshop))?;
+        let is_done = node.map_or(Ok(true), |node| self.finish(node, &plan, &installed, target))?;
         let downloaded = fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
         Ok(is_done.then_some(Installed {
             downloaded,
@@ -217,20 +217,20 @@ impl Rounds<'_> {
     }
 
     /// Runs the scripts. False if that has changed the plan.
-    fn finish(&self, node: &Node, plan: &Plan, installed: &Installed, workshop: Workshop) -> Result<bool> {
+    fn finish(&self, node: &Node, plan: &Plan, installed: &Installed, target: ScriptTarget) -> Result<bool> {
         let Self { context, project, options, .. } = *self;
         if installed.is_changed && !self.has_spoken.replace(true) {
             node.remark(context, plan, installed.eager.is_some());
         }
         node.news.afterwards.iter().try_for_each(|write| write())?;
-        let runner = Runner { project, node, workshop: &workshop, context, own_scripts_run: &self.own_scripts_run };
+        let runner = Runner { project, node, target: &target, context, own_scripts_run: &self.own_scripts_run };
         let repeats = node.setup.lock.format.manners(&node.setup, node.omit).always_runs_lifecycle;
         let Outcome::Done(has_own_scripts) = runner.run((options.is_explicit && repeats) || installed.is_changed)?
         else {
             return Ok(false);
         };
-        if let (Some(inputs), Some(sources), Workshop::Mount { orders, link_folders, .. }) =
-            (self.inputs, node.found.sole_sources.clone(), workshop)
+        if let (Some(inputs), Some(sources), ScriptTarget::Mount { orders, link_folders, .. }) =
+            (self.inputs, node.found.sole_sources.clone(), target)
         {
             let copied_folders = node.found.copied_folders.clone();
             let watched = Watched { sources, copied_folders, packed: plan.packed().cloned().collect(), link_folders };

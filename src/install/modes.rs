@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use super::evidence::Evidence;
 use super::link_folders::LinkFolders;
-use super::mount::{self, Found, Mounted};
+use super::mount::{self, DaemonStatus, Mounted};
 use super::rollback::Rollback;
-use super::scripts::Workshop;
-use super::spare::Spared;
-use super::{Installed, Installer, Mode, Shape, State, hint_at_packs, is_ci, state, wishes, with_mount_cure};
+use super::scripts::ScriptTarget;
+use super::spare::UserWork;
+use super::{InstallKind, Installed, Installer, Mode, State, hint_at_packs, is_ci, state, wishes, with_mount_cure};
 use crate::basics::text::count;
 use crate::basics::{disk, parallel};
-use crate::eager::{self, Eager, Scrutiny, skeleton};
+use crate::eager::{self, Eager, VerifyLevel, skeleton};
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Request};
@@ -21,7 +21,7 @@ use crate::fs::protocol::{EDITS, Synced, Wishes, show_warnings};
 use crate::plan::{PackageId, RelPath};
 
 impl Installer<'_> {
-    pub(super) fn place(&mut self) -> Result<(Installed, Workshop)> {
+    pub(super) fn place(&mut self) -> Result<(Installed, ScriptTarget)> {
         match self.options.mode {
             Mode::Auto if !cfg!(target_os = "linux") => self.eager(),
             Mode::Auto if is_ci() && !self.plan.roots.is_empty() => {
@@ -37,8 +37,8 @@ impl Installer<'_> {
     }
 
     /// The reason is not repeated to each `mochi run`.
-    fn eager_since(&mut self, reason: &str) -> Result<(Installed, Workshop)> {
-        if self.options.is_explicit || self.old.as_ref().is_none_or(|old| old.shape != Shape::Eager) {
+    fn eager_since(&mut self, reason: &str) -> Result<(Installed, ScriptTarget)> {
+        if self.options.is_explicit || self.old.as_ref().is_none_or(|old| old.shape != InstallKind::Eager) {
             tracing::info!("installing eagerly, since {reason}");
         }
         self.eager()
@@ -77,7 +77,7 @@ impl Installer<'_> {
         self.context.runtime()?.block_on(fetcher.materialize(ids, &progress))
     }
 
-    fn mount(&self) -> Result<(Installed, Workshop)> {
+    fn mount(&self) -> Result<(Installed, ScriptTarget)> {
         let unplugged = self.node.map(|node| node.unplugged(self.project, &self.plan)).transpose()?.unwrap_or_default();
         let at_once = unplugged.iter().map(|place| place.package).chain(crate::node::private::shadowing(&self.plan));
         self.fetch(&Vec::from_iter(BTreeSet::from_iter(at_once)))?;
@@ -93,7 +93,7 @@ impl Installer<'_> {
         let is_complete =
             is_blank && unplugged.is_empty() && wishes.patches.as_ref().is_none_or(|patches| patches.is_empty());
         // A first install with nothing left to do has no half-way state to note.
-        let is_new_plan = (is_complete && self.old.is_none()) || self.begin(Shape::Mount)?;
+        let is_new_plan = (is_complete && self.old.is_none()) || self.begin(InstallKind::Mount)?;
         let synced = match is_complete {
             true => Synced::default(),
             false => {
@@ -107,7 +107,7 @@ impl Installer<'_> {
         let unmounted = [self.dropped_roots(), link_folders.former_mounts.clone()].concat();
         mount::release(self.project, unmounted, || self.fetcher(), self.wishes())?;
         let has_new_links = link_folders.write(evidence.as_ref())?;
-        if self.old.as_ref().is_none_or(|old| old.shape == Shape::Eager) {
+        if self.old.as_ref().is_none_or(|old| old.shape == InstallKind::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
             if !self.plan.roots.is_empty() {
                 tracing::info!(
@@ -121,18 +121,18 @@ impl Installer<'_> {
             tracing::warn!(code = %Code::OfflineMissing, "the store lacks {}, which cannot be read while offline", count(absent, "package"));
         }
         self.vacate_dropped_roots(&dropped_work)?;
-        self.finish(Shape::Mount)?;
+        self.finish(InstallKind::Mount)?;
         let is_changed = is_new || is_new_plan || has_new_links || !synced.changes.is_empty();
         Ok((
             Installed { is_changed, ..Installed::unchanged(&self.plan) },
-            Workshop::Mount { live: live.into(), orders, link_folders: link_folders.folders() },
+            ScriptTarget::Mount { live: live.into(), orders, link_folders: link_folders.folders() },
         ))
     }
 
-    fn eager(&mut self) -> Result<(Installed, Workshop)> {
+    fn eager(&mut self) -> Result<(Installed, ScriptTarget)> {
         let roots = self.roots();
         let has_layer = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
-        let is_mounted = matches!(mount::find(self.project)?, Found::Live(_));
+        let is_mounted = matches!(mount::find(self.project)?, DaemonStatus::Live(_));
         if is_mounted || roots.iter().any(has_layer) {
             // The mount and its edits stay until all is here, so that a failed download loses nothing.
             self.fetch(&Vec::from_iter(self.plan.ids()))?;
@@ -149,12 +149,12 @@ impl Installer<'_> {
                 fs_err::OpenOptions::new().write(true).open(self.project.root().join(inventory.path.as_str()))?;
             file.file().set_modified(std::time::SystemTime::now())?;
         }
-        Ok((installed, Workshop::Eager(self.plan.clone())))
+        Ok((installed, ScriptTarget::Eager(self.plan.clone())))
     }
 
     /// Finds the work among what is about to be removed or replaced.
-    pub(super) fn spare<'p>(&self, paths: impl Iterator<Item = &'p str>) -> Result<Spared> {
-        Spared::among(paths.map(PathBuf::from), || self.evidence())
+    pub(super) fn spare<'p>(&self, paths: impl Iterator<Item = &'p str>) -> Result<UserWork> {
+        UserWork::among(paths.map(PathBuf::from), || self.evidence())
     }
 
     fn evidence(&self) -> Evidence<'_> {
@@ -175,16 +175,16 @@ impl Installer<'_> {
         let (copies, mut is_changed) = self.choose_copies()?;
         fetcher.adopt(self.plan.clone(), self.settings.clone());
         // Files are not flushed, so those from before a restart are hashed once.
-        let scrutiny = match State::is_of_an_earlier_boot(self.project) {
-            true => Scrutiny::Hash,
-            false if self.context.uses_status_cache => Scrutiny::Cached,
-            false => Scrutiny::Stat,
+        let verify_level = match State::is_of_an_earlier_boot(self.project) {
+            true => VerifyLevel::Hash,
+            false if self.context.uses_status_cache => VerifyLevel::Cached,
+            false => VerifyLevel::Stat,
         };
-        let eager = Eager::new(self.project, &fetcher, scrutiny)?;
+        let eager = Eager::new(self.project, &fetcher, verify_level)?;
         if self.old.is_none() && !self.project.root().join("node_modules").exists() {
             eager.start_fetching(copies.keys());
         }
-        is_changed |= self.begin(Shape::Eager)?;
+        is_changed |= self.begin(InstallKind::Eager)?;
         let project = self.project;
         let written = self.write_copies(&eager, &copies)?;
         is_changed |= written.is_some();
@@ -207,7 +207,7 @@ impl Installer<'_> {
         self.vacate_dropped_roots(&self.work_in_dropped_roots()?)?;
         // Until now, the last plan has had to say what is on disk.
         state::save_orders(self.project, &self.plan, self.settings)?;
-        self.finish(Shape::Eager)?;
+        self.finish(InstallKind::Eager)?;
         hint_at_packs(self.project, fetcher.would_gain_from_packs());
         is_changed |= installed.written > 0;
         Ok(Installed { eager: Some(installed), is_changed, ..Installed::unchanged(&self.plan) })
@@ -220,7 +220,7 @@ impl Installer<'_> {
 
     /// Notes the folders that are about to be written, in case we are killed. Returns whether the
     /// plan or the shape is new.
-    fn begin(&self, shape: Shape) -> Result<bool> {
+    fn begin(&self, shape: InstallKind) -> Result<bool> {
         if self.old.as_ref().is_some_and(|old| old.shape == shape && old.finished == Some(self.fingerprint)) {
             return Ok(false);
         }
@@ -241,19 +241,19 @@ impl Installer<'_> {
     }
 
     fn was_eager(&self) -> bool {
-        self.old.as_ref().is_some_and(|old| old.shape == Shape::Eager)
+        self.old.as_ref().is_some_and(|old| old.shape == InstallKind::Eager)
     }
 
     /// It goes by the last orders, so it comes before the new ones are saved.
-    fn work_in_dropped_roots(&self) -> Result<Spared> {
+    fn work_in_dropped_roots(&self) -> Result<UserWork> {
         if self.was_eager() {
-            Spared::in_vacated(&self.dropped_roots(), || self.evidence())
+            UserWork::in_vacated(&self.dropped_roots(), || self.evidence())
         } else {
-            Ok(Spared::default())
+            Ok(UserWork::default())
         }
     }
 
-    fn vacate_dropped_roots(&self, work: &Spared) -> Result<()> {
+    fn vacate_dropped_roots(&self, work: &UserWork) -> Result<()> {
         work.set_aside(self.project)?;
         for root in self.dropped_roots() {
             skeleton::vacate(&self.project.root().join(root.as_str()), !self.was_eager())?;
@@ -261,7 +261,7 @@ impl Installer<'_> {
         Ok(())
     }
 
-    fn finish(&self, shape: Shape) -> Result<()> {
+    fn finish(&self, shape: InstallKind) -> Result<()> {
         let (finished, stamp) = (Some(self.fingerprint), self.project.private("stamp"));
         if self.old.as_ref().and_then(|old| old.finished) != finished || !stamp.exists() {
             disk::replace(&stamp, format!("{}\n", self.fingerprint).as_bytes(), disk::Audience::Private)?;

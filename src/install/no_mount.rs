@@ -15,25 +15,25 @@ use crate::fs::control::{Hello, Request};
 use crate::fs::protocol::{Exported, Wishes};
 use crate::plan::{Plan, RelPath};
 
-pub(crate) struct Live {
+pub(crate) struct DaemonClient {
     pub(crate) hello: Hello,
     never: Infallible,
 }
 
-pub(super) enum Found {
+pub(super) enum DaemonStatus {
     Nothing,
-    Live(Live),
+    Live(DaemonClient),
     Stale,
 }
 
 pub(super) struct Mounted {
-    pub(super) live: Live,
+    pub(super) live: DaemonClient,
     pub(super) orders: Blake3,
     pub(super) is_new: bool,
     pub(super) is_blank: bool,
 }
 
-impl Live {
+impl DaemonClient {
     pub(super) fn suits(&self, _: &Context, _: &ProjectDir, _: bool) -> bool {
         match self.never {}
     }
@@ -47,8 +47,8 @@ impl Live {
     }
 }
 
-pub(super) fn find(_: &ProjectDir) -> Result<Found> {
-    Ok(Found::Nothing)
+pub(super) fn find(_: &ProjectDir) -> Result<DaemonStatus> {
+    Ok(DaemonStatus::Nothing)
 }
 
 pub(super) fn works_out_of_reach(_: &ProjectDir) -> bool {

@@ -13,10 +13,10 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::fs::protocol::show_warnings;
 use crate::node::complete::{Completer, LeftOut, warn_of_loss};
-use crate::node::layout::{Afterwards, Site};
+use crate::node::layout::{Afterwards, Placement};
 use crate::node::locks::{Lock, Reading, Setup};
 use crate::node::private::{Reasons, top_of};
-use crate::node::read_set::Witnessed;
+use crate::node::read_set::ReadSet;
 use crate::node::registry::Registries;
 use crate::node::{self, Machine, Omit, Policy, Scripts, Selector, unbuilt};
 use crate::plan::path::below;
@@ -91,12 +91,12 @@ fn tool_accepts_lock(lookup: &Lookup<'_>, project: &ProjectDir, policy: &Policy)
         let mut command = setup.lock.format.judge_lock(setup, !policy.ignores_all, &scratch.0)?;
         command.current_dir(root).envs(options.registry_variable(setup));
         let before = disk::read(&setup.lock.path).ok()?;
-        let verdict = command.output().ok()?;
+        let answer_of_tool = command.output().ok()?;
         // A tool may write the lock again in its own spelling.
         if disk::read(&setup.lock.path).ok()? != before {
             fs_err::write(&setup.lock.path, before).ok()?;
         }
-        Some(setup.lock.format.has_accepted(&verdict))
+        Some(setup.lock.format.has_accepted(&answer_of_tool))
     };
     let accepts = !options.offline && ask() == Some(true);
     if accepts {
@@ -131,7 +131,7 @@ impl Node {
             None => {
                 let mut builder = beside.unwrap_or_default();
                 let mut read = |is_accepted| Self::read(&lookup, project, (&policy, omit), is_accepted, &mut builder);
-                let (read, witnessed) = Witnessed::during(root, || match read(false) {
+                let (read, read_set) = ReadSet::during(root, || match read(false) {
                     Err(error) if error.is(Code::NpmOutOfSync) && tool_accepts_lock(&lookup, project, &policy) => {
                         read(true).map_err(|error| if error.is(Code::NpmOutOfSync) { error.only_ours() } else { error })
                     }
@@ -139,7 +139,7 @@ impl Node {
                 });
                 let (found, mut news) = read?;
                 let is_lasting = !news.is_provisional && news.lost.is_empty() && news.afterwards.is_none();
-                news.unsaved = inputs.filter(|_| is_lasting).and_then(|it| lookup.prepare(it, witnessed, &found));
+                news.unsaved = inputs.filter(|_| is_lasting).and_then(|it| lookup.prepare(it, read_set, &found));
                 (Arc::new(builder.finish()), found, news)
             }
         };
@@ -181,7 +181,7 @@ impl Node {
         let mut graph = format.arrange(setup, graph)?;
         let sole_sources = graph.sole_sources();
         let lost = completer.complete(&mut graph, &mut registries)?;
-        let mut site = Site {
+        let mut placement = Placement {
             builder,
             registries: &mut registries,
             omit,
@@ -190,8 +190,8 @@ impl Node {
             afterwards: None,
             is_bound_to_its_place: false,
         };
-        let present = format.place(setup, &graph, &mut site)?;
-        let Site { afterwards, is_bound_to_its_place, .. } = site;
+        let present = format.place(setup, &graph, &mut placement)?;
+        let Placement { afterwards, is_bound_to_its_place, .. } = placement;
         builder.plan.scripts_reviewed = unbuilt::reviewed(&graph, policy, &present, &builder.plan);
         if graph.is_terse {
             builder.plan.choose_link_folders("node_modules");

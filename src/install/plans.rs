@@ -17,10 +17,10 @@ use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::node::complete::LeftOut;
 use crate::node::locks::Setup;
-use crate::node::read_set::Witnessed;
+use crate::node::read_set::ReadSet;
 use crate::node::{self, Machine, Scripts};
 use crate::plan::{Plan, Source, Target};
-use crate::store::Shelf;
+use crate::store::CacheBucket;
 
 /// What an install needs of a lock's graph, beside the plan.
 #[derive(Serialize, Deserialize)]
@@ -39,7 +39,7 @@ pub(super) struct Findings {
 #[derive(Serialize, Deserialize)]
 struct Cover<F> {
     root: PathBuf,
-    witnessed: Witnessed,
+    read_set: ReadSet,
     node_version: Option<String>,
     findings: F,
 }
@@ -84,11 +84,11 @@ impl Lookup<'_> {
     pub(super) fn find(&self, inputs: Blake3) -> Option<(Arc<Plan>, Findings)> {
         let store = &self.context.store;
         // A plan that was made online serves offline too, as for `status`.
-        let read = |is_offline| store.read_note(Shelf::Plans, self.name(inputs, is_offline));
+        let read = |is_offline| store.read_note(CacheBucket::Plans, self.name(inputs, is_offline));
         let note = String::from_utf8(read(false).or_else(|| read(self.options.offline))?).ok()?;
         let (cover, text) = note.split_once('\n')?;
-        let Cover { root, witnessed, node_version, findings } = serde_json::from_str(cover).ok()?;
-        if !witnessed.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
+        let Cover { root, read_set, node_version, findings } = serde_json::from_str(cover).ok()?;
+        if !read_set.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
             return None;
         }
         let mut plan = serde_json::from_str(text).ok().filter(Plan::is_consistent)?;
@@ -106,8 +106,8 @@ impl Lookup<'_> {
         Some((Arc::new(plan), findings))
     }
 
-    pub(super) fn prepare(&self, inputs: Blake3, witnessed: Witnessed, findings: &Findings) -> Option<Unsaved> {
-        let cover = Cover { root: self.root.into(), witnessed, node_version: self.machine.consulted(), findings };
+    pub(super) fn prepare(&self, inputs: Blake3, read_set: ReadSet, findings: &Findings) -> Option<Unsaved> {
+        let cover = Cover { root: self.root.into(), read_set, node_version: self.machine.consulted(), findings };
         Some(Unsaved(self.name(inputs, self.options.offline), serde_json::to_vec(&cover).ok()?))
     }
 }
@@ -122,7 +122,7 @@ impl Unsaved {
     pub(super) fn save(&self, context: &Context, plan: &Arc<Plan>) {
         if let Ok(text) = serde_json::to_vec(plan) {
             context.store.set_cap(context.settings.cap);
-            context.store.write_note(Shelf::Plans, self.0, &[&self.1, b"\n", &text]);
+            context.store.write_note(CacheBucket::Plans, self.0, &[&self.1, b"\n", &text]);
         }
     }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::mount::{self, Found};
+use super::mount::{self, DaemonStatus};
 use super::state::STATE;
 use super::{Context, Options, ledger};
 use crate::basics::digest::Blake3;
@@ -112,7 +112,7 @@ impl Receipt {
     pub(super) fn holding(context: &Context, project: &ProjectDir, options: &Options, inputs: Blake3) -> Option<Self> {
         let receipt: Self = serde_json::from_slice(&disk::read(project.private(FILE)).ok()?).ok()?;
         let is_serving = || match mount::find(project) {
-            Ok(Found::Live(live)) => {
+            Ok(DaemonStatus::Live(live)) => {
                 let survey = Request::IsAsPlanned { is_strict: options.is_explicit };
                 live.hello.orders == receipt.orders
                     && live.suits(context, project, options.allow_other)

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::edits::Edits;
 use super::evidence::{Condition, Files};
-use super::{Context, Options, Shape, State};
+use super::{Context, InstallKind, Options, State};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
@@ -24,7 +24,7 @@ pub(super) fn find(
 ) -> Result<BTreeSet<String>> {
     // A look at an eager install takes as long as the install.
     let is_worth_it = |old: &State| match old.shape {
-        Shape::Eager => old.finished.is_some_and(|old| old != plan.fingerprint()),
+        InstallKind::Eager => old.finished.is_some_and(|old| old != plan.fingerprint()),
         _ => super::mount::is_mounted(project),
     };
     let edits = State::load(project).filter(is_worth_it).and_then(|_| Edits::find(context, project).ok());

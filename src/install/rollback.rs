@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::ledger::Ledger;
-use super::{Context, Shape, State, mount, state};
+use super::{Context, InstallKind, State, mount, state};
 use crate::basics::home::ProjectDir;
 use crate::eager::skeleton;
 use crate::error::Result;
@@ -22,7 +22,8 @@ pub(super) struct Rollback {
 impl Rollback {
     /// Call it with nothing mounted, and before anything is written.
     pub(super) fn prepare(project: &ProjectDir, roots: &BTreeSet<RelPath>, was_mounted: bool) -> Self {
-        let state = State::load(project).filter(|state| matches!(state.shape, Shape::Mount | Shape::Unmounted));
+        let state =
+            State::load(project).filter(|state| matches!(state.shape, InstallKind::Mount | InstallKind::Unmounted));
         let mut blank = Vec::new();
         if state.is_some() {
             blank.extend(roots.iter().map(|root| project.root().join(root.as_str())).chain([project.deps()]));

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use super::Context;
 use super::ledger::{Ledger, fingerprint};
-use super::mount::Live;
+use super::mount::DaemonClient;
 use super::node::Node;
 use super::own_scripts::{OwnScripts, wait};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
-use crate::eager::skeleton::Surface;
+use crate::eager::skeleton::Skeleton;
 use crate::error::Result;
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::protocol::{Note, Written};
@@ -24,8 +24,8 @@ use crate::platform;
 use crate::tree::{Build, Time};
 
 /// Where scripts write, and who remembers that they have.
-pub(super) enum Workshop {
-    Mount { live: Box<Live>, orders: Blake3, link_folders: Vec<String> },
+pub(super) enum ScriptTarget {
+    Mount { live: Box<DaemonClient>, orders: Blake3, link_folders: Vec<String> },
     Eager(Arc<Plan>),
 }
 
@@ -39,7 +39,7 @@ pub(super) enum Outcome {
 pub(super) struct Runner<'a> {
     pub(super) project: &'a ProjectDir,
     pub(super) node: &'a Node,
-    pub(super) workshop: &'a Workshop,
+    pub(super) target: &'a ScriptTarget,
     pub(super) context: &'a Context,
     /// How many of the project's own scripts earlier rounds of this install have run.
     pub(super) own_scripts_run: &'a Cell<usize>,
@@ -48,15 +48,15 @@ pub(super) struct Runner<'a> {
 impl Runner<'_> {
     /// The package whose record covers a folder.
     fn unit<'a>(&self, folder: &'a str) -> &'a str {
-        match self.workshop {
-            Workshop::Mount { .. } => folder,
-            Workshop::Eager(_) => top_of(folder),
+        match self.target {
+            ScriptTarget::Mount { .. } => folder,
+            ScriptTarget::Eager(_) => top_of(folder),
         }
     }
 
     /// Only those that `is_asked` picks are looked at for edits, which takes a walk of a copy.
     fn written(&self, is_asked: impl Fn(&str) -> bool) -> Result<BTreeMap<String, Written>> {
-        if let Workshop::Mount { live, .. } = self.workshop {
+        if let ScriptTarget::Mount { live, .. } = self.target {
             return live.ask(&Request::Written, PROMPTLY);
         }
         let copies = Ledger::load(self.project).copies.into_iter().map(|(path, copy)| {
@@ -75,7 +75,7 @@ impl Runner<'_> {
     }
 
     fn note(&self, notes: Vec<Note>) -> Result<()> {
-        if let Workshop::Mount { live, .. } = self.workshop {
+        if let ScriptTarget::Mount { live, .. } = self.target {
             return live.ask(&Request::Note { notes }, PROMPTLY * 30);
         }
         // What a script has built would pass for an edit, and stay, if a power cut emptied it.
@@ -93,8 +93,8 @@ impl Runner<'_> {
 
     /// Links the bins that a script has just made. A mount has every link from the start.
     fn link_bins(&self) -> Result<()> {
-        let Workshop::Eager(plan) = self.workshop else { return Ok(()) };
-        Ok(Surface::new(plan)?.survey(self.project.root())?.link_present(self.project.root())?)
+        let ScriptTarget::Eager(plan) = self.target else { return Ok(()) };
+        Ok(Skeleton::new(plan)?.diff(self.project.root())?.link_present(self.project.root())?)
     }
 
     fn set_unfinished(&self, is_unfinished: bool) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::evidence::{Evidence, Verdict, spelling};
+use super::evidence::{Evidence, Provenance, spelling};
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fs::protocol::{SET_ASIDE, aside_name, hand_made_warning, set_aside_warning};
@@ -10,9 +10,9 @@ use crate::plan::RelPath;
 
 /// What has been found to hold work, and is still in its place.
 #[derive(Default)]
-pub(super) struct Spared(pub(super) Vec<(PathBuf, Verdict)>);
+pub(super) struct UserWork(pub(super) Vec<(PathBuf, Provenance)>);
 
-impl Spared {
+impl UserWork {
     /// `paths` are relative to the project's root. `.mochi/deps` is no place for work, and is left out.
     pub(super) fn among<'a>(
         paths: impl IntoIterator<Item = PathBuf>,
@@ -22,9 +22,9 @@ impl Spared {
         if paths.is_empty() {
             return Ok(Self::default());
         }
-        let mut verdicts = evidence().judge(paths)?;
-        verdicts.retain(|(path, verdict)| verdict.has_work() && !path.ends_with("node_modules"));
-        Ok(Self(verdicts))
+        let mut provenances = evidence().judge(paths)?;
+        provenances.retain(|(path, provenance)| provenance.has_work() && !path.ends_with("node_modules"));
+        Ok(Self(provenances))
     }
 
     /// For each `node_modules` that an eager install has written, and that is about to be emptied.
@@ -32,15 +32,15 @@ impl Spared {
         let Self(mut work) = Self::among(roots.iter().map(|root| root.as_str().into()), evidence)?;
         // Tools' dot-names stay where they are.
         let is_at_the_top = |path: &Path| roots.iter().any(|root| path.parent() == Some(Path::new(root.as_str())));
-        work.retain(|(path, verdict)| !(matches!(verdict, Verdict::Tools) && is_at_the_top(path)));
+        work.retain(|(path, provenance)| !(matches!(provenance, Provenance::Tools) && is_at_the_top(path)));
         Ok(Self(work))
     }
 
     pub(super) fn set_aside(&self, project: &ProjectDir) -> Result<()> {
-        for (path, verdict) in &self.0 {
+        for (path, provenance) in &self.0 {
             let place = move_aside(project, path)?;
-            match verdict {
-                Verdict::Packages(_) => tracing::warn!("{}", set_aside_warning(&spelling(path), &place)),
+            match provenance {
+                Provenance::Packages(_) => tracing::warn!("{}", set_aside_warning(&spelling(path), &place)),
                 _ => tracing::warn!("{}", hand_made_warning(&spelling(path), &place)),
             }
         }

@@ -70,7 +70,7 @@ impl Options {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Shape {
+pub(crate) enum InstallKind {
     Mount,
     /// The user has unmounted it.
     Unmounted,
@@ -81,7 +81,7 @@ pub(crate) enum Shape {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct State {
-    pub(crate) shape: Shape,
+    pub(crate) shape: InstallKind,
     /// The plan's fingerprint, once all of it is in place.
     pub(crate) finished: Option<Blake3>,
     /// Every folder that an install has written to and not yet vacated.

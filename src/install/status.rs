@@ -6,10 +6,10 @@ use super::delegate::Delegation;
 use super::ledger::{self, Ledger};
 use super::link_folders::LinkFolders;
 use super::state::load_orders;
-use super::{Checkout, Context, Options, Shape, State, edits, wishes};
+use super::{Checkout, Context, InstallKind, Options, State, edits, wishes};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
-use crate::eager::{Eager, Scrutiny};
+use crate::eager::{Eager, VerifyLevel};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::protocol::{Synced, Wishes};
@@ -75,7 +75,7 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
 fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {
     let daemon = super::daemon(context, project)?;
     let state = State::load(project);
-    if let Some(state) = state.as_ref().filter(|state| state.shape == Shape::Delegated) {
+    if let Some(state) = state.as_ref().filter(|state| state.shape == InstallKind::Delegated) {
         let up_to_date = Delegation::new(context, project, &state.options).is_some_and(|it| it.is_done(state));
         return Ok(Status { mode: "delegated", reason: state.reason.clone(), up_to_date, ..Status::default() });
     }
@@ -136,14 +136,15 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         super::hint_at_packs(project, report.would_gain_from_packs);
     } else {
         status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
-        if state.is_some_and(|state| state.shape == Shape::Eager) {
-            let scrutiny = match verify {
-                true => Scrutiny::Hash,
-                false if context.uses_status_cache && State::is_of_this_boot(project) => Scrutiny::Cached,
-                false => Scrutiny::Stat,
+        if state.is_some_and(|state| state.shape == InstallKind::Eager) {
+            let verify_level = match verify {
+                true => VerifyLevel::Hash,
+                false if context.uses_status_cache && State::is_of_this_boot(project) => VerifyLevel::Cached,
+                false => VerifyLevel::Stat,
             };
             let inspection =
-                Eager::new(project, &context.fetcher(&plan, context.settings_for(&options))?, scrutiny)?.inspect()?;
+                Eager::new(project, &context.fetcher(&plan, context.settings_for(&options))?, verify_level)?
+                    .inspect()?;
             if verify && !inspection.changes.is_empty() {
                 StatusCache::distrust(project, &inspection.changes)?;
             }

@@ -5,14 +5,14 @@ const PUNCTUATION: &str = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$";
 
 /// The least wins. npm links dependencies before workspaces, and each kind in the order of its paths.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Claim {
+pub(super) struct BinPrecedence {
     is_link: bool,
     letters: Vec<usize>,
     /// Case only breaks ties, and then small letters come first.
     capitals: Vec<bool>,
 }
 
-impl Claim {
+impl BinPrecedence {
     pub(super) fn new(folder: &str, is_link: bool) -> Self {
         let weight = |c: char| PUNCTUATION.find(c).unwrap_or(PUNCTUATION.len() + c.to_ascii_lowercase() as usize);
         Self {
@@ -32,8 +32,8 @@ mod tests {
         let sorted = ["@x/z", "1", "a", "A", "a_b", "a-b", "a.b", "a~b", "a0", "ab", "aB", "Ab", "b", "Z"];
         let mut names = sorted;
         names.reverse();
-        names.sort_by_key(|name| Claim::new(name, false));
+        names.sort_by_key(|name| BinPrecedence::new(name, false));
         assert_eq!(names, sorted);
-        assert!(Claim::new("z", false) < Claim::new("a", true));
+        assert!(BinPrecedence::new("z", false) < BinPrecedence::new("a", true));
     }
 }

@@ -22,7 +22,7 @@ enum Seen {
 
 /// By path, from the project's root for those below it.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Witnessed(BTreeMap<PathBuf, Seen>);
+pub(crate) struct ReadSet(BTreeMap<PathBuf, Seen>);
 
 thread_local! {
     static SEEN: RefCell<Option<BTreeMap<PathBuf, Seen>>> = const { RefCell::new(None) };
@@ -67,7 +67,7 @@ pub(super) fn has_copied(folder: &Path) {
     note(folder, || of_folder(folder));
 }
 
-impl Witnessed {
+impl ReadSet {
     /// `work` must read on this thread.
     pub(crate) fn during<T>(root: &Path, work: impl FnOnce() -> T) -> (T, Self) {
         SEEN.set(Some(BTreeMap::new()));

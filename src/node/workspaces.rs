@@ -7,7 +7,7 @@ use std::path::Path;
 use globset::{GlobBuilder, GlobMatcher};
 use serde_json::Value;
 
-use super::bin_precedence::Claim;
+use super::bin_precedence::BinPrecedence;
 use super::locks::Setup;
 use super::{MANIFEST, Manifest, Npmrc};
 use crate::error::{Error, Result};
@@ -143,7 +143,7 @@ impl Manifest {
             let mut found =
                 Vec::from_iter(without_braces(pattern).iter().flat_map(|pattern| walk.expand(pattern, manifests)));
             found.retain(|folder| !refused.iter().any(|no| no.covers(folder)) && seen.insert(folder.clone()));
-            found.sort_by_cached_key(|folder| Claim::new(folder, false));
+            found.sort_by_cached_key(|folder| BinPrecedence::new(folder, false));
             folders.append(&mut found);
         }
         folders

@@ -57,7 +57,7 @@ pub(crate) fn refuse_bare_host(text: &str, base: &Path) -> Result<()> {
 /// Nothing pins an index file's hash, so it must not cross a network in the clear.
 pub(crate) fn require_trusted(url: Url) -> Result<Url> {
     if url.scheme() == "http" && !is_loopback(&url) {
-        return Err(Error::other(format!("{} is plain HTTP, which is allowed only on loopback", Shown(&url)))
+        return Err(Error::other(format!("{} is plain HTTP, which is allowed only on loopback", Redacted(&url)))
             .hint("use https://, since the index says which hashes to trust"));
     }
     Ok(url)
@@ -97,9 +97,9 @@ pub(crate) fn without_password(text: &str) -> String {
 }
 
 /// A URL without its credentials and query, where signed URLs keep theirs.
-pub(crate) struct Shown<'a>(pub(crate) &'a Url);
+pub(crate) struct Redacted<'a>(pub(crate) &'a Url);
 
-impl fmt::Display for Shown<'_> {
+impl fmt::Display for Redacted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         use url::Position::{AfterPath, BeforeHost};
         write!(f, "{}://{}", self.0.scheme(), &self.0[BeforeHost..AfterPath])
@@ -114,7 +114,7 @@ mod tests {
     fn names_stay_names_and_secrets_stay_hidden() {
         let folder = parse("https://user:secret@example.com/npm?key=secret", Path::new("/")).unwrap();
         let url = join(&folder, "@a/b#c?d%2e");
-        assert_eq!(Shown(&url).to_string(), "https://example.com/npm/@a/b%23c%3Fd%252e");
+        assert_eq!(Redacted(&url).to_string(), "https://example.com/npm/@a/b%23c%3Fd%252e");
         let error = parse("ftp://user:secret@example.com", Path::new("/")).unwrap_err();
         assert!(!error.to_string().contains("secret"));
     }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use semver::{Version, VersionReq};
 use serde::{Deserialize, Serialize};
 
-use super::address::{self, Shown};
+use super::address::{self, Redacted};
 use super::config::Registry;
 use super::layout;
 use super::net::{Client, Document, Download};
@@ -97,7 +97,7 @@ pub(crate) struct Index {
 
 impl Index {
     pub(crate) fn new(home: &Home, registry: Registry, is_default: bool, offline: bool) -> Self {
-        let id = Blake3::of(Shown(&registry.url).to_string().as_bytes());
+        let id = Blake3::of(Redacted(&registry.url).to_string().as_bytes());
         Self {
             cache: home.0.join(CACHE).join(id.to_string()),
             plain_copies: is_default.then(|| home.0.join(PLAIN_COPIES)),
@@ -130,12 +130,12 @@ impl Index {
         }
         let sources = self.registry.index_folders();
         let mut route = client.route(&sources);
-        while let Some((source, patience)) = route.next() {
+        while let Some((source, retry_policy)) = route.next() {
             // An ETag means something only to the server that gave it.
             let is_primary = *source == self.registry.url;
             let etag = cached.map(|(etag, _)| etag).filter(|etag| is_primary && !etag.is_empty());
             let document =
-                Download::new(client, address::join(source, &path), patience).document(etag, MAX_INDEX).await;
+                Download::new(client, address::join(source, &path), retry_policy).document(etag, MAX_INDEX).await;
             if document.is_ok() {
                 route.answered(source);
             }
@@ -147,7 +147,7 @@ impl Index {
                 }
                 Ok(Some(Document::Fresh { bytes, etag })) => {
                     let entries =
-                        parse(name, &bytes).map_err(|error| error.detail(format_args!("from {}", Shown(source))))?;
+                        parse(name, &bytes).map_err(|error| error.detail(format_args!("from {}", Redacted(source))))?;
                     let etag = etag.filter(|_| is_primary).unwrap_or_default();
                     if cached != Some((&etag, &bytes)) {
                         self.keep(&path, &etag, &bytes);

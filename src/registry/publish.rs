@@ -2,7 +2,7 @@
 
 use semver::Version;
 
-use super::address::Shown;
+use super::address::Redacted;
 use super::index::{self, Entry};
 use super::{Writer, layout};
 use crate::basics::name::Name;
@@ -26,7 +26,7 @@ pub(crate) async fn publish(
             Some(other) => Err(Error::other(format!(
                 "`{name}` {} is already in {}, with other contents",
                 other.version,
-                Shown(&writer.url)
+                Redacted(&writer.url)
             ))
             .hint("a version is never overwritten; raise `version` in mochi.toml")),
         }
@@ -63,7 +63,7 @@ pub(crate) async fn set_yanked(
         if !index::parse(name, old)?.iter().any(|entry| entry.version == *version) {
             return Err(Error::new(
                 Code::NoSuchPackage,
-                format!("`{name}` {version} is not in {}", Shown(&writer.url)),
+                format!("`{name}` {version} is not in {}", Redacted(&writer.url)),
             )
             .hint("check the name, the version and the registry"));
         }

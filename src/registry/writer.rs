@@ -7,7 +7,7 @@ use std::time::Duration;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 use url::Url;
 
-use super::address::{self, Shown};
+use super::address::{self, Redacted};
 use super::net::{Client, bucket};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience, IfFound};
@@ -33,7 +33,7 @@ impl Writer {
             Some(folder) => Target::Folder(folder),
             None if url.scheme() == "s3" => Target::Bucket(client.bucket(url)?),
             None => {
-                return Err(Error::other(format!("{} is read-only", Shown(url)))
+                return Err(Error::other(format!("{} is read-only", Redacted(url)))
                     .hint("name the folder or the s3:// bucket that it is served from"));
             }
         };
@@ -127,7 +127,7 @@ impl Writer {
                 Err(error) => return Err(self.failed(&error)),
             }
         }
-        Err(Error::other(format!("{path} in {} keeps changing", Shown(&self.url))).hint("try again"))
+        Err(Error::other(format!("{path} in {} keeps changing", Redacted(&self.url))).hint("try again"))
     }
 
     async fn get_object(&self, bucket: &bucket::Bucket, path: &str) -> Result<Option<(Vec<u8>, UpdateVersion)>> {
@@ -148,7 +148,7 @@ impl Writer {
     async fn within<T>(&self, bytes: usize, request: impl Future<Output = T>) -> Result<T> {
         let limit = self.timeout + Duration::from_millis(bytes as u64 / 50);
         tokio::time::timeout(limit, request).await.map_err(|_| {
-            Error::other(format!("{} did not answer in {limit:.0?}", Shown(&self.url)))
+            Error::other(format!("{} did not answer in {limit:.0?}", Redacted(&self.url)))
                 .hint("check the network, then try again")
         })
     }
@@ -158,6 +158,6 @@ impl Writer {
     }
 
     fn failed(&self, error: &object_store::Error) -> Error {
-        Error::other(format!("could not write to {}", Shown(&self.url))).detail(bucket::describe(error))
+        Error::other(format!("could not write to {}", Redacted(&self.url))).detail(bucket::describe(error))
     }
 }

@@ -9,7 +9,7 @@ use crate::basics::disk::IfFound;
 use crate::error::Result;
 use crate::plan::Package;
 
-pub(crate) enum Verdict {
+pub(crate) enum AuditResult {
     Sound,
     NotFetched,
     Damaged(String),
@@ -24,19 +24,20 @@ pub(crate) struct Damage {
 
 impl Store {
     /// Hashes a package's archive against the lock.
-    pub(crate) fn audit(&self, package: &Package) -> Result<Verdict> {
-        let Some(path) = self.blob(package) else { return Ok(Verdict::NotFetched) };
-        let Some(mut file) = fs_err::File::open(&path).if_found()? else { return Ok(Verdict::NotFetched) };
+    pub(crate) fn audit(&self, package: &Package) -> Result<AuditResult> {
+        let Some(path) = self.blob(package) else { return Ok(AuditResult::NotFetched) };
+        let Some(mut file) = fs_err::File::open(&path).if_found()? else { return Ok(AuditResult::NotFetched) };
         let mut hasher = Hasher::for_digest(&package.digest);
         io::copy(&mut file, &mut hasher)?;
         Ok(match package.digest.check(&hasher.finish()) {
-            Err(mismatch) => {
-                Verdict::Damaged(format!("its {} is {}, not {}", mismatch.which, mismatch.actual, mismatch.expected))
-            }
+            Err(mismatch) => AuditResult::Damaged(format!(
+                "its {} is {}, not {}",
+                mismatch.which, mismatch.actual, mismatch.expected
+            )),
             Ok(()) if matches!(package.digest, Digest::Tree(_)) && !ingest::hashes_to_its_name(&path) => {
-                Verdict::Damaged("it has changed since it was packed".into())
+                AuditResult::Damaged("it has changed since it was packed".into())
             }
-            Ok(()) => Verdict::Sound,
+            Ok(()) => AuditResult::Sound,
         })
     }
 

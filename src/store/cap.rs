@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use super::inventory::{Entry, blocks, keys};
-use super::{FACTS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Shelf, Store};
+use super::{CacheBucket, FACTS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
 use crate::basics::digest::{Blake3, Key};
 use crate::basics::disk::{self, IfFound};
 use crate::basics::file_lock::FileLock;
@@ -103,7 +103,7 @@ impl Store {
                 .or_else(|| self.read_record(key).map(|record| (record.footprint(), record.hashes.blake3)))
         };
         cap.known = keys(&self.root.join(RECORDS))?.into_iter().filter_map(|key| Some((key, facts(key)?))).collect();
-        let folders = [LISTINGS, FACTS].into_iter().chain(Shelf::ALL.map(Shelf::folder));
+        let folders = [LISTINGS, FACTS].into_iter().chain(CacheBucket::ALL.map(CacheBucket::folder));
         let mut loose = Vec::from_iter(folders.flat_map(|folder| self.loose_files(folder)));
         let mut small: u64 = loose.iter().map(|it| it.1).sum();
         let mut total = small + cap.known.values().map(|(bytes, _)| bytes).sum::<u64>();

@@ -66,7 +66,7 @@ impl Contents {
         Self { spool: Mutex::new(spool.map(Arc::new)), ..Self::of_tree(package.digest.key(), has_marker, record, tree) }
     }
 
-    pub(super) fn planted(package: &Package, record: Record, tree: PathBuf) -> Self {
+    pub(super) fn extracted(package: &Package, record: Record, tree: PathBuf) -> Self {
         Self { is_fresh: true.into(), ..Self::new(package, record, tree, None) }
     }
 

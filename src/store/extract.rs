@@ -35,9 +35,14 @@ impl Store {
     /// tree that is there already, and name the cause of a failure.
     ///
     /// `enlarge` is called if the package turns out to have many files. Its result is kept until they are written.
-    pub(crate) fn plant<T>(&self, package: &Package, received: Received, enlarge: impl Fn() -> T) -> Result<Contents> {
+    pub(crate) fn extract<T>(
+        &self,
+        package: &Package,
+        received: Received,
+        enlarge: impl Fn() -> T,
+    ) -> Result<Contents> {
         let mut kept = None;
-        match self.grow_tree(package, &received, &mut || kept = Some(enlarge())) {
+        match self.write_new_tree(package, &received, &mut || kept = Some(enlarge())) {
             Ok(contents) => {
                 platform::move_into_place(&received.blob.0, &self.blob_path(received.hashes.blake3))?;
                 Ok(self.write_record(&contents).map(|()| contents)?)
@@ -49,26 +54,26 @@ impl Store {
         }
     }
 
-    fn grow_tree(
+    fn write_new_tree(
         &self,
         package: &Package,
         Received { blob, hashes, .. }: &Received,
         enlarge: &mut dyn FnMut(),
     ) -> Result<Contents> {
         let (_span, aside) = (tracing::debug_span!("fetch.extract").entered(), self.temp()?);
-        let mut planter = Planter::new(Dir::create(&aside.0)?, package.digest.key().mtime(), enlarge);
-        let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::for_digest(&package.digest), &mut planter)?;
-        planter.finish()?;
+        let mut extractor = Extractor::new(Dir::create(&aside.0)?, package.digest.key().mtime(), enlarge);
+        let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::for_digest(&package.digest), &mut extractor)?;
+        extractor.finish()?;
         check_listing(package, &listing)?;
         let record = Record { hashes: hashes.clone(), listing: Arc::new(listing) };
-        let contents = Contents::planted(package, record, self.tree_path(&package.digest));
+        let contents = Contents::extracted(package, record, self.tree_path(&package.digest));
         contents.write_marker(&aside.0)?;
         platform::move_into_place(&aside.0, &contents.tree)?;
         Ok(contents)
     }
 }
 
-struct Planter<'a> {
+struct Extractor<'a> {
     top: Arc<Top>,
     folders: HashSet<String>,
     files: usize,
@@ -106,7 +111,7 @@ impl Top {
     }
 }
 
-impl<'a> Planter<'a> {
+impl<'a> Extractor<'a> {
     fn new(dir: Dir, mtime: SystemTime, enlarge: &'a mut dyn FnMut()) -> Self {
         let (folders, batch, helpers) = Default::default();
         Self { top: Arc::new(Top { dir, mtime }), folders, files: 0, batch, helpers, enlarge }
@@ -142,13 +147,13 @@ impl<'a> Planter<'a> {
 }
 
 /// A tree that is given up can be removed only once nothing writes to it.
-impl Drop for Planter<'_> {
+impl Drop for Extractor<'_> {
     fn drop(&mut self) {
         self.helpers.drain(..).for_each(|helper| drop(helper.join()));
     }
 }
 
-impl Sink for Planter<'_> {
+impl Sink for Extractor<'_> {
     fn folder(&mut self, path: &str) -> io::Result<()> {
         if !self.folders.contains(path) {
             self.make_way_for(path)?;
@@ -202,8 +207,8 @@ mod tests {
     }
 
     /// Returns whether it was spooled. Either way, every file must hash as a spool's listing says.
-    fn plant(store: &Store, (package, bytes): &(Package, Vec<u8>)) -> bool {
-        let contents = store.plant(package, store.receive(package, "the test", &bytes[..]).unwrap(), || ()).unwrap();
+    fn extract(store: &Store, (package, bytes): &(Package, Vec<u8>)) -> bool {
+        let contents = store.extract(package, store.receive(package, "the test", &bytes[..]).unwrap(), || ()).unwrap();
         let is_spooled = contents.is_spooled();
         store.write_tree(&contents, &|| true).unwrap();
         let stored = store.contents(package).unwrap().unwrap();
@@ -218,9 +223,9 @@ mod tests {
     fn a_tree_is_written_without_a_spool_and_mended_with_one() {
         let (home, archive) = (tempfile::tempdir().unwrap(), archive(many()));
         let store = Store::new(&Home(home.path().into()));
-        assert!(!plant(&store, &archive));
+        assert!(!extract(&store, &archive));
         std::fs::write(store.tree_path(&archive.0.digest).join("d1/e/1"), "x").unwrap();
-        assert!(plant(&store, &archive));
+        assert!(extract(&store, &archive));
     }
 
     #[test]
@@ -229,11 +234,11 @@ mod tests {
         let store = Store::new(&Home(home.path().into()));
         let file = |path: &str| (path.to_owned(), path.as_bytes().to_vec());
         for paths in [["a", "a"], ["a", "a/b"], ["a/b", "a"]] {
-            assert!(plant(&store, &archive(paths.map(file))), "{paths:?}");
+            assert!(extract(&store, &archive(paths.map(file))), "{paths:?}");
         }
         // Here it is a helper that finds out.
         let mut files = Vec::from_iter(many());
         files.insert(MANY_FILES + 9, file("d1/e/1"));
-        assert!(plant(&store, &archive(files)));
+        assert!(extract(&store, &archive(files)));
     }
 }

@@ -39,7 +39,7 @@ impl Store {
         self.admit(package, origin, &blob, record, spool)
     }
 
-    /// The quick half of `ingest`: it only hashes. `spool` or `plant` does the rest.
+    /// The quick half of `ingest`: it only hashes. `spool` or `extract` does the rest.
     pub(crate) fn receive(&self, package: &Package, origin: &str, source: impl Read) -> Result<Received> {
         let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
         let blob = self.temp()?;

@@ -230,7 +230,7 @@ impl<'a> Paths<'a> {
     }
 }
 
-enum Draft {
+enum PendingEntry {
     /// With the offset of its bytes in the spool.
     File(FileInfo, u64),
     /// With the number that its children are filed under.
@@ -250,7 +250,7 @@ impl indexmap::Equivalent<(u32, Box<str>)> for Place<'_> {
 /// Collects entries in any order. A later entry replaces an earlier one at the same path.
 #[derive(Default)]
 pub(crate) struct ListingBuilder {
-    entries: IndexMap<(u32, Box<str>), Draft>,
+    entries: IndexMap<(u32, Box<str>), PendingEntry>,
     /// The last folder's number. The root has 0.
     folders: u32,
     bytes: usize,
@@ -264,16 +264,17 @@ impl ListingBuilder {
         while let Some(name) = names.next() {
             let leaf = file.take_if(|_| names.peek().is_none());
             match (self.entries.get(&Place(folder, name)), &leaf) {
-                (Some(&Draft::Folder(number)), None) => {
+                (Some(&PendingEntry::Folder(number)), None) => {
                     folder = number;
                     continue;
                 }
                 (None, _) => self.bytes += ENTRY + name.len(),
-                (Some(old), _) => kinds_agree &= matches!(old, Draft::File(..)) && leaf.is_some(),
+                (Some(old), _) => kinds_agree &= matches!(old, PendingEntry::File(..)) && leaf.is_some(),
             }
             self.folders += u32::from(leaf.is_none());
-            let draft = leaf.map_or(Draft::Folder(self.folders), |(info, offset)| Draft::File(info, offset));
-            self.entries.insert((folder, name.into()), draft);
+            let pending =
+                leaf.map_or(PendingEntry::Folder(self.folders), |(info, offset)| PendingEntry::File(info, offset));
+            self.entries.insert((folder, name.into()), pending);
             folder = self.folders;
         }
         kinds_agree
@@ -286,27 +287,27 @@ impl ListingBuilder {
     /// The listing, and the offset given for each of its entries.
     pub(crate) fn finish(mut self) -> (Listing, Vec<u64>) {
         // The root goes last.
-        self.entries.insert((u32::MAX, "".into()), Draft::Folder(0));
+        self.entries.insert((u32::MAX, "".into()), PendingEntry::Folder(0));
         self.entries.sort_unstable_keys();
         // This is the peak of a daemon's memory, so the index goes now.
         let entries = self.entries.into_boxed_slice();
         // Each entry's place among those, and its parent, breadth first.
         let mut order = Vec::with_capacity(entries.len());
         order.push((entries.len() as u32 - 1, 0u32));
-        let at = |place: u32| entries.get_index(place as usize).map(|((_, name), draft)| (name.as_bytes(), draft));
+        let at = |place: u32| entries.get_index(place as usize).map(|((_, name), pending)| (name.as_bytes(), pending));
         let mut bytes = Vec::with_capacity(HEADER + ENTRY + self.bytes);
         bytes.extend(MAGIC);
         bytes.extend([0; 4]);
         let (mut name_end, mut offsets) = (0u32, Vec::with_capacity(order.capacity()));
         while let Some(&(place, parent)) = order.get(offsets.len())
-            && let Some((name, draft)) = at(place)
+            && let Some((name, pending)) = at(place)
         {
-            let (flags, size, hash, offset) = match *draft {
-                Draft::File(info, offset) => {
+            let (flags, size, hash, offset) = match *pending {
+                PendingEntry::File(info, offset) => {
                     let flags = (u8::from(info.executable) * EXECUTABLE) | (u8::from(info.crlf_shebang) * CRLF_SHEBANG);
                     (flags, info.size, info.hash.0, offset)
                 }
-                Draft::Folder(number) => {
+                PendingEntry::Folder(number) => {
                     let start = |number| entries.partition_point(|(folder, _), _| *folder < number) as u32;
                     let children = start(number)..start(number + 1);
                     let span = order.len() as u64 | ((children.len() as u64) << 32);

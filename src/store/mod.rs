@@ -52,7 +52,7 @@ use crate::platform;
 pub(crate) use contents::{Contents, Damaged};
 pub(crate) use ingest::{MAX_BLOB, Received};
 use listing::Listing;
-pub(crate) use notes::Shelf;
+pub(crate) use notes::CacheBucket;
 pub(crate) use partial::{Part, Partial};
 pub(crate) use record::Record;
 use rules::MARKER;

@@ -14,13 +14,13 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 
 #[derive(Clone, Copy)]
-pub(crate) enum Shelf {
+pub(crate) enum CacheBucket {
     Plans,
     /// Earlier releases noted here what scripts read. Nothing is added, and GC removes what is there.
     Habits,
 }
 
-impl Shelf {
+impl CacheBucket {
     pub(super) const ALL: [Self; 2] = [Self::Plans, Self::Habits];
 
     pub(super) fn folder(self) -> &'static str {
@@ -46,13 +46,13 @@ fn checksum(name: Blake3, parts: &[&[u8]]) -> Blake3 {
 }
 
 impl Store {
-    fn note_path(&self, shelf: Shelf, name: Blake3) -> PathBuf {
-        self.root.join(shelf.folder()).join(name.to_string())
+    fn note_path(&self, bucket: CacheBucket, name: Blake3) -> PathBuf {
+        self.root.join(bucket.folder()).join(name.to_string())
     }
 
     /// It counts as a use.
-    pub(crate) fn read_note(&self, shelf: Shelf, name: Blake3) -> Option<Vec<u8>> {
-        let path = self.note_path(shelf, name);
+    pub(crate) fn read_note(&self, bucket: CacheBucket, name: Blake3) -> Option<Vec<u8>> {
+        let path = self.note_path(bucket, name);
         let mut bytes = std::fs::read(&path).ok()?;
         let (sum, rest) = bytes.split_first_chunk()?;
         if *sum != checksum(name, &[rest]).0 {
@@ -65,15 +65,15 @@ impl Store {
     }
 
     /// The note is `parts`, end to end. Where it cannot be written, we do without.
-    pub(crate) fn write_note(&self, shelf: Shelf, name: Blake3, parts: &[&[u8]]) {
-        let (path, sum) = (self.note_path(shelf, name), checksum(name, parts));
+    pub(crate) fn write_note(&self, bucket: CacheBucket, name: Blake3, parts: &[&[u8]]) {
+        let (path, sum) = (self.note_path(bucket, name), checksum(name, parts));
         let write = |file: &mut std::fs::File| [&sum.0[..]].iter().chain(parts).try_for_each(|it| file.write_all(it));
         let written = crate::platform::create_private_dir(&self.root)
             .and_then(|()| disk::replace_with(&path, Audience::Private, write));
         if let Err(error) = written {
             return tracing::debug!("not kept for next time: {error}");
         }
-        let (mut notes, mut room) = (self.notes(shelf), Some(shelf.most_bytes()));
+        let (mut notes, mut room) = (self.notes(bucket), Some(bucket.most_bytes()));
         notes.sort_unstable_by(|a, b| b.cmp(a));
         for (_, bytes, other) in notes {
             room = room.and_then(|room| room.checked_sub(bytes));
@@ -82,8 +82,8 @@ impl Store {
         self.make_room(None, blocks(parts.iter().map(|part| part.len() as u64).sum()));
     }
 
-    fn notes(&self, shelf: Shelf) -> Vec<(SystemTime, u64, PathBuf)> {
-        self.loose_files(shelf.folder())
+    fn notes(&self, bucket: CacheBucket) -> Vec<(SystemTime, u64, PathBuf)> {
+        self.loose_files(bucket.folder())
     }
 
     /// The last use, the disk and the path of each file in one of the store's folders.
@@ -96,13 +96,13 @@ impl Store {
     }
 
     pub(crate) fn size_of_notes(&self) -> u64 {
-        Shelf::ALL.into_iter().flat_map(|shelf| self.notes(shelf)).map(|(_, bytes, _)| bytes).sum()
+        CacheBucket::ALL.into_iter().flat_map(|bucket| self.notes(bucket)).map(|(_, bytes, _)| bytes).sum()
     }
 
     /// Returns the bytes that have gone, and those that stay.
     pub(super) fn drop_notes(&self, stays: impl Fn(SystemTime) -> bool, dry_run: bool) -> io::Result<[u64; 2]> {
         let mut totals = [0; 2];
-        for (used, bytes, path) in Shelf::ALL.into_iter().flat_map(|shelf| self.notes(shelf)) {
+        for (used, bytes, path) in CacheBucket::ALL.into_iter().flat_map(|bucket| self.notes(bucket)) {
             totals[usize::from(stays(used))] += bytes;
             (!stays(used) && !dry_run).then(|| disk::remove(&path)).transpose()?;
         }

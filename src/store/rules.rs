@@ -19,7 +19,7 @@ pub(crate) enum Rules {
     Yarn,
 }
 
-pub(super) enum Verdict {
+pub(super) enum EntryAction {
     File(String),
     Folder(String),
     Skip,
@@ -39,9 +39,9 @@ impl Rules {
     }
 
     /// Fails with what makes the entry unsafe.
-    pub(super) fn judge(&mut self, raw: &[u8], kind: EntryType, mode: u32) -> Result<Verdict, &'static str> {
+    pub(super) fn action_for(&mut self, raw: &[u8], kind: EntryType, mode: u32) -> Result<EntryAction, &'static str> {
         if kind.is_pax_global_extensions() {
-            return Ok(Verdict::Skip);
+            return Ok(EntryAction::Skip);
         }
         let is_regular = kind.is_file() || kind.is_contiguous();
         // Old archives mark a folder by its slash alone.
@@ -60,30 +60,32 @@ impl Rules {
                 let path = normalise(std::str::from_utf8(raw).map_err(|_| "has a name that is not UTF-8")?, 0)?;
                 match path.split('/').next() {
                     Some(MARKER) => Err("takes the name of the store's marker"),
-                    Some("") if is_folder => Ok(Verdict::Skip),
+                    Some("") if is_folder => Ok(EntryAction::Skip),
                     Some("") => Err("has no name"),
-                    _ if is_folder => Ok(Verdict::Folder(path)),
-                    _ => Ok(Verdict::File(path)),
+                    _ if is_folder => Ok(EntryAction::Folder(path)),
+                    _ => Ok(EntryAction::File(path)),
                 }
             }
-            _ if !is_regular || is_folder => Ok(Verdict::Skip),
-            Self::Yarn => inner_path(raw).map(|path| if path.is_empty() { Verdict::Skip } else { Verdict::File(path) }),
+            _ if !is_regular || is_folder => Ok(EntryAction::Skip),
+            Self::Yarn => {
+                inner_path(raw).map(|path| if path.is_empty() { EntryAction::Skip } else { EntryAction::File(path) })
+            }
             Self::Npm { npmignores } => {
                 let mut path = inner_path(raw)?;
                 match path.rsplit('/').next() {
-                    Some("") => return Ok(Verdict::Skip),
+                    Some("") => return Ok(EntryAction::Skip),
                     Some(".npmignore") => drop(npmignores.insert(raw.to_vec())),
                     // npm renames it, unless the folder's own `.npmignore` came first.
                     Some(".gitignore") => {
                         let folder = raw.strip_suffix(b".gitignore").unwrap_or(raw);
                         if npmignores.contains(&[folder, b".npmignore"].concat()) {
-                            return Ok(Verdict::Skip);
+                            return Ok(EntryAction::Skip);
                         }
                         path.replace_range(path.len() - ".gitignore".len().., ".npmignore");
                     }
                     _ => {}
                 }
-                Ok(Verdict::File(path))
+                Ok(EntryAction::File(path))
             }
         }
     }

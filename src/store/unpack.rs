@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 
 use super::listing::{FileInfo, Listing, ListingBuilder, MAX_ENTRIES};
 use super::old_tar::Forgiving;
-use super::rules::{Rules, Verdict};
+use super::rules::{EntryAction, Rules};
 use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::plan::path::{MAX_COMPONENT, MAX_DEPTH, MAX_PATH};
@@ -81,13 +81,13 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, sink: &mut impl Sink)
         let refuse = |why| Error::new(Code::BlobUnsafe, format!("the entry `{}` {why}", shown()));
         let mode = entry.header().mode().unwrap_or(0o644);
         allowance.set(size + MAX_HEADERS);
-        let kinds_agree = match rules.judge(&raw, entry.header().entry_type(), mode).map_err(refuse)? {
-            Verdict::Skip => true,
-            Verdict::Folder(path) => {
+        let kinds_agree = match rules.action_for(&raw, entry.header().entry_type(), mode).map_err(refuse)? {
+            EntryAction::Skip => true,
+            EntryAction::Folder(path) => {
                 sink.folder(&path)?;
                 builder.add(&path, None)
             }
-            Verdict::File(path) => {
+            EntryAction::File(path) => {
                 let executable = mode & 0o111 != 0;
                 let heading = Heading { path: &path, size, executable };
                 let (hash, crlf_shebang) = sink.file(heading, |to| copy(&mut entry, size, &mut buffer, to))?;

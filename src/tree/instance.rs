@@ -10,30 +10,30 @@ use crate::store::listing::{EntryId, FileInfo, Listing};
 use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
 use crate::store::{Contents, Part};
 
-pub(crate) enum Refusal {
+pub(crate) enum TreeError {
     /// Ask again once this has been fetched.
-    Cold(Wait),
+    NeedsFetch(FetchRequest),
     /// There is no such inode, or it is of another type.
     Invalid,
     Io(std::io::Error),
 }
 
-impl Refusal {
+impl TreeError {
     pub(crate) fn incidental(self) -> Self {
         match self {
-            Self::Cold(wait) => Self::Cold(Wait { is_incidental: true, ..wait }),
+            Self::NeedsFetch(wait) => Self::NeedsFetch(FetchRequest { is_incidental: true, ..wait }),
             other => other,
         }
     }
 }
 
-impl From<std::io::Error> for Refusal {
+impl From<std::io::Error> for TreeError {
     fn from(error: std::io::Error) -> Self {
         Self::Io(error)
     }
 }
 
-pub(crate) struct Wait {
+pub(crate) struct FetchRequest {
     pub(crate) slots: Vec<Arc<Slot>>,
     pub(crate) need: Need,
     /// These bytes of the one package would do.
@@ -46,7 +46,7 @@ pub(crate) struct Wait {
     pub(crate) folder: Option<Ino>,
 }
 
-pub(crate) struct Shown {
+pub(crate) struct PackageInstance {
     pub(crate) source: Source,
     pub(crate) slot: Arc<Slot>,
     pub(super) opened: OnceLock<Opened>,
@@ -80,7 +80,7 @@ impl Opened {
     }
 }
 
-impl Shown {
+impl PackageInstance {
     pub(super) fn new(source: Source, fetcher: &Fetcher) -> Self {
         let slot = fetcher.slot(&source.package);
         Self {
@@ -97,16 +97,20 @@ impl Shown {
 
     /// A package opens only together with those nested in it. Otherwise Node would take a nested
     /// package's failure for its absence, and load another version from further up.
-    pub(super) fn open(&self, fetcher: &Fetcher, nested: impl FnOnce() -> Vec<Arc<Slot>>) -> Result<&Opened, Refusal> {
+    pub(super) fn open(
+        &self,
+        fetcher: &Fetcher,
+        nested: impl FnOnce() -> Vec<Arc<Slot>>,
+    ) -> Result<&Opened, TreeError> {
         if let Some(opened) = self.opened.get() {
             return Ok(opened);
         }
         let slots = [vec![self.slot.clone()], nested()].concat();
         let listings: Option<Vec<_>> = slots.iter().map(|slot| fetcher.listing(slot)).collect();
         let listing = listings.and_then(|listings| listings.into_iter().next());
-        let listing = listing.ok_or_else(|| self.cold(&slots, Need::Listing))?;
+        let listing = listing.ok_or_else(|| self.needs_fetch(&slots, Need::Listing))?;
         let unnamed = if self.source.has_unnamed_bins { fetcher.commands(&self.slot) } else { Some(Vec::new()) };
-        let unnamed = unnamed.ok_or_else(|| self.cold(&slots, Need::Contents))?;
+        let unnamed = unnamed.ok_or_else(|| self.needs_fetch(&slots, Need::Contents))?;
         let bins = self.source.bins.iter().map(|bin| bin.as_str()).chain(unnamed.iter().map(|(_, file)| file.as_str()));
         let bins = bins.filter_map(|bin| listing.find(bin)).collect();
         let hidden = self.source.hides_bundle.then(|| listing.find("node_modules")).flatten();
@@ -114,14 +118,14 @@ impl Shown {
     }
 
     /// Its code may be found only once its companions are here, for the same reason.
-    pub(crate) fn require_companions(&self, fetcher: &Fetcher) -> Result<(), Refusal> {
+    pub(crate) fn require_companions(&self, fetcher: &Fetcher) -> Result<(), TreeError> {
         if self.source.companions.is_empty() || self.has_companions.load(Relaxed) {
             return Ok(());
         }
         let companions = self.source.companions.iter().map(|package| fetcher.slot(package));
         let slots = Vec::from_iter([self.slot.clone()].into_iter().chain(companions));
         if slots.iter().any(|slot| fetcher.listing(slot).is_none()) {
-            return Err(self.cold(&slots, Need::Listing));
+            return Err(self.needs_fetch(&slots, Need::Listing));
         }
         self.has_companions.store(true, Relaxed);
         Ok(())
@@ -172,21 +176,21 @@ impl Shown {
         (listing.contains(file.entry()) && listing.file(file.entry()).is_some()).then(|| listing.name(file.entry()))
     }
 
-    pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, Refusal> {
-        fetcher.contents(&self.slot).ok_or_else(|| Refusal::Cold(self.wait_for_bytes()))
+    pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, TreeError> {
+        fetcher.contents(&self.slot).ok_or_else(|| TreeError::NeedsFetch(self.wait_for_bytes()))
     }
 
-    fn wait_for_bytes(&self) -> Wait {
+    fn wait_for_bytes(&self) -> FetchRequest {
         self.wait(std::slice::from_ref(&self.slot), Need::Contents)
     }
 
-    fn cold(&self, slots: &[Arc<Slot>], need: Need) -> Refusal {
-        Refusal::Cold(self.wait(slots, need))
+    fn needs_fetch(&self, slots: &[Arc<Slot>], need: Need) -> TreeError {
+        TreeError::NeedsFetch(self.wait(slots, need))
     }
 
-    fn wait(&self, slots: &[Arc<Slot>], need: Need) -> Wait {
+    fn wait(&self, slots: &[Arc<Slot>], need: Need) -> FetchRequest {
         let is_listed = self.is_listed.load(Relaxed);
-        Wait { slots: slots.to_vec(), need, part: None, is_listed, is_incidental: false, folder: None }
+        FetchRequest { slots: slots.to_vec(), need, part: None, is_listed, is_incidental: false, folder: None }
     }
 
     /// An entry as the archive has it, and its size.
@@ -204,16 +208,21 @@ impl Shown {
 
 pub(crate) struct File {
     fetcher: Arc<Fetcher>,
-    shown: Arc<Shown>,
+    instance: Arc<PackageInstance>,
     entry: EntryId,
     pub(crate) info: FileInfo,
     is_bin: bool,
 }
 
 impl File {
-    pub(super) fn new(fetcher: &Arc<Fetcher>, shown: &Arc<Shown>, opened: &Opened, entry: EntryId) -> Option<Self> {
+    pub(super) fn new(
+        fetcher: &Arc<Fetcher>,
+        instance: &Arc<PackageInstance>,
+        opened: &Opened,
+        entry: EntryId,
+    ) -> Option<Self> {
         let (info, is_bin) = (opened.listing.file(entry)?, opened.bins.contains(&entry));
-        Some(Self { fetcher: fetcher.clone(), shown: shown.clone(), entry, info, is_bin })
+        Some(Self { fetcher: fetcher.clone(), instance: instance.clone(), entry, info, is_bin })
     }
 
     pub(crate) fn is_verbatim(&self) -> bool {
@@ -222,22 +231,24 @@ impl File {
 
     pub(crate) fn is_slow_to_read(&self) -> bool {
         Contents::is_large(&self.info)
-            && self.fetcher.contents(&self.shown.slot).is_some_and(|it| it.is_slow_to_read(self.entry))
+            && self.fetcher.contents(&self.instance.slot).is_some_and(|it| it.is_slow_to_read(self.entry))
     }
 
     /// Checked bytes. Damage in the store makes the package cold again, which heals it.
-    pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
-        let slot = &self.shown.slot;
+    pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, TreeError> {
+        let slot = &self.instance.slot;
         let Some(contents) = self.fetcher.contents(slot) else {
             let part = Part { entry: self.entry, span: offset..offset.saturating_add(length) };
             let bytes = self.fetcher.part(slot, &part);
-            return bytes.ok_or_else(|| Refusal::Cold(Wait { part: Some(part), ..self.shown.wait_for_bytes() }));
+            return bytes.ok_or_else(|| {
+                TreeError::NeedsFetch(FetchRequest { part: Some(part), ..self.instance.wait_for_bytes() })
+            });
         };
         self.fetcher.shrink_after_a_read(length.min(self.info.size.saturating_sub(offset)));
         let read = |offset, length| {
             contents.read(self.entry, offset, length).map_err(|damage| {
-                self.fetcher.discard(&self.shown.slot, &contents, &damage);
-                Refusal::Cold(self.shown.wait_for_bytes())
+                self.fetcher.discard(&self.instance.slot, &contents, &damage);
+                TreeError::NeedsFetch(self.instance.wait_for_bytes())
             })
         };
         let cr = if self.is_verbatim() { None } else { shebang_cr(&read(0, SHEBANG_WINDOW as u64)?) };

@@ -21,28 +21,28 @@ use crate::fetch::Fetcher;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use change::MayBeOpen;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use instance::{File, Refusal, Shown, Wait};
+pub(crate) use instance::{FetchRequest, File, PackageInstance, TreeError};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use name::{Entries, LAST_POSITION, Name, position};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use node::{Build, Ino, Kind, Node, Owner, Source, Step, Tag, Time};
+pub(crate) use node::{Build, Ino, JournalOp, Kind, Node, Owner, Source, Tag, Time};
 pub(crate) use read::{Attr, Shareable, Type};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use transaction::{Draft, Inside, descend, planned_time};
+pub(crate) use transaction::{Inside, Transaction, descend, planned_time};
 
 pub(crate) struct Tree {
     pub(crate) fetcher: Arc<Fetcher>,
-    nodes: HashMap<Ino, Held>,
+    nodes: HashMap<Ino, InodeEntry>,
     /// By top. One that has lost its place stays, so that what was open in it can still be read.
-    packages: HashMap<Ino, Arc<Shown>>,
-    /// The nests in each package, by its top and their path.
-    nests: HashMap<(Ino, String), Ino>,
+    packages: HashMap<Ino, Arc<PackageInstance>>,
+    /// The merged folders in each package, by its top and their path.
+    merged_dirs: HashMap<(Ino, String), Ino>,
     pub(crate) next_serial: u64,
     /// The latest first.
     pub(crate) exchanges: Vec<u64>,
 }
 
-pub(crate) struct Held {
+pub(crate) struct InodeEntry {
     pub(crate) node: Node,
     /// How many names it has.
     pub(crate) links: u32,
@@ -55,9 +55,16 @@ impl Tree {
     /// With nothing in its root.
     pub(crate) fn new(fetcher: Arc<Fetcher>) -> Self {
         let node = Node { is_planned: true, ..Node::new(Kind::Folder, 0o755, Time::now()) };
-        let root = Held { node, links: 1, parent: Ino::ROOT, entries: Entries::default() };
+        let root = InodeEntry { node, links: 1, parent: Ino::ROOT, entries: Entries::default() };
         let nodes = HashMap::from([(Ino::ROOT, root)]);
-        Self { fetcher, nodes, packages: HashMap::new(), nests: HashMap::new(), next_serial: 1, exchanges: Vec::new() }
+        Self {
+            fetcher,
+            nodes,
+            packages: HashMap::new(),
+            merged_dirs: HashMap::new(),
+            next_serial: 1,
+            exchanges: Vec::new(),
+        }
     }
 
     /// With nothing in it yet, and numbers from `next_serial` on.
@@ -70,47 +77,47 @@ impl Tree {
         self.next_serial = self.next_serial.max(ino.serial() + 1);
     }
 
-    pub(crate) fn held(&self, ino: Ino) -> Option<&Held> {
+    pub(crate) fn inode(&self, ino: Ino) -> Option<&InodeEntry> {
         self.nodes.get(&ino)
     }
 
     /// What has that name in the folder, if it has a node. It needs no package.
-    pub(crate) fn held_child(&self, folder: Ino, name: impl AsRef<[u8]>) -> Option<(Ino, &Held)> {
-        let ino = self.held(folder)?.entries.get(name.as_ref())??;
-        Some((ino, self.held(ino)?))
+    pub(crate) fn inode_child(&self, folder: Ino, name: impl AsRef<[u8]>) -> Option<(Ino, &InodeEntry)> {
+        let ino = self.inode(folder)?.entries.get(name.as_ref())??;
+        Some((ino, self.inode(ino)?))
     }
 
     /// What is at a path below the root, if it has a node.
-    pub(crate) fn held_at(&self, path: &str) -> Option<Ino> {
-        path.split('/').try_fold(Ino::ROOT, |folder, name| Some(self.held_child(folder, name)?.0))
+    pub(crate) fn inode_at(&self, path: &str) -> Option<Ino> {
+        path.split('/').try_fold(Ino::ROOT, |folder, name| Some(self.inode_child(folder, name)?.0))
     }
 
-    /// As `held_child`, for each in the folder.
-    pub(crate) fn held_children(&self, folder: Ino) -> impl Iterator<Item = (&Name, Ino, &Held)> {
-        let entries = self.held(folder).into_iter().flat_map(|held| held.entries.present());
-        entries.filter_map(|(name, ino)| Some((name, ino, self.held(ino)?)))
+    /// As `inode_child`, for each in the folder.
+    pub(crate) fn inode_children(&self, folder: Ino) -> impl Iterator<Item = (&Name, Ino, &InodeEntry)> {
+        let entries = self.inode(folder).into_iter().flat_map(|inode| inode.entries.present());
+        entries.filter_map(|(name, ino)| Some((name, ino, self.inode(ino)?)))
     }
 
     /// The node of `top`, and those of all that is below it.
-    pub(crate) fn held_below(&self, top: Ino) -> impl Iterator<Item = (Ino, &Held)> {
-        let mut stack = Vec::from_iter(self.held(top).map(|held| (top, held)));
+    pub(crate) fn inodes_below(&self, top: Ino) -> impl Iterator<Item = (Ino, &InodeEntry)> {
+        let mut stack = Vec::from_iter(self.inode(top).map(|inode| (top, inode)));
         std::iter::from_fn(move || {
-            let (ino, held) = stack.pop()?;
-            stack.extend(self.held_children(ino).map(|(_, child, held)| (child, held)));
-            Some((ino, held))
+            let (ino, inode) = stack.pop()?;
+            stack.extend(self.inode_children(ino).map(|(_, child, inode)| (child, inode)));
+            Some((ino, inode))
         })
     }
 
     /// Whether all below a folder is as the plan has made it.
     pub(crate) fn is_untouched(&self, folder: Ino) -> bool {
-        let mut entries = self.held(folder).into_iter().flat_map(|held| held.entries.iter());
+        let mut entries = self.inode(folder).into_iter().flat_map(|inode| inode.entries.iter());
         entries.all(|(_, ino)| {
-            ino.is_some_and(|it| self.held(it).is_some_and(|held| held.node.is_planned) && self.is_untouched(it))
+            ino.is_some_and(|it| self.inode(it).is_some_and(|inode| inode.node.is_planned) && self.is_untouched(it))
         })
     }
 
     /// The package whose top this is.
-    pub(crate) fn shown(&self, top: Ino) -> Option<&Arc<Shown>> {
+    pub(crate) fn instance(&self, top: Ino) -> Option<&Arc<PackageInstance>> {
         self.packages.get(&top)
     }
 
@@ -119,10 +126,10 @@ impl Tree {
     }
 
     /// The package whose entries a folder shows.
-    pub(crate) fn shown_in(&self, folder: Ino) -> Option<&Arc<Shown>> {
-        match self.held(folder).map(|held| &held.node.kind) {
-            Some(Kind::Nest { top, .. }) => self.shown(*top),
-            _ => self.shown(folder.top()),
+    pub(crate) fn instance_in(&self, folder: Ino) -> Option<&Arc<PackageInstance>> {
+        match self.inode(folder).map(|inode| &inode.node.kind) {
+            Some(Kind::MergedDir { top, .. }) => self.instance(*top),
+            _ => self.instance(folder.top()),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What a tree is made of, and the steps by which it changes. A mount's journal stores these, so
+//! What a tree is made of, and the operations by which it changes. A mount's journal stores these, so
 //! their serialised form is a released format.
 
 use std::sync::Arc;
@@ -82,7 +82,8 @@ pub(crate) enum Kind {
     /// It also shows what its package has there, if its number is a package's.
     Folder,
     /// A folder of the plan inside a package. It also shows what that package has at `path`.
-    Nest {
+    #[serde(rename = "nest")]
+    MergedDir {
         top: Ino,
         path: String,
     },
@@ -124,7 +125,7 @@ impl Node {
     }
 
     pub(crate) fn is_folder(&self) -> bool {
-        matches!(self.kind, Kind::Folder | Kind::Nest { .. })
+        matches!(self.kind, Kind::Folder | Kind::MergedDir { .. })
     }
 }
 
@@ -202,7 +203,7 @@ impl Source {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Step {
+pub(crate) enum JournalOp {
     /// The numbers that share this top are a package's.
     Source(Ino, Source),
     /// They no longer are: all that still shows of it has a node and bytes of its own.
@@ -211,7 +212,8 @@ pub(crate) enum Step {
     /// Gives a name in a folder to a node.
     Link(Ino, Name, Ino),
     /// Takes a name from a folder, and hides the package's entry of that name too.
-    Hide(Ino, Name),
+    #[serde(rename = "hide")]
+    Whiteout(Ino, Name),
     Erase(Ino, Name),
     /// A folder's entries changed at this time.
     Touch(Ino, Time),

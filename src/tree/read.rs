@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::instance::Opened;
-use super::{Entries, File, Ino, Kind, Name, Node, Owner, Refusal, Shown, Tree};
+use super::{Entries, File, Ino, Kind, Name, Node, Owner, PackageInstance, Tree, TreeError};
 use crate::fetch::Slot;
 use crate::store::Contents;
 use crate::store::listing::EntryId;
@@ -35,7 +35,7 @@ pub(crate) struct Attr {
 impl Attr {
     pub(crate) fn new(ino: Ino, node: &Node, size: u64, links: u32) -> Self {
         let (kind, size) = match &node.kind {
-            Kind::Folder | Kind::Nest { .. } => (Type::Folder, 0),
+            Kind::Folder | Kind::MergedDir { .. } => (Type::Folder, 0),
             Kind::Packed | Kind::File => (Type::File, size),
             Kind::Link(text) => (Type::Link, text.0.len() as u64),
             Kind::Fifo => (Type::Fifo, 0),
@@ -63,7 +63,7 @@ pub(crate) struct Shareable {
 /// An entry of a package's listing.
 pub(super) struct Packed<'a> {
     pub(super) ino: Ino,
-    pub(super) shown: &'a Arc<Shown>,
+    pub(super) instance: &'a Arc<PackageInstance>,
     pub(super) opened: &'a Opened,
 }
 
@@ -78,9 +78,11 @@ impl Tree {
     fn nested(&self, folder: Ino) -> Vec<Arc<Slot>> {
         let (mut slots, mut stack) = (Vec::new(), vec![folder]);
         while let Some(folder) = stack.pop() {
-            for (_, ino, _) in self.held_children(folder).filter(|(.., held)| held.node.is_folder()) {
+            for (_, ino, _) in self.inode_children(folder).filter(|(.., inode)| inode.node.is_folder()) {
                 slots.extend(
-                    self.shown(ino).filter(|shown| !shown.source.package.is_commands()).map(|shown| shown.slot.clone()),
+                    self.instance(ino)
+                        .filter(|instance| !instance.source.package.is_commands())
+                        .map(|instance| instance.slot.clone()),
                 );
                 stack.push(ino);
             }
@@ -88,58 +90,59 @@ impl Tree {
         slots
     }
 
-    pub(super) fn packed(&self, ino: Ino) -> Result<Packed<'_>, Refusal> {
-        let shown = self.shown(ino.top()).ok_or(Refusal::Invalid)?;
-        let opened = shown.open(&self.fetcher, || self.nested(ino.top()))?;
-        opened.listing.contains(ino.entry()).then_some(Packed { ino, shown, opened }).ok_or(Refusal::Invalid)
+    pub(super) fn packed(&self, ino: Ino) -> Result<Packed<'_>, TreeError> {
+        let instance = self.instance(ino.top()).ok_or(TreeError::Invalid)?;
+        let opened = instance.open(&self.fetcher, || self.nested(ino.top()))?;
+        opened.listing.contains(ino.entry()).then_some(Packed { ino, instance, opened }).ok_or(TreeError::Invalid)
     }
 
     /// A folder's two sources of names: its node, which comes first, and a package.
-    fn folder(&self, ino: Ino) -> Result<(Option<&Entries>, Option<Packed<'_>>), Refusal> {
-        let Some(held) = self.held(ino) else { return Ok((None, Some(self.packed(ino)?))) };
-        let packed = match &held.node.kind {
-            Kind::Nest { top, path } => {
+    fn folder(&self, ino: Ino) -> Result<(Option<&Entries>, Option<Packed<'_>>), TreeError> {
+        let Some(inode) = self.inode(ino) else { return Ok((None, Some(self.packed(ino)?))) };
+        let packed = match &inode.node.kind {
+            Kind::MergedDir { top, path } => {
                 let top = self.packed(*top)?;
                 let entry = top.opened.listing.find(path).filter(|_| top.opened.hidden.is_none());
                 entry.map(|entry| Packed { ino: top.ino.at(entry), ..top })
             }
-            Kind::Folder => self.shown(ino.top()).map(|_| self.packed(ino)).transpose()?,
-            _ => return Err(Refusal::Invalid),
+            Kind::Folder => self.instance(ino.top()).map(|_| self.packed(ino)).transpose()?,
+            _ => return Err(TreeError::Invalid),
         };
-        Ok((Some(&held.entries), packed))
+        Ok((Some(&inode.entries), packed))
     }
 
     /// Whether the folder's package has an entry of that name, hidden or not.
-    pub(crate) fn is_packed(&self, folder: Ino, name: &[u8]) -> Result<bool, Refusal> {
+    pub(crate) fn is_packed(&self, folder: Ino, name: &[u8]) -> Result<bool, TreeError> {
         Ok(self.folder(folder)?.1.is_some_and(|packed| packed.child(name).is_some()))
     }
 
     /// A file with bytes of its own has size 0 here.
-    pub(crate) fn attr(&self, ino: Ino) -> Result<Attr, Refusal> {
-        let packed = || self.packed(ino).map(|packed| packed.shown.node(packed.opened, ino.entry()));
-        match self.held(ino) {
-            Some(held) if held.node.kind == Kind::Packed => Ok(Attr::new(ino, &held.node, packed()?.1, held.links)),
-            Some(held) => Ok(Attr::new(ino, &held.node, 0, held.links)),
+    pub(crate) fn attr(&self, ino: Ino) -> Result<Attr, TreeError> {
+        let packed = || self.packed(ino).map(|packed| packed.instance.node(packed.opened, ino.entry()));
+        match self.inode(ino) {
+            Some(inode) if inode.node.kind == Kind::Packed => Ok(Attr::new(ino, &inode.node, packed()?.1, inode.links)),
+            Some(inode) => Ok(Attr::new(ino, &inode.node, 0, inode.links)),
             None => packed().map(|(node, size)| Attr::new(ino, &node, size, 1)),
         }
     }
 
-    pub(crate) fn parent(&self, ino: Ino) -> Result<Ino, Refusal> {
-        if let Some(held) = self.held(ino) {
-            return Ok(held.parent);
+    pub(crate) fn parent(&self, ino: Ino) -> Result<Ino, TreeError> {
+        if let Some(inode) = self.inode(ino) {
+            return Ok(inode.parent);
         }
         let listing = &self.packed(ino)?.opened.listing;
         let parent = listing.parent(ino.entry());
-        let nest = || self.nests.get(&(ino.top(), listing.path(parent))).copied().filter(|&it| !self.is_orphan(it));
-        Ok(self.held(ino.at(parent)).is_none().then(nest).flatten().unwrap_or(ino.at(parent)))
+        let nest =
+            || self.merged_dirs.get(&(ino.top(), listing.path(parent))).copied().filter(|&it| !self.is_orphan(it));
+        Ok(self.inode(ino.at(parent)).is_none().then(nest).flatten().unwrap_or(ino.at(parent)))
     }
 
-    pub(crate) fn child(&self, folder: Ino, name: &[u8]) -> Result<Option<Ino>, Refusal> {
+    pub(crate) fn child(&self, folder: Ino, name: &[u8]) -> Result<Option<Ino>, TreeError> {
         let (entries, packed) = self.folder(folder)?;
         Ok(entries.and_then(|entries| entries.get(name)).unwrap_or_else(|| packed?.child(name)))
     }
 
-    pub(crate) fn lookup(&self, folder: Ino, name: &str) -> Result<Option<Attr>, Refusal> {
+    pub(crate) fn lookup(&self, folder: Ino, name: &str) -> Result<Option<Attr>, TreeError> {
         self.child(folder, name.as_bytes())?.map(|ino| self.attr(ino)).transpose()
     }
 
@@ -150,8 +153,8 @@ impl Tree {
         folder: Ino,
         position: u64,
         mut each: impl FnMut(u64, &[u8], Ino) -> bool,
-    ) -> Result<(), Refusal> {
-        self.shown(folder).inspect(|shown| shown.is_listed.store(true, Relaxed));
+    ) -> Result<(), TreeError> {
+        self.instance(folder).inspect(|instance| instance.is_listed.store(true, Relaxed));
         let (entries, packed) = self.folder(folder)?;
         if let Some(Packed { ino, opened, .. }) = &packed {
             let children = opened.listing.children(ino.entry());
@@ -165,21 +168,21 @@ impl Tree {
             }
         }
         let is_listed = |name: &[u8]| packed.as_ref().is_some_and(|packed| packed.child(name).is_some());
-        self.list_held(folder, position, |position, name, ino| is_listed(name) || each(position, name, ino));
+        self.list_inodes(folder, position, |position, name, ino| is_listed(name) || each(position, name, ino));
         Ok(())
     }
 
     /// As `list`, but only what has a node. It needs no package.
-    pub(crate) fn list_held(&self, folder: Ino, position: u64, mut each: impl FnMut(u64, &[u8], Ino) -> bool) {
-        let mut entries = self.held(folder).into_iter().flat_map(|held| held.entries.after(position));
+    pub(crate) fn list_inodes(&self, folder: Ino, position: u64, mut each: impl FnMut(u64, &[u8], Ino) -> bool) {
+        let mut entries = self.inode(folder).into_iter().flat_map(|inode| inode.entries.after(position));
         entries.all(|(position, name, ino)| ino.is_none_or(|ino| each(position, &name.0, ino)));
     }
 
-    pub(crate) fn children(&self, folder: Ino) -> Result<Children, Refusal> {
+    pub(crate) fn children(&self, folder: Ino) -> Result<Children, TreeError> {
         self.children_but(folder, |_| false)
     }
 
-    fn children_but(&self, folder: Ino, mut skips: impl FnMut(Ino) -> bool) -> Result<Children, Refusal> {
+    fn children_but(&self, folder: Ino, mut skips: impl FnMut(Ino) -> bool) -> Result<Children, TreeError> {
         let mut children = Vec::new();
         self.list(folder, 0, |_, name, ino| {
             children.extend((!skips(ino)).then(|| (Name::new(name), ino)));
@@ -189,44 +192,46 @@ impl Tree {
     }
 
     /// The files that a checkout may link from the store, which are nearly all, and the other children.
-    pub(crate) fn split(&self, folder: Ino) -> Result<(Option<Shareable>, Children), Refusal> {
-        let Some(Packed { ino, shown, opened }) = self.folder(folder)?.1 else {
+    pub(crate) fn split(&self, folder: Ino) -> Result<(Option<Shareable>, Children), TreeError> {
+        let Some(Packed { ino, instance, opened }) = self.folder(folder)?.1 else {
             return Ok((None, self.children(folder)?));
         };
         let (top, mut entries) = (ino.top(), Vec::new());
         let others = self.children_but(folder, |child| {
-            let is_shareable = child.top() == top && self.held(child).is_none() && opened.is_shareable(child.entry());
+            let is_shareable = child.top() == top && self.inode(child).is_none() && opened.is_shareable(child.entry());
             entries.extend(is_shareable.then(|| child.entry()));
             is_shareable
         })?;
-        let contents = (!entries.is_empty()).then(|| shown.contents(&self.fetcher)).transpose()?;
+        let contents = (!entries.is_empty()).then(|| instance.contents(&self.fetcher)).transpose()?;
         Ok((contents.map(|contents| Shareable { top, contents, entries }), others))
     }
 
     /// All that shows something of a package, wherever it has been moved.
-    pub(crate) fn dependents(&self, top: Ino) -> Result<Vec<Attr>, Refusal> {
-        let is_its = |ino: &Ino| self.shown_in(*ino).zip(self.shown(top)).is_some_and(|(a, b)| Arc::ptr_eq(a, b));
+    pub(crate) fn dependents(&self, top: Ino) -> Result<Vec<Attr>, TreeError> {
+        let is_its = |ino: &Ino| self.instance_in(*ino).zip(self.instance(top)).is_some_and(|(a, b)| Arc::ptr_eq(a, b));
         let mut all =
             self.nodes.keys().copied().filter(is_its).map(|ino| self.attr(ino)).collect::<Result<Vec<_>, _>>()?;
         let mut next = 0;
         while let Some(&attr) = all.get(next) {
             let children = (attr.kind == Type::Folder).then(|| self.children(attr.ino)).transpose()?;
-            all.extend(children.into_iter().flatten().map(|(_, child)| child).filter(|it| self.held(it.ino).is_none()));
+            all.extend(
+                children.into_iter().flatten().map(|(_, child)| child).filter(|it| self.inode(it.ino).is_none()),
+            );
             next += 1;
         }
         Ok(all)
     }
 
-    pub(crate) fn read_link(&self, ino: Ino) -> Result<&Name, Refusal> {
-        match self.held(ino).map(|held| &held.node.kind) {
+    pub(crate) fn read_link(&self, ino: Ino) -> Result<&Name, TreeError> {
+        match self.inode(ino).map(|inode| &inode.node.kind) {
             Some(Kind::Link(text)) => Ok(text),
-            _ => Err(Refusal::Invalid),
+            _ => Err(TreeError::Invalid),
         }
     }
 
     /// The bytes that its package gave a file.
-    pub(crate) fn file(&self, ino: Ino) -> Result<File, Refusal> {
+    pub(crate) fn file(&self, ino: Ino) -> Result<File, TreeError> {
         let packed = self.packed(ino)?;
-        File::new(&self.fetcher, packed.shown, packed.opened, ino.entry()).ok_or(Refusal::Invalid)
+        File::new(&self.fetcher, packed.instance, packed.opened, ino.entry()).ok_or(TreeError::Invalid)
     }
 }

@@ -74,7 +74,7 @@ async fn the_tree_answers_as_the_model_does() {
             builder.plan.places.push(Place { bins, ..Place::new(path.parse().unwrap(), package) });
         }
         let job = fetcher.adopt(Arc::new(builder.finish()), Settings::default());
-        let top = tree.plant(&job.plan.outlines().unwrap()[".mochi/deps"]).unwrap();
+        let top = tree.add_outline(&job.plan.outlines().unwrap()[".mochi/deps"]).unwrap();
 
         for _ in 0..60 {
             let depth = random.usize(..5);

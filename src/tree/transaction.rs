@@ -1,21 +1,21 @@
-//! Steps that are being put together, to be applied all at once or not at all.
+//! Operations that are being put together, to be applied all at once or not at all.
 
 use std::io;
 
 use super::name::Name;
-use super::node::{Ino, Kind, LAST_SERIAL, Node, Source, Step, Tag, Time};
+use super::node::{Ino, JournalOp, Kind, LAST_SERIAL, Node, Source, Tag, Time};
 use crate::basics::digest::Key;
 use crate::plan::outline::{Item, Outline};
 
-pub(crate) struct Draft {
+pub(crate) struct Transaction {
     pub(super) next_serial: u64,
-    pub(crate) steps: Vec<Step>,
+    pub(crate) ops: Vec<JournalOp>,
 }
 
 /// The package that a folder of the plan lies in, and its path there.
 pub(crate) type Inside = Option<(Ino, String)>;
 
-impl Draft {
+impl Transaction {
     /// Adds a node that has no name yet.
     pub(crate) fn add(&mut self, node: Node) -> io::Result<Ino> {
         if self.next_serial > LAST_SERIAL {
@@ -23,7 +23,7 @@ impl Draft {
         }
         let ino = Ino::first_of(self.next_serial);
         self.next_serial += 1;
-        self.steps.push(Step::Node(ino, node));
+        self.ops.push(JournalOp::Node(ino, node));
         Ok(ino)
     }
 
@@ -35,22 +35,22 @@ impl Draft {
         tag: Option<Box<Tag>>,
     ) -> io::Result<Ino> {
         let (kind, mode) = match (&outline.item, inside.clone()) {
-            (Item::Folder, Some((top, path))) => (Kind::Nest { top, path }, 0o755),
+            (Item::Folder, Some((top, path))) => (Kind::MergedDir { top, path }, 0o755),
             (Item::Folder | Item::Place(..), _) => (Kind::Folder, 0o755),
             (Item::Link(text), _) => (Kind::Link(Name::new(text)), 0o777),
             (Item::Text(..), _) => (Kind::File, 0o644),
         };
         let ino = self.add(Node { is_planned: true, tag, ..Node::new(kind, mode, planned_time(outline)) })?;
-        self.steps.extend(Source::of(outline).map(|source| Step::Source(ino, source)));
+        self.ops.extend(Source::of(outline).map(|source| JournalOp::Source(ino, source)));
         Ok(ino)
     }
 
     /// Adds it with all that is below it.
-    pub(super) fn plant(&mut self, outline: &Outline<'_>, inside: &Inside) -> io::Result<Ino> {
+    pub(super) fn add_outline(&mut self, outline: &Outline<'_>, inside: &Inside) -> io::Result<Ino> {
         let ino = self.add_planned(outline, inside, None)?;
         for (name, child) in &outline.children {
-            let child = self.plant(child, &descend(outline, ino, inside, name))?;
-            self.steps.push(Step::Link(ino, Name::new(name), child));
+            let child = self.add_outline(child, &descend(outline, ino, inside, name))?;
+            self.ops.push(JournalOp::Link(ino, Name::new(name), child));
         }
         Ok(ino)
     }

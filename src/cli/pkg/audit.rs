@@ -5,7 +5,7 @@ use crate::cli::args::SourceArgs;
 use crate::cli::output;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Checkout, Context, Options};
-use crate::store::audit::Verdict;
+use crate::store::audit::AuditResult;
 
 /// Check the store against this project's lock
 #[derive(clap::Subcommand)]
@@ -29,9 +29,9 @@ pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result
     {
         let name = format!("{}@{}", package.name, package.version);
         match verdict? {
-            Verdict::Sound => sound += 1,
-            Verdict::NotFetched => not_fetched.push(name),
-            Verdict::Damaged(cause) => damaged.push((name, cause)),
+            AuditResult::Sound => sound += 1,
+            AuditResult::NotFetched => not_fetched.push(name),
+            AuditResult::Damaged(cause) => damaged.push((name, cause)),
         }
     }
     if json {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::basics::disk::{self, Audience};
 use crate::cli::args::SourceArgs;
 use crate::error::Result;
-use crate::install::{self, Context, Shape, State};
+use crate::install::{self, Context, InstallKind, State};
 use crate::mochi::Workspace;
 use crate::mochi::lock::Lock;
 use crate::mochi::resolve::{Resolver, Unlock};
@@ -53,7 +53,7 @@ pub(super) fn apply(
     }
     lock.report_changes(old.as_ref());
     drop(turn);
-    if State::load(&project).is_some_and(|state| state.shape != Shape::Unmounted) {
+    if State::load(&project).is_some_and(|state| state.shape != InstallKind::Unmounted) {
         crate::cli::install::and_report(context, &project, &options)
             .map_err(|error| error.hint("the manifest and the lock have changed; `mochi install` finishes the job"))?;
     }

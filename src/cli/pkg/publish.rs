@@ -17,7 +17,7 @@ use crate::mochi::select::Selection;
 use crate::mochi::{self, Local, Registries, Workspace};
 use crate::plan::PlanBuilder;
 use crate::registry::Writer;
-use crate::registry::address::{self, Shown};
+use crate::registry::address::{self, Redacted};
 use crate::registry::index::Entry;
 use crate::registry::publish::publish;
 
@@ -77,7 +77,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     }
     let writer = Writer::of_registry(&context.client(), &target?)?;
     context.runtime()?.block_on(publish(&writer, &package.name, &entry, bytes, &listing))?;
-    tracing::info!("published {what} to {}", Shown(&writer.url));
+    tracing::info!("published {what} to {}", Redacted(&writer.url));
     if let Some(Err(error)) = (!args.no_packs).then(|| pack(context, &workspace, &registries, &writer)) {
         tracing::warn!("no packs were built: {}", error.summary());
     }

@@ -58,7 +58,7 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
     };
     let mut packed: HashSet<_> = ours.iter().flat_map(|pack| &pack.members).map(|&(key, _)| key).collect();
     for kind in [Need::Listing, Need::Contents] {
-        let mut draft = Draft::new(kind);
+        let mut builder = PackBuilder::new(kind);
         for subtree in subtrees(plan) {
             for package in subtree.into_iter().map(|id| plan.package(id)) {
                 let key = match kind {
@@ -71,17 +71,17 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
                     Need::Contents => store.read_blob(package, SMALL_BLOB)?,
                 };
                 let Some(bytes) = bytes.filter(|bytes| (bytes.len() as u64) < MAX_PACK / 2) else { continue };
-                if (draft.bytes.len() + bytes.len()) as u64 > MAX_PACK {
-                    ours.extend(draft.flush(writer, &mut summary).await?);
+                if (builder.bytes.len() + bytes.len()) as u64 > MAX_PACK {
+                    ours.extend(builder.flush(writer, &mut summary).await?);
                 }
-                draft.members.push((key, bytes.len() as u32));
-                draft.bytes.extend(bytes);
+                builder.members.push((key, bytes.len() as u32));
+                builder.bytes.extend(bytes);
             }
-            if kind == Need::Contents && draft.bytes.len() as u64 >= TARGET_PACK {
-                ours.extend(draft.flush(writer, &mut summary).await?);
+            if kind == Need::Contents && builder.bytes.len() as u64 >= TARGET_PACK {
+                ours.extend(builder.flush(writer, &mut summary).await?);
             }
         }
-        ours.extend(draft.flush(writer, &mut summary).await?);
+        ours.extend(builder.flush(writer, &mut summary).await?);
     }
     summary.covered = ours
         .iter()
@@ -125,13 +125,13 @@ fn subtrees(plan: &Plan) -> Vec<Vec<PackageId>> {
     tops.into_iter().map(subtree).collect()
 }
 
-struct Draft {
+struct PackBuilder {
     kind: Need,
     members: Vec<(Key, u32)>,
     bytes: Vec<u8>,
 }
 
-impl Draft {
+impl PackBuilder {
     fn new(kind: Need) -> Self {
         Self { kind, members: Vec::new(), bytes: PACK_MAGIC.to_vec() }
     }

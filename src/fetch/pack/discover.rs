@@ -13,9 +13,9 @@ use crate::basics::digest::Key;
 use crate::error::Error;
 use crate::fetch::scheduler::Ticket;
 use crate::fetch::{Fetcher, Job, Need, Priority, Slot};
-use crate::registry::address::{self, Shown};
+use crate::registry::address::{self, Redacted};
 use crate::registry::layout;
-use crate::registry::net::{Document, Download, Patience};
+use crate::registry::net::{Document, Download, RetryPolicy};
 
 /// Below this many packages, round trips are too few to be worth a hint.
 const LARGE_PROJECT: usize = 100;
@@ -117,8 +117,8 @@ impl Fetcher {
     async fn look(&self, job: &Job, home: &Url, name: &str, ticket: Arc<Ticket>) -> Discovery {
         let _permit = self.scheduler.admit(&ticket).await;
         let url = address::join(home, &layout::pack_index(name));
-        let absent = |state| Absent { state, detail: Some(Shown(&url).to_string()) };
-        let bytes = match Download::new(&job.client, url.clone(), Patience::brief(job.settings.timeout))
+        let absent = |state| Absent { state, detail: Some(Redacted(&url).to_string()) };
+        let bytes = match Download::new(&job.client, url.clone(), RetryPolicy::brief(job.settings.timeout))
             .document(None, MAX_INDEX)
             .await
         {
@@ -175,7 +175,7 @@ impl Fetcher {
             let _permit = self.scheduler.admit(&ticket).await;
             let url = address::join(&found.home, &layout::pack(found.packs[position].hash));
             let is_gone = matches!(
-                Download::new(&job.client, url, Patience::brief(job.settings.timeout)).start().await,
+                Download::new(&job.client, url, RetryPolicy::brief(job.settings.timeout)).start().await,
                 Ok(false)
             );
             is_gone.then_some(false)
@@ -192,7 +192,7 @@ impl Fetcher {
             .plan
             .name
             .as_deref()
-            .map(|name| Shown(&address::join(&found.home, &layout::pack_index(name))).to_string());
+            .map(|name| Redacted(&address::join(&found.home, &layout::pack_index(name))).to_string());
         if status.missing > 0 {
             status.state = PackState::Swept;
         } else if status.detail.is_some() {

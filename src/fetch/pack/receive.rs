@@ -10,11 +10,11 @@ use url::Url;
 use super::discover::Found;
 use crate::basics::digest::Key;
 use crate::error::{Error, Result};
-use crate::fetch::acquire::Errand;
+use crate::fetch::acquire::FetchTask;
 use crate::fetch::scheduler::Ticket;
 use crate::fetch::transfer::Transfer;
 use crate::fetch::{Need, Priority, Slot};
-use crate::registry::net::Patience;
+use crate::registry::net::RetryPolicy;
 use crate::registry::{address, layout};
 use crate::store::Temp;
 
@@ -50,7 +50,7 @@ impl ArrivedMember {
     }
 }
 
-impl Errand {
+impl FetchTask {
     /// Waits for `key` to arrive in a pack. `None` means that it must be fetched singly.
     pub(in crate::fetch) async fn pack_member(&self, key: Key, need: Need) -> Option<ArrivedMember> {
         let found = self.fetcher.discover(&self.job).await.as_ref().ok()?;
@@ -87,7 +87,7 @@ impl Errand {
     /// Starts the download if enough of the pack is needed, and a flight for each such member.
     fn begin(&self, found: &Found, position: usize) -> Usage {
         let pack = &found.packs[position];
-        let is_daemon = self.fetcher.behind.is_some();
+        let is_daemon = self.fetcher.write_behind.is_some();
         let is_needed =
             |slot: &&Arc<Slot>| (is_daemon || slot.expected.get().is_some()) && self.fetcher.lacks(slot, pack.kind);
         let (mut needed, mut worth) = (Vec::new(), 0);
@@ -106,24 +106,24 @@ impl Errand {
         let (progress, written) = watch::channel(0);
         let arrival =
             Arc::new(Arrival { file, ticket: self.fetcher.scheduler.ticket(self.ticket.priority()), written });
-        let (errand, shared) = (self.clone(), arrival.clone());
+        let (fetch_task, shared) = (self.clone(), arrival.clone());
         let (url, size, kind) = (address::join(&found.home, &layout::pack(pack.hash)), pack.size(), pack.kind);
         self.fetcher.runtime.spawn(async move {
             // Nobody has asked for these yet, so if the pack fails they are left alone.
             let outcome = tokio::join!(
-                errand.receive(url, size, &shared, progress),
-                errand.adopt_members(&needed, kind, &shared)
+                fetch_task.receive(url, size, &shared, progress),
+                fetch_task.adopt_members(&needed, kind, &shared)
             )
             .0;
             let usage = match outcome {
                 Ok(true) => Usage::Received,
                 Ok(false) => Usage::Unused,
                 Err(error) => {
-                    errand.job.packs.member_failed(&error);
+                    fetch_task.job.packs.member_failed(&error);
                     Usage::Unused
                 }
             };
-            errand.job.packs.downloads.lock().insert(position, usage);
+            fetch_task.job.packs.downloads.lock().insert(position, usage);
         });
         Usage::Arriving(arrival)
     }
@@ -140,8 +140,9 @@ impl Errand {
     /// False if the pack is not there.
     async fn receive(&self, url: Url, size: u64, arrival: &Arrival, progress: watch::Sender<u64>) -> Result<bool> {
         let mut permit = self.fetcher.scheduler.admit(&arrival.ticket).await;
-        let patience = Patience { attempts: 2, ..Patience::brief(self.job.settings.timeout) };
-        let Some(mut transfer) = Transfer::start(&self.fetcher, &self.job, &mut permit, (url, None), patience).await?
+        let retry_policy = RetryPolicy { attempts: 2, ..RetryPolicy::brief(self.job.settings.timeout) };
+        let Some(mut transfer) =
+            Transfer::start(&self.fetcher, &self.job, &mut permit, (url, None), retry_policy).await?
         else {
             return Ok(false);
         };

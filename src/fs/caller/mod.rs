@@ -23,12 +23,12 @@ use parking_lot::Mutex;
 
 use crate::basics::parallel;
 use crate::basics::process::Process;
-use crate::tree::{Ino, Refusal};
+use crate::tree::{Ino, TreeError};
 pub(super) use stderr::tell_briefly;
 
 /// Judging a deleter looks at the disk, perhaps behind a lock that its own request holds.
 const LONGEST_JUDGING: Duration = Duration::from_secs(2);
-const MOST_VERDICTS: usize = 8;
+const MOST_CALLERS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Command {
@@ -69,12 +69,12 @@ pub(super) struct Caller {
 
 /// Why a request has no answer yet, or none at all.
 pub(super) enum Obstacle {
-    Refused(Refusal),
+    Refused(TreeError),
     /// Ask again on a thread that may wait, with the caller's command known.
     NeedsWorker,
 }
 
-impl<T: Into<Refusal>> From<T> for Obstacle {
+impl<T: Into<TreeError>> From<T> for Obstacle {
     fn from(refusal: T) -> Self {
         Self::Refused(refusal.into())
     }
@@ -112,9 +112,9 @@ struct Invocation {
 /// The verdicts on the latest runs of possible deleters in one mount, which are too slow to reach anew
 /// for each package.
 #[derive(Default)]
-pub(super) struct Verdicts(Arc<Mutex<VecDeque<(Invocation, Command)>>>);
+pub(super) struct CallerCache(Arc<Mutex<VecDeque<(Invocation, Command)>>>);
 
-impl Verdicts {
+impl CallerCache {
     /// `judge` runs once for each run of a program that might be a deleter.
     pub(super) fn identify(&self, caller: Caller, judge: impl FnOnce(Suspect) -> Command + Send + 'static) -> Command {
         let process = Process(caller.thread);
@@ -134,12 +134,12 @@ impl Verdicts {
         if let Some((_, command)) = self.0.lock().iter().find(|(known, _)| *known == invocation) {
             return *command;
         }
-        let verdicts = self.0.clone();
+        let callers = self.0.clone();
         let judged = parallel::within(LONGEST_JUDGING, move || {
             let command = judge(Suspect { program, process, arguments: invocation.arguments.clone() });
-            let mut verdicts = verdicts.lock();
-            verdicts.push_front((invocation, command));
-            verdicts.truncate(MOST_VERDICTS);
+            let mut callers = callers.lock();
+            callers.push_front((invocation, command));
+            callers.truncate(MOST_CALLERS);
             command
         });
         judged.unwrap_or(Command::Other)

@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 
 use super::succession::SYNCING;
 use super::{Alive, Cue, Daemon, Ending, check_room_for, watch};
-use crate::basics::checkouts::Known;
+use crate::basics::checkouts::KnownCheckout;
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
@@ -178,7 +178,10 @@ impl Daemon {
             layer.empty_trash();
             layer.refresh_stubs();
         }
-        self.root().map(|root| Known { root, home: self.home.clone() }).iter().for_each(Known::remember);
+        self.root()
+            .map(|root| KnownCheckout { root, home: self.home.clone() })
+            .iter()
+            .for_each(KnownCheckout::remember);
     }
 
     /// The table is read once, since a workspace may have hundreds.

@@ -11,7 +11,7 @@ use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::mount::prefill::Pusher;
 use crate::fs::mount::{Awaited, Entry, Site, Unanswered};
 use crate::fs::overlay::MOST_FETCHES;
-use crate::tree::{Ino, Owner, Refusal, Wait};
+use crate::tree::{FetchRequest, Ino, Owner, TreeError};
 
 /// Stands in where the kernel names no user, as under an ID-mapped mount.
 const NO_USER: u32 = u32::MAX;
@@ -70,9 +70,9 @@ where
     fn attempt(mut self) {
         match (self.ask)(&self.site, &self.caller, &mut self.reply) {
             Ok(value) => self.finish(Ok(value)),
-            Err(Obstacle::Refused(Refusal::Invalid)) => self.finish(Err(Errno::EINVAL)),
-            Err(Obstacle::Refused(Refusal::Io(error))) => self.finish(Err(errno_of(error))),
-            Err(Obstacle::Refused(Refusal::Cold(wait))) => self.fetch_and_retry(wait),
+            Err(Obstacle::Refused(TreeError::Invalid)) => self.finish(Err(Errno::EINVAL)),
+            Err(Obstacle::Refused(TreeError::Io(error))) => self.finish(Err(errno_of(error))),
+            Err(Obstacle::Refused(TreeError::NeedsFetch(wait))) => self.fetch_and_retry(wait),
             Err(Obstacle::NeedsWorker) => {
                 self.site.layer.fetcher.runtime.clone().spawn_blocking(move || {
                     self.caller.command = Some(self.site.identify(self.caller));
@@ -82,7 +82,7 @@ where
         }
     }
 
-    fn fetch_and_retry(mut self, wait: Wait) {
+    fn fetch_and_retry(mut self, wait: FetchRequest) {
         if self.fetches == MOST_FETCHES {
             tracing::error!("the store's copy of {} keeps changing", wait.slots[0].package());
             return self.finish(Err(Errno::EIO));
@@ -119,7 +119,7 @@ where
     }
 }
 
-async fn fetch(site: &Site, wait: &Wait, thread: u32) -> Fetched<()> {
+async fn fetch(site: &Site, wait: &FetchRequest, thread: u32) -> Fetched<()> {
     let fetcher = &site.layer.fetcher;
     if wait.is_incidental {
         return fetcher.demand_only(&wait.slots, wait.need).await;
@@ -203,10 +203,10 @@ pub(super) fn describe<R: Describes>(
 pub(super) fn unless_done<T>(
     (is_resent, errno): (bool, rustix::io::Errno),
     outcome: Result<T, impl Into<Obstacle>>,
-    done: impl FnOnce() -> Result<T, Refusal>,
+    done: impl FnOnce() -> Result<T, TreeError>,
 ) -> Result<T, Obstacle> {
     match outcome.map_err(Into::into) {
-        Err(Obstacle::Refused(Refusal::Io(error)))
+        Err(Obstacle::Refused(TreeError::Io(error)))
             if is_resent && error.raw_os_error() == Some(errno.raw_os_error()) =>
         {
             Ok(done()?)

@@ -20,7 +20,7 @@ use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::mount::Site;
 use crate::fs::overlay::{Creation, Move, Settings};
-use crate::tree::{Ino, Kind, Name, Owner, Refusal};
+use crate::tree::{Ino, Kind, Name, Owner, TreeError};
 
 fn name(name: &OsStr) -> Name {
     Name::new(name.as_bytes())
@@ -31,7 +31,7 @@ fn is_resent(request: &Request) -> bool {
 }
 
 /// A write by someone who may not keep them clears the setuid and setgid bits.
-fn without_privileges(site: &Site, ino: Ino) -> Result<(), Refusal> {
+fn without_privileges(site: &Site, ino: Ino) -> Result<(), TreeError> {
     let mode = site.layer.tree.read().attr(ino)?.mode;
     let cleared = if mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
     site.layer.set(ino, Settings { mode: Some(mode & !cleared), ..Settings::default() })
@@ -60,7 +60,11 @@ impl Adapter {
         let done = (is_resent(request), Os::EXIST);
         self.make(request, reply, move |site, caller| {
             let made = || {
-                site.layer.tree.read().child(folder, name.as_ref().map_or(&[], |name| &name.0))?.ok_or(Refusal::Invalid)
+                site.layer
+                    .tree
+                    .read()
+                    .child(folder, name.as_ref().map_or(&[], |name| &name.0))?
+                    .ok_or(TreeError::Invalid)
             };
             unless_done(done, site.create(folder, name.as_ref(), &creation, caller), made)
         });

@@ -14,7 +14,7 @@ use super::{Entry, Site};
 use crate::fetch::Slot;
 use crate::fs::caller::{self, Caller};
 use crate::plan::link_folders::SERVED_BINS;
-use crate::tree::{Ino, Refusal, Tree};
+use crate::tree::{Ino, Tree, TreeError};
 
 impl Site {
     /// The partial `.bin` for a whole one that has failed. `None` for any other package.
@@ -33,10 +33,10 @@ impl Site {
         partial: Ino,
         name: &[u8],
         caller: &Caller,
-    ) -> Result<Entry, Refusal> {
+    ) -> Result<Entry, TreeError> {
         let tree = self.layer.tree.read();
         let attr = tree.child(partial, name)?.map(|ino| tree.attr(ino)).transpose()?;
-        let failure = tree.shown(whole).and_then(|shown| self.layer.fetcher.failure_of(&shown.slot));
+        let failure = tree.instance(whole).and_then(|instance| self.layer.fetcher.failure_of(&instance.slot));
         drop(tree);
         if let Some(error) = failure.filter(|_| attr.is_none() && !is_systems_program(OsStr::from_bytes(name))) {
             caller::tell_briefly(caller.thread, error);
@@ -48,11 +48,11 @@ impl Site {
     pub(super) fn note_known_commands(&self, tree: &Tree, folder: Ino) {
         let is_stubbed = || {
             let mut above =
-                std::iter::successors(Some(folder), |&ino| Some(tree.held(ino)?.parent).filter(|_| ino != Ino::ROOT));
-            let served = tree.held_at(SERVED_BINS);
-            tree.held_at(".bin") == Some(folder) || above.any(|ino| Some(ino) == served)
+                std::iter::successors(Some(folder), |&ino| Some(tree.inode(ino)?.parent).filter(|_| ino != Ino::ROOT));
+            let served = tree.inode_at(SERVED_BINS);
+            tree.inode_at(".bin") == Some(folder) || above.any(|ino| Some(ino) == served)
         };
-        let is_bin = tree.shown(folder).is_some_and(|shown| shown.source.package.is_commands());
+        let is_bin = tree.instance(folder).is_some_and(|instance| instance.source.package.is_commands());
         if is_bin && self.known_bins.lock().insert(folder) && is_stubbed() {
             let layer = Arc::clone(&self.layer);
             self.layer.fetcher.runtime.spawn_blocking(move || layer.refresh_stubs());

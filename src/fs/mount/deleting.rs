@@ -16,12 +16,12 @@ use crate::tree::{Ino, Kind, Name, Node, Tree};
 
 /// Whether any deleter may have a short cut there. Elsewhere there is no need to ask who is calling.
 fn may_have_a_short_cut(tree: &Tree, folder: Ino) -> bool {
-    let is_at_the_top = tree.held(folder).is_some_and(|held| held.parent == Ino::ROOT && held.node.is_folder());
-    tree.shown(folder).is_some() || (is_at_the_top && folder != Ino::ROOT)
+    let is_at_the_top = tree.inode(folder).is_some_and(|inode| inode.parent == Ino::ROOT && inode.node.is_folder());
+    tree.instance(folder).is_some() || (is_at_the_top && folder != Ino::ROOT)
 }
 
 fn is_untouched_package(tree: &Tree, folder: Ino) -> bool {
-    tree.shown(folder).is_some() && tree.is_untouched(folder)
+    tree.instance(folder).is_some() && tree.is_untouched(folder)
 }
 
 /// Whether permissions let the user remove the folder and all below it, with no question asked.
@@ -29,14 +29,14 @@ fn is_untouched_package(tree: &Tree, folder: Ino) -> bool {
 fn is_removable(tree: &Tree, folder: Ino, uid: u32, may_prompt: bool) -> bool {
     let allows_it = |node: &Node| {
         let needed = match node.kind {
-            Kind::Folder | Kind::Nest { .. } => 0o700,
+            Kind::Folder | Kind::MergedDir { .. } => 0o700,
             _ if may_prompt => 0o200,
             _ => 0,
         };
         node.owner.is_none_or(|owner| owner.uid == uid) && node.mode & needed == needed
     };
-    let above = tree.held(folder).and_then(|held| tree.held(held.parent));
-    uid == 0 || tree.held_below(folder).map(|(_, held)| held).chain(above).all(|held| allows_it(&held.node))
+    let above = tree.inode(folder).and_then(|inode| tree.inode(inode.parent));
+    uid == 0 || tree.inodes_below(folder).map(|(_, inode)| inode).chain(above).all(|inode| allows_it(&inode.node))
 }
 
 /// npm renames a package to `.NAME-HASH` before it replaces or removes it.
@@ -75,7 +75,7 @@ impl Site {
     /// It may wait, so no FUSE thread may call it.
     pub(in crate::fs) fn identify(self: &Arc<Self>, caller: Caller) -> Command {
         let site = self.clone();
-        self.verdicts.identify(caller, move |suspect| site.judge(&suspect))
+        self.callers.identify(caller, move |suspect| site.judge(&suspect))
     }
 
     fn judge(&self, suspect: &Suspect) -> Command {
@@ -86,7 +86,7 @@ impl Site {
         if command.is_deleter() {
             // From a listing that the kernel has kept, it would delete file by file.
             let tree = self.layer.tree.read();
-            let at_the_top = tree.held_children(Ino::ROOT).filter(|(.., held)| held.node.is_folder());
+            let at_the_top = tree.inode_children(Ino::ROOT).filter(|(.., inode)| inode.node.is_folder());
             let folders = Vec::from_iter(at_the_top.map(|(_, ino, _)| ino).chain(tree.package_tops()));
             drop(tree);
             for folder in folders.into_iter().filter(|&folder| self.layer.known.has(folder)) {
@@ -107,7 +107,7 @@ impl Site {
     pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, caller: &Caller) -> Result<bool, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
         let tree = self.layer.tree.read();
-        if tree.held_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
+        if tree.inode_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
             caller.command()?;
         }
         drop(tree);

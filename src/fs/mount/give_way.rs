@@ -20,16 +20,16 @@ impl Site {
     pub(in crate::fs) fn is_hardlinked(&self, folder: Ino) -> bool {
         let job = self.layer.fetcher.job();
         let name = job.plan.hardlinked.as_ref().and_then(|path| path.below(&self.layer.point));
-        name.is_some_and(|name| self.layer.tree.read().held_child(Ino::ROOT, name).is_some_and(|it| it.0 == folder))
+        name.is_some_and(|name| self.layer.tree.read().inode_child(Ino::ROOT, name).is_some_and(|it| it.0 == folder))
     }
 
     /// Those that stand for packages, also in scopes.
     fn links(&self) -> Links {
         let (tree, mut links, mut stack) = (self.layer.tree.read(), Links::new(), vec![(PathBuf::new(), Ino::ROOT)]);
         while let Some((above, folder)) = stack.pop() {
-            for (name, ino, held) in tree.held_children(folder) {
+            for (name, ino, inode) in tree.inode_children(folder) {
                 let path = above.join(OsStr::from_bytes(&name.0));
-                match &held.node.kind {
+                match &inode.node.kind {
                     Kind::Link(text) => drop(links.insert(path, OsStr::from_bytes(&text.0).into())),
                     Kind::Folder if folder == Ino::ROOT && name.0.starts_with(b"@") => stack.push((path, ino)),
                     _ => {}

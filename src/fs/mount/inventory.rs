@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::fs::folder::Folder;
 use crate::fs::overlay::Layer;
 use crate::plan::{Plan, Target};
-use crate::tree::{Ino, Kind, Shown, Tree};
+use crate::tree::{Ino, Kind, PackageInstance, Tree};
 
 /// It is shared by all of a project's mounts.
 pub(crate) struct Inventory {
@@ -29,14 +29,14 @@ pub(super) enum Question {
 }
 
 /// `name` is `None` for a listing of the folder.
-pub(super) fn question(tree: &Tree, folder: Ino, shown: &Shown, name: Option<&[u8]>) -> Option<Question> {
-    let is_nest = tree.held(folder).is_some_and(|held| matches!(held.node.kind, Kind::Nest { .. }));
-    let is_bin = |name: &[u8]| shown.source.bins.iter().any(|bin| bin.components().any(|it| it.as_bytes() == name));
+pub(super) fn question(tree: &Tree, folder: Ino, instance: &PackageInstance, name: Option<&[u8]>) -> Option<Question> {
+    let is_merged_dir = tree.inode(folder).is_some_and(|inode| matches!(inode.node.kind, Kind::MergedDir { .. }));
+    let is_bin = |name: &[u8]| instance.source.bins.iter().any(|bin| bin.components().any(|it| it.as_bytes() == name));
     let needs_the_archive = match name {
-        _ if is_nest => shown.source.has_bundle,
-        Some(b"node_modules") => shown.source.has_bundle,
+        _ if is_merged_dir => instance.source.has_bundle,
+        Some(b"node_modules") => instance.source.has_bundle,
         // `npm rebuild` asks each package whether it has something to compile.
-        Some(b"binding.gyp") => shown.source.has_script,
+        Some(b"binding.gyp") => instance.source.has_script,
         // `npm install` makes sure that each bin's link leads somewhere.
         Some(name) if is_bin(name) => true,
         _ => return None,
@@ -53,7 +53,7 @@ impl Inventory {
     pub(super) fn find(layer: &Layer, tree: &Tree) -> Option<Ino> {
         let job = layer.fetcher.job();
         let name = job.plan.inventory.as_ref()?.path.below(&layer.point)?;
-        Some(tree.held_child(Ino::ROOT, name)?.0)
+        Some(tree.inode_child(Ino::ROOT, name)?.0)
     }
 
     fn layers(&self) -> Vec<Arc<Layer>> {

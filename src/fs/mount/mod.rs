@@ -22,7 +22,7 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::caller::Verdicts;
+use super::caller::CallerCache;
 use super::mount_table::{self, Mount};
 use super::overlay::Layer;
 use super::process::NOTIFIER;
@@ -41,7 +41,7 @@ pub(super) struct Site {
     pub(super) gate: Gate,
     inventory: Arc<Inventory>,
     prefetcher: Arc<Prefetcher>,
-    verdicts: Verdicts,
+    callers: CallerCache,
     /// A hint for prefetching, on which no answer depends.
     root_listers: Recent,
     /// Set once it is mounted.
@@ -81,7 +81,7 @@ impl Site {
             gate: Gate::default(),
             inventory: inventory.clone(),
             prefetcher: prefetcher.clone(),
-            verdicts: Verdicts::default(),
+            callers: CallerCache::default(),
             root_listers: Recent::default(),
             kernel: OnceLock::new(),
             offered: OnceLock::new(),

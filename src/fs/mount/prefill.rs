@@ -83,7 +83,7 @@ impl Pusher {
     pub(in crate::fs) fn looked_up(self: &Arc<Self>, attr: Attr) {
         let is_packed = || {
             let tree = self.site.layer.tree.read();
-            tree.held(attr.ino).is_none() && tree.shown(attr.ino.top()).is_some_and(|it| it.is_read())
+            tree.inode(attr.ino).is_none() && tree.instance(attr.ino.top()).is_some_and(|it| it.is_read())
         };
         if attr.kind == Type::File && (1..=SMALL_FILE).contains(&attr.size) && is_packed() {
             self.offer(Errand::LookedUp(attr));
@@ -110,11 +110,11 @@ impl Pusher {
     }
 
     /// False if the file's bytes are not at hand.
-    fn push(&self, attr: Attr, kernel: &Notifier, patience: Duration) -> bool {
+    fn push(&self, attr: Attr, kernel: &Notifier, timeout: Duration) -> bool {
         let (layer, start) = (&self.site.layer, Instant::now());
         // It fails while the kernel does not have the inode, and then a read will come.
         let store = |data: Vec<u8>| {
-            while kernel.store(INodeNo(attr.ino.0), 0, &data).is_err() && start.elapsed() < patience {
+            while kernel.store(INodeNo(attr.ino.0), 0, &data).is_err() && start.elapsed() < timeout {
                 std::thread::yield_now();
             }
         };

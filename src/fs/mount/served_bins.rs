@@ -19,7 +19,7 @@ use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::overlay::refuse;
 use crate::fs::protocol::STAGING;
 use crate::plan::RelPath;
-use crate::tree::{Ino, Refusal, Tree, Type};
+use crate::tree::{Ino, Tree, TreeError, Type};
 
 /// Most callers never come back, so their entries are dropped at this many.
 const MOST_DIVERTED: usize = 1024;
@@ -27,10 +27,10 @@ const MOST_DIVERTED: usize = 1024;
 impl Site {
     /// The real path of the served `.bin` that an inode is, or is in.
     fn real_bin(&self, tree: &Tree, ino: Ino) -> Option<RelPath> {
-        tree.shown(ino.top()).filter(|shown| shown.source.package.is_commands())?;
+        tree.instance(ino.top()).filter(|instance| instance.source.package.is_commands())?;
         let job = self.layer.fetcher.job();
         let is_it =
-            |served: &RelPath| served.below(&self.layer.point).and_then(|it| tree.held_at(it)) == Some(ino.top());
+            |served: &RelPath| served.below(&self.layer.point).and_then(|it| tree.inode_at(it)) == Some(ino.top());
         job.plan.served_bins().find(|(.., served)| is_it(served)).map(|(_, place, _)| place.path.clone())
     }
 
@@ -54,7 +54,7 @@ impl Site {
         Ok(refuse(Errno::STALE)?)
     }
 
-    fn copy_out(&self, bin: Ino, link: &Path) -> Result<(), Refusal> {
+    fn copy_out(&self, bin: Ino, link: &Path) -> Result<(), TreeError> {
         let staged = crate::store::Temp(link.with_file_name(STAGING));
         disk::remove(&staged.0)?;
         fs_err::create_dir(&staged.0)?;

@@ -3,10 +3,10 @@
 use super::Site;
 use crate::fetch::Need;
 use crate::prefetch::{Access, Event, FileKind};
-use crate::tree::{Ino, Tree, Wait};
+use crate::tree::{FetchRequest, Ino, Tree};
 
 impl Site {
-    pub(in crate::fs) fn signal_wait(&self, wait: &Wait, thread: u32) {
+    pub(in crate::fs) fn signal_wait(&self, wait: &FetchRequest, thread: u32) {
         let access = match wait.is_listed {
             true if self.root_listers.has(thread) => Access::Walk,
             true => Access::Listing,
@@ -21,16 +21,16 @@ impl Site {
     /// A reader has found this inode, or with `Need::Contents` is reading it. Finding has to count, since a
     /// file that has been pushed into the page cache is read without a request.
     pub(super) fn signal_use(&self, tree: &Tree, ino: Ino, need: Need) {
-        let Some(shown) = tree.shown(ino.top()).filter(|shown| shown.is_used()) else { return };
-        let need = shown.slot.effective(need);
-        if shown.code_use.get() >= Some(need) {
+        let Some(instance) = tree.instance(ino.top()).filter(|instance| instance.is_used()) else { return };
+        let need = instance.slot.effective(need);
+        if instance.code_use.get() >= Some(need) {
             return;
         }
-        match shown.name_of(ino).map(|name| FileKind::of(name.as_bytes())) {
-            Some(FileKind::Code) if shown.code_use.raise(need) => {
-                self.prefetcher.note(Event::UsesCode(shown.slot.clone(), need));
+        match instance.name_of(ino).map(|name| FileKind::of(name.as_bytes())) {
+            Some(FileKind::Code) if instance.code_use.raise(need) => {
+                self.prefetcher.note(Event::UsesCode(instance.slot.clone(), need));
             }
-            Some(FileKind::Types) if shown.types_use.raise(need) => self.prefetcher.note(Event::UsesTypes),
+            Some(FileKind::Types) if instance.types_use.raise(need) => self.prefetcher.note(Event::UsesTypes),
             _ => {}
         }
     }

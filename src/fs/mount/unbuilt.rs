@@ -15,7 +15,7 @@ impl Site {
         if self.checked_for_scripts.lock().contains(&file.top()) {
             return Ok(());
         }
-        let Some(slot) = self.layer.tree.read().shown(file.top()).map(|shown| shown.slot.clone()) else {
+        let Some(slot) = self.layer.tree.read().instance(file.top()).map(|instance| instance.slot.clone()) else {
             return Ok(());
         };
         let is_unreviewed = job.id_of(&slot).is_some_and(|id| !reviewed.contains(&id));

@@ -12,7 +12,7 @@ use crate::fetch::Need;
 use crate::fs::caller::{Caller, Command, Obstacle};
 use crate::fs::overlay::{Creation, refuse};
 use crate::prefetch::{Event, FileKind};
-use crate::tree::{Attr, Ino, Kind, LAST_POSITION, Name, Refusal, Shown, Tree, Type, Wait};
+use crate::tree::{Attr, FetchRequest, Ino, Kind, LAST_POSITION, Name, PackageInstance, Tree, TreeError, Type};
 
 /// A listing's offset is the position of an entry plus this, which leaves room for `.` and `..`.
 /// The kernel holds offsets across an upgrade of the daemon, so it must not change.
@@ -48,8 +48,14 @@ enum Extent {
 }
 
 /// `name` is `None` for a listing of the folder.
-fn classify(tree: &Tree, folder: Ino, shown: &Shown, name: Option<&[u8]>, caller: &Caller) -> Result<Look, Obstacle> {
-    let npm_question = inventory::question(tree, folder, shown, name);
+fn classify(
+    tree: &Tree,
+    folder: Ino,
+    instance: &PackageInstance,
+    name: Option<&[u8]>,
+    caller: &Caller,
+) -> Result<Look, Obstacle> {
+    let npm_question = inventory::question(tree, folder, instance, name);
     let is_gits_question = matches!(name, Some(b".git" | b".gitignore"));
     // A module loader starts at a package's `package.json`, and is spared the asking.
     if npm_question.is_none() && !is_gits_question && name.is_some() && folder == folder.top() {
@@ -61,21 +67,21 @@ fn classify(tree: &Tree, folder: Ino, shown: &Shown, name: Option<&[u8]>, caller
         Command::Rm { .. } => false,
         _ => return Ok(Look::Use),
     };
-    Ok(if is_planned && !shown.is_open() { Look::ByThePlan } else { Look::Incidental })
+    Ok(if is_planned && !instance.is_open() { Look::ByThePlan } else { Look::Incidental })
 }
 
 impl Site {
     fn is_inventory(&self, tree: &Tree, ino: Ino) -> bool {
-        tree.held(ino).is_some_and(|held| held.parent == Ino::ROOT && held.node.kind == Kind::File)
+        tree.inode(ino).is_some_and(|inode| inode.parent == Ino::ROOT && inode.node.kind == Kind::File)
             && Inventory::find(&self.layer, tree) == Some(ino)
     }
 
-    fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, Refusal> {
+    fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, TreeError> {
         let is_lasting = !self.is_inventory(tree, ino) && !self.is_awaited(ino);
         Ok(Entry { attr: Some(self.layer.attr(tree, ino)?), is_lasting })
     }
 
-    pub(in crate::fs) fn stat(&self, ino: Ino) -> Result<Entry, Refusal> {
+    pub(in crate::fs) fn stat(&self, ino: Ino) -> Result<Entry, TreeError> {
         self.entry(&self.layer.tree.read(), ino)
     }
 
@@ -92,14 +98,14 @@ impl Site {
     }
 
     /// Refuses for as long as a lookup in the folder has to wait.
-    pub(in crate::fs) fn follow_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), Refusal> {
+    pub(in crate::fs) fn follow_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), TreeError> {
         if !self.is_awaited(folder) || caller.partial_bin.is_some() {
             return Ok(());
         }
         let tree = self.layer.tree.read();
-        tree.is_packed(folder, b"").map_err(Refusal::incidental)?;
-        match tree.shown_in(folder) {
-            Some(shown) => shown.require_companions(&self.layer.fetcher).map_err(Refusal::incidental),
+        tree.is_packed(folder, b"").map_err(TreeError::incidental)?;
+        match tree.instance_in(folder) {
+            Some(instance) => instance.require_companions(&self.layer.fetcher).map_err(TreeError::incidental),
             None => Ok(()),
         }
     }
@@ -110,28 +116,28 @@ impl Site {
         tree: &Tree,
         (folder, name): (Ino, Option<&[u8]>),
         caller: &Caller,
-        ask: impl FnOnce(Look) -> Result<T, Refusal>,
+        ask: impl FnOnce(Look) -> Result<T, TreeError>,
     ) -> Result<T, Obstacle> {
-        let Some(shown) = tree.shown_in(folder) else { return Ok(ask(Look::Use)?) };
+        let Some(instance) = tree.instance_in(folder) else { return Ok(ask(Look::Use)?) };
         // Tools read the manifests of packages that they never load.
         let is_manifest = folder == folder.top() && name.is_some_and(|name| FileKind::of(name) == FileKind::Manifest);
         let ask = |look| {
             let answer = ask(look)?;
             if !is_manifest && look != Look::ByThePlan {
-                shown.require_companions(&self.layer.fetcher)?;
+                instance.require_companions(&self.layer.fetcher)?;
             }
-            Ok::<_, Refusal>(answer)
+            Ok::<_, TreeError>(answer)
         };
-        if shown.is_used() {
+        if instance.is_used() {
             return Ok(ask(Look::Use)?);
         }
-        let look = classify(tree, folder, shown, name, caller)?;
+        let look = classify(tree, folder, instance, name, caller)?;
         if look != Look::Use {
-            return Ok(ask(look).map_err(Refusal::incidental)?);
+            return Ok(ask(look).map_err(TreeError::incidental)?);
         }
         let answer = ask(look)?;
-        if shown.note_use(&self.layer.fetcher) {
-            self.prefetcher.note(Event::Opened(shown.slot.clone()));
+        if instance.note_use(&self.layer.fetcher) {
+            self.prefetcher.note(Event::Opened(instance.slot.clone()));
         }
         Ok(answer)
     }
@@ -145,11 +151,13 @@ impl Site {
         }
         let tree = self.layer.tree.read();
         let in_folder = |obstacle| match obstacle {
-            Obstacle::Refused(Refusal::Cold(wait)) => Refusal::Cold(Wait { folder: Some(folder), ..wait }).into(),
+            Obstacle::Refused(TreeError::NeedsFetch(wait)) => {
+                TreeError::NeedsFetch(FetchRequest { folder: Some(folder), ..wait }).into()
+            }
             other => other,
         };
         let looked = self.look(&tree, (folder, Some(name)), caller, |look| match look {
-            Look::ByThePlan => Ok((tree.held_child(folder, name).map(|(ino, _)| ino), false)),
+            Look::ByThePlan => Ok((tree.inode_child(folder, name).map(|(ino, _)| ino), false)),
             Look::Use | Look::Incidental => Ok((tree.child(folder, name)?, true)),
         });
         let (found, is_lasting) = looked.map_err(in_folder)?;
@@ -200,7 +208,7 @@ impl Site {
         let tree = self.layer.tree.read();
         let mark = if extent == Extent::Whole { 0 } else { SHORTENED };
         let mut count = 0;
-        let mut refusal = None;
+        let mut first_error = None;
         let mut offer = |offset: u64, name: &[u8], ino: Ino| match self.entry(&tree, ino) {
             Ok(entry) => {
                 let fits = add(offset | mark, name, &entry);
@@ -208,7 +216,7 @@ impl Site {
                 fits
             }
             Err(error) => {
-                refusal = Some(error);
+                first_error = Some(error);
                 false
             }
         };
@@ -220,7 +228,7 @@ impl Site {
             let each = |position, name: &[u8], ino| offer(position + FIRST_OFFSET, name, ino);
             match extent {
                 Extent::Whole => tree.list(folder, position, each)?,
-                Extent::Planned => tree.list_held(folder, position, each),
+                Extent::Planned => tree.list_inodes(folder, position, each),
                 Extent::Nothing => {}
             }
         }
@@ -229,8 +237,8 @@ impl Site {
             // An entry that has to wait is the first of the next request.
             return Ok(());
         }
-        if let Some(refusal) = refusal {
-            return Err(refusal.into());
+        if let Some(error) = first_error {
+            return Err(error.into());
         }
         // The root's listing is not kept either, since we must see who lists it.
         if extent != Extent::Whole || folder == Ino::ROOT {
@@ -281,7 +289,7 @@ impl Site {
     pub(super) fn packed_files(&self, folder: Ino, position: u64, mut each: impl FnMut(u64, Attr) -> bool) {
         let tree = self.layer.tree.read();
         let _ = tree.list(folder, position, |position, _, ino| {
-            let attr = tree.held(ino).is_none().then(|| tree.attr(ino).ok()).flatten();
+            let attr = tree.inode(ino).is_none().then(|| tree.attr(ino).ok()).flatten();
             attr.filter(|attr| attr.kind == Type::File).is_none_or(|attr| each(position, attr))
         });
     }

@@ -6,9 +6,9 @@ use std::io;
 use super::Layer;
 use crate::basics::text::count;
 use crate::fs::protocol::{SET_ASIDE, aside_name};
-use crate::tree::{Draft, Ino, Kind, Name, Node, Step, Time, Tree};
+use crate::tree::{Ino, JournalOp, Kind, Name, Node, Time, Transaction, Tree};
 
-/// One draft's use of the folder, which that draft may have made.
+/// One transaction's use of the folder, which that transaction may have made.
 #[derive(Default)]
 pub(super) struct Aside {
     folder: Option<Ino>,
@@ -17,19 +17,25 @@ pub(super) struct Aside {
 
 impl Aside {
     /// Gives what was at `path` a name in the folder, and returns its path from the layer's top.
-    pub(super) fn add(&mut self, tree: &Tree, draft: &mut Draft, path: &str, ino: Ino) -> io::Result<String> {
-        let found = tree.held_child(Ino::ROOT, SET_ASIDE).filter(|(_, held)| held.node.is_folder());
+    pub(super) fn add(
+        &mut self,
+        tree: &Tree,
+        transaction: &mut Transaction,
+        path: &str,
+        ino: Ino,
+    ) -> io::Result<String> {
+        let found = tree.inode_child(Ino::ROOT, SET_ASIDE).filter(|(_, inode)| inode.node.is_folder());
         let folder = match self.folder.or(found.map(|(folder, _)| folder)) {
             Some(folder) => folder,
             None => {
-                let folder = draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
-                draft.steps.push(Step::Link(Ino::ROOT, Name::new(SET_ASIDE), folder));
+                let folder = transaction.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
+                transaction.ops.push(JournalOp::Link(Ino::ROOT, Name::new(SET_ASIDE), folder));
                 folder
             }
         };
         self.folder = Some(folder);
-        let name = aside_name(path, |name| self.used.contains(name) || tree.held_child(folder, name).is_some());
-        draft.steps.push(Step::Link(folder, Name::new(&name), ino));
+        let name = aside_name(path, |name| self.used.contains(name) || tree.inode_child(folder, name).is_some());
+        transaction.ops.push(JournalOp::Link(folder, Name::new(&name), ino));
         let place = format!("{SET_ASIDE}/{name}");
         self.used.insert(name);
         Ok(place)
@@ -38,9 +44,9 @@ impl Aside {
 
 /// From the layer's top, as far as the journal has the names.
 fn path_of(tree: &Tree, ino: Ino) -> String {
-    let parent = |ino: &Ino| tree.held(*ino).map(|held| held.parent).filter(|_| *ino != Ino::ROOT);
+    let parent = |ino: &Ino| tree.inode(*ino).map(|inode| inode.parent).filter(|_| *ino != Ino::ROOT);
     let lineage = Vec::from_iter(std::iter::successors(Some(ino), parent));
-    let name = |pair: &[Ino]| tree.held_children(pair[1]).find(|(_, child, _)| *child == pair[0]);
+    let name = |pair: &[Ino]| tree.inode_children(pair[1]).find(|(_, child, _)| *child == pair[0]);
     let names = lineage.windows(2).rev().filter_map(name);
     Vec::from_iter(names.map(|(name, ..)| String::from_utf8_lossy(&name.0))).join("/")
 }
@@ -53,15 +59,15 @@ impl Layer {
         let mut tree = self.tree.write();
         // Each gets a new number, since the plan's packages may take the old ones again.
         tree.reserve_up_to(last);
-        let mut draft = tree.draft();
-        let folder = draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
+        let mut transaction = tree.begin();
+        let folder = transaction.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
         for &stray in strays {
-            let file = draft.add(Node::new(Kind::File, 0o600, Time::now()))?;
+            let file = transaction.add(Node::new(Kind::File, 0o600, Time::now()))?;
             fs_err::rename(self.disk.path(stray), self.disk.path(file))?;
-            draft.steps.push(Step::Link(folder, Name::new(stray.0.to_string()), file));
+            transaction.ops.push(JournalOp::Link(folder, Name::new(stray.0.to_string()), file));
         }
-        let place = Aside::default().add(&tree, &mut draft, "recovered", folder)?;
-        self.commit(&mut tree, draft, true)?;
+        let place = Aside::default().add(&tree, &mut transaction, "recovered", folder)?;
+        self.commit(&mut tree, transaction, true)?;
         self.warn(format!(
             "the record of the edits in {0} was damaged, and has lost the names of {1}; their contents are in {0}/{place}",
             self.point,
@@ -74,20 +80,20 @@ impl Layer {
     /// archive's bytes back, which is nearer the truth than none.
     pub(super) fn own_up_to_lost_data(&self) -> io::Result<()> {
         let mut tree = self.tree.write();
-        let mut draft = tree.draft();
+        let mut transaction = tree.begin();
         let mut lost = Vec::new();
-        for (ino, held) in tree.held_below(Ino::ROOT) {
-            if held.node.kind != Kind::File || self.disk.stat(ino).is_some() {
+        for (ino, inode) in tree.inodes_below(Ino::ROOT) {
+            if inode.node.kind != Kind::File || self.disk.stat(ino).is_some() {
                 continue;
             }
             lost.push(ino);
-            if ino != ino.top() && tree.shown(ino.top()).is_some() {
-                draft.steps.push(Step::Node(ino, Node { kind: Kind::Packed, ..held.node.clone() }));
+            if ino != ino.top() && tree.instance(ino.top()).is_some() {
+                transaction.ops.push(JournalOp::Node(ino, Node { kind: Kind::Packed, ..inode.node.clone() }));
             } else {
                 self.disk.file(ino)?;
             }
         }
-        self.commit(&mut tree, draft, true)?;
+        self.commit(&mut tree, transaction, true)?;
         if let Some(first) = lost.iter().min().map(|&ino| path_of(&tree, ino)) {
             self.warn(format!(
                 "what was written to {} in {} is gone from the disk, such as {first}; a package's file is as in its archive again, and any other is empty",
@@ -106,8 +112,8 @@ impl Layer {
     /// A free path, from the layer's top, for what was at `path`.
     pub(crate) fn unused_aside(&self, path: &str) -> String {
         let tree = self.tree.read();
-        let folder = tree.held_child(Ino::ROOT, SET_ASIDE).map(|(folder, _)| folder);
-        format!("{SET_ASIDE}/{}", aside_name(path, |name| folder.and_then(|it| tree.held_child(it, name)).is_some()))
+        let folder = tree.inode_child(Ino::ROOT, SET_ASIDE).map(|(folder, _)| folder);
+        format!("{SET_ASIDE}/{}", aside_name(path, |name| folder.and_then(|it| tree.inode_child(it, name)).is_some()))
     }
 
     /// What a daemon has only logged so far, and the command that it works for should show.
@@ -117,6 +123,6 @@ impl Layer {
 
     /// Whether no plan has been put in it yet.
     pub(crate) fn is_unfilled(&self) -> bool {
-        self.tree.read().held_children(Ino::ROOT).all(|(name, ..)| *name.0 == *SET_ASIDE.as_bytes())
+        self.tree.read().inode_children(Ino::ROOT).all(|(name, ..)| *name.0 == *SET_ASIDE.as_bytes())
     }
 }

@@ -108,7 +108,7 @@ impl Disk {
     pub(super) fn strays(&self, tree: &Tree) -> io::Result<Vec<Ino>> {
         let mut strays = Vec::new();
         for ino in self.numbered()? {
-            if tree.held(ino).is_some_and(|held| held.node.kind == Kind::File) {
+            if tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File) {
                 continue;
             }
             match self.stat(ino) {

@@ -17,7 +17,7 @@ use crate::fs::protocol::{
     EDITS, Exported, SET_ASIDE, aside_name, hand_made_warning, older_copy_warning, set_aside_warning,
 };
 use crate::store::Temp;
-use crate::tree::{Attr, Held, Ino, Kind, Refusal, Time, Tree, Type};
+use crate::tree::{Attr, Ino, InodeEntry, Kind, Time, Tree, TreeError, Type};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -32,14 +32,14 @@ impl Layer {
         super::stubs::remove_stubs(&real)?;
         let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Modules)]);
         while let Some((folder, path, role)) = stack.pop() {
-            for (name, ino, held) in tree.held_children(folder) {
+            for (name, ino, inode) in tree.inode_children(folder) {
                 let (path, role) = (path.join(os(&name.0)), role.of_child(&name.0));
-                if role.holds_packages() && held.node.is_folder() && tree.shown(ino).is_none() {
+                if role.holds_packages() && inode.node.is_folder() && tree.instance(ino).is_none() {
                     stack.push((ino, path, role));
                 } else if matches!(role, Role::Cell | Role::Bins | Role::ServedBins) {
                     // The package manager's own, which the install makes again.
                 } else if let Some(found) =
-                    self.worth_keeping(&tree, ino, held).filter(|_| path != Path::new(inventory))
+                    self.worth_keeping(&tree, ino, inode).filter(|_| path != Path::new(inventory))
                 {
                     let shown = Path::new(&self.point).join(&path);
                     self.write_out(&tree, ino, &real, &path, &shown)
@@ -51,13 +51,13 @@ impl Layer {
         Ok(exported)
     }
 
-    fn worth_keeping(&self, tree: &Tree, ino: Ino, held: &Held) -> Option<Exported> {
+    fn worth_keeping(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> Option<Exported> {
         let nested = packages::below(tree, (ino, "", Role::Package), |_| true);
-        let mut all = nested.iter().map(|found| (found.ino, found.held)).chain([(ino, held)]);
-        let is_edited = all.clone().any(|(ino, held)| self.is_edited(tree, ino, held));
-        let is_built = all.any(|(ino, held)| tag(held).baseline.is_some() && tree.shown(ino).is_some());
-        let exported = Exported { is_edited, is_folder: held.node.is_folder(), build: tag(held).build };
-        (is_edited || is_built || !held.node.is_planned).then_some(exported)
+        let mut all = nested.iter().map(|found| (found.ino, found.inode)).chain([(ino, inode)]);
+        let is_edited = all.clone().any(|(ino, inode)| self.is_edited(tree, ino, inode));
+        let is_built = all.any(|(ino, inode)| tag(inode).baseline.is_some() && tree.instance(ino).is_some());
+        let exported = Exported { is_edited, is_folder: inode.node.is_folder(), build: tag(inode).build };
+        (is_edited || is_built || !inode.node.is_planned).then_some(exported)
     }
 
     fn write_out(&self, tree: &Tree, top: Ino, real: &Path, path: &Path, shown: &Path) -> Result<()> {
@@ -70,7 +70,7 @@ impl Layer {
                 error if crate::error::Error::code_of(error).is_none() => Err(error.clone()),
                 _ => Ok(_ = lacking.get_or_insert(error)),
             };
-            let attr = match self.patiently(|| self.write_one(tree, ino, &path)) {
+            let attr = match self.fetching_as_needed(|| self.write_one(tree, ino, &path)) {
                 Ok(attr) => attr,
                 Err(error) => {
                     unless_lacking(error)?;
@@ -85,9 +85,9 @@ impl Layer {
                 stack.push((ino, path.join(os(name))));
                 true
             };
-            if let Err(error) = self.patiently(|| tree.list(ino, 0, &mut add)) {
+            if let Err(error) = self.fetching_as_needed(|| tree.list(ino, 0, &mut add)) {
                 unless_lacking(error)?;
-                tree.list_held(ino, 0, add);
+                tree.list_inodes(ino, 0, add);
             }
             folders.push((path, attr));
         }
@@ -157,7 +157,7 @@ impl Layer {
         crate::platform::move_into_place(from, to)
     }
 
-    fn write_one(&self, tree: &Tree, ino: Ino, path: &Path) -> Result<Attr, Refusal> {
+    fn write_one(&self, tree: &Tree, ino: Ino, path: &Path) -> Result<Attr, TreeError> {
         let attr = self.attr(tree, ino)?;
         let special = |kind| rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, 0).map_err(io::Error::from);
         match attr.kind {
@@ -165,7 +165,7 @@ impl Layer {
             Type::Link => fs_err::os::unix::fs::symlink(os(&tree.read_link(ino)?.0), path)?,
             Type::Fifo => special(FileType::Fifo)?,
             Type::Socket => special(FileType::Socket)?,
-            Type::File if tree.held(ino).is_some_and(|held| held.node.kind == Kind::File) => {
+            Type::File if tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File) => {
                 let disk = self.disk()?;
                 disk.file(ino)?;
                 fs_err::hard_link(disk.path(ino), path).or_else(|_| fs_err::copy(disk.path(ino), path).map(drop))?;

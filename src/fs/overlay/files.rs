@@ -10,7 +10,7 @@ use rustix::fs::FallocateFlags;
 use tempfile::{NamedTempFile, TempPath};
 
 use super::Layer;
-use crate::tree::{Ino, Kind, Node, Owner, Refusal, Step, Time, Tree};
+use crate::tree::{Ino, JournalOp, Kind, Node, Owner, Time, Tree, TreeError};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -25,11 +25,11 @@ pub(crate) struct Settings {
 }
 
 fn is_own(tree: &Tree, ino: Ino) -> bool {
-    tree.held(ino).is_some_and(|held| held.node.kind == Kind::File)
+    tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File)
 }
 
 impl Layer {
-    pub(crate) fn read(&self, ino: Ino, offset: u64, length: u64) -> Result<Vec<u8>, Refusal> {
+    pub(crate) fn read(&self, ino: Ino, offset: u64, length: u64) -> Result<Vec<u8>, TreeError> {
         let tree = self.tree.read();
         if !is_own(&tree, ino) {
             let file = tree.file(ino)?;
@@ -56,7 +56,7 @@ impl Layer {
     /// A file that was written to the top folder. Empty if there is none.
     pub(crate) fn read_top(&self, name: &str) -> Vec<u8> {
         let tree = self.tree.read();
-        let file = tree.held_child(Ino::ROOT, name).map(|(ino, _)| ino).filter(|&ino| is_own(&tree, ino));
+        let file = tree.inode_child(Ino::ROOT, name).map(|(ino, _)| ino).filter(|&ino| is_own(&tree, ino));
         file.and_then(|ino| std::fs::read(self.disk().ok()?.path(ino)).ok()).unwrap_or_default()
     }
 
@@ -72,7 +72,7 @@ impl Layer {
     }
 
     /// The file's own bytes. If it has none yet, it gets the first `kept` of its package's.
-    fn copy_up(&self, ino: Ino, kept: u64) -> Result<Arc<File>, Refusal> {
+    fn copy_up(&self, ino: Ino, kept: u64) -> Result<Arc<File>, TreeError> {
         if let Some(copy) = self.copy_aside(ino, kept)? {
             // Or a power cut could take bytes that were safe before the write.
             if kept > 0 {
@@ -84,7 +84,7 @@ impl Layer {
     }
 
     /// A copy of the first `kept` bytes that its package gave a file. `None` if it has its own.
-    pub(super) fn copy_aside(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, Refusal> {
+    pub(super) fn copy_aside(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, TreeError> {
         let tree = self.tree.read();
         if is_own(&tree, ino) {
             return Ok(None);
@@ -103,36 +103,36 @@ impl Layer {
     }
 
     /// Makes the copy the file's own bytes, unless another has got there first.
-    pub(super) fn adopt_copy(&self, ino: Ino, copy: TempPath) -> Result<(), Refusal> {
+    pub(super) fn adopt_copy(&self, ino: Ino, copy: TempPath) -> Result<(), TreeError> {
         let disk = self.disk()?;
         let mut tree = self.tree.write();
         if !is_own(&tree, ino) {
             self.check_open()?;
-            let mut draft = tree.draft();
-            let node = tree.pin(ino, &mut draft)?;
-            draft.steps.push(Step::Node(ino, Node { kind: Kind::File, ..node }));
+            let mut transaction = tree.begin();
+            let node = tree.pin(ino, &mut transaction)?;
+            transaction.ops.push(JournalOp::Node(ino, Node { kind: Kind::File, ..node }));
             copy.persist(disk.path(ino)).map_err(|error| error.error)?;
-            self.commit(&mut tree, draft, false).inspect_err(|_| disk.remove(ino))?;
+            self.commit(&mut tree, transaction, false).inspect_err(|_| disk.remove(ino))?;
         }
         Ok(())
     }
 
-    fn edit<T>(&self, ino: Ino, kept: u64, edit: impl FnOnce(&File) -> io::Result<T>) -> Result<T, Refusal> {
+    fn edit<T>(&self, ino: Ino, kept: u64, edit: impl FnOnce(&File) -> io::Result<T>) -> Result<T, TreeError> {
         let outcome = edit(&*self.copy_up(ino, kept)?);
         self.note_change();
         Ok(outcome?)
     }
 
     /// Returns how much was written, which is less than all only on a full disk.
-    pub(crate) fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize, Refusal> {
+    pub(crate) fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize, TreeError> {
         self.edit(ino, u64::MAX, |file| file.write_at(bytes, offset))
     }
 
-    pub(crate) fn allocate(&self, ino: Ino, mode: FallocateFlags, offset: u64, length: u64) -> Result<(), Refusal> {
+    pub(crate) fn allocate(&self, ino: Ino, mode: FallocateFlags, offset: u64, length: u64) -> Result<(), TreeError> {
         self.edit(ino, u64::MAX, |file| Ok(rustix::fs::fallocate(file, mode, offset, length)?))
     }
 
-    pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<(), Refusal> {
+    pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<(), TreeError> {
         let disk = self.disk()?;
         if let Some(size) = settings.size {
             self.edit(ino, size, |file| file.set_len(size))?;
@@ -142,8 +142,8 @@ impl Layer {
             let times = atime.take().into_iter().fold(FileTimes::new(), FileTimes::set_accessed);
             disk.file(ino)?.set_times(mtime.take().into_iter().fold(times, FileTimes::set_modified))?;
         }
-        let mut draft = tree.draft();
-        let old = tree.pin(ino, &mut draft)?;
+        let mut transaction = tree.begin();
+        let old = tree.pin(ino, &mut transaction)?;
         let new = Node {
             mode: settings.mode.unwrap_or(old.mode),
             owner: settings.owner.or(old.owner),
@@ -155,21 +155,21 @@ impl Layer {
         if new == old {
             return Ok(());
         }
-        draft.steps.push(Step::Node(ino, Node { ctime: Time::now(), ..new }));
-        Ok(self.commit(&mut tree, draft, false)?)
+        transaction.ops.push(JournalOp::Node(ino, Node { ctime: Time::now(), ..new }));
+        Ok(self.commit(&mut tree, transaction, false)?)
     }
 
     /// The file is no longer the install's.
     pub(crate) fn disown(&self, ino: Ino) -> io::Result<()> {
         let mut tree = self.tree.write();
-        let mut draft = tree.draft();
-        let node = tree.held(ino).map(|held| held.node.clone()).filter(|node| node.is_planned);
-        draft.steps.extend(node.map(|node| Step::Node(ino, Node { is_planned: false, ..node })));
-        self.commit(&mut tree, draft, false)
+        let mut transaction = tree.begin();
+        let node = tree.inode(ino).map(|inode| inode.node.clone()).filter(|node| node.is_planned);
+        transaction.ops.extend(node.map(|node| JournalOp::Node(ino, Node { is_planned: false, ..node })));
+        self.commit(&mut tree, transaction, false)
     }
 
     /// Makes the file's bytes durable, and all names with them.
-    pub(crate) fn flush(&self, ino: Ino) -> Result<(), Refusal> {
+    pub(crate) fn flush(&self, ino: Ino) -> Result<(), TreeError> {
         let disk = &self.disk;
         if is_own(&self.tree.read(), ino) {
             disk.file(ino)?.sync_all()?;

@@ -13,7 +13,7 @@ use crate::basics::digest::Key;
 use crate::basics::disk;
 use crate::fs::protocol::older_copy_warning;
 use crate::plan::path::lineage;
-use crate::tree::{Build, Draft, Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
+use crate::tree::{Build, Ino, InodeEntry, JournalOp, Kind, Name, Node, Tag, Time, Transaction, Tree};
 
 /// What is known of a package's folder that is taken in.
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub(crate) struct Imported {
 
 struct Importer<'a> {
     disk: &'a Disk,
-    draft: Draft,
+    transaction: Transaction,
     /// The files that had to be copied, by their device and inode, since they may have several names.
     linked: HashMap<(u64, u64), Ino>,
 }
@@ -40,7 +40,7 @@ enum Rank {
 
 impl Layer {
     fn rank(&self, tree: &Tree, ino: Ino, real: &Path, metadata: &Metadata) -> Rank {
-        let is_same = match tree.held(ino).map(|held| &held.node.kind) {
+        let is_same = match tree.inode(ino).map(|inode| &inode.node.kind) {
             Some(Kind::File) => disk::has_same_bytes(&self.disk.path(ino), real),
             Some(Kind::Link(text)) => std::fs::read_link(real).is_ok_and(|it| *it.as_os_str().as_bytes() == *text.0),
             _ => false,
@@ -57,15 +57,15 @@ impl Layer {
     /// keeps it and the older is set aside.
     pub(crate) fn import(&self, path: &Path, real: &Path, packages: &BTreeMap<String, Imported>) -> io::Result<()> {
         let mut tree = self.tree.write();
-        let mut importer = Importer { disk: self.disk()?, draft: tree.draft(), linked: HashMap::new() };
+        let mut importer = Importer { disk: self.disk()?, transaction: tree.begin(), linked: HashMap::new() };
         let (mut names, mut folder) = (Vec::from_iter(path.iter().map(|name| Name::new(name.as_bytes()))), Ino::ROOT);
         let last = names.pop().ok_or(io::ErrorKind::InvalidInput)?;
         for name in names {
-            folder = match tree.held_child(folder, &name.0).filter(|(_, held)| held.node.is_folder()) {
+            folder = match tree.inode_child(folder, &name.0).filter(|(_, inode)| inode.node.is_folder()) {
                 Some((ino, _)) => ino,
                 None => {
-                    let ino = importer.draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
-                    importer.draft.steps.push(Step::Link(folder, name, ino));
+                    let ino = importer.transaction.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
+                    importer.transaction.ops.push(JournalOp::Link(folder, name, ino));
                     ino
                 }
             };
@@ -77,21 +77,22 @@ impl Layer {
             let metadata = fs_err::symlink_metadata(&real)?;
             let package = path.to_str().and_then(|path| packages.get(path)).filter(|_| metadata.is_dir());
             // A tool may have made its folder again while nothing was mounted.
-            let is_tools = |&(ino, held): &(Ino, &Held)| {
-                held.node.kind == Kind::Folder && !held.node.is_planned && tree.shown(ino.top()).is_none()
+            let is_tools = |&(ino, inode): &(Ino, &InodeEntry)| {
+                inode.node.kind == Kind::Folder && !inode.node.is_planned && tree.instance(ino.top()).is_none()
             };
             let merged =
-                tree.held_child(folder, &name.0).filter(is_tools).filter(|_| metadata.is_dir() && package.is_none());
+                tree.inode_child(folder, &name.0).filter(is_tools).filter(|_| metadata.is_dir() && package.is_none());
             let added = merged.map_or_else(|| importer.add(&real, &metadata, package), |(ino, _)| Ok(Some(ino)));
             let Some(ino) = added? else { continue };
-            let rival = tree.held_child(folder, &name.0).filter(|(other, held)| *other != ino && !held.node.is_planned);
+            let rival =
+                tree.inode_child(folder, &name.0).filter(|(other, inode)| *other != ino && !inode.node.is_planned);
             match rival.map(|(other, _)| (other, self.rank(&tree, other, &real, &metadata))) {
-                None | Some((_, Rank::Same)) => importer.draft.steps.push(Step::Link(folder, name, ino)),
+                None | Some((_, Rank::Same)) => importer.transaction.ops.push(JournalOp::Link(folder, name, ino)),
                 Some((other, rank)) => {
                     let (newer, older) = if rank == Rank::Newer { (other, ino) } else { (ino, other) };
-                    importer.draft.steps.push(Step::Link(folder, name, newer));
+                    importer.transaction.ops.push(JournalOp::Link(folder, name, newer));
                     let shown = path.to_string_lossy();
-                    let place = aside.add(&tree, &mut importer.draft, &shown, older)?;
+                    let place = aside.add(&tree, &mut importer.transaction, &shown, older)?;
                     tracing::warn!("{}", older_copy_warning(&shown, &format!("{}/{place}", self.point)));
                 }
             }
@@ -102,7 +103,7 @@ impl Layer {
         }
         // The real files are about to be removed. Those that were not copied are as safe as they were.
         disk::flush_all(&Vec::from_iter(importer.linked.values().map(|&ino| importer.disk.path(ino))))?;
-        self.commit(&mut tree, importer.draft, false)?;
+        self.commit(&mut tree, importer.transaction, false)?;
         drop(tree);
         self.retag(|tree, found, new| {
             // A bundled package goes by the one that brought it.
@@ -131,7 +132,7 @@ impl Importer<'_> {
         };
         let tag = package.map(|it| Box::new(Tag { key: Some(it.key), build: it.build, ..Tag::default() }));
         let node = Node::new(kind, (metadata.mode() & 0o7777) as u16, metadata.modified()?.into());
-        let ino = self.draft.add(Node { is_planned: tag.is_some(), tag, ..node })?;
+        let ino = self.transaction.add(Node { is_planned: tag.is_some(), tag, ..node })?;
         if metadata.is_file() {
             let data = self.disk.path(ino);
             disk::remove(&data)?;

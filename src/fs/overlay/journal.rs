@@ -1,4 +1,4 @@
-//! The record of a layer's names: a header, then a line of JSON steps for each change.
+//! The record of a layer's names: a header, then a line of JSON operations for each change.
 //!
 //! A change is one `write`, so it is there whole or, having no line end, not at all.
 
@@ -15,15 +15,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::basics::disk::IfFound;
 use crate::fetch::Fetcher;
-use crate::tree::{Ino, MayBeOpen, Step, Tree};
+use crate::tree::{Ino, JournalOp, MayBeOpen, Tree};
 
 const VERSION: u32 = 1;
 /// Kept allocated past the end, so that files can be deleted on a full disk.
 const RESERVE: u64 = 64 << 10;
-/// Steps that may be written, beyond twice those that are needed, before it is written afresh.
+/// Operations that may be written, beyond twice those that are needed, before it is written afresh.
 const SLACK: usize = 20_000;
 /// The most that a node needs: itself, its name and its package.
-const STEPS_OF_A_NODE: usize = 3;
+const OPS_PER_NODE: usize = 3;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -37,9 +37,9 @@ pub(super) struct Journal {
     file: File,
     end: u64,
     allocated: u64,
-    steps: usize,
+    ops: usize,
     /// By the last writing, which also counts the hidden names that no node stands for.
-    most_steps: usize,
+    most_ops: usize,
 }
 
 pub(super) struct Replayed {
@@ -85,16 +85,16 @@ impl Journal {
         if header.mochi_edits != VERSION {
             return Err(unreadable(format!("it has version {}, from a newer mochi", header.mochi_edits)));
         }
-        let (mut tree, mut steps, mut damaged) = (Tree::resuming(fetcher, header.next_serial), 0, None);
+        let (mut tree, mut ops, mut damaged) = (Tree::resuming(fetcher, header.next_serial), 0, None);
         let mut unnamed = Vec::new();
         for number in 2.. {
             bytes.clear();
             if reader.read_until(b'\n', &mut bytes)? == 0 {
                 break;
             }
-            match (serde_json::from_slice::<Vec<Step>>(&bytes).ok().filter(|_| bytes.ends_with(b"\n")), damaged) {
+            match (serde_json::from_slice::<Vec<JournalOp>>(&bytes).ok().filter(|_| bytes.ends_with(b"\n")), damaged) {
                 (Some(change), None) => {
-                    (end, steps) = (end + bytes.len() as u64, steps + change.len());
+                    (end, ops) = (end + bytes.len() as u64, ops + change.len());
                     unnamed.extend(tree.apply(change));
                 }
                 // A crash tears only the end.
@@ -111,17 +111,17 @@ impl Journal {
         if damaged.is_some() {
             file.set_len(end)?;
         }
-        Ok(Replayed { journal: Self { path, file, end, allocated: end, steps, most_steps: SLACK }, tree, deleted })
+        Ok(Replayed { journal: Self { path, file, end, allocated: end, ops, most_ops: SLACK }, tree, deleted })
     }
 
     fn write(path: PathBuf, tree: &Tree, is_flushed: bool) -> io::Result<Self> {
         let temp = crate::store::Temp(path.with_extension("new"));
-        let (file, mut steps) = (open(&temp.0, true)?, 0);
+        let (file, mut ops) = (open(&temp.0, true)?, 0);
         let mut writer = BufWriter::new(&file);
         writer.write_all(&line(&Header { mochi_edits: VERSION, next_serial: tree.next_serial })?)?;
-        for step in tree.steps() {
-            writer.write_all(&line(&[step])?)?;
-            steps += 1;
+        for op in tree.ops() {
+            writer.write_all(&line(&[op])?)?;
+            ops += 1;
         }
         writer.into_inner().map_err(|error| error.into_error())?;
         if is_flushed {
@@ -129,12 +129,12 @@ impl Journal {
         }
         let end = file.metadata()?.len();
         std::fs::rename(&temp.0, &path)?;
-        Ok(Self { path, file, end, allocated: end, steps, most_steps: steps * 2 + SLACK })
+        Ok(Self { path, file, end, allocated: end, ops, most_ops: ops * 2 + SLACK })
     }
 
     /// Only a change that `frees` space may use the reserve.
-    pub(super) fn append(&mut self, steps: &[Step], frees: bool) -> io::Result<()> {
-        let line = line(&steps)?;
+    pub(super) fn append(&mut self, ops: &[JournalOp], frees: bool) -> io::Result<()> {
+        let line = line(&ops)?;
         let end = self.end + line.len() as u64;
         if end + RESERVE > self.allocated {
             match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, self.end, end - self.end + RESERVE * 2) {
@@ -145,16 +145,16 @@ impl Journal {
         }
         // What a failure leaves has no line end, and the next change is written over it.
         self.file.write_all_at(&line, self.end)?;
-        (self.end, self.steps) = (end, self.steps + steps.len());
+        (self.end, self.ops) = (end, self.ops + ops.len());
         Ok(())
     }
 
-    /// Starts afresh from the tree, once most of the steps are outdated.
+    /// Starts afresh from the tree, once most of the operations are outdated.
     pub(super) fn compact(&mut self, tree: &Tree) {
-        if self.steps > self.most_steps.max(2 * STEPS_OF_A_NODE * tree.len() + SLACK) {
+        if self.ops > self.most_ops.max(2 * OPS_PER_NODE * tree.len() + SLACK) {
             match Self::write(self.path.clone(), tree, true) {
                 Ok(fresh) => *self = fresh,
-                Err(_) => self.most_steps += SLACK,
+                Err(_) => self.most_ops += SLACK,
             }
         }
     }

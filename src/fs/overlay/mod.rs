@@ -33,7 +33,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
 use crate::plan::Package;
-use crate::tree::{Attr, Draft, Ino, Kind, Node, Refusal, Source, Step, Time, Tree};
+use crate::tree::{Attr, Ino, JournalOp, Kind, Node, Source, Time, Transaction, Tree, TreeError};
 use disk::Disk;
 pub(crate) use disk::discard;
 pub(crate) use files::Settings;
@@ -57,8 +57,8 @@ pub(crate) struct Layer {
     warnings: Mutex<Vec<String>>,
 }
 
-pub(crate) fn refuse<T>(errno: Errno) -> Result<T, Refusal> {
-    Err(Refusal::Io(errno.into()))
+pub(crate) fn refuse<T>(errno: Errno) -> Result<T, TreeError> {
+    Err(TreeError::Io(errno.into()))
 }
 
 impl Layer {
@@ -118,7 +118,7 @@ impl Layer {
     }
 
     pub(crate) fn is_blank(&self) -> bool {
-        self.tree.read().held_children(Ino::ROOT).next().is_none()
+        self.tree.read().inode_children(Ino::ROOT).next().is_none()
     }
 
     /// It has risen by the time that any change is acknowledged.
@@ -134,15 +134,15 @@ impl Layer {
         Some(&self.disk).filter(|_| self.is_writable()).ok_or(Errno::ROFS.into())
     }
 
-    /// Records the draft and applies it, or fails and changes nothing.
-    fn commit(&self, tree: &mut Tree, draft: Draft, frees: bool) -> io::Result<()> {
-        if draft.steps.is_empty() {
+    /// Records the transaction and applies it, or fails and changes nothing.
+    fn commit(&self, tree: &mut Tree, transaction: Transaction, frees: bool) -> io::Result<()> {
+        if transaction.ops.is_empty() {
             return Ok(());
         }
         self.check_open()?;
         let mut journal = self.disk.journal.lock();
-        journal.append(&draft.steps, frees)?;
-        let orphans = tree.apply(draft.steps);
+        journal.append(&transaction.ops, frees)?;
+        let orphans = tree.apply(transaction.ops);
         self.note_change();
         self.collect(tree, orphans, None);
         journal.compact(tree);
@@ -165,9 +165,9 @@ impl Layer {
         }
     }
 
-    pub(crate) fn attr(&self, tree: &Tree, ino: Ino) -> Result<Attr, Refusal> {
+    pub(crate) fn attr(&self, tree: &Tree, ino: Ino) -> Result<Attr, TreeError> {
         let attr = tree.attr(ino)?;
-        let is_own = tree.held(ino).is_some_and(|held| held.node.kind == Kind::File);
+        let is_own = tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File);
         let Some(stat) = is_own.then(|| self.disk.stat(ino)).flatten() else { return Ok(attr) };
         let time =
             |seconds: i64, nanos| SystemTime::from(Time(seconds.saturating_mul(1_000_000_000).saturating_add(nanos)));
@@ -183,10 +183,10 @@ impl Layer {
     /// Shows a package that has no name in the tree, and returns its top.
     pub(crate) fn add_nameless(&self, package: Package) -> io::Result<Ino> {
         let mut tree = self.tree.write();
-        let mut draft = tree.draft();
-        let top = draft.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
-        draft.steps.push(Step::Source(top, Source::plain(package.into())));
-        self.commit(&mut tree, draft, false).map(|()| top)
+        let mut transaction = tree.begin();
+        let top = transaction.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
+        transaction.ops.push(JournalOp::Source(top, Source::plain(package.into())));
+        self.commit(&mut tree, transaction, false).map(|()| top)
     }
 
     /// The filesystem that the edits are on.
@@ -224,15 +224,15 @@ impl Layer {
     }
 
     /// Repeats `work`, fetching what it lacks. It is for threads that may wait.
-    fn patiently<T>(&self, mut work: impl FnMut() -> Result<T, Refusal>) -> Result<T> {
+    fn fetching_as_needed<T>(&self, mut work: impl FnMut() -> Result<T, TreeError>) -> Result<T> {
         for _ in 0..MOST_FETCHES {
             match work() {
                 Ok(value) => return Ok(value),
-                Err(Refusal::Cold(wait)) => {
+                Err(TreeError::NeedsFetch(wait)) => {
                     self.fetcher.runtime.block_on(self.fetcher.demand_only(&wait.slots, wait.need))?
                 }
-                Err(Refusal::Io(error)) => return Err(error.into()),
-                Err(Refusal::Invalid) => return Err(Error::other(format!("{} lacks a file on record", self.point))),
+                Err(TreeError::Io(error)) => return Err(error.into()),
+                Err(TreeError::Invalid) => return Err(Error::other(format!("{} lacks a file on record", self.point))),
             }
         }
         Err(Error::other("the store keeps changing").hint("stop whatever is writing to the store"))

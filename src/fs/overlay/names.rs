@@ -4,7 +4,7 @@ use rustix::io::Errno;
 
 use super::{Layer, refuse};
 use crate::plan::path::MAX_COMPONENT;
-use crate::tree::{Draft, Ino, Kind, Name, Node, Owner, Refusal, Step, Time, Tree};
+use crate::tree::{Ino, JournalOp, Kind, Name, Node, Owner, Time, Transaction, Tree, TreeError};
 
 const SETGID: u16 = 0o2000;
 
@@ -23,41 +23,50 @@ pub(crate) enum Move {
     Exchange(u64),
 }
 
-/// The step that takes a name from a folder.
-fn unname(tree: &Tree, folder: Ino, name: &Name) -> Result<Step, Refusal> {
+/// The operation that takes a name from a folder.
+fn unname(tree: &Tree, folder: Ino, name: &Name) -> Result<JournalOp, TreeError> {
     Ok(if tree.is_packed(folder, &name.0)? {
-        Step::Hide(folder, name.clone())
+        JournalOp::Whiteout(folder, name.clone())
     } else {
-        Step::Erase(folder, name.clone())
+        JournalOp::Erase(folder, name.clone())
     })
 }
 
 /// Dates a file that is losing one of several names.
-fn losing_a_name(tree: &Tree, ino: Ino, now: Time) -> Option<Step> {
-    tree.held(ino).filter(|held| held.links > 1).map(|held| Step::Node(ino, Node { ctime: now, ..held.node.clone() }))
+fn losing_a_name(tree: &Tree, ino: Ino, now: Time) -> Option<JournalOp> {
+    tree.inode(ino)
+        .filter(|inode| inode.links > 1)
+        .map(|inode| JournalOp::Node(ino, Node { ctime: now, ..inode.node.clone() }))
 }
 
 /// Pins a folder that is to gain a name, and returns its node and what has the name now.
-fn destination(tree: &Tree, draft: &mut Draft, folder: Ino, name: &Name) -> Result<(Node, Option<Ino>), Refusal> {
+fn destination(
+    tree: &Tree,
+    transaction: &mut Transaction,
+    folder: Ino,
+    name: &Name,
+) -> Result<(Node, Option<Ino>), TreeError> {
     if name.0.len() > MAX_COMPONENT {
         return refuse(Errno::NAMETOOLONG);
     }
     if tree.is_orphan(folder) {
         return refuse(Errno::NOENT);
     }
-    Ok((tree.pin(folder, draft)?, tree.child(folder, &name.0)?))
+    Ok((tree.pin(folder, transaction)?, tree.child(folder, &name.0)?))
 }
 
-fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), Refusal> {
+fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), TreeError> {
     let mut is_empty = true;
     let listed = tree.list(folder, 0, |_, _, _| {
         is_empty = false;
         false
     });
-    let has_lost_names = || tree.held(folder).is_some_and(|held| held.entries.iter().any(|(_, ino)| ino.is_none()));
+    let has_lost_names = || tree.inode(folder).is_some_and(|inode| inode.entries.iter().any(|(_, ino)| ino.is_none()));
     match listed {
         // No package is worth a download to learn that it has files.
-        Err(Refusal::Cold(_)) if tree.shown(folder).is_some() && !has_lost_names() => refuse(Errno::NOTEMPTY),
+        Err(TreeError::NeedsFetch(_)) if tree.instance(folder).is_some() && !has_lost_names() => {
+            refuse(Errno::NOTEMPTY)
+        }
         Ok(()) if !is_empty => refuse(Errno::NOTEMPTY),
         listed => listed,
     }
@@ -65,13 +74,15 @@ fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), Refusal> {
 
 impl Layer {
     /// Without a name, it lasts until the kernel forgets it or it is given one.
-    pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: Creation) -> Result<Ino, Refusal> {
+    pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: Creation) -> Result<Ino, TreeError> {
         let (disk, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
         self.check_open()?;
-        let mut draft = tree.draft();
+        let mut transaction = tree.begin();
         let mut node = Node { owner: creation.owner, ..Node::new(creation.kind, creation.mode, now) };
         if let Some(name) = name {
-            let (above, None) = destination(&tree, &mut draft, folder, name)? else { return refuse(Errno::EXIST) };
+            let (above, None) = destination(&tree, &mut transaction, folder, name)? else {
+                return refuse(Errno::EXIST);
+            };
             if above.mode & SETGID != 0 {
                 let uid = node.owner.map_or(rustix::process::geteuid().as_raw(), |owner| owner.uid);
                 node.owner = above.owner.map(|owner| Owner { uid, ..owner }).or(node.owner);
@@ -79,28 +90,29 @@ impl Layer {
             }
         }
         let is_file = node.kind == Kind::File;
-        let ino = draft.add(node)?;
+        let ino = transaction.add(node)?;
         if is_file {
             disk.file(ino)?;
         }
-        draft.steps.extend(
-            name.into_iter().flat_map(|name| [Step::Link(folder, name.clone(), ino), Step::Touch(folder, now)]),
+        transaction.ops.extend(
+            name.into_iter()
+                .flat_map(|name| [JournalOp::Link(folder, name.clone(), ino), JournalOp::Touch(folder, now)]),
         );
-        self.commit(&mut tree, draft, false).inspect_err(|_| disk.remove(ino))?;
+        self.commit(&mut tree, transaction, false).inspect_err(|_| disk.remove(ino))?;
         Ok(ino)
     }
 
-    pub(crate) fn link(&self, ino: Ino, folder: Ino, name: &Name) -> Result<(), Refusal> {
+    pub(crate) fn link(&self, ino: Ino, folder: Ino, name: &Name) -> Result<(), TreeError> {
         let (_, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
-        let mut draft = tree.draft();
-        let (_, None) = destination(&tree, &mut draft, folder, name)? else { return refuse(Errno::EXIST) };
-        let node = tree.pin(ino, &mut draft)?;
+        let mut transaction = tree.begin();
+        let (_, None) = destination(&tree, &mut transaction, folder, name)? else { return refuse(Errno::EXIST) };
+        let node = tree.pin(ino, &mut transaction)?;
         if node.is_folder() {
             return refuse(Errno::PERM);
         }
-        let node = Step::Node(ino, Node { ctime: now, ..node });
-        draft.steps.extend([node, Step::Link(folder, name.clone(), ino), Step::Touch(folder, now)]);
-        Ok(self.commit(&mut tree, draft, false)?)
+        let node = JournalOp::Node(ino, Node { ctime: now, ..node });
+        transaction.ops.extend([node, JournalOp::Link(folder, name.clone(), ino), JournalOp::Touch(folder, now)]);
+        Ok(self.commit(&mut tree, transaction, false)?)
     }
 
     /// Removes a file or an empty folder; or any folder that `goes_whole`.
@@ -109,46 +121,46 @@ impl Layer {
         folder: Ino,
         name: &Name,
         goes_whole: impl Fn(&Tree, Ino) -> bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), TreeError> {
         let (_, mut tree) = (self.disk()?, self.tree.write());
-        let mut draft = tree.draft();
+        let mut transaction = tree.begin();
         let Some(ino) = tree.child(folder, &name.0)? else { return refuse(Errno::NOENT) };
-        if tree.pin(ino, &mut draft)?.is_folder() && !goes_whole(&tree, ino) {
+        if tree.pin(ino, &mut transaction)?.is_folder() && !goes_whole(&tree, ino) {
             ensure_empty(&tree, ino)?;
         }
-        draft.steps.extend(losing_a_name(&tree, ino, Time::now()));
-        draft.steps.extend([unname(&tree, folder, name)?, Step::Touch(folder, Time::now())]);
-        Ok(self.commit(&mut tree, draft, true)?)
+        transaction.ops.extend(losing_a_name(&tree, ino, Time::now()));
+        transaction.ops.extend([unname(&tree, folder, name)?, JournalOp::Touch(folder, Time::now())]);
+        Ok(self.commit(&mut tree, transaction, true)?)
     }
 
     /// Nothing is copied, whatever is moved.
-    pub(crate) fn rename(&self, from: (Ino, &Name), to: (Ino, &Name), how: Move) -> Result<(), Refusal> {
+    pub(crate) fn rename(&self, from: (Ino, &Name), to: (Ino, &Name), how: Move) -> Result<(), TreeError> {
         let (_, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
-        let mut draft = tree.draft();
+        let mut transaction = tree.begin();
         let Some(ino) = tree.child(from.0, &from.1.0)? else { return refuse(Errno::NOENT) };
-        let (_, other) = destination(&tree, &mut draft, to.0, to.1)?;
-        let node = tree.pin(ino, &mut draft)?;
-        let other = other.map(|other| tree.pin(other, &mut draft).map(|node| (other, node))).transpose()?;
-        draft.steps.extend(self.passing_on_edits(&tree, from.0, to.0));
+        let (_, other) = destination(&tree, &mut transaction, to.0, to.1)?;
+        let node = tree.pin(ino, &mut transaction)?;
+        let other = other.map(|other| tree.pin(other, &mut transaction).map(|node| (other, node))).transpose()?;
+        transaction.ops.extend(self.passing_on_edits(&tree, from.0, to.0));
         // It is no longer where the plan has put it.
-        let moved = |ino, node| Step::Node(ino, Node { ctime: now, is_planned: false, ..node });
+        let moved = |ino, node| JournalOp::Node(ino, Node { ctime: now, is_planned: false, ..node });
         match (other, how) {
             (Some(_), Move::NoReplace) => return refuse(Errno::EXIST),
             (None, Move::Exchange(_)) => return refuse(Errno::NOENT),
             (Some((other, _)), _) if other == ino => return Ok(()),
             (_, Move::Exchange(request)) if tree.exchanges.contains(&request) => return Ok(()),
             (Some((other, node)), Move::Exchange(request)) => {
-                draft.steps.push(Step::Exchanged(request));
-                draft.steps.extend([moved(other, node), Step::Link(from.0, from.1.clone(), other)]);
+                transaction.ops.push(JournalOp::Exchanged(request));
+                transaction.ops.extend([moved(other, node), JournalOp::Link(from.0, from.1.clone(), other)]);
             }
             (other, _) => {
-                draft.steps.extend(other.as_ref().and_then(|(other, _)| losing_a_name(&tree, *other, now)));
+                transaction.ops.extend(other.as_ref().and_then(|(other, _)| losing_a_name(&tree, *other, now)));
                 other.filter(|(_, node)| node.is_folder()).map(|(other, _)| ensure_empty(&tree, other)).transpose()?;
-                draft.steps.push(unname(&tree, from.0, from.1)?);
+                transaction.ops.push(unname(&tree, from.0, from.1)?);
             }
         }
-        draft.steps.extend([moved(ino, node), Step::Link(to.0, to.1.clone(), ino)]);
-        draft.steps.extend([from.0, to.0].map(|folder| Step::Touch(folder, now)));
-        Ok(self.commit(&mut tree, draft, false)?)
+        transaction.ops.extend([moved(ino, node), JournalOp::Link(to.0, to.1.clone(), ino)]);
+        transaction.ops.extend([from.0, to.0].map(|folder| JournalOp::Touch(folder, now)));
+        Ok(self.commit(&mut tree, transaction, false)?)
     }
 }

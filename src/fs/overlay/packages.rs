@@ -9,7 +9,7 @@ use crate::basics::digest::Blake3;
 use crate::basics::encoding::optional;
 use crate::fs::protocol::{Note, Written};
 use crate::plan::link_folders::SERVED_BINS;
-use crate::tree::{Held, Ino, Kind, Name, Node, Step, Tag, Time, Tree};
+use crate::tree::{Ino, InodeEntry, JournalOp, Kind, Name, Node, Tag, Time, Tree};
 
 /// What a path means to Node.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,23 +56,23 @@ pub(super) struct Found<'a> {
     pub(super) folder: Ino,
     pub(super) name: &'a Name,
     pub(super) ino: Ino,
-    pub(super) held: &'a Held,
+    pub(super) inode: &'a InodeEntry,
 }
 
 /// Whether it is part of a package's archive, or stands in for a part.
-pub(super) fn is_packed(ino: Ino, held: &Held) -> bool {
-    ino != ino.top() || matches!(held.node.kind, Kind::Nest { .. })
+pub(super) fn is_packed(ino: Ino, inode: &InodeEntry) -> bool {
+    ino != ino.top() || matches!(inode.node.kind, Kind::MergedDir { .. })
 }
 
 /// Whether something in a package's own `node_modules` is no part of that package.
-fn stands_alone(role: Role, held: &Held) -> bool {
+fn stands_alone(role: Role, inode: &InodeEntry) -> bool {
     role == Role::Bin
-        || (role == Role::Bins && held.node.is_planned && held.node.kind == Kind::Folder)
-        || (role == Role::Package && (held.node.is_folder() || held.node.is_planned))
+        || (role == Role::Bins && inode.node.is_planned && inode.node.kind == Kind::Folder)
+        || (role == Role::Package && (inode.node.is_folder() || inode.node.is_planned))
 }
 
-pub(super) fn tag(held: &Held) -> Tag {
-    held.node.tag.as_deref().cloned().unwrap_or_default()
+pub(super) fn tag(inode: &InodeEntry) -> Tag {
+    inode.node.tag.as_deref().cloned().unwrap_or_default()
 }
 
 pub(super) fn tagged(node: &Node, tag: Tag) -> Node {
@@ -88,13 +88,13 @@ pub(super) fn below<'a>(
 ) -> Vec<Found<'a>> {
     let (mut all, mut stack) = (Vec::new(), vec![(top.0, top.1.to_owned(), top.2)]);
     while let Some((folder, path, role)) = stack.pop() {
-        for (name, ino, held) in tree.held_children(folder) {
+        for (name, ino, inode) in tree.inode_children(folder) {
             let role = role.of_child(&name.0);
             if !matches!(role, Role::Modules | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
                 continue;
             }
-            let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, held };
-            let is_package = role == Role::Package && !is_packed(ino, held);
+            let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, inode };
+            let is_package = role == Role::Package && !is_packed(ino, inode);
             if !is_package || enters(&found) {
                 stack.push((ino, found.path.clone(), role));
             }
@@ -117,26 +117,26 @@ impl Layer {
     pub(super) fn fingerprint(&self, tree: &Tree, top: Ino) -> Option<Blake3> {
         let (mut hasher, mut stack) = (blake3::Hasher::new(), vec![(top, Role::Package)]);
         while let Some((folder, role)) = stack.pop() {
-            let Some(Held { node, entries, .. }) = tree.held(folder) else { continue };
+            let Some(InodeEntry { node, entries, .. }) = tree.inode(folder) else { continue };
             if node.mode != 0o755 && !role.holds_packages() {
                 hasher.update(format!("Ino({}) {}\0", folder.0, node.mode).as_bytes());
             }
             for (name, ino) in entries.iter() {
-                let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.held(ino)?))));
+                let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.inode(ino)?))));
                 let facts = match found {
                     None => String::new(),
-                    Some((ino, held)) if !is_packed(ino, held) && stands_alone(role, held) => continue,
-                    Some((ino, held)) if held.node.is_folder() => {
+                    Some((ino, inode)) if !is_packed(ino, inode) && stands_alone(role, inode) => continue,
+                    Some((ino, inode)) if inode.node.is_folder() => {
                         stack.push((ino, role));
-                        if is_packed(ino, held) || role.holds_packages() {
+                        if is_packed(ino, inode) || role.holds_packages() {
                             continue;
                         }
                         format!("Ino({})", ino.0)
                     }
-                    Some((ino, held)) => {
-                        let own = (held.node.kind == Kind::File).then(|| self.attr(tree, ino).ok()).flatten();
-                        let (size, mtime) = own.map_or((None, held.node.mtime), |it| (Some(it.size), it.mtime.into()));
-                        format!("Ino({}) {} {} Time({})", ino.0, held.node.mode, optional(size), mtime.0)
+                    Some((ino, inode)) => {
+                        let own = (inode.node.kind == Kind::File).then(|| self.attr(tree, ino).ok()).flatten();
+                        let (size, mtime) = own.map_or((None, inode.node.mtime), |it| (Some(it.size), it.mtime.into()));
+                        format!("Ino({}) {} {} Time({})", ino.0, inode.node.mode, optional(size), mtime.0)
                     }
                 };
                 hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{facts}\0").as_bytes());
@@ -145,19 +145,19 @@ impl Layer {
         (hasher.count() > 0).then(|| Blake3::from(&hasher))
     }
 
-    pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, held: &Held) -> bool {
-        match held.node.is_folder() {
-            true => self.fingerprint(tree, ino) != tag(held).baseline,
-            false => !held.node.is_planned,
+    pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> bool {
+        match inode.node.is_folder() {
+            true => self.fingerprint(tree, ino) != tag(inode).baseline,
+            false => !inode.node.is_planned,
         }
     }
 
     /// The packages that have been written to, and what has been added beside them.
     pub(crate) fn written(&self) -> BTreeMap<String, Written> {
         let tree = self.tree.read();
-        let written = |Found { path, ino, held, .. }| {
-            let written = Written { is_edited: self.is_edited(&tree, ino, held), build: tag(held).build };
-            (written.is_edited || held.node.tag.is_some()).then_some((path, written))
+        let written = |Found { path, ino, inode, .. }| {
+            let written = Written { is_edited: self.is_edited(&tree, ino, inode), build: tag(inode).build };
+            (written.is_edited || inode.node.tag.is_some()).then_some((path, written))
         };
         self.all(&tree).into_iter().filter_map(written).collect()
     }
@@ -168,8 +168,8 @@ impl Layer {
         let tree = self.tree.read();
         let accepted =
             self.all(&tree).into_iter().filter(|it| notes.get(it.path.as_str()).is_some_and(|it| it.is_accepted));
-        let built = accepted.flat_map(|found| tree.held_below(found.ino));
-        let built = Vec::from_iter(built.filter(|(_, held)| held.node.kind == Kind::File).map(|(ino, _)| ino));
+        let built = accepted.flat_map(|found| tree.inodes_below(found.ino));
+        let built = Vec::from_iter(built.filter(|(_, inode)| inode.node.kind == Kind::File).map(|(ino, _)| ino));
         drop(tree);
         if !built.is_empty() {
             self.disk.flush_files(&built)?;
@@ -186,7 +186,7 @@ impl Layer {
     /// The package manager has finished, so the packages among the folders that it `made` are no edits.
     pub(crate) fn accept(&self, made: &HashSet<Ino>) -> io::Result<()> {
         self.retag(|tree, found, tag| {
-            if found.held.node.tag.is_none() && made.contains(&found.ino) {
+            if found.inode.node.tag.is_none() && made.contains(&found.ino) {
                 tag.baseline = self.fingerprint(tree, found.ino);
             }
         })
@@ -194,31 +194,34 @@ impl Layer {
 
     /// npm keeps a nested package by moving its contents into a new folder. If it was edited, the
     /// step makes that folder count as edited for good.
-    pub(super) fn passing_on_edits(&self, tree: &Tree, from: Ino, to: Ino) -> Option<Step> {
-        let (old, new) = tree.held(from).zip(tree.held(to))?;
+    pub(super) fn passing_on_edits(&self, tree: &Tree, from: Ino, to: Ino) -> Option<JournalOp> {
+        let (old, new) = tree.inode(from).zip(tree.inode(to))?;
         let is_first =
             new.node.tag.is_none() && !new.node.is_planned && to == to.top() && new.entries.iter().next().is_none();
         let is_edited =
-            is_first && (tree.shown(from).is_some() || old.node.tag.is_some()) && self.is_edited(tree, from, old);
-        is_edited.then(|| Step::Node(to, tagged(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() })))
+            is_first && (tree.instance(from).is_some() || old.node.tag.is_some()) && self.is_edited(tree, from, old);
+        is_edited
+            .then(|| JournalOp::Node(to, tagged(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() })))
     }
 
     pub(super) fn retag(&self, change: impl Fn(&Tree, &Found<'_>, &mut Tag)) -> io::Result<()> {
         let mut tree = self.tree.write();
-        let mut draft = tree.draft();
-        for found in self.all(&tree).iter().filter(|found| found.held.node.is_folder()) {
-            let mut new = tag(found.held);
+        let mut transaction = tree.begin();
+        for found in self.all(&tree).iter().filter(|found| found.inode.node.is_folder()) {
+            let mut new = tag(found.inode);
             change(&tree, found, &mut new);
-            draft.steps.extend((new != tag(found.held)).then(|| Step::Node(found.ino, tagged(&found.held.node, new))));
+            transaction
+                .ops
+                .extend((new != tag(found.inode)).then(|| JournalOp::Node(found.ino, tagged(&found.inode.node, new))));
         }
-        self.commit(&mut tree, draft, false)
+        self.commit(&mut tree, transaction, false)
     }
 
     /// The latest mtime of a file that has been written to the package at `path`, or to one nested in it.
     pub(crate) fn newest_at(&self, path: &str) -> Option<SystemTime> {
         let tree = self.tree.read();
         let top = self.all(&tree).into_iter().find(|found| found.path == path)?.ino;
-        let files = tree.held_below(top).filter(|(_, held)| held.node.kind == Kind::File);
+        let files = tree.inodes_below(top).filter(|(_, inode)| inode.node.kind == Kind::File);
         files.filter_map(|(ino, _)| Some(self.attr(&tree, ino).ok()?.mtime)).max()
     }
 
@@ -226,14 +229,15 @@ impl Layer {
     /// been written after `since`.
     pub(crate) fn newest_folder(&self, since: SystemTime) -> Option<SystemTime> {
         let tree = self.tree.read();
-        let mtime = |ino| tree.held(ino).map_or(Time(0), |held| held.node.mtime);
+        let mtime = |ino| tree.inode(ino).map_or(Time(0), |inode| inode.node.mtime);
         let mut newest = mtime(Ino::ROOT);
         for found in self.all(&tree) {
-            let manifest = tree.held_child(found.ino, "package.json").filter(|(_, held)| held.node.kind == Kind::File);
+            let manifest =
+                tree.inode_child(found.ino, "package.json").filter(|(_, inode)| inode.node.kind == Kind::File);
             if manifest.is_some_and(|(ino, _)| self.attr(&tree, ino).is_ok_and(|attr| attr.ctime > since)) {
                 return None;
             }
-            let above = tree.held(found.folder).map_or(Ino::ROOT, |held| held.parent);
+            let above = tree.inode(found.folder).map_or(Ino::ROOT, |inode| inode.parent);
             newest = [found.ino, found.folder, above].map(mtime).into_iter().fold(newest, Time::max);
         }
         Some(newest.into())

@@ -88,7 +88,7 @@ impl Layer {
 
     /// The names in a `.bin` of this layer. Commands that have yet to be learnt have none.
     fn commands_at(tree: &Tree, path: &str) -> Vec<OsString> {
-        let children = tree.held_at(path).and_then(|bins| tree.children(bins).ok()).unwrap_or_default();
+        let children = tree.inode_at(path).and_then(|bins| tree.children(bins).ok()).unwrap_or_default();
         children.iter().map(|(name, _)| OsStr::from_bytes(&name.0).into()).collect()
     }
 

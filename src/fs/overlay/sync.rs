@@ -10,13 +10,15 @@ use super::packages::{self, Role, is_packed, tag, tagged};
 use crate::fs::protocol::{Synced, Wishes, set_aside_warning};
 use crate::plan::Change;
 use crate::plan::outline::{Item, Kept, Outline};
-use crate::tree::{Draft, Held, Ino, Inside, Kind, Name, Node, Step, Tag, Time, Tree, descend, planned_time};
+use crate::tree::{
+    Ino, InodeEntry, Inside, JournalOp, Kind, Name, Node, Tag, Time, Transaction, Tree, descend, planned_time,
+};
 
 struct Pass<'a> {
     layer: &'a Layer,
     tree: &'a Tree,
     wishes: &'a Wishes,
-    draft: Draft,
+    transaction: Transaction,
     synced: Synced,
     /// What has been given its place, here or in a new folder.
     kept: HashSet<Ino>,
@@ -37,7 +39,7 @@ struct Target {
     is_readable: bool,
 }
 
-enum Verdict {
+enum Conformity {
     /// It is what the plan wants, with this tag.
     Right(Tag),
     /// It is not, and may stay.
@@ -54,21 +56,21 @@ impl Layer {
     /// Also returns the names whose meaning has changed, each with its folder.
     pub(crate) fn sync(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<(Synced, Vec<(Ino, Name)>)> {
         let mut tree = self.tree.write();
-        let Pass { mut draft, synced, texts, .. } = Pass::run(self, &tree, outline, wishes)?;
-        let renamed = |step: &Step| match step {
-            Step::Link(folder, name, _) | Step::Erase(folder, name) => {
-                tree.held(*folder).map(|_| (*folder, name.clone()))
+        let Pass { mut transaction, synced, texts, .. } = Pass::run(self, &tree, outline, wishes)?;
+        let renamed = |op: &JournalOp| match op {
+            JournalOp::Link(folder, name, _) | JournalOp::Erase(folder, name) => {
+                tree.inode(*folder).map(|_| (*folder, name.clone()))
             }
             _ => None,
         };
-        let names: Vec<_> = draft.steps.iter().filter_map(renamed).collect();
+        let names: Vec<_> = transaction.ops.iter().filter_map(renamed).collect();
         let now = if self.is_writable() { Time::now() } else { planned_time(outline) };
         let folders: HashSet<_> =
-            names.iter().map(|(folder, _)| *folder).filter(|&it| tree.shown(it).is_none()).collect();
-        draft.steps.extend(folders.into_iter().map(|folder| Step::Touch(folder, now)));
+            names.iter().map(|(folder, _)| *folder).filter(|&it| tree.instance(it).is_none()).collect();
+        transaction.ops.extend(folders.into_iter().map(|folder| JournalOp::Touch(folder, now)));
         let write = |(ino, text): &(Ino, &str)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
         let (texts, written) = (Vec::from_iter(texts.iter().map(|(ino, _)| *ino)), texts.iter().try_for_each(write));
-        let committed = written.and_then(|()| self.commit(&mut tree, draft, true));
+        let committed = written.and_then(|()| self.commit(&mut tree, transaction, true));
         for ino in texts.into_iter().filter(|_| committed.is_err()) {
             self.disk()?.remove(ino);
         }
@@ -78,8 +80,9 @@ impl Layer {
 
 impl<'a> Pass<'a> {
     fn run(layer: &'a Layer, tree: &'a Tree, outline: &'a Outline<'a>, wishes: &'a Wishes) -> io::Result<Self> {
-        let (draft, synced, kept) = (tree.draft(), Synced::default(), HashSet::new());
-        let mut pass = Self { layer, tree, wishes, draft, synced, kept, aside: Aside::default(), texts: Vec::new() };
+        let (transaction, synced, kept) = (tree.begin(), Synced::default(), HashSet::new());
+        let mut pass =
+            Self { layer, tree, wishes, transaction, synced, kept, aside: Aside::default(), texts: Vec::new() };
         let (ino, path, role) = (Ino::ROOT, layer.point.clone(), Role::Modules);
         pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
         Ok(pass)
@@ -91,10 +94,10 @@ impl<'a> Pass<'a> {
             self.place(target, outline, name, wanted)?;
         }
         let (tree, mut is_used) = (self.tree, false);
-        let entries = tree.held(target.ino).into_iter().flat_map(|held| held.entries.iter());
+        let entries = tree.inode(target.ino).into_iter().flat_map(|inode| inode.entries.iter());
         for (name, ino) in entries.filter(|(name, _)| !outline.children.contains_key(&*name.text())) {
-            is_used |= match ino.and_then(|ino| Some((ino, tree.held(ino)?))) {
-                Some((ino, held)) => !self.clear(target, name, ino, held)?,
+            is_used |= match ino.and_then(|ino| Some((ino, tree.inode(ino)?))) {
+                Some((ino, inode)) => !self.clear(target, name, ino, inode)?,
                 None => true,
             };
         }
@@ -103,56 +106,60 @@ impl<'a> Pass<'a> {
 
     fn place(&mut self, above: &Target, outline: &Outline<'_>, name: &str, wanted: &'a Outline<'a>) -> io::Result<()> {
         let (tree, path, role) = (self.tree, format!("{}/{name}", above.path), above.role.of_child(name.as_bytes()));
-        let (found, is_in_place) = (above.old.and_then(|old| tree.held_child(old, name)), above.old == Some(above.ino));
+        let (found, is_in_place) =
+            (above.old.and_then(|old| tree.inode_child(old, name)), above.old == Some(above.ino));
         // A folder that something else has written, or that was deleted, shows nothing of a package.
-        let is_hidden = tree.held(above.ino).is_some_and(|held| held.entries.get(name.as_bytes()) == Some(None));
+        let is_hidden = tree.inode(above.ino).is_some_and(|inode| inode.entries.get(name.as_bytes()) == Some(None));
         let inside = descend(outline, above.ino, &above.inside, name)
-            .filter(|(top, _)| !is_hidden && (tree.held(*top).is_none() || tree.shown(*top).is_some()));
-        let verdict = match found {
-            // A nest belongs to the package that is being replaced.
-            Some(_) if !is_in_place && matches!(wanted.item, Item::Folder) => Verdict::Wrong,
-            Some((ino, held)) => self.judge(&path, ino, held, wanted),
-            None => Verdict::Wrong,
+            .filter(|(top, _)| !is_hidden && (tree.inode(*top).is_none() || tree.instance(*top).is_some()));
+        let conformity = match found {
+            // A merged folder belongs to the package that is being replaced.
+            Some(_) if !is_in_place && matches!(wanted.item, Item::Folder) => Conformity::Wrong,
+            Some((ino, inode)) => self.compare(&path, ino, inode, wanted),
+            None => Conformity::Wrong,
         };
-        let old = found.filter(|(_, held)| held.node.is_folder()).map(|(ino, _)| ino);
-        let (Some((ino, held)), Verdict::Right(_) | Verdict::Tolerated) = (found, &verdict) else {
+        let old = found.filter(|(_, inode)| inode.node.is_folder()).map(|(ino, _)| ino);
+        let (Some((ino, inode)), Conformity::Right(_) | Conformity::Tolerated) = (found, &conformity) else {
             let ino = self.add(&path, wanted, &inside, above.is_readable)?;
-            self.draft.steps.push(Step::Link(above.ino, Name::new(name), ino));
+            self.transaction.ops.push(JournalOp::Link(above.ino, Name::new(name), ino));
             if is_in_place {
                 self.synced.changes.push((path.clone(), found.map_or(Change::Missing, |_| Change::Modified)));
             }
             let target = Target { ino, old, path, role, inside, is_readable: above.is_readable };
             self.fill(&target, wanted)?;
-            return found.filter(|_| is_in_place || role == Role::Package).map_or(Ok(()), |(ino, held)| {
+            return found.filter(|_| is_in_place || role == Role::Package).map_or(Ok(()), |(ino, inode)| {
                 self.retire(
                     (above.old.unwrap_or(above.ino), &Name::new(name)),
                     &target.path,
                     role,
                     ino,
-                    held,
+                    inode,
                     is_in_place,
                 )
             });
         };
         self.kept.insert(ino);
         if let Some(old) = above.old.filter(|_| !is_in_place) {
-            self.draft.steps.extend([Step::Erase(old, Name::new(name)), Step::Link(above.ino, Name::new(name), ino)]);
+            self.transaction
+                .ops
+                .extend([JournalOp::Erase(old, Name::new(name)), JournalOp::Link(above.ino, Name::new(name), ino)]);
         }
-        let Verdict::Right(tag) = verdict else { return Ok(()) };
-        let node = Node { is_planned: !is_packed(ino, held) || held.node.is_planned, ..tagged(&held.node, tag) };
-        self.draft.steps.extend((node != held.node).then_some(Step::Node(ino, node)));
-        let lacking = tree.shown(ino).filter(|it| {
+        let Conformity::Right(tag) = conformity else { return Ok(()) };
+        let node = Node { is_planned: !is_packed(ino, inode) || inode.node.is_planned, ..tagged(&inode.node, tag) };
+        self.transaction.ops.extend((node != inode.node).then_some(JournalOp::Node(ino, node)));
+        let lacking = tree.instance(ino).filter(|it| {
             above.is_readable && !it.source.package.is_commands() && !tree.fetcher.store.has(&it.source.package)
         });
-        self.synced.needed.extend(lacking.map(|shown| shown.slot.key));
-        let is_open = matches!(wanted.item, Item::Place(..)) && tree.shown(ino).is_none_or(|shown| shown.is_open());
+        self.synced.needed.extend(lacking.map(|instance| instance.slot.key));
+        let is_open =
+            matches!(wanted.item, Item::Place(..)) && tree.instance(ino).is_none_or(|instance| instance.is_open());
         self.fill(&Target { ino, old, path, role, inside, is_readable: above.is_readable || is_open }, wanted).map(drop)
     }
 
     fn add(&mut self, path: &str, wanted: &'a Outline<'a>, inside: &Inside, is_needed: bool) -> io::Result<Ino> {
         let tag =
             Tag { patches: self.wishes.patches.as_ref().and_then(|all| all.get(path).copied()), ..Tag::default() };
-        let ino = self.draft.add_planned(wanted, inside, (tag != Tag::default()).then(|| tag.into()))?;
+        let ino = self.transaction.add_planned(wanted, inside, (tag != Tag::default()).then(|| tag.into()))?;
         match wanted.item {
             Item::Text(text, _) => self.texts.push((ino, text)),
             Item::Place(_, package) if is_needed && !package.is_commands() => {
@@ -163,62 +170,63 @@ impl<'a> Pass<'a> {
         Ok(ino)
     }
 
-    fn judge(&self, path: &str, ino: Ino, held: &Held, wanted: &Outline<'_>) -> Verdict {
-        let (node, shown, old) = (&held.node, self.tree.shown(ino), tag(held));
-        let otherwise = if self.wishes.is_strict || node.is_planned { Verdict::Wrong } else { Verdict::Tolerated };
+    fn compare(&self, path: &str, ino: Ino, inode: &InodeEntry, wanted: &Outline<'_>) -> Conformity {
+        let (node, instance, old) = (&inode.node, self.tree.instance(ino), tag(inode));
+        let otherwise =
+            if self.wishes.is_strict || node.is_planned { Conformity::Wrong } else { Conformity::Tolerated };
         let package = match (&wanted.item, &node.kind) {
-            _ if self.wishes.undo.paths.contains(path) => return Verdict::Wrong,
-            (Item::Folder, _) if node.is_folder() && shown.is_none() && node.tag.is_none() => {
-                return Verdict::Right(old);
+            _ if self.wishes.undo.paths.contains(path) => return Conformity::Wrong,
+            (Item::Folder, _) if node.is_folder() && instance.is_none() && node.tag.is_none() => {
+                return Conformity::Right(old);
             }
-            (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Verdict::Right(old),
+            (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Conformity::Right(old),
             (Item::Text(wanted, _), Kind::File)
                 if self.layer.read_own(ino, 0, wanted.len() as u64 + 1).is_ok_and(|it| it == wanted.as_bytes())
                     && node.is_planned =>
             {
-                return Verdict::Right(old);
+                return Conformity::Right(old);
             }
             (Item::Text(_, Kept::IfListedRight), _) if self.wishes.is_listed_right && !node.is_planned => {
-                return Verdict::Tolerated;
+                return Conformity::Tolerated;
             }
-            (Item::Text(_, Kept::Always), _) if !node.is_planned => return Verdict::Tolerated,
-            (Item::Place(_, package), Kind::Folder) if !is_packed(ino, held) => package,
+            (Item::Text(_, Kept::Always), _) if !node.is_planned => return Conformity::Tolerated,
+            (Item::Place(_, package), Kind::Folder) if !is_packed(ino, inode) => package,
             _ => return otherwise,
         };
         let (key, patches) =
             (package.digest.key(), self.wishes.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
         let own_key = old.key.filter(|_| node.is_planned).or(self.wishes.listed.get(path).copied());
         // A folder that was put there by hand is taken for the package; npm's must say what it is.
-        if shown.map(|shown| shown.slot.key).or(own_key).map_or(old.baseline.is_some(), |found| found != key) {
+        if instance.map(|instance| instance.slot.key).or(own_key).map_or(old.baseline.is_some(), |found| found != key) {
             return otherwise;
         }
-        let is_outdated = shown.is_some_and(|shown| !shown.is_as_planned(wanted, &self.layer.fetcher))
+        let is_outdated = instance.is_some_and(|instance| !instance.is_as_planned(wanted, &self.layer.fetcher))
             || old.patches != patches
             || old.build.is_broken;
-        match old.build.is_running || (is_outdated && !self.layer.is_edited(self.tree, ino, held)) {
-            true => Verdict::Wrong,
-            false => Verdict::Right(Tag { key: shown.is_none().then_some(key), patches, ..old }),
+        match old.build.is_running || (is_outdated && !self.layer.is_edited(self.tree, ino, inode)) {
+            true => Conformity::Wrong,
+            false => Conformity::Right(Tag { key: instance.is_none().then_some(key), patches, ..old }),
         }
     }
 
     /// Removes what an install or the package manager has left, and the plan no longer has. All
     /// else is an edit, and stays. Returns whether it is gone.
-    fn clear(&mut self, above: &Target, name: &Name, ino: Ino, held: &Held) -> io::Result<bool> {
+    fn clear(&mut self, above: &Target, name: &Name, ino: Ino, inode: &InodeEntry) -> io::Result<bool> {
         const NOTHING: &Outline<'_> = &Outline::EMPTY;
         let (role, path) = (above.role.of_child(&name.0), format!("{}/{}", above.path, name.text()));
         let is_listed = |path: &str| self.wishes.is_strict && self.wishes.listed.contains_key(path);
-        let is_frame = role.holds_packages() || (role == Role::Package && is_packed(ino, held));
-        let is_gone = match &held.node.kind {
-            _ if held.node.is_folder() && is_frame && self.tree.shown(ino).is_none() => {
+        let is_frame = role.holds_packages() || (role == Role::Package && is_packed(ino, inode));
+        let is_gone = match &inode.node.kind {
+            _ if inode.node.is_folder() && is_frame && self.tree.instance(ino).is_none() => {
                 let count = self.synced.changes.len();
                 let target = Target { ino, old: Some(ino), path, role, inside: None, is_readable: false };
                 let is_empty = !self.fill(&target, NOTHING)?;
                 let is_gone =
-                    is_empty && ino == ino.top() && (held.node.is_planned || self.synced.changes.len() > count);
-                self.draft.steps.extend(is_gone.then(|| Step::Erase(above.ino, name.clone())));
+                    is_empty && ino == ino.top() && (inode.node.is_planned || self.synced.changes.len() > count);
+                self.transaction.ops.extend(is_gone.then(|| JournalOp::Erase(above.ino, name.clone())));
                 return Ok(is_gone);
             }
-            _ if held.node.is_planned || self.wishes.undo.paths.contains(&path) => true,
+            _ if inode.node.is_planned || self.wishes.undo.paths.contains(&path) => true,
             // A backup of an unmounted folder brings these.
             Kind::Link(text) if role == Role::Bin && *text.0 == *super::stubs::SCRIPT.as_bytes() => true,
             Kind::Link(text) if role == Role::Bin => {
@@ -231,8 +239,8 @@ impl<'a> Pass<'a> {
             _ => false,
         };
         if is_gone {
-            self.draft.steps.push(Step::Erase(above.ino, name.clone()));
-            self.retire((above.ino, name), &path, role, ino, held, true)?;
+            self.transaction.ops.push(JournalOp::Erase(above.ino, name.clone()));
+            self.retire((above.ino, name), &path, role, ino, inode, true)?;
             self.synced.changes.push((path, Change::Added));
         }
         Ok(is_gone)
@@ -245,18 +253,18 @@ impl<'a> Pass<'a> {
         path: &str,
         role: Role,
         ino: Ino,
-        held: &Held,
+        inode: &InodeEntry,
         is_unnamed: bool,
     ) -> io::Result<()> {
         let (layer, tree, undo) = (self.layer, self.tree, &self.wishes.undo);
-        let is_saved = |path: &str, ino, held: &Held| {
-            !(undo.is_for_good && undo.paths.contains(path)) && layer.is_edited(tree, ino, held)
+        let is_saved = |path: &str, ino, inode: &InodeEntry| {
+            !(undo.is_for_good && undo.paths.contains(path)) && layer.is_edited(tree, ino, inode)
         };
-        match &held.node.kind {
+        match &inode.node.kind {
             Kind::Link(text)
                 if role == Role::Package
                     && !crate::plan::path::is_cells_link(path, &text.text())
-                    && is_saved(path, ino, held) =>
+                    && is_saved(path, ino, inode) =>
             {
                 let warning = format!("{path} was a link to {}, and is now what the lock says", text.text());
                 self.synced.warnings.push(warning);
@@ -266,11 +274,11 @@ impl<'a> Pass<'a> {
             // The package manager's own files.
             Kind::File if matches!(role, Role::Other | Role::Cell) => return Ok(()),
             Kind::Folder if matches!(role, Role::Bins | Role::ServedBins) => return Ok(()),
-            _ if is_saved(path, ino, held) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
+            _ if is_saved(path, ino, inode) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
             _ => {}
         }
         let is_saved =
-            |found: &packages::Found<'_>| found.held.node.is_folder() && is_saved(&found.path, found.ino, found.held);
+            |found: &packages::Found<'_>| found.inode.node.is_folder() && is_saved(&found.path, found.ino, found.inode);
         let nested =
             packages::below(tree, (ino, path, role), |found| !self.kept.contains(&found.ino) && !is_saved(found));
         for found in nested.iter().filter(|found| is_saved(found)) {
@@ -284,12 +292,12 @@ impl<'a> Pass<'a> {
             return Ok(());
         }
         if let Some((folder, name)) = at {
-            self.draft.steps.push(Step::Erase(folder, name.clone()));
+            self.transaction.ops.push(JournalOp::Erase(folder, name.clone()));
         }
-        if let Some(held) = self.tree.held(ino) {
-            self.draft.steps.push(Step::Node(ino, Node { is_planned: false, ..held.node.clone() }));
+        if let Some(inode) = self.tree.inode(ino) {
+            self.transaction.ops.push(JournalOp::Node(ino, Node { is_planned: false, ..inode.node.clone() }));
         }
-        let place = self.aside.add(self.tree, &mut self.draft, path, ino)?;
+        let place = self.aside.add(self.tree, &mut self.transaction, path, ino)?;
         self.synced.warnings.push(set_aside_warning(path, &format!("{}/{place}", self.layer.point)));
         Ok(())
     }

@@ -29,7 +29,7 @@ fn file(layer: &Layer, name: &str) -> Ino {
 }
 
 fn names(layer: &Layer) -> Vec<String> {
-    let mut names: Vec<_> = layer.tree.read().held_children(Ino::ROOT).map(|(name, ..)| name.text().into()).collect();
+    let mut names: Vec<_> = layer.tree.read().inode_children(Ino::ROOT).map(|(name, ..)| name.text().into()).collect();
     names.sort();
     names
 }
@@ -95,13 +95,13 @@ async fn a_journal_that_is_newer_or_could_lead_astray_is_refused() {
     let root = tempfile::tempdir().unwrap();
     drop(open(root.path()));
     let folder = r#"{"node":[1048577,{"kind":"folder","mode":493,"atime":0,"mtime":0,"ctime":0}]}"#;
-    for (version, steps, cause) in [
+    for (version, ops, cause) in [
         (2, String::new(), "newer"),
         (1, format!(r#"{folder},{{"link":[1,"..",1048577]}}"#), "tree"),
         (1, format!(r#"{folder},{{"link":[1,"a/b",1048577]}}"#), "tree"),
         (1, format!(r#"{folder},{{"link":[1,"a",1048577]}},{{"link":[1048577,"loop",1048577]}}"#), "tree"),
     ] {
-        let journal = format!("{{\"mochi_edits\":{version}}}\n[{steps}]\n");
+        let journal = format!("{{\"mochi_edits\":{version}}}\n[{ops}]\n");
         std::fs::write(root.path().join("node_modules/.mochi-edits/journal"), journal).unwrap();
         let error = open(root.path()).err().unwrap();
         assert!(error.is(Code::EditsUnreadable) && error.summary().contains(cause), "{error}");

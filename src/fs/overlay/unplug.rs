@@ -6,19 +6,20 @@ use super::Layer;
 use super::packages::{tag, tagged};
 use crate::basics::disk;
 use crate::error::Result;
-use crate::tree::{Ino, Kind, Node, Refusal, Step, Tag, Type};
+use crate::tree::{Ino, JournalOp, Kind, Node, Tag, TreeError, Type};
 
 impl Layer {
     /// It fetches, and so may wait.
     pub(crate) fn unplug(&self, paths: &BTreeSet<String>) -> Result<()> {
         let tree = self.tree.read();
-        let plugged = self.all(&tree).into_iter().filter(|it| paths.contains(&it.path) && tree.shown(it.ino).is_some());
-        let tops: Vec<_> = plugged.map(|found| (found.ino, self.is_edited(&tree, found.ino, found.held))).collect();
+        let plugged =
+            self.all(&tree).into_iter().filter(|it| paths.contains(&it.path) && tree.instance(it.ino).is_some());
+        let tops: Vec<_> = plugged.map(|found| (found.ino, self.is_edited(&tree, found.ino, found.inode))).collect();
         drop(tree);
-        tops.into_iter().try_for_each(|(top, is_edited)| self.patiently(|| self.unplug_one(top, is_edited)))
+        tops.into_iter().try_for_each(|(top, is_edited)| self.fetching_as_needed(|| self.unplug_one(top, is_edited)))
     }
 
-    fn unplug_one(&self, top: Ino, is_edited: bool) -> Result<(), Refusal> {
+    fn unplug_one(&self, top: Ino, is_edited: bool) -> Result<(), TreeError> {
         let files = self.tree.read().dependents(top)?.into_iter().filter(|attr| attr.kind == Type::File);
         let mut copies = Vec::new();
         for attr in files {
@@ -32,16 +33,20 @@ impl Layer {
             self.adopt_copy(ino, copy)?;
         }
         let mut tree = self.tree.write();
-        let mut draft = tree.draft();
+        let mut transaction = tree.begin();
         for attr in tree.dependents(top)? {
-            let node = tree.pin(attr.ino, &mut draft)?;
-            let is_nest = matches!(node.kind, Kind::Nest { .. });
-            draft.steps.extend(is_nest.then(|| Step::Node(attr.ino, Node { kind: Kind::Folder, ..node })));
+            let node = tree.pin(attr.ino, &mut transaction)?;
+            let is_merged_dir = matches!(node.kind, Kind::MergedDir { .. });
+            transaction
+                .ops
+                .extend(is_merged_dir.then(|| JournalOp::Node(attr.ino, Node { kind: Kind::Folder, ..node })));
         }
-        let key = tree.shown(top).map(|shown| shown.slot.key);
-        draft.steps.extend(tree.held(top).map(|held| Step::Node(top, tagged(&held.node, Tag { key, ..tag(held) }))));
-        draft.steps.push(Step::Unplug(top));
-        self.commit(&mut tree, draft, false)?;
+        let key = tree.instance(top).map(|instance| instance.slot.key);
+        transaction
+            .ops
+            .extend(tree.inode(top).map(|inode| JournalOp::Node(top, tagged(&inode.node, Tag { key, ..tag(inode) }))));
+        transaction.ops.push(JournalOp::Unplug(top));
+        self.commit(&mut tree, transaction, false)?;
         drop(tree);
         self.retag(|tree, found, tag| {
             if found.ino == top && !is_edited {

@@ -47,7 +47,7 @@ pub(super) struct Finding {
     pub(super) condition: Condition,
 }
 
-pub(super) enum Verdict {
+pub(super) enum Provenance {
     /// A link, a launcher or a state file, which the next install makes again; or an empty folder.
     Installers,
     /// A dot-name such as `.cache`.
@@ -58,7 +58,7 @@ pub(super) enum Verdict {
     Packages(BTreeMap<String, Finding>),
 }
 
-impl Verdict {
+impl Provenance {
     /// Whether it has bytes that no install could bring back.
     pub(super) fn has_work(&self) -> bool {
         match self {
@@ -136,25 +136,25 @@ impl<'a> Evidence<'a> {
 
     /// Judges what is at these paths, which are relative to the project's root. A container stands for
     /// what it holds. It may download a package in order to compare it.
-    pub(super) fn judge(&self, paths: impl IntoIterator<Item = PathBuf>) -> Result<Vec<(PathBuf, Verdict)>> {
+    pub(super) fn judge(&self, paths: impl IntoIterator<Item = PathBuf>) -> Result<Vec<(PathBuf, Provenance)>> {
         let entries = self.expand(paths);
-        let mut verdicts = Vec::new();
+        let mut provenances = Vec::new();
         let mut packages = Vec::new();
         let outcomes = parallel::map(&entries, |(path, metadata)| self.examine(path, metadata));
-        for ((path, _), (verdict, examined)) in entries.into_iter().zip(outcomes) {
-            packages.extend(examined.into_iter().map(|package| (verdicts.len(), package)));
-            verdicts.push((path, verdict));
+        for ((path, _), (provenance, examined)) in entries.into_iter().zip(outcomes) {
+            packages.extend(examined.into_iter().map(|package| (provenances.len(), package)));
+            provenances.push((path, provenance));
         }
         dates::distrust_if_copied(&mut Vec::from_iter(packages.iter_mut().map(|(_, package)| &mut package.check)));
         let doubtful = packages.iter().filter(|(_, package)| package.check.is_required());
         self.context.fetch_if_possible(doubtful.flat_map(|(_, package)| self.likely(package)), self.settings)?;
         let findings = parallel::map(&packages, |(_, package)| self.conclude(package));
         for ((index, package), finding) in packages.into_iter().zip(findings) {
-            if let Verdict::Packages(all) = &mut verdicts[index].1 {
+            if let Provenance::Packages(all) = &mut provenances[index].1 {
                 all.insert(package.path, finding);
             }
         }
-        Ok(verdicts)
+        Ok(provenances)
     }
 
     fn expand(&self, paths: impl IntoIterator<Item = PathBuf>) -> Vec<(PathBuf, Metadata)> {
@@ -176,22 +176,22 @@ impl<'a> Evidence<'a> {
         entries
     }
 
-    fn examine(&self, entry: &Path, metadata: &Metadata) -> (Verdict, Vec<Examined>) {
+    fn examine(&self, entry: &Path, metadata: &Metadata) -> (Provenance, Vec<Examined>) {
         let path = spelling(entry);
         let name = path.rsplit('/').next().unwrap_or_default();
         if name.starts_with('.') {
-            return (if is_ours(name) { Verdict::Installers } else { Verdict::Tools }, Vec::new());
+            return (if is_ours(name) { Provenance::Installers } else { Provenance::Tools }, Vec::new());
         }
         if self.is_installers(&path, metadata) {
-            return (Verdict::Installers, Vec::new());
+            return (Provenance::Installers, Vec::new());
         }
         if metadata.is_dir()
             && std::fs::read_dir(self.project.root().join(entry)).is_ok_and(|mut it| it.next().is_none())
         {
-            return (Verdict::Installers, Vec::new());
+            return (Provenance::Installers, Vec::new());
         }
         if !metadata.is_dir() || !self.is_installed_package(&path) {
-            return (Verdict::HandMade, Vec::new());
+            return (Provenance::HandMade, Vec::new());
         }
         let mut examined = Vec::new();
         let mut stack = vec![path];
@@ -212,7 +212,7 @@ impl<'a> Evidence<'a> {
             });
             examined.push(self.date(path, files));
         }
-        (Verdict::Packages(BTreeMap::new()), examined)
+        (Provenance::Packages(BTreeMap::new()), examined)
     }
 
     /// Whether it is a link or a bin's launcher that an install has made.

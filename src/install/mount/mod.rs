@@ -27,20 +27,20 @@ pub(super) use release::{discard_layers, export_layers, release};
 use takeover::Takeover;
 pub(super) use takeover::foreign_names;
 
-pub(crate) struct Live {
+pub(crate) struct DaemonClient {
     mount: Mount,
     pub(crate) hello: Hello,
 }
 
-pub(super) enum Found {
+pub(super) enum DaemonStatus {
     Nothing,
-    Live(Live),
+    Live(DaemonClient),
     /// Its daemon is dead, or does not answer.
     Stale,
 }
 
 pub(super) struct Mounted {
-    pub(super) live: Live,
+    pub(super) live: DaemonClient,
     pub(super) orders: Blake3,
     /// Something was not mounted before.
     pub(super) is_new: bool,
@@ -48,7 +48,7 @@ pub(super) struct Mounted {
     pub(super) is_blank: bool,
 }
 
-impl Live {
+impl DaemonClient {
     pub(super) fn suits(&self, context: &Context, project: &ProjectDir, allow_other: bool) -> bool {
         context.daemon_flags.is_empty() && self.hello.identity == context.identity(project, allow_other)
     }
@@ -69,9 +69,9 @@ impl Live {
     pub(crate) fn ask<T: serde::de::DeserializeOwned>(
         &self,
         request: &Request,
-        patience: std::time::Duration,
+        timeout: std::time::Duration,
     ) -> Result<T> {
-        control::call(&self.mount.socket, request, patience)
+        control::call(&self.mount.socket, request, timeout)
     }
 }
 
@@ -112,12 +112,12 @@ pub(super) fn roots(project: &ProjectDir) -> Vec<crate::plan::RelPath> {
     served.filter_map(|mount| mount.point.strip_prefix(project.root()).ok()?.to_str()?.parse().ok()).collect()
 }
 
-pub(super) fn find(project: &ProjectDir) -> Result<Found> {
+pub(super) fn find(project: &ProjectDir) -> Result<DaemonStatus> {
     let once_remounted = || {
         let path = Some(project.private(control::REMOUNTING)).filter(|path| path.exists())?;
         FileLock::acquire(&path, "the daemon").ok().and_then(|_turn| mounts_of(project, []).pop())
     };
-    let Some(mount) = mounts_of(project, []).pop().or_else(once_remounted) else { return Ok(Found::Nothing) };
+    let Some(mount) = mounts_of(project, []).pop().or_else(once_remounted) else { return Ok(DaemonStatus::Nothing) };
     if !mount.is_ours() {
         return Err(Error::new(
             Code::DaemonUnreachable,
@@ -126,8 +126,8 @@ pub(super) fn find(project: &ProjectDir) -> Result<Found> {
         .hint("run mochi as that user, or have them run `mochi unmount`"));
     }
     match control::call(&mount.socket, &Request::Hello, PROMPTLY / 2) {
-        Ok(hello) => Ok(Found::Live(Live { mount, hello })),
-        Err(_) => reach::check_is_abandoned(project, &mount).map(|()| Found::Stale),
+        Ok(hello) => Ok(DaemonStatus::Live(DaemonClient { mount, hello })),
+        Err(_) => reach::check_is_abandoned(project, &mount).map(|()| DaemonStatus::Stale),
     }
 }
 
@@ -169,26 +169,26 @@ pub(super) fn ensure(
     crate::basics::disk::remove(&project.private(control::GAVE_UP))?;
     let mut is_replaced = false;
     let mut found = find(project)?;
-    if let Found::Live(live) = &mut found {
+    if let DaemonStatus::Live(live) = &mut found {
         if !allow_other {
             live.check_admits_us()?;
         }
         live.offer_settings(context, project, allow_other);
     }
     let live = match found {
-        Found::Live(live) if live.suits(context, project, allow_other) => Some(live),
-        Found::Live(live) if live.hello.lineage == Some(control::lineage(project.root(), allow_other)) => {
+        DaemonStatus::Live(live) if live.suits(context, project, allow_other) => Some(live),
+        DaemonStatus::Live(live) if live.hello.lineage == Some(control::lineage(project.root(), allow_other)) => {
             is_replaced = true;
             succeed(context, project, &live, allow_other)
                 .inspect_err(|error| tracing::debug!("{}", error.summary()))
                 .ok()
         }
-        Found::Live(_) => None,
-        Found::Stale => {
+        DaemonStatus::Live(_) => None,
+        DaemonStatus::Stale => {
             tracing::info!("the daemon had stopped; mounting again");
             None
         }
-        Found::Nothing => None,
+        DaemonStatus::Nothing => None,
     };
     let outlines = plan.mounts()?;
     let is_another = |mount: &Mount| live.as_ref().is_none_or(|live| live.mount.socket != mount.socket);
@@ -275,7 +275,7 @@ fn start(
     allow_other: bool,
     blank: &[&str],
     save: impl FnOnce() -> Result<Blake3>,
-) -> Result<(Live, Blake3)> {
+) -> Result<(DaemonClient, Blake3)> {
     let early = context.starting.lock().take();
     let Starting(mut daemon, mut stdin) = early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
     // If it has failed already, it says why.
@@ -287,17 +287,17 @@ fn start(
 }
 
 /// Has a new daemon take over the mounts of `old`, with all that is open in them.
-fn succeed(context: &Context, project: &ProjectDir, old: &Live, allow_other: bool) -> Result<Live> {
+fn succeed(context: &Context, project: &ProjectDir, old: &DaemonClient, allow_other: bool) -> Result<DaemonClient> {
     let stream = UnixStream::connect(&old.mount.socket)?;
     control::send(&stream, &Request::HandOver)?;
     until_serving(project, spawn(context, project, allow_other, Some(stream))?.0)
 }
 
-fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<Live> {
+fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<DaemonClient> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
     let exited = || refused(format!("the daemon exited; see {}", project.private(control::LOG).display()));
     let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<Hello>>(pipe).ok());
     let hello = said.unwrap_or_else(|| Err(exited())).inspect_err(|_| drop(daemon.wait()))?;
     show_warnings(&hello.warnings);
-    mounts_of(project, []).pop().map(|mount| Live { mount, hello }).ok_or_else(exited)
+    mounts_of(project, []).pop().map(|mount| DaemonClient { mount, hello }).ok_or_else(exited)
 }

@@ -18,7 +18,7 @@ use crate::fs::overlay::stubs::holds_only_stubs;
 use crate::fs::overlay::{Imported, Layer};
 use crate::fs::protocol::{EDITS, TRASH, Undo, Wishes, hand_made_warning, older_copy_warning, show_warnings};
 use crate::install::Context;
-use crate::install::evidence::{Condition, Evidence, Verdict, spelling};
+use crate::install::evidence::{Condition, Evidence, Provenance, spelling};
 use crate::install::ledger::{self, Ledger};
 use crate::plan::outline::link_to_root;
 use crate::plan::path::lineage;
@@ -149,8 +149,8 @@ impl<'a> Importer<'a> {
             foreign_names(&project.root().join(&folder)).into_iter().map(move |name| folder.join(name))
         };
         let mut by_point = BTreeMap::<&str, Vec<_>>::new();
-        for (path, verdict) in evidence.judge(points.iter().flat_map(names))? {
-            let fate = importer.fate(&spelling(&path), verdict);
+        for (path, provenance) in evidence.judge(points.iter().flat_map(names))? {
+            let fate = importer.fate(&spelling(&path), provenance);
             if let Some(point) = points.iter().find(|point| path.starts_with(point))
                 && !matches!(fate, Fate::Removed)
             {
@@ -160,14 +160,14 @@ impl<'a> Importer<'a> {
         by_point.into_iter().try_for_each(|(point, entries)| importer.fill(point, entries))
     }
 
-    fn fate(&self, top: &str, verdict: Verdict) -> Fate {
+    fn fate(&self, top: &str, provenance: Provenance) -> Fate {
         let copy = self.ledger.copies.get(top).filter(|copy| copy.is_there(self.project, top, self.by_npm));
-        let findings = match verdict {
+        let findings = match provenance {
             _ if self.ledger.added.contains(top) => return Fate::Kept(BTreeMap::new()),
-            Verdict::Tools => return Fate::Kept(BTreeMap::new()),
-            Verdict::Installers => return Fate::Removed,
-            Verdict::HandMade => return Fate::SetAside,
-            Verdict::Packages(findings) => findings,
+            Provenance::Tools => return Fate::Kept(BTreeMap::new()),
+            Provenance::Installers => return Fate::Removed,
+            Provenance::HandMade => return Fate::SetAside,
+            Provenance::Packages(findings) => findings,
         };
         // A private copy may hold what scripts and patches have made, which is no edit.
         let may_be_edited = copy.is_none_or(|copy| copy.is_edited(&self.project.root().join(top)));

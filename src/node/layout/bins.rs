@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::node::bin_precedence::Claim;
+use crate::node::bin_precedence::BinPrecedence;
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::plan::path::link_text;
@@ -42,7 +42,7 @@ pub(super) fn add(builder: &mut PlanBuilder, graph: &Graph, modules: &str, offer
         return scripts(builder, modules, offers, |_| Vec::new());
     }
     let mut offers = Vec::from_iter(offers);
-    offers.sort_by_cached_key(|offer| (!offer.is_direct, Claim::new(&offer.way, offer.is_link)));
+    offers.sort_by_cached_key(|offer| (!offer.is_direct, BinPrecedence::new(&offer.way, offer.is_link)));
     let mut links = BTreeMap::new();
     for offer in offers {
         for (command, file) in offer.entry.bins(offer.name()) {

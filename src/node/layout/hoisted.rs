@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::bins::{self, Offer};
-use super::{Site, place};
+use super::{Placement, place};
 use crate::basics::name::AnyName;
 use crate::error::Result;
 use crate::node::Npmrc;
@@ -36,7 +36,7 @@ pub(in crate::node) fn present(lock: &Graph) -> Vec<bool> {
 
 /// Adds the chosen entries, and returns which have found a place.
 pub(in crate::node) fn add(
-    site: &mut Site<'_, '_>,
+    placement: &mut Placement<'_, '_>,
     lock: &Graph,
     config: &Npmrc,
     commands: Commands,
@@ -60,21 +60,21 @@ pub(in crate::node) fn add(
             if target.starts_with('/') || target.contains('\0') {
                 return Err(invalid("a link needs a relative `resolved`".into()));
             }
-            site.builder.plan.links.push(Link { path, target: Target::Project(target) });
+            placement.builder.plan.links.push(Link { path, target: Target::Project(target) });
         } else if let Some(place) = bundler {
-            let place = &mut site.builder.plan.places[*places[at].insert(place)];
+            let place = &mut placement.builder.plan.places[*places[at].insert(place)];
             let own = entry.bins(entry.name.as_deref().unwrap_or(alias)).into_iter().filter(|_| has_bins);
             let inside = path.below(place.path.as_str()).unwrap_or_default();
             place.bins.extend(own.filter_map(|(_, file)| format!("{inside}/{file}").parse().ok()));
             place.has_bundle = true;
         } else {
-            let mut place = place(lock, entry, site.package(lock, entry)?)?;
+            let mut place = place(lock, entry, placement.package(lock, entry)?)?;
             place.bins.retain(|_| has_bins);
-            places[at] = Some(site.builder.plan.places.len());
-            site.builder.plan.places.push(place);
+            places[at] = Some(placement.builder.plan.places.len());
+            placement.builder.plan.places.push(place);
         }
     }
-    let (builder, mut offers) = (&mut *site.builder, BTreeMap::<_, Vec<_>>::new());
+    let (builder, mut offers) = (&mut *placement.builder, BTreeMap::<_, Vec<_>>::new());
     for at in (0..present.len()).filter(|&at| has_bins && present[at] && lock.behind(at).has_commands()) {
         offers.entry(folder::split(&lock.packages[at].folder).unwrap_or_default().0).or_default().push(at);
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::bins::{self, Offer};
-use super::{Site, place};
+use super::{Placement, place};
 use crate::basics::digest::Blake3;
 use crate::basics::name::AnyName;
 use crate::error::Result;
@@ -48,7 +48,7 @@ pub(in crate::node) fn matches(patterns: &[String], name: &str) -> bool {
 }
 
 struct Layout<'a, 's, 'r> {
-    site: &'a mut Site<'s, 'r>,
+    placement: &'a mut Placement<'s, 'r>,
     graph: &'a Graph,
     hoisting: &'a Hoisting,
     /// The folder of privately hoisted packages.
@@ -57,11 +57,17 @@ struct Layout<'a, 's, 'r> {
 }
 
 /// `store` is the folder of the cells, which the entries' folders are in.
-pub(in crate::node) fn add(site: &mut Site<'_, '_>, graph: &Graph, store: &str, hoisting: &Hoisting) -> Result<Placed> {
+pub(in crate::node) fn add(
+    placement: &mut Placement<'_, '_>,
+    graph: &Graph,
+    store: &str,
+    hoisting: &Hoisting,
+) -> Result<Placed> {
     let present = Vec::from_iter(graph.packages.iter().map(|entry| entry.is_chosen));
-    let mut layout = Layout { site, graph, hoisting, shared: folder::modules(store), ids: vec![None; present.len()] };
+    let mut layout =
+        Layout { placement, graph, hoisting, shared: folder::modules(store), ids: vec![None; present.len()] };
     for at in (0..present.len()).filter(|&at| present[at] && !graph.packages[at].key.is_empty()) {
-        layout.ids[at] = Some(layout.site.package(graph, &graph.packages[at])?);
+        layout.ids[at] = Some(layout.placement.package(graph, &graph.packages[at])?);
     }
     let hoisted = layout.hoist();
     let fallbacks = HashMap::<_, _>::from_iter(
@@ -82,7 +88,12 @@ pub(in crate::node) fn add(site: &mut Site<'_, '_>, graph: &Graph, store: &str, 
                 return Err(graph.invalid(entry, "it is outside the project"));
             }
             let modules = folder::modules(&entry.folder);
-            layout.site.builder.plan.roots.insert(modules.parse().map_err(|why: String| graph.invalid(entry, why))?);
+            layout
+                .placement
+                .builder
+                .plan
+                .roots
+                .insert(modules.parse().map_err(|why: String| graph.invalid(entry, why))?);
             layout.link(&modules, &needs)?;
             layout.commands(&modules, &layout.with_peers(&needs))?;
         }
@@ -100,7 +111,7 @@ type Needed<'a> = (&'a str, usize, bool);
 impl<'a> Layout<'a, '_, '_> {
     /// The edges that get a link.
     fn needs(&self, at: usize) -> Vec<(&'a str, usize)> {
-        let (omit, graph) = (self.site.omit, self.graph);
+        let (omit, graph) = (self.placement.omit, self.graph);
         let linked = |edge: &'a Edge| match edge.need {
             Need::Workspace => None,
             Need::Dev if omit.dev => None,
@@ -116,9 +127,9 @@ impl<'a> Layout<'a, '_, '_> {
             .iter()
             .filter(|(name, to, _)| fallbacks.get(name).is_some_and(|other| self.ids[*other] != self.ids[*to]));
         let companions =
-            hidden.filter_map(|it| Some(self.site.builder.plan.package(self.ids[it.1]?).clone())).collect();
-        self.site.builder.plan.places.push(Place { companions, ..place(self.graph, entry, id)? });
-        needs.iter().filter_map(|it| self.ids[it.1]).for_each(|needed| self.site.builder.depend(id, needed));
+            hidden.filter_map(|it| Some(self.placement.builder.plan.package(self.ids[it.1]?).clone())).collect();
+        self.placement.builder.plan.places.push(Place { companions, ..place(self.graph, entry, id)? });
+        needs.iter().filter_map(|it| self.ids[it.1]).for_each(|needed| self.placement.builder.depend(id, needed));
         let beside = folder::modules(folder::split(&entry.folder).unwrap_or_default().0);
         self.link(&beside, needs)?;
         if !self.hoisting.has_scripts {
@@ -148,7 +159,7 @@ impl<'a> Layout<'a, '_, '_> {
                 Some(_) => Target::Planned(entry.folder.parse().map_err(invalid)?),
                 None => Target::Project(entry.folder.clone()),
             };
-            self.site
+            self.placement
                 .builder
                 .plan
                 .links
@@ -177,15 +188,15 @@ impl<'a> Layout<'a, '_, '_> {
             own.chain([self.shared.clone()]).collect()
         };
         match self.hoisting.has_scripts {
-            true => bins::scripts(self.site.builder, modules, &Vec::from_iter(offers), search),
-            false => bins::add(self.site.builder, self.graph, modules, &Vec::from_iter(offers)),
+            true => bins::scripts(self.placement.builder, modules, &Vec::from_iter(offers), search),
+            false => bins::add(self.placement.builder, self.graph, modules, &Vec::from_iter(offers)),
         }
     }
 
     /// A project's own packages. One that is skipped for its platform still counts, unless pnpm has
     /// filtered the lock.
     fn direct(&self, at: usize) -> impl Iterator<Item = (&'a str, usize)> {
-        let (graph, omit) = (self.graph, self.site.omit);
+        let (graph, omit) = (self.graph, self.placement.omit);
         let optional = graph.packages[at]
             .edges
             .iter()

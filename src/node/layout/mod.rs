@@ -15,7 +15,7 @@ use crate::plan::recipe::Recipe;
 use crate::plan::{PackageId, Place, PlanBuilder};
 
 /// What a layout is built into, and from.
-pub(crate) struct Site<'a, 'r> {
+pub(crate) struct Placement<'a, 'r> {
     pub(crate) builder: &'a mut PlanBuilder,
     pub(crate) registries: &'a mut Registries<'r>,
     pub(crate) omit: Omit,
@@ -30,7 +30,7 @@ pub(crate) struct Site<'a, 'r> {
 /// Writes what the tool keeps outside `node_modules`, once the packages are there.
 pub(crate) type Afterwards = Box<dyn Fn() -> Result<()>>;
 
-impl Site<'_, '_> {
+impl Placement<'_, '_> {
     /// Adds an entry's archive, with its patches applied.
     fn package(&mut self, graph: &Graph, entry: &Entry) -> Result<PackageId> {
         let mut id = self.builder.package(package(graph, entry, self.registries)?);

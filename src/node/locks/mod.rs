@@ -15,7 +15,7 @@ use std::sync::OnceLock;
 
 use super::allow::ScriptRules;
 use super::graph::Graph;
-use super::layout::Site;
+use super::layout::Placement;
 use super::registry::Registries;
 use super::workspaces::Member;
 use super::{MANIFEST, Manifest, Npmrc, Values, tool};
@@ -92,7 +92,7 @@ pub(crate) trait Format: Manager {
     }
 
     /// Adds the chosen entries and the tool's own files to the plan. Returns which entries are installed.
-    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>>;
+    fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>>;
 
     /// What `read` and `place` go by, apart from the project and its settings.
     fn surroundings(&self, _root: &Path) -> Option<Blake3> {

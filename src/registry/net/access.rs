@@ -109,7 +109,7 @@ impl Credential {
     /// `None`, with a warning, if the value could not stay one header.
     pub(crate) fn new(folder: &Url, value: &str) -> Option<Self> {
         let Ok(mut header) = HeaderValue::from_str(value) else {
-            tracing::warn!("the token for {} has a control character in it, and is not used", super::Shown(folder));
+            tracing::warn!("the token for {} has a control character in it, and is not used", super::Redacted(folder));
             return None;
         };
         header.set_sensitive(true);

@@ -16,7 +16,7 @@ const WORTH_A_FRESH_START: u64 = 1 << 20;
 
 /// How hard to try.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Patience {
+pub(crate) struct RetryPolicy {
     pub(crate) attempts: u32,
     /// The longest time without a new byte, retries included.
     pub(crate) silence: Duration,
@@ -24,7 +24,7 @@ pub(crate) struct Patience {
     pub(crate) is_on_probation: bool,
 }
 
-impl Patience {
+impl RetryPolicy {
     pub(crate) fn full(silence: Duration) -> Self {
         Self { attempts: 6, silence, is_on_probation: false }
     }
@@ -42,7 +42,7 @@ impl Patience {
 pub(crate) struct Download<'a> {
     client: &'a Client,
     url: Url,
-    patience: Patience,
+    retry_policy: RetryPolicy,
     etag: Option<String>,
     pub(crate) aside: bool,
     body: Option<Body>,
@@ -63,11 +63,11 @@ pub(crate) enum Document {
 }
 
 impl<'a> Download<'a> {
-    pub(crate) fn new(client: &'a Client, url: Url, patience: Patience) -> Self {
+    pub(crate) fn new(client: &'a Client, url: Url, retry_policy: RetryPolicy) -> Self {
         Self {
             client,
             url,
-            patience,
+            retry_policy,
             etag: None,
             aside: false,
             body: None,
@@ -77,7 +77,7 @@ impl<'a> Download<'a> {
             received: 0,
             received_at_last_failure: 0,
             failures: 0,
-            deadline: Instant::now() + patience.silence,
+            deadline: Instant::now() + retry_policy.silence,
         }
     }
 
@@ -116,12 +116,12 @@ impl<'a> Download<'a> {
 
     /// Starts the deadline afresh, after a wait that was not the server's doing.
     pub(crate) fn resume_clock(&mut self) {
-        self.deadline = Instant::now() + self.patience.silence;
+        self.deadline = Instant::now() + self.retry_policy.silence;
     }
 
     /// Takes time that the caller has already lost off the first deadline.
     pub(crate) fn charge(&mut self, lost: Duration) {
-        self.deadline -= lost.min(self.patience.silence.mul_f32(0.9));
+        self.deadline -= lost.min(self.retry_policy.silence.mul_f32(0.9));
     }
 
     /// The next bytes of a file that never changes. Safe to cancel.
@@ -173,18 +173,19 @@ impl<'a> Download<'a> {
             let offset = if self.may_resume { self.received } else { 0 };
             let request =
                 Request { url: &self.url, offset, end: self.end, etag: self.etag.as_deref(), aside: self.aside };
-            let brief = Some(Patience::brief(self.client.timeout).silence).filter(|_| self.patience.is_on_probation);
+            let brief =
+                Some(RetryPolicy::brief(self.client.timeout).silence).filter(|_| self.retry_policy.is_on_probation);
             let deadline = brief.map_or(self.deadline, |brief| self.deadline.min(Instant::now() + brief));
             let reply = match timeout_at(deadline, self.client.open(request)).await {
                 Ok(Ok(reply)) => reply,
-                Ok(Err(fault)) if self.patience.is_on_probation => return Err(fault),
+                Ok(Err(fault)) if self.retry_policy.is_on_probation => return Err(fault),
                 Ok(Err(fault)) => {
                     self.back_off(fault).await?;
                     continue;
                 }
-                Err(_) => return Err(self.stalled(brief.unwrap_or(self.patience.silence))),
+                Err(_) => return Err(self.stalled(brief.unwrap_or(self.retry_policy.silence))),
             };
-            self.patience.is_on_probation = false;
+            self.retry_policy.is_on_probation = false;
             let Reply::Body(body) = reply else { return Ok(Some(reply)) };
             self.size = body.size;
             self.may_resume = !body.is_decoded;
@@ -196,13 +197,13 @@ impl<'a> Download<'a> {
     async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
         while let Some(body) = &mut self.body {
             // Half the time is kept for a new connection, in case this one is dead.
-            let limit = self.deadline.min(Instant::now() + self.patience.silence / 2);
+            let limit = self.deadline.min(Instant::now() + self.retry_policy.silence / 2);
             let mut chunk = match timeout_at(limit, body.stream.next()).await {
                 Ok(Some(Ok(chunk))) => chunk,
                 Ok(Some(Err(cause))) => return Err(self.cut_short(&cause)),
                 Ok(None) if self.remaining().unwrap_or(0) > 0 => return Err(self.cut_short("the body ended early")),
                 Ok(None) => break,
-                Err(_) => return Err(self.stalled(self.patience.silence)),
+                Err(_) => return Err(self.stalled(self.retry_policy.silence)),
             };
             // A server without ranges sends again what we already have.
             let repeated = self.received.saturating_sub(body.position).min(chunk.len() as u64);
@@ -232,7 +233,7 @@ impl<'a> Download<'a> {
         let wait = fault.retry_after.unwrap_or_else(|| (FIRST_WAIT * (1 << self.failures)).mul_f32(jitter));
         self.failures += 1;
         let is_final = matches!(fault.kind, FaultKind::Denied | FaultKind::Final);
-        if is_final || self.failures >= self.patience.attempts || Instant::now() + wait >= self.deadline {
+        if is_final || self.failures >= self.retry_policy.attempts || Instant::now() + wait >= self.deadline {
             return Err(fault);
         }
         tracing::debug!("{}; trying again in {wait:.1?}", fault.cause);

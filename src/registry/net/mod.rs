@@ -21,11 +21,11 @@ use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 use url::Url;
 
-use super::address::{self, Shown};
+use super::address::{self, Redacted};
 use crate::basics::disk::IfFound;
 use crate::error::{Code, Error, Result};
 pub(crate) use access::{Access, Audience, Credential, LoadAccess, Proxies};
-pub(crate) use download::{Document, Download, Patience};
+pub(crate) use download::{Document, Download, RetryPolicy};
 
 pub(crate) struct Client {
     /// How long a request may go without progress.
@@ -95,7 +95,7 @@ enum FaultKind {
 
 impl Fault {
     fn new(kind: FaultKind, url: &Url, cause: impl std::fmt::Display) -> Self {
-        Self { kind, cause: format!("{}: {cause}", Shown(url)), retry_after: None }
+        Self { kind, cause: format!("{}: {cause}", Redacted(url)), retry_after: None }
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use url::Url;
 
-use super::{Client, Fault, FaultKind, Patience, Shown};
+use super::{Client, Fault, FaultKind, Redacted, RetryPolicy};
 use crate::error::{Code, Error};
 
 /// A source that is certainly down is not asked again for this long.
@@ -70,7 +70,7 @@ impl Client {
 }
 
 impl<'a> Route<'a> {
-    pub(crate) fn next(&mut self) -> Option<(&'a Url, Patience)> {
+    pub(crate) fn next(&mut self) -> Option<(&'a Url, RetryPolicy)> {
         while let Some(url) = self.untried.pop() {
             let health = self.client.health.lock();
             let outage = if let Some(Health::Failed(outage)) = health.get(url) { Some(outage) } else { None };
@@ -79,8 +79,8 @@ impl<'a> Route<'a> {
                 continue;
             }
             self.is_probing = outage.is_some_and(Outage::calls_for_probation);
-            let patience = if self.is_probing { Patience::on_probation } else { Patience::full };
-            return Some((url, patience(self.share)));
+            let retry_policy = if self.is_probing { RetryPolicy::on_probation } else { RetryPolicy::full };
+            return Some((url, retry_policy(self.share)));
         }
         None
     }
@@ -107,7 +107,7 @@ impl<'a> Route<'a> {
 
     pub(crate) fn served_wrong_hash(&mut self, source: &Url, error: Error) {
         if self.primary != Some(source) {
-            tracing::warn!("{} served a wrong hash and will not be used again", Shown(source));
+            tracing::warn!("{} served a wrong hash and will not be used again", Redacted(source));
             self.client.health.lock().insert(source.clone(), Health::Dropped);
         }
         self.errors.push(error);
@@ -116,7 +116,7 @@ impl<'a> Route<'a> {
     /// Whether "not found" from this source is the answer. A mirror may only be behind.
     pub(crate) fn absence_is_final(&mut self, source: &Url) -> bool {
         if self.primary != Some(source) {
-            self.errors.push(Error::other(format!("{} does not have it", Shown(source))));
+            self.errors.push(Error::other(format!("{} does not have it", Redacted(source))));
         }
         self.primary == Some(source)
     }

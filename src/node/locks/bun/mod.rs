@@ -15,7 +15,7 @@ use super::{Change, Format, Reading, Setup};
 use crate::error::{Code, Error, Result};
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
-use crate::node::layout::Site;
+use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::workspaces::Member;
@@ -62,13 +62,13 @@ impl Format for Bun {
         }
     }
 
-    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+    fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
         let is_hoisted = |entry: &Entry| !folder::is_source(&entry.folder) && !entry.folder.starts_with(STORE);
         match graph.packages.iter().any(is_hoisted) {
-            true => hoisted::add(site, graph, &setup.config, Commands::OfItsFolder),
+            true => hoisted::add(placement, graph, &setup.config, Commands::OfItsFolder),
             false => {
                 let hoisting = Hoisting { order: Some(peers::by_nearness(graph)), ..settings::hoisting(setup) };
-                Ok(isolated::add(site, graph, STORE, &hoisting)?.present)
+                Ok(isolated::add(placement, graph, STORE, &hoisting)?.present)
             }
         }
     }

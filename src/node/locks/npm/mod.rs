@@ -15,7 +15,7 @@ use super::{Change, Format, Reading, Setup};
 use crate::basics::parallel;
 use crate::error::Result;
 use crate::node::graph::Graph;
-use crate::node::layout::{Site, hoisted};
+use crate::node::layout::{Placement, hoisted};
 use crate::node::tool;
 use crate::node::workspaces::Member;
 
@@ -40,14 +40,14 @@ impl Format for Npm {
         drift::check(&graph, &setup.manifest, &setup.config).map(|()| graph)
     }
 
-    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+    fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
         // Only now are its packages' own edges known.
         if graph.is_legacy {
             drift::check(graph, &setup.manifest, &setup.config)?;
         }
-        let place = || hoisted::add(site, graph, &setup.config, hoisted::Commands::OfItsFolder);
+        let place = || hoisted::add(placement, graph, &setup.config, hoisted::Commands::OfItsFolder);
         let (present, inventory) = parallel::both(place, || hidden::inventory(graph, &hoisted::present(graph)));
-        site.builder.plan.inventory = inventory;
+        placement.builder.plan.inventory = inventory;
         present
     }
 

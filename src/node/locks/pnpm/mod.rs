@@ -21,7 +21,7 @@ use super::{Change, Format, Reading, Setup};
 use crate::basics::digest::Blake3;
 use crate::error::Result;
 use crate::node::graph::Graph;
-use crate::node::layout::Site;
+use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Placed};
@@ -90,20 +90,20 @@ impl Format for Pnpm {
         hoister::hoist(graph, Manner::Pnpm, limit.is_some().then_some(&|_, _| limit))
     }
 
-    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+    fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
         let hoisting = settings::hoisting(setup, graph);
         let placed = match settings::linker(setup) {
-            "isolated" => isolated::add(site, graph, names::STORE, &hoisting)?,
+            "isolated" => isolated::add(placement, graph, names::STORE, &hoisting)?,
             _ => Placed {
-                present: hoisted::add(site, graph, &setup.config, Commands::OfItsFolder)?,
+                present: hoisted::add(placement, graph, &setup.config, Commands::OfItsFolder)?,
                 hoisted: Vec::new(),
             },
         };
-        for (path, package) in config_packages::find(setup, site.registries)? {
-            let package = site.builder.package(package);
-            site.builder.plan.places.push(Place::new(path, package));
+        for (path, package) in config_packages::find(setup, placement.registries)? {
+            let package = placement.builder.package(package);
+            placement.builder.plan.places.push(Place::new(path, package));
         }
-        state::add(site, setup, graph, &hoisting, &placed)?;
+        state::add(placement, setup, graph, &hoisting, &placed)?;
         Ok(placed.present)
     }
 

@@ -11,7 +11,7 @@ use super::{config_packages, names, settings};
 use crate::error::{Error, Result};
 use crate::node::Manifest;
 use crate::node::graph::Graph;
-use crate::node::layout::Site;
+use crate::node::layout::Placement;
 use crate::node::layout::isolated::{Hoisting, Placed};
 use crate::node::locks::Setup;
 use crate::node::locks::foreign::rewrite;
@@ -52,17 +52,18 @@ fn dated(mut state: Value, setup: &Setup) -> String {
 }
 
 pub(super) fn add(
-    site: &mut Site<'_, '_>,
+    placement: &mut Placement<'_, '_>,
     setup: &Setup,
     graph: &Graph,
     hoisting: &Hoisting,
     placed: &Placed,
 ) -> Result<()> {
     let all = settings::of(setup);
-    let omit = site.omit;
-    let mut examples = Model::of(setup, graph, site.is_trusted)?.examples(site.home, setup, site.registries.offline);
+    let omit = placement.omit;
+    let mut examples =
+        Model::of(setup, graph, placement.is_trusted)?.examples(placement.home, setup, placement.registries.offline);
     // A store inside the project ties the plan to this checkout.
-    site.is_bound_to_its_place = examples[0].to_string().contains(ROOT);
+    placement.is_bound_to_its_place = examples[0].to_string().contains(ROOT);
     for example in &mut examples {
         rewrite(example, &|text| text.replace(ROOT, &setup.config.root.to_string_lossy()));
     }
@@ -99,7 +100,7 @@ pub(super) fn add(
     });
     let path = |text: &str| text.parse().map_err(Error::other);
     let text = format!("{:#}\n", merged([&usual, &modules, &patterns, &own]));
-    let plan = &mut site.builder.plan;
+    let plan = &mut placement.builder.plan;
     plan.inventory = Some(Inventory { path: path(MODULES)?, text });
     // An earlier document locks pnpm itself.
     let text = graph.source.rsplit("\n---").next().unwrap_or_default().trim_start_matches(['\r', '\n']).into();

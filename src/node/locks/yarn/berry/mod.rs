@@ -20,7 +20,7 @@ use crate::basics::disk;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
-use crate::node::layout::Site;
+use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::layout::isolated::{self, Hoisting};
@@ -105,15 +105,15 @@ impl Format for Berry {
         hoister::hoist(Graph { hides_bundles: true, ..graph }, manner, (!limits.is_empty()).then_some(&limit))
     }
 
-    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
+    fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
         if is_isolated(setup) {
-            let present = isolated::add(site, graph, STORE, &Hoisting::default())?.present;
-            site.afterwards = Some(state::of_cells(setup, graph, &present));
-            site.builder.plan.hardlinked = STORE.parse().ok();
+            let present = isolated::add(placement, graph, STORE, &Hoisting::default())?.present;
+            placement.afterwards = Some(state::of_cells(setup, graph, &present));
+            placement.builder.plan.hardlinked = STORE.parse().ok();
             return Ok(present);
         }
-        let present = hoisted::add(site, graph, &setup.config, Commands::OfItsFolder)?;
-        site.builder.plan.notes.push(state::of_folders(graph, &present)?);
+        let present = hoisted::add(placement, graph, &setup.config, Commands::OfItsFolder)?;
+        placement.builder.plan.notes.push(state::of_folders(graph, &present)?);
         Ok(present)
     }
 

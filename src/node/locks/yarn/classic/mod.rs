@@ -19,7 +19,7 @@ use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::entry::Entry;
 use crate::node::graph::Graph;
-use crate::node::layout::Site;
+use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
 use crate::node::layout::hoister::{self, Limit, Manner};
 use crate::node::locks::{Change, Format, Reading, Setup};
@@ -83,9 +83,9 @@ impl Format for Classic {
         hoister::hoist(graph, Manner::Yarn1, (!patterns.is_empty()).then_some(&limit))
     }
 
-    fn place(&self, setup: &Setup, graph: &Graph, site: &mut Site<'_, '_>) -> Result<Vec<bool>> {
-        let present = hoisted::add(site, graph, &setup.config, Commands::OfItsDependencies)?;
-        site.builder.plan.inventory = integrity::inventory(setup, graph, site.omit, &site.builder.plan)?;
+    fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
+        let present = hoisted::add(placement, graph, &setup.config, Commands::OfItsDependencies)?;
+        placement.builder.plan.inventory = integrity::inventory(setup, graph, placement.omit, &placement.builder.plan)?;
         Ok(present)
     }
 
