@@ -9,11 +9,11 @@ use super::output;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::Result;
 use crate::fetch::{Fetcher, Settings};
-use crate::fs::daemon::{self, Birth, Cue};
+use crate::fs::daemon::{self, DaemonConfig, StartupPipe};
 use crate::fs::folder::Folder;
 use crate::fs::log::Log;
 use crate::fs::process;
-use crate::fs::supervisor::{self, Tether};
+use crate::fs::supervisor::{self, SupervisorLink};
 use crate::install::Context;
 
 #[derive(clap::Args)]
@@ -27,8 +27,8 @@ pub(super) struct Args {
 }
 
 #[derive(clap::Args)]
-pub(super) struct KeeperArgs {
-    /// Only shows in `ps` whose keeper this is
+pub(super) struct SupervisorArgs {
+    /// Only shows in `ps` whose supervisor this is
     root: PathBuf,
 }
 
@@ -52,14 +52,14 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     let project = ProjectDir(args.root.clone());
     let start = || {
         let stdin = take_stdin()?;
-        let (estate, tether) = if args.inherit {
-            daemon::inherit(stdin.try_clone()?, project.root()).map(|(estate, tether)| (Some(estate), tether))?
+        let (state, supervisor) = if args.inherit {
+            daemon::inherit(stdin.try_clone()?, project.root()).map(|(state, supervisor)| (Some(state), supervisor))?
         } else {
             daemon::check_room_for(1, 1)?;
-            (None, Tether::new(project.root(), None)?)
+            (None, SupervisorLink::new(project.root(), None)?)
         };
-        let folder = match &estate {
-            Some(estate) if estate.facts.is_kept => estate.dot_mochi.try_clone()?.into(),
+        let folder = match &state {
+            Some(state) if state.header.is_kept => state.dot_mochi.try_clone()?.into(),
             _ => Folder::open(&project.dot_mochi())?,
         };
         let log = parking_lot::Mutex::new(Log::open(&folder));
@@ -68,14 +68,19 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
         std::panic::set_hook(Box::new(daemon::on_panic));
         // The settings that matter come with the plan.
         let context = Context::new(args.root.clone(), Home::from_env()?, Settings::default(), true);
-        if estate.is_none() {
+        if state.is_none() {
             crate::install::check_store(&context.store.root)?;
         }
         #[cfg(all(unix, feature = "profile"))]
         global.pprof.map(|port| super::pprof::serve(port, &context)).transpose()?;
-        let cue = Some(stdin).filter(|_| estate.is_none()).map(Cue::new);
-        let birth = Birth { tether: Some(tether), estate, cue, ..birth(&context, &project, args.allow_other, folder)? };
-        let served = daemon::serve(birth, |hello| daemon::report_to_parent(Ok(hello)));
+        let startup = Some(stdin).filter(|_| state.is_none()).map(StartupPipe::new);
+        let daemon_config = DaemonConfig {
+            supervisor: Some(supervisor),
+            state,
+            startup,
+            ..daemon_config(&context, &project, args.allow_other, folder)?
+        };
+        let served = daemon::serve(daemon_config, |hello| daemon::report_to_parent(Ok(hello)));
         // The stop has had its grace; do not wait again for downloads that nobody wants.
         std::mem::forget(context);
         served
@@ -86,17 +91,22 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// That of a daemon with no keeper and no predecessor.
-pub(super) fn birth(context: &Context, project: &ProjectDir, allow_other: bool, folder: Folder) -> Result<Birth> {
-    Ok(Birth {
+/// That of a daemon with no supervisor and no predecessor.
+pub(super) fn daemon_config(
+    context: &Context,
+    project: &ProjectDir,
+    allow_other: bool,
+    folder: Folder,
+) -> Result<DaemonConfig> {
+    Ok(DaemonConfig {
         project: project.clone(),
         folder,
         home: context.home.clone(),
         identifier: context.identifier(project, allow_other),
         fetcher: Fetcher::serving(context.store.clone(), context.access(), context.runtime()?.clone()),
         allow_other,
-        tether: None,
-        estate: None,
-        cue: None,
+        supervisor: None,
+        state: None,
+        startup: None,
     })
 }

@@ -102,8 +102,8 @@ enum Command {
     #[command(hide = true)]
     Daemon(daemon::Args),
     #[cfg(target_os = "linux")]
-    #[command(hide = true)]
-    Keeper(daemon::KeeperArgs),
+    #[command(hide = true, name = "keeper")]
+    Supervisor(daemon::SupervisorArgs),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Revive(revive::Args),
@@ -131,7 +131,7 @@ fn quickly() -> Option<Cli> {
         #[cfg(target_os = "linux")]
         "daemon" => alone(Command::Daemon),
         #[cfg(target_os = "linux")]
-        "keeper" => alone(Command::Keeper),
+        "keeper" => alone(Command::Supervisor),
         _ => None,
     }
 }
@@ -144,7 +144,7 @@ pub(crate) fn main() -> ExitCode {
     #[cfg(target_os = "linux")]
     match &command {
         Command::Daemon(args) => return daemon::run(args, &global),
-        Command::Keeper(_) => return daemon::keep(),
+        Command::Supervisor(_) => return daemon::keep(),
         _ => {}
     }
     crate::platform::heap::tune_for_a_command();
@@ -221,7 +221,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         #[cfg(target_os = "linux")]
         Command::Revive(args) => return revive::run(&args, context).map(|bin| Outcome::Become(bin.into())),
         #[cfg(target_os = "linux")]
-        Command::Daemon(_) | Command::Keeper(_) => Ok(()),
+        Command::Daemon(_) | Command::Supervisor(_) => Ok(()),
     }?;
     Ok(Outcome::Code(ExitCode::SUCCESS))
 }

@@ -27,13 +27,13 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     if args.foreground {
         let turn = install::take_over(&project)?;
         crate::platform::raise_open_file_limit();
-        let birth = super::daemon::birth(
+        let daemon_config = super::daemon::daemon_config(
             context,
             &project,
             options.allow_other,
             crate::fs::folder::Folder::open(&project.dot_mochi())?,
         )?;
-        return crate::fs::daemon::serve(birth, |_| drop(turn)).map_err(install::with_mount_cure);
+        return crate::fs::daemon::serve(daemon_config, |_| drop(turn)).map_err(install::with_mount_cure);
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::protocol::{Note, Wishes};
+use super::protocol::{Note, SyncOptions};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
@@ -22,12 +22,12 @@ use crate::fetch::{Failed, Settings};
 use crate::plan::Plan;
 
 /// In `.mochi`. The mount at `.mochi/deps` leaves when this file does.
-pub(crate) const ORDERS: &str = "plan.json";
+pub(crate) const MOUNT_SPEC: &str = "plan.json";
 pub(crate) const LOG: &str = "daemon.log";
 /// In `.mochi`: locked while a daemon has taken its mounts down to make them anew.
 #[cfg(target_os = "linux")]
 pub(crate) const REMOUNTING: &str = "remounting";
-/// In `.mochi`: why the keeper has stopped restarting the daemon.
+/// In `.mochi`: why the supervisor has stopped restarting the daemon.
 pub(crate) const GAVE_UP: &str = "gave-up";
 const MAX_MESSAGE: u64 = 64 << 20;
 /// The daemon never waits for the network to answer these.
@@ -35,14 +35,14 @@ pub(crate) const PROMPTLY: Duration = Duration::from_secs(10);
 
 /// What a daemon is to serve.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Orders {
+pub(crate) struct MountSpec {
     pub(crate) settings: Settings,
     pub(crate) plan: Arc<Plan>,
 }
 
-impl Orders {
+impl MountSpec {
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        serde_json::from_slice::<Self>(bytes).ok().filter(|orders| orders.plan.is_consistent())
+        serde_json::from_slice::<Self>(bytes).ok().filter(|spec| spec.plan.is_consistent())
     }
 }
 
@@ -54,15 +54,18 @@ pub(crate) enum Request {
     Stop {
         linger: bool,
     },
-    /// Follow the saved orders, and answer once the kernel has forgotten what that changed.
+    /// Follow the saved spec, and answer once the kernel has forgotten what that changed.
     Sync {
-        wishes: Option<Wishes>,
+        #[serde(rename = "wishes")]
+        options: Option<SyncOptions>,
     },
     /// Say what a sync would do.
-    Survey {
-        wishes: Wishes,
+    #[serde(rename = "survey")]
+    DryRun {
+        #[serde(rename = "wishes")]
+        options: SyncOptions,
     },
-    /// Whether a survey would find nothing.
+    /// Whether a dry run would find nothing.
     IsAsPlanned {
         is_strict: bool,
     },
@@ -85,11 +88,12 @@ pub(crate) enum Request {
 pub(crate) struct Hello {
     pub(crate) pid: u32,
     pub(crate) identity: Blake3,
-    /// The hash of the orders that it is following.
-    pub(crate) orders: Blake3,
+    /// The hash of the spec that it is following.
+    #[serde(rename = "orders")]
+    pub(crate) spec: Blake3,
     /// The first release's daemon has none, and knows no request about them.
-    #[serde(default)]
-    pub(crate) has_layers: bool,
+    #[serde(default, rename = "has_layers")]
+    pub(crate) has_overlays: bool,
     /// A daemon with the same can take over its mounts.
     #[serde(default)]
     pub(crate) lineage: Option<Blake3>,

@@ -18,27 +18,28 @@ use crate::basics::environment::Variables;
 pub(crate) const VERSION: u32 = 1;
 /// The kernel takes 253 at most.
 const BATCH: usize = 250;
-const MAX_FACTS: usize = 16 << 20;
+const MAX_HEADER: usize = 16 << 20;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Facts {
+pub(crate) struct HandoverHeader {
     /// The daemon that sent it.
     pub(crate) pid: u32,
     pub(crate) socket: PathBuf,
     pub(crate) allow_other: bool,
-    pub(crate) sites: Vec<SiteFacts>,
-    /// It comes from a keeper, which goes on keeping. Otherwise the daemon is still alive.
+    #[serde(rename = "sites")]
+    pub(crate) mounts: Vec<MountInfo>,
+    /// It comes from a supervisor, which goes on keeping. Otherwise the daemon is still alive.
     pub(crate) is_kept: bool,
     /// The daemon has answered every request that it took, so none has to be sent again.
     #[serde(default)]
     pub(crate) is_drained: bool,
-    /// Those that the daemon has adopted, for the keeper to start a successor with.
+    /// Those that the daemon has adopted, for the supervisor to start a successor with.
     #[serde(default)]
     pub(crate) variables: Option<Variables>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct SiteFacts {
+pub(crate) struct MountInfo {
     pub(crate) point: String,
     pub(crate) connection: u32,
     /// What the kernel said that it can do, when the mount was made.
@@ -46,20 +47,20 @@ pub(crate) struct SiteFacts {
     pub(crate) minor_version: u32,
 }
 
-pub(crate) struct Estate<F = OwnedFd> {
-    pub(crate) facts: Facts,
+pub(crate) struct HandoverState<F = OwnedFd> {
+    pub(crate) header: HandoverHeader,
     pub(crate) listener: F,
     pub(crate) project: F,
     pub(crate) dot_mochi: F,
-    /// For each site: `/dev/fuse`, the real folder, and its layer's folder with the lock on that.
-    pub(crate) sites: Vec<[F; 3]>,
+    /// For each mount: `/dev/fuse`, the real folder, and its overlay's folder with the lock on that.
+    pub(crate) mounts: Vec<[F; 3]>,
 }
 
-impl<F: AsFd> Estate<F> {
+impl<F: AsFd> HandoverState<F> {
     pub(crate) fn send(&self, mut stream: &UnixStream, lifeline: Option<BorrowedFd<'_>>) -> io::Result<()> {
-        let facts = serde_json::to_vec(&(&self.facts, lifeline.is_some()))?;
-        stream.write_all(&[&(facts.len() as u32).to_le_bytes()[..], &facts].concat())?;
-        let all = [&self.listener, &self.project, &self.dot_mochi].into_iter().chain(self.sites.iter().flatten());
+        let header = serde_json::to_vec(&(&self.header, lifeline.is_some()))?;
+        stream.write_all(&[&(header.len() as u32).to_le_bytes()[..], &header].concat())?;
+        let all = [&self.listener, &self.project, &self.dot_mochi].into_iter().chain(self.mounts.iter().flatten());
         for batch in Vec::from_iter(all.map(AsFd::as_fd).chain(lifeline)).chunks(BATCH) {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BATCH))];
             let mut control = SendAncillaryBuffer::new(&mut space);
@@ -77,11 +78,11 @@ pub(super) fn dismiss(mut stream: &UnixStream) -> io::Result<()> {
     stream.write_all(&[0; 4])
 }
 
-impl Estate {
-    pub(crate) fn borrow(&self) -> Estate<BorrowedFd<'_>> {
+impl HandoverState {
+    pub(crate) fn borrow(&self) -> HandoverState<BorrowedFd<'_>> {
         let [listener, project, dot_mochi] = [&self.listener, &self.project, &self.dot_mochi].map(AsFd::as_fd);
-        let sites = self.sites.iter().map(|site| site.each_ref().map(AsFd::as_fd)).collect();
-        Estate { facts: self.facts.clone(), listener, project, dot_mochi, sites }
+        let mounts = self.mounts.iter().map(|mount| mount.each_ref().map(AsFd::as_fd)).collect();
+        HandoverState { header: self.header.clone(), listener, project, dot_mochi, mounts }
     }
 
     /// With the sender's lifeline, if it has one. `None` is a dismissal.
@@ -90,13 +91,13 @@ impl Estate {
         stream.read_exact(&mut length)?;
         let mut bytes = match u32::from_le_bytes(length) as usize {
             0 => return Ok(None),
-            length @ ..=MAX_FACTS => vec![0; length],
+            length @ ..=MAX_HEADER => vec![0; length],
             _ => return Err(io::ErrorKind::InvalidData.into()),
         };
         stream.read_exact(&mut bytes)?;
-        let (facts, has_lifeline): (Facts, bool) = serde_json::from_slice(&bytes)?;
+        let (header, has_lifeline): (HandoverHeader, bool) = serde_json::from_slice(&bytes)?;
         let mut all = Vec::new();
-        for _ in 0..(3 + facts.sites.len() * 3 + usize::from(has_lifeline)).div_ceil(BATCH) {
+        for _ in 0..(3 + header.mounts.len() * 3 + usize::from(has_lifeline)).div_ceil(BATCH) {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BATCH))];
             let mut control = RecvAncillaryBuffer::new(&mut space);
             let flags = RecvFlags::CMSG_CLOEXEC;
@@ -112,7 +113,7 @@ impl Estate {
         let mut all = all.into_iter();
         let mut next = || all.next().ok_or(io::ErrorKind::UnexpectedEof);
         let (listener, project, dot_mochi) = (next()?, next()?, next()?);
-        let sites = facts.sites.iter().map(|_| Ok([next()?, next()?, next()?])).collect::<io::Result<_>>()?;
-        Ok(Some((Self { facts, listener, project, dot_mochi, sites }, all.next())))
+        let mounts = header.mounts.iter().map(|_| Ok([next()?, next()?, next()?])).collect::<io::Result<_>>()?;
+        Ok(Some((Self { header, listener, project, dot_mochi, mounts }, all.next())))
     }
 }

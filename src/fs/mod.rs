@@ -1,4 +1,4 @@
-//! The layer of edits over the tree, its FUSE adapter, and the daemon that serves it.
+//! The overlay of edits over the tree, its FUSE adapter, and the daemon that serves it.
 
 #[cfg(target_os = "linux")]
 mod caller;

@@ -12,7 +12,7 @@ use crate::error::{Code, Error, Result};
 pub(super) const SOURCE_PREFIX: &str = "mochi:";
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Mount {
+pub(crate) struct MountEntry {
     pub(crate) point: PathBuf,
     pub(crate) socket: PathBuf,
     pub(crate) owner: u32,
@@ -22,12 +22,12 @@ pub(crate) struct Mount {
 }
 
 /// Oldest first.
-pub(crate) fn all() -> Vec<Mount> {
+pub(crate) fn all() -> Vec<MountEntry> {
     std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
 /// The mount that is showing at `point`.
-pub(crate) fn at(point: &Path) -> Option<Mount> {
+pub(crate) fn at(point: &Path) -> Option<MountEntry> {
     all().into_iter().rfind(|mount| mount.point == point)
 }
 
@@ -38,13 +38,13 @@ pub(crate) fn point(root: &Path, path: &str) -> PathBuf {
     (!above.is_empty()).then(|| folder.canonicalize().ok()).flatten().unwrap_or(folder).join(name)
 }
 
-fn parse(line: &[u8]) -> Option<Mount> {
+fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
     let &[.., b"-", kind, source, options] = &fields[..] else { return None };
     let socket = source.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| kind.starts_with(b"fuse"))?;
     let options = std::str::from_utf8(options).ok()?;
     let number = |name: &str| options.split(',').find_map(|option| option.strip_prefix(name)?.parse().ok());
-    Some(Mount {
+    Some(MountEntry {
         point: unescape(fields.get(4)?),
         socket: unescape(socket),
         owner: number("user_id=")?,
@@ -71,7 +71,7 @@ fn unescape(mut text: &[u8]) -> PathBuf {
     }
 }
 
-impl Mount {
+impl MountEntry {
     pub(crate) fn is_ours(&self) -> bool {
         self.owner == rustix::process::geteuid().as_raw()
     }

@@ -1,4 +1,4 @@
-//! What an install tells the layer of edits, and what it hears back. Paths are relative to the
+//! What an install tells the overlay of edits, and what it hears back. Paths are relative to the
 //! project's root.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,9 +18,9 @@ pub(crate) const STAGING: &str = ".mochi-staging";
 /// In a `node_modules`: packages that had been edited, and had to make way.
 pub(crate) const SET_ASIDE: &str = ".mochi-edited";
 
-/// How to bring a layer to the plan.
+/// How to bring an overlay to the plan.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Wishes {
+pub(crate) struct SyncOptions {
     /// Also undo what the package manager has installed against the plan, and links over packages.
     pub(crate) is_strict: bool,
     /// The packages that the inventory lists, whoever wrote it.
@@ -44,8 +44,8 @@ pub(crate) struct Undo {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Synced {
-    /// How the layer differed from the plan.
+pub(crate) struct SyncReport {
+    /// How the overlay differed from the plan.
     pub(crate) changes: Vec<(String, Change)>,
     pub(crate) warnings: Vec<String>,
     /// Packages inside one that can be read already. They must be fetched now, or a failure
@@ -53,7 +53,7 @@ pub(crate) struct Synced {
     pub(crate) needed: Vec<Key>,
 }
 
-impl Synced {
+impl SyncReport {
     pub(crate) fn absorb(&mut self, other: Self) {
         self.changes.extend(other.changes);
         self.warnings.extend(other.warnings);

@@ -3,7 +3,7 @@
 use crate::basics::wire::with_checksum;
 use crate::eager::cache::StatusCache;
 use crate::fetch::pack::format::{decode_index, encode_index};
-use crate::fs::control::{self, Orders, Request};
+use crate::fs::control::{self, MountSpec, Request};
 use crate::store::Rules;
 use crate::store::listing::{FileInfo, Listing, ListingBuilder};
 use crate::store::pieces::{OPENING, PIECE, Table};
@@ -57,7 +57,7 @@ pub fn status_cache(bytes: &[u8]) {
 
 pub fn control(bytes: &[u8]) {
     let _ = control::receive::<Request>(bytes);
-    if let Some(Orders { plan, settings }) = Orders::parse(bytes) {
+    if let Some(MountSpec { plan, settings }) = MountSpec::parse(bytes) {
         let _ = (plan.mounts().is_ok(), plan.fingerprint(), settings.profile.select(&plan));
     }
 }

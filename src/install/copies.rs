@@ -87,7 +87,7 @@ impl Installer<'_> {
         if chosen.is_empty() && ledger.copies.is_empty() && ledger.added.is_empty() {
             return Ok((Copies::new(), false));
         }
-        let by_npm = ledger::npm_finished_at(project, state::load_orders(project).map(|it| it.plan).as_deref());
+        let by_npm = ledger::npm_finished_at(project, state::load_spec(project).map(|it| it.plan).as_deref());
         ledger.forget_lost_copies(project, by_npm);
         let mut copies = self.signatures(|path| chosen.contains(path) || ledger.copies.contains_key(path))?;
         let count = ledger.copies.len();

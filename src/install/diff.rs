@@ -44,7 +44,7 @@ impl Edits {
         let places = self.plan.places.iter().filter(|place| is_wanted(place.path.as_str()));
         // A look at a nested package would have the one that holds it fetched, so only the edited get one.
         let edited = places.filter_map(|place| Some((place, record(place)?)));
-        let settings = state::load_orders(project).map(|orders| orders.settings).unwrap_or_default();
+        let settings = state::load_spec(project).map(|spec| spec.settings).unwrap_or_default();
         let mut patch = String::new();
         for (place, build) in edited.filter(|(place, _)| is_real(place.path.as_str())) {
             let fetcher = context.materialize(&self.plan, settings.clone(), &[place.package], &|_, _, _| ())?;

@@ -20,7 +20,7 @@ use crate::tree::Build;
 pub(crate) type Edited = std::collections::BTreeMap<String, Build>;
 
 pub(super) fn under_mount(live: &DaemonClient, project: &ProjectDir) -> Result<Edited> {
-    if !live.hello.has_layers {
+    if !live.hello.has_overlays {
         return Ok(in_copies(project));
     }
     let written: std::collections::BTreeMap<String, Written> = live.ask(&Request::Written, PROMPTLY)?;
@@ -64,11 +64,11 @@ impl Edits {
             return Err(Error::other("the project's own package manager has installed it, so mochi knows of no edits")
                 .hint("use that tool's `patch` command"));
         }
-        let (state, orders) = State::load(project).zip(state::load_orders(project)).ok_or_else(nothing)?;
-        let (plan, is_eager) = (orders.plan, state.shape == InstallKind::Eager);
+        let (state, spec) = State::load(project).zip(state::load_spec(project)).ok_or_else(nothing)?;
+        let (plan, is_eager) = (spec.plan, state.shape == InstallKind::Eager);
         if is_eager {
             let changes =
-                Eager::new(project, &context.fetcher(&plan, orders.settings)?, VerifyLevel::Stat)?.inspect()?.changes;
+                Eager::new(project, &context.fetcher(&plan, spec.settings)?, VerifyLevel::Stat)?.inspect()?.changes;
             let mut edited = in_eager(project, &plan, &changes);
             edited.retain(|path, _| plan.root_of(path).is_some());
             return Ok(Self { edited, plan, is_eager });

@@ -15,8 +15,8 @@ use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::skeleton;
 use crate::error::{Code, Result};
-use crate::fs::control::ORDERS;
-use crate::fs::protocol::{EDITS, Wishes};
+use crate::fs::control::MOUNT_SPEC;
+use crate::fs::protocol::{EDITS, SyncOptions};
 use crate::plan::Plan;
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
@@ -30,9 +30,8 @@ pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool
 pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
     let saved = State::load(project)
         .filter(|state| matches!(state.shape, InstallKind::Mount | InstallKind::Unmounted) && state.finished.is_some());
-    let Some((mut state, orders)) = saved
-        .zip(state::load_orders(project))
-        .filter(|(state, orders)| state.finished == Some(orders.plan.fingerprint()))
+    let Some((mut state, spec)) =
+        saved.zip(state::load_spec(project)).filter(|(state, spec)| state.finished == Some(spec.plan.fingerprint()))
     else {
         return Ok(None);
     };
@@ -42,7 +41,7 @@ pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_othe
     }
     // Since then it may have been deleted, or installed by its package manager.
     let modules = project.root().join("node_modules");
-    let is_filled = || match &orders.plan.inventory {
+    let is_filled = || match &spec.plan.inventory {
         Some(inventory) => project.root().join(inventory.path.as_str()).exists(),
         None => std::fs::read_dir(&modules)
             .into_iter()
@@ -50,17 +49,17 @@ pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_othe
             .flatten()
             .any(|it| !it.file_name().as_encoded_bytes().starts_with(b".")),
     };
-    if orders.plan.roots.contains("node_modules")
+    if spec.plan.roots.contains("node_modules")
         && !mount::is_mounted_at(&modules)
         && (is_filled() || !modules.join(EDITS).exists())
     {
         return Ok(None);
     }
     state.options.allow_other |= allow_other;
-    mount::ensure(context, project, (&orders.plan, &orders.settings), state.options.allow_other)
+    mount::ensure(context, project, (&spec.plan, &spec.settings), state.options.allow_other)
         .map_err(with_mount_cure)?;
     State { shape: InstallKind::Mount, ..state }.save(project)?;
-    Ok(Some(orders.plan))
+    Ok(Some(spec.plan))
 }
 
 /// The project's daemon. One that was killed, or lost to a restart of the machine, is started again.
@@ -96,8 +95,8 @@ pub(crate) fn yield_to_npm(project: &ProjectDir, modules: &std::path::Path) -> R
         return Ok(false);
     }
     mount::remove_stubs(modules)?;
-    let Some(orders) = state::load_orders(project) else { return Ok(true) };
-    let mut diff = skeleton::Skeleton::new(&orders.plan)?.diff(project.root())?;
+    let Some(spec) = state::load_spec(project) else { return Ok(true) };
+    let mut diff = skeleton::Skeleton::new(&spec.plan)?.diff(project.root())?;
     let is_absent_bin =
         |path: &std::path::Path| path.parent() == Some(&modules.join(".bin")) && !path.is_symlink() && !path.exists();
     diff.missing_links.retain(|(path, _)| is_absent_bin(&project.root().join(path)));
@@ -155,20 +154,20 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
     let known = state.iter().flat_map(|state| state.roots.clone());
     let roots: BTreeSet<_> = known.chain(mounted).chain("node_modules".parse().ok().filter(|_| has_edits)).collect();
     let is_eager = state.is_some_and(|state| state.shape == InstallKind::Eager);
-    let settings = state::load_orders(project).map_or_else(|| context.settings.clone(), |orders| orders.settings);
+    let settings = state::load_spec(project).map_or_else(|| context.settings.clone(), |spec| spec.settings);
     if is_eager {
         let no_plan = Plan::default();
         UserWork::in_vacated(&Vec::from_iter(&roots), || Evidence::gather(context, project, &no_plan, &settings))?
             .set_aside(project)?;
     }
     roots.iter().try_for_each(|root| skeleton::vacate(&project.root().join(root.as_str()), !is_eager))?;
-    let (fetcher, wishes) =
-        (|| context.fetcher(&Arc::default(), settings), Wishes { is_strict: true, ..Wishes::default() });
-    match mount::release(project, &roots, fetcher, wishes) {
+    let (fetcher, sync_options) =
+        (|| context.fetcher(&Arc::default(), settings), SyncOptions { is_strict: true, ..SyncOptions::default() });
+    match mount::release(project, &roots, fetcher, sync_options) {
         Err(error) if error.is(Code::EditsUnreadable) => tracing::warn!("leaving the edits there: {}", error.summary()),
         released => released?,
     }
-    for file in [ORDERS, LEDGER] {
+    for file in [MOUNT_SPEC, LEDGER] {
         disk::remove(&project.private(file))?;
     }
     Ok(StatusCache::remove(project)?)

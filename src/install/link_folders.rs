@@ -31,10 +31,11 @@ impl<'a> LinkFolders<'a> {
         let skeleton = Skeleton::of_link_folders(plan)?;
         let diff = skeleton.diff(project.root())?;
         let mounted = if plan.link_folders.is_empty() { Vec::new() } else { super::mount::roots(project) };
-        let has_layer = |root: &RelPath| {
+        let has_overlay = |root: &RelPath| {
             !diff.missing_folders.contains(root.as_str()) && project.root().join(root.as_str()).join(EDITS).exists()
         };
-        let former_mounts = plan.link_folders.keys().filter(|root| mounted.contains(root) || has_layer(root)).collect();
+        let former_mounts =
+            plan.link_folders.keys().filter(|root| mounted.contains(root) || has_overlay(root)).collect();
         Ok(Self { project, skeleton, diff, former_mounts })
     }
 

@@ -229,14 +229,14 @@ impl Rounds<'_> {
         else {
             return Ok(false);
         };
-        if let (Some(inputs), Some(sources), ScriptTarget::Mount { orders, link_folders, .. }) =
+        if let (Some(inputs), Some(sources), ScriptTarget::Mount { spec, link_folders, .. }) =
             (self.inputs, node.found.sole_sources.clone(), target)
         {
             let copied_folders = node.found.copied_folders.clone();
             let watched = Watched { sources, copied_folders, packed: plan.packed().cloned().collect(), link_folders };
             let left = watched.hash(context, project, node.setup.workspaces());
             let has_own_scripts = has_own_scripts && repeats;
-            Receipt { inputs, left, watched, orders, packages: installed.packages, has_own_scripts }.save(project);
+            Receipt { inputs, left, watched, spec, packages: installed.packages, has_own_scripts }.save(project);
         }
         Ok(true)
     }

@@ -17,7 +17,7 @@ use crate::eager::{self, Eager, VerifyLevel, skeleton};
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Request};
-use crate::fs::protocol::{EDITS, Synced, Wishes, show_warnings};
+use crate::fs::protocol::{EDITS, SyncOptions, SyncReport, show_warnings};
 use crate::plan::{PackageId, RelPath};
 
 impl Installer<'_> {
@@ -50,12 +50,12 @@ impl Installer<'_> {
         self.options.is_explicit || self.old.as_ref().is_none_or(|old| old.finished != Some(self.fingerprint))
     }
 
-    fn wishes(&self) -> Wishes {
-        Wishes {
+    fn sync_options(&self) -> SyncOptions {
+        SyncOptions {
             is_strict: self.is_strict(),
             patches: self.node.map(|node| node.reasons.patches(&self.plan)),
             undo: self.options.undo.clone(),
-            ..Wishes::default()
+            ..SyncOptions::default()
         }
     }
 
@@ -85,27 +85,29 @@ impl Installer<'_> {
         let mut link_folders = LinkFolders::inspect(self.project, &self.plan)?;
         let evidence =
             (link_folders.need_evidence() && (self.is_strict() || self.was_eager())).then(|| self.evidence());
-        let orders = (&self.plan, self.settings);
-        let Mounted { live, orders, is_new, is_blank } =
-            mount::ensure(self.context, self.project, orders, self.options.allow_other)?;
-        let wishes =
-            Wishes { unplugged: unplugged.iter().map(|place| place.path.to_string()).collect(), ..self.wishes() };
+        let spec = (&self.plan, self.settings);
+        let Mounted { live, spec, is_new, is_blank } =
+            mount::ensure(self.context, self.project, spec, self.options.allow_other)?;
+        let sync_options = SyncOptions {
+            unplugged: unplugged.iter().map(|place| place.path.to_string()).collect(),
+            ..self.sync_options()
+        };
         let is_complete =
-            is_blank && unplugged.is_empty() && wishes.patches.as_ref().is_none_or(|patches| patches.is_empty());
+            is_blank && unplugged.is_empty() && sync_options.patches.as_ref().is_none_or(|patches| patches.is_empty());
         // A first install with nothing left to do has no half-way state to note.
         let is_new_plan = (is_complete && self.old.is_none()) || self.begin(InstallKind::Mount)?;
-        let synced = match is_complete {
-            true => Synced::default(),
+        let report = match is_complete {
+            true => SyncReport::default(),
             false => {
-                let wishes = Some(wishes::with_inventory(wishes, self.project, &self.plan));
-                live.ask(&Request::Sync { wishes }, PROMPTLY * 30 + self.settings.timeout)?
+                let sync_options = Some(wishes::with_inventory(sync_options, self.project, &self.plan));
+                live.ask(&Request::Sync { options: sync_options }, PROMPTLY * 30 + self.settings.timeout)?
             }
         };
-        show_warnings(&synced.warnings);
-        let is_needed = |id: &PackageId| synced.needed.contains(&self.plan.package(*id).digest.key());
-        self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !synced.needed.is_empty()).filter(is_needed)))?;
+        show_warnings(&report.warnings);
+        let is_needed = |id: &PackageId| report.needed.contains(&self.plan.package(*id).digest.key());
+        self.fetch(&Vec::from_iter(self.plan.ids().filter(|_| !report.needed.is_empty()).filter(is_needed)))?;
         let unmounted = [self.dropped_roots(), link_folders.former_mounts.clone()].concat();
-        mount::release(self.project, unmounted, || self.fetcher(), self.wishes())?;
+        mount::release(self.project, unmounted, || self.fetcher(), self.sync_options())?;
         let has_new_links = link_folders.write(evidence.as_ref())?;
         if self.old.as_ref().is_none_or(|old| old.shape == InstallKind::Eager) {
             eager::cache::StatusCache::remove(self.project)?;
@@ -122,18 +124,18 @@ impl Installer<'_> {
         }
         self.vacate_dropped_roots(&dropped_work)?;
         self.finish(InstallKind::Mount)?;
-        let is_changed = is_new || is_new_plan || has_new_links || !synced.changes.is_empty();
+        let is_changed = is_new || is_new_plan || has_new_links || !report.changes.is_empty();
         Ok((
             Installed { is_changed, ..Installed::unchanged(&self.plan) },
-            ScriptTarget::Mount { live: live.into(), orders, link_folders: link_folders.folders() },
+            ScriptTarget::Mount { live: live.into(), spec, link_folders: link_folders.folders() },
         ))
     }
 
     fn eager(&mut self) -> Result<(Installed, ScriptTarget)> {
         let roots = self.roots();
-        let has_layer = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
+        let has_overlay = |root: &RelPath| self.project.root().join(root.as_str()).join(EDITS).exists();
         let is_mounted = matches!(mount::find(self.project)?, DaemonStatus::Live(_));
-        if is_mounted || roots.iter().any(has_layer) {
+        if is_mounted || roots.iter().any(has_overlay) {
             // The mount and its edits stay until all is here, so that a failed download loses nothing.
             self.fetch(&Vec::from_iter(self.plan.ids()))?;
         }
@@ -141,7 +143,7 @@ impl Installer<'_> {
         disk::remove(&self.project.private(GAVE_UP))?;
         let rollback = Rollback::prepare(self.project, &roots, is_mounted);
         let installed = self.write_files(&roots).inspect_err(|_| rollback.run(self.context, self.project))?;
-        if mount::discard_layers(self.project, &roots, &self.plan)?
+        if mount::discard_overlays(self.project, &roots, &self.plan)?
             && let Some(inventory) = &self.plan.inventory
         {
             // npm trusts it only while no folder is newer.
@@ -161,14 +163,14 @@ impl Installer<'_> {
         Evidence::gather(self.context, self.project, &self.plan, self.settings)
     }
 
-    /// The eager install itself, with nothing mounted. The layers of edits are written out, and stay.
+    /// The eager install itself, with nothing mounted. The overlays of edits are written out, and stay.
     fn write_files(&mut self, roots: &BTreeSet<RelPath>) -> Result<Installed> {
         let runtime = self.context.runtime()?;
         let fetcher = self.fetcher()?;
         let report = self.progress;
         let progress = |done, total| report(done, total, fetcher.downloaded());
-        let wishes = Wishes { is_strict: true, ..self.wishes() };
-        let exported = mount::export_layers(self.project, roots, || Ok(fetcher.clone()), wishes)?;
+        let sync_options = SyncOptions { is_strict: true, ..self.sync_options() };
+        let exported = mount::export_overlays(self.project, roots, || Ok(fetcher.clone()), sync_options)?;
         if !exported.is_empty() {
             self.carry(exported)?;
         }
@@ -206,7 +208,7 @@ impl Installer<'_> {
         }
         self.vacate_dropped_roots(&self.work_in_dropped_roots()?)?;
         // Until now, the last plan has had to say what is on disk.
-        state::save_orders(self.project, &self.plan, self.settings)?;
+        state::save_spec(self.project, &self.plan, self.settings)?;
         self.finish(InstallKind::Eager)?;
         hint_at_packs(self.project, fetcher.would_gain_from_packs());
         is_changed |= installed.written > 0;
@@ -244,7 +246,7 @@ impl Installer<'_> {
         self.old.as_ref().is_some_and(|old| old.shape == InstallKind::Eager)
     }
 
-    /// It goes by the last orders, so it comes before the new ones are saved.
+    /// It goes by the last spec, so it comes before the new ones are saved.
     fn work_in_dropped_roots(&self) -> Result<UserWork> {
         if self.was_eager() {
             UserWork::in_vacated(&self.dropped_roots(), || self.evidence())

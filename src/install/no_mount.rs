@@ -12,7 +12,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, Settings};
 use crate::fs::control::{Hello, Request};
-use crate::fs::protocol::{Exported, Wishes};
+use crate::fs::protocol::{Exported, SyncOptions};
 use crate::plan::{Plan, RelPath};
 
 pub(crate) struct DaemonClient {
@@ -28,7 +28,7 @@ pub(super) enum DaemonStatus {
 
 pub(super) struct Mounted {
     pub(super) live: DaemonClient,
-    pub(super) orders: Blake3,
+    pub(super) spec: Blake3,
     pub(super) is_new: bool,
     pub(super) is_blank: bool,
 }
@@ -83,16 +83,16 @@ pub(super) fn foreign_names(real: &Path) -> Vec<PathBuf> {
     std::fs::read_dir(real).into_iter().flatten().flatten().map(|entry| entry.file_name().into()).collect()
 }
 
-pub(super) fn export_layers<'a>(
+pub(super) fn export_overlays<'a>(
     _: &ProjectDir,
     _: impl IntoIterator<Item = &'a RelPath>,
     _: impl FnOnce() -> Result<Arc<Fetcher>>,
-    _: Wishes,
+    _: SyncOptions,
 ) -> Result<BTreeMap<PathBuf, Exported>> {
     Ok(BTreeMap::new())
 }
 
-pub(super) fn discard_layers<'a>(_: &ProjectDir, _: impl IntoIterator<Item = &'a RelPath>, _: &Plan) -> Result<bool> {
+pub(super) fn discard_overlays<'a>(_: &ProjectDir, _: impl IntoIterator<Item = &'a RelPath>, _: &Plan) -> Result<bool> {
     Ok(false)
 }
 
@@ -100,7 +100,7 @@ pub(super) fn release<'a>(
     _: &ProjectDir,
     _: impl IntoIterator<Item = &'a RelPath>,
     _: impl FnOnce() -> Result<Arc<Fetcher>>,
-    _: Wishes,
+    _: SyncOptions,
 ) -> Result<()> {
     Ok(())
 }

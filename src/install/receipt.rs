@@ -33,7 +33,7 @@ pub(super) struct Receipt {
     pub(super) inputs: Blake3,
     pub(super) left: Blake3,
     pub(super) watched: Watched,
-    pub(super) orders: Blake3,
+    pub(super) spec: Blake3,
     pub(super) packages: usize,
     pub(super) has_own_scripts: bool,
 }
@@ -113,11 +113,11 @@ impl Receipt {
         let receipt: Self = serde_json::from_slice(&disk::read(project.private(FILE)).ok()?).ok()?;
         let is_serving = || match mount::find(project) {
             Ok(DaemonStatus::Live(live)) => {
-                let survey = Request::IsAsPlanned { is_strict: options.is_explicit };
-                live.hello.orders == receipt.orders
+                let dry_run = Request::IsAsPlanned { is_strict: options.is_explicit };
+                live.hello.spec == receipt.spec
                     && live.suits(context, project, options.allow_other)
                     && live.check_admits_us().is_ok()
-                    && live.ask(&survey, PROMPTLY).unwrap_or(false)
+                    && live.ask(&dry_run, PROMPTLY).unwrap_or(false)
             }
             _ => false,
         };

@@ -1,5 +1,5 @@
 //! Brings a mount back after the eager install that was to replace it has failed, as on a full disk.
-//! The layers of edits are still there then: they are deleted only once that install is whole.
+//! The overlays of edits are still there then: they are deleted only once that install is whole.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -14,7 +14,7 @@ use crate::plan::RelPath;
 pub(super) struct Rollback {
     /// `None` if the last install was not a mount, and there is nothing to go back to.
     before: Option<(State, Ledger)>,
-    /// The real folders that held nothing but their layer, so that all else in them is the new install's.
+    /// The real folders that held nothing but their overlay, so that all else in them is the new install's.
     blank: Vec<PathBuf>,
     was_mounted: bool,
 }
@@ -51,8 +51,8 @@ impl Rollback {
         }
         ledger.save(project)?;
         state.save(project)?;
-        if let Some(orders) = state::load_orders(project).filter(|_| self.was_mounted) {
-            mount::ensure(context, project, (&orders.plan, &orders.settings), state.options.allow_other)?;
+        if let Some(spec) = state::load_spec(project).filter(|_| self.was_mounted) {
+            mount::ensure(context, project, (&spec.plan, &spec.settings), state.options.allow_other)?;
             tracing::info!("the mount is back, with its edits");
         }
         Ok(())

@@ -25,7 +25,7 @@ use crate::tree::{Build, Time};
 
 /// Where scripts write, and who remembers that they have.
 pub(super) enum ScriptTarget {
-    Mount { live: Box<DaemonClient>, orders: Blake3, link_folders: Vec<String> },
+    Mount { live: Box<DaemonClient>, spec: Blake3, link_folders: Vec<String> },
     Eager(Arc<Plan>),
 }
 

@@ -13,7 +13,7 @@ use crate::eager::LinkMode;
 use crate::error::{Error, Result};
 use crate::fetch::profile::ProfileName;
 use crate::fetch::{Prefetch, Settings};
-use crate::fs::control::{ORDERS, Orders};
+use crate::fs::control::{MOUNT_SPEC, MountSpec};
 use crate::mochi::plan::Choice;
 use crate::node::{Kind, Values};
 use crate::plan::{Plan, RelPath};
@@ -127,13 +127,13 @@ fn write_if_changed(project: &ProjectDir, file: &str, content: &impl Serialize) 
 }
 
 /// Returns the hash of the file.
-pub(super) fn save_orders(project: &ProjectDir, plan: &Arc<Plan>, settings: &Settings) -> Result<Blake3> {
-    write_if_changed(project, ORDERS, &Orders { settings: settings.clone(), plan: plan.clone() })
+pub(super) fn save_spec(project: &ProjectDir, plan: &Arc<Plan>, settings: &Settings) -> Result<Blake3> {
+    write_if_changed(project, MOUNT_SPEC, &MountSpec { settings: settings.clone(), plan: plan.clone() })
 }
 
 /// The plan that was last installed.
-pub(super) fn load_orders(project: &ProjectDir) -> Option<Orders> {
-    Orders::parse(&disk::read(project.private(ORDERS)).ok()?)
+pub(super) fn load_spec(project: &ProjectDir) -> Option<MountSpec> {
+    MountSpec::parse(&disk::read(project.private(MOUNT_SPEC)).ok()?)
 }
 
 /// Creates `.mochi`, and keeps other commands out of it.

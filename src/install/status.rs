@@ -5,14 +5,14 @@ use serde::Serialize;
 use super::delegate::Delegation;
 use super::ledger::{self, Ledger};
 use super::link_folders::LinkFolders;
-use super::state::load_orders;
+use super::state::load_spec;
 use super::{Checkout, Context, InstallKind, Options, State, edits, wishes};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, VerifyLevel};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
-use crate::fs::protocol::{Synced, Wishes};
+use crate::fs::protocol::{SyncOptions, SyncReport};
 use crate::node::private::is_named;
 use crate::plan::{Change, RelPath};
 
@@ -89,7 +89,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     let ledger = Ledger::load(project);
     let is_same_plan = current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
     let (up_to_date, lock_changed) = (is_same_plan && !ledger.is_unfinished, finished.is_some() && !is_same_plan);
-    let installed = state.as_ref().filter(|_| !up_to_date).and_then(|_| load_orders(project)).map(|orders| orders.plan);
+    let installed = state.as_ref().filter(|_| !up_to_date).and_then(|_| load_spec(project)).map(|spec| spec.plan);
     let mut plan = match (installed, current) {
         (Some(plan), _) | (None, Ok(plan)) => plan,
         (None, Err(error)) if error.is(Code::FrozenDrift) => Default::default(),
@@ -124,9 +124,10 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
             ..status
         };
         status.edited = edits::under_mount(&daemon, project)?.into_keys().collect();
-        if daemon.hello.has_layers {
-            let wishes = wishes::with_inventory(Wishes { is_strict: true, ..Wishes::default() }, project, &plan);
-            changes = daemon.ask::<Synced>(&Request::Survey { wishes }, PROMPTLY)?.changes;
+        if daemon.hello.has_overlays {
+            let sync_options =
+                wishes::with_inventory(SyncOptions { is_strict: true, ..SyncOptions::default() }, project, &plan);
+            changes = daemon.ask::<SyncReport>(&Request::DryRun { options: sync_options }, PROMPTLY)?.changes;
             changes.extend(LinkFolders::inspect(project, &plan)?.changes());
             changes.sort_by(|a, b| a.0.cmp(&b.0));
             let names = ledger::by_hand(project)?;

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::fs::mount::Site;
+use crate::fs::mount::Mount;
 use crate::fs::mount_table;
 use crate::fs::process::NOTIFIER;
 
@@ -17,33 +17,34 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 /// The mounts take no requests for as long as this lives.
-pub(super) struct Paused(Vec<Arc<Site>>);
+pub(super) struct Paused(Vec<Arc<Mount>>);
 
 impl Drop for Paused {
     fn drop(&mut self) {
-        for site in &self.0 {
-            site.gate.open();
+        for mount in &self.0 {
+            mount.gate.open();
         }
     }
 }
 
 /// `None` if they have not come to rest in time.
-pub(super) fn drain(sites: &[Arc<Site>]) -> Option<Paused> {
+pub(super) fn drain(mounts: &[Arc<Mount>]) -> Option<Paused> {
     let start = Instant::now();
     let mut pause = FIRST_PAUSE;
     // An answer may need another request to be served first, so each pause has to end.
     while start.elapsed() < LONGEST_DRAIN {
         let table = mount_table::all();
-        let mounted = Vec::from_iter(sites.iter().filter_map(|site| Some((site.clone(), site.mount(&table)?.point))));
-        let paused = Paused(mounted.iter().map(|(site, _)| site.clone()).collect());
-        let has_answered_all = || paused.0.iter().all(|site| site.gate.has_answered_all());
+        let mounted =
+            Vec::from_iter(mounts.iter().filter_map(|mount| Some((mount.clone(), mount.table_entry(&table)?.point))));
+        let paused = Paused(mounted.iter().map(|(mount, _)| mount.clone()).collect());
+        let has_answered_all = || paused.0.iter().all(|mount| mount.gate.has_answered_all());
         // Readers of what is at hand need not stand still for a long download.
         holds_within(pause, has_answered_all);
-        for site in &paused.0 {
-            site.gate.close();
+        for mount in &paused.0 {
+            mount.gate.close();
         }
         std::thread::Builder::new().name(NOTIFIER.into()).spawn(move || park_threads(&mounted)).ok()?;
-        let is_parked = |site: &Arc<Site>| site.gate.parked_threads() == Some(site.threads());
+        let is_parked = |mount: &Arc<Mount>| mount.gate.parked_threads() == Some(mount.threads());
         if holds_within(pause, || paused.0.iter().all(is_parked) && has_answered_all()) {
             return Some(paused);
         }
@@ -52,10 +53,10 @@ pub(super) fn drain(sites: &[Arc<Site>]) -> Option<Paused> {
     None
 }
 
-fn park_threads(mounted: &[(Arc<Site>, PathBuf)]) {
-    for (site, point) in mounted {
-        for _ in 0..site.threads() {
-            if site.gate.parked_threads().is_some_and(|parked| parked < site.threads()) {
+fn park_threads(mounted: &[(Arc<Mount>, PathBuf)]) {
+    for (mount, point) in mounted {
+        for _ in 0..mount.threads() {
+            if mount.gate.parked_threads().is_some_and(|parked| parked < mount.threads()) {
                 let _ = rustix::fs::statfs(point);
             }
         }

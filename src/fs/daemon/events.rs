@@ -1,4 +1,4 @@
-//! The rare events that a daemon waits for all its life: a signal, and its keeper's death. Tasks wait for them, and
+//! The rare events that a daemon waits for all its life: a signal, and its supervisor's death. Tasks wait for them, and
 //! not threads, since a machine may run a daemon for each of many checkouts.
 
 use std::io;
@@ -10,7 +10,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::{Daemon, Ending};
-use crate::fs::supervisor::Tether;
+use crate::fs::supervisor::SupervisorLink;
 
 /// The result becomes readable when a signal asks the daemon to end.
 pub(super) fn catch_signals() -> io::Result<UnixStream> {
@@ -34,15 +34,15 @@ impl Daemon {
         }
     }
 
-    /// A keeper says nothing, so its link becomes readable only when it has died or been dismissed.
-    pub(super) async fn keep_a_keeper(self: Arc<Self>) {
-        while let Some(link) = self.tether.as_ref().and_then(Tether::link) {
+    /// A supervisor says nothing, so its link becomes readable only when it has died or been dismissed.
+    pub(super) async fn keep_a_supervisor(self: Arc<Self>) {
+        while let Some(link) = self.supervisor.as_ref().and_then(SupervisorLink::link) {
             let _ = until_readable(link).await;
             let daemon = self.clone();
             let replace = move || {
-                if daemon.tether.as_ref().is_some_and(Tether::replace_when_dead) {
+                if daemon.supervisor.as_ref().is_some_and(SupervisorLink::replace_when_dead) {
                     tracing::warn!("the keeper had died; started another");
-                    daemon.entrust();
+                    daemon.send_state();
                 }
             };
             let _ = tokio::task::spawn_blocking(replace).await;

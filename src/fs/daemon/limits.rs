@@ -13,7 +13,7 @@ const DESCRIPTORS_PER_MOUNT: usize = 7;
 /// For downloads, the store and the files that are being read.
 const SPARE_DESCRIPTORS: usize = 128;
 const THREADS_PER_MOUNT: usize = 3;
-/// For the keeper, the runtime, its workers and the top mount's further threads.
+/// For the supervisor, the runtime, its workers and the top mount's further threads.
 const SPARE_THREADS: usize = 24;
 
 /// For `new` mounts, which bring those of this process to `total`.

@@ -20,9 +20,9 @@ use parking_lot::Mutex;
 
 use super::control::{self, Hello, Identifier, Report, Request};
 use super::folder::Folder;
-use super::handover::Estate;
+use super::handover::HandoverState;
 use super::mount::inventory::Inventory;
-use super::supervisor::Tether;
+use super::supervisor::SupervisorLink;
 use crate::basics::digest::Blake3;
 use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
@@ -31,8 +31,8 @@ use crate::fetch::Fetcher;
 use crate::prefetch::{Event, Prefetcher};
 pub(crate) use limits::check_room_for;
 pub(crate) use mounts::try_mounting;
-use mounts::{Served, refused};
-pub(crate) use startup::Cue;
+use mounts::{ServedMount, refused};
+pub(crate) use startup::StartupPipe;
 use succession::Inherited;
 pub(crate) use succession::inherit;
 
@@ -40,7 +40,7 @@ pub(crate) use succession::inherit;
 const GRACE: Duration = Duration::from_secs(1);
 
 /// All that a daemon starts with.
-pub(crate) struct Birth {
+pub(crate) struct DaemonConfig {
     pub(crate) project: ProjectDir,
     /// `.mochi`, by descriptor, so that the project can be moved.
     pub(crate) folder: Folder,
@@ -49,9 +49,9 @@ pub(crate) struct Birth {
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) allow_other: bool,
     /// `None` in the foreground, where whoever has started it sees it die.
-    pub(crate) tether: Option<Tether>,
-    pub(crate) estate: Option<Estate>,
-    pub(crate) cue: Option<Cue>,
+    pub(crate) supervisor: Option<SupervisorLink>,
+    pub(crate) state: Option<HandoverState>,
+    pub(crate) startup: Option<StartupPipe>,
 }
 
 struct Daemon {
@@ -60,16 +60,16 @@ struct Daemon {
     folder: Folder,
     home: Home,
     inventory: Arc<Inventory>,
-    sites: Mutex<Vec<Arc<Served>>>,
+    mounts: Mutex<Vec<Arc<ServedMount>>>,
     /// Held while the mounts are being changed.
     turn: Mutex<()>,
     socket: PathBuf,
     listener: UnixListener,
-    tether: Option<Tether>,
+    supervisor: Option<SupervisorLink>,
     identifier: Identifier,
     identity: Mutex<Blake3>,
     allow_other: bool,
-    orders: Mutex<Option<Blake3>>,
+    spec: Mutex<Option<Blake3>>,
     /// How things stood when the mounts were last known to be just what the plan says.
     as_planned: Mutex<Option<mounts::Standing>>,
     alive: Weak<Alive>,
@@ -110,14 +110,15 @@ pub(crate) fn report_to_parent(outcome: Result<Hello, &Error>) {
 }
 
 /// Calls `ready` once the mount answers, and returns when the daemon is done.
-pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
-    let Birth { project, folder, home, identifier, fetcher, allow_other, tether, estate, cue } = birth;
-    let (socket, listener, project, inherited) = match estate {
-        Some(Estate { facts, listener, project, sites, .. }) => (
-            facts.socket,
+pub(crate) fn serve(daemon_config: DaemonConfig, ready: impl FnOnce(Hello)) -> Result<()> {
+    let DaemonConfig { project, folder, home, identifier, fetcher, allow_other, supervisor, state, startup } =
+        daemon_config;
+    let (socket, listener, project, inherited) = match state {
+        Some(HandoverState { header, listener, project, mounts, .. }) => (
+            header.socket,
             listener.into(),
             project.into(),
-            Some(Inherited { sites: facts.sites.into_iter().zip(sites).collect(), is_drained: facts.is_drained }),
+            Some(Inherited { mounts: header.mounts.into_iter().zip(mounts).collect(), is_drained: header.is_drained }),
         ),
         None => {
             let project = Folder::open(project.root())?;
@@ -134,15 +135,15 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
         folder,
         home,
         inventory: Arc::new(Inventory::new(project)),
-        sites: Mutex::default(),
+        mounts: Mutex::default(),
         turn: Mutex::default(),
         socket,
         listener,
-        tether,
+        supervisor,
         identity: Mutex::new(identifier()),
         identifier,
         allow_other,
-        orders: Mutex::default(),
+        spec: Mutex::default(),
         as_planned: Mutex::default(),
         alive: Arc::downgrade(&alive),
         stop,
@@ -154,17 +155,17 @@ pub(crate) fn serve(birth: Birth, ready: impl FnOnce(Hello)) -> Result<()> {
         };
         let ready = || ready(Hello { warnings: daemon.take_warnings(), ..daemon.hello() });
         match inherited {
-            Some(sites) => daemon.resume(sites, &alive).and_then(|()| Ok(listening()?)).map(|()| ready())?,
+            Some(mounts) => daemon.resume(mounts, &alive).and_then(|()| Ok(listening()?)).map(|()| ready())?,
             None => {
                 let turn = daemon.turn.lock();
                 listening()?;
-                if !daemon.begin(turn, cue, &alive, ready)? {
+                if !daemon.begin(turn, startup, &alive, ready)? {
                     return Ok(());
                 }
             }
         }
         daemon.fetcher.runtime.spawn(daemon.clone().stop_at_a_signal(signals));
-        daemon.fetcher.runtime.spawn(daemon.clone().keep_a_keeper());
+        daemon.fetcher.runtime.spawn(daemon.clone().keep_a_supervisor());
         Ok(())
     };
     let begun: Result<()> = begin();
@@ -198,13 +199,13 @@ impl Daemon {
             Ending::HandedOver(mut successor) => {
                 self.fetcher.stop(GRACE / 4);
                 tracing::info!("handing over to another daemon");
-                self.tether.iter().for_each(Tether::dismiss);
+                self.supervisor.iter().for_each(SupervisorLink::dismiss);
                 return Ok(std::io::Write::write_all(&mut successor, &[0])?);
             }
             Ending::Asked(requester) => requester,
         };
         let detached = self.detach();
-        self.tether.iter().for_each(Tether::dismiss);
+        self.supervisor.iter().for_each(SupervisorLink::dismiss);
         self.fetcher.stop(GRACE);
         self.socket.parent().map(std::fs::remove_dir_all);
         tracing::info!("stopped");
@@ -220,8 +221,8 @@ impl Daemon {
         Hello {
             pid: std::process::id(),
             identity: *self.identity.lock(),
-            orders: self.orders.lock().unwrap_or(Blake3([0; 32])),
-            has_layers: true,
+            spec: self.spec.lock().unwrap_or(Blake3([0; 32])),
+            has_overlays: true,
             lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
             warnings: Vec::new(),
         }
@@ -234,7 +235,7 @@ impl Daemon {
         *self.identity.lock() = (self.identifier)();
         self.fetcher.reconnect();
         self.prefetcher.note(Event::NewJob);
-        self.entrust();
+        self.send_state();
         self.hello()
     }
 
@@ -257,8 +258,8 @@ impl Daemon {
         stream.set_read_timeout(Some(control::PROMPTLY))?;
         let fetcher = &self.fetcher;
         let request = control::receive(&stream)?;
-        // The first sync may still be reading the plan, or filling the layers.
-        let is_starting = self.orders.lock().is_none();
+        // The first sync may still be reading the plan, or filling the overlays.
+        let is_starting = self.spec.lock().is_none();
         if is_starting || !matches!(request, Request::Hello | Request::Report | Request::Used | Request::Packs) {
             drop(self.turn.try_lock_for(control::PROMPTLY / 4));
         }
@@ -270,18 +271,18 @@ impl Daemon {
             }
             Request::HandOver => self.hand_over(stream),
             Request::Adopt { variables } => answer(&stream, self.adopt(variables)),
-            Request::Sync { wishes } => {
+            Request::Sync { options } => {
                 let alive =
                     self.alive.upgrade().ok_or_else(|| Error::new(Code::DaemonUnreachable, "the daemon is leaving"));
-                control::send(&stream, &alive.and_then(|alive| self.sync(wishes.as_ref(), &alive)))
+                control::send(&stream, &alive.and_then(|alive| self.sync(options.as_ref(), &alive)))
             }
-            Request::Survey { wishes } => control::send(&stream, &self.survey(&wishes)),
+            Request::DryRun { options } => control::send(&stream, &self.dry_run(&options)),
             Request::IsAsPlanned { is_strict } => control::send(&stream, &self.is_as_planned(is_strict)),
             Request::Written => {
-                answer(&stream, BTreeMap::from_iter(self.layers().iter().flat_map(|layer| layer.written())))
+                answer(&stream, BTreeMap::from_iter(self.overlays().iter().flat_map(|overlay| overlay.written())))
             }
             Request::Note { notes } => {
-                let noted = self.layers().iter().try_for_each(|layer| layer.note(&notes));
+                let noted = self.overlays().iter().try_for_each(|overlay| overlay.note(&notes));
                 control::send(&stream, &noted.map_err(Error::from))
             }
             Request::Used => answer(&stream, fetcher.used()),

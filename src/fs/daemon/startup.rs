@@ -6,14 +6,14 @@ use std::os::unix::net::UnixStream;
 
 use crate::error::{Error, Result};
 
-pub(crate) struct Cue(BufReader<UnixStream>);
+pub(crate) struct StartupPipe(BufReader<UnixStream>);
 
-impl Cue {
+impl StartupPipe {
     pub(crate) fn new(stream: UnixStream) -> Self {
         Self(BufReader::new(stream))
     }
 
-    /// Waits for the points that have no layer yet, and so can be mounted with no plan. `None` if
+    /// Waits for the points that have no overlay yet, and so can be mounted with no plan. `None` if
     /// the command has no need of a daemon after all.
     pub(super) fn blank_points(&mut self) -> Option<Vec<String>> {
         let mut line = String::new();

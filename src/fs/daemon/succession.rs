@@ -1,4 +1,4 @@
-//! Passing the mounts on: to the keeper, and from one daemon to the next.
+//! Passing the mounts on: to the supervisor, and from one daemon to the next.
 
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -7,74 +7,74 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::drain::drain;
-use super::mounts::Served;
+use super::mounts::ServedMount;
 use super::{Alive, Daemon, Ending};
 use crate::basics::environment;
 use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
 use crate::fs::control::REMOUNTING;
 use crate::fs::fuse::resume;
-use crate::fs::handover::{Estate, Facts, SiteFacts};
-use crate::fs::mount_table::{self, Mount};
-use crate::fs::overlay::Layer;
+use crate::fs::handover::{HandoverHeader, HandoverState, MountInfo};
+use crate::fs::mount_table::{self, MountEntry};
+use crate::fs::overlay::Overlay;
 use crate::fs::process;
-use crate::fs::supervisor::Tether;
+use crate::fs::supervisor::SupervisorLink;
 
 /// In the socket's folder, while the kernel may remember names that a sync has changed.
 pub(super) const SYNCING: &str = "syncing";
 
 /// A predecessor's mounts, each with its descriptors.
 pub(super) struct Inherited {
-    pub(super) sites: Vec<(SiteFacts, [OwnedFd; 3])>,
+    pub(super) mounts: Vec<(MountInfo, [OwnedFd; 3])>,
     pub(super) is_drained: bool,
 }
 
-/// Takes what a keeper, or a daemon that is being replaced, sends on `stream`.
-pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(Estate, Tether)> {
-    let (estate, _) = Estate::receive(&stream)?.ok_or_else(|| Error::other("there is no mount to take over"))?;
-    if estate.facts.is_kept {
-        return Ok((estate, Tether::new(root, Some(stream))?));
+/// Takes what a supervisor, or a daemon that is being replaced, sends on `stream`.
+pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(HandoverState, SupervisorLink)> {
+    let (state, _) = HandoverState::receive(&stream)?.ok_or_else(|| Error::other("there is no mount to take over"))?;
+    if state.header.is_kept {
+        return Ok((state, SupervisorLink::new(root, Some(stream))?));
     }
     // Until it hears from us, the old daemon goes on as if nothing had been asked.
-    let tether = Tether::new(root, None)?;
+    let supervisor = SupervisorLink::new(root, None)?;
     stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0]))?;
-    process::wait_until_harmless(estate.facts.pid);
-    let facts = Facts { pid: std::process::id(), is_drained: false, variables: None, ..estate.facts.clone() };
-    tether.entrust(&Estate { facts, ..estate.borrow() });
-    Ok((estate, tether))
+    process::wait_until_harmless(state.header.pid);
+    let header = HandoverHeader { pid: std::process::id(), is_drained: false, variables: None, ..state.header.clone() };
+    supervisor.send_state(&HandoverState { header, ..state.borrow() });
+    Ok((state, supervisor))
 }
 
 impl Daemon {
-    fn with_estate<T>(&self, work: impl FnOnce(&mut Estate<BorrowedFd<'_>>) -> T) -> T {
-        let served = self.sites.lock().clone();
-        let (facts, sites) = served.iter().filter_map(|served| served.estate()).unzip();
+    fn with_handover_state<T>(&self, work: impl FnOnce(&mut HandoverState<BorrowedFd<'_>>) -> T) -> T {
+        let served = self.mounts.lock().clone();
+        let (header, mounts) = served.iter().filter_map(|served| served.state()).unzip();
         let (socket, allow_other) = (self.socket.clone(), self.allow_other);
-        let facts = Facts {
+        let header = HandoverHeader {
             pid: std::process::id(),
             socket,
             allow_other,
-            sites: facts,
+            mounts: header,
             is_kept: false,
             is_drained: false,
             variables: environment::adopted(),
         };
         let (listener, project, dot_mochi) =
             (self.listener.as_fd(), self.inventory.project.as_fd(), self.folder.as_fd());
-        work(&mut Estate { facts, listener, project, dot_mochi, sites })
+        work(&mut HandoverState { header, listener, project, dot_mochi, mounts })
     }
 
-    pub(super) fn entrust(&self) {
-        self.tether.iter().for_each(|tether| self.with_estate(|estate| tether.entrust(estate)));
+    pub(super) fn send_state(&self) {
+        self.supervisor.iter().for_each(|supervisor| self.with_handover_state(|state| supervisor.send_state(state)));
     }
 
     pub(super) fn hand_over(&self, mut stream: UnixStream) -> io::Result<()> {
         let turn = self.turn.lock();
-        let can_resend = self.with_estate(|estate| estate.facts.sites.iter().all(resume::can_resend));
-        let sites = Vec::from_iter(self.sites.lock().iter().map(|served| served.site.clone()));
-        let paused = if can_resend { None } else { drain(&sites) };
-        self.with_estate(|estate| {
-            estate.facts.is_drained = paused.is_some();
-            estate.send(&stream, None)
+        let can_resend = self.with_handover_state(|state| state.header.mounts.iter().all(resume::can_resend));
+        let mounts = Vec::from_iter(self.mounts.lock().iter().map(|served| served.mount.clone()));
+        let paused = if can_resend { None } else { drain(&mounts) };
+        self.with_handover_state(|state| {
+            state.header.is_drained = paused.is_some();
+            state.send(&stream, None)
         })?;
         stream.read_exact(&mut [0])?;
         // No sync may begin in the time that is left, and no request may be taken.
@@ -83,35 +83,35 @@ impl Daemon {
     }
 
     /// Goes on serving a predecessor's mounts. Where that cannot be done, they are made anew.
-    pub(super) fn resume(&self, Inherited { sites, is_drained }: Inherited, alive: &Arc<Alive>) -> Result<()> {
-        // Each layer says where its packages come from, so it can do without.
-        let has_orders = self.follow_orders().inspect_err(|error| tracing::warn!("{}", error.summary())).is_ok();
+    pub(super) fn resume(&self, Inherited { mounts, is_drained }: Inherited, alive: &Arc<Alive>) -> Result<()> {
+        // Each overlay says where its packages come from, so it can do without.
+        let has_spec = self.follow_spec().inspect_err(|error| tracing::warn!("{}", error.summary())).is_ok();
         let table = mount_table::all();
-        let mount =
-            |facts: &SiteFacts| table.iter().find(|it| it.socket == self.socket && it.connection == facts.connection);
-        let sites: Vec<_> =
-            sites.into_iter().filter_map(|(facts, held)| Some((mount(&facts)?.clone(), facts, held))).collect();
-        let mounted: Vec<_> = sites.iter().map(|(mount, ..)| mount.clone()).collect();
+        let entry =
+            |header: &MountInfo| table.iter().find(|it| it.socket == self.socket && it.connection == header.connection);
+        let mounts: Vec<_> =
+            mounts.into_iter().filter_map(|(header, held)| Some((entry(&header)?.clone(), header, held))).collect();
+        let mounted: Vec<_> = mounts.iter().map(|(entry, ..)| entry.clone()).collect();
         let resumed = if self.socket.with_file_name(SYNCING).exists() {
             Err(Error::other("the last daemon died in the middle of an install"))
         } else {
-            sites.into_iter().map(|(mount, facts, held)| self.resume_one(mount, &facts, held, is_drained)).collect()
+            mounts.into_iter().map(|(entry, header, held)| self.resume_one(entry, &header, held, is_drained)).collect()
         };
         match resumed {
             Ok::<Vec<_>, _>(resumed) => {
-                self.sites.lock().extend(resumed.iter().map(|(served, _)| served.clone()));
-                self.entrust();
+                self.mounts.lock().extend(resumed.iter().map(|(served, _)| served.clone()));
+                self.send_state();
                 resumed.into_iter().try_for_each(|(served, session)| self.run(&served, session, alive))?;
                 tracing::info!("took over {}", crate::basics::text::count(mounted.len(), "mount"));
-                self.tidy(has_orders);
+                self.tidy(has_spec);
                 Ok(())
             }
             Err(error) => {
                 tracing::warn!("mounting again, so what was open there is lost: {}", error.summary());
-                // The keeper lets go of the old connections, and of the layers' locks.
-                self.entrust();
+                // The supervisor lets go of the old connections, and of the overlays' locks.
+                self.send_state();
                 let _turn = FileLock::acquire(&self.folder.path().join(REMOUNTING), "a mochi command");
-                mounted.iter().rev().try_for_each(Mount::cut_off)?;
+                mounted.iter().rev().try_for_each(MountEntry::cut_off)?;
                 self.sync(None, alive).map(drop)
             }
         }
@@ -119,8 +119,8 @@ impl Daemon {
 
     fn resume_one(
         &self,
-        mount: Mount,
-        facts: &SiteFacts,
+        entry: MountEntry,
+        header: &MountInfo,
         [device, real, own]: [OwnedFd; 3],
         is_drained: bool,
     ) -> Result<super::mounts::Pending> {
@@ -128,20 +128,20 @@ impl Daemon {
             resume::resend(device.as_fd())
                 .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;
         }
-        let layer = Layer::resume(&facts.point, real.into(), own.into(), &self.fetcher)?;
-        let pending = self.attach(layer, |adapter, config| Ok(resume::session(adapter, &device, facts, config)?))?;
-        let _ = pending.0.site.kernel.set((pending.1.notifier(), mount));
+        let overlay = Overlay::resume(&header.point, real.into(), own.into(), &self.fetcher)?;
+        let pending = self.attach(overlay, |adapter, config| Ok(resume::session(adapter, &device, header, config)?))?;
+        let _ = pending.0.mount.kernel.set((pending.1.notifier(), entry));
         Ok(pending)
     }
 }
 
-impl Served {
-    /// `None` once its layer has been closed.
-    fn estate(&self) -> Option<(SiteFacts, [BorrowedFd<'_>; 3])> {
-        let ((_, mount), &(offered, minor_version)) = self.site.kernel.get().zip(self.site.offered.get())?;
-        let [real, own] = self.site.layer.folders()?;
-        let facts =
-            SiteFacts { point: self.site.layer.point.clone(), connection: mount.connection, offered, minor_version };
-        Some((facts, [self.device.as_fd(), real, own]))
+impl ServedMount {
+    /// `None` once its overlay has been closed.
+    fn state(&self) -> Option<(MountInfo, [BorrowedFd<'_>; 3])> {
+        let ((_, entry), &(offered, minor_version)) = self.mount.kernel.get().zip(self.mount.offered.get())?;
+        let [real, own] = self.mount.overlay.folders()?;
+        let header =
+            MountInfo { point: self.mount.overlay.point.clone(), connection: entry.connection, offered, minor_version };
+        Some((header, [self.device.as_fd(), real, own]))
     }
 }

@@ -1,4 +1,4 @@
-//! Replying: at once where the layer can, and otherwise from a worker, or from a task that fetches first.
+//! Replying: at once where the overlay can, and otherwise from a worker, or from a task that fetches first.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -8,8 +8,8 @@ use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, R
 use super::{Adapter, for_kernel, waiter};
 use crate::error::Result as Fetched;
 use crate::fs::caller::{Caller, Obstacle};
-use crate::fs::mount::prefill::Pusher;
-use crate::fs::mount::{Awaited, Entry, Site, Unanswered};
+use crate::fs::mount::prefill::Prefiller;
+use crate::fs::mount::{Awaited, Entry, Mount, Unanswered};
 use crate::fs::overlay::MOST_FETCHES;
 use crate::tree::{FetchRequest, Ino, Owner, TreeError};
 
@@ -34,20 +34,20 @@ fn errno_of(error: std::io::Error) -> Errno {
 
 /// Calls `ask` until nothing is in its way, and hands the outcome to `send`.
 pub(super) fn answer<R: Send + 'static, T>(
-    site: &Arc<Site>,
+    mount: &Arc<Mount>,
     caller: Caller,
     reply: R,
-    ask: impl Fn(&Site, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
+    ask: impl Fn(&Mount, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
     send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
 ) {
-    site.layer.fetcher.note_request();
-    let _unanswered = site.gate.defer();
-    Exchange { site: site.clone(), caller, reply, ask, send, fetches: 0, awaited: None, _unanswered }.attempt();
+    mount.overlay.fetcher.note_request();
+    let _unanswered = mount.gate.defer();
+    Exchange { mount: mount.clone(), caller, reply, ask, send, fetches: 0, awaited: None, _unanswered }.attempt();
 }
 
 /// A request that is yet to be answered. If its task dies, dropping the reply answers EIO.
 struct Exchange<R, A, S> {
-    site: Arc<Site>,
+    mount: Arc<Mount>,
     caller: Caller,
     reply: R,
     ask: A,
@@ -60,7 +60,7 @@ struct Exchange<R, A, S> {
 impl<R, T, A, S> Exchange<R, A, S>
 where
     R: Send + 'static,
-    A: Fn(&Site, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
+    A: Fn(&Mount, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
     S: FnOnce(R, Result<T, Errno>) + Send + 'static,
 {
     fn finish(self, outcome: Result<T, Errno>) {
@@ -68,14 +68,14 @@ where
     }
 
     fn attempt(mut self) {
-        match (self.ask)(&self.site, &self.caller, &mut self.reply) {
+        match (self.ask)(&self.mount, &self.caller, &mut self.reply) {
             Ok(value) => self.finish(Ok(value)),
             Err(Obstacle::Refused(TreeError::Invalid)) => self.finish(Err(Errno::EINVAL)),
             Err(Obstacle::Refused(TreeError::Io(error))) => self.finish(Err(errno_of(error))),
             Err(Obstacle::Refused(TreeError::NeedsFetch(wait))) => self.fetch_and_retry(wait),
             Err(Obstacle::NeedsWorker) => {
-                self.site.layer.fetcher.runtime.clone().spawn_blocking(move || {
-                    self.caller.command = Some(self.site.identify(self.caller));
+                self.mount.overlay.fetcher.runtime.clone().spawn_blocking(move || {
+                    self.caller.command = Some(self.mount.identify(self.caller));
                     self.attempt();
                 });
             }
@@ -89,14 +89,14 @@ where
         }
         self.fetches += 1;
         if self.awaited.is_none() {
-            self.awaited = wait.folder.map(|folder| self.site.await_in(folder));
+            self.awaited = wait.folder.map(|folder| self.mount.await_in(folder));
         }
         let thread = self.caller.thread;
-        self.site.layer.fetcher.runtime.clone().spawn(async move {
+        self.mount.overlay.fetcher.runtime.clone().spawn(async move {
             // After a signal, the download goes on for whoever else wants it.
             let fetched = tokio::select! {
                 biased;
-                fetched = fetch(&self.site, &wait, thread) => Some(fetched),
+                fetched = fetch(&self.mount, &wait, thread) => Some(fetched),
                 () = waiter::until_signalled(thread) => None,
             };
             match fetched {
@@ -105,12 +105,12 @@ where
                 Some(Err(error)) => {
                     self.awaited = None;
                     if self.caller.partial_bin.is_none()
-                        && let Some(bin) = self.site.partial_bin(&wait.slots[0]).await
+                        && let Some(bin) = self.mount.partial_bin(&wait.slots[0]).await
                     {
                         self.caller.partial_bin = Some(bin);
                         return tokio::task::block_in_place(|| self.attempt());
                     }
-                    waiter::fail(&self.site, thread, wait.slots, error).await;
+                    waiter::fail(&self.mount, thread, wait.slots, error).await;
                     self.finish(Err(Errno::EIO));
                 }
                 None => self.finish(Err(Errno::EINTR)),
@@ -119,12 +119,12 @@ where
     }
 }
 
-async fn fetch(site: &Site, wait: &FetchRequest, thread: u32) -> Fetched<()> {
-    let fetcher = &site.layer.fetcher;
+async fn fetch(mount: &Mount, wait: &FetchRequest, thread: u32) -> Fetched<()> {
+    let fetcher = &mount.overlay.fetcher;
     if wait.is_incidental {
         return fetcher.demand_only(&wait.slots, wait.need).await;
     }
-    site.signal_wait(wait, thread);
+    mount.signal_wait(wait, thread);
     match &wait.part {
         Some(part) => fetcher.demand_part(&wait.slots[0], part).await,
         None => fetcher.demand(&wait.slots, wait.need).await,
@@ -148,9 +148,9 @@ impl Describes for ReplyEntry {
     }
 }
 
-pub(super) struct ThenPush(pub(super) ReplyEntry, pub(super) Arc<Pusher>);
+pub(super) struct ThenPrefill(pub(super) ReplyEntry, pub(super) Arc<Prefiller>);
 
-impl Describes for ThenPush {
+impl Describes for ThenPrefill {
     fn describe(self, entry: Result<Entry, Errno>, owner: Owner) {
         let found = entry.as_ref().ok().and_then(|entry| entry.attr);
         self.0.describe(entry, owner);
@@ -181,21 +181,21 @@ impl Describes for ReplyAttr {
 }
 
 pub(super) fn describe<R: Describes>(
-    site: &Arc<Site>,
+    mount: &Arc<Mount>,
     (caller, owner): (Caller, Owner),
     reply: R,
-    ask: impl Fn(&Site, &Caller) -> Result<Entry, Obstacle> + Send + 'static,
+    ask: impl Fn(&Mount, &Caller) -> Result<Entry, Obstacle> + Send + 'static,
 ) {
-    let ask = move |site: &Site, caller: &Caller, _: &mut R| {
-        let entry = ask(site, caller)?;
+    let ask = move |mount: &Mount, caller: &Caller, _: &mut R| {
+        let entry = ask(mount, caller)?;
         if let Some(attr) = entry.attr
             && R::IS_LOOKUP
         {
-            site.layer.known.remember(attr.ino);
+            mount.overlay.lookups.remember(attr.ino);
         }
         Ok(entry)
     };
-    answer(site, caller, reply, ask, move |reply, entry| reply.describe(entry, owner));
+    answer(mount, caller, reply, ask, move |reply, entry| reply.describe(entry, owner));
 }
 
 /// For a request that is sent again, `errno` means that the daemon which died had done it: the
@@ -228,10 +228,10 @@ impl Adapter {
         &self,
         request: &Request,
         reply: impl Describes,
-        make: impl Fn(&Site, &Caller) -> Result<Ino, Obstacle> + Send + 'static,
+        make: impl Fn(&Mount, &Caller) -> Result<Ino, Obstacle> + Send + 'static,
     ) {
-        describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
-            Ok(site.stat(make(site, caller).map_err(Obstacle::incidental)?)?)
+        describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
+            Ok(mount.stat(make(mount, caller).map_err(Obstacle::incidental)?)?)
         });
     }
 
@@ -239,9 +239,9 @@ impl Adapter {
         &self,
         request: &Request,
         reply: ReplyEmpty,
-        change: impl Fn(&Site, &Caller) -> Result<(), Obstacle> + Send + 'static,
+        change: impl Fn(&Mount, &Caller) -> Result<(), Obstacle> + Send + 'static,
     ) {
-        let ask = move |site: &Site, caller: &Caller, _: &mut _| change(site, caller).map_err(Obstacle::incidental);
-        answer(&self.site, caller_of(request), reply, ask, acknowledge);
+        let ask = move |mount: &Mount, caller: &Caller, _: &mut _| change(mount, caller).map_err(Obstacle::incidental);
+        answer(&self.mount, caller_of(request), reply, ask, acknowledge);
     }
 }

@@ -1,4 +1,4 @@
-//! The kernel's requests, each handed to the site or its layer.
+//! The kernel's requests, each handed to the mount or its overlay.
 
 use std::ffi::OsStr;
 use std::io;
@@ -14,11 +14,11 @@ use fuser::{
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
-use super::answer::{Describes, ThenPush, acknowledge, answer, caller_of, describe, unless_done};
+use super::answer::{Describes, ThenPrefill, acknowledge, answer, caller_of, describe, unless_done};
 use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};
-use crate::fs::mount::Site;
+use crate::fs::mount::Mount;
 use crate::fs::overlay::{Creation, Move, Settings};
 use crate::tree::{Ino, Kind, Name, Owner, TreeError};
 
@@ -31,10 +31,10 @@ fn is_resent(request: &Request) -> bool {
 }
 
 /// A write by someone who may not keep them clears the setuid and setgid bits.
-fn without_privileges(site: &Site, ino: Ino) -> Result<(), TreeError> {
-    let mode = site.layer.tree.read().attr(ino)?.mode;
+fn without_privileges(mount: &Mount, ino: Ino) -> Result<(), TreeError> {
+    let mode = mount.overlay.tree.read().attr(ino)?.mode;
     let cleared = if mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
-    site.layer.set(ino, Settings { mode: Some(mode & !cleared), ..Settings::default() })
+    mount.overlay.set(ino, Settings { mode: Some(mode & !cleared), ..Settings::default() })
 }
 
 impl Adapter {
@@ -58,31 +58,32 @@ impl Adapter {
         let creation = Creation { kind, mode: (mode & 0o7777) as u16, owner };
         let folder = Ino(folder.0);
         let done = (is_resent(request), Os::EXIST);
-        self.make(request, reply, move |site, caller| {
+        self.make(request, reply, move |mount, caller| {
             let made = || {
-                site.layer
+                mount
+                    .overlay
                     .tree
                     .read()
                     .child(folder, name.as_ref().map_or(&[], |name| &name.0))?
                     .ok_or(TreeError::Invalid)
             };
-            unless_done(done, site.create(folder, name.as_ref(), &creation, caller), made)
+            unless_done(done, mount.create(folder, name.as_ref(), &creation, caller), made)
         });
     }
 
     fn remove(&self, request: &Request, folder: INodeNo, name: Name, reply: ReplyEmpty) {
         let _span = tracing::trace_span!("fs.remove").entered();
-        let site = self.site.clone();
+        let mount = self.mount.clone();
         let done = (is_resent(request), Os::NOENT);
-        let ask = move |site: &Site, caller: &Caller, _: &mut _| {
-            let removed = site.remove(Ino(folder.0), &name, caller).map_err(Obstacle::incidental);
-            unless_done(done, removed, || Ok(site.layer.is_blank()))
+        let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
+            let removed = mount.remove(Ino(folder.0), &name, caller).map_err(Obstacle::incidental);
+            unless_done(done, removed, || Ok(mount.overlay.is_blank()))
         };
-        answer(&self.site, caller_of(request), reply, ask, move |reply, is_empty| match is_empty {
+        answer(&self.mount, caller_of(request), reply, ask, move |reply, is_empty| match is_empty {
             // Unmounting may ask about the root, so this thread must be free.
             Ok(true) => {
-                let _ = std::thread::Builder::new().spawn(site.clone().gate.deferred(move || {
-                    site.vanish();
+                let _ = std::thread::Builder::new().spawn(mount.clone().gate.deferred(move || {
+                    mount.vanish();
                     reply.ok();
                 }));
             }
@@ -91,9 +92,9 @@ impl Adapter {
     }
 
     fn flush_node(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
-        self.change(request, reply, move |site, caller| {
+        self.change(request, reply, move |mount, caller| {
             caller.leave_fuse_thread()?;
-            Ok(site.layer.flush(Ino(ino.0))?)
+            Ok(mount.overlay.flush(Ino(ino.0))?)
         });
     }
 }
@@ -101,7 +102,7 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
-        let _ = self.site.offered.set((self.offered.bits(), config.kernel_abi().1));
+        let _ = self.mount.offered.set((self.offered.bits(), config.kernel_abi().1));
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
@@ -117,21 +118,21 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.lookup").entered();
         assert!(wanted != "panic" || !crate::fs::faults::is_faulty("panic"), "the fault that was asked for");
         let name = name(wanted);
-        let reply = ThenPush(reply, self.pusher.clone());
-        describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
-            site.lookup(Ino(folder.0), &name.0, caller)
+        let reply = ThenPrefill(reply, self.prefiller.clone());
+        describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
+            mount.lookup(Ino(folder.0), &name.0, caller)
         });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.site.layer.forget(Ino(ino.0), lookups);
+        self.mount.overlay.forget(Ino(ino.0), lookups);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _span = tracing::trace_span!("fs.getattr").entered();
-        describe(&self.site, (caller_of(request), self.owner), reply, move |site, caller| {
-            site.follow_lookups(Ino(ino.0), caller)?;
-            site.stat_for(Ino(ino.0), caller)
+        describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
+            mount.follow_lookups(Ino(ino.0), caller)?;
+            mount.stat_for(Ino(ino.0), caller)
         });
     }
 
@@ -155,7 +156,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _span = tracing::trace_span!("fs.setattr").entered();
-        let site = self.site.clone();
+        let mount = self.mount.clone();
         let ino = Ino(ino.0);
         let caller = caller_of(request);
         let own = self.owner;
@@ -163,30 +164,31 @@ impl fuser::Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => Some(time),
             TimeOrNow::Now => Some(SystemTime::now()),
         });
-        let ask = move |site: &Site, caller: &Caller| {
-            let old = site.layer.tree.read().attr(ino)?.owner.unwrap_or(own);
+        let ask = move |mount: &Mount, caller: &Caller| {
+            let old = mount.overlay.tree.read().attr(ino)?.owner.unwrap_or(own);
             let owner =
                 Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
             if size.is_some() {
-                site.divert_from_served_bin(ino, caller)?;
-                site.will_write(ino, caller)?;
+                mount.divert_from_served_bin(ino, caller)?;
+                mount.will_write(ino, caller)?;
             }
-            site.layer
+            mount
+                .overlay
                 .set(ino, Settings { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime })?;
             if clears_privileges {
-                without_privileges(site, ino)?;
+                without_privileges(mount, ino)?;
             }
-            Ok(site.stat(ino)?)
+            Ok(mount.stat(ino)?)
         };
-        self.site
-            .layer
-            .known
-            .spend_then(ino, self.site.gate.deferred(move || describe(&site, (caller, own), reply, ask)));
+        self.mount
+            .overlay
+            .lookups
+            .spend_then(ino, self.mount.gate.deferred(move || describe(&mount, (caller, own), reply, ask)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         let _span = tracing::trace_span!("fs.readlink").entered();
-        match self.site.layer.tree.read().read_link(Ino(ino.0)) {
+        match self.mount.overlay.tree.read().read_link(Ino(ino.0)) {
             Ok(text) => reply.data(&text.0),
             Err(_) => reply.error(Errno::EINVAL),
         }
@@ -222,10 +224,10 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        if self.site.is_hardlinked(Ino(folder.0)) {
-            let site = self.site.clone();
-            return drop(std::thread::Builder::new().spawn(self.site.gate.deferred(move || {
-                let outcome = site.give_way().inspect_err(|error| tracing::error!("{}", error.on_one_line()));
+        if self.mount.is_hardlinked(Ino(folder.0)) {
+            let mount = self.mount.clone();
+            return drop(std::thread::Builder::new().spawn(self.mount.gate.deferred(move || {
+                let outcome = mount.give_way().inspect_err(|error| tracing::error!("{}", error.on_one_line()));
                 // Its parent is gone, so a recursive `mkdir` starts again from the real folder. On a
                 // mount that has stayed, that would go round for ever.
                 reply.error(if outcome.is_ok() { Errno::ENOENT } else { Errno::EIO });
@@ -277,9 +279,9 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, request: &Request, ino: INodeNo, folder: INodeNo, new: &OsStr, reply: ReplyEntry) {
         let (ino, name, done) = (Ino(ino.0), name(new), (is_resent(request), Os::EXIST));
-        self.make(request, reply, move |site, caller| {
-            site.divert_from_served_bin(Ino(folder.0), caller)?;
-            unless_done(done, site.layer.link(ino, Ino(folder.0), &name), || Ok(())).map(|()| ino)
+        self.make(request, reply, move |mount, caller| {
+            mount.divert_from_served_bin(Ino(folder.0), caller)?;
+            unless_done(done, mount.overlay.link(ino, Ino(folder.0), &name), || Ok(())).map(|()| ino)
         });
     }
 
@@ -310,9 +312,9 @@ impl fuser::Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new, done) = (name(old), name(new), (is_resent(request), Os::NOENT));
-        self.change(request, reply, move |site, caller| {
-            site.divert_from_served_bin(Ino(to.0), caller)?;
-            unless_done(done, site.layer.rename((Ino(from.0), &old), (Ino(to.0), &new), how), || Ok(()))
+        self.change(request, reply, move |mount, caller| {
+            mount.divert_from_served_bin(Ino(to.0), caller)?;
+            unless_done(done, mount.overlay.rename((Ino(from.0), &old), (Ino(to.0), &new), how), || Ok(()))
         });
     }
 
@@ -338,11 +340,11 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _span = tracing::trace_span!("fs.read").entered();
         let ino = Ino(ino.0);
-        let pusher = self.pusher.clone();
-        self.site.layer.known.spend(ino);
-        let ask = move |site: &Site, caller: &Caller, _: &mut _| site.read(ino, offset, size.into(), caller);
-        answer(&self.site, caller_of(request), reply, ask, move |reply, bytes| match bytes {
-            Ok(bytes) if offset == 0 => pusher.reply_after_neighbours(ino, move || reply.data(&bytes)),
+        let prefiller = self.prefiller.clone();
+        self.mount.overlay.lookups.spend(ino);
+        let ask = move |mount: &Mount, caller: &Caller, _: &mut _| mount.read(ino, offset, size.into(), caller);
+        answer(&self.mount, caller_of(request), reply, ask, move |reply, bytes| match bytes {
+            Ok(bytes) if offset == 0 => prefiller.reply_after_neighbours(ino, move || reply.data(&bytes)),
             Ok(bytes) => reply.data(&bytes),
             Err(errno) => reply.error(errno),
         });
@@ -362,14 +364,14 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _span = tracing::trace_span!("fs.write").entered();
         let (ino, bytes) = (Ino(ino.0), bytes.to_vec());
-        let ask = move |site: &Site, caller: &Caller, _: &mut _| {
-            site.will_write(ino, caller)?;
+        let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
+            mount.will_write(ino, caller)?;
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                without_privileges(site, ino)?;
+                without_privileges(mount, ino)?;
             }
-            Ok(site.layer.write(ino, offset, &bytes)?)
+            Ok(mount.overlay.write(ino, offset, &bytes)?)
         };
-        answer(&self.site, caller_of(request), reply, ask, |reply, written| match written {
+        answer(&self.mount, caller_of(request), reply, ask, |reply, written| match written {
             Ok(count) => reply.written(count as u32),
             Err(errno) => reply.error(errno),
         });
@@ -386,19 +388,21 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (ino, mode) = (Ino(ino.0), FallocateFlags::from_bits_retain(mode as u32));
-        self.change(request, reply, move |site, caller| {
-            site.will_write(ino, caller)?;
-            Ok(site.layer.allocate(ino, mode, offset, length)?)
+        self.change(request, reply, move |mount, caller| {
+            mount.will_write(ino, caller)?;
+            Ok(mount.overlay.allocate(ino, mode, offset, length)?)
         });
     }
 
     /// There are none. But with no opens, the question for `security.capability` is the only sign
     /// of a write that comes before the kernel changes its cache.
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, _: u32, reply: ReplyXattr) {
-        match self.site.layer.is_writable() {
-            true if name == "security.capability" => {
-                self.site.layer.known.spend_then(Ino(ino.0), self.site.gate.deferred(|| reply.error(Errno::ENODATA)))
-            }
+        match self.mount.overlay.is_writable() {
+            true if name == "security.capability" => self
+                .mount
+                .overlay
+                .lookups
+                .spend_then(Ino(ino.0), self.mount.gate.deferred(|| reply.error(Errno::ENODATA))),
             true => reply.error(Errno::EOPNOTSUPP),
             false => reply.error(Errno::ENOSYS),
         }
@@ -413,8 +417,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let space = self.site.layer.space();
-        self.site.gate.reply_and_park(|| match space {
+        let space = self.mount.overlay.space();
+        self.mount.gate.reply_and_park(|| match space {
             Some(it) => reply.statfs(
                 it.f_blocks,
                 it.f_bfree,
@@ -432,13 +436,13 @@ impl fuser::Filesystem for Adapter {
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
         let _span = tracing::trace_span!("fs.readdir").entered();
         let owner = self.owner;
-        let ask = move |site: &Site, caller: &Caller, reply: &mut ReplyDirectory| {
-            site.list(Ino(ino.0), offset, caller, |next, name, entry| {
+        let ask = move |mount: &Mount, caller: &Caller, reply: &mut ReplyDirectory| {
+            mount.list(Ino(ino.0), offset, caller, |next, name, entry| {
                 let (_, attr) = for_kernel(entry, owner);
                 !reply.add(attr.ino, next, attr.kind, OsStr::from_bytes(name))
             })
         };
-        answer(&self.site, caller_of(request), reply, ask, |reply, listed| match listed {
+        answer(&self.mount, caller_of(request), reply, ask, |reply, listed| match listed {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         });
@@ -449,19 +453,19 @@ impl fuser::Filesystem for Adapter {
         let ino = Ino(ino.0);
         let owner = self.owner;
         if offset == 0 {
-            self.pusher.listed(ino);
+            self.prefiller.listed(ino);
         }
-        let ask = move |site: &Site, caller: &Caller, reply: &mut ReplyDirectoryPlus| {
-            site.list(ino, offset, caller, |next, name, entry| {
+        let ask = move |mount: &Mount, caller: &Caller, reply: &mut ReplyDirectoryPlus| {
+            mount.list(ino, offset, caller, |next, name, entry| {
                 let (lifetime, attr) = for_kernel(entry, owner);
                 let fits = !reply.add(attr.ino, next, OsStr::from_bytes(name), &lifetime, &attr, Generation(0));
                 if fits && !matches!(name, b"." | b"..") {
-                    site.layer.known.remember(Ino(attr.ino.0));
+                    mount.overlay.lookups.remember(Ino(attr.ino.0));
                 }
                 fits
             })
         };
-        answer(&self.site, caller_of(request), reply, ask, |reply, listed| match listed {
+        answer(&self.mount, caller_of(request), reply, ask, |reply, listed| match listed {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         });

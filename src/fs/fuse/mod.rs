@@ -11,16 +11,16 @@ use std::time::Duration;
 
 use fuser::{FileAttr, FileType, INodeNo, InitFlags};
 
-use super::mount::prefill::Pusher;
-use super::mount::{Entry, Site};
+use super::mount::prefill::Prefiller;
+use super::mount::{Entry, Mount};
 use crate::tree::{Attr, Ino, Kind, Node, Owner, Time, Type};
 
 /// Nothing changes without the kernel having asked for it, or the daemon saying so.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 pub(super) struct Adapter {
-    site: Arc<Site>,
-    pusher: Arc<Pusher>,
+    mount: Arc<Mount>,
+    prefiller: Arc<Prefiller>,
     owner: Owner,
     offered: InitFlags,
     /// The kernel numbers each mount's requests from the start. This tells the mounts apart.
@@ -28,9 +28,9 @@ pub(super) struct Adapter {
 }
 
 impl Adapter {
-    pub(super) fn new(site: Arc<Site>, pusher: Arc<Pusher>, salt: u64) -> Self {
+    pub(super) fn new(mount: Arc<Mount>, prefiller: Arc<Prefiller>, salt: u64) -> Self {
         let owner = Owner { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() };
-        Self { site, pusher, owner, offered: InitFlags::empty(), salt }
+        Self { mount, prefiller, owner, offered: InitFlags::empty(), salt }
     }
 }
 

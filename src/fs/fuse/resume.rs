@@ -10,7 +10,7 @@ use rustix::io::DupFlags;
 
 use super::Adapter;
 use crate::fs::faults::is_faulty;
-use crate::fs::handover::SiteFacts;
+use crate::fs::handover::MountInfo;
 
 const INIT: u32 = 26;
 const NOTIFY_RESEND: u32 = 7;
@@ -18,8 +18,8 @@ const NOTIFY_RESEND: u32 = 7;
 pub(super) const RESENT: u64 = 1 << 63;
 
 /// Linux can since 6.9.
-pub(in crate::fs) fn can_resend(facts: &SiteFacts) -> bool {
-    facts.offered & InitFlags::FUSE_HAS_RESEND.bits() != 0 && !is_faulty("resend")
+pub(in crate::fs) fn can_resend(header: &MountInfo) -> bool {
+    header.offered & InitFlags::FUSE_HAS_RESEND.bits() != 0 && !is_faulty("resend")
 }
 
 /// Has the kernel send again each request that was taken and not answered.
@@ -36,7 +36,7 @@ pub(in crate::fs) fn resend(device: BorrowedFd<'_>) -> io::Result<()> {
 pub(in crate::fs) fn session(
     adapter: Adapter,
     device: &OwnedFd,
-    facts: &SiteFacts,
+    header: &MountInfo,
     config: Config,
 ) -> io::Result<Session<Adapter>> {
     let (kernel, socket) = UnixDatagram::pair()?;
@@ -44,11 +44,11 @@ pub(in crate::fs) fn session(
     words[..3].copy_from_slice(&[26 * 4, INIT, 1]);
     words[10..15].copy_from_slice(&[
         7,
-        facts.minor_version,
+        header.minor_version,
         128 << 10,
         // This flag says that the next word counts too.
-        (facts.offered | InitFlags::FUSE_INIT_EXT.bits()) as u32,
-        (facts.offered >> 32) as u32,
+        (header.offered | InitFlags::FUSE_INIT_EXT.bits()) as u32,
+        (header.offered >> 32) as u32,
     ]);
     kernel.send(&words.map(u32::to_ne_bytes).concat())?;
     let session = Session::from_fd(adapter, socket.into(), config.acl, config)?;

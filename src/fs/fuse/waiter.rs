@@ -14,7 +14,7 @@ use crate::basics::process::Process;
 use crate::error::{Code, Error};
 use crate::fetch::Slot;
 use crate::fs::caller;
-use crate::fs::mount::Site;
+use crate::fs::mount::Mount;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const LONGEST_SEARCH: Duration = Duration::from_secs(2);
@@ -47,10 +47,10 @@ pub(super) async fn until_signalled(thread: u32) {
 /// All that a program learns is EIO, which Node reports as a missing module. So this tells the
 /// thread's process that these packages could not be fetched, and ends it if it would go on with
 /// another version.
-pub(super) async fn fail(site: &Arc<Site>, thread: u32, failed: Vec<Arc<Slot>>, error: Error) {
+pub(super) async fn fail(mount: &Arc<Mount>, thread: u32, failed: Vec<Arc<Slot>>, error: Error) {
     let reader = Process::of_thread(thread);
-    let site = site.clone();
-    let fallback = within(LONGEST_SEARCH, move || site.fallback_of(reader, &failed)).await.flatten();
+    let mount = mount.clone();
+    let fallback = within(LONGEST_SEARCH, move || mount.fallback_of(reader, &failed)).await.flatten();
     let mut error = error;
     if error.is(Code::RetriesUsedUp) {
         error = error.hint("`mochi materialize` fetches every package, and is all you need before going offline");

@@ -10,19 +10,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Entry, Site};
+use super::{Entry, Mount};
 use crate::fetch::Slot;
 use crate::fs::caller::{self, Caller};
 use crate::plan::link_folders::SERVED_BINS;
 use crate::tree::{Ino, Tree, TreeError};
 
-impl Site {
+impl Mount {
     /// The partial `.bin` for a whole one that has failed. `None` for any other package.
     pub(in crate::fs) async fn partial_bin(&self, failed: &Slot) -> Option<Ino> {
-        let package = self.layer.fetcher.available_commands(&failed.package()).await?;
+        let package = self.overlay.fetcher.available_commands(&failed.package()).await?;
         match self.partial_bins.lock().entry(package.digest.key()) {
             Occupied(known) => Some(*known.get()),
-            Vacant(slot) => Some(*slot.insert(self.layer.add_nameless(package).ok()?)),
+            Vacant(slot) => Some(*slot.insert(self.overlay.add_nameless(package).ok()?)),
         }
     }
 
@@ -34,9 +34,9 @@ impl Site {
         name: &[u8],
         caller: &Caller,
     ) -> Result<Entry, TreeError> {
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         let attr = tree.child(partial, name)?.map(|ino| tree.attr(ino)).transpose()?;
-        let failure = tree.instance(whole).and_then(|instance| self.layer.fetcher.failure_of(&instance.slot));
+        let failure = tree.instance(whole).and_then(|instance| self.overlay.fetcher.failure_of(&instance.slot));
         drop(tree);
         if let Some(error) = failure.filter(|_| attr.is_none() && !is_systems_program(OsStr::from_bytes(name))) {
             caller::tell_briefly(caller.thread, error);
@@ -54,8 +54,8 @@ impl Site {
         };
         let is_bin = tree.instance(folder).is_some_and(|instance| instance.source.package.is_commands());
         if is_bin && self.known_bins.lock().insert(folder) && is_stubbed() {
-            let layer = Arc::clone(&self.layer);
-            self.layer.fetcher.runtime.spawn_blocking(move || layer.refresh_stubs());
+            let overlay = Arc::clone(&self.overlay);
+            self.overlay.fetcher.runtime.spawn_blocking(move || overlay.refresh_stubs());
         }
     }
 }

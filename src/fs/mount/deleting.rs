@@ -9,7 +9,7 @@
 
 use std::sync::Arc;
 
-use super::Site;
+use super::Mount;
 use crate::fs::caller::{Caller, Command, Obstacle, Suspect};
 use crate::fs::mount_table;
 use crate::tree::{Ino, Kind, Name, Node, Tree};
@@ -71,25 +71,25 @@ fn goes_whole(tree: &Tree, folder: Ino, name: &Name, caller: &Caller) -> bool {
     }
 }
 
-impl Site {
+impl Mount {
     /// It may wait, so no FUSE thread may call it.
     pub(in crate::fs) fn identify(self: &Arc<Self>, caller: Caller) -> Command {
-        let site = self.clone();
-        self.callers.identify(caller, move |suspect| site.judge(&suspect))
+        let mount = self.clone();
+        self.callers.identify(caller, move |suspect| mount.judge(&suspect))
     }
 
     fn judge(&self, suspect: &Suspect) -> Command {
-        let Some(mount) = self.mount(&mount_table::all()).or_else(|| Some(self.kernel.get()?.1.clone())) else {
+        let Some(entry) = self.table_entry(&mount_table::all()).or_else(|| Some(self.kernel.get()?.1.clone())) else {
             return Command::Other;
         };
-        let command = suspect.command_in(&mount.point);
+        let command = suspect.command_in(&entry.point);
         if command.is_deleter() {
             // From a listing that the kernel has kept, it would delete file by file.
-            let tree = self.layer.tree.read();
+            let tree = self.overlay.tree.read();
             let at_the_top = tree.inode_children(Ino::ROOT).filter(|(.., inode)| inode.node.is_folder());
             let folders = Vec::from_iter(at_the_top.map(|(_, ino, _)| ino).chain(tree.package_tops()));
             drop(tree);
-            for folder in folders.into_iter().filter(|&folder| self.layer.known.has(folder)) {
+            for folder in folders.into_iter().filter(|&folder| self.overlay.lookups.has(folder)) {
                 self.invalidate(folder);
             }
         }
@@ -100,26 +100,26 @@ impl Site {
     /// root. Returns whether it has.
     pub(super) fn leave_for(&self, command: Command) -> bool {
         let deletes = command.is_deleter() && command != Command::GitClean { is_dry_run: true };
-        !self.layer.is_writable() && deletes && self.detach().is_ok()
+        !self.overlay.is_writable() && deletes && self.detach().is_ok()
     }
 
     /// Returns whether that has left the mount empty.
     pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, caller: &Caller) -> Result<bool, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         if tree.inode_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
             caller.command()?;
         }
         drop(tree);
-        self.layer.remove(folder, name, |tree, ino| goes_whole(tree, ino, name, caller))?;
-        Ok(folder == Ino::ROOT && self.layer.is_blank())
+        self.overlay.remove(folder, name, |tree, ino| goes_whole(tree, ino, name, caller))?;
+        Ok(folder == Ino::ROOT && self.overlay.is_blank())
     }
 
     /// A mount point cannot be removed, so one that has been emptied makes way for the real
     /// folder, with nothing left in that.
     pub(in crate::fs) fn vanish(&self) {
-        match self.detach().and_then(|()| Ok(self.layer.discard()?)) {
-            Ok(()) => tracing::info!("{} has been deleted", self.layer.point),
+        match self.detach().and_then(|()| Ok(self.overlay.discard()?)) {
+            Ok(()) => tracing::info!("{} has been deleted", self.overlay.point),
             Err(error) => tracing::error!("{}", error.on_one_line()),
         }
     }

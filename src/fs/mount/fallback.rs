@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::Site;
+use super::Mount;
 use crate::basics::process::Process;
 use crate::fetch::Slot;
 use crate::fs::caller;
@@ -24,15 +24,15 @@ fn names_of<'a>(plan: &'a Plan, slot: &Slot) -> BTreeSet<&'a str> {
     paths.filter_map(|path| Some(path.as_str().rsplit_once("node_modules/")?.1)).collect()
 }
 
-impl Site {
+impl Mount {
     /// The copy outside the project that the reader would load in place of one of these packages.
     /// It may wait on another mount.
     pub(in crate::fs) fn fallback_of(&self, reader: Process, failed: &[std::sync::Arc<Slot>]) -> Option<PathBuf> {
-        if !self.layer.is_writable() || !caller::loads_modules(reader) {
+        if !self.overlay.is_writable() || !caller::loads_modules(reader) {
             return None;
         }
         let root = std::fs::read_link(self.inventory.project.path()).ok()?;
-        let job = self.layer.fetcher.job();
+        let job = self.overlay.fetcher.job();
         let names = Vec::from_iter(failed.iter().flat_map(|slot| names_of(&job.plan, slot)));
         let search_path = reader.variable("NODE_PATH").unwrap_or_default();
         let elsewhere = std::env::split_paths(&search_path).filter(|it| it.is_absolute() && !it.starts_with(&root));

@@ -1,12 +1,12 @@
 //! Makes way for a package manager that is about to hardlink its own packages, which the kernel
-//! refuses across a mount's edge. It carries on in the real folder; the layer keeps its edits.
+//! refuses across a mount's edge. It carries on in the real folder; the overlay keeps its edits.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::Site;
+use super::Mount;
 use crate::basics::disk;
 use crate::error::Result;
 use crate::fs::overlay::stubs::remove_stubs;
@@ -15,17 +15,17 @@ use crate::tree::{Ino, Kind};
 /// By path, each with its text.
 type Links = BTreeMap<PathBuf, PathBuf>;
 
-impl Site {
+impl Mount {
     /// Whether to make a folder in this one is to begin such an install.
     pub(in crate::fs) fn is_hardlinked(&self, folder: Ino) -> bool {
-        let job = self.layer.fetcher.job();
-        let name = job.plan.hardlinked.as_ref().and_then(|path| path.below(&self.layer.point));
-        name.is_some_and(|name| self.layer.tree.read().inode_child(Ino::ROOT, name).is_some_and(|it| it.0 == folder))
+        let job = self.overlay.fetcher.job();
+        let name = job.plan.hardlinked.as_ref().and_then(|path| path.below(&self.overlay.point));
+        name.is_some_and(|name| self.overlay.tree.read().inode_child(Ino::ROOT, name).is_some_and(|it| it.0 == folder))
     }
 
     /// Those that stand for packages, also in scopes.
     fn links(&self) -> Links {
-        let (tree, mut links, mut stack) = (self.layer.tree.read(), Links::new(), vec![(PathBuf::new(), Ino::ROOT)]);
+        let (tree, mut links, mut stack) = (self.overlay.tree.read(), Links::new(), vec![(PathBuf::new(), Ino::ROOT)]);
         while let Some((above, folder)) = stack.pop() {
             for (name, ino, inode) in tree.inode_children(folder) {
                 let path = above.join(OsStr::from_bytes(&name.0));
@@ -45,7 +45,7 @@ impl Site {
         if *has_given_way {
             return Ok(());
         }
-        let real = self.layer.real();
+        let real = self.overlay.real();
         let copy = |old: &Links, new: &Links| {
             old.keys()
                 .filter(|path| new.get(*path) != old.get(*path))
@@ -61,7 +61,7 @@ impl Site {
         remove_stubs(&real)?;
         self.detach()?;
         *has_given_way = true;
-        tracing::info!("{} has given way to its package manager", self.layer.point);
+        tracing::info!("{} has given way to its package manager", self.overlay.point);
         Ok(copy(&before, &self.links())?)
     }
 }

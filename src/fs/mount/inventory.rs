@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 
 use crate::fs::folder::Folder;
-use crate::fs::overlay::Layer;
+use crate::fs::overlay::Overlay;
 use crate::plan::{Plan, Target};
 use crate::tree::{Ino, Kind, PackageInstance, Tree};
 
@@ -18,7 +18,7 @@ use crate::tree::{Ino, Kind, PackageInstance, Tree};
 pub(crate) struct Inventory {
     pub(crate) project: Folder,
     /// Each with the folders that npm has made there since it last wrote the file.
-    pub(crate) layers: Mutex<Vec<(Weak<Layer>, HashSet<Ino>)>>,
+    pub(crate) overlays: Mutex<Vec<(Weak<Overlay>, HashSet<Ino>)>>,
 }
 
 /// Something that npm asks of every package, whether or not it is going to read it.
@@ -46,25 +46,30 @@ pub(super) fn question(tree: &Tree, folder: Ino, instance: &PackageInstance, nam
 
 impl Inventory {
     pub(crate) fn new(project: Folder) -> Self {
-        Self { project, layers: Mutex::default() }
+        Self { project, overlays: Mutex::default() }
     }
 
-    /// Its inode, if it is in this layer.
-    pub(super) fn find(layer: &Layer, tree: &Tree) -> Option<Ino> {
-        let job = layer.fetcher.job();
-        let name = job.plan.inventory.as_ref()?.path.below(&layer.point)?;
+    /// Its inode, if it is in this overlay.
+    pub(super) fn find(overlay: &Overlay, tree: &Tree) -> Option<Ino> {
+        let job = overlay.fetcher.job();
+        let name = job.plan.inventory.as_ref()?.path.below(&overlay.point)?;
         Some(tree.inode_child(Ino::ROOT, name)?.0)
     }
 
-    fn layers(&self) -> Vec<Arc<Layer>> {
-        self.layers.lock().iter().filter_map(|(layer, _)| layer.upgrade()).filter(|layer| layer.is_writable()).collect()
+    fn overlays(&self) -> Vec<Arc<Overlay>> {
+        self.overlays
+            .lock()
+            .iter()
+            .filter_map(|(overlay, _)| overlay.upgrade())
+            .filter(|overlay| overlay.is_writable())
+            .collect()
     }
 
     /// The mtime to show npm for it. A new `.cache`, an edit or a file saved in a workspace moves a
     /// folder's mtime and leaves the list true, so the file moves along.
     pub(super) fn mtime(&self, plan: &Plan, written: SystemTime) -> SystemTime {
         let mtime = |path: &str| std::fs::metadata(self.project.path().join(path)).and_then(|it| it.modified()).ok();
-        let folders: Option<Vec<_>> = self.layers().iter().map(|layer| layer.newest_folder(written)).collect();
+        let folders: Option<Vec<_>> = self.overlays().iter().map(|overlay| overlay.newest_folder(written)).collect();
         let Some(folders) = folders else { return written };
         let linked = plan.links.iter().filter_map(|link| match &link.target {
             // A look into one of our own mounts could wait for this very thread.
@@ -74,10 +79,10 @@ impl Inventory {
         folders.into_iter().chain(linked).fold(written, SystemTime::max)
     }
 
-    pub(super) fn npm_has_made(&self, layer: &Arc<Layer>, folder: Ino) {
+    pub(super) fn npm_has_made(&self, overlay: &Arc<Overlay>, folder: Ino) {
         const MOST: usize = 100_000;
-        for (other, made) in self.layers.lock().iter_mut() {
-            if other.as_ptr() == Arc::as_ptr(layer) && made.len() < MOST {
+        for (other, made) in self.overlays.lock().iter_mut() {
+            if other.as_ptr() == Arc::as_ptr(overlay) && made.len() < MOST {
                 made.insert(folder);
             }
         }
@@ -86,9 +91,9 @@ impl Inventory {
     /// The package manager writes it when it has finished.
     pub(super) fn is_being_written(&self) {
         let all: Vec<_> =
-            self.layers.lock().iter_mut().map(|(layer, made)| (layer.upgrade(), std::mem::take(made))).collect();
-        for (layer, made) in all.into_iter().filter(|(_, made)| !made.is_empty()) {
-            layer.map(|layer| layer.accept(&made));
+            self.overlays.lock().iter_mut().map(|(overlay, made)| (overlay.upgrade(), std::mem::take(made))).collect();
+        for (overlay, made) in all.into_iter().filter(|(_, made)| !made.is_empty()) {
+            overlay.map(|overlay| overlay.accept(&made));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! One mount: a layer, and what the kernel and the processes that use it are to be told of it.
+//! One mount: an overlay, and what the kernel and the processes that use it are to be told of it.
 
 mod commands;
 mod deleting;
@@ -23,8 +23,8 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
 use super::caller::CallerCache;
-use super::mount_table::{self, Mount};
-use super::overlay::Layer;
+use super::mount_table::{self, MountEntry};
+use super::overlay::Overlay;
 use super::process::NOTIFIER;
 use crate::basics::digest::Key;
 use crate::error::Result;
@@ -36,8 +36,8 @@ use inventory::Inventory;
 use recent::Recent;
 pub(super) use view::Entry;
 
-pub(super) struct Site {
-    pub(super) layer: Arc<Layer>,
+pub(super) struct Mount {
+    pub(super) overlay: Arc<Overlay>,
     pub(super) gate: Gate,
     inventory: Arc<Inventory>,
     prefetcher: Arc<Prefetcher>,
@@ -45,7 +45,7 @@ pub(super) struct Site {
     /// A hint for prefetching, on which no answer depends.
     root_listers: Recent,
     /// Set once it is mounted.
-    pub(super) kernel: OnceLock<(Notifier, Mount)>,
+    pub(super) kernel: OnceLock<(Notifier, MountEntry)>,
     /// The kernel's capabilities, and the minor version of its protocol.
     pub(super) offered: OnceLock<(u64, u32)>,
     /// The cold folders in which a lookup is waiting, each with how many are.
@@ -60,7 +60,7 @@ pub(super) struct Site {
     diverted: Mutex<HashSet<(u32, Ino)>>,
 }
 
-pub(super) struct Awaited(Arc<Site>, Ino);
+pub(super) struct Awaited(Arc<Mount>, Ino);
 
 impl Drop for Awaited {
     fn drop(&mut self) {
@@ -70,14 +70,14 @@ impl Drop for Awaited {
     }
 }
 
-impl Site {
-    pub(super) fn new(layer: Layer, inventory: &Arc<Inventory>, prefetcher: &Arc<Prefetcher>) -> Self {
-        let layer = Arc::new(layer);
-        let mut layers = inventory.layers.lock();
-        layers.retain(|(layer, _)| layer.strong_count() > 0);
-        layers.push((Arc::downgrade(&layer), HashSet::new()));
+impl Mount {
+    pub(super) fn new(overlay: Overlay, inventory: &Arc<Inventory>, prefetcher: &Arc<Prefetcher>) -> Self {
+        let overlay = Arc::new(overlay);
+        let mut overlays = inventory.overlays.lock();
+        overlays.retain(|(overlay, _)| overlay.strong_count() > 0);
+        overlays.push((Arc::downgrade(&overlay), HashSet::new()));
         Self {
-            layer,
+            overlay,
             gate: Gate::default(),
             inventory: inventory.clone(),
             prefetcher: prefetcher.clone(),
@@ -96,18 +96,18 @@ impl Site {
 
     /// How many threads take its requests. A project may have hundreds of members, each with a few packages.
     pub(super) fn threads(&self) -> usize {
-        let is_members = self.layer.is_writable() && self.layer.point.contains('/');
+        let is_members = self.overlay.is_writable() && self.overlay.point.contains('/');
         if is_members { 1 } else { crate::basics::parallel::cores().clamp(2, 4) }
     }
 
     /// Its mount, wherever the project has moved. `None` once it is detached.
-    pub(super) fn mount(&self, table: &[Mount]) -> Option<Mount> {
+    pub(super) fn table_entry(&self, table: &[MountEntry]) -> Option<MountEntry> {
         let (_, first) = self.kernel.get()?;
-        table.iter().find(|mount| mount.is_of(first)).cloned()
+        table.iter().find(|entry| entry.is_of(first)).cloned()
     }
 
     pub(super) fn detach(&self) -> Result<()> {
-        self.mount(&mount_table::all()).iter().try_for_each(Mount::detach)
+        self.table_entry(&mount_table::all()).iter().try_for_each(MountEntry::detach)
     }
 
     /// Has the kernel ask again for a folder's attributes and listing.

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::Site;
-use super::readahead::{Batch, Scan};
+use super::Mount;
+use super::readahead::{Batch, Readahead};
 use crate::fs::process::NOTIFIER;
 use crate::tree::{Attr, Ino, Type};
 
@@ -29,51 +29,52 @@ const LINGERS: Duration = Duration::from_secs(5);
 
 type Reply = Box<dyn FnOnce() + Send>;
 
-enum Errand {
-    /// With the answer to the read that the scan has been told of.
+enum PrefillRequest {
+    /// With the answer to the read that the readahead has been told of.
     Neighbours(Reply),
     LookedUp(Attr),
 }
 
-pub(in crate::fs) struct Pusher {
-    site: Arc<Site>,
-    scan: Mutex<Scan>,
-    /// Without a buffer, so only an idle thread takes an errand. A push waits for a page that is
+pub(in crate::fs) struct Prefiller {
+    mount: Arc<Mount>,
+    readahead: Mutex<Readahead>,
+    /// Without a buffer, so only an idle thread takes a request. A push waits for a page that is
     /// being read, so no reply may ever queue behind one.
-    errands: SyncSender<Errand>,
+    requests: SyncSender<PrefillRequest>,
     /// Their other end, while no thread has it.
-    unattended: Mutex<Option<Receiver<Errand>>>,
+    unattended: Mutex<Option<Receiver<PrefillRequest>>>,
 }
 
-impl Pusher {
-    pub(in crate::fs) fn new(site: Arc<Site>) -> Arc<Self> {
-        let (errands, receiver) = sync_channel(0);
-        Arc::new(Self { site, scan: Mutex::default(), errands, unattended: Mutex::new(Some(receiver)) })
+impl Prefiller {
+    pub(in crate::fs) fn new(mount: Arc<Mount>) -> Arc<Self> {
+        let (requests, receiver) = sync_channel(0);
+        Arc::new(Self { mount, readahead: Mutex::default(), requests, unattended: Mutex::new(Some(receiver)) })
     }
 
-    /// Gives the errand back if no thread is idle. If there is none at all, one is started for the next.
-    fn offer(self: &Arc<Self>, errand: Errand) -> Option<Errand> {
-        let (TrySendError::Full(errand) | TrySendError::Disconnected(errand)) = self.errands.try_send(errand).err()?;
-        if let Some(errands) = self.unattended.lock().take() {
-            let pusher = self.clone();
+    /// Gives the request back if no thread is idle. If there is none at all, one is started for the next.
+    fn offer(self: &Arc<Self>, request: PrefillRequest) -> Option<PrefillRequest> {
+        let (TrySendError::Full(request) | TrySendError::Disconnected(request)) =
+            self.requests.try_send(request).err()?;
+        if let Some(requests) = self.unattended.lock().take() {
+            let prefiller = self.clone();
             // Without a thread nothing is pushed, and every file is read.
-            let _ = std::thread::Builder::new().name(NOTIFIER.into()).spawn(move || pusher.run(errands));
+            let _ = std::thread::Builder::new().name(NOTIFIER.into()).spawn(move || prefiller.run(requests));
         }
-        Some(errand)
+        Some(request)
     }
 
     /// The kernel now has inodes for the folder's files, which a push needs.
     pub(in crate::fs) fn listed(&self, folder: Ino) {
-        self.scan.lock().listed(folder);
+        self.readahead.lock().listed(folder);
     }
 
     pub(in crate::fs) fn reply_after_neighbours(self: &Arc<Self>, file: Ino, reply: impl FnOnce() + Send + 'static) {
-        let folder = self.site.layer.tree.read().parent(file).ok();
-        if !folder.is_some_and(|folder| self.scan.lock().note_read(folder, file)) {
+        let folder = self.mount.overlay.tree.read().parent(file).ok();
+        if !folder.is_some_and(|folder| self.readahead.lock().note_read(folder, file)) {
             return reply();
         }
-        if let Some(Errand::Neighbours(reply)) =
-            self.offer(Errand::Neighbours(Box::new(self.site.gate.deferred(reply))))
+        if let Some(PrefillRequest::Neighbours(reply)) =
+            self.offer(PrefillRequest::Neighbours(Box::new(self.mount.gate.deferred(reply))))
         {
             reply();
         }
@@ -82,22 +83,22 @@ impl Pusher {
     /// In a package that is in use. Where only names have been asked for, its bytes may never be.
     pub(in crate::fs) fn looked_up(self: &Arc<Self>, attr: Attr) {
         let is_packed = || {
-            let tree = self.site.layer.tree.read();
+            let tree = self.mount.overlay.tree.read();
             tree.inode(attr.ino).is_none() && tree.instance(attr.ino.top()).is_some_and(|it| it.is_read())
         };
         if attr.kind == Type::File && (1..=SMALL_FILE).contains(&attr.size) && is_packed() {
-            self.offer(Errand::LookedUp(attr));
+            self.offer(PrefillRequest::LookedUp(attr));
         }
     }
 
-    fn run(&self, errands: Receiver<Errand>) {
-        while let Some((kernel, _)) = self.site.kernel.get()
-            && let Ok(errand) = errands.recv_timeout(LINGERS)
+    fn run(&self, requests: Receiver<PrefillRequest>) {
+        while let Some((kernel, _)) = self.mount.kernel.get()
+            && let Ok(request) = requests.recv_timeout(LINGERS)
         {
             let _span = tracing::trace_span!("fs.push").entered();
-            match errand {
-                Errand::LookedUp(attr) => drop(self.push(attr, kernel, WAKING)),
-                Errand::Neighbours(reply) => {
+            match request {
+                PrefillRequest::LookedUp(attr) => drop(self.push(attr, kernel, WAKING)),
+                PrefillRequest::Neighbours(reply) => {
                     let mut reply = Some(reply);
                     self.follow_reads(kernel, &mut reply);
                     if let Some(reply) = reply {
@@ -106,23 +107,26 @@ impl Pusher {
                 }
             }
         }
-        *self.unattended.lock() = Some(errands);
+        *self.unattended.lock() = Some(requests);
     }
 
     /// False if the file's bytes are not at hand.
     fn push(&self, attr: Attr, kernel: &Notifier, timeout: Duration) -> bool {
-        let (layer, start) = (&self.site.layer, Instant::now());
+        let (overlay, start) = (&self.mount.overlay, Instant::now());
         // It fails while the kernel does not have the inode, and then a read will come.
         let store = |data: Vec<u8>| {
             while kernel.store(INodeNo(attr.ino.0), 0, &data).is_err() && start.elapsed() < timeout {
                 std::thread::yield_now();
             }
         };
-        layer.known.pushing(attr.ino, || layer.read(attr.ino, 0, attr.size).map(store)).is_none_or(|it| it.is_ok())
+        overlay
+            .lookups
+            .pushing(attr.ino, || overlay.read(attr.ino, 0, attr.size).map(store))
+            .is_none_or(|it| it.is_ok())
     }
 
     fn follow_reads(&self, kernel: &Notifier, reply: &mut Option<Reply>) {
-        let next = || self.scan.lock().next();
+        let next = || self.readahead.lock().next();
         while let Some(batch) = next() {
             self.push_batch(&batch, kernel, reply);
             reply.take().into_iter().for_each(|reply| reply());
@@ -131,7 +135,7 @@ impl Pusher {
 
     fn push_batch(&self, batch: &Batch, kernel: &Notifier, reply: &mut Option<Reply>) {
         let (mut files, mut bytes, mut rest) = (Vec::new(), 0, None);
-        self.site.packed_files(batch.folder, batch.position, |position, attr| {
+        self.mount.packed_files(batch.folder, batch.position, |position, attr| {
             if (1..=SMALL_FILE).contains(&attr.size) {
                 files.push(attr);
                 bytes += attr.size;
@@ -142,10 +146,10 @@ impl Pusher {
         for (index, attr) in files.iter().enumerate() {
             reply.take_if(|_| index > files.len() / 3).into_iter().for_each(|reply| reply());
             if !self.push(*attr, kernel, Duration::ZERO) {
-                return self.scan.lock().stop();
+                return self.readahead.lock().stop();
             }
         }
         let pages = files.iter().map(|attr| attr.size.div_ceil(4096)).sum();
-        self.scan.lock().pushed(batch, files.first().map(|attr| attr.ino), pages, rest);
+        self.readahead.lock().pushed(batch, files.first().map(|attr| attr.ino), pages, rest);
     }
 }

@@ -17,7 +17,7 @@ const FIRST_LEAD: u64 = 64;
 const MOST_DOUBLINGS: u32 = 7;
 
 #[derive(Default)]
-pub(super) struct Scan {
+pub(super) struct Readahead {
     /// The listed folders that still have files to push, and the order of their listing.
     folders: HashMap<Ino, Progress>,
     order: BTreeMap<u64, Ino>,
@@ -46,7 +46,7 @@ pub(super) struct Batch {
     read: Option<Ino>,
 }
 
-impl Scan {
+impl Readahead {
     pub(super) fn listed(&mut self, folder: Ino) {
         self.forget(folder);
         self.listings += 1;
@@ -105,11 +105,11 @@ mod tests {
 
     /// Each folder has the files 1 and 2, of a page each. Returns the folders that each read has pushed.
     fn pushes(reads: impl IntoIterator<Item = (u64, u64)>) -> Vec<Vec<u64>> {
-        let mut scan = Scan::default();
-        (0..100_000).for_each(|folder| scan.listed(Ino(folder)));
+        let mut readahead = Readahead::default();
+        (0..100_000).for_each(|folder| readahead.listed(Ino(folder)));
         let follow = |(folder, file)| {
-            scan.note_read(Ino(folder), Ino(file));
-            let push = || scan.next().inspect(|batch| scan.pushed(batch, Some(Ino(1)), 2, None));
+            readahead.note_read(Ino(folder), Ino(file));
+            let push = || readahead.next().inspect(|batch| readahead.pushed(batch, Some(Ino(1)), 2, None));
             std::iter::from_fn(push).map(|batch| batch.folder.0).collect()
         };
         reads.into_iter().map(follow).collect()

@@ -13,7 +13,7 @@ use std::path::Path;
 use rustix::fs::{CWD, RenameFlags};
 use rustix::io::Errno;
 
-use super::Site;
+use super::Mount;
 use crate::basics::disk;
 use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::overlay::refuse;
@@ -24,19 +24,19 @@ use crate::tree::{Ino, Tree, TreeError, Type};
 /// Most callers never come back, so their entries are dropped at this many.
 const MOST_DIVERTED: usize = 1024;
 
-impl Site {
+impl Mount {
     /// The real path of the served `.bin` that an inode is, or is in.
     fn real_bin(&self, tree: &Tree, ino: Ino) -> Option<RelPath> {
         tree.instance(ino.top()).filter(|instance| instance.source.package.is_commands())?;
-        let job = self.layer.fetcher.job();
+        let job = self.overlay.fetcher.job();
         let is_it =
-            |served: &RelPath| served.below(&self.layer.point).and_then(|it| tree.inode_at(it)) == Some(ino.top());
+            |served: &RelPath| served.below(&self.overlay.point).and_then(|it| tree.inode_at(it)) == Some(ino.top());
         job.plan.served_bins().find(|(.., served)| is_it(served)).map(|(_, place, _)| place.path.clone())
     }
 
     /// Comes before each change to a folder's names, and before a file is truncated.
     pub(in crate::fs) fn divert_from_served_bin(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
-        let Some(path) = self.real_bin(&self.layer.tree.read(), ino) else { return Ok(()) };
+        let Some(path) = self.real_bin(&self.overlay.tree.read(), ino) else { return Ok(()) };
         caller.leave_fuse_thread()?;
         let mut diverted = self.diverted.lock();
         // Its path does not lead through the member, as when the mount is being deleted.
@@ -58,9 +58,9 @@ impl Site {
         let staged = crate::store::Temp(link.with_file_name(STAGING));
         disk::remove(&staged.0)?;
         fs_err::create_dir(&staged.0)?;
-        let children = self.layer.tree.read().children(bin)?;
+        let children = self.overlay.tree.read().children(bin)?;
         for (name, attr) in children.into_iter().filter(|(_, attr)| attr.kind == Type::File) {
-            let bytes = self.layer.read(attr.ino, 0, attr.size)?;
+            let bytes = self.overlay.read(attr.ino, 0, attr.size)?;
             let mut file = crate::platform::create_file(&staged.0.join(OsStr::from_bytes(&name.0)), true)?;
             file.write_all(&bytes)?;
             // By its date, the next install knows it for an install's.

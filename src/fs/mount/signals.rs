@@ -1,11 +1,11 @@
 //! Tells the prefetcher what readers do. No answer depends on any of it.
 
-use super::Site;
+use super::Mount;
 use crate::fetch::Need;
 use crate::prefetch::{Access, Event, FileKind};
 use crate::tree::{FetchRequest, Ino, Tree};
 
-impl Site {
+impl Mount {
     pub(in crate::fs) fn signal_wait(&self, wait: &FetchRequest, thread: u32) {
         let access = match wait.is_listed {
             true if self.root_listers.has(thread) => Access::Walk,

@@ -1,4 +1,4 @@
-//! A layer as one caller sees it: the truth, but for the short cuts of npm and of known deleters.
+//! An overlay as one caller sees it: the truth, but for the short cuts of npm and of known deleters.
 //!
 //! The kernel shares what it has cached between all processes, so it must never keep an answer that
 //! was shortened. A lookup says so with a lifetime of zero. A listing is kept once its end has been
@@ -7,7 +7,7 @@
 use rustix::io::Errno;
 
 use super::inventory::{self, Inventory};
-use super::{Site, deleting};
+use super::{Mount, deleting};
 use crate::fetch::Need;
 use crate::fs::caller::{Caller, Command, Obstacle};
 use crate::fs::overlay::{Creation, refuse};
@@ -70,19 +70,19 @@ fn classify(
     Ok(if is_planned && !instance.is_open() { Look::ByThePlan } else { Look::Incidental })
 }
 
-impl Site {
+impl Mount {
     fn is_inventory(&self, tree: &Tree, ino: Ino) -> bool {
         tree.inode(ino).is_some_and(|inode| inode.parent == Ino::ROOT && inode.node.kind == Kind::File)
-            && Inventory::find(&self.layer, tree) == Some(ino)
+            && Inventory::find(&self.overlay, tree) == Some(ino)
     }
 
     fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, TreeError> {
         let is_lasting = !self.is_inventory(tree, ino) && !self.is_awaited(ino);
-        Ok(Entry { attr: Some(self.layer.attr(tree, ino)?), is_lasting })
+        Ok(Entry { attr: Some(self.overlay.attr(tree, ino)?), is_lasting })
     }
 
     pub(in crate::fs) fn stat(&self, ino: Ino) -> Result<Entry, TreeError> {
-        self.entry(&self.layer.tree.read(), ino)
+        self.entry(&self.overlay.tree.read(), ino)
     }
 
     /// As `stat`, but npm sees an inventory that is as new as the folders which it lists.
@@ -92,7 +92,7 @@ impl Site {
         if let Some(attr) = entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File)
             && let Command::Npm { .. } = caller.command()?
         {
-            attr.mtime = self.inventory.mtime(&self.layer.fetcher.job().plan, attr.mtime);
+            attr.mtime = self.inventory.mtime(&self.overlay.fetcher.job().plan, attr.mtime);
         }
         Ok(entry)
     }
@@ -102,10 +102,10 @@ impl Site {
         if !self.is_awaited(folder) || caller.partial_bin.is_some() {
             return Ok(());
         }
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         tree.is_packed(folder, b"").map_err(TreeError::incidental)?;
         match tree.instance_in(folder) {
-            Some(instance) => instance.require_companions(&self.layer.fetcher).map_err(TreeError::incidental),
+            Some(instance) => instance.require_companions(&self.overlay.fetcher).map_err(TreeError::incidental),
             None => Ok(()),
         }
     }
@@ -124,7 +124,7 @@ impl Site {
         let ask = |look| {
             let answer = ask(look)?;
             if !is_manifest && look != Look::ByThePlan {
-                instance.require_companions(&self.layer.fetcher)?;
+                instance.require_companions(&self.overlay.fetcher)?;
             }
             Ok::<_, TreeError>(answer)
         };
@@ -136,7 +136,7 @@ impl Site {
             return Ok(ask(look).map_err(TreeError::incidental)?);
         }
         let answer = ask(look)?;
-        if instance.note_use(&self.layer.fetcher) {
+        if instance.note_use(&self.overlay.fetcher) {
             self.prefetcher.note(Event::Opened(instance.slot.clone()));
         }
         Ok(answer)
@@ -149,7 +149,7 @@ impl Site {
         if let Some(bin) = caller.partial_bin {
             return Ok(self.lookup_in_partial_bin(folder, bin, name, caller)?);
         }
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         let in_folder = |obstacle| match obstacle {
             Obstacle::Refused(TreeError::NeedsFetch(wait)) => {
                 TreeError::NeedsFetch(FetchRequest { folder: Some(folder), ..wait }).into()
@@ -180,11 +180,11 @@ impl Site {
             if self.leave_for(caller.command()?) {
                 return Ok(Extent::Nothing);
             }
-            if self.layer.is_writable() {
+            if self.overlay.is_writable() {
                 self.root_listers.add(caller.thread);
             }
         }
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         if offset == 0 && deleting::looks_empty(&tree, folder, caller)? {
             return Ok(Extent::Nothing);
         }
@@ -205,7 +205,7 @@ impl Site {
         mut add: impl FnMut(u64, &[u8], &Entry) -> bool,
     ) -> Result<(), Obstacle> {
         let extent = self.extent(folder, offset, caller)?;
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         let mark = if extent == Extent::Whole { 0 } else { SHORTENED };
         let mut count = 0;
         let mut first_error = None;
@@ -256,30 +256,30 @@ impl Site {
     ) -> Result<Ino, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
         let is_npms_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Npm { .. });
-        let ino = self.layer.create(folder, name, creation.clone())?;
+        let ino = self.overlay.create(folder, name, creation.clone())?;
         if is_npms_folder {
-            self.inventory.npm_has_made(&self.layer, ino);
+            self.inventory.npm_has_made(&self.overlay, ino);
         }
         Ok(ino)
     }
 
     pub(in crate::fs) fn read(&self, ino: Ino, offset: u64, length: u64, caller: &Caller) -> Result<Vec<u8>, Obstacle> {
-        if self.layer.is_slow_to_read(ino) {
+        if self.overlay.is_slow_to_read(ino) {
             caller.leave_fuse_thread()?;
         }
-        self.signal_use(&self.layer.tree.read(), ino, Need::Contents);
-        let bytes = self.layer.read(ino, offset, length)?;
+        self.signal_use(&self.overlay.tree.read(), ino, Need::Contents);
+        let bytes = self.overlay.read(ino, offset, length)?;
         self.name_skipped_scripts(ino, caller)?;
         Ok(bytes)
     }
 
     /// A file's bytes are about to change.
     pub(in crate::fs) fn will_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
-        if self.layer.needs_copy_up(ino) {
+        if self.overlay.needs_copy_up(ino) {
             caller.leave_fuse_thread()?;
         }
-        if self.is_inventory(&self.layer.tree.read(), ino) {
-            self.layer.disown(ino)?;
+        if self.is_inventory(&self.overlay.tree.read(), ino) {
+            self.overlay.disown(ino)?;
             self.inventory.is_being_written();
         }
         Ok(())
@@ -287,7 +287,7 @@ impl Site {
 
     /// The files that follow `position` in a folder and still have their package's bytes.
     pub(super) fn packed_files(&self, folder: Ino, position: u64, mut each: impl FnMut(u64, Attr) -> bool) {
-        let tree = self.layer.tree.read();
+        let tree = self.overlay.tree.read();
         let _ = tree.list(folder, position, |position, _, ino| {
             let attr = tree.inode(ino).is_none().then(|| tree.attr(ino).ok()).flatten();
             attr.filter(|attr| attr.kind == Type::File).is_none_or(|attr| each(position, attr))

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 
-use super::Layer;
+use super::Overlay;
 use crate::basics::text::count;
 use crate::fs::protocol::{SET_ASIDE, aside_name};
 use crate::tree::{Ino, JournalOp, Kind, Name, Node, Time, Transaction, Tree};
@@ -16,7 +16,7 @@ pub(super) struct Aside {
 }
 
 impl Aside {
-    /// Gives what was at `path` a name in the folder, and returns its path from the layer's top.
+    /// Gives what was at `path` a name in the folder, and returns its path from the overlay's top.
     pub(super) fn add(
         &mut self,
         tree: &Tree,
@@ -42,7 +42,7 @@ impl Aside {
     }
 }
 
-/// From the layer's top, as far as the journal has the names.
+/// From the overlay's top, as far as the journal has the names.
 fn path_of(tree: &Tree, ino: Ino) -> String {
     let parent = |ino: &Ino| tree.inode(*ino).map(|inode| inode.parent).filter(|_| *ino != Ino::ROOT);
     let lineage = Vec::from_iter(std::iter::successors(Some(ino), parent));
@@ -51,7 +51,7 @@ fn path_of(tree: &Tree, ino: Ino) -> String {
     Vec::from_iter(names.map(|(name, ..)| String::from_utf8_lossy(&name.0))).join("/")
 }
 
-impl Layer {
+impl Overlay {
     /// Gives names to data that the journal neither names nor shows to have been deleted. That is what
     /// a journal leaves which was cut short, emptied, removed or replaced by an older one.
     pub(super) fn recover(&self, strays: &[Ino]) -> io::Result<()> {
@@ -109,7 +109,7 @@ impl Layer {
         self.warnings.lock().push(warning);
     }
 
-    /// A free path, from the layer's top, for what was at `path`.
+    /// A free path, from the overlay's top, for what was at `path`.
     pub(crate) fn unused_aside(&self, path: &str) -> String {
         let tree = self.tree.read();
         let folder = tree.inode_child(Ino::ROOT, SET_ASIDE).map(|(folder, _)| folder);

@@ -1,4 +1,4 @@
-//! A layer's folder, in the real `node_modules` underneath the mount, so that deleting
+//! An overlay's folder, in the real `node_modules` underneath the mount, so that deleting
 //! `node_modules` deletes it too.
 //!
 //! ```text
@@ -41,7 +41,7 @@ pub(super) struct Disk {
     data: Folder,
     pub(super) journal: Mutex<Journal>,
     open: Mutex<HashMap<Ino, Arc<File>>>,
-    /// The files that were still in use when the layer was deleted.
+    /// The files that were still in use when the overlay was deleted.
     unlinked: OnceLock<HashMap<Ino, Arc<File>>>,
 }
 
@@ -169,7 +169,7 @@ impl Disk {
         self.unlinked.get()?.get(&ino)
     }
 
-    /// Deletes the layer once all its names are gone. What data is left is of files that are still open.
+    /// Deletes the overlay once all its names are gone. What data is left is of files that are still open.
     pub(super) fn discard(&self) -> io::Result<()> {
         let left = self.numbered()?.into_iter().filter_map(|ino| Some((ino, self.file(ino).ok()?)));
         let _ = self.unlinked.set(left.collect());
@@ -202,7 +202,7 @@ impl Disk {
     }
 }
 
-/// Deletes the layer in a real folder, with its stubs.
+/// Deletes the overlay in a real folder, with its stubs.
 pub(crate) fn discard(real: &Path) -> io::Result<()> {
     super::stubs::remove_stubs(real)?;
     // The journal goes first. After a crash, it would show what is gone already as empty files.

@@ -1,4 +1,4 @@
-//! Writes what a layer has beyond its plan into the real folder, for life without a mount.
+//! Writes what an overlay has beyond its plan into the real folder, for life without a mount.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
 
-use super::Layer;
+use super::Overlay;
 use super::packages::{self, Role, tag};
 use crate::basics::disk;
 use crate::error::Result;
@@ -25,7 +25,7 @@ fn os(bytes: &[u8]) -> &OsStr {
     OsStr::from_bytes(bytes)
 }
 
-impl Layer {
+impl Overlay {
     /// Returns what it has written, by its path from the project's root. `inventory` is left out.
     pub(crate) fn export(&self, inventory: &str) -> Result<BTreeMap<PathBuf, Exported>> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
@@ -98,7 +98,7 @@ impl Layer {
         folders.iter().skip(1).rev().try_for_each(|(path, attr)| finish(path, attr))?;
         let mut target = real.join(path);
         if path == Path::new(EDITS) {
-            // A backup has brought another layer's folder, which must not land on this one's.
+            // A backup has brought another overlay's folder, which must not land on this one's.
             let place = self.move_aside(real, &staging.0, shown)?;
             tracing::warn!("{}", hand_made_warning(&shown.to_string_lossy(), &format!("{}/{place}", self.point)));
             target = real.join(place);
@@ -113,11 +113,11 @@ impl Layer {
         if let Some((_, attr)) = folders.first().filter(|_| is_folder(&target)) {
             finish(&target, attr)?;
         }
-        // The layer is about to be deleted, and no install checks or mends a package that was edited.
+        // The overlay is about to be deleted, and no install checks or mends a package that was edited.
         Ok(disk::flush_tree(&target)?)
     }
 
-    /// Returns the new path, from the layer's top, of what was shown at `shown`.
+    /// Returns the new path, from the overlay's top, of what was shown at `shown`.
     fn move_aside(&self, real: &Path, from: &Path, shown: &Path) -> io::Result<String> {
         let is_taken = |name: &str| std::fs::symlink_metadata(real.join(SET_ASIDE).join(name)).is_ok();
         let place = format!("{SET_ASIDE}/{}", aside_name(&shown.to_string_lossy(), is_taken));

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use rustix::fs::FallocateFlags;
 use tempfile::{NamedTempFile, TempPath};
 
-use super::Layer;
+use super::Overlay;
 use crate::tree::{Ino, JournalOp, Kind, Node, Owner, Time, Tree, TreeError};
 
 const COPY_CHUNK: u64 = 1 << 20;
@@ -28,7 +28,7 @@ fn is_own(tree: &Tree, ino: Ino) -> bool {
     tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File)
 }
 
-impl Layer {
+impl Overlay {
     pub(crate) fn read(&self, ino: Ino, offset: u64, length: u64) -> Result<Vec<u8>, TreeError> {
         let tree = self.tree.read();
         if !is_own(&tree, ino) {

@@ -1,4 +1,4 @@
-//! Takes real files into a layer. They stay where they are, for the caller to remove.
+//! Takes real files into an overlay. They stay where they are, for the caller to remove.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{File, Metadata};
@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use super::aside::Aside;
-use super::{Layer, disk::Disk};
+use super::{Overlay, disk::Disk};
 use crate::basics::digest::Key;
 use crate::basics::disk;
 use crate::fs::protocol::older_copy_warning;
@@ -30,7 +30,7 @@ struct Importer<'a> {
     linked: HashMap<(u64, u64), Ino>,
 }
 
-/// How something in the layer compares with what the real folder has under the same name.
+/// How something in the overlay compares with what the real folder has under the same name.
 #[derive(PartialEq)]
 enum Rank {
     Same,
@@ -38,7 +38,7 @@ enum Rank {
     Older,
 }
 
-impl Layer {
+impl Overlay {
     fn rank(&self, tree: &Tree, ino: Ino, real: &Path, metadata: &Metadata) -> Rank {
         let is_same = match tree.inode(ino).map(|inode| &inode.node.kind) {
             Some(Kind::File) => disk::has_same_bytes(&self.disk.path(ino), real),
@@ -52,7 +52,7 @@ impl Layer {
         }
     }
 
-    /// Gives the name `path`, which is relative to the layer's top, to a copy of `real`. `packages`
+    /// Gives the name `path`, which is relative to the overlay's top, to a copy of `real`. `packages`
     /// are by their path from the project's root. Where both have work under one name, the newer
     /// keeps it and the older is set aside.
     pub(crate) fn import(&self, path: &Path, real: &Path, packages: &BTreeMap<String, Imported>) -> io::Result<()> {

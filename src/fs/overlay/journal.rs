@@ -1,4 +1,4 @@
-//! The record of a layer's names: a header, then a line of JSON operations for each change.
+//! The record of an overlay's names: a header, then a line of JSON operations for each change.
 //!
 //! A change is one `write`, so it is there whole or, having no line end, not at all.
 

@@ -12,7 +12,7 @@ use crate::tree::Ino;
 type Work = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
-pub(crate) struct Known(Mutex<State>);
+pub(crate) struct LookupCounts(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -29,7 +29,7 @@ struct Inode {
     is_spent: bool,
 }
 
-impl Known {
+impl LookupCounts {
     pub(super) fn inherited(below: Ino) -> Self {
         Self(Mutex::new(State { inherited: below.0, ..State::default() }))
     }

@@ -38,17 +38,17 @@ use disk::Disk;
 pub(crate) use disk::discard;
 pub(crate) use files::Settings;
 pub(crate) use import::Imported;
-use lookups::Known;
+use lookups::LookupCounts;
 pub(crate) use names::{Creation, Move};
 
 /// A package may be cold twice over (listing, then contents), and then be evicted or damaged.
 pub(crate) const MOST_FETCHES: usize = 6;
 
-pub(crate) struct Layer {
+pub(crate) struct Overlay {
     /// Where it is shown, relative to the project's root.
     pub(crate) point: String,
     pub(crate) tree: RwLock<Tree>,
-    pub(crate) known: Known,
+    pub(crate) lookups: LookupCounts,
     pub(crate) fetcher: Arc<Fetcher>,
     disk: Disk,
     /// Its folder has been handed on, or deleted.
@@ -61,40 +61,40 @@ pub(crate) fn refuse<T>(errno: Errno) -> Result<T, TreeError> {
     Err(TreeError::Io(errno.into()))
 }
 
-impl Layer {
-    /// The layer in the real folder at `point`, which is new if there was none. The fetcher must
+impl Overlay {
+    /// The overlay in the real folder at `point`, which is new if there was none. The fetcher must
     /// have adopted the plan, whose sources are newer than those on record.
     pub(crate) fn open(root: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
         Self::open_in(&root.join(point), point, fetcher)
     }
 
-    /// A read-only layer has no edits, and a journal only so that its inodes outlive the daemon.
+    /// A read-only overlay has no edits, and a journal only so that its inodes outlive the daemon.
     /// That can be in any `folder`.
     pub(crate) fn open_in(folder: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
         let (disk, tree) = Disk::open(folder, fetcher.clone())?;
         let strays = disk.strays(&tree)?;
-        let layer = Self::new(point, disk, Known::default(), tree);
-        layer.recover(&strays)?;
-        layer.own_up_to_lost_data()?;
-        Ok(layer)
+        let overlay = Self::new(point, disk, LookupCounts::default(), tree);
+        overlay.recover(&strays)?;
+        overlay.own_up_to_lost_data()?;
+        Ok(overlay)
     }
 
-    /// The layer of a mount that another daemon has been serving, from its `folders`.
+    /// The overlay of a mount that another daemon has been serving, from its `folders`.
     pub(crate) fn resume(point: &str, real: Folder, own: Folder, fetcher: &Arc<Fetcher>) -> Result<Self> {
         let (disk, tree) = Disk::load(real, own, fetcher.clone(), true)?;
         // The journal has been in use until now, so these are of changes that were never acknowledged.
         for stray in disk.strays(&tree)? {
             disk.remove(stray);
         }
-        Ok(Self::new(point, disk, Known::inherited(Ino::first_of(tree.next_serial)), tree))
+        Ok(Self::new(point, disk, LookupCounts::inherited(Ino::first_of(tree.next_serial)), tree))
     }
 
-    fn new(point: &str, disk: Disk, known: Known, tree: Tree) -> Self {
+    fn new(point: &str, disk: Disk, lookups: LookupCounts, tree: Tree) -> Self {
         let fetcher = tree.fetcher.clone();
         Self {
             point: point.into(),
             tree: RwLock::new(tree),
-            known,
+            lookups,
             fetcher,
             disk,
             is_closed: false.into(),
@@ -154,13 +154,13 @@ impl Layer {
     }
 
     fn collect(&self, tree: &mut Tree, orphans: Vec<Ino>, forgotten: Option<Ino>) {
-        let files = tree.collect(orphans, |ino| Some(ino) != forgotten && self.known.has(ino));
+        let files = tree.collect(orphans, |ino| Some(ino) != forgotten && self.lookups.has(ino));
         files.into_iter().for_each(|ino| self.disk.remove(ino));
     }
 
     /// The kernel has dropped an inode. One that was deleted while it was open goes only now.
     pub(crate) fn forget(&self, ino: Ino, lookups: u64) {
-        if self.known.forget(ino, lookups) && self.tree.read().is_orphan(ino) {
+        if self.lookups.forget(ino, lookups) && self.tree.read().is_orphan(ino) {
             self.collect(&mut self.tree.write(), vec![ino], Some(ino));
         }
     }
@@ -197,11 +197,11 @@ impl Layer {
     /// Deleting another installer's files takes seconds, which nobody should wait for.
     pub(crate) fn empty_trash(self: &Arc<Self>) {
         if let Some(trash) = Some(self.disk.trash()).filter(|trash| trash.exists()) {
-            let layer = self.clone();
+            let overlay = self.clone();
             let _ = std::thread::Builder::new().spawn(move || {
                 crate::platform::lower_thread_priority();
-                // The path is good for as long as the layer is.
-                (crate::basics::disk::remove(&trash), layer)
+                // The path is good for as long as the overlay is.
+                (crate::basics::disk::remove(&trash), overlay)
             });
         }
     }

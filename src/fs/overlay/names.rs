@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::{Layer, refuse};
+use super::{Overlay, refuse};
 use crate::plan::path::MAX_COMPONENT;
 use crate::tree::{Ino, JournalOp, Kind, Name, Node, Owner, Time, Transaction, Tree, TreeError};
 
@@ -72,7 +72,7 @@ fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), TreeError> {
     }
 }
 
-impl Layer {
+impl Overlay {
     /// Without a name, it lasts until the kernel forgets it or it is given one.
     pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: Creation) -> Result<Ino, TreeError> {
         let (disk, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());

@@ -1,10 +1,10 @@
-//! A layer seen as packages: which have been written to, and whether that was an edit.
+//! An overlay seen as packages: which have been written to, and whether that was an edit.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::time::SystemTime;
 
-use super::Layer;
+use super::Overlay;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::optional;
 use crate::fs::protocol::{Note, Written};
@@ -104,7 +104,7 @@ pub(super) fn below<'a>(
     all
 }
 
-impl Layer {
+impl Overlay {
     pub(super) fn all<'a>(&self, tree: &'a Tree) -> Vec<Found<'a>> {
         below(tree, (Ino::ROOT, &self.point, Role::Modules), |_| true)
     }
@@ -123,7 +123,7 @@ impl Layer {
             }
             for (name, ino) in entries.iter() {
                 let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.inode(ino)?))));
-                let facts = match found {
+                let header = match found {
                     None => String::new(),
                     Some((ino, inode)) if !is_packed(ino, inode) && stands_alone(role, inode) => continue,
                     Some((ino, inode)) if inode.node.is_folder() => {
@@ -139,7 +139,7 @@ impl Layer {
                         format!("Ino({}) {} {} Time({})", ino.0, inode.node.mode, optional(size), mtime.0)
                     }
                 };
-                hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{facts}\0").as_bytes());
+                hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{header}\0").as_bytes());
             }
         }
         (hasher.count() > 0).then(|| Blake3::from(&hasher))

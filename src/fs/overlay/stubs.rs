@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use super::Layer;
+use super::Overlay;
 use crate::basics::disk::{self, Audience};
 use crate::plan::link_folders::SERVED_BINS;
 use crate::plan::path::link_text;
@@ -76,7 +76,7 @@ fn script(program: &Path) -> Vec<u8> {
     [&b"#!/bin/sh\nexec '"[..], &quoted, b"' revive \"$0\" \"$@\"\n"].concat()
 }
 
-impl Layer {
+impl Overlay {
     /// Makes the stubs those of the bins that it has now.
     pub(crate) fn refresh_stubs(&self) {
         // A program that has been replaced has no path, and the stubs have its successor's.
@@ -86,13 +86,13 @@ impl Layer {
         }
     }
 
-    /// The names in a `.bin` of this layer. Commands that have yet to be learnt have none.
+    /// The names in a `.bin` of this overlay. Commands that have yet to be learnt have none.
     fn commands_at(tree: &Tree, path: &str) -> Vec<OsString> {
         let children = tree.inode_at(path).and_then(|bins| tree.children(bins).ok()).unwrap_or_default();
         children.iter().map(|(name, _)| OsStr::from_bytes(&name.0).into()).collect()
     }
 
-    /// The commands of link folders, if this is the top's layer. Those that are served are also led to the stubs.
+    /// The commands of link folders, if this is the top's overlay. Those that are served are also led to the stubs.
     fn adopt_members_commands(&self, tree: &Tree, real: &Path) -> io::Result<Vec<OsString>> {
         let plan = self.fetcher.job().plan.clone();
         let mut commands = Vec::new();

@@ -1,13 +1,13 @@
-//! Brings a layer to the plan, keeping every edit or setting it aside. It needs no package.
+//! Brings an overlay to the plan, keeping every edit or setting it aside. It needs no package.
 
 use std::collections::HashSet;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use super::Layer;
+use super::Overlay;
 use super::aside::Aside;
 use super::packages::{self, Role, is_packed, tag, tagged};
-use crate::fs::protocol::{Synced, Wishes, set_aside_warning};
+use crate::fs::protocol::{SyncOptions, SyncReport, set_aside_warning};
 use crate::plan::Change;
 use crate::plan::outline::{Item, Kept, Outline};
 use crate::tree::{
@@ -15,11 +15,11 @@ use crate::tree::{
 };
 
 struct Pass<'a> {
-    layer: &'a Layer,
+    overlay: &'a Overlay,
     tree: &'a Tree,
-    wishes: &'a Wishes,
+    options: &'a SyncOptions,
     transaction: Transaction,
-    synced: Synced,
+    report: SyncReport,
     /// What has been given its place, here or in a new folder.
     kept: HashSet<Ino>,
     aside: Aside,
@@ -47,16 +47,20 @@ enum Conformity {
     Wrong,
 }
 
-impl Layer {
+impl Overlay {
     /// What `sync` would do.
-    pub(crate) fn survey(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<Synced> {
-        Ok(Pass::run(self, &self.tree.read(), outline, wishes)?.synced)
+    pub(crate) fn dry_run(&self, outline: &Outline<'_>, options: &SyncOptions) -> io::Result<SyncReport> {
+        Ok(Pass::run(self, &self.tree.read(), outline, options)?.report)
     }
 
     /// Also returns the names whose meaning has changed, each with its folder.
-    pub(crate) fn sync(&self, outline: &Outline<'_>, wishes: &Wishes) -> io::Result<(Synced, Vec<(Ino, Name)>)> {
+    pub(crate) fn sync(
+        &self,
+        outline: &Outline<'_>,
+        options: &SyncOptions,
+    ) -> io::Result<(SyncReport, Vec<(Ino, Name)>)> {
         let mut tree = self.tree.write();
-        let Pass { mut transaction, synced, texts, .. } = Pass::run(self, &tree, outline, wishes)?;
+        let Pass { mut transaction, report, texts, .. } = Pass::run(self, &tree, outline, options)?;
         let renamed = |op: &JournalOp| match op {
             JournalOp::Link(folder, name, _) | JournalOp::Erase(folder, name) => {
                 tree.inode(*folder).map(|_| (*folder, name.clone()))
@@ -74,16 +78,21 @@ impl Layer {
         for ino in texts.into_iter().filter(|_| committed.is_err()) {
             self.disk()?.remove(ino);
         }
-        committed.map(|()| (synced, names))
+        committed.map(|()| (report, names))
     }
 }
 
 impl<'a> Pass<'a> {
-    fn run(layer: &'a Layer, tree: &'a Tree, outline: &'a Outline<'a>, wishes: &'a Wishes) -> io::Result<Self> {
-        let (transaction, synced, kept) = (tree.begin(), Synced::default(), HashSet::new());
+    fn run(
+        overlay: &'a Overlay,
+        tree: &'a Tree,
+        outline: &'a Outline<'a>,
+        options: &'a SyncOptions,
+    ) -> io::Result<Self> {
+        let (transaction, report, kept) = (tree.begin(), SyncReport::default(), HashSet::new());
         let mut pass =
-            Self { layer, tree, wishes, transaction, synced, kept, aside: Aside::default(), texts: Vec::new() };
-        let (ino, path, role) = (Ino::ROOT, layer.point.clone(), Role::Modules);
+            Self { overlay, tree, options, transaction, report, kept, aside: Aside::default(), texts: Vec::new() };
+        let (ino, path, role) = (Ino::ROOT, overlay.point.clone(), Role::Modules);
         pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
         Ok(pass)
     }
@@ -123,7 +132,7 @@ impl<'a> Pass<'a> {
             let ino = self.add(&path, wanted, &inside, above.is_readable)?;
             self.transaction.ops.push(JournalOp::Link(above.ino, Name::new(name), ino));
             if is_in_place {
-                self.synced.changes.push((path.clone(), found.map_or(Change::Missing, |_| Change::Modified)));
+                self.report.changes.push((path.clone(), found.map_or(Change::Missing, |_| Change::Modified)));
             }
             let target = Target { ino, old, path, role, inside, is_readable: above.is_readable };
             self.fill(&target, wanted)?;
@@ -150,7 +159,7 @@ impl<'a> Pass<'a> {
         let lacking = tree.instance(ino).filter(|it| {
             above.is_readable && !it.source.package.is_commands() && !tree.fetcher.store.has(&it.source.package)
         });
-        self.synced.needed.extend(lacking.map(|instance| instance.slot.key));
+        self.report.needed.extend(lacking.map(|instance| instance.slot.key));
         let is_open =
             matches!(wanted.item, Item::Place(..)) && tree.instance(ino).is_none_or(|instance| instance.is_open());
         self.fill(&Target { ino, old, path, role, inside, is_readable: above.is_readable || is_open }, wanted).map(drop)
@@ -158,12 +167,12 @@ impl<'a> Pass<'a> {
 
     fn add(&mut self, path: &str, wanted: &'a Outline<'a>, inside: &Inside, is_needed: bool) -> io::Result<Ino> {
         let tag =
-            Tag { patches: self.wishes.patches.as_ref().and_then(|all| all.get(path).copied()), ..Tag::default() };
+            Tag { patches: self.options.patches.as_ref().and_then(|all| all.get(path).copied()), ..Tag::default() };
         let ino = self.transaction.add_planned(wanted, inside, (tag != Tag::default()).then(|| tag.into()))?;
         match wanted.item {
             Item::Text(text, _) => self.texts.push((ino, text)),
             Item::Place(_, package) if is_needed && !package.is_commands() => {
-                self.synced.needed.push(package.digest.key())
+                self.report.needed.push(package.digest.key())
             }
             _ => {}
         }
@@ -173,20 +182,20 @@ impl<'a> Pass<'a> {
     fn compare(&self, path: &str, ino: Ino, inode: &InodeEntry, wanted: &Outline<'_>) -> Conformity {
         let (node, instance, old) = (&inode.node, self.tree.instance(ino), tag(inode));
         let otherwise =
-            if self.wishes.is_strict || node.is_planned { Conformity::Wrong } else { Conformity::Tolerated };
+            if self.options.is_strict || node.is_planned { Conformity::Wrong } else { Conformity::Tolerated };
         let package = match (&wanted.item, &node.kind) {
-            _ if self.wishes.undo.paths.contains(path) => return Conformity::Wrong,
+            _ if self.options.undo.paths.contains(path) => return Conformity::Wrong,
             (Item::Folder, _) if node.is_folder() && instance.is_none() && node.tag.is_none() => {
                 return Conformity::Right(old);
             }
             (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Conformity::Right(old),
             (Item::Text(wanted, _), Kind::File)
-                if self.layer.read_own(ino, 0, wanted.len() as u64 + 1).is_ok_and(|it| it == wanted.as_bytes())
+                if self.overlay.read_own(ino, 0, wanted.len() as u64 + 1).is_ok_and(|it| it == wanted.as_bytes())
                     && node.is_planned =>
             {
                 return Conformity::Right(old);
             }
-            (Item::Text(_, Kept::IfListedRight), _) if self.wishes.is_listed_right && !node.is_planned => {
+            (Item::Text(_, Kept::IfListedRight), _) if self.options.is_listed_right && !node.is_planned => {
                 return Conformity::Tolerated;
             }
             (Item::Text(_, Kept::Always), _) if !node.is_planned => return Conformity::Tolerated,
@@ -194,16 +203,16 @@ impl<'a> Pass<'a> {
             _ => return otherwise,
         };
         let (key, patches) =
-            (package.digest.key(), self.wishes.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
-        let own_key = old.key.filter(|_| node.is_planned).or(self.wishes.listed.get(path).copied());
+            (package.digest.key(), self.options.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
+        let own_key = old.key.filter(|_| node.is_planned).or(self.options.listed.get(path).copied());
         // A folder that was put there by hand is taken for the package; npm's must say what it is.
         if instance.map(|instance| instance.slot.key).or(own_key).map_or(old.baseline.is_some(), |found| found != key) {
             return otherwise;
         }
-        let is_outdated = instance.is_some_and(|instance| !instance.is_as_planned(wanted, &self.layer.fetcher))
+        let is_outdated = instance.is_some_and(|instance| !instance.is_as_planned(wanted, &self.overlay.fetcher))
             || old.patches != patches
             || old.build.is_broken;
-        match old.build.is_running || (is_outdated && !self.layer.is_edited(self.tree, ino, inode)) {
+        match old.build.is_running || (is_outdated && !self.overlay.is_edited(self.tree, ino, inode)) {
             true => Conformity::Wrong,
             false => Conformity::Right(Tag { key: instance.is_none().then_some(key), patches, ..old }),
         }
@@ -214,19 +223,19 @@ impl<'a> Pass<'a> {
     fn clear(&mut self, above: &Target, name: &Name, ino: Ino, inode: &InodeEntry) -> io::Result<bool> {
         const NOTHING: &Outline<'_> = &Outline::EMPTY;
         let (role, path) = (above.role.of_child(&name.0), format!("{}/{}", above.path, name.text()));
-        let is_listed = |path: &str| self.wishes.is_strict && self.wishes.listed.contains_key(path);
+        let is_listed = |path: &str| self.options.is_strict && self.options.listed.contains_key(path);
         let is_frame = role.holds_packages() || (role == Role::Package && is_packed(ino, inode));
         let is_gone = match &inode.node.kind {
             _ if inode.node.is_folder() && is_frame && self.tree.instance(ino).is_none() => {
-                let count = self.synced.changes.len();
+                let count = self.report.changes.len();
                 let target = Target { ino, old: Some(ino), path, role, inside: None, is_readable: false };
                 let is_empty = !self.fill(&target, NOTHING)?;
                 let is_gone =
-                    is_empty && ino == ino.top() && (inode.node.is_planned || self.synced.changes.len() > count);
+                    is_empty && ino == ino.top() && (inode.node.is_planned || self.report.changes.len() > count);
                 self.transaction.ops.extend(is_gone.then(|| JournalOp::Erase(above.ino, name.clone())));
                 return Ok(is_gone);
             }
-            _ if inode.node.is_planned || self.wishes.undo.paths.contains(&path) => true,
+            _ if inode.node.is_planned || self.options.undo.paths.contains(&path) => true,
             // A backup of an unmounted folder brings these.
             Kind::Link(text) if role == Role::Bin && *text.0 == *super::stubs::SCRIPT.as_bytes() => true,
             Kind::Link(text) if role == Role::Bin => {
@@ -241,7 +250,7 @@ impl<'a> Pass<'a> {
         if is_gone {
             self.transaction.ops.push(JournalOp::Erase(above.ino, name.clone()));
             self.retire((above.ino, name), &path, role, ino, inode, true)?;
-            self.synced.changes.push((path, Change::Added));
+            self.report.changes.push((path, Change::Added));
         }
         Ok(is_gone)
     }
@@ -256,9 +265,9 @@ impl<'a> Pass<'a> {
         inode: &InodeEntry,
         is_unnamed: bool,
     ) -> io::Result<()> {
-        let (layer, tree, undo) = (self.layer, self.tree, &self.wishes.undo);
+        let (overlay, tree, undo) = (self.overlay, self.tree, &self.options.undo);
         let is_saved = |path: &str, ino, inode: &InodeEntry| {
-            !(undo.is_for_good && undo.paths.contains(path)) && layer.is_edited(tree, ino, inode)
+            !(undo.is_for_good && undo.paths.contains(path)) && overlay.is_edited(tree, ino, inode)
         };
         match &inode.node.kind {
             Kind::Link(text)
@@ -267,7 +276,7 @@ impl<'a> Pass<'a> {
                     && is_saved(path, ino, inode) =>
             {
                 let warning = format!("{path} was a link to {}, and is now what the lock says", text.text());
-                self.synced.warnings.push(warning);
+                self.report.warnings.push(warning);
                 return Ok(());
             }
             Kind::Link(_) => return Ok(()),
@@ -298,7 +307,7 @@ impl<'a> Pass<'a> {
             self.transaction.ops.push(JournalOp::Node(ino, Node { is_planned: false, ..inode.node.clone() }));
         }
         let place = self.aside.add(self.tree, &mut self.transaction, path, ino)?;
-        self.synced.warnings.push(set_aside_warning(path, &format!("{}/{place}", self.layer.point)));
+        self.report.warnings.push(set_aside_warning(path, &format!("{}/{place}", self.overlay.point)));
         Ok(())
     }
 }

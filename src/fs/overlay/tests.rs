@@ -1,9 +1,9 @@
-//! A layer's life on disk, with no mount.
+//! An overlay's life on disk, with no mount.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Creation, Layer, Move};
+use super::{Creation, Move, Overlay};
 use crate::basics::home::Home;
 use crate::error::{Code, Result};
 use crate::fetch::Fetcher;
@@ -11,25 +11,26 @@ use crate::plan::outline::Outline;
 use crate::store::Store;
 use crate::tree::{Ino, Kind, Name};
 
-fn open(root: &Path) -> Result<Layer> {
+fn open(root: &Path) -> Result<Overlay> {
     let store = Arc::new(Store::new(&Home(root.join("home"))));
     std::fs::create_dir_all(root.join("node_modules"))?;
-    Layer::open(
+    Overlay::open(
         root,
         "node_modules",
         &Fetcher::new(store, Arc::new(|| Ok(Default::default())), tokio::runtime::Handle::current()),
     )
 }
 
-fn file(layer: &Layer, name: &str) -> Ino {
+fn file(overlay: &Overlay, name: &str) -> Ino {
     let creation = Creation { kind: Kind::File, mode: 0o644, owner: None };
-    let ino = layer.create(Ino::ROOT, Some(&Name::new(name)), creation).ok().unwrap();
-    layer.write(ino, 0, name.as_bytes()).ok().unwrap();
+    let ino = overlay.create(Ino::ROOT, Some(&Name::new(name)), creation).ok().unwrap();
+    overlay.write(ino, 0, name.as_bytes()).ok().unwrap();
     ino
 }
 
-fn names(layer: &Layer) -> Vec<String> {
-    let mut names: Vec<_> = layer.tree.read().inode_children(Ino::ROOT).map(|(name, ..)| name.text().into()).collect();
+fn names(overlay: &Overlay) -> Vec<String> {
+    let mut names: Vec<_> =
+        overlay.tree.read().inode_children(Ino::ROOT).map(|(name, ..)| name.text().into()).collect();
     names.sort();
     names
 }
@@ -42,39 +43,39 @@ fn data_files(root: &Path) -> usize {
 async fn a_journal_cut_anywhere_gives_a_whole_change_or_none() {
     let root = tempfile::tempdir().unwrap();
     let path = root.path().join("node_modules/.mochi-edits/journal");
-    let layer = open(root.path()).unwrap();
-    file(&layer, "a");
+    let overlay = open(root.path()).unwrap();
+    file(&overlay, "a");
     let before = std::fs::read(&path).unwrap().len();
-    layer.rename((Ino::ROOT, &Name::new("a")), (Ino::ROOT, &Name::new("b")), Move::Replace).ok().unwrap();
-    drop(layer);
+    overlay.rename((Ino::ROOT, &Name::new("a")), (Ino::ROOT, &Name::new("b")), Move::Replace).ok().unwrap();
+    drop(overlay);
     let whole = std::fs::read(&path).unwrap();
     for length in before..=whole.len() {
         std::fs::write(&path, [&whole[..length], &[0; 9]].concat()).unwrap();
         let written_after = file(&open(root.path()).unwrap(), "c");
-        let layer = open(root.path()).unwrap();
-        assert_eq!(names(&layer), [if length == whole.len() { "b" } else { "a" }, "c"]);
-        assert_eq!((layer.read_top(&names(&layer)[0]), data_files(root.path())), (b"a".to_vec(), 2));
+        let overlay = open(root.path()).unwrap();
+        assert_eq!(names(&overlay), [if length == whole.len() { "b" } else { "a" }, "c"]);
+        assert_eq!((overlay.read_top(&names(&overlay)[0]), data_files(root.path())), (b"a".to_vec(), 2));
         // The next round's journal does not know this file, which would then be recovered.
-        std::fs::remove_file(layer.disk.path(written_after)).unwrap();
+        std::fs::remove_file(overlay.disk.path(written_after)).unwrap();
     }
 }
 
 #[tokio::test]
 async fn churn_leaves_the_journal_and_the_data_bounded() {
     let root = tempfile::tempdir().unwrap();
-    let layer = open(root.path()).unwrap();
-    let open_file = file(&layer, "open");
-    layer.known.remember(open_file);
-    layer.remove(Ino::ROOT, &Name::new("open"), |_, _| false).ok().unwrap();
+    let overlay = open(root.path()).unwrap();
+    let open_file = file(&overlay, "open");
+    overlay.lookups.remember(open_file);
+    overlay.remove(Ino::ROOT, &Name::new("open"), |_, _| false).ok().unwrap();
     for _ in 0..6000 {
-        file(&layer, "temp");
-        layer.rename((Ino::ROOT, &Name::new("temp")), (Ino::ROOT, &Name::new("kept")), Move::Replace).ok().unwrap();
+        file(&overlay, "temp");
+        overlay.rename((Ino::ROOT, &Name::new("temp")), (Ino::ROOT, &Name::new("kept")), Move::Replace).ok().unwrap();
     }
-    assert_eq!((layer.read(open_file, 0, 9).ok(), data_files(root.path())), (Some(b"open".to_vec()), 2));
-    layer.forget(open_file, 1);
+    assert_eq!((overlay.read(open_file, 0, 9).ok(), data_files(root.path())), (Some(b"open".to_vec()), 2));
+    overlay.forget(open_file, 1);
     let lines = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap().lines().count();
     assert!(data_files(root.path()) == 1 && lines < 6000, "{lines} lines");
-    drop(layer);
+    drop(overlay);
     assert_eq!(open(root.path()).unwrap().read_top("kept"), b"temp");
 }
 
@@ -83,11 +84,11 @@ async fn a_large_plan_is_journaled_once() {
     let root = tempfile::tempdir().unwrap();
     let names = Vec::from_iter((0..15_000).map(|number| number.to_string()));
     let children = names.iter().map(|name| (name.as_str(), Outline::EMPTY)).collect();
-    let layer = open(root.path()).unwrap();
-    layer.sync(&Outline { children, ..Outline::EMPTY }, &Default::default()).unwrap();
+    let overlay = open(root.path()).unwrap();
+    overlay.sync(&Outline { children, ..Outline::EMPTY }, &Default::default()).unwrap();
     let journal = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap();
     // The header, the root and the change.
-    assert_eq!((journal.lines().count(), layer.tree.read().len()), (3, names.len() + 1));
+    assert_eq!((journal.lines().count(), overlay.tree.read().len()), (3, names.len() + 1));
 }
 
 #[tokio::test]

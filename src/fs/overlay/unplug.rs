@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::Layer;
+use super::Overlay;
 use super::packages::{tag, tagged};
 use crate::basics::disk;
 use crate::error::Result;
 use crate::tree::{Ino, JournalOp, Kind, Node, Tag, TreeError, Type};
 
-impl Layer {
+impl Overlay {
     /// It fetches, and so may wait.
     pub(crate) fn unplug(&self, paths: &BTreeSet<String>) -> Result<()> {
         let tree = self.tree.read();

@@ -1,4 +1,4 @@
-//! The keeper: a small process that holds a daemon's descriptors, so that its mounts outlive it,
+//! The supervisor: a small process that holds a daemon's descriptors, so that its mounts outlive it,
 //! and that starts its successor.
 
 mod link;
@@ -15,13 +15,13 @@ use rustix::event::{PollFd, PollFlags};
 
 use super::control::GAVE_UP;
 use super::folder::Folder;
-use super::handover::Estate;
+use super::handover::HandoverState;
 use super::log::Log;
 use super::mount_table;
 use super::process;
-pub(crate) use link::Tether;
+pub(crate) use link::SupervisorLink;
 
-/// Failures in a row at which the keeper gives up, and the life after which one starts a new row.
+/// Failures in a row at which the supervisor gives up, and the life after which one starts a new row.
 const MOST_CRASHES: (u32, Duration) = (5, Duration::from_secs(60));
 /// A plain `kill -9` is no fault of the daemon's, so it counts only if it comes at once.
 const MOST_KILLS: (u32, Duration) = (20, Duration::from_millis(200));
@@ -37,11 +37,11 @@ fn out_of_memory_kills() -> Option<String> {
     std::fs::read_to_string("/proc/vmstat").ok()?.lines().find(|line| line.starts_with("oom_kill ")).map(str::to_owned)
 }
 
-/// Takes each estate that the daemon sends, until it dies. False if it said that it is done.
-fn attend(tether: &UnixStream, held: &mut Option<Estate>) -> bool {
+/// Takes each state that the daemon sends, until it dies. False if it said that it is done.
+fn attend(supervisor: &UnixStream, held: &mut Option<HandoverState>) -> bool {
     let mut lifeline: Option<OwnedFd> = None;
     loop {
-        let watched = [Some(tether.as_fd()), lifeline.as_ref().map(AsFd::as_fd)];
+        let watched = [Some(supervisor.as_fd()), lifeline.as_ref().map(AsFd::as_fd)];
         let mut watched =
             Vec::from_iter(watched.into_iter().flatten().map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
         if rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, None)).is_ok()
@@ -49,27 +49,27 @@ fn attend(tether: &UnixStream, held: &mut Option<Estate>) -> bool {
         {
             return true;
         }
-        match Estate::receive(tether) {
-            Ok(Some((estate, line))) => (*held, lifeline) = (Some(estate), line),
+        match HandoverState::receive(supervisor) {
+            Ok(Some((state, line))) => (*held, lifeline) = (Some(state), line),
             Ok(None) => return false,
             Err(_) => return true,
         }
     }
 }
 
-fn start(estate: &mut Estate) -> io::Result<(UnixStream, Child)> {
+fn start(state: &mut HandoverState) -> io::Result<(UnixStream, Child)> {
     let (ours, theirs) = UnixStream::pair()?;
-    let root = std::fs::read_link(Folder::from(estate.project.try_clone()?).path())?;
+    let root = std::fs::read_link(Folder::from(state.project.try_clone()?).path())?;
     let mut command = own_program("daemon", &root);
-    command.arg("--inherit").args(estate.facts.allow_other.then_some("--allow-other"));
-    if let Some(variables) = &estate.facts.variables {
+    command.arg("--inherit").args(state.header.allow_other.then_some("--allow-other"));
+    if let Some(variables) = &state.header.variables {
         command.env_clear().envs(variables.0.iter().cloned());
     }
     let daemon = command.stdin(Stdio::from(OwnedFd::from(theirs))).spawn()?;
     drop(command);
-    (estate.facts.is_kept, estate.facts.pid) = (true, daemon.id());
+    (state.header.is_kept, state.header.pid) = (true, daemon.id());
     // If it has died already, that is seen next.
-    let _ = estate.send(&ours, None);
+    let _ = state.send(&ours, None);
     Ok((ours, daemon))
 }
 
@@ -89,16 +89,16 @@ fn ending(daemon: Option<Child>) -> Option<ExitStatus> {
 }
 
 /// Returns when there is nothing left to keep.
-pub(crate) fn keep(mut tether: UnixStream) -> io::Result<()> {
+pub(crate) fn keep(mut supervisor: UnixStream) -> io::Result<()> {
     let (mut held, mut daemon, mut crashes, mut kills) = (None, None, 0, 0);
     loop {
         let (born, oom_kills) = (Instant::now(), out_of_memory_kills());
-        if !attend(&tether, &mut held) {
+        if !attend(&supervisor, &mut held) {
             return Ok(());
         }
-        let Some(estate) = &mut held else { return Ok(()) };
+        let Some(state) = &mut held else { return Ok(()) };
         let life = born.elapsed();
-        process::wait_until_harmless(estate.facts.pid);
+        process::wait_until_harmless(state.header.pid);
         let crash = match ending(daemon.take()) {
             Some(status) if status.signal() != Some(signal_hook::consts::SIGKILL) => {
                 Some(format!("crashed ({status})"))
@@ -107,16 +107,16 @@ pub(crate) fn keep(mut tether: UnixStream) -> io::Result<()> {
         };
         crashes = if life < MOST_CRASHES.1 { crashes } else { 0 } + u32::from(crash.is_some());
         kills = if life < MOST_KILLS.1 { kills + 1 } else { 0 };
-        let folder = Folder::from(estate.dot_mochi.try_clone()?);
+        let folder = Folder::from(state.dot_mochi.try_clone()?);
         let how = crash.unwrap_or("was killed".into());
         let why = if crashes >= MOST_CRASHES.0 || kills >= MOST_KILLS.0 {
             let times = if crashes >= MOST_CRASHES.0 { crashes } else { kills };
             format!("the daemon {how} {times} times in a row, and is no longer restarted")
         } else {
-            Log::open(&folder).write(&format!("the daemon (pid {}) {how}; starting another", estate.facts.pid));
-            match start(estate) {
+            Log::open(&folder).write(&format!("the daemon (pid {}) {how}; starting another", state.header.pid));
+            match start(state) {
                 Ok((stream, child)) => {
-                    (tether, daemon) = (stream, Some(child));
+                    (supervisor, daemon) = (stream, Some(child));
                     continue;
                 }
                 Err(error) => format!("the daemon {how}, and no other could be started: {error}"),
@@ -125,12 +125,12 @@ pub(crate) fn keep(mut tether: UnixStream) -> io::Result<()> {
         Log::open(&folder).write(&why);
         let _ = std::fs::write(folder.path().join(GAVE_UP), why);
         // With their descriptors gone, the mounts fail what still waits on them.
-        let Some(Estate { facts, sites, .. }) = held.take() else { return Ok(()) };
-        drop(sites);
+        let Some(HandoverState { header, mounts, .. }) = held.take() else { return Ok(()) };
+        drop(mounts);
         mount_table::all()
             .iter()
             .rev()
-            .filter(|mount| mount.socket == facts.socket)
+            .filter(|mount| mount.socket == header.socket)
             .for_each(|mount| drop(mount.abort()));
         return Ok(());
     }

@@ -112,14 +112,14 @@ fn is_in_a_cell(path: &str) -> bool {
 }
 
 impl<'a> Evidence<'a> {
-    /// Call it before the orders for `plan` are saved.
+    /// Call it before the spec for `plan` are saved.
     pub(super) fn gather(
         context: &'a Context,
         project: &'a ProjectDir,
         plan: &'a Plan,
         settings: &'a Settings,
     ) -> Self {
-        let last = state::load_orders(project).map(|orders| orders.plan);
+        let last = state::load_spec(project).map(|spec| spec.plan);
         let listed = locks::listed(disk::read(project.root().join(locks::LISTING)).unwrap_or_default());
         let finish = Finish::find(project, last.as_deref().into_iter().chain([plan]));
         Self { context, project, settings, plan, last, listed, finish }

@@ -19,16 +19,16 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::control::{self, Hello, PROMPTLY, Request};
-use crate::fs::mount_table::{self, Mount};
+use crate::fs::mount_table::{self, MountEntry};
 pub(super) use crate::fs::overlay::stubs::remove_stubs;
-use crate::fs::protocol::{Synced, show_warnings};
+use crate::fs::protocol::{SyncReport, show_warnings};
 use crate::plan::Plan;
-pub(super) use release::{discard_layers, export_layers, release};
+pub(super) use release::{discard_overlays, export_overlays, release};
 use takeover::Takeover;
 pub(super) use takeover::foreign_names;
 
 pub(crate) struct DaemonClient {
-    mount: Mount,
+    mount: MountEntry,
     pub(crate) hello: Hello,
 }
 
@@ -41,7 +41,7 @@ pub(super) enum DaemonStatus {
 
 pub(super) struct Mounted {
     pub(super) live: DaemonClient,
-    pub(super) orders: Blake3,
+    pub(super) spec: Blake3,
     /// Something was not mounted before.
     pub(super) is_new: bool,
     /// Nothing is there but what the plan has.
@@ -76,7 +76,7 @@ impl DaemonClient {
 }
 
 /// The mounts at the project's usual places, at those of its last install and at `more`.
-fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) -> Vec<Mount> {
+fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) -> Vec<MountEntry> {
     let mut table = mount_table::all();
     if table.is_empty() {
         return table;
@@ -84,7 +84,7 @@ fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) 
     let point = |path: &str| mount_table::point(project.root(), path);
     let mut points: BTreeSet<_> = more.into_iter().chain([ProjectDir::DEPS, "node_modules"]).map(point).collect();
     let (found, others): (Vec<_>, Vec<_>) = table.iter().partition(|mount| points.contains(&mount.point));
-    let may_be_a_members = |other: &&Mount| {
+    let may_be_a_members = |other: &&MountEntry| {
         other.point.starts_with(project.root()) || found.iter().any(|mount| mount.socket == other.socket)
     };
     // Following the links in the paths of hundreds of members is a good part of an install.
@@ -148,7 +148,7 @@ pub(super) fn stop(project: &ProjectDir, linger: bool) -> Result<bool> {
     Ok(was_mounted)
 }
 
-fn stop_daemon(project: &ProjectDir, mount: &Mount, linger: bool) -> Result<()> {
+fn stop_daemon(project: &ProjectDir, mount: &MountEntry, linger: bool) -> Result<()> {
     let is_asked =
         mount.is_ours() && control::call::<()>(&mount.socket, &Request::Stop { linger }, PROMPTLY / 2).is_ok();
     if mount.is_ours() && !is_asked {
@@ -158,7 +158,7 @@ fn stop_daemon(project: &ProjectDir, mount: &Mount, linger: bool) -> Result<()> 
     left.into_iter().try_for_each(|mount| if is_asked { mount.detach() } else { mount.abort() })
 }
 
-/// Has a daemon mount all of the plan. What real folders held there is taken over; a layer that is
+/// Has a daemon mount all of the plan. What real folders held there is taken over; an overlay that is
 /// there already is not brought to the plan.
 pub(super) fn ensure(
     context: &Context,
@@ -191,7 +191,7 @@ pub(super) fn ensure(
         DaemonStatus::Nothing => None,
     };
     let outlines = plan.mounts()?;
-    let is_another = |mount: &Mount| live.as_ref().is_none_or(|live| live.mount.socket != mount.socket);
+    let is_another = |mount: &MountEntry| live.as_ref().is_none_or(|live| live.mount.socket != mount.socket);
     let mounted = loop {
         let mounted = mounts_of(project, outlines.keys().copied());
         match mounted.iter().rfind(|mount| is_another(mount)) {
@@ -203,27 +203,27 @@ pub(super) fn ensure(
     let absent: Vec<_> = outlines.keys().copied().filter(is_absent).collect();
     let takeover = Takeover::begin(context, project, (plan, settings), &absent, allow_other)?;
     let is_blank = live.is_none() && takeover.is_blank;
-    let save = || state::save_orders(project, plan, settings);
+    let save = || state::save_spec(project, plan, settings);
     let served = match live {
-        Some(live) => save().and_then(|orders| {
-            if !absent.is_empty() || live.hello.orders != orders {
+        Some(live) => save().and_then(|spec| {
+            if !absent.is_empty() || live.hello.spec != spec {
                 // Invalidation can wait on a lookup, and that on the network.
                 show_warnings(
-                    &live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY + settings.timeout)?.warnings,
+                    &live.ask::<SyncReport>(&Request::Sync { options: None }, PROMPTLY + settings.timeout)?.warnings,
                 );
             }
-            Ok((live, orders))
+            Ok((live, spec))
         }),
         None => start(context, project, allow_other, if is_blank { &absent } else { &[] }, save),
     };
-    let (live, orders) = served.inspect_err(|_| takeover.abandon())?;
+    let (live, spec) = served.inspect_err(|_| takeover.abandon())?;
     if takeover.finish()? {
-        live.ask::<Synced>(&Request::Sync { wishes: None }, PROMPTLY)?;
+        live.ask::<SyncReport>(&Request::Sync { options: None }, PROMPTLY)?;
     }
     if !outlines.contains_key(ProjectDir::DEPS) {
         takeover::link_to_roots(project, plan)?;
     }
-    Ok(Mounted { live, orders, is_new: is_replaced || !absent.is_empty(), is_blank })
+    Ok(Mounted { live, spec, is_new: is_replaced || !absent.is_empty(), is_blank })
 }
 
 /// A daemon that is starting, and the socket that is its standard input.
@@ -268,7 +268,7 @@ pub(super) fn start_early(context: &Context, project: &ProjectDir, allow_other: 
     }
 }
 
-/// The daemon mounts the `blank` points while we `save` its orders.
+/// The daemon mounts the `blank` points while we `save` its spec.
 fn start(
     context: &Context,
     project: &ProjectDir,
@@ -280,10 +280,10 @@ fn start(
     let Starting(mut daemon, mut stdin) = early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
     // If it has failed already, it says why.
     let _ = control::send(&stdin, &blank);
-    let orders = save().inspect(|_| drop(stdin.write_all(&[0])));
+    let spec = save().inspect(|_| drop(stdin.write_all(&[0])));
     drop(stdin);
-    let orders = orders.inspect_err(|_| drop(daemon.wait()))?;
-    Ok((until_serving(project, daemon)?, orders))
+    let spec = spec.inspect_err(|_| drop(daemon.wait()))?;
+    Ok((until_serving(project, daemon)?, spec))
 }
 
 /// Has a new daemon take over the mounts of `old`, with all that is open in them.

@@ -11,12 +11,12 @@ use crate::basics::home::ProjectDir;
 use crate::basics::parallel;
 use crate::basics::process::Process;
 use crate::error::{Code, Error, Result};
-use crate::fs::mount_table::{self, Mount};
+use crate::fs::mount_table::{self, MountEntry};
 
 const LONGEST_PROBE: Duration = Duration::from_secs(2);
 
 /// For a mount whose daemon has not answered. Fails if that daemon may be serving others all the same.
-pub(super) fn check_is_abandoned(project: &ProjectDir, mount: &Mount) -> Result<()> {
+pub(super) fn check_is_abandoned(project: &ProjectDir, mount: &MountEntry) -> Result<()> {
     let obstacle = match UnixStream::connect(&mount.socket) {
         Err(error) if error.kind() != ErrorKind::ConnectionRefused => error,
         // Nobody listens, or the daemon hangs.
@@ -33,14 +33,14 @@ pub(super) fn check_is_abandoned(project: &ProjectDir, mount: &Mount) -> Result<
 }
 
 /// The kernel fails every request once no process has the connection open.
-fn is_disconnected(mount: &Mount) -> bool {
+fn is_disconnected(mount: &MountEntry) -> bool {
     let point = mount.point.clone();
     let probed = parallel::within(LONGEST_PROBE, move || rustix::fs::statfs(point).err());
     probed.flatten() == Some(rustix::io::Errno::NOTCONN)
 }
 
 /// Whether the socket is gone for the daemon too, as when `/tmp` has been cleaned.
-fn has_lost_its_socket(project: &ProjectDir, mount: &Mount) -> bool {
+fn has_lost_its_socket(project: &ProjectDir, mount: &MountEntry) -> bool {
     let is_the_daemon = |process: &Process| {
         process.name().as_deref() == Some("mochi")
             && matches!(&process.arguments()[..], [_, command, root, ..] if command == "daemon" && root == project.root())
@@ -51,7 +51,7 @@ fn has_lost_its_socket(project: &ProjectDir, mount: &Mount) -> bool {
 }
 
 /// The kernel admits only the user and the group that made a mount, and `newgrp` changes the group.
-pub(super) fn check_admits_us(mount: &Mount) -> Result<()> {
+pub(super) fn check_admits_us(mount: &MountEntry) -> Result<()> {
     let group = rustix::process::getegid().as_raw();
     let is_denied = || std::fs::metadata(&mount.point).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied);
     if mount.group == group || !is_denied() {

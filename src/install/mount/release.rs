@@ -1,4 +1,4 @@
-//! Turns layers back into real files, for folders that are no longer to be mounted.
+//! Turns overlays back into real files, for folders that are no longer to be mounted.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -7,27 +7,28 @@ use std::sync::Arc;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 use crate::fetch::Fetcher;
-use crate::fs::overlay::{self, Layer};
-use crate::fs::protocol::{EDITS, Exported, Wishes, show_warnings};
+use crate::fs::overlay::{self, Overlay};
+use crate::fs::protocol::{EDITS, Exported, SyncOptions, show_warnings};
 use crate::node::locks;
 use crate::plan::outline::Outline;
 use crate::plan::{Plan, RelPath};
 
-fn with_layers<'a>(project: &ProjectDir, roots: impl IntoIterator<Item = &'a RelPath>) -> Vec<&'a str> {
+fn with_overlays<'a>(project: &ProjectDir, roots: impl IntoIterator<Item = &'a RelPath>) -> Vec<&'a str> {
     let is_real = |path: PathBuf| std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
-    let has_layer = |root: &&str| is_real(project.root().join(root)) && is_real(project.root().join(root).join(EDITS));
-    roots.into_iter().map(RelPath::as_str).filter(has_layer).collect()
+    let has_overlay =
+        |root: &&str| is_real(project.root().join(root)) && is_real(project.root().join(root).join(EDITS));
+    roots.into_iter().map(RelPath::as_str).filter(has_overlay).collect()
 }
 
-/// Brings the layer of each root that has one to the fetcher's plan, and writes out what it holds
-/// beyond that. The layers stay.
-pub(in crate::install) fn export_layers<'a>(
+/// Brings the overlay of each root that has one to the fetcher's plan, and writes out what it holds
+/// beyond that. The overlays stay.
+pub(in crate::install) fn export_overlays<'a>(
     project: &ProjectDir,
     roots: impl IntoIterator<Item = &'a RelPath>,
     fetcher: impl FnOnce() -> Result<Arc<Fetcher>>,
-    mut wishes: Wishes,
+    mut sync_options: SyncOptions,
 ) -> Result<BTreeMap<PathBuf, Exported>> {
-    let mut roots = with_layers(project, roots);
+    let mut roots = with_overlays(project, roots);
     let mut exported = BTreeMap::new();
     if roots.is_empty() {
         return Ok(exported);
@@ -39,25 +40,25 @@ pub(in crate::install) fn export_layers<'a>(
     // The top's inventory speaks for all. Each is opened in its turn, since there may be hundreds.
     roots.sort_by_key(|root| *root != top);
     for root in roots {
-        let layer = Layer::open(project.root(), root, &fetcher)?;
+        let overlay = Overlay::open(project.root(), root, &fetcher)?;
         if root == top {
-            wishes.listed.extend(locks::listed(layer.read_top(inventory)));
+            sync_options.listed.extend(locks::listed(overlay.read_top(inventory)));
         }
-        let (synced, _) = layer.sync(outlines.get(root).unwrap_or(&Outline::EMPTY), &wishes)?;
-        show_warnings(&synced.warnings);
-        exported.extend(layer.export(job.plan.inventory.as_ref().map_or(inventory, |own| own.path.file_name()))?);
+        let (report, _) = overlay.sync(outlines.get(root).unwrap_or(&Outline::EMPTY), &sync_options)?;
+        show_warnings(&report.warnings);
+        exported.extend(overlay.export(job.plan.inventory.as_ref().map_or(inventory, |own| own.path.file_name()))?);
     }
     Ok(exported)
 }
 
-/// Deletes layers that have been exported, and the folders that this empties unless `plan` has them.
+/// Deletes overlays that have been exported, and the folders that this empties unless `plan` has them.
 /// Returns whether there were any.
-pub(in crate::install) fn discard_layers<'a>(
+pub(in crate::install) fn discard_overlays<'a>(
     project: &ProjectDir,
     roots: impl IntoIterator<Item = &'a RelPath>,
     plan: &Plan,
 ) -> Result<bool> {
-    let roots = with_layers(project, roots);
+    let roots = with_overlays(project, roots);
     for root in &roots {
         overlay::discard(&project.root().join(root))?;
         if !plan.roots.contains(*root) {
@@ -72,8 +73,8 @@ pub(in crate::install) fn release<'a>(
     project: &ProjectDir,
     roots: impl IntoIterator<Item = &'a RelPath> + Clone,
     fetcher: impl FnOnce() -> Result<Arc<Fetcher>>,
-    wishes: Wishes,
+    sync_options: SyncOptions,
 ) -> Result<()> {
-    export_layers(project, roots.clone(), fetcher, wishes)?;
-    discard_layers(project, roots, &Plan::default()).map(drop)
+    export_overlays(project, roots.clone(), fetcher, sync_options)?;
+    discard_overlays(project, roots, &Plan::default()).map(drop)
 }

@@ -1,6 +1,6 @@
 //! Takes over the real folders that are about to be mounted on: npm's, an eager install's, or the
 //! links of an earlier release. Tools' dot-folders, private copies and edited packages go into the
-//! layer, and what was made by hand is set aside there. The rest is removed, but only once the mount
+//! overlay, and what was made by hand is set aside there. The rest is removed, but only once the mount
 //! stands.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,8 +15,8 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
 use crate::fs::overlay::stubs::holds_only_stubs;
-use crate::fs::overlay::{Imported, Layer};
-use crate::fs::protocol::{EDITS, TRASH, Undo, Wishes, hand_made_warning, older_copy_warning, show_warnings};
+use crate::fs::overlay::{Imported, Overlay};
+use crate::fs::protocol::{EDITS, SyncOptions, TRASH, Undo, hand_made_warning, older_copy_warning, show_warnings};
 use crate::install::Context;
 use crate::install::evidence::{Condition, Evidence, Provenance, spelling};
 use crate::install::ledger::{self, Ledger};
@@ -28,12 +28,12 @@ pub(super) struct Takeover<'a> {
     project: &'a ProjectDir,
     /// Each real folder, by descriptor, with the names to remove from it.
     leftovers: Vec<(Folder, Vec<PathBuf>)>,
-    /// The folders that had no layer.
+    /// The folders that had no overlay.
     new: Vec<PathBuf>,
     pub(super) is_blank: bool,
 }
 
-/// Decides what becomes of each thing in the real folders, and takes that into their layers.
+/// Decides what becomes of each thing in the real folders, and takes that into their overlays.
 struct Importer<'a> {
     context: &'a Context,
     project: &'a ProjectDir,
@@ -55,7 +55,7 @@ fn names(folder: &Path) -> Vec<PathBuf> {
     std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name().into()).collect()
 }
 
-/// The names in a real folder, but for those that belong to its layer.
+/// The names in a real folder, but for those that belong to its overlay.
 pub(in crate::install) fn foreign_names(real: &Path) -> Vec<PathBuf> {
     names(real).into_iter().filter(|name| name != Path::new(EDITS) && !holds_only_stubs(real, name)).collect()
 }
@@ -86,7 +86,7 @@ impl<'a> Takeover<'a> {
         };
         let used: Vec<_> = points.iter().copied().filter(|point| *point != ProjectDir::DEPS).filter(is_used).collect();
         if !used.is_empty() {
-            // Once a folder has been taken into a layer, a refusal would be costly to undo.
+            // Once a folder has been taken into an overlay, a refusal would be costly to undo.
             crate::fs::daemon::check_room_for(points.len(), points.len())?;
             crate::fs::daemon::try_mounting(&project.private("probe"), allow_other)?;
         }
@@ -118,7 +118,7 @@ impl<'a> Takeover<'a> {
         }
     }
 
-    /// Returns whether there was anything. It goes to the layer's trash, for the daemon to empty.
+    /// Returns whether there was anything. It goes to the overlay's trash, for the daemon to empty.
     pub(super) fn finish(self) -> Result<bool> {
         let batch = Path::new(EDITS).join(TRASH).join(fastrand::u64(..).to_string());
         for (folder, names) in &self.leftovers {
@@ -187,18 +187,18 @@ impl<'a> Importer<'a> {
 
     fn fill(&self, point: &str, entries: Vec<(PathBuf, Fate)>) -> Result<()> {
         let root = self.project.root();
-        let layer = Layer::open(root, point, &self.context.fetcher(self.plan, self.settings.clone())?)?;
+        let overlay = Overlay::open(root, point, &self.context.fetcher(self.plan, self.settings.clone())?)?;
         let outlines = self.plan.mounts()?;
-        let sync = |wishes: &Wishes| {
+        let sync = |sync_options: &SyncOptions| {
             if let Some(outline) = outlines.get(point) {
-                show_warnings(&layer.sync(outline, wishes)?.0.warnings);
+                show_warnings(&overlay.sync(outline, sync_options)?.0.warnings);
             }
             Result::<()>::Ok(())
         };
         let failed = |path: &Path, error| {
             Error::from(error).context(format!("could not take {} into the mount", path.display()))
         };
-        let written = layer.written();
+        let written = overlay.written();
         let mut kept = Vec::new();
         let mut aside = Vec::new();
         let mut replaced = BTreeSet::new();
@@ -208,11 +208,11 @@ impl<'a> Importer<'a> {
                 aside.push((path, hand_made_warning as fn(&str, &str) -> String));
                 continue;
             };
-            // The layer may have its own edits to a package, as when a backup was unpacked under it.
+            // The overlay may have its own edits to a package, as when a backup was unpacked under it.
             let rivals =
                 Vec::from_iter(written.iter().filter(|(it, _)| lineage(it).any(|above| packages.contains_key(above))));
             if rivals.iter().any(|(_, rival)| rival.is_edited)
-                && layer.newest_at(&top) > disk::newest_below(&root.join(&path))
+                && overlay.newest_at(&top) > disk::newest_below(&root.join(&path))
             {
                 aside.push((path, older_copy_warning));
                 continue;
@@ -220,19 +220,19 @@ impl<'a> Importer<'a> {
             replaced.extend(rivals.into_iter().map(|(it, _)| it.clone()));
             kept.push((path, packages));
         }
-        sync(&Wishes { undo: Undo { paths: replaced, is_for_good: false }, ..Wishes::default() })?;
+        sync(&SyncOptions { undo: Undo { paths: replaced, is_for_good: false }, ..SyncOptions::default() })?;
         for (path, packages) in kept {
             let inside = path.strip_prefix(point).unwrap_or(&path);
-            layer.import(inside, &root.join(&path), &packages).map_err(|error| failed(&path, error))?;
+            overlay.import(inside, &root.join(&path), &packages).map_err(|error| failed(&path, error))?;
         }
         for (path, warning) in aside {
-            let place = layer.unused_aside(&spelling(&path));
-            layer
+            let place = overlay.unused_aside(&spelling(&path));
+            overlay
                 .import(Path::new(&place), &root.join(&path), &BTreeMap::new())
                 .map_err(|error| failed(&path, error))?;
             tracing::warn!("{}", warning(&spelling(&path), &format!("{point}/{place}")));
         }
-        sync(&Wishes::default())
+        sync(&SyncOptions::default())
     }
 }
 
