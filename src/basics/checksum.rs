@@ -34,4 +34,4 @@ impl FromStr for Checksum {
     }
 }
 
-super::digest::serde_as_text!(Checksum);
+super::serde_text::serde_as_text!(Checksum);

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use crate::basics::digest::Blake3;
-use crate::basics::parallel;
 
 pub(crate) trait IfFound<T> {
     /// Turns "no such file" into `None`.
@@ -123,33 +122,6 @@ fn open_up(top: &Path) {
         let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
         stack.extend(entries.filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir())).map(|entry| entry.path()));
     }
-}
-
-/// Makes files and folders outlast a power cut. What we may not open is left as it is: only its user
-/// can have made it so.
-pub(crate) fn flush_all(paths: &[PathBuf]) -> io::Result<()> {
-    // A filesystem serves the flushes that wait together with one write.
-    const AT_ONCE: usize = 16;
-    parallel::try_each(AT_ONCE, paths, |path| match crate::platform::flush(path).if_found() {
-        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(at(path, "flush", error)),
-        _ => Ok(()),
-    })
-}
-
-/// Makes `top` outlast a power cut, with its name and all that is below it.
-pub(crate) fn flush_tree(top: &Path) -> io::Result<()> {
-    let mut paths = Vec::from_iter(top.parent().map(PathBuf::from));
-    let mut stack = vec![top.to_owned()];
-    while let Some(path) = stack.pop() {
-        let Some(metadata) = std::fs::symlink_metadata(&path).ok().filter(|it| it.is_dir() || it.is_file()) else {
-            continue;
-        };
-        if metadata.is_dir() {
-            stack.extend(std::fs::read_dir(&path).into_iter().flatten().flatten().map(|entry| entry.path()));
-        }
-        paths.push(path);
-    }
-    flush_all(&paths)
 }
 
 /// Tells one build of a program from the next, without reading it.

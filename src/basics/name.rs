@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use crate::basics::digest::serde_as_text;
+use crate::basics::serde_text::serde_as_text;
 
 /// A Mochi package's name: `name` or `@scope/name`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Priority;
-use super::acquire::{FetchTask, Want};
+use super::task::{FetchTask, Want};
 use crate::basics::digest::Blake3;
-use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error, Result};
+use crate::platform::FileLock;
 use crate::store::Received;
 use crate::store::listing::{Listing, MAX_LISTING};
 

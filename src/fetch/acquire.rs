@@ -10,14 +10,14 @@ use url::Url;
 use super::accept::Pace;
 use super::derive::{Failure, derive};
 use super::download::Miss;
-use super::pieces::Pieces;
-use super::scheduler::{Permit, Ticket};
-use super::{Fetcher, Job, Need, Priority, Slot};
+use super::scheduler::Permit;
+use super::task::{FetchTask, Want};
+use super::{Job, Need, Priority, Slot};
 use crate::basics::digest::{Blake3, Digest, Key};
-use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error, Result};
+use crate::plan::Source;
 use crate::plan::recipe::Recipe;
-use crate::plan::{Package, Source};
+use crate::platform::FileLock;
 use crate::registry::address::{self, Redacted};
 use crate::registry::layout;
 use crate::registry::net::{Fault, RetryPolicy};
@@ -48,22 +48,6 @@ impl Job {
             tracing::warn!("going on without the shared cache: {}", Error::from(fault).summary());
         }
     }
-}
-
-#[derive(Clone)]
-pub(super) struct FetchTask {
-    pub(super) fetcher: Arc<Fetcher>,
-    pub(super) job: Arc<Job>,
-    pub(super) slot: Arc<Slot>,
-    pub(super) package: Arc<Package>,
-    pub(super) ticket: Arc<Ticket>,
-}
-
-#[derive(Clone)]
-pub(super) enum Want {
-    Listing(Blake3),
-    Archive,
-    Pieces(Pieces),
 }
 
 impl FetchTask {

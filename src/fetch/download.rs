@@ -6,13 +6,12 @@ use tracing::Instrument;
 use url::Url;
 
 use super::accept::{HEARTBEAT, Pace};
-use super::acquire::{FetchTask, Want};
-use super::pieces::Pieces;
 use super::scheduler::Permit;
+use super::task::{FetchTask, Pieces, Want};
 use super::transfer::{Transfer, pipe};
 use crate::basics::digest::Digest;
-use crate::basics::file_lock::FileLock;
 use crate::error::{Code, Error};
+use crate::platform::FileLock;
 use crate::registry::address::Redacted;
 use crate::registry::net::{Fault, RetryPolicy};
 use crate::store::{MAX_BLOB, Received};

@@ -15,6 +15,7 @@ mod settings;
 mod shrink;
 mod slot;
 mod speculate;
+mod task;
 #[cfg(test)]
 pub(crate) mod tests;
 mod transfer;
@@ -39,7 +40,6 @@ use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
-use acquire::FetchTask;
 pub(crate) use materialize::Halt;
 pub(crate) use scheduler::Priority;
 use scheduler::{Scheduler, Ticket};
@@ -47,6 +47,7 @@ use semaphore::OverdraftSemaphore;
 pub(crate) use settings::{Prefetch, Settings};
 use slot::{Failure, Flight};
 pub(crate) use slot::{Level, Need, Slot};
+use task::FetchTask;
 
 const BACKLOG: usize = 256;
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);

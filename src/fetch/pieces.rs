@@ -1,7 +1,6 @@
 //! Serves a daemon's readers from a large package by ranges of its archive. One who keeps asking
 //! has the rest streamed ahead of it, and no frame comes twice.
 
-use std::collections::HashMap;
 use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,13 +9,13 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::acquire::{FetchTask, Want};
-use super::slot::{Flight, State};
+use super::slot::{Flight, Parts, State};
+use super::task::{FetchTask, Pieces, Want};
 use super::{Fetcher, Need, Priority, Slot};
 use crate::basics::digest::Digest;
 use crate::error::{Code, Error, Result};
 use crate::store::listing::Listing;
-use crate::store::pieces::{head_length, is_large};
+use crate::store::pieces::is_large;
 use crate::store::{Part, Partial};
 
 /// A miss idles the link for about a megabyte's time. With one for this many bytes of the archive,
@@ -28,36 +27,6 @@ const LONGEST_GAP: Duration = Duration::from_secs(2);
 /// The rest is asked for in runs of this many frames.
 const RUN: usize = 16;
 const RUNS_AT_ONCE: usize = 4;
-
-#[derive(Clone)]
-pub(super) enum Pieces {
-    /// The table of the archive that has this listing.
-    Head(Arc<Listing>),
-    Frames(Arc<Partial>, Range<usize>),
-}
-
-impl Pieces {
-    pub(super) fn span(&self) -> Range<u64> {
-        match self {
-            Self::Head(listing) => 0..head_length(listing),
-            Self::Frames(partial, frames) => partial.span(frames),
-        }
-    }
-}
-
-/// What a slot has of a package that it does not have whole.
-#[derive(Default)]
-pub(super) struct Parts {
-    is_given_up: bool,
-    head_flight: Option<Flight>,
-    partial: Option<Arc<Partial>>,
-    /// By frame.
-    flights: HashMap<usize, Flight>,
-    /// In the latest burst of them, and when the last was.
-    misses: (u64, Option<Instant>),
-    is_streaming: bool,
-    is_complete: bool,
-}
 
 impl Parts {
     /// From now on, only the whole archive will do.

@@ -22,7 +22,7 @@ const LISTING_ONLY: &str = "listing";
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ProfileName(String);
 
-crate::basics::digest::serde_as_text!(ProfileName);
+crate::basics::serde_text::serde_as_text!(ProfileName);
 
 impl std::fmt::Display for ProfileName {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

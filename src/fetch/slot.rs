@@ -1,5 +1,6 @@
 //! All that this process knows of one package: what it has, what is on its way, what failed.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -11,8 +12,8 @@ use super::scheduler::Ticket;
 use crate::basics::digest::Key;
 use crate::error::{Error, Result};
 use crate::plan::Package;
-use crate::store::Contents;
 use crate::store::listing::Listing;
+use crate::store::{Contents, Partial};
 
 /// Node probes many paths for each `require`; each should not wait out a failure of its own.
 const FAILURE_MEMORY: Duration = Duration::from_secs(3);
@@ -45,8 +46,8 @@ pub(super) struct State {
     pub(super) listing_flight: Option<Flight>,
     pub(super) archive_flight: Option<Flight>,
     /// Set for as long as the archive's flight is only a guess.
-    pub(super) speculation: Option<super::speculate::Speculation>,
-    pub(super) parts: super::pieces::Parts,
+    pub(super) speculation: Option<Speculation>,
+    pub(super) parts: Parts,
     pub(super) failure: Option<Failure>,
     /// A read found the tree damaged, so the next flight starts from the blob.
     pub(super) distrusts_tree: bool,
@@ -158,4 +159,26 @@ impl State {
         self.failure = None;
         self.distrusts_tree = false;
     }
+}
+
+/// What a slot has of a package that it does not have whole.
+#[derive(Default)]
+pub(super) struct Parts {
+    pub(super) is_given_up: bool,
+    pub(super) head_flight: Option<Flight>,
+    pub(super) partial: Option<Arc<Partial>>,
+    /// By frame.
+    pub(super) flights: HashMap<usize, Flight>,
+    /// In the latest burst of them, and when the last was.
+    pub(super) misses: (u64, Option<Instant>),
+    pub(super) is_streaming: bool,
+    pub(super) is_complete: bool,
+}
+
+/// Given an archive's size, says whether its download is to go on.
+pub(crate) type Approve = Box<dyn Fn(u64) -> bool + Send>;
+
+pub(super) struct Speculation {
+    pub(super) approve: Approve,
+    pub(super) declined_size: Option<u64>,
 }

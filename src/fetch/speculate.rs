@@ -8,17 +8,10 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::acquire::FetchTask;
+use super::slot::{Approve, Speculation};
+use super::task::FetchTask;
 use super::{Fetcher, Need, Priority, Slot};
 use crate::error::Result;
-
-/// Given an archive's size, says whether its download is to go on.
-pub(crate) type Approve = Box<dyn Fn(u64) -> bool + Send>;
-
-pub(super) struct Speculation {
-    approve: Approve,
-    declined_size: Option<u64>,
-}
 
 impl Fetcher {
     /// Whether serving the need would take the network.

@@ -1,12 +1,12 @@
 use std::time::SystemTime;
 
 use super::accept::{HEARTBEAT, Pace};
-use super::acquire::Want;
+use super::task::Want;
 use super::*;
 use crate::basics::digest::Integrity;
-use crate::basics::file_lock::FileLock;
 use crate::basics::home::Home;
 use crate::plan::{Package, PlanBuilder, Source};
+use crate::platform::FileLock;
 
 /// That of a package which is another for each number.
 pub(crate) fn slot(number: usize) -> Arc<Slot> {

@@ -31,7 +31,7 @@ impl NewCopies {
     /// Their files are flushed first. One that a power cut emptied would pass for an edit, and stay.
     pub(super) fn record(&self, project: &ProjectDir) -> Result<()> {
         for path in &self.paths {
-            disk::flush_tree(&project.root().join(path.as_str()))?;
+            crate::platform::flush_tree(&project.root().join(path.as_str()))?;
         }
         self.ledger.save(project)
     }

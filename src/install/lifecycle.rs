@@ -10,7 +10,6 @@ use super::parking::Parking;
 use super::spare::UserWork;
 use super::{Context, InstallKind, State, lock, state, with_mount_cure};
 use crate::basics::disk;
-use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::skeleton;
@@ -18,6 +17,7 @@ use crate::error::{Code, Result};
 use crate::fs::control::MOUNT_SPEC;
 use crate::fs::protocol::{EDITS, SyncOptions};
 use crate::plan::Plan;
+use crate::platform::FileLock;
 
 /// Mounts the plan that was last installed, whatever the lock says now. `None` if there is no
 /// such plan, or it was installed eagerly, or its `node_modules` is gone.

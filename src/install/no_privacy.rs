@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use crate::basics::file_lock::FileLock;
 use crate::error::Result;
+use crate::platform::FileLock;
 
 pub(crate) fn check_store(_: &Path) -> Result<()> {
     Ok(())

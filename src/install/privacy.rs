@@ -4,9 +4,9 @@ use std::fs::Metadata;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use crate::basics::file_lock::FileLock;
 use crate::basics::process::Process;
 use crate::error::{Code, Error, Result};
+use crate::platform::FileLock;
 
 const ROOT: u32 = 0;
 const WRITABLE_BY_OTHERS: u32 = 0o022;

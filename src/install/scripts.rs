@@ -80,7 +80,7 @@ impl Runner<'_> {
         }
         // What a script has built would pass for an edit, and stay, if a power cut emptied it.
         for note in notes.iter().filter(|note| note.is_accepted) {
-            crate::basics::disk::flush_tree(&self.path(&note.path))?;
+            crate::platform::flush_tree(&self.path(&note.path))?;
         }
         Ledger::change(self.project, |ledger| {
             for note in notes {

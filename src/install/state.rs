@@ -7,7 +7,6 @@ use url::Url;
 
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience, IfFound};
-use crate::basics::file_lock::FileLock;
 use crate::basics::home::ProjectDir;
 use crate::eager::LinkMode;
 use crate::error::{Error, Result};
@@ -17,6 +16,7 @@ use crate::fs::control::{MOUNT_SPEC, MountSpec};
 use crate::mochi::plan::Choice;
 use crate::node::{Kind, Values};
 use crate::plan::{Plan, RelPath};
+use crate::platform::FileLock;
 
 pub(super) const STATE: &str = "state.json";
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::str::FromStr;
 
-use crate::basics::digest::serde_as_text;
+use crate::basics::serde_text::serde_as_text;
 
 pub(crate) const MAX_PATH: usize = 2048;
 pub(crate) const MAX_DEPTH: usize = 128;

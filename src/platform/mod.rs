@@ -1,6 +1,8 @@
 //! What differs between operating systems. `unix` and `windows` offer the same functions.
 
 mod dir;
+mod durable;
+mod file_lock;
 pub(crate) mod heap;
 pub(crate) mod shims;
 #[cfg(unix)]
@@ -15,6 +17,8 @@ use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use dir::Dir;
+pub(crate) use durable::{flush_all, flush_tree};
+pub(crate) use file_lock::FileLock;
 #[cfg(unix)]
 pub(crate) use unix::*;
 #[cfg(windows)]

@@ -11,8 +11,8 @@ use super::address::{self, Redacted};
 use super::net::{Client, bucket};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience, IfFound};
-use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
+use crate::platform::FileLock;
 
 #[derive(Clone)]
 pub(crate) struct Writer {

@@ -14,7 +14,7 @@ use super::inventory::{Entry, blocks, keys};
 use super::{CacheBucket, FACTS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
 use crate::basics::digest::{Blake3, Key};
 use crate::basics::disk::{self, IfFound};
-use crate::basics::file_lock::FileLock;
+use crate::platform::FileLock;
 
 const COLD_AFTER: Duration = Duration::from_secs(24 * 3600);
 /// Capped writers share a running total. It misses other writers, so it is trusted this long.

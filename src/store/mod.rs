@@ -44,11 +44,11 @@ use parking_lot::Mutex;
 
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::disk::IfFound;
-use crate::basics::file_lock::FileLock;
 use crate::basics::home::Home;
 use crate::error::Result;
 use crate::plan::Package;
 use crate::platform;
+use crate::platform::FileLock;
 pub(crate) use contents::{Contents, Damaged};
 pub(crate) use ingest::{MAX_BLOB, Received};
 use listing::Listing;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::basics::disk;
-use crate::basics::file_lock::FileLock;
+use crate::platform::FileLock;
 
 pub(super) struct Scratch {
     folder: Temp,

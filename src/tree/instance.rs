@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use super::node::{Ino, Kind, Node, Source};
+use super::ino::Ino;
+use super::node::{Kind, Node, Source};
 use crate::fetch::{Fetcher, Level, Need, Slot};
 use crate::plan::outline::Outline;
 use crate::store::listing::{EntryId, FileInfo, Listing};

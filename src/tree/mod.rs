@@ -6,6 +6,7 @@
 //! Nothing here waits: where a package is not at hand, the answer says what to fetch first.
 
 mod change;
+mod ino;
 mod instance;
 mod name;
 mod node;
@@ -20,12 +21,13 @@ use std::sync::Arc;
 use crate::fetch::Fetcher;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use change::MayBeOpen;
+pub(crate) use ino::Ino;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use instance::{FetchRequest, File, PackageInstance, TreeError};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use name::{Entries, LAST_POSITION, Name, position};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use node::{Build, Ino, JournalOp, Kind, Node, Owner, Source, Tag, Time};
+pub(crate) use node::{Build, JournalOp, Kind, Node, Owner, Source, Tag, Time};
 pub(crate) use read::{Attr, Shareable, Type};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use transaction::{Inside, Transaction, descend, planned_time};

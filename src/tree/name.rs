@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::node::Ino;
+use super::ino::Ino;
 use crate::basics::digest::Blake3;
 
 /// A file's name or a link's text. A package's are UTF-8, but a program may write any bytes.

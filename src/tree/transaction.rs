@@ -2,8 +2,9 @@
 
 use std::io;
 
+use super::ino::{Ino, LAST_SERIAL};
 use super::name::Name;
-use super::node::{Ino, JournalOp, Kind, LAST_SERIAL, Node, Source, Tag, Time};
+use super::node::{JournalOp, Kind, Node, Source, Tag, Time};
 use crate::basics::digest::Key;
 use crate::plan::outline::{Item, Outline};
 

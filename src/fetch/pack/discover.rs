@@ -7,8 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::arrival::Usage;
 use super::format::{MAX_INDEX, Pack, decode_index};
-use super::receive::Usage;
 use crate::basics::digest::Key;
 use crate::error::Error;
 use crate::fetch::scheduler::Ticket;

@@ -1,6 +1,7 @@
 //! Packs: many small blobs in one download. Each member is checked against the lock like any other
 //! blob, so a pack needs no trust, and one that fails only means fetching its members singly.
 
+mod arrival;
 pub(crate) mod build;
 mod discover;
 pub(crate) mod format;
@@ -20,7 +21,7 @@ pub(super) struct Packs {
     /// Looked for at the first download, so that `install` makes no request.
     found: OnceCell<discover::Discovery>,
     /// By position in the index.
-    downloads: Mutex<HashMap<usize, receive::Usage>>,
+    downloads: Mutex<HashMap<usize, arrival::Usage>>,
     damage: Mutex<Option<String>>,
 }
 

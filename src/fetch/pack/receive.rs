@@ -7,35 +7,20 @@ use std::sync::Arc;
 use tokio::sync::watch;
 use url::Url;
 
+use super::arrival::{Arrival, Usage};
 use super::discover::Found;
 use crate::basics::digest::Key;
 use crate::error::{Error, Result};
-use crate::fetch::acquire::FetchTask;
-use crate::fetch::scheduler::Ticket;
+use crate::fetch::task::FetchTask;
 use crate::fetch::transfer::Transfer;
 use crate::fetch::{Need, Priority, Slot};
 use crate::registry::net::RetryPolicy;
 use crate::registry::{address, layout};
-use crate::store::Temp;
 
 /// What saving one request is worth, in bytes of a pack that are of no use.
 const REQUEST_WORTH: u64 = 128 << 10;
 /// A blocked reader whose member is further off than this fetches the single blob.
 const TOO_FAR: u64 = 8 << 20;
-
-pub(super) enum Usage {
-    Arriving(Arc<Arrival>),
-    Received,
-    /// It failed, or too little of it was needed.
-    Unused,
-}
-
-pub(super) struct Arrival {
-    file: Temp,
-    ticket: Arc<Ticket>,
-    /// Bytes written so far. The channel closes when the download ends.
-    written: watch::Receiver<u64>,
-}
 
 pub(in crate::fetch) struct ArrivedMember {
     arrival: Arc<Arrival>,

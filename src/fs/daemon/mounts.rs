@@ -7,7 +7,6 @@ use std::sync::Arc;
 use fuser::{MountOption, SessionACL};
 use parking_lot::MutexGuard;
 
-use super::succession::SYNCING;
 use super::{Alive, Daemon, Ending, StartupPipe, check_room_for, watch};
 use crate::basics::checkouts::KnownCheckout;
 use crate::basics::digest::Blake3;
@@ -22,6 +21,9 @@ use crate::fs::overlay::Overlay;
 use crate::fs::protocol::{SyncOptions, SyncReport};
 use crate::prefetch::Event;
 use crate::store::Temp;
+
+/// A file in the socket's folder. It exists while the kernel may remember names that a sync has changed.
+pub(super) const SYNCING: &str = "syncing";
 
 pub(super) fn refused(error: std::io::Error) -> Error {
     Error::new(Code::MountRefused, error.to_string().trim().replace('\n', "; "))

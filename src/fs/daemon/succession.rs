@@ -7,10 +7,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::drain::drain;
-use super::mounts::ServedMount;
+use super::mounts::{SYNCING, ServedMount};
 use super::{Alive, Daemon, Ending};
 use crate::basics::environment;
-use crate::basics::file_lock::FileLock;
 use crate::error::{Error, Result};
 use crate::fs::control::REMOUNTING;
 use crate::fs::fuse::resume;
@@ -19,9 +18,7 @@ use crate::fs::mount_table::{self, MountEntry};
 use crate::fs::overlay::Overlay;
 use crate::fs::process;
 use crate::fs::supervisor::SupervisorLink;
-
-/// In the socket's folder, while the kernel may remember names that a sync has changed.
-pub(super) const SYNCING: &str = "syncing";
+use crate::platform::FileLock;
 
 /// A predecessor's mounts, each with its descriptors.
 pub(super) struct Inherited {

@@ -183,7 +183,7 @@ impl Disk {
 
     /// Makes these files' bytes durable, and all names with them.
     pub(super) fn flush_files(&self, files: &[Ino]) -> io::Result<()> {
-        disk::flush_all(&Vec::from_iter(files.iter().map(|&ino| self.path(ino))))?;
+        crate::platform::flush_all(&Vec::from_iter(files.iter().map(|&ino| self.path(ino))))?;
         self.flush()
     }
 

@@ -114,7 +114,7 @@ impl Overlay {
             finish(&target, attr)?;
         }
         // The overlay is about to be deleted, and no install checks or mends a package that was edited.
-        Ok(disk::flush_tree(&target)?)
+        Ok(crate::platform::flush_tree(&target)?)
     }
 
     /// Returns the new path, from the overlay's top, of what was shown at `shown`.

@@ -102,7 +102,7 @@ impl Overlay {
             }
         }
         // The real files are about to be removed. Those that were not copied are as safe as they were.
-        disk::flush_all(&Vec::from_iter(importer.linked.values().map(|&ino| importer.disk.path(ino))))?;
+        crate::platform::flush_all(&Vec::from_iter(importer.linked.values().map(|&ino| importer.disk.path(ino))))?;
         self.commit(&mut tree, importer.transaction, false)?;
         drop(tree);
         self.retag(|tree, found, new| {

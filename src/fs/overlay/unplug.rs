@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use super::Overlay;
 use super::packages::{tag, tagged};
-use crate::basics::disk;
 use crate::error::Result;
 use crate::tree::{Ino, JournalOp, Kind, Node, Tag, TreeError, Type};
 
@@ -28,7 +27,7 @@ impl Overlay {
             }
         }
         // All are flushed at once, and before the journal names any of them.
-        disk::flush_all(&Vec::from_iter(copies.iter().map(|(_, copy)| copy.to_path_buf())))?;
+        crate::platform::flush_all(&Vec::from_iter(copies.iter().map(|(_, copy)| copy.to_path_buf())))?;
         for (ino, copy) in copies {
             self.adopt_copy(ino, copy)?;
         }

@@ -8,8 +8,9 @@ use serde::Deserialize;
 
 use super::{FORMAT, HASH_PREFIX, LOCKFILE, Lock, Locked, Source};
 use crate::basics::density::Syntax;
-use crate::basics::digest::{Blake3, Sha256, serde_as_text};
+use crate::basics::digest::{Blake3, Sha256};
 use crate::basics::name::Name;
+use crate::basics::serde_text::serde_as_text;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::solver::Capability;

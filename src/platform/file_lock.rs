@@ -32,7 +32,7 @@ impl FileLock {
             Err(TryLockError::Error(_)) => false,
         };
         // GC unlinks a lock file while it holds it. A hold on that inode would exclude nobody.
-        if crate::platform::is_unlinked(&file.metadata()?) {
+        if super::is_unlinked(&file.metadata()?) {
             return Self::try_with(path, lock);
         }
         Ok(Some(Self { file, is_enforced }))
