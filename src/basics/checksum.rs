@@ -1,4 +1,4 @@
-//! What Yarn 2 and later lock a package by: the SHA-512 of the zip that they make of its archive.
+//! A hash that a lock may have in place of the archive's: the SHA-512 of a zip that the package manager makes of it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,8 +10,8 @@ pub(crate) struct Checksum {
 }
 
 impl Checksum {
-    /// `key` is Yarn's name for how it made the zip. `None` for a way that we cannot repeat: other
-    /// levels of compression, and that of Yarn 3, vary with the build of zlib.
+    /// `key` is the lock's name for how the zip was made. Returns `None` for a way that cannot be repeated, since its
+    /// compressed bytes vary with the build of zlib.
     pub(crate) fn new(key: &str, hex: &str) -> Result<Option<Self>, &'static str> {
         let mut hash = [0; 64];
         hex::decode_to_slice(hex, &mut hash).map_err(|_| "a checksum is 128 hex digits")?;

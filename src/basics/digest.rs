@@ -11,6 +11,7 @@ use blake3::hazmat::{ContextKey, HasherExt, hash_derive_key_context};
 use serde::{Deserialize, Serialize};
 use sha2::Digest as _;
 
+use super::released::{INTEGRITY_KEY_CONTEXT, REPACKED_KEY_CONTEXT};
 use super::serde_text::serde_as_text;
 
 macro_rules! hash {
@@ -150,7 +151,7 @@ impl Algorithm {
     }
 }
 
-/// The strongest hashes of an npm `integrity` string. An archive has to match one.
+/// The strongest hashes of a Subresource Integrity string, such as `sha512-…`. An archive has to match one of them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Integrity {
     pub(crate) algorithm: Algorithm,
@@ -171,7 +172,7 @@ impl Integrity {
     /// The SHA-512 of an archive that its lock has no hash for.
     pub(crate) fn of(mut archive: impl std::io::Read) -> std::io::Result<Self> {
         let mut integrity = Self { algorithm: Algorithm::Sha512, bytes: Box::default() };
-        let mut hasher = Hasher::for_digest(&Digest::Npm(integrity.clone()));
+        let mut hasher = Hasher::for_digest(&Digest::Integrity(integrity.clone()));
         std::io::copy(&mut archive, &mut hasher)?;
         integrity.bytes = hasher.finish().integrity.map(|found| found.bytes).unwrap_or_default();
         Ok(integrity)
@@ -218,7 +219,7 @@ impl fmt::Display for Integrity {
 
 serde_as_text!(Integrity);
 
-/// What a lock says that an archive hashes to. It also decides the rules for unpacking.
+/// What a lock says that an archive hashes to.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Digest {
@@ -226,8 +227,12 @@ pub(crate) enum Digest {
         blake3: Blake3,
         sha256: Sha256,
     },
-    Npm(Integrity),
-    Yarn(super::checksum::Checksum),
+    /// A hash of the archive's bytes, by an algorithm of the lock's choice.
+    #[serde(rename = "npm")]
+    Integrity(Integrity),
+    /// A hash of a zip that a package manager makes of the archive's files. Only unpacking can check it.
+    #[serde(rename = "yarn")]
+    Repacked(super::checksum::Checksum),
     /// A git package, pinned by its listing, since compressed bytes vary with zstd's version.
     Tree(Blake3),
     /// The hash of a recipe. Only this machine's own result is trusted, so it is never fetched.
@@ -235,14 +240,14 @@ pub(crate) enum Digest {
 }
 
 impl Digest {
-    /// A Mochi package's BLAKE3. npm's locks have none, so there the key is derived from the
+    /// The key is a Mochi package's BLAKE3. Other locks have none, so there the key is derived from the
     /// integrity, in a domain that no archive's BLAKE3 can fall in.
     pub(crate) fn key(&self) -> Key {
         match self {
             Self::Mochi { blake3, .. } | Self::Tree(blake3) | Self::Derived(blake3) => Key(blake3.0),
-            Self::Yarn(checksum) => Key(blake3::derive_key("mochi yarn key v1", &checksum.hash)),
-            Self::Npm(integrity) => {
-                static DOMAIN: LazyLock<ContextKey> = LazyLock::new(|| hash_derive_key_context("mochi npm key v1"));
+            Self::Repacked(checksum) => Key(blake3::derive_key(REPACKED_KEY_CONTEXT, &checksum.hash)),
+            Self::Integrity(integrity) => {
+                static DOMAIN: LazyLock<ContextKey> = LazyLock::new(|| hash_derive_key_context(INTEGRITY_KEY_CONTEXT));
                 let mut hasher = blake3::Hasher::new_from_context_key(&DOMAIN);
                 hasher.update(integrity.algorithm.name().as_bytes()).update(&integrity.bytes);
                 Key(hasher.finalize().into())
@@ -250,7 +255,7 @@ impl Digest {
         }
     }
 
-    /// A tree is checked by its listing instead, and Yarn's checksum by the zip.
+    /// Compares an archive's hashes with the lock's. The store checks a `Tree` and a `Repacked` once it has unpacked them.
     pub(crate) fn check(&self, actual: &Hashes) -> Result<(), Mismatch> {
         fn same<T: PartialEq + ToString>(which: &'static str, expected: &T, actual: &T) -> Result<(), Mismatch> {
             if expected == actual {
@@ -263,10 +268,10 @@ impl Digest {
                 same("BLAKE3", blake3, &actual.blake3)?;
                 same("SHA-256", sha256, &actual.sha256)
             }
-            (Self::Tree(_) | Self::Derived(_) | Self::Yarn(_), _) => Ok(()),
-            (Self::Npm(expected), Some(actual)) if expected.hashes().any(|hash| *hash == *actual.bytes) => Ok(()),
-            (Self::Npm(expected), Some(actual)) => same("integrity", expected, actual),
-            (Self::Npm(expected), None) => same("integrity", &expected.to_string(), &"no hash".to_owned()),
+            (Self::Tree(_) | Self::Derived(_) | Self::Repacked(_), _) => Ok(()),
+            (Self::Integrity(expected), Some(actual)) if expected.hashes().any(|hash| *hash == *actual.bytes) => Ok(()),
+            (Self::Integrity(expected), Some(actual)) => same("integrity", expected, actual),
+            (Self::Integrity(expected), None) => same("integrity", &expected.to_string(), &"no hash".to_owned()),
         }
     }
 }
@@ -296,8 +301,8 @@ pub(crate) struct Hasher {
 impl Hasher {
     pub(crate) fn for_digest(digest: &Digest) -> Self {
         let integrity = match digest {
-            Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) | Digest::Yarn(_) => None,
-            Digest::Npm(integrity) => Some((integrity.algorithm, integrity.algorithm.hasher())),
+            Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) | Digest::Repacked(_) => None,
+            Digest::Integrity(integrity) => Some((integrity.algorithm, integrity.algorithm.hasher())),
         };
         Self { blake3: blake3::Hasher::new(), sha256: sha2::Sha256::new(), integrity }
     }
@@ -352,7 +357,7 @@ mod tests {
     #[test]
     fn known_hashes_match_and_others_do_not() {
         for text in [SHA1_ABC, SHA256_ABC] {
-            let digest = Digest::Npm(text.parse().unwrap());
+            let digest = Digest::Integrity(text.parse().unwrap());
             for (bytes, matches) in [(b"abc", true), (b"abd", false)] {
                 let mut hasher = Hasher::for_digest(&digest);
                 hasher.update(bytes);

@@ -11,6 +11,7 @@ pub(crate) mod home;
 pub(crate) mod name;
 pub(crate) mod parallel;
 pub(crate) mod process;
+pub(crate) mod released;
 pub(crate) mod serde_text;
 pub(crate) mod text;
 pub(crate) mod wire;

@@ -50,7 +50,7 @@ pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
     }
     let archive = builder.finish().unwrap();
     time("store/unpack 1,000 files", &mut || {
-        drop(unpack(&archive.bytes[..], Rules::Mochi, &mut std::io::sink()).unwrap())
+        drop(unpack(&archive.bytes[..], Rules::TarOfFiles, &mut std::io::sink()).unwrap())
     });
     time("listing/parse 1,000 files", &mut || {
         drop(black_box(Listing::parse(archive.listing.as_bytes().to_vec()).unwrap()))

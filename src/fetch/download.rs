@@ -89,7 +89,7 @@ impl FetchTask {
             return Ok(None);
         }
         // Yarn's checksum is of the unpacked files, so only unpacking shows that a body was cut.
-        let must_unpack = transfer.remaining().is_none() && matches!(self.package.digest, Digest::Yarn(_));
+        let must_unpack = transfer.remaining().is_none() && matches!(self.package.digest, Digest::Repacked(_));
         let mut touched_at = Instant::now();
         let mut show_life = || {
             if let Some(lock) = lock.filter(|_| touched_at.elapsed() > HEARTBEAT) {

@@ -209,7 +209,7 @@ impl Fetcher {
                 _ => available.push(owner.clone()),
             }
         }
-        Some(Recipe::Commands(available).into_package(whole.name.clone(), whole.version.clone()))
+        Some(Recipe::Commands(available).into_package(whole.name.clone(), whole.version.clone(), whole.format))
     }
 
     /// A package's commands and their files, if that needs no waiting. It does not count as a use.

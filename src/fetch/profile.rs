@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use semver::Version;
 use serde::{Deserialize, Serialize};
 
 use super::Need;
@@ -14,7 +13,7 @@ use crate::basics::home::ProjectDir;
 use crate::basics::name::AnyName;
 use crate::basics::text;
 use crate::error::{Error, Result};
-use crate::plan::{Package, PackageId, Plan};
+use crate::plan::{Package, PackageId, Plan, Version};
 
 const HEADER: &str = "# mochi profile 1";
 const LISTING_ONLY: &str = "listing";

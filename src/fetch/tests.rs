@@ -10,9 +10,16 @@ use crate::platform::FileLock;
 
 /// That of a package which is another for each number.
 pub(crate) fn slot(number: usize) -> Arc<Slot> {
-    let digest = Digest::Npm(Integrity::of(&number.to_le_bytes()[..]).unwrap());
-    let (name, version) = ("a".parse().unwrap(), semver::Version::new(1, 0, 0));
-    Arc::new(Slot::new(Arc::new(Package { name, version, digest, listing: None, source: Source::Unknown })))
+    let digest = Digest::Integrity(Integrity::of(&number.to_le_bytes()[..]).unwrap());
+    let (name, version) = ("a".parse().unwrap(), "1.0.0".parse().unwrap());
+    Arc::new(Slot::new(Arc::new(Package {
+        name,
+        version,
+        digest,
+        format: crate::plan::ArchiveFormat::PackageTar,
+        listing: None,
+        source: Source::Unknown,
+    })))
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -21,8 +28,9 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     let mut builder = PlanBuilder::default();
     let id = builder.package(Package {
         name: "a".parse().unwrap(),
-        version: semver::Version::new(1, 0, 0),
-        digest: Digest::Npm("sha1-qZk+NkcGgWq6PiVxeFDCbJzQ2J0=".parse().unwrap()),
+        version: "1.0.0".parse().unwrap(),
+        digest: Digest::Integrity("sha1-qZk+NkcGgWq6PiVxeFDCbJzQ2J0=".parse().unwrap()),
+        format: crate::plan::ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Url("http://127.0.0.1:1/a.tgz".parse().unwrap()),
     });
@@ -44,9 +52,16 @@ fn fetch_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u8>
     header.set_mode(0o644);
     tar.append_data(&mut header, "package/file", &b"x"[..]).unwrap();
     let archive = tar.into_inner().unwrap();
-    let (name, version) = ("a".parse().unwrap(), semver::Version::new(1, 0, 0));
-    let digest = Digest::Npm(Integrity::of(&archive[..]).unwrap());
-    let package = Arc::new(Package { name, version, digest, listing: None, source: Source::Unknown });
+    let (name, version) = ("a".parse().unwrap(), "1.0.0".parse().unwrap());
+    let digest = Digest::Integrity(Integrity::of(&archive[..]).unwrap());
+    let package = Arc::new(Package {
+        name,
+        version,
+        digest,
+        format: crate::plan::ArchiveFormat::PackageTar,
+        listing: None,
+        source: Source::Unknown,
+    });
     let store = Arc::new(Store::new(&Home(home.into())));
     let fetcher = Fetcher::serving(store, Arc::new(|| Ok(Default::default())), Handle::current());
     let (job, slot, ticket) = (fetcher.job(), fetcher.slot(&package), fetcher.scheduler.ticket(priority));

@@ -63,7 +63,8 @@ pub fn control(bytes: &[u8]) {
 }
 
 pub fn unpack(bytes: &[u8]) {
-    for rules in [Rules::Mochi, Rules::Yarn, Rules::Npm { npmignores: Default::default() }] {
+    for rules in [Rules::TarOfFiles, Rules::VerbatimPackageTar, Rules::PackageTar { ignore_files: Default::default() }]
+    {
         let mut spool = Vec::new();
         let Ok((listing, offsets)) = crate::store::unpack::unpack(bytes, rules, &mut spool) else { continue };
         walk(&Listing::parse(listing.as_bytes().to_vec()).expect("what is unpacked must be readable again"));

@@ -37,8 +37,7 @@ pub(super) fn find(
     }
     let candidates = |folder: &Path| {
         let (name, version) = Manifest::load(folder).ok().and_then(Manifest::id).unwrap_or_default();
-        let is_it =
-            |package: &&Arc<Package>| [version.as_str(), "0.0.0"].contains(&package.version.to_string().as_str());
+        let is_it = |package: &&Arc<Package>| [version.as_str(), "0.0.0"].contains(&package.version.as_str());
         Vec::from_iter(known.get(name.as_str()).into_iter().flatten().copied().filter(is_it))
     };
     // An eager install's copy stands for all that is nested in it.

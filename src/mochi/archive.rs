@@ -87,7 +87,7 @@ impl Builder {
 
     /// The listing comes from unpacking the result, so what passes here passes at every reader.
     pub(crate) fn finish(self) -> Result<Archive> {
-        let list = |bytes: &[u8]| unpack(bytes, Rules::Mochi, &mut io::sink()).map(|(listing, _)| listing);
+        let list = |bytes: &[u8]| unpack(bytes, Rules::TarOfFiles, &mut io::sink()).map(|(listing, _)| listing);
         match self.tar {
             Tar::Whole(tar) => {
                 let bytes = tar.into_inner()?.finish()?;

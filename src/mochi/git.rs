@@ -33,8 +33,9 @@ pub(super) struct Git<'a> {
 fn package(name: &Name, version: &semver::Version, tree: Blake3) -> Package {
     Package {
         name: name.into(),
-        version: version.clone(),
+        version: version.into(),
         digest: Digest::Tree(tree),
+        format: plan::ArchiveFormat::TarOfFiles,
         listing: Some(tree),
         source: plan::Source::Git,
     }

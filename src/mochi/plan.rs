@@ -50,8 +50,9 @@ pub(crate) fn add(
                 let count = builder.plan.packages.len();
                 let id = builder.package(Package {
                     name: (&locked.name).into(),
-                    version: locked.version.clone(),
+                    version: (&locked.version).into(),
                     digest,
+                    format: plan::ArchiveFormat::TarOfFiles,
                     listing: locked.tree,
                     source,
                 });

@@ -245,8 +245,9 @@ fn not_fetched(folder: &str) -> Error {
 fn stand_in(folder: &str, integrity: &Integrity) -> Result<Package> {
     Ok(Package {
         name: folder::alias(folder).parse().map_err(Error::other)?,
-        version: semver::Version::new(0, 0, 0),
-        digest: Digest::Npm(integrity.clone()),
+        version: (&semver::Version::new(0, 0, 0)).into(),
+        digest: Digest::Integrity(integrity.clone()),
+        format: crate::plan::ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Git,
     })

@@ -15,7 +15,7 @@ use crate::basics::home::Home;
 use crate::basics::name::AnyName;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::plan::{Package, Source};
+use crate::plan::{ArchiveFormat, Package, Source};
 use crate::registry::address;
 
 /// Where npm's answer is remembered, under `config/`.
@@ -171,8 +171,10 @@ pub(super) fn package(lock: &Graph, entry: &Entry, registries: &mut Registries<'
         None => return Err(lock.invalid(entry, "it has neither a `resolved` URL nor a valid `version`")),
     };
     let source = registries.source(entry)?;
-    let integrity = || entry.integrity.as_deref().unwrap_or_default().parse().map(Digest::Npm);
-    let digest = entry.checksum.map_or_else(integrity, |checksum| Ok(Digest::Yarn(checksum)));
+    let integrity = || entry.integrity.as_deref().unwrap_or_default().parse().map(Digest::Integrity);
+    let digest = entry.checksum.map_or_else(integrity, |checksum| Ok(Digest::Repacked(checksum)));
     let digest = digest.map_err(|why: &str| lock.invalid(entry, why))?;
-    Ok(Package { name, version, digest, listing: None, source })
+    // Yarn, whose checksums these are, renames no file.
+    let format = if entry.checksum.is_some() { ArchiveFormat::VerbatimPackageTar } else { ArchiveFormat::PackageTar };
+    Ok(Package { name, version: (&version).into(), digest, format, listing: None, source })
 }

@@ -4,12 +4,13 @@ pub(crate) mod link_folders;
 pub(crate) mod outline;
 pub(crate) mod path;
 pub(crate) mod recipe;
+pub(crate) mod released;
+mod version;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::sync::Arc;
 
-use semver::Version;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -17,6 +18,7 @@ use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::home::ProjectDir;
 use crate::basics::name::AnyName;
 pub(crate) use path::RelPath;
+pub(crate) use version::Version;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -57,15 +59,36 @@ pub(crate) struct Plan {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PackageId(pub(crate) usize);
 
+/// One archive: what it is called, what it must hash to, how it is unpacked and where it comes from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "released::StoredPackage")]
 pub(crate) struct Package {
     pub(crate) name: AnyName,
     pub(crate) version: Version,
     pub(crate) digest: Digest,
-    /// The BLAKE3 of its listing, where the lock pins one.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) format: ArchiveFormat,
+    /// The BLAKE3 of the package's listing, where the lock pins one.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) listing: Option<Blake3>,
     pub(crate) source: Source,
+}
+
+impl fmt::Display for Package {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` {}", self.name, self.version)
+    }
+}
+
+/// How an archive's entries become files. Any format can go with any kind of digest.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum ArchiveFormat {
+    /// A tar of regular files and folders. Any other entry has the archive refused.
+    TarOfFiles,
+    /// A tar with one top folder, which is stripped. Entries that are no files are dropped, and a `.gitignore` is renamed.
+    PackageTar,
+    /// A package tar in which every file keeps its name.
+    VerbatimPackageTar,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -92,9 +115,10 @@ pub(crate) struct Place {
     /// The lock says that its archive brings packages of its own.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_bundle: bool,
-    /// Its archive's own `node_modules` is not shown.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) hides_bundle: bool,
+    /// A folder at the top of the archive that is not shown, since the plan fills it with other packages.
+    #[serde(default, alias = "hides_bundle", deserialize_with = "crate::plan::released::hidden_folder")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) hidden_folder: Option<String>,
     /// The lock says that it has an install script, or something to compile.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
@@ -113,7 +137,7 @@ impl Place {
             package,
             bins: Vec::new(),
             has_bundle: false,
-            hides_bundle: false,
+            hidden_folder: None,
             has_script: false,
             has_unnamed_bins: false,
             companions: Vec::new(),
@@ -169,12 +193,6 @@ impl Change {
             Self::Missing => "missing",
             Self::Modified => "modified",
         }
-    }
-}
-
-impl fmt::Display for Package {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "`{}` {}", self.name, self.version)
     }
 }
 

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use semver::Version;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Package, Source};
+use super::{ArchiveFormat, Package, Source, Version};
 use crate::basics::digest::{Blake3, Digest};
 use crate::basics::name::AnyName;
 
@@ -63,7 +62,7 @@ impl Recipe {
 
     /// Its digest covers all that shapes the result, and not where the inputs come from. The
     /// context's number must change whenever what a recipe makes does.
-    pub(crate) fn into_package(self, name: AnyName, version: Version) -> Package {
+    pub(crate) fn into_package(self, name: AnyName, version: Version, format: ArchiveFormat) -> Package {
         let mut hasher = blake3::Hasher::new_derive_key("mochi recipe v1");
         let mut add = |bytes: &[u8]| _ = hasher.update(&(bytes.len() as u64).to_le_bytes()).update(bytes);
         match &self {
@@ -89,7 +88,7 @@ impl Recipe {
             }
         }
         let digest = Digest::Derived(Blake3::from(&hasher));
-        Package { name, version, digest, listing: None, source: Source::Derived(self.into()) }
+        Package { name, version, digest, format, listing: None, source: Source::Derived(self.into()) }
     }
 }
 

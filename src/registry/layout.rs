@@ -2,9 +2,9 @@
 
 use crate::basics::digest::{Blake3, Digest};
 use crate::basics::name::Name;
+use crate::basics::released::{FOREIGN_PACKAGES, REPACKED_ARCHIVES};
 
 pub(crate) const BLOBS: &str = "blobs";
-const NPM_BLOBS: &str = "npm-v1";
 const GIT_BLOBS: &str = "git-v1";
 const PACKS: &str = "packs-v1";
 
@@ -28,12 +28,14 @@ pub(crate) fn archive(digest: &Digest) -> String {
     match digest {
         Digest::Mochi { blake3, .. } | Digest::Derived(blake3) => blob(*blake3),
         Digest::Tree(listing) => format!("{GIT_BLOBS}/{}", listing.sharded()),
-        Digest::Yarn(checksum) => format!("{NPM_BLOBS}/yarn/{:02x}/{}", checksum.hash[0], hex::encode(checksum.hash)),
-        Digest::Npm(integrity) => {
+        Digest::Repacked(checksum) => {
+            format!("{FOREIGN_PACKAGES}/{REPACKED_ARCHIVES}/{:02x}/{}", checksum.hash[0], hex::encode(checksum.hash))
+        }
+        Digest::Integrity(integrity) => {
             // A choice of hashes would be too long for a name.
             let hex =
                 if integrity.hashes().len() > 1 { digest.key().to_string() } else { hex::encode(&integrity.bytes) };
-            format!("{NPM_BLOBS}/{}/{}/{hex}", integrity.algorithm.name(), &hex[..2])
+            format!("{FOREIGN_PACKAGES}/{}/{}/{hex}", integrity.algorithm.name(), &hex[..2])
         }
     }
 }
@@ -49,7 +51,8 @@ pub(crate) fn pack_index(project: &str) -> String {
 
 /// Whether the file at `path` is named by its content, and so never changes.
 pub(crate) fn is_immutable(path: &str) -> bool {
-    matches!(path.split_once('/'), Some((BLOBS | NPM_BLOBS, _))) || (path.starts_with(PACKS) && path.ends_with(".pack"))
+    matches!(path.split_once('/'), Some((BLOBS | FOREIGN_PACKAGES, _)))
+        || (path.starts_with(PACKS) && path.ends_with(".pack"))
 }
 
 #[cfg(test)]

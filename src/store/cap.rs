@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use super::inventory::{Entry, blocks, keys};
-use super::{CacheBucket, FACTS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Store};
+use super::{CacheBucket, FACTS, FOREIGN_TREES, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, RECORDS, Store};
 use crate::basics::digest::{Blake3, Key};
 use crate::basics::disk::{self, IfFound};
 use crate::platform::FileLock;
@@ -126,7 +126,7 @@ impl Store {
             }
             let Some(_lock) = self.try_lock(key)? else { continue };
             let (bytes, blob) = cap.known[&key];
-            let tree = [MOCHI_TREES, NPM_TREES, GIT_TREES]
+            let tree = [MOCHI_TREES, FOREIGN_TREES, GIT_TREES]
                 .iter()
                 .map(|folder| self.root.join(folder).join(key.to_string()))
                 .find(|path| path.exists());

@@ -28,7 +28,7 @@ const MOST_HELPERS: usize = 4;
 impl Store {
     /// Other checksums are known only from the files. Under a cap, a spool outlasts the eviction of its package.
     pub(crate) fn takes_directly(&self, package: &Package) -> bool {
-        matches!(package.digest, Digest::Npm(_) | Digest::Mochi { .. }) && !self.is_capped()
+        matches!(package.digest, Digest::Integrity(_) | Digest::Mochi { .. }) && !self.is_capped()
     }
 
     /// Whatever goes wrong is left to a spool, which can settle two entries for one path, mend a
@@ -62,7 +62,7 @@ impl Store {
     ) -> Result<Contents> {
         let (_span, aside) = (tracing::debug_span!("fetch.extract").entered(), self.temp()?);
         let mut extractor = Extractor::new(Dir::create(&aside.0)?, package.digest.key().mtime(), enlarge);
-        let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::for_digest(&package.digest), &mut extractor)?;
+        let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::of(package.format), &mut extractor)?;
         extractor.finish()?;
         check_listing(package, &listing)?;
         let record = Record { hashes: hashes.clone(), listing: Arc::new(listing) };
@@ -196,9 +196,19 @@ mod tests {
             tar.append_data(&mut header, format!("package/{path}"), &bytes[..]).unwrap();
         }
         let bytes = tar.into_inner().unwrap();
-        let (name, version) = ("p".parse().unwrap(), semver::Version::new(1, 0, 0));
-        let digest = Digest::Npm(Integrity::of(&bytes[..]).unwrap());
-        (Package { name, version, digest, listing: None, source: Source::Unknown }, bytes)
+        let (name, version) = ("p".parse().unwrap(), "1.0.0".parse().unwrap());
+        let digest = Digest::Integrity(Integrity::of(&bytes[..]).unwrap());
+        (
+            Package {
+                name,
+                version,
+                digest,
+                format: crate::plan::ArchiveFormat::PackageTar,
+                listing: None,
+                source: Source::Unknown,
+            },
+            bytes,
+        )
     }
 
     fn many() -> impl Iterator<Item = (String, Vec<u8>)> {
@@ -213,7 +223,7 @@ mod tests {
         store.write_tree(&contents, &|| true).unwrap();
         let stored = store.contents(package).unwrap().unwrap();
         stored.check_tree(true).unwrap();
-        let (listing, _) = unpack(&bytes[..], Rules::for_digest(&package.digest), &mut io::sink()).unwrap();
+        let (listing, _) = unpack(&bytes[..], Rules::of(package.format), &mut io::sink()).unwrap();
         assert_eq!(stored.listing().hash(), listing.hash());
         assert_eq!(std::fs::read(store.blob(package).unwrap()).unwrap(), *bytes);
         is_spooled

@@ -106,7 +106,7 @@ impl Store {
 
 fn fill_spool(package: &Package, archive: impl Read, path: Temp) -> Result<(Arc<Listing>, Spool)> {
     let mut spool = create(&path, 128 << 10)?;
-    let unpacked = unpack(archive, Rules::for_digest(&package.digest), &mut spool);
+    let unpacked = unpack(archive, Rules::of(package.format), &mut spool);
     let (listing, offsets) = unpacked.and_then(|it| Ok(spool.flush().map(|()| it)?)).map_err(|error| {
         let is_refusal = [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
         let error = error.context(format!("{package} cannot be unpacked"));
@@ -127,7 +127,7 @@ pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> 
 }
 
 fn check_zip(package: &Package, archive: &std::path::Path, listing: &Listing, origin: &str) -> Result<()> {
-    let Digest::Yarn(expected) = package.digest else { return Ok(()) };
+    let Digest::Repacked(expected) = package.digest else { return Ok(()) };
     let actual = super::zip::checksum(archive, package.name.as_str(), expected.is_compressed, listing)?;
     if actual == Some(expected) {
         return Ok(());

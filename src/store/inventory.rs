@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::{BLOBS, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, NPM_TREES, RECORDS, Record, Store};
+use super::{BLOBS, FOREIGN_TREES, GIT_TREES, LISTINGS, METRICS, MOCHI_TREES, RECORDS, Record, Store};
 use crate::basics::digest::{Blake3, Key};
 use crate::basics::disk::{self, IfFound};
 
@@ -149,7 +149,7 @@ impl Store {
         for &hash in listings.iter().filter(|&&hash| !claimed_listings.contains(&Some(hash))) {
             add(Key(hash.0), &self.listing_path(hash), &|entry| entry.listing = Some(hash));
         }
-        for folder in [MOCHI_TREES, NPM_TREES, GIT_TREES].map(|name| self.root.join(name)) {
+        for folder in [MOCHI_TREES, FOREIGN_TREES, GIT_TREES].map(|name| self.root.join(name)) {
             for key in keys(&folder)? {
                 let path = folder.join(key.to_string());
                 add(key, &path, &|entry| entry.tree = Some(path.clone()));

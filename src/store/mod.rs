@@ -62,7 +62,7 @@ pub(crate) use scratch::Temp;
 
 const BLOBS: &str = "blobs";
 const MOCHI_TREES: &str = "extracted";
-const NPM_TREES: &str = "npm-v1";
+const FOREIGN_TREES: &str = crate::basics::released::FOREIGN_PACKAGES;
 const GIT_TREES: &str = "git-v1";
 const RECORDS: &str = "records-v1";
 const LISTINGS: &str = "listings-v1";
@@ -90,7 +90,7 @@ impl Store {
     fn tree_path(&self, digest: &Digest) -> PathBuf {
         let folder = match digest {
             Digest::Mochi { .. } => MOCHI_TREES,
-            Digest::Npm(_) | Digest::Yarn(_) | Digest::Derived(_) => NPM_TREES,
+            Digest::Integrity(_) | Digest::Repacked(_) | Digest::Derived(_) => FOREIGN_TREES,
             Digest::Tree(_) => GIT_TREES,
         };
         self.root.join(folder).join(digest.key().to_string())
@@ -185,7 +185,7 @@ impl Store {
             return Ok(None);
         };
         // The key is derived from the integrity, so a record under it has matched that already.
-        if let Digest::Npm(integrity) = &package.digest {
+        if let Digest::Integrity(integrity) = &package.digest {
             record.hashes.integrity = Some(integrity.clone());
         }
         ingest::check_hashes(package, &record.hashes, "the store")?;
@@ -206,7 +206,7 @@ impl Store {
     pub(crate) fn blob(&self, package: &Package) -> Option<PathBuf> {
         let blake3 = match &package.digest {
             Digest::Mochi { blake3, .. } => *blake3,
-            Digest::Npm(_) | Digest::Yarn(_) | Digest::Tree(_) | Digest::Derived(_) => {
+            Digest::Integrity(_) | Digest::Repacked(_) | Digest::Tree(_) | Digest::Derived(_) => {
                 self.record(package).ok()??.hashes.blake3
             }
         };

@@ -174,7 +174,8 @@ mod tests {
         let partial = store.begin_partial(listing.clone(), &bytes[..head_length(listing) as usize]).unwrap()?;
         let (name, version) = ("big".parse().unwrap(), "1.0.0".parse().unwrap());
         let (digest, source) = (Digest::Tree(listing.hash()), crate::plan::Source::Unknown);
-        let package = Package { name, version, digest, listing: None, source };
+        let package =
+            Package { name, version, digest, format: crate::plan::ArchiveFormat::TarOfFiles, listing: None, source };
         for frame in 0..partial.frame_count() {
             let start = partial.span(&(frame..frame + 1)).start as usize;
             let _ = partial.add(&package, frame..frame + 1, "a test", bytes.get(start..).unwrap_or_default());

@@ -4,19 +4,21 @@ use std::collections::HashSet;
 
 use tar::EntryType;
 
-use crate::basics::digest::Digest;
+use crate::basics::released::RENAMED_GITIGNORE;
+use crate::plan::ArchiveFormat;
 use crate::plan::path::is_component;
 
 /// The marker that the store keeps at the top of a Mochi tree.
 pub(crate) const MARKER: &str = ".integrity";
 
+/// The rules of an [`ArchiveFormat`], with what they have to remember while one archive is read.
 pub(crate) enum Rules {
-    /// Regular files and folders only; anything else refuses the archive.
-    Mochi,
-    /// As npm: strip the top folder and drop what is not a file.
-    Npm { npmignores: HashSet<Vec<u8>> },
-    /// The same, but a `.gitignore` keeps its name.
-    Yarn,
+    TarOfFiles,
+    PackageTar {
+        /// The entries so far that have the name to which a `.gitignore` is changed.
+        ignore_files: HashSet<Vec<u8>>,
+    },
+    VerbatimPackageTar,
 }
 
 pub(super) enum EntryAction {
@@ -26,16 +28,16 @@ pub(super) enum EntryAction {
 }
 
 impl Rules {
-    pub(super) fn for_digest(digest: &Digest) -> Self {
-        match digest {
-            Digest::Mochi { .. } | Digest::Tree(_) => Self::Mochi,
-            Digest::Yarn(_) => Self::Yarn,
-            Digest::Npm(_) | Digest::Derived(_) => Self::Npm { npmignores: HashSet::new() },
+    pub(super) fn of(format: ArchiveFormat) -> Self {
+        match format {
+            ArchiveFormat::TarOfFiles => Self::TarOfFiles,
+            ArchiveFormat::PackageTar => Self::PackageTar { ignore_files: HashSet::new() },
+            ArchiveFormat::VerbatimPackageTar => Self::VerbatimPackageTar,
         }
     }
 
-    pub(super) fn is_npm(&self) -> bool {
-        !matches!(self, Self::Mochi)
+    pub(super) fn is_package_tar(&self) -> bool {
+        !matches!(self, Self::TarOfFiles)
     }
 
     /// Fails with what makes the entry unsafe.
@@ -47,7 +49,7 @@ impl Rules {
         // Old archives mark a folder by its slash alone.
         let is_folder = kind.is_dir() || (is_regular && raw.ends_with(b"/"));
         match self {
-            Self::Mochi => {
+            Self::TarOfFiles => {
                 match kind {
                     EntryType::Symlink => return Err("is a symbolic link"),
                     EntryType::Link => return Err("is a hard link"),
@@ -67,21 +69,21 @@ impl Rules {
                 }
             }
             _ if !is_regular || is_folder => Ok(EntryAction::Skip),
-            Self::Yarn => {
+            Self::VerbatimPackageTar => {
                 inner_path(raw).map(|path| if path.is_empty() { EntryAction::Skip } else { EntryAction::File(path) })
             }
-            Self::Npm { npmignores } => {
+            Self::PackageTar { ignore_files } => {
                 let mut path = inner_path(raw)?;
                 match path.rsplit('/').next() {
                     Some("") => return Ok(EntryAction::Skip),
-                    Some(".npmignore") => drop(npmignores.insert(raw.to_vec())),
-                    // npm renames it, unless the folder's own `.npmignore` came first.
+                    Some(RENAMED_GITIGNORE) => drop(ignore_files.insert(raw.to_vec())),
+                    // A `.gitignore` is renamed, or dropped if a file of the new name came first in its folder.
                     Some(".gitignore") => {
                         let folder = raw.strip_suffix(b".gitignore").unwrap_or(raw);
-                        if npmignores.contains(&[folder, b".npmignore"].concat()) {
+                        if ignore_files.contains(&[folder, RENAMED_GITIGNORE.as_bytes()].concat()) {
                             return Ok(EntryAction::Skip);
                         }
-                        path.replace_range(path.len() - ".gitignore".len().., ".npmignore");
+                        path.replace_range(path.len() - ".gitignore".len().., RENAMED_GITIGNORE);
                     }
                     _ => {}
                 }
@@ -97,7 +99,7 @@ pub(super) fn inner_path(raw: &[u8]) -> Result<String, &'static str> {
     normalise(&if cfg!(windows) { path.chars().map(stand_in).collect() } else { path }, 1)
 }
 
-/// On Windows, npm moves the characters that no name may have into a private range.
+/// On Windows, the characters that no name may have are moved into a private range, as package managers do.
 fn stand_in(c: char) -> char {
     char::from_u32(0xf000 + u32::from(c)).filter(|_| "|<>?:".contains(c)).unwrap_or(c)
 }

@@ -48,7 +48,7 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, sink: &mut impl Sink)
     let allowance = Cell::new(MAX_HEADERS);
     let total = Cell::new(0);
     let tar = decompress(archive).map_err(malformed)?;
-    let inner: Box<dyn Read> = if rules.is_npm() { Box::new(Forgiving::new(tar)) } else { tar };
+    let inner: Box<dyn Read> = if rules.is_package_tar() { Box::new(Forgiving::new(tar)) } else { tar };
     let plain = Metered { inner, allowance: &allowance, total: &total };
     let mut archive = tar::Archive::new(plain);
     let mut builder = ListingBuilder::default();
@@ -65,7 +65,7 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, sink: &mut impl Sink)
         let names = || raw.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
         let is_folder = entry.header().entry_type().is_dir() || raw.ends_with(b"/");
         // Neither a file's own name counts as a folder, nor the top one of npm's archives.
-        let folders = names().count().saturating_sub(usize::from(!is_folder) + usize::from(rules.is_npm()));
+        let folders = names().count().saturating_sub(usize::from(!is_folder) + usize::from(rules.is_package_tar()));
         if names().any(|name| name.len() > MAX_COMPONENT) {
             return Err(too_long(format!("`{}` has a name of more than {MAX_COMPONENT} bytes", shown())));
         }
@@ -91,12 +91,12 @@ pub(crate) fn unpack(archive: impl Read, mut rules: Rules, sink: &mut impl Sink)
                 let executable = mode & 0o111 != 0;
                 let heading = Heading { path: &path, size, executable };
                 let (hash, crlf_shebang) = sink.file(heading, |to| copy(&mut entry, size, &mut buffer, to))?;
-                let info = FileInfo { size, executable, crlf_shebang: crlf_shebang && rules.is_npm(), hash };
+                let info = FileInfo { size, executable, crlf_shebang: crlf_shebang && rules.is_package_tar(), hash };
                 offset += size;
                 builder.add(&path, Some((info, offset - size)))
             }
         };
-        if !kinds_agree && !rules.is_npm() {
+        if !kinds_agree && !rules.is_package_tar() {
             return Err(refuse("uses one path as both a file and a folder"));
         }
         if index >= MAX_ENTRIES || builder.is_too_big() {
@@ -196,7 +196,7 @@ mod tests {
         header.set_mode(0o644);
         tar.append_data(&mut header, "a", &b"hello"[..]).unwrap();
         let bytes = tar.into_inner().unwrap();
-        let is_taken = |length: &usize| unpack(&bytes[..*length], Rules::Mochi, &mut io::sink()).is_ok();
+        let is_taken = |length: &usize| unpack(&bytes[..*length], Rules::TarOfFiles, &mut io::sink()).is_ok();
         assert_eq!(Vec::from_iter((0..=1024).filter(is_taken)), [1024]);
     }
 }

@@ -114,7 +114,7 @@ impl PackageInstance {
         let unnamed = unnamed.ok_or_else(|| self.needs_fetch(&slots, Need::Contents))?;
         let bins = self.source.bins.iter().map(|bin| bin.as_str()).chain(unnamed.iter().map(|(_, file)| file.as_str()));
         let bins = bins.filter_map(|bin| listing.find(bin)).collect();
-        let hidden = self.source.hides_bundle.then(|| listing.find("node_modules")).flatten();
+        let hidden = self.source.hidden_folder.as_ref().and_then(|name| listing.find(name));
         Ok(self.opened.get_or_init(|| Opened { listing, hidden, bins, slots }))
     }
 

@@ -122,8 +122,9 @@ pub(crate) struct Source {
     pub(crate) bins: Vec<RelPath>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_bundle: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) hides_bundle: bool,
+    #[serde(default, alias = "hides_bundle", deserialize_with = "crate::plan::released::hidden_folder")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) hidden_folder: Option<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -139,7 +140,7 @@ impl Source {
             package,
             bins: Vec::new(),
             has_bundle: false,
-            hides_bundle: false,
+            hidden_folder: None,
             has_script: false,
             has_unnamed_bins: false,
             companions: Vec::new(),
@@ -153,7 +154,7 @@ impl Source {
             package: package.clone(),
             bins: place.bins.clone(),
             has_bundle,
-            hides_bundle: place.hides_bundle,
+            hidden_folder: place.hidden_folder.clone(),
             has_script,
             has_unnamed_bins: place.has_unnamed_bins,
             companions: place.companions.clone(),

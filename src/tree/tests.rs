@@ -35,11 +35,12 @@ fn random_package(random: &mut fastrand::Rng, store: &Store) -> (Package, Model)
         files.insert(path, (bytes, executable));
     }
     let archive = tar.into_inner().unwrap();
-    let digest = Digest::Npm(Integrity { algorithm: Algorithm::Sha256, bytes: Sha256::of(&archive).0.into() });
+    let digest = Digest::Integrity(Integrity { algorithm: Algorithm::Sha256, bytes: Sha256::of(&archive).0.into() });
     let package = Package {
         name: "p".parse().unwrap(),
-        version: semver::Version::new(1, 0, 0),
+        version: "1.0.0".parse().unwrap(),
         digest,
+        format: crate::plan::ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Unknown,
     };

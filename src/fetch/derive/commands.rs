@@ -23,7 +23,7 @@ pub(super) fn write(owners: &[Owner], inputs: &[Arc<Contents>], add: Add<'_>) ->
                 let Some(contents) = inputs.next() else { continue };
                 (
                     package.name.as_str(),
-                    Some(&package.version),
+                    semver::Version::parse(package.version.as_str()).ok(),
                     Some(contents),
                     declared(contents, package.name.as_str())?,
                 )
@@ -31,7 +31,7 @@ pub(super) fn write(owners: &[Owner], inputs: &[Arc<Contents>], add: Add<'_>) ->
         };
         for (command, file) in all {
             // pnpm's order: a package that has the command's name, then the later name and version.
-            let claim = (owner.is_direct, name == command, name, version);
+            let claim = (owner.is_direct, name == command, name, version.clone());
             if chosen.get(&command).is_none_or(|(held, ..)| *held < claim) {
                 chosen.insert(command, (claim, owner, contents, file));
             }

@@ -35,10 +35,9 @@ impl Overlay {
         let mut transaction = tree.begin();
         for attr in tree.dependents(top)? {
             let node = tree.pin(attr.ino, &mut transaction)?;
-            let is_merged_dir = matches!(node.kind, Kind::MergedDir { .. });
-            transaction
-                .ops
-                .extend(is_merged_dir.then(|| JournalOp::Node(attr.ino, Node { kind: Kind::Folder, ..node })));
+            if matches!(node.kind, Kind::MergedDir { .. }) {
+                transaction.ops.push(JournalOp::Node(attr.ino, Node { kind: Kind::Folder, ..node }));
+            }
         }
         let key = tree.instance(top).map(|instance| instance.slot.key);
         transaction

@@ -273,7 +273,7 @@ impl<'a> Evidence<'a> {
         }
         let by_version = || {
             let (_, version) = Manifest::load(&files.top).ok()?.id()?;
-            let is_it = |package: &&&Arc<Package>| [&version, "0.0.0"].contains(&package.version.to_string().as_str());
+            let is_it = |package: &&&Arc<Package>| [&version, "0.0.0"].contains(&package.version.as_str());
             Some(candidates.iter().rfind(is_it)?.digest.key())
         };
         let key = listed.or_else(by_version).unwrap_or(UNKNOWN);

@@ -84,7 +84,11 @@ pub(super) fn scripts(
     let owners = Vec::from_iter(offers.iter().map(owner));
     if !owners.is_empty() {
         let name = ".bin".parse().map_err(Error::other)?;
-        let id = builder.package(Recipe::Commands(owners).into_package(name, semver::Version::new(0, 0, 0)));
+        let id = builder.package(Recipe::Commands(owners).into_package(
+            name,
+            (&semver::Version::new(0, 0, 0)).into(),
+            crate::plan::ArchiveFormat::PackageTar,
+        ));
         builder.plan.places.push(Place::new(format!("{modules}/.bin").parse().map_err(Error::other)?, id));
     }
     Ok(())

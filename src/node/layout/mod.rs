@@ -38,7 +38,8 @@ impl Placement<'_, '_> {
             let base = self.builder.plan.package(id).clone();
             let (name, version) = (base.name.clone(), base.version.clone());
             let recipe = Recipe::Patched { base, patch: text.clone(), file: file.clone(), is_optional: *is_builtin };
-            let patched = self.builder.package(recipe.into_package(name, version));
+            let patched =
+                self.builder.package(recipe.into_package(name, version, crate::plan::ArchiveFormat::PackageTar));
             self.builder.depend(patched, std::mem::replace(&mut id, patched));
         }
         Ok(id)
@@ -53,7 +54,7 @@ fn place(graph: &Graph, entry: &Entry, package: PackageId) -> Result<Place> {
         bins: bins.into_iter().filter_map(|(_, file)| file.parse().ok()).collect(),
         has_script: entry.has_install_script,
         has_unnamed_bins: entry.has_bin,
-        hides_bundle: graph.hides_bundles,
+        hidden_folder: graph.hides_bundles.then(|| "node_modules".into()),
         ..Place::new(path, package)
     })
 }

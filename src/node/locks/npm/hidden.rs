@@ -95,7 +95,7 @@ fn spelled_out(entry: &Entry) -> Value {
 /// that no package has.
 pub(crate) fn listed(bytes: Vec<u8>) -> BTreeMap<String, Key> {
     let parsed = text::decode(bytes).ok().and_then(|source| serde_json::from_str::<Loose<Parsed>>(&source).ok());
-    let key = |entry: &Entry| Some(Digest::Npm(entry.integrity.as_deref()?.parse().ok()?).key());
+    let key = |entry: &Entry| Some(Digest::Integrity(entry.integrity.as_deref()?.parse().ok()?).key());
     let is_bundled = |entry: &Entry| entry.in_bundle && entry.folder.matches("node_modules/").count() > 1;
     let entries = parsed.and_then(|Loose(parsed)| parsed.packages.0).into_iter().flatten();
     entries

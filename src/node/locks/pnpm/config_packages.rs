@@ -57,9 +57,15 @@ pub(super) fn find(setup: &Setup, registries: &mut Registries<'_>) -> Result<Vec
         };
         let source = registries.source(&entry)?;
         let package = || {
-            let digest = Digest::Npm(resolution["integrity"].as_str()?.parse().ok()?);
-            let package =
-                Package { name: name.parse().ok()?, version: version.parse().ok()?, digest, listing: None, source };
+            let digest = Digest::Integrity(resolution["integrity"].as_str()?.parse().ok()?);
+            let package = Package {
+                name: name.parse().ok()?,
+                version: version.parse().ok()?,
+                digest,
+                format: crate::plan::ArchiveFormat::PackageTar,
+                listing: None,
+                source,
+            };
             Some((entry.folder.parse().ok()?, package))
         };
         packages.push(package().ok_or_else(unpinned)?);
