@@ -90,7 +90,7 @@ pub fn mochi(project: &Project<'_>, words: &str) -> f64 {
 }
 
 fn ours(sandbox: &Sandbox, link: &Link, bare: &Bare, results: &mut Results) {
-    let eager = fresh(sandbox, "eager", link);
+    let eager = crate::webapp::fresh_like_a_peer(sandbox, "eager", link);
     link.reset();
     results.add(EAGER_EMPTY, "mochi", mochi(&eager, "install --mode eager"));
     let (all, scratch) = (bare::archives(link), |name: &str| sandbox.root.join(format!("bare-{name}")));
@@ -105,13 +105,19 @@ fn ours(sandbox: &Sandbox, link: &Link, bare: &Bare, results: &mut Results) {
         [&linked, &mounted].iter().for_each(|project| _ = run(project, COMMANDS[0]));
         mounted.ok("unmount");
     }
-    results.add(MATERIALIZE, "mochi", mochi(&fresh(sandbox, "materialize", link), "materialize"));
+    results.add(
+        MATERIALIZE,
+        "mochi",
+        mochi(&crate::webapp::fresh_like_a_peer(sandbox, "materialize", link), "materialize"),
+    );
     let writing = bare.install(&all, &scratch("other"), None);
     results.add(MATERIALIZE, BARE, writing);
     results.add(READ_ALL, BARE, writing + read_all(scratch("other")).unwrap());
     for (index, command) in COMMANDS.into_iter().map(Some).chain([None]).enumerate() {
-        let (project, case) =
-            (fresh(sandbox, &format!("cold{index}"), link), command.map_or(READ_ALL.into(), first_result));
+        let (project, case) = (
+            crate::webapp::fresh_like_a_peer(sandbox, &format!("cold{index}"), link),
+            command.map_or(READ_ALL.into(), first_result),
+        );
         link.reset();
         let install = mochi(&project, "install");
         let rest = command.map_or_else(|| read_all(project.path("node_modules")).unwrap(), |it| run(&project, it));
@@ -141,13 +147,6 @@ pub fn checkout<'a>(sandbox: &'a Sandbox, link: &Link, tools: &Path, index: usiz
 pub fn install(project: &Project<'_>, tools: &Path, index: usize) -> f64 {
     let (program, words) = SET_UPS[index].1.split_once(' ').unwrap();
     timed(project, tools.join("bin").join(program), words)
-}
-
-/// With an empty store, and told of the registry as the peers are.
-pub fn fresh<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
-    let project = crate::webapp::fresh(sandbox, name, link).with("MOCHI_REGISTRY", "");
-    project.write(".npmrc", format!("registry={}", link.url));
-    project
 }
 
 fn theirs(sandbox: &Sandbox, link: &Link, tools: &Path, index: usize, results: &mut Results) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::support::npm::reference;
 use crate::support::snapshot::files;
 use crate::support::{Link, Model, Project, Sandbox, write};
-use crate::{SLOW, medians, megabytes, peers, reported, settle, time};
+use crate::{SLOW, medians, megabytes, reported, settle, time};
 
 pub const COMMANDS: [&str; 5] = ["node server.cjs", "tsc", "eslint src", "vitest run", "vite build"];
 
@@ -198,10 +198,10 @@ pub fn first_result() {
 /// What the server's first run is made of: each step adds one cost to the one before.
 pub fn server() {
     let (sandbox, link) = (Sandbox::new(), link(SLOW));
-    let (stored, plain) = (peers::fresh(&sandbox, "stored", &link), plain(&sandbox));
+    let (stored, plain) = (fresh_like_a_peer(&sandbox, "stored", &link), plain(&sandbox));
     stored.ok("materialize");
     let [install, real, requests, waiting] = medians(21, |round| {
-        let empty = peers::fresh(&sandbox, &format!("c{round}"), &link);
+        let empty = fresh_like_a_peer(&sandbox, &format!("c{round}"), &link);
         // The kernel keeps nothing of an earlier mount.
         stored.sh("$MOCHI unmount; $MOCHI install");
         settle();
@@ -266,4 +266,11 @@ pub fn sweep() {
         let all = time(|| project.ok(&format!("materialize --parallelism {parallelism}")));
         println!("| {parallelism} | {http1:.0} ms | {http2:.0} ms | {all:.0} ms |");
     }
+}
+
+/// With an empty store, and told of the registry as the peers are.
+pub fn fresh_like_a_peer<'a>(sandbox: &'a Sandbox, name: &str, link: &Link) -> Project<'a> {
+    let project = fresh(sandbox, name, link).with("MOCHI_REGISTRY", "");
+    project.write(".npmrc", format!("registry={}", link.url));
+    project
 }

@@ -25,7 +25,7 @@ impl Contender<'_> {
 
     fn checkout<'a>(self, sandbox: &'a Sandbox, link: &Link, name: &str) -> Project<'a> {
         match self.0 {
-            None => peers::fresh(sandbox, name, link).home("home"),
+            None => crate::webapp::fresh_like_a_peer(sandbox, name, link).home("home"),
             Some(index) => peers::checkout(sandbox, link, self.1, index, name),
         }
     }
