@@ -1,6 +1,5 @@
 //! What Linux's `/proc` says of a process, such as the one behind a filesystem request.
 
-#[cfg(target_os = "linux")]
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -54,12 +53,10 @@ impl Process {
     }
 
     /// Empty if they cannot be read. They are in its memory, so this can wait on a fault in our mount.
-    #[cfg(target_os = "linux")]
     pub(crate) fn arguments(self) -> Vec<OsString> {
-        use std::os::unix::ffi::OsStringExt;
         let line = std::fs::read(self.file("cmdline")).unwrap_or_default();
         let words = line.split_inclusive(|&byte| byte == 0).map(|word| word.strip_suffix(&[0]).unwrap_or(word));
-        words.map(|word| OsString::from_vec(word.to_vec())).collect()
+        words.map(os_string).collect()
     }
 
     /// Whether it was started with one of these variables. This can wait as `arguments` can.
@@ -70,12 +67,10 @@ impl Process {
     }
 
     /// As it was when the process started. This can wait as `arguments` can.
-    #[cfg(target_os = "linux")]
     pub(crate) fn variable(self, name: &str) -> Option<OsString> {
-        use std::os::unix::ffi::OsStringExt;
         let environment = std::fs::read(self.file("environ")).ok()?;
-        let value = |entry: &[u8]| Some(entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?.to_vec());
-        environment.split(|&byte| byte == 0).find_map(value).map(OsString::from_vec)
+        let value = |entry: &[u8]| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=").map(os_string);
+        environment.split(|&byte| byte == 0).find_map(value)
     }
 
     pub(crate) fn working_folder(self) -> Option<PathBuf> {
@@ -119,4 +114,15 @@ impl Process {
             None => format!("pid {}", self.0),
         }
     }
+}
+
+#[cfg(unix)]
+fn os_string(bytes: &[u8]) -> OsString {
+    std::os::unix::ffi::OsStringExt::from_vec(bytes.to_vec())
+}
+
+/// Windows has no `/proc`, so this only lets the callers compile there.
+#[cfg(not(unix))]
+fn os_string(bytes: &[u8]) -> OsString {
+    String::from_utf8_lossy(bytes).into_owned().into()
 }

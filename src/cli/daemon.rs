@@ -14,7 +14,8 @@ use crate::fs::folder::Folder;
 use crate::fs::log::Log;
 use crate::fs::process;
 use crate::fs::supervisor::{self, SupervisorLink};
-use crate::install::Context;
+use crate::install::{Context, ecosystems};
+use crate::prefetch::Hints;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -103,7 +104,9 @@ pub(super) fn daemon_config(
         folder,
         home: context.home.clone(),
         identifier: context.identifier(project, allow_other),
-        fetcher: Fetcher::serving(context.store.clone(), context.access(), context.runtime()?.clone()),
+        fetcher: Fetcher::serving(context.fetcher_config()?),
+        rules_of: |point| ecosystems::owner_of(point),
+        hints: ecosystems::ALL.iter().map(|&ecosystem| ecosystem as &dyn Hints).collect(),
         allow_other,
         supervisor: None,
         state: None,

@@ -10,12 +10,14 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk::IfFound;
 use crate::eager::skeleton;
 use crate::plan::Change;
+use crate::plan::layout::Layout;
 use crate::platform;
 use crate::tree::{Attr, Ino, Tree, Type};
 
 pub(super) struct Checker<'a> {
     pub(super) tree: &'a Tree,
     pub(super) twins: &'a HashSet<Ino>,
+    pub(super) layout: &'a Layout,
     pub(super) top: Attr,
     pub(super) target: &'a Path,
     /// Also read every file, which finds an edit that kept the size and the mtime.
@@ -70,7 +72,9 @@ impl Checker<'_> {
             let metadata = present.remove(&name).map(|entry| entry.metadata().if_found()).transpose()?.flatten();
             let path = || base.join(&name);
             let change = match (attr.kind, metadata) {
-                (Type::Link, None) if skeleton::is_dangling_bin(&path(), &self.tree.read_link(attr.ino)?.text()) => {
+                (Type::Link, None)
+                    if skeleton::is_dangling_bin(self.layout, &path(), &self.tree.read_link(attr.ino)?.text()) =>
+                {
                     None
                 }
                 (_, None) => Some(Change::Missing),
@@ -78,8 +82,10 @@ impl Checker<'_> {
                     below.push((format!("{prefix}{name}/"), attr));
                     None
                 }
-                (Type::Link, Some(_)) if platform::is_link(&path(), &self.tree.read_link(attr.ino)?.text()) => {
-                    skeleton::take_shims(&prefix, &name, |shim| drop(present.remove(shim)));
+                (Type::Link, Some(_))
+                    if skeleton::has_link(self.layout, &path(), &self.tree.read_link(attr.ino)?.text()) =>
+                {
+                    skeleton::take_shims(self.layout, &prefix, &name, |shim| drop(present.remove(shim)));
                     None
                 }
                 (Type::File, Some(metadata))

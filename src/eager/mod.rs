@@ -21,6 +21,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::{Fetcher, Halt, Job, Slot};
 use crate::fs::protocol::STAGING;
+use crate::plan::layout::LayoutOf;
 use crate::plan::{Change, RelPath};
 use crate::platform;
 use crate::store::Temp;
@@ -48,6 +49,7 @@ pub(crate) struct Eager {
     job: Arc<Job>,
     tree: Tree,
     units: Units,
+    layout_of: LayoutOf,
     verify_level: VerifyLevel,
     cache: Option<StatusCache>,
 }
@@ -122,15 +124,20 @@ impl From<TreeError> for Halt {
 
 impl Eager {
     /// For the plan that the fetcher has adopted.
-    pub(crate) fn new(project: &ProjectDir, fetcher: &Arc<Fetcher>, verify_level: VerifyLevel) -> Result<Arc<Self>> {
+    pub(crate) fn new(
+        project: &ProjectDir,
+        fetcher: &Arc<Fetcher>,
+        layout_of: LayoutOf,
+        verify_level: VerifyLevel,
+    ) -> Result<Arc<Self>> {
         let (job, mut tree) = (fetcher.job(), Tree::new(fetcher.clone()));
         let units = Units::add_outline(&mut tree, &job)?;
         let cache = StatusCache::load(project).filter(|cache| cache.filesystem == StatusCache::filesystem_of(project));
-        Ok(Arc::new(Self { project: project.clone(), job, tree, units, verify_level, cache }))
+        Ok(Arc::new(Self { project: project.clone(), job, tree, units, layout_of, verify_level, cache }))
     }
 
     fn diff(&self) -> Result<(SkeletonDiff<'_>, Vec<Unit>)> {
-        let diff = Skeleton::new(&self.job.plan)?.diff(self.project.root())?;
+        let diff = Skeleton::new(&self.job.plan, self.layout_of)?.diff(self.project.root())?;
         let unit = |(path, planned): &(String, &RelPath)| {
             Some(Unit {
                 path: path.clone(),
@@ -171,6 +178,7 @@ impl Eager {
         Ok(Checker {
             tree: &self.tree,
             twins: &self.units.twins,
+            layout: (self.layout_of)(&unit.path),
             top: self.tree.attr(unit.planned.ino)?,
             target: &unit.target,
             hashes,
@@ -190,7 +198,7 @@ impl Eager {
         let (diff, units) = self.diff()?;
         let root = self.project.root();
         let mut changes = std::collections::BTreeMap::from_iter(
-            diff.changes(|path, text| !skeleton::is_dangling_bin(&root.join(path), text)),
+            diff.changes(|path, text| !skeleton::is_dangling_bin((self.layout_of)(path), &root.join(path), text)),
         );
         let mut inspection = Inspection::default();
         let check = |unit: &Unit| unit.is_there().then(|| self.check(unit)).transpose();
@@ -222,8 +230,10 @@ impl Eager {
                 Err(Halt::Failed(error)) => return Err(error),
                 Ok(Err(changes)) if self.remembered(unit).is_some() => {
                     // The package manager writes its own commands, which is no edit.
+                    let layout = (self.layout_of)(&unit.path);
+                    let bins = format!("{}/{}/", layout.root, layout.bins);
                     let changes = changes.into_iter().filter(|(path, _)| {
-                        !format!("{}/{path}", unit.path).contains("node_modules/.bin/")
+                        !format!("{}/{path}", unit.path).contains(&bins)
                             || !unit.planned.slots.iter().any(|slot| slot.package().is_commands())
                     });
                     mended.extend(changes.map(|(path, _)| format!("{}/{path}", unit.path)));
@@ -252,7 +262,7 @@ impl Eager {
         stale.sort_by_cached_key(|unit| {
             (std::cmp::Reverse(unit.planned.slots.iter().map(size).sum::<u64>()), unit.path.clone())
         });
-        // Beside the packages, since `node_modules` may be a volume of its own.
+        // Beside the packages, since their root may be a volume of its own.
         let staging =
             |unit: &Unit| root.join(self.job.plan.root_of(&unit.path).unwrap_or(ProjectDir::DEPS)).join(STAGING);
         let linker = Arc::new(Linker::new(link_mode));
@@ -362,7 +372,12 @@ impl Eager {
         // Whatever changed the checkout may have changed the store too, through a hardlink.
         let is_suspect = self.remembered(unit).is_some() || self.verify_level == VerifyLevel::Hash;
         let work = move || {
-            let writer = write::Writer { tree: &eager.tree, twins: &eager.units.twins, linker: &linker };
+            let writer = write::Writer {
+                tree: &eager.tree,
+                twins: &eager.units.twins,
+                layout: (eager.layout_of)(&owned.path),
+                linker: &linker,
+            };
             let (folders, staged) =
                 writer.write(eager.tree.attr(owned.planned.ino)?, staging.clone(), &owned.target)?;
             let store_stamp = eager.store_stamp(&owned);

@@ -1,5 +1,7 @@
-//! The real folders that an eager install owns, down to each top-level package: `node_modules`, its
-//! scopes and `.bin`, and `.mochi/deps`.
+//! The skeleton of an eager install: its real folders down to each top-level package, and the links in them.
+//!
+//! Those are the roots with their scopes and folders of commands, and `.mochi/deps`. A [`Skeleton`] is what the plan
+//! wants there, and a [`SkeletonDiff`] is how the disk differs from that.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -8,28 +10,11 @@ use std::path::Path;
 use crate::basics::disk::{self, IfFound};
 use crate::error::Result;
 use crate::fs::protocol::STAGING;
-use crate::plan::link_folders::SERVED_BINS;
+use crate::plan::layout::{Layout, LayoutOf, SERVED_BINS};
 use crate::plan::outline::{Item, Outline};
 use crate::plan::path::lineage;
 use crate::plan::{Change, Plan, RelPath};
 use crate::platform;
-
-/// Dot-names belong to tools (`.cache`, `.vite`) and are left alone, except these of installers.
-const INSTALLERS: &[&str] = &[
-    ".bin",
-    ".package-lock.json",
-    ".modules.yaml",
-    ".bun",
-    ".package-map.json",
-    ".pnpm",
-    ".pnpm-config",
-    ".store",
-    ".pnpm-workspace-state-v1.json",
-    ".yarn-integrity",
-    ".yarn-state.yml",
-    SERVED_BINS,
-    STAGING,
-];
 
 enum Wanted<'a> {
     Folder,
@@ -43,11 +28,12 @@ enum Wanted<'a> {
 pub(crate) struct Skeleton<'a> {
     folders: Vec<(String, BTreeMap<&'a str, Wanted<'a>>)>,
     plan: &'a Plan,
+    layout_of: LayoutOf,
 }
 
 /// How the disk differs from a surface. Paths are relative to the project's root.
-#[derive(Default)]
 pub(crate) struct SkeletonDiff<'a> {
+    layout_of: LayoutOf,
     /// In the way, or no part of the plan.
     pub(crate) strays: Vec<String>,
     pub(crate) missing_folders: BTreeSet<String>,
@@ -58,17 +44,17 @@ pub(crate) struct SkeletonDiff<'a> {
 }
 
 impl<'a> Skeleton<'a> {
-    pub(crate) fn new(plan: &'a Plan) -> Result<Self> {
-        Ok(Self::of(plan, &plan.outlines()?))
+    pub(crate) fn new(plan: &'a Plan, layout_of: LayoutOf) -> Result<Self> {
+        Ok(Self::of(plan, layout_of, &plan.outlines()?))
     }
 
     /// The part of a plan that is on disk while the rest is mounted.
-    pub(crate) fn of_link_folders(plan: &'a Plan) -> Result<Self> {
-        Ok(Self::of(plan, &plan.link_folder_outlines()?))
+    pub(crate) fn of_link_folders(plan: &'a Plan, layout_of: LayoutOf) -> Result<Self> {
+        Ok(Self::of(plan, layout_of, &plan.link_folder_outlines()?))
     }
 
-    fn of(plan: &'a Plan, tops: &BTreeMap<&str, Outline<'a>>) -> Self {
-        let mut skeleton = Self { folders: Vec::new(), plan };
+    fn of(plan: &'a Plan, layout_of: LayoutOf, tops: &BTreeMap<&str, Outline<'a>>) -> Self {
+        let mut skeleton = Self { folders: Vec::new(), plan, layout_of };
         for (top, outline) in tops {
             skeleton.add((*top).into(), outline);
         }
@@ -95,8 +81,15 @@ impl<'a> Skeleton<'a> {
 
     /// Only reads, and never through a link: that could lead out of the project.
     pub(crate) fn diff(&self, root: &Path) -> io::Result<SkeletonDiff<'a>> {
-        let mut diff = SkeletonDiff::default();
+        let mut diff = SkeletonDiff {
+            layout_of: self.layout_of,
+            strays: Vec::new(),
+            missing_folders: BTreeSet::new(),
+            missing_links: Vec::new(),
+            packages: Vec::new(),
+        };
         for (folder, children) in &self.folders {
+            let layout = (self.layout_of)(folder);
             let is_inside_missing = lineage(folder).any(|above| diff.missing_folders.contains(above));
             let metadata =
                 if is_inside_missing { None } else { fs_err::symlink_metadata(root.join(folder)).if_found()? };
@@ -116,15 +109,16 @@ impl<'a> Skeleton<'a> {
                     Wanted::Folder | Wanted::Other => {}
                     Wanted::Package(planned) => diff.packages.push((path, planned)),
                     Wanted::Link(text) => {
-                        take_shims(folder, name, |shim| _ = present.remove(shim));
-                        if kind.is_none() || !platform::is_link(&root.join(&path), text) {
+                        take_shims(layout, folder, name, |shim| _ = present.remove(shim));
+                        if kind.is_none() || !has_link(layout, &root.join(&path), text) {
                             diff.strays.extend(kind.map(|_| path.clone()));
                             diff.missing_links.push((path, text.clone()));
                         }
                     }
                 }
             }
-            let strays = present.into_keys().filter(|name| is_ours(name)).map(|name| format!("{folder}/{name}"));
+            let strays =
+                present.into_keys().filter(|name| is_ours(layout, name)).map(|name| format!("{folder}/{name}"));
             diff.strays.extend(strays.filter(|path| self.plan.unplugged.iter().all(|kept| kept.below(path).is_none())));
         }
         Ok(diff)
@@ -132,20 +126,36 @@ impl<'a> Skeleton<'a> {
 }
 
 /// Calls `take` with each other name that a link takes in its folder.
-pub(crate) fn take_shims(folder: &str, name: &str, mut take: impl FnMut(&str)) {
-    let suffixes = platform::BIN_SUFFIXES[1..].iter().filter(|_| folder.trim_end_matches('/').ends_with(".bin"));
-    suffixes.for_each(|suffix| take(&format!("{name}{suffix}")));
+pub(crate) fn take_shims(layout: &Layout, folder: &str, name: &str, mut take: impl FnMut(&str)) {
+    if folder.trim_end_matches('/').ends_with(layout.bins) {
+        for suffix in &platform::BIN_SUFFIXES[1..] {
+            take(&format!("{name}{suffix}"));
+        }
+    }
 }
 
-pub(crate) fn is_ours(name: &str) -> bool {
-    !name.starts_with('.') || INSTALLERS.contains(&name)
+/// Whether an install may remove what has this name in a root. Other dot-names belong to tools, as `.cache` does.
+pub(crate) fn is_ours(layout: &Layout, name: &str) -> bool {
+    !name.starts_with('.')
+        || [layout.bins, SERVED_BINS, STAGING].contains(&name)
+        || layout.cell_folders.contains(&name)
+        || layout.installer_files.contains(&name)
 }
 
-/// npm makes no link to a bin that its package does not have.
-pub(crate) fn is_dangling_bin(link: &Path, text: &str) -> bool {
-    link.parent().is_some_and(|folder| {
-        folder.ends_with(".bin") && !folder.with_file_name(text.trim_start_matches("../")).exists()
-    })
+/// Whether a link is a command whose file its package does not have. Package managers make no such link.
+pub(crate) fn is_dangling_bin(layout: &Layout, link: &Path, text: &str) -> bool {
+    let target = link.parent().map(|folder| folder.with_file_name(text.trim_start_matches("../")));
+    layout.is_bin(link) && target.is_some_and(|target| !target.exists())
+}
+
+/// Makes a link at `at`, which is going to be renamed to `home`. On Windows, a command is another thing than a link.
+pub(crate) fn make_link(layout: &Layout, text: &str, at: &Path, home: &Path) -> io::Result<()> {
+    if layout.is_bin(at) { platform::link_command(text, at) } else { platform::link(text, at, home) }
+}
+
+/// Whether `make_link` would change nothing.
+pub(crate) fn has_link(layout: &Layout, at: &Path, text: &str) -> bool {
+    if layout.is_bin(at) { platform::is_command_link(at, text) } else { platform::is_link(at, text) }
 }
 
 impl SkeletonDiff<'_> {
@@ -178,10 +188,16 @@ impl SkeletonDiff<'_> {
 
     /// Makes the missing links, but not to bins that are absent. Bins go last, since they may lead through others.
     pub(crate) fn link_present(&self, root: &Path) -> io::Result<()> {
-        let mut links: Vec<_> = self.missing_links.iter().map(|(path, text)| (root.join(path), text)).collect();
-        links.sort_by_key(|(path, _)| platform::is_bin(path));
-        let mut present = links.iter().filter(|(path, text)| !is_dangling_bin(path, text));
-        present.try_for_each(|(path, text)| platform::link(text, path, path))
+        let mut links = Vec::from_iter(
+            self.missing_links.iter().map(|(path, text)| ((self.layout_of)(path), root.join(path), text)),
+        );
+        links.sort_by_key(|(layout, path, _)| layout.is_bin(path));
+        for (layout, path, text) in links {
+            if !is_dangling_bin(layout, &path, text) {
+                make_link(layout, text, &path, &path)?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -194,17 +210,17 @@ pub(crate) fn remove_whole(path: &Path) -> io::Result<()> {
 
 /// Empties a folder that an install owned, and removes it unless tools keep files there. With
 /// `links_only`, real packages stay: they are another installer's.
-pub(crate) fn vacate(folder: &Path, links_only: bool) -> io::Result<()> {
+pub(crate) fn vacate(layout: &Layout, folder: &Path, links_only: bool) -> io::Result<()> {
     if !fs_err::symlink_metadata(folder).if_found()?.is_some_and(|metadata| metadata.is_dir()) {
         return Ok(());
     }
     for entry in fs_err::read_dir(folder)? {
         let entry = entry?;
         let name = entry.file_name().to_string_lossy().into_owned();
-        if is_ours(&name) && (!links_only || entry.file_type()?.is_symlink()) {
+        if is_ours(layout, &name) && (!links_only || entry.file_type()?.is_symlink()) {
             disk::remove(&entry.path())?;
-        } else if name.starts_with('@') || name == ".bin" {
-            vacate(&entry.path(), links_only)?;
+        } else if layout.is_scope(name.as_bytes()) || name == layout.bins {
+            vacate(layout, &entry.path(), links_only)?;
         }
     }
     let _ = std::fs::remove_dir(folder);

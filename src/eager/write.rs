@@ -10,6 +10,7 @@ use super::link::{Facts, Linker};
 use crate::basics::disk::{self, IfFound};
 use crate::basics::parallel;
 use crate::eager::skeleton;
+use crate::plan::layout::Layout;
 use crate::platform::{self, Dir};
 use crate::store::Temp;
 use crate::store::listing::Paths;
@@ -20,6 +21,7 @@ const COPY_CHUNK: u64 = 1 << 20;
 pub(super) struct Writer<'a> {
     pub(super) tree: &'a Tree,
     pub(super) twins: &'a HashSet<Ino>,
+    pub(super) layout: &'a Layout,
     pub(super) linker: &'a Linker,
 }
 
@@ -63,8 +65,8 @@ impl Writer<'_> {
             Halt::Failed(error) => Halt::Failed(error.context(format!("could not write {}", target.display()))),
             needs_fetch @ Halt::NeedsFetch => needs_fetch,
         })?;
-        for (path, text) in links.iter().filter(|(path, text)| !skeleton::is_dangling_bin(path, text)) {
-            platform::link(text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;
+        for (path, text) in links.iter().filter(|(path, text)| !skeleton::is_dangling_bin(self.layout, path, text)) {
+            skeleton::make_link(self.layout, text, path, &target.join(path.strip_prefix(&new.0).unwrap_or(path)))?;
         }
         for (prefix, attr) in &folders {
             dir.seal(prefix, attr.mtime)?;

@@ -9,8 +9,8 @@ use super::task::{FetchTask, Want};
 use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::platform::FileLock;
-use crate::store::Received;
 use crate::store::listing::{Listing, MAX_LISTING};
+use crate::store::{Destination, Received, Unpacking};
 
 /// How often the holder of a blob's lock shows that it is getting somewhere.
 pub(super) const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -24,7 +24,7 @@ pub(super) enum Pace {
 impl FetchTask {
     /// Whether the archive is to go straight into its tree.
     pub(super) fn extracts_directly(&self) -> bool {
-        self.fetcher.write_behind.is_none() && self.fetcher.store.takes_directly(&self.package)
+        self.fetcher.write_behind.is_none() && self.fetcher.store.can_extract_directly(&self.package)
     }
 
     /// Checks what arrives, and stores it if it passes. An archive that is yet to be unpacked is returned.
@@ -35,9 +35,10 @@ impl FetchTask {
             Want::Pieces(pieces) => self.accept_pieces(pieces, origin, source)?,
             Want::Archive => {
                 // Unpacking a crawl's large archives as they come would take buffers for all at once.
-                match self.extracts_directly() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
-                    true => received = Some(store.receive(&self.package, origin, source)?),
-                    false => self.keep(store.ingest(&self.package, origin, source)?),
+                if self.extracts_directly() || (pace == Pace::Streamed && self.ticket.priority() <= Priority::Bulk) {
+                    received = Some(store.receive(&self.package, origin, source, Unpacking::Later)?);
+                } else {
+                    self.keep(store.ingest(&self.package, origin, source)?);
                 }
                 tracing::debug!("fetched {} from {origin}", self.package);
             }
@@ -73,12 +74,16 @@ impl FetchTask {
         let Some(received) = received else { return Ok(()) };
         let unpack = move |fetch_task: Self| {
             let Self { fetcher, package, .. } = &fetch_task;
-            // Its helpers take a turn too, or a package with half of all files would end last by far.
-            let contents = match fetch_task.extracts_directly() {
-                true => fetcher.store.extract(package, received, || fetcher.cores.seize(1)),
-                false => fetcher.store.spool(package, received),
+            // The threads that help with a large package take a core too, or that package would end last by far.
+            let mut helpers_core = None;
+            let mut on_many_files = || helpers_core = Some(fetcher.cores.seize(1));
+            let destination = if fetch_task.extracts_directly() {
+                Destination::Tree { on_many_files: &mut on_many_files }
+            } else {
+                Destination::Spool
             };
-            contents.map(|contents| fetch_task.keep(contents))
+            fetch_task.keep(fetcher.store.admit(package, received, destination)?);
+            Ok(())
         };
         let mut unpacked = std::pin::pin!(self.on_a_core(unpack));
         loop {

@@ -107,7 +107,10 @@ impl FetchTask {
             let (slots, recipe) = (slots.clone(), recipe.clone());
             let attempt = move |fetch_task: Self| {
                 let inputs: Option<Vec<_>> = slots.iter().map(|slot| slot.state.lock().contents.clone()).collect();
-                match inputs.map(|inputs| derive(&fetch_task.fetcher.store, &fetch_task.package, &recipe, &inputs)) {
+                let launchers = fetch_task.fetcher.launchers_of(&fetch_task.package);
+                match inputs
+                    .map(|inputs| derive(&fetch_task.fetcher.store, launchers, &fetch_task.package, &recipe, &inputs))
+                {
                     Some(Ok(contents)) => {
                         fetch_task.keep(contents);
                         return Ok(true);

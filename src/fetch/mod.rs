@@ -2,7 +2,7 @@
 
 mod accept;
 mod acquire;
-mod derive;
+pub(crate) mod derive;
 mod download;
 mod materialize;
 pub(crate) mod pack;
@@ -40,6 +40,7 @@ use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
+use derive::Launchers;
 pub(crate) use materialize::Halt;
 pub(crate) use scheduler::Priority;
 use scheduler::{Scheduler, Ticket};
@@ -56,6 +57,7 @@ pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
     pub(crate) runtime: Handle,
     access: LoadAccess,
+    launchers: Vec<&'static dyn Launchers>,
     scheduler: Scheduler,
     /// Bounds the unpacking that no download paces.
     cores: OverdraftSemaphore,
@@ -112,21 +114,43 @@ impl Job {
     }
 }
 
+/// What a fetcher works with.
+pub(crate) struct FetcherConfig {
+    pub(crate) store: Arc<Store>,
+    pub(crate) runtime: Handle,
+    /// Loads the credentials, proxies and certificates, when the first request needs them.
+    pub(crate) access: LoadAccess,
+    pub(crate) launchers: Vec<&'static dyn Launchers>,
+}
+
+#[cfg(test)]
+impl FetcherConfig {
+    /// With a store in `home`, the running runtime, no credentials and no ecosystem.
+    pub(crate) fn bare(home: &std::path::Path) -> Self {
+        Self {
+            store: Arc::new(Store::new(&crate::basics::home::Home(home.into()))),
+            runtime: Handle::current(),
+            access: Arc::new(|| Ok(Default::default())),
+            launchers: Vec::new(),
+        }
+    }
+}
+
 impl Fetcher {
-    /// For a command, which asks for what it wants and waits.
-    pub(crate) fn new(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
-        Arc::new(Self::build(store, access, runtime))
+    /// Makes the fetcher of a command, which asks for what it wants and waits.
+    pub(crate) fn new(config: FetcherConfig) -> Arc<Self> {
+        Arc::new(Self::build(config))
     }
 
-    /// For a daemon: trees are written behind the readers.
-    pub(crate) fn serving(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Arc<Self> {
+    /// Makes the fetcher of a daemon, which answers readers from spools and writes the trees afterwards.
+    pub(crate) fn serving(config: FetcherConfig) -> Arc<Self> {
         Arc::new_cyclic(|fetcher| Self {
             write_behind: Some(write_behind::WriteBehind::new(fetcher.clone())),
-            ..Self::build(store, access, runtime)
+            ..Self::build(config)
         })
     }
 
-    fn build(store: Arc<Store>, access: LoadAccess, runtime: Handle) -> Self {
+    fn build(FetcherConfig { store, runtime, access, launchers }: FetcherConfig) -> Self {
         // With no spare, a core would idle while its turn is handed on, which is long for a small package.
         let turns = crate::basics::parallel::cores() + 1;
         Self {
@@ -134,6 +158,7 @@ impl Fetcher {
             store,
             runtime,
             access,
+            launchers,
             scheduler: Scheduler::new(),
             cores: OverdraftSemaphore::new(turns),
             trees: OverdraftSemaphore::new(2 * turns),
@@ -215,11 +240,17 @@ impl Fetcher {
     /// A package's commands and their files, if that needs no waiting. It does not count as a use.
     pub(crate) fn commands(&self, slot: &Slot) -> Option<Vec<(String, String)>> {
         let contents = self.contents_at_hand(slot)?;
-        let commands = derive::declared(&contents, slot.package().name.as_str());
+        let package = slot.package();
+        let Some(launchers) = self.launchers_of(&package) else { return Some(Vec::new()) };
+        let commands = launchers.declared(&contents, package.name.as_str());
         if let Err(derive::Failure::Damaged(_, damage)) = &commands {
             self.discard(slot, &contents, damage);
         }
         commands.ok()
+    }
+
+    fn launchers_of(&self, package: &Package) -> Option<&'static dyn Launchers> {
+        self.launchers.iter().copied().find(|launchers| launchers.handles(package.format))
     }
 
     fn at_hand<T>(&self, slot: &Slot, need: Need, get: impl Fn(&slot::State) -> Option<T>) -> Option<T> {

@@ -174,7 +174,9 @@ impl FetchTask {
             let fetch_task = self.clone();
             // Readers go on with the frames meanwhile.
             tokio::task::spawn_blocking(move || {
-                match fetch_task.fetcher.store.complete(&fetch_task.package, &partial) {
+                let Self { fetcher, package, .. } = &fetch_task;
+                let archive = partial.open_archive().map_err(Error::from);
+                match archive.and_then(|archive| fetcher.store.ingest(package, "its pieces", archive)) {
                     Ok(contents) => fetch_task.keep(contents),
                     Err(error) => {
                         tracing::warn!("{}", error.on_one_line());

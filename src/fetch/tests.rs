@@ -4,7 +4,7 @@ use super::accept::{HEARTBEAT, Pace};
 use super::task::Want;
 use super::*;
 use crate::basics::digest::Integrity;
-use crate::basics::home::Home;
+
 use crate::plan::{Package, PlanBuilder, Source};
 use crate::platform::FileLock;
 
@@ -36,7 +36,7 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     });
     // Credentials are loaded inside the flight, before any request is sent.
     let access: LoadAccess = Arc::new(|| panic!("on purpose"));
-    let fetcher = Fetcher::new(Arc::new(Store::new(&Home(home.path().into()))), access, Handle::current());
+    let fetcher = Fetcher::new(FetcherConfig { access, ..FetcherConfig::bare(home.path()) });
     let slots = [fetcher.adopt(Arc::new(builder.finish()), Settings::default()).slot(id).clone()];
     let waiters = (0..8).map(|_| fetcher.demand(&slots, Need::Contents));
     for outcome in futures_util::future::join_all(waiters).await {
@@ -62,8 +62,7 @@ fn fetch_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u8>
         listing: None,
         source: Source::Unknown,
     });
-    let store = Arc::new(Store::new(&Home(home.into())));
-    let fetcher = Fetcher::serving(store, Arc::new(|| Ok(Default::default())), Handle::current());
+    let fetcher = Fetcher::serving(FetcherConfig::bare(home));
     let (job, slot, ticket) = (fetcher.job(), fetcher.slot(&package), fetcher.scheduler.ticket(priority));
     (FetchTask { fetcher, job, slot, package, ticket }, archive)
 }

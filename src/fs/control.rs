@@ -128,7 +128,7 @@ pub(crate) type Identifier = Box<dyn Fn() -> Blake3 + Send + Sync>;
 
 /// Those traits, and the settings that say how to reach the network. A command that differs sends
 /// the daemon its variables, and replaces it if that is not enough.
-pub(crate) fn identity(fixed_traits: Blake3, npm_settings: Option<Blake3>) -> Blake3 {
+pub(crate) fn identity(fixed_traits: Blake3, network_settings: Option<Blake3>) -> Blake3 {
     let shapes_requests = |name: &str| {
         let name = name.to_ascii_lowercase();
         name.ends_with("_proxy") || name.starts_with("aws_") || name.starts_with("mochi_s3_")
@@ -136,7 +136,7 @@ pub(crate) fn identity(fixed_traits: Blake3, npm_settings: Option<Blake3>) -> Bl
     let mut variables = environment::all();
     variables.retain(|(name, _)| name.to_str().is_some_and(shapes_requests));
     variables.sort();
-    hash_of(&(fixed_traits, variables, npm_settings))
+    hash_of(&(fixed_traits, variables, network_settings))
 }
 
 /// What a mount cannot change, and how its daemon passes it on. Two releases compare this hash, so

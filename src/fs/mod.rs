@@ -24,5 +24,6 @@ pub(crate) mod overlay;
 #[cfg(target_os = "linux")]
 pub(crate) mod process;
 pub(crate) mod protocol;
+pub(crate) mod rules;
 #[cfg(target_os = "linux")]
 pub(crate) mod supervisor;

@@ -7,15 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::basics::digest::{Blake3, Key};
 use crate::plan::Change;
+use crate::plan::layout::Layout;
 use crate::tree::Build;
 
-/// In a real `node_modules`, underneath its mount.
+/// In a real root, underneath its mount.
 pub(crate) const EDITS: &str = ".mochi-edits";
 /// In that: what the real folder held before it was mounted on.
 pub(crate) const TRASH: &str = "trash";
-/// In a real `node_modules`: what is being built, before it is renamed into place.
+/// In a real root: what is being built, before it is renamed into place.
 pub(crate) const STAGING: &str = ".mochi-staging";
-/// In a `node_modules`: packages that had been edited, and had to make way.
+/// In a root: packages that had been edited, and had to make way.
 pub(crate) const SET_ASIDE: &str = ".mochi-edited";
 
 /// How to bring an overlay to the plan.
@@ -86,8 +87,8 @@ pub(crate) struct Note {
 }
 
 /// The name in [`SET_ASIDE`] for the package at `path`.
-pub(crate) fn aside_name(path: &str, is_taken: impl Fn(&str) -> bool) -> String {
-    let name = path.split_once("node_modules/").map_or(path, |(_, name)| name).replace('/', "+");
+pub(crate) fn aside_name(layout: &Layout, path: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let name = layout.split_at_root(path).map_or(path, |(_, name)| name).replace('/', "+");
     // A name has 255 bytes at most, and a path's end says the most.
     let name = &name[name.ceil_char_boundary(name.len().saturating_sub(240))..];
     (1..u32::MAX).map(|number| format!("{name}-{number}")).find(|name| !is_taken(name)).unwrap_or_default()

@@ -46,7 +46,7 @@ pub fn pieces(bytes: &[u8]) {
 }
 
 pub fn imports(text: &str) {
-    assert!(crate::prefetch::imports::specifiers(text).all(|it| !it.contains(['\n', '"', '\''])));
+    assert!(crate::node::imports::specifiers(text).all(|it| !it.contains(['\n', '"', '\''])));
 }
 
 pub fn status_cache(bytes: &[u8]) {

@@ -11,7 +11,7 @@ use url::Url;
 use crate::basics::digest::Blake3;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
-use crate::fetch::{Fetcher, Settings};
+use crate::fetch::{Fetcher, FetcherConfig, Settings};
 use crate::fs::control;
 use crate::node::registry::Registries;
 use crate::node::{self, Npmrc};
@@ -41,9 +41,11 @@ pub(crate) struct Context {
 
 impl Context {
     pub(crate) fn new(cwd: PathBuf, home: Home, settings: Settings, uses_status_cache: bool) -> Self {
+        let mut store = Store::new(&home);
+        store.repack = Some(node::yarn_zip::checksum);
         Self {
             cwd,
-            store: Arc::new(Store::new(&home)),
+            store: Arc::new(store),
             home,
             settings,
             uses_status_cache,
@@ -131,10 +133,19 @@ impl Context {
         Client::new(self.settings.timeout, Arc::new(move || Ok(Access { checks_only: None, ..load()? })))
     }
 
+    pub(crate) fn fetcher_config(&self) -> Result<FetcherConfig> {
+        Ok(FetcherConfig {
+            store: self.store.clone(),
+            runtime: self.runtime()?.clone(),
+            access: self.access(),
+            launchers: vec![&node::launchers::NodeLaunchers],
+        })
+    }
+
     /// A fetcher that has adopted `plan`.
     pub(crate) fn fetcher(&self, plan: &Arc<Plan>, settings: Settings) -> Result<Arc<Fetcher>> {
         crate::platform::raise_open_file_limit();
-        let fetcher = Fetcher::new(self.store.clone(), self.access(), self.runtime()?.clone());
+        let fetcher = Fetcher::new(self.fetcher_config()?);
         fetcher.adopt(plan.clone(), settings);
         Ok(fetcher)
     }

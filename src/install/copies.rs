@@ -55,7 +55,9 @@ impl Installer<'_> {
 
     /// Records what has been written out from under a mount.
     pub(super) fn carry(&self, exported: BTreeMap<PathBuf, Exported>) -> Result<()> {
-        let is_installs = |path: &RelPath| is_ours(path.file_name()) && self.plan.root_of(path.as_str()).is_some();
+        let is_installs = |path: &RelPath| {
+            is_ours(&crate::node::LAYOUT, path.file_name()) && self.plan.root_of(path.as_str()).is_some()
+        };
         let parse = |(path, exported): (PathBuf, _)| Some((path.to_str()?.parse().ok().filter(is_installs)?, exported));
         let exported: BTreeMap<RelPath, Exported> = exported.into_iter().filter_map(parse).collect();
         let (signatures, mut ledger) =
@@ -111,7 +113,7 @@ impl Installer<'_> {
         if new.is_empty() {
             return Ok(None);
         }
-        let diff = Skeleton::new(&self.plan)?.diff(self.project.root())?;
+        let diff = Skeleton::new(&self.plan, crate::install::ecosystems::layout_of)?.diff(self.project.root())?;
         self.spare(diff.obstacles())?.set_aside(self.project)?;
         diff.make_folders(self.project.root())?;
         let spared = self.spare(new.iter().map(RelPath::as_str))?;

@@ -67,8 +67,14 @@ impl Edits {
         let (state, spec) = State::load(project).zip(state::load_spec(project)).ok_or_else(nothing)?;
         let (plan, is_eager) = (spec.plan, state.shape == InstallKind::Eager);
         if is_eager {
-            let changes =
-                Eager::new(project, &context.fetcher(&plan, spec.settings)?, VerifyLevel::Stat)?.inspect()?.changes;
+            let changes = Eager::new(
+                project,
+                &context.fetcher(&plan, spec.settings)?,
+                crate::install::ecosystems::layout_of,
+                VerifyLevel::Stat,
+            )?
+            .inspect()?
+            .changes;
             let mut edited = in_eager(project, &plan, &changes);
             edited.retain(|path, _| plan.root_of(path).is_some());
             return Ok(Self { edited, plan, is_eager });

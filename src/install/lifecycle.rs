@@ -94,9 +94,9 @@ pub(crate) fn yield_to_npm(project: &ProjectDir, modules: &std::path::Path) -> R
     if mount::is_mounted_at(modules) || !std::fs::read_dir(modules)?.flatten().any(is_package) {
         return Ok(false);
     }
-    mount::remove_stubs(modules)?;
+    mount::remove_stubs(crate::install::ecosystems::layout_of_root(modules), modules)?;
     let Some(spec) = state::load_spec(project) else { return Ok(true) };
-    let mut diff = skeleton::Skeleton::new(&spec.plan)?.diff(project.root())?;
+    let mut diff = skeleton::Skeleton::new(&spec.plan, crate::install::ecosystems::layout_of)?.diff(project.root())?;
     let is_absent_bin =
         |path: &std::path::Path| path.parent() == Some(&modules.join(".bin")) && !path.is_symlink() && !path.exists();
     diff.missing_links.retain(|(path, _)| is_absent_bin(&project.root().join(path)));
@@ -120,7 +120,12 @@ pub(crate) fn unmount(project: &ProjectDir) -> Result<bool> {
     let _turn = project.dot_mochi().is_dir().then(|| lock(project)).transpose()?;
     let was_mounted = mount::stop(project, false)?;
     if let Some(state) = State::load(project).filter(|state| state.shape == InstallKind::Mount) {
-        state.roots.iter().try_for_each(|root| mount::remove_stubs(&project.root().join(root.as_str())))?;
+        state.roots.iter().try_for_each(|root| {
+            mount::remove_stubs(
+                crate::install::ecosystems::layout_of(root.as_str()),
+                &project.root().join(root.as_str()),
+            )
+        })?;
         State { shape: InstallKind::Unmounted, ..state }.save(project)?;
     }
     Ok(was_mounted)
@@ -160,7 +165,13 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
         UserWork::in_vacated(&Vec::from_iter(&roots), || Evidence::gather(context, project, &no_plan, &settings))?
             .set_aside(project)?;
     }
-    roots.iter().try_for_each(|root| skeleton::vacate(&project.root().join(root.as_str()), !is_eager))?;
+    roots.iter().try_for_each(|root| {
+        skeleton::vacate(
+            crate::install::ecosystems::layout_of(root.as_str()),
+            &project.root().join(root.as_str()),
+            !is_eager,
+        )
+    })?;
     let (fetcher, sync_options) =
         (|| context.fetcher(&Arc::default(), settings), SyncOptions { is_strict: true, ..SyncOptions::default() });
     match mount::release(project, &roots, fetcher, sync_options) {

@@ -28,7 +28,7 @@ pub(super) struct LinkFolders<'a> {
 
 impl<'a> LinkFolders<'a> {
     pub(super) fn inspect(project: &'a ProjectDir, plan: &'a Plan) -> Result<Self> {
-        let skeleton = Skeleton::of_link_folders(plan)?;
+        let skeleton = Skeleton::of_link_folders(plan, crate::install::ecosystems::layout_of)?;
         let diff = skeleton.diff(project.root())?;
         let mounted = if plan.link_folders.is_empty() { Vec::new() } else { super::mount::roots(project) };
         let has_overlay = |root: &RelPath| {

@@ -6,6 +6,7 @@ mod context;
 mod copies;
 mod delegate;
 mod diff;
+pub(crate) mod ecosystems;
 pub(crate) mod edits;
 mod evidence;
 pub(crate) mod ledger;

@@ -182,7 +182,7 @@ impl Installer<'_> {
             false if self.context.uses_status_cache => VerifyLevel::Cached,
             false => VerifyLevel::Stat,
         };
-        let eager = Eager::new(self.project, &fetcher, verify_level)?;
+        let eager = Eager::new(self.project, &fetcher, crate::install::ecosystems::layout_of, verify_level)?;
         if self.old.is_none() && !self.project.root().join("node_modules").exists() {
             eager.start_fetching(copies.keys());
         }
@@ -258,7 +258,11 @@ impl Installer<'_> {
     fn vacate_dropped_roots(&self, work: &UserWork) -> Result<()> {
         work.set_aside(self.project)?;
         for root in self.dropped_roots() {
-            skeleton::vacate(&self.project.root().join(root.as_str()), !self.was_eager())?;
+            skeleton::vacate(
+                crate::install::ecosystems::layout_of(root.as_str()),
+                &self.project.root().join(root.as_str()),
+                !self.was_eager(),
+            )?;
         }
         Ok(())
     }

@@ -63,7 +63,7 @@ pub(crate) enum Starting {}
 
 pub(super) fn start_early(_: &Context, _: &ProjectDir, _: bool) {}
 
-pub(super) fn remove_stubs(_: &Path) -> std::io::Result<()> {
+pub(super) fn remove_stubs(_: &crate::plan::layout::Layout, _: &Path) -> std::io::Result<()> {
     Ok(())
 }
 

@@ -11,8 +11,8 @@ use super::{Context, InstallKind, Options, State};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
+use crate::node::LAYOUT;
 use crate::node::Manifest;
-use crate::plan::path::is_cells_link;
 use crate::plan::{Package, Plan};
 
 /// The edited packages that have nothing to lose.
@@ -59,7 +59,8 @@ pub(super) fn find(
         listings.any(|listing| files.compare(&listing) == Condition::Untouched)
     };
     let is_link = |path: &&String| {
-        std::fs::read_link(project.root().join(path)).is_ok_and(|text| is_cells_link(path, &text.to_string_lossy()))
+        std::fs::read_link(project.root().join(path))
+            .is_ok_and(|text| LAYOUT.is_cells_link(path, &text.to_string_lossy()))
     };
     let folders = suspects.iter().filter(|it| it.1.iter().all(is_pristine)).map(|it| it.0);
     Ok(folders.chain(edited.keys().filter(is_link)).cloned().collect())

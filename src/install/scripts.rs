@@ -94,7 +94,9 @@ impl Runner<'_> {
     /// Links the bins that a script has just made. A mount has every link from the start.
     fn link_bins(&self) -> Result<()> {
         let ScriptTarget::Eager(plan) = self.target else { return Ok(()) };
-        Ok(Skeleton::new(plan)?.diff(self.project.root())?.link_present(self.project.root())?)
+        Ok(Skeleton::new(plan, crate::install::ecosystems::layout_of)?
+            .diff(self.project.root())?
+            .link_present(self.project.root())?)
     }
 
     fn set_unfinished(&self, is_unfinished: bool) -> Result<()> {

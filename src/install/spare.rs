@@ -53,7 +53,9 @@ pub(super) fn move_aside(project: &ProjectDir, path: &Path) -> Result<String> {
     let text = spelling(path);
     let (holder, _) = text.split_once("node_modules/").unwrap_or_default();
     let place = |name: &str| format!("{holder}node_modules/{SET_ASIDE}/{name}");
-    let place = place(&aside_name(&text, |name| std::fs::symlink_metadata(project.root().join(place(name))).is_ok()));
+    let place = place(&aside_name(crate::install::ecosystems::layout_of(&text), &text, |name| {
+        std::fs::symlink_metadata(project.root().join(place(name))).is_ok()
+    }));
     crate::platform::move_into_place(&project.root().join(path), &project.root().join(&place))?;
     Ok(place)
 }

@@ -143,9 +143,13 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
                 false if context.uses_status_cache && State::is_of_this_boot(project) => VerifyLevel::Cached,
                 false => VerifyLevel::Stat,
             };
-            let inspection =
-                Eager::new(project, &context.fetcher(&plan, context.settings_for(&options))?, verify_level)?
-                    .inspect()?;
+            let inspection = Eager::new(
+                project,
+                &context.fetcher(&plan, context.settings_for(&options))?,
+                crate::install::ecosystems::layout_of,
+                verify_level,
+            )?
+            .inspect()?;
             if verify && !inspection.changes.is_empty() {
                 StatusCache::distrust(project, &inspection.changes)?;
             }

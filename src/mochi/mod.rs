@@ -1,6 +1,7 @@
 //! The Mochi front end: manifests and workspaces, `mochi.lock`, and their plan.
 
 pub(crate) mod archive;
+mod ecosystem;
 mod freshness;
 mod git;
 mod graph;
@@ -15,6 +16,7 @@ pub(crate) mod resolve;
 pub(crate) mod select;
 mod workspace;
 
+pub(crate) use ecosystem::Mochi;
 pub(crate) use freshness::{as_stale, fresh_lock};
 pub(crate) use git::ensure_stored as ensure_git_packages;
 pub(crate) use registries::Registries;

@@ -280,6 +280,6 @@ impl Entry {
     }
 
     pub(super) fn bins(&self, package: &str) -> Vec<(String, String)> {
-        crate::plan::recipe::commands(&self.bin, package)
+        super::launchers::commands(&self.bin, package)
     }
 }

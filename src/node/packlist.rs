@@ -77,7 +77,7 @@ fn is_always_shipped(path: &Path) -> bool {
 
 /// These are shipped whatever the rules say.
 fn entry_points(top: &Path, manifest: &Manifest) -> Vec<PathBuf> {
-    let fields = ["main", "browser", "bin"].map(|field| crate::plan::recipe::commands(&manifest.0[field], "any"));
+    let fields = ["main", "browser", "bin"].map(|field| super::launchers::commands(&manifest.0[field], "any"));
     let named = fields.into_iter().flatten().map(|(_, file)| PathBuf::from(file));
     named.filter(|path| std::fs::symlink_metadata(top.join(path)).is_ok_and(|it| it.is_file())).collect()
 }

@@ -1,5 +1,6 @@
 //! The `Plan`: what to install and where, as plain data. Front ends write it, back ends read it.
 
+pub(crate) mod layout;
 pub(crate) mod link_folders;
 pub(crate) mod outline;
 pub(crate) mod path;
@@ -30,12 +31,12 @@ pub(crate) struct Plan {
     pub(crate) dependencies: Vec<Vec<PackageId>>,
     pub(crate) places: Vec<Place>,
     pub(crate) links: Vec<Link>,
-    /// Folders of the project that the install owns, such as `node_modules`. A place or link
+    /// The folders of the project that the install owns, each with an ecosystem's [layout]. A place or link
     /// below one appears there; any other appears in `.mochi/deps`.
     pub(crate) roots: BTreeSet<RelPath>,
-    /// The roots that are [never mounted](link_folders), each with the path at which its `.bin` is served.
+    /// The roots that are [never mounted](link_folders), each with its folder of commands if that is served by a mount.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub(crate) link_folders: BTreeMap<RelPath, Option<RelPath>>,
+    pub(crate) link_folders: BTreeMap<RelPath, Option<link_folders::ServedBins>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) inventory: Option<Inventory>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -228,8 +229,8 @@ impl Plan {
 
     /// What is at each place below a root, by its path.
     pub(crate) fn keys(&self) -> BTreeMap<String, Key> {
-        let npm = self.places.iter().filter(|place| self.root_of(place.path.as_str()).is_some());
-        npm.map(|place| (place.path.to_string(), self.package(place.package).digest.key())).collect()
+        let rooted = self.places.iter().filter(|place| self.root_of(place.path.as_str()).is_some());
+        rooted.map(|place| (place.path.to_string(), self.package(place.package).digest.key())).collect()
     }
 
     pub(crate) fn place(&self, path: &str) -> Option<&Place> {

@@ -41,7 +41,7 @@ impl Plan {
     }
 
     /// As `outlines`, for only some of the tops.
-    pub(super) fn outlines_of(&self, is_wanted: impl Fn(&str) -> bool) -> Result<BTreeMap<&str, Outline<'_>>> {
+    fn outlines_of(&self, is_wanted: impl Fn(&str) -> bool) -> Result<BTreeMap<&str, Outline<'_>>> {
         let all = self.roots.iter().map(RelPath::as_str).chain(self.roots.is_empty().then_some(ProjectDir::DEPS));
         let mut tops = BTreeMap::from_iter(all.filter(|top| is_wanted(top)).map(|top| (top, Outline::default())));
         let is_included = |path: &RelPath| is_wanted(self.root_of(path.as_str()).unwrap_or(ProjectDir::DEPS));
@@ -78,6 +78,21 @@ impl Plan {
         if let Some(deps) = tops.get_mut(ProjectDir::DEPS) {
             for root in &self.roots {
                 deps.add(root.as_str(), Item::Link(link_to_root(root))).ok_or_else(|| self.clash(root))?;
+            }
+        }
+        Ok(tops)
+    }
+
+    /// What each link folder holds while the plan is mounted.
+    pub(crate) fn link_folder_outlines(&self) -> Result<BTreeMap<&str, Outline<'_>>> {
+        if self.link_folders.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        let mut tops = self.outlines_of(|root| self.link_folders.contains_key(root))?;
+        for (root, place, served) in self.served_bins() {
+            if let Some(bins) = tops.get_mut(root.as_str()).and_then(|top| top.children.get_mut(place.path.file_name()))
+            {
+                bins.item = Item::Link(link_text(place.path.as_str(), served.as_str()));
             }
         }
         Ok(tops)

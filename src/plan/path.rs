@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::str::FromStr;
 
+use crate::basics::digest::Blake3;
 use crate::basics::serde_text::serde_as_text;
 
 pub(crate) const MAX_PATH: usize = 2048;
@@ -111,14 +112,16 @@ pub(crate) fn relative(root: &Path, path: &Path) -> String {
     root.components().skip(shared).map(|_| "..".into()).chain(down).collect::<Vec<_>>().join("/")
 }
 
-/// Whether a link is in a cell or leads to one, and so is a package manager's and nobody's work.
-pub(crate) fn is_cells_link(path: &str, text: &str) -> bool {
-    path.split('/').chain(text.split('/')).any(|name| holds_cells(name.as_bytes()))
-}
+/// Positions below this are those of a package's own entries.
+const FIRST_POSITION: u64 = 1 << 32;
+/// The last position leaves a mount some offsets for its own use.
+pub(crate) const LAST_POSITION: u64 = (1 << 62) - 16;
 
-/// Whether a folder of that name in a `node_modules` has the cells of an isolated layout.
-pub(crate) fn holds_cells(name: &[u8]) -> bool {
-    matches!(name, b".pnpm" | b".bun" | b".store")
+/// Where a name comes when its folder is listed. The position is a hash, so adding and removing other names does not
+/// disturb a listing that is under way.
+pub(crate) fn position(name: &[u8]) -> u64 {
+    let hash = Blake3::of(name).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
+    (FIRST_POSITION + (hash >> 2)).min(LAST_POSITION)
 }
 
 #[cfg(test)]
@@ -129,8 +132,8 @@ mod tests {
     fn link_text_is_relative_to_the_links_folder() {
         assert_eq!(link_text("csv", "abc"), "abc");
         assert_eq!(link_text("@a/csv", "abc"), "../abc");
-        assert_eq!(link_text("node_modules/.bin/x", "node_modules/x/cli.js"), "../x/cli.js");
-        assert_eq!(link_text("node_modules/a", "../a"), "../../a");
-        assert_eq!(link_text("node_modules/a", ""), "..");
+        assert_eq!(link_text("deps/.bin/x", "deps/x/cli.js"), "../x/cli.js");
+        assert_eq!(link_text("deps/a", "../a"), "../../a");
+        assert_eq!(link_text("deps/a", ""), "..");
     }
 }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::{ArchiveFormat, Package, Source, Version};
 use crate::basics::digest::{Blake3, Digest};
@@ -100,26 +99,4 @@ impl Package {
     pub(crate) fn is_commands(&self) -> bool {
         self.recipe().is_some_and(|recipe| matches!(**recipe, Recipe::Commands(_)))
     }
-}
-
-/// Each command of a `bin` field and its file, cleaned as npm cleans them, so neither can leave its folder.
-pub(crate) fn commands(bin: &Value, package: &str) -> Vec<(String, String)> {
-    let pairs: Vec<(&str, &str)> = match bin {
-        Value::String(file) => vec![(package, file)],
-        Value::Array(files) => files.iter().filter_map(Value::as_str).map(|file| (file, file)).collect(),
-        Value::Object(bins) => bins.iter().filter_map(|(name, file)| Some((name.as_str(), file.as_str()?))).collect(),
-        _ => Vec::new(),
-    };
-    let clean = |(name, file): (&str, &str)| {
-        let name = name
-            .rsplit(['/', '\\', ':'])
-            .find(|part| !part.is_empty())
-            .filter(|name| super::path::is_component(name))?;
-        let mut parts = Vec::new();
-        for part in file.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")) {
-            if part == ".." { _ = parts.pop() } else { parts.push(part) }
-        }
-        (!parts.is_empty()).then(|| (name.to_owned(), parts.join("/")))
-    };
-    pairs.into_iter().filter_map(clean).collect()
 }

@@ -33,11 +33,6 @@ pub(crate) fn move_into_place(from: &Path, to: &Path) -> std::io::Result<()> {
     crate::basics::disk::in_folder(to.parent().unwrap_or(to), || rename(from, to))
 }
 
-/// Whether a link is a command, in a `.bin` folder.
-pub(crate) fn is_bin(link: &Path) -> bool {
-    link.parent().is_some_and(|folder| folder.ends_with(".bin"))
-}
-
 /// Whether a file is as it was written. Any write moves the mtime, which is in the past.
 pub(crate) fn is_file_with(metadata: &Metadata, size: u64, executable: bool, mtime: SystemTime) -> bool {
     metadata.is_file()

@@ -2,7 +2,7 @@
 
 /// For a POSIX shell, `cmd.exe` and PowerShell, in the order of `BIN_SUFFIXES`. `target` is
 /// relative to the shims, and `start` is the beginning of that file.
-pub(super) fn shims(target: &str, start: &[u8]) -> [String; 3] {
+pub(crate) fn shims(target: &str, start: &[u8]) -> [String; 3] {
     let (variables, words) = interpreter(start);
     let each = |quote: fn(&str) -> String| -> String {
         let is_plain = |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "-_=./".contains(c));
@@ -35,38 +35,7 @@ pub(super) fn shims(target: &str, start: &[u8]) -> [String; 3] {
     ]
 }
 
-/// As `shims`, but each first puts the `search` folders on `NODE_PATH`. With `may_change`, a target
-/// that can be executed is, whatever it began with.
-pub(crate) fn searching(target: &str, start: &[u8], search: &[String], may_change: bool) -> [String; 3] {
-    let ([_, batch, power], (variables, words)) = (shims(target, start), interpreter(start));
-    let each =
-        |line: &dyn Fn(&str) -> String, joint| Vec::from_iter(search.iter().map(|folder| line(folder))).join(joint);
-    let mut shell = String::from(
-        "#!/bin/sh\nhere=$0\n[ -L \"$here\" ] && here=$(readlink -f -- \"$here\")\n\
-         case $here in */*) here=${here%/*} ;; *) here=. ;; esac\n\
-         here=$(CDPATH= cd -P -- \"$here\" && pwd) || exit\n",
-    );
-    let (target, folders) =
-        (format!("\"$here\"/{}", for_sh(target)), each(&|it| format!("\"$here\"/{}", for_sh(it)), ":"));
-    shell.extend((!search.is_empty()).then(|| format!("export NODE_PATH={folders}\"${{NODE_PATH:+:$NODE_PATH}}\"\n")));
-    let directly = format!("[ -x {target} ] && exec {target} \"$@\"");
-    match may_change {
-        // Without a `#!` line, the shell would take it for one of its own.
-        true if target.ends_with("js'") => {
-            shell += &format!("read -r line < {target}\ncase $line in '#!'*) {directly} ;; esac\n")
-        }
-        true => shell += &format!("{directly}\n"),
-        false => {}
-    }
-    shell.extend(variables.iter().map(|(name, value)| format!("export {name}={}\n", for_sh(value))));
-    shell += &format!("exec {}{target} \"$@\"\n", String::from_iter(words.iter().map(|word| for_sh(word) + " ")));
-    let folders = each(&|it| format!("%~dp0{};", it.replace('/', "\\").replace('%', "%%")), "");
-    let batch = batch.replacen("\r\n", &format!("\r\n@SET \"NODE_PATH={folders}%NODE_PATH%\"\r\n"), 1);
-    let folders = each(&|it| format!("(Join-Path $PSScriptRoot {}) + ';' + ", for_powershell(it)), "");
-    [shell, batch, format!("$env:NODE_PATH = {folders}$env:NODE_PATH\n{power}")]
-}
-
-fn for_sh(text: &str) -> String {
+pub(crate) fn for_sh(text: &str) -> String {
     format!("'{}'", text.replace('\'', "'\\''"))
 }
 
@@ -75,13 +44,13 @@ fn for_batch(text: &str) -> String {
 }
 
 /// It takes typographic quotes for plain ones.
-fn for_powershell(text: &str) -> String {
+pub(crate) fn for_powershell(text: &str) -> String {
     let doubled = text.chars().flat_map(|c| std::iter::repeat_n(c, if "'‘’‚‛".contains(c) { 2 } else { 1 }));
     format!("'{}'", String::from_iter(doubled))
 }
 
 /// The variables that a `#!` line sets, and its program with the flags.
-fn interpreter(start: &[u8]) -> (Vec<(String, String)>, Vec<String>) {
+pub(crate) fn interpreter(start: &[u8]) -> (Vec<(String, String)>, Vec<String>) {
     let text = String::from_utf8_lossy(start);
     let line = text.strip_prefix("#!").and_then(|rest| rest.split(['\r', '\n']).next()).unwrap_or_default();
     // `env -S` reads quotes as a shell does.

@@ -78,6 +78,15 @@ pub(crate) fn is_link(at: &Path, text: &str) -> bool {
     std::fs::read_link(at).is_ok_and(|actual| actual == Path::new(text))
 }
 
+/// Makes a command that runs the file which `text` leads to.
+pub(crate) fn link_command(text: &str, at: &Path) -> io::Result<()> {
+    link(text, at, at)
+}
+
+pub(crate) fn is_command_link(at: &Path, text: &str) -> bool {
+    is_link(at, text)
+}
+
 pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
     fs_err::rename(from, to)
 }

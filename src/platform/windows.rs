@@ -9,7 +9,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::is_bin;
 use super::shims::{quote_for_cmd, shims};
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
@@ -120,9 +119,6 @@ fn copied(source: &Path, link: &Path) -> (Vec<PathBuf>, String) {
 
 /// Makes a link at `at`, which is going to be renamed to `home`.
 pub(crate) fn link(text: &str, at: &Path, home: &Path) -> io::Result<()> {
-    if is_bin(at) {
-        return shim_files(at, text)?.try_for_each(|(path, script)| fs_err::write(path, script));
-    }
     let source = target(home, text)?;
     if junction::create(&source, at).is_ok() {
         return Ok(());
@@ -139,11 +135,23 @@ pub(crate) fn link(text: &str, at: &Path, home: &Path) -> io::Result<()> {
     fs_err::write(at.join(COPY_MARKER), hash)
 }
 
-pub(crate) fn is_link(at: &Path, text: &str) -> bool {
-    let holds = |path: &Path, expected: &str| std::fs::read(path).is_ok_and(|bytes| bytes == expected.as_bytes());
-    if is_bin(at) {
-        return shim_files(at, text).is_ok_and(|mut files| files.all(|(path, script)| holds(path.as_ref(), &script)));
+/// Makes a command that runs the file which `text` leads to: a shim for each shell.
+pub(crate) fn link_command(text: &str, at: &Path) -> io::Result<()> {
+    for (path, script) in shim_files(at, text)? {
+        fs_err::write(path, script)?;
     }
+    Ok(())
+}
+
+fn holds(path: &Path, expected: &str) -> bool {
+    std::fs::read(path).is_ok_and(|bytes| bytes == expected.as_bytes())
+}
+
+pub(crate) fn is_command_link(at: &Path, text: &str) -> bool {
+    shim_files(at, text).is_ok_and(|mut files| files.all(|(path, script)| holds(path.as_ref(), &script)))
+}
+
+pub(crate) fn is_link(at: &Path, text: &str) -> bool {
     target(at, text).is_ok_and(|source| match std::fs::read_link(at) {
         Ok(actual) => dunce::simplified(&actual) == source,
         Err(_) => holds(&at.join(COPY_MARKER), &copied(&source, at).1),

@@ -1,4 +1,4 @@
-//! Recognises a process that goes from package to package, as `find`, `grep -r` and `npm query` do, and
+//! Recognises a process that goes from package to package, as `find`, `du` and `grep -r` do, and
 //! guesses the packages that it comes to next.
 //!
 //! A bundler looks the same for a while. So a crawl is not answered with everything at once: each
@@ -11,8 +11,8 @@ use std::time::Instant;
 use super::Access;
 use super::tuning::{CERTAIN_CRAWL, CRAWL_GAP, CRAWL_SUSPICION};
 use crate::fetch::Need;
+use crate::plan::path::position;
 use crate::plan::{PackageId, Plan};
-use crate::tree;
 
 #[derive(Default)]
 pub(super) struct Crawl {
@@ -91,7 +91,7 @@ impl Crawl {
 fn in_walking_order(plan: &Plan) -> Vec<PackageId> {
     let mut ways = vec![Vec::new(); plan.packages.len()];
     for place in plan.places.iter().rev() {
-        ways[place.package.0] = place.path.components().map(|name| tree::position(name.as_bytes())).collect();
+        ways[place.package.0] = place.path.components().map(|name| position(name.as_bytes())).collect();
     }
     let mut ids = Vec::from_iter(plan.ids());
     ids.sort_by_key(|id| &ways[id.0]);

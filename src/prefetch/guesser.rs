@@ -7,7 +7,7 @@ use std::time::Instant;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::crawl::Crawl;
-use super::imports::Imports;
+use super::hints::{Hints, ImportGraph};
 use super::queue::{Guess, Queue, Reason};
 use super::tuning::{CRAWL_GROWTH, END_OF_COMMAND, MOST_OPENED_IN_VAIN};
 use super::{Access, Event, Shared};
@@ -22,6 +22,7 @@ pub(super) struct Guesser {
     events: UnboundedSender<Event>,
     /// The project's root.
     project: PathBuf,
+    hints: Vec<&'static dyn Hints>,
     command: Command,
 }
 
@@ -38,7 +39,7 @@ struct Command {
     opened_in_vain: u32,
     crawl: Crawl,
     /// Read when a reader first has to wait.
-    imports: Arc<OnceLock<Imports>>,
+    imports: Arc<OnceLock<Vec<Box<dyn ImportGraph>>>>,
 }
 
 impl Command {
@@ -103,8 +104,9 @@ impl Guesser {
         shared: Arc<Shared>,
         events: UnboundedSender<Event>,
         project: PathBuf,
+        hints: Vec<&'static dyn Hints>,
     ) -> Self {
-        Self { command: Command::new(fetcher.job()), fetcher, shared, events, project }
+        Self { command: Command::new(fetcher.job()), fetcher, shared, events, project, hints }
     }
 
     pub(super) fn handle(&mut self, events: impl Iterator<Item = Event>) {
@@ -185,14 +187,18 @@ impl Guesser {
 
     /// The first call reads the project's scripts, so it is another thread's work.
     fn find_imports_beside(&self, package: PackageId) {
-        let (job, imports) = (self.command.job.clone(), self.command.imports.clone());
-        let (project, events) = (self.project.clone(), self.events.clone());
-        if job.plan.roots.is_empty() {
-            return;
-        }
+        let job = self.command.job.clone();
+        let imports = self.command.imports.clone();
+        let project = self.project.clone();
+        let hints = self.hints.clone();
+        let events = self.events.clone();
         self.fetcher.runtime.spawn_blocking(move || {
-            let others = imports.get_or_init(|| Imports::read(&project, &job.plan)).along_with(package);
-            let _ = events.send(Event::Imported(others.into_iter().map(|id| job.slot(id).clone()).collect()));
+            let read = || hints.iter().filter_map(|hints| hints.read_imports(&project, &job.plan)).collect();
+            let others = imports.get_or_init(read).iter().flat_map(|graph| graph.along_with(package));
+            let slots = Vec::from_iter(others.map(|id| job.slot(id).clone()));
+            if !slots.is_empty() {
+                let _ = events.send(Event::Imported(slots));
+            }
         });
     }
 

@@ -4,7 +4,7 @@
 //! [`Prefetcher`] what readers do, and it guesses at what they will need next:
 //!
 //! - the dependencies of a package whose code is being loaded;
-//! - what the project's own code [imports] along with a package that a reader waits for;
+//! - what the project's own code [imports](ImportGraph) along with a package that a reader waits for;
 //! - the next packages on the way of a process that [crawls](crawl) through all of them.
 //!
 //! A wrong guess costs bandwidth and processor time, so guesses wait in a queue for room in a
@@ -15,9 +15,9 @@
 mod budget;
 mod crawl;
 mod guesser;
-pub(crate) mod imports;
+mod hints;
 mod queue;
-mod tuning;
+pub(crate) mod tuning;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -28,6 +28,7 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use crate::fetch::{Fetcher, Need, Slot};
 use budget::Budget;
 use guesser::Guesser;
+pub(crate) use hints::{FileKind, Hints, ImportGraph};
 
 /// How a reader came to a package.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,28 +39,6 @@ pub(crate) enum Access {
     Listing,
     /// It has listed the top of the mount before that, as `find`, `du` and `grep -r` do.
     Walk,
-}
-
-/// What a file of a package is good for, as far as its name tells.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum FileKind {
-    /// Every tool that resolves a name reads it, whether or not it goes on to use the package.
-    Manifest,
-    /// It describes code, and loads none.
-    Types,
-    Code,
-}
-
-impl FileKind {
-    pub(crate) fn of(name: &[u8]) -> Self {
-        if name == b"package.json" {
-            Self::Manifest
-        } else if [".d.ts", ".d.mts", ".d.cts"].iter().any(|end| name.ends_with(end.as_bytes())) {
-            Self::Types
-        } else {
-            Self::Code
-        }
-    }
 }
 
 pub(crate) enum Event {
@@ -94,10 +73,10 @@ struct Shared {
 }
 
 impl Prefetcher {
-    pub(crate) fn new(fetcher: &Arc<Fetcher>, project: PathBuf) -> Self {
+    pub(crate) fn new(fetcher: &Arc<Fetcher>, project: PathBuf, hints: Vec<&'static dyn Hints>) -> Self {
         let (events, mut received) = unbounded_channel();
         let shared = Arc::<Shared>::default();
-        let mut guesser = Guesser::new(fetcher.clone(), shared.clone(), events.clone(), project);
+        let mut guesser = Guesser::new(fetcher.clone(), shared.clone(), events.clone(), project, hints);
         fetcher.runtime.spawn(async move {
             let mut batch = Vec::new();
             while received.recv_many(&mut batch, usize::MAX).await > 0 {

@@ -38,9 +38,11 @@ pub(super) const CRAWL_GROWTH: usize = 4;
 /// meanwhile. The rest is then fetched with no budget, which saves a third of a walk through all files.
 pub(super) const CERTAIN_CRAWL: usize = 12;
 
-/// Imports are not looked for in a project with more files and folders.
-pub(super) const MOST_PROJECT_ENTRIES: usize = 20_000;
 /// How much of each script is read. Imports stand at the top.
-pub(super) const HEAD_OF_A_SCRIPT: u64 = 8 << 10;
+pub(crate) const HEAD_OF_A_SCRIPT: u64 = 8 << 10;
+
 /// A package that more scripts import says nothing of which one is being loaded.
-pub(super) const MOST_IMPORTERS: usize = 32;
+pub(crate) const MOST_IMPORTERS: usize = 32;
+
+/// Imports are not looked for in a project with more files and folders.
+pub(crate) const MOST_PROJECT_ENTRIES: usize = 20_000;

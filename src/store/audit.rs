@@ -3,7 +3,7 @@
 use std::io;
 
 use super::inventory::Entry;
-use super::{Contents, MOCHI_TREES, Store, ingest};
+use super::{Contents, MOCHI_TREES, Store, checks};
 use crate::basics::digest::{Digest, Hasher, Key};
 use crate::basics::disk::IfFound;
 use crate::error::Result;
@@ -34,7 +34,7 @@ impl Store {
                 "its {} is {}, not {}",
                 mismatch.which, mismatch.actual, mismatch.expected
             )),
-            Ok(()) if matches!(package.digest, Digest::Tree(_)) && !ingest::hashes_to_its_name(&path) => {
+            Ok(()) if matches!(package.digest, Digest::Tree(_)) && !checks::hashes_to_its_name(&path) => {
                 AuditResult::Damaged("it has changed since it was packed".into())
             }
             Ok(()) => AuditResult::Sound,
@@ -65,7 +65,7 @@ impl Store {
             .map(|hash| self.blob_path(hash))
             .into_iter()
             .chain(entry.listing.map(|hash| self.listing_path(hash)));
-        if let Some(path) = hashed.into_iter().find(|path| !ingest::hashes_to_its_name(path) && path.exists()) {
+        if let Some(path) = hashed.into_iter().find(|path| !checks::hashes_to_its_name(path) && path.exists()) {
             return Some((format!("{} does not hash to its name", path.display()), entry.clone()));
         }
         let tree = entry.tree.clone().filter(|tree| tree.exists())?;

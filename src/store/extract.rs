@@ -1,5 +1,7 @@
-//! A command's short way into the store: an archive that has matched its lock is unpacked straight
-//! into its tree, so that each file is written once. Nobody reads meanwhile, so it needs no spool.
+//! The sink that writes an archive's files straight into their tree.
+//!
+//! Commands use it, since they have no reader to answer meanwhile and so need no spool. The tree is written aside and
+//! renamed into place. A package of many files is written by several threads.
 
 use std::collections::{HashSet, VecDeque};
 use std::io::{self, Write};
@@ -8,7 +10,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::SystemTime;
 
-use super::ingest::check_listing;
+use super::checks::check_listing;
 use super::unpack::{Heading, Sink, unpack};
 use super::{Contents, Received, Record, Rules, Store};
 use crate::basics::digest::Digest;
@@ -26,35 +28,14 @@ const BATCH_BYTES: usize = 512 << 10;
 const MOST_HELPERS: usize = 4;
 
 impl Store {
-    /// Other checksums are known only from the files. Under a cap, a spool outlasts the eviction of its package.
-    pub(crate) fn takes_directly(&self, package: &Package) -> bool {
+    /// Whether a package may skip the spool. No name from an archive may touch the disk before its hash is checked, which
+    /// rules out the digests that only the files can match. Under a cap, a spool outlasts the eviction of its package.
+    pub(crate) fn can_extract_directly(&self, package: &Package) -> bool {
         matches!(package.digest, Digest::Integrity(_) | Digest::Mochi { .. }) && !self.is_capped()
     }
 
-    /// Whatever goes wrong is left to a spool, which can settle two entries for one path, mend a
-    /// tree that is there already, and name the cause of a failure.
-    ///
-    /// `enlarge` is called if the package turns out to have many files. Its result is kept until they are written.
-    pub(crate) fn extract<T>(
-        &self,
-        package: &Package,
-        received: Received,
-        enlarge: impl Fn() -> T,
-    ) -> Result<Contents> {
-        let mut kept = None;
-        match self.write_new_tree(package, &received, &mut || kept = Some(enlarge())) {
-            Ok(contents) => {
-                platform::move_into_place(&received.blob.0, &self.blob_path(received.hashes.blake3))?;
-                Ok(self.write_record(&contents).map(|()| contents)?)
-            }
-            Err(error) => {
-                tracing::debug!("spooling {package}: {}", error.summary());
-                self.spool(package, received)
-            }
-        }
-    }
-
-    fn write_new_tree(
+    /// Writes the tree of an archive that has matched its lock.
+    pub(super) fn extract(
         &self,
         package: &Package,
         Received { blob, hashes, .. }: &Received,
@@ -186,6 +167,7 @@ mod tests {
     use crate::basics::digest::Integrity;
     use crate::basics::home::Home;
     use crate::plan::Source;
+    use crate::store::{Destination, Unpacking};
 
     fn archive(files: impl IntoIterator<Item = (String, Vec<u8>)>) -> (Package, Vec<u8>) {
         let mut tar = tar::Builder::new(Vec::new());
@@ -218,7 +200,8 @@ mod tests {
 
     /// Returns whether it was spooled. Either way, every file must hash as a spool's listing says.
     fn extract(store: &Store, (package, bytes): &(Package, Vec<u8>)) -> bool {
-        let contents = store.extract(package, store.receive(package, "the test", &bytes[..]).unwrap(), || ()).unwrap();
+        let received = store.receive(package, "the test", &bytes[..], Unpacking::Later).unwrap();
+        let contents = store.admit(package, received, Destination::Tree { on_many_files: &mut || () }).unwrap();
         let is_spooled = contents.is_spooled();
         store.write_tree(&contents, &|| true).unwrap();
         let stored = store.contents(package).unwrap().unwrap();

@@ -1,15 +1,21 @@
-//! Takes an archive in: hashed, checked and spooled as it arrives, and published only when all of
-//! that has passed.
+//! The one way into the store, in two steps.
+//!
+//! [`Store::receive`] copies an archive aside and checks its hashes against the lock. [`Store::admit`] unpacks it into
+//! a sink, makes the checks that need its files, and publishes the blob and the record. Nothing can be read before
+//! both have succeeded. A download, a pack's member, a recipe's result and a stored blob all come this way.
 
 use std::io::{self, BufWriter, Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
 
+use super::checks::{check_hashes, check_listing, hashes_to_its_name, refusal};
 use super::contents::Spool;
 use super::listing::Listing;
 use super::unpack::unpack;
 use super::{Contents, Record, Rules, Store, Temp};
+use crate::basics::checksum::Checksum;
 use crate::basics::digest::{Digest, Hasher, Hashes, Mismatch};
 use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
@@ -21,53 +27,121 @@ pub(crate) const MAX_BLOB: u64 = 2 << 30;
 pub(crate) struct Received {
     pub(super) blob: Temp,
     pub(super) hashes: Hashes,
+    /// Names the archive's source in errors.
     origin: String,
+    /// The archive's files, if they were spooled while it arrived.
+    spooled: Option<(Arc<Listing>, Spool)>,
 }
+
+/// When an archive's files are spooled.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Unpacking {
+    /// In the pass that hashes it, so that a waiting reader has its answer just after the last byte.
+    WhileReceiving,
+    /// When it is admitted. Receiving then only hashes, which is quick and takes no buffers.
+    Later,
+}
+
+/// Where an archive's files go when it is admitted.
+pub(crate) enum Destination<'a> {
+    /// Into one file, end to end. That serves readers at once, and [`Store::write_tree`] makes the tree from it.
+    Spool,
+    /// Straight into the package's tree, so that each file is written once. Whatever goes wrong there is left to a
+    /// spool, which can settle two entries for one path, mend a tree that exists, and name the cause of a failure.
+    Tree {
+        /// Called if the package turns out to have so many files that further threads will write them.
+        on_many_files: &'a mut dyn FnMut(),
+    },
+}
+
+/// Computes a [`Digest::Repacked`] of an archive whose files are in the listing. Returns `None` if the checksum would
+/// not cover them all. An ecosystem supplies it, since only that knows how its package manager makes the zip.
+pub(crate) type Repack = fn(&Package, &Path, &Listing) -> io::Result<Option<Checksum>>;
 
 fn create(file: &Temp, buffer: usize) -> io::Result<BufWriter<fs_err::File>> {
     Ok(BufWriter::with_capacity(buffer, fs_err::File::create(&file.0)?))
 }
 
 impl Store {
-    /// Stores the archive that `source` yields. `origin` names the source in errors.
+    /// Takes both steps at once, for an archive that is to be read from its spool.
     pub(crate) fn ingest(&self, package: &Package, origin: &str, source: impl Read) -> Result<Contents> {
-        let blob = self.temp()?;
-        let mut copy = create(&blob, 64 << 10)?;
-        let (record, spool) = self.examine(package, origin, source, &mut copy)?;
-        copy.flush()?;
-        drop(copy);
-        self.admit(package, origin, &blob, record, spool)
+        let received = self.receive(package, origin, source, Unpacking::WhileReceiving)?;
+        self.admit(package, received, Destination::Spool)
     }
 
-    /// The quick half of `ingest`: it only hashes. `spool` or `extract` does the rest.
-    pub(crate) fn receive(&self, package: &Package, origin: &str, source: impl Read) -> Result<Received> {
+    /// Copies the archive that `source` yields, and checks its hashes. `origin` names the source in errors.
+    pub(crate) fn receive(
+        &self,
+        package: &Package,
+        origin: &str,
+        source: impl Read,
+        unpacking: Unpacking,
+    ) -> Result<Received> {
         let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
         let blob = self.temp()?;
         let mut copy = create(&blob, 64 << 10)?;
-        let hashes = Tee::new(package, source, &mut copy).finish(package, origin)?;
+        let mut tee = Tee::new(package, source, &mut copy);
+        let spooled = match unpacking {
+            Unpacking::WhileReceiving => Some(fill_spool(package, &mut tee, self.temp()?)),
+            Unpacking::Later => None,
+        };
+        // A wrong hash explains any fault in unpacking, so it is the one to report.
+        let hashes = tee.finish(package, origin)?;
+        let spooled = spooled.transpose()?;
         copy.flush()?;
-        Ok(Received { blob, hashes, origin: origin.into() })
+        Ok(Received { blob, hashes, origin: origin.into(), spooled })
     }
 
-    pub(crate) fn spool(&self, package: &Package, Received { blob, hashes, origin }: Received) -> Result<Contents> {
-        let (listing, spool) = fill_spool(package, fs_err::File::open(&blob.0)?, self.temp()?)?;
-        self.admit(package, &origin, &blob, Record { hashes, listing }, spool)
+    /// Unpacks an archive, unless that was done while it arrived, and publishes it.
+    pub(crate) fn admit(&self, package: &Package, mut received: Received, to: Destination<'_>) -> Result<Contents> {
+        let mut extracted = None;
+        if let Destination::Tree { on_many_files } = to
+            && self.can_extract_directly(package)
+        {
+            match self.extract(package, &received, on_many_files) {
+                Ok(contents) => extracted = Some(contents),
+                Err(error) => tracing::debug!("spooling {package}: {}", error.summary()),
+            }
+        }
+        let contents = match extracted {
+            Some(contents) => contents,
+            None => self.spool(package, &mut received)?,
+        };
+        crate::platform::move_into_place(&received.blob.0, &self.blob_path(received.hashes.blake3))?;
+        self.write_record(&contents)?;
+        if self.is_capped() {
+            self.make_room(Some(contents.key), contents.footprint());
+        }
+        Ok(contents)
     }
 
-    fn admit(&self, package: &Package, origin: &str, blob: &Temp, record: Record, spool: Spool) -> Result<Contents> {
-        check_zip(package, &blob.0, &record.listing, origin)?;
-        crate::platform::move_into_place(&blob.0, &self.blob_path(record.hashes.blake3))?;
-        self.publish(package, record, spool)
+    fn spool(&self, package: &Package, received: &mut Received) -> Result<Contents> {
+        let (listing, spool) = match received.spooled.take() {
+            Some(spooled) => spooled,
+            None => fill_spool(package, fs_err::File::open(&received.blob.0)?, self.temp()?)?,
+        };
+        self.check_repacked(package, received, &listing)?;
+        let record = Record { hashes: received.hashes.clone(), listing };
+        Ok(Contents::new(package, record, self.tree_path(&package.digest), Some(spool)))
     }
 
-    /// Unpacks the stored archive again. `None` if it is absent, or damaged and now removed.
+    fn check_repacked(&self, package: &Package, received: &Received, listing: &Listing) -> Result<()> {
+        let Digest::Repacked(expected) = package.digest else { return Ok(()) };
+        let repack = self.repack.ok_or_else(|| Error::other(format!("nothing can check the checksum of {package}")))?;
+        let actual = match repack(package, &received.blob.0, listing)? {
+            Some(actual) if actual == expected => return Ok(()),
+            Some(actual) => actual.to_string(),
+            None => "files that the checksum does not cover".into(),
+        };
+        Err(refusal(package, &Mismatch { which: "checksum", expected: expected.to_string(), actual }, &received.origin))
+    }
+
+    /// Ingests a package's stored archive again. Returns `None` if that is absent, or was damaged and is now removed.
     pub(crate) fn reopen(&self, package: &Package) -> Result<Option<Contents>> {
         let Some(path) = self.blob(package) else { return Ok(None) };
         let Some(file) = fs_err::File::open(&path).if_found()? else { return Ok(None) };
-        let examined = self.examine(package, "the store", file, &mut io::sink());
-        let check = |found: (Record, Spool)| check_zip(package, &path, &found.0.listing, "the store").map(|()| found);
-        match examined.and_then(check) {
-            Ok((record, spool)) => self.publish(package, record, spool).map(Some),
+        match self.ingest(package, "the store", file) {
+            Ok(contents) => Ok(Some(contents)),
             // A blob that still hashes to its name is sound: then it is the lock that is wrong.
             Err(error)
                 if (error.is(Code::BlobMismatch) || error.is(Code::BlobUnsafe)) && !hashes_to_its_name(&path) =>
@@ -78,29 +152,6 @@ impl Store {
             }
             Err(error) => Err(error),
         }
-    }
-
-    fn examine(
-        &self,
-        package: &Package,
-        origin: &str,
-        source: impl Read,
-        copy: &mut impl Write,
-    ) -> Result<(Record, Spool)> {
-        let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
-        let mut tee = Tee::new(package, source, copy);
-        let spooled = fill_spool(package, &mut tee, self.temp()?);
-        // A wrong hash explains any other fault.
-        let hashes = tee.finish(package, origin)?;
-        spooled.map(|(listing, spool)| (Record { hashes, listing }, spool))
-    }
-
-    fn publish(&self, package: &Package, record: Record, spool: Spool) -> Result<Contents> {
-        let key = package.digest.key();
-        let contents = Contents::new(package, record, self.tree_path(&package.digest), Some(spool));
-        self.write_record(&contents)?;
-        self.make_room(Some(key), contents.footprint());
-        Ok(contents)
     }
 }
 
@@ -114,45 +165,6 @@ fn fill_spool(package: &Package, archive: impl Read, path: Temp) -> Result<(Arc<
     })?;
     check_listing(package, &listing)?;
     Ok((Arc::new(listing), Spool::new(path, offsets)))
-}
-
-pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {
-    let mut hasher = blake3::Hasher::new();
-    let is_read = fs_err::File::open(blob).and_then(|file| hasher.update_reader(file).map(drop)).is_ok();
-    is_read && blob.ends_with(hasher.finalize().to_hex().as_str())
-}
-
-pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> Result<()> {
-    package.digest.check(hashes).map_err(|mismatch| refusal(package, &mismatch, origin))
-}
-
-fn check_zip(package: &Package, archive: &std::path::Path, listing: &Listing, origin: &str) -> Result<()> {
-    let Digest::Repacked(expected) = package.digest else { return Ok(()) };
-    let actual = super::zip::checksum(archive, package.name.as_str(), expected.is_compressed, listing)?;
-    if actual == Some(expected) {
-        return Ok(());
-    }
-    let actual = actual.map_or("files that Yarn would not have".into(), |it| it.to_string());
-    Err(refusal(package, &Mismatch { which: "checksum", expected: expected.to_string(), actual }, origin))
-}
-
-fn refusal(package: &Package, mismatch: &Mismatch, origin: &str) -> Error {
-    Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
-        .detail(format_args!("expected {}", mismatch.expected))
-        .detail(format_args!("received {} from {origin}", mismatch.actual))
-        .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
-}
-
-pub(super) fn check_listing(package: &Package, listing: &Listing) -> Result<()> {
-    match package.listing {
-        Some(pinned) if pinned != listing.hash() => {
-            Err(Error::new(Code::BlobMismatch, format!("the files of {package} do not match its locked listing"))
-                .detail(format_args!("expected {pinned}"))
-                .detail(format_args!("received {} from the archive", listing.hash()))
-                .hint("nothing was stored; `tree` in mochi.lock or `tl` in the registry's index is wrong"))
-        }
-        _ => Ok(()),
-    }
 }
 
 /// Hashes and copies what is read through it. It keeps its own failure, which the decompressor

@@ -3,7 +3,7 @@
 //! ```text
 //! store/blobs/<hex 1-2>/<hex 3-4>/<blake3>   archives as downloaded
 //! store/extracted/<blake3>/                  Mochi trees, each with `.integrity`
-//! store/npm-v1/<key>/                        trees unpacked by npm's rules
+//! store/<FOREIGN_TREES>/<key>/               trees of other ecosystems' packages, and of recipes
 //! store/git-v1/<key>/                        trees of git packages
 //! store/records-v1/<key>                     an archive's hashes and listing
 //! store/listings-v1/<blake3>                 pinned listings fetched ahead of their archives
@@ -19,6 +19,7 @@
 
 pub(crate) mod audit;
 mod cap;
+mod checks;
 mod contents;
 mod extract;
 pub(crate) mod gc;
@@ -26,15 +27,14 @@ mod ingest;
 pub(crate) mod inventory;
 pub(crate) mod listing;
 mod notes;
-mod old_tar;
+pub(crate) mod old_tar;
 mod partial;
 pub(crate) mod pieces;
 mod record;
-mod rules;
+pub(crate) mod rules;
 mod scratch;
 mod tree;
 pub(crate) mod unpack;
-mod zip;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -50,7 +50,7 @@ use crate::plan::Package;
 use crate::platform;
 use crate::platform::FileLock;
 pub(crate) use contents::{Contents, Damaged};
-pub(crate) use ingest::{MAX_BLOB, Received};
+pub(crate) use ingest::{Destination, MAX_BLOB, Received, Repack, Unpacking};
 use listing::Listing;
 pub(crate) use notes::CacheBucket;
 pub(crate) use partial::{Part, Partial};
@@ -75,12 +75,14 @@ pub(crate) struct Store {
     pub(crate) root: PathBuf,
     scratch: Mutex<Option<Scratch>>,
     cap: Mutex<cap::Cap>,
+    /// Without it, a package that is locked by a zip's checksum is refused.
+    pub(crate) repack: Option<Repack>,
 }
 
 impl Store {
     /// Creates nothing until something is written.
     pub(crate) fn new(home: &Home) -> Self {
-        Self { root: home.0.join("store"), scratch: Mutex::default(), cap: Mutex::default() }
+        Self { root: home.0.join("store"), scratch: Mutex::default(), cap: Mutex::default(), repack: None }
     }
 
     pub(crate) fn blob_path(&self, blake3: Blake3) -> PathBuf {
@@ -188,8 +190,8 @@ impl Store {
         if let Digest::Integrity(integrity) = &package.digest {
             record.hashes.integrity = Some(integrity.clone());
         }
-        ingest::check_hashes(package, &record.hashes, "the store")?;
-        ingest::check_listing(package, &record.listing)?;
+        checks::check_hashes(package, &record.hashes, "the store")?;
+        checks::check_listing(package, &record.listing)?;
         Ok(Some(record))
     }
 

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 
 const BLOCK: u64 = 512;
 
-pub(super) struct Forgiving<R> {
+pub(crate) struct Forgiving<R> {
     inner: R,
     /// What is left of the last header, and how many bytes of data follow it.
     header: io::Cursor<Vec<u8>>,
@@ -13,7 +13,7 @@ pub(super) struct Forgiving<R> {
 }
 
 impl<R: Read> Forgiving<R> {
-    pub(super) fn new(inner: R) -> Self {
+    pub(crate) fn new(inner: R) -> Self {
         Self { inner, header: io::Cursor::default(), data: 0 }
     }
 

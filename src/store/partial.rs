@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::listing::{EntryId, Listing};
 use super::pieces::{PIECE, Table};
-use super::{Contents, Damaged, Store, Temp};
+use super::{Damaged, Store, Temp};
 use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
@@ -41,14 +41,14 @@ impl Store {
         fs_err::write(&path.0, &head[..table.frames[0].span.start as usize])?;
         Ok(Some(Partial { listing, table, path, present, unpacked: Mutex::default() }))
     }
-
-    /// Stores one that has all its frames, as if it had come in one download.
-    pub(crate) fn complete(&self, package: &Package, partial: &Partial) -> Result<Contents> {
-        self.ingest(package, "its pieces", fs_err::File::open(&partial.path.0)?)
-    }
 }
 
 impl Partial {
+    /// Opens the archive, which is whole once it has all its frames.
+    pub(crate) fn open_archive(&self) -> io::Result<fs_err::File> {
+        fs_err::File::open(&self.path.0)
+    }
+
     pub(crate) fn frame_count(&self) -> usize {
         self.table.frames.len()
     }

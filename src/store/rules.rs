@@ -94,7 +94,7 @@ impl Rules {
 }
 
 /// Without the archive's top folder.
-pub(super) fn inner_path(raw: &[u8]) -> Result<String, &'static str> {
+pub(crate) fn inner_path(raw: &[u8]) -> Result<String, &'static str> {
     let path = String::from_utf8_lossy(raw);
     normalise(&if cfg!(windows) { path.chars().map(stand_in).collect() } else { path }, 1)
 }

@@ -135,7 +135,7 @@ pub(crate) fn shebang_cr(start: &[u8]) -> Option<usize> {
 }
 
 /// The magic number decides, since real `.tgz` files include plain tars.
-pub(super) fn decompress<'a>(mut archive: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
+pub(crate) fn decompress<'a>(mut archive: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
     let mut magic = [0; 4];
     archive.read_exact(&mut magic)?;
     let whole = BufReader::with_capacity(BUFFER, io::Cursor::new(magic).chain(archive));

@@ -25,7 +25,7 @@ pub(crate) use ino::Ino;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use instance::{FetchRequest, File, PackageInstance, TreeError};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use name::{Entries, LAST_POSITION, Name, position};
+pub(crate) use name::{Entries, Name};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use node::{Build, JournalOp, Kind, Node, Owner, Source, Tag, Time};
 pub(crate) use read::{Attr, Shareable, Type};

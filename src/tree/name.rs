@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::ino::Ino;
-use crate::basics::digest::Blake3;
+use crate::plan::path::position;
 
 /// A file's name or a link's text. A package's are UTF-8, but a program may write any bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -43,17 +43,6 @@ impl Name {
     pub(crate) fn text(&self) -> Cow<'_, str> {
         String::from_utf8_lossy(&self.0)
     }
-}
-
-/// Positions below this are those of a package's own entries.
-const FIRST_POSITION: u64 = 1 << 32;
-/// It leaves a mount some offsets for its own use.
-pub(crate) const LAST_POSITION: u64 = (1 << 62) - 16;
-
-/// Where a name comes in a listing. It is a hash, so a listing can go on from there at any time.
-pub(crate) fn position(name: &[u8]) -> u64 {
-    let hash = Blake3::of(name).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
-    (FIRST_POSITION + (hash >> 2)).min(LAST_POSITION)
 }
 
 /// `None` hides what the package has under that name.

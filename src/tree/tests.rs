@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use super::{Tree, Type};
 use crate::basics::digest::{Algorithm, Digest, Integrity, Sha256};
-use crate::basics::home::Home;
-use crate::fetch::{Fetcher, Settings};
+use crate::fetch::{Fetcher, FetcherConfig, Settings};
 use crate::plan::{Package, Place, PlanBuilder, Source};
 use crate::store::Store;
 
@@ -51,9 +50,8 @@ fn random_package(random: &mut fastrand::Rng, store: &Store) -> (Package, Model)
 #[tokio::test]
 async fn the_tree_answers_as_the_model_does() {
     let (home, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(4));
-    let store = Arc::new(Store::new(&Home(home.path().into())));
-    let packages: Vec<_> = (0..6).map(|_| random_package(&mut random, &store)).collect();
-    let fetcher = Fetcher::new(store, Arc::new(|| Ok(Default::default())), tokio::runtime::Handle::current());
+    let fetcher = Fetcher::new(FetcherConfig::bare(home.path()));
+    let packages: Vec<_> = (0..6).map(|_| random_package(&mut random, &fetcher.store)).collect();
     let mut tree = Tree::new(fetcher.clone());
     let mut by_inode = HashMap::new();
     for _ in 0..100 {

@@ -1,19 +1,28 @@
 //! Follows a recipe: makes an archive from the packages that it names.
 
-mod commands;
 mod patch;
 
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::plan::Package;
-use crate::plan::recipe::Recipe;
+use crate::plan::recipe::{Owner, Recipe};
+use crate::plan::{ArchiveFormat, Package};
 use crate::store::listing::EntryId;
 use crate::store::{Contents, Damaged, Store};
-pub(super) use commands::declared;
+/// Knows the commands of one ecosystem's packages, and makes the scripts that launch them.
+pub(crate) trait Launchers: Sync {
+    /// Whether packages of this format are the ecosystem's.
+    fn handles(&self, format: ArchiveFormat) -> bool;
 
-pub(super) enum Failure {
+    /// The commands that a package declares, each with the path of its file.
+    fn declared(&self, contents: &Arc<Contents>, name: &str) -> Result<Vec<(String, String)>, Failure>;
+
+    /// Adds a launcher for each command of the `owners`. `inputs` has the contents of those that are packages, in order.
+    fn write(&self, owners: &[Owner], inputs: &[Arc<Contents>], add: Add<'_>) -> Result<(), Failure>;
+}
+
+pub(crate) enum Failure {
     /// The store's copy of this input has to be restored first.
     Damaged(Arc<Contents>, Damaged),
     Other(Error),
@@ -28,6 +37,7 @@ impl<E: Into<Error>> From<E> for Failure {
 /// `inputs` are in the order of the recipe's.
 pub(super) fn derive(
     store: &Store,
+    launchers: Option<&dyn Launchers>,
     package: &Package,
     recipe: &Recipe,
     inputs: &[Arc<Contents>],
@@ -55,7 +65,11 @@ pub(super) fn derive(
             };
             patch::write(base, &changes, &mut add)?
         }
-        (Recipe::Commands(owners), _) => commands::write(owners, inputs, &mut add)?,
+        (Recipe::Commands(owners), _) => {
+            let launchers =
+                launchers.ok_or_else(|| Error::other(format!("nothing can write the commands of {package}")))?;
+            launchers.write(owners, inputs, &mut add)?
+        }
         _ => return Err(Error::other("a bug gave a recipe the wrong inputs").into()),
     }
     archive.into_inner()?.flush()?;
@@ -63,13 +77,14 @@ pub(super) fn derive(
 }
 
 /// Adds a file to the archive: its path, its bytes and whether it is executable.
-type Add<'a> = &'a mut dyn FnMut(&str, &[u8], bool) -> std::io::Result<()>;
+pub(crate) type Add<'a> = &'a mut dyn FnMut(&str, &[u8], bool) -> std::io::Result<()>;
 
-fn read(contents: &Arc<Contents>, file: EntryId, length: u64) -> Result<Vec<u8>, Failure> {
+/// Reads up to `length` bytes from the start of a file.
+pub(crate) fn read(contents: &Arc<Contents>, file: EntryId, length: u64) -> Result<Vec<u8>, Failure> {
     contents.read(file, 0, length).map_err(|damage| Failure::Damaged(contents.clone(), damage))
 }
 
 /// Each file, with its path.
-fn files(contents: &Contents) -> impl Iterator<Item = (EntryId, String)> {
+pub(crate) fn files(contents: &Contents) -> impl Iterator<Item = (EntryId, String)> {
     contents.listing().files().map(|(entry, _)| (entry, contents.listing().path(entry)))
 }

@@ -114,11 +114,11 @@ mod tests {
 
     #[test]
     fn only_a_clean_that_cannot_select_inside_the_mount_is_a_deleter() {
-        let is_deleter = |line: &str| parse(&words(&format!("git {line}")), "node_modules").is_some();
+        let is_deleter = |line: &str| parse(&words(&format!("git {line}")), "libs").is_some();
         for line in [
             "clean -xfd",
             "-C add -c a=b --no-pager clean -ffdX",
-            "clean -fx -- . a/node_modules/",
+            "clean -fx -- . a/libs/",
             "clean -xfde /.env --exclude=a/b",
             "worktree remove x",
         ] {
@@ -134,9 +134,9 @@ mod tests {
             "clean -xfdi",
             "clean -xfd -e .env",
             "clean -xfd -edist/",
-            "clean -xfd -e /node_modules/a",
+            "clean -xfd -e /libs/a",
             "clean -xfd *.md",
-            "clean -xfd node_modules/a",
+            "clean -xfd libs/a",
             "clean -xfd :!a",
         ] {
             assert!(!is_deleter(line), "{line}");

@@ -21,6 +21,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::rules::{ManagerRun, MountRules};
 use crate::basics::parallel;
 use crate::basics::process::Process;
 use crate::tree::{Ino, TreeError};
@@ -42,10 +43,8 @@ pub(super) enum Command {
     GitClean {
         is_dry_run: bool,
     },
-    /// npm itself, which removes a package by trying `rmdir` first. `npm ci` removes them all.
-    Npm {
-        is_clean_install: bool,
-    },
+    /// The ecosystem's own package manager.
+    Manager(ManagerRun),
     Other,
 }
 
@@ -116,7 +115,12 @@ pub(super) struct CallerCache(Arc<Mutex<VecDeque<(Invocation, Command)>>>);
 
 impl CallerCache {
     /// `judge` runs once for each run of a program that might be a deleter.
-    pub(super) fn identify(&self, caller: Caller, judge: impl FnOnce(Suspect) -> Command + Send + 'static) -> Command {
+    pub(super) fn identify(
+        &self,
+        caller: Caller,
+        rules: &dyn MountRules,
+        judge: impl FnOnce(Suspect) -> Command + Send + 'static,
+    ) -> Command {
         let process = Process(caller.thread);
         // With `--allow-other`, another user's rights in the mount are not for us to work out.
         if caller.uid != 0 && caller.uid != rustix::process::geteuid().as_raw() {
@@ -124,11 +128,10 @@ impl CallerCache {
         }
         // A script or a wrapper can have any name, so the program's file has to agree.
         let program = match process.program_name().unwrap_or_default().as_str() {
-            "node" | "nodejs" => return npm_or_other(&process.arguments()),
             "rm" | "gnurm" | "coreutils" | "busybox" => Program::Rm,
             "find" => Program::Find,
             "git" => Program::Git,
-            _ => return Command::Other,
+            other => return rules.package_manager(process, other).map_or(Command::Other, Command::Manager),
         };
         let invocation = Invocation { process, started_at: process.started_at(), arguments: process.arguments() };
         if let Some((_, command)) = self.0.lock().iter().find(|(known, _)| *known == invocation) {
@@ -171,40 +174,7 @@ impl Suspect {
     }
 }
 
-/// Whether it is a JavaScript runtime, but for npm, which loads nothing of the project's.
-pub(super) fn loads_modules(process: Process) -> bool {
-    // Distributions add the version, as in `node-22`.
-    let program = process.program_name().unwrap_or_default();
-    matches!(program.split(|c: char| !c.is_ascii_alphabetic()).next(), Some("node" | "nodejs" | "bun"))
-        && npm_or_other(&process.arguments()) == Command::Other
-}
-
-/// npm replaces its command line with a title such as `npm ci`, which has no flags.
-fn npm_or_other(arguments: &[OsString]) -> Command {
-    const CLEAN_INSTALLS: [&str; 8] =
-        ["ci", "clean-install", "ic", "install-clean", "isntall-clean", "cit", "install-ci-test", "clean-install-test"];
-    let title = arguments.first().map(|title| title.to_string_lossy()).unwrap_or_default();
-    let mut words = title.split(' ');
-    match words.next() {
-        Some("npm") => Command::Npm { is_clean_install: words.next().is_some_and(|it| CLEAN_INSTALLS.contains(&it)) },
-        _ => Command::Other,
-    }
-}
-
 #[cfg(test)]
 fn words(line: &str) -> Vec<OsString> {
     line.split(' ').map(OsString::from).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn npm_is_known_by_its_title() {
-        let titled = |title: &str| npm_or_other(&[title.into()]);
-        assert_eq!(titled("npm ci"), Command::Npm { is_clean_install: true });
-        assert_eq!(titled("npm run ci"), Command::Npm { is_clean_install: false });
-        assert_eq!((titled("npmish ci"), npm_or_other(&words("node npm ci"))), (Command::Other, Command::Other));
-    }
 }

@@ -22,13 +22,14 @@ use super::control::{self, Hello, Identifier, Report, Request};
 use super::folder::Folder;
 use super::handover::HandoverState;
 use super::mount::inventory::Inventory;
+use super::rules::MountRules;
 use super::supervisor::SupervisorLink;
 use crate::basics::digest::Blake3;
 use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
-use crate::prefetch::{Event, Prefetcher};
+use crate::prefetch::{Event, Hints, Prefetcher};
 pub(crate) use limits::check_room_for;
 pub(crate) use mounts::try_mounting;
 use mounts::{ServedMount, refused};
@@ -47,6 +48,10 @@ pub(crate) struct DaemonConfig {
     pub(crate) home: Home,
     pub(crate) identifier: Identifier,
     pub(crate) fetcher: Arc<Fetcher>,
+    /// The rules of the mount at a path of the project.
+    pub(crate) rules_of: fn(&str) -> &'static dyn MountRules,
+    /// Those of every ecosystem.
+    pub(crate) hints: Vec<&'static dyn Hints>,
     pub(crate) allow_other: bool,
     /// `None` in the foreground, where whoever has started it sees it die.
     pub(crate) supervisor: Option<SupervisorLink>,
@@ -57,6 +62,7 @@ pub(crate) struct DaemonConfig {
 struct Daemon {
     fetcher: Arc<Fetcher>,
     prefetcher: Arc<Prefetcher>,
+    rules_of: fn(&str) -> &'static dyn MountRules,
     folder: Folder,
     home: Home,
     inventory: Arc<Inventory>,
@@ -111,8 +117,19 @@ pub(crate) fn report_to_parent(outcome: Result<Hello, &Error>) {
 
 /// Calls `ready` once the mount answers, and returns when the daemon is done.
 pub(crate) fn serve(daemon_config: DaemonConfig, ready: impl FnOnce(Hello)) -> Result<()> {
-    let DaemonConfig { project, folder, home, identifier, fetcher, allow_other, supervisor, state, startup } =
-        daemon_config;
+    let DaemonConfig {
+        project,
+        folder,
+        home,
+        identifier,
+        fetcher,
+        rules_of,
+        hints,
+        allow_other,
+        supervisor,
+        state,
+        startup,
+    } = daemon_config;
     let (socket, listener, project, inherited) = match state {
         Some(HandoverState { header, listener, project, mounts, .. }) => (
             header.socket,
@@ -130,7 +147,8 @@ pub(crate) fn serve(daemon_config: DaemonConfig, ready: impl FnOnce(Hello)) -> R
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));
     let daemon = Arc::new(Daemon {
-        prefetcher: Arc::new(Prefetcher::new(&fetcher, project.path())),
+        prefetcher: Arc::new(Prefetcher::new(&fetcher, project.path(), hints)),
+        rules_of,
         fetcher,
         folder,
         home,

@@ -220,9 +220,9 @@ impl Daemon {
             true => {
                 let folder = self.socket.with_file_name(format!("deps-{}", fastrand::u32(..)));
                 crate::platform::create_private_dir(&folder)?;
-                Overlay::open_in(&folder, point, &self.fetcher)?
+                Overlay::open_in(&folder, point, (self.rules_of)(point).layout(), &self.fetcher)?
             }
-            false => Overlay::open(root, point, &self.fetcher)?,
+            false => Overlay::open(root, point, (self.rules_of)(point).layout(), &self.fetcher)?,
         };
         self.attach(overlay, |adapter, config| fuser::Session::new(adapter, path, &config).map_err(refused))
     }
@@ -233,7 +233,8 @@ impl Daemon {
         overlay: Overlay,
         connect: impl FnOnce(Adapter, fuser::Config) -> Result<fuser::Session<Adapter>>,
     ) -> Result<Pending> {
-        let mount = Arc::new(Mount::new(overlay, &self.inventory, &self.prefetcher));
+        let rules = (self.rules_of)(&overlay.point);
+        let mount = Arc::new(Mount::new(overlay, rules, &self.inventory, &self.prefetcher));
         let prefiller = Prefiller::new(mount.clone());
         let salt = Blake3::of(self.socket.as_os_str().as_encoded_bytes())
             .0

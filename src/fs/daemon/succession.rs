@@ -125,7 +125,13 @@ impl Daemon {
             resume::resend(device.as_fd())
                 .map_err(|error| Error::from(error).context("this kernel cannot resend requests"))?;
         }
-        let overlay = Overlay::resume(&header.point, real.into(), own.into(), &self.fetcher)?;
+        let overlay = Overlay::resume(
+            &header.point,
+            (self.rules_of)(&header.point).layout(),
+            real.into(),
+            own.into(),
+            &self.fetcher,
+        )?;
         let pending = self.attach(overlay, |adapter, config| Ok(resume::session(adapter, &device, header, config)?))?;
         let _ = pending.0.mount.kernel.set((pending.1.notifier(), entry));
         Ok(pending)

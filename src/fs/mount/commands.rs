@@ -13,7 +13,7 @@ use std::sync::Arc;
 use super::{Entry, Mount};
 use crate::fetch::Slot;
 use crate::fs::caller::{self, Caller};
-use crate::plan::link_folders::SERVED_BINS;
+use crate::plan::layout::{Layout, SERVED_BINS};
 use crate::tree::{Ino, Tree, TreeError};
 
 impl Mount {
@@ -38,7 +38,9 @@ impl Mount {
         let attr = tree.child(partial, name)?.map(|ino| tree.attr(ino)).transpose()?;
         let failure = tree.instance(whole).and_then(|instance| self.overlay.fetcher.failure_of(&instance.slot));
         drop(tree);
-        if let Some(error) = failure.filter(|_| attr.is_none() && !is_systems_program(OsStr::from_bytes(name))) {
+        if let Some(error) =
+            failure.filter(|_| attr.is_none() && !is_systems_program(self.overlay.layout, OsStr::from_bytes(name)))
+        {
             caller::tell_briefly(caller.thread, error);
         }
         Ok(Entry { attr, is_lasting: false })
@@ -50,7 +52,7 @@ impl Mount {
             let mut above =
                 std::iter::successors(Some(folder), |&ino| Some(tree.inode(ino)?.parent).filter(|_| ino != Ino::ROOT));
             let served = tree.inode_at(SERVED_BINS);
-            tree.inode_at(".bin") == Some(folder) || above.any(|ino| Some(ino) == served)
+            tree.inode_at(self.overlay.layout.bins) == Some(folder) || above.any(|ino| Some(ino) == served)
         };
         let is_bin = tree.instance(folder).is_some_and(|instance| instance.source.package.is_commands());
         if is_bin && self.known_bins.lock().insert(folder) && is_stubbed() {
@@ -61,8 +63,7 @@ impl Mount {
 }
 
 /// Every script looks for these in `.bin` on its way along `PATH`, and is not told of a miss.
-fn is_systems_program(name: &OsStr) -> bool {
-    name == "node"
-        || name == "node.exe"
+fn is_systems_program(layout: &Layout, name: &OsStr) -> bool {
+    layout.runtime.is_some_and(|runtime| name == runtime || name == OsStr::new(&format!("{runtime}.exe")))
         || ["/bin", "/usr/bin"].iter().any(|folder| Path::new(folder).join(name).exists())
 }

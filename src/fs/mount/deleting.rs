@@ -1,7 +1,7 @@
 //! The short cuts by which a known deleter finishes at once, with no download.
 //!
 //! A folder that the caller is certain to remove whole is shown to it as empty, and goes at its
-//! `rmdir`. Which callers those are is [`Command`]'s to say. For git and npm the folder must be a
+//! `rmdir`. Which callers those are is [`Command`]'s to say. For git and the package manager the folder must be a
 //! package that holds nothing of the user's.
 //!
 //! For `rm` it may also be any folder at the top of the mount. The mount is detached when its last
@@ -12,6 +12,7 @@ use std::sync::Arc;
 use super::Mount;
 use crate::fs::caller::{Caller, Command, Obstacle, Suspect};
 use crate::fs::mount_table;
+use crate::fs::rules::MountRules;
 use crate::tree::{Ino, Kind, Name, Node, Tree};
 
 /// Whether any deleter may have a short cut there. Elsewhere there is no need to ask who is calling.
@@ -39,14 +40,6 @@ fn is_removable(tree: &Tree, folder: Ino, uid: u32, may_prompt: bool) -> bool {
     uid == 0 || tree.inodes_below(folder).map(|(_, inode)| inode).chain(above).all(|inode| allows_it(&inode.node))
 }
 
-/// npm renames a package to `.NAME-HASH` before it replaces or removes it.
-fn is_retired(name: &Name) -> bool {
-    let hash = name.0.strip_prefix(b".").and_then(|name| name.rsplit(|&byte| byte == b'-').next());
-    hash.is_some_and(|hash| {
-        hash.len() == 8 && hash.len() + 2 < name.0.len() && hash.iter().all(u8::is_ascii_alphanumeric)
-    })
-}
-
 /// Whether the caller is to see the folder as empty.
 pub(super) fn looks_empty(tree: &Tree, folder: Ino, caller: &Caller) -> Result<bool, Obstacle> {
     if !may_have_a_short_cut(tree, folder) {
@@ -60,10 +53,10 @@ pub(super) fn looks_empty(tree: &Tree, folder: Ino, caller: &Caller) -> Result<b
 }
 
 /// Whether the caller's `rmdir` takes the folder with all that is in it.
-fn goes_whole(tree: &Tree, folder: Ino, name: &Name, caller: &Caller) -> bool {
+fn goes_whole(rules: &dyn MountRules, tree: &Tree, folder: Ino, name: &Name, caller: &Caller) -> bool {
     match caller.command {
-        Some(Command::Npm { is_clean_install }) => {
-            (is_clean_install || is_retired(name))
+        Some(Command::Manager(run)) => {
+            (run.is_clean_install || rules.is_discarded(&name.0))
                 && is_untouched_package(tree, folder)
                 && is_removable(tree, folder, caller.uid, false)
         }
@@ -75,7 +68,7 @@ impl Mount {
     /// It may wait, so no FUSE thread may call it.
     pub(in crate::fs) fn identify(self: &Arc<Self>, caller: Caller) -> Command {
         let mount = self.clone();
-        self.callers.identify(caller, move |suspect| mount.judge(&suspect))
+        self.callers.identify(caller, self.rules, move |suspect| mount.judge(&suspect))
     }
 
     fn judge(&self, suspect: &Suspect) -> Command {
@@ -111,7 +104,7 @@ impl Mount {
             caller.command()?;
         }
         drop(tree);
-        self.overlay.remove(folder, name, |tree, ino| goes_whole(tree, ino, name, caller))?;
+        self.overlay.remove(folder, name, |tree, ino| goes_whole(self.rules, tree, ino, name, caller))?;
         Ok(folder == Ino::ROOT && self.overlay.is_blank())
     }
 

@@ -31,7 +31,9 @@ impl Mount {
                 let path = above.join(OsStr::from_bytes(&name.0));
                 match &inode.node.kind {
                     Kind::Link(text) => drop(links.insert(path, OsStr::from_bytes(&text.0).into())),
-                    Kind::Folder if folder == Ino::ROOT && name.0.starts_with(b"@") => stack.push((path, ino)),
+                    Kind::Folder if folder == Ino::ROOT && self.overlay.layout.is_scope(&name.0) => {
+                        stack.push((path, ino))
+                    }
                     _ => {}
                 }
             }
@@ -58,7 +60,7 @@ impl Mount {
         // The tool may have listed them already, and may go on changing them until the mount is gone.
         let before = self.links();
         copy(&Links::new(), &before)?;
-        remove_stubs(&real)?;
+        remove_stubs(self.overlay.layout, &real)?;
         self.detach()?;
         *has_given_way = true;
         tracing::info!("{} has given way to its package manager", self.overlay.point);

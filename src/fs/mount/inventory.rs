@@ -1,7 +1,7 @@
 //! Keeps the package manager trusting its inventory, and lets it check that without a download.
 //!
-//! npm trusts the file if no package's folder is newer, and if it lists exactly the folders that
-//! are there. Otherwise it reads every `package.json`, which here means fetching everything.
+//! The package manager trusts the file if no package's folder is newer, and if it lists exactly the folders that
+//! are there. Otherwise it reads every manifest, which here means fetching everything.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Weak};
@@ -12,36 +12,13 @@ use parking_lot::Mutex;
 use crate::fs::folder::Folder;
 use crate::fs::overlay::Overlay;
 use crate::plan::{Plan, Target};
-use crate::tree::{Ino, Kind, PackageInstance, Tree};
+use crate::tree::{Ino, Tree};
 
 /// It is shared by all of a project's mounts.
 pub(crate) struct Inventory {
     pub(crate) project: Folder,
-    /// Each with the folders that npm has made there since it last wrote the file.
+    /// Each with the folders that the package manager has made there since it last wrote the file.
     pub(crate) overlays: Mutex<Vec<(Weak<Overlay>, HashSet<Ino>)>>,
-}
-
-/// Something that npm asks of every package, whether or not it is going to read it.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Question {
-    AnsweredByTheLock,
-    NeedsTheArchive,
-}
-
-/// `name` is `None` for a listing of the folder.
-pub(super) fn question(tree: &Tree, folder: Ino, instance: &PackageInstance, name: Option<&[u8]>) -> Option<Question> {
-    let is_merged_dir = tree.inode(folder).is_some_and(|inode| matches!(inode.node.kind, Kind::MergedDir { .. }));
-    let is_bin = |name: &[u8]| instance.source.bins.iter().any(|bin| bin.components().any(|it| it.as_bytes() == name));
-    let needs_the_archive = match name {
-        _ if is_merged_dir => instance.source.has_bundle,
-        Some(b"node_modules") => instance.source.has_bundle,
-        // `npm rebuild` asks each package whether it has something to compile.
-        Some(b"binding.gyp") => instance.source.has_script,
-        // `npm install` makes sure that each bin's link leads somewhere.
-        Some(name) if is_bin(name) => true,
-        _ => return None,
-    };
-    Some(if needs_the_archive { Question::NeedsTheArchive } else { Question::AnsweredByTheLock })
 }
 
 impl Inventory {
@@ -65,7 +42,7 @@ impl Inventory {
             .collect()
     }
 
-    /// The mtime to show npm for it. A new `.cache`, an edit or a file saved in a workspace moves a
+    /// The mtime to show the package manager for it. A new `.cache`, an edit or a file saved in a workspace moves a
     /// folder's mtime and leaves the list true, so the file moves along.
     pub(super) fn mtime(&self, plan: &Plan, written: SystemTime) -> SystemTime {
         let mtime = |path: &str| std::fs::metadata(self.project.path().join(path)).and_then(|it| it.modified()).ok();
@@ -79,7 +56,7 @@ impl Inventory {
         folders.into_iter().chain(linked).fold(written, SystemTime::max)
     }
 
-    pub(super) fn npm_has_made(&self, overlay: &Arc<Overlay>, folder: Ino) {
+    pub(super) fn manager_has_made(&self, overlay: &Arc<Overlay>, folder: Ino) {
         const MOST: usize = 100_000;
         for (other, made) in self.overlays.lock().iter_mut() {
             if other.as_ptr() == Arc::as_ptr(overlay) && made.len() < MOST {

@@ -2,7 +2,6 @@
 
 mod commands;
 mod deleting;
-mod fallback;
 mod gate;
 mod give_way;
 pub(super) mod inventory;
@@ -26,6 +25,7 @@ use super::caller::CallerCache;
 use super::mount_table::{self, MountEntry};
 use super::overlay::Overlay;
 use super::process::NOTIFIER;
+use super::rules::MountRules;
 use crate::basics::digest::Key;
 use crate::error::Result;
 use crate::prefetch::Prefetcher;
@@ -39,6 +39,7 @@ pub(super) use view::Entry;
 pub(super) struct Mount {
     pub(super) overlay: Arc<Overlay>,
     pub(super) gate: Gate,
+    rules: &'static dyn MountRules,
     inventory: Arc<Inventory>,
     prefetcher: Arc<Prefetcher>,
     callers: CallerCache,
@@ -71,7 +72,12 @@ impl Drop for Awaited {
 }
 
 impl Mount {
-    pub(super) fn new(overlay: Overlay, inventory: &Arc<Inventory>, prefetcher: &Arc<Prefetcher>) -> Self {
+    pub(super) fn new(
+        overlay: Overlay,
+        rules: &'static dyn MountRules,
+        inventory: &Arc<Inventory>,
+        prefetcher: &Arc<Prefetcher>,
+    ) -> Self {
         let overlay = Arc::new(overlay);
         let mut overlays = inventory.overlays.lock();
         overlays.retain(|(overlay, _)| overlay.strong_count() > 0);
@@ -79,6 +85,7 @@ impl Mount {
         Self {
             overlay,
             gate: Gate::default(),
+            rules,
             inventory: inventory.clone(),
             prefetcher: prefetcher.clone(),
             callers: CallerCache::default(),

@@ -26,7 +26,7 @@ impl Mount {
         if instance.code_use.get() >= Some(need) {
             return;
         }
-        match instance.name_of(ino).map(|name| FileKind::of(name.as_bytes())) {
+        match instance.name_of(ino).map(|name| self.rules.file_kind(name.as_bytes())) {
             Some(FileKind::Code) if instance.code_use.raise(need) => {
                 self.prefetcher.note(Event::UsesCode(instance.slot.clone(), need));
             }

@@ -3,7 +3,7 @@
 
 use super::Mount;
 use crate::fs::caller::{self, Caller, Obstacle};
-use crate::node::unbuilt;
+
 use crate::tree::Ino;
 
 impl Mount {
@@ -18,14 +18,17 @@ impl Mount {
         let Some(slot) = self.overlay.tree.read().instance(file.top()).map(|instance| instance.slot.clone()) else {
             return Ok(());
         };
-        let is_unreviewed = job.id_of(&slot).is_some_and(|id| !reviewed.contains(&id));
-        let is_skipped =
-            is_unreviewed && fetcher.contents_at_hand(&slot).is_some_and(|it| unbuilt::has_install_script(&it));
-        if is_skipped {
+        let mut notice = None;
+        if job.id_of(&slot).is_some_and(|id| !reviewed.contains(&id))
+            && let Some(contents) = fetcher.contents_at_hand(&slot)
+        {
+            notice = self.rules.skipped_scripts_notice(&slot.package(), &contents);
+        }
+        if notice.is_some() {
             caller.leave_fuse_thread()?;
         }
-        if self.checked_for_scripts.lock().insert(file.top()) && is_skipped {
-            let notice = unbuilt::notice(&[slot.package().name.as_str()]);
+        let is_first = self.checked_for_scripts.lock().insert(file.top());
+        if is_first && let Some(notice) = notice {
             tracing::warn!("{notice}");
             caller::tell_briefly(caller.thread, notice);
         }

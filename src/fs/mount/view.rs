@@ -1,18 +1,24 @@
-//! An overlay as one caller sees it: the truth, but for the short cuts of npm and of known deleters.
+//! An overlay as one caller sees it: the truth, but for the short cuts of the package manager and of known deleters.
 //!
 //! The kernel shares what it has cached between all processes, so it must never keep an answer that
 //! was shortened. A lookup says so with a lifetime of zero. A listing is kept once its end has been
 //! seen, unless pages of it have gone by then, so those are dropped just before the end is sent.
 
+use std::path::PathBuf;
+use std::sync::Arc;
+
 use rustix::io::Errno;
 
-use super::inventory::{self, Inventory};
+use super::inventory::Inventory;
 use super::{Mount, deleting};
-use crate::fetch::Need;
+use crate::basics::process::Process;
+use crate::fetch::{Need, Slot};
 use crate::fs::caller::{Caller, Command, Obstacle};
 use crate::fs::overlay::{Creation, refuse};
+use crate::fs::rules::{MountRules, Question};
+use crate::plan::path::LAST_POSITION;
 use crate::prefetch::{Event, FileKind};
-use crate::tree::{Attr, FetchRequest, Ino, Kind, LAST_POSITION, Name, PackageInstance, Tree, TreeError, Type};
+use crate::tree::{Attr, FetchRequest, Ino, Kind, Name, PackageInstance, Tree, TreeError, Type};
 
 /// A listing's offset is the position of an entry plus this, which leaves room for `.` and `..`.
 /// The kernel holds offsets across an upgrade of the daemon, so it must not change.
@@ -49,20 +55,26 @@ enum Extent {
 
 /// `name` is `None` for a listing of the folder.
 fn classify(
+    rules: &dyn MountRules,
     tree: &Tree,
     folder: Ino,
     instance: &PackageInstance,
     name: Option<&[u8]>,
     caller: &Caller,
 ) -> Result<Look, Obstacle> {
-    let npm_question = inventory::question(tree, folder, instance, name);
+    let question = if tree.inode(folder).is_some_and(|inode| matches!(inode.node.kind, Kind::MergedDir { .. })) {
+        // The plan has filled this folder, and the archive adds to it only if it bundles packages.
+        Some(Question::unless(instance.source.has_bundle))
+    } else {
+        name.and_then(|name| rules.routine_question(&instance.source, name))
+    };
     let is_gits_question = matches!(name, Some(b".git" | b".gitignore"));
-    // A module loader starts at a package's `package.json`, and is spared the asking.
-    if npm_question.is_none() && !is_gits_question && name.is_some() && folder == folder.top() {
+    // A module loader starts at a package's manifest, and is spared the asking.
+    if question.is_none() && !is_gits_question && name.is_some() && folder == folder.top() {
         return Ok(Look::Use);
     }
     let is_planned = match caller.command()? {
-        Command::Npm { .. } => npm_question == Some(inventory::Question::AnsweredByTheLock),
+        Command::Manager(_) => question == Some(Question::AnsweredByTheLock),
         Command::GitClean { .. } => is_gits_question && deleting::looks_empty(tree, folder, caller)?,
         Command::Rm { .. } => false,
         _ => return Ok(Look::Use),
@@ -85,12 +97,12 @@ impl Mount {
         self.entry(&self.overlay.tree.read(), ino)
     }
 
-    /// As `stat`, but npm sees an inventory that is as new as the folders which it lists.
+    /// As `stat`, but the package manager sees an inventory that is as new as the folders which it lists.
     pub(in crate::fs) fn stat_for(&self, ino: Ino, caller: &Caller) -> Result<Entry, Obstacle> {
         let mut entry = self.stat(ino)?;
         // The inventory is the only file whose attributes do not last.
         if let Some(attr) = entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File)
-            && let Command::Npm { .. } = caller.command()?
+            && let Command::Manager(_) = caller.command()?
         {
             attr.mtime = self.inventory.mtime(&self.overlay.fetcher.job().plan, attr.mtime);
         }
@@ -120,7 +132,8 @@ impl Mount {
     ) -> Result<T, Obstacle> {
         let Some(instance) = tree.instance_in(folder) else { return Ok(ask(Look::Use)?) };
         // Tools read the manifests of packages that they never load.
-        let is_manifest = folder == folder.top() && name.is_some_and(|name| FileKind::of(name) == FileKind::Manifest);
+        let is_manifest =
+            folder == folder.top() && name.is_some_and(|name| self.rules.file_kind(name) == FileKind::Manifest);
         let ask = |look| {
             let answer = ask(look)?;
             if !is_manifest && look != Look::ByThePlan {
@@ -131,7 +144,7 @@ impl Mount {
         if instance.is_used() {
             return Ok(ask(Look::Use)?);
         }
-        let look = classify(tree, folder, instance, name, caller)?;
+        let look = classify(self.rules, tree, folder, instance, name, caller)?;
         if look != Look::Use {
             return Ok(ask(look).map_err(TreeError::incidental)?);
         }
@@ -255,10 +268,10 @@ impl Mount {
         caller: &Caller,
     ) -> Result<Ino, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
-        let is_npms_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Npm { .. });
+        let is_managers_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Manager(_));
         let ino = self.overlay.create(folder, name, creation.clone())?;
-        if is_npms_folder {
-            self.inventory.npm_has_made(&self.overlay, ino);
+        if is_managers_folder {
+            self.inventory.manager_has_made(&self.overlay, ino);
         }
         Ok(ino)
     }
@@ -271,6 +284,14 @@ impl Mount {
         let bytes = self.overlay.read(ino, offset, length)?;
         self.name_skipped_scripts(ino, caller)?;
         Ok(bytes)
+    }
+
+    /// The copy outside the project that the reader would load in place of one of these packages. Looking for one may
+    /// wait on another mount.
+    pub(in crate::fs) fn fallback_of(&self, reader: Process, failed: &[Arc<Slot>]) -> Option<PathBuf> {
+        let root = std::fs::read_link(self.inventory.project.path()).ok()?;
+        let packages = Vec::from_iter(failed.iter().map(|slot| slot.package()));
+        self.rules.fallback_copy(reader, &root, &self.overlay.fetcher.job().plan, &packages)
     }
 
     /// A file's bytes are about to change.

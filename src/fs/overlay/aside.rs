@@ -6,16 +6,21 @@ use std::io;
 use super::Overlay;
 use crate::basics::text::count;
 use crate::fs::protocol::{SET_ASIDE, aside_name};
+use crate::plan::layout::Layout;
 use crate::tree::{Ino, JournalOp, Kind, Name, Node, Time, Transaction, Tree};
 
 /// One transaction's use of the folder, which that transaction may have made.
-#[derive(Default)]
 pub(super) struct Aside {
+    layout: &'static Layout,
     folder: Option<Ino>,
     used: HashSet<String>,
 }
 
 impl Aside {
+    pub(super) fn new(layout: &'static Layout) -> Self {
+        Self { layout, folder: None, used: HashSet::new() }
+    }
+
     /// Gives what was at `path` a name in the folder, and returns its path from the overlay's top.
     pub(super) fn add(
         &mut self,
@@ -34,7 +39,8 @@ impl Aside {
             }
         };
         self.folder = Some(folder);
-        let name = aside_name(path, |name| self.used.contains(name) || tree.inode_child(folder, name).is_some());
+        let name =
+            aside_name(self.layout, path, |name| self.used.contains(name) || tree.inode_child(folder, name).is_some());
         transaction.ops.push(JournalOp::Link(folder, Name::new(&name), ino));
         let place = format!("{SET_ASIDE}/{name}");
         self.used.insert(name);
@@ -66,7 +72,7 @@ impl Overlay {
             fs_err::rename(self.disk.path(stray), self.disk.path(file))?;
             transaction.ops.push(JournalOp::Link(folder, Name::new(stray.0.to_string()), file));
         }
-        let place = Aside::default().add(&tree, &mut transaction, "recovered", folder)?;
+        let place = Aside::new(self.layout).add(&tree, &mut transaction, "recovered", folder)?;
         self.commit(&mut tree, transaction, true)?;
         self.warn(format!(
             "the record of the edits in {0} was damaged, and has lost the names of {1}; their contents are in {0}/{place}",
@@ -113,7 +119,10 @@ impl Overlay {
     pub(crate) fn unused_aside(&self, path: &str) -> String {
         let tree = self.tree.read();
         let folder = tree.inode_child(Ino::ROOT, SET_ASIDE).map(|(folder, _)| folder);
-        format!("{SET_ASIDE}/{}", aside_name(path, |name| folder.and_then(|it| tree.inode_child(it, name)).is_some()))
+        format!(
+            "{SET_ASIDE}/{}",
+            aside_name(self.layout, path, |name| folder.and_then(|it| tree.inode_child(it, name)).is_some())
+        )
     }
 
     /// What a daemon has only logged so far, and the command that it works for should show.

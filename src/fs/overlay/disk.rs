@@ -1,5 +1,5 @@
-//! An overlay's folder, in the real `node_modules` underneath the mount, so that deleting
-//! `node_modules` deletes it too.
+//! An overlay's folder, in the real folder underneath the mount, so that deleting
+//! that folder deletes the edits too.
 //!
 //! ```text
 //! .mochi-edits/journal        names, modes and links
@@ -26,6 +26,7 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Fetcher;
 use crate::fs::folder::Folder;
 use crate::fs::protocol::{EDITS, TRASH};
+use crate::plan::layout::Layout;
 use crate::tree::{Ino, Kind, Node, Tree};
 
 /// The kernel tells us of no open or close, so descriptors are kept for the latest files only.
@@ -170,10 +171,10 @@ impl Disk {
     }
 
     /// Deletes the overlay once all its names are gone. What data is left is of files that are still open.
-    pub(super) fn discard(&self) -> io::Result<()> {
+    pub(super) fn discard(&self, layout: &Layout) -> io::Result<()> {
         let left = self.numbered()?.into_iter().filter_map(|ino| Some((ino, self.file(ino).ok()?)));
         let _ = self.unlinked.set(left.collect());
-        discard(&self.real.path())
+        discard(layout, &self.real.path())
     }
 
     pub(super) fn remove(&self, ino: Ino) {
@@ -203,8 +204,8 @@ impl Disk {
 }
 
 /// Deletes the overlay in a real folder, with its stubs.
-pub(crate) fn discard(real: &Path) -> io::Result<()> {
-    super::stubs::remove_stubs(real)?;
+pub(crate) fn discard(layout: &Layout, real: &Path) -> io::Result<()> {
+    super::stubs::remove_stubs(layout, real)?;
     // The journal goes first. After a crash, it would show what is gone already as empty files.
     disk::remove(&real.join(EDITS).join("journal"))?;
     disk::remove(&real.join(EDITS))

@@ -10,12 +10,13 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
 
 use super::Overlay;
-use super::packages::{self, Role, tag};
+use super::packages::{self, tag};
 use crate::basics::disk;
 use crate::error::Result;
 use crate::fs::protocol::{
     EDITS, Exported, SET_ASIDE, aside_name, hand_made_warning, older_copy_warning, set_aside_warning,
 };
+use crate::plan::layout::Role;
 use crate::store::Temp;
 use crate::tree::{Attr, Ino, InodeEntry, Kind, Time, Tree, TreeError, Type};
 
@@ -29,11 +30,11 @@ impl Overlay {
     /// Returns what it has written, by its path from the project's root. `inventory` is left out.
     pub(crate) fn export(&self, inventory: &str) -> Result<BTreeMap<PathBuf, Exported>> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
-        super::stubs::remove_stubs(&real)?;
-        let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Modules)]);
+        super::stubs::remove_stubs(self.layout, &real)?;
+        let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Root)]);
         while let Some((folder, path, role)) = stack.pop() {
             for (name, ino, inode) in tree.inode_children(folder) {
-                let (path, role) = (path.join(os(&name.0)), role.of_child(&name.0));
+                let (path, role) = (path.join(os(&name.0)), self.layout.role_of_child(role, &name.0));
                 if role.holds_packages() && inode.node.is_folder() && tree.instance(ino).is_none() {
                     stack.push((ino, path, role));
                 } else if matches!(role, Role::Cell | Role::Bins | Role::ServedBins) {
@@ -52,7 +53,7 @@ impl Overlay {
     }
 
     fn worth_keeping(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> Option<Exported> {
-        let nested = packages::below(tree, (ino, "", Role::Package), |_| true);
+        let nested = packages::below(self.layout, tree, (ino, "", Role::Package), |_| true);
         let mut all = nested.iter().map(|found| (found.ino, found.inode)).chain([(ino, inode)]);
         let is_edited = all.clone().any(|(ino, inode)| self.is_edited(tree, ino, inode));
         let is_built = all.any(|(ino, inode)| tag(inode).baseline.is_some() && tree.instance(ino).is_some());
@@ -103,7 +104,7 @@ impl Overlay {
             tracing::warn!("{}", hand_made_warning(&shown.to_string_lossy(), &format!("{}/{place}", self.point)));
             target = real.join(place);
         } else if std::fs::symlink_metadata(&staging.0).is_ok() {
-            // Tools, or npm, may have been at work there while nothing was mounted.
+            // Tools, or a package manager, may have been at work there while nothing was mounted.
             let is_package = !path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
             if is_package && is_folder(&target) {
                 self.clear_for_package(real, &staging.0, &target, shown)?;
@@ -120,7 +121,7 @@ impl Overlay {
     /// Returns the new path, from the overlay's top, of what was shown at `shown`.
     fn move_aside(&self, real: &Path, from: &Path, shown: &Path) -> io::Result<String> {
         let is_taken = |name: &str| std::fs::symlink_metadata(real.join(SET_ASIDE).join(name)).is_ok();
-        let place = format!("{SET_ASIDE}/{}", aside_name(&shown.to_string_lossy(), is_taken));
+        let place = format!("{SET_ASIDE}/{}", aside_name(self.layout, &shown.to_string_lossy(), is_taken));
         crate::platform::move_into_place(from, &real.join(&place))?;
         Ok(place)
     }

@@ -151,7 +151,7 @@ impl Overlay {
             mtime: mtime.map_or(old.mtime, Time::from),
             ..old.clone()
         };
-        // npm sets the mode of each bin that it links, and that is no edit.
+        // A package manager sets the mode of each bin that it links, and that is no edit.
         if new == old {
             return Ok(());
         }

@@ -72,7 +72,7 @@ impl Overlay {
         }
         let (first, mut stack) =
             (tree.next_serial, vec![(folder, last, real.to_owned(), Path::new(&self.point).join(path))]);
-        let mut aside = Aside::default();
+        let mut aside = Aside::new(self.layout);
         while let Some((folder, name, real, path)) = stack.pop() {
             let metadata = fs_err::symlink_metadata(&real)?;
             let package = path.to_str().and_then(|path| packages.get(path)).filter(|_| metadata.is_dir());

@@ -33,6 +33,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
 use crate::plan::Package;
+use crate::plan::layout::Layout;
 use crate::tree::{Attr, Ino, JournalOp, Kind, Node, Source, Time, Transaction, Tree, TreeError};
 use disk::Disk;
 pub(crate) use disk::discard;
@@ -47,6 +48,7 @@ pub(crate) const MOST_FETCHES: usize = 6;
 pub(crate) struct Overlay {
     /// Where it is shown, relative to the project's root.
     pub(crate) point: String,
+    pub(crate) layout: &'static Layout,
     pub(crate) tree: RwLock<Tree>,
     pub(crate) lookups: LookupCounts,
     pub(crate) fetcher: Arc<Fetcher>,
@@ -64,35 +66,42 @@ pub(crate) fn refuse<T>(errno: Errno) -> Result<T, TreeError> {
 impl Overlay {
     /// The overlay in the real folder at `point`, which is new if there was none. The fetcher must
     /// have adopted the plan, whose sources are newer than those on record.
-    pub(crate) fn open(root: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
-        Self::open_in(&root.join(point), point, fetcher)
+    pub(crate) fn open(root: &Path, point: &str, layout: &'static Layout, fetcher: &Arc<Fetcher>) -> Result<Self> {
+        Self::open_in(&root.join(point), point, layout, fetcher)
     }
 
     /// A read-only overlay has no edits, and a journal only so that its inodes outlive the daemon.
     /// That can be in any `folder`.
-    pub(crate) fn open_in(folder: &Path, point: &str, fetcher: &Arc<Fetcher>) -> Result<Self> {
+    pub(crate) fn open_in(folder: &Path, point: &str, layout: &'static Layout, fetcher: &Arc<Fetcher>) -> Result<Self> {
         let (disk, tree) = Disk::open(folder, fetcher.clone())?;
         let strays = disk.strays(&tree)?;
-        let overlay = Self::new(point, disk, LookupCounts::default(), tree);
+        let overlay = Self::new(point, layout, disk, LookupCounts::default(), tree);
         overlay.recover(&strays)?;
         overlay.own_up_to_lost_data()?;
         Ok(overlay)
     }
 
     /// The overlay of a mount that another daemon has been serving, from its `folders`.
-    pub(crate) fn resume(point: &str, real: Folder, own: Folder, fetcher: &Arc<Fetcher>) -> Result<Self> {
+    pub(crate) fn resume(
+        point: &str,
+        layout: &'static Layout,
+        real: Folder,
+        own: Folder,
+        fetcher: &Arc<Fetcher>,
+    ) -> Result<Self> {
         let (disk, tree) = Disk::load(real, own, fetcher.clone(), true)?;
         // The journal has been in use until now, so these are of changes that were never acknowledged.
         for stray in disk.strays(&tree)? {
             disk.remove(stray);
         }
-        Ok(Self::new(point, disk, LookupCounts::inherited(Ino::first_of(tree.next_serial)), tree))
+        Ok(Self::new(point, layout, disk, LookupCounts::inherited(Ino::first_of(tree.next_serial)), tree))
     }
 
-    fn new(point: &str, disk: Disk, lookups: LookupCounts, tree: Tree) -> Self {
+    fn new(point: &str, layout: &'static Layout, disk: Disk, lookups: LookupCounts, tree: Tree) -> Self {
         let fetcher = tree.fetcher.clone();
         Self {
             point: point.into(),
+            layout,
             tree: RwLock::new(tree),
             lookups,
             fetcher,
@@ -219,7 +228,7 @@ impl Overlay {
         let _no_change = self.tree.write();
         match self.is_closed.swap(true, Relaxed) {
             true => Ok(()),
-            false => self.disk.discard(),
+            false => self.disk.discard(self.layout),
         }
     }
 

@@ -8,48 +8,8 @@ use super::Overlay;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::optional;
 use crate::fs::protocol::{Note, Written};
-use crate::plan::link_folders::SERVED_BINS;
+use crate::plan::layout::{Layout, Role};
 use crate::tree::{Ino, InodeEntry, JournalOp, Kind, Name, Node, Tag, Time, Tree};
-
-/// What a path means to Node.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Role {
-    Modules,
-    /// `.pnpm` or its like, and a folder in it that has one package with its links.
-    Cells,
-    Cell,
-    Scope,
-    Bins,
-    Bin,
-    Package,
-    /// The folder in which members' commands are served, and all in it.
-    ServedBins,
-    /// A package's file, or a tool's.
-    Other,
-}
-
-impl Role {
-    pub(crate) fn of_child(self, name: &[u8]) -> Self {
-        match (self, name) {
-            (Self::Modules, b".bin") => Self::Bins,
-            (Self::Modules, _) if name == SERVED_BINS.as_bytes() => Self::ServedBins,
-            (Self::ServedBins, _) => Self::ServedBins,
-            (Self::Modules, _) if crate::plan::path::holds_cells(name) => Self::Cells,
-            (Self::Cells | Self::Cell, b"node_modules") => Self::Modules,
-            (Self::Cells, _) => Self::Cell,
-            (Self::Modules | Self::Scope, [b'.', ..]) => Self::Other,
-            (Self::Modules, [b'@', ..]) => Self::Scope,
-            (Self::Modules | Self::Scope, _) => Self::Package,
-            (Self::Package, b"node_modules") => Self::Modules,
-            (Self::Bins, _) => Self::Bin,
-            _ => Self::Other,
-        }
-    }
-
-    pub(crate) fn holds_packages(self) -> bool {
-        matches!(self, Self::Modules | Self::Cells | Self::Cell | Self::Scope | Self::Bins)
-    }
-}
 
 pub(super) struct Found<'a> {
     pub(super) path: String,
@@ -82,6 +42,7 @@ pub(super) fn tagged(node: &Node, tag: Tag) -> Node {
 /// All that stands where a package would, below `top`, outermost first. It looks no further below
 /// one that `enters` refuses.
 pub(super) fn below<'a>(
+    layout: &Layout,
     tree: &'a Tree,
     top: (Ino, &str, Role),
     mut enters: impl FnMut(&Found<'a>) -> bool,
@@ -89,8 +50,8 @@ pub(super) fn below<'a>(
     let (mut all, mut stack) = (Vec::new(), vec![(top.0, top.1.to_owned(), top.2)]);
     while let Some((folder, path, role)) = stack.pop() {
         for (name, ino, inode) in tree.inode_children(folder) {
-            let role = role.of_child(&name.0);
-            if !matches!(role, Role::Modules | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
+            let role = layout.role_of_child(role, &name.0);
+            if !matches!(role, Role::Root | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
                 continue;
             }
             let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, inode };
@@ -106,7 +67,7 @@ pub(super) fn below<'a>(
 
 impl Overlay {
     pub(super) fn all<'a>(&self, tree: &'a Tree) -> Vec<Found<'a>> {
-        below(tree, (Ino::ROOT, &self.point, Role::Modules), |_| true)
+        below(self.layout, tree, (Ino::ROOT, &self.point, Role::Root), |_| true)
     }
 
     /// A hash of all that has been written to a package, or `None` if nothing has. The packages
@@ -122,7 +83,8 @@ impl Overlay {
                 hasher.update(format!("Ino({}) {}\0", folder.0, node.mode).as_bytes());
             }
             for (name, ino) in entries.iter() {
-                let (role, found) = (role.of_child(&name.0), ino.and_then(|ino| Some((ino, tree.inode(ino)?))));
+                let (role, found) =
+                    (self.layout.role_of_child(role, &name.0), ino.and_then(|ino| Some((ino, tree.inode(ino)?))));
                 let header = match found {
                     None => String::new(),
                     Some((ino, inode)) if !is_packed(ino, inode) && stands_alone(role, inode) => continue,
@@ -192,7 +154,7 @@ impl Overlay {
         })
     }
 
-    /// npm keeps a nested package by moving its contents into a new folder. If it was edited, the
+    /// A package manager may keep a nested package by moving its contents into a new folder. If it was edited, the
     /// step makes that folder count as edited for good.
     pub(super) fn passing_on_edits(&self, tree: &Tree, from: Ino, to: Ino) -> Option<JournalOp> {
         let (old, new) = tree.inode(from).zip(tree.inode(to))?;
@@ -225,7 +187,7 @@ impl Overlay {
         files.filter_map(|(ino, _)| Some(self.attr(&tree, ino).ok()?.mtime)).max()
     }
 
-    /// The latest mtime of a package's folder or of one above it. `None` if a `package.json` has
+    /// The latest mtime of a package's folder or of one above it. `None` if a manifest has
     /// been written after `since`.
     pub(crate) fn newest_folder(&self, since: SystemTime) -> Option<SystemTime> {
         let tree = self.tree.read();
@@ -233,7 +195,7 @@ impl Overlay {
         let mut newest = mtime(Ino::ROOT);
         for found in self.all(&tree) {
             let manifest =
-                tree.inode_child(found.ino, "package.json").filter(|(_, inode)| inode.node.kind == Kind::File);
+                tree.inode_child(found.ino, self.layout.manifest).filter(|(_, inode)| inode.node.kind == Kind::File);
             if manifest.is_some_and(|(ino, _)| self.attr(&tree, ino).is_ok_and(|attr| attr.ctime > since)) {
                 return None;
             }

@@ -13,15 +13,12 @@ use std::path::Path;
 
 use super::Overlay;
 use crate::basics::disk::{self, Audience};
-use crate::plan::link_folders::SERVED_BINS;
+use crate::plan::layout::{Layout, SERVED_BINS};
 use crate::plan::path::link_text;
 use crate::tree::Tree;
 
-const BINS: &str = ".bin";
 /// Every stub is a link to it.
 pub(super) const SCRIPT: &str = "../.mochi-edits/revive";
-/// A script that needs no bin, such as `node test.js`, still finds this first on its PATH.
-const NODE: &str = "node";
 /// Where the real `SERVED_BINS` leads.
 const SERVED_STUBS: &str = ".mochi-edits/bins";
 
@@ -29,20 +26,20 @@ pub(crate) fn is_stub(path: &Path) -> bool {
     std::fs::read_link(path).is_ok_and(|text| text == Path::new(SCRIPT))
 }
 
-/// The names of the stubs in a real `node_modules`, and whether its `.bin` has anything else.
-pub(crate) fn stubs(real: &Path) -> (BTreeSet<OsString>, bool) {
-    if real.join(BINS).is_symlink() {
+/// The names of the stubs in a real root, and whether its `.bin` has anything else.
+pub(crate) fn stubs(layout: &Layout, real: &Path) -> (BTreeSet<OsString>, bool) {
+    if real.join(layout.bins).is_symlink() {
         return (BTreeSet::new(), true);
     }
-    let entries = std::fs::read_dir(real.join(BINS)).into_iter().flatten().flatten();
+    let entries = std::fs::read_dir(real.join(layout.bins)).into_iter().flatten().flatten();
     let (stubs, others): (Vec<_>, Vec<_>) = entries.partition(|entry| is_stub(&entry.path()));
     (stubs.iter().map(std::fs::DirEntry::file_name).collect(), !others.is_empty())
 }
 
-/// Whether a name in a real `node_modules` holds nothing but stubs.
-pub(crate) fn holds_only_stubs(real: &Path, name: &Path) -> bool {
+/// Whether a name in a real root holds nothing but stubs.
+pub(crate) fn holds_only_stubs(layout: &Layout, real: &Path, name: &Path) -> bool {
     match name.to_str() {
-        Some(BINS) => matches!(stubs(real), (stubs, false) if !stubs.is_empty()),
+        Some(name) if name == layout.bins => matches!(stubs(layout, real), (stubs, false) if !stubs.is_empty()),
         Some(SERVED_BINS) => std::fs::read_link(real.join(name)).is_ok_and(|text| text == Path::new(SERVED_STUBS)),
         _ => false,
     }
@@ -56,12 +53,12 @@ fn link_unless_there(text: &str, path: &Path) -> io::Result<()> {
     }
 }
 
-pub(crate) fn remove_stubs(real: &Path) -> io::Result<()> {
-    if holds_only_stubs(real, SERVED_BINS.as_ref()) {
+pub(crate) fn remove_stubs(layout: &Layout, real: &Path) -> io::Result<()> {
+    if holds_only_stubs(layout, real, SERVED_BINS.as_ref()) {
         disk::remove(&real.join(SERVED_BINS))?;
     }
-    stubs(real).0.iter().try_for_each(|name| disk::remove(&real.join(BINS).join(name)))?;
-    let _ = std::fs::remove_dir(real.join(BINS));
+    stubs(layout, real).0.iter().try_for_each(|name| disk::remove(&real.join(layout.bins).join(name)))?;
+    let _ = std::fs::remove_dir(real.join(layout.bins));
     Ok(())
 }
 
@@ -100,18 +97,20 @@ impl Overlay {
             return Ok(commands);
         }
         for link in &plan.links {
-            if let Some((root, name)) = link.path.as_str().rsplit_once("/.bin/")
+            if let Some((root, name)) = link.path.as_str().rsplit_once(&format!("/{}/", self.layout.bins))
                 && plan.link_folders.contains_key(root)
             {
                 commands.push(name.into());
             }
         }
-        for inside in plan.link_folders.values().flatten().filter_map(|served| served.below(&self.point)) {
+        for inside in plan.link_folders.values().flatten().filter_map(|bins| bins.served.below(&self.point)) {
             let known = Self::commands_at(tree, inside);
             if !known.is_empty() {
                 let path = inside.replacen(SERVED_BINS, SERVED_STUBS, 1);
                 let link = real.join(&path);
-                disk::in_folder(link.parent().unwrap_or(real), || link_unless_there(&link_text(&path, BINS), &link))?;
+                disk::in_folder(link.parent().unwrap_or(real), || {
+                    link_unless_there(&link_text(&path, self.layout.bins), &link)
+                })?;
                 link_unless_there(SERVED_STUBS, &real.join(SERVED_BINS))?;
                 commands.extend(known);
             }
@@ -122,10 +121,13 @@ impl Overlay {
     fn write_stubs(&self, program: &Path) -> io::Result<()> {
         let (real, tree) = (self.disk()?.real.path(), self.tree.read());
         self.check_open()?;
-        let mut wanted = BTreeSet::from_iter(Self::commands_at(&tree, BINS));
+        let mut wanted = BTreeSet::from_iter(Self::commands_at(&tree, self.layout.bins));
         wanted.extend(self.adopt_members_commands(&tree, &real)?);
-        wanted.insert(NODE.into());
-        let (folder, (present, _), text) = (real.join(BINS), stubs(&real), script(program));
+        // A script that needs no command of a package still finds the runtime first on its PATH.
+        if let Some(runtime) = self.layout.runtime {
+            wanted.insert(runtime.into());
+        }
+        let (folder, (present, _), text) = (real.join(self.layout.bins), stubs(self.layout, &real), script(program));
         fs_err::create_dir_all(&folder)?;
         // Not by way of a stub's text: its `..` leads into the mount.
         let path = real.join(SCRIPT.trim_start_matches("../"));

@@ -6,9 +6,10 @@ use std::os::unix::fs::FileExt;
 
 use super::Overlay;
 use super::aside::Aside;
-use super::packages::{self, Role, is_packed, tag, tagged};
+use super::packages::{self, is_packed, tag, tagged};
 use crate::fs::protocol::{SyncOptions, SyncReport, set_aside_warning};
 use crate::plan::Change;
+use crate::plan::layout::Role;
 use crate::plan::outline::{Item, Kept, Outline};
 use crate::tree::{
     Ino, InodeEntry, Inside, JournalOp, Kind, Name, Node, Tag, Time, Transaction, Tree, descend, planned_time,
@@ -90,9 +91,17 @@ impl<'a> Pass<'a> {
         options: &'a SyncOptions,
     ) -> io::Result<Self> {
         let (transaction, report, kept) = (tree.begin(), SyncReport::default(), HashSet::new());
-        let mut pass =
-            Self { overlay, tree, options, transaction, report, kept, aside: Aside::default(), texts: Vec::new() };
-        let (ino, path, role) = (Ino::ROOT, overlay.point.clone(), Role::Modules);
+        let mut pass = Self {
+            overlay,
+            tree,
+            options,
+            transaction,
+            report,
+            kept,
+            aside: Aside::new(overlay.layout),
+            texts: Vec::new(),
+        };
+        let (ino, path, role) = (Ino::ROOT, overlay.point.clone(), Role::Root);
         pass.fill(&Target { ino, old: Some(ino), path, role, inside: None, is_readable: false }, outline)?;
         Ok(pass)
     }
@@ -114,7 +123,11 @@ impl<'a> Pass<'a> {
     }
 
     fn place(&mut self, above: &Target, outline: &Outline<'_>, name: &str, wanted: &'a Outline<'a>) -> io::Result<()> {
-        let (tree, path, role) = (self.tree, format!("{}/{name}", above.path), above.role.of_child(name.as_bytes()));
+        let (tree, path, role) = (
+            self.tree,
+            format!("{}/{name}", above.path),
+            self.overlay.layout.role_of_child(above.role, name.as_bytes()),
+        );
         let (found, is_in_place) =
             (above.old.and_then(|old| tree.inode_child(old, name)), above.old == Some(above.ino));
         // A folder that something else has written, or that was deleted, shows nothing of a package.
@@ -205,7 +218,7 @@ impl<'a> Pass<'a> {
         let (key, patches) =
             (package.digest.key(), self.options.patches.as_ref().map_or(old.patches, |all| all.get(path).copied()));
         let own_key = old.key.filter(|_| node.is_planned).or(self.options.listed.get(path).copied());
-        // A folder that was put there by hand is taken for the package; npm's must say what it is.
+        // A folder that was put there by hand is taken for the package; a package manager's must say what it is.
         if instance.map(|instance| instance.slot.key).or(own_key).map_or(old.baseline.is_some(), |found| found != key) {
             return otherwise;
         }
@@ -222,7 +235,8 @@ impl<'a> Pass<'a> {
     /// else is an edit, and stays. Returns whether it is gone.
     fn clear(&mut self, above: &Target, name: &Name, ino: Ino, inode: &InodeEntry) -> io::Result<bool> {
         const NOTHING: &Outline<'_> = &Outline::EMPTY;
-        let (role, path) = (above.role.of_child(&name.0), format!("{}/{}", above.path, name.text()));
+        let (role, path) =
+            (self.overlay.layout.role_of_child(above.role, &name.0), format!("{}/{}", above.path, name.text()));
         let is_listed = |path: &str| self.options.is_strict && self.options.listed.contains_key(path);
         let is_frame = role.holds_packages() || (role == Role::Package && is_packed(ino, inode));
         let is_gone = match &inode.node.kind {
@@ -239,9 +253,9 @@ impl<'a> Pass<'a> {
             // A backup of an unmounted folder brings these.
             Kind::Link(text) if role == Role::Bin && *text.0 == *super::stubs::SCRIPT.as_bytes() => true,
             Kind::Link(text) if role == Role::Bin => {
-                let target = above.path.replace(".bin", "") + text.text().trim_start_matches("../");
+                let target = above.path.replace(self.overlay.layout.bins, "") + text.text().trim_start_matches("../");
                 crate::plan::path::lineage(&target)
-                    .filter(|it| it.len() + ".bin".len() > above.path.len())
+                    .filter(|it| it.len() + self.overlay.layout.bins.len() > above.path.len())
                     .any(is_listed)
             }
             Kind::Folder => is_listed(&path),
@@ -272,7 +286,7 @@ impl<'a> Pass<'a> {
         match &inode.node.kind {
             Kind::Link(text)
                 if role == Role::Package
-                    && !crate::plan::path::is_cells_link(path, &text.text())
+                    && !overlay.layout.is_cells_link(path, &text.text())
                     && is_saved(path, ino, inode) =>
             {
                 let warning = format!("{path} was a link to {}, and is now what the lock says", text.text());
@@ -288,8 +302,9 @@ impl<'a> Pass<'a> {
         }
         let is_saved =
             |found: &packages::Found<'_>| found.inode.node.is_folder() && is_saved(&found.path, found.ino, found.inode);
-        let nested =
-            packages::below(tree, (ino, path, role), |found| !self.kept.contains(&found.ino) && !is_saved(found));
+        let nested = packages::below(overlay.layout, tree, (ino, path, role), |found| {
+            !self.kept.contains(&found.ino) && !is_saved(found)
+        });
         for found in nested.iter().filter(|found| is_saved(found)) {
             self.set_aside(Some((found.folder, found.name)), &found.path, found.ino)?;
         }

@@ -1,23 +1,22 @@
 //! An overlay's life on disk, with no mount.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use super::{Creation, Move, Overlay};
-use crate::basics::home::Home;
+
 use crate::error::{Code, Result};
-use crate::fetch::Fetcher;
+use crate::fetch::{Fetcher, FetcherConfig};
 use crate::plan::outline::Outline;
-use crate::store::Store;
+
 use crate::tree::{Ino, Kind, Name};
 
 fn open(root: &Path) -> Result<Overlay> {
-    let store = Arc::new(Store::new(&Home(root.join("home"))));
-    std::fs::create_dir_all(root.join("node_modules"))?;
+    std::fs::create_dir_all(root.join("libs"))?;
     Overlay::open(
         root,
-        "node_modules",
-        &Fetcher::new(store, Arc::new(|| Ok(Default::default())), tokio::runtime::Handle::current()),
+        "libs",
+        &crate::plan::layout::tests::SAMPLE,
+        &Fetcher::new(FetcherConfig::bare(&root.join("home"))),
     )
 }
 
@@ -36,13 +35,13 @@ fn names(overlay: &Overlay) -> Vec<String> {
 }
 
 fn data_files(root: &Path) -> usize {
-    std::fs::read_dir(root.join("node_modules/.mochi-edits/data")).unwrap().count()
+    std::fs::read_dir(root.join("libs/.mochi-edits/data")).unwrap().count()
 }
 
 #[tokio::test]
 async fn a_journal_cut_anywhere_gives_a_whole_change_or_none() {
     let root = tempfile::tempdir().unwrap();
-    let path = root.path().join("node_modules/.mochi-edits/journal");
+    let path = root.path().join("libs/.mochi-edits/journal");
     let overlay = open(root.path()).unwrap();
     file(&overlay, "a");
     let before = std::fs::read(&path).unwrap().len();
@@ -73,7 +72,7 @@ async fn churn_leaves_the_journal_and_the_data_bounded() {
     }
     assert_eq!((overlay.read(open_file, 0, 9).ok(), data_files(root.path())), (Some(b"open".to_vec()), 2));
     overlay.forget(open_file, 1);
-    let lines = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap().lines().count();
+    let lines = std::fs::read_to_string(root.path().join("libs/.mochi-edits/journal")).unwrap().lines().count();
     assert!(data_files(root.path()) == 1 && lines < 6000, "{lines} lines");
     drop(overlay);
     assert_eq!(open(root.path()).unwrap().read_top("kept"), b"temp");
@@ -86,7 +85,7 @@ async fn a_large_plan_is_journaled_once() {
     let children = names.iter().map(|name| (name.as_str(), Outline::EMPTY)).collect();
     let overlay = open(root.path()).unwrap();
     overlay.sync(&Outline { children, ..Outline::EMPTY }, &Default::default()).unwrap();
-    let journal = std::fs::read_to_string(root.path().join("node_modules/.mochi-edits/journal")).unwrap();
+    let journal = std::fs::read_to_string(root.path().join("libs/.mochi-edits/journal")).unwrap();
     // The header, the root and the change.
     assert_eq!((journal.lines().count(), overlay.tree.read().len()), (3, names.len() + 1));
 }
@@ -103,7 +102,7 @@ async fn a_journal_that_is_newer_or_could_lead_astray_is_refused() {
         (1, format!(r#"{folder},{{"link":[1,"a",1048577]}},{{"link":[1048577,"loop",1048577]}}"#), "tree"),
     ] {
         let journal = format!("{{\"mochi_edits\":{version}}}\n[{ops}]\n");
-        std::fs::write(root.path().join("node_modules/.mochi-edits/journal"), journal).unwrap();
+        std::fs::write(root.path().join("libs/.mochi-edits/journal"), journal).unwrap();
         let error = open(root.path()).err().unwrap();
         assert!(error.is(Code::EditsUnreadable) && error.summary().contains(cause), "{error}");
     }

@@ -21,10 +21,9 @@ use crate::basics::{disk, parallel};
 use crate::eager::skeleton::is_ours;
 use crate::error::Result;
 use crate::fetch::Settings;
+use crate::node::LAYOUT;
 use crate::node::{Manifest, locks};
-use crate::plan::path::{holds_cells, is_cells_link};
 use crate::plan::{Package, Plan};
-use crate::platform;
 use dates::{Check, Finish};
 pub(super) use files::Files;
 
@@ -101,14 +100,16 @@ fn is_container(path: &str) -> bool {
     let name = names.next().unwrap_or_default();
     let above = names.next().unwrap_or_default();
     name == "node_modules"
-        || holds_cells(above.as_bytes())
+        || LAYOUT.holds_cells(above.as_bytes())
         || (above == ".pnpm-config" && name.starts_with('@'))
         || (above == "node_modules"
-            && (matches!(name, ".bin" | ".pnpm-config") || name.starts_with('@') || holds_cells(name.as_bytes())))
+            && (matches!(name, ".bin" | ".pnpm-config")
+                || name.starts_with('@')
+                || LAYOUT.holds_cells(name.as_bytes())))
 }
 
 fn is_in_a_cell(path: &str) -> bool {
-    path.split('/').any(|name| holds_cells(name.as_bytes()))
+    path.split('/').any(|name| LAYOUT.holds_cells(name.as_bytes()))
 }
 
 impl<'a> Evidence<'a> {
@@ -180,7 +181,10 @@ impl<'a> Evidence<'a> {
         let path = spelling(entry);
         let name = path.rsplit('/').next().unwrap_or_default();
         if name.starts_with('.') {
-            return (if is_ours(name) { Provenance::Installers } else { Provenance::Tools }, Vec::new());
+            return (
+                if is_ours(&crate::node::LAYOUT, name) { Provenance::Installers } else { Provenance::Tools },
+                Vec::new(),
+            );
         }
         if self.is_installers(&path, metadata) {
             return (Provenance::Installers, Vec::new());
@@ -218,7 +222,7 @@ impl<'a> Evidence<'a> {
     /// Whether it is a link or a bin's launcher that an install has made.
     fn is_installers(&self, path: &str, metadata: &Metadata) -> bool {
         let real = self.project.root().join(path);
-        let is_bin = platform::is_bin(&real);
+        let is_bin = LAYOUT.is_bin(&real);
         if cfg!(windows) && self.plans().any(|plan| plan.link_text(path).is_some()) {
             // It is a junction, or a copy that stands in for one.
             return true;
@@ -227,7 +231,7 @@ impl<'a> Evidence<'a> {
             let text = std::fs::read_link(&real).unwrap_or_default().to_string_lossy().into_owned();
             let leads_to_a_package = is_bin && text.strip_prefix("../").is_some_and(|rest| !rest.starts_with("../"));
             return leads_to_a_package
-                || is_cells_link(path, &text)
+                || LAYOUT.is_cells_link(path, &text)
                 // The first release linked each package from there.
                 || text.contains(ProjectDir::DEPS)
                 || self.plans().any(|plan| plan.link_text(path).as_ref() == Some(&text));

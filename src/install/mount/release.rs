@@ -40,7 +40,7 @@ pub(in crate::install) fn export_overlays<'a>(
     // The top's inventory speaks for all. Each is opened in its turn, since there may be hundreds.
     roots.sort_by_key(|root| *root != top);
     for root in roots {
-        let overlay = Overlay::open(project.root(), root, &fetcher)?;
+        let overlay = Overlay::open(project.root(), root, crate::install::ecosystems::layout_of(root), &fetcher)?;
         if root == top {
             sync_options.listed.extend(locks::listed(overlay.read_top(inventory)));
         }
@@ -60,7 +60,7 @@ pub(in crate::install) fn discard_overlays<'a>(
 ) -> Result<bool> {
     let roots = with_overlays(project, roots);
     for root in &roots {
-        overlay::discard(&project.root().join(root))?;
+        overlay::discard(crate::install::ecosystems::layout_of(root), &project.root().join(root))?;
         if !plan.roots.contains(*root) {
             let _ = std::fs::remove_dir(project.root().join(root));
         }

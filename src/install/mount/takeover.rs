@@ -57,7 +57,12 @@ fn names(folder: &Path) -> Vec<PathBuf> {
 
 /// The names in a real folder, but for those that belong to its overlay.
 pub(in crate::install) fn foreign_names(real: &Path) -> Vec<PathBuf> {
-    names(real).into_iter().filter(|name| name != Path::new(EDITS) && !holds_only_stubs(real, name)).collect()
+    names(real)
+        .into_iter()
+        .filter(|name| {
+            name != Path::new(EDITS) && !holds_only_stubs(crate::install::ecosystems::layout_of_root(real), real, name)
+        })
+        .collect()
 }
 
 fn is_folder(path: &Path) -> bool {
@@ -187,7 +192,12 @@ impl<'a> Importer<'a> {
 
     fn fill(&self, point: &str, entries: Vec<(PathBuf, Fate)>) -> Result<()> {
         let root = self.project.root();
-        let overlay = Overlay::open(root, point, &self.context.fetcher(self.plan, self.settings.clone())?)?;
+        let overlay = Overlay::open(
+            root,
+            point,
+            crate::install::ecosystems::layout_of(point),
+            &self.context.fetcher(self.plan, self.settings.clone())?,
+        )?;
         let outlines = self.plan.mounts()?;
         let sync = |sync_options: &SyncOptions| {
             if let Some(outline) = outlines.get(point) {

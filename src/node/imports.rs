@@ -5,11 +5,32 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io::Read;
 use std::path::Path;
 
-use super::tuning::{HEAD_OF_A_SCRIPT, MOST_IMPORTERS, MOST_PROJECT_ENTRIES};
+use super::{LAYOUT, MANIFEST, Node};
 use crate::plan::path::relative;
 use crate::plan::{PackageId, Plan};
+use crate::prefetch::tuning::{HEAD_OF_A_SCRIPT, MOST_IMPORTERS, MOST_PROJECT_ENTRIES};
+use crate::prefetch::{FileKind, Hints, ImportGraph};
 
 const EXTENSIONS: [&str; 8] = ["ts", "tsx", "js", "jsx", "mjs", "cjs", "mts", "cts"];
+
+impl Hints for Node {
+    fn file_kind(&self, name: &[u8]) -> FileKind {
+        if name == MANIFEST.as_bytes() {
+            FileKind::Manifest
+        } else if [".d.ts", ".d.mts", ".d.cts"].iter().any(|end| name.ends_with(end.as_bytes())) {
+            FileKind::Types
+        } else {
+            FileKind::Code
+        }
+    }
+
+    fn read_imports(&self, project: &Path, plan: &Plan) -> Option<Box<dyn ImportGraph>> {
+        if !plan.roots.iter().any(|root| LAYOUT.is_root(root.as_str())) {
+            return None;
+        }
+        Some(Box::new(Imports::read(project, plan)))
+    }
+}
 
 struct Module {
     packages: Vec<PackageId>,
@@ -100,8 +121,10 @@ impl Imports {
         }
         packages
     }
+}
 
-    pub(super) fn along_with(&self, package: PackageId) -> BTreeSet<PackageId> {
+impl ImportGraph for Imports {
+    fn along_with(&self, package: PackageId) -> BTreeSet<PackageId> {
         let importers = Vec::from_iter((0..self.0.len()).filter(|&at| self.0[at].packages.contains(&package)));
         let each = importers.iter().filter(|_| importers.len() <= MOST_IMPORTERS).map(|&at| self.loaded_by(at));
         each.reduce(|common, next| &common & &next).unwrap_or_default()

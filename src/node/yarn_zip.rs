@@ -6,12 +6,13 @@ use std::path::Path;
 
 use sha2::Digest;
 
-use super::listing::Listing;
-use super::old_tar::Forgiving;
-use super::rules::inner_path;
-use super::unpack::decompress;
 use crate::basics::checksum::Checksum;
 use crate::basics::digest::Blake3;
+use crate::plan::Package;
+use crate::store::listing::Listing;
+use crate::store::old_tar::Forgiving;
+use crate::store::rules::inner_path;
+use crate::store::unpack::decompress;
 
 const FOLDER: u32 = 0o40755;
 const LINK: u32 = 0o120777;
@@ -32,13 +33,11 @@ struct Zip {
 
 /// `archive` has been unpacked to `listing`, and so is within the limits. `None` if that has a file
 /// which the zip lacks, and which the checksum would say nothing of.
-pub(super) fn checksum(
-    archive: &Path,
-    name: &str,
-    is_compressed: bool,
-    listing: &Listing,
-) -> io::Result<Option<Checksum>> {
-    let top = format!("node_modules/{name}");
+pub(crate) fn checksum(package: &Package, archive: &Path, listing: &Listing) -> io::Result<Option<Checksum>> {
+    let crate::basics::digest::Digest::Repacked(Checksum { is_compressed, .. }) = package.digest else {
+        return Ok(None);
+    };
+    let top = format!("node_modules/{}", package.name);
     let build = |last: &HashMap<String, (u32, Vec<u8>)>| {
         let (mut zip, mut repeated) = (Zip { is_compressed, ..Zip::default() }, HashSet::new());
         each_entry(archive, &top, |path, mode, bytes| {

@@ -1,0 +1,186 @@
+//! What the names in an installed folder mean.
+//!
+//! A plan says where packages go. But people and package managers write to the same folders, so the back ends also
+//! have to tell what an unplanned name is: a package, a command, an installer's own file or a tool's cache. Each
+//! ecosystem answers that with one [`Layout`], which is plain data.
+
+use std::path::Path;
+
+use super::path::lineage;
+use super::{Place, Plan};
+
+/// The folder of the top's mount in which the commands of [link folders](super::link_folders) are served.
+pub(crate) const SERVED_BINS: &str = ".mochi-bins";
+
+/// Finds the layout of the root that a path of the project is, or is in.
+pub(crate) type LayoutOf = fn(&str) -> &'static Layout;
+
+pub(crate) struct Layout {
+    /// How the path of each root ends. A package that has a folder of this name holds further packages there.
+    pub(crate) root: &'static str,
+    /// The name of the folder of commands in a root.
+    pub(crate) bins: &'static str,
+    /// The file at a package's top that describes it.
+    pub(crate) manifest: &'static str,
+    /// A folder whose name starts with this groups packages, and is none itself.
+    pub(crate) scope_prefix: Option<char>,
+    /// The folders in a root that hold *cells*. A cell has one package, beside links to its dependencies.
+    pub(crate) cell_folders: &'static [&'static str],
+    /// The further dot-names in a root that package managers write. All others belong to tools, such as `.cache`.
+    pub(crate) installer_files: &'static [&'static str],
+    /// The file in the top root in which a package manager lists what it has installed.
+    pub(crate) inventory: Option<&'static str>,
+    /// The program that scripts start. It gets a stub among the commands, so that it too revives a lost mount.
+    pub(crate) runtime: Option<&'static str>,
+}
+
+/// What a path below a root is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Role {
+    /// A root, or the folder of the same name in a package or a cell.
+    Root,
+    /// One of the layout's `cell_folders`.
+    Cells,
+    Cell,
+    Scope,
+    /// The folder of commands.
+    Bins,
+    Bin,
+    Package,
+    /// [`SERVED_BINS`], and all that is in it.
+    ServedBins,
+    /// A package's file, or a tool's.
+    Other,
+}
+
+impl Role {
+    /// Whether a folder in this role is only there to hold packages or commands.
+    pub(crate) fn holds_packages(self) -> bool {
+        matches!(self, Self::Root | Self::Cells | Self::Cell | Self::Scope | Self::Bins)
+    }
+}
+
+impl Layout {
+    pub(crate) fn role_of_child(&self, parent: Role, name: &[u8]) -> Role {
+        match parent {
+            Role::Root if name == self.bins.as_bytes() => Role::Bins,
+            Role::Root if name == SERVED_BINS.as_bytes() => Role::ServedBins,
+            Role::Root if self.holds_cells(name) => Role::Cells,
+            Role::Root | Role::Scope if name.starts_with(b".") => Role::Other,
+            Role::Root if self.is_scope(name) => Role::Scope,
+            Role::Root | Role::Scope => Role::Package,
+            Role::Cells | Role::Cell | Role::Package if name == self.root.as_bytes() => Role::Root,
+            Role::Cells => Role::Cell,
+            Role::Bins => Role::Bin,
+            Role::ServedBins => Role::ServedBins,
+            Role::Cell | Role::Package | Role::Bin | Role::Other => Role::Other,
+        }
+    }
+
+    pub(crate) fn is_root(&self, path: impl AsRef<Path>) -> bool {
+        path.as_ref().ends_with(self.root)
+    }
+
+    pub(crate) fn is_scope(&self, name: &[u8]) -> bool {
+        self.scope_prefix.is_some_and(|prefix| name.first().is_some_and(|&first| char::from(first) == prefix))
+    }
+
+    pub(crate) fn holds_cells(&self, name: &[u8]) -> bool {
+        self.cell_folders.iter().any(|folder| folder.as_bytes() == name)
+    }
+
+    /// Whether a link is in a cell or leads to one, and so is a package manager's and nobody's work.
+    pub(crate) fn is_cells_link(&self, path: &str, text: &str) -> bool {
+        path.split('/').chain(text.split('/')).any(|name| self.holds_cells(name.as_bytes()))
+    }
+
+    /// Whether a path is in a folder of commands.
+    pub(crate) fn is_bin(&self, path: &Path) -> bool {
+        path.parent().is_some_and(|folder| folder.ends_with(self.bins))
+    }
+
+    /// The path of the inventory from the project's root.
+    pub(crate) fn inventory_path(&self) -> Option<String> {
+        Some(format!("{}/{}", self.root, self.inventory?))
+    }
+
+    /// Splits a path into its outermost root and the rest. Returns `None` if it is not inside a root.
+    pub(crate) fn split_at_root<'a>(&self, path: &'a str) -> Option<(&'a str, &'a str)> {
+        let root = lineage(path).find(|above| self.is_root(above))?;
+        Some((root, path.get(root.len() + 1..)?))
+    }
+
+    /// Splits a package's path into the folder whose root holds the package, and the name that it has there.
+    pub(crate) fn holder_and_name<'a>(&self, path: &'a str) -> Option<(&'a str, &'a str)> {
+        path.rmatch_indices('/').find_map(|(end, _)| {
+            let holder = path[..end].strip_suffix(self.root)?;
+            let holder = if holder.is_empty() { holder } else { holder.strip_suffix('/')? };
+            Some((holder, &path[end + 1..]))
+        })
+    }
+
+    /// The top-level package that a package's path is, or is nested in. A cell's package is at the top level.
+    pub(crate) fn top_package<'a>(&self, mut path: &'a str) -> &'a str {
+        while let Some((holder, _)) = self.holder_and_name(path)
+            && self.holder_and_name(holder).is_some_and(|(_, name)| !name.starts_with('.'))
+        {
+            path = holder;
+        }
+        path
+    }
+
+    /// Whether a place in one of this layout's roots has the name, as its package's or as its folder's.
+    pub(crate) fn is_named(&self, plan: &Plan, place: &Place, name: &str) -> bool {
+        let folder = self.holder_and_name(place.path.as_str());
+        folder.is_some_and(|(_, alias)| alias == name || plan.package(place.package).name.as_str() == name)
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    /// The layout of no real ecosystem, for tests of the layers that must work with any.
+    pub(crate) const SAMPLE: Layout = Layout {
+        root: "libs",
+        bins: ".run",
+        manifest: "about.txt",
+        scope_prefix: Some('+'),
+        cell_folders: &[".cells"],
+        installer_files: &[".listed"],
+        inventory: Some(".listed"),
+        runtime: None,
+    };
+
+    #[test]
+    fn each_name_has_its_role() {
+        for (path, role) in [
+            ("a", Role::Package),
+            ("+scope", Role::Scope),
+            ("+scope/a", Role::Package),
+            ("a/src/libs", Role::Other),
+            ("a/libs/b", Role::Package),
+            (".run/a", Role::Bin),
+            (".cache/a", Role::Other),
+            (".cells/a@1", Role::Cell),
+            (".cells/a@1/libs/a", Role::Package),
+        ] {
+            let found = path.split('/').fold(Role::Root, |parent, name| SAMPLE.role_of_child(parent, name.as_bytes()));
+            assert_eq!(found, role, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_nested_package_belongs_to_the_one_at_the_top() {
+        for (path, top) in [
+            ("libs/a", "libs/a"),
+            ("app/libs/+s/a/libs/b/libs/c", "app/libs/+s/a"),
+            ("libs/.cells/a@1/libs/a/libs/b", "libs/.cells/a@1/libs/a"),
+            ("mylibs/libs/a", "mylibs/libs/a"),
+        ] {
+            assert_eq!(SAMPLE.top_package(path), top);
+        }
+        assert_eq!(SAMPLE.split_at_root("app/libs/a/libs/b"), Some(("app/libs", "a/libs/b")));
+        assert_eq!(SAMPLE.split_at_root("app/libs"), None);
+    }
+}

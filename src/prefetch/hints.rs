@@ -1,0 +1,35 @@
+//! What an ecosystem can tell the prefetcher about the way its programs load packages.
+//!
+//! A hint only steers guesses. A wrong one costs part of the budget, and never changes an answer.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use crate::plan::{PackageId, Plan};
+
+pub(crate) trait Hints: Sync {
+    /// Says by its name what a package's file is good for.
+    fn file_kind(&self, _name: &[u8]) -> FileKind {
+        FileKind::Code
+    }
+
+    /// Reads what the project's own code imports. It is called once for each command, on a thread that may wait.
+    fn read_imports(&self, _project: &Path, _plan: &Plan) -> Option<Box<dyn ImportGraph>> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum FileKind {
+    /// Every tool that resolves a name reads the manifest, whether or not it goes on to use the package.
+    Manifest,
+    /// The file describes code, and loads none.
+    Types,
+    Code,
+}
+
+/// The packages that the project's own files import.
+pub(crate) trait ImportGraph: Send + Sync {
+    /// The packages that a program is sure to load too if it loads `package` from the project's code.
+    fn along_with(&self, package: PackageId) -> BTreeSet<PackageId>;
+}

@@ -1,0 +1,35 @@
+//! Compares what an archive has turned out to be with what its lock says, and words the difference.
+
+use super::listing::Listing;
+use crate::basics::digest::{Hashes, Mismatch};
+use crate::error::{Code, Error, Result};
+use crate::plan::Package;
+
+pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {
+    let mut hasher = blake3::Hasher::new();
+    let is_read = fs_err::File::open(blob).and_then(|file| hasher.update_reader(file).map(drop)).is_ok();
+    is_read && blob.ends_with(hasher.finalize().to_hex().as_str())
+}
+
+pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> Result<()> {
+    package.digest.check(hashes).map_err(|mismatch| refusal(package, &mismatch, origin))
+}
+
+pub(super) fn refusal(package: &Package, mismatch: &Mismatch, origin: &str) -> Error {
+    Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
+        .detail(format_args!("expected {}", mismatch.expected))
+        .detail(format_args!("received {} from {origin}", mismatch.actual))
+        .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
+}
+
+pub(super) fn check_listing(package: &Package, listing: &Listing) -> Result<()> {
+    match package.listing {
+        Some(pinned) if pinned != listing.hash() => {
+            Err(Error::new(Code::BlobMismatch, format!("the files of {package} do not match its locked listing"))
+                .detail(format_args!("expected {pinned}"))
+                .detail(format_args!("received {} from the archive", listing.hash()))
+                .hint("nothing was stored; `tree` in mochi.lock or `tl` in the registry's index is wrong"))
+        }
+        _ => Ok(()),
+    }
+}
