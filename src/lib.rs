@@ -7,6 +7,7 @@ mod basics;
 mod bench;
 mod cli;
 mod eager;
+mod ecosystem;
 mod error;
 mod fetch;
 mod fs;

@@ -1,11 +1,14 @@
 //! File operations that must be atomic or tolerate absence.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use crate::basics::digest::Blake3;
+
+/// No file that a checkout brings is read if it is larger.
+const LARGEST: u64 = 256 << 20;
 
 pub(crate) trait IfFound<T> {
     /// Turns "no such file" into `None`.
@@ -73,7 +76,6 @@ pub(crate) fn open_regular(path: &Path) -> io::Result<fs_err::File> {
 
 /// All of a file that a checkout may have brought.
 pub(crate) fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
-    const LARGEST: u64 = 256 << 20;
     let path = path.as_ref();
     let mut file = open_regular(path)?;
     if file.metadata()?.len() > LARGEST {
@@ -178,4 +180,14 @@ pub(crate) fn fingerprint_of(files: &[(PathBuf, u64, Option<SystemTime>)]) -> Bl
 /// Adds the action and the path to an error from a call that does not name them.
 pub(crate) fn at(path: &Path, action: &str, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("failed to {action} `{}`: {error}", path.display()))
+}
+
+/// Hashes a file that a checkout may have brought. One that is too large to be used goes by its size. Returns `None` if
+/// it is not a regular file that can be read.
+pub(crate) fn hash_file(path: &Path) -> Option<Blake3> {
+    let size = std::fs::metadata(path).ok().filter(Metadata::is_file)?.len();
+    if size > LARGEST {
+        return Some(Blake3::of(&size.to_le_bytes()));
+    }
+    Some(Blake3::from(&*blake3::Hasher::new().update_reader(File::open(path).ok()?).ok()?))
 }

@@ -9,7 +9,7 @@ use super::fixture;
 use crate::basics::digest::{Blake3, Digest, Hasher, Sha256};
 use crate::basics::home::{Home, ProjectDir};
 use crate::fetch::Settings;
-use crate::install::{Checkout, Context, Options};
+use crate::install::{Checkout, Options};
 use crate::mochi::archive::Builder;
 use crate::mochi::lock::{LOCKFILE, Lock};
 use crate::registry::{index, layout};
@@ -22,7 +22,8 @@ pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
     let folder = tempfile::tempdir().unwrap();
     let (registry, project) = (folder.path().join("registry"), ProjectDir(folder.path().join("app")));
     fixture::index(&registry).and(fixture::project(project.root(), "app", &super::graph::roots(0))).unwrap();
-    let context = Context::new(project.0.clone(), Home(folder.path().join("home")), Settings::default(), true);
+    let context =
+        crate::install::context(project.0.clone(), Home(folder.path().join("home")), Settings::default(), true);
     let options = Options { registry: url::Url::from_directory_path(&registry).ok(), ..Options::default() };
     Checkout::load(&context, &project, &options).unwrap();
 

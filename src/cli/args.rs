@@ -76,7 +76,7 @@ pub(super) fn context(global: &Global) -> Result<Context> {
         remote_cache,
         ..defaults
     };
-    Ok(Context::new(cwd, Home::from_env()?, settings, switch("MOCHI_STATUS_CACHE")?.unwrap_or(true)))
+    Ok(crate::install::context(cwd, Home::from_env()?, settings, switch("MOCHI_STATUS_CACHE")?.unwrap_or(true)))
 }
 
 #[derive(clap::Args, Default)]
@@ -164,7 +164,7 @@ pub(super) fn repeated(context: &Context, project: &ProjectDir) -> Result<Option
     })
 }
 
-/// npm's flags that choose among a project's workspaces.
+// The flags that choose among a project's members. A doc comment here would become a command's help.
 #[derive(clap::Args)]
 pub(super) struct MemberArgs {
     /// Only this workspace, by its name, its folder or the folder above; may be repeated
@@ -179,7 +179,7 @@ pub(super) struct MemberArgs {
 }
 
 impl MemberArgs {
-    /// As npm's settings. Folders become names, which mean the same from anywhere.
+    /// The flags as the package manager's settings. Folders become names, which mean the same from anywhere.
     pub(super) fn settings(&self, root: &Path, cwd: &Path) -> Result<node::Values> {
         let flags = [("workspaces", self.workspaces), ("include-workspace-root", self.include_workspace_root)];
         let mut settings =

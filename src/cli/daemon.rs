@@ -68,7 +68,7 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
             output::log_to(tracing::Level::DEBUG, move |line| log.lock().write(line), global.trace.as_deref())?;
         std::panic::set_hook(Box::new(daemon::on_panic));
         // The settings that matter come with the plan.
-        let context = Context::new(args.root.clone(), Home::from_env()?, Settings::default(), true);
+        let context = crate::install::context(args.root.clone(), Home::from_env()?, Settings::default(), true);
         if state.is_none() {
             crate::install::check_store(&context.store.root)?;
         }
@@ -103,7 +103,7 @@ pub(super) fn daemon_config(
         project: project.clone(),
         folder,
         home: context.home.clone(),
-        identifier: context.identifier(project, allow_other),
+        identifier: crate::install::identifier(context, project, allow_other),
         fetcher: Fetcher::serving(context.fetcher_config()?),
         rules_of: |point| ecosystems::owner_of(point),
         hints: ecosystems::ALL.iter().map(|&ecosystem| ecosystem as &dyn Hints).collect(),

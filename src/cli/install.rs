@@ -5,12 +5,11 @@ use super::output::{self, size};
 use crate::basics::home::ProjectDir;
 use crate::basics::text::count;
 use crate::eager::LinkMode;
+use crate::ecosystem::{Choice, DependencyKind};
 use crate::error::Result;
 use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
 use crate::install::{self, Context, Installed, Mode, Options};
-use crate::mochi::plan::Choice;
-use crate::node::Kind;
 
 /// Make the project's dependencies available, without downloading them
 #[derive(clap::Args)]
@@ -40,10 +39,10 @@ pub(super) struct Args {
     no_default_features: bool,
     /// Leave out a kind of dependency
     #[arg(long, value_name = "KIND", value_delimiter = ',')]
-    omit: Vec<Kind>,
+    omit: Vec<DependencyKind>,
     /// Install a kind of npm dependency, whatever --omit, .npmrc or NODE_ENV say
     #[arg(long, value_name = "KIND", value_delimiter = ',')]
-    include: Vec<Kind>,
+    include: Vec<DependencyKind>,
     /// Let other users read the mount (needs user_allow_other in /etc/fuse.conf)
     #[arg(long)]
     allow_other: bool,
@@ -74,7 +73,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, context: &Context) -> Result<()> {
     let project = install::locate(&context.cwd)?;
-    let mut npm = args.members.settings(project.root(), &context.cwd)?;
+    let mut tool_settings = args.members.settings(project.root(), &context.cwd)?;
     let on = |is_on: bool| is_on.then(|| "true".to_owned());
     let flags = [
         ("os", args.os),
@@ -83,7 +82,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         ("legacy-peer-deps", on(args.legacy_peer_deps)),
         ("force", on(args.force)),
     ];
-    npm.extend(flags.into_iter().filter_map(|(key, value)| Some((key.into(), vec![value?]))));
+    tool_settings.extend(flags.into_iter().filter_map(|(key, value)| Some((key.into(), vec![value?]))));
     let options = Options {
         mode: choice(args.mode, "MOCHI_MODE")?.unwrap_or_default(),
         frozen: args.frozen,
@@ -95,15 +94,15 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         choice: Choice {
             features: args.features.iter().flat_map(|list| list.split_whitespace()).map(str::to_owned).collect(),
             no_default_features: args.no_default_features,
-            omit_dev: args.omit.contains(&Kind::Dev),
-            omit_optional: args.omit.contains(&Kind::Optional),
+            omit_dev: args.omit.contains(&DependencyKind::Dev),
+            omit_optional: args.omit.contains(&DependencyKind::Optional),
         },
         allow_other: args.allow_other,
         ignore_scripts: args.ignore_scripts,
         allow_scripts: args.allow_scripts,
         omit: args.omit,
         include: args.include,
-        npm,
+        tool_settings,
         production: None,
         is_explicit: true,
         undo: Default::default(),

@@ -1,4 +1,4 @@
-//! The hidden command behind each bin of a `node_modules` that has lost its mount.
+//! The hidden command behind each stub: it brings a lost mount back, and then runs the real command.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ pub(super) struct Args {
 }
 
 fn bring_back(context: &Context, project: &ProjectDir, modules: &Path) -> Result<()> {
-    if install::yield_to_npm(project, modules)? {
+    if install::yield_to_package_manager(project, modules)? {
         return Ok(());
     }
     match install::remount(context, project, false) {
@@ -33,7 +33,7 @@ fn bring_back(context: &Context, project: &ProjectDir, modules: &Path) -> Result
 
 /// Returns the real bin.
 pub(super) fn run(args: &Args, context: &Context) -> Result<Command> {
-    let nothing = || Error::usage("this is run by the bins in a `node_modules`");
+    let nothing = || Error::usage("this is run by the stubs that stand in for a project's commands");
     let (bin, arguments) = args.words.split_first().ok_or_else(nothing)?;
     let bin = std::path::absolute(bin)?;
     let (modules, name) = bin.parent().and_then(Path::parent).zip(bin.file_name()).ok_or_else(nothing)?;
@@ -41,11 +41,13 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Command> {
     let project = install::locate_installed(&modules)?;
     // The shell that runs the bin may know nothing of the store that the install used.
     let home = KnownCheckout::find(project.root()).map_or_else(|| context.home.clone(), |known| known.home);
-    let context = Context::new(project.root().into(), home, context.settings.clone(), context.uses_status_cache);
-    // A member's `.bin` may be a link into the top's mount.
-    let mount = if modules.join(".bin").is_symlink() { project.root().join("node_modules") } else { modules.clone() };
+    let context =
+        crate::install::context(project.root().into(), home, context.settings.clone(), context.uses_status_cache);
+    let layout = install::ecosystems::layout_of_root(&modules);
+    // A member's folder of commands may be a link into the top's mount.
+    let mount = if modules.join(layout.bins).is_symlink() { project.root().join(layout.root) } else { modules.clone() };
     crate::platform::keeping_file_limit(|| bring_back(&context, &project, &mount))?;
-    let program = match modules.join(".bin").join(name) {
+    let program = match modules.join(layout.bins).join(name) {
         real if is_stub(&real) => {
             return Err(Error::other(format!("{} is not installed", real.display())).hint("run `mochi install`"));
         }

@@ -1,8 +1,8 @@
 use super::args::repeated;
 use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
+use crate::install::ecosystems::is_named;
 use crate::install::{self, Checkout, Context, ledger};
-use crate::node::private::is_named;
 
 /// Give npm packages a whole private copy, which needs no store and is safe to edit in either mode
 #[derive(clap::Args)]
@@ -27,7 +27,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
                 .hint("`mochi status` lists the unplugged packages"));
         }
         if !args.undo && !plan.places.iter().any(|place| is_named(&plan, place, name)) {
-            return Err(install::selection::no_npm_package(&plan, name));
+            return Err(install::selection::no_such_package(&plan, name));
         }
         let places = plan.places.iter().filter(|place| args.undo && is_named(&plan, place, name));
         options.undo.paths.extend(places.map(|place| place.path.to_string()));

@@ -46,6 +46,12 @@ impl MountSpec {
     }
 }
 
+/// A daemon that has been started, and waits on its standard input to be told what to mount.
+pub(crate) struct EarlyDaemon {
+    pub(crate) process: std::process::Child,
+    pub(crate) stdin: Box<dyn Write + Send>,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "kebab-case")]
 pub(crate) enum Request {

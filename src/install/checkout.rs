@@ -1,149 +1,103 @@
-//! Finds the project, and turns its lockfiles into one plan.
+//! A project's locks, turned into one plan.
+//!
+//! A folder may have a project of several ecosystems. Each adds its packages to the same plan, and a [`Checkout`] puts
+//! the install's later questions to all of them.
 
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::node::Node;
-use super::state::STATE;
-use super::{Context, Options};
+use super::ledger::{self, Ledger};
+use super::locate::nothing_to_install;
+use super::{Context, Options, ecosystems};
+use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
-use crate::error::{Code, Error, Result};
-use crate::mochi::lock::Lock;
-use crate::mochi::manifest::{MANIFEST, WORKSPACE_MANIFEST};
-use crate::mochi::resolve::Resolver;
-use crate::mochi::{self, Registries, Workspace};
-use crate::node;
-use crate::plan::{Plan, PlanBuilder, Source};
-
-/// The project that `start` is in.
-pub(crate) fn locate(start: &Path) -> Result<ProjectDir> {
-    let is_project = |folder: &Path| [MANIFEST, WORKSPACE_MANIFEST].iter().any(|name| folder.join(name).exists());
-    let is_installed = |folder: &Path| folder.ends_with(ProjectDir::DEPS) || folder.ends_with("node_modules");
-    // Installed packages have manifests too, and are no projects.
-    let start = start.ancestors().filter(|folder| is_installed(folder)).last().unwrap_or(start);
-    let mut lockless = None;
-    for folder in start.ancestors().filter(|folder| !is_installed(folder)) {
-        if is_project(folder)
-            || node::locks::find(folder).is_some()
-            || ProjectDir(folder.into()).private(STATE).exists()
-        {
-            let member = lockless.map(|member| crate::plan::path::relative(folder, member));
-            if let Some((member, lock)) = member.zip(node::locks::find(folder))
-                && !lock.covers(&member)?
-            {
-                break;
-            }
-            return Ok(ProjectDir(if is_project(folder) {
-                mochi::find_root(folder)?
-            } else {
-                above_member(folder).into()
-            }));
-        }
-        lockless = lockless.or(Some(folder).filter(|folder| folder.join(node::MANIFEST).is_file()));
-    }
-    Err(lockless.map_or_else(|| no_project(start), node::locks::none_in))
-}
-
-/// A package manager goes by the root's lock even where a workspace has one too. One that was installed by itself stays so.
-fn above_member(folder: &Path) -> &Path {
-    let is_installed = |folder: &Path| ProjectDir(folder.into()).private(STATE).exists();
-    let root = node::locks::root_above(folder);
-    root.filter(|root| is_installed(root) || !is_installed(folder)).unwrap_or(folder)
-}
-
-/// As `locate`, but a broken manifest or lock does not keep an install from being taken down.
-pub(crate) fn locate_installed(start: &Path) -> Result<ProjectDir> {
-    locate(start).or_else(|error| {
-        start
-            .ancestors()
-            .map(|folder| ProjectDir(folder.into()))
-            .find(|project| project.private(STATE).exists() || super::mount::is_mounted(project))
-            .ok_or(error)
-    })
-}
-
-fn no_project(folder: &Path) -> Error {
-    Error::new(Code::NoManifest, format!("there is no {MANIFEST} or package.json in {} or above it", folder.display()))
-        .hint("change to a project's folder, or start one with `mochi pkg init`")
-}
+use crate::ecosystem::{LeftOut, LoadRequest, Memory, Project, warn_of_loss};
+use crate::error::Result;
+use crate::fetch::Fetcher;
+use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 
 pub(crate) struct Checkout {
     pub(crate) plan: Arc<Plan>,
-    pub(super) mochi: Option<(Workspace, Lock)>,
-    pub(super) node: Option<Node>,
-    /// Why packages with no source have none.
-    no_registry: Option<Error>,
-}
-
-impl Context {
-    pub(crate) fn resolver<'a>(
-        &'a self,
-        workspace: &'a Workspace,
-        registries: &'a Registries<'a>,
-        offline: bool,
-    ) -> Result<Resolver<'a>> {
-        Ok(Resolver {
-            workspace,
-            registries,
-            home: &self.home,
-            store: &self.store,
-            client: Arc::new(self.client()),
-            runtime: self.runtime()?.clone(),
-            offline,
-            parallelism: self.settings.parallelism.map(usize::from),
-        })
-    }
-
-    /// Where a folder has both kinds of lock, `--registry` is npm's, unless Mochi has no other.
-    pub(crate) fn registries<'a>(&'a self, workspace: &'a Workspace, flag: Option<url::Url>) -> Result<Registries<'a>> {
-        let mut registries = Registries::load(Some(workspace), &self.home)?;
-        if flag.is_some() && (node::locks::find(&workspace.root).is_none() || registries.get(None)?.is_none()) {
-            registries.flag = flag;
-        }
-        Ok(registries)
-    }
+    /// One for each ecosystem that has added to the plan.
+    pub(super) parts: Vec<Box<dyn Project>>,
+    /// The state's memory, with what planning has added to it. Only an install saves that.
+    pub(super) memory: Memory,
 }
 
 impl Checkout {
     pub(crate) fn load(context: &Context, project: &ProjectDir, options: &Options) -> Result<Self> {
-        let root = project.root();
-        let (mut builder, start) = (PlanBuilder::default(), std::time::Instant::now());
-        let mut checkout = Self { plan: Arc::default(), mochi: None, node: None, no_registry: None };
-        if let Some(workspace) = Workspace::load(root, None)? {
-            workspace.warn();
-            let registries = context.registries(&workspace, options.registry.clone())?;
-            let lock = mochi::fresh_lock(&workspace, options.frozen, || {
-                context.resolver(&workspace, &registries, options.offline)
-            })?;
-            mochi::plan::add(&mut builder, &workspace, &lock, &registries, &options.choice)?;
-            checkout.no_registry = Some(registries.missing(None));
-            checkout.mochi = Some((workspace, lock));
-        }
-        match node::locks::find(root).filter(|lock| checkout.mochi.is_none() || lock.is_served()) {
-            Some(lock) => {
-                let (plan, node) =
-                    Node::load(context, project, options, lock, checkout.mochi.is_some().then_some(builder))?;
-                (checkout.plan, checkout.node) = (plan, Some(node));
+        let start = std::time::Instant::now();
+        let present = context.ecosystems_in(project.root());
+        let request = LoadRequest { context, project, options, is_alone: present.len() == 1 };
+        let mut memory = Ledger::load(project).memory;
+        let mut builder = PlanBuilder::default();
+        let mut parts = Vec::new();
+        for ecosystem in present {
+            if let Some(part) = ecosystem.load(&request, &mut memory, &mut builder)? {
+                parts.push(part);
             }
-            None if checkout.mochi.is_some() => checkout.plan = Arc::new(builder.finish()),
-            None if root.join(node::MANIFEST).exists() => return Err(node::locks::none_in(root)),
-            None => return Err(no_project(root)),
         }
+        if parts.is_empty() {
+            return Err(nothing_to_install(project.root()));
+        }
+        let plan = Arc::new(builder.finish());
         tracing::debug!("planned in {} µs", start.elapsed().as_micros());
-        Ok(checkout)
+        Ok(Self { plan, parts, memory })
     }
 
-    /// Does what cannot wait for a first read: fetches git packages, and makes sure that the rest
-    /// has somewhere to come from.
+    /// Does what cannot wait for a first read, such as fetching from git.
     pub(crate) fn prepare(&self, context: &Context, offline: bool) -> Result<()> {
-        let Some((workspace, lock)) = &self.mochi else { return Ok(()) };
-        let is_stranded =
-            |package: &Arc<crate::plan::Package>| package.source == Source::Unknown && !context.store.has(package);
-        if let Some(error) = self.no_registry.as_ref().filter(|_| {
-            !offline && context.settings.remote_cache.is_none() && self.plan.packages.iter().any(is_stranded)
-        }) {
-            return Err(error.clone());
+        for part in &self.parts {
+            part.prepare(context, &self.plan, offline)?;
         }
-        mochi::ensure_git_packages(lock, &self.plan, &context.store, workspace, offline)
+        Ok(())
+    }
+
+    /// A hash of the patches of each place that has any. `None` if no part knows of patches.
+    pub(super) fn patches(&self) -> Option<BTreeMap<String, Blake3>> {
+        let each = self.parts.iter().filter_map(|part| part.patches(&self.plan));
+        each.reduce(|all, more| all.into_iter().chain(more).collect())
+    }
+
+    /// The places that are to be whole copies, which outlive the store.
+    pub(super) fn unplugged(&self, project: &ProjectDir) -> Result<Vec<&Place>> {
+        let by_hand = ledger::by_hand(project)?;
+        Ok(self.parts.iter().flat_map(|part| part.unplugged(&self.plan, &by_hand)).collect())
+    }
+
+    pub(super) fn needed_at_once(&self) -> impl Iterator<Item = PackageId> {
+        self.parts.iter().flat_map(|part| part.needed_at_once(&self.plan))
+    }
+
+    /// The top-level packages that an eager install must copy, since something may write to them. A package with
+    /// scripts is among them even if those are not run now.
+    pub(super) fn private_packages(&self, project: &ProjectDir) -> Result<BTreeSet<RelPath>> {
+        let patches = self.patches().unwrap_or_default();
+        let written =
+            self.plan.places.iter().filter(|place| place.has_script || patches.contains_key(place.path.as_str()));
+        let places = self.unplugged(project)?.into_iter().chain(written);
+        Ok(places.filter_map(|place| ecosystems::top_package(place.path.as_str()).parse().ok()).collect())
+    }
+
+    /// The optional packages that the fetcher has failed to get, with a warning for each. A package is optional only if
+    /// it is so in each of its places.
+    pub(super) fn unfetched_optional(&self, fetcher: &Fetcher) -> LeftOut {
+        let optional = |place: &Place| self.parts.iter().find_map(|part| part.optional(&place.path));
+        let required = self.plan.places.iter().filter(|place| optional(place).is_none());
+        let required = BTreeSet::from_iter(required.map(|place| place.package));
+        let mut failures = BTreeMap::new();
+        let mut left_out = LeftOut::new();
+        for place in self.plan.places.iter().filter(|place| !required.contains(&place.package)) {
+            if let Some(error) = fetcher.failure(place.package)
+                && let Some(attempt) = optional(place)
+            {
+                failures.insert(place.package, error);
+                left_out.insert(place.path.clone(), attempt);
+            }
+        }
+        for error in failures.values() {
+            warn_of_loss(error);
+        }
+        left_out
     }
 }

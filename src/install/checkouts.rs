@@ -60,7 +60,7 @@ pub(crate) fn remount_all(context: &Context) -> Vec<(PathBuf, Result<bool>)> {
         *shape == Some(InstallKind::Mount) && !matches!(mount::find(project), Ok(DaemonStatus::Live(_)))
     });
     let remount = |(known, project, _): (KnownCheckout, _, _)| {
-        let context = Context::new(known.root.clone(), known.home, context.settings.clone(), true);
+        let context = super::context(known.root.clone(), known.home, context.settings.clone(), true);
         (known.root, super::remount(&context, &project, false).map(|plan| plan.is_some()))
     };
     lost.map(remount).collect()

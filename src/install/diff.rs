@@ -86,7 +86,9 @@ impl Package<'_> {
             }
         }
         let top = root.join(self.path);
-        for (path, ..) in disk::files_below(&top, |folder| folder == top.join("node_modules")) {
+        for (path, ..) in
+            disk::files_below(&top, |folder| folder == top.join(super::ecosystems::layout_of(self.path).root))
+        {
             let names: Vec<_> = path.iter().map(|name| name.to_string_lossy()).collect();
             files.entry(format!("{}/{}", self.path, names.join("/"))).or_default();
         }

@@ -2,29 +2,56 @@
 
 use std::path::Path;
 
-use crate::fs::rules::MountRules;
+use crate::basics::home::ProjectDir;
+use crate::ecosystem::Ecosystem;
 use crate::mochi::Mochi;
 use crate::node::Node;
 use crate::plan::layout::Layout;
 use crate::plan::path::lineage;
+use crate::plan::{Place, Plan};
 
-pub(crate) const ALL: &[&dyn MountRules] = &[&Mochi, &Node];
+/// In the order in which they add to a plan.
+pub(crate) const ALL: &[&dyn Ecosystem] = &[&Mochi, &Node];
 
 /// The ecosystem of the root that a path of the project is, or is in. A plan's other paths are in `.mochi/deps`.
-pub(crate) fn owner_of(path: &str) -> &'static dyn MountRules {
+pub(crate) fn owner_of(path: &str) -> &'static dyn Ecosystem {
     lineage(path).find_map(|above| owner_of_root(Path::new(above))).unwrap_or(&Mochi)
-}
-
-/// The ecosystem of which this folder can be a root, by its name.
-pub(crate) fn owner_of_root(folder: &Path) -> Option<&'static dyn MountRules> {
-    ALL.iter().copied().find(|ecosystem| ecosystem.layout().is_root(folder))
 }
 
 pub(crate) fn layout_of(path: &str) -> &'static Layout {
     owner_of(path).layout()
 }
 
-/// As `layout_of`, for a root's folder on disk.
+/// The ecosystem that has roots of this folder's name.
+pub(super) fn owner_of_root(folder: &Path) -> Option<&'static dyn Ecosystem> {
+    ALL.iter().copied().find(|ecosystem| ecosystem.layout().is_root(folder))
+}
+
+/// The layout of a root, by its folder on disk.
 pub(crate) fn layout_of_root(folder: &Path) -> &'static Layout {
     owner_of_root(folder).unwrap_or(&Mochi).layout()
+}
+
+/// The ecosystems whose roots are folders of the project, which people and tools write to. `.mochi/deps` is not.
+pub(super) fn writable() -> impl Iterator<Item = &'static dyn Ecosystem> {
+    ALL.iter().copied().filter(|ecosystem| ecosystem.layout().root != ProjectDir::DEPS)
+}
+
+/// The layouts of those ecosystems. Each one's `root` is also the path of its root at the top of a project.
+pub(super) fn writable_layouts() -> impl Iterator<Item = &'static Layout> {
+    writable().map(|ecosystem| ecosystem.layout())
+}
+
+pub(super) fn is_writable_root(folder: impl AsRef<Path>) -> bool {
+    writable_layouts().any(|layout| layout.is_root(&folder))
+}
+
+/// The top-level package that a package's path is, or is nested in.
+pub(super) fn top_package(path: &str) -> &str {
+    layout_of(path).top_package(path)
+}
+
+/// Whether a place of a writable root has the name, as its package's or as its folder's.
+pub(crate) fn is_named(plan: &Plan, place: &Place, name: &str) -> bool {
+    writable_layouts().any(|layout| layout.is_named(plan, place, name))
 }

@@ -3,15 +3,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::ecosystems;
 use super::ledger::Ledger;
 use super::mount::DaemonClient;
 use super::{Context, InstallKind, State, state};
+use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::eager::{Eager, VerifyLevel};
 use crate::error::{Error, Result};
 use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::protocol::{Undo, Written};
-use crate::node::private::{is_named, top_of};
+use crate::fs::protocol::{SyncOptions, Undo, Written};
 use crate::plan::path::lineage;
 use crate::plan::{Change, Plan};
 use crate::tree::Build;
@@ -47,6 +48,18 @@ pub(super) fn in_eager(project: &ProjectDir, plan: &Plan, changes: &[(String, Ch
     let owner = |path| lineage(path).filter(|above| *above != path && places.contains_key(*above)).last();
     edited.extend(changes.iter().filter_map(|(path, _)| Some((owner(path.as_str())?.to_owned(), Build::default()))));
     edited
+}
+
+/// Adds to the options what the inventory under the mount lists, unless that is the plan's own. Those packages are the
+/// package manager's work, and no edits.
+pub(super) fn with_inventory(options: SyncOptions, project: &ProjectDir, plan: &Plan) -> SyncOptions {
+    let Some(inventory) = &plan.inventory else { return options };
+    let bytes = disk::read(project.root().join(inventory.path.as_str())).unwrap_or_default();
+    if bytes == inventory.text.as_bytes() {
+        return options;
+    }
+    let listed = ecosystems::owner_of(inventory.path.as_str()).read_inventory(bytes);
+    SyncOptions { is_listed_right: !listed.is_empty() && listed == plan.keys(), listed, ..options }
 }
 
 /// The edits in an install, and the plan that they were made to.
@@ -93,18 +106,17 @@ impl Edits {
     pub(crate) fn select(&self, arguments: &[String]) -> Result<BTreeSet<String>> {
         let mut paths = BTreeSet::new();
         for argument in arguments.iter().map(|argument| argument.trim_start_matches("./").trim_end_matches('/')) {
-            let places = self
-                .plan
-                .places
-                .iter()
-                .filter(|place| is_named(&self.plan, place, argument) || place.path.as_str() == argument);
-            let others = self
-                .edited
-                .keys()
-                .filter(|path| *path == argument || path.ends_with(&format!("node_modules/{argument}")));
+            let places =
+                self.plan.places.iter().filter(|place| {
+                    ecosystems::is_named(&self.plan, place, argument) || place.path.as_str() == argument
+                });
+            let others = self.edited.keys().filter(|path| {
+                *path == argument
+                    || ecosystems::layout_of(path).holder_and_name(path).is_some_and(|(_, name)| name == argument)
+            });
             let found: Vec<_> = places.map(|place| place.path.to_string()).chain(others.cloned()).collect();
             if found.is_empty() {
-                return Err(super::selection::no_npm_package(&self.plan, argument));
+                return Err(super::selection::no_such_package(&self.plan, argument));
             }
             paths.extend(found);
         }
@@ -116,8 +128,13 @@ impl Edits {
         let named = self.select(arguments)?;
         let (paths, spared): (BTreeSet<_>, BTreeSet<_>) =
             self.edited.keys().cloned().partition(|path| arguments.is_empty() || named.contains(path));
-        let is_with =
-            |other: &&String| self.is_eager && paths.iter().chain(&named).any(|path| top_of(path) == top_of(other));
+        let is_with = |other: &&String| {
+            self.is_eager
+                && paths
+                    .iter()
+                    .chain(&named)
+                    .any(|path| ecosystems::top_package(path) == ecosystems::top_package(other))
+        };
         match spared.iter().find(is_with) {
             None => Ok(Undo { paths, is_for_good: true }),
             Some(other) => Err(Error::other(format!("an eager install can only reset that together with {other}"))

@@ -6,14 +6,14 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::evidence::{Evidence, Provenance, spelling};
-use super::spare::UserWork;
+use super::user_work::{Judges, UserWork};
 use crate::basics::home::ProjectDir;
 use crate::basics::{disk, parallel};
 use crate::eager::skeleton::{Skeleton, SkeletonDiff};
+use crate::ecosystem::Provenance;
 use crate::error::Result;
 use crate::fs::protocol::EDITS;
-use crate::plan::path::lineage;
+use crate::plan::path::{lineage, spelling};
 use crate::plan::{Change, Plan, RelPath};
 use crate::platform;
 
@@ -56,17 +56,17 @@ impl<'a> LinkFolders<'a> {
         self.skeleton.folders().map(str::to_owned).collect()
     }
 
-    /// Without `evidence` nothing is removed, and a link is made only where its place is free. Returns whether
+    /// Without `judges` nothing is removed, and a link is made only where its place is free. Returns whether
     /// anything has changed.
-    pub(super) fn write(&mut self, evidence: Option<&Evidence<'_>>) -> Result<bool> {
+    pub(super) fn write(&mut self, judges: Option<&Judges<'_>>) -> Result<bool> {
         let root = self.project.root();
         if !self.former_mounts.is_empty() {
             self.diff = self.skeleton.diff(root)?;
         }
         let mut is_changed = false;
         let mut taken = BTreeSet::from_iter(self.diff.strays.iter().map(String::as_str));
-        if let Some(evidence) = evidence {
-            is_changed = self.clear(evidence)?;
+        if let Some(judges) = judges {
+            is_changed = self.clear(judges)?;
             taken.clear();
         }
         // Nothing may be written through a link, which could lead out of the project.
@@ -81,13 +81,13 @@ impl<'a> LinkFolders<'a> {
     }
 
     /// Removes what installs have left, and makes room for the links. Returns whether there was anything.
-    fn clear(&self, evidence: &Evidence<'_>) -> Result<bool> {
+    fn clear(&self, judges: &Judges<'_>) -> Result<bool> {
         let SkeletonDiff { strays, missing_folders, missing_links, .. } = &self.diff;
         let root = self.project.root();
         let needed = BTreeSet::from_iter(missing_links.iter().map(|(path, _)| path).chain(missing_folders));
         let is_in_the_way = |path: &Path| lineage(&spelling(path)).any(|above| needed.contains(&above.to_owned()));
         let (mut work, mut is_changed) = (Vec::new(), false);
-        for (path, provenance) in evidence.judge(strays.iter().map(PathBuf::from))? {
+        for (path, provenance) in judges.judge(strays.iter().map(PathBuf::from))? {
             if !provenance.has_work() {
                 disk::remove(&root.join(path))?;
                 is_changed = true;

@@ -59,8 +59,6 @@ pub(super) fn stop(_: &ProjectDir, _: bool) -> Result<bool> {
     Ok(false)
 }
 
-pub(crate) enum Starting {}
-
 pub(super) fn start_early(_: &Context, _: &ProjectDir, _: bool) {}
 
 pub(super) fn remove_stubs(_: &crate::plan::layout::Layout, _: &Path) -> std::io::Result<()> {

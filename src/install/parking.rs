@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Context, State, lifecycle, mount};
+use super::{Context, State, ecosystems, mount, teardown};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
@@ -27,7 +27,9 @@ impl<'a> Parking<'a> {
         let roots = State::load(project).map(|state| state.roots).unwrap_or_default();
         let mut paths = Vec::from_iter(roots.iter().map(|root| PathBuf::from(root.as_str())));
         if paths.is_empty() {
-            paths = [SET_ASIDE, EDITS].map(|name| Path::new("node_modules").join(name)).into();
+            for layout in ecosystems::writable_layouts() {
+                paths.extend([SET_ASIDE, EDITS].map(|name| Path::new(layout.root).join(name)));
+            }
         }
         Self { project, paths }
     }
@@ -76,7 +78,7 @@ impl<'a> Parking<'a> {
     pub(super) fn retire(&self, context: &Context) -> Result<()> {
         self.shift("", THEIRS)?;
         self.shift(OURS, "")?;
-        lifecycle::take_down(context, self.project)?;
+        teardown::take_down(context, self.project)?;
         for path in &self.paths {
             let [ours, theirs] = ["", THEIRS].map(|folder| self.project.root().join(folder).join(path));
             if theirs.exists() {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
+use super::ecosystems;
 use crate::basics::home::ProjectDir;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
@@ -22,11 +23,8 @@ pub(crate) fn select(plan: &Plan, project: &ProjectDir, cwd: &Path, arguments: &
         let mut places: Vec<_> =
             plan.places.iter().filter(|place| is_named(&place.package)).map(|place| place.path.to_string()).collect();
         if places.is_empty() {
-            let paths = [
-                crate::plan::path::relative(project.root(), &cwd.join(argument)),
-                argument.clone(),
-                format!("node_modules/{argument}"),
-            ];
+            let mut paths = vec![crate::plan::path::relative(project.root(), &cwd.join(argument)), argument.clone()];
+            paths.extend(ecosystems::writable_layouts().map(|layout| format!("{}/{argument}", layout.root)));
             places = paths.iter().find_map(|path| places_at(plan, path)).ok_or_else(|| unknown(plan, argument))?;
         }
         // A package cannot be read without those nested in it.
@@ -61,18 +59,21 @@ fn places_at(plan: &Plan, path: &str) -> Option<Vec<String>> {
     Some(places).filter(|places| !places.is_empty() || path.is_empty())
 }
 
-pub(crate) fn no_npm_package(plan: &Plan, name: &str) -> Error {
+pub(crate) fn no_such_package(plan: &Plan, name: &str) -> Error {
     let nearest = text::nearest(name, plan.packages.iter().map(|package| package.name.as_str()));
     let hint = nearest.filter(|nearest| *nearest != name).map(|nearest| format!("did you mean `{nearest}`?"));
-    Error::new(Code::NoSuchPackage, format!("`{name}` is no npm package of this project"))
+    let kinds = Vec::from_iter(ecosystems::writable().map(|ecosystem| ecosystem.name())).join(" or ");
+    Error::new(Code::NoSuchPackage, format!("`{name}` is no {kinds} package of this project"))
         .hint(hint.unwrap_or("to edit a Mochi package, copy it and depend on it by `path`".into()))
 }
 
 fn unknown(plan: &Plan, argument: &str) -> Error {
     let nearest = text::nearest(argument, plan.packages.iter().map(|package| package.name.as_str()));
-    let hint = nearest.map_or("give a name, `name@version`, or a path in .mochi/deps or node_modules".into(), |name| {
-        format!("did you mean `{name}`?")
-    });
+    let roots = Vec::from_iter(ecosystems::ALL.iter().map(|ecosystem| ecosystem.layout().root)).join(" or ");
+    let hint = match nearest {
+        Some(name) => format!("did you mean `{name}`?"),
+        None => format!("give a name, `name@version`, or a path in {roots}"),
+    };
     Error::new(Code::NoSuchPackage, format!("`{argument}` is neither a package of this project nor a path in one"))
         .hint(hint)
 }

@@ -3,70 +3,19 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use url::Url;
 
+use super::ecosystems;
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience, IfFound};
 use crate::basics::home::ProjectDir;
-use crate::eager::LinkMode;
+use crate::ecosystem::Options;
 use crate::error::{Error, Result};
-use crate::fetch::profile::ProfileName;
-use crate::fetch::{Prefetch, Settings};
+use crate::fetch::Settings;
 use crate::fs::control::{MOUNT_SPEC, MountSpec};
-use crate::mochi::plan::Choice;
-use crate::node::{Kind, Values};
 use crate::plan::{Plan, RelPath};
 use crate::platform::FileLock;
 
 pub(super) const STATE: &str = "state.json";
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Mode {
-    /// Mount; install eagerly if that is refused, and leave to the project's tool what mochi cannot serve
-    #[default]
-    Auto,
-    /// Mount, or fail
-    Mount,
-    /// Download everything and write real files
-    Eager,
-}
-
-/// How an install was asked for. `run`, `mount` and the `pkg` commands repeat it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Options {
-    pub(crate) mode: Mode,
-    pub(crate) frozen: bool,
-    pub(crate) offline: bool,
-    pub(crate) registry: Option<Url>,
-    pub(crate) prefetch: Prefetch,
-    pub(crate) profile: Option<ProfileName>,
-    pub(crate) link_mode: Option<LinkMode>,
-    pub(crate) choice: Choice,
-    pub(crate) allow_other: bool,
-    pub(crate) ignore_scripts: bool,
-    pub(crate) allow_scripts: Vec<String>,
-    pub(crate) omit: Vec<Kind>,
-    pub(crate) include: Vec<Kind>,
-    /// Flags that stand for npm's settings of the same names.
-    #[serde(skip_serializing_if = "Values::is_empty")]
-    pub(crate) npm: Values,
-    /// Whether `NODE_ENV` was `production`. It is kept, so that a production build removes nothing.
-    pub(crate) production: Option<bool>,
-    /// Run the project's own scripts even if nothing has changed, as `npm ci` would.
-    #[serde(skip)]
-    pub(crate) is_explicit: bool,
-    #[serde(skip)]
-    pub(crate) undo: crate::fs::protocol::Undo,
-    pub(crate) parallelism: Option<std::num::NonZeroUsize>,
-}
-
-impl Options {
-    pub(super) fn is_production(&self) -> bool {
-        self.production.unwrap_or_else(|| std::env::var_os("NODE_ENV").is_some_and(|value| value == "production"))
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -93,11 +42,20 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(super) fn new(
+        shape: InstallKind,
+        finished: Option<Blake3>,
+        roots: impl IntoIterator<Item = RelPath>,
+        options: &Options,
+    ) -> Self {
+        Self { shape, finished, roots: roots.into_iter().collect(), options: options.clone(), reason: None }
+    }
+
     /// `None` if there is none that can be read; the next install then starts afresh.
     pub(crate) fn load(project: &ProjectDir) -> Option<Self> {
         let state: Self = serde_json::from_slice(&disk::read(project.private(STATE)).ok()?).ok()?;
         // These get emptied, and the file might have come with a checkout.
-        state.roots.iter().all(|root| root.components().next_back() == Some("node_modules")).then_some(state)
+        state.roots.iter().all(|root| ecosystems::is_writable_root(root.as_str())).then_some(state)
     }
 
     pub(super) fn save(&self, project: &ProjectDir) -> Result<()> {
@@ -147,7 +105,7 @@ pub(crate) fn lock(project: &ProjectDir) -> Result<FileLock> {
             Error::other(format!("{} is a symbolic link", path.display())).hint("remove it; mochi makes this itself")
         );
     }
-    let file = if super::is_inside_install(project) { "lock-inner" } else { "lock" };
+    let file = if crate::ecosystem::is_inside_install(project) { "lock-inner" } else { "lock" };
     let lock = super::privacy::lock(&project.private(file), project.root(), "another mochi command in this project")?;
     if fs_err::symlink_metadata(project.private(".gitignore")).if_found()?.is_none() {
         fs_err::write(project.private(".gitignore"), "*\n")?;

@@ -6,14 +6,13 @@ use super::delegate::Delegation;
 use super::ledger::{self, Ledger};
 use super::link_folders::LinkFolders;
 use super::state::load_spec;
-use super::{Checkout, Context, InstallKind, Options, State, edits, wishes};
+use super::{Checkout, Context, InstallKind, Options, State, ecosystems, edits};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, VerifyLevel};
 use crate::error::{Code, Error, Result};
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::protocol::{SyncOptions, SyncReport};
-use crate::node::private::is_named;
 use crate::plan::{Change, RelPath};
 
 /// Its keys are those of `status --json`.
@@ -98,7 +97,8 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     let mut status =
         Status { mode: "none", packages: plan.archives().count(), up_to_date, lock_changed, ..Status::default() };
     status.gave_up = std::fs::read_to_string(project.private(GAVE_UP)).ok();
-    status.skipped_scripts = crate::node::unbuilt::in_store(&plan, &context.store).into_iter().collect();
+    status.skipped_scripts =
+        ecosystems::ALL.iter().flat_map(|ecosystem| ecosystem.skipped_scripts(&plan, &context.store)).collect();
     status.unplugged = ledger.copies.keys().cloned().collect();
     std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
     let mut changes = Vec::new();
@@ -126,12 +126,13 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         status.edited = edits::under_mount(&daemon, project)?.into_keys().collect();
         if daemon.hello.has_overlays {
             let sync_options =
-                wishes::with_inventory(SyncOptions { is_strict: true, ..SyncOptions::default() }, project, &plan);
+                edits::with_inventory(SyncOptions { is_strict: true, ..SyncOptions::default() }, project, &plan);
             changes = daemon.ask::<SyncReport>(&Request::DryRun { options: sync_options }, PROMPTLY)?.changes;
             changes.extend(LinkFolders::inspect(project, &plan)?.changes());
             changes.sort_by(|a, b| a.0.cmp(&b.0));
             let names = ledger::by_hand(project)?;
-            let places = plan.places.iter().filter(|place| names.iter().any(|name| is_named(&plan, place, name)));
+            let places =
+                plan.places.iter().filter(|place| names.iter().any(|name| ecosystems::is_named(&plan, place, name)));
             status.unplugged = places.map(|place| place.path.clone()).collect();
         }
         super::hint_at_packs(project, report.would_gain_from_packs);

@@ -18,6 +18,6 @@ mod workspace;
 
 pub(crate) use ecosystem::Mochi;
 pub(crate) use freshness::{as_stale, fresh_lock};
-pub(crate) use git::ensure_stored as ensure_git_packages;
+
 pub(crate) use registries::Registries;
-pub(crate) use workspace::{Local, Workspace, find_root};
+pub(crate) use workspace::{Local, Workspace};

@@ -3,26 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::lock::{Lock, Locked, Source};
 use super::{Local, Registries, Workspace};
 use crate::basics::name::Name;
 use crate::basics::text;
+use crate::ecosystem::Choice;
 use crate::error::{Code, Error, Result};
 use crate::plan::{self, Link, Package, Place, PlanBuilder, RelPath, Target};
 use crate::solver::Line;
-
-/// Which of the members' locked dependencies to install.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Choice {
-    /// `feature`, for every member that has it, or `member/feature`.
-    pub(crate) features: Vec<String>,
-    pub(crate) no_default_features: bool,
-    pub(crate) omit_dev: bool,
-    pub(crate) omit_optional: bool,
-}
 
 pub(crate) fn add(
     builder: &mut PlanBuilder,

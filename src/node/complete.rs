@@ -15,14 +15,13 @@ use crate::basics::digest::Blake3;
 use crate::basics::encoding::{optional, quoted};
 use crate::basics::home::{Home, ProjectDir};
 use crate::basics::text;
+use crate::ecosystem::{LeftOut, warn_of_loss};
 use crate::error::{Error, Result};
 use crate::plan::{Package, PackageId, Plan, PlanBuilder, RelPath};
 use crate::store::{Contents, Store, Temp};
 
 /// Entries that could not be fetched.
 pub(super) type Failures = Vec<(usize, Error)>;
-/// Optional packages that are left out, each for as long as its hash is the same.
-pub(crate) type LeftOut = BTreeMap<RelPath, Blake3>;
 /// Takes URLs, each with whether it may fail.
 type Download<'a> = &'a dyn Fn(&[(Url, bool)]) -> Result<Vec<Result<Temp>>>;
 /// Takes a plan and which of its packages may fail, and returns those that did.
@@ -39,10 +38,6 @@ pub(crate) struct Completer<'a> {
     pub(crate) unfetched: &'a LeftOut,
     pub(crate) download: Download<'a>,
     pub(crate) materialize: Materialize<'a>,
-}
-
-pub(crate) fn warn_of_loss(error: &Error) {
-    tracing::warn!("leaving out an optional package: {}", error.summary());
 }
 
 impl Entry {

@@ -1,6 +1,6 @@
 //! npm's settings: the global, user and project `.npmrc`, then `npm_config_*`, then flags, the last winning.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::login::Login;
@@ -31,7 +31,7 @@ pub(crate) struct Npmrc {
 }
 
 /// A key has several values where it is written as `key[]`.
-pub(crate) type Values = BTreeMap<String, Vec<String>>;
+pub(crate) type Values = crate::ecosystem::ToolSettings;
 
 /// npm goes by `HOME` on Windows too.
 pub(super) fn home() -> Option<PathBuf> {

@@ -1,43 +1,59 @@
-//! The Node front end: what all installers share, with each lock format under `locks`.
+//! The Node ecosystem: projects of npm, pnpm, bun and Yarn.
+//!
+//! | module | its job |
+//! |---|---|
+//! | `ecosystem` | the entry points; start here |
+//! | `locks` | a folder for each lock format, which reads it into the `graph` and knows its tool's settings |
+//! | `complete`, `facts`, `pin` | learn what a lock leaves out, and pack git and folder dependencies |
+//! | `layout` | places a graph on paths, hoisted or isolated |
+//! | `install` | makes and caches the plan, runs install scripts, and hands over to the project's tool |
+//! | `run` | `mochi run` |
+//! | `evidence` | tells who has written the files in a real `node_modules` |
+//! | `callers`, `imports`, `launchers`, `yarn_zip` | what the mount, the prefetcher, the fetcher and the store ask of Node |
+//!
+//! The rest is what all four tools share: settings, manifests, workspaces, registries and the rules for scripts.
 
 mod access;
 mod allow;
 mod bin_precedence;
 mod callers;
-pub(crate) mod complete;
+mod complete;
 mod config;
+mod ecosystem;
 mod entry;
 mod environment;
+mod evidence;
 mod facts;
 mod folder;
 mod graph;
 pub(crate) mod imports;
+mod install;
 mod json;
-pub(crate) mod launchers;
-pub(crate) mod layout;
+mod launchers;
+mod layout;
 pub(crate) mod locks;
 mod login;
 mod machine;
 mod manifest;
 mod origin;
 mod packlist;
-pub(crate) mod pin;
-pub(crate) mod private;
-pub(crate) mod read_set;
-pub(crate) mod registry;
+mod pin;
+mod private;
+mod read_set;
+mod registry;
+mod run;
 mod scripts;
 mod select;
 mod shell;
 mod spec;
 pub(crate) mod tool;
-pub(crate) mod unbuilt;
+mod unbuilt;
 pub(crate) mod workspaces;
 mod yaml;
-pub(crate) mod yarn_zip;
+mod yarn_zip;
 
 use crate::plan::layout::Layout;
-#[cfg(target_os = "linux")]
-pub(crate) use access::EXTRA_CERTIFICATES;
+
 pub(crate) use allow::Policy;
 pub(crate) use config::{Npmrc, Values};
 #[cfg(fuzzing)]
@@ -45,7 +61,7 @@ pub(crate) use json::without_trailing_commas;
 pub(crate) use machine::Machine;
 pub(crate) use manifest::Manifest;
 pub(crate) use scripts::{Linked, Scripted, Scripts};
-pub(crate) use select::{Kind, Omit, Selector};
+pub(crate) use select::{Omit, Selector};
 pub(crate) use shell::{Shell, search_path};
 
 pub(crate) const MANIFEST: &str = "package.json";

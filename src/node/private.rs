@@ -10,22 +10,6 @@ use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::plan::{PackageId, Place, Plan, RelPath};
 
-/// The top-level package that a folder is, or is nested in.
-pub(crate) fn top_of(mut path: &str) -> &str {
-    while let Some((holder, _)) =
-        folder::split(path).filter(|(holder, _)| !folder::is_source(holder) && !folder::alias(holder).starts_with('.'))
-    {
-        path = holder;
-    }
-    path
-}
-
-/// Whether the place has that name, as a package or as an alias.
-pub(crate) fn is_named(plan: &Plan, place: &Place, name: &str) -> bool {
-    folder::split(place.path.as_str())
-        .is_some_and(|(_, alias)| alias == name || plan.package(place.package).name.as_str() == name)
-}
-
 #[derive(Default)]
 pub(crate) struct Reasons {
     names: BTreeSet<String>,
@@ -65,7 +49,7 @@ impl Reasons {
     pub(crate) fn unplugged<'a>(&self, plan: &'a Plan, by_hand: &[String]) -> Vec<&'a Place> {
         let is_chosen = |place: &&Place| {
             self.folders.contains(place.path.as_str())
-                || self.names.iter().chain(by_hand).any(|name| is_named(plan, place, name))
+                || self.names.iter().chain(by_hand).any(|name| super::LAYOUT.is_named(plan, place, name))
         };
         plan.places.iter().filter(is_chosen).collect()
     }

@@ -8,15 +8,8 @@ use super::machine::Machine;
 use super::origin::is_archive;
 use super::spec::Spec;
 use super::workspaces::Member;
+use crate::ecosystem::DependencyKind;
 use crate::error::{Code, Error, Result};
-
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Kind {
-    Dev,
-    Optional,
-    Peer,
-}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Omit {
@@ -27,21 +20,27 @@ pub(crate) struct Omit {
 
 impl Omit {
     /// Flags beat npm's settings, which beat `NODE_ENV`; to include beats to omit.
-    pub(crate) fn new(omit: &[Kind], include: &[Kind], config: &Npmrc, is_production: bool) -> Self {
+    pub(crate) fn new(
+        omit: &[DependencyKind],
+        include: &[DependencyKind],
+        config: &Npmrc,
+        is_production: bool,
+    ) -> Self {
         let kinds =
             |key| Vec::from_iter(config.words(key).filter_map(|word| clap::ValueEnum::from_str(word, true).ok()));
-        let by_default = Vec::from_iter(is_production.then_some(Kind::Dev));
+        let by_default = Vec::from_iter(is_production.then_some(DependencyKind::Dev));
         let omitted = [omit.to_vec(), kinds("omit"), by_default].into_iter().find(|kinds| !kinds.is_empty());
         let (mut omitted, mut included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
         // The older spellings, which build hosts still set.
         let says = |key, word| config.all(key).last().is_some_and(|value| value.starts_with(word));
-        omitted.extend((says("production", "true") || says("only", "prod")).then_some(Kind::Dev));
-        omitted.extend(says("optional", "false").then_some(Kind::Optional));
-        included
-            .extend((says("production", "false") || says("also", "dev") || says("dev", "true")).then_some(Kind::Dev));
-        included.extend(says("optional", "true").then_some(Kind::Optional));
-        let [dev, optional, peer] =
-            [Kind::Dev, Kind::Optional, Kind::Peer].map(|kind| omitted.contains(&kind) && !included.contains(&kind));
+        omitted.extend((says("production", "true") || says("only", "prod")).then_some(DependencyKind::Dev));
+        omitted.extend(says("optional", "false").then_some(DependencyKind::Optional));
+        included.extend(
+            (says("production", "false") || says("also", "dev") || says("dev", "true")).then_some(DependencyKind::Dev),
+        );
+        included.extend(says("optional", "true").then_some(DependencyKind::Optional));
+        let [dev, optional, peer] = [DependencyKind::Dev, DependencyKind::Optional, DependencyKind::Peer]
+            .map(|kind| omitted.contains(&kind) && !included.contains(&kind));
         Self { dev, optional, peer }
     }
 

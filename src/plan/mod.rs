@@ -326,6 +326,12 @@ pub(crate) struct PlanBuilder {
     ids: HashMap<Key, PackageId>,
 }
 
+impl From<Plan> for PlanBuilder {
+    fn from(plan: Plan) -> Self {
+        Self { ids: plan.packages.iter().map(|package| package.digest.key()).zip(plan.ids()).collect(), plan }
+    }
+}
+
 impl PlanBuilder {
     /// An archive that is already there keeps its id.
     pub(crate) fn package(&mut self, package: Package) -> PackageId {

@@ -124,6 +124,11 @@ pub(crate) fn position(name: &[u8]) -> u64 {
     (FIRST_POSITION + (hash >> 2)).min(LAST_POSITION)
 }
 
+/// A relative path with `/` between its parts, as plans spell it.
+pub(crate) fn spelling(path: &Path) -> String {
+    Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

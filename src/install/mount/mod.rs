@@ -11,13 +11,13 @@ use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
-use super::{Context, State, state};
+use super::{Context, State, ecosystems, state};
 use crate::basics::digest::Blake3;
 use crate::basics::environment::{self, Variables};
 use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
-use crate::fs::control::{self, Hello, PROMPTLY, Request};
+use crate::fs::control::{self, EarlyDaemon, Hello, PROMPTLY, Request};
 use crate::fs::mount_table::{self, MountEntry};
 pub(super) use crate::fs::overlay::stubs::remove_stubs;
 use crate::fs::protocol::{SyncReport, show_warnings};
@@ -50,7 +50,8 @@ pub(super) struct Mounted {
 
 impl DaemonClient {
     pub(super) fn suits(&self, context: &Context, project: &ProjectDir, allow_other: bool) -> bool {
-        context.daemon_flags.is_empty() && self.hello.identity == context.identity(project, allow_other)
+        context.daemon_flags.is_empty()
+            && self.hello.identity == super::identity::identifier(context, project, allow_other)()
     }
 
     /// A daemon that differs only in how it reaches the network suits afterwards.
@@ -82,7 +83,8 @@ fn mounts_of<'a>(project: &ProjectDir, more: impl IntoIterator<Item = &'a str>) 
         return table;
     }
     let point = |path: &str| mount_table::point(project.root(), path);
-    let mut points: BTreeSet<_> = more.into_iter().chain([ProjectDir::DEPS, "node_modules"]).map(point).collect();
+    let mut points = BTreeSet::from_iter(more.into_iter().map(point));
+    points.extend(ecosystems::ALL.iter().map(|ecosystem| point(ecosystem.layout().root)));
     let (found, others): (Vec<_>, Vec<_>) = table.iter().partition(|mount| points.contains(&mount.point));
     let may_be_a_members = |other: &&MountEntry| {
         other.point.starts_with(project.root()) || found.iter().any(|mount| mount.socket == other.socket)
@@ -104,11 +106,11 @@ pub(super) fn is_mounted_at(folder: &std::path::Path) -> bool {
     mount_table::at(folder).is_some()
 }
 
-/// Each `node_modules` that the project's daemons serve, whatever its state says.
+/// Each writable root that the project's daemons serve, whatever its state says.
 pub(super) fn roots(project: &ProjectDir) -> Vec<crate::plan::RelPath> {
     let own = mounts_of(project, []);
     let served = mount_table::all().into_iter().filter(|mount| own.iter().any(|other| other.socket == mount.socket));
-    let served = served.filter(|mount| mount.point.ends_with("node_modules"));
+    let served = served.filter(|mount| ecosystems::is_writable_root(&mount.point));
     served.filter_map(|mount| mount.point.strip_prefix(project.root()).ok()?.to_str()?.parse().ok()).collect()
 }
 
@@ -226,15 +228,12 @@ pub(super) fn ensure(
     Ok(Mounted { live, spec, is_new: is_replaced || !absent.is_empty(), is_blank })
 }
 
-/// A daemon that is starting, and the socket that is its standard input.
-pub(crate) struct Starting(Child, UnixStream);
-
 fn spawn(
     context: &Context,
     project: &ProjectDir,
     allow_other: bool,
     predecessor: Option<UnixStream>,
-) -> Result<Starting> {
+) -> Result<EarlyDaemon> {
     let refused = |what, error| Error::new(Code::MountRefused, format!("the daemon{what}: {error}"));
     let mut command =
         Command::new(std::env::current_exe().map_err(|error| refused("'s program cannot be found", error))?);
@@ -243,7 +242,8 @@ fn spawn(
     let (ours, theirs) = UnixStream::pair()?;
     command.envs(variables_for_daemon(context).0).stdin(OwnedFd::from(predecessor.unwrap_or(theirs)));
     let daemon = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
-    Ok(Starting(daemon.map_err(|error| refused(" could not be started", error))?, ours))
+    let process = daemon.map_err(|error| refused(" could not be started", error))?;
+    Ok(EarlyDaemon { process, stdin: Box::new(ours) })
 }
 
 /// Of two with one name, the later counts.
@@ -251,7 +251,7 @@ fn variables_for_daemon(context: &Context) -> Variables {
     let mut variables = environment::all();
     variables.push(("MOCHI_HOME".into(), context.home.0.clone().into()));
     // A daemon leaves the folder that these may be meant from.
-    for name in [crate::node::EXTRA_CERTIFICATES, "SSL_CERT_FILE"] {
+    for &name in ecosystems::ALL.iter().flat_map(|ecosystem| ecosystem.path_variables()).chain(&["SSL_CERT_FILE"]) {
         if let Some(Ok(path)) = environment::get(name).map(std::path::absolute) {
             variables.push((name.into(), path.into()));
         }
@@ -264,7 +264,7 @@ fn variables_for_daemon(context: &Context) -> Variables {
 pub(super) fn start_early(context: &Context, project: &ProjectDir, allow_other: bool) {
     let may_mount = std::fs::File::options().read(true).write(true).open("/dev/fuse").is_ok();
     if may_mount && context.daemon_flags.is_empty() && !is_mounted(project) {
-        *context.starting.lock() = spawn(context, project, allow_other, None).ok();
+        *context.early_daemon.lock() = spawn(context, project, allow_other, None).ok();
     }
 }
 
@@ -276,10 +276,11 @@ fn start(
     blank: &[&str],
     save: impl FnOnce() -> Result<Blake3>,
 ) -> Result<(DaemonClient, Blake3)> {
-    let early = context.starting.lock().take();
-    let Starting(mut daemon, mut stdin) = early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
+    let early = context.early_daemon.lock().take();
+    let EarlyDaemon { process: mut daemon, mut stdin } =
+        early.map_or_else(|| spawn(context, project, allow_other, None), Ok)?;
     // If it has failed already, it says why.
-    let _ = control::send(&stdin, &blank);
+    let _ = control::send(&mut stdin, &blank);
     let spec = save().inspect(|_| drop(stdin.write_all(&[0])));
     drop(stdin);
     let spec = spec.inspect_err(|_| drop(daemon.wait()))?;
@@ -290,7 +291,7 @@ fn start(
 fn succeed(context: &Context, project: &ProjectDir, old: &DaemonClient, allow_other: bool) -> Result<DaemonClient> {
     let stream = UnixStream::connect(&old.mount.socket)?;
     control::send(&stream, &Request::HandOver)?;
-    until_serving(project, spawn(context, project, allow_other, Some(stream))?.0)
+    until_serving(project, spawn(context, project, allow_other, Some(stream))?.process)
 }
 
 fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<DaemonClient> {

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::fetch::Fetcher;
 use crate::fs::overlay::{self, Overlay};
 use crate::fs::protocol::{EDITS, Exported, SyncOptions, show_warnings};
-use crate::node::locks;
+use crate::install::ecosystems;
 use crate::plan::outline::Outline;
 use crate::plan::{Plan, RelPath};
 
@@ -36,13 +36,16 @@ pub(in crate::install) fn export_overlays<'a>(
     let fetcher = fetcher()?;
     let job = fetcher.job();
     let outlines = job.plan.outlines()?;
-    let (top, inventory) = locks::LISTING.split_once('/').unwrap_or_default();
+
     // The top's inventory speaks for all. Each is opened in its turn, since there may be hundreds.
-    roots.sort_by_key(|root| *root != top);
+    roots.sort_by_key(|root| *root != ecosystems::layout_of(root).root);
     for root in roots {
-        let overlay = Overlay::open(project.root(), root, crate::install::ecosystems::layout_of(root), &fetcher)?;
-        if root == top {
-            sync_options.listed.extend(locks::listed(overlay.read_top(inventory)));
+        let ecosystem = ecosystems::owner_of(root);
+        let layout = ecosystem.layout();
+        let overlay = Overlay::open(project.root(), root, layout, &fetcher)?;
+        let inventory = layout.inventory.unwrap_or_default();
+        if root == layout.root {
+            sync_options.listed.extend(ecosystem.read_inventory(overlay.read_top(inventory)));
         }
         let (report, _) = overlay.sync(outlines.get(root).unwrap_or(&Outline::EMPTY), &sync_options)?;
         show_warnings(&report.warnings);

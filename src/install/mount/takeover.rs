@@ -1,4 +1,4 @@
-//! Takes over the real folders that are about to be mounted on: npm's, an eager install's, or the
+//! Takes over the real folders that are about to be mounted on: a package manager's, an eager install's, or the
 //! links of an earlier release. Tools' dot-folders, private copies and edited packages go into the
 //! overlay, and what was made by hand is set aside there. The rest is removed, but only once the mount
 //! stands.
@@ -11,6 +11,7 @@ use std::time::SystemTime;
 use crate::basics::disk::{self, IfFound};
 use crate::basics::home::ProjectDir;
 use crate::eager::skeleton;
+use crate::ecosystem::{Condition, Provenance};
 use crate::error::{Code, Error, Result};
 use crate::fetch::Settings;
 use crate::fs::folder::Folder;
@@ -18,10 +19,10 @@ use crate::fs::overlay::stubs::holds_only_stubs;
 use crate::fs::overlay::{Imported, Overlay};
 use crate::fs::protocol::{EDITS, SyncOptions, TRASH, Undo, hand_made_warning, older_copy_warning, show_warnings};
 use crate::install::Context;
-use crate::install::evidence::{Condition, Evidence, Provenance, spelling};
 use crate::install::ledger::{self, Ledger};
+use crate::install::user_work::Judges;
 use crate::plan::outline::link_to_root;
-use crate::plan::path::lineage;
+use crate::plan::path::{lineage, spelling};
 use crate::plan::{Plan, RelPath};
 
 pub(super) struct Takeover<'a> {
@@ -40,8 +41,8 @@ struct Importer<'a> {
     plan: &'a Arc<Plan>,
     settings: &'a Settings,
     ledger: Ledger,
-    /// When npm last finished.
-    by_npm: Option<SystemTime>,
+    /// When the package manager last finished.
+    by_manager: Option<SystemTime>,
 }
 
 enum Fate {
@@ -146,15 +147,15 @@ impl<'a> Importer<'a> {
         (plan, settings): (&'a Arc<Plan>, &'a Settings),
         points: &[&str],
     ) -> Result<()> {
-        let evidence = Evidence::gather(context, project, plan, settings);
-        let by_npm = ledger::npm_finished_at(project, evidence.last.as_deref());
-        let importer = Self { context, project, plan, settings, ledger: Ledger::load(project), by_npm };
+        let judges = Judges::gather(context, project, plan, settings);
+        let by_manager = ledger::manager_finished_at(project, judges.last.as_deref());
+        let importer = Self { context, project, plan, settings, ledger: Ledger::load(project), by_manager };
         let names = |point: &&str| {
             let folder = PathBuf::from(point);
             foreign_names(&project.root().join(&folder)).into_iter().map(move |name| folder.join(name))
         };
         let mut by_point = BTreeMap::<&str, Vec<_>>::new();
-        for (path, provenance) in evidence.judge(points.iter().flat_map(names))? {
+        for (path, provenance) in judges.judge(points.iter().flat_map(names))? {
             let fate = importer.fate(&spelling(&path), provenance);
             if let Some(point) = points.iter().find(|point| path.starts_with(point))
                 && !matches!(fate, Fate::Removed)
@@ -166,7 +167,7 @@ impl<'a> Importer<'a> {
     }
 
     fn fate(&self, top: &str, provenance: Provenance) -> Fate {
-        let copy = self.ledger.copies.get(top).filter(|copy| copy.is_there(self.project, top, self.by_npm));
+        let copy = self.ledger.copies.get(top).filter(|copy| copy.is_there(self.project, top, self.by_manager));
         let findings = match provenance {
             _ if self.ledger.added.contains(top) => return Fate::Kept(BTreeMap::new()),
             Provenance::Tools => return Fate::Kept(BTreeMap::new()),

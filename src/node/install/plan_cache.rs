@@ -6,16 +6,13 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ledger::Ledger;
-use super::{Context, Options};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
-use crate::node::complete::LeftOut;
+use crate::ecosystem::{Context, LeftOut, Memory, Options};
 use crate::node::locks::Setup;
 use crate::node::read_set::ReadSet;
 use crate::node::{self, Machine, Scripts};
@@ -51,7 +48,7 @@ pub(super) struct Lookup<'a> {
     pub(super) options: &'a Options,
     pub(super) setup: &'a Setup,
     pub(super) machine: &'a Machine<'a>,
-    pub(super) ledger: &'a Ledger,
+    pub(super) memory: &'a Memory,
 }
 
 /// An entry that lacks only its plan.
@@ -61,7 +58,7 @@ impl Lookup<'_> {
     /// What the entry's name is made of, but for the default registry.
     pub(super) fn inputs(&self) -> Blake3 {
         let Self {
-            root, options: it, setup: Setup { lock, config, manifest, script_rules, .. }, machine, ledger, ..
+            root, options: it, setup: Setup { lock, config, manifest, script_rules, .. }, machine, memory, ..
         } = self;
         // No other build reads this one's entries, whatever it has changed.
         let program = std::env::current_exe().ok().and_then(|path| disk::size_and_mtime(&path));
@@ -71,7 +68,7 @@ impl Lookup<'_> {
         let folder = root.file_name().filter(|_| manifest.is_nameless());
         let project =
             (lock.path.file_name(), config.summary(), manifest, script_rules, self.setup.workspaces(), folder);
-        hash_of(&(own, flags, project, &ledger.left_out, &ledger.unfetched, super::receipt::hash_file(&lock.path)))
+        hash_of(&(own, flags, project, &memory.left_out, &memory.unfetched, disk::hash_file(&lock.path)))
     }
 
     /// Planning may have to ask npm for its registry, and the entry is filed under the answer.
@@ -81,7 +78,7 @@ impl Lookup<'_> {
         hash_of(&(inputs, default_registry, offline))
     }
 
-    pub(super) fn find(&self, inputs: Blake3) -> Option<(Arc<Plan>, Findings)> {
+    pub(super) fn find(&self, inputs: Blake3) -> Option<(Plan, Findings)> {
         let store = &self.context.store;
         // A plan that was made online serves offline too, as for `status`.
         let read = |is_offline| store.read_note(CacheBucket::Plans, self.name(inputs, is_offline));
@@ -103,7 +100,7 @@ impl Lookup<'_> {
             self.setup.lock.format.relocate(note, &root, self.setup)?;
         }
         tracing::debug!("the plan is from the store");
-        Some((Arc::new(plan), findings))
+        Some((plan, findings))
     }
 
     pub(super) fn prepare(&self, inputs: Blake3, read_set: ReadSet, findings: &Findings) -> Option<Unsaved> {
@@ -119,7 +116,7 @@ fn is_bound_to_its_place(plan: &Plan) -> bool {
 }
 
 impl Unsaved {
-    pub(super) fn save(&self, context: &Context, plan: &Arc<Plan>) {
+    pub(super) fn save(&self, context: &Context, plan: &Plan) {
         if let Ok(text) = serde_json::to_vec(plan) {
             context.store.set_cap(context.settings.cap);
             context.store.write_note(CacheBucket::Plans, self.0, &[&self.1, b"\n", &text]);

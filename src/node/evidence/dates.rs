@@ -2,10 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{Condition, Files};
+use super::Files;
 use crate::basics::digest::Key;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
+use crate::ecosystem::Condition;
 use crate::node::{Manifest, locks};
 use crate::plan::Plan;
 

@@ -1,21 +1,21 @@
-//! What every command starts from: the user's store, their settings, and a runtime on demand.
+//! What every command starts from, and what an ecosystem may use: the user's store and settings, the network, and a
+//! runtime that is started on demand.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::runtime::{Handle, Runtime};
 use url::Url;
 
-use crate::basics::digest::Blake3;
+use super::Ecosystem;
+use super::options::Options;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
 use crate::fetch::{Fetcher, FetcherConfig, Settings};
-use crate::fs::control;
-use crate::node::registry::Registries;
-use crate::node::{self, Npmrc};
-use crate::plan::Plan;
+use crate::fs::control::EarlyDaemon;
+use crate::plan::{Package, PackageId, Plan, PlanBuilder};
 use crate::registry::address::Redacted;
 use crate::registry::config::Config;
 use crate::registry::net::{Access, Client, Download, LoadAccess, RetryPolicy};
@@ -23,6 +23,17 @@ use crate::store::{MAX_BLOB, Store, Temp};
 
 /// Most are descriptions of a few KB, whose time is all in the round trip.
 const MOST_DOCUMENTS_AT_ONCE: usize = 128;
+
+/// Told how many packages are done, of how many, and the bytes downloaded.
+pub(crate) type Progress<'a> = &'a dyn Fn(usize, usize, u64);
+
+/// What the layer above supplies, since only that knows the list of ecosystems.
+#[derive(Clone, Copy)]
+pub(crate) struct Wiring {
+    pub(crate) ecosystems: &'static [&'static dyn Ecosystem],
+    /// Finds the project that a folder is in.
+    pub(crate) locate: fn(&Path) -> Result<ProjectDir>,
+}
 
 pub(crate) struct Context {
     /// Absolute and free of links.
@@ -34,15 +45,17 @@ pub(crate) struct Context {
     pub(crate) uses_status_cache: bool,
     /// For tracing and profiling. With any, a running daemon is replaced.
     pub(crate) daemon_flags: Vec<std::ffi::OsString>,
-    pub(super) starting: parking_lot::Mutex<Option<super::mount::Starting>>,
+    /// A daemon that has been started while the lock is read. Dropping it tells it that it is not needed.
+    pub(crate) early_daemon: parking_lot::Mutex<Option<EarlyDaemon>>,
+    wiring: Wiring,
     downloader: OnceLock<Client>,
     runtime: OnceLock<Runtime>,
 }
 
 impl Context {
-    pub(crate) fn new(cwd: PathBuf, home: Home, settings: Settings, uses_status_cache: bool) -> Self {
+    pub(crate) fn new(cwd: PathBuf, home: Home, settings: Settings, uses_status_cache: bool, wiring: Wiring) -> Self {
         let mut store = Store::new(&home);
-        store.repack = Some(node::yarn_zip::checksum);
+        store.repack = wiring.ecosystems.iter().find_map(|ecosystem| ecosystem.repack());
         Self {
             cwd,
             store: Arc::new(store),
@@ -50,7 +63,8 @@ impl Context {
             settings,
             uses_status_cache,
             daemon_flags: Vec::new(),
-            starting: Default::default(),
+            early_daemon: Default::default(),
+            wiring,
             downloader: OnceLock::new(),
             runtime: OnceLock::new(),
         }
@@ -65,43 +79,35 @@ impl Context {
         Ok(self.runtime.get_or_init(|| runtime).handle())
     }
 
-    /// The settings of a Node project's tool. A broken manifest does not keep npm's from counting.
-    fn npmrc(project: &ProjectDir) -> Result<Option<Npmrc>> {
-        let settings = |lock: node::locks::Lock| lock.setup(&Default::default()).map(|setup| setup.config);
-        node::locks::find(project.root())
-            .map(|lock| settings(lock).or_else(|_| Npmrc::load(project.root())))
-            .transpose()
+    /// The ecosystems that have a project in this folder.
+    pub(crate) fn ecosystems_in(&self, root: &Path) -> Vec<&'static dyn Ecosystem> {
+        self.wiring.ecosystems.iter().copied().filter(|ecosystem| ecosystem.has_project(root)).collect()
     }
 
-    pub(crate) fn access(&self) -> LoadAccess {
-        let (home, cwd) = (self.home.clone(), self.cwd.clone());
+    /// The settings for fetching, under an install's options.
+    pub(crate) fn settings_for(&self, options: &Options) -> Settings {
+        let parallelism = self.settings.parallelism.or(options.parallelism);
+        Settings { offline: options.offline, parallelism, ..self.settings.clone() }
+    }
+
+    /// Returns a function that reads the credentials of the project's tool and of Mochi's registries, as they are then.
+    fn access(&self) -> LoadAccess {
+        let home = self.home.clone();
+        let cwd = self.cwd.clone();
+        let Wiring { ecosystems, locate } = self.wiring;
         Arc::new(move || {
-            let config = super::locate_installed(&cwd).map_or(Ok(None), |project| Self::npmrc(&project))?;
-            let find = |config: &Npmrc| Registries::new(config, &home, None, false).built_in();
-            let access = config.map(|config| config.with_default_registry(find)?.access());
-            let mut access = access.transpose()?.unwrap_or_default();
+            let mut access = Access::default();
+            if let Ok(project) = locate(&cwd) {
+                let mut found = ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
+                access = found.next().transpose()?.unwrap_or_default();
+            }
             access.add_guarded(Config::load(&home)?.credentials());
             Ok(access)
         })
     }
 
-    /// What a daemon for this project must answer to.
-    pub(crate) fn identity(&self, project: &ProjectDir, allow_other: bool) -> Blake3 {
-        self.identifier(project, allow_other)()
-    }
-
-    /// Works out `identity` from the settings as they are at each call.
-    pub(crate) fn identifier(&self, project: &ProjectDir, allow_other: bool) -> control::Identifier {
-        let fixed_traits = control::fixed_traits(&self.home, project, allow_other);
-        let project = project.clone();
-        Box::new(move || {
-            let config = Self::npmrc(&project).ok().flatten();
-            control::identity(fixed_traits, config.map(|config| config.access_summary()))
-        })
-    }
-
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.
-    pub(super) fn download(&self, urls: &[(Url, bool)]) -> Result<Vec<Result<Temp>>> {
+    pub(crate) fn download(&self, urls: &[(Url, bool)]) -> Result<Vec<Result<Temp>>> {
         let client = self.downloader.get_or_init(|| Client::new(self.settings.timeout, self.access()));
         let one = async |url: &Url| {
             let (path, mut size) = (self.store.temp()?, 0);
@@ -138,7 +144,7 @@ impl Context {
             store: self.store.clone(),
             runtime: self.runtime()?.clone(),
             access: self.access(),
-            launchers: vec![&node::launchers::NodeLaunchers],
+            launchers: self.wiring.ecosystems.iter().filter_map(|ecosystem| ecosystem.launchers()).collect(),
         })
     }
 
@@ -148,6 +154,38 @@ impl Context {
         let fetcher = Fetcher::new(self.fetcher_config()?);
         fetcher.adopt(plan.clone(), settings);
         Ok(fetcher)
+    }
+
+    /// Gets these packages of a plan into the store. Returns the fetcher, which knows what that took.
+    pub(crate) fn materialize(
+        &self,
+        plan: &Arc<Plan>,
+        settings: Settings,
+        ids: &[PackageId],
+        progress: Progress<'_>,
+    ) -> Result<Arc<Fetcher>> {
+        let fetcher = self.fetcher(plan, settings)?;
+        let report = |done, total| progress(done, total, fetcher.downloaded());
+        self.runtime()?.block_on(fetcher.materialize(ids, &report))?;
+        Ok(fetcher)
+    }
+
+    /// Gets the listings of these packages into the store. A package that cannot be fetched is passed over.
+    pub(crate) fn fetch_if_possible<'a>(
+        &self,
+        packages: impl Iterator<Item = &'a Arc<Package>>,
+        settings: &Settings,
+    ) -> Result<()> {
+        let mut builder = PlanBuilder::default();
+        for package in packages.filter(|package| !matches!(self.store.listing(package), Ok(Some(_)))) {
+            builder.package(Package::clone(package));
+        }
+        let plan = Arc::new(builder.finish());
+        if !plan.packages.is_empty() {
+            let fetcher = self.fetcher(&plan, settings.clone())?;
+            self.runtime()?.block_on(fetcher.materialize_some(&Vec::from_iter(plan.ids()), &|_| true, &|_, _| ()))?;
+        }
+        Ok(())
     }
 }
 

@@ -5,32 +5,18 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::edits::Edits;
-use super::evidence::{Condition, Files};
-use super::{Context, InstallKind, Options, State};
 use crate::basics::disk;
-use crate::basics::home::ProjectDir;
+use crate::ecosystem::{Condition, EditedPackages, LoadRequest};
 use crate::error::Result;
 use crate::node::LAYOUT;
 use crate::node::Manifest;
+use crate::node::evidence::Files;
 use crate::plan::{Package, Plan};
 
 /// The edited packages that have nothing to lose.
-pub(super) fn find(
-    context: &Context,
-    project: &ProjectDir,
-    options: &Options,
-    plan: &Plan,
-) -> Result<BTreeSet<String>> {
-    // A look at an eager install takes as long as the install.
-    let is_worth_it = |old: &State| match old.shape {
-        InstallKind::Eager => old.finished.is_some_and(|old| old != plan.fingerprint()),
-        _ => super::mount::is_mounted(project),
-    };
-    let edits = State::load(project).filter(is_worth_it).and_then(|_| Edits::find(context, project).ok());
-    let Some(Edits { plan: old, edited, is_eager }) = edits.filter(|it| !it.edited.is_empty()) else {
-        return Ok(BTreeSet::new());
-    };
+pub(super) fn find(request: &LoadRequest<'_>, plan: &Plan, edits: &EditedPackages) -> Result<BTreeSet<String>> {
+    let LoadRequest { context, project, options, .. } = *request;
+    let EditedPackages { plan: old, paths: edited, is_eager } = edits;
     let mut known = HashMap::<_, Vec<_>>::new();
     for package in plan.packages.iter().chain(&old.packages) {
         known.entry(package.name.as_str()).or_default().push(package);
@@ -43,14 +29,14 @@ pub(super) fn find(
     // An eager install's copy stands for all that is nested in it.
     let folders = |path: &String| {
         let top = project.root().join(path);
-        let files = if is_eager { disk::files_below(&top, |_| false) } else { Vec::new() };
+        let files = if *is_eager { disk::files_below(&top, |_| false) } else { Vec::new() };
         let nested = BTreeSet::from_iter(files.iter().map(|(file, ..)| top.join(package_of(file))));
         Vec::from_iter(
             nested.into_iter().chain([top]).filter(|it| !it.ends_with(".bin")).map(|it| (candidates(&it), it)),
         )
     };
     let is_real = |path: &&String| std::fs::symlink_metadata(project.root().join(path)).is_ok_and(|it| it.is_dir());
-    let suspects = Vec::from_iter(edited.keys().filter(is_real).map(|path| (path, folders(path))));
+    let suspects = Vec::from_iter(edited.iter().filter(is_real).map(|path| (path, folders(path))));
     let needed = suspects.iter().flat_map(|it| &it.1).flat_map(|it| it.0.iter().copied());
     context.fetch_if_possible(needed, &context.settings_for(options))?;
     let is_pristine = |(packages, folder): &(Vec<&Arc<Package>>, std::path::PathBuf)| {
@@ -63,7 +49,7 @@ pub(super) fn find(
             .is_ok_and(|text| LAYOUT.is_cells_link(path, &text.to_string_lossy()))
     };
     let folders = suspects.iter().filter(|it| it.1.iter().all(is_pristine)).map(|it| it.0);
-    Ok(folders.chain(edited.keys().filter(is_link)).cloned().collect())
+    Ok(folders.chain(edited.iter().filter(is_link)).cloned().collect())
 }
 
 /// The innermost package that a file is in, or nothing if it is in no `node_modules`.

@@ -4,103 +4,43 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Seek};
 use std::process::Stdio;
-use std::sync::Arc;
 
-use super::Context;
-use super::ledger::{Ledger, fingerprint};
-use super::mount::DaemonClient;
-use super::node::Node;
+use super::NodeProject;
 use super::own_scripts::{OwnScripts, wait};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
-use crate::eager::skeleton::Skeleton;
+use crate::ecosystem::{Context, ScriptTarget, warn_of_loss};
 use crate::error::Result;
-use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::protocol::{Note, Written};
-use crate::node::private::top_of;
+use crate::fs::protocol::Note;
 use crate::node::{self, INSTALL_EVENTS, Linked, Manifest, Scripted, Shell};
-use crate::plan::Plan;
 use crate::platform;
 use crate::tree::{Build, Time};
 
-/// Where scripts write, and who remembers that they have.
-pub(super) enum ScriptTarget {
-    Mount { live: Box<DaemonClient>, spec: Blake3, link_folders: Vec<String> },
-    Eager(Arc<Plan>),
-}
-
 pub(super) enum Outcome {
-    /// With whether the project may have scripts of its own.
-    Done(bool),
+    Done {
+        may_have_own_scripts: bool,
+    },
     /// An optional package's script has failed, or a member that is copied has been built.
     PlanChanged,
 }
 
 pub(super) struct Runner<'a> {
     pub(super) project: &'a ProjectDir,
-    pub(super) node: &'a Node,
-    pub(super) target: &'a ScriptTarget,
+    pub(super) node: &'a NodeProject,
+    pub(super) target: &'a dyn ScriptTarget,
     pub(super) context: &'a Context,
     /// How many of the project's own scripts earlier rounds of this install have run.
     pub(super) own_scripts_run: &'a Cell<usize>,
 }
 
 impl Runner<'_> {
-    /// The package whose record covers a folder.
-    fn unit<'a>(&self, folder: &'a str) -> &'a str {
-        match self.target {
-            ScriptTarget::Mount { .. } => folder,
-            ScriptTarget::Eager(_) => top_of(folder),
-        }
-    }
-
-    /// Only those that `is_asked` picks are looked at for edits, which takes a walk of a copy.
-    fn written(&self, is_asked: impl Fn(&str) -> bool) -> Result<BTreeMap<String, Written>> {
-        if let ScriptTarget::Mount { live, .. } = self.target {
-            return live.ask(&Request::Written, PROMPTLY);
-        }
-        let copies = Ledger::load(self.project).copies.into_iter().map(|(path, copy)| {
-            let is_edited = is_asked(path.as_str()) && copy.is_edited(&self.path(path.as_str()));
-            (path.to_string(), Written { is_edited, build: copy.build })
-        });
-        Ok(copies.collect())
-    }
-
     fn edited(&self, is_asked: impl Fn(&str) -> bool) -> Result<BTreeSet<String>> {
         Ok(self
-            .written(is_asked)?
+            .target
+            .written(&is_asked)?
             .into_iter()
             .filter_map(|(path, written)| written.is_edited.then_some(path))
             .collect())
-    }
-
-    fn note(&self, notes: Vec<Note>) -> Result<()> {
-        if let ScriptTarget::Mount { live, .. } = self.target {
-            return live.ask(&Request::Note { notes }, PROMPTLY * 30);
-        }
-        // What a script has built would pass for an edit, and stay, if a power cut emptied it.
-        for note in notes.iter().filter(|note| note.is_accepted) {
-            crate::platform::flush_tree(&self.path(&note.path))?;
-        }
-        Ledger::change(self.project, |ledger| {
-            for note in notes {
-                let Some(copy) = ledger.copies.get_mut(note.path.as_str()) else { continue };
-                copy.build = note.build.unwrap_or(copy.build);
-                copy.baseline = if note.is_accepted { fingerprint(&self.path(&note.path)) } else { copy.baseline };
-            }
-        })
-    }
-
-    /// Links the bins that a script has just made. A mount has every link from the start.
-    fn link_bins(&self) -> Result<()> {
-        let ScriptTarget::Eager(plan) = self.target else { return Ok(()) };
-        Ok(Skeleton::new(plan, crate::install::ecosystems::layout_of)?
-            .diff(self.project.root())?
-            .link_present(self.project.root())?)
-    }
-
-    fn set_unfinished(&self, is_unfinished: bool) -> Result<()> {
-        Ledger::change(self.project, |ledger| ledger.is_unfinished = is_unfinished)
     }
 
     /// For each package whose scripts are due: a hash of which they are, and of the node that they
@@ -108,11 +48,11 @@ impl Runner<'_> {
     fn due(&self) -> Result<BTreeMap<&str, Blake3>> {
         let (node, mut builds) = (std::cell::LazyCell::new(node::tool::node_identity), BTreeMap::new());
         for Scripted { folder, .. } in &self.node.found.scripts.allowed {
-            let hash = builds.entry(self.unit(folder.as_str())).or_insert(*node);
+            let hash = builds.entry(self.target.unit(folder.as_str())).or_insert(*node);
             *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
         }
         if !builds.is_empty() {
-            let written = self.written(|_| false)?;
+            let written = self.target.written(&|_| false)?;
             // A link over a package leads to someone's own work.
             let is_there = |unit: &str| std::fs::symlink_metadata(self.path(unit)).is_ok_and(|it| it.is_dir());
             builds.retain(|unit, build| {
@@ -127,46 +67,51 @@ impl Runner<'_> {
         let shell =
             std::cell::LazyCell::new(|| Shell::new(&self.node.setup.config, self.node.omit, &self.context.cwd, "ci"));
         let due = self.due()?;
-        let queue =
-            self.node.found.scripts.allowed.iter().map(|scripted| (scripted, self.unit(scripted.folder.as_str())));
+        let queue = self
+            .node
+            .found
+            .scripts
+            .allowed
+            .iter()
+            .map(|scripted| (scripted, self.target.unit(scripted.folder.as_str())));
         let queue: Vec<_> = queue.filter(|(_, unit)| due.contains_key(unit)).collect();
         for (position, &(scripted, unit)) in queue.iter().enumerate() {
             let is_last = queue[position + 1..].iter().all(|(_, later)| *later != unit);
             match self.build(&shell, scripted, is_last.then(|| due[unit]))? {
                 Err(error) if scripted.is_optional => {
-                    node::complete::warn_of_loss(&error);
-                    let attempt = (scripted.folder.clone(), scripted.attempt);
-                    return Ledger::change(self.project, |ledger| ledger.left_out.extend([attempt]))
-                        .map(|()| Outcome::PlanChanged);
+                    warn_of_loss(&error);
+                    self.target.leave_out(scripted.folder.clone(), scripted.attempt)?;
+                    return Ok(Outcome::PlanChanged);
                 }
                 outcome => outcome?,
             }
         }
-        if !always && !Ledger::load(self.project).is_unfinished {
-            return Ok(Outcome::Done(true));
+        if !always && !self.target.is_unfinished() {
+            return Ok(Outcome::Done { may_have_own_scripts: true });
         }
         let mut edited_before = None;
         let outcome = self.project_itself(&mut edited_before);
         // What they have written to a package that was untouched, a patch for one, is no edit.
         if let Some(before) = edited_before {
             let accept = |path: &String| Note { path: path.clone(), is_accepted: true, build: None };
-            self.note(self.edited(|_| true)?.difference(&before).map(accept).collect())?;
+            self.target.note(self.edited(|_| true)?.difference(&before).map(accept).collect())?;
         }
         outcome
     }
 
     /// Runs a dependency's scripts and records how that went, which is the inner result.
     fn build(&self, shell: &Shell, scripted: &Scripted, built: Option<Blake3>) -> Result<Result<()>> {
-        let unit = self.unit(scripted.folder.as_str());
+        let unit = self.target.unit(scripted.folder.as_str());
         let before = self.edited(|path| path == unit)?;
         let is_pristine = !before.contains(unit);
-        let note = |is_accepted, build| self.note(vec![Note { path: unit.into(), is_accepted, build: Some(build) }]);
-        self.set_unfinished(true)?;
+        let note =
+            |is_accepted, build| self.target.note(vec![Note { path: unit.into(), is_accepted, build: Some(build) }]);
+        self.target.set_unfinished(true)?;
         note(false, Build { is_broken: true, is_running: is_pristine, ..Build::default() })?;
         let outcome = self.dependency(shell, scripted);
         // It may write to another package too, if only by a hardlink to that one's program.
         let others = self.edited(|_| false)?.into_iter().filter(|path| path != unit && !before.contains(path));
-        self.note(others.map(|path| Note { path, is_accepted: true, build: None }).collect())?;
+        self.target.note(others.map(|path| Note { path, is_accepted: true, build: None }).collect())?;
         let (built, built_at) = (built.filter(|_| outcome.is_ok()), is_pristine.then(Time::now));
         note(is_pristine, Build { built, built_at, is_broken: built.is_none(), is_running: false }).map(|()| outcome)
     }
@@ -194,12 +139,12 @@ impl Runner<'_> {
                 error.last_lines(&String::from_utf8_lossy(&tail))
             })?;
         }
-        if manifest.has_bins() { self.link_bins() } else { Ok(()) }
+        if manifest.has_bins() { self.target.link_bins() } else { Ok(()) }
     }
 
     /// `edited` gets the packages that were so before the first script.
     fn project_itself(&self, edited: &mut Option<BTreeSet<String>>) -> Result<Outcome> {
-        let Node { setup, omit, policy, found, .. } = self.node;
+        let NodeProject { setup, omit, policy, found, .. } = self.node;
         let own = OwnScripts { context: self.context, setup, omit: *omit };
         // Source files often lack the bit, and npm sets it.
         let make_executable = |linked: &Linked| {
@@ -210,7 +155,7 @@ impl Runner<'_> {
         found.scripts.linked.iter().for_each(make_executable);
         let scripts = if policy.ignores_all { Vec::new() } else { own.find(&found.scripts.linked)? };
         if !scripts.is_empty() {
-            self.set_unfinished(true)?;
+            self.target.set_unfinished(true)?;
             *edited = Some(self.edited(|_| true)?);
         }
         for (position, script) in scripts.iter().enumerate().skip(self.own_scripts_run.get()) {
@@ -220,14 +165,14 @@ impl Runner<'_> {
             };
             if !linked.bins.is_empty() {
                 make_executable(linked);
-                self.link_bins()?;
+                self.target.link_bins()?;
             }
             if linked.is_copied && scripts.get(position + 1).is_none_or(|next| next.folder != script.folder) {
                 self.own_scripts_run.set(position + 1);
                 return Ok(Outcome::PlanChanged);
             }
         }
-        self.set_unfinished(false)?;
-        Ok(Outcome::Done(!scripts.is_empty()))
+        self.target.set_unfinished(false)?;
+        Ok(Outcome::Done { may_have_own_scripts: !scripts.is_empty() })
     }
 }

@@ -4,8 +4,8 @@ use std::fs::Metadata;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::Condition;
 use crate::basics::digest::Blake3;
+use crate::ecosystem::Condition;
 use crate::node::Manifest;
 use crate::platform;
 use crate::store::listing::Listing;
@@ -13,7 +13,7 @@ use crate::store::listing::Listing;
 /// What bun leaves in a package that is patched, or is not a registry's.
 const BUNS_TAG: &str = ".bun-tag";
 
-pub(in crate::install) struct Files {
+pub(in crate::node) struct Files {
     pub(super) top: PathBuf,
     /// All that is no folder, by its path from the top.
     files: Vec<(PathBuf, Metadata)>,
@@ -24,7 +24,7 @@ pub(in crate::install) struct Files {
 
 impl Files {
     /// `is_foreign` is asked of what lies in the package's own `node_modules`, by its path from `top`.
-    pub(in crate::install) fn read(top: &Path, mut is_foreign: impl FnMut(&Path, &Metadata) -> bool) -> Self {
+    pub(in crate::node) fn read(top: &Path, mut is_foreign: impl FnMut(&Path, &Metadata) -> bool) -> Self {
         let top_mtime = std::fs::symlink_metadata(top).and_then(|it| it.modified()).ok();
         let mut found = Self { top: top.into(), files: Vec::new(), top_mtime, folder_mtimes: Vec::new() };
         let mut folders = vec![PathBuf::new()];
@@ -66,7 +66,7 @@ impl Files {
     }
 
     /// It reads each file that has the size which the listing gives.
-    pub(in crate::install) fn compare(&self, listing: &Listing) -> Condition {
+    pub(in crate::node) fn compare(&self, listing: &Listing) -> Condition {
         // Package managers make a package's bins executable.
         let ignores_modes = cfg!(windows) || Manifest::load(&self.top).is_ok_and(|manifest| manifest.has_bins());
         let is_as_listed = |(path, metadata): &(PathBuf, Metadata)| {

@@ -14,15 +14,16 @@ use std::fs::Metadata;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Context, state};
 use crate::basics::digest::Key;
 use crate::basics::home::ProjectDir;
 use crate::basics::{disk, parallel};
 use crate::eager::skeleton::is_ours;
+use crate::ecosystem::{Condition, Context, Evidence, Finding, Plans, Provenance};
 use crate::error::Result;
 use crate::fetch::Settings;
 use crate::node::LAYOUT;
 use crate::node::{Manifest, locks};
+use crate::plan::path::spelling;
 use crate::plan::{Package, Plan};
 use dates::{Check, Finish};
 pub(super) use files::Files;
@@ -32,49 +33,13 @@ const UNKNOWN: Key = Key([0; 32]);
 /// No package manager's launcher for a bin is larger.
 const LARGEST_SHIM: u64 = 64 << 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
-pub(super) enum Condition {
-    Untouched,
-    /// It lacks files, and has none that its archive does not.
-    Pruned,
-    Edited,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Finding {
-    pub(super) key: Key,
-    pub(super) condition: Condition,
-}
-
-pub(super) enum Provenance {
-    /// A link, a launcher or a state file, which the next install makes again; or an empty folder.
-    Installers,
-    /// A dot-name such as `.cache`.
-    Tools,
-    /// No install has put it there.
-    HandMade,
-    /// A package and those nested in it, by their paths from the project's root.
-    Packages(BTreeMap<String, Finding>),
-}
-
-impl Provenance {
-    /// Whether it has bytes that no install could bring back.
-    pub(super) fn has_work(&self) -> bool {
-        match self {
-            Self::Installers => false,
-            Self::Tools | Self::HandMade => true,
-            Self::Packages(all) => all.values().any(|found| found.condition == Condition::Edited),
-        }
-    }
-}
-
-pub(super) struct Evidence<'a> {
+pub(super) struct NodeEvidence<'a> {
     context: &'a Context,
     project: &'a ProjectDir,
     settings: &'a Settings,
     plan: &'a Plan,
     /// The plan of mochi's last install here.
-    pub(super) last: Option<Arc<Plan>>,
+    last: Option<Arc<Plan>>,
     /// What npm's hidden lockfile lists, whoever wrote it.
     listed: BTreeMap<String, Key>,
     finish: Option<Finish>,
@@ -86,11 +51,6 @@ struct Examined {
     files: Files,
     finding: Finding,
     check: Check,
-}
-
-/// With `/` between its parts, as plans spell it.
-pub(super) fn spelling(path: &Path) -> String {
-    Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/")
 }
 
 /// Whether a folder at this path only holds packages or bins: a `node_modules`, a scope, a `.bin`,
@@ -112,15 +72,9 @@ fn is_in_a_cell(path: &str) -> bool {
     path.split('/').any(|name| LAYOUT.holds_cells(name.as_bytes()))
 }
 
-impl<'a> Evidence<'a> {
-    /// Call it before the spec for `plan` are saved.
-    pub(super) fn gather(
-        context: &'a Context,
-        project: &'a ProjectDir,
-        plan: &'a Plan,
-        settings: &'a Settings,
-    ) -> Self {
-        let last = state::load_spec(project).map(|spec| spec.plan);
+impl<'a> NodeEvidence<'a> {
+    pub(super) fn gather(context: &'a Context, project: &'a ProjectDir, plans: Plans<'a>) -> Self {
+        let Plans { last, next: plan, settings } = plans;
         let listed = locks::listed(disk::read(project.root().join(locks::LISTING)).unwrap_or_default());
         let finish = Finish::find(project, last.as_deref().into_iter().chain([plan]));
         Self { context, project, settings, plan, last, listed, finish }
@@ -134,10 +88,10 @@ impl<'a> Evidence<'a> {
     fn candidates(&self, path: &str) -> Vec<&Arc<Package>> {
         self.plans().filter_map(|plan| Some(plan.package(plan.place(path)?.package))).collect()
     }
+}
 
-    /// Judges what is at these paths, which are relative to the project's root. A container stands for
-    /// what it holds. It may download a package in order to compare it.
-    pub(super) fn judge(&self, paths: impl IntoIterator<Item = PathBuf>) -> Result<Vec<(PathBuf, Provenance)>> {
+impl Evidence for NodeEvidence<'_> {
+    fn judge(&self, paths: Vec<PathBuf>) -> Result<Vec<(PathBuf, Provenance)>> {
         let entries = self.expand(paths);
         let mut provenances = Vec::new();
         let mut packages = Vec::new();
@@ -157,7 +111,10 @@ impl<'a> Evidence<'a> {
         }
         Ok(provenances)
     }
+}
 
+impl NodeEvidence<'_> {
+    /// Replaces each folder that only holds packages with what it holds.
     fn expand(&self, paths: impl IntoIterator<Item = PathBuf>) -> Vec<(PathBuf, Metadata)> {
         let mut stack = Vec::from_iter(paths);
         let mut entries = Vec::new();
@@ -181,10 +138,7 @@ impl<'a> Evidence<'a> {
         let path = spelling(entry);
         let name = path.rsplit('/').next().unwrap_or_default();
         if name.starts_with('.') {
-            return (
-                if is_ours(&crate::node::LAYOUT, name) { Provenance::Installers } else { Provenance::Tools },
-                Vec::new(),
-            );
+            return (if is_ours(&LAYOUT, name) { Provenance::Installers } else { Provenance::Tools }, Vec::new());
         }
         if self.is_installers(&path, metadata) {
             return (Provenance::Installers, Vec::new());

@@ -3,18 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::Context;
-use crate::basics::home::ProjectDir;
+use crate::ecosystem::{Context, INSIDE};
 use crate::error::{Code, Error, Result};
 use crate::node::locks::{Hooks, Setup, Whose};
 use crate::node::{Linked, Manifest, Omit, Shell};
-
-/// Holds the project's root while its scripts run, so that a `mochi` in one does not wait for us.
-pub(super) const INSIDE: &str = "MOCHI_INSTALLING";
-
-pub(crate) fn is_inside_install(project: &ProjectDir) -> bool {
-    std::env::var_os(INSIDE).is_some_and(|root| root == project.root())
-}
 
 pub(super) struct OwnScripts<'a> {
     pub(super) context: &'a Context,
