@@ -33,6 +33,8 @@ pub(crate) enum Audience {
     Shared,
     /// Can be rebuilt, and may name a registry with its password: owner only, not flushed.
     Private,
+    /// As private, but it cannot be rebuilt, and so is flushed.
+    Precious,
 }
 
 /// Replaces `path` so that a reader sees the old bytes or the new, never a mix.
@@ -55,7 +57,7 @@ pub(crate) fn replace_with(
     let attempt = || {
         let mut file = in_folder(folder, || builder.tempfile_in(folder))?;
         write(file.as_file_mut())?;
-        if audience == Audience::Shared {
+        if audience != Audience::Private {
             file.as_file().sync_data()?;
         }
         file.persist(path).map(drop).map_err(|error| error.error)

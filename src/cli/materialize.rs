@@ -72,7 +72,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     // Someone else's mount is no reason for this command to fail.
     let _ = install::daemon(context, &project);
     let Some(writer) = writer else {
-        install::hint_at_packs(&project, fetcher.would_gain_from_packs());
+        if fetcher.would_gain_from_packs() {
+            install::hint_at_packs(&project);
+        }
         return Ok(());
     };
     let parallelism = context.settings.parallelism.map_or(UPLOADS, usize::from);

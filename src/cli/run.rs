@@ -71,7 +71,9 @@ fn explain_failed_fetches(context: &Context, project: &ProjectDir, start: Instan
     for failed in report.failures.iter().filter(|failed| failed.age <= start.elapsed()) {
         output::error(&failed.error);
     }
-    install::hint_at_packs(project, report.would_gain_from_packs);
+    if report.would_gain_from_packs {
+        install::hint_at_packs(project);
+    }
 }
 
 /// Runs it, and returns how it ended unless that was well.

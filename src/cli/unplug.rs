@@ -2,7 +2,7 @@ use super::args::repeated;
 use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};
 use crate::install::ecosystems::is_named;
-use crate::install::{self, Checkout, Context, ledger};
+use crate::install::{self, Checkout, Context, Ledger};
 
 /// Give npm packages a whole private copy, which needs no store and is safe to edit in either mode
 #[derive(clap::Args)]
@@ -19,7 +19,8 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let mut options = repeated(context, &project)?;
     let turn = install::lock(&project)?;
     let plan = Checkout::load(context, &project, &options)?.plan;
-    let mut names = ledger::by_hand(&project)?;
+    let mut ledger = Ledger::load(&project);
+    let names = &mut ledger.unplugged;
     for name in args.packages.iter().map(AnyName::as_str) {
         let is_known = names.iter().any(|other| other == name);
         if args.undo && !is_known {
@@ -32,9 +33,11 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         let places = plan.places.iter().filter(|place| args.undo && is_named(&plan, place, name));
         options.undo.paths.extend(places.map(|place| place.path.to_string()));
         names.retain(|other| other != name);
-        names.extend((!args.undo).then(|| name.to_owned()));
+        if !args.undo {
+            names.push(name.to_owned());
+        }
     }
-    ledger::save_by_hand(&project, &names)?;
+    ledger.save(&project)?;
     drop(turn);
     super::install::and_report(context, &project, &options).map(drop)
 }

@@ -43,6 +43,13 @@ pub(crate) struct Options {
     pub(crate) parallelism: Option<NonZeroUsize>,
 }
 
+impl Options {
+    /// The options without those that hold for one install alone.
+    pub(crate) fn as_stored(&self) -> Self {
+        Self { is_explicit: false, undo: Undo::default(), ..self.clone() }
+    }
+}
+
 /// Settings by their names, each with one value or several.
 pub(crate) type ToolSettings = BTreeMap<String, Vec<String>>;
 

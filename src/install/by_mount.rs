@@ -20,7 +20,7 @@ use crate::plan::PackageId;
 
 pub(super) fn install(installer: &Installer<'_>) -> Result<(Installed, Backend)> {
     let Installer { context, project, options, settings, checkout, ref plan, .. } = *installer;
-    let unplugged = checkout.unplugged(project)?;
+    let unplugged = checkout.unplugged(project);
     let at_once = BTreeSet::from_iter(unplugged.iter().map(|place| place.package).chain(checkout.needed_at_once()));
     installer.fetch(&Vec::from_iter(at_once))?;
 

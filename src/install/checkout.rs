@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::ledger::{self, Ledger};
 use super::locate::nothing_to_install;
+use super::state::ledger::Ledger;
 use super::{Context, Options, ecosystems};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
@@ -60,9 +60,9 @@ impl Checkout {
     }
 
     /// The places that are to be whole copies, which outlive the store.
-    pub(super) fn unplugged(&self, project: &ProjectDir) -> Result<Vec<&Place>> {
-        let by_hand = ledger::by_hand(project)?;
-        Ok(self.parts.iter().flat_map(|part| part.unplugged(&self.plan, &by_hand)).collect())
+    pub(super) fn unplugged(&self, project: &ProjectDir) -> Vec<&Place> {
+        let by_hand = Ledger::load(project).unplugged;
+        self.parts.iter().flat_map(|part| part.unplugged(&self.plan, &by_hand)).collect()
     }
 
     pub(super) fn needed_at_once(&self) -> impl Iterator<Item = PackageId> {
@@ -71,12 +71,12 @@ impl Checkout {
 
     /// The top-level packages that an eager install must copy, since something may write to them. A package with
     /// scripts is among them even if those are not run now.
-    pub(super) fn private_packages(&self, project: &ProjectDir) -> Result<BTreeSet<RelPath>> {
+    pub(super) fn private_packages(&self, project: &ProjectDir) -> BTreeSet<RelPath> {
         let patches = self.patches().unwrap_or_default();
         let written =
             self.plan.places.iter().filter(|place| place.has_script || patches.contains_key(place.path.as_str()));
-        let places = self.unplugged(project)?.into_iter().chain(written);
-        Ok(places.filter_map(|place| ecosystems::top_package(place.path.as_str()).parse().ok()).collect())
+        let places = self.unplugged(project).into_iter().chain(written);
+        places.filter_map(|place| ecosystems::top_package(place.path.as_str()).parse().ok()).collect()
     }
 
     /// The optional packages that the fetcher has failed to get, with a warning for each. A package is optional only if

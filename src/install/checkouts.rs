@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::mount::{self, DaemonStatus};
-use super::{Context, InstallKind, State};
+use super::state::InstallKind;
+use super::{Context, State};
 use crate::basics::checkouts::KnownCheckout;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
@@ -23,7 +24,7 @@ pub(crate) struct Summary {
 fn installed() -> impl Iterator<Item = (KnownCheckout, ProjectDir, Option<InstallKind>)> {
     KnownCheckout::all().into_iter().filter_map(|known| {
         let project = ProjectDir(known.root.clone());
-        let shape = State::load(&project).map(|state| state.shape);
+        let shape = State::load(&project).map(|state| state.kind);
         if shape.is_none() && !mount::is_mounted(&project) {
             known.forget();
             return None;

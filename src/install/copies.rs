@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use super::ecosystems::{self, top_package};
 use super::installer::Installer;
-use super::ledger::{self, Ledger, PrivateCopy};
 use super::state;
+use super::state::ledger::{self, Ledger, PrivateCopy};
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
@@ -97,7 +97,7 @@ pub(super) fn record_exported(installer: &Installer<'_>, exported: BTreeMap<Path
 /// Chooses the copies, removes those that are outdated, and tells the plan what to leave alone.
 pub(super) fn choose(installer: &mut Installer<'_>) -> Result<Chosen> {
     let Installer { project, options, checkout, .. } = *installer;
-    let needed = checkout.private_packages(project)?;
+    let needed = checkout.private_packages(project);
     let undone = Vec::from_iter(options.undo.paths.iter().map(|path| top_package(path)));
     if options.undo.is_for_good {
         for top in &undone {

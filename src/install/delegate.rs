@@ -29,7 +29,7 @@ impl<'a> Delegation<'a> {
 
     /// Whether the tool has installed the project as it is now.
     pub(super) fn is_done(&self, state: &State) -> bool {
-        state.shape == InstallKind::Delegated && state.finished == Some(self.tool.fingerprint())
+        state.kind == InstallKind::Delegated && state.finished == Some(self.tool.fingerprint())
     }
 
     /// Has the tool install the project. `obstacle` is what mochi has met, and is the outcome if the tool cannot be asked.

@@ -8,10 +8,11 @@ use std::time::SystemTime;
 
 use super::installer::Installer;
 use super::mount::{self, DaemonStatus};
+use super::packs_hint::hint_at_packs_locked;
 use super::rollback::Rollback;
 use super::script_target::Backend;
 use super::state::{self, InstallKind, State};
-use super::{Installed, copies, ecosystems, hint_at_packs};
+use super::{Installed, copies, ecosystems};
 use crate::basics::text::count;
 use crate::basics::{disk, parallel};
 use crate::eager::{Eager, VerifyLevel};
@@ -92,7 +93,9 @@ fn write_files(installer: &mut Installer<'_>, roots: &BTreeSet<RelPath>) -> Resu
     // Until now, the last plan has had to say what is on disk.
     state::save_spec(project, &installer.plan, settings)?;
     installer.finish(InstallKind::Eager)?;
-    hint_at_packs(project, fetcher.would_gain_from_packs());
+    if fetcher.would_gain_from_packs() {
+        hint_at_packs_locked(project);
+    }
     let is_changed = !installer.is_as_before(InstallKind::Eager)
         || chosen.has_removed_any
         || new_copies.is_some()

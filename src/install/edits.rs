@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::ecosystems;
-use super::ledger::Ledger;
 use super::mount::DaemonClient;
-use super::{Context, InstallKind, State, state};
+use super::state::InstallKind;
+use super::state::ledger::Ledger;
+use super::{Context, State, state};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::eager::{Eager, VerifyLevel};
@@ -73,12 +74,12 @@ impl Edits {
     /// What is unmounted is mounted again, since its edits are underneath.
     pub(crate) fn find(context: &Context, project: &ProjectDir) -> Result<Self> {
         let nothing = || Error::other("nothing is installed").hint("run `mochi install`");
-        if State::load(project).is_some_and(|state| state.shape == InstallKind::Delegated) {
+        if State::load(project).is_some_and(|state| state.kind == InstallKind::Delegated) {
             return Err(Error::other("the project's own package manager has installed it, so mochi knows of no edits")
                 .hint("use that tool's `patch` command"));
         }
         let (state, spec) = State::load(project).zip(state::load_spec(project)).ok_or_else(nothing)?;
-        let (plan, is_eager) = (spec.plan, state.shape == InstallKind::Eager);
+        let (plan, is_eager) = (spec.plan, state.kind == InstallKind::Eager);
         if is_eager {
             let changes = Eager::new(
                 project,

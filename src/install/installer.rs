@@ -40,7 +40,7 @@ pub(super) struct Installer<'a> {
 
 impl Installer<'_> {
     pub(super) fn was_eager(&self) -> bool {
-        self.old.as_ref().is_some_and(|old| old.shape == InstallKind::Eager)
+        self.old.as_ref().is_some_and(|old| old.kind == InstallKind::Eager)
     }
 
     /// Whether to undo what a package manager has done against the plan. A command that only needs the packages to be
@@ -116,7 +116,7 @@ impl Installer<'_> {
 
     /// Whether the last install has finished with the same plan, in the same way.
     pub(super) fn is_as_before(&self, kind: InstallKind) -> bool {
-        self.old.as_ref().is_some_and(|old| old.shape == kind && old.finished == Some(self.fingerprint))
+        self.old.as_ref().is_some_and(|old| old.kind == kind && old.finished == Some(self.fingerprint))
     }
 
     /// Notes the folders that are about to be written, in case the command is killed.

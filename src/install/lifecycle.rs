@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::mount::{self, DaemonClient, DaemonStatus};
 use super::parking::Parking;
-use super::state::{self, InstallKind, State, lock};
+use super::project_lock::lock;
+use super::state::{self, InstallKind, State};
 use super::{Context, ecosystems, teardown, with_mount_cure};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
@@ -23,7 +24,7 @@ pub(crate) fn remount(context: &Context, project: &ProjectDir, allow_other: bool
 
 /// Does what `remount` does, for a caller that holds the project's lock.
 pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_other: bool) -> Result<Option<Arc<Plan>>> {
-    let was_mounted = |state: &State| matches!(state.shape, InstallKind::Mount | InstallKind::Unmounted);
+    let was_mounted = |state: &State| matches!(state.kind, InstallKind::Mount | InstallKind::Unmounted);
     let Some(mut state) = State::load(project).filter(was_mounted) else { return Ok(None) };
     let Some(spec) = state::load_spec(project).filter(|spec| state.finished == Some(spec.plan.fingerprint())) else {
         return Ok(None);
@@ -38,7 +39,7 @@ pub(super) fn remount_locked(context: &Context, project: &ProjectDir, allow_othe
     state.options.allow_other |= allow_other;
     mount::ensure(context, project, (&spec.plan, &spec.settings), state.options.allow_other)
         .map_err(with_mount_cure)?;
-    state.shape = InstallKind::Mount;
+    state.kind = InstallKind::Mount;
     state.save(project)?;
     Ok(Some(spec.plan))
 }
@@ -64,7 +65,7 @@ fn has_packages(root: &std::path::Path) -> bool {
 /// The project's daemon. One that was killed, or lost to a restart of the machine, is started again.
 pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<DaemonClient>> {
     let is_lost_to_a_restart = || {
-        !State::is_of_this_boot(project) && State::load(project).is_some_and(|state| state.shape == InstallKind::Mount)
+        !State::is_of_this_boot(project) && State::load(project).is_some_and(|state| state.kind == InstallKind::Mount)
     };
     match mount::find(project)? {
         DaemonStatus::Live(live) => return Ok(Some(live)),
@@ -121,11 +122,11 @@ pub(crate) fn take_over(project: &ProjectDir) -> Result<FileLock> {
 pub(crate) fn unmount(project: &ProjectDir) -> Result<bool> {
     let _turn = if project.dot_mochi().is_dir() { Some(lock(project)?) } else { None };
     let was_mounted = mount::stop(project, false)?;
-    if let Some(mut state) = State::load(project).filter(|state| state.shape == InstallKind::Mount) {
+    if let Some(mut state) = State::load(project).filter(|state| state.kind == InstallKind::Mount) {
         for root in &state.roots {
             mount::remove_stubs(ecosystems::layout_of(root.as_str()), &project.root().join(root.as_str()))?;
         }
-        state.shape = InstallKind::Unmounted;
+        state.kind = InstallKind::Unmounted;
         state.save(project)?;
     }
     Ok(was_mounted)

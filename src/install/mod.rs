@@ -26,15 +26,16 @@ pub(crate) mod ecosystems;
 pub(crate) mod edits;
 mod identity;
 mod installer;
-pub(crate) mod ledger;
 mod lifecycle;
 mod link_folders;
 mod locate;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
+mod packs_hint;
 mod parking;
 #[cfg_attr(windows, path = "no_privacy.rs")]
 mod privacy;
+mod project_lock;
 mod receipt;
 pub(crate) mod revision;
 mod rollback;
@@ -48,7 +49,7 @@ mod user_work;
 
 use std::path::PathBuf;
 
-use crate::basics::home::{Home, ProjectDir};
+use crate::basics::home::Home;
 use crate::eager;
 use crate::ecosystem::Wiring;
 pub(crate) use crate::ecosystem::{Context, Mode, Options, Progress};
@@ -62,9 +63,11 @@ pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 #[cfg(target_os = "linux")]
 pub(crate) use lifecycle::{take_over, yield_to_package_manager};
 pub(crate) use locate::{locate, locate_installed};
+pub(crate) use packs_hint::hint_at_packs;
 pub(crate) use privacy::check_store;
+pub(crate) use project_lock::lock;
 pub(crate) use rounds::install;
-pub(crate) use state::{InstallKind, State, lock};
+pub(crate) use state::{InstallKind, Ledger, State};
 
 /// What an install has done.
 #[derive(Default)]
@@ -110,12 +113,4 @@ pub(crate) fn with_mount_cure(error: Error) -> Error {
     } else {
         "use `mochi install`, which writes real files here"
     })
-}
-
-/// Says once in a project that packs would help.
-pub(crate) fn hint_at_packs(project: &ProjectDir, would_help: bool) {
-    let create = || std::fs::File::create_new(project.private("packs-hint"));
-    if would_help && !create().is_err_and(|error| error.kind() == std::io::ErrorKind::AlreadyExists) {
-        tracing::info!("hint: this project has no packs, so each package costs a request; `mochi pack` builds them");
-    }
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::installer::STAMP;
 use super::mount::{self, DaemonStatus};
 use super::state::STATE;
-use super::{Context, Options, is_ci, ledger};
+use super::{Context, Options, is_ci};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 use crate::basics::encoding::hash_of;
@@ -49,7 +49,7 @@ struct Outputs {
 
 impl Outputs {
     fn hash(&self, context: &Context, project: &ProjectDir) -> Blake3 {
-        let own = [STATE, ledger::LEDGER, ledger::BY_HAND, STAMP].map(|file| disk::hash_file(&project.private(file)));
+        let own = [STATE, STAMP].map(|file| disk::hash_file(&project.private(file)));
         let packed = self.packed.iter().map(|package| context.store.has(package));
         let links = self.link_folders.iter().map(|folder| disk::size_and_mtime(&project.root().join(folder)));
         hash_of(&(own, Vec::from_iter(packed), Vec::from_iter(links)))

@@ -4,8 +4,9 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::ledger::Ledger;
-use super::{Context, InstallKind, State, mount, state};
+use super::state::InstallKind;
+use super::state::ledger::Ledger;
+use super::{Context, State, mount, state};
 use crate::basics::home::ProjectDir;
 use crate::eager::skeleton;
 use crate::error::Result;
@@ -23,7 +24,7 @@ impl Rollback {
     /// Call it with nothing mounted, and before anything is written.
     pub(super) fn prepare(project: &ProjectDir, roots: &BTreeSet<RelPath>, was_mounted: bool) -> Self {
         let state =
-            State::load(project).filter(|state| matches!(state.shape, InstallKind::Mount | InstallKind::Unmounted));
+            State::load(project).filter(|state| matches!(state.kind, InstallKind::Mount | InstallKind::Unmounted));
         let mut blank = Vec::new();
         if state.is_some() {
             blank.extend(roots.iter().map(|root| project.root().join(root.as_str())).chain([project.deps()]));

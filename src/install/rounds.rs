@@ -11,11 +11,12 @@ use super::checkout::Checkout;
 use super::delegate::Delegation;
 use super::edits::Edits;
 use super::installer::Installer;
-use super::ledger::Ledger;
 use super::parking::Parking;
+use super::project_lock::lock;
 use super::receipt::{self, Receipt};
 use super::script_target::{Backend, Target};
-use super::state::{InstallKind, State, lock};
+use super::state::ledger::Ledger;
+use super::state::{self, InstallKind, State};
 use super::{
     Context, Installed, Mode, Options, Progress, by_mount, eagerly, ecosystems, is_ci, mount, with_mount_cure,
 };
@@ -36,6 +37,7 @@ pub(crate) fn install(
     progress: Progress<'_>,
 ) -> Result<Installed> {
     let _turn = lock(project)?;
+    state::check_version(project)?;
     let mut options = options.clone();
     for ecosystem in ecosystems::ALL {
         ecosystem.record_environment(&mut options);
@@ -48,8 +50,8 @@ pub(crate) fn install(
         Parking::of(project).restore()?;
     }
     let last = State::load(project);
-    let last_kind = last.as_ref().map(|state| state.shape);
-    if let Some(state) = last.filter(|state| state.shape == InstallKind::Delegated)
+    let last_kind = last.as_ref().map(|state| state.kind);
+    if let Some(state) = last.filter(|state| state.kind == InstallKind::Delegated)
         && let Some(delegation) = Delegation::new(context, project, options)
         && delegation.is_done(&state)
     {
@@ -173,7 +175,7 @@ impl Rounds<'_> {
         let Self { context, project, options, .. } = *self;
         let mut reinstalled = BTreeSet::new();
         // A look at an eager install takes as long as the install, so it is made only for a new plan.
-        let is_worth_a_look = State::load(project).is_some_and(|old| match old.shape {
+        let is_worth_a_look = State::load(project).is_some_and(|old| match old.kind {
             InstallKind::Eager => old.finished.is_some_and(|finished| finished != checkout.plan.fingerprint()),
             _ => mount::is_mounted(project),
         });

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::ecosystems;
-use super::ledger::{Ledger, fingerprint};
 use super::mount::DaemonClient;
+use super::state::ledger::{Ledger, fingerprint};
 use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::eager::skeleton::Skeleton;

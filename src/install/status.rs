@@ -3,10 +3,11 @@
 use serde::Serialize;
 
 use super::delegate::Delegation;
-use super::ledger::{self, Ledger};
 use super::link_folders::LinkFolders;
+use super::state::InstallKind;
+use super::state::ledger::Ledger;
 use super::state::load_spec;
-use super::{Checkout, Context, InstallKind, Options, State, ecosystems, edits};
+use super::{Checkout, Context, Options, State, ecosystems, edits};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, VerifyLevel};
@@ -74,7 +75,7 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
 fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {
     let daemon = super::daemon(context, project)?;
     let state = State::load(project);
-    if let Some(state) = state.as_ref().filter(|state| state.shape == InstallKind::Delegated) {
+    if let Some(state) = state.as_ref().filter(|state| state.kind == InstallKind::Delegated) {
         let up_to_date = Delegation::new(context, project, &state.options).is_some_and(|it| it.is_done(state));
         return Ok(Status { mode: "delegated", reason: state.reason.clone(), up_to_date, ..Status::default() });
     }
@@ -130,15 +131,17 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
             changes = daemon.ask::<SyncReport>(&Request::DryRun { options: sync_options }, PROMPTLY)?.changes;
             changes.extend(LinkFolders::inspect(project, &plan)?.changes());
             changes.sort_by(|a, b| a.0.cmp(&b.0));
-            let names = ledger::by_hand(project)?;
+            let names = Ledger::load(project).unplugged;
             let places =
                 plan.places.iter().filter(|place| names.iter().any(|name| ecosystems::is_named(&plan, place, name)));
             status.unplugged = places.map(|place| place.path.clone()).collect();
         }
-        super::hint_at_packs(project, report.would_gain_from_packs);
+        if report.would_gain_from_packs {
+            super::hint_at_packs(project);
+        }
     } else {
         status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
-        if state.is_some_and(|state| state.shape == InstallKind::Eager) {
+        if state.is_some_and(|state| state.kind == InstallKind::Eager) {
             let verify_level = match verify {
                 true => VerifyLevel::Hash,
                 false if context.uses_status_cache && State::is_of_this_boot(project) => VerifyLevel::Cached,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::ledger::{LEDGER, Ledger};
+use super::state::ledger::Ledger;
 use super::state::{self, InstallKind, State};
 use super::user_work::{self, Judges, UserWork};
 use super::{Context, ecosystems, mount};
@@ -33,7 +33,7 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
     let mut ledger = Ledger::load(project);
     user_work::retire_copies(project, &mut ledger, |_, _| false)?;
     user_work::make_way(project, &mut ledger, |_| true)?;
-    let is_eager = state.is_some_and(|state| state.shape == InstallKind::Eager);
+    let is_eager = state.is_some_and(|state| state.kind == InstallKind::Eager);
     let settings = state::load_spec(project).map_or_else(|| context.settings.clone(), |spec| spec.settings);
     if is_eager {
         let no_plan = Plan::default();
@@ -49,8 +49,8 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
         Err(error) if error.is(Code::EditsUnreadable) => tracing::warn!("leaving the edits there: {}", error.summary()),
         released => released?,
     }
-    for file in [MOUNT_SPEC, LEDGER] {
-        disk::remove(&project.private(file))?;
-    }
+    disk::remove(&project.private(MOUNT_SPEC))?;
+    // Only what the user has asked for outlasts the packages.
+    Ledger { unplugged: ledger.unplugged, ..Ledger::default() }.save(project)?;
     Ok(StatusCache::remove(project)?)
 }

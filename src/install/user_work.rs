@@ -4,7 +4,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::ledger::{Ledger, PrivateCopy, is_real_folder};
+use super::state::ledger::{Ledger, PrivateCopy, is_real_folder};
 use super::{Context, ecosystems, state};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;

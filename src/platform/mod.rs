@@ -43,9 +43,13 @@ pub(crate) fn is_file_with(metadata: &Metadata, size: u64, executable: bool, mti
 
 /// What was written without a flush can be trusted only until the machine goes down.
 pub(crate) fn changed_in_this_boot(metadata: &Metadata) -> bool {
+    is_in_this_boot(changed_at(metadata))
+}
+
+pub(crate) fn is_in_this_boot(time: SystemTime) -> bool {
     let now = SystemTime::now();
     let booted_at = uptime().and_then(|uptime| now.checked_sub(uptime));
-    booted_at.is_some_and(|boot| (boot..=now + Duration::from_secs(1)).contains(&changed_at(metadata)))
+    booted_at.is_some_and(|boot| (boot..=now + Duration::from_secs(1)).contains(&time))
 }
 
 /// Has a shell run `script`, with `arguments` added to its last command as plain words.

@@ -53,7 +53,7 @@ pub(super) fn apply(
     }
     lock.report_changes(old.as_ref());
     drop(turn);
-    if State::load(&project).is_some_and(|state| state.shape != InstallKind::Unmounted) {
+    if State::load(&project).is_some_and(|state| state.kind != InstallKind::Unmounted) {
         crate::cli::install::and_report(context, &project, &options)
             .map_err(|error| error.hint("the manifest and the lock have changed; `mochi install` finishes the job"))?;
     }

@@ -19,7 +19,7 @@ use crate::fs::overlay::stubs::holds_only_stubs;
 use crate::fs::overlay::{Imported, Overlay};
 use crate::fs::protocol::{EDITS, SyncOptions, TRASH, Undo, hand_made_warning, older_copy_warning, show_warnings};
 use crate::install::Context;
-use crate::install::ledger::{self, Ledger};
+use crate::install::state::ledger::{self, Ledger};
 use crate::install::user_work::Judges;
 use crate::plan::outline::link_to_root;
 use crate::plan::path::{lineage, spelling};
