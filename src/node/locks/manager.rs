@@ -36,11 +36,11 @@ pub(crate) trait Manager: Sync {
     fn run(&self, folder: &Path, script: &str, hooks: Hooks) -> Option<Command>;
 
     /// Whether the program of this version is the one that is meant.
-    fn suits(&self, _version: &semver::Version) -> bool {
+    fn supports_version(&self, _version: &semver::Version) -> bool {
         true
     }
 
-    fn manners(&self, setup: &Setup, omit: Omit) -> Manners;
+    fn manners(&self, setup: &Setup, omit: Omit) -> ScriptConventions;
 
     /// Whether `NODE_ENV=production` leaves out the development dependencies.
     fn obeys_node_env(&self, _setup: &Setup) -> bool {
@@ -93,7 +93,7 @@ pub(crate) enum Whose {
 
 /// Where the tools differ in running a project's scripts.
 #[derive(Clone, Copy)]
-pub(crate) struct Manners {
+pub(crate) struct ScriptConventions {
     /// The scripts of an install, in order.
     pub(crate) lifecycle: &'static [(Whose, &'static [&'static str])],
     /// They run even at an install that changes nothing.

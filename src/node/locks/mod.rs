@@ -1,12 +1,12 @@
 //! The lock formats, a folder for each, and what the rest of mochi asks of one.
 
+mod builder;
 mod bun;
-mod draft;
-mod foreign;
 mod manager;
 mod npm;
 mod pnpm;
 mod table;
+mod tool_settings;
 mod yarn;
 
 use std::path::{Path, PathBuf};
@@ -36,10 +36,10 @@ pub(crate) trait Format: Manager {
     fn tool(&self) -> &'static str;
 
     /// The names that it may have, in order.
-    fn files(&self) -> &'static [&'static str];
+    fn file_names(&self) -> &'static [&'static str];
 
     /// For a name that two formats share.
-    fn is_own(&self, _lock: &Path) -> bool {
+    fn recognizes(&self, _lock: &Path) -> bool {
         true
     }
 
@@ -49,7 +49,7 @@ pub(crate) trait Format: Manager {
     }
 
     /// A lock of its tool's under another name, which counts where there is none of the usual.
-    fn unusual_lock(&self, _folder: &Path) -> Option<PathBuf> {
+    fn fallback_lock(&self, _folder: &Path) -> Option<PathBuf> {
         None
     }
 
@@ -165,8 +165,11 @@ pub(crate) struct Setup {
 /// The lock that counts in `folder`.
 pub(crate) fn find(folder: &Path) -> Option<Lock> {
     let mut locks = Vec::from_iter(FORMATS.into_iter().filter_map(|format| {
-        let path =
-            format.files().iter().map(|name| folder.join(name)).find(|path| path.is_file() && format.is_own(path))?;
+        let path = format
+            .file_names()
+            .iter()
+            .map(|name| folder.join(name))
+            .find(|path| path.is_file() && format.recognizes(path))?;
         Some(Lock { format, path, rival: None })
     }));
     if locks.len() > 1 {
@@ -177,7 +180,7 @@ pub(crate) fn find(folder: &Path) -> Option<Lock> {
             None => locks[0].rival = Some(locks[1].path.clone()),
         }
     }
-    let unusual = |format: &'static dyn Format| Some(Lock { format, path: format.unusual_lock(folder)?, rival: None });
+    let unusual = |format: &'static dyn Format| Some(Lock { format, path: format.fallback_lock(folder)?, rival: None });
     locks.into_iter().next().or_else(|| FORMATS.into_iter().find_map(unusual))
 }
 
@@ -209,13 +212,13 @@ impl Lock {
     }
 
     /// Whether the project's workspaces have `folder`, which is relative to its root.
-    pub(crate) fn lists(self, folder: &str) -> bool {
+    pub(crate) fn has_member(self, folder: &str) -> bool {
         self.setup(&Values::new()).is_ok_and(|it| it.workspaces().iter().any(|member| member == folder))
     }
 
     pub(crate) fn covers(self, folder: &str) -> Result<bool> {
         let (format, path) = (self.format, self.path.clone());
-        if self.lists(folder) { Ok(true) } else { format.covers(&path, folder) }
+        if self.has_member(folder) { Ok(true) } else { format.covers(&path, folder) }
     }
 }
 
@@ -224,7 +227,7 @@ impl Setup {
     pub(crate) fn run_script(&self, home: &Home, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
         let command = self.lock.format.run(folder, script, hooks).filter(|_| !script.starts_with('-'))?;
         let version = tool::version(self.lock.format.tool(), home, Some(self))?;
-        self.lock.format.suits(&version).then_some(command)
+        self.lock.format.supports_version(&version).then_some(command)
     }
 }
 
@@ -237,7 +240,8 @@ pub(crate) fn settings(root: &Path, flags: &Values) -> Result<Setup> {
 
 /// The project above whose workspaces have this folder, which its tool would work from.
 pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
-    let lists = |root: &&Path| find(root).is_some_and(|lock| lock.lists(&crate::plan::path::relative(root, folder)));
+    let lists =
+        |root: &&Path| find(root).is_some_and(|lock| lock.has_member(&crate::plan::path::relative(root, folder)));
     folder.ancestors().skip(1).find(lists)
 }
 

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::Setup;
-use super::foreign::has;
+use super::tool_settings::has_word;
 use crate::error::{Code, Error, Result};
 use crate::node::yaml::{as_text, entries};
 
@@ -38,15 +38,17 @@ impl Table {
     }
 
     /// Takes out the values that the tool does not know, and returns a warning for each, and for each such key.
-    pub(super) fn review(&self, settings: &mut Value) -> Vec<String> {
+    pub(super) fn validate(&self, settings: &mut Value) -> Vec<String> {
         let tool = self.tool;
-        let is_known = |key: &str| has(self.of_no_effect, key) || self.significant().any(|known| known == key);
+        let is_known = |key: &str| has_word(self.of_no_effect, key) || self.significant().any(|known| known == key);
         let unknown = entries(settings).filter(|(key, value)| !value.is_null() && !is_known(key));
         let mut warnings = Vec::from_iter(
             unknown.map(|(key, _)| format!("ignoring `{key}`, which mochi does not know as a setting of {tool}'s")),
         );
         for (key, choices) in self.choices {
-            if let Some(value) = settings.get_mut(key).filter(|value| !value.is_null() && !has(choices, &word(value))) {
+            if let Some(value) =
+                settings.get_mut(key).filter(|value| !value.is_null() && !has_word(choices, &word(value)))
+            {
                 let choices = choices.replace(' ', ", ");
                 warnings.push(format!(
                     "ignoring {tool}'s `{key}`, which is `{}` and not one of {choices}",
@@ -58,16 +60,17 @@ impl Table {
     }
 
     /// Says which of the policies that are turned on go unchecked, and what checks them.
-    pub(super) fn unchecked(&self, settings: &Value, check: &str) -> Option<String> {
+    pub(super) fn unchecked_notice(&self, settings: &Value, check: &str) -> Option<String> {
         let on = Vec::from_iter(self.policies.split_whitespace().filter(|key| !is_off(&settings[key])));
         let (tool, names) = (self.tool, on.join("`, `"));
         (!on.is_empty()).then(|| format!("mochi does not apply {tool}'s `{names}`; {check}"))
     }
 
-    pub(super) fn admit(&self, settings: &Value) -> Result<()> {
+    pub(super) fn refuse_unserved(&self, settings: &Value) -> Result<()> {
         for (key, served) in self.served_with {
             let value = &settings[key];
-            let is_served = value.is_null() || has(served, word(value).trim_start_matches("./").trim_end_matches('/'));
+            let is_served =
+                value.is_null() || has_word(served, word(value).trim_start_matches("./").trim_end_matches('/'));
             if is_served || (served.is_empty() && is_off(value)) {
                 continue;
             }
@@ -82,8 +85,8 @@ impl Table {
 }
 
 /// Refuses a part of a lock that has a key which is not `known`, since that may change what is installed.
-pub(super) fn admit_keys(setup: &Setup, part: &Value, known: &str) -> Result<()> {
-    match entries(part).find(|(key, _)| !has(known, key)) {
+pub(super) fn refuse_unknown_keys(setup: &Setup, part: &Value, known: &str) -> Result<()> {
+    match entries(part).find(|(key, _)| !has_word(known, key)) {
         None => Ok(()),
         Some((key, _)) => {
             let message = format!("{} has the key `{key}`, which this mochi does not know", setup.lock.path.display());

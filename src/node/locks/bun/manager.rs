@@ -5,7 +5,7 @@ use std::process::Command;
 
 use super::Bun;
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
 use crate::node::{Omit, tool};
 
 fn frozen_install() -> Command {
@@ -43,8 +43,8 @@ impl Manager for Bun {
         Some(bun).filter(|_| hooks == Hooks::AsUsual)
     }
 
-    fn manners(&self, _: &Setup, _: Omit) -> Manners {
-        Manners {
+    fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {
+        ScriptConventions {
             lifecycle: &[
                 (Whose::Members, &["preinstall"]),
                 (Whose::Members, &["install", "postinstall", "prepare"]),

@@ -31,11 +31,11 @@ impl Format for Bun {
         "bun"
     }
 
-    fn files(&self) -> &'static [&'static str] {
+    fn file_names(&self) -> &'static [&'static str] {
         &["bun.lock"]
     }
 
-    fn unusual_lock(&self, folder: &Path) -> Option<PathBuf> {
+    fn fallback_lock(&self, folder: &Path) -> Option<PathBuf> {
         Some(folder.join(BINARY_LOCK)).filter(|path| path.is_file())
     }
 
@@ -45,7 +45,7 @@ impl Format for Bun {
                 .only_ours()
                 .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"));
         }
-        table::SETTINGS.admit(settings::of(setup))
+        table::SETTINGS.refuse_unserved(settings::of(setup))
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {

@@ -11,8 +11,8 @@ use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
-use crate::node::locks::draft::Draft;
-use crate::node::locks::table::admit_keys;
+use crate::node::locks::builder::GraphBuilder;
+use crate::node::locks::table::refuse_unknown_keys;
 use crate::node::origin::{Origin, is_archive, split_spec};
 use crate::node::spec::{Spec, satisfies};
 use crate::node::workspaces::Member;
@@ -47,10 +47,10 @@ impl Lock {
         let file: Value = json::parse(path, &json::without_trailing_commas(source), RELOCK)?;
         match file["lockfileVersion"].as_u64() {
             Some(0..=3) => {
-                admit_keys(setup, &file, table::LOCK)?;
+                refuse_unknown_keys(setup, &file, table::LOCK)?;
                 let rows = entries(&file["packages"]).filter_map(|(_, row)| row.as_array()).flatten();
                 for part in rows.chain(entries(&file["workspaces"]).map(|(_, project)| project)) {
-                    admit_keys(setup, part, table::PACKAGE)?;
+                    refuse_unknown_keys(setup, part, table::PACKAGE)?;
                 }
                 Ok(Self(file))
             }
@@ -69,11 +69,11 @@ impl Lock {
     }
 
     pub(super) fn graph(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
-        let mut draft = Draft::new(setup, members, RELOCK)?;
+        let mut builder = GraphBuilder::new(setup, members, RELOCK)?;
         self.check_settings(setup)?;
         let mut keys = Vec::from_iter([String::new()].into_iter().chain(members.iter().map(|it| it.name.clone())));
         let (mut places, mut links) = (HashMap::<String, usize>::new(), Vec::new());
-        let mut find = |draft: &mut Draft<'_>, from: usize, name: &str| {
+        let mut find = |builder: &mut GraphBuilder<'_>, from: usize, name: &str| {
             let mut levels = std::iter::successors(Some(keys[from].as_str()), |key| holder(key));
             let nested = |level: &str| if level.is_empty() { name.into() } else { format!("{level}/{name}") };
             let Some(key) =
@@ -82,18 +82,18 @@ impl Lock {
                 return Ok(None);
             };
             if !places.contains_key(&key) {
-                let outer = holder(&key).and_then(|outer| places.get(outer).or(draft.members.get(outer)));
-                let modules = folder::modules(&draft.graph.behind(outer.copied().unwrap_or(ROOT)).folder);
-                let mut entry = self.entry(setup, draft, &key, format!("{modules}/{name}"))?;
+                let outer = holder(&key).and_then(|outer| places.get(outer).or(builder.members.get(outer)));
+                let modules = folder::modules(&builder.graph.behind(outer.copied().unwrap_or(ROOT)).folder);
+                let mut entry = self.entry(setup, builder, &key, format!("{modules}/{name}"))?;
                 // An archive's path is as its member wrote it, unless an override of the root's has.
                 if let Origin::File(path) = entry.origin() {
-                    let own = draft.folder(&draft.graph.packages[from].folder, path);
-                    if draft.graph.is_project(from) && crate::node::read_set::is_file(&setup.config.root.join(&own)) {
+                    let own = builder.path_from_root(&builder.graph.packages[from].folder, path);
+                    if builder.graph.is_project(from) && crate::node::read_set::is_file(&setup.config.root.join(&own)) {
                         entry.resolved = Some(format!("file:{own}"));
                     }
                 }
-                places.insert(key.clone(), draft.add(entry));
-                keys.resize(draft.graph.packages.len(), key.clone());
+                places.insert(key.clone(), builder.add(entry));
+                keys.resize(builder.graph.packages.len(), key.clone());
             }
             Ok::<_, Error>(Some(places[&key]))
         };
@@ -103,15 +103,15 @@ impl Lock {
                     Error::new(Code::NpmOutOfSync, format!("the lock lacks the workspace {folder}")).hint(RELOCK)
                 );
             }
-            let link = find(&mut draft, ROOT, name)?;
-            links.extend(link.filter(|&at| draft.graph.packages[at].link).map(|at| (name.as_str(), at)));
+            let link = find(&mut builder, ROOT, name)?;
+            links.extend(link.filter(|&at| builder.graph.packages[at].link).map(|at| (name.as_str(), at)));
         }
-        draft.follow(ROOT, |draft, from, edge| {
-            let to = find(draft, from, &edge.name)?;
+        builder.resolve_edges(ROOT, |builder, from, edge| {
+            let to = find(builder, from, &edge.name)?;
             match to {
-                _ if draft.graph.is_project(from) => self.check_edge(setup, draft, (from, edge, to))?,
-                None if edge.need == Need::Prod && !draft.graph.packages[from].in_bundle => {
-                    return Err(draft.stale(from, edge, "nothing for it"));
+                _ if builder.graph.is_project(from) => self.check_edge(setup, builder, (from, edge, to))?,
+                None if edge.need == Need::Prod && !builder.graph.packages[from].in_bundle => {
+                    return Err(builder.out_of_sync(from, edge, "nothing for it"));
                 }
                 _ => {}
             }
@@ -131,8 +131,8 @@ impl Lock {
                 return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
             }
         }
-        draft.members.extend(links);
-        Ok(draft.finish())
+        builder.members.extend(links);
+        Ok(builder.finish())
     }
 
     fn check_settings(&self, setup: &Setup) -> Result<()> {
@@ -153,17 +153,17 @@ impl Lock {
     fn check_edge(
         &self,
         setup: &Setup,
-        draft: &Draft<'_>,
+        builder: &GraphBuilder<'_>,
         (from, edge, to): (usize, &Edge, Option<usize>),
     ) -> Result<()> {
-        let project = &self.0["workspaces"][&draft.graph.packages[from].folder];
+        let project = &self.0["workspaces"][&builder.graph.packages[from].folder];
         let wanted = meant(&setup.manifest.0, &edge.name, &edge.spec);
         let mut locked = SECTIONS.iter().filter_map(|section| project[section][&edge.name].as_str());
         let is_as_locked = locked.any(|spec| meant(&self.0, &edge.name, spec) == wanted);
-        let Some(found) = to.map(|to| draft.graph.behind(to)) else {
+        let Some(found) = to.map(|to| builder.graph.behind(to)) else {
             let may_lack =
                 edge.need == Need::OptionalPeer || (is_as_locked && !matches!(edge.need, Need::Prod | Need::Dev));
-            return if may_lack { Ok(()) } else { Err(draft.stale(from, edge, "nothing for it")) };
+            return if may_lack { Ok(()) } else { Err(builder.out_of_sync(from, edge, "nothing for it")) };
         };
         let fits = match Spec::of(wanted) {
             _ if is_as_locked || !self.0["overrides"][&edge.name].is_null() => true,
@@ -172,11 +172,15 @@ impl Lock {
             Spec::Any => !wanted.starts_with("catalog:"),
             _ => false,
         };
-        if fits { Ok(()) } else { Err(draft.stale(from, edge, found.version.as_deref().unwrap_or("another source"))) }
+        if fits {
+            Ok(())
+        } else {
+            Err(builder.out_of_sync(from, edge, found.version.as_deref().unwrap_or("another source")))
+        }
     }
 
     /// A row is the package's id; for a registry's, its URL or nothing; what it declares; and its hash.
-    fn entry(&self, setup: &Setup, draft: &mut Draft<'_>, key: &str, folder: String) -> Result<Entry> {
+    fn entry(&self, setup: &Setup, builder: &mut GraphBuilder<'_>, key: &str, folder: String) -> Result<Entry> {
         let invalid = |why: &dyn std::fmt::Display| {
             let message = format!("the entry `{key}` of {} cannot be installed", setup.lock.path.display());
             Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
@@ -185,8 +189,8 @@ impl Lock {
         let id = row.first().and_then(Value::as_str).ok_or_else(|| invalid(&"it names no package"))?;
         let ((name, place), declared) = (split_spec(id), row.iter().find(|it| it.is_object()).unwrap_or(&Value::Null));
         if let Some(path) = place.strip_prefix("workspace:").or(place.strip_prefix("root:")) {
-            let path = draft.folder("", path);
-            let target = Some(draft.source(path.clone())?);
+            let path = builder.path_from_root("", path);
+            let target = Some(builder.source_entry(path.clone())?);
             return Ok(Entry {
                 folder,
                 name: Some(name.into()),

@@ -11,7 +11,7 @@ use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::node::layout::isolated::Hoisting;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{Variables, overlay, rewrite};
+use crate::node::locks::tool_settings::{Variables, merge_into, rewrite_strings};
 use crate::node::login::Secret;
 use crate::node::yaml::{entries, words};
 use crate::node::{Npmrc, config, json};
@@ -37,40 +37,45 @@ fn read_bunfigs(paths: impl Iterator<Item = PathBuf>) -> Result<Value> {
                 text::unseen_cause(&source, offset).unwrap_or((text::position(&source, offset).0, error.message()));
             Error::new(Code::NpmLockUnreadable, format!("{}:{line}: {why}", path.display())).hint("correct the file")
         })?;
-        overlay(&mut all, Some(file["install"].take()).filter(Value::is_object).unwrap_or_default());
+        merge_into(&mut all, Some(file["install"].take()).filter(Value::is_object).unwrap_or_default());
     }
     Ok(all)
 }
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
-    setup.leave_npm("1.0.0");
+    setup.switch_to_lock_tool("1.0.0");
     let root = setup.config.root.clone();
     let variables = Variables::read(ENV_FILES.map(|name| root.join(name)))?;
     let user = environment::get("XDG_CONFIG_HOME").map(PathBuf::from).or_else(config::home);
     let mut all =
         read_bunfigs(user.iter().map(|folder| folder.join(".bunfig.toml")).chain([root.join("bunfig.toml")]))?;
-    rewrite(&mut all, &|text| text.strip_prefix('$').and_then(|name| variables.get(name)).unwrap_or(text.into()));
-    setup.warnings.extend(SETTINGS.review(&mut all));
-    setup.unchecked = SETTINGS.unchecked(&all, "`bun install --dry-run` runs its scanner");
+    rewrite_strings(&mut all, &|text| {
+        text.strip_prefix('$').and_then(|name| variables.get(name)).unwrap_or(text.into())
+    });
+    setup.warnings.extend(SETTINGS.validate(&mut all));
+    setup.unchecked = SETTINGS.unchecked_notice(&all, "`bun install --dry-run` runs its scanner");
 
     let config = &mut setup.config;
-    config.drop_all_of_npms();
+    config.drop_npm_settings();
     let in_folders =
         user.into_iter().chain(config::home()).map(|folder| folder.join(".npmrc")).find(|path| path.is_file());
     let by_variable = ["NPM_CONFIG_USERCONFIG", "npm_config_userconfig"].into_iter().find_map(environment::get);
     for path in by_variable.map(PathBuf::from).or(in_folders).into_iter().chain([root.join(".npmrc")]) {
         config.values.extend(config::read(&path, &|text| config::expand(text, &|name| variables.get(name)))?);
     }
-    config.drop_npms_own("dry-run ignore-scripts include install-strategy omit");
+    config.drop_npm_only_settings("dry-run ignore-scripts include install-strategy omit");
     let named = |names: &[&str]| names.iter().find_map(|name| variables.get(name)).filter(|value| !value.is_empty());
-    overlay(&mut all["registry"], named(&["BUN_CONFIG_REGISTRY", "NPM_CONFIG_REGISTRY", "npm_config_registry"]).into());
+    merge_into(
+        &mut all["registry"],
+        named(&["BUN_CONFIG_REGISTRY", "NPM_CONFIG_REGISTRY", "npm_config_registry"]).into(),
+    );
     add_registry(config, None, &all["registry"]);
     for (scope, registry) in entries(&all["scopes"]) {
         add_registry(config, Some(format!("@{}", scope.trim_start_matches('@'))), registry);
     }
     let token = named(&["BUN_CONFIG_TOKEN", "NPM_CONFIG_TOKEN", "npm_config_token"]);
     let registry = config.get("registry").map(str::to_owned);
-    config.log_in(registry.as_deref(), Audience::All, Secret::of(token.as_deref(), None));
+    config.add_login(registry.as_deref(), Audience::All, Secret::of(token.as_deref(), None));
     for (npms, own) in
         [("cafile", "cafile"), ("ca", "ca"), ("ignore-scripts", "ignoreScripts"), ("production", "production")]
     {
@@ -92,7 +97,7 @@ fn add_registry(config: &mut Npmrc, scope: Option<String>, registry: &Value) {
     let pair = pair.map(|(name, password)| format!("{name}:{password}"));
     let url = url.or(config.get("registry")).map(str::to_owned);
     let audience = scope.map_or(Audience::All, Audience::Scope);
-    config.log_in(url.as_deref(), audience, Secret::of(registry["token"].as_str(), pair.as_deref()));
+    config.add_login(url.as_deref(), audience, Secret::of(registry["token"].as_str(), pair.as_deref()));
 }
 
 pub(super) fn is_isolated(setup: &Setup, by_default: bool) -> bool {

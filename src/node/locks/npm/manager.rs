@@ -5,10 +5,10 @@ use std::process::Command;
 
 use super::Npm;
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
 use crate::node::{Omit, tool};
 
-const MANNERS: Manners = Manners {
+const SCRIPT_CONVENTIONS: ScriptConventions = ScriptConventions {
     lifecycle: &[
         (Whose::Linked, &["preinstall", "prepare", "install", "postinstall"]),
         (Whose::Root, &["preinstall", "install", "postinstall", "prepublish", "preprepare", "prepare", "postprepare"]),
@@ -46,8 +46,8 @@ impl Manager for Npm {
         None
     }
 
-    fn manners(&self, _: &Setup, _: Omit) -> Manners {
-        MANNERS
+    fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {
+        SCRIPT_CONVENTIONS
     }
 
     fn obeys_node_env(&self, _: &Setup) -> bool {

@@ -26,7 +26,7 @@ impl Format for Npm {
         "npm"
     }
 
-    fn files(&self) -> &'static [&'static str] {
+    fn file_names(&self) -> &'static [&'static str] {
         &["npm-shrinkwrap.json", "package-lock.json"]
     }
 

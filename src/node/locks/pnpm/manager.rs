@@ -5,7 +5,7 @@ use std::process::Command;
 
 use super::{Pnpm, builds, settings};
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 const EVENTS: [&str; 6] = ["preinstall", "install", "postinstall", "preprepare", "prepare", "postprepare"];
@@ -78,9 +78,9 @@ impl Manager for Pnpm {
         Some(pnpm)
     }
 
-    fn manners(&self, setup: &Setup, omit: Omit) -> Manners {
+    fn manners(&self, setup: &Setup, omit: Omit) -> ScriptConventions {
         let major = settings::major(setup, false);
-        Manners {
+        ScriptConventions {
             lifecycle: match major {
                 ..=10 => UP_TO_10,
                 _ if omit.dev => SINCE_11_WITHOUT_DEV,

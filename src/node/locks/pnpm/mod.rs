@@ -38,11 +38,11 @@ impl Format for Pnpm {
         "pnpm"
     }
 
-    fn files(&self) -> &'static [&'static str] {
+    fn file_names(&self) -> &'static [&'static str] {
         &["pnpm-lock.yaml"]
     }
 
-    fn unusual_lock(&self, folder: &Path) -> Option<PathBuf> {
+    fn fallback_lock(&self, folder: &Path) -> Option<PathBuf> {
         branch::sole_lock(folder)
     }
 

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{has, rewrite};
+use crate::node::locks::tool_settings::{has_word, rewrite_strings};
 use crate::node::yaml::{self, entries};
 use crate::node::{MANIFEST, config, folder, tool};
 
@@ -57,11 +57,11 @@ fn is_inside(path: &str) -> bool {
 
 impl Model {
     pub(super) fn of(setup: &Setup, graph: &Graph, is_trusted: bool) -> Result<Self> {
-        let kept = entries(settings::of(setup)).filter(|(key, value)| !has(LEFT_OUT, key) && !value.is_null());
+        let kept = entries(settings::of(setup)).filter(|(key, value)| !has_word(LEFT_OUT, key) && !value.is_null());
         let mut all = Value::Object(kept.map(|(key, value)| (key.clone(), value.clone())).collect());
         if let Some(overrides) = all.get_mut("overrides") {
             let meant = |spec: &str| spec.strip_prefix('$').and_then(|name| setup.manifest.wanted(name));
-            rewrite(overrides, &|spec| meant(spec).unwrap_or(spec).into());
+            rewrite_strings(overrides, &|spec| meant(spec).unwrap_or(spec).into());
         }
         if let Some(store) = all["storeDir"].as_str().filter(|path| !is_inside(path)) {
             all["storeDir"] = setup.config.resolve("", store).display().to_string().into();
@@ -152,7 +152,7 @@ impl Model {
                 config::normalized(&folder.join("node_modules").join(path)).display().to_string().into();
         }
         for file in &mut files {
-            rewrite(file, &|text| text.replace(&*folder.to_string_lossy(), ROOT));
+            rewrite_strings(file, &|text| text.replace(&*folder.to_string_lossy(), ROOT));
         }
         Ok(files)
     }

@@ -11,7 +11,7 @@ use super::release::Release;
 use crate::basics::environment;
 use crate::error::Result;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{expand, has};
+use crate::node::locks::tool_settings::{expand, has_word};
 use crate::node::login::{Secret, place_of};
 use crate::node::yaml::entries;
 use crate::node::{Npmrc, Values, config};
@@ -36,7 +36,7 @@ pub(super) fn with_variables(text: &str) -> String {
 }
 
 fn is_about_requests(key: &str) -> bool {
-    key.starts_with("//") || key.ends_with("registry") || has(CREDENTIALS, key) || has(NETWORK, key)
+    key.starts_with("//") || key.ends_with("registry") || has_word(CREDENTIALS, key) || has_word(NETWORK, key)
 }
 
 fn read_projects(path: &Path, release: &Release, warnings: &mut Vec<String>) -> Result<Values> {
@@ -103,7 +103,7 @@ pub(super) fn read(setup: &mut Setup, release: &Release, auth_file: Option<PathB
 
 /// Takes the credentials out of `values`. A key may name a scope, as in `//host/:@scope:_authToken`.
 pub(super) fn take_logins(config: &mut Npmrc, values: &mut Values) {
-    let is_credential = |key: &str| key.rsplit_once(':').is_some_and(|(_, field)| has(CREDENTIALS, field));
+    let is_credential = |key: &str| key.rsplit_once(':').is_some_and(|(_, field)| has_word(CREDENTIALS, field));
     let all = Values::from_iter(values.extract_if(.., |key, _| key.starts_with("//") && is_credential(key)));
     for holder in std::collections::BTreeSet::from_iter(all.keys().filter_map(|key| Some(key.rsplit_once(':')?.0))) {
         let field =
@@ -111,8 +111,8 @@ pub(super) fn take_logins(config: &mut Npmrc, values: &mut Values) {
         let secret =
             field("tokenHelper").map(|line| Secret::Helper(line.into())).or_else(|| Secret::in_npms_fields(field));
         match holder.rsplit_once(":@") {
-            Some((place, scope)) => config.log_in(Some(place), Audience::Scope(format!("@{scope}")), secret),
-            None => config.log_in(Some(holder), Audience::All, secret),
+            Some((place, scope)) => config.add_login(Some(place), Audience::Scope(format!("@{scope}")), secret),
+            None => config.add_login(Some(holder), Audience::All, secret),
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
-use crate::node::locks::table::admit_keys;
+use crate::node::locks::table::refuse_unknown_keys;
 use crate::node::origin::split_spec;
 use crate::node::workspaces::Member;
 use crate::node::yaml::{as_text, entries, words};
@@ -63,18 +63,18 @@ impl Lock {
                 RELOCK
             }));
         }
-        admit_keys(setup, &file, table::LOCK)?;
+        refuse_unknown_keys(setup, &file, table::LOCK)?;
         for (folder, importer) in entries(&file["importers"]) {
             if read_set::is_file(&setup.config.resolve(folder, "package.json5")) {
                 let message = format!("the manifest of `{folder}` is a package.json5, which mochi does not read");
                 return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself"));
             }
-            admit_keys(setup, importer, table::IMPORTER)?;
+            refuse_unknown_keys(setup, importer, table::IMPORTER)?;
         }
         for (_, package) in entries(&file["packages"]).chain(entries(&file["snapshots"])) {
-            admit_keys(setup, package, table::PACKAGE)?;
+            refuse_unknown_keys(setup, package, table::PACKAGE)?;
             if package["resolution"]["type"].is_null() {
-                admit_keys(setup, &package["resolution"], table::RESOLUTION)?;
+                refuse_unknown_keys(setup, &package["resolution"], table::RESOLUTION)?;
             }
         }
         // Without workspaces, version 6 has the one project's sections at its top.

@@ -14,7 +14,7 @@ use crate::error::{Code, Error, Result};
 use crate::node::graph::Graph;
 use crate::node::layout::isolated::Hoisting;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{dashed, has, rewrite};
+use crate::node::locks::tool_settings::{has_word, kebab_case, rewrite_strings};
 use crate::node::yaml::{self, entries, words};
 use crate::node::{Npmrc, Values, config, json};
 
@@ -73,7 +73,7 @@ fn read_yaml(path: &Path) -> Result<Settings> {
 fn typed(values: &Values) -> Settings {
     let mut settings = Settings::new();
     for key in SETTINGS.significant().chain(["trustLockfile"]).filter(|key| !matches!(*key, "_auth" | "registry")) {
-        let value = match values.get(&dashed(key)).map_or(&[][..], Vec::as_slice) {
+        let value = match values.get(&kebab_case(key)).map_or(&[][..], Vec::as_slice) {
             [] => continue,
             [one] if one.starts_with('[') => serde_json::from_str(one).unwrap_or_default(),
             list if key.ends_with("Pattern") || key.ends_with("BuiltDependencies") || key == "ca" => {
@@ -90,14 +90,14 @@ fn read_workspace_file(setup: &mut Setup, release: &Release) -> Result<Settings>
     let mut own = read_yaml(&setup.config.root.join("pnpm-workspace.yaml"))?;
     own.retain(|key, _| key != "_auth" && key != "npmrcAuthFile");
     if !release.reads_workspace_settings() {
-        own.retain(|key, _| has("packages catalog catalogs", key));
+        own.retain(|key, _| has_word("packages catalog catalogs", key));
     }
     for (key, value) in &mut own {
-        if has(ADDRESSES, key) && value.to_string().contains("${") && !release.trusts_projects() {
+        if has_word(ADDRESSES, key) && value.to_string().contains("${") && !release.trusts_projects() {
             setup.warnings.push(format!("ignoring `{key}` in pnpm-workspace.yaml: pnpm expands no variable there"));
             value.take();
-        } else if value.is_string() || has(ADDRESSES, key) {
-            rewrite(value, &npmrc::with_variables);
+        } else if value.is_string() || has_word(ADDRESSES, key) {
+            rewrite_strings(value, &npmrc::with_variables);
         }
     }
     Ok(own)
@@ -105,12 +105,12 @@ fn read_workspace_file(setup: &mut Setup, release: &Release) -> Result<Settings>
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let release = Release::find(setup);
-    setup.leave_npm(&release.0.as_ref().map_or(format!("{LATEST}.0.0"), ToString::to_string));
+    setup.switch_to_lock_tool(&release.0.as_ref().map_or(format!("{LATEST}.0.0"), ToString::to_string));
     let (mut global, mut variables) = (Settings::new(), Values::new());
     if release.reads_new_places() {
         global = npmrc::config_folder().map(|it| read_yaml(&it.join("config.yaml"))).transpose()?.unwrap_or_default();
-        global.retain(|key, _| has(GLOBAL, key));
-        global.values_mut().for_each(|value| rewrite(value, &npmrc::with_variables));
+        global.retain(|key, _| has_word(GLOBAL, key));
+        global.values_mut().for_each(|value| rewrite_strings(value, &npmrc::with_variables));
         variables = config::from_environment("pnpm_config_");
     }
     let workspace = read_workspace_file(setup, &release)?;
@@ -133,7 +133,7 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     all.extend(layers.into_iter().flatten().filter(|(_, value)| !value.is_null()));
     setup.warnings.extend(builds::drop_old_settings(&mut all, &release));
     let mut all = Value::Object(all);
-    setup.warnings.extend(SETTINGS.review(&mut all));
+    setup.warnings.extend(SETTINGS.validate(&mut all));
     setup.unchecked = unchecked_policies(&all, &release);
     if let Some(default) =
         all.get("catalog").cloned().filter(|_| all["catalogs"].is_object() || all["catalogs"].is_null())
@@ -165,10 +165,10 @@ fn configure_requests(config: &mut Npmrc, saved_logins: Values, files: Values, s
     let (tokens, routes): (Values, Values) = saved_logins.into_iter().partition(|(key, _)| key.starts_with("//"));
     let mut values = Values::from_iter([routes, files, tokens, given.clone()].into_iter().flatten());
     npmrc::take_logins(config, &mut values);
-    config.drop_all_of_npms();
+    config.drop_npm_settings();
     config.logins_cover_any_port = true;
     config.values.extend(values);
-    config.drop_npms_own("");
+    config.drop_npm_only_settings("");
     for (other, npms) in [("http-proxy", "proxy"), ("no-proxy", "noproxy")] {
         config.set(npms, &config.get(other).into());
     }
@@ -178,7 +178,7 @@ fn configure_requests(config: &mut Npmrc, saved_logins: Values, files: Values, s
             let by_url = words(&value["scopes"]).into_iter().flatten().map(|scope| (scope, key.as_str()));
             for (scope, url) in by_url.chain(value.as_str().map(|url| (key.clone(), url))) {
                 config.set(
-                    &if has("@ default", &scope) { "registry".into() } else { format!("{scope}:registry") },
+                    &if has_word("@ default", &scope) { "registry".into() } else { format!("{scope}:registry") },
                     &url.into(),
                 );
             }
@@ -194,7 +194,7 @@ fn unchecked_policies(all: &Value, release: &Release) -> Option<String> {
     }
     let age = all.get("minimumReleaseAge").cloned().or(release.0.as_ref().map(|_| USUAL_RELEASE_AGE.into()));
     let policies = json!({ "minimumReleaseAge": age, "trustPolicy": all["trustPolicy"] });
-    SETTINGS.unchecked(&policies, "`pnpm install --frozen-lockfile --lockfile-only` checks the lock")
+    SETTINGS.unchecked_notice(&policies, "`pnpm install --frozen-lockfile --lockfile-only` checks the lock")
 }
 
 /// The registry that a lock names by a word, as in `name@work:1.0.0`.
@@ -208,7 +208,7 @@ pub(super) fn linker(setup: &Setup) -> &'static str {
 }
 
 pub(super) fn admit(setup: &Setup) -> Result<()> {
-    SETTINGS.admit(of(setup))?;
+    SETTINGS.refuse_unserved(of(setup))?;
     // Other kinds of server keep their archives at other paths.
     let mut kinds = entries(&of(setup)["registries"]).filter_map(|(_, declaration)| declaration["serverType"].as_str());
     match kinds.find(|kind| *kind != "npm") {

@@ -14,7 +14,7 @@ use crate::node::graph::Graph;
 use crate::node::layout::Placement;
 use crate::node::layout::isolated::{Hoisting, Placed};
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::rewrite;
+use crate::node::locks::tool_settings::rewrite_strings;
 use crate::node::yaml::entries;
 use crate::plan::{Inventory, Note};
 
@@ -29,7 +29,7 @@ pub(super) fn relocate(note: &mut Note, from: &Path, setup: &Setup) -> Option<()
     };
     let mut state: Value = serde_json::from_str(&note.text).ok()?;
     state["projects"] = entries(&state["projects"]).map(|(path, project)| (moved(path), project.clone())).collect();
-    rewrite(&mut state, &moved);
+    rewrite_strings(&mut state, &moved);
     note.text = dated(state, setup);
     Some(())
 }
@@ -65,7 +65,7 @@ pub(super) fn add(
     // A store inside the project ties the plan to this checkout.
     placement.is_bound_to_its_place = examples[0].to_string().contains(ROOT);
     for example in &mut examples {
-        rewrite(example, &|text| text.replace(ROOT, &setup.config.root.to_string_lossy()));
+        rewrite_strings(example, &|text| text.replace(ROOT, &setup.config.root.to_string_lossy()));
     }
     let [modules, state] = examples;
     let mut hoisted = json!({});

@@ -5,7 +5,7 @@ use std::process::{Command, Output};
 
 use super::{Berry, settings};
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 impl Manager for Berry {
@@ -52,12 +52,12 @@ impl Manager for Berry {
         Some(yarn)
     }
 
-    fn suits(&self, version: &semver::Version) -> bool {
+    fn supports_version(&self, version: &semver::Version) -> bool {
         version.major >= 2
     }
 
-    fn manners(&self, _: &Setup, _: Omit) -> Manners {
-        Manners {
+    fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {
+        ScriptConventions {
             lifecycle: &[(Whose::Members, &INSTALL_EVENTS), (Whose::Root, &INSTALL_EVENTS)],
             always_runs_lifecycle: false,
             has_hooks: false,

@@ -51,17 +51,17 @@ impl Format for Berry {
         "yarn"
     }
 
-    fn files(&self) -> &'static [&'static str] {
+    fn file_names(&self) -> &'static [&'static str] {
         FILES
     }
 
-    fn is_own(&self, lock: &Path) -> bool {
+    fn recognizes(&self, lock: &Path) -> bool {
         header(lock).is_some()
     }
 
     fn admit(&self, setup: &Setup) -> Result<()> {
         if is_isolated(setup) || settings::of(setup)["nodeLinker"] == "node-modules" {
-            return table::SETTINGS.admit(settings::of(setup));
+            return table::SETTINGS.refuse_unserved(settings::of(setup));
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
             .only_ours()

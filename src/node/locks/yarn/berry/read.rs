@@ -17,8 +17,8 @@ use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
-use crate::node::locks::draft::Draft;
-use crate::node::locks::table::admit_keys;
+use crate::node::locks::builder::GraphBuilder;
+use crate::node::locks::table::refuse_unknown_keys;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::origin::{Origin, split_spec};
 use crate::node::workspaces::Member;
@@ -56,10 +56,10 @@ impl<'a> Parts<'a> {
     }
 
     /// The folder that its paths are meant from.
-    fn base(&self, draft: &Draft<'_>) -> String {
+    fn base(&self, builder: &GraphBuilder<'_>) -> String {
         let Some(locator) = self.parameter("locator") else { return String::new() };
         let asker = Parts::of(split_spec(&locator).1);
-        draft.folder(&asker.base(draft), &decoded(asker.source))
+        builder.path_from_root(&asker.base(builder), &decoded(asker.source))
     }
 }
 
@@ -123,7 +123,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
     };
     for (keys, block) in entries(file) {
         let Some(locator) = block["resolution"].as_str() else { continue };
-        admit_keys(setup, block, table::BLOCK)?;
+        refuse_unknown_keys(setup, block, table::BLOCK)?;
         if locator.len() > LONGEST_LOCATOR {
             let message = format!("{} has a resolution of more than {LONGEST_LOCATOR} bytes", path.display());
             return Err(Error::new(Code::NpmLockUnreadable, message).hint(RELOCK));
@@ -142,35 +142,35 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
         Some((descriptor(name, inner, asker), locator))
     }));
     reader.descriptors.extend(patched);
-    let mut draft = Draft::new(setup, members, RELOCK)?;
-    reader.projects(&mut draft)?;
-    draft.follow(ROOT, |draft, from, edge| reader.resolve(draft, from, edge))?;
+    let mut builder = GraphBuilder::new(setup, members, RELOCK)?;
+    reader.projects(&mut builder)?;
+    builder.resolve_edges(ROOT, |builder, from, edge| reader.resolve(builder, from, edge))?;
     while let Some((at, mut edges)) = reader.portals.pop() {
-        let next = draft.graph.packages.len();
+        let next = builder.graph.packages.len();
         for edge in &mut edges {
-            edge.to = reader.resolve(&mut draft, at, edge)?;
+            edge.to = reader.resolve(&mut builder, at, edge)?;
         }
-        draft.graph.packages[at].edges = edges;
-        draft.follow(next, |draft, from, edge| reader.resolve(draft, from, edge))?;
+        builder.graph.packages[at].edges = edges;
+        builder.resolve_edges(next, |builder, from, edge| reader.resolve(builder, from, edge))?;
     }
-    reader.adopt_orphans(&mut draft)?;
+    reader.adopt_orphans(&mut builder)?;
     for (&at, &locator) in &reader.locators {
-        draft.graph.packages[at].locator = Some(locator.into());
+        builder.graph.packages[at].locator = Some(locator.into());
     }
-    Ok(draft.finish())
+    Ok(builder.finish())
 }
 
 impl<'a> Reader<'a> {
     /// Holds each manifest against the lock's copy of it.
-    fn projects(&mut self, draft: &mut Draft<'_>) -> Result<()> {
+    fn projects(&mut self, builder: &mut GraphBuilder<'_>) -> Result<()> {
         let mut locked = HashMap::<_, _>::from_iter(
             self.blocks
                 .keys()
                 .filter_map(|&locator| Some((split_spec(locator).1.strip_prefix("workspace:")?, locator))),
         );
         let stale = |message: String| Error::new(Code::NpmOutOfSync, message).hint(RELOCK);
-        for at in 0..draft.graph.packages.len() {
-            let project = &draft.graph.packages[at];
+        for at in 0..builder.graph.packages.len() {
+            let project = &builder.graph.packages[at];
             let folder = if at == ROOT { "." } else { &project.folder };
             let locator =
                 locked.remove(folder).ok_or_else(|| stale(format!("the lock lacks the workspace {folder}")))?;
@@ -185,7 +185,7 @@ impl<'a> Reader<'a> {
                     || Manifest::load(&self.setup.config.root.join(folder)).ok()?.wanted(&edge.name).map(str::to_owned);
                 // Of a name's two sections, Yarn goes by that for development.
                 if !is_as_locked(&edge.spec) && !also().is_some_and(|spec| is_as_locked(&spec)) {
-                    return Err(draft.stale(at, edge, had.as_deref().unwrap_or("nothing for it")));
+                    return Err(builder.out_of_sync(at, edge, had.as_deref().unwrap_or("nothing for it")));
                 }
                 specs.push(had.unwrap_or_default());
             }
@@ -196,7 +196,7 @@ impl<'a> Reader<'a> {
             }
             self.added.insert(locator, at);
             self.locators.insert(at, locator);
-            let project = &mut draft.graph.packages[at];
+            let project = &mut builder.graph.packages[at];
             let mut specs = specs.into_iter();
             for edge in &mut project.edges {
                 edge.spec = (!edge.need.is_peer()).then(|| specs.next()).flatten().unwrap_or_default();
@@ -206,8 +206,8 @@ impl<'a> Reader<'a> {
         locked.keys().min().map_or(Ok(()), |folder| Err(stale(format!("the lock has {folder}, which is no workspace"))))
     }
 
-    fn resolve(&mut self, draft: &mut Draft<'_>, from: usize, edge: &mut Edge) -> Result<Option<usize>> {
-        let asker = &draft.graph.packages[from];
+    fn resolve(&mut self, builder: &mut GraphBuilder<'_>, from: usize, edge: &mut Edge) -> Result<Option<usize>> {
+        let asker = &builder.graph.packages[from];
         if edge.spec.is_empty() && edge.need.is_peer() {
             return Ok(None);
         }
@@ -221,30 +221,31 @@ impl<'a> Reader<'a> {
         let binder = self.locators.get(&if forced.is_some() { ROOT } else { from }).copied().unwrap_or(&asker.key);
         let find =
             |asker: Option<&str>| self.descriptors.get(&descriptor(&edge.name, &edge.spec, asker.map(str::to_owned)));
-        let locator =
-            *find(None).or_else(|| find(Some(binder))).ok_or_else(|| draft.stale(from, edge, "nothing for it"))?;
-        let to = self.entry(draft, locator)?;
+        let locator = *find(None)
+            .or_else(|| find(Some(binder)))
+            .ok_or_else(|| builder.out_of_sync(from, edge, "nothing for it"))?;
+        let to = self.entry(builder, locator)?;
         // As npm would have it, since the rules for scripts go by that.
-        let found = &draft.graph.packages[to];
+        let found = &builder.graph.packages[to];
         edge.spec =
             found.resolved.clone().unwrap_or_else(|| format!("npm:{}", found.name.as_deref().unwrap_or_default()));
         Ok(Some(to))
     }
 
-    fn entry(&mut self, draft: &mut Draft<'_>, locator: &'a str) -> Result<usize> {
+    fn entry(&mut self, builder: &mut GraphBuilder<'_>, locator: &'a str) -> Result<usize> {
         if let Some(&at) = self.added.get(locator) {
             return Ok(at);
         }
         let (block, parts) = (self.blocks[locator], Parts::of(split_spec(locator).1));
         let at = if matches!(parts.protocol, "link" | "portal") {
-            let at = draft.source(draft.folder(&parts.base(draft), &decoded(parts.source)))?;
+            let at = builder.source_entry(builder.path_from_root(&parts.base(builder), &decoded(parts.source)))?;
             if let (Vacant(slot), "portal") = (self.locators.entry(at), parts.protocol) {
                 slot.insert(locator);
                 self.portals.push((at, edges(block)));
             }
             at
         } else {
-            let mut entry = self.archive(draft, locator)?;
+            let mut entry = self.archive(builder, locator)?;
             (entry.key, entry.bin, entry.edges) = (locator.into(), block["bin"].clone(), edges(block));
             for condition in block["conditions"].as_str().unwrap_or_default().split(['&', '|', '(', ')', ' ']) {
                 let (sign, condition) = condition.strip_prefix('!').map_or(("", condition), |rest| ("!", rest));
@@ -258,13 +259,13 @@ impl<'a> Reader<'a> {
             // The lock may be of a Yarn with other extensions.
             let is_locked = |edge: &Edge| self.descriptors.contains_key(&descriptor(&edge.name, &edge.spec, None));
             self.extensions.apply(&mut entry, is_locked);
-            draft.add(entry)
+            builder.add(entry)
         };
         Ok(*self.added.entry(locator).or_insert(at))
     }
 
     /// Where a package's files come from, and what they are checked by.
-    fn archive(&self, draft: &Draft<'_>, locator: &str) -> Result<Entry> {
+    fn archive(&self, builder: &GraphBuilder<'_>, locator: &str) -> Result<Entry> {
         let invalid = |why: &str| {
             let locator = crate::registry::address::without_password(locator);
             let message = format!("the entry `{locator}` of {} cannot be installed", self.setup.lock.path.display());
@@ -279,8 +280,9 @@ impl<'a> Reader<'a> {
                     patches.extend(self.builtins.patch(path, version.as_deref()));
                     continue;
                 }
-                let file =
-                    path.strip_prefix("~/").map_or_else(|| draft.folder(&parts.base(draft), path), str::to_owned);
+                let file = path
+                    .strip_prefix("~/")
+                    .map_or_else(|| builder.path_from_root(&parts.base(builder), path), str::to_owned);
                 patches.push(Patch::load(&self.setup.config.root, &file, split_spec(locator).0)?);
             }
             inner = decoded(parts.source);
@@ -291,7 +293,9 @@ impl<'a> Reader<'a> {
         let commit = url::form_urlencoded::parse(parts.selector.as_bytes()).find(|it| it.0 == "commit").map(|it| it.1);
         let resolved = match (parts.protocol, commit) {
             ("npm" | "jsr", _) => parts.parameter("__archiveUrl"),
-            ("file", _) => Some(format!("file:{}", draft.folder(&parts.base(draft), &decoded(parts.source)))),
+            ("file", _) => {
+                Some(format!("file:{}", builder.path_from_root(&parts.base(builder), &decoded(parts.source))))
+            }
             (_, Some(_)) if parts.selector.contains("workspace=") => {
                 return Err(invalid("it is a folder inside a repository, which mochi does not install").only_ours());
             }
@@ -328,15 +332,15 @@ impl<'a> Reader<'a> {
 
     /// With no Yarn to ask for its own extensions, what they add is locked with no edge that leads to it.
     /// It is put where every package finds it.
-    fn adopt_orphans(&mut self, draft: &mut Draft<'_>) -> Result<()> {
-        let mut needed = HashSet::<_>::from_iter(draft.graph.packages.iter().filter_map(|entry| entry.name.clone()));
+    fn adopt_orphans(&mut self, builder: &mut GraphBuilder<'_>) -> Result<()> {
+        let mut needed = HashSet::<_>::from_iter(builder.graph.packages.iter().filter_map(|entry| entry.name.clone()));
         let mut orphans = Vec::from_iter(self.blocks.keys().copied().filter(|it| split_spec(it).1.starts_with("npm:")));
         orphans.sort_unstable();
         for locator in orphans.into_iter().filter(|it| needed.insert(split_spec(it).0.into())) {
-            let next = draft.graph.packages.len();
-            let to = self.entry(draft, locator)?;
-            draft.follow(next, |draft, from, edge| self.resolve(draft, from, edge))?;
-            draft.graph.packages[ROOT].edges.push(Edge::new(split_spec(locator).0, Need::Optional, Some(to)));
+            let next = builder.graph.packages.len();
+            let to = self.entry(builder, locator)?;
+            builder.resolve_edges(next, |builder, from, edge| self.resolve(builder, from, edge))?;
+            builder.graph.packages[ROOT].edges.push(Edge::new(split_spec(locator).0, Need::Optional, Some(to)));
         }
         Ok(())
     }

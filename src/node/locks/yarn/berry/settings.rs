@@ -9,7 +9,7 @@ use crate::basics::environment;
 use crate::error::{Code, Error, Result};
 use crate::node::allow::ScriptRules;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{Variables, dashed, expand, overlay, rewrite};
+use crate::node::locks::tool_settings::{Variables, expand, kebab_case, merge_into, rewrite_strings};
 use crate::node::login::{DEFAULT_REGISTRY, Secret, place_of};
 use crate::node::yaml::{self, entries, words};
 use crate::node::{Npmrc, config, json};
@@ -46,33 +46,35 @@ fn read_files(root: &Path) -> Result<Value> {
                 *path = folder.join(&*path).display().to_string();
             }
         }
-        overlay(&mut all, file);
+        merge_into(&mut all, file);
     }
     Ok(all)
 }
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
-    setup.leave_npm("4.0.0");
+    setup.switch_to_lock_tool("4.0.0");
     let root = setup.config.root.clone();
     let mut all = read_files(&root)?;
     let injected = words(&all["injectEnvironmentFiles"]).unwrap_or(vec![".env.yarn".into()]);
     let variables = Variables::read(injected.iter().map(|name| root.join(name.trim_end_matches('?'))))?;
-    rewrite(&mut all, &|text| expand(text, &|name| variables.in_files(name).or_else(|| environment::text(name))));
+    rewrite_strings(&mut all, &|text| {
+        expand(text, &|name| variables.in_files(name).or_else(|| environment::text(name)))
+    });
     let by_variable = config::from_environment("yarn_");
     for key in SETTINGS.significant() {
-        if let Some(text) = by_variable.get(&dashed(key)).and_then(|list| list.last()) {
+        if let Some(text) = by_variable.get(&kebab_case(key)).and_then(|list| list.last()) {
             all[key] = text.parse::<bool>().map_or(text.as_str().into(), Value::Bool);
         }
     }
-    let unknown = SETTINGS.review(&mut all);
+    let unknown = SETTINGS.validate(&mut all);
     // A plugin may have settings of its own.
     if all["plugins"].is_null() {
         setup.warnings.extend(unknown);
     }
-    setup.unchecked = SETTINGS.unchecked(&all, "`yarn install --immutable` does");
+    setup.unchecked = SETTINGS.unchecked_notice(&all, "`yarn install --immutable` does");
 
     let config = &mut setup.config;
-    config.drop_all_of_npms();
+    config.drop_npm_settings();
     for (own, npms) in LIKE_NPMS {
         config.set(npms, &all[own]);
     }
@@ -104,16 +106,16 @@ fn add_registries(config: &mut Npmrc, all: &Value) {
         false => Audience::AnyScope,
     };
     let usual = all["npmRegistryServer"].as_str();
-    config.log_in(usual, audience(holder_for(usual)), secret(holder_for(usual)));
+    config.add_login(usual, audience(holder_for(usual)), secret(holder_for(usual)));
     // Where nothing names the usual registry, one of these may be it.
     for (url, entry) in entries(&all["npmRegistries"]).filter(|_| usual.is_none()) {
-        config.log_in(Some(url), audience(entry), secret(entry));
+        config.add_login(Some(url), audience(entry), secret(entry));
     }
     for (scope, entry) in entries(&all["npmScopes"]) {
         // A scope that names no registry has Yarn's default, and not the one at the top.
         let registry = entry["npmRegistryServer"].as_str();
         config.set(&format!("@{scope}:registry"), &registry.or(usual.map(|_| DEFAULT_REGISTRY)).into());
         let secret = secret(entry).or_else(|| secret(holder_for(registry)));
-        config.log_in(registry, Audience::Scope(format!("@{scope}")), secret);
+        config.add_login(registry, Audience::Scope(format!("@{scope}")), secret);
     }
 }

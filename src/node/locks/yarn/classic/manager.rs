@@ -5,7 +5,7 @@ use std::process::Command;
 
 use super::{Classic, settings};
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, Manners, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 const WITH_DEV: &[(Whose, &[&str])] = &[
@@ -53,12 +53,12 @@ impl Manager for Classic {
         Some(yarn).filter(|_| hooks == Hooks::AsUsual)
     }
 
-    fn suits(&self, version: &semver::Version) -> bool {
+    fn supports_version(&self, version: &semver::Version) -> bool {
         version.major == 1
     }
 
-    fn manners(&self, _: &Setup, omit: Omit) -> Manners {
-        Manners {
+    fn manners(&self, _: &Setup, omit: Omit) -> ScriptConventions {
+        ScriptConventions {
             lifecycle: if omit.dev { WITHOUT_DEV } else { WITH_DEV },
             always_runs_lifecycle: true,
             has_hooks: true,

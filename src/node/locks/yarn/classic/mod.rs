@@ -34,17 +34,17 @@ impl Format for Classic {
         "yarn"
     }
 
-    fn files(&self) -> &'static [&'static str] {
+    fn file_names(&self) -> &'static [&'static str] {
         FILES
     }
 
-    fn is_own(&self, lock: &Path) -> bool {
-        !super::Berry.is_own(lock)
+    fn recognizes(&self, lock: &Path) -> bool {
+        !super::Berry.recognizes(lock)
     }
 
     fn admit(&self, setup: &Setup) -> Result<()> {
         if setup.manifest.0["installConfig"]["pnp"] != true {
-            return table::SETTINGS.admit(settings::of(setup));
+            return table::SETTINGS.refuse_unserved(settings::of(setup));
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
             .only_ours()

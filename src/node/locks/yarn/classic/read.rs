@@ -12,8 +12,8 @@ use crate::error::{Code, Error, Result};
 use crate::node::entry::{Edge, Entry, Packing};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
-use crate::node::locks::draft::Draft;
-use crate::node::locks::table::admit_keys;
+use crate::node::locks::builder::GraphBuilder;
+use crate::node::locks::table::refuse_unknown_keys;
 use crate::node::locks::yarn::resolutions::Resolutions;
 use crate::node::locks::yarn::syntax::Blocks;
 use crate::node::origin::{Origin, is_archive, is_packed, split_spec};
@@ -24,40 +24,41 @@ use crate::node::workspaces::Member;
 pub(super) const RELOCK: &str = "run `yarn install`";
 
 pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Result<Graph> {
-    let (mut draft, resolutions) = (Draft::new(setup, members, RELOCK)?, Resolutions::new(&setup.manifest.0));
+    let (mut builder, resolutions) = (GraphBuilder::new(setup, members, RELOCK)?, Resolutions::new(&setup.manifest.0));
     let mut patterns = HashMap::new();
     for (number, (keys, block)) in blocks.iter().enumerate() {
-        admit_keys(setup, block, table::BLOCK)?;
+        refuse_unknown_keys(setup, block, table::BLOCK)?;
         for (name, spec) in keys.iter().map(|key| split_spec(key)) {
-            patterns.insert((name, local(&draft, "", spec).unwrap_or(spec.into())), number);
+            patterns.insert((name, local(&builder, "", spec).unwrap_or(spec.into())), number);
         }
     }
     let mut added = HashMap::new();
     let mirror = settings::offline_mirror(setup);
-    draft.follow(ROOT, |draft, from, edge| {
-        let asker = &draft.graph.packages[from];
+    builder.resolve_edges(ROOT, |builder, from, edge| {
+        let asker = &builder.graph.packages[from];
         let copied = asker.resolved.as_deref().and_then(|it| it.strip_prefix("file:")).filter(|it| !is_archive(it));
         let base = copied.unwrap_or(if asker.key.is_empty() { &asker.folder } else { "" });
-        let own = local(draft, base, &edge.spec).unwrap_or(edge.spec.clone());
+        let own = local(builder, base, &edge.spec).unwrap_or(edge.spec.clone());
         // The root's own dependencies are not overridden, unless it has members.
-        let is_at_the_top = asker.is_workspace || draft.graph.packages[ROOT].edges.iter().any(|it| it.to == Some(from));
+        let is_at_the_top =
+            asker.is_workspace || builder.graph.packages[ROOT].edges.iter().any(|it| it.to == Some(from));
         let forced = resolutions.of(asker, edge, is_at_the_top).filter(|_| from != ROOT || !members.is_empty());
-        let forced = forced.map(|spec| local(draft, "", spec).unwrap_or(spec.into()));
+        let forced = forced.map(|spec| local(builder, "", spec).unwrap_or(spec.into()));
         if edge.need.is_peer() {
             return Ok(None);
         }
-        if let Some(member) = member(draft, edge).filter(|_| forced.is_none()) {
+        if let Some(member) = member(builder, edge).filter(|_| forced.is_none()) {
             return Ok(Some(member));
         }
         let spec = forced.unwrap_or(own);
         if let Some(folder) = spec.strip_prefix("link:") {
-            return draft.source(folder.into()).map(Some);
+            return builder.source_entry(folder.into()).map(Some);
         }
         // The lock has a folder's own local dependencies from the root already.
-        let written = || local(draft, "", &edge.spec).and_then(|spec| patterns.get(&(edge.name.as_str(), spec)));
+        let written = || local(builder, "", &edge.spec).and_then(|spec| patterns.get(&(edge.name.as_str(), spec)));
         let found = patterns.get(&(edge.name.as_str(), spec.clone())).or_else(written).copied();
         edge.spec = spec;
-        let number = found.ok_or_else(|| draft.stale(from, edge, "nothing for it"))?;
+        let number = found.ok_or_else(|| builder.out_of_sync(from, edge, "nothing for it"))?;
         if let Vacant(slot) = added.entry(number) {
             let (keys, block) = &blocks[number];
             let entry = entry(edge, keys.join(", "), block).map_err(|error| {
@@ -66,11 +67,11 @@ pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Resul
                 Error::new(Code::NpmLockUnreadable, message).hint(RELOCK)
             })?;
             let mirrored = mirror.as_deref().and_then(|mirror| in_mirror(mirror, &entry));
-            slot.insert(draft.add(Entry { mirrored, ..entry }));
+            slot.insert(builder.add(Entry { mirrored, ..entry }));
         }
         Ok(Some(added[&number]))
     })?;
-    Ok(Graph { is_bare: true, ..draft.finish() })
+    Ok(Graph { is_bare: true, ..builder.finish() })
 }
 
 /// The mirror's copy of an entry's archive. It has the name in the URL, after the scope if that has one.
@@ -84,17 +85,17 @@ fn in_mirror(mirror: &Path, entry: &Entry) -> Option<PathBuf> {
 }
 
 /// A spec that is a path, as meant from the root and spelt in one way.
-fn local(draft: &Draft<'_>, base: &str, spec: &str) -> Option<String> {
+fn local(builder: &GraphBuilder<'_>, base: &str, spec: &str) -> Option<String> {
     let bare = || spec.starts_with(['.', '/']).then_some(("file", spec));
     let (protocol, path) = spec.split_once(':').filter(|it| matches!(it.0, "file" | "link")).or_else(bare)?;
-    Some(format!("{protocol}:{}", draft.folder(base, path)))
+    Some(format!("{protocol}:{}", builder.path_from_root(base, path)))
 }
 
 /// The member that an edge means, which is one with its name and a version that fits.
-fn member(draft: &Draft<'_>, edge: &Edge) -> Option<usize> {
-    draft.members.get(edge.name.as_str()).copied().filter(|&at| match Spec::of(&edge.spec) {
+fn member(builder: &GraphBuilder<'_>, edge: &Edge) -> Option<usize> {
+    builder.members.get(edge.name.as_str()).copied().filter(|&at| match Spec::of(&edge.spec) {
         _ if edge.spec.starts_with("npm:") => false,
-        Spec::Range(range) => satisfies(draft.graph.packages[at].version.as_deref(), &range),
+        Spec::Range(range) => satisfies(builder.graph.packages[at].version.as_deref(), &range),
         _ => matches!(edge.spec.as_str(), "" | "*"),
     })
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::table::SETTINGS;
 use crate::error::Result;
 use crate::node::locks::Setup;
-use crate::node::locks::foreign::{dashed, has};
+use crate::node::locks::tool_settings::{has_word, kebab_case};
 use crate::node::locks::yarn::syntax;
 use crate::node::login::{Login, Secret};
 use crate::node::{Npmrc, config, json};
@@ -42,7 +42,7 @@ fn read_files(root: &Path) -> Result<Value> {
             for key in keys.iter().filter_map(|key| name(key)) {
                 all[key] = match value.as_str() {
                     // A path is meant from its file's folder.
-                    Some(path) if has("cafile yarn-offline-mirror", key) && folder != root && path != "false" => {
+                    Some(path) if has_word("cafile yarn-offline-mirror", key) && folder != root && path != "false" => {
                         folder.join(path).display().to_string().into()
                     }
                     _ => value.clone(),
@@ -54,15 +54,15 @@ fn read_files(root: &Path) -> Result<Value> {
 }
 
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
-    setup.leave_npm("1.22.22");
+    setup.switch_to_lock_tool("1.22.22");
     let root = setup.config.root.clone();
     let config = &mut setup.config;
     for folder in root.ancestors().skip(1) {
         config.add_beneath(&folder.join(".npmrc"))?;
     }
-    config.drop_npms_own(LIKE_NPMS);
+    config.drop_npm_only_settings(LIKE_NPMS);
     // Yarn has defaults of its own for these, which beat an `.npmrc`.
-    config.values.retain(|key, _| !has("bin-links ignore-scripts", key) || config.inherited.contains(key));
+    config.values.retain(|key, _| !has_word("bin-links ignore-scripts", key) || config.inherited.contains(key));
     let mut all = read_files(&root)?;
     // Registries and credentials may be there too, under npm's names.
     if let Some(all) = all.as_object_mut() {
@@ -70,15 +70,15 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
             config.set(&key, &all.remove(&key).unwrap_or_default());
         }
     }
-    setup.warnings.extend(SETTINGS.review(&mut all));
+    setup.warnings.extend(SETTINGS.validate(&mut all));
     for key in LIKE_NPMS.split(' ').filter(|key| !config.inherited.contains(*key)).collect::<Vec<_>>() {
         config.set(key, &all[key]);
     }
     let by_variable = config::from_environment("yarn_");
     for key in SETTINGS.significant() {
-        if let Some(text) = by_variable.get(&dashed(key)).and_then(|list| list.last()) {
+        if let Some(text) = by_variable.get(&kebab_case(key)).and_then(|list| list.last()) {
             all[key] = text.as_str().into();
-            if has(LIKE_NPMS, key) {
+            if has_word(LIKE_NPMS, key) {
                 config.set(key, &all[key]);
             }
         }

@@ -22,12 +22,12 @@ const NPMS_OWN: &str = "allow-directory allow-file allow-git allow-remote also b
 const OURS: &str = "allow-scripts dangerously-allow-all-scripts foreground-scripts node-gyp nodedir \
     replace-registry-host strict-allow-scripts";
 
-pub(super) fn has(list: &str, word: &str) -> bool {
+pub(super) fn has_word(list: &str, word: &str) -> bool {
     list.split_whitespace().any(|other| other == word)
 }
 
 /// `hoistPattern` is `hoist-pattern`.
-pub(super) fn dashed(key: &str) -> String {
+pub(super) fn kebab_case(key: &str) -> String {
     let parts = key.chars().flat_map(|c| c.is_ascii_uppercase().then_some('-').into_iter().chain([c]));
     String::from_iter(parts).to_ascii_lowercase()
 }
@@ -43,17 +43,17 @@ impl Npmrc {
     }
 
     /// For a tool that reads `.npmrc`, and of npm's own settings only those in `shared`.
-    pub(super) fn drop_npms_own(&mut self, shared: &str) {
-        self.values.retain(|key, _| !has(NPMS_OWN, key) || has(shared, key));
+    pub(super) fn drop_npm_only_settings(&mut self, shared: &str) {
+        self.values.retain(|key, _| !has_word(NPMS_OWN, key) || has_word(shared, key));
     }
 
     /// For a tool that does not read what npm does. npm's registry still stands in for the tool's default.
-    pub(super) fn drop_all_of_npms(&mut self) {
-        self.values.retain(|key, _| key == "registry" || has(OURS, key));
+    pub(super) fn drop_npm_settings(&mut self) {
+        self.values.retain(|key, _| key == "registry" || has_word(OURS, key));
     }
 
     /// `registry` is `None` for the tool's default.
-    pub(super) fn log_in(&mut self, registry: Option<&str>, audience: Audience, secret: Option<Secret>) {
+    pub(super) fn add_login(&mut self, registry: Option<&str>, audience: Audience, secret: Option<Secret>) {
         let place = registry.map_or(DEFAULT_REGISTRY.into(), place_of);
         self.logins.extend(secret.map(|secret| Login { place, audience, secret }));
     }
@@ -97,7 +97,7 @@ pub(super) fn expand(mut rest: &str, variable: &dyn Fn(&str) -> Option<String>) 
 
 impl Setup {
     /// Comes first. `usual` is the version that scripts are told of where `packageManager` names none.
-    pub(super) fn leave_npm(&mut self, usual: &str) {
+    pub(super) fn switch_to_lock_tool(&mut self, usual: &str) {
         if !self.manifest.0.is_object() {
             self.manifest.0 = Map::new().into();
         }
@@ -115,10 +115,10 @@ impl Setup {
 }
 
 /// Lays one file's settings over another's, key by key.
-pub(super) fn overlay(all: &mut Value, nearer: Value) {
+pub(super) fn merge_into(all: &mut Value, nearer: Value) {
     match (all, nearer) {
         (Value::Object(all), Value::Object(nearer)) => {
-            nearer.into_iter().for_each(|(key, value)| overlay(all.entry(key).or_insert(Value::Null), value));
+            nearer.into_iter().for_each(|(key, value)| merge_into(all.entry(key).or_insert(Value::Null), value));
         }
         (_, Value::Null) => {}
         (all, nearer) => *all = nearer,
@@ -126,11 +126,11 @@ pub(super) fn overlay(all: &mut Value, nearer: Value) {
 }
 
 /// Changes every string in it.
-pub(super) fn rewrite(value: &mut Value, change: &dyn Fn(&str) -> String) {
+pub(super) fn rewrite_strings(value: &mut Value, change: &dyn Fn(&str) -> String) {
     match value {
         Value::String(text) => *text = change(text),
-        Value::Array(list) => list.iter_mut().for_each(|value| rewrite(value, change)),
-        Value::Object(map) => map.values_mut().for_each(|value| rewrite(value, change)),
+        Value::Array(list) => list.iter_mut().for_each(|value| rewrite_strings(value, change)),
+        Value::Object(map) => map.values_mut().for_each(|value| rewrite_strings(value, change)),
         _ => {}
     }
 }

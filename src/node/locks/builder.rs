@@ -11,7 +11,7 @@ use crate::node::{MANIFEST, Manifest, folder};
 use crate::plan::path::relative;
 use crate::registry::address::without_password;
 
-pub(super) struct Draft<'a> {
+pub(super) struct GraphBuilder<'a> {
     setup: &'a Setup,
     pub(super) graph: Graph,
     /// By folder.
@@ -20,11 +20,11 @@ pub(super) struct Draft<'a> {
     pub(super) members: HashMap<&'a str, usize>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> GraphBuilder<'a> {
     /// It starts with the root and the members, whose edges lead nowhere yet.
     pub(super) fn new(setup: &'a Setup, members: &'a [Member], cure: &'static str) -> Result<Self> {
         let graph = Graph::terse(&setup.lock.path, Vec::new(), String::new(), cure);
-        let mut draft = Self { setup, graph, sources: HashMap::new(), members: HashMap::new() };
+        let mut builder = Self { setup, graph, sources: HashMap::new(), members: HashMap::new() };
         for folder in [""].into_iter().chain(members.iter().map(|member| member.folder.as_str())) {
             let path = setup.config.root.join(folder);
             let manifest = Manifest::load(&path)?;
@@ -38,20 +38,20 @@ impl<'a> Draft<'a> {
                     (edge.need, edge.spec) = (Need::Prod, spec.into());
                 }
             }
-            draft.sources.insert(folder.into(), draft.graph.packages.len());
-            draft.graph.packages.push(entry);
+            builder.sources.insert(folder.into(), builder.graph.packages.len());
+            builder.graph.packages.push(entry);
         }
-        draft.members = members.iter().map(|member| member.name.as_str()).zip(1..).collect();
-        Ok(draft)
+        builder.members = members.iter().map(|member| member.name.as_str()).zip(1..).collect();
+        Ok(builder)
     }
 
     /// A path that is meant from a folder of the project, as meant from its root.
-    pub(super) fn folder(&self, base: &str, path: &str) -> String {
+    pub(super) fn path_from_root(&self, base: &str, path: &str) -> String {
         relative(&self.setup.config.root, &self.setup.config.resolve(base, path))
     }
 
     /// The entry of a linked folder.
-    pub(super) fn source(&mut self, folder: String) -> Result<usize> {
+    pub(super) fn source_entry(&mut self, folder: String) -> Result<usize> {
         if let Some(&at) = self.sources.get(&folder) {
             return Ok(at);
         }
@@ -74,7 +74,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Asks where each edge leads, also those of the entries that the answers add.
-    pub(super) fn follow(
+    pub(super) fn resolve_edges(
         &mut self,
         mut at: usize,
         mut resolve: impl FnMut(&mut Self, usize, &mut Edge) -> Result<Option<usize>>,
@@ -90,7 +90,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn stale(&self, at: usize, edge: &Edge, but: &str) -> Error {
+    pub(super) fn out_of_sync(&self, at: usize, edge: &Edge, but: &str) -> Error {
         let asker = match &self.graph.packages[at] {
             Entry { key, folder, .. } if key.is_empty() => {
                 self.setup.config.resolve(folder, MANIFEST).display().to_string()
