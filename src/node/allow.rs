@@ -31,7 +31,7 @@ pub(crate) struct Policy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Verdict {
+pub(crate) enum Approval {
     Allowed,
     Denied,
     Unreviewed,
@@ -85,19 +85,19 @@ impl Policy {
         !self.ignores_all && (self.allows_all || self.rules.iter().any(|(_, allows)| *allows))
     }
 
-    pub(super) fn verdict(&self, identity: &Identity<'_>) -> Verdict {
+    pub(super) fn approval(&self, identity: &Identity<'_>) -> Approval {
         let says = |answer: bool| {
             let is_named = |name: &str| matches!(identity, Identity::Source { name: Some(own), .. } if *own == name);
             self.rules.iter().any(|(spec, allows)| *allows == answer && identity.is(spec, !answer))
                 || self.loose_rules.iter().any(|(name, allows)| *allows == answer && is_named(name))
         };
         match () {
-            () if self.ignores_all => Verdict::Denied,
-            () if self.allows_all => Verdict::Allowed,
-            () if says(false) => Verdict::Denied,
-            () if says(true) => Verdict::Allowed,
-            () if self.denies_the_rest => Verdict::Denied,
-            () => Verdict::Unreviewed,
+            () if self.ignores_all => Approval::Denied,
+            () if self.allows_all => Approval::Allowed,
+            () if says(false) => Approval::Denied,
+            () if says(true) => Approval::Allowed,
+            () if self.denies_the_rest => Approval::Denied,
+            () => Approval::Unreviewed,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use url::Url;
 
-use super::allow::{Identity, Policy, Verdict};
+use super::allow::{Approval, Identity, Policy};
 use super::entry::Entry;
 use super::graph::Graph;
 use super::registry::Registries;
@@ -104,7 +104,7 @@ impl Completer<'_> {
     fn may_be_addons(&self, lock: &Graph, wanted: &[usize]) -> Vec<usize> {
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let is_allowed =
-            |at: usize| self.policy.verdict(&Identity::of(&lock.packages[at], &dependents[at])) == Verdict::Allowed;
+            |at: usize| self.policy.approval(&Identity::of(&lock.packages[at], &dependents[at])) == Approval::Allowed;
         let wanted = wanted.iter().copied().take_while(|_| self.policy.allows_any());
         wanted.filter(|&at| !lock.packages[at].has_install_script && is_allowed(at)).collect()
     }

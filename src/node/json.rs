@@ -152,7 +152,7 @@ pub(super) use object;
 /// `None` if the file does not exist.
 pub(super) fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
     let read = text::read_leniently(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable));
-    read.inspect(|text| super::read_set::has_read(path, text.as_deref()))
+    read.inspect(|text| super::read_set::record_read(path, text.as_deref()))
 }
 
 /// Empty if the file is absent, or in a folder that is closed to us, as another user's home may be.

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::allow::{Identity, Verdict};
+use super::allow::{Approval, Identity};
 use super::complete::{Completer, Failures, read_manifest};
 use super::entry::{Entry, Packing};
 use super::graph::Graph;
@@ -50,7 +50,7 @@ impl Completer<'_> {
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let pack = |&at: &usize| {
             let entry = &lock.packages[at];
-            let may_prepare = self.policy.verdict(&Identity::of(entry, &dependents[at])) == Verdict::Allowed;
+            let may_prepare = self.policy.approval(&Identity::of(entry, &dependents[at])) == Approval::Allowed;
             let source = without_password(entry.resolved.as_deref().unwrap_or_default());
             let context = |error: Error| error.context(format!("could not fetch {} from {source}", entry.folder));
             (at, self.packed(entry, may_prepare).map_err(context))
@@ -76,7 +76,7 @@ impl Completer<'_> {
     fn packed(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
         let spec = entry.resolved.as_deref().unwrap_or_default();
         if let Some(folder) = entry.copied_folder() {
-            read_set::has_copied(&self.project.root().join(folder));
+            read_set::record_copy(&self.project.root().join(folder));
         }
         let pin = || match entry.origin() {
             Origin::Folder(path) => {

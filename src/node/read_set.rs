@@ -41,7 +41,7 @@ fn of_text(text: Option<&str>) -> Seen {
     text.map_or(Seen::File(false), |text| Seen::Text(Blake3::of(text.as_bytes())))
 }
 
-pub(super) fn has_read(path: &Path, text: Option<&str>) {
+pub(super) fn record_read(path: &Path, text: Option<&str>) {
     note(path, || of_text(text));
 }
 
@@ -63,7 +63,7 @@ fn of_folder(top: &Path) -> Seen {
     Seen::Folder(hash_of(&Vec::from_iter(disk::files_below(top, super::pin::is_unshipped).into_iter().map(file))))
 }
 
-pub(super) fn has_copied(folder: &Path) {
+pub(super) fn record_copy(folder: &Path) {
     note(folder, || of_folder(folder));
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::allow::{Identity, Policy, Verdict};
+use super::allow::{Approval, Identity, Policy};
 use super::entry::{Entry, Flags, Packing};
 use super::folder::is_source;
 use super::graph::{Graph, ROOT};
@@ -50,10 +50,10 @@ impl Scripts {
             starts.extend(entry.is_workspace.then_some(at));
             if entry.has_install_script && lock.has_archive(entry) {
                 let identity = Identity::of(entry, &dependents[at]);
-                match policy.verdict(&identity) {
-                    Verdict::Allowed => starts.push(at),
-                    Verdict::Unreviewed => drop(scripts.unreviewed.insert(identity.spec())),
-                    Verdict::Denied => {}
+                match policy.approval(&identity) {
+                    Approval::Allowed => starts.push(at),
+                    Approval::Unreviewed => drop(scripts.unreviewed.insert(identity.spec())),
+                    Approval::Denied => {}
                 }
             }
         }

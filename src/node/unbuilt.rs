@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::INSTALL_EVENTS;
-use super::allow::{Identity, Policy, Verdict};
+use super::allow::{Approval, Identity, Policy};
 use super::complete::read_manifest;
 use super::graph::Graph;
 use crate::plan::{PackageId, Plan};
@@ -17,7 +17,7 @@ pub(crate) fn reviewed(lock: &Graph, policy: &Policy, present: &[bool], plan: &P
     let dependents = lock.dependents();
     let entries = lock.packages.iter().enumerate().filter(|(at, entry)| present[*at] && lock.has_archive(entry));
     let is_reviewed = |(at, entry): &(usize, &super::entry::Entry)| {
-        entry.has_install_script || policy.verdict(&Identity::of(entry, &dependents[*at])) != Verdict::Unreviewed
+        entry.has_install_script || policy.approval(&Identity::of(entry, &dependents[*at])) != Approval::Unreviewed
     };
     let folders = BTreeSet::from_iter(entries.filter(is_reviewed).map(|(_, entry)| entry.folder.as_str()));
     Some(plan.places.iter().filter(|place| folders.contains(place.path.as_str())).map(|place| place.package).collect())
