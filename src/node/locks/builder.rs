@@ -1,4 +1,7 @@
-//! A graph in the making, for the locks that are read by following edges from the manifests.
+//! Builds the graph of a lock that is read by following edges from the manifests, as bun's and Yarn's are.
+//!
+//! The builder starts with the root and the members. A format then resolves each edge, and adds an entry for
+//! each package that it meets for the first time. The edges of those entries are resolved in their turn.
 
 use std::collections::HashMap;
 
@@ -11,17 +14,19 @@ use crate::node::{MANIFEST, Manifest, folder};
 use crate::plan::path::relative;
 use crate::registry::address::without_password;
 
+/// A graph whose edges are still being resolved. An entry is known by its index in `graph.packages`.
 pub(super) struct GraphBuilder<'a> {
     setup: &'a Setup,
     pub(super) graph: Graph,
-    /// By folder.
+    /// The entries of the root, the members and the linked folders, by folder.
     sources: HashMap<String, usize>,
-    /// By name.
+    /// The entries of the members, by name.
     pub(super) members: HashMap<&'a str, usize>,
 }
 
 impl<'a> GraphBuilder<'a> {
-    /// It starts with the root and the members, whose edges lead nowhere yet.
+    /// Starts a graph with the root and the members, whose edges lead nowhere yet. `cure` is the hint that tells
+    /// the user how to write the lock again.
     pub(super) fn new(setup: &'a Setup, members: &'a [Member], cure: &'static str) -> Result<Self> {
         let graph = Graph::terse(&setup.lock.path, Vec::new(), String::new(), cure);
         let mut builder = Self { setup, graph, sources: HashMap::new(), members: HashMap::new() };
@@ -29,13 +34,14 @@ impl<'a> GraphBuilder<'a> {
             let path = setup.config.root.join(folder);
             let manifest = Manifest::load(&path)?;
             let mut entry = Entry { is_workspace: !folder.is_empty(), folder: folder.into(), ..Entry::default() };
-            let own = manifest.entry(&path)?;
-            entry.name.clone_from(&own.name);
-            entry.adopt(own, true, true);
-            // Only npm takes a dependency that is also listed for development as one of those.
+            let declared = manifest.entry(&path)?;
+            entry.name.clone_from(&declared.name);
+            entry.adopt(declared, true, true);
+            // A name in both `dependencies` and `devDependencies` is a development dependency only to npm.
             for edge in entry.edges.iter_mut().filter(|edge| edge.need == Need::Dev) {
                 if let Some(spec) = manifest.0["dependencies"][&edge.name].as_str() {
-                    (edge.need, edge.spec) = (Need::Prod, spec.into());
+                    edge.need = Need::Prod;
+                    edge.spec = spec.into();
                 }
             }
             builder.sources.insert(folder.into(), builder.graph.packages.len());
@@ -45,26 +51,31 @@ impl<'a> GraphBuilder<'a> {
         Ok(builder)
     }
 
-    /// A path that is meant from a folder of the project, as meant from its root.
+    /// Makes `path`, which is relative to the project's folder `base`, relative to the root.
     pub(super) fn path_from_root(&self, base: &str, path: &str) -> String {
         relative(&self.setup.config.root, &self.setup.config.resolve(base, path))
     }
 
-    /// The entry of a linked folder.
+    /// Returns the index of a linked folder's entry, which is added if the folder is new.
     pub(super) fn source_entry(&mut self, folder: String) -> Result<usize> {
         if let Some(&at) = self.sources.get(&folder) {
             return Ok(at);
         }
-        let path = self.setup.config.root.join(&folder);
-        self.graph.packages.push(match folder::is_source(&folder) {
-            true => Manifest::load(&path)?.entry(&path)?.at(&folder),
-            // A look into what is installed would have it fetched, or find it absent.
-            false => Entry { folder: folder.clone(), link: true, ..Entry::default() },
-        });
-        Ok(*self.sources.entry(folder).or_insert(self.graph.packages.len() - 1))
+        let entry = if folder::is_source(&folder) {
+            let path = self.setup.config.root.join(&folder);
+            Manifest::load(&path)?.entry(&path)?.at(&folder)
+        } else {
+            // The folder is inside `node_modules`. Reading its manifest would fetch the package, or find it absent.
+            Entry { folder: folder.clone(), link: true, ..Entry::default() }
+        };
+        let at = self.graph.packages.len();
+        self.graph.packages.push(entry);
+        self.sources.insert(folder, at);
+        Ok(at)
     }
 
-    /// Until the graph is arranged, a package's folder only names it in messages.
+    /// Adds a package, and returns its index. One that has no folder gets a placeholder, which only names it in
+    /// messages until the graph is arranged.
     pub(super) fn add(&mut self, mut entry: Entry) -> usize {
         if entry.folder.is_empty() {
             entry.folder = format!("node_modules/{}", entry.name.as_deref().unwrap_or_default());
@@ -73,12 +84,14 @@ impl<'a> GraphBuilder<'a> {
         self.graph.packages.len() - 1
     }
 
-    /// Asks where each edge leads, also those of the entries that the answers add.
+    /// Asks `resolve` where each edge leads, for every entry from the index `first` on. That includes the entries
+    /// which `resolve` itself adds. `resolve` is given the index of the entry that has the edge.
     pub(super) fn resolve_edges(
         &mut self,
-        mut at: usize,
+        first: usize,
         mut resolve: impl FnMut(&mut Self, usize, &mut Edge) -> Result<Option<usize>>,
     ) -> Result<()> {
+        let mut at = first;
         while at < self.graph.packages.len() {
             let mut edges = std::mem::take(&mut self.graph.packages[at].edges);
             for edge in &mut edges {
@@ -90,18 +103,20 @@ impl<'a> GraphBuilder<'a> {
         Ok(())
     }
 
-    pub(super) fn out_of_sync(&self, at: usize, edge: &Edge, but: &str) -> Error {
-        let asker = match &self.graph.packages[at] {
-            Entry { key, folder, .. } if key.is_empty() => {
-                self.setup.config.resolve(folder, MANIFEST).display().to_string()
-            }
-            Entry { key, .. } => format!("`{}`", without_password(key)),
+    /// The error for an edge of the entry `from` that the lock does not meet. `locked` says what the lock has instead.
+    pub(super) fn out_of_sync(&self, from: usize, edge: &Edge, locked: &str) -> Error {
+        let Entry { key, folder, .. } = &self.graph.packages[from];
+        let dependent = if key.is_empty() {
+            self.setup.config.resolve(folder, MANIFEST).display().to_string()
+        } else {
+            format!("`{}`", without_password(key))
         };
-        let (name, spec) = (&edge.name, without_password(&edge.spec));
-        Error::new(Code::NpmOutOfSync, format!("{asker} needs `{name}` at {spec}, and the lock has {but}"))
-            .hint(self.graph.cure)
+        let spec = without_password(&edge.spec);
+        let message = format!("{dependent} needs `{}` at {spec}, and the lock has {locked}", edge.name);
+        Error::new(Code::NpmOutOfSync, message).hint(self.graph.cure)
     }
 
+    /// Gives the root an edge to each member, and works out the entries' flags.
     pub(super) fn finish(mut self) -> Graph {
         let mut members = Vec::from_iter(self.members);
         members.sort_unstable();

@@ -1,4 +1,15 @@
-//! The lock formats, a folder for each, and what the rest of mochi asks of one.
+//! Reads the locks of npm, pnpm, bun and Yarn, behind one interface for the rest of mochi.
+//!
+//! [`find`] picks a folder's [`Lock`], and [`Lock::setup`] loads the settings of its tool. An install then has the
+//! lock's [`Format`] `admit` those settings, `read` the lock into a graph, `arrange` the graph's entries in folders,
+//! and `place` them in the plan.
+//!
+//! `npm`, `pnpm`, `bun` and `yarn` hold the formats. The other files are what the formats share:
+//!
+//! - `manager` is the trait for the commands that the tool itself is asked to run.
+//! - `builder` builds a graph by following edges from the manifests.
+//! - `table` sorts a tool's settings by how mochi treats them.
+//! - `tool_settings` helps to put another tool's settings in npm's terms.
 
 mod builder;
 mod bun;
@@ -22,38 +33,40 @@ use super::{MANIFEST, Manifest, Npmrc, Values, tool};
 use crate::basics::digest::Blake3;
 use crate::basics::home::Home;
 use crate::error::{Code, Error, Result};
+use crate::plan::path::relative;
 use crate::plan::{Note, Package, RelPath};
 pub(crate) use manager::{FrozenInstall, Hooks, InstallRequest, Manager, Whose};
 pub(crate) use npm::hidden::{PATH as LISTING, listed};
 #[cfg(fuzzing)]
 pub(crate) use yarn::syntax;
 
-/// Where a folder has several locks, the first counts, unless `packageManager` names another's tool.
+/// Where a folder has several locks, the first in this order counts, unless `packageManager` names another's tool.
 const FORMATS: [&dyn Format; 5] = [&npm::Npm, &pnpm::Pnpm, &bun::Bun, &yarn::Berry, &yarn::Classic];
 
+/// One kind of lock: how to find it, read it and lay out its packages as its tool would.
 pub(crate) trait Format: Manager {
-    /// The command that writes it.
+    /// The name of the program that writes the lock.
     fn tool(&self) -> &'static str;
 
-    /// The names that it may have, in order.
+    /// The names that the lock's file may have, the preferred one first.
     fn file_names(&self) -> &'static [&'static str];
 
-    /// For a name that two formats share.
+    /// Whether the file is in this format. It matters for a file name that two formats share.
     fn recognizes(&self, _lock: &Path) -> bool {
         true
     }
 
-    /// Refuses the settings under which the tool would make a tree that we cannot.
+    /// Refuses the settings under which the tool would make a tree that mochi cannot.
     fn admit(&self, _setup: &Setup) -> Result<()> {
         Ok(())
     }
 
-    /// A lock of its tool's under another name, which counts where there is none of the usual.
+    /// Finds a lock of this tool under another name. It counts only where no format has a lock of a usual name.
     fn fallback_lock(&self, _folder: &Path) -> Option<PathBuf> {
         None
     }
 
-    /// The files of which one makes a folder a member.
+    /// The names of the manifests. A folder needs one of them to be a member.
     fn manifests(&self) -> &'static [&'static str] {
         &[MANIFEST]
     }
@@ -63,12 +76,13 @@ pub(crate) trait Format: Manager {
         false
     }
 
-    /// Packages that the settings may read, which so come before all else.
+    /// The packages whose files the settings may refer to, each with its folder. They are fetched before all else.
     fn settings_packages(&self, _setup: &Setup, _registries: &mut Registries<'_>) -> Result<Vec<(RelPath, Package)>> {
         Ok(Vec::new())
     }
 
-    /// Finishes `configure`, with a way to `read` those packages' files by their paths from the root.
+    /// Finishes `configure`, once the `settings_packages` are fetched. `read` returns the text of one of their files,
+    /// given its path from the root.
     fn configure_from(&self, _setup: &mut Setup, _read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
         Ok(())
     }
@@ -78,12 +92,12 @@ pub(crate) trait Format: Manager {
         Ok(())
     }
 
-    /// Whether the lock serves a folder that `workspaces` does not name.
+    /// Whether the lock has an entry for a folder that `workspaces` does not name.
     fn covers(&self, _lock: &Path, _folder: &str) -> Result<bool> {
         Ok(false)
     }
 
-    /// Refuses a lock that the tool would.
+    /// Reads the lock into a graph. Refuses a lock that the tool would refuse.
     fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph>;
 
     /// Gives the entries their folders, where `read` has not.
@@ -91,45 +105,48 @@ pub(crate) trait Format: Manager {
         Ok(graph)
     }
 
-    /// Adds the chosen entries and the tool's own files to the plan. Returns which entries are installed.
+    /// Adds the chosen entries and the tool's own files to the plan. Returns, for each entry, whether it is installed.
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>>;
 
-    /// What `read` and `place` go by, apart from the project and its settings.
+    /// A hash of what `read` and `place` depend on, apart from the project and its settings.
     fn surroundings(&self, _root: &Path) -> Option<Blake3> {
         None
     }
 
-    /// Makes a note that `place` wrote for a checkout at `from` that of this one, as it is now. `None` if it cannot.
+    /// Updates a note that `place` wrote for a checkout at `from`, so that it describes this checkout as it stands.
+    /// Returns `None` if the note cannot be updated.
     fn relocate(&self, _note: &mut Note, _from: &Path, _setup: &Setup) -> Option<()> {
         Some(())
     }
 
-    /// Has the tool change the manifest and the lock, and install nothing. The packages come after it.
-    /// What it cannot be kept from installing goes to `scratch`.
+    /// Builds the command that has the tool change the manifest and the lock, and install nothing. The caller appends
+    /// the packages. What the tool cannot be kept from installing goes to `scratch`.
     fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command;
 
-    /// What has it update every package.
+    /// The arguments that make the command from `change` update every package.
     fn everything(&self) -> &'static [&'static str] {
         &[]
     }
 
-    /// The variable that names its registry.
+    /// The environment variable that names the tool's registry.
     fn registry_variable(&self, _setup: &Setup) -> &'static str {
         "npm_config_registry"
     }
 }
 
-/// For a format that has to ask its tool.
+/// What [`Format::read`] needs beside the project, for a format that has to ask its tool.
 pub(crate) struct Reading<'a> {
     pub(crate) home: &'a Home,
     /// Whether programs that came with the project may be run.
     pub(crate) is_trusted: bool,
-    /// The tool has said that the lock fits the manifests, whatever we make of them.
+    /// Whether the tool has said that the lock fits the manifests, whatever mochi's own check makes of them.
     pub(crate) is_accepted: bool,
-    /// Puts in the store what a draft's registries publish of it, which can be done while waiting.
+    /// Puts in the store what the registries publish about the packages of a preliminary graph. A format can have
+    /// this done while it waits for its tool.
     pub(crate) ask_registry: &'a dyn Fn(Graph),
 }
 
+/// A change to the project's dependencies that its tool is asked to make.
 #[derive(Clone, Copy)]
 pub(crate) enum Change {
     Add,
@@ -139,11 +156,12 @@ pub(crate) enum Change {
     Update,
 }
 
+/// A lock's file and its format.
 #[derive(Clone)]
 pub(crate) struct Lock {
     pub(crate) format: &'static dyn Format,
     pub(crate) path: PathBuf,
-    /// Another tool's, where nothing says which of the two counts.
+    /// Another tool's lock in the same folder, where nothing says which of the two counts.
     rival: Option<PathBuf>,
 }
 
@@ -156,22 +174,21 @@ pub(crate) struct Setup {
     pub(crate) script_rules: ScriptRules,
     /// What mochi passes over in those settings.
     pub(crate) warnings: Vec<String>,
-    /// Names the checks that the tool would make, and mochi does not.
+    /// A notice that names the checks which the tool would make, and mochi does not.
     pub(crate) unchecked: Option<String>,
-    /// Finding them may take a walk of the whole project.
+    /// The members' folders. They are found on first use, since that may take a walk of the whole project.
     pub(super) workspaces: OnceLock<Vec<String>>,
 }
 
-/// The lock that counts in `folder`.
+/// Finds the lock that counts in `folder`.
 pub(crate) fn find(folder: &Path) -> Option<Lock> {
-    let mut locks = Vec::from_iter(FORMATS.into_iter().filter_map(|format| {
-        let path = format
-            .file_names()
-            .iter()
-            .map(|name| folder.join(name))
-            .find(|path| path.is_file() && format.recognizes(path))?;
-        Some(Lock { format, path, rival: None })
-    }));
+    let mut locks = Vec::new();
+    for format in FORMATS {
+        let mut paths = format.file_names().iter().map(|name| folder.join(name));
+        if let Some(path) = paths.find(|path| path.is_file() && format.recognizes(path)) {
+            locks.push(Lock { format, path, rival: None });
+        }
+    }
     if locks.len() > 1 {
         let manifest = Manifest::load(folder).map(|manifest| manifest.0).unwrap_or_default();
         let named = manifest["packageManager"].as_str().and_then(|spec| spec.split('@').next());
@@ -180,24 +197,29 @@ pub(crate) fn find(folder: &Path) -> Option<Lock> {
             None => locks[0].rival = Some(locks[1].path.clone()),
         }
     }
-    let unusual = |format: &'static dyn Format| Some(Lock { format, path: format.fallback_lock(folder)?, rival: None });
-    locks.into_iter().next().or_else(|| FORMATS.into_iter().find_map(unusual))
+    let fallback =
+        |format: &'static dyn Format| Some(Lock { format, path: format.fallback_lock(folder)?, rival: None });
+    locks.into_iter().next().or_else(|| FORMATS.into_iter().find_map(fallback))
 }
 
 impl Lock {
-    /// What to tell a user who may have meant another.
+    /// The notice for a user who may have meant the folder's other lock. Returns `None` if the choice was clear.
     pub(crate) fn doubt(&self) -> Option<String> {
-        let (own, rival) = (self.path.file_name()?.display(), self.rival.as_ref()?.file_name()?.display());
+        let own = self.path.file_name()?.display();
+        let rival = self.rival.as_ref()?.file_name()?.display();
         Some(format!("using {own} and not {rival}; `packageManager` in {MANIFEST} chooses between them"))
     }
 
-    /// Whether we can install it at all. Beside a Mochi workspace, one that we cannot is left to its tool.
+    /// Whether mochi can install from this lock at all. Beside a Mochi workspace, a lock that it cannot is left to
+    /// its tool.
     pub(crate) fn is_served(&self) -> bool {
         self.clone().setup(&Values::new()).map_or(true, |setup| self.format.admit(&setup).is_ok())
     }
 
+    /// Loads the project's manifest and settings. `flags` override the settings.
     pub(crate) fn setup(self, flags: &Values) -> Result<Setup> {
-        let (root, format) = (self.path.parent().unwrap_or(&self.path), self.format);
+        let root = self.path.parent().unwrap_or(&self.path);
+        let format = self.format;
         let mut setup = Setup {
             config: Npmrc::load(root)?,
             manifest: Manifest::load(root)?,
@@ -211,41 +233,47 @@ impl Lock {
         Ok(Setup { config: setup.config.with(flags), ..setup })
     }
 
-    /// Whether the project's workspaces have `folder`, which is relative to its root.
+    /// Whether `folder`, which is relative to the project's root, is one of its workspaces.
     pub(crate) fn has_member(self, folder: &str) -> bool {
-        self.setup(&Values::new()).is_ok_and(|it| it.workspaces().iter().any(|member| member == folder))
+        self.setup(&Values::new()).is_ok_and(|setup| setup.workspaces().iter().any(|member| member == folder))
     }
 
+    /// Whether the lock serves `folder`, as a workspace or as another folder that it has an entry for.
     pub(crate) fn covers(self, folder: &str) -> Result<bool> {
-        let (format, path) = (self.format, self.path.clone());
+        let format = self.format;
+        let path = self.path.clone();
         if self.has_member(folder) { Ok(true) } else { format.covers(&path, folder) }
     }
 }
 
 impl Setup {
-    /// Has the project's own tool run a script, if that is not npm and works here.
+    /// Builds the command that has the project's own tool run a script. Returns `None` if mochi has to run the script
+    /// itself, as it does for npm and where the tool does not work here.
     pub(crate) fn run_script(&self, home: &Home, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
-        let command = self.lock.format.run(folder, script, hooks).filter(|_| !script.starts_with('-'))?;
+        let command = self.lock.format.run(folder, script, hooks)?;
+        // The tool would take such a name for a flag.
+        if script.starts_with('-') {
+            return None;
+        }
         let version = tool::version(self.lock.format.tool(), home, Some(self))?;
         self.lock.format.supports_version(&version).then_some(command)
     }
 }
 
-/// The setup of the project in `root`. Without a lock it is npm's.
+/// Loads the setup of the project in `root`. A project without a lock gets npm's settings.
 pub(crate) fn settings(root: &Path, flags: &Values) -> Result<Setup> {
     find(root)
         .unwrap_or_else(|| Lock { format: &npm::Npm, path: root.join("package-lock.json"), rival: None })
         .setup(flags)
 }
 
-/// The project above whose workspaces have this folder, which its tool would work from.
+/// Finds the root of the project above that has `folder` as a workspace. Its tool would work from there.
 pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
-    let lists =
-        |root: &&Path| find(root).is_some_and(|lock| lock.has_member(&crate::plan::path::relative(root, folder)));
-    folder.ancestors().skip(1).find(lists)
+    let has_as_member = |root: &&Path| find(root).is_some_and(|lock| lock.has_member(&relative(root, folder)));
+    folder.ancestors().skip(1).find(has_as_member)
 }
 
-/// For a folder with a `package.json` and no lock that we read.
+/// The error for a folder that has a `package.json`, and no lock that mochi reads.
 pub(crate) fn none_in(folder: &Path) -> Error {
     let message = format!("{} has a {MANIFEST} and no lock of npm, pnpm, bun or Yarn", folder.display());
     Error::new(Code::NpmNoLock, message).hint(npm::read::RELOCK)
