@@ -1,5 +1,7 @@
-//! Gives a lock its edges: the project's manifests have the first, and Node's rule of looking
-//! upwards says where each leads.
+//! Gives the entries of npm's lock their edges.
+//!
+//! The edges of the project's own folders come from their manifests, and not from what the lock remembers of those.
+//! Node's rule of looking upwards through `node_modules` then says where each edge leads.
 
 use std::collections::HashMap;
 
@@ -8,34 +10,83 @@ use crate::node::entry::{Edge, Entry, Need};
 use crate::node::folder::{self, is_source};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::workspaces::Member;
-use crate::node::{MANIFEST, Manifest, Npmrc};
+use crate::node::{MANIFEST, Manifest, Npmrc, read_set};
 
-/// The manifests count, not what the lock remembers of them.
+/// Makes the edges of every entry, and finds where each edge and each link leads.
 pub(super) fn connect(lock: &mut Graph, members: &[Member], config: &Npmrc) -> Result<()> {
     let has_peers = !config.is_on("legacy-peer-deps");
-    let mut is_plain_list = !lock.is_legacy && members.is_empty();
+    let mut has_locked_root_edges = false;
     for entry in &mut lock.packages {
         let is_source = is_source(&entry.folder);
         entry.make_edges(is_source, true);
-        is_plain_list &= !entry.folder.is_empty() || entry.edges.is_empty();
+        if entry.folder.is_empty() && !entry.edges.is_empty() {
+            has_locked_root_edges = true;
+        }
         entry.edges.retain(|edge| has_peers || !edge.need.is_peer());
-        let folder = is_source.then(|| config.root.join(&entry.folder));
-        if let Some(folder) = folder.filter(|folder| crate::node::read_set::is_file(&folder.join(MANIFEST))) {
+        if !is_source {
+            continue;
+        }
+        let folder = config.root.join(&entry.folder);
+        if read_set::is_file(&folder.join(MANIFEST)) {
             let manifest = Manifest::load(&folder)?.entry(&folder)?;
             entry.is_nameless = manifest.name.is_none();
             entry.adopt(manifest, true, has_peers);
             entry.described = lock.is_legacy.then(Default::default);
         }
     }
-    if is_plain_list && lock.packages[ROOT].edges.is_empty() {
-        need_all(lock);
+    let asks_for_nothing = members.is_empty() && !has_locked_root_edges && lock.packages[ROOT].edges.is_empty();
+    if asks_for_nothing && !lock.is_legacy {
+        depend_on_all_listed(lock);
     }
-    let edge = |member: &Member| {
-        let (name, spec) = (member.name.clone(), format!("file:{}", member.folder));
-        Edge { name, spec, need: Need::Workspace, is_new: true, is_default: false, to: None }
+    add_members(lock, members)?;
+    resolve_links(lock)?;
+    if config.is_on("install-links") {
+        copy_linked_folders(lock, config)?;
+    }
+    lock.follow_edges();
+    Ok(())
+}
+
+/// Makes each listed package a dependency of the folder that holds it. A lock that lists packages and asks for none
+/// is not npm's work, and is taken at its word.
+fn depend_on_all_listed(lock: &mut Graph) {
+    for at in 0..lock.packages.len() {
+        let Entry { folder, flags, .. } = &lock.packages[at];
+        if flags.extraneous {
+            continue;
+        }
+        let Some((holder, name)) = folder::split(folder) else { continue };
+        let need = if flags.dev {
+            Need::Dev
+        } else if flags.optional {
+            Need::Optional
+        } else if flags.peer {
+            Need::Peer
+        } else {
+            Need::Prod
+        };
+        let edge = Edge { spec: "*".into(), ..Edge::new(name, need, None) };
+        let Some(holder) = lock.find(holder) else { continue };
+        let edges = &mut lock.packages[holder].edges;
+        if let Err(position) = edges.binary_search_by(|other| other.name.cmp(&edge.name)) {
+            edges.insert(position, edge);
+        }
+    }
+}
+
+/// Gives the root an edge to each member, in the place of any dependency of that name, and marks the members' entries.
+/// Refuses two members with one name.
+fn add_members(lock: &mut Graph, members: &[Member]) -> Result<()> {
+    let edge_to = |member: &Member| Edge {
+        name: member.name.clone(),
+        spec: format!("file:{}", member.folder),
+        need: Need::Workspace,
+        is_new: true,
+        is_default: false,
+        to: None,
     };
     let edges = &mut lock.packages[ROOT].edges;
-    edges.splice(..0, members.iter().map(edge));
+    edges.splice(..0, members.iter().map(edge_to));
     edges.sort_by(|a, b| a.name.cmp(&b.name));
     edges.dedup_by(|a, b| a.name == b.name);
     let mut folders = HashMap::new();
@@ -46,46 +97,47 @@ pub(super) fn connect(lock: &mut Graph, members: &[Member], config: &Npmrc) -> R
         }
     }
     for member in members {
-        lock.find(&member.folder).into_iter().for_each(|at| lock.packages[at].is_workspace = true);
+        if let Some(at) = lock.find(&member.folder) {
+            lock.packages[at].is_workspace = true;
+        }
     }
-    for at in 0..lock.packages.len() {
-        let entry = &lock.packages[at];
-        let Some(target) = entry.resolved.as_deref().or(Some("")).filter(|_| entry.link) else { continue };
-        let found = lock.find(target).filter(|&found| !lock.packages[found].link);
-        let found = found.ok_or_else(|| lock.invalid(entry, format_args!("it links to `{target}`, which has none")));
-        lock.packages[at].target = Some(found?);
-        lock.packages[at].edges.clear();
-    }
-    if config.is_on("install-links") {
-        copy_linked_folders(lock, config)?;
-    }
-    lock.follow_edges();
     Ok(())
 }
 
-/// A lock that lists packages and asks for none is not npm's work, and is taken at its word.
-fn need_all(lock: &mut Graph) {
+/// Finds the entry that each link leads to. Refuses a link whose target has no entry, or is a link itself.
+fn resolve_links(lock: &mut Graph) -> Result<()> {
     for at in 0..lock.packages.len() {
-        let Entry { folder, flags, .. } = &lock.packages[at];
-        let Some((holder, name)) = folder::split(folder).filter(|_| !flags.extraneous) else { continue };
-        let needs = [(flags.dev, Need::Dev), (flags.optional, Need::Optional), (flags.peer, Need::Peer)];
-        let need = needs.into_iter().find_map(|(is_set, need)| is_set.then_some(need)).unwrap_or(Need::Prod);
-        let edge = Edge { spec: "*".into(), ..Edge::new(name, need, None) };
-        let Some(edges) = lock.find(holder).map(|holder| &mut lock.packages[holder].edges) else { continue };
-        if let Err(place) = edges.binary_search_by(|other| other.name.cmp(&edge.name)) {
-            edges.insert(place, edge);
+        let entry = &lock.packages[at];
+        if !entry.link {
+            continue;
         }
+        let target = entry.resolved.as_deref().unwrap_or_default();
+        let Some(found) = lock.find(target).filter(|&found| !lock.packages[found].link) else {
+            return Err(lock.invalid(entry, format_args!("it links to `{target}`, which has none")));
+        };
+        lock.packages[at].target = Some(found);
+        lock.packages[at].edges.clear();
     }
+    Ok(())
 }
 
+/// Turns each link into a copy of its folder, as `install-links` asks. A link to a workspace stays a link.
 fn copy_linked_folders(lock: &mut Graph, config: &Npmrc) -> Result<()> {
     for at in 0..lock.packages.len() {
-        let target = lock.packages[at].target.map(|target| &lock.packages[target]);
-        let Some(target) = target.filter(|it| !it.is_workspace).map(|it| it.folder.clone()) else { continue };
-        let (entry, source) = (&mut lock.packages[at], config.root.join(&target));
-        (entry.link, entry.target, entry.resolved) = (false, None, Some(format!("file:{target}")));
+        let Some(target) = lock.packages[at].target else { continue };
+        if lock.packages[target].is_workspace {
+            continue;
+        }
+        let folder = lock.packages[target].folder.clone();
+        let source = config.root.join(&folder);
+        let entry = &mut lock.packages[at];
+        entry.link = false;
+        entry.target = None;
+        entry.resolved = Some(format!("file:{folder}"));
         entry.adopt(Manifest::load(&source)?.entry(&source)?, false, !config.is_on("legacy-peer-deps"));
-        entry.edges.iter_mut().for_each(|edge| edge.is_new = false);
+        for edge in &mut entry.edges {
+            edge.is_new = false;
+        }
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! npm's commands.
+//! Builds npm's commands, and lists the scripts that it runs at an install.
 
 use std::path::Path;
 use std::process::Command;

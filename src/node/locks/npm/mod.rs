@@ -1,4 +1,10 @@
-//! npm's `package-lock.json`.
+//! Implements npm's format, `package-lock.json`, which names the folder of every package.
+//!
+//! - `read` parses the file into entries, with the help of `legacy` for version 1.
+//! - `connect` gives the entries their edges.
+//! - `drift` refuses a lock that does not meet those edges, as the manifest's `overrides` change them.
+//! - `hidden` writes and reads the lockfile that npm keeps in `node_modules`.
+//! - `manager` has npm's commands.
 
 mod connect;
 mod drift;
@@ -37,11 +43,12 @@ impl Format for Npm {
     fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
         let mut graph = read::load(&setup.lock.path)?;
         connect::connect(&mut graph, members, &setup.config)?;
-        drift::check(&graph, &setup.manifest, &setup.config).map(|()| graph)
+        drift::check(&graph, &setup.manifest, &setup.config)?;
+        Ok(graph)
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
-        // Only now are its packages' own edges known.
+        // A version 1 lock is checked again, since `read` did not yet know its packages' own edges.
         if graph.is_legacy {
             drift::check(graph, &setup.manifest, &setup.config)?;
         }
@@ -60,7 +67,10 @@ impl Format for Npm {
             Change::Remove => &["uninstall"],
             Change::Update => &["update"],
         });
-        command.args(["--package-lock-only", "--ignore-scripts", "--no-audit"]).args(is_offline.then_some("--offline"));
+        command.args(["--package-lock-only", "--ignore-scripts", "--no-audit"]);
+        if is_offline {
+            command.arg("--offline");
+        }
         command
     }
 }

@@ -1,4 +1,4 @@
-//! Reads `package-lock.json`.
+//! Reads `package-lock.json` into a graph that has entries, and no edges yet.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -12,8 +12,10 @@ use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::node::json::{self, Field, Loose, object};
 
+/// The hint that tells the user how to write the lock again.
 pub(in crate::node) const RELOCK: &str = "run `npm install --package-lock-only`";
 
+/// The top level of the lock.
 #[derive(Default)]
 struct File {
     name: Option<String>,
@@ -21,10 +23,11 @@ struct File {
     packages: Packages,
 }
 
-/// `None` unless it is an object.
+/// The entries under the lock's `packages`, or `None` if that is not an object.
 #[derive(Default)]
 pub(in crate::node) struct Packages(pub(in crate::node) Option<Vec<Entry>>);
 
+/// The top level of a version 1 lock, which has no `packages`.
 #[derive(Default)]
 struct LegacyFile {
     dependencies: BTreeMap<String, legacy::Dependency>,
@@ -36,8 +39,8 @@ object!(File { "name" => name, "lockfileVersion" => version as is, "packages" =>
 impl Field for Packages {
     fn from_object<'de, A: serde::de::MapAccess<'de>>(mut map: A) -> Result<Self, A::Error> {
         // Entries are large, and growing would copy them all to fresh pages. Spare room is never touched.
-        const OF_A_LARGE_PROJECT: usize = 2048;
-        let mut entries = Vec::with_capacity(OF_A_LARGE_PROJECT);
+        const ENTRIES_OF_A_LARGE_PROJECT: usize = 2048;
+        let mut entries = Vec::with_capacity(ENTRIES_OF_A_LARGE_PROJECT);
         while let Some((folder, Loose(entry))) = map.next_entry()? {
             entries.push(Entry { folder, ..entry });
         }
@@ -45,7 +48,7 @@ impl Field for Packages {
     }
 }
 
-/// Of two for one folder, the later stays.
+/// Sorts the entries by folder, and adds the root if the lock lacks it. Of two entries for one folder, the later stays.
 fn sort(entries: &mut Vec<Entry>) {
     if entries.iter().all(|entry| !entry.folder.is_empty()) {
         entries.insert(0, Entry::default());
@@ -56,8 +59,8 @@ fn sort(entries: &mut Vec<Entry>) {
 }
 
 pub(super) fn load(path: &Path) -> Result<Graph> {
-    let (source, path) = (json::read_text(path, text::MAX_LOCK)?.unwrap_or_default(), path.to_owned());
-    let Loose::<File>(file) = json::parse(&path, &source, RELOCK)?;
+    let source = json::read_text(path, text::MAX_LOCK)?.unwrap_or_default();
+    let Loose::<File>(file) = json::parse(path, &source, RELOCK)?;
     if let Some(version @ 4..) = file.version.as_u64() {
         let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
         return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
@@ -65,14 +68,13 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
     let is_legacy = file.packages.0.is_none();
     let mut packages = match file.packages.0 {
         Some(packages) => packages,
-        None => legacy::flatten(json::parse::<Loose<LegacyFile>>(&path, &source, RELOCK)?.0.dependencies),
+        None => legacy::flatten(json::parse::<Loose<LegacyFile>>(path, &source, RELOCK)?.0.dependencies),
     };
     if packages.iter().any(|entry| entry.folder.starts_with(".mochi/")) {
         let message = format!("{} was written from a mounted node_modules, and links into it", path.display());
-        return Err(
-            Error::new(Code::NpmLockUnreadable, message).hint(format!("delete it, run `mochi clean`, then {RELOCK}"))
-        );
+        let hint = format!("delete it, run `mochi clean`, then {RELOCK}");
+        return Err(Error::new(Code::NpmLockUnreadable, message).hint(hint));
     }
     sort(&mut packages);
-    Ok(Graph { name: file.name, is_legacy, is_terse: false, ..Graph::terse(&path, packages, source, RELOCK) })
+    Ok(Graph { name: file.name, is_legacy, is_terse: false, ..Graph::terse(path, packages, source, RELOCK) })
 }
