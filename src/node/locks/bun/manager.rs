@@ -1,4 +1,4 @@
-//! bun's commands.
+//! Builds bun's commands, and lists the scripts that it runs at an install.
 
 use std::path::Path;
 use std::process::Command;
@@ -17,9 +17,13 @@ fn frozen_install() -> Command {
 impl Manager for Bun {
     fn judge_lock(&self, setup: &Setup, is_trusted: bool, _: &Path) -> Option<Command> {
         let has_scanner = !super::settings::of(setup)["security"]["scanner"].is_null();
+        // A security scanner is code that the project has chosen.
+        if has_scanner && !is_trusted {
+            return None;
+        }
         let mut bun = frozen_install();
         bun.args(["--dry-run", "--ignore-scripts"]);
-        Some(bun).filter(|_| is_trusted || !has_scanner)
+        Some(bun)
     }
 
     fn install(&self, setup: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
@@ -40,7 +44,7 @@ impl Manager for Bun {
     fn run(&self, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
         let mut bun = Command::new(tool::program("bun"));
         bun.args(["run", "--cwd"]).arg(folder).arg(script);
-        Some(bun).filter(|_| hooks == Hooks::AsUsual)
+        (hooks == Hooks::AsUsual).then_some(bun)
     }
 
     fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {

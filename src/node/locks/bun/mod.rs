@@ -1,11 +1,16 @@
-//! bun's `bun.lock`.
+//! Implements bun's format, `bun.lock`, in bun's hoisted and isolated layouts.
+//!
+//! - `read` follows the manifests through the lock, which gives the hoisted layout.
+//! - `unsupplied_peers` and then `peers` bind the peers, for the isolated layout.
+//! - `settings` reads bun's settings, and `table` sorts them.
+//! - `manager` has bun's commands.
 
 mod manager;
 mod peers;
 mod read;
 mod settings;
 mod table;
-mod unsupplied;
+mod unsupplied_peers;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -21,7 +26,9 @@ use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::workspaces::Member;
 use crate::node::{folder, tool};
 
+/// bun's binary lock, which mochi finds only to refuse it.
 const BINARY_LOCK: &str = "bun.lockb";
+/// The folder that holds the packages in the isolated layout.
 const STORE: &str = "node_modules/.bun";
 
 pub(super) struct Bun;
@@ -54,23 +61,22 @@ impl Format for Bun {
 
     fn read(&self, setup: &Setup, members: &[Member], _: &Reading<'_>) -> Result<Graph> {
         let lock = read::Lock::load(setup)?;
-        let is_isolated = settings::is_isolated(setup, lock.is_modern() && !members.is_empty());
+        let is_isolated = settings::is_isolated(setup, lock.isolates_workspaces() && !members.is_empty());
         let graph = lock.graph(setup, members)?;
-        match is_isolated {
-            true => Ok(isolated::name_cells(peers::multiply(unsupplied::choose(unnested(graph)))?, STORE)),
-            false => Ok(graph.sorted()),
+        if !is_isolated {
+            return Ok(graph.sorted());
         }
+        let graph = unsupplied_peers::choose(merge_duplicates(graph));
+        Ok(isolated::name_cells(peers::copy_for_peers(graph)?, STORE))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
         let is_hoisted = |entry: &Entry| !folder::is_source(&entry.folder) && !entry.folder.starts_with(STORE);
-        match graph.packages.iter().any(is_hoisted) {
-            true => hoisted::add(placement, graph, &setup.config, Commands::OfItsFolder),
-            false => {
-                let hoisting = Hoisting { order: Some(peers::by_nearness(graph)), ..settings::hoisting(setup) };
-                Ok(isolated::add(placement, graph, STORE, &hoisting)?.present)
-            }
+        if graph.packages.iter().any(is_hoisted) {
+            return hoisted::add(placement, graph, &setup.config, Commands::OfItsFolder);
         }
+        let hoisting = Hoisting { order: Some(peers::breadth_first(graph)), ..settings::hoisting(setup) };
+        Ok(isolated::add(placement, graph, STORE, &hoisting)?.present)
     }
 
     fn change(&self, change: Change, _: bool, _: &Path) -> Command {
@@ -91,18 +97,26 @@ impl Format for Bun {
     }
 }
 
-/// Leads each edge past links, and to the first of a package's places.
-fn unnested(mut graph: Graph) -> Graph {
-    let mut firsts = HashMap::new();
-    let meant = graph.packages.iter().enumerate().map(|(at, entry)| match entry.target {
-        _ if entry.in_bundle => None,
-        None if !entry.key.is_empty() => Some(*firsts.entry(&entry.key).or_insert(at)),
-        target => Some(target.unwrap_or(at)),
-    });
-    let meant = Vec::from_iter(meant);
+/// Undoes the hoisted layout, in which a package may have several entries. Each edge is led past links, and to the
+/// first entry of its package. An edge to a bundled package leads nowhere.
+fn merge_duplicates(mut graph: Graph) -> Graph {
+    let mut first_by_key = HashMap::new();
+    // For each entry, where the edges that led to it lead from here on.
+    let mut redirects = Vec::new();
+    for (at, entry) in graph.packages.iter().enumerate() {
+        redirects.push(match entry.target {
+            _ if entry.in_bundle => None,
+            Some(target) => Some(target),
+            None if entry.key.is_empty() => Some(at),
+            None => Some(*first_by_key.entry(&entry.key).or_insert(at)),
+        });
+    }
     for entry in &mut graph.packages {
-        entry.edges.iter_mut().for_each(|edge| edge.to = edge.to.and_then(|to| meant[to]));
-        // With a key it is no source, and so is dropped with all else that nothing reaches.
+        for edge in &mut entry.edges {
+            edge.to = edge.to.and_then(|to| redirects[to]);
+        }
+        // A link gets a key so that it does not count as source code, and is dropped with all else that nothing
+        // reaches.
         if entry.target.take().is_some() {
             entry.key.clone_from(&entry.folder);
         }

@@ -1,196 +1,293 @@
-//! Binds peers for the isolated layout. A peer is what the nearest of a package's dependents has of
-//! that name, on the way by which bun reaches it.
+//! Binds peers for bun's isolated layout, and makes a copy of a package for each choice of peers.
+//!
+//! A peer is what the nearest of a package's dependents has of that name, on the path by which bun reaches the
+//! package. So the graph is walked depth first, in bun's order, and each arrival at a package is a *visit*. An earlier
+//! visit is reused if the same entries were on offer for every name that the package may take from above. Afterwards,
+//! the visits of a package that have taken the same peers become one copy.
 
-use std::collections::hash_map::Entry::Vacant;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use crate::error::Result;
 use crate::node::entry::{Edge, Entry, Need};
 use crate::node::graph::{Graph, MOST_ENTRIES, ROOT};
 
-/// A name, and the entry that it means.
-type Binding<'a> = (&'a str, usize);
+/// A name, and the index of the entry that it means.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Binding<'a> {
+    name: &'a str,
+    entry: usize,
+}
 
-/// A package, as one way reaches it.
+const ROOT_BINDING: Binding<'_> = Binding { name: "", entry: ROOT };
+
+/// A package, as one path from the root reaches it.
 struct Visit<'a> {
-    own: Binding<'a>,
-    /// Its edges by number, each with its entry, and later with its visit.
-    edges: Vec<(usize, usize)>,
-    /// What it and all below it take from above. Visits that agree in this share a folder.
+    package: Binding<'a>,
+    /// The package's edges that lead somewhere, in bun's order.
+    edges: Vec<VisitEdge>,
+    /// The peers that this visit and all below it take from above. Visits that agree in this share a folder.
     taken: BTreeSet<Binding<'a>>,
 }
 
+#[derive(Clone, Copy)]
+struct VisitEdge {
+    /// The edge's index among those of its entry.
+    index: usize,
+    /// The index of an entry until the walk has followed the edge, and from then on the index of a visit.
+    to: usize,
+}
+
+/// The state of the depth-first walk. A visit is known by its index in `visits`.
 struct Walk<'a> {
     graph: &'a Graph,
+    /// For each entry, the names that it or anything below it may take from above.
     wanted: Vec<BTreeSet<&'a str>>,
     visits: Vec<Visit<'a>>,
-    /// For each name, what the visits that are under way have of it, nearest last.
+    /// For each name, the entries that the visits on the current path have for it, nearest last.
     supplies: HashMap<&'a str, Vec<usize>>,
-    under_way: HashMap<Binding<'a>, usize>,
-    /// By what was on offer for each name that it may want.
-    done: HashMap<(Binding<'a>, Vec<Option<usize>>), usize>,
+    /// The visits on the current path, by package.
+    on_path: HashMap<Binding<'a>, usize>,
+    /// The visits so far, by their package and the entry that was on offer for each name that it may want.
+    by_offer: HashMap<(Binding<'a>, Vec<Option<usize>>), usize>,
+    /// A measure of the memory that the visits take, by which a walk that grows too large is ended.
     size: usize,
 }
 
-/// The numbers of an entry's edges, in bun's order.
-fn ordered(entry: &Entry) -> Vec<usize> {
-    let mut numbers = Vec::from_iter(0..entry.edges.len());
+/// The indices of an entry's edges in bun's order: members, development, optional and plain dependencies, then peers.
+fn edge_order(entry: &Entry) -> Vec<usize> {
+    let mut indices = Vec::from_iter(0..entry.edges.len());
     let sections = [Need::Workspace, Need::Dev, Need::Optional, Need::Prod];
-    numbers.sort_by_key(|&number| sections.map(|need| entry.edges[number].need != need));
-    numbers
+    indices.sort_by_key(|&index| sections.map(|need| entry.edges[index].need != need));
+    indices
 }
 
 /// For each entry, the names that it or anything below it may take from above.
-fn wanted(graph: &Graph) -> Vec<BTreeSet<&str>> {
-    let edges = || graph.packages.iter().enumerate().flat_map(|(at, it)| it.edges.iter().map(move |edge| (at, edge)));
-    let (mut takers, mut names) = (HashMap::<_, Vec<_>>::new(), vec![BTreeSet::new(); graph.packages.len()]);
-    let (mut stack, mut dependents) = (Vec::new(), vec![Vec::new(); names.len()]);
-    for (at, Edge { name, need, to, .. }) in edges() {
-        to.iter().for_each(|&to| _ = names[to].insert(name.as_str()));
-        if need.is_peer() {
-            takers.entry(name.as_str()).or_default().push(at);
-            stack.push((at, name.as_str()));
-        } else {
-            to.iter().for_each(|&to| dependents[to].push(at));
+fn wanted_names(graph: &Graph) -> Vec<BTreeSet<&str>> {
+    let count = graph.packages.len();
+    // For each entry, the names that edges call it by, and the entries that depend on it other than as a peer.
+    let mut aliases = vec![BTreeSet::new(); count];
+    let mut dependents = vec![Vec::new(); count];
+    // For each name, the entries that take it as a peer.
+    let mut takers = HashMap::<_, Vec<_>>::new();
+    // Each entry with each name that it has a dependency for, and so never takes from above.
+    let mut supplied = HashSet::new();
+    let mut stack = Vec::new();
+    for (at, entry) in graph.packages.iter().enumerate() {
+        for Edge { name, need, to, .. } in &entry.edges {
+            let name = name.as_str();
+            if let Some(to) = *to {
+                aliases[to].insert(name);
+            }
+            if need.is_peer() {
+                takers.entry(name).or_default().push(at);
+                stack.push((at, name));
+            } else {
+                supplied.insert((at, name));
+                if let Some(to) = *to {
+                    dependents[to].push(at);
+                }
+            }
         }
     }
-    let (mut wanted, supplied) = (vec![BTreeSet::new(); names.len()], edges().filter(|it| !it.1.need.is_peer()));
-    let supplied = HashSet::<_>::from_iter(supplied.map(|(at, edge)| (at, edge.name.as_str())));
+    let mut wanted = vec![BTreeSet::new(); count];
     while let Some((at, name)) = stack.pop() {
         if !supplied.contains(&(at, name)) && wanted[at].insert(name) {
-            // As a peer, it may be given to any that takes one of its names.
-            let takers = names[at].iter().filter_map(|own| takers.get(own)).flatten();
+            // The entry may also end up below any entry that takes one of its aliases as a peer.
+            let takers = aliases[at].iter().filter_map(|alias| takers.get(alias)).flatten();
             stack.extend(dependents[at].iter().chain(takers).map(|&above| (above, name)));
         }
     }
     wanted
 }
 
+impl<'a> Visit<'a> {
+    fn new(package: Binding<'a>) -> Self {
+        Self { package, edges: Vec::new(), taken: BTreeSet::new() }
+    }
+}
+
 impl<'a> Walk<'a> {
+    fn new(graph: &'a Graph) -> Self {
+        Self {
+            graph,
+            wanted: wanted_names(graph),
+            visits: Vec::new(),
+            supplies: HashMap::new(),
+            on_path: HashMap::new(),
+            by_offer: HashMap::new(),
+            size: 0,
+        }
+    }
+
+    /// The entry that a visit is of.
+    fn entry(&self, visit: usize) -> &'a Entry {
+        &self.graph.packages[self.visits[visit].package.entry]
+    }
+
+    /// The entry that the nearest visit on the current path has for a name.
     fn supply(&self, name: &str) -> Option<usize> {
         self.supplies.get(name)?.last().copied()
     }
 
-    /// A peer that nobody supplies stays where its edge led.
-    fn enter(&mut self, own: Binding<'a>) -> usize {
-        let (entry, mut visit) =
-            (&self.graph.packages[own.1], Visit { own, edges: Vec::new(), taken: BTreeSet::new() });
-        for (number, edge) in ordered(entry).into_iter().map(|number| (number, &entry.edges[number])) {
-            let Some(to) = self.supply(&edge.name).filter(|_| edge.need.is_peer()).or(edge.to) else { continue };
-            visit.taken.extend(edge.need.is_peer().then_some((edge.name.as_str(), to)));
-            visit.edges.push((number, to));
+    /// Starts a visit, binds its peers, and returns its index. A peer that nobody supplies stays where its edge led.
+    fn enter(&mut self, package: Binding<'a>) -> usize {
+        let entry = &self.graph.packages[package.entry];
+        let mut visit = Visit::new(package);
+        for index in edge_order(entry) {
+            let edge = &entry.edges[index];
+            let to = if edge.need.is_peer() { self.supply(&edge.name).or(edge.to) } else { edge.to };
+            let Some(to) = to else { continue };
+            if edge.need.is_peer() {
+                visit.taken.insert(Binding { name: &edge.name, entry: to });
+            }
+            visit.edges.push(VisitEdge { index, to });
             self.supplies.entry(&edge.name).or_default().push(to);
         }
-        self.under_way.insert(own, self.visits.len());
+        self.on_path.insert(package, self.visits.len());
         self.visits.push(visit);
         self.visits.len() - 1
     }
 
-    fn leave(&mut self, at: usize) {
-        let Visit { own, edges, .. } = &self.visits[at];
-        for (number, _) in edges {
-            self.supplies.get_mut(self.graph.packages[own.1].edges[*number].name.as_str()).and_then(Vec::pop);
+    /// Takes a visit, and all that it supplies, off the current path.
+    fn leave(&mut self, visit: usize) {
+        let entry = self.entry(visit);
+        for edge in &self.visits[visit].edges {
+            if let Some(supplies) = self.supplies.get_mut(entry.edges[edge.index].name.as_str()) {
+                supplies.pop();
+            }
         }
-        self.under_way.remove(own);
+        self.on_path.remove(&self.visits[visit].package);
     }
 
-    /// Has a visit take what its dependency takes, unless it supplies that.
-    fn inherit(&mut self, at: usize, below: usize) {
-        let (own, edges) = (&self.visits[at], &self.graph.packages[self.visits[at].own.1].edges);
-        let lacks = |name: &str| own.edges.iter().all(|it| edges[it.0].name != name);
-        let taken = Vec::from_iter(self.visits[below].taken.iter().copied().filter(|it| lacks(it.0)));
-        self.visits[at].taken.extend(taken);
+    /// Has a visit take each peer that the visit `below` it has taken, unless it has an edge of that name itself.
+    fn inherit(&mut self, visit: usize, below: usize) {
+        let entry = self.entry(visit);
+        let lacks = |name: &str| self.visits[visit].edges.iter().all(|edge| entry.edges[edge.index].name != name);
+        let inherited = Vec::from_iter(self.visits[below].taken.iter().copied().filter(|peer| lacks(peer.name)));
+        self.visits[visit].taken.extend(inherited);
     }
 
+    /// Walks the whole graph, and leads every edge of every visit to a visit. The root's visit is the first.
     fn run(&mut self) -> Result<()> {
-        let (graph, mut sources) = (self.graph, Vec::new());
-        let mut stack = vec![(self.enter(("", ROOT)), 0)];
-        while let Some((at, next)) = stack.pop() {
-            let Some(&(number, to)) = self.visits[at].edges.get(next) else {
-                self.leave(at);
-                stack.last().iter().for_each(|&&(above, _)| self.inherit(above, at));
+        let graph = self.graph;
+        let mut edges_to_sources = Vec::new();
+        // The visits on the current path, each with the position of the edge that it follows next.
+        let mut stack = vec![(self.enter(ROOT_BINDING), 0)];
+        while let Some((visit, position)) = stack.pop() {
+            let Some(&VisitEdge { index, to }) = self.visits[visit].edges.get(position) else {
+                self.leave(visit);
+                if let Some(&(above, _)) = stack.last() {
+                    self.inherit(above, visit);
+                }
                 continue;
             };
-            stack.push((at, next + 1));
-            let edge = &graph.packages[self.visits[at].own.1].edges[number];
-            let own = (edge.name.as_str(), to);
+            stack.push((visit, position + 1));
+            let edge = &self.entry(visit).edges[index];
             if graph.packages[to].key.is_empty() && edge.need != Need::Workspace {
-                sources.push((at, next));
+                edges_to_sources.push((visit, position));
                 continue;
             }
-            let offered = (own, Vec::from_iter(self.wanted[to].iter().map(|name| self.supply(name))));
-            self.visits[at].edges[next].1 = if let Some(&outer) = self.under_way.get(&own) {
-                outer
-            } else if let Some(&alike) = self.done.get(&offered) {
-                self.inherit(at, alike);
-                alike
+            let package = Binding { name: &edge.name, entry: to };
+            let offer = (package, Vec::from_iter(self.wanted[to].iter().map(|name| self.supply(name))));
+            let below = if let Some(&ancestor) = self.on_path.get(&package) {
+                ancestor
+            } else if let Some(&earlier) = self.by_offer.get(&offer) {
+                self.inherit(visit, earlier);
+                earlier
             } else {
-                self.size += 1 + offered.1.len() / 16;
-                let new = self.enter(own);
-                self.done.insert(offered, new);
+                self.size += 1 + offer.1.len() / 16;
+                let new = self.enter(package);
+                self.by_offer.insert(offer, new);
                 stack.push((new, 0));
                 new
             };
+            self.visits[visit].edges[position].to = below;
             if self.size > 4 * MOST_ENTRIES {
                 return Err(graph.too_large());
             }
         }
-        // Source code has one folder, whoever asks.
-        let mut visited = HashMap::<_, _>::from_iter(self.visits.iter().enumerate().map(|(at, it)| (it.own.1, at)));
-        for (at, next) in sources {
-            let to = self.visits[at].edges[next].1;
-            self.visits[at].edges[next].1 = *visited.entry(to).or_insert_with(|| {
-                self.visits.push(Visit { own: ("", to), edges: Vec::new(), taken: BTreeSet::new() });
-                self.visits.len() - 1
-            });
-        }
+        self.link_sources(edges_to_sources);
         Ok(())
+    }
+
+    /// Leads all edges to one folder of source code to the same visit, since it has one folder whoever depends on it.
+    /// Each edge is given as a visit, and a position among that visit's edges.
+    fn link_sources(&mut self, edges: Vec<(usize, usize)>) {
+        let mut by_entry =
+            HashMap::<_, _>::from_iter(self.visits.iter().enumerate().map(|(at, visit)| (visit.package.entry, at)));
+        for (visit, position) in edges {
+            let entry = self.visits[visit].edges[position].to;
+            let source = *by_entry.entry(entry).or_insert(self.visits.len());
+            if source == self.visits.len() {
+                self.visits.push(Visit::new(Binding { name: "", entry }));
+            }
+            self.visits[visit].edges[position].to = source;
+        }
+    }
+
+    /// The peers that tell a visit's copy from the package's other copies. Source code has none, and a package that is
+    /// its own peer is not counted.
+    fn distinguishing_peers(&self, visit: usize) -> Vec<Binding<'a>> {
+        if self.entry(visit).key.is_empty() {
+            return Vec::new();
+        }
+        let Visit { package, taken, .. } = &self.visits[visit];
+        taken.iter().copied().filter(|peer| peer.entry != package.entry).collect()
     }
 }
 
-/// Makes a copy of a package for each choice of peers.
-pub(super) fn multiply(graph: Graph) -> Result<Graph> {
-    let (visits, supplies, under_way, done) = Default::default();
-    let mut walk = Walk { graph: &graph, wanted: wanted(&graph), visits, supplies, under_way, done, size: 0 };
+/// Makes a copy of a package for each choice of peers. The new graph has only what the root reaches.
+pub(super) fn copy_for_peers(graph: Graph) -> Result<Graph> {
+    let mut walk = Walk::new(&graph);
     walk.run()?;
-    let taken = |at: usize| {
-        let Visit { own, taken, .. } = &walk.visits[at];
-        Vec::from_iter(taken.iter().filter(|it| it.1 != own.1 && !graph.packages[own.1].key.is_empty()))
-    };
-    let (mut firsts, mut numbers) = (vec![ROOT], HashMap::from([((ROOT, Vec::new()), ROOT)]));
+    // The first visit of each copy, and the index of each copy by its entry and its peers.
+    let mut first_visits = vec![ROOT];
+    let mut copies = HashMap::from([((ROOT, Vec::new()), ROOT)]);
     let mut packages = Vec::new();
-    while let Some(&at) = firsts.get(packages.len()) {
-        let mut entry = graph.packages[walk.visits[at].own.1].clone();
-        entry.edges.iter_mut().for_each(|edge| edge.to = None);
-        for &(number, below) in &walk.visits[at].edges {
-            let copy = (walk.visits[below].own.1, taken(below));
-            if let Vacant(slot) = numbers.entry(copy.clone()) {
-                slot.insert(firsts.len());
-                firsts.push(below);
+    while let Some(&visit) = first_visits.get(packages.len()) {
+        let mut entry = walk.entry(visit).clone();
+        for edge in &mut entry.edges {
+            edge.to = None;
+        }
+        for &VisitEdge { index, to: below } in &walk.visits[visit].edges {
+            let identity = (walk.visits[below].package.entry, walk.distinguishing_peers(below));
+            let copy = *copies.entry(identity).or_insert(first_visits.len());
+            if copy == first_visits.len() {
+                first_visits.push(below);
             }
-            let (edge, Entry { flags, demands, .. }) = (&mut entry.edges[number], &graph.packages[copy.0]);
-            edge.to = Some(numbers[&copy]);
-            // This copy may have no other dependent. It is installed wherever the package is.
+            let edge = &mut entry.edges[index];
+            edge.to = Some(copy);
+            // The copy that an optional peer leads to may have no other dependent. So the edge becomes a plain peer,
+            // if the peer's package is installed wherever this entry is.
+            let Entry { flags, demands, .. } = walk.entry(below);
             let is_everywhere = demands.os.is_empty() && demands.cpu.is_empty() && (!flags.dev || entry.flags.dev);
             if edge.need == Need::OptionalPeer && is_everywhere {
                 edge.need = Need::Peer;
             }
         }
-        entry.peers = taken(at).iter().map(|(name, peer)| format!("({name} {})", graph.packages[*peer].key)).collect();
+        let describe = |peer: Binding<'_>| format!("({} {})", peer.name, graph.packages[peer.entry].key);
+        entry.peers = walk.distinguishing_peers(visit).into_iter().map(describe).collect();
         packages.push(entry);
     }
     if packages.len() > MOST_ENTRIES { Err(graph.too_large()) } else { Ok(Graph { packages, ..graph }) }
 }
 
-/// What each edge leads to, those nearest to the root first.
-pub(super) fn by_nearness(graph: &Graph) -> Vec<(String, usize)> {
-    let (mut all, mut seen, mut next) = (vec![("", ROOT)], HashSet::new(), 0);
-    while let Some(&(_, at)) = all.get(next) {
-        let entry = &graph.packages[at];
-        let edges =
-            ordered(entry).into_iter().filter_map(|it| Some((entry.edges[it].name.as_str(), entry.edges[it].to?)));
-        all.extend(edges.filter(|it| graph.packages[it.1].is_chosen && seen.insert(*it)));
+/// Lists the root, and then each name with each chosen entry that it leads to, those nearest to the root first.
+pub(super) fn breadth_first(graph: &Graph) -> Vec<(String, usize)> {
+    let mut order = vec![ROOT_BINDING];
+    let mut seen = HashSet::new();
+    let mut next = 0;
+    while let Some(reached) = order.get(next) {
+        let entry = &graph.packages[reached.entry];
+        for index in edge_order(entry) {
+            let edge = &entry.edges[index];
+            let Some(to) = edge.to else { continue };
+            let binding = Binding { name: &edge.name, entry: to };
+            if graph.packages[to].is_chosen && seen.insert(binding) {
+                order.push(binding);
+            }
+        }
         next += 1;
     }
-    all.into_iter().map(|(name, at)| (name.into(), at)).collect()
+    order.into_iter().map(|binding| (binding.name.into(), binding.entry)).collect()
 }

@@ -1,4 +1,6 @@
-//! Reads the lock, whose keys are the paths of bun's hoisted layout: `a/b` is `b` nested in `a`.
+//! Reads bun's lock into a graph, by following edges from the manifests.
+//!
+//! The keys of the lock's `packages` are the paths of bun's hoisted layout: `a/b` is `b` nested in `a`.
 
 use std::collections::HashMap;
 
@@ -17,30 +19,78 @@ use crate::node::origin::{Origin, is_archive, split_spec};
 use crate::node::spec::{Spec, satisfies};
 use crate::node::workspaces::Member;
 use crate::node::yaml::entries;
-use crate::node::{folder, json};
+use crate::node::{folder, json, read_set};
 
 const RELOCK: &str = "run `bun install --lockfile-only`";
 const SECTIONS: [&str; 4] = ["dependencies", "devDependencies", "optionalDependencies", "peerDependencies"];
 
+/// The lock's JSON.
 pub(super) struct Lock(Value);
 
-/// The key that holds another. That of a top-level package is empty.
-fn holder(key: &str) -> Option<&str> {
-    let above = Some(key).filter(|key| !key.is_empty())?.rsplit_once('/').unwrap_or_default().0;
+/// Finds packages by the lock's keys, and adds each to the graph when it is first found.
+struct Resolver<'a> {
+    lock: &'a Lock,
+    setup: &'a Setup,
+    /// For each entry of the graph, the key below which the search for its dependencies starts.
+    keys: Vec<String>,
+    /// The index of each entry that has been added, by its key.
+    added: HashMap<String, usize>,
+}
+
+/// The key of the package that `key` is nested in. That is the empty key, the root's, for a package at the top.
+/// Returns `None` for the root's key.
+fn parent_key(key: &str) -> Option<&str> {
+    if key.is_empty() {
+        return None;
+    }
+    let (above, _) = key.rsplit_once('/').unwrap_or_default();
+    // A scope is part of the package's name.
     let (outer, last) = above.rsplit_once('/').unwrap_or(("", above));
     Some(if last.starts_with('@') { outer } else { above })
 }
 
-/// What `catalog:` and `catalog:NAME` stand for in a manifest or in the lock.
-fn meant<'a>(file: &'a Value, name: &str, spec: &'a str) -> &'a str {
-    let find = |catalog: &str, holder: &'a Value| match catalog.trim() {
+/// Looks up `catalog:` or `catalog:NAME` in the catalogs of `file`, which is a manifest or the lock. Any other spec,
+/// and one that the catalog does not have, is returned as it is.
+fn resolve_catalog<'a>(file: &'a Value, name: &str, spec: &'a str) -> &'a str {
+    let Some(catalog) = spec.strip_prefix("catalog:") else { return spec };
+    let find_in = |holder: &'a Value| match catalog.trim() {
         "" | "default" if !holder["catalog"].is_null() => holder["catalog"][name].as_str(),
-        catalog => holder["catalogs"][if catalog.is_empty() { "default" } else { catalog }][name].as_str(),
+        "" => holder["catalogs"]["default"][name].as_str(),
+        catalog => holder["catalogs"][catalog][name].as_str(),
     };
-    spec.strip_prefix("catalog:").and_then(|it| find(it, &file["workspaces"]).or(find(it, file))).unwrap_or(spec)
+    find_in(&file["workspaces"]).or(find_in(file)).unwrap_or(spec)
+}
+
+impl Resolver<'_> {
+    /// Finds the entry that `name` means to the entry `from`, by looking upwards through the keys as Node would
+    /// through folders. Returns `None` if the lock has no such package.
+    fn find(&mut self, builder: &mut GraphBuilder<'_>, from: usize, name: &str) -> Result<Option<usize>> {
+        let levels = std::iter::successors(Some(self.keys[from].as_str()), |key| parent_key(key));
+        let mut candidates = levels.map(|level| if level.is_empty() { name.into() } else { format!("{level}/{name}") });
+        let Some(key) = candidates.find(|key| self.lock.0["packages"][key].is_array()) else { return Ok(None) };
+        if let Some(&at) = self.added.get(&key) {
+            return Ok(Some(at));
+        }
+        let parent = parent_key(&key).and_then(|parent| self.added.get(parent).or(builder.members.get(parent)));
+        let modules = folder::modules(&builder.graph.behind(parent.copied().unwrap_or(ROOT)).folder);
+        let mut entry = self.lock.entry(self.setup, builder, &key, format!("{modules}/{name}"))?;
+        // An archive's path is relative to the member that asks for it, unless it comes from an override of the root's.
+        if let Origin::File(path) = entry.origin() {
+            let from_member = builder.path_from_root(&builder.graph.packages[from].folder, path);
+            if builder.graph.is_project(from) && read_set::is_file(&self.setup.config.root.join(&from_member)) {
+                entry.resolved = Some(format!("file:{from_member}"));
+            }
+        }
+        let at = builder.add(entry);
+        self.added.insert(key.clone(), at);
+        // A link may have added an entry for its folder too.
+        self.keys.resize(builder.graph.packages.len(), key);
+        Ok(Some(at))
+    }
 }
 
 impl Lock {
+    /// Parses the lock. Refuses a version or a key that mochi does not know.
     pub(super) fn load(setup: &Setup) -> Result<Self> {
         let path = &setup.lock.path;
         let source = json::read_text(path, text::MAX_LOCK)?.unwrap_or_default();
@@ -63,103 +113,91 @@ impl Lock {
         }
     }
 
-    /// It was first written by a bun that isolates workspaces.
-    pub(super) fn is_modern(&self) -> bool {
+    /// Whether the lock was first written by a bun that isolates workspaces by default.
+    pub(super) fn isolates_workspaces(&self) -> bool {
         self.0["configVersion"].as_u64() >= Some(1)
     }
 
+    /// Builds the graph of the hoisted layout. Refuses a lock that was made for other manifests.
     pub(super) fn graph(&self, setup: &Setup, members: &[Member]) -> Result<Graph> {
         let mut builder = GraphBuilder::new(setup, members, RELOCK)?;
-        self.check_settings(setup)?;
-        let mut keys = Vec::from_iter([String::new()].into_iter().chain(members.iter().map(|it| it.name.clone())));
-        let (mut places, mut links) = (HashMap::<String, usize>::new(), Vec::new());
-        let mut find = |builder: &mut GraphBuilder<'_>, from: usize, name: &str| {
-            let mut levels = std::iter::successors(Some(keys[from].as_str()), |key| holder(key));
-            let nested = |level: &str| if level.is_empty() { name.into() } else { format!("{level}/{name}") };
-            let Some(key) =
-                levels.find_map(|level| Some(nested(level)).filter(|key| self.0["packages"][key].is_array()))
-            else {
-                return Ok(None);
-            };
-            if !places.contains_key(&key) {
-                let outer = holder(&key).and_then(|outer| places.get(outer).or(builder.members.get(outer)));
-                let modules = folder::modules(&builder.graph.behind(outer.copied().unwrap_or(ROOT)).folder);
-                let mut entry = self.entry(setup, builder, &key, format!("{modules}/{name}"))?;
-                // An archive's path is as its member wrote it, unless an override of the root's has.
-                if let Origin::File(path) = entry.origin() {
-                    let own = builder.path_from_root(&builder.graph.packages[from].folder, path);
-                    if builder.graph.is_project(from) && crate::node::read_set::is_file(&setup.config.root.join(&own)) {
-                        entry.resolved = Some(format!("file:{own}"));
-                    }
-                }
-                places.insert(key.clone(), builder.add(entry));
-                keys.resize(builder.graph.packages.len(), key.clone());
-            }
-            Ok::<_, Error>(Some(places[&key]))
-        };
+        self.check_overrides(setup)?;
+        let keys = [String::new()].into_iter().chain(members.iter().map(|member| member.name.clone())).collect();
+        let mut resolver = Resolver { lock: self, setup, keys, added: HashMap::new() };
+        let mut member_links = Vec::new();
         for Member { name, folder } in members {
             if self.0["workspaces"][folder].is_null() {
-                return Err(
-                    Error::new(Code::NpmOutOfSync, format!("the lock lacks the workspace {folder}")).hint(RELOCK)
-                );
-            }
-            let link = find(&mut builder, ROOT, name)?;
-            links.extend(link.filter(|&at| builder.graph.packages[at].link).map(|at| (name.as_str(), at)));
-        }
-        builder.resolve_edges(ROOT, |builder, from, edge| {
-            let to = find(builder, from, &edge.name)?;
-            match to {
-                _ if builder.graph.is_project(from) => self.check_edge(setup, builder, (from, edge, to))?,
-                None if edge.need == Need::Prod && !builder.graph.packages[from].in_bundle => {
-                    return Err(builder.out_of_sync(from, edge, "nothing for it"));
-                }
-                _ => {}
-            }
-            edge.spec = meant(&self.0, &edge.name, &edge.spec).into();
-            Ok(to)
-        })?;
-        // A checkout may have only some of the members, as when an image is built.
-        let is_here = |folder: &str| folder.is_empty() || members.iter().any(|member| member.folder == folder);
-        for (folder, project) in entries(&self.0["workspaces"]).filter(|(folder, _)| is_here(folder)) {
-            let names = SECTIONS.iter().flat_map(|section| entries(&project[section])).map(|(name, _)| name);
-            let is_dropped = |name: &&String| !places.contains_key(*name) && self.0["packages"][name].is_array();
-            if let Some(name) = names.into_iter().find(is_dropped) {
-                let message = format!(
-                    "the lock has `{name}` for {}, which no longer needs it",
-                    setup.config.resolve("", folder).display()
-                );
+                let message = format!("the lock lacks the workspace {folder}");
                 return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
             }
+            if let Some(at) = resolver.find(&mut builder, ROOT, name)?
+                && builder.graph.packages[at].link
+            {
+                member_links.push((name.as_str(), at));
+            }
         }
-        builder.members.extend(links);
+        builder.resolve_edges(ROOT, |builder, from, edge| {
+            let to = resolver.find(builder, from, &edge.name)?;
+            if builder.graph.is_project(from) {
+                self.check_edge(setup, builder, from, edge, to)?;
+            } else if to.is_none() && edge.need == Need::Prod && !builder.graph.packages[from].in_bundle {
+                return Err(builder.out_of_sync(from, edge, "nothing for it"));
+            }
+            edge.spec = resolve_catalog(&self.0, &edge.name, &edge.spec).into();
+            Ok(to)
+        })?;
+        self.check_dropped(setup, members, &resolver.added)?;
+        builder.members.extend(member_links);
         Ok(builder.finish())
     }
 
-    fn check_settings(&self, setup: &Setup) -> Result<()> {
-        let manifest = &setup.manifest.0;
-        let overrides = manifest.get("overrides").unwrap_or(&manifest["resolutions"]);
-        // Versions of bun differ in how they write the others, if they do.
-        let plain = entries(overrides).filter(|(name, _)| name.parse::<AnyName>().is_ok());
-        let mut plain = plain.filter_map(|(name, spec)| Some((name, spec.as_str().filter(|it| !it.starts_with('$'))?)));
-        let lacking =
-            plain.find(|(name, spec)| self.0["overrides"][name] != *spec && !self.0["overrides"][name].is_object());
-        lacking.map_or(Ok(()), |(name, _)| {
-            Err(Error::new(Code::NpmOutOfSync, format!("the override of `{name}` has changed since the lock was made"))
-                .hint(RELOCK))
-        })
+    /// Refuses a lock that lists a dependency of the root or a member, whose package nothing has reached. `reached`
+    /// has the keys of the packages in the graph.
+    fn check_dropped(&self, setup: &Setup, members: &[Member], reached: &HashMap<String, usize>) -> Result<()> {
+        // A checkout may have only some of the members, as when an image is built.
+        let is_here = |folder: &str| folder.is_empty() || members.iter().any(|member| member.folder == folder);
+        let is_dropped = |name: &&String| !reached.contains_key(*name) && self.0["packages"][name].is_array();
+        for (folder, project) in entries(&self.0["workspaces"]).filter(|(folder, _)| is_here(folder)) {
+            let mut names = SECTIONS.iter().flat_map(|section| entries(&project[section])).map(|(name, _)| name);
+            if let Some(name) = names.find(is_dropped) {
+                let path = setup.config.resolve("", folder);
+                let message = format!("the lock has `{name}` for {}, which no longer needs it", path.display());
+                return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
+            }
+        }
+        Ok(())
     }
 
-    /// bun lets a range change for as long as the locked version is in it.
+    /// Refuses a lock that was made with other overrides than the manifest has.
+    fn check_overrides(&self, setup: &Setup) -> Result<()> {
+        let manifest = &setup.manifest.0;
+        let overrides = manifest.get("overrides").unwrap_or(&manifest["resolutions"]);
+        // Only a plain name with a plain spec is compared. Versions of bun differ in whether and how they lock others.
+        for (name, spec) in entries(overrides).filter(|(name, _)| name.parse::<AnyName>().is_ok()) {
+            let Some(spec) = spec.as_str().filter(|spec| !spec.starts_with('$')) else { continue };
+            let locked = &self.0["overrides"][name];
+            if *locked != spec && !locked.is_object() {
+                let message = format!("the override of `{name}` has changed since the lock was made");
+                return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses an edge of the root or a member that the entry `to` does not meet. bun lets a range change for as long
+    /// as the locked version is in it.
     fn check_edge(
         &self,
         setup: &Setup,
         builder: &GraphBuilder<'_>,
-        (from, edge, to): (usize, &Edge, Option<usize>),
+        from: usize,
+        edge: &Edge,
+        to: Option<usize>,
     ) -> Result<()> {
         let project = &self.0["workspaces"][&builder.graph.packages[from].folder];
-        let wanted = meant(&setup.manifest.0, &edge.name, &edge.spec);
+        let wanted = resolve_catalog(&setup.manifest.0, &edge.name, &edge.spec);
         let mut locked = SECTIONS.iter().filter_map(|section| project[section][&edge.name].as_str());
-        let is_as_locked = locked.any(|spec| meant(&self.0, &edge.name, spec) == wanted);
+        let is_as_locked = locked.any(|spec| resolve_catalog(&self.0, &edge.name, spec) == wanted);
         let Some(found) = to.map(|to| builder.graph.behind(to)) else {
             let may_lack =
                 edge.need == Need::OptionalPeer || (is_as_locked && !matches!(edge.need, Need::Prod | Need::Dev));
@@ -179,7 +217,8 @@ impl Lock {
         }
     }
 
-    /// A row is the package's id; for a registry's, its URL or nothing; what it declares; and its hash.
+    /// Makes the entry for the lock's row at `key`, to be installed in `folder`. A row is a list: the package's id; for
+    /// a registry's package, its URL or an empty string; what the package declares; and its hash.
     fn entry(&self, setup: &Setup, builder: &mut GraphBuilder<'_>, key: &str, folder: String) -> Result<Entry> {
         let invalid = |why: &dyn std::fmt::Display| {
             let message = format!("the entry `{key}` of {} cannot be installed", setup.lock.path.display());
@@ -187,8 +226,9 @@ impl Lock {
         };
         let row = self.0["packages"][key].as_array().map_or(&[][..], Vec::as_slice);
         let id = row.first().and_then(Value::as_str).ok_or_else(|| invalid(&"it names no package"))?;
-        let ((name, place), declared) = (split_spec(id), row.iter().find(|it| it.is_object()).unwrap_or(&Value::Null));
-        if let Some(path) = place.strip_prefix("workspace:").or(place.strip_prefix("root:")) {
+        let (name, reference) = split_spec(id);
+        let declared = row.iter().find(|item| item.is_object()).unwrap_or(&Value::Null);
+        if let Some(path) = reference.strip_prefix("workspace:").or(reference.strip_prefix("root:")) {
             let path = builder.path_from_root("", path);
             let target = Some(builder.source_entry(path.clone())?);
             return Ok(Entry {
@@ -202,36 +242,41 @@ impl Lock {
         }
         let mut entry = Entry::from_manifest(declared).map_err(|error| invalid(&error))?;
         entry.make_edges(false, true);
-        let optional = declared["optionalPeers"].as_array().map_or(&[][..], Vec::as_slice);
-        for edge in
-            entry.edges.iter_mut().filter(|edge| edge.need == Need::Peer && optional.iter().any(|it| *it == *edge.name))
-        {
-            edge.need = Need::OptionalPeer;
+        let optional_peers = declared["optionalPeers"].as_array().map_or(&[][..], Vec::as_slice);
+        for edge in &mut entry.edges {
+            if edge.need == Need::Peer && optional_peers.iter().any(|name| *name == *edge.name) {
+                edge.need = Need::OptionalPeer;
+            }
         }
-        let hash = row.last().and_then(Value::as_str).filter(|text| text.starts_with("sha") && row.len() > 2);
-        match Origin::of(place) {
-            _ if place.parse::<semver::Version>().is_ok() => {
-                entry.version = Some(place.into());
+        let hash = match row {
+            [_, _, .., Value::String(last)] if last.starts_with("sha") => Some(last.as_str()),
+            _ => None,
+        };
+        match Origin::of(reference) {
+            _ if reference.parse::<semver::Version>().is_ok() => {
+                entry.version = Some(reference.into());
                 entry.resolved = row.get(1).and_then(Value::as_str).filter(|url| !url.is_empty()).map(str::to_owned);
             }
-            Origin::Unsupported if is_archive(place) => entry.resolved = Some(format!("file:{place}")),
+            Origin::Unsupported if is_archive(reference) => entry.resolved = Some(format!("file:{reference}")),
             Origin::Unsupported => {
                 return Err(invalid(&"it is linked from outside the project, which only bun can follow").only_ours());
             }
-            _ => entry.resolved = Some(place.into()),
+            _ => entry.resolved = Some(reference.into()),
         }
-        let patch = setup.manifest.0["patchedDependencies"][id].as_str();
+        let is_git = matches!(entry.origin(), Origin::Git(_));
+        let patches = match setup.manifest.0["patchedDependencies"][id].as_str() {
+            Some(file) => vec![Patch::load(&setup.config.root, file, id)?.into()],
+            None => Vec::new(),
+        };
         Ok(Entry {
             folder,
             key: id.into(),
             name: Some(name.into()),
-            integrity: hash.filter(|_| !matches!(entry.origin(), Origin::Git(_))).map(str::to_owned),
+            integrity: if is_git { None } else { hash.map(str::to_owned) },
             packing: Packing::Whole,
             in_bundle: declared["bundled"] == true,
             has_bin: declared["binDir"].is_string(),
-            patches: Vec::from_iter(
-                patch.map(|file| Patch::load(&setup.config.root, file, id)).transpose()?.map(Into::into),
-            ),
+            patches,
             ..entry
         })
     }

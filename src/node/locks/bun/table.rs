@@ -1,4 +1,4 @@
-//! Every setting under `[install]` in `bunfig.toml`, and every key of bun's lock.
+//! Lists every setting under `[install]` in `bunfig.toml`, and every key of bun's lock.
 
 use crate::node::locks::table::Table;
 
@@ -12,7 +12,8 @@ pub(super) const SETTINGS: Table = Table {
     policies: "security",
 };
 
+/// The keys at the top of the lock.
 pub(super) const LOCK: &str = "catalog catalogs configVersion lockfileVersion overrides packageExtensions packages patchedDependencies trustedDependencies workspaces";
-/// Also of a workspace.
+/// The keys of a package or a workspace in the lock.
 pub(super) const PACKAGE: &str = "bin binDir bundled cpu dependencies devDependencies hasInstallScript libc name optionalDependencies \
     optionalPeers os peerDependencies version";
