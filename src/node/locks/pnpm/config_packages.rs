@@ -1,5 +1,6 @@
-//! pnpm's `configDependencies`: packages that bring patches, lists of allowed builds and hooks. They
-//! are fetched before the lock is read, since those shape the plan.
+//! Handles pnpm's `configDependencies`, which are packages that bring patches, lists of allowed builds and hooks.
+//!
+//! They are fetched before the lock is read, since what they bring shapes the plan.
 
 use serde_json::Value;
 
@@ -15,39 +16,35 @@ use crate::node::registry::Registries;
 use crate::node::yaml::{self, as_text, entries, words};
 use crate::plan::{Package, RelPath};
 
+/// The folder that pnpm installs config dependencies in.
 const FOLDER: &str = "node_modules/.pnpm-config";
 /// The hooks that have a say in a frozen install. The others only shape a new lock.
 const HOOKS: [&str; 4] = ["updateConfig", "fetchers", "importPackage", "preResolution"];
 
-fn unserved(message: String) -> Error {
+fn unsupported(message: String) -> Error {
     Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself")
 }
 
-/// pnpm 10 has `VERSION+INTEGRITY` in the setting, and later ones a document of their own in the lock.
+/// The config dependencies, each with its folder. pnpm 10 pins one as `VERSION+INTEGRITY` in the setting, and later
+/// releases pin them in a document of their own at the start of the lock.
 pub(super) fn find(setup: &Setup, registries: &mut Registries<'_>) -> Result<Vec<(RelPath, Package)>> {
     let wanted = &settings::of(setup)["configDependencies"];
     if entries(wanted).next().is_none() {
         return Ok(Vec::new());
     }
     let source = json::read_text(&setup.lock.path, text::MAX_LOCK)?.unwrap_or_default();
-    let first = source.split_once("\n---").map_or("", |(first, _)| first);
-    let locked = yaml::parse(&setup.lock.path, first, RELOCK)?;
+    let first_document = source.split_once("\n---").map_or("", |(first, _)| first);
+    let locked = yaml::parse(&setup.lock.path, first_document, RELOCK)?;
     let mut packages = Vec::new();
     for (name, spec) in entries(wanted) {
         let written = as_text(spec.get("integrity").unwrap_or(spec)).unwrap_or_default();
-        let in_lock = || {
-            let dependency = &locked["importers"]["."]["configDependencies"][name];
-            let version = as_text(&dependency["version"])
-                .filter(|_| as_text(&dependency["specifier"]) == Some(written.clone()))?;
-            let key = format!("{name}@{version}");
-            let has_dependencies = entries(&locked["snapshots"][&key]).next().is_some();
-            Some((version, locked["packages"][&key]["resolution"].clone())).filter(|_| !has_dependencies)
-        };
+
         let in_setting = written.split_once('+').map(|(version, integrity)| {
             (version.to_owned(), serde_json::json!({ "integrity": integrity, "tarball": spec["tarball"] }))
         });
-        let unpinned = || unserved(format!("the config dependency `{name}` is not locked as one plain package"));
-        let (version, resolution) = in_setting.or_else(in_lock).ok_or_else(unpinned)?;
+        let unpinned = || unsupported(format!("the config dependency `{name}` is not locked as one plain package"));
+        let (version, resolution) =
+            in_setting.or_else(|| find_in_lock(&locked, name, &written)).ok_or_else(unpinned)?;
         let entry = Entry {
             folder: format!("{FOLDER}/{name}"),
             name: Some(name.clone()),
@@ -73,7 +70,23 @@ pub(super) fn find(setup: &Setup, registries: &mut Registries<'_>) -> Result<Vec
     Ok(packages)
 }
 
-/// Takes from those packages the files that the settings name.
+/// The version and the resolution of a config dependency, from the lock's first document. Returns `None` if it is
+/// not locked for this specifier, or has dependencies of its own.
+fn find_in_lock(locked: &Value, name: &str, specifier: &str) -> Option<(String, Value)> {
+    let dependency = &locked["importers"]["."]["configDependencies"][name];
+    if as_text(&dependency["specifier"])? != specifier {
+        return None;
+    }
+    let version = as_text(&dependency["version"])?;
+    let key = format!("{name}@{version}");
+    if entries(&locked["snapshots"][&key]).next().is_some() {
+        return None;
+    }
+    Some((version, locked["packages"][&key]["resolution"].clone()))
+}
+
+/// Keeps in the setup the config dependencies' files that the settings name, and the paths of the pnpmfiles. Then
+/// works out the rules for scripts again, since one of those files may list the allowed builds.
 pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
     let pnpmfiles = find_pnpmfiles(setup, read)?;
     let all = settings::of(setup);
@@ -81,41 +94,46 @@ pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>
         entries(&all["patchedDependencies"]).filter_map(|(_, path)| path.as_str()).chain(builds::list_file(setup));
     let mut files = serde_json::Map::new();
     for path in named.filter(|path| path.contains("node_modules/")) {
-        let text = read(path.trim_start_matches("./"));
-        files.insert(path.into(), text.ok_or_else(|| unserved(format!("{path} is in no config dependency")))?.into());
+        let Some(text) = read(path.trim_start_matches("./")) else {
+            return Err(unsupported(format!("{path} is in no config dependency")));
+        };
+        files.insert(path.into(), text.into());
     }
     setup.manifest.0["pnpmFiles"] = files.into();
     setup.manifest.0["pnpmHooks"] = pnpmfiles.into();
     builds::configure(setup)
 }
 
-/// The text of one of those files.
+/// The text of a config dependency's file, as [`configure`] has kept it. `path` is spelt as in the settings.
 pub(super) fn file<'a>(setup: &'a Setup, path: &str) -> Option<&'a str> {
     setup.manifest.0["pnpmFiles"][path].as_str()
 }
 
-/// The files of hooks that pnpm would load.
+/// The paths of the files of hooks that pnpm would load, as [`configure`] has kept them.
 pub(super) fn pnpmfiles(setup: &Setup) -> Vec<String> {
     words(&setup.manifest.0["pnpmHooks"]).unwrap_or_default()
 }
 
-/// Refuses one whose hooks have a say in the install.
+/// Finds the files of hooks that pnpm would load. Refuses a file that mentions one of [`HOOKS`].
 fn find_pnpmfiles(setup: &Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<Vec<String>> {
     let all = settings::of(setup);
-    let named = |value: &Value| as_text(value).map(|path| vec![path]).or(words(value));
-    let own = named(&all["pnpmfile"]).unwrap_or(vec![".pnpmfile.cjs".into(), ".pnpmfile.mjs".into()]);
+    if all["ignorePnpmfile"] == true {
+        return Ok(Vec::new());
+    }
+    let global = words(&all["globalPnpmfile"]).unwrap_or_default();
     let plugins = entries(&all["configDependencies"]).map(|(name, _)| name).filter(|name| name.contains("plugin-"));
     let plugins = plugins.flat_map(|name| ["cjs", "mjs"].map(|kind| format!("{FOLDER}/{name}/pnpmfile.{kind}")));
-    let candidates = named(&all["globalPnpmfile"]).unwrap_or_default().into_iter().chain(plugins).chain(own);
+    let own = words(&all["pnpmfile"]).unwrap_or(vec![".pnpmfile.cjs".into(), ".pnpmfile.mjs".into()]);
     let mut found = Vec::new();
-    for path in candidates.filter(|_| all["ignorePnpmfile"] != true) {
-        let text = match path.contains(FOLDER) {
-            true => read(path.trim_start_matches("./")),
-            false => json::read_text(&setup.config.resolve("", &path), text::MAX_LOCK)?,
+    for path in global.into_iter().chain(plugins).chain(own) {
+        let text = if path.contains(FOLDER) {
+            read(path.trim_start_matches("./"))
+        } else {
+            json::read_text(&setup.config.resolve("", &path), text::MAX_LOCK)?
         };
         let Some(text) = text else { continue };
         if let Some(hook) = HOOKS.iter().find(|hook| text.contains(*hook)) {
-            return Err(unserved(format!("{path} has the hook `{hook}`, which only pnpm can run")));
+            return Err(unsupported(format!("{path} has the hook `{hook}`, which only pnpm can run")));
         }
         found.push(path);
     }

@@ -1,4 +1,4 @@
-//! pnpm's commands.
+//! Builds pnpm's commands, and lists the scripts that each release runs at an install.
 
 use std::path::Path;
 use std::process::Command;
@@ -32,7 +32,7 @@ impl Manager for Pnpm {
         // pnpm would empty a `node_modules` that it takes for another release's.
         pnpm.args(["--config.modules-dir=.mochi-absent", "--config.virtual-store-dir=.mochi-absent/.pnpm"]);
         if !is_trusted {
-            pnpm.arg("--ignore-pnpmfile").args(super::model::STAY_THIS_RELEASE);
+            pnpm.arg("--ignore-pnpmfile").args(super::model::NO_VERSION_SWITCH);
         }
         Some(pnpm)
     }
@@ -40,7 +40,7 @@ impl Manager for Pnpm {
     fn install(&self, setup: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
         let mut command = frozen_install();
         command.arg("--config.confirm-modules-purge=false");
-        let runs_scripts = request.policy.is_the_tools_own && builds::are_only_those_listed(setup);
+        let runs_scripts = request.policy.is_the_tools_own && builds::needs_allowlist(setup);
         if !runs_scripts {
             command.arg("--ignore-scripts");
         }
@@ -69,7 +69,7 @@ impl Manager for Pnpm {
 
     fn run(&self, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
         let mut pnpm = Command::new(tool::program("pnpm"));
-        // All is installed, and pnpm would look through every manifest to learn that.
+        // Everything is installed, and pnpm would look through every manifest to learn that.
         pnpm.arg("--config.verify-deps-before-run=false").env("pnpm_config_verify_deps_before_run", "false");
         if hooks == Hooks::LeftOut {
             pnpm.arg("--config.enable-pre-post-scripts=false");
@@ -79,7 +79,7 @@ impl Manager for Pnpm {
     }
 
     fn manners(&self, setup: &Setup, omit: Omit) -> ScriptConventions {
-        let major = settings::major(setup, false);
+        let major = settings::major(setup);
         ScriptConventions {
             lifecycle: match major {
                 ..=10 => UP_TO_10,
@@ -92,6 +92,6 @@ impl Manager for Pnpm {
     }
 
     fn obeys_node_env(&self, setup: &Setup) -> bool {
-        settings::major(setup, false) <= 9
+        settings::major(setup) <= 9
     }
 }

@@ -1,4 +1,12 @@
-//! pnpm's `pnpm-lock.yaml`.
+//! Implements pnpm's format, `pnpm-lock.yaml`, in pnpm's isolated and hoisted layouts.
+//!
+//! - `release` finds out which pnpm the project is for, since much of the rest depends on that.
+//! - `settings` and `npmrc` read pnpm's settings, and `table` sorts them. `builds` takes the rules for scripts from
+//!   them, and `config_packages` finds the packages that they refer to.
+//! - `branch` finds the lock of a git branch.
+//! - `read` turns the lock into a graph, with folders from `names`, and `drift` refuses a lock that is out of date.
+//! - `state` writes the files in which pnpm records an install, after the example that `model` gets from pnpm.
+//! - `manager` has pnpm's commands.
 
 mod branch;
 mod builds;
@@ -43,7 +51,7 @@ impl Format for Pnpm {
     }
 
     fn fallback_lock(&self, folder: &Path) -> Option<PathBuf> {
-        branch::sole_lock(folder)
+        branch::fallback_lock(folder)
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
@@ -67,7 +75,7 @@ impl Format for Pnpm {
     }
 
     fn registry_variable(&self, setup: &Setup) -> &'static str {
-        if settings::major(setup, false) <= 10 { "npm_config_registry" } else { "pnpm_config_registry" }
+        if settings::major(setup) <= 10 { "npm_config_registry" } else { "pnpm_config_registry" }
     }
 
     fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph> {
@@ -83,6 +91,7 @@ impl Format for Pnpm {
         if settings::linker(setup) == "isolated" {
             return Ok(graph);
         }
+        // The hoister takes entries with one key for copies of a package, so the peers move out of the key.
         for entry in &mut graph.packages {
             entry.peers = entry.key.split_off(entry.key.find('(').unwrap_or(entry.key.len()));
         }
@@ -125,7 +134,9 @@ impl Format for Pnpm {
             Change::Update => &["update"],
         });
         command.args(["--lockfile-only", "--config.ignore-scripts=true", "--config.ignore-workspace-root-check=true"]);
-        command.args(is_offline.then_some("--config.offline=true"));
+        if is_offline {
+            command.arg("--config.offline=true");
+        }
         command
     }
 }

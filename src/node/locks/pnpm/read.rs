@@ -1,6 +1,10 @@
-//! Reads versions 6 and 9 of the lock into a graph.
+//! Reads versions 6 and 9 of pnpm's lock into a graph.
+//!
+//! The lock has an *importer* for the root and for each member, and a *node* for each package with each choice of
+//! peers. Every edge names its target, so nothing is left to resolve, and a node's key gives its folder in the
+//! isolated layout.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -19,36 +23,101 @@ use crate::node::{Manifest, folder, read_set};
 use crate::plan::path::relative;
 
 pub(super) const RELOCK: &str = "run `pnpm install --lockfile-only`";
+/// The sections of an importer or a node. Where a name is in several, the first counts.
 pub(super) const SECTIONS: [(&str, Need); 3] =
     [("optionalDependencies", Need::Optional), ("dependencies", Need::Prod), ("devDependencies", Need::Dev)];
 
-/// By the hash that the lock has for each.
+/// The project's patches, by the hash that the lock has for each.
 pub(super) type Patches = HashMap<String, Arc<Patch>>;
 
+/// The lock's YAML.
 pub(super) struct Lock {
     pub(super) file: Value,
-    /// It has each package's edges beside its resolution, and a slash before each registry's key.
+    /// Version 6 has each package's edges beside its resolution, and a slash before the key of each registry's package.
     pub(super) is_version_6: bool,
 }
 
-/// Where an edge leads, until the entries are sorted.
+/// Where an edge leads, until the entries are sorted and have their indices.
 enum Target {
     Key(String),
     Folder(String),
 }
 
+/// Entries by their folders, each with its edges and where those lead.
+type Unlinked = BTreeMap<String, (Entry, Vec<(Edge, Target)>)>;
+
+/// A key without its leading slash and its suffix in parentheses, which leaves `name@version`.
 fn without_peers(key: &str) -> &str {
     key.trim_start_matches('/').split('(').next().unwrap_or(key)
 }
 
-/// Whether its archive is what a forge makes of a commit, which is source code and no package yet.
+/// Whether a package's archive is what a forge makes of a commit, which is source code and no package yet.
 fn is_from_a_forge(resolution: &Value) -> bool {
     let url = resolution["tarball"].as_str().unwrap_or_default();
     let has_commit = url.split(['/', '.', '=', '-']).any(|word| word.parse::<Commit>().is_ok());
     resolution["gitHosted"] == true || (has_commit && url.contains("tar.gz") && resolution["integrity"].is_null())
 }
 
+/// The hash of a package's patch, which comes first in its key's suffix.
+fn patch_hash(key: &str) -> Option<&str> {
+    key[key.find('(')?..].strip_prefix("(patch_hash=")?.split(')').next()
+}
+
+/// The entry of a folder of source code, without edges.
+fn source_entry(setup: &Setup, folder: &str) -> Result<Entry> {
+    let path = setup.config.root.join(folder);
+    Ok(Manifest::load(&path)?.entry(&path)?.at(folder))
+}
+
+fn invalid_entry(setup: &Setup, key: &str, why: &str) -> Error {
+    let message = format!("the entry `{key}` of {} cannot be installed", setup.lock.path.display());
+    Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
+}
+
+/// Adds an entry for each folder that an edge links to, and that has none yet.
+fn add_linked_folders(setup: &Setup, unlinked: &mut Unlinked) -> Result<()> {
+    let missing = unlinked.values().flat_map(|(_, edges)| edges).filter_map(|(_, target)| match target {
+        Target::Folder(folder) if !unlinked.contains_key(folder) => Some(folder.clone()),
+        _ => None,
+    });
+    for linked in BTreeSet::from_iter(missing) {
+        let entry = if folder::is_source(&linked) {
+            source_entry(setup, &linked)?
+        } else {
+            // The folder is inside `node_modules`. Reading its manifest would fetch the package, or find it absent.
+            Entry { folder: linked.clone(), link: true, ..Entry::default() }
+        };
+        unlinked.insert(linked, (entry, Vec::new()));
+    }
+    Ok(())
+}
+
+/// Makes a graph of the entries, and leads each edge to the index of its target. `source` is the lock's text.
+fn link_edges(setup: &Setup, unlinked: Unlinked, source: String) -> Result<Graph> {
+    let (packages, edges): (Vec<_>, Vec<_>) = unlinked.into_values().unzip();
+    let by_key = HashMap::<_, _>::from_iter(packages.iter().enumerate().map(|(at, entry)| (entry.key.clone(), at)));
+    let mut graph = Graph::terse(&setup.lock.path, packages, source, RELOCK);
+    for (at, edges) in edges.into_iter().enumerate() {
+        for (edge, target) in edges {
+            let to = match &target {
+                Target::Folder(folder) => graph.find(folder),
+                Target::Key(key) if key.is_empty() => None,
+                Target::Key(key) => by_key.get(key).copied(),
+            };
+            let dependent = &mut graph.packages[at];
+            if to.is_none() {
+                let key = if dependent.key.is_empty() { "importers" } else { &dependent.key };
+                let why = format!("it needs `{}`, and the lock has no entry for that", edge.name);
+                return Err(invalid_entry(setup, key, &why));
+            }
+            dependent.edges.push(Edge { to, ..edge });
+        }
+    }
+    Ok(graph)
+}
+
 impl Lock {
+    /// Takes the parsed lock. Refuses a version, a key or a kind of manifest that mochi does not know.
     pub(super) fn new(setup: &Setup, mut file: Value) -> Result<Self> {
         let path = setup.lock.path.display();
         let Some(version) = as_text(&file["lockfileVersion"]) else {
@@ -57,11 +126,8 @@ impl Lock {
         let major = version.split('.').next().and_then(|major| major.parse::<u64>().ok());
         if !matches!(major, Some(6 | 9)) {
             let message = format!("{path} has version {version}, and this mochi reads 6 and 9");
-            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint(if major > Some(9) {
-                "upgrade mochi"
-            } else {
-                RELOCK
-            }));
+            let hint = if major > Some(9) { "upgrade mochi" } else { RELOCK };
+            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint(hint));
         }
         refuse_unknown_keys(setup, &file, table::LOCK)?;
         for (folder, importer) in entries(&file["importers"]) {
@@ -85,11 +151,13 @@ impl Lock {
         Ok(Self { file, is_version_6: major == Some(6) })
     }
 
+    /// The lock's nodes, by key.
     fn nodes(&self) -> &Value {
         &self.file[if self.is_version_6 { "packages" } else { "snapshots" }]
     }
 
-    /// A reference is a version, the key of an alias, or a link.
+    /// Where a dependency's reference leads. It is a version, the key of an alias, or a link that is relative to
+    /// `base`.
     fn target(&self, setup: &Setup, base: &str, name: &str, reference: &str) -> Target {
         if let Some(path) = reference.strip_prefix("link:") {
             return Target::Folder(relative(&setup.config.root, &setup.config.resolve(base, path)));
@@ -98,6 +166,7 @@ impl Lock {
         Target::Key(if self.nodes().get(&named).is_some() { named } else { reference.into() })
     }
 
+    /// The edges of an importer or a node, sorted by name. `base` is the folder that its links are relative to.
     fn edges(&self, setup: &Setup, base: &str, node: &Value) -> Vec<(Edge, Target)> {
         let mut edges = BTreeMap::new();
         for (section, need) in SECTIONS {
@@ -110,49 +179,54 @@ impl Lock {
         edges.into_values().collect()
     }
 
-    /// What all of a package's nodes share.
-    fn facts<'a>(&'a self, key: &str, node: &'a Value) -> &'a Value {
+    /// What all the nodes of a package share, such as its resolution and its platforms.
+    fn metadata<'a>(&'a self, key: &str, node: &'a Value) -> &'a Value {
         if self.is_version_6 { node } else { &self.file["packages"][without_peers(key)] }
     }
 
+    /// Makes the entry of a node, without its folder and its edges. The error says why it cannot be installed.
     fn package(&self, setup: &Setup, key: &str, node: &Value, patches: &Patches) -> Result<Entry, String> {
-        let facts = self.facts(key, node);
-        let (resolution, (name, version)) = (&facts["resolution"], split_spec(without_peers(key)));
+        let metadata = self.metadata(key, node);
+        let resolution = &metadata["resolution"];
+        let (name, version) = split_spec(without_peers(key));
         let text = |value: &Value| value.as_str().map(str::to_owned);
-        let qualified =
-            version.split_once(':').filter(|(word, rest)| *word != "file" && rest.parse::<semver::Version>().is_ok());
-        let version = qualified.map_or(version, |(_, version)| version);
-        let resolved = match resolution["type"].as_str() {
-            _ if !resolution.is_object() => return Err("it has no resolution".into()),
-            None if qualified.is_some() && resolution["tarball"].is_null() => {
-                let word = qualified.unwrap_or_default().0;
+        // A version may start with the name of its registry, as in `work:1.0.0`.
+        let (registry_name, version) = match version.split_once(':') {
+            Some((word, rest)) if word != "file" && rest.parse::<semver::Version>().is_ok() => (Some(word), rest),
+            _ => (None, version),
+        };
+        if !resolution.is_object() {
+            return Err("it has no resolution".into());
+        }
+        let resolved = match (resolution["type"].as_str(), registry_name) {
+            (None, Some(word)) if resolution["tarball"].is_null() => {
                 let registry =
                     settings::named_registry(setup, word).ok_or(format!("no setting names the registry `{word}`"))?;
                 let base = name.rsplit('/').next().unwrap_or(name);
                 Some(format!("{}/{name}/-/{base}-{version}.tgz", registry.trim_end_matches('/')))
             }
-            None | Some("tarball") => text(&resolution["tarball"]),
-            Some("directory") => text(&resolution["directory"]).map(|folder| format!("file:{folder}")),
-            Some("git") => resolution["repo"]
+            (None | Some("tarball"), _) => text(&resolution["tarball"]),
+            (Some("directory"), _) => text(&resolution["directory"]).map(|folder| format!("file:{folder}")),
+            (Some("git"), _) => resolution["repo"]
                 .as_str()
                 .zip(resolution["commit"].as_str())
                 .map(|(repo, commit)| format!("git+{}#{commit}", repo.trim_start_matches("git+"))),
-            Some(other) => return Err(format!("its resolution is of the type `{other}`, which mochi does not know")),
+            (Some(other), _) => {
+                return Err(format!("its resolution is of the type `{other}`, which mochi does not know"));
+            }
         };
         if !resolution["path"].is_null() {
             return Err("it is a folder inside a repository, which mochi does not install".into());
         }
-        let hash = key[key.find('(').unwrap_or(key.len())..]
-            .strip_prefix("(patch_hash=")
-            .and_then(|rest| rest.split(')').next());
-        let patch = hash
-            .map(|hash| patches.get(hash).cloned().ok_or("its patch is not in `patchedDependencies`"))
-            .transpose()?;
-        let list = |key: &str| words(&facts[key]).unwrap_or_default();
+        let own_patches = match patch_hash(key) {
+            Some(hash) => vec![patches.get(hash).cloned().ok_or("its patch is not in `patchedDependencies`")?],
+            None => Vec::new(),
+        };
+        let list = |key: &str| words(&metadata[key]).unwrap_or_default();
         let mut entry = Entry {
             key: key.into(),
-            name: Some(text(&facts["name"]).unwrap_or(name.into())),
-            version: Some(as_text(&facts["version"]).unwrap_or(version.into())),
+            name: Some(text(&metadata["name"]).unwrap_or(name.into())),
+            version: Some(as_text(&metadata["version"]).unwrap_or(version.into())),
             packing: if resolution["type"] == "directory" {
                 Packing::Listed
             } else if is_from_a_forge(resolution) {
@@ -162,69 +236,47 @@ impl Lock {
             },
             resolved,
             integrity: text(&resolution["integrity"]),
-            has_install_script: facts["requiresBuild"] == true,
-            has_bin: facts["hasBin"] == true,
-            patches: Vec::from_iter(patch),
+            has_install_script: metadata["requiresBuild"] == true,
+            has_bin: metadata["hasBin"] == true,
+            patches: own_patches,
             ..Entry::default()
         };
-        (entry.demands.os, entry.demands.cpu, entry.demands.libc) = (list("os"), list("cpu"), list("libc"));
-        entry.demands.engines.node = text(&facts["engines"]["node"]);
+        entry.demands.os = list("os");
+        entry.demands.cpu = list("cpu");
+        entry.demands.libc = list("libc");
+        entry.demands.engines.node = text(&metadata["engines"]["node"]);
         Ok(entry)
     }
 
+    /// Builds the graph of the isolated layout. `source` is the lock's text.
     pub(super) fn graph(&self, setup: &Setup, members: &[Member], patches: &Patches, source: String) -> Result<Graph> {
-        let (root, major) = (&setup.config.root, settings::major(setup, self.is_version_6));
-        let invalid = |what: &str, why: &str| {
-            let message = format!("the entry `{what}` of {} cannot be installed", setup.lock.path.display());
-            Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
-        };
-        let (longest, mut all) = (settings::longest_name(setup, major), BTreeMap::new());
+        let major = settings::major_for_lock(setup, self.is_version_6);
+        let max_length = settings::longest_name(setup, major);
+        let mut unlinked = Unlinked::new();
         for (key, node) in entries(self.nodes()) {
-            let mut entry = self.package(setup, key, node, patches).map_err(|why| invalid(key, &why).only_ours())?;
+            let mut entry =
+                self.package(setup, key, node, patches).map_err(|why| invalid_entry(setup, key, &why).only_ours())?;
             let name = entry.name.as_deref().unwrap_or_default();
-            entry.folder = format!("{}/{}/node_modules/{name}", names::STORE, names::cell(key, major, longest));
-            let (mut edges, peers) = (self.edges(setup, "", node), &self.facts(key, node)["peerDependencies"]);
-            let is_peer = |edge: &Edge| edge.need == Need::Prod && !peers[&edge.name].is_null();
-            edges.iter_mut().filter(|(edge, _)| is_peer(edge)).for_each(|(edge, _)| edge.need = Need::Peer);
-            all.insert(entry.folder.clone(), (entry, edges));
-        }
-        let own =
-            |folder: &str| Result::<_>::Ok(Manifest::load(&root.join(folder))?.entry(&root.join(folder))?.at(folder));
-        for project in members.iter().map(|member| member.folder.as_str()).chain([""]) {
-            let edges =
-                self.edges(setup, project, &self.file["importers"][if project.is_empty() { "." } else { project }]);
-            all.insert(project.into(), (Entry { is_workspace: !project.is_empty(), ..own(project)? }, edges));
-        }
-        let linked = all.values().flat_map(|(_, edges)| edges).filter_map(|(_, target)| match target {
-            Target::Folder(folder) if !all.contains_key(folder) => Some(folder.clone()),
-            _ => None,
-        });
-        for linked in std::collections::BTreeSet::from_iter(linked) {
-            // A look into what is installed would have it fetched, or find it absent.
-            let entry = if folder::is_source(&linked) {
-                own(&linked)?
-            } else {
-                Entry { folder: linked.clone(), link: true, ..Entry::default() }
-            };
-            all.insert(linked, (entry, Vec::new()));
-        }
-        let by_key =
-            HashMap::<_, _>::from_iter(all.values().enumerate().map(|(at, (entry, _))| (entry.key.clone(), at)));
-        let (packages, edges): (Vec<_>, Vec<_>) = all.into_values().unzip();
-        let mut graph = Graph::terse(&setup.lock.path, packages, source, RELOCK);
-        for (at, edges) in edges.into_iter().enumerate() {
-            for (edge, target) in edges {
-                let to = match &target {
-                    Target::Folder(folder) => graph.find(folder),
-                    Target::Key(key) => by_key.get(key).copied().filter(|_| !key.is_empty()),
-                };
-                let asker = &graph.packages[at];
-                let lacking = || format!("it needs `{}`, and the lock has no entry for that", edge.name);
-                let to =
-                    to.ok_or_else(|| invalid(if asker.key.is_empty() { "importers" } else { &asker.key }, &lacking()))?;
-                graph.packages[at].edges.push(Edge { to: Some(to), ..edge });
+            let store_folder = names::store_folder(key, major, max_length);
+            entry.folder = format!("{}/{store_folder}/node_modules/{name}", names::STORE);
+            // The lock lists the peers that are bound among a node's dependencies.
+            let mut edges = self.edges(setup, "", node);
+            let peers = &self.metadata(key, node)["peerDependencies"];
+            for (edge, _) in &mut edges {
+                if edge.need == Need::Prod && !peers[&edge.name].is_null() {
+                    edge.need = Need::Peer;
+                }
             }
+            unlinked.insert(entry.folder.clone(), (entry, edges));
         }
+        for project in members.iter().map(|member| member.folder.as_str()).chain([""]) {
+            let importer = &self.file["importers"][if project.is_empty() { "." } else { project }];
+            let edges = self.edges(setup, project, importer);
+            let entry = Entry { is_workspace: !project.is_empty(), ..source_entry(setup, project)? };
+            unlinked.insert(project.into(), (entry, edges));
+        }
+        add_linked_folders(setup, &mut unlinked)?;
+        let mut graph = link_edges(setup, unlinked, source)?;
         for Member { name, folder } in members {
             let edge = Edge::new(name, Need::Workspace, graph.find(folder));
             graph.packages[ROOT].edges.push(edge);

@@ -1,4 +1,4 @@
-//! Which pnpm a project is for, and what changes with that.
+//! Finds out which release of pnpm a project is for, and says what changes from one release to another.
 
 use semver::Version;
 
@@ -6,36 +6,38 @@ use crate::basics::home::Home;
 use crate::node::locks::Setup;
 use crate::node::{Manifest, tool};
 
-/// What is assumed where nothing names a version.
+/// The major version that is assumed where nothing names a version.
 pub(super) const LATEST: u64 = 12;
 
-/// `None` if the project pins none and none is installed. Settings then count wherever any release reads them.
+/// The version of pnpm, or `None` if the project pins none and none is installed. Settings then count wherever any
+/// release reads them.
 pub(super) struct Release(pub(super) Option<Version>);
 
 impl Release {
+    /// The release that `packageManager` or `devEngines` pins, or else the one that is installed.
     pub(super) fn find(setup: &Setup) -> Self {
         let engine = &setup.manifest.0["devEngines"]["packageManager"];
-        let exact = engine["version"].as_str().filter(|_| engine["name"] == "pnpm");
+        let exact = if engine["name"] == "pnpm" { engine["version"].as_str() } else { None };
         Self(setup.pinned().or(exact).and_then(|text| text.parse().ok()).or_else(installed))
     }
 
-    /// Up to pnpm 10, settings are also in `.npmrc`, `npm_config_*` and `package.json`.
-    pub(super) fn reads_old_places(&self) -> bool {
+    /// Whether settings are also in `.npmrc`, `npm_config_*` and `package.json`, as they are up to pnpm 10.
+    pub(super) fn reads_legacy_config(&self) -> bool {
         self.0.as_ref().is_none_or(|version| version.major <= 10)
     }
 
-    /// Since pnpm 11, they are also in `config.yaml`, `auth.ini` and `pnpm_config_*`.
-    pub(super) fn reads_new_places(&self) -> bool {
+    /// Whether settings are also in `config.yaml`, `auth.ini` and `pnpm_config_*`, as they are since pnpm 11.
+    pub(super) fn reads_modern_config(&self) -> bool {
         self.0.as_ref().is_none_or(|version| version.major >= 11)
     }
 
-    /// Before, `pnpm-workspace.yaml` had only the members and the catalogs.
+    /// Whether `pnpm-workspace.yaml` may hold any setting. Before pnpm 10.5 it has only the members and the catalogs.
     pub(super) fn reads_workspace_settings(&self) -> bool {
         self.0.as_ref().is_none_or(|version| *version >= Version::new(10, 5, 0))
     }
 
-    /// Up to 11.13, its notes of an install say nothing of them.
-    pub(super) fn may_note_members_commands(&self) -> bool {
+    /// Whether pnpm's record of an install may cover the members' commands. Up to pnpm 11.13 it says nothing of them.
+    pub(super) fn may_record_member_bins(&self) -> bool {
         self.0.as_ref().is_none_or(|version| *version >= Version::new(11, 14, 0))
     }
 
@@ -48,11 +50,11 @@ impl Release {
 }
 
 fn installed() -> Option<Version> {
-    beside_program().or_else(|| tool::version("pnpm", &Home::from_env().ok()?, None))
+    version_in_manifest().or_else(|| tool::version("pnpm", &Home::from_env().ok()?, None))
 }
 
-/// From the manifest of its package where it has one, which is quicker than starting it.
-pub(super) fn beside_program() -> Option<Version> {
+/// The installed pnpm's version, from the manifest of its package if it has one. That is quicker than starting it.
+pub(super) fn version_in_manifest() -> Option<Version> {
     let program = tool::find("pnpm")?;
     let manifests = program.ancestors().skip(1).take(2).filter_map(|folder| Manifest::load(folder).ok()?.id());
     manifests.filter(|(name, _)| name == "pnpm").find_map(|(_, version)| version.parse().ok())

@@ -1,6 +1,7 @@
-//! pnpm's settings, from the places that the project's release reads. The later of these wins: `.npmrc`
-//! files and `npm_config_*`, the global `config.yaml`, `pnpm-workspace.yaml`, `pnpm` in `package.json`,
-//! and `pnpm_config_*`.
+//! Reads pnpm's settings from the places that the project's release reads.
+//!
+//! The later of these wins: `.npmrc` files and `npm_config_*`, the global `config.yaml`, `pnpm-workspace.yaml`, `pnpm`
+//! in `package.json`, and `pnpm_config_*`.
 
 use std::path::Path;
 
@@ -20,8 +21,8 @@ use crate::node::{Npmrc, Values, config, json};
 
 type Settings = Map<String, Value>;
 
-/// Each with npm's name for it.
-const LIKE_NPMS: [(&str, &str); 20] = [
+/// The settings that npm has too, each with npm's name for it.
+const NPM_NAMES: [(&str, &str); 20] = [
     ("ca", "ca"),
     ("cafile", "cafile"),
     ("cpu", "cpu"),
@@ -43,21 +44,25 @@ const LIKE_NPMS: [(&str, &str); 20] = [
     ("scriptShell", "script-shell"),
     ("strictSsl", "strict-ssl"),
 ];
+/// The settings that say where requests go.
 const ADDRESSES: &str = "httpProxy httpsProxy namedRegistries noproxy noProxy proxy registries registry";
 /// The minutes for which pnpm 11 and later hold a new version back, unless they are told otherwise.
 const USUAL_RELEASE_AGE: u64 = 1440;
 
-/// All of them, by their names in `pnpm-workspace.yaml`.
+/// All of pnpm's settings as [`configure`] has kept them, by their names in `pnpm-workspace.yaml`.
 pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["pnpm"]
 }
 
-/// Of the pnpm whose install is to be matched. Only pnpm 8 writes a version 6 lock.
-pub(super) fn major(setup: &Setup, is_version_6: bool) -> u64 {
-    match setup.manifest.0["pnpmMajor"].as_u64() {
-        _ if is_version_6 && setup.pinned().is_none() => 8,
-        major => major.unwrap_or(LATEST),
-    }
+/// The major version of the pnpm whose install is to be matched.
+pub(super) fn major(setup: &Setup) -> u64 {
+    setup.manifest.0["pnpmMajor"].as_u64().unwrap_or(LATEST)
+}
+
+/// The major version to match, once the lock's version is known. Only pnpm 8 writes a version 6 lock, so such a lock
+/// means pnpm 8 unless the project pins a release.
+pub(super) fn major_for_lock(setup: &Setup, is_version_6: bool) -> u64 {
+    if is_version_6 && setup.pinned().is_none() { 8 } else { major(setup) }
 }
 
 fn read_yaml(path: &Path) -> Result<Settings> {
@@ -69,15 +74,16 @@ fn read_yaml(path: &Path) -> Result<Settings> {
     }
 }
 
-/// Those that matter among settings whose names have dashes, and whose values are text.
-fn typed(values: &Values) -> Settings {
+/// Picks the settings that matter from `values`, whose names have dashes and whose values are text. Returns them with
+/// the names and the types that they would have in `pnpm-workspace.yaml`.
+fn from_npm_style(values: &Values) -> Settings {
     let mut settings = Settings::new();
     for key in SETTINGS.significant().chain(["trustLockfile"]).filter(|key| !matches!(*key, "_auth" | "registry")) {
         let value = match values.get(&kebab_case(key)).map_or(&[][..], Vec::as_slice) {
             [] => continue,
             [one] if one.starts_with('[') => serde_json::from_str(one).unwrap_or_default(),
             list if key.ends_with("Pattern") || key.ends_with("BuiltDependencies") || key == "ca" => {
-                list.iter().filter(|it| !it.is_empty()).cloned().collect()
+                list.iter().filter(|item| !item.is_empty()).cloned().collect()
             }
             [.., last] => serde_json::from_str(last).unwrap_or_else(|_| last.clone().into()),
         };
@@ -86,6 +92,7 @@ fn typed(values: &Values) -> Settings {
     settings
 }
 
+/// Reads `pnpm-workspace.yaml`, without the settings that the release does not take from a project.
 fn read_workspace_file(setup: &mut Setup, release: &Release) -> Result<Settings> {
     let mut own = read_yaml(&setup.config.root.join("pnpm-workspace.yaml"))?;
     own.retain(|key, _| key != "_auth" && key != "npmrcAuthFile");
@@ -97,26 +104,38 @@ fn read_workspace_file(setup: &mut Setup, release: &Release) -> Result<Settings>
             setup.warnings.push(format!("ignoring `{key}` in pnpm-workspace.yaml: pnpm expands no variable there"));
             value.take();
         } else if value.is_string() || has_word(ADDRESSES, key) {
-            rewrite_strings(value, &npmrc::with_variables);
+            rewrite_strings(value, &npmrc::expand_variables);
         }
     }
     Ok(own)
 }
 
+/// Reads the settings that the user's `config.yaml` may have.
+fn read_global_file() -> Result<Settings> {
+    let Some(folder) = npmrc::config_folder() else { return Ok(Settings::new()) };
+    let mut global = read_yaml(&folder.join("config.yaml"))?;
+    global.retain(|key, _| has_word(GLOBAL, key));
+    for value in global.values_mut() {
+        rewrite_strings(value, &npmrc::expand_variables);
+    }
+    Ok(global)
+}
+
+/// Reads pnpm's settings, puts them in npm's terms, and keeps them in the setup for [`of`].
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let release = Release::find(setup);
     setup.switch_to_lock_tool(&release.0.as_ref().map_or(format!("{LATEST}.0.0"), ToString::to_string));
-    let (mut global, mut variables) = (Settings::new(), Values::new());
-    if release.reads_new_places() {
-        global = npmrc::config_folder().map(|it| read_yaml(&it.join("config.yaml"))).transpose()?.unwrap_or_default();
-        global.retain(|key, _| has_word(GLOBAL, key));
-        global.values_mut().for_each(|value| rewrite_strings(value, &npmrc::with_variables));
+    let mut global = Settings::new();
+    let mut variables = Values::new();
+    if release.reads_modern_config() {
+        global = read_global_file()?;
         variables = config::from_environment("pnpm_config_");
     }
     let workspace = read_workspace_file(setup, &release)?;
-    let mut by_variable = typed(&variables);
-    by_variable
-        .extend(variables.get("registry").and_then(|list| Some(("registry".into(), list.last()?.clone().into()))));
+    let mut by_variable = from_npm_style(&variables);
+    if let Some(registry) = variables.get("registry").and_then(|list| list.last()) {
+        by_variable.insert("registry".into(), registry.clone().into());
+    }
     let auth_file = by_variable.get("npmrcAuthFile").or(global.get("npmrcAuthFile")).and_then(Value::as_str);
     let auth_file = auth_file.map(|path| setup.config.resolve("", path));
     let files = npmrc::read(setup, &release, auth_file)?;
@@ -124,8 +143,8 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
 
     let mut all = Settings::new();
     let mut in_manifest = Settings::new();
-    if release.reads_old_places() {
-        all = typed(&files);
+    if release.reads_legacy_config() {
+        all = from_npm_style(&files);
         in_manifest.extend(entries(of(setup)).map(|(key, value)| (key.clone(), value.clone())));
     }
     configure_requests(&mut setup.config, saved_logins, files, [&global, &workspace, &by_variable]);
@@ -135,19 +154,21 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let mut all = Value::Object(all);
     setup.warnings.extend(SETTINGS.validate(&mut all));
     setup.unchecked = unchecked_policies(&all, &release);
-    if let Some(default) =
-        all.get("catalog").cloned().filter(|_| all["catalogs"].is_object() || all["catalogs"].is_null())
+    if let Some(default) = all.get("catalog").cloned()
+        && (all["catalogs"].is_object() || all["catalogs"].is_null())
     {
         all["catalogs"]["default"] = default;
     }
-    for (own, npms) in LIKE_NPMS {
-        setup.config.set(npms, &all[own]);
+    for (pnpm_key, npm_key) in NPM_NAMES {
+        setup.config.set(npm_key, &all[pnpm_key]);
     }
     for key in ["os", "cpu", "libc"] {
         setup.config.set(key, &all["supportedArchitectures"][key]);
     }
-    if all["gitBranchLockfile"] == true {
-        setup.lock.path = super::branch::lock(&setup.config.root).unwrap_or(setup.lock.path.clone());
+    if all["gitBranchLockfile"] == true
+        && let Some(path) = super::branch::lock(&setup.config.root)
+    {
+        setup.lock.path = path;
     }
     setup.script_rules.names_cover_any_source = release.trusts_projects();
     let manifest = &mut setup.manifest.0;
@@ -158,38 +179,46 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     builds::configure(setup)
 }
 
-/// Registries and credentials. A saved login leads its scope to a registry only where nothing else does.
+/// Sets the registries and their credentials. `saved_logins` are from `_auth` in the global file, and such a login
+/// leads its scope to a registry only where nothing else does. Of the `settings`, the later wins.
 fn configure_requests(config: &mut Npmrc, saved_logins: Values, files: Values, settings: [&Settings; 3]) {
-    let given = ["pnpm_config__auth", "PNPM_CONFIG__AUTH"].into_iter().find_map(environment::text);
-    let given = npmrc::from_auth_setting(&given.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default());
+    let auth_text = ["pnpm_config__auth", "PNPM_CONFIG__AUTH"].into_iter().find_map(environment::text);
+    let auth_setting = auth_text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+    let by_variable = npmrc::from_auth_setting(&auth_setting);
     let (tokens, routes): (Values, Values) = saved_logins.into_iter().partition(|(key, _)| key.starts_with("//"));
-    let mut values = Values::from_iter([routes, files, tokens, given.clone()].into_iter().flatten());
+    let mut values = Values::from_iter([routes, files, tokens, by_variable.clone()].into_iter().flatten());
     npmrc::take_logins(config, &mut values);
     config.drop_npm_settings();
     config.logins_cover_any_port = true;
     config.values.extend(values);
     config.drop_npm_only_settings("");
-    for (other, npms) in [("http-proxy", "proxy"), ("no-proxy", "noproxy")] {
-        config.set(npms, &config.get(other).into());
+    for (alias, npm_key) in [("http-proxy", "proxy"), ("no-proxy", "noproxy")] {
+        config.set(npm_key, &config.get(alias).into());
     }
     for layer in settings {
         for (key, value) in entries(layer.get("registries").unwrap_or(&Value::Null)) {
-            // Either a scope and its URL, or a URL and what it serves.
-            let by_url = words(&value["scopes"]).into_iter().flatten().map(|scope| (scope, key.as_str()));
-            for (scope, url) in by_url.chain(value.as_str().map(|url| (key.clone(), url))) {
-                config.set(
-                    &if has_word("@ default", &scope) { "registry".into() } else { format!("{scope}:registry") },
-                    &url.into(),
-                );
+            // An entry is either a URL with the scopes that it serves, or a scope with its URL.
+            for scope in words(&value["scopes"]).unwrap_or_default() {
+                set_registry(config, &scope, key);
+            }
+            if let Some(url) = value.as_str() {
+                set_registry(config, key, url);
             }
         }
         config.set("registry", layer.get("registry").unwrap_or(&Value::Null));
     }
-    config.values.extend(given.into_iter().filter(|(key, _)| !key.starts_with("//")));
+    config.values.extend(by_variable.into_iter().filter(|(key, _)| !key.starts_with("//")));
 }
 
+/// Sets the registry of a scope. The scopes `@` and `default` stand for the default registry.
+fn set_registry(config: &mut Npmrc, scope: &str, url: &str) {
+    let key = if matches!(scope, "@" | "default") { "registry".into() } else { format!("{scope}:registry") };
+    config.set(&key, &url.into());
+}
+
+/// The notice that names the checks which pnpm 11 and later would make of the lock, and mochi does not.
 fn unchecked_policies(all: &Value, release: &Release) -> Option<String> {
-    if !release.reads_new_places() || all["trustLockfile"] == true {
+    if !release.reads_modern_config() || all["trustLockfile"] == true {
         return None;
     }
     let age = all.get("minimumReleaseAge").cloned().or(release.0.as_ref().map(|_| USUAL_RELEASE_AGE.into()));
@@ -203,45 +232,45 @@ pub(super) fn named_registry<'a>(setup: &'a Setup, name: &str) -> Option<&'a str
     declared.map(|(url, _)| url.as_str()).or(of(setup)["namedRegistries"][name].as_str())
 }
 
+/// The layout, as `nodeLinker` spells it: `hoisted` or `isolated`.
 pub(super) fn linker(setup: &Setup) -> &'static str {
     if of(setup)["nodeLinker"] == "hoisted" { "hoisted" } else { "isolated" }
 }
 
+/// Refuses the settings that mochi does not serve.
 pub(super) fn admit(setup: &Setup) -> Result<()> {
     SETTINGS.refuse_unserved(of(setup))?;
     // Other kinds of server keep their archives at other paths.
     let mut kinds = entries(&of(setup)["registries"]).filter_map(|(_, declaration)| declaration["serverType"].as_str());
-    match kinds.find(|kind| *kind != "npm") {
-        None => Ok(()),
-        Some(kind) => Err(Error::new(
-            Code::NpmUnsupported,
-            format!("a registry's `serverType` is {kind}, which mochi does not serve"),
-        )
-        .only_ours()
-        .hint("install with pnpm itself")),
+    if let Some(kind) = kinds.find(|kind| *kind != "npm") {
+        let message = format!("a registry's `serverType` is {kind}, which mochi does not serve");
+        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself"));
     }
+    Ok(())
 }
 
+/// The greatest length of a folder's name in the virtual store.
 pub(super) fn longest_name(setup: &Setup, major: u64) -> usize {
     let set = of(setup)["virtualStoreDirMaxLength"].as_u64().map(|length| length.clamp(40, 255) as usize);
     set.unwrap_or(if cfg!(windows) && major >= 10 { 60 } else { 120 })
 }
 
+/// Which packages the isolated layout also links where others find them, and how the release links commands.
 pub(super) fn hoisting(setup: &Setup, graph: &Graph) -> Hoisting {
     let all = of(setup);
-    let major = major(setup, graph.packages.iter().any(|entry| entry.key.starts_with('/')));
-    let by_default = if major < 10 { json!(["*eslint*", "*prettier*"]) } else { json!([]) };
-    let public = match all["shamefullyHoist"] == true {
-        true => Some(vec!["*".into()]),
-        false => words(&all["publicHoistPattern"]).or(words(&by_default)),
+    let is_version_6 = graph.packages.iter().any(|entry| entry.key.starts_with('/'));
+    let major = major_for_lock(setup, is_version_6);
+    let public_by_default = if major < 10 { vec!["*eslint*".into(), "*prettier*".into()] } else { Vec::new() };
+    let public = if all["shamefullyHoist"] == true {
+        vec!["*".into()]
+    } else {
+        words(&all["publicHoistPattern"]).unwrap_or(public_by_default)
     };
+    let private =
+        if all["hoist"] == false { Vec::new() } else { words(&all["hoistPattern"]).unwrap_or(vec!["*".into()]) };
     Hoisting {
-        private: if all["hoist"] == false {
-            Vec::new()
-        } else {
-            words(&all["hoistPattern"]).unwrap_or(vec!["*".into()])
-        },
-        public: public.unwrap_or_default(),
+        private,
+        public,
         has_members: all["hoistWorkspacePackages"].as_bool().unwrap_or(major >= 9),
         has_scripts: true,
         has_own_commands: major >= 9,

@@ -1,4 +1,4 @@
-//! Every setting of pnpm 8 to 12, and every key of its lock.
+//! Lists every setting of pnpm 8 to 12, and every key of its lock.
 
 use crate::node::locks::table::Table;
 
@@ -75,18 +75,21 @@ pub(super) const SETTINGS: Table = Table {
     policies: "minimumReleaseAge trustPolicy",
 };
 
-/// Those that pnpm's global `config.yaml` may have, of the ones that matter here.
+/// The settings that pnpm's global `config.yaml` may have, of the ones that matter here.
 pub(super) const GLOBAL: &str = "_auth ca cafile dangerouslyAllowAllBuilds enableModulesDir engineStrict \
     excludeLinksFromLockfile forceIgnoresPlatform globalPnpmfile httpProxy httpsProxy ignoreScripts minimumReleaseAge \
     namedRegistries nodeExperimentalPackageMap nodeOptions nodeVersion noproxy noProxy npmrcAuthFile optional proxy \
     registries registry scriptShell strictSsl trustLockfile trustPolicy virtualStoreDir virtualStoreDirMaxLength";
 
+/// The keys at the top of the lock.
 pub(super) const LOCK: &str = "catalogs dependencies dependenciesMeta devDependencies ignoredOptionalDependencies importers \
     lockfileVersion neverBuiltDependencies onlyBuiltDependencies optionalDependencies overrides packageExtensionsChecksum \
     packages patchedDependencies pnpmfileChecksum settings snapshots time untrackedPnpmfileReadPackageHook";
+/// The keys of the root or a member in the lock.
 pub(super) const IMPORTER: &str = "dependencies dependenciesMeta devDependencies optionalDependencies publishDirectory";
-/// Also of a snapshot.
+/// The keys of a package or a snapshot in the lock.
 pub(super) const PACKAGE: &str = "bundledDependencies bundleDependencies cpu dependencies deprecated dev engines hasBin id \
     libc name optional optionalDependencies os patched peerDependencies peerDependenciesMeta prepare requiresBuild \
     resolution transitivePeerDependencies version";
+/// The keys of a package's `resolution`.
 pub(super) const RESOLUTION: &str = "commit directory gitHosted integrity path repo tarball type";
