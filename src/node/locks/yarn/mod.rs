@@ -1,4 +1,6 @@
-//! `yarn.lock`, which is one format to Yarn 1 and another to later versions.
+//! Implements the two formats of `yarn.lock`: `classic` is that of Yarn 1, and `berry` that of later versions.
+//!
+//! `resolutions` has the overrides that both apply. `syntax` parses Yarn 1's files, which are not YAML.
 
 mod berry;
 mod classic;

@@ -1,4 +1,4 @@
-//! The syntax of Yarn 1's lock and `.yarnrc`: indented lines of keys and a value.
+//! Parses Yarn 1's lock and `.yarnrc`, whose indented lines each have keys and a value.
 
 use std::path::Path;
 
@@ -10,9 +10,10 @@ use crate::error::{Code, Error, Result};
 
 const MOST_LEVELS: usize = 8;
 
-/// What the file has at its margin. Several keys may share a value.
+/// A file's unindented entries, each with its keys and its value. Several keys may share a value.
 pub(crate) type Blocks = Vec<(Vec<String>, Value)>;
 
+/// Parses the text of the file at `path`. An error names the line, and has `cure` as its hint.
 pub(crate) fn parse(path: &Path, source: &str, cure: &str) -> Result<Blocks> {
     Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
     blocks(source).map_err(|(line, why)| {
@@ -22,38 +23,47 @@ pub(crate) fn parse(path: &Path, source: &str, cure: &str) -> Result<Blocks> {
     })
 }
 
+/// Parses a file's text. The error is a line's number, and what is wrong with that line.
 fn blocks(source: &str) -> Result<Blocks, (usize, &'static str)> {
+    let mut blocks = Blocks::new();
     // The keys that lead from the last block to the innermost mapping.
-    let (mut blocks, mut open) = (Blocks::new(), Vec::<String>::new());
+    let mut open = Vec::<String>::new();
     for (line, number) in source.lines().zip(1..) {
         let content = line.trim_start_matches(' ');
         if content.trim().is_empty() || content.starts_with('#') {
             continue;
         }
-        let ((mut keys, value), indent) =
-            (split(content.trim_end()).map_err(|why| (number, why))?, line.len() - content.len());
+        let (mut keys, value) = split_line(content.trim_end()).map_err(|why| (number, why))?;
+        let indent = line.len() - content.len();
         if indent == 0 {
             open.clear();
             blocks.push((keys, value));
             continue;
         }
         let level = indent / 2;
-        let is_in_line = indent % 2 == 0 && level <= (open.len() + 1).min(MOST_LEVELS);
+        let misplaced = (number, "the line is indented wrongly");
+        let is_aligned = indent % 2 == 0 && level <= (open.len() + 1).min(MOST_LEVELS);
+        if !is_aligned {
+            return Err(misplaced);
+        }
         open.truncate(level.saturating_sub(1));
-        let top = blocks.last_mut().map(|block| &mut block.1).filter(|_| is_in_line);
-        let holder = top.and_then(|top| open.iter().try_fold(top, |value, key| value.get_mut(key))?.as_object_mut());
-        let (holder, key) = holder.zip(keys.pop()).ok_or((number, "the line is indented wrongly"))?;
-        open.extend(value.is_object().then(|| key.clone()));
+        let (_, top) = blocks.last_mut().ok_or(misplaced)?;
+        let innermost = open.iter().try_fold(top, |value, key| value.get_mut(key));
+        let holder = innermost.and_then(Value::as_object_mut).ok_or(misplaced)?;
+        let key = keys.pop().ok_or(misplaced)?;
+        if value.is_object() {
+            open.push(key.clone());
+        }
         holder.insert(key, value);
     }
     Ok(blocks)
 }
 
-/// A line's keys and its value, which is an empty mapping if the line opens one.
-fn split(mut rest: &str) -> Result<(Vec<String>, Value), &'static str> {
+/// Splits a line into its keys and its value. The value is an empty mapping if the line opens one.
+fn split_line(mut rest: &str) -> Result<(Vec<String>, Value), &'static str> {
     let mut keys = Vec::new();
     loop {
-        let (key, after) = word(rest, &[' ', ',', ':'])?;
+        let (key, after) = split_word(rest, &[' ', ',', ':'])?;
         keys.push(key);
         rest = after.trim_start_matches(' ');
         let Some(more) = rest.strip_prefix(',') else { break };
@@ -62,14 +72,14 @@ fn split(mut rest: &str) -> Result<(Vec<String>, Value), &'static str> {
     if rest == ":" {
         return Ok((keys, Map::new().into()));
     }
-    match word(rest.trim_start_matches([':', ' ']), &[' '])? {
+    match split_word(rest.trim_start_matches([':', ' ']), &[' '])? {
         (value, after) if after.is_empty() || after.trim_start().starts_with('#') => Ok((keys, value.into())),
         _ => Err("something follows the value"),
     }
 }
 
-/// A quoted string, or a bare word up to one of `ends`; and what follows.
-fn word<'a>(text: &'a str, ends: &[char]) -> Result<(String, &'a str), &'static str> {
+/// Splits off a quoted string, or a bare word up to one of `ends`. Returns it, and the text that follows it.
+fn split_word<'a>(text: &'a str, ends: &[char]) -> Result<(String, &'a str), &'static str> {
     if text.starts_with('"') {
         let mut strings = serde_json::Deserializer::from_str(text).into_iter();
         let string = strings.next().and_then(Result::ok).ok_or("a quote is not closed")?;

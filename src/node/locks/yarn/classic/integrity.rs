@@ -1,4 +1,4 @@
-//! `.yarn-integrity`, by which `yarn check --integrity` and `yarn install` see that an install is current.
+//! Writes `.yarn-integrity`, by which `yarn check --integrity` and `yarn install` see that an install is current.
 
 use serde_json::{Value, json};
 
@@ -16,12 +16,14 @@ use crate::plan::{Inventory, Plan};
 const PATH: &str = "node_modules/.yarn-integrity";
 const SECTIONS: [&str; 3] = ["dependencies", "devDependencies", "optionalDependencies"];
 
+/// The name and the spec of each dependency in these sections of a manifest.
 fn patterns(manifest: &Value, sections: &[&str]) -> Vec<(String, String)> {
     let specs = sections.iter().flat_map(|section| entries(&manifest[section]));
     specs.filter_map(|(name, spec)| Some((name.clone(), spec.as_str()?.into()))).collect()
 }
 
-/// With members, Yarn adds those of each, and of a made-up member that has the root's and all members.
+/// Each `name@spec` that the project asks for, sorted. With members, Yarn adds the patterns of each member, and
+/// those of a member that it makes up, which has the root's dependencies and all the members.
 fn top_level_patterns(setup: &Setup, graph: &Graph) -> Result<Vec<String>> {
     let own = patterns(&setup.manifest.0, &SECTIONS);
     let members = Vec::from_iter(graph.packages.iter().filter(|entry| entry.is_workspace));
@@ -37,16 +39,19 @@ fn top_level_patterns(setup: &Setup, graph: &Graph) -> Result<Vec<String>> {
         all.extend(patterns(&setup.manifest.0, &SECTIONS[1..]));
     }
     for member in members {
-        all.extend(member.name.clone().zip(member.version.clone()));
+        if let (Some(name), Some(version)) = (&member.name, &member.version) {
+            all.push((name.clone(), version.clone()));
+        }
         let manifest = Manifest::load(&setup.config.root.join(&member.folder))?.0;
-        all.extend([patterns(&manifest, &SECTIONS), patterns(&manifest, &["peerDependencies"])].concat());
+        all.extend(patterns(&manifest, &SECTIONS));
+        all.extend(patterns(&manifest, &["peerDependencies"]));
     }
     let mut all = Vec::from_iter(all.into_iter().map(|(name, spec)| format!("{name}@{spec}")));
     all.sort();
     Ok(all)
 }
 
-/// `None` where there is no Node to name.
+/// Makes the file. Returns `None` where there is no Node, whose ABI the file has to name.
 pub(super) fn inventory(setup: &Setup, graph: &Graph, omit: Omit, plan: &Plan) -> Result<Option<Inventory>> {
     let Some(abi) = tool::node_abi() else { return Ok(None) };
     let source = json::read_text(&setup.lock.path, text::MAX_LOCK)?.unwrap_or_default();

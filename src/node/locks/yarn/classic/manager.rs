@@ -1,4 +1,4 @@
-//! Yarn 1's commands.
+//! Builds Yarn 1's commands, and lists the scripts that it runs at an install.
 
 use std::path::Path;
 use std::process::Command;
@@ -38,7 +38,7 @@ impl Manager for Classic {
         if request.omit.optional {
             command.arg("--ignore-optional");
         }
-        Some(FrozenInstall { command, runs_scripts: false }).filter(|_| request.platform_flags().is_empty())
+        request.platform_flags().is_empty().then_some(FrozenInstall { command, runs_scripts: false })
     }
 
     fn outputs(&self, setup: &Setup) -> Vec<String> {
@@ -48,9 +48,9 @@ impl Manager for Classic {
 
     fn run(&self, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
         let mut yarn = Command::new(tool::program("yarn"));
-        // Its own lines would go to the script's standard output.
+        // Without `--silent`, Yarn's own lines would go to the script's standard output.
         yarn.args(["--silent", "--cwd"]).arg(folder).args(["run", script]);
-        Some(yarn).filter(|_| hooks == Hooks::AsUsual)
+        (hooks == Hooks::AsUsual).then_some(yarn)
     }
 
     fn supports_version(&self, version: &semver::Version) -> bool {

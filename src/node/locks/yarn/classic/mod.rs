@@ -1,4 +1,9 @@
-//! Yarn 1.
+//! Implements the format of Yarn 1, whose lock names neither folders nor peers.
+//!
+//! - `read` follows the manifests through the lock, and `peers` binds the peers before the graph is hoisted.
+//! - `integrity` writes the file in which Yarn records an install.
+//! - `settings` reads Yarn's settings, and `table` sorts them.
+//! - `manager` has Yarn's commands.
 
 mod integrity;
 mod manager;
@@ -43,12 +48,12 @@ impl Format for Classic {
     }
 
     fn admit(&self, setup: &Setup) -> Result<()> {
-        if setup.manifest.0["installConfig"]["pnp"] != true {
-            return table::SETTINGS.refuse_unserved(settings::of(setup));
+        if setup.manifest.0["installConfig"]["pnp"] == true {
+            return Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
+                .only_ours()
+                .hint("take `installConfig.pnp` out of package.json"));
         }
-        Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
-            .only_ours()
-            .hint("take `installConfig.pnp` out of package.json"))
+        table::SETTINGS.refuse_unserved(settings::of(setup))
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
@@ -64,13 +69,11 @@ impl Format for Classic {
             return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
         }
         // Yarn ignores a member that lacks a name or a version.
-        let is_whole = |manifest: Manifest| manifest.id().is_some_and(|(_, version)| !version.is_empty());
-        let counts = |member: &&Member| Manifest::load(&setup.config.root.join(&member.folder)).is_ok_and(is_whole);
-        read::graph(
-            setup,
-            &Vec::from_iter(members.iter().filter(counts).cloned()),
-            &syntax::parse(&setup.lock.path, &source, read::RELOCK)?,
-        )
+        let has_id = |manifest: Manifest| manifest.id().is_some_and(|(_, version)| !version.is_empty());
+        let counts = |member: &&Member| Manifest::load(&setup.config.root.join(&member.folder)).is_ok_and(has_id);
+        let members = Vec::from_iter(members.iter().filter(counts).cloned());
+        let blocks = syntax::parse(&setup.lock.path, &source, read::RELOCK)?;
+        read::graph(setup, &members, &blocks)
     }
 
     fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {
@@ -99,7 +102,9 @@ impl Format for Classic {
             Change::Update => &["upgrade"],
         });
         command.args(["--non-interactive", "--ignore-scripts", "--no-bin-links", "--modules-folder"]).arg(scratch);
-        command.args(is_offline.then_some("--offline"));
+        if is_offline {
+            command.arg("--offline");
+        }
         command
     }
 
@@ -108,20 +113,24 @@ impl Format for Classic {
     }
 }
 
-/// For each member's folder that has any, the patterns of what stays in it. They start with its name.
+/// The `nohoist` patterns of each member that has any, by its folder. They say which packages stay inside the member,
+/// and are matched against paths that start with its name.
 fn nohoist(setup: &Setup, graph: &Graph) -> Result<HashMap<String, GlobSet>> {
     let listed = |manifest: &Value| words(&manifest["workspaces"]["nohoist"]).unwrap_or_default();
     let mut all = HashMap::new();
     for Entry { folder, name, .. } in graph.packages.iter().filter(|entry| entry.is_workspace) {
         let own = listed(&Manifest::load(&setup.config.root.join(folder))?.0);
         let own = own.into_iter().map(|pattern| format!("{}/{pattern}", name.as_deref().unwrap_or_default()));
-        let globs =
-            own.chain(listed(&setup.manifest.0)).map(|it| GlobBuilder::new(&it).literal_separator(true).build());
+        let globs = own
+            .chain(listed(&setup.manifest.0))
+            .map(|pattern| GlobBuilder::new(&pattern).literal_separator(true).build());
         let set = globs.collect::<Result<Vec<_>, _>>().and_then(GlobSet::new).map_err(|error| {
             Error::new(Code::NpmLockUnreadable, format!("`nohoist` cannot be read: {error}"))
                 .hint("correct it in package.json")
         })?;
-        all.extend((!set.is_empty()).then(|| (folder.clone(), set)));
+        if !set.is_empty() {
+            all.insert(folder.clone(), set);
+        }
     }
     Ok(all)
 }

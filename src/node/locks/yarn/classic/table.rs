@@ -1,4 +1,4 @@
-//! Every setting of Yarn 1 and flag of its `install`, and every key of a block in its lock.
+//! Lists every setting of Yarn 1 and flag of its `install`, and every key of a block in its lock.
 
 use crate::node::locks::table::Table;
 
