@@ -1,4 +1,4 @@
-//! The credentials, certificates and proxy that npm's settings name.
+//! Turns npm's settings into what a request needs to reach a registry: credentials, certificates and a proxy.
 
 use std::path::PathBuf;
 
@@ -12,9 +12,11 @@ use crate::basics::environment;
 use crate::error::{Error, Result};
 use crate::registry::net::{Access, Proxies};
 
+/// The variable that names a file of further certificates for Node to trust.
 pub(crate) const EXTRA_CERTIFICATES: &str = "NODE_EXTRA_CA_CERTS";
 
 impl Npmrc {
+    /// Gathers the credentials, certificates and proxies. This reads the certificate files and runs any token helper.
     pub(crate) fn access(&self) -> Result<Access> {
         let mut certificates = pem(&self.all("ca").join("\n"));
         // Node and npm go on without a file that is missing.
@@ -22,20 +24,22 @@ impl Npmrc {
             certificates.extend([b"\n".to_vec(), disk::read(&path).unwrap_or_default()].concat());
         }
         let mut identities = Vec::new();
-        for (host, files) in self.identity_files() {
+        for (host, [certificate, key]) in self.identity_files() {
             let read = |path: &PathBuf| {
                 disk::read(path)
                     .map_err(|error| Error::from(error).context("npm's `certfile` or `keyfile` cannot be used"))
             };
-            identities.push((Some(host), [read(&files[0])?, read(&files[1])?].join(&b'\n')));
+            identities.push((Some(host), [read(&certificate)?, read(&key)?].join(&b'\n')));
         }
-        identities
-            .extend(self.get("cert").zip(self.get("key")).map(|(own, key)| (None, pem(&format!("{own}\n{key}")))));
-        let (proxies, checks_only) = (Some(self.proxies()), self.is_off("strict-ssl").then(Vec::new));
+        if let (Some(certificate), Some(key)) = (self.get("cert"), self.get("key")) {
+            identities.push((None, pem(&format!("{certificate}\n{key}"))));
+        }
+        let proxies = Some(self.proxies());
+        let checks_only = self.is_off("strict-ssl").then(Vec::new);
         Ok(Access { credentials: self.credentials()?, certificates, identities, proxies, checks_only })
     }
 
-    /// Changes whenever `access` would, without reading any certificate.
+    /// A hash of the settings that `access` goes by. It reads no certificate, and changes whenever those settings do.
     pub(crate) fn access_summary(&self) -> Blake3 {
         let settings = ["ca", "cert", "key", "strict-ssl"].map(|key| self.all(key));
         let authorities = Vec::from_iter(self.certificate_files().into_iter().map(PathBuf::into_os_string));
@@ -62,20 +66,23 @@ impl Npmrc {
         }
     }
 
+    /// The files of certificate authorities that are trusted beside the system's.
     fn certificate_files(&self) -> Vec<PathBuf> {
         let extra = environment::get(EXTRA_CERTIFICATES).and_then(|path| std::path::absolute(path).ok());
         self.path("cafile").into_iter().chain(extra).collect()
     }
 
+    /// Each host that has a client certificate, with the files of the certificate and of its key.
     fn identity_files(&self) -> Vec<(Origin, [PathBuf; 2])> {
         let files = |place: &str| {
-            let [own, key] = ["certfile", "keyfile"].map(|field| self.path(&format!("{place}:{field}")));
-            Some((Url::parse(&format!("https:{place}")).ok()?.origin(), [own?, key?]))
+            let [certificate, key] = ["certfile", "keyfile"].map(|field| self.path(&format!("{place}:{field}")));
+            Some((Url::parse(&format!("https:{place}")).ok()?.origin(), [certificate?, key?]))
         };
         self.keys().filter_map(|key| files(key.strip_suffix(":certfile")?)).collect()
     }
 
-    /// npm reads these variables in any case, and no `ALL_PROXY`.
+    /// The proxies that the settings name, or else the environment. Like npm, this reads the variables' names in
+    /// upper or lower case, and ignores `ALL_PROXY`.
     fn proxies(&self) -> Proxies {
         let variable = |wanted: &str| {
             let named = environment::all().into_iter().rfind(|(name, _)| name.eq_ignore_ascii_case(wanted));
@@ -90,7 +97,7 @@ impl Npmrc {
     }
 }
 
-/// In a setting, a line's end may be written as `\n`.
+/// The PEM text of a setting, in which a line's end may be written as `\n`.
 fn pem(text: &str) -> Vec<u8> {
     text.replace("\\n", "\n").into_bytes()
 }

@@ -1,4 +1,4 @@
-//! The variables that npm gives every script.
+//! Works out the environment variables that npm gives every script, most of which repeat its settings.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 use super::config::home;
 use super::{Npmrc, Omit, machine, tool};
 
-/// Deprecated, secret, or such that an npm inside the script would misread them.
+/// The settings that scripts are not told: deprecated, secret, or such that an npm inside the script would
+/// misread them.
 const PRIVATE: &str = "also cache-max cache-min cert dev global-style if-present include-workspace-root key \
     legacy-bundling min-release-age min-release-age-exclude only optional production shrinkwrap workspace workspaces";
+/// The settings whose values are paths, which are resolved before they are passed on.
 const PATHS: &str = "cache cafile globalconfig init-module logs-dir node-gyp prefix provenance-file userconfig";
-/// A setting at its default is not passed on.
+/// This list and the next two give npm's defaults. A setting at its default is not passed on.
 const ON_BY_DEFAULT: &str = "allow-scripts-pin audit bin-links color commit-hooks description format-package-lock fund \
     git-tag-version package-lock rebuild-bundle save strict-ssl unicode update-notifier workspaces-update";
 const OFF_BY_DEFAULT: &str = "all allow-same-version allow-scripts-pending bypass-2fa dangerously-allow-all-scripts \
@@ -25,32 +27,43 @@ const OTHER_DEFAULTS: &str = "allow-directory=all allow-file=all allow-git=all a
     install-strategy=hoisted loglevel=notice logs-max=10 maxsockets=15 replace-registry-host=npmjs save-prefix=^ \
     tag=latest tag-version-prefix=v umask=0";
 
-fn has(list: &str, word: &str) -> bool {
+fn is_listed(list: &str, word: &str) -> bool {
     list.split(' ').any(|other| other == word)
 }
 
 impl Npmrc {
-    /// `None` if scripts are not told of it, or inherit it as it is.
+    /// The value of a setting's `npm_config_*` variable. Returns `None` if scripts are not told of the setting, or
+    /// inherit it as it is.
     fn exported(&self, key: &str) -> Option<OsString> {
-        // Credentials start with one of these.
-        let is_private = key.starts_with(['/', '@', '_']) || key.starts_with("init.") || has(PRIVATE, key);
+        // The keys of credentials start with `/`, `@` or `_`.
+        let is_private = key.starts_with(['/', '@', '_']) || key.starts_with("init.") || is_listed(PRIVATE, key);
         let text = self.all(key).join("\n\n");
-        match () {
-            () if is_private || self.inherited.contains(key) || has(OTHER_DEFAULTS, &format!("{key}={text}")) => None,
-            () if has(ON_BY_DEFAULT, key) => self.is_off(key).then(OsString::new),
-            () if has(OFF_BY_DEFAULT, key) => self.is_on(key).then(|| "true".into()),
-            () if has(PATHS, key) => self.path(key).map(Into::into),
-            () => Some(self.get(key).map_or_else(OsString::new, |_| text.into())),
+        if is_private || self.inherited.contains(key) || is_listed(OTHER_DEFAULTS, &format!("{key}={text}")) {
+            None
+        } else if is_listed(ON_BY_DEFAULT, key) {
+            self.is_off(key).then(OsString::new)
+        } else if is_listed(OFF_BY_DEFAULT, key) {
+            self.is_on(key).then(|| "true".into())
+        } else if is_listed(PATHS, key) {
+            self.path(key).map(Into::into)
+        } else if self.get(key).is_some() {
+            Some(text.into())
+        } else {
+            Some(OsString::new())
         }
     }
 
-    /// `command` is the npm command that this stands in for.
+    /// The variables that all scripts of one run share. `command` is the npm command that mochi stands in for.
     pub(super) fn environment(&self, omit: Omit, cwd: &Path, command: &str) -> BTreeMap<String, OsString> {
         let name = |key: &str| format!("npm_config_{}", key.replace('-', "_").to_lowercase());
-        let (home, node, npm_version) = (home(), tool::node(), tool::npm_version().unwrap_or("0.0.0".into()));
-        let cache = match cfg!(windows) {
-            true => std::env::var_os("LOCALAPPDATA").map(PathBuf::from).or(home.clone()).map(|it| it.join("npm-cache")),
-            false => home.as_ref().map(|home| home.join(".npm")),
+        let home = home();
+        let node = tool::node();
+        let npm_version = tool::npm_version().unwrap_or("0.0.0".into());
+        let cache = if cfg!(windows) {
+            let app_data = std::env::var_os("LOCALAPPDATA").map(PathBuf::from).or(home.clone());
+            app_data.map(|folder| folder.join("npm-cache"))
+        } else {
+            home.as_ref().map(|home| home.join(".npm"))
         };
         let defaults = [
             ("cache", cache),
@@ -106,8 +119,10 @@ impl Npmrc {
         if let Some((agent, program)) = &self.agent {
             let agent = format!("{agent} npm/? node/? {} {}", machine::os(), machine::cpu());
             all.insert("npm_config_user_agent".into(), agent.into());
-            all.extend(program.as_ref().map(|program| ("npm_execpath".into(), program.into())));
-            // Or a `pnpm run` in an install script would start an install of its own.
+            if let Some(program) = program {
+                all.insert("npm_execpath".into(), program.into());
+            }
+            // Without this, a `pnpm run` in an install script would start an install of its own.
             all.insert("pnpm_config_verify_deps_before_run".into(), "false".into());
         }
         all

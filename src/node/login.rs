@@ -1,4 +1,4 @@
-//! Credentials: what is sent to which registry, for which packages.
+//! Works out from the settings which credentials are sent to which registry, and for which packages.
 
 use std::process::{Command, Stdio};
 
@@ -10,10 +10,10 @@ use super::Npmrc;
 use crate::error::{Error, Result};
 use crate::registry::net::{Audience, Credential};
 
-/// Stands for the default registry as a login's place, until its address is known.
+/// The place of a login for the default registry, until that registry's address is known.
 pub(super) const DEFAULT_REGISTRY: &str = "//default.invalid/";
 
-/// It has a secret, and so no `Debug` form.
+/// A secret for one registry. This type has no `Debug` form, so that the secret cannot be logged.
 #[derive(Clone, PartialEq, serde::Serialize)]
 pub(super) struct Login {
     /// A registry's URL without its scheme, as npm's keys have it.
@@ -24,25 +24,36 @@ pub(super) struct Login {
 
 #[derive(Clone, PartialEq, serde::Serialize)]
 pub(super) enum Secret {
+    /// The whole value of an `Authorization` header.
     Header(String),
     /// A command that prints a token.
     Helper(String),
 }
 
+/// An `Authorization` header, with the URLs and the packages that it is sent for.
+struct Authorization {
+    /// The header is sent for the URLs below this one.
+    folder: Url,
+    audience: Audience,
+    header: String,
+}
+
+/// Turns a registry's URL into a login's place, such as `//host/path/`.
 pub(super) fn place_of(registry: &str) -> String {
     format!("//{}/", registry.find("//").map_or(registry, |at| &registry[at..]).trim_matches('/'))
 }
 
 impl Secret {
-    /// `pair` is a name and a password with a colon between them, or that in base64.
+    /// Makes a header from a token, or else from a `pair`. That is a name and a password with a colon between them,
+    /// either plain or in base64.
     pub(super) fn of(token: Option<&str>, pair: Option<&str>) -> Option<Self> {
-        let pair =
-            pair.filter(|it| !it.is_empty()).map(|it| if it.contains(':') { STANDARD.encode(it) } else { it.into() });
+        let encoded = |pair: &str| if pair.contains(':') { STANDARD.encode(pair) } else { pair.into() };
+        let pair = pair.filter(|pair| !pair.is_empty()).map(encoded);
         let bearer = token.filter(|token| !token.is_empty()).map(|token| format!("Bearer {token}"));
         bearer.or(pair.map(|pair| format!("Basic {pair}"))).map(Self::Header)
     }
 
-    /// From npm's fields: `_authToken`, `_auth`, or `username` and `_password`.
+    /// Makes a header from npm's fields: `_authToken`, or `_auth`, or `username` and `_password`.
     pub(super) fn in_npms_fields<'a>(field: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
         let pair = || {
             let password = STANDARD_PAD_INDIFFERENT.decode(field("_password")?).ok()?;
@@ -52,6 +63,7 @@ impl Secret {
         Self::of(field("_authToken"), None).or_else(basic)
     }
 
+    /// The value of the `Authorization` header. For a helper, this runs its command.
     fn header(&self) -> Result<String> {
         let line = match self {
             Self::Header(header) => return Ok(header.clone()),
@@ -59,7 +71,7 @@ impl Secret {
         };
         let mut words = line.split_whitespace();
         let program = words.next().unwrap_or_default();
-        // What it has printed stays out of the error.
+        // The helper's output stays out of the error, since it may hold a token.
         let failed = |why: &dyn std::fmt::Display| Error::other(format!("the `tokenHelper` {program} failed: {why}"));
         let output = Command::new(program).args(words).stdin(Stdio::null()).output().map_err(|error| failed(&error))?;
         let token = String::from_utf8_lossy(&output.stdout).trim_end().to_owned();
@@ -72,7 +84,8 @@ impl Secret {
 }
 
 impl Npmrc {
-    /// Those of the keys that start with `//host/path/:`, and then a tool's own, which so win.
+    /// The logins of the keys that start with `//host/path/:`, and then those of another tool, which win by
+    /// coming later.
     pub(super) fn all_logins(&self) -> Vec<Login> {
         let places = self.keys().filter_map(|key| Some(key.rsplit_once(':')?.0)).filter(|key| key.starts_with("//"));
         let login = |place: &str| {
@@ -82,7 +95,8 @@ impl Npmrc {
         places.filter_map(login).chain(self.logins.iter().cloned()).collect()
     }
 
-    /// Gives its logins to the default registry, which `find` is asked for only if there are any.
+    /// Puts the default registry's address into the logins that are meant for it. `find` gives that address, and is
+    /// called only if there are such logins.
     pub(crate) fn with_default_registry(mut self, find: impl FnOnce(&Self) -> Result<Option<Url>>) -> Result<Self> {
         if self.logins.iter().any(|login| login.place == DEFAULT_REGISTRY)
             && let Some(url) = find(&self)?
@@ -94,37 +108,54 @@ impl Npmrc {
         Ok(self)
     }
 
-    /// Of two for one folder and audience, the later counts.
+    /// Turns the logins into credentials for requests. Of two for one folder and audience, the later counts.
     pub(super) fn credentials(&self) -> Result<Vec<Credential>> {
         let mut exact = Vec::new();
         for Login { place, audience, secret } in self.all_logins() {
             let header = secret.header()?;
             let folders =
                 ["http", "https"].into_iter().filter_map(|scheme| Url::parse(&format!("{scheme}:{place}")).ok());
-            exact.extend(folders.map(|folder| (folder, audience.clone(), header.clone())));
-        }
-        // Some registries keep tarballs outside their own path; the tools then send the registry's.
-        let mut for_hosts = Vec::new();
-        for key in self.keys().filter(|key| *key == "registry" || key.ends_with(":registry")) {
-            let registry = self.get(key).and_then(|url| Url::parse(&format!("{}/", url.trim_end_matches('/'))).ok());
-            let Some((host, registry)) = registry.and_then(|url| Some((url.join("/").ok()?, url))) else { continue };
-            let above =
-                Vec::from_iter(exact.iter().filter(|(folder, ..)| registry.as_str().starts_with(folder.as_str())));
-            let nearest = above.iter().map(|(folder, ..)| folder.path().len()).max();
-            for (_, audience, header) in above.into_iter().filter(|(folder, ..)| Some(folder.path().len()) == nearest) {
-                for_hosts.push((host.clone(), audience.clone(), header.clone()));
+            for folder in folders {
+                exact.push(Authorization { folder, audience: audience.clone(), header: header.clone() });
             }
         }
+        let for_hosts = self.widened_to_hosts(&exact);
         // Where registries share a host, a URL alone does not tell whose token it may have.
-        let is_sole = |(host, audience, header): &&(Url, Audience, String)| {
-            for_hosts.iter().all(|other| (&other.0, &other.1) != (host, audience) || other.2 == *header)
+        let is_unambiguous = |own: &&Authorization| {
+            let mut rivals =
+                for_hosts.iter().filter(|other| other.folder == own.folder && other.audience == own.audience);
+            rivals.all(|other| other.header == own.header)
         };
-        let credential = |(folder, audience, header): &(Url, Audience, String)| {
+        let credential = |Authorization { folder, audience, header }: &Authorization| {
             let mut credential = Credential::new(folder, header)?;
             credential.audience = audience.clone();
             credential.covers_any_port = self.logins_cover_any_port && folder.port().is_none();
             Some(credential)
         };
-        Ok(for_hosts.iter().filter(is_sole).chain(&exact).filter_map(credential).collect())
+        Ok(for_hosts.iter().filter(is_unambiguous).chain(&exact).filter_map(credential).collect())
+    }
+
+    /// Extends the authorizations nearest to each configured registry to that registry's whole host. Some
+    /// registries keep tarballs outside their own path, and the tools then send the registry's credentials.
+    fn widened_to_hosts(&self, exact: &[Authorization]) -> Vec<Authorization> {
+        let mut for_hosts = Vec::new();
+        for key in self.keys().filter(|key| *key == "registry" || key.ends_with(":registry")) {
+            let registry = self.get(key).and_then(|url| Url::parse(&format!("{}/", url.trim_end_matches('/'))).ok());
+            let Some(registry) = registry else { continue };
+            let Ok(host) = registry.join("/") else { continue };
+            let covering =
+                Vec::from_iter(exact.iter().filter(|auth| registry.as_str().starts_with(auth.folder.as_str())));
+            let longest = covering.iter().map(|auth| auth.folder.path().len()).max();
+            for Authorization { folder, audience, header } in covering {
+                if Some(folder.path().len()) == longest {
+                    for_hosts.push(Authorization {
+                        folder: host.clone(),
+                        audience: audience.clone(),
+                        header: header.clone(),
+                    });
+                }
+            }
+        }
+        for_hosts
     }
 }

@@ -1,4 +1,4 @@
-//! Which URL a lock entry is fetched from.
+//! Works out which URL a lock entry is fetched from, and makes the plan's package for it.
 
 use std::collections::HashMap;
 
@@ -18,20 +18,23 @@ use crate::error::{Code, Error, Result};
 use crate::plan::{ArchiveFormat, Package, Source};
 use crate::registry::address;
 
-/// Where npm's answer is remembered, under `config/`.
+/// The file under `config/` that remembers npm's built-in registry.
 pub(crate) const REMEMBERED: &str = "npm-registry";
 
+/// The registries that the flag, the settings and npm itself name. Each is looked up when first needed.
 pub(crate) struct Registries<'a> {
     config: &'a Npmrc,
     home: &'a Home,
+    /// The value of `--registry`.
     pub(crate) flag: Option<Url>,
     pub(super) offline: bool,
-    /// By setting. `None` where it is not set.
+    /// The URL of each setting that has been looked up, or `None` where it is not set.
     configured: HashMap<String, Option<Url>>,
+    /// The result of `ask_npm`, once that has been called.
     built_in: Option<Result<Option<Url>>>,
 }
 
-/// The package and version that a URL is of, if it ends as a registry's does.
+/// The name and version of the package that a URL is for, if the URL ends as a registry's tarball does.
 pub(super) fn tarball_of(url: &Url) -> Option<(String, String)> {
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8().ok()?;
     let (package, file) = path.rsplit_once("/-/")?;
@@ -47,10 +50,11 @@ impl<'a> Registries<'a> {
         Self { config, home, flag, offline, configured: HashMap::new(), built_in: None }
     }
 
+    /// Where an entry's archive is fetched from.
     pub(super) fn source(&mut self, entry: &Entry) -> Result<Source> {
         let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
-        let (name, version): (AnyName, _) =
-            (name.parse().map_err(Error::other)?, entry.version.as_deref().unwrap_or_default());
+        let name: AnyName = name.parse().map_err(Error::other)?;
+        let version = entry.version.as_deref().unwrap_or_default();
         if entry.packing == Packing::Prepared {
             return Ok(Source::Git);
         }
@@ -62,15 +66,12 @@ impl<'a> Registries<'a> {
             Origin::File(path) => {
                 Ok(Url::from_file_path(self.config.root.join(path)).map_or(Source::Unknown, Source::Url))
             }
+            // `--registry` overrides a locked URL only if that is a registry's tarball of this very package.
             Origin::Url(url) if self.flag.is_none() || tarball_of(&url) != Some((name.to_string(), version.into())) => {
-                self.moved(url).map(Source::Url)
+                self.replace_host(url).map(Source::Url)
             }
             Origin::Url(_) | Origin::Registry => {
-                let scoped = name.parts().0.map(|scope| self.setting(&format!("@{scope}:registry"))).transpose()?;
-                let registry = match scoped.flatten().map_or_else(|| self.chosen(), |url| Ok(Some(url)))? {
-                    None => self.built_in()?,
-                    registry => registry,
-                };
+                let registry = self.registry_for(&name)?;
                 let tarball = format!("{name}/-/{}-{version}.tgz", name.parts().1);
                 Ok(registry.map_or(Source::Unknown, |registry| Source::Url(address::join(&registry, &tarball))))
             }
@@ -83,10 +84,28 @@ impl<'a> Registries<'a> {
         }
     }
 
-    fn chosen(&mut self) -> Result<Option<Url>> {
-        self.flag.clone().map_or_else(|| self.setting("registry"), |url| Ok(Some(url)))
+    /// The registry of a package: that of its scope, or else the configured one, or else npm's built-in one.
+    fn registry_for(&mut self, name: &AnyName) -> Result<Option<Url>> {
+        if let (Some(scope), _) = name.parts()
+            && let Some(url) = self.setting(&format!("@{scope}:registry"))?
+        {
+            return Ok(Some(url));
+        }
+        match self.configured_default()? {
+            Some(url) => Ok(Some(url)),
+            None => self.built_in(),
+        }
     }
 
+    /// The registry that the `--registry` flag names, or else the `registry` setting.
+    fn configured_default(&mut self) -> Result<Option<Url>> {
+        match &self.flag {
+            Some(url) => Ok(Some(url.clone())),
+            None => self.setting("registry"),
+        }
+    }
+
+    /// The registry that a setting names, if it is set.
     fn setting(&mut self, key: &str) -> Result<Option<Url>> {
         if self.config.get(key) == Some(super::login::DEFAULT_REGISTRY) {
             return self.built_in();
@@ -99,13 +118,16 @@ impl<'a> Registries<'a> {
         Ok(self.configured[key].clone())
     }
 
-    /// Applies `replace-registry-host`, which by default moves only what npm's own registry served.
-    fn moved(&mut self, url: Url) -> Result<Url> {
-        let Some(registry) = self.chosen()?.filter(|registry| !url.as_str().starts_with(registry.as_str())) else {
+    /// Moves a locked URL to the configured registry, as far as `replace-registry-host` asks. By default that moves
+    /// only what npm's own registry served.
+    fn replace_host(&mut self, url: Url) -> Result<Url> {
+        let Some(registry) = self.configured_default()? else { return Ok(url) };
+        if url.as_str().starts_with(registry.as_str()) {
             return Ok(url);
-        };
+        }
         let is_on = |other: &Url| other.host() == url.host();
         let is_under = |domain: [&str; 2]| url.host_str().is_some_and(|host| host.rsplit('.').take(2).eq(domain));
+        // The start of the URL's path that the registry's replaces, or `None` if the rule does not cover this URL.
         let prefix = match self.config.get("replace-registry-host").unwrap_or("npmjs") {
             "always" => Some(String::new()),
             // The keyword is the name of npm's own domain. Yarn's is a front for the same registry.
@@ -126,15 +148,16 @@ impl<'a> Registries<'a> {
         Ok(moved)
     }
 
-    /// The registry that npm uses when nothing names one. `None` only when offline.
+    /// The registry that npm uses when nothing names one. It is `None` only offline, with no answer remembered.
     pub(crate) fn built_in(&mut self) -> Result<Option<Url>> {
         let answer = self.built_in.take().unwrap_or_else(|| self.ask_npm());
         self.built_in.insert(answer).clone()
     }
 
-    /// Starting npm takes longer than a whole install, so its answer is kept.
+    /// Asks npm for its built-in registry. Starting npm takes longer than a whole install, so its answer is kept.
     fn ask_npm(&self) -> Result<Option<Url>> {
-        let (path, root) = (self.home.config(REMEMBERED), &self.config.root);
+        let path = self.home.config(REMEMBERED);
+        let root = &self.config.root;
         if let Some(text) = text::read(&path, 4096)?.filter(|text| !text.trim().is_empty()) {
             return address::parse(&text, root)
                 .map(Some)
@@ -143,7 +166,9 @@ impl<'a> Registries<'a> {
         if self.offline {
             return Ok(None);
         }
-        let (mut npm, nowhere) = (tool::command("npm"), tempfile::tempdir()?);
+        // npm is kept from all settings but its built-in ones.
+        let mut npm = tool::command("npm");
+        let nowhere = tempfile::tempdir()?;
         npm.args(["config", "get", "registry", "--global"]);
         for file in ["userconfig", "globalconfig"] {
             npm.arg(format!("--{file}")).arg(nowhere.path().join(file));
@@ -161,7 +186,7 @@ impl<'a> Registries<'a> {
     }
 }
 
-/// The archive of an entry that has one.
+/// Makes the plan's package for an entry that has an archive.
 pub(super) fn package(lock: &Graph, entry: &Entry, registries: &mut Registries<'_>) -> Result<Package> {
     let name = entry.name.as_deref().unwrap_or(folder::alias(&entry.folder));
     let name = name.parse().map_err(|why: String| lock.invalid(entry, why))?;
@@ -171,9 +196,13 @@ pub(super) fn package(lock: &Graph, entry: &Entry, registries: &mut Registries<'
         None => return Err(lock.invalid(entry, "it has neither a `resolved` URL nor a valid `version`")),
     };
     let source = registries.source(entry)?;
-    let integrity = || entry.integrity.as_deref().unwrap_or_default().parse().map(Digest::Integrity);
-    let digest = entry.checksum.map_or_else(integrity, |checksum| Ok(Digest::Repacked(checksum)));
-    let digest = digest.map_err(|why: &str| lock.invalid(entry, why))?;
+    let digest = match entry.checksum {
+        Some(checksum) => Digest::Repacked(checksum),
+        None => {
+            let integrity = entry.integrity.as_deref().unwrap_or_default();
+            Digest::Integrity(integrity.parse().map_err(|why: &str| lock.invalid(entry, why))?)
+        }
+    };
     // Yarn, whose checksums these are, renames no file.
     let format = if entry.checksum.is_some() { ArchiveFormat::VerbatimPackageTar } else { ArchiveFormat::PackageTar };
     Ok(Package { name, version: (&version).into(), digest, format, listing: None, source })
