@@ -1,12 +1,14 @@
-//! Which package gets a bin's name, where several in one `node_modules` offer it.
+//! Decides which package gets a command's name, where several in one `node_modules` offer it.
 
 /// ASCII's punctuation in the order of `localeCompare`, which puts it before digits and letters.
 const PUNCTUATION: &str = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$";
 
-/// The least wins. npm links dependencies before workspaces, and each kind in the order of its paths.
+/// A sort key for packages, of which the least wins. npm links dependencies before workspaces, and each kind in
+/// the order that `localeCompare` gives their paths.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct BinPrecedence {
     is_link: bool,
+    /// The rank of each character of the path, ignoring case.
     letters: Vec<usize>,
     /// Case only breaks ties, and then small letters come first.
     capitals: Vec<bool>,

@@ -1,22 +1,26 @@
-//! The folders that a lock names, relative to the project's root.
+//! Takes apart the paths of the folders that a lock names, which are relative to the project's root.
+//!
+//! The *holder* of an installed package is the folder whose `node_modules` it is in.
 
 const MODULES: &str = "node_modules/";
 
-/// For `a/node_modules/@s/b`: the folder that holds it (`a`), and its name there (`@s/b`).
+/// Splits `a/node_modules/@s/b` into its holder (`a`) and its name there (`@s/b`). Returns `None` for a folder
+/// that is in no `node_modules`.
 pub(super) fn split(folder: &str) -> Option<(&str, &str)> {
-    // Quicker than a search for the whole word, which is set up anew each time.
-    let (bytes, last) = (folder.as_bytes(), folder.len().checked_sub(MODULES.len())?);
-    let start =
-        (0..=last).rfind(|&at| (at == 0 || bytes[at - 1] == b'/') && bytes[at..].starts_with(MODULES.as_bytes()))?;
+    // This scan is quicker than `str::rfind`, which sets up its searcher anew on each call.
+    let bytes = folder.as_bytes();
+    let last = folder.len().checked_sub(MODULES.len())?;
+    let starts_component = |at: usize| at == 0 || bytes[at - 1] == b'/';
+    let start = (0..=last).rfind(|&at| starts_component(at) && bytes[at..].starts_with(MODULES.as_bytes()))?;
     Some((&folder[..start.saturating_sub(1)], &folder[start + MODULES.len()..]))
 }
 
-/// What `require` calls it.
+/// The name by which `require` finds the package in a folder.
 pub(super) fn alias(folder: &str) -> &str {
     split(folder).map_or(folder, |(_, alias)| alias)
 }
 
-/// Nearest first. The last is the root, a workspace or a linked folder.
+/// A folder's holder, that one's holder, and so on. The last is the root, a workspace or a linked folder.
 pub(super) fn holders(folder: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(split(folder), |(holder, _)| split(holder)).map(|(holder, _)| holder)
 }
@@ -26,16 +30,17 @@ pub(super) fn modules(folder: &str) -> String {
     if folder.is_empty() { "node_modules".into() } else { format!("{folder}/node_modules") }
 }
 
-/// The root, a workspace or a linked folder: code that is not installed.
+/// Whether a folder is source code and not an installed package: the root, a workspace or a linked folder.
 pub(super) fn is_source(folder: &str) -> bool {
     split(folder).is_none()
 }
 
+/// Whether a folder lies outside the project.
 pub(super) fn is_outside(folder: &str) -> bool {
     folder == ".." || folder.starts_with("../")
 }
 
-/// Where Node looks next, after the `node_modules` of a folder.
+/// The folder in whose `node_modules` Node looks next, after that of `folder`. Returns `None` for the root.
 pub(super) fn above(folder: &str) -> Option<&str> {
     match split(folder) {
         _ if folder.is_empty() => None,

@@ -1,15 +1,16 @@
-//! Where a lock entry's archive comes from.
+//! Tells from a lock entry's `resolved` where its archive comes from, and takes specs and git addresses apart.
 
 use url::Url;
 
 use super::entry::Entry;
 
+/// Where an entry's archive comes from.
 #[derive(Debug, PartialEq)]
 pub(super) enum Origin<'a> {
-    /// No `resolved`: the registry, by name and version.
+    /// The entry has no `resolved`, so the registry has the archive by name and version.
     Registry,
     Url(Url),
-    /// An archive, relative to the project.
+    /// The path of an archive, relative to the project.
     File(&'a str),
     /// A folder that is packed and copied, as under `install-links`.
     Folder(&'a str),
@@ -33,7 +34,8 @@ impl<'a> Origin<'a> {
     }
 }
 
-/// A repository or a folder. Quicker than `Origin::of`, which parses a URL.
+/// Whether a spec names a repository or a folder, which has to be packed into an archive. It rules out an HTTP
+/// URL first, which `Origin::of` would take the time to parse.
 pub(super) fn is_packed(spec: &str) -> bool {
     !spec.starts_with("http") && matches!(Origin::of(spec), Origin::Git(_) | Origin::Folder(_))
 }
@@ -48,7 +50,7 @@ pub(super) fn is_archive(path: &str) -> bool {
     [".tgz", ".tar.gz", ".tar"].iter().any(|end| path.ends_with(end))
 }
 
-/// `name` and what follows its `@`, which is empty if nothing does.
+/// Splits `name@rest` into the name, which may have a scope, and the rest, which is empty if there is no `@`.
 pub(super) fn split_spec(spec: &str) -> (&str, &str) {
     match spec.char_indices().skip(1).find(|(_, c)| *c == '@') {
         Some((at, _)) => (&spec[..at], &spec[at + 1..]),
@@ -56,8 +58,8 @@ pub(super) fn split_spec(spec: &str) -> (&str, &str) {
     }
 }
 
-/// A repository without its transport, user and `.git`, so that its spellings are equal; and the
-/// commit or branch after `#`.
+/// Splits a git address into the repository and the commit or branch after `#`. The repository loses its
+/// transport, user and `.git`, so that all its spellings are equal.
 pub(super) fn split_git(spec: &str) -> (String, &str) {
     let (address, reference) = spec.split_once('#').unwrap_or((spec, ""));
     let place = match address.split_once(':') {

@@ -1,9 +1,10 @@
-//! What a dependency asks for.
+//! Classifies a dependency's *spec*, which is the range, tag or source that a manifest asks for.
 
 use nodejs_semver::Range;
 
 use super::origin::{Origin, is_archive, split_spec};
 
+/// The kind of thing that a spec asks for.
 pub(super) enum Spec<'a> {
     /// Any version, or a tag, which a lock cannot be checked against.
     Any,
@@ -16,7 +17,7 @@ pub(super) enum Spec<'a> {
 }
 
 impl<'a> Spec<'a> {
-    /// An alias counts as its range.
+    /// Classifies a spec. An alias, `npm:name@range`, counts as its range.
     pub(super) fn of(text: &'a str) -> Self {
         let text = text.strip_prefix("npm:").map_or(text, |alias| split_spec(alias).1).trim();
         if !is_source(text) {
@@ -39,23 +40,24 @@ impl<'a> Spec<'a> {
     }
 }
 
-/// The page of a repository on a forge that npm knows, which it takes for the repository.
+/// Whether npm takes a URL for a git repository: it ends in `.git`, or is a repository's page on a known forge.
 fn is_repository(url: &url::Url) -> bool {
     let is_forge = matches!(url.host_str(), Some("github.com" | "gitlab.com" | "bitbucket.org"));
     url.path().ends_with(".git") || (is_forge && url.path().trim_matches('/').matches('/').count() == 1)
 }
 
-/// A URL, a path or a git address, and so no registry's package.
+/// Whether a spec is a URL, a path or a git address, and so names no registry's package.
 pub(super) fn is_source(spec: &str) -> bool {
     let is_path = || spec.starts_with('.') || (!spec.starts_with('@') && (spec.contains('/') || is_archive(spec)));
     !spec.starts_with("npm:") && (spec.contains(':') || is_path())
 }
 
+/// Whether there is a valid version, and it lies in `range`.
 pub(super) fn satisfies(version: Option<&str>, range: &Range) -> bool {
     version.and_then(|version| version.parse().ok()).is_some_and(|version| range.satisfies(&version))
 }
 
-/// A spec that is no range rules out no version.
+/// Whether a spec admits a version. A spec that is not a range rules out no version.
 pub(super) fn allows(spec: &str, version: Option<&str>) -> bool {
     !matches!(Spec::of(spec), Spec::Range(range) if !satisfies(version, &range))
 }
