@@ -1,4 +1,7 @@
-//! JSON as npm reads it: the last of a repeated key wins, and a field of the wrong type is absent.
+//! Reads JSON as npm does: the last of a repeated key wins, and a field of the wrong type counts as absent.
+//!
+//! A type implements [`Field`] for the kinds of value that it can use, and [`Loose`] deserializes it from any
+//! value. This file also reads the text of locks and settings, and records each in the read set.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -11,13 +14,14 @@ use crate::basics::density::Syntax;
 use crate::basics::{disk, text};
 use crate::error::{Code, Error, Result};
 
-/// What a field makes of each kind of value. The default stands for a kind that it has no use for.
+/// A type that can be read from any JSON value. Each method takes one kind of value, and gives the type's default
+/// unless it is overridden.
 pub(super) trait Field: Default {
     fn from_text(_: &str) -> Self {
         Self::default()
     }
 
-    /// Also a number, which is true unless it is 0.
+    /// Takes a boolean or a number. A number is true unless it is 0.
     fn from_flag(_: bool) -> Self {
         Self::default()
     }
@@ -31,7 +35,7 @@ pub(super) trait Field: Default {
     }
 }
 
-/// Reads a field from any value.
+/// Deserializes a `Field` from a value of any kind.
 pub(super) struct Loose<T>(pub(super) T);
 
 impl<'de, T: Field> Deserialize<'de> for Loose<T> {
@@ -40,6 +44,7 @@ impl<'de, T: Field> Deserialize<'de> for Loose<T> {
     }
 }
 
+/// The visitor that hands each kind of value to its method of `Field`.
 struct AnyValue<T>(PhantomData<T>);
 
 impl<'de, T: Field> Visitor<'de> for AnyValue<T> {
@@ -98,7 +103,7 @@ impl Field for Option<String> {
     }
 }
 
-/// A list of words, or one word.
+/// Takes a list of words, or a single word as a list of one.
 impl Field for Vec<String> {
     fn from_text(text: &str) -> Self {
         Vec::from_iter(Option::from_text(text))
@@ -106,8 +111,10 @@ impl Field for Vec<String> {
 
     fn from_list<'de, A: SeqAccess<'de>>(mut list: A) -> Result<Self, A::Error> {
         let mut words = Vec::new();
-        while let Some(Loose::<Option<String>>(word)) = list.next_element()? {
-            words.extend(word);
+        while let Some(Loose::<Option<String>>(element)) = list.next_element()? {
+            if let Some(word) = element {
+                words.push(word);
+            }
         }
         Ok(words)
     }
@@ -123,7 +130,7 @@ impl<T: Field> Field for BTreeMap<String, T> {
     }
 }
 
-/// Saves a copy of each key that has no escapes.
+/// An object's key, which is borrowed from the source unless it has escapes.
 #[derive(PartialEq, Eq, Hash, serde::Deserialize)]
 pub(super) struct Key<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
 
@@ -136,7 +143,9 @@ macro_rules! object {
                 while let Some($crate::node::json::Key(key)) = map.next_key()? {
                     match &*key {
                         $($($key)|+ => object.$($field).+ = $crate::node::json::object!(@read map $($raw)?),)*
-                        _ => drop(map.next_value::<serde::de::IgnoredAny>()?),
+                        _ => {
+                            map.next_value::<serde::de::IgnoredAny>()?;
+                        }
                     }
                 }
                 Ok(object)
@@ -149,22 +158,25 @@ macro_rules! object {
 
 pub(super) use object;
 
-/// `None` if the file does not exist.
+/// Reads a text file, and records it in the read set. Returns `None` if the file does not exist.
 pub(super) fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
-    let read = text::read_leniently(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable));
-    read.inspect(|text| super::read_set::record_read(path, text.as_deref()))
+    let text = text::read_leniently(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))?;
+    super::read_set::record_read(path, text.as_deref());
+    Ok(text)
 }
 
-/// Empty if the file is absent, or in a folder that is closed to us, as another user's home may be.
+/// Reads a file of settings. The text is empty if the file is absent, or in a folder that is closed to us, as
+/// another user's home may be.
 pub(super) fn read_settings(path: &Path) -> Result<String> {
     let is_to_be_read = match disk::open_regular(path) {
         Ok(_) => !path.is_dir(),
-        // Reading a FIFO says why it is refused.
+        // A special file such as a FIFO goes on to `read_text`, whose error says why it is refused.
         Err(error) => error.kind() == std::io::ErrorKind::InvalidInput,
     };
     Ok(if is_to_be_read { read_text(path, text::MAX_MANIFEST)?.unwrap_or_default() } else { String::new() })
 }
 
+/// Parses the text of the file at `path`, which must hold an object. `cure` is the hint of a syntax error.
 pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
     Syntax::JSON.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
     let refuse = |message| Error::new(Code::NpmLockUnreadable, message).hint(cure);
@@ -172,22 +184,36 @@ pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) 
         Some(line) => refuse(format!("{}:{line}: the file has merge-conflict markers", path.display())),
         None => refuse(format!("{} cannot be read: {error}", path.display())),
     })?;
-    match source.trim_start().starts_with('{') {
-        true => Ok(value),
-        false => Err(refuse(format!("{} does not hold a JSON object", path.display()))),
+    if !source.trim_start().starts_with('{') {
+        return Err(refuse(format!("{} does not hold a JSON object", path.display())));
     }
+    Ok(value)
 }
 
-/// Blanks each comma that comes last in a list or an object, so that places in errors stay true.
+/// Replaces each comma that comes last in a list or an object with a space, so that positions in errors stay true.
 pub(crate) fn without_trailing_commas(source: String) -> String {
-    let (mut bytes, mut comma, mut is_quoted, mut is_escaped) = (source.into_bytes(), None, false, false);
+    let mut bytes = source.into_bytes();
+    // The position of a comma that only whitespace has followed so far.
+    let mut last_comma = None;
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     for at in 0..bytes.len() {
         match bytes[at] {
-            byte if is_quoted => (is_quoted, is_escaped) = (is_escaped || byte != b'"', !is_escaped && byte == b'\\'),
-            b',' => comma = Some(at),
-            b']' | b'}' => comma.take().into_iter().for_each(|comma| bytes[comma] = b' '),
+            _ if is_escaped => is_escaped = false,
+            b'\\' if is_quoted => is_escaped = true,
+            b'"' if is_quoted => is_quoted = false,
+            _ if is_quoted => {}
+            b',' => last_comma = Some(at),
+            b']' | b'}' => {
+                if let Some(comma) = last_comma.take() {
+                    bytes[comma] = b' ';
+                }
+            }
             byte if byte.is_ascii_whitespace() => {}
-            byte => (comma, is_quoted) = (None, byte == b'"'),
+            byte => {
+                last_comma = None;
+                is_quoted = byte == b'"';
+            }
         }
     }
     String::from_utf8(bytes).unwrap_or_default()

@@ -1,4 +1,4 @@
-//! YAML, read as the JSON that it stands for.
+//! Reads YAML as the JSON value that it stands for, with limits on nesting and on what aliases may copy.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -10,49 +10,74 @@ use crate::basics::density::Syntax;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
+/// The limit on how deeply collections may be nested.
 const MOST_LEVELS: usize = 64;
-/// What anchors and aliases may copy, where a value counts as 64 bytes and its text.
+/// How much anchors and aliases may copy in all, in the units of `Measured::size`.
 const MOST_COPIED: usize = 16 << 20;
+/// The bytes that each value counts as, beside its text.
+const VALUE_SIZE: usize = 64;
+/// The parser's number for the anchor of a value that has none.
+const NO_ANCHOR: usize = 0;
 
-/// A value, with what it counts as and how deep it is.
+/// A value, with the measures that the limits are checked against.
 #[derive(Clone)]
-struct Measured(Value, usize, usize);
+struct Measured {
+    value: Value,
+    /// Roughly the bytes that the value takes, with all that is in it.
+    size: usize,
+    /// How many collections deep the value is, which is 0 for a scalar.
+    depth: usize,
+}
 
-struct Open {
+/// A sequence or a mapping whose end has not been read yet.
+struct OpenCollection {
     measured: Measured,
     anchor: usize,
+    /// In a mapping, the key that is waiting for its value.
     key: Option<String>,
 }
 
-/// The last document of the file. Null if there is none.
+/// Parses the text of the file at `path`, and returns its last document that is not empty, or else null. `cure` is
+/// the hint of a syntax error.
 pub(super) fn parse(path: &Path, source: &str, cure: &str) -> Result<Value> {
     Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
-    let is_pasted =
-        |line: &str| line.split('#').next().is_some_and(|line| line.starts_with('\u{a0}') || line.contains(":\u{a0}"));
-    let pasted = source.contains('\u{a0}').then(|| source.lines().position(is_pasted)).flatten();
-    let refusal = |at: usize| Err((at + 1, "a no-break space stands where YAML needs a plain one".to_owned()));
-    pasted.map_or_else(|| last_document(source), refusal).map_err(|(line, why)| {
+    let outcome = match misplaced_no_break_space(source) {
+        Some(line) => Err((line, "a no-break space stands where YAML needs a plain one".to_owned())),
+        None => last_document(source),
+    };
+    outcome.map_err(|(line, why)| {
         let (line, why) = text::conflict_marker(source)
             .map_or((line, why), |line| (line, "the file has merge-conflict markers".into()));
         Error::new(Code::NpmLockUnreadable, format!("{}:{line}: {why}", path.display())).hint(cure)
     })
 }
 
-/// A string, or a number that was meant as one.
+/// The number of the first line that has a no-break space at its start or after a colon, as pasted text may.
+fn misplaced_no_break_space(source: &str) -> Option<usize> {
+    if !source.contains('\u{a0}') {
+        return None;
+    }
+    let is_misplaced =
+        |line: &str| line.split('#').next().is_some_and(|line| line.starts_with('\u{a0}') || line.contains(":\u{a0}"));
+    source.lines().position(is_misplaced).map(|index| index + 1)
+}
+
+/// The text of a string, or of a number that was meant as one.
 pub(super) fn as_text(value: &Value) -> Option<String> {
     value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string))
 }
 
-/// A list, or one word.
+/// The words of a list, or a single word as a list of one. Returns `None` for any other value.
 pub(super) fn words(value: &Value) -> Option<Vec<String>> {
     value.as_array().map(|list| list.iter().filter_map(as_text).collect()).or_else(|| Some(vec![as_text(value)?]))
 }
 
-/// The entries of what may be a mapping.
+/// The entries of a mapping. Any other value has none.
 pub(super) fn entries(value: &Value) -> impl Iterator<Item = (&String, &Value)> {
     value.as_object().into_iter().flatten()
 }
 
+/// Gives a scalar its type. Only one without quotes can be null, a boolean or a number.
 fn scalar(text: String, style: ScalarStyle) -> Value {
     match text.as_str() {
         _ if style != ScalarStyle::Plain => text.into(),
@@ -64,9 +89,12 @@ fn scalar(text: String, style: ScalarStyle) -> Value {
     }
 }
 
+/// Builds the last document that is not empty. An error is a line number and a reason.
 fn last_document(source: &str) -> Result<Value, (usize, String)> {
-    let (mut stack, mut anchors) = (Vec::<Open>::new(), HashMap::<usize, Measured>::new());
-    let (mut document, mut copied) = (Value::Null, 0);
+    let mut stack = Vec::<OpenCollection>::new();
+    let mut anchors = HashMap::<usize, Measured>::new();
+    let mut document = Value::Null;
+    let mut copied = 0;
     for event in Parser::new_from_str(source) {
         let (event, span) =
             event.map_err(|error| (error.marker().line(), format!("this is not YAML: {}", error.info())))?;
@@ -82,45 +110,56 @@ fn last_document(source: &str) -> Result<Value, (usize, String)> {
                 } else {
                     Map::new().into()
                 };
-                stack.push(Open { measured: Measured(value, 64, 1), anchor, key: None });
+                let measured = Measured { value, size: VALUE_SIZE, depth: 1 };
+                stack.push(OpenCollection { measured, anchor, key: None });
                 continue;
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                stack.pop().map_or((None, 0), |it| (Some(it.measured), it.anchor))
+                let Some(closed) = stack.pop() else { continue };
+                (closed.measured, closed.anchor)
             }
             Event::Scalar(text, style, anchor, _) => {
-                let size = 64 + text.len();
-                (Some(Measured(scalar(text.into_owned(), style), size, 0)), anchor)
+                let size = VALUE_SIZE + text.len();
+                (Measured { value: scalar(text.into_owned(), style), size, depth: 0 }, anchor)
             }
             Event::Alias(anchor) => {
-                (Some(anchors.get(&anchor).cloned().ok_or_else(|| refuse("an alias contains itself"))?), 0)
+                (anchors.get(&anchor).cloned().ok_or_else(|| refuse("an alias contains itself"))?, NO_ANCHOR)
             }
-            _ => (None, 0),
+            _ => continue,
         };
-        let Some(done) = done else { continue };
-        copied += if is_alias || anchor != 0 { done.1 } else { 0 };
-        if copied > MOST_COPIED || stack.len() + done.2 > MOST_LEVELS {
+        if is_alias || anchor != NO_ANCHOR {
+            copied += done.size;
+        }
+        if copied > MOST_COPIED || stack.len() + done.depth > MOST_LEVELS {
             return Err(refuse("its aliases expand too far"));
         }
-        anchors.extend((anchor != 0).then(|| (anchor, done.clone())));
+        if anchor != NO_ANCHOR {
+            anchors.insert(anchor, done.clone());
+        }
         match stack.last_mut() {
             Some(open) => open.add(done).map_err(|why| refuse(&why))?,
-            None if done.0.is_null() => {}
-            None => document = done.0,
+            None if done.value.is_null() => {}
+            None => document = done.value,
         }
     }
     Ok(document)
 }
 
-impl Open {
-    fn add(&mut self, Measured(value, size, depth): Measured) -> Result<(), String> {
-        (self.measured.1, self.measured.2) = (self.measured.1 + size, self.measured.2.max(depth + 1));
-        match (&mut self.measured.0, self.key.take(), value) {
+impl OpenCollection {
+    /// Adds the next item of a sequence, or the next key or value of a mapping.
+    fn add(&mut self, Measured { value, size, depth }: Measured) -> Result<(), String> {
+        self.measured.size += size;
+        self.measured.depth = self.measured.depth.max(depth + 1);
+        match (&mut self.measured.value, self.key.take(), value) {
             (Value::Array(list), _, value) => list.push(value),
             (Value::Object(map), Some(key), Value::Object(merged)) if key == "<<" => {
-                merged.into_iter().for_each(|(key, value)| _ = map.entry(key).or_insert(value));
+                for (key, value) in merged {
+                    map.entry(key).or_insert(value);
+                }
             }
-            (Value::Object(map), Some(key), value) => drop(map.insert(key, value)),
+            (Value::Object(map), Some(key), value) => {
+                map.insert(key, value);
+            }
             (_, _, Value::String(key)) => self.key = Some(key),
             (_, _, Value::Array(_) | Value::Object(_)) => return Err("a key is not text".into()),
             (_, _, key) => self.key = Some(key.to_string()),
