@@ -1,16 +1,18 @@
-//! Chooses a lock's entries, and fills in what it leaves out and a lazy install must know: a hash
-//! for each archive, a version 1 lock's bins, platforms and scripts, and which packages are addons.
+//! Chooses the entries of a lock to install, and fills in what the lock leaves out and a lazy install must know.
+//!
+//! That is a hash for each archive; a version 1 lock's bins, platforms and scripts; and which packages are native
+//! addons. This file has the [`Completer`] and its main loop. `pin.rs` adds the steps that hash an archive, and
+//! `facts.rs` those that ask a registry.
 
 use std::collections::{BTreeMap, HashMap};
 
 use url::Url;
 
 use super::allow::{Approval, Identity, Policy};
-use super::entry::Entry;
+use super::entry::{DESCRIBED, Entry};
 use super::graph::Graph;
-use super::registry::Registries;
-use super::registry::package;
-use super::{MANIFEST, Manifest, Selector, folder, scripts};
+use super::registry::{Registries, package};
+use super::{INSTALL_EVENTS, MANIFEST, Manifest, Selector, folder, scripts};
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::{optional, quoted};
 use crate::basics::home::{Home, ProjectDir};
@@ -20,13 +22,14 @@ use crate::error::{Error, Result};
 use crate::plan::{Package, PackageId, Plan, PlanBuilder, RelPath};
 use crate::store::{Contents, Store, Temp};
 
-/// Entries that could not be fetched.
+/// The entries that could not be fetched, each by its index in the graph.
 pub(super) type Failures = Vec<(usize, Error)>;
-/// Takes URLs, each with whether it may fail.
+/// Downloads URLs to temporary files. Each URL comes with whether it may fail.
 type Download<'a> = &'a dyn Fn(&[(Url, bool)]) -> Result<Vec<Result<Temp>>>;
-/// Takes a plan and which of its packages may fail, and returns those that did.
+/// Fetches a plan's packages into the store, given a test of which may fail. Returns the packages that did fail.
 type Materialize<'a> = &'a dyn Fn(Plan, &dyn Fn(PackageId) -> bool) -> Result<Vec<(PackageId, Error)>>;
 
+/// Fills in a graph with what its lock does not say, from the store, the registries and the archives.
 pub(crate) struct Completer<'a> {
     pub(crate) project: &'a ProjectDir,
     pub(crate) home: &'a Home,
@@ -34,114 +37,127 @@ pub(crate) struct Completer<'a> {
     pub(crate) offline: bool,
     pub(crate) selector: Selector<'a>,
     pub(crate) policy: &'a Policy,
+    /// The optional packages whose scripts failed in an earlier install.
     pub(crate) unbuilt: &'a LeftOut,
+    /// The optional packages that an earlier install could not fetch.
     pub(crate) unfetched: &'a LeftOut,
     pub(crate) download: Download<'a>,
     pub(crate) materialize: Materialize<'a>,
 }
 
 impl Entry {
-    /// What `LeftOut` has for it, if it cannot be fetched.
-    fn address(&self) -> Option<(RelPath, Blake3)> {
+    /// The key and the hash that `LeftOut` has for this entry if it cannot be fetched.
+    fn left_out_record(&self) -> Option<(RelPath, Blake3)> {
         let [resolved, version] = [&self.resolved, &self.version].map(|text| optional(text.as_ref().map(quoted)));
         Some((self.folder.parse().ok()?, Blake3::of(format!("({resolved}, {version})").as_bytes())))
     }
 }
 
 impl Graph {
-    /// The archives that the install can do without, as `LeftOut` would have them.
+    /// The chosen entries that the install can do without, as `LeftOut` would record them.
     pub(crate) fn optional(&self) -> LeftOut {
         self.packages
             .iter()
             .filter(|entry| entry.is_chosen && entry.flags.optional)
-            .filter_map(Entry::address)
+            .filter_map(Entry::left_out_record)
             .collect()
     }
 }
 
 impl Completer<'_> {
-    /// Returns the optional packages that have just failed to arrive. What is learnt of one package
-    /// may add or drop others, so it goes in rounds.
+    /// Chooses the entries to install, and completes each. Returns the optional packages that have just failed to
+    /// arrive. What is learnt of one package may add or drop others, so the work goes in rounds.
     pub(crate) fn complete(&self, lock: &mut Graph, registries: &mut Registries<'_>) -> Result<LeftOut> {
-        let (mut is_seen, mut lost) = (vec![false; lock.packages.len()], LeftOut::new());
+        let mut is_seen = vec![false; lock.packages.len()];
+        let mut lost = LeftOut::new();
         for entry in lock.packages.iter_mut().filter(|entry| self.unfetched.contains_key(entry.folder.as_str())) {
-            entry.is_lost = entry.address().is_some_and(|(folder, hash)| self.unfetched[&folder] == hash);
+            entry.is_lost = entry.left_out_record().is_some_and(|(folder, hash)| self.unfetched[&folder] == hash);
         }
         loop {
             self.selector.select(lock)?;
             let is_new =
                 |&at: &usize| lock.packages[at].is_chosen && lock.has_archive(&lock.packages[at]) && !is_seen[at];
             let mut wanted = Vec::from_iter((0..lock.packages.len()).filter(is_new));
-            wanted.iter().for_each(|&at| is_seen[at] = true);
-            let (had_new, all) = (!wanted.is_empty(), wanted.len());
+            for &at in &wanted {
+                is_seen[at] = true;
+            }
+            let new_count = wanted.len();
+
             let failures = self.pin_packed(lock, &wanted);
-            lose(lock, failures, &mut wanted, &mut lost)?;
+            leave_out(lock, failures, &mut wanted, &mut lost)?;
             self.pin_published(lock, &wanted, registries)?;
             let failures = self.pin_unhashed(lock, &wanted, registries)?;
-            lose(lock, failures, &mut wanted, &mut lost)?;
-            let failures = self.look_inside(lock, &wanted, registries)?;
-            lose(lock, failures, &mut wanted, &mut lost)?;
-            wanted.retain(|&at| {
+            leave_out(lock, failures, &mut wanted, &mut lost)?;
+            let failures = self.inspect_archives(lock, &wanted, registries)?;
+            leave_out(lock, failures, &mut wanted, &mut lost)?;
+            for &at in &wanted {
                 let entry = &mut lock.packages[at];
-                let attempt = self.unbuilt.get(entry.folder.as_str()).filter(|_| !self.policy.ignores_all);
-                entry.is_lost = entry.flags.optional && attempt.is_some_and(|it| *it == scripts::attempt(entry));
-                !entry.is_lost
-            });
-            if wanted.len() == all && !(lock.is_legacy && had_new) {
+                entry.is_lost = entry.flags.optional && self.would_fail_to_build(entry);
+            }
+            wanted.retain(|&at| !lock.packages[at].is_lost);
+
+            let has_lost_any = wanted.len() < new_count;
+            // The manifests that were read for a version 1 lock may have changed its edges.
+            let may_have_new_edges = lock.is_legacy && new_count > 0;
+            if !has_lost_any && !may_have_new_edges {
                 return Ok(lost);
             }
         }
     }
 
+    /// Whether scripts are to be run, and the entry's have already failed with the same archive and the same Node.
+    fn would_fail_to_build(&self, entry: &Entry) -> bool {
+        let failed_attempt = self.unbuilt.get(entry.folder.as_str());
+        !self.policy.ignores_all && failed_attempt.is_some_and(|failed| *failed == scripts::attempt(entry))
+    }
+
+    /// Opens a package in the store, and unpacks its archive again if its tree is missing or its manifest cannot be
+    /// read. Returns `None` if that takes an archive that the store lacks.
     pub(super) fn contents(&self, package: &Package) -> Result<Option<Contents>> {
         let is_sound = |contents: &Contents| {
             contents.listing().find(MANIFEST).is_none_or(|manifest| contents.read(manifest, 0, 1).is_ok())
         };
-        self.store.contents(package)?.filter(is_sound).map_or_else(|| self.store.reopen(package), |it| Ok(Some(it)))
+        match self.store.contents(package)?.filter(is_sound) {
+            Some(contents) => Ok(Some(contents)),
+            None => self.store.reopen(package),
+        }
     }
 
-    /// A lock may be silent about a `binding.gyp`, which npm builds all the same.
+    /// The entries of `wanted` that may run scripts, but have none according to the lock. A lock may be silent about
+    /// a `binding.gyp`, which npm builds all the same.
     fn may_be_addons(&self, lock: &Graph, wanted: &[usize]) -> Vec<usize> {
+        if !self.policy.allows_any() {
+            return Vec::new();
+        }
         let dependents = std::cell::LazyCell::new(|| lock.dependents());
         let is_allowed =
             |at: usize| self.policy.approval(&Identity::of(&lock.packages[at], &dependents[at])) == Approval::Allowed;
-        let wanted = wanted.iter().copied().take_while(|_| self.policy.allows_any());
-        wanted.filter(|&at| !lock.packages[at].has_install_script && is_allowed(at)).collect()
+        wanted.iter().copied().filter(|&at| !lock.packages[at].has_install_script && is_allowed(at)).collect()
     }
 
-    /// Reads the manifests that have to be, which takes their archives.
-    fn look_inside(&self, lock: &mut Graph, wanted: &[usize], registries: &mut Registries<'_>) -> Result<Failures> {
+    /// Fetches the archives whose manifests have to be read, and updates their entries: all of `wanted` for a
+    /// version 1 lock, and otherwise those that may be addons.
+    fn inspect_archives(
+        &self,
+        lock: &mut Graph,
+        wanted: &[usize],
+        registries: &mut Registries<'_>,
+    ) -> Result<Failures> {
         let wanted = if lock.is_legacy { wanted.to_vec() } else { self.may_be_addons(lock, wanted) };
         let mut packages = BTreeMap::new();
         for at in wanted {
             packages.insert(at, package(lock, &lock.packages[at], registries)?);
         }
         // Offline, an addon that is not in the store cannot be read either.
-        let all = packages.len();
+        let wanted_count = packages.len();
         packages.retain(|_, package| lock.is_legacy || !self.offline || self.store.has(package));
-        lock.is_provisional |= packages.len() < all;
+        lock.is_provisional |= packages.len() < wanted_count;
         let failures = self.fetch(lock, &packages, "that may run scripts, to see if they have any")?;
-        failures.iter().for_each(|(at, _)| drop(packages.remove(at)));
-        let has_peers = !self.selector.config.is_on("legacy-peer-deps");
-        for at in (0..lock.packages.len()).take_while(|_| !packages.is_empty()) {
-            let entry = &lock.packages[at];
-            let holders =
-                folder::holders(&entry.folder).filter(|_| lock.is_legacy && lock.is_in_holders_archive(entry));
-            let found = std::iter::once(entry.folder.as_str())
-                .chain(holders)
-                .find_map(|it| Some((it, packages.get(&lock.find(it)?)?)));
-            let Some((holder, package)) = found else { continue };
-            let gone = || Error::other(format!("{holder} left the store during the install")).hint("try again");
-            let (contents, inside) = (self.contents(package)?.ok_or_else(gone)?, &entry.folder[holder.len()..]);
-            let has_gyp = contents.listing().find(&format!("{inside}/binding.gyp")).is_some();
-            let (manifest, entry) = (read_manifest(&contents, inside), &mut lock.packages[at]);
-            let has_script = super::INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
-            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.is_terse);
-            if lock.is_legacy {
-                entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
-                let described = super::entry::DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
-                entry.described = Some(described.collect());
-            }
+        for (at, _) in &failures {
+            packages.remove(at);
+        }
+        if !packages.is_empty() {
+            self.learn_from_manifests(lock, &packages)?;
         }
         if lock.is_legacy {
             lock.follow_edges();
@@ -149,8 +165,36 @@ impl Completer<'_> {
         Ok(failures)
     }
 
+    /// Updates each entry whose files are in one of `packages` from its own `package.json`.
+    fn learn_from_manifests(&self, lock: &mut Graph, packages: &BTreeMap<usize, Package>) -> Result<()> {
+        let has_peers = !self.selector.config.is_on("legacy-peer-deps");
+        for at in 0..lock.packages.len() {
+            let entry = &lock.packages[at];
+            let Some((holder, package)) = archive_of(lock, entry, packages) else { continue };
+            let gone = || Error::other(format!("{holder} left the store during the install")).hint("try again");
+            let contents = self.contents(package)?.ok_or_else(gone)?;
+            let inside = &entry.folder[holder.len()..];
+            let has_gyp = contents.listing().find(&format!("{inside}/binding.gyp")).is_some();
+            let manifest = read_manifest(&contents, inside);
+            let has_script = INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
+
+            let entry = &mut lock.packages[at];
+            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.is_terse);
+            if lock.is_legacy {
+                entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
+                let described = DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
+                entry.described = Some(described.collect());
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches those of `packages` that the store lacks. They are keyed by their entries' indexes, and `why` ends the
+    /// notice that the user sees. Only optional packages may fail.
     pub(super) fn fetch(&self, lock: &Graph, packages: &BTreeMap<usize, Package>, why: &str) -> Result<Failures> {
-        let (mut builder, mut entries) = (PlanBuilder::default(), HashMap::<_, Vec<_>>::new());
+        let mut builder = PlanBuilder::default();
+        // Several entries may share one package.
+        let mut entries = HashMap::<_, Vec<_>>::new();
         for (&at, package) in packages.iter().filter(|(_, package)| !self.store.has(package)) {
             entries.entry(builder.package(package.clone())).or_default().push(at);
         }
@@ -171,8 +215,25 @@ impl Completer<'_> {
     }
 }
 
-/// Fails unless all are optional.
-fn lose(lock: &mut Graph, failures: Failures, wanted: &mut Vec<usize>, lost: &mut LeftOut) -> Result<()> {
+/// Finds which of `packages` has an entry's files, and returns it with its folder. That is the entry's own
+/// package or, for a bundled entry of a version 1 lock, that of the nearest entry above it.
+fn archive_of<'a>(
+    lock: &Graph,
+    entry: &'a Entry,
+    packages: &'a BTreeMap<usize, Package>,
+) -> Option<(&'a str, &'a Package)> {
+    let package_at = |folder: &'a str| Some((folder, packages.get(&lock.find(folder)?)?));
+    match package_at(&entry.folder) {
+        None if lock.is_legacy && lock.is_in_holders_archive(entry) => {
+            folder::holders(&entry.folder).find_map(package_at)
+        }
+        own => own,
+    }
+}
+
+/// Moves the entries that have failed from `wanted` to `lost`, with a warning. The failure of an entry that is
+/// not optional is returned as an error.
+fn leave_out(lock: &mut Graph, failures: Failures, wanted: &mut Vec<usize>, lost: &mut LeftOut) -> Result<()> {
     for (at, error) in failures {
         let entry = &mut lock.packages[at];
         if !entry.flags.optional {
@@ -180,17 +241,22 @@ fn lose(lock: &mut Graph, failures: Failures, wanted: &mut Vec<usize>, lost: &mu
         }
         warn_of_loss(&error);
         entry.is_lost = true;
-        lost.extend(entry.address());
+        if let Some((folder, hash)) = entry.left_out_record() {
+            lost.insert(folder, hash);
+        }
     }
     wanted.retain(|&at| !lock.packages[at].is_lost);
     Ok(())
 }
 
-/// Empty where it is missing or broken, which npm tolerates too.
+/// Reads the manifest in the folder `inside` of a package. One that is missing or broken reads as empty, since npm
+/// tolerates that too.
 pub(super) fn read_manifest(contents: &Contents, inside: &str) -> Manifest {
     let read = || {
         let file = contents.listing().find(&format!("{inside}/{MANIFEST}"))?;
-        serde_json::from_str(&text::decode_leniently(contents.read(file, 0, text::MAX_MANIFEST).ok()?).ok()?).ok()
+        let bytes = contents.read(file, 0, text::MAX_MANIFEST).ok()?;
+        let source = text::decode_leniently(bytes).ok()?;
+        serde_json::from_str(&source).ok()
     };
     Manifest(read().unwrap_or_default())
 }

@@ -1,4 +1,7 @@
-//! Gives a hash to each archive that the lock has none for: of a repository, a folder or a URL.
+//! Gives a hash to each archive that the lock has none for: that of a repository, a folder or a URL.
+//!
+//! The archive is packed or downloaded once and put in the store. Its hash is kept in a small file, a [`Pin`], by
+//! which later installs find it again.
 
 use std::path::{Path, PathBuf};
 
@@ -17,12 +20,13 @@ use crate::plan::{Package, Source};
 use crate::registry::address::{self, without_password};
 use crate::store::Contents;
 
-/// The hash that an archive had when it was first fetched.
+/// The file that holds the hash that an archive had when it was first fetched.
 struct Pin(PathBuf);
 
 impl Pin {
-    fn new(folder: &Path, of: &str) -> Self {
-        Self(folder.join(Blake3::of(of.as_bytes()).to_string()))
+    /// The pin in `folder` for whatever `key` describes.
+    fn new(folder: &Path, key: &str) -> Self {
+        Self(folder.join(Blake3::of(key.as_bytes()).to_string()))
     }
 
     fn read(&self) -> Option<Integrity> {
@@ -31,7 +35,8 @@ impl Pin {
 }
 
 impl Entry {
-    /// The folder that mochi itself packs for it, with no script that could make the result another each time.
+    /// The folder that mochi itself packs for this entry, if there is one. No script runs, so the same files always
+    /// give the same archive.
     pub(super) fn copied_folder(&self) -> Option<String> {
         match (self.origin(), self.packing) {
             (Origin::Folder(path), Packing::Whole | Packing::Listed) => Some(path.into()),
@@ -41,7 +46,7 @@ impl Entry {
 }
 
 impl Completer<'_> {
-    /// For those of `wanted` that come from git or from a folder.
+    /// Gives a hash to each entry of `wanted` that comes from git or from a folder, and notes if it has scripts.
     pub(super) fn pin_packed(&self, lock: &mut Graph, wanted: &[usize]) -> Failures {
         let is_packed = |&&at: &&usize| {
             let entry = &lock.packages[at];
@@ -53,7 +58,7 @@ impl Completer<'_> {
             let may_prepare = self.policy.approval(&Identity::of(entry, &dependents[at])) == Approval::Allowed;
             let source = without_password(entry.resolved.as_deref().unwrap_or_default());
             let context = |error: Error| error.context(format!("could not fetch {} from {source}", entry.folder));
-            (at, self.packed(entry, may_prepare).map_err(context))
+            (at, self.pack(entry, may_prepare).map_err(context))
         };
         let mut failures = Failures::new();
         for (at, outcome) in Vec::from_iter(wanted.iter().filter(is_packed).map(pack)) {
@@ -63,8 +68,9 @@ impl Completer<'_> {
                 Ok((integrity, contents)) => {
                     let manifest = read_manifest(&contents, "");
                     let is_git = matches!(entry.origin(), Origin::Git(_)) || entry.packing == Packing::Prepared;
-                    let mut events = super::INSTALL_EVENTS.into_iter().chain(is_git.then_some("prepare"));
-                    entry.has_install_script |= events.any(|event| manifest.declared(event).is_some());
+                    let declares = |event| manifest.declared(event).is_some();
+                    entry.has_install_script |=
+                        super::INSTALL_EVENTS.into_iter().any(declares) || (is_git && declares("prepare"));
                     entry.integrity = Some(integrity.to_string());
                 }
                 Err(error) => failures.push((at, error)),
@@ -73,31 +79,17 @@ impl Completer<'_> {
         failures
     }
 
-    fn packed(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
+    /// Packs an entry's repository or folder into the store, unless its pin leads to an archive that is there already.
+    /// `may_prepare` says whether its `prepare` script may run.
+    fn pack(&self, entry: &Entry, may_prepare: bool) -> Result<(Integrity, Contents)> {
         let spec = entry.resolved.as_deref().unwrap_or_default();
         if let Some(folder) = entry.copied_folder() {
             read_set::record_copy(&self.project.root().join(folder));
         }
-        let pin = || match entry.origin() {
-            Origin::Folder(path) => {
-                let files = disk::fingerprint(&self.project.root().join(path), is_unshipped);
-                Pin::new(
-                    &self.project.private("pins"),
-                    &format!(
-                        "{may_prepare} {spec} {files}{}",
-                        match entry.packing {
-                            Packing::Whole => " whole",
-                            Packing::Listed => " listed",
-                            _ => "",
-                        }
-                    ),
-                )
-            }
-            // A commit never changes, so all projects share its pin.
-            _ => Pin::new(&self.home.0.join("npm-pins-v1"), &format!("{may_prepare} {spec}")),
-        };
+        // A folder's pin depends on its files, which packing may change, so it is worked out anew at each use.
+        let pin = || self.pin_for_packed(entry, may_prepare);
         let is_git = matches!(entry.origin(), Origin::Git(_));
-        // bun writes the start of one.
+        // bun writes only the start of a commit's hash.
         let commit = split_git(spec).1;
         if is_git && (commit.len() < 7 || format!("{commit:0<40}").parse::<Commit>().is_err()) {
             return Err(
@@ -117,15 +109,20 @@ impl Completer<'_> {
         if entry.packing == Packing::Prepared {
             let source = self.store.temp()?;
             self.prepare(entry, may_prepare, &source.0)?;
-            archive(&source.0, packlist::files(&source.0)?, &out.0)?;
-            return self.adopt(&entry.folder, &out.0, &pin());
+            write_archive(&source.0, packlist::files(&source.0)?, &out.0)?;
+            return self.ingest_and_pin(&entry.folder, &out.0, &pin());
         }
         if let Some(path) = entry.copied_folder() {
             let top = self.project.root().join(path);
+            // A folder that cannot be listed is an error, and not an empty package.
             fs_err::read_dir(&top)?;
-            let whole = || disk::files_below(&top, is_unshipped).into_iter().map(|(path, ..)| path).collect();
-            archive(&top, if entry.packing == Packing::Whole { whole() } else { packlist::files(&top)? }, &out.0)?;
-            return self.adopt(&entry.folder, &out.0, &pin());
+            let files = if entry.packing == Packing::Whole {
+                disk::files_below(&top, is_unshipped).into_iter().map(|(path, ..)| path).collect()
+            } else {
+                packlist::files(&top)?
+            };
+            write_archive(&top, files, &out.0)?;
+            return self.ingest_and_pin(&entry.folder, &out.0, &pin());
         }
         fs_err::create_dir(&out.0)?;
         let mut npm = tool::command("npm");
@@ -136,7 +133,23 @@ impl Completer<'_> {
         tool::output(&mut npm).map_err(|error| error.hint(cure))?;
         let archive = fs_err::read_dir(&out.0)?.next().ok_or_else(|| Error::other("npm packed nothing"))??;
         // A folder's `prepare` script may have written to it.
-        self.adopt(&entry.folder, &archive.path(), &pin())
+        self.ingest_and_pin(&entry.folder, &archive.path(), &pin())
+    }
+
+    /// The pin of the archive that `pack` would make for an entry.
+    fn pin_for_packed(&self, entry: &Entry, may_prepare: bool) -> Pin {
+        let spec = entry.resolved.as_deref().unwrap_or_default();
+        let Origin::Folder(path) = entry.origin() else {
+            // A commit never changes, so all projects share its pin.
+            return Pin::new(&self.home.0.join("npm-pins-v1"), &format!("{may_prepare} {spec}"));
+        };
+        let files = disk::fingerprint(&self.project.root().join(path), is_unshipped);
+        let packing = match entry.packing {
+            Packing::Whole => " whole",
+            Packing::Listed => " listed",
+            Packing::ByNpm | Packing::Prepared => "",
+        };
+        Pin::new(&self.project.private("pins"), &format!("{may_prepare} {spec} {files}{packing}"))
     }
 
     /// Unpacks a forge's archive into `scratch`, and builds it if that is allowed.
@@ -145,8 +158,11 @@ impl Completer<'_> {
         let Origin::Url(url) = entry.origin() else { return Err(Error::other("its archive has no URL")) };
         let file = (self.download)(&[(url, false)])?.pop().ok_or_else(|| not_fetched(&entry.folder))??;
         let locked = entry.integrity.as_deref().map(str::parse).transpose().map_err(Error::other)?;
-        let integrity = locked.map_or_else(|| Integrity::of(disk::open_regular(&file.0)?), Ok)?;
-        // The store checks its hash and its entries.
+        let integrity = match locked {
+            Some(integrity) => integrity,
+            None => Integrity::of(disk::open_regular(&file.0)?)?,
+        };
+        // Going through the store has the archive's hash and entries checked.
         let package = stand_in(&entry.folder, &integrity)?;
         let contents = self.store.ingest(&package, &entry.folder, disk::open_regular(&file.0)?)?;
         for (id, info) in contents.listing().files() {
@@ -160,20 +176,29 @@ impl Completer<'_> {
             tracing::info!("running the prepare script of {}", entry.folder);
             let mut npm = tool::command("npm");
             npm.args(["install", "--include=dev", "--no-audit", "--no-package-lock", "--prefix"]).arg(scratch);
-            npm.envs(self.selector.config.get("registry").map(|url| ("npm_config_registry", url)));
+            if let Some(url) = self.selector.config.get("registry") {
+                npm.env("npm_config_registry", url);
+            }
             tool::output(npm.current_dir(scratch).env("npm_config_ignore_scripts", "false"))?;
         }
         Ok(())
     }
 
+    /// Gives a hash to each entry of `wanted` that still has none: that of its local file, or that in its pin, or else
+    /// that of a download which nothing can check.
     pub(super) fn pin_unhashed(
         &self,
         lock: &mut Graph,
         wanted: &[usize],
         registries: &mut Registries<'_>,
     ) -> Result<Failures> {
-        let (mut outcomes, mut absent) = (Vec::new(), Vec::new());
-        for (at, entry) in wanted.iter().map(|&at| (at, &lock.packages[at])).filter(|(_, it)| !it.is_pinned()) {
+        let mut outcomes = Vec::new();
+        let mut absent = Vec::new();
+        for &at in wanted {
+            let entry = &lock.packages[at];
+            if entry.is_pinned() {
+                continue;
+            }
             let Source::Url(url) = registries.source(entry)? else {
                 outcomes.push((at, Err(not_fetched(&entry.folder))));
                 continue;
@@ -190,13 +215,14 @@ impl Completer<'_> {
             }
         }
         if let Some(&(first, ..)) = absent.first() {
-            let (packages, first) = (count(absent.len(), "package"), &lock.packages[first].folder);
+            let packages = count(absent.len(), "package");
+            let first = &lock.packages[first].folder;
             tracing::warn!("fetching {packages} now, unchecked, for want of an `integrity` in the lock: {first}");
             let urls = absent.iter().map(|(at, url, _)| (url.clone(), lock.packages[*at].flags.optional));
             let files = (self.download)(&Vec::from_iter(urls))?;
             for ((at, _, pin), file) in absent.into_iter().zip(files) {
-                let adopted = file.and_then(|file| self.adopt(&lock.packages[at].folder, &file.0, &pin));
-                outcomes.push((at, adopted.map(|(integrity, _)| integrity)));
+                let pinned = file.and_then(|file| self.ingest_and_pin(&lock.packages[at].folder, &file.0, &pin));
+                outcomes.push((at, pinned.map(|(integrity, _)| integrity)));
             }
         }
         let mut failures = Failures::new();
@@ -210,7 +236,8 @@ impl Completer<'_> {
         Ok(failures)
     }
 
-    fn adopt(&self, folder: &str, archive: &Path, pin: &Pin) -> Result<(Integrity, Contents)> {
+    /// Puts an archive in the store, and writes its hash to `pin`.
+    fn ingest_and_pin(&self, folder: &str, archive: &Path, pin: &Pin) -> Result<(Integrity, Contents)> {
         let integrity = Integrity::of(disk::open_regular(archive)?)?;
         let contents = self.store.ingest(&stand_in(folder, &integrity)?, folder, disk::open_regular(archive)?)?;
         disk::replace(&pin.0, integrity.to_string().as_bytes(), Audience::Private)?;
@@ -222,12 +249,13 @@ impl Completer<'_> {
     }
 }
 
+/// Whether a path is one that is left out when a folder is copied into a package.
 pub(crate) fn is_unshipped(path: &Path) -> bool {
     ["node_modules", ".git", ".mochi"].iter().any(|name| path.ends_with(name))
 }
 
-/// Writes these files of a folder into an archive that depends on nothing else.
-fn archive(folder: &Path, files: Vec<PathBuf>, to: &Path) -> Result<()> {
+/// Writes some files of a folder into a tar archive, leaving out their dates and owners.
+fn write_archive(folder: &Path, files: Vec<PathBuf>, to: &Path) -> Result<()> {
     let mut archive = tar::Builder::new(fs_err::File::create(to)?);
     archive.mode(tar::HeaderMode::Deterministic);
     for inside in files.iter().filter(|inside| folder.join(inside).is_file()) {
@@ -241,7 +269,7 @@ fn not_fetched(folder: &str) -> Error {
         .hint("run `mochi install` once without `--offline`")
 }
 
-/// Enough of a package for the store.
+/// Makes a package with just enough in it for the store to file an archive under `integrity`.
 fn stand_in(folder: &str, integrity: &Integrity) -> Result<Package> {
     Ok(Package {
         name: folder::alias(folder).parse().map_err(Error::other)?,
