@@ -1,4 +1,7 @@
-//! Whose install scripts may run, by the rule of npm's `allowScripts`.
+//! Decides which dependencies may run their install scripts, by the rules of npm's `allowScripts`.
+//!
+//! A [`Policy`] gathers the rules from `package.json`, `.npmrc`, our flags and the settings of the project's tool.
+//! They are matched against a package's [`Identity`], and the answer is an [`Approval`].
 
 use super::entry::{Edge, Entry, Packing};
 use super::folder;
@@ -9,36 +12,41 @@ use super::spec::is_source;
 /// What a tool's own settings say of dependencies' scripts.
 #[derive(Default, serde::Serialize)]
 pub(crate) struct ScriptRules {
-    /// Specs, each allowed or denied.
+    /// Each spec, with whether its scripts are allowed.
     pub(super) rules: Vec<(String, bool)>,
     /// A bare name also means a repository, URL or folder that has that name.
     pub(super) names_cover_any_source: bool,
-    /// The project has turned off all that it does not name, and needs no word about them.
+    /// The project has turned off the scripts of all packages that it does not name, and needs no notice about them.
     pub(super) denies_the_rest: bool,
 }
 
+/// All the rules about dependencies' scripts that apply to one install.
 pub(crate) struct Policy {
-    /// Specs, each allowed or denied. A denial wins.
+    /// Each spec, with whether its scripts are allowed. A denial beats an approval.
     rules: Vec<(String, bool)>,
-    /// Of those, the bare names that count whatever a package's source.
+    /// The tool's rules whose bare names count whatever a package's source is.
     loose_rules: Vec<(String, bool)>,
     allows_all: bool,
     denies_the_rest: bool,
+    /// No script is run at all, as `ignore-scripts` asks.
     pub(crate) ignores_all: bool,
+    /// An unreviewed script fails the install, as `strict-allow-scripts` asks.
     pub(crate) is_strict: bool,
-    /// All its rules come from the settings of the project's tool, which can so apply them itself.
+    /// All the rules come from the settings of the project's tool, so that tool can apply them itself.
     pub(super) is_the_tools_own: bool,
 }
 
+/// Whether a package may run its install scripts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Approval {
     Allowed,
     Denied,
+    /// No rule covers the package. Its scripts are skipped, and the user is told.
     Unreviewed,
 }
 
 impl Policy {
-    /// `allowed` and `ignore` are our flags.
+    /// Gathers the rules. `allowed` is our `--allow-scripts` flag, and `ignore` is `--ignore-scripts`.
     pub(crate) fn new(Setup { manifest, config, script_rules, .. }: &Setup, allowed: &[String], ignore: bool) -> Self {
         let listed = manifest.0["allowScripts"].as_object().into_iter().flatten();
         let mut rules: Vec<_> = listed.filter_map(|(spec, value)| Some((spec.clone(), value.as_bool()?))).collect();
@@ -48,9 +56,7 @@ impl Policy {
         rules.extend(allowed.iter().map(|spec| (spec.trim().to_owned(), true)));
         let ignores_all = ignore || config.is_on("ignore-scripts");
         let is_the_tools_own = rules.is_empty() && !ignores_all;
-        // A tool may have the name before a source's address.
-        let plain = |spec: &str| Some(split_spec(spec).1).filter(|rest| is_source(rest)).unwrap_or(spec).to_owned();
-        rules.extend(script_rules.rules.iter().map(|(spec, allows)| (plain(spec), *allows)));
+        rules.extend(script_rules.rules.iter().map(|(spec, allows)| (without_name(spec).to_owned(), *allows)));
         rules.retain(|(spec, _)| {
             let is_usable = is_source(spec) || exact_versions(split_spec(spec).1).is_some();
             if !is_usable {
@@ -69,7 +75,8 @@ impl Policy {
         }
     }
 
-    /// The registries' packages that may run scripts, as a tool's `rebuild` takes them. `None` for all.
+    /// The registries' packages that may run scripts, in the form that a tool's `rebuild` takes. `None` means that
+    /// all packages may.
     pub(crate) fn allowed_names(&self) -> Option<Vec<String>> {
         let is_denied =
             |spec: &str| self.rules.iter().any(|(other, allows)| !allows && split_spec(other).0 == split_spec(spec).0);
@@ -77,32 +84,51 @@ impl Policy {
         (!self.allows_all).then(|| allowed.cloned().collect())
     }
 
+    /// Whether a package that no rule covers counts as unreviewed.
     pub(super) fn leaves_any_unreviewed(&self) -> bool {
         !self.ignores_all && !self.allows_all && !self.denies_the_rest
     }
 
+    /// Whether any package at all may run scripts.
     pub(super) fn allows_any(&self) -> bool {
         !self.ignores_all && (self.allows_all || self.rules.iter().any(|(_, allows)| *allows))
     }
 
     pub(super) fn approval(&self, identity: &Identity<'_>) -> Approval {
-        let says = |answer: bool| {
-            let is_named = |name: &str| matches!(identity, Identity::Source { name: Some(own), .. } if *own == name);
-            self.rules.iter().any(|(spec, allows)| *allows == answer && identity.is(spec, !answer))
-                || self.loose_rules.iter().any(|(name, allows)| *allows == answer && is_named(name))
-        };
-        match () {
-            () if self.ignores_all => Approval::Denied,
-            () if self.allows_all => Approval::Allowed,
-            () if says(false) => Approval::Denied,
-            () if says(true) => Approval::Allowed,
-            () if self.denies_the_rest => Approval::Denied,
-            () => Approval::Unreviewed,
+        if self.ignores_all {
+            Approval::Denied
+        } else if self.allows_all {
+            Approval::Allowed
+        } else if self.has_rule(identity, Approval::Denied) {
+            Approval::Denied
+        } else if self.has_rule(identity, Approval::Allowed) {
+            Approval::Allowed
+        } else if self.denies_the_rest {
+            Approval::Denied
+        } else {
+            Approval::Unreviewed
         }
+    }
+
+    /// Whether some rule covers the package and gives it this `answer`.
+    fn has_rule(&self, identity: &Identity<'_>, answer: Approval) -> bool {
+        let gives_answer = |allows: bool| answer == if allows { Approval::Allowed } else { Approval::Denied };
+        let is_named = |name: &str| matches!(identity, Identity::Source { name: Some(own), .. } if *own == name);
+        // A rule that lists versions covers a package of unknown version only if it is a denial.
+        let covers_unknown_version = answer == Approval::Denied;
+        self.rules.iter().any(|(spec, allows)| gives_answer(*allows) && identity.matches(spec, covers_unknown_version))
+            || self.loose_rules.iter().any(|(name, allows)| gives_answer(*allows) && is_named(name))
     }
 }
 
-/// Empty for any version. `None` for a range or a tag, which would allow code nobody has seen.
+/// Reduces `name@source`, as a tool may write a rule, to the source's address. Any other spec is returned whole.
+fn without_name(spec: &str) -> &str {
+    let (_, rest) = split_spec(spec);
+    if is_source(rest) { rest } else { spec }
+}
+
+/// Parses the versions of a rule, which are joined by `||`. An empty list stands for any version. A range or a tag
+/// gives `None`, since it would allow code that nobody has seen.
 fn exact_versions(text: &str) -> Option<Vec<semver::Version>> {
     match text {
         "" | "*" => Some(Vec::new()),
@@ -110,18 +136,13 @@ fn exact_versions(text: &str) -> Option<Vec<semver::Version>> {
     }
 }
 
-/// What a package is, by what its dependents asked for. The name in its own manifest is not used,
+/// What a package is, going by what its dependents asked for. The name in its own manifest is not used,
 /// since any archive can claim any name.
 pub(super) enum Identity<'a> {
-    /// The version is not known from a URL of a registry's own shape.
-    Registry {
-        name: String,
-        version: Option<String>,
-    },
-    Source {
-        resolved: &'a str,
-        name: Option<&'a str>,
-    },
+    /// A registry's package. The version is `None` where the archive's URL does not have a registry's usual shape.
+    Registry { name: String, version: Option<String> },
+    /// A package from a repository, a URL or a path.
+    Source { resolved: &'a str, name: Option<&'a str> },
 }
 
 impl<'a> Identity<'a> {
@@ -129,40 +150,46 @@ impl<'a> Identity<'a> {
         let specs = || dependents.iter().map(|(_, edge)| edge.spec.as_str());
         let alias = specs().find_map(|spec| spec.strip_prefix("npm:"));
         let name = alias.map_or(folder::alias(&entry.folder), |alias| split_spec(alias).0);
-        let asked = specs().find(|spec| is_source(spec));
+        let asked_source = specs().find(|spec| is_source(spec));
         match entry.origin() {
-            Origin::Registry if asked.is_none() && entry.name.as_deref().is_none_or(|own| own == name) => {
+            Origin::Registry if asked_source.is_none() && entry.name.as_deref().is_none_or(|own| own == name) => {
                 Self::Registry { name: name.into(), version: entry.version.clone() }
             }
-            Origin::Url(url) if asked.is_none() && entry.packing != Packing::Prepared => {
+            Origin::Url(url) if asked_source.is_none() && entry.packing != Packing::Prepared => {
                 match super::registry::tarball_of(&url) {
                     Some((name, version)) => Self::Registry { name, version: Some(version) },
                     None => Self::Registry { name: name.into(), version: None },
                 }
             }
             _ => Self::Source {
-                resolved: entry.resolved.as_deref().or(asked).unwrap_or_default(),
+                resolved: entry.resolved.as_deref().or(asked_source).unwrap_or_default(),
                 name: entry.name.as_deref(),
             },
         }
     }
 
-    fn is(&self, spec: &str, if_unsure: bool) -> bool {
+    /// Whether a rule's `spec` covers this package. `covers_unknown_version` is the answer where the rule lists
+    /// versions and the package's own is not known.
+    fn matches(&self, spec: &str, covers_unknown_version: bool) -> bool {
         match *self {
             Self::Registry { ref name, ref version } => {
-                let ((named, versions), own) = (split_spec(spec), version.as_ref().and_then(|it| it.parse().ok()));
-                let has_it = |list: Vec<_>| list.is_empty() || own.map_or(if_unsure, |own| list.contains(&own));
-                named == name && exact_versions(versions).is_some_and(has_it)
+                let (rule_name, rule_versions) = split_spec(spec);
+                let own_version = version.as_ref().and_then(|text| text.parse().ok());
+                let covers_version = |listed: Vec<_>| {
+                    listed.is_empty() || own_version.map_or(covers_unknown_version, |own| listed.contains(&own))
+                };
+                rule_name == name && exact_versions(rule_versions).is_some_and(covers_version)
             }
             Self::Source { resolved, .. } if matches!(Origin::of(resolved), Origin::Git(_)) => {
-                let ((repository, commit), (wanted, prefix)) = (split_git(resolved), split_git(spec));
-                is_source(spec) && repository == wanted && commit.starts_with(prefix)
+                let (repository, commit) = split_git(resolved);
+                let (rule_repository, commit_prefix) = split_git(spec);
+                is_source(spec) && repository == rule_repository && commit.starts_with(commit_prefix)
             }
             Self::Source { resolved, .. } => spec.replacen("file:./", "file:", 1) == resolved,
         }
     }
 
-    /// The rule that would allow it.
+    /// The spec of a rule that would allow this package.
     pub(super) fn spec(&self) -> String {
         match *self {
             Self::Registry { ref name, .. } => name.clone(),

@@ -1,4 +1,4 @@
-//! Starts a `package.json` script, in the environment that npm gives it.
+//! Builds the command that runs a `package.json` script, in the environment that npm gives it.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -7,15 +7,16 @@ use std::process::Command;
 
 use super::{Manifest, Npmrc, Omit, tool};
 
+/// The shell and the variables that all scripts of one run share.
 pub(crate) struct Shell {
     program: OsString,
     variables: BTreeMap<String, OsString>,
-    /// Holds npm's own `node-gyp`.
+    /// The folder that holds npm's own `node-gyp` command.
     gyp_folder: Option<PathBuf>,
 }
 
 impl Shell {
-    /// `command` is the npm command that this stands in for.
+    /// Sets up the shell from the settings. `command` is the npm command that mochi stands in for.
     pub(crate) fn new(config: &Npmrc, omit: Omit, cwd: &Path, command: &str) -> Self {
         Self {
             program: config.get("script-shell").unwrap_or(if cfg!(windows) { "cmd.exe" } else { "sh" }).into(),
@@ -24,7 +25,8 @@ impl Shell {
         }
     }
 
-    /// `None` if the package in `folder` has no such script. `arguments` reach it as they are.
+    /// Builds the command for one script of the package in `folder`. `arguments` reach the script as they are.
+    /// Returns `None` if the package has no such script.
     pub(crate) fn script(
         &self,
         folder: &Path,
@@ -49,7 +51,7 @@ impl Shell {
     }
 }
 
-/// `PATH`, after the `node_modules/.bin` of each folder.
+/// Builds a script's `PATH`: the `node_modules/.bin` of each of `folders`, then `last`, then our own `PATH`.
 pub(crate) fn search_path<'a>(folders: impl Iterator<Item = &'a Path>, last: Option<&Path>) -> OsString {
     let inherited = std::env::var_os("PATH").unwrap_or_default();
     let bins = folders.map(|folder| folder.join("node_modules").join(".bin")).chain(last.map(Path::to_owned));

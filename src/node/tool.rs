@@ -1,4 +1,4 @@
-//! The user's own node and package manager, for the jobs that stay theirs.
+//! Finds and runs the user's own Node and package manager, for the jobs that mochi leaves to them.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -14,32 +14,32 @@ use crate::basics::encoding::{hash_of, optional, quoted};
 use crate::basics::home::Home;
 use crate::error::{Error, Result};
 
-/// A package manager's program. On Windows it is usually a batch file.
+/// Finds a package manager's program on `PATH`. On Windows it is usually a batch file.
 pub(crate) fn find(tool: &str) -> Option<PathBuf> {
     let suffixes = if cfg!(windows) { &[".exe", ".cmd"][..] } else { &[""] };
     suffixes.iter().find_map(|suffix| on_path(&format!("{tool}{suffix}")))
 }
 
-/// Changes when the program does. `None` if there is none.
+/// A hash that changes when the tool's program does. Returns `None` if the tool is not installed.
 pub(super) fn identity(tool: &str) -> Option<Blake3> {
     let program = find(tool)?;
     Some(hash_of(&(disk::size_and_mtime(&program), program.as_os_str())))
 }
 
-/// The name by which it is started.
+/// The name by which a tool is started.
 pub(super) fn program(tool: &str) -> std::ffi::OsString {
     crate::platform::program(tool.as_ref(), &std::env::var_os("PATH").unwrap_or_default())
 }
 
-/// For a job that nobody watches.
+/// A command that starts a tool for a job that nobody watches, so with no input and no notice of updates.
 pub(super) fn command(tool: &str) -> Command {
     let mut command = Command::new(program(tool));
     command.env("npm_config_update_notifier", "false").stdin(Stdio::null());
     command
 }
 
-/// What the tool says that it is: in a project, which may pin a release or bring its own, or away from
-/// any. `None` if it does not work there. An answer is kept until the program changes.
+/// Asks a tool for its version: in a `project`, which may pin a release or bring its own, or else away from any.
+/// Returns `None` if the tool does not work there. An answer is kept until the program or the pin changes.
 pub(super) fn version(tool: &str, home: &Home, project: Option<&Setup>) -> Option<Version> {
     let pins = project.map(|setup| (setup.pinned(), &setup.manifest.0["yarnrc"]["yarnPath"]));
     let kept = home.0.join("tools-v1").join(hash_of(&(identity(tool)?, pins)).to_string());
@@ -48,14 +48,19 @@ pub(super) fn version(tool: &str, home: &Home, project: Option<&Setup>) -> Optio
     }
     let nowhere = tempfile::tempdir().ok()?;
     let folder = project.map_or(nowhere.path(), |setup| &setup.config.root);
-    let said = output(command(tool).arg("--version").current_dir(folder));
-    let said = said.inspect_err(|error| tracing::debug!("{}", error.summary())).ok()?;
-    let version: Version = said.lines().last()?.trim().parse().ok()?;
+    let printed = match output(command(tool).arg("--version").current_dir(folder)) {
+        Ok(printed) => printed,
+        Err(error) => {
+            tracing::debug!("{}", error.summary());
+            return None;
+        }
+    };
+    let version: Version = printed.lines().last()?.trim().parse().ok()?;
     let _ = disk::replace(&kept, version.to_string().as_bytes(), disk::Audience::Private);
     Some(version)
 }
 
-/// With links followed. One install asks many times.
+/// Finds a program on `PATH`, and follows its links. The result is cached, since one install asks many times.
 fn on_path(program: &str) -> Option<PathBuf> {
     static FOUND: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
     if let Some(path) = FOUND.lock().get(program) {
@@ -63,40 +68,43 @@ fn on_path(program: &str) -> Option<PathBuf> {
     }
     let folders = std::env::var_os("PATH")?;
     let path = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file())?;
-    crate::platform::canonicalize(&path).ok().inspect(|path| drop(FOUND.lock().insert(program.into(), path.clone())))
+    let path = crate::platform::canonicalize(&path).ok()?;
+    FOUND.lock().insert(program.into(), path.clone());
+    Some(path)
 }
 
 pub(super) fn node() -> Option<PathBuf> {
     on_path(if cfg!(windows) { "node.exe" } else { "node" })
 }
 
-/// Changes when node does, without the cost of starting it. Each built package has this on record,
-/// so another spelling would build them all again.
+/// A hash that changes when Node does, without the cost of starting it. Each built package has this hash on
+/// record, so a change to how it is made would build them all again.
 pub(crate) fn node_identity() -> Blake3 {
     let facts = node().and_then(|path| Some(format!("({}, {})", std::fs::metadata(&path).ok()?.len(), quoted(&path))));
     Blake3::of(optional(facts).as_bytes())
 }
 
-/// A number in the header that is installed with Node, which is quicker than starting it.
-fn defined(name: &str) -> Option<u32> {
+/// Reads a number from the C header that is installed with Node, which is quicker than starting Node.
+fn header_constant(name: &str) -> Option<u32> {
     let header = std::fs::read_to_string(node_prefix()?.join("include/node/node_version.h")).ok()?;
     header.split(&format!("#define {name} ")).skip(1).find_map(|rest| rest.split_whitespace().next()?.parse().ok())
 }
 
-/// A version manager's stand-in for node goes by the name that it was started under.
+/// Runs Node, and returns what it printed. It is started as `node` and not by its resolved path, since a version
+/// manager's shim goes by the name that it was started under.
 fn ask_node(arguments: &[&str]) -> Option<String> {
     Some(output(Command::new("node").args(arguments).stdin(Stdio::null())).ok()?.trim().into())
 }
 
 pub(super) fn node_version() -> Option<String> {
-    let number = |part| defined(&format!("NODE_{part}_VERSION"));
+    let number = |part| header_constant(&format!("NODE_{part}_VERSION"));
     let from_header = || Some(format!("{}.{}.{}", number("MAJOR")?, number("MINOR")?, number("PATCH")?));
     from_header().or_else(|| Some(ask_node(&["--version"])?.strip_prefix('v')?.into()))
 }
 
-/// The version of its interface for addons.
+/// The version of Node's binary interface for addons.
 pub(super) fn node_abi() -> Option<u32> {
-    defined("NODE_MODULE_VERSION").or_else(|| ask_node(&["-p", "process.versions.modules"])?.parse().ok())
+    header_constant("NODE_MODULE_VERSION").or_else(|| ask_node(&["-p", "process.versions.modules"])?.parse().ok())
 }
 
 pub(super) fn npm_version() -> Option<String> {
@@ -108,7 +116,7 @@ pub(super) fn node_prefix() -> Option<PathBuf> {
     Some(node()?.ancestors().nth(if cfg!(windows) { 1 } else { 2 })?.into())
 }
 
-/// npm's own package, which has node-gyp in it.
+/// The folder of npm's own package, which has node-gyp in it.
 pub(super) fn npm_folder() -> Option<PathBuf> {
     let linked = find("npm").and_then(|cli| Some(cli.parent()?.parent()?.to_owned()));
     let beside_node = node_prefix().map(|prefix| prefix.join(if cfg!(windows) { "" } else { "lib" }));
@@ -116,12 +124,12 @@ pub(super) fn npm_folder() -> Option<PathBuf> {
     candidates.find(|folder| folder.join("bin/npm-cli.js").is_file())
 }
 
-/// A file of npm's own package.
+/// The full path of a file or folder in npm's own package, if it exists.
 pub(super) fn in_npm(path: &str) -> Option<PathBuf> {
     Some(npm_folder()?.join(path)).filter(|path| path.exists())
 }
 
-/// Returns what it printed. If it fails, the error has its last words.
+/// Runs a command, and returns its standard output. If it fails, the error has the last lines that it printed.
 pub(crate) fn output(command: &mut Command) -> Result<String> {
     let tool = std::path::Path::new(command.get_program()).file_stem().unwrap_or_default().display().to_string();
     let output = command.output().map_err(|error| {

@@ -1,4 +1,4 @@
-//! Finds the packages whose install scripts have been skipped, where the lock does not say who has any.
+//! Finds the packages whose install scripts have been skipped, where the lock does not say which have any.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,8 @@ use super::graph::Graph;
 use crate::plan::{PackageId, Plan};
 use crate::store::{Contents, Store};
 
-/// For `Plan::scripts_reviewed`. `present` says which entries are installed.
+/// The packages that need no notice about their scripts, for `Plan::scripts_reviewed`. `present` says which entries
+/// are installed. Returns `None` if it is known already which packages have scripts, or if none can be unreviewed.
 pub(crate) fn reviewed(lock: &Graph, policy: &Policy, present: &[bool], plan: &Plan) -> Option<BTreeSet<PackageId>> {
     if !lock.is_terse || lock.is_bare || !policy.leaves_any_unreviewed() {
         return None;
@@ -28,7 +29,7 @@ pub(crate) fn has_install_script(contents: &Contents) -> bool {
     INSTALL_EVENTS.iter().any(|event| manifest.script(event, |file| contents.listing().find(file).is_some()).is_some())
 }
 
-/// Their names, as far as the store has the packages.
+/// The names of the unreviewed packages that have install scripts, among those that are in the store.
 pub(crate) fn in_store(plan: &Plan, store: &Store) -> BTreeSet<String> {
     let Some(reviewed) = &plan.scripts_reviewed else { return BTreeSet::new() };
     let placed = BTreeSet::from_iter(plan.places.iter().map(|place| place.package));
@@ -39,10 +40,12 @@ pub(crate) fn in_store(plan: &Plan, store: &Store) -> BTreeSet<String> {
     crate::basics::parallel::map(&packages, name_if_skipped).into_iter().flatten().collect()
 }
 
+/// The hint that says how to allow the scripts of these packages.
 pub(crate) fn cure(specs: &[&str]) -> String {
     format!("allow them in package.json's `allowScripts`, or with `--allow-scripts {}`", specs.join(","))
 }
 
+/// The message that says that the scripts of these packages were skipped.
 pub(crate) fn notice(specs: &[&str]) -> String {
     format!("skipped the install scripts of {}; {}", specs.join(", "), cure(specs))
 }
