@@ -1,4 +1,4 @@
-//! Whether a package's `os`, `cpu`, `libc` and `engines` admit this machine.
+//! Checks a package's `os`, `cpu`, `libc` and `engines`, and the project's `devEngines`, against this machine.
 
 use std::cell::OnceCell;
 use std::path::PathBuf;
@@ -13,7 +13,7 @@ use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
 use crate::error::{Code, Error, Result};
 
-/// In Node's words.
+/// This operating system, as Node's `process.platform` names it.
 pub(super) fn os() -> &'static str {
     match std::env::consts::OS {
         "macos" => "darwin",
@@ -23,6 +23,7 @@ pub(super) fn os() -> &'static str {
     }
 }
 
+/// This processor, as Node's `process.arch` names it.
 pub(super) fn cpu() -> &'static str {
     match std::env::consts::ARCH {
         "x86_64" => "x64",
@@ -34,13 +35,15 @@ pub(super) fn cpu() -> &'static str {
     }
 }
 
-/// The system's C library, told from `ldd` as npm tells it: ours may be linked statically.
+/// The system's C library, or `None` off Linux. It is told from `ldd`, as npm tells it, since mochi itself may be
+/// linked statically.
 static LIBC: LazyLock<Option<&str>> = LazyLock::new(|| {
     let ldd = String::from_utf8_lossy(&std::fs::read("/usr/bin/ldd").unwrap_or_default()).into_owned();
     let is_musl = ldd.contains("musl") || (!ldd.contains("GNU C Library") && cfg!(target_env = "musl"));
     (os() == "linux").then_some(if is_musl { "musl" } else { "glibc" })
 });
 
+/// The machine that packages are chosen for. The versions of Node and npm are looked up when first needed.
 pub(crate) struct Machine<'a> {
     config: &'a Npmrc,
     node: OnceCell<Option<Version>>,
@@ -52,26 +55,30 @@ impl<'a> Machine<'a> {
         Self { config, node: OnceCell::new(), npm: OnceCell::new() }
     }
 
-    /// All that it goes by, but for node's version.
+    /// A hash of all that the checks go by, except for Node's version.
     pub(crate) fn summary(&self) -> Blake3 {
         hash_of(&(os(), cpu(), *LIBC, tool::node_identity(), tool::find("npm").map(PathBuf::into_os_string)))
     }
 
-    /// Node's version, if anything has depended on it. A version manager may change it by the folder.
+    /// Node's version, if any check has depended on it. It is apart from `summary` because a version manager may give
+    /// each folder another.
     pub(crate) fn consulted(&self) -> Option<String> {
         self.node.get().map(|version| version.as_ref().map(Version::to_string).unwrap_or_default())
     }
 
+    /// Whether Node's version is the one that `consulted` returned in an earlier install.
     pub(crate) fn still_has(&self, consulted: &str) -> bool {
+        // Looking the version up makes `consulted` report it.
         self.version("node");
         self.consulted().as_deref() == Some(consulted)
     }
 
+    /// The version of `node` or `npm`, if it can be found.
     fn version(&self, engine: &str) -> Option<&Version> {
         match engine {
             "node" => {
                 // pnpm can be told to choose packages for another Node than this one.
-                let told = self.config.get("node-version").filter(|_| self.config.agent.is_some());
+                let told = if self.config.agent.is_some() { self.config.get("node-version") } else { None };
                 self.node.get_or_init(|| told.map(str::to_owned).or_else(tool::node_version)?.parse().ok()).as_ref()
             }
             "npm" => self.npm.get_or_init(|| tool::npm_version()?.parse().ok()).as_ref(),
@@ -79,31 +86,35 @@ impl<'a> Machine<'a> {
         }
     }
 
-    /// Why the engine does not do. One that is not installed may yet be the right one.
-    fn lacks(&self, engine: &str, range: &str) -> Option<String> {
+    /// Says how an engine's version misses `range`, or returns `None` if it fits. An engine that is not installed
+    /// passes, since the right version may yet be.
+    fn unmet_range(&self, engine: &str, range: &str) -> Option<String> {
         let version = self.version(engine)?;
         let fits = range.trim().parse().is_ok_and(|range: Range| range.satisfies_with_prerelease(version, true));
         (!fits).then(|| format!("{engine} {range}, and this is {version}"))
     }
 
-    fn lacks_engine(&self, Engines { node, npm }: &Engines) -> Option<String> {
-        [("node", node), ("npm", npm)].into_iter().find_map(|(engine, range)| self.lacks(engine, range.as_ref()?))
+    /// Says how the first of a package's `engines` that is not met is missed.
+    fn unmet_engines(&self, Engines { node, npm }: &Engines) -> Option<String> {
+        [("node", node), ("npm", npm)].into_iter().find_map(|(engine, range)| self.unmet_range(engine, range.as_ref()?))
     }
 
-    /// For an optional package, which the settings may choose for another platform.
+    /// Whether an optional package should be installed. The settings may choose those for other platforms.
     pub(super) fn suits(&self, demands: &Demands) -> bool {
+        // In each list, `None` stands for this machine's own.
         let [systems, cpus, libcs] = ["os", "cpu", "libc"].map(|key| {
-            let named = Vec::from_iter(self.config.words(key).map(|word| Some(word).filter(|word| *word != "current")));
+            let named = Vec::from_iter(self.config.words(key).map(|word| (word != "current").then_some(word)));
             if named.is_empty() { vec![None] } else { named }
         });
         let runs = |system: &Option<&str>, processor: &Option<&str>| {
             libcs.iter().any(|libc| runs_on(demands, system.unwrap_or(os()), processor.unwrap_or(cpu()), *libc))
         };
         systems.iter().any(|system| cpus.iter().any(|cpu| runs(system, cpu)))
-            && self.lacks_engine(&demands.engines).is_none()
+            && self.unmet_engines(&demands.engines).is_none()
     }
 
-    /// For any other package, which has to run on this very machine.
+    /// Checks a package that is not optional, which has to run on this very machine. Its `engines` count only under
+    /// `engine-strict`.
     pub(super) fn require(&self, Entry { folder, demands, .. }: &Entry) -> Result<()> {
         let what = if folder.is_empty() { "the project" } else { folder };
         if !runs_on(demands, os(), cpu(), None) && !self.config.is_on("force") {
@@ -113,12 +124,14 @@ impl<'a> Machine<'a> {
                 .hint("move it to `optionalDependencies`, or install on a platform that it supports"));
         }
         let is_strict = self.config.is_on("engine-strict") && !self.config.is_on("force");
-        is_strict.then(|| self.lacks_engine(&demands.engines)).flatten().map_or(Ok(()), |lack| {
-            Err(Error::new(Code::NpmPlatform, format!("{what} needs {lack}"))
-                .hint("use a version that it supports, or turn `engine-strict` off"))
-        })
+        if is_strict && let Some(unmet) = self.unmet_engines(&demands.engines) {
+            return Err(Error::new(Code::NpmPlatform, format!("{what} needs {unmet}"))
+                .hint("use a version that it supports, or turn `engine-strict` off"));
+        }
+        Ok(())
     }
 
+    /// Checks the project's `devEngines`. One that is not met is an error, a warning or nothing, as its `onFail` says.
     pub(crate) fn check_dev_engines(&self, manifest: &Manifest) -> Result<()> {
         for (kind, wanted) in manifest.0["devEngines"].as_object().into_iter().flatten() {
             let own = match kind.as_str() {
@@ -129,14 +142,15 @@ impl<'a> Machine<'a> {
                 "libc" => LIBC.unwrap_or_default(),
                 _ => continue,
             };
-            let lack = |choice: &Value| match choice["name"].as_str().unwrap_or_default() {
+            let why_unmet = |choice: &Value| match choice["name"].as_str().unwrap_or_default() {
                 name if name != own => Some(format!("{name}, and this is {own}")),
-                _ => self.lacks(own, choice["version"].as_str()?),
+                _ => self.unmet_range(own, choice["version"].as_str()?),
             };
             let choices = wanted.as_array().map_or(std::slice::from_ref(wanted), Vec::as_slice);
-            let lacks: Option<Vec<_>> = choices.iter().map(lack).collect();
-            let Some((lack, last)) = lacks.and_then(|mut lacks| lacks.pop()).zip(choices.last()) else { continue };
-            let message = format!("the project's `devEngines.{kind}` needs {lack}");
+            // One choice that is met is enough. If none is, the last one is reported.
+            let Some(reasons) = choices.iter().map(why_unmet).collect::<Option<Vec<_>>>() else { continue };
+            let (Some(unmet), Some(last)) = (reasons.last(), choices.last()) else { continue };
+            let message = format!("the project's `devEngines.{kind}` needs {unmet}");
             match last["onFail"].as_str() {
                 Some("ignore") => {}
                 on_fail if on_fail == Some("warn") || self.config.is_on("force") => tracing::warn!("{message}"),
@@ -147,13 +161,15 @@ impl<'a> Machine<'a> {
     }
 }
 
+/// Whether a package runs on a platform. A `libc` of `None` stands for this machine's, if `os` is Linux.
 fn runs_on(demands: &Demands, os: &str, cpu: &str, libc: Option<&str>) -> bool {
-    let libc = || libc.or_else(|| LIBC.filter(|_| os == "linux"));
+    let libc = || libc.or_else(|| if os == "linux" { *LIBC } else { None });
     admits(&demands.os, os)
         && admits(&demands.cpu, cpu)
         && (demands.libc.is_empty() || libc().is_some_and(|libc| admits(&demands.libc, libc)))
 }
 
+/// Whether a list such as a manifest's `os` admits `ours`. A word that starts with `!` refuses what it names.
 fn admits(words: &[String], ours: &str) -> bool {
     let is_refused = words.iter().any(|word| word.strip_prefix('!') == Some(ours));
     let is_named = words.iter().any(|word| word == ours) || words.iter().all(|word| word.starts_with('!'));

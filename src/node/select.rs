@@ -1,4 +1,4 @@
-//! Which of a lock's entries are installed here.
+//! Chooses which of a lock's entries are installed, by the omitted kinds, the chosen workspaces and this machine.
 
 use super::Npmrc;
 use super::entry::{Entry, Flags, Need};
@@ -11,6 +11,7 @@ use super::workspaces::Member;
 use crate::ecosystem::DependencyKind;
 use crate::error::{Code, Error, Result};
 
+/// The kinds of dependency that an install leaves out.
 #[derive(Clone, Copy)]
 pub(crate) struct Omit {
     pub(super) dev: bool,
@@ -19,7 +20,8 @@ pub(crate) struct Omit {
 }
 
 impl Omit {
-    /// Flags beat npm's settings, which beat `NODE_ENV`; to include beats to omit.
+    /// Works out what to omit. Flags beat npm's settings, which beat `NODE_ENV`. A kind that is both included and
+    /// omitted is included.
     pub(crate) fn new(
         omit: &[DependencyKind],
         include: &[DependencyKind],
@@ -28,17 +30,24 @@ impl Omit {
     ) -> Self {
         let kinds =
             |key| Vec::from_iter(config.words(key).filter_map(|word| clap::ValueEnum::from_str(word, true).ok()));
-        let by_default = Vec::from_iter(is_production.then_some(DependencyKind::Dev));
+        let by_default = if is_production { vec![DependencyKind::Dev] } else { Vec::new() };
         let omitted = [omit.to_vec(), kinds("omit"), by_default].into_iter().find(|kinds| !kinds.is_empty());
-        let (mut omitted, mut included) = (omitted.unwrap_or_default(), [include, &kinds("include")].concat());
-        // The older spellings, which build hosts still set.
+        let mut omitted = omitted.unwrap_or_default();
+        let mut included = [include, &kinds("include")].concat();
+        // npm also takes these older settings, which build hosts still set.
         let says = |key, word| config.all(key).last().is_some_and(|value| value.starts_with(word));
-        omitted.extend((says("production", "true") || says("only", "prod")).then_some(DependencyKind::Dev));
-        omitted.extend(says("optional", "false").then_some(DependencyKind::Optional));
-        included.extend(
-            (says("production", "false") || says("also", "dev") || says("dev", "true")).then_some(DependencyKind::Dev),
-        );
-        included.extend(says("optional", "true").then_some(DependencyKind::Optional));
+        if says("production", "true") || says("only", "prod") {
+            omitted.push(DependencyKind::Dev);
+        }
+        if says("optional", "false") {
+            omitted.push(DependencyKind::Optional);
+        }
+        if says("production", "false") || says("also", "dev") || says("dev", "true") {
+            included.push(DependencyKind::Dev);
+        }
+        if says("optional", "true") {
+            included.push(DependencyKind::Optional);
+        }
         let [dev, optional, peer] = [DependencyKind::Dev, DependencyKind::Optional, DependencyKind::Peer]
             .map(|kind| omitted.contains(&kind) && !included.contains(&kind));
         Self { dev, optional, peer }
@@ -57,26 +66,27 @@ impl Omit {
     }
 }
 
+/// All that the choice of entries depends on.
 pub(crate) struct Selector<'a> {
     pub(crate) config: &'a Npmrc,
     pub(crate) machine: &'a Machine<'a>,
     pub(crate) omit: Omit,
-    /// `None` for the whole project.
+    /// The members to install for, or `None` for the whole project.
     pub(crate) members: Option<Vec<&'a Member>>,
 }
 
 impl Selector<'_> {
+    /// Sets `is_chosen` on each entry. Fails if a required package cannot run here, or has a forbidden source.
     pub(super) fn select(&self, lock: &mut Graph) -> Result<()> {
         let omitted = Vec::from_iter(lock.packages.iter().map(|entry| self.is_omitted(lock, entry)));
         let unfit = self.unfit(lock, &omitted)?;
         let reached = lock.reach(self.starts(lock), |at, need| {
             let entry = &lock.packages[at];
             let is_omitted = (self.omit.dev && need == Need::Dev) || (self.omit.optional && need == Need::Optional);
-            match lock.is_terse {
-                true => {
-                    !is_omitted && need != Need::OptionalPeer && !entry.is_lost && (!unfit[at] || !need.is_optional())
-                }
-                false => !unfit[at] && !entry.flags.extraneous,
+            if lock.is_terse {
+                !is_omitted && need != Need::OptionalPeer && !entry.is_lost && (!unfit[at] || !need.is_optional())
+            } else {
+                !unfit[at] && !entry.flags.extraneous
             }
         });
         for (at, entry) in lock.packages.iter_mut().enumerate() {
@@ -85,13 +95,15 @@ impl Selector<'_> {
         self.refuse_sources(lock)
     }
 
-    /// What a linked folder needs is its own affair. Here npm takes a workspace without a name for one.
+    /// Whether `omit` leaves an entry out. It does not apply inside a linked folder, whose dependencies are its own
+    /// affair. Here npm takes a workspace without a name for a linked folder.
     fn is_omitted(&self, lock: &Graph, entry: &Entry) -> bool {
         let top = || folder::holders(&entry.folder).last().unwrap_or(&entry.folder);
         let is_own = |top| top == ROOT || (lock.is_project(top) && !lock.packages[top].is_nameless);
         self.omit.leaves_out(entry.flags) && lock.find(top()).is_none_or(is_own)
     }
 
+    /// The entries at which the search for what to install starts: the root, or some of the root's edges.
     fn starts(&self, lock: &Graph) -> Vec<(usize, Need)> {
         let members = match &self.members {
             None if self.config.is_off("workspaces") => &Vec::new(),
@@ -106,46 +118,58 @@ impl Selector<'_> {
         edges.filter_map(|edge| Some((edge.to?, edge.need))).collect()
     }
 
-    /// Each optional package that does not run here or is lost, and whatever cannot do without it.
+    /// Marks each optional package that does not run here or is lost, and each that cannot do without such a package.
+    /// A required package that does not run here is an error, or in a terse lock is only marked.
     fn unfit(&self, lock: &Graph, omitted: &[bool]) -> Result<Vec<bool>> {
-        let (mut unfit, mut stack) = (vec![false; lock.packages.len()], Vec::new());
+        let mut stack = Vec::new();
         for (at, entry) in lock.packages.iter().enumerate().filter(|(_, entry)| !entry.flags.extraneous) {
-            match entry.flags.optional {
-                true => stack.extend((entry.is_lost || !self.machine.suits(&entry.demands)).then_some(at)),
-                false if omitted[at] => {}
-                false if lock.is_terse && !self.config.is_on("engine-strict") => {
-                    stack.extend((!self.machine.suits(&entry.demands)).then_some(at))
-                }
-                false => self.machine.require(entry)?,
+            let is_unfit = if entry.flags.optional {
+                entry.is_lost || !self.machine.suits(&entry.demands)
+            } else if omitted[at] {
+                false
+            } else if lock.is_terse && !self.config.is_on("engine-strict") {
+                !self.machine.suits(&entry.demands)
+            } else {
+                self.machine.require(entry)?;
+                false
+            };
+            if is_unfit {
+                stack.push(at);
             }
         }
-        let mut needers = vec![Vec::new(); lock.packages.len()];
-        for (from, entry) in
-            lock.packages.iter().enumerate().filter(|(_, entry)| entry.flags.optional && !lock.is_terse)
-        {
-            entry.neighbours().filter(|(_, need)| !need.is_optional()).for_each(|(to, _)| needers[to].push(from));
+        // For each entry, the optional packages that cannot do without it.
+        let mut dependents = vec![Vec::new(); lock.packages.len()];
+        if !lock.is_terse {
+            for (from, entry) in lock.packages.iter().enumerate().filter(|(_, entry)| entry.flags.optional) {
+                for (to, _) in entry.neighbours().filter(|(_, need)| !need.is_optional()) {
+                    dependents[to].push(from);
+                }
+            }
         }
+        let mut unfit = vec![false; lock.packages.len()];
         while let Some(at) = stack.pop() {
-            if !std::mem::replace(&mut unfit[at], true) {
-                stack.append(&mut needers[at]);
+            if !unfit[at] {
+                unfit[at] = true;
+                stack.append(&mut dependents[at]);
             }
         }
         Ok(unfit)
     }
 
-    /// Applies `allow-git` and its kin.
+    /// Fails if a chosen entry has a source that `allow-git`, `allow-remote`, `allow-file` or
+    /// `allow-directory` forbids.
     fn refuse_sources(&self, lock: &Graph) -> Result<()> {
-        let keys = ["allow-git", "allow-remote", "allow-file", "allow-directory"];
+        let keys @ [git, remote, file, directory] = ["allow-git", "allow-remote", "allow-file", "allow-directory"];
         if keys.iter().all(|key| self.config.get(key).is_none_or(|value| value == "all")) {
             return Ok(());
         }
         for (entry, dependents) in
-            lock.packages.iter().zip(lock.dependents()).filter(|(it, _)| it.is_chosen && !it.link)
+            lock.packages.iter().zip(lock.dependents()).filter(|(entry, _)| entry.is_chosen && !entry.link)
         {
             let key = dependents.iter().find_map(|(_, edge)| match Spec::of(&edge.spec) {
-                Spec::Git => Some(keys[0]),
-                Spec::Url => Some(keys[1]),
-                Spec::Path(path) => Some(if is_archive(path) { keys[2] } else { keys[3] }),
+                Spec::Git => Some(git),
+                Spec::Url => Some(remote),
+                Spec::Path(path) => Some(if is_archive(path) { file } else { directory }),
                 _ => None,
             });
             let Some((key, value)) = key.and_then(|key| Some((key, self.config.get(key)?))) else { continue };

@@ -1,4 +1,4 @@
-//! The members that `workspaces` names, and those of them that a command is for.
+//! Finds the members that a manifest's `workspaces` patterns name, and those of them that a command is for.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::FileType;
@@ -12,21 +12,23 @@ use super::locks::Setup;
 use super::{MANIFEST, Manifest, Npmrc};
 use crate::error::{Error, Result};
 
-/// Of the patterns that braces may make of one.
+/// The limit on how many patterns the braces of one may expand to.
 const MOST_PATTERNS: usize = 1024;
 
+/// One workspace of the project.
 #[derive(Clone)]
 pub(crate) struct Member {
     pub(crate) name: String,
-    /// Relative to the root.
+    /// The member's path from the project's root.
     pub(crate) folder: String,
 }
 
+/// Compiles a glob in which `*` matches no slash. Returns `None` if it is invalid.
 fn matcher(pattern: &str) -> Option<GlobMatcher> {
     Some(GlobBuilder::new(pattern).literal_separator(true).build().ok()?.compile_matcher())
 }
 
-/// A pattern that starts with `!`. `a/**` matches `a` itself to npm.
+/// A pattern that starts with `!`, and so excludes folders. To npm, `a/**` also matches `a` itself.
 struct Exclusion(Vec<GlobMatcher>);
 
 impl Exclusion {
@@ -35,14 +37,18 @@ impl Exclusion {
     }
 
     fn covers(&self, folder: &str) -> bool {
-        self.0.iter().any(|it| it.is_match(folder))
+        self.0.iter().any(|glob| glob.is_match(folder))
     }
 }
 
-/// `{a,b}` may have slashes in it, so it goes before a pattern is split at those.
+/// Expands each `{a,b}` of a pattern. Braces may have slashes in them, so this comes before a pattern is
+/// split at those.
 fn without_braces(pattern: String) -> Vec<String> {
-    let (mut plain, mut stack) = (Vec::new(), vec![pattern]);
-    while let Some(pattern) = stack.pop().filter(|_| plain.len() < MOST_PATTERNS) {
+    let mut plain = Vec::new();
+    let mut stack = vec![pattern];
+    while plain.len() < MOST_PATTERNS
+        && let Some(pattern) = stack.pop()
+    {
         match pattern.split_once('}').and_then(|(before, after)| Some((before.rsplit_once('{')?, after))) {
             Some(((before, list), after)) => stack.extend(list.rsplit(',').map(|word| [before, word, after].concat())),
             None => plain.push(pattern),
@@ -51,14 +57,15 @@ fn without_braces(pattern: String) -> Vec<String> {
     plain
 }
 
-/// Lists each folder once, since `**` and what follows it both look into thousands.
+/// Matches patterns against the disk. It lists each folder once, since `**` and what follows it both look
+/// into thousands.
 struct Walk<'a> {
     root: &'a Path,
-    /// By path, which is empty or ends in `/`.
+    /// The entries of each folder that has been listed, by its path, which is empty or ends in `/`.
     listings: HashMap<String, Vec<(String, FileType)>>,
 }
 
-/// What stands between two slashes of a pattern, if it is more than a name. It may be `@(a|b)` or `!(a|b)`.
+/// A part of a pattern, between two slashes, that is more than a plain name. It may also be `@(a|b)` or `!(a|b)`.
 struct Wildcard<'a> {
     text: &'a str,
     choices: Vec<GlobMatcher>,
@@ -66,6 +73,7 @@ struct Wildcard<'a> {
 }
 
 impl<'a> Wildcard<'a> {
+    /// Parses one part of a pattern. Returns `None` for a plain name.
     fn parse(text: &'a str) -> Option<Self> {
         if !text.contains(['*', '?', '[', '(']) {
             return None;
@@ -79,11 +87,12 @@ impl<'a> Wildcard<'a> {
         // `**` follows no link, or it might never end.
         let may_be_entered = kind.is_dir() || (kind.is_symlink() && self.text != "**");
         let is_hidden = name == "node_modules" || (name.starts_with('.') && !self.text.starts_with('.'));
-        may_be_entered && !is_hidden && self.choices.iter().any(|it| it.is_match(name)) != self.is_negated
+        may_be_entered && !is_hidden && self.choices.iter().any(|glob| glob.is_match(name)) != self.is_negated
     }
 }
 
 impl Walk<'_> {
+    /// The paths of the folders in `folder` that match a wildcard.
     fn children(&mut self, folder: &str, wildcard: &Wildcard<'_>) -> Vec<String> {
         let list = || {
             let entries = std::fs::read_dir(self.root.join(folder)).into_iter().flatten().flatten();
@@ -96,12 +105,14 @@ impl Walk<'_> {
             .collect()
     }
 
+    /// Whether a folder has a file of this name. A listing that lacks the name saves the `stat`.
     fn has_file(&self, folder: &str, name: &str) -> bool {
-        let may_have = self.listings.get(folder).is_none_or(|all| all.iter().any(|it| it.0.eq_ignore_ascii_case(name)));
+        let lists_it = |listing: &Vec<(String, _)>| listing.iter().any(|(other, _)| other.eq_ignore_ascii_case(name));
+        let may_have = self.listings.get(folder).is_none_or(lists_it);
         may_have && self.root.join(folder).join(name).is_file()
     }
 
-    /// The folders that match, and have one of the `manifests`.
+    /// The folders that match a pattern and have one of the `manifests`.
     fn expand(&mut self, pattern: &str, manifests: &[&str]) -> Vec<String> {
         let mut folders = BTreeSet::from([String::new()]);
         for part in pattern.split('/').filter(|part| !matches!(*part, "" | ".")) {
@@ -109,10 +120,19 @@ impl Walk<'_> {
             let mut stack = Vec::from_iter(std::mem::take(&mut folders));
             while let Some(folder) = stack.pop() {
                 match &wildcard {
-                    None => folders.extend(Some(format!("{folder}{part}/")).filter(|it| self.root.join(it).is_dir())),
-                    Some(wildcard) if part != "**" => folders.extend(self.children(&folder, wildcard)),
-                    Some(wildcard) if folders.insert(folder.clone()) => stack.extend(self.children(&folder, wildcard)),
-                    Some(_) => {}
+                    None => {
+                        let child = format!("{folder}{part}/");
+                        if self.root.join(&child).is_dir() {
+                            folders.insert(child);
+                        }
+                    }
+                    // `**` matches the folder itself, and then each folder below it.
+                    Some(wildcard) if part == "**" => {
+                        if folders.insert(folder.clone()) {
+                            stack.extend(self.children(&folder, wildcard));
+                        }
+                    }
+                    Some(wildcard) => folders.extend(self.children(&folder, wildcard)),
                 }
             }
         }
@@ -125,24 +145,28 @@ impl Manifest {
     /// The folders that `workspaces` names, in npm's order.
     fn workspaces(&self, root: &Path, manifests: &[&str]) -> Vec<String> {
         let list = self.0["workspaces"].as_array().or(self.0["workspaces"]["packages"].as_array());
-        let (mut wanted, mut refused) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut exclusions = Vec::new();
         for written in list.into_iter().flatten().filter_map(Value::as_str) {
             let pattern = written.trim_start_matches('!');
             let is_negated = (written.len() - pattern.len()) % 2 == 1;
             let pattern = pattern.replace('\\', "/").trim_start_matches("./").trim_matches('/').to_owned();
             if is_negated {
-                refused.push(Exclusion::new(&pattern));
+                exclusions.push(Exclusion::new(&pattern));
             } else {
-                refused.retain(|other| !other.covers(&pattern));
+                // A later pattern lifts each exclusion that covers it.
+                exclusions.retain(|exclusion| !exclusion.covers(&pattern));
                 wanted.push(pattern);
             }
         }
-        let (mut folders, mut seen) = (Vec::new(), BTreeSet::new());
+        let mut folders = Vec::new();
+        let mut seen = BTreeSet::new();
         let mut walk = Walk { root, listings: HashMap::new() };
         for pattern in wanted {
             let mut found =
                 Vec::from_iter(without_braces(pattern).iter().flat_map(|pattern| walk.expand(pattern, manifests)));
-            found.retain(|folder| !refused.iter().any(|no| no.covers(folder)) && seen.insert(folder.clone()));
+            found.retain(|folder| !exclusions.iter().any(|exclusion| exclusion.covers(folder)));
+            found.retain(|folder| seen.insert(folder.clone()));
             found.sort_by_cached_key(|folder| BinPrecedence::new(folder, false));
             folders.append(&mut found);
         }
@@ -160,10 +184,15 @@ impl Setup {
         let root = &self.config.root;
         let manifests = self.lock.format.manifests();
         let mut folders = self.manifest.workspaces(root, manifests);
+        if !self.lock.format.has_nested_workspaces() {
+            return folders;
+        }
+        // The list grows as it is walked, since each member's own members are added to it.
         let mut next = 0;
-        while let Some(holder) = folders.get(next).cloned().filter(|_| self.lock.format.has_nested_workspaces()) {
-            let inside = Manifest::load(&root.join(&holder)).map(|it| it.workspaces(&root.join(&holder), manifests));
-            for folder in inside.unwrap_or_default() {
+        while let Some(holder) = folders.get(next).cloned() {
+            let path = root.join(&holder);
+            let nested = Manifest::load(&path).map(|manifest| manifest.workspaces(&path, manifests));
+            for folder in nested.unwrap_or_default() {
                 let folder = crate::plan::path::relative(root, &self.config.resolve(&holder, &folder));
                 if !folder.is_empty() && !folders.contains(&folder) {
                     folders.push(folder);
@@ -174,6 +203,7 @@ impl Setup {
         folders
     }
 
+    /// Reads each member's name from its manifest. A member that has none is named after its folder.
     pub(crate) fn members(&self) -> Result<Vec<Member>> {
         let root = &self.config.root;
         let mut members = Vec::new();
@@ -191,28 +221,29 @@ impl Setup {
 }
 
 impl Npmrc {
+    /// Whether the settings aim the command at members, and not at the whole project.
     pub(crate) fn is_for_members(&self) -> bool {
         self.is_on("workspaces") || self.get("workspace").is_some()
     }
 }
 
-/// Those that `workspace` and `workspaces` pick: by name, by folder, or by the folder above. `None`
-/// where neither is set.
+/// The members that the `workspace` and `workspaces` settings pick: by name, by folder, or by the folder above.
+/// Folders are relative to `from`. Returns `None` where neither is set.
 pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> Result<Option<Vec<&'a Member>>> {
     let words = Vec::from_iter(config.words("workspace"));
-    let mut chosen = Vec::from_iter(members.iter().filter(|_| words.is_empty()));
     if !config.is_for_members() {
         return Ok(None);
     }
+    let mut chosen = if words.is_empty() { Vec::from_iter(members) } else { Vec::new() };
     // pnpm's dots ask for a member's dependencies, which come with it anyway.
     for word in words.iter().map(|word| word.strip_suffix("...").unwrap_or(word)) {
         let folder = crate::plan::path::relative(&config.root, &from.join(word));
         let inside = matcher(format!("{folder}/*").trim_start_matches('/'));
         for member in members {
             let is_meant = member.name == word
-                || matcher(word).is_some_and(|it| it.is_match(&member.name))
+                || matcher(word).is_some_and(|glob| glob.is_match(&member.name))
                 || member.folder == folder
-                || inside.as_ref().is_some_and(|it| it.is_match(&member.folder));
+                || inside.as_ref().is_some_and(|glob| glob.is_match(&member.folder));
             if is_meant && chosen.iter().all(|other| other.folder != member.folder) {
                 chosen.push(member);
             }
@@ -221,7 +252,7 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
     if chosen.is_empty() {
         let names = Vec::from_iter(members.iter().map(|member| member.name.as_str()));
         let message =
-            words.first().map_or("the project has no workspaces".into(), |it| format!("no workspace is `{it}`"));
+            words.first().map_or("the project has no workspaces".into(), |word| format!("no workspace is `{word}`"));
         let hint = match words.first().and_then(|word| crate::basics::text::nearest(word, names)) {
             Some(nearest) => format!("did you mean `{nearest}`?"),
             None => format!("see `workspaces` in {}", config.root.join(MANIFEST).display()),
@@ -231,7 +262,7 @@ pub(crate) fn chosen<'a>(members: &'a [Member], config: &Npmrc, from: &Path) -> 
     Ok(Some(chosen))
 }
 
-/// Each after the members that its manifest names, as far as cycles allow.
+/// Orders members so that each comes after those that its manifest depends on, as far as cycles allow.
 pub(crate) fn needed_first(root: &Path, members: Vec<Member>) -> Result<Vec<Member>> {
     let mut waiting = Vec::new();
     for member in members {
@@ -241,7 +272,8 @@ pub(crate) fn needed_first(root: &Path, members: Vec<Member>) -> Result<Vec<Memb
     while !waiting.is_empty() {
         let is_ready = |manifest: &Manifest| waiting.iter().all(|(_, other)| manifest.wanted(&other.name).is_none());
         let next = waiting.iter().position(|(manifest, _)| is_ready(manifest)).unwrap_or(0);
-        ordered.push(waiting.remove(next).1);
+        let (_, member) = waiting.remove(next);
+        ordered.push(member);
     }
     Ok(ordered)
 }
