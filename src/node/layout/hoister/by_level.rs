@@ -1,5 +1,11 @@
-//! The order of Yarn 2 and later, and of pnpm. Each package starts inside its dependent. The root
-//! draws up all that it can, and then so does each folder in it.
+//! Hoists in the order of Yarn 2 and later, and of pnpm.
+//!
+//! Each package starts inside its dependent. The root lifts all that it can into its own `node_modules`, and then so
+//! does each folder below it. Such passes are repeated until nothing moves. Where a name has several versions, the
+//! packages below a folder vote on which it tries first.
+//!
+//! The fully nested tree is never built. A folder is *expanded*, which gives it a child for each of its
+//! dependencies, only when the hoisting reaches it.
 
 use std::cmp::Reverse;
 use std::collections::hash_map::Entry::Vacant;
@@ -7,223 +13,343 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use indexmap::IndexMap;
 
-use super::{Folders, Limit, Limits, Manner, Needed, Package};
+use super::{Dependency, FolderTree, Limit, Limits, Manner, PackageKey};
 use crate::error::Result;
 use crate::node::entry::{Edge, Need};
 use crate::node::folder::is_outside;
 use crate::node::graph::ROOT;
 
-struct Lifter<'f, 'a> {
-    folders: &'f mut Folders<'a>,
+/// Moves packages up the tree, and remembers what has moved.
+struct Lifter<'t, 'a> {
+    tree: &'t mut FolderTree<'a>,
     manner: Manner,
-    /// The spots that have been given their dependencies, each with those that have gone up since.
-    opened: HashMap<usize, Vec<(&'a str, Package)>>,
-    /// For each source, the sources that it is next above.
+    /// The folders that have been expanded, each with the dependencies that have been lifted out of it since.
+    expanded: HashMap<usize, Vec<(&'a str, PackageKey)>>,
+    /// For each folder of source code, the folders of source code whose parent it is.
     members: Vec<Vec<usize>>,
-    /// Those that nothing may leave.
+    /// The folders that nothing may be lifted out of.
     borders: HashSet<usize>,
-    /// The entries that source code needs.
+    /// The entries that source code depends on directly. It is empty for pnpm, which does not favour them.
     direct: HashSet<usize>,
+    /// Whether anything has been lifted in this pass.
     has_moved: bool,
 }
 
-/// A spot that is drawing packages up.
+/// The folder that packages are being lifted into.
 struct Level<'a> {
-    spot: usize,
-    /// For each name, the versions that are still to be tried. It is the first's turn.
-    choices: HashMap<&'a str, VecDeque<Package>>,
-    /// The names that something in it finds further up.
-    passing: HashSet<&'a str>,
+    folder: usize,
+    /// For each name, the versions that are still to be tried. Only the first may be lifted.
+    candidates: HashMap<&'a str, VecDeque<PackageKey>>,
+    /// The names that something in the folder finds above it, and that another version here would hide.
+    found_above: HashSet<&'a str>,
 }
 
-pub(super) fn arrange(folders: &mut Folders<'_>, manner: Manner, limits: Option<Limits<'_>>) -> Result<()> {
-    let (count, opened, borders, direct) = (folders.sources.len(), HashMap::new(), HashSet::new(), HashSet::new());
-    let mut lifter =
-        Lifter { folders, manner, opened, members: vec![Vec::new(); count], borders, direct, has_moved: true };
-    for source in 0..count {
-        lifter.open(source)?;
-        let spot = &lifter.folders.spots[source];
-        spot.above.into_iter().for_each(|above| lifter.members[above].push(source));
-        lifter.direct.extend(lifter.folders.needs(spot.entry).map(|it| it.1).filter(|_| manner != Manner::Pnpm));
-        if let Some(limit) = limits.and_then(|limits| limits(lifter.folders.entry(source), &[])) {
-            lifter.borders.extend(spot.inside.values().filter(|_| limit == Limit::Dependency).chain([&source]));
-        }
+/// One package's vote for a version that it depends on.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Vote {
+    voter: PackageKey,
+    /// The voter takes the version as a peer.
+    is_peer: bool,
+}
+
+/// The support for one version of a name.
+#[derive(Default)]
+struct Tally {
+    /// This counts before any votes. It has a point for being a direct dependency of source code, and one for being
+    /// source code outside the project.
+    rank: u8,
+    votes: HashSet<Vote>,
+}
+
+/// One step of the walk that counts the votes.
+struct Visit<'a> {
+    /// The vote of the dependent that the walk has come from. The walk's start has none.
+    vote: Option<Vote>,
+    name: &'a str,
+    entry: usize,
+    /// The entry's folder, if that has been expanded. Otherwise the walk goes on by the graph's edges.
+    folder: Option<usize>,
+}
+
+/// Fills the tree with the dependencies of all its source code.
+pub(super) fn arrange(tree: &mut FolderTree<'_>, manner: Manner, limits: Option<Limits<'_>>) -> Result<()> {
+    let source_count = tree.sources.len();
+    let mut lifter = Lifter {
+        tree,
+        manner,
+        expanded: HashMap::new(),
+        members: vec![Vec::new(); source_count],
+        borders: HashSet::new(),
+        direct: HashSet::new(),
+        has_moved: true,
+    };
+    for source in 0..source_count {
+        lifter.add_source(source, limits)?;
     }
-    // What has left a folder may have been in another's way.
-    while std::mem::take(&mut lifter.has_moved) {
+    // A package that has left a folder may have been in another's way, so each move calls for another pass.
+    while lifter.has_moved {
+        lifter.has_moved = false;
         let mut stack = vec![ROOT];
-        while let Some(spot) = stack.pop() {
-            lifter.fill(spot)?;
-            stack.extend(lifter.children(spot).into_iter().rev().filter(|&it| lifter.has_contents(it)));
+        while let Some(folder) = stack.pop() {
+            lifter.lift_into(folder)?;
+            let children = lifter.ordered_children(folder).into_iter().rev();
+            stack.extend(children.filter(|&child| lifter.may_have_contents(child)));
         }
     }
     Ok(())
 }
 
 impl<'a> Lifter<'_, 'a> {
-    /// Whether it is its dependent's to supply. pnpm has bound peers for good.
+    /// Expands a folder of source code, and records its place among the others, its dependencies and its limit.
+    fn add_source(&mut self, source: usize, limits: Option<Limits<'_>>) -> Result<()> {
+        self.expand(source)?;
+        let folder = &self.tree.folders[source];
+        if let Some(parent) = folder.parent {
+            self.members[parent].push(source);
+        }
+        if self.manner != Manner::Pnpm {
+            self.direct.extend(self.tree.dependencies(folder.entry).map(|dependency| dependency.to));
+        }
+        if let Some(limit) = limits.and_then(|limits| limits(self.tree.entry(source), &[])) {
+            self.borders.insert(source);
+            if limit == Limit::Dependency {
+                self.borders.extend(folder.children.values());
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether an edge is one that the package's dependent has to supply. Under pnpm none is, since its lock has
+    /// bound the peers for good.
     fn is_peer(&self, edge: &Edge) -> bool {
         self.manner != Manner::Pnpm && edge.need.is_peer() && !edge.is_default
     }
 
-    fn peers(&self, spot: usize) -> impl Iterator<Item = &'a Edge> {
-        let is_link = self.folders.spots[spot].target.is_some();
-        self.folders.entry(spot).edges.iter().filter(move |edge| !is_link && self.is_peer(edge))
+    /// The peers of a folder's package. A link has none.
+    fn peers(&self, folder: usize) -> impl Iterator<Item = &'a Edge> {
+        let is_link = self.tree.is_link(folder);
+        self.tree.entry(folder).edges.iter().filter(move |edge| !is_link && self.is_peer(edge))
     }
 
-    fn needs(&self, entry: usize) -> impl Iterator<Item = Needed<'a>> + use<'a> {
-        let mut needs = Vec::from_iter(self.folders.needs(entry).filter(|it| !self.is_peer(it.0)));
+    /// An entry's dependencies without its peers, in the tool's order.
+    fn own_dependencies(&self, entry: usize) -> impl Iterator<Item = Dependency<'a>> + use<'a> {
+        let mut own = Vec::from_iter(self.tree.dependencies(entry).filter(|dependency| !self.is_peer(dependency.edge)));
         if self.manner == Manner::Pnpm {
-            needs.sort_by_key(|it| [Need::Workspace, Need::Optional, Need::Dev].map(|need| it.0.need == need));
+            own.sort_by_key(|dependency| match dependency.edge.need {
+                Need::Prod | Need::Peer | Need::OptionalPeer => 0,
+                Need::Dev => 1,
+                Need::Optional => 2,
+                Need::Workspace => 3,
+            });
         }
-        needs.into_iter()
+        own.into_iter()
     }
 
-    fn open(&mut self, spot: usize) -> Result<()> {
-        if let Vacant(slot) = self.opened.entry(spot) {
+    /// The folders of source code whose parent is `folder`.
+    fn members_in(&self, folder: usize) -> &[usize] {
+        self.members.get(folder).map_or(&[], Vec::as_slice)
+    }
+
+    /// The name and the package of each dependency that has been lifted out of `folder`.
+    fn lifted_from(&self, folder: usize) -> &[(&'a str, PackageKey)] {
+        self.expanded.get(&folder).map_or(&[], Vec::as_slice)
+    }
+
+    /// Gives a folder a child for each of its dependencies other than itself, unless that has been done.
+    fn expand(&mut self, folder: usize) -> Result<()> {
+        if let Vacant(slot) = self.expanded.entry(folder) {
             slot.insert(Vec::new());
-            let own = (self.folders.spots[spot].name, self.folders.package(spot));
-            for (edge, to) in self.needs(self.folders.spots[spot].entry) {
-                if (edge.name.as_str(), self.folders.packages[to]) != own {
-                    self.folders.add(spot, &edge.name, to)?;
+            let itself = (self.tree.folders[folder].name, self.tree.package(folder));
+            for Dependency { edge, to } in self.own_dependencies(self.tree.folders[folder].entry) {
+                if (edge.name.as_str(), self.tree.packages[to]) != itself {
+                    self.tree.add(folder, &edge.name, to)?;
                 }
             }
         }
         Ok(())
     }
 
-    /// Whether there may be anything inside it. A package inside itself is left as it is.
-    fn has_contents(&self, spot: usize) -> bool {
-        let (folders, own) = (&*self.folders, &self.folders.spots[spot]);
+    /// Whether there may be anything to hoist inside a folder. A package inside itself is left as it is.
+    fn may_have_contents(&self, folder: usize) -> bool {
+        let tree = &*self.tree;
+        let own = &tree.folders[folder];
         let is_same = |outer: usize| match self.manner {
-            Manner::Pnpm => folders.package(outer) == folders.package(spot),
-            _ => folders.spots[outer].entry == own.entry,
+            Manner::Pnpm => tree.package(outer) == tree.package(folder),
+            _ => tree.folders[outer].entry == own.entry,
         };
-        let is_drained = own.inside.is_empty() && self.opened.contains_key(&spot) && !folders.is_source(spot);
-        own.target.is_none() && !is_drained && !folders.chain(spot).skip(1).any(is_same)
+        let is_emptied = own.children.is_empty() && self.expanded.contains_key(&folder) && !tree.is_source(folder);
+        !tree.is_link(folder) && !is_emptied && !tree.ancestors(folder).skip(1).any(is_same)
     }
 
-    /// Each after its peers, and the members last.
-    fn children(&self, spot: usize) -> Vec<usize> {
-        let (inside, mut seen, mut all) = (&self.folders.spots[spot].inside, HashSet::new(), Vec::new());
-        let mut stack = Vec::from_iter(inside.values().rev().map(|&child| (child, false)));
-        while let Some((child, is_ready)) = stack.pop() {
-            if is_ready {
-                all.push(child);
+    /// A folder's children, each after those that are its peers, and then the members in it.
+    fn ordered_children(&self, folder: usize) -> Vec<usize> {
+        let children = &self.tree.folders[folder].children;
+        let mut seen = HashSet::new();
+        let mut ordered = Vec::new();
+        let mut stack = Vec::from_iter(children.values().rev().map(|&child| (child, false)));
+        while let Some((child, are_peers_done)) = stack.pop() {
+            if are_peers_done {
+                ordered.push(child);
             } else if seen.insert(child) {
-                let peers = Vec::from_iter(self.peers(child).filter_map(|peer| inside.get(peer.name.as_str())));
+                let peers = Vec::from_iter(self.peers(child).filter_map(|peer| children.get(peer.name.as_str())));
                 stack.push((child, true));
                 stack.extend(peers.into_iter().rev().map(|&peer| (peer, false)));
             }
         }
-        all.extend(self.members.get(spot).into_iter().flatten());
-        all
+        ordered.extend(self.members_in(folder));
+        ordered
     }
 
-    /// What a name means to a spot, if it has a say in that.
-    fn meaning(&self, spot: usize, name: &str, counts_itself: bool) -> Option<Package> {
-        let (folders, edges) = (&*self.folders, &self.folders.entry(spot).edges);
-        let peer = || self.peers(spot).find(|it| it.name == name)?.to.map(|to| folders.packages[to]);
-        let is_own = counts_itself && folders.spots[spot].name == name && edges.iter().all(|it| it.name != name);
-        folders.held(spot, name).or_else(peer).or(is_own.then(|| folders.package(spot)))
+    /// The package that a folder binds a name to, by having it as a child or as a peer.
+    fn binding(&self, folder: usize, name: &str) -> Option<PackageKey> {
+        let peer = || self.peers(folder).find(|peer| peer.name == name)?.to.map(|to| self.tree.packages[to]);
+        self.tree.package_in(folder, name).or_else(peer)
     }
 
-    /// Ranks the versions of each name: what source code needs, then what most packages do, then
-    /// what is met first. Up to Yarn 3, those that take it as a peer count before all others.
-    fn choices(&self, top: usize) -> HashMap<&'a str, VecDeque<Package>> {
-        let (folders, mut seen) = (&*self.folders, HashSet::new());
-        let mut votes = IndexMap::<_, (u8, HashSet<(_, bool)>)>::new();
-        // Each with its voter, whether it is as a peer, and its spot if that is open.
-        let mut stack = vec![(None, "", folders.spots[top].entry, Some(top))];
-        while let Some((vote, name, entry, spot)) = stack.pop() {
-            let (own, package) = (&folders.graph.packages[entry], folders.packages[entry]);
-            if let Some(vote @ (_, is_peer)) = vote {
-                let (rank, voters) = votes.entry((name, package)).or_default();
-                let is_foreign = own.key.is_empty() && is_outside(&own.folder);
-                *rank = (*rank).max(u8::from(self.direct.contains(&entry)) + u8::from(is_foreign));
-                voters.insert(vote);
-                if is_peer || (spot.is_none() && (own.key.is_empty() || !seen.insert(entry))) {
+    /// The package that a folder binds a name to, where it also binds its own name to itself unless it has a
+    /// dependency of that name.
+    fn binding_or_self(&self, folder: usize, name: &str) -> Option<PackageKey> {
+        let tree = &*self.tree;
+        let is_own = tree.folders[folder].name == name && tree.entry(folder).edges.iter().all(|edge| edge.name != name);
+        self.binding(folder, name).or(is_own.then(|| tree.package(folder)))
+    }
+
+    /// Ranks the versions of each name below `top`: first what source code needs, then what most packages do, then
+    /// what is met first. Up to Yarn 3, the packages that take a version as a peer count before all others.
+    fn rank_versions(&self, top: usize) -> HashMap<&'a str, VecDeque<PackageKey>> {
+        let mut tallies = self.count_votes(top);
+        tallies.sort_by_cached_key(|_, Tally { rank, votes }| {
+            let peer_votes =
+                if self.manner == Manner::Yarn3 { votes.iter().filter(|vote| vote.is_peer).count() } else { 0 };
+            Reverse((*rank, peer_votes, votes.len()))
+        });
+        let mut ranked = HashMap::<_, VecDeque<_>>::new();
+        for (name, package) in tallies.into_keys() {
+            ranked.entry(name).or_default().push_back(package);
+        }
+        ranked
+    }
+
+    /// Walks depth first through all that is or will be below `top`. Returns the support for each name and package,
+    /// in the order in which they were met.
+    fn count_votes(&self, top: usize) -> IndexMap<(&'a str, PackageKey), Tally> {
+        let tree = &*self.tree;
+        let mut seen = HashSet::new();
+        let mut tallies = IndexMap::<_, Tally>::new();
+        let mut stack = vec![Visit { vote: None, name: "", entry: tree.folders[top].entry, folder: Some(top) }];
+        while let Some(Visit { vote, name, entry, folder }) = stack.pop() {
+            let package = tree.packages[entry];
+            if let Some(vote) = vote {
+                let is_source = tree.graph.packages[entry].key.is_empty();
+                let is_foreign = is_source && is_outside(&tree.graph.packages[entry].folder);
+                let tally = tallies.entry((name, package)).or_default();
+                tally.rank = tally.rank.max(u8::from(self.direct.contains(&entry)) + u8::from(is_foreign));
+                tally.votes.insert(vote);
+                // The walk ends at a peer and at a link to source code, and follows an entry's edges only once.
+                if vote.is_peer || (folder.is_none() && (is_source || !seen.insert(entry))) {
                     continue;
                 }
             }
+            let by_edge = |Dependency { edge, to }: Dependency<'a>, is_peer: bool| Visit {
+                vote: Some(Vote { voter: package, is_peer }),
+                name: &edge.name,
+                entry: to,
+                folder: None,
+            };
+            let by_folder = |&child: &usize| Visit {
+                vote: Some(Vote { voter: package, is_peer: false }),
+                name: tree.folders[child].name,
+                entry: tree.folders[child].entry,
+                folder: self.expanded.contains_key(&child).then_some(child),
+            };
             let start = stack.len();
-            let peers = folders.needs(entry).filter(|it| self.is_peer(it.0) && spot != Some(top));
-            stack.extend(peers.map(|(edge, to)| (Some((package, true)), edge.name.as_str(), to, None)));
-            let vote = Some((package, false));
-            match spot {
-                Some(spot) => {
-                    let all = folders.spots[spot].inside.values().chain(self.members.get(spot).into_iter().flatten());
-                    let open = |child: usize| self.opened.contains_key(&child).then_some(child);
-                    stack.extend(all.map(|&it| (vote, folders.spots[it].name, folders.spots[it].entry, open(it))));
-                }
-                None => stack.extend(self.needs(entry).map(|(edge, to)| (vote, edge.name.as_str(), to, None))),
+            if folder != Some(top) {
+                let peers = tree.dependencies(entry).filter(|dependency| self.is_peer(dependency.edge));
+                stack.extend(peers.map(|peer| by_edge(peer, true)));
             }
+            match folder {
+                Some(folder) => {
+                    stack.extend(tree.folders[folder].children.values().chain(self.members_in(folder)).map(by_folder));
+                }
+                None => stack.extend(self.own_dependencies(entry).map(|dependency| by_edge(dependency, false))),
+            }
+            // The new visits are to be popped in the order in which they were pushed.
             stack[start..].reverse();
         }
-        let takers =
-            |voters: &HashSet<(_, bool)>| voters.iter().filter(|it| it.1 && self.manner == Manner::Yarn3).count();
-        votes.sort_by_cached_key(|_, (rank, voters)| Reverse((*rank, takers(voters), voters.len())));
-        let mut choices = HashMap::<_, VecDeque<_>>::new();
-        votes.into_keys().for_each(|(name, package)| choices.entry(name).or_default().push_back(package));
-        choices
+        tallies
     }
 
-    fn passing(&self, top: usize) -> HashSet<&'a str> {
-        let (folders, mut stack, mut names) =
-            (&*self.folders, Vec::from_iter((top != ROOT).then_some(top)), HashSet::new());
-        while let Some(spot) = stack.pop() {
-            let below = || folders.chain(spot).take_while(|&level| level != top);
-            let gone = self.opened.get(&spot).into_iter().flatten().map(|it| it.0);
-            names.extend(gone.filter(|name| below().all(|level| folders.held(level, name).is_none())));
-            stack.extend(folders.spots[spot].inside.values().chain(self.members.get(spot).into_iter().flatten()));
+    /// The names that have been lifted out of `top` or a folder below it, and that no folder between has.
+    fn names_found_above(&self, top: usize) -> HashSet<&'a str> {
+        let mut names = HashSet::new();
+        if top == ROOT {
+            return names;
+        }
+        let tree = &*self.tree;
+        let mut stack = vec![top];
+        while let Some(folder) = stack.pop() {
+            let between = || tree.ancestors(folder).take_while(|&outer| outer != top);
+            let lifted = self.lifted_from(folder).iter().map(|&(name, _)| name);
+            names.extend(lifted.filter(|name| between().all(|outer| tree.package_in(outer, name).is_none())));
+            stack.extend(tree.folders[folder].children.values().chain(self.members_in(folder)));
         }
         names
     }
 
-    fn fill(&mut self, spot: usize) -> Result<()> {
-        self.open(spot)?;
-        let mut level = Level { spot, choices: self.choices(spot), passing: self.passing(spot) };
+    /// Lifts into a folder's `node_modules` all that can come up from below it.
+    fn lift_into(&mut self, folder: usize) -> Result<()> {
+        self.expand(folder)?;
+        let mut level =
+            Level { folder, candidates: self.rank_versions(folder), found_above: self.names_found_above(folder) };
         loop {
-            let mut queue = VecDeque::from(self.children(spot));
+            let mut queue = VecDeque::from(self.ordered_children(folder));
             while let Some(child) = queue.pop_front() {
                 let mut stack = vec![child];
                 while let Some(holder) = stack.pop() {
-                    if !self.borders.contains(&holder) && self.has_contents(holder) {
-                        self.drain(&level, holder, &mut queue)?;
-                        stack.extend(self.children(holder).into_iter().rev());
+                    if !self.borders.contains(&holder) && self.may_have_contents(holder) {
+                        self.lift_out_of(&level, holder, &mut queue)?;
+                        stack.extend(self.ordered_children(holder).into_iter().rev());
                     }
                 }
             }
-            // A version that could not come gives way to the next.
-            let is_waiting = |name: &str| self.meaning(spot, name, true).is_none();
-            let waiting = level.choices.iter_mut().filter(|(name, versions)| versions.len() > 1 && is_waiting(name));
-            if waiting.map(|(_, versions)| versions.pop_front()).count() == 0 {
+            // A version that could not be lifted gives way to the next.
+            let mut has_new_candidates = false;
+            for (name, versions) in &mut level.candidates {
+                if versions.len() > 1 && self.binding_or_self(folder, name).is_none() {
+                    versions.pop_front();
+                    has_new_candidates = true;
+                }
+            }
+            if !has_new_candidates {
                 return Ok(());
             }
         }
     }
 
-    /// Moves up what can leave `holder`. What is new to the level joins the queue.
-    fn drain(&mut self, level: &Level<'a>, holder: usize, queue: &mut VecDeque<usize>) -> Result<()> {
-        self.open(holder)?;
-        let mut leaving = self.children(holder);
-        leaving.retain(|&child| !self.folders.is_source(child) && self.may_lift(level, holder, child));
+    /// Takes out of `holder` the children that can go up to `level`. One that the level has already is dropped, and
+    /// any other moves there and joins `queue`.
+    fn lift_out_of(&mut self, level: &Level<'a>, holder: usize, queue: &mut VecDeque<usize>) -> Result<()> {
+        self.expand(holder)?;
+        let mut leaving = self.ordered_children(holder);
+        leaving.retain(|&child| !self.tree.is_source(child) && self.may_lift(level, holder, child));
         loop {
-            // Peers from one folder go together or not at all.
-            let (inside, all) = (&self.folders.spots[holder].inside, HashSet::<_>::from_iter(leaving.clone()));
-            let stays = |peer: &Edge| inside.get(peer.name.as_str()).is_some_and(|it| !all.contains(it));
+            // A package stays if one of its peers stays in the same folder, which may in turn keep others.
+            let children = &self.tree.folders[holder].children;
+            let was_leaving = HashSet::<_>::from_iter(leaving.clone());
+            let stays =
+                |peer: &Edge| children.get(peer.name.as_str()).is_some_and(|child| !was_leaving.contains(child));
             leaving.retain(|&child| !self.peers(child).any(stays));
-            if leaving.len() == all.len() {
-                self.folders.spots[holder].inside.retain(|_, child| !all.contains(child));
+            if leaving.len() == was_leaving.len() {
+                self.tree.folders[holder].children.retain(|_, child| !was_leaving.contains(child));
                 break;
             }
         }
         for child in leaving {
-            let name = self.folders.spots[child].name;
-            self.opened.entry(holder).or_default().push((name, self.folders.package(child)));
-            if self.meaning(level.spot, name, true).is_none() {
-                self.folders.spots[child].above = Some(level.spot);
-                self.folders.spots[level.spot].inside.insert(name, child);
+            let name = self.tree.folders[child].name;
+            self.expanded.entry(holder).or_default().push((name, self.tree.package(child)));
+            if self.binding_or_self(level.folder, name).is_none() {
+                self.tree.folders[child].parent = Some(level.folder);
+                self.tree.folders[level.folder].children.insert(name, child);
                 queue.push_back(child);
             }
             self.has_moved = true;
@@ -231,25 +357,40 @@ impl<'a> Lifter<'_, 'a> {
         Ok(())
     }
 
+    /// Whether `child` can go from `holder` up to `level` without changing what any package finds. Peers that are in
+    /// `holder` too are left for `lift_out_of` to check.
     fn may_lift(&self, level: &Level<'a>, holder: usize, child: usize) -> bool {
-        let (folders, top) = (&*self.folders, level.spot);
-        let (name, package) = (folders.spots[child].name, folders.package(child));
-        let between = || folders.chain(holder).take_while(|&spot| spot != top);
-        let turn = self.meaning(top, name, true).or_else(|| level.choices.get(name)?.front().copied());
-        let is_hidden = |spot| self.meaning(spot, name, self.manner != Manner::Pnpm).is_some_and(|it| it != package);
-        let has_peer_below = |peer: &Edge| {
-            let passes_on = |spot| self.peers(spot).any(|it| it.name == peer.name && it.to.is_some());
-            let supplier = between().find(|&spot| !passes_on(spot));
-            // A package that is its own dependency's peer is in sight once it is at the level.
-            let is_below =
-                |spot: usize| self.meaning(spot, &peer.name, folders.spots[spot].above != Some(top)).is_some();
-            supplier.is_some_and(|it| is_below(it) && !(it == holder && folders.held(it, &peer.name).is_some()))
+        let tree = &*self.tree;
+        let top = level.folder;
+        let name = tree.folders[child].name;
+        let package = tree.package(child);
+        let between = || tree.ancestors(holder).take_while(|&folder| folder != top);
+        // The version that the level has, or else the one whose turn it is.
+        let admitted = self.binding_or_self(top, name).or_else(|| level.candidates.get(name)?.front().copied());
+        let binds_another_version = |folder| {
+            let bound = if self.manner == Manner::Pnpm {
+                self.binding(folder, name)
+            } else {
+                self.binding_or_self(folder, name)
+            };
+            bound.is_some_and(|bound| bound != package)
         };
-        turn == Some(package)
+        let is_supplied_below_level = |peer: &Edge| {
+            let passes_on = |folder| self.peers(folder).any(|own| own.name == peer.name && own.to.is_some());
+            let Some(supplier) = between().find(|&folder| !passes_on(folder)) else { return false };
+            // A package that is its own dependency's peer is in sight once it is at the level.
+            let bound = if tree.folders[supplier].parent == Some(top) {
+                self.binding(supplier, &peer.name)
+            } else {
+                self.binding_or_self(supplier, &peer.name)
+            };
+            bound.is_some() && !(supplier == holder && tree.package_in(holder, &peer.name).is_some())
+        };
+        admitted == Some(package)
             && !self.peers(top).any(|peer| peer.name == name)
-            && (!level.passing.contains(name) || folders.finds(top, name, package))
-            && !between().any(is_hidden)
-            && !self.peers(child).any(has_peer_below)
-            && self.opened.get(&child).into_iter().flatten().all(|&(name, gone)| folders.finds(top, name, gone))
+            && (!level.found_above.contains(name) || tree.resolves_to(top, name, package))
+            && !between().any(binds_another_version)
+            && !self.peers(child).any(is_supplied_below_level)
+            && self.lifted_from(child).iter().all(|&(name, lifted)| tree.resolves_to(top, name, lifted))
     }
 }

@@ -1,8 +1,9 @@
-//! Gives each package of a graph a folder.
+//! Hoists a graph whose lock has no paths: it gives each package a folder, as near to the root as it can go.
 //!
-//! A package also loads what it has not declared, and peers that nobody has supplied. Which version
-//! that is depends on the order in which a tool hoists, so there are two orders. After either, one
-//! pass sees to it that every edge leads where the lock says.
+//! A package also loads what it has not declared, and peers that nobody has supplied. Which version it then gets
+//! depends on the order in which a tool hoists, so there are two orders: `by_depth.rs` has Yarn 1's, and
+//! `by_level.rs` that of later Yarns and pnpm. Both fill a [`FolderTree`], which this file defines. After either,
+//! a last pass here makes every edge lead where the lock says, and the tree becomes a graph again.
 
 mod by_depth;
 mod by_level;
@@ -17,178 +18,234 @@ use crate::node::folder;
 use crate::node::graph::{Graph, MOST_ENTRIES};
 use crate::plan::path::MAX_DEPTH;
 
-/// Whose order to follow.
+/// The tool whose order of hoisting is followed.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::node) enum Manner {
     Yarn1,
-    /// And Yarn 2.
+    /// Yarn 2 and Yarn 3.
     Yarn3,
     Yarn4,
     Pnpm,
 }
 
-/// What a package must stay inside.
+/// The folder that a package may not be hoisted out of.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::node) enum Limit {
+    /// The root or the workspace that brought the package.
     Project,
-    /// The project's own dependency that brought it.
+    /// The project's own dependency that brought the package.
     Dependency,
 }
 
 impl Limit {
-    /// From the words of pnpm's and Yarn's settings.
+    /// Reads the value of pnpm's or Yarn's setting. Returns `None` for one that sets no limit.
     pub(in crate::node) fn named(word: &serde_json::Value) -> Option<Self> {
-        [("workspaces", Self::Project), ("dependencies", Self::Dependency)]
-            .into_iter()
-            .find(|it| word == it.0)
-            .map(|it| it.1)
+        match word.as_str()? {
+            "workspaces" => Some(Self::Project),
+            "dependencies" => Some(Self::Dependency),
+            _ => None,
+        }
     }
 }
 
-/// Takes a project and, under Yarn 1, the names that lead from it to a package.
+/// Gives the limit for a project's packages. Under Yarn 1 it also gets the names that lead from the project to one
+/// package.
 pub(in crate::node) type Limits<'a> = &'a dyn Fn(&Entry, &[&str]) -> Option<Limit>;
 
-/// An entry with no key is source code. Entries with one key are copies of a package with other peers.
+/// Returns a graph with an entry for each folder of the hoisted tree. In `graph`, an entry with no key is source
+/// code, and entries that share a key are copies of one package with different peers.
 pub(in crate::node) fn hoist(graph: Graph, manner: Manner, limits: Option<Limits<'_>>) -> Result<Graph> {
-    let mut folders = Folders::new(&graph);
+    let mut tree = FolderTree::new(&graph);
     match manner {
-        Manner::Yarn1 => by_depth::arrange(&mut folders, limits)?,
-        Manner::Yarn3 | Manner::Yarn4 | Manner::Pnpm => by_level::arrange(&mut folders, manner, limits)?,
+        Manner::Yarn1 => by_depth::arrange(&mut tree, limits)?,
+        Manner::Yarn3 | Manner::Yarn4 | Manner::Pnpm => by_level::arrange(&mut tree, manner, limits)?,
     }
-    let packages = folders.into_entries()?;
+    let packages = tree.into_entries()?;
     Ok(Graph { packages, ..graph }.sorted())
 }
 
-/// What all copies of a package have in common.
+/// Identifies a package whatever its peers are. It is the index of the first entry that has the package's key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Package(usize);
+struct PackageKey(usize);
 
-/// A folder. The first are the sources, which are where they are.
+/// One folder of the tree. Folders refer to each other by their indexes in `FolderTree::folders`.
 #[derive(Default)]
-struct Spot<'a> {
+struct Folder<'a> {
+    /// The index of the graph's entry that the folder shows.
     entry: usize,
+    /// The folder's name in its parent's `node_modules`. It is empty for source code.
     name: &'a str,
-    /// Where Node looks next.
-    above: Option<usize>,
-    /// If it is a link.
+    /// The folder in whose `node_modules` Node looks next.
+    parent: Option<usize>,
+    /// For a link, the folder that it leads to.
     target: Option<usize>,
-    inside: IndexMap<&'a str, usize>,
+    /// The folders in this one's `node_modules`, by name.
+    children: IndexMap<&'a str, usize>,
 }
 
-struct Folders<'a> {
+/// The tree of `node_modules` that is being built for a graph.
+struct FolderTree<'a> {
     graph: &'a Graph,
-    /// For each entry.
-    packages: Vec<Package>,
-    spots: Vec<Spot<'a>>,
-    /// The spots of the entries that are source code.
+    /// The package of each of the graph's entries.
+    packages: Vec<PackageKey>,
+    /// The folders of source code come first, starting with the root. They never move.
+    folders: Vec<Folder<'a>>,
+    /// The folder of each entry that is source code.
     sources: HashMap<usize, usize>,
 }
 
-/// An edge that leads somewhere.
-type Needed<'a> = (&'a Edge, usize);
+/// An edge that leads to an entry.
+#[derive(Clone, Copy)]
+struct Dependency<'a> {
+    edge: &'a Edge,
+    to: usize,
+}
 
-impl<'a> Folders<'a> {
+impl<'a> FolderTree<'a> {
+    /// Starts a tree that has only the folders of source code.
     fn new(graph: &'a Graph) -> Self {
-        let (mut firsts, numbered) = (HashMap::new(), || graph.packages.iter().enumerate());
-        let first =
-            |(at, it): (_, &'a Entry)| if it.key.is_empty() { at } else { *firsts.entry(&it.key).or_insert(at) };
-        let packages = numbered().map(first).map(Package).collect();
-        let mut folders = Self { graph, packages, spots: Vec::new(), sources: HashMap::new() };
-        let (mut sources, mut by_folder) =
-            (Vec::from_iter(numbered().filter(|it| it.1.key.is_empty())), HashMap::new());
-        sources.sort_by_key(|(_, entry)| &entry.folder);
-        for (spot, (at, entry)) in sources.into_iter().enumerate() {
-            let mut outer = std::iter::successors(folder::above(&entry.folder), |outer| folder::above(outer));
-            let above = outer.find_map(|outer| by_folder.get(outer).copied());
-            folders.spots.push(Spot { entry: at, above, ..Spot::default() });
-            folders.sources.insert(at, spot);
-            by_folder.insert(entry.folder.as_str(), spot);
+        let mut first_with_key = HashMap::new();
+        let mut packages = Vec::with_capacity(graph.packages.len());
+        let mut sources = Vec::new();
+        for (at, entry) in graph.packages.iter().enumerate() {
+            if entry.key.is_empty() {
+                packages.push(PackageKey(at));
+                sources.push((at, entry));
+            } else {
+                packages.push(PackageKey(*first_with_key.entry(&entry.key).or_insert(at)));
+            }
         }
-        folders
+        sources.sort_by_key(|(_, entry)| &entry.folder);
+
+        let mut tree = Self { graph, packages, folders: Vec::new(), sources: HashMap::new() };
+        let mut by_path = HashMap::new();
+        for (index, (at, entry)) in sources.into_iter().enumerate() {
+            let mut outer = std::iter::successors(folder::above(&entry.folder), |outer| folder::above(outer));
+            let parent = outer.find_map(|outer| by_path.get(outer).copied());
+            tree.folders.push(Folder { entry: at, parent, ..Folder::default() });
+            tree.sources.insert(at, index);
+            by_path.insert(entry.folder.as_str(), index);
+        }
+        tree
     }
 
-    fn entry(&self, spot: usize) -> &'a Entry {
-        &self.graph.packages[self.spots[spot].entry]
+    fn entry(&self, folder: usize) -> &'a Entry {
+        &self.graph.packages[self.folders[folder].entry]
     }
 
-    fn package(&self, spot: usize) -> Package {
-        self.packages[self.spots[spot].entry]
+    fn package(&self, folder: usize) -> PackageKey {
+        self.packages[self.folders[folder].entry]
     }
 
-    fn is_source(&self, spot: usize) -> bool {
-        spot < self.sources.len()
+    fn is_source(&self, folder: usize) -> bool {
+        folder < self.sources.len()
     }
 
-    /// Of two with one name, a dependency beats a member.
-    fn needs(&self, entry: usize) -> impl Iterator<Item = Needed<'a>> + use<'a> {
+    fn is_link(&self, folder: usize) -> bool {
+        self.folders[folder].target.is_some()
+    }
+
+    /// The edges of an entry that lead somewhere. Where a dependency and a member have one name, only the
+    /// dependency counts.
+    fn dependencies(&self, entry: usize) -> impl Iterator<Item = Dependency<'a>> + use<'a> {
         let edges = &self.graph.packages[entry].edges;
-        let own = &edges[..edges.partition_point(|edge| edge.need != Need::Workspace)];
-        let is_beaten = |edge: &Edge| own.iter().any(|it| it.name == edge.name && it.to.is_some());
+        // The edges to members come last.
+        let declared = &edges[..edges.partition_point(|edge| edge.need != Need::Workspace)];
+        let is_beaten = |edge: &Edge| declared.iter().any(|other| other.name == edge.name && other.to.is_some());
         let counts = move |edge: &&Edge| edge.need != Need::Workspace || !is_beaten(edge);
-        edges.iter().filter(counts).filter_map(|edge| Some((edge, edge.to?)))
+        edges.iter().filter(counts).filter_map(|edge| Some(Dependency { edge, to: edge.to? }))
     }
 
-    fn chain(&self, spot: usize) -> impl Iterator<Item = usize> {
-        std::iter::successors(Some(spot), |&spot| self.spots[spot].above)
+    /// The folder itself, and then each one above it: all whose `node_modules` Node searches, in that order.
+    fn ancestors(&self, folder: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(folder), |&folder| self.folders[folder].parent)
     }
 
-    fn held(&self, level: usize, name: &str) -> Option<Package> {
-        self.spots[level].inside.get(name).map(|&found| self.package(found))
+    /// The package that has this name in the folder's own `node_modules`.
+    fn package_in(&self, folder: usize, name: &str) -> Option<PackageKey> {
+        self.folders[folder].children.get(name).map(|&child| self.package(child))
     }
 
-    fn visible(&self, from: usize, name: &str) -> Option<usize> {
-        self.chain(from).find_map(|level| self.spots[level].inside.get(name).copied())
+    /// The folder that Node would find for a name, from the folder `from`.
+    fn resolve(&self, from: usize, name: &str) -> Option<usize> {
+        self.ancestors(from).find_map(|folder| self.folders[folder].children.get(name).copied())
     }
 
-    fn finds(&self, from: usize, name: &str, package: Package) -> bool {
-        self.visible(from, name).is_some_and(|found| self.package(found) == package)
+    fn resolves_to(&self, from: usize, name: &str, package: PackageKey) -> bool {
+        self.resolve(from, name).is_some_and(|found| self.package(found) == package)
     }
 
-    fn add(&mut self, level: usize, name: &'a str, entry: usize) -> Result<usize> {
-        // Most are made only to find that a copy is in sight.
-        if self.spots.len() > 4 * MOST_ENTRIES || self.chain(level).count() > MAX_DEPTH {
+    /// Makes a folder for an entry in the `node_modules` of `parent`, and returns it. For source code it is a link.
+    fn add(&mut self, parent: usize, name: &'a str, entry: usize) -> Result<usize> {
+        // This limit is wider than the result's, since most folders are dropped again when a copy is found above them.
+        if self.folders.len() > 4 * MOST_ENTRIES || self.ancestors(parent).count() > MAX_DEPTH {
             return Err(self.graph.too_large());
         }
-        let (new, target) = (self.spots.len(), self.sources.get(&entry).copied());
-        self.spots.push(Spot { entry, name, above: Some(level), target, inside: IndexMap::new() });
-        self.spots[level].inside.insert(name, new);
+        let new = self.folders.len();
+        let target = self.sources.get(&entry).copied();
+        self.folders.push(Folder { entry, name, parent: Some(parent), target, children: IndexMap::new() });
+        self.folders[parent].children.insert(name, new);
         Ok(new)
     }
 
-    /// Meets the edges that the order has left unmet, as it does in a cycle of versions. Returns the
-    /// spots that are left, each after its holder.
-    fn settle(&mut self) -> Result<Vec<usize>> {
-        let (mut all, mut next) = (Vec::from_iter(0..self.sources.len()), 0);
-        while let Some(&spot) = all.get(next) {
-            let needs = self.needs(self.spots[spot].entry).filter(|_| self.spots[spot].target.is_none());
-            let unmet = Vec::from_iter(needs.filter(|(edge, to)| !self.finds(spot, &edge.name, self.packages[*to])));
-            let outer = || self.chain(spot).skip(1).find(|&outer| self.package(outer) == self.package(spot));
-            if let Some(outer) = unmet.first().and_then(|_| outer()) {
-                // It would nest for ever.
-                self.spots[spot].target = Some(outer);
-                self.spots[spot].inside.clear();
-            } else {
-                unmet.into_iter().try_for_each(|(edge, to)| self.add(spot, &edge.name, to).map(drop))?;
+    /// Adds a folder for each edge that hoisting has left unmet, as it does in a cycle of versions. Returns the
+    /// folders that are in the final tree, each after its parent.
+    fn meet_all_edges(&mut self) -> Result<Vec<usize>> {
+        // The list grows as it is walked.
+        let mut order = Vec::from_iter(0..self.sources.len());
+        let mut next = 0;
+        while let Some(&folder) = order.get(next) {
+            if !self.is_link(folder) {
+                self.meet_edges_of(folder)?;
             }
-            all.extend(self.spots[spot].inside.values());
+            order.extend(self.folders[folder].children.values());
             next += 1;
         }
-        if all.len() > MOST_ENTRIES { Err(self.graph.too_large()) } else { Ok(all) }
+        if order.len() > MOST_ENTRIES { Err(self.graph.too_large()) } else { Ok(order) }
     }
 
+    /// Nests in a folder each dependency that Node would not find from there.
+    fn meet_edges_of(&mut self, folder: usize) -> Result<()> {
+        let is_unmet =
+            |&Dependency { edge, to }: &Dependency<'_>| !self.resolves_to(folder, &edge.name, self.packages[to]);
+        let unmet = Vec::from_iter(self.dependencies(self.folders[folder].entry).filter(is_unmet));
+        if unmet.is_empty() {
+            return Ok(());
+        }
+        let outer_copy = self.ancestors(folder).skip(1).find(|&outer| self.package(outer) == self.package(folder));
+        if let Some(outer_copy) = outer_copy {
+            // A package inside itself would nest for ever, so the folder becomes a link to the outer copy.
+            self.folders[folder].target = Some(outer_copy);
+            self.folders[folder].children.clear();
+        } else {
+            for Dependency { edge, to } in unmet {
+                self.add(folder, &edge.name, to)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Finishes the tree, and makes an entry for each of its folders, with edges that lead to the new entries.
     fn into_entries(mut self) -> Result<Vec<Entry>> {
-        let order = self.settle()?;
-        let (mut all, mut numbers) = (Vec::<Entry>::with_capacity(order.len()), vec![0; self.spots.len()]);
-        order.iter().enumerate().for_each(|(number, &at)| numbers[at] = number);
-        for (at, spot) in order.into_iter().map(|at| (at, &self.spots[at])) {
-            let folder = match spot.above.filter(|_| !self.is_source(at)) {
-                Some(above) => format!("{}/{}", folder::modules(&all[numbers[above]].folder), spot.name),
-                None => self.entry(at).folder.clone(),
+        let order = self.meet_all_edges()?;
+        // For each folder, the index of its new entry. The folders of source code keep their indexes.
+        let mut new_index = vec![0; self.folders.len()];
+        for (index, &at) in order.iter().enumerate() {
+            new_index[at] = index;
+        }
+        let mut entries = Vec::<Entry>::with_capacity(order.len());
+        for at in order {
+            let Folder { name, parent, target, .. } = self.folders[at];
+            let path = match parent {
+                Some(parent) if !self.is_source(at) => {
+                    format!("{}/{name}", folder::modules(&entries[new_index[parent]].folder))
+                }
+                _ => self.entry(at).folder.clone(),
             };
-            let mut entry = match spot.target.map(|target| numbers[target]) {
+            let mut entry = match target.map(|target| new_index[target]) {
                 Some(target) => Entry {
-                    name: all[target].name.clone(),
-                    resolved: Some(all[target].folder.clone()),
+                    name: entries[target].name.clone(),
+                    resolved: Some(entries[target].folder.clone()),
                     link: true,
                     target: Some(target),
                     ..Entry::default()
@@ -196,12 +253,14 @@ impl<'a> Folders<'a> {
                 None => self.entry(at).clone(),
             };
             for edge in &mut entry.edges {
-                let meets = |&found: &usize| edge.to.is_some_and(|to| self.package(found) == self.packages[to]);
-                let found = self.visible(at, &edge.name).filter(meets).map(|found| numbers[found]);
-                edge.to = found.or_else(|| self.sources.get(&edge.to?).copied());
+                let Some(to) = edge.to else { continue };
+                edge.to = match self.resolve(at, &edge.name) {
+                    Some(found) if self.package(found) == self.packages[to] => Some(new_index[found]),
+                    _ => self.sources.get(&to).copied(),
+                };
             }
-            all.push(Entry { folder, ..entry });
+            entries.push(Entry { folder: path, ..entry });
         }
-        Ok(all)
+        Ok(entries)
     }
 }
