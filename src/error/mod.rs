@@ -1,4 +1,7 @@
-//! The one error type: what happened, to what, and what to do next.
+//! The crate's one error type, which says what happened, to what, and what to do next.
+//!
+//! An [`Error`] has a message, an optional [`Code`], lines of detail and hints, and is built up by chained calls. This
+//! file has the type and the way it is shown; `code` has the stable codes.
 
 mod code;
 
@@ -11,10 +14,12 @@ pub(crate) use code::Code;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Plain data, so that every waiter on a download gets a copy and the daemon can send it on.
+/// An error as the user sees it. It is plain data, so that every waiter on a download gets a copy and the daemon can
+/// send it to a command.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Error(Box<Parts>);
 
+/// The fields of an [`Error`], boxed to keep a `Result` small. The flags do not travel between processes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Parts {
     code: Option<Code>,
@@ -34,7 +39,7 @@ impl Error {
         Self::other(message).code(code)
     }
 
-    /// An error that has no code of its own.
+    /// Makes an error that has no code.
     pub(crate) fn other(message: impl Into<String>) -> Self {
         Self(Box::new(Parts {
             code: None,
@@ -47,7 +52,7 @@ impl Error {
         }))
     }
 
-    /// The command was called wrongly, which has an exit code of its own.
+    /// Makes the error for a command that was called wrongly, which has an exit code of its own.
     pub(crate) fn usage(message: impl Into<String>) -> Self {
         let mut error = Self::other(message);
         error.0.is_usage = true;
@@ -63,7 +68,7 @@ impl Error {
         self.0.is_missing_file
     }
 
-    /// Marks a limit of mochi's, which the project's own package manager does not have.
+    /// Marks the error as a limit of mochi's, which the project's own package manager does not have.
     pub(crate) fn only_ours(mut self) -> Self {
         self.0.is_only_ours = true;
         self
@@ -73,28 +78,31 @@ impl Error {
         self.0.is_only_ours
     }
 
+    /// Sets the error's code, in place of any that it had.
     pub(crate) fn code(mut self, code: Code) -> Self {
         self.0.code = Some(code);
         self
     }
 
+    /// Adds an indented line below the message.
     pub(crate) fn detail(mut self, detail: impl fmt::Display) -> Self {
         self.0.details.push(detail.to_string());
         self
     }
 
-    /// Adds the end of what another program printed.
+    /// Adds the last 30 non-blank lines of another program's output as details.
     pub(crate) fn last_lines(self, output: &str) -> Self {
         let lines: Vec<_> = output.lines().filter(|line| !line.trim().is_empty()).collect();
         lines[lines.len().saturating_sub(30)..].iter().fold(self, Self::detail)
     }
 
+    /// Adds a line that says what to do next.
     pub(crate) fn hint(mut self, hint: impl Into<String>) -> Self {
         self.0.hints.push(hint.into());
         self
     }
 
-    /// Puts `message` on top; the old message becomes the first detail.
+    /// Makes `message` the error's message. The old message becomes the first detail.
     pub(crate) fn context(mut self, message: impl Into<String>) -> Self {
         let cause = std::mem::replace(&mut self.0.message, message.into());
         self.0.details.insert(0, cause);
@@ -112,9 +120,12 @@ impl Error {
         parts.join(": ")
     }
 
-    /// The code and the summary, for a log.
+    /// The code, the message and its details on one line, for a log.
     pub(crate) fn on_one_line(&self) -> String {
-        self.0.code.map_or_else(|| self.summary(), |code| format!("{code}: {}", self.summary()))
+        match self.0.code {
+            Some(code) => format!("{code}: {}", self.summary()),
+            None => self.summary(),
+        }
     }
 
     pub(crate) fn code_of(&self) -> Option<Code> {
@@ -148,7 +159,7 @@ impl From<io::Error> for Error {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
                 wrapped.context("the disk is full").hint("free some space, or point MOCHI_HOME at a larger disk")
             }
-            // The standard library has no kind for it, and a wrapper that adds the path hides the number.
+            // The standard library has no `ErrorKind` for EMFILE, and a wrapper that adds the path hides the errno.
             _ if wrapped.0.message.contains("Too many open files") => {
                 wrapped.hint("raise the limit with `ulimit -n`, or lower `--parallelism`")
             }
@@ -163,7 +174,7 @@ impl From<tokio::task::JoinError> for Error {
     }
 }
 
-/// An error and its sources on one line, without the repeats that wrappers add.
+/// Joins an error and its sources into one line, without the repeats that wrappers add.
 pub(crate) fn causes(error: &dyn std::error::Error) -> String {
     let mut text = error.to_string();
     for source in std::iter::successors(error.source(), |source| source.source()) {
@@ -180,7 +191,7 @@ pub(crate) fn causes(error: &dyn std::error::Error) -> String {
 pub(crate) struct Printable<'a>(pub(crate) &'a str);
 
 impl Printable<'_> {
-    /// Controls, and the marks that reorder text.
+    /// Whether `c` is shown escaped: it is a control character, or one of Unicode's marks that reorder text.
     pub(crate) fn escapes(c: char) -> bool {
         c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     }
