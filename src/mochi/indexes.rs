@@ -99,7 +99,7 @@ impl Provider for Arc<Indexes> {
     }
 
     /// A wrong guess costs a request, and a failure here surfaces only if the solver asks too.
-    fn foresee(&self, name: &Name, range: &VersionReq) {
+    fn prefetch(&self, name: &Name, range: &VersionReq) {
         if self.fixed.contains_key(name) || !self.foreseen.lock().insert((name.clone(), range.clone())) {
             return;
         }
@@ -108,13 +108,13 @@ impl Provider for Arc<Indexes> {
             let Ok(Versions { releases, .. }) = pending.await else { return };
             let usable = || {
                 releases.iter().rev().filter(|release| {
-                    range.matches(&release.version) && indexes.rules.objection(&name, release).is_none()
+                    range.matches(&release.version) && indexes.rules.rejection(&name, release).is_none()
                 })
             };
             let likely =
                 usable().find(|release| indexes.rules.is_locked(&name, &release.version)).or_else(|| usable().next());
             for (name, range) in likely.into_iter().flat_map(|release| &release.dependencies) {
-                indexes.foresee(name, range);
+                indexes.prefetch(name, range);
             }
         });
     }

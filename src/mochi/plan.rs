@@ -10,7 +10,7 @@ use crate::basics::text;
 use crate::ecosystem::Choice;
 use crate::error::{Code, Error, Result};
 use crate::plan::{self, Link, Package, Place, PlanBuilder, RelPath, Target};
-use crate::solver::Line;
+use crate::solver::ReleaseLine;
 
 pub(crate) fn add(
     builder: &mut PlanBuilder,
@@ -83,7 +83,7 @@ pub(crate) fn add(
 fn link_name(lock: &Lock, locked: &Locked) -> String {
     match lock.named(&locked.name).len() {
         1 => locked.name.to_string(),
-        _ => format!("{}@{}", locked.name, Line::of(&locked.version)),
+        _ => format!("{}@{}", locked.name, ReleaseLine::of(&locked.version)),
     }
 }
 

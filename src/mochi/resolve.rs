@@ -56,7 +56,7 @@ impl Resolver<'_> {
         let declared = graph::declare(self.workspace, &git, kept.as_ref(), &mut rules)?;
         let indexes = self.indexes(&declared, rules)?;
         for (name, range) in declared.fixed.values().flat_map(|fixed| &fixed.release.dependencies) {
-            indexes.foresee(name, range);
+            indexes.prefetch(name, range);
         }
         let members: Vec<_> = self.workspace.members().map(|local| local.package.name.clone()).collect();
         let solution = std::thread::scope(|scope| {
@@ -100,7 +100,7 @@ impl Resolver<'_> {
         let best = entries.iter().max_by_key(|entry| {
             (
                 !entry.yanked,
-                rules.objection(name, &super::indexes::release(entry)).is_none(),
+                rules.rejection(name, &super::indexes::release(entry)).is_none(),
                 entry.version.pre.is_empty(),
                 &entry.version,
             )

@@ -1,4 +1,10 @@
-//! Chooses versions with PubGrub. It does no I/O: a [`Provider`] supplies the releases.
+//! Chooses a version for each package with PubGrub. It does no I/O: a [`Provider`] supplies the releases.
+//!
+//! PubGrub picks one version of each [`Node`]. A name in `allow-multi-version` may have several versions, so it gets a
+//! node for each [`ReleaseLine`], and a dependency on it goes through a proxy node that picks the line.
+//!
+//! This file answers PubGrub's questions and reads its result. `range` turns version ranges into sets, `rules` says
+//! which releases must be rejected, `explain` words a failure, and `phases` traces the solver's loop.
 
 mod explain;
 mod phases;
@@ -23,40 +29,45 @@ pub(crate) use rules::{Capability, Rules, Target, lowest_admitted};
 
 pub(crate) const TIME_LIMIT: Duration = Duration::from_secs(60);
 
+/// What the solver knows about one version of a package.
 #[derive(Clone, Debug)]
 pub(crate) struct Release {
     pub(crate) version: Version,
     pub(crate) yanked: bool,
     pub(crate) yank_reason: Option<String>,
-    /// Sorted by name, each name once.
+    /// The dependencies, sorted by name, with each name once.
     pub(crate) dependencies: Vec<(Name, VersionReq)>,
+    /// The capabilities that the release requires.
     pub(crate) capabilities: Vec<Capability>,
+    /// The targets that the release supports. An empty list means all of them.
     pub(crate) targets: Vec<Target>,
+    /// The compiler versions that the release works with.
     pub(crate) compiler: Option<VersionReq>,
 }
 
+/// The solver's source of releases.
 pub(crate) trait Provider {
-    /// A package's releases, lowest first; empty if there is no such package. It may block.
+    /// Returns a package's releases, lowest first, or none if there is no such package. It may block.
     fn releases(&self, name: &Name) -> Result<Arc<[Release]>>;
 
-    /// Says that `releases` will soon be called for this name.
-    fn foresee(&self, _name: &Name, _range: &VersionReq) {}
+    /// Tells the provider that `releases` will soon be called for this name, so that it can start to fetch them.
+    fn prefetch(&self, _name: &Name, _range: &VersionReq) {}
 }
 
 /// Each chosen release, with the version chosen for each of its dependencies.
 pub(crate) type Solution = BTreeMap<(Name, Version), BTreeMap<Name, Version>>;
 
-/// Versions that may replace one another: a major, or a minor of 0.x.
+/// A series of versions that may replace one another: one major version, or one minor version of 0.x.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Line(u64, u64);
+pub(crate) struct ReleaseLine(u64, u64);
 
-impl Line {
+impl ReleaseLine {
     pub(crate) fn of(version: &Version) -> Self {
         Self(version.major, if version.major == 0 { version.minor } else { 0 })
     }
 }
 
-impl fmt::Display for Line {
+impl fmt::Display for ReleaseLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self(0, minor) => write!(f, "0.{minor}"),
@@ -65,25 +76,28 @@ impl fmt::Display for Line {
     }
 }
 
-/// What PubGrub picks one version of.
+/// Something that PubGrub picks one version of.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Node {
+    /// The workspace, which depends on each of its members.
     Root,
-    /// With a line if the name may have a version in each.
-    Package(Name, Option<Line>),
-    /// Which version a range on such a name means. It depends on that version in its line.
-    Choice(Name, VersionReq),
+    /// A package. If its name may have a version in each release line, each line is a node of its own.
+    Package(Name, Option<ReleaseLine>),
+    /// A range on a name that may have several versions. The version picked for this node is the one that the range
+    /// resolves to, and the node depends on exactly that version of the `Package` for its release line.
+    Proxy(Name, VersionReq),
 }
 
 impl fmt::Display for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Root => f.write_str("the workspace"),
-            Self::Package(name, _) | Self::Choice(name, _) => name.fmt(f),
+            Self::Package(name, _) | Self::Proxy(name, _) => name.fmt(f),
         }
     }
 }
 
+/// The adapter that answers PubGrub's questions from a provider and the rules.
 struct Solver<'a, P> {
     provider: &'a P,
     rules: &'a Rules,
@@ -92,7 +106,16 @@ struct Solver<'a, P> {
     phases: phases::Phases,
 }
 
-/// Solves for `members`, which the provider must know, each with one release.
+/// The versions of a package that lie in a range.
+struct Candidates {
+    /// The version to try next: the highest locked one, or else the highest. `None` if the range holds no version.
+    best: Option<Version>,
+    is_best_locked: bool,
+    count: usize,
+}
+
+/// Chooses versions for all that `members` need, and gives up after `limit`. The provider must know each member, with
+/// exactly one release.
 pub(crate) fn solve(provider: &impl Provider, rules: &Rules, members: &[Name], limit: Duration) -> Result<Solution> {
     let solver = Solver { provider, rules, members, deadline: Instant::now() + limit, phases: Default::default() };
     let chosen = pubgrub::resolve(&solver, Node::Root, Version::new(0, 0, 0)).map_err(|error| match error {
@@ -102,7 +125,7 @@ pub(crate) fn solve(provider: &impl Provider, rules: &Rules, members: &[Name], l
         | PubGrubError::ErrorInShouldCancel(source) => source,
     })?;
     let release_of = |node: &Node| match (node, chosen.get(node)) {
-        (Node::Package(name, _) | Node::Choice(name, _), Some(version)) => solver.release(name, version),
+        (Node::Package(name, _) | Node::Proxy(name, _), Some(version)) => solver.release(name, version),
         _ => Err(Error::other(format!("the solver chose no version of {node}"))),
     };
     let mut solution = Solution::new();
@@ -120,26 +143,33 @@ pub(crate) fn solve(provider: &impl Provider, rules: &Rules, members: &[Name], l
 }
 
 impl<P: Provider> Solver<'_, P> {
+    /// The node that a dependency on `name` with `range` leads to.
     fn node(&self, name: &Name, range: &VersionReq) -> Node {
-        match self.rules.multi_version.contains(name) && !self.members.contains(name) {
-            true => Node::Choice(name.clone(), range.clone()),
-            false => Node::Package(name.clone(), None),
+        if self.rules.multi_version.contains(name) && !self.members.contains(name) {
+            Node::Proxy(name.clone(), range.clone())
+        } else {
+            Node::Package(name.clone(), None)
         }
     }
 
+    /// Looks up one release. Returns all the package's releases, and the index of `version` among them.
     fn release(&self, name: &Name, version: &Version) -> Result<(Arc<[Release]>, usize)> {
         let releases = self.provider.releases(name)?;
         let index = releases.binary_search_by(|release| release.version.cmp_precedence(version));
-        Ok((releases, index.map_err(|_| Error::other(format!("`{name}` {version} vanished from the index")))?))
+        let index = index.map_err(|_| Error::other(format!("`{name}` {version} vanished from the index")))?;
+        Ok((releases, index))
     }
 
-    /// The version to try next, whether it is a locked one, and how many there are.
-    fn candidates(&self, name: &Name, range: &Range) -> Result<(Option<Version>, bool, usize)> {
+    fn candidates(&self, name: &Name, range: &Range) -> Result<Candidates> {
         let releases = self.provider.releases(name)?;
         let in_range =
             || releases.iter().rev().map(|release| &release.version).filter(|version| range.contains(version));
         let locked = self.rules.locked.get(name).and_then(|locked| in_range().find(|version| locked.contains(version)));
-        Ok((locked.or_else(|| in_range().next()).map(without_build), locked.is_some(), in_range().count()))
+        Ok(Candidates {
+            best: locked.or_else(|| in_range().next()).map(without_build),
+            is_best_locked: locked.is_some(),
+            count: in_range().count(),
+        })
     }
 }
 
@@ -147,18 +177,20 @@ impl<P: Provider> DependencyProvider for Solver<'_, P> {
     type P = Node;
     type V = Version;
     type VS = Range;
-    type M = rules::Objection;
+    type M = rules::Rejection;
     type Err = Error;
     type Priority = (bool, u32, Reverse<usize>);
 
-    /// Locked packages go first, so that new ones fit around them. Then those that keep causing
-    /// conflicts, then those with fewest choices. Nothing here depends on what has arrived yet.
+    /// Locked packages and those with a single candidate go first, so that new ones fit around them. Next come the
+    /// packages that keep causing conflicts, then those with the fewest candidates. The order does not depend on which
+    /// index files have arrived so far.
     fn prioritize(&self, node: &Node, range: &Range, statistics: &PackageResolutionStatistics) -> Self::Priority {
-        if let Node::Package(name, _) | Node::Choice(name, _) = node
-            && let Ok((_, is_locked, count @ 1..)) = self.candidates(name, range)
+        if let Node::Package(name, _) | Node::Proxy(name, _) = node
+            && let Ok(Candidates { is_best_locked, count: count @ 1.., .. }) = self.candidates(name, range)
         {
-            return (is_locked || count == 1, statistics.conflict_count(), Reverse(count));
+            return (is_best_locked || count == 1, statistics.conflict_count(), Reverse(count));
         }
+        // The root, and a package with no candidate or an unreadable index, go before all others.
         (true, u32::MAX, Reverse(0))
     }
 
@@ -166,28 +198,27 @@ impl<P: Provider> DependencyProvider for Solver<'_, P> {
         let _span = self.phases.decide(node);
         match node {
             Node::Root => Ok(Some(Version::new(0, 0, 0))),
-            Node::Package(name, _) | Node::Choice(name, _) => Ok(self.candidates(name, range)?.0),
+            Node::Package(name, _) | Node::Proxy(name, _) => Ok(self.candidates(name, range)?.best),
         }
     }
 
     fn get_dependencies(&self, node: &Node, version: &Version) -> Result<Dependencies<Node, Range, Self::M>> {
         let needs = match node {
             Node::Root => self.members.iter().map(|name| (Node::Package(name.clone(), None), Range::full())).collect(),
-            Node::Choice(name, _) => {
-                [(Node::Package(name.clone(), Some(Line::of(version))), Range::singleton(version.clone()))]
-                    .into_iter()
-                    .collect()
+            Node::Proxy(name, _) => {
+                let package = Node::Package(name.clone(), Some(ReleaseLine::of(version)));
+                [(package, Range::singleton(version.clone()))].into_iter().collect()
             }
             Node::Package(name, _) => {
                 let (releases, index) = self.release(name, version)?;
-                if let Some(objection) = self.rules.objection(name, &releases[index]) {
-                    return Ok(Dependencies::Unavailable(objection));
+                if let Some(rejection) = self.rules.rejection(name, &releases[index]) {
+                    return Ok(Dependencies::Unavailable(rejection));
                 }
-                let need = |(name, range): &(Name, VersionReq)| {
-                    self.provider.foresee(name, range);
-                    (self.node(name, range), Range::from(range))
-                };
-                releases[index].dependencies.iter().map(need).collect()
+                let dependencies = &releases[index].dependencies;
+                for (name, range) in dependencies {
+                    self.provider.prefetch(name, range);
+                }
+                dependencies.iter().map(|(name, range)| (self.node(name, range), Range::from(range))).collect()
             }
         };
         Ok(Dependencies::Available(needs))

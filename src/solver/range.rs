@@ -1,12 +1,14 @@
-//! Cargo's ranges as sets that PubGrub can intersect.
+//! Turns version ranges, with the meaning that Cargo gives them, into sets that PubGrub can intersect and negate.
 
 use std::fmt;
 
 use pubgrub::{Ranges, VersionSet};
 use semver::{BuildMetadata, Comparator, Op, Prerelease, Version, VersionReq};
 
-/// Pre-releases are kept apart because `^1` holds 1.1.0 and 1.3.0 but not 1.2.0-rc.1, which one
-/// set of intervals cannot say. Versions here carry no build metadata.
+/// A set of versions, none of which carries build metadata.
+///
+/// Pre-releases are kept apart because `^1` holds 1.1.0 and 1.3.0 but not 1.2.0-rc.1, which one set of intervals cannot
+/// express.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Range {
     releases: Ranges<Version>,
@@ -20,9 +22,12 @@ pub(super) fn without_build(version: &Version) -> Version {
 impl From<&VersionReq> for Range {
     fn from(request: &VersionReq) -> Self {
         let comparators = &request.comparators;
-        let releases = comparators.iter().fold(Ranges::full(), |all, one| all.intersection(&releases(one)));
-        let named = comparators.iter().filter(|comparator| !comparator.pre.is_empty());
-        let prereleases = named.fold(Ranges::empty(), |any, one| any.union(&prereleases_of(&lowest(one), comparators)));
+        let releases =
+            comparators.iter().fold(Ranges::full(), |all, comparator| all.intersection(&releases_matching(comparator)));
+        // A range admits the pre-releases of a version only if one of its comparators names such a pre-release.
+        let with_prerelease = comparators.iter().filter(|comparator| !comparator.pre.is_empty());
+        let prereleases = with_prerelease
+            .fold(Ranges::empty(), |any, comparator| any.union(&prereleases_of(&lowest(comparator), comparators)));
         Self { releases, prereleases }
     }
 }
@@ -32,9 +37,10 @@ pub(crate) fn lowest(comparator: &Comparator) -> Version {
     Version::new(comparator.major, comparator.minor.unwrap_or(0), comparator.patch.unwrap_or(0))
 }
 
-fn releases(comparator: &Comparator) -> Ranges<Version> {
+/// The versions that satisfy a comparator. The result is valid only for versions that are not pre-releases.
+fn releases_matching(comparator: &Comparator) -> Ranges<Version> {
     let low = lowest(comparator);
-    // What lies past every version that shares the first `parts` numbers.
+    // The versions above all those that share their first `parts` numbers with `low`.
     let past = |parts| {
         let next = match parts {
             1 => low.major.checked_add(1).map(|major| Version::new(major, 0, 0)),
@@ -43,31 +49,34 @@ fn releases(comparator: &Comparator) -> Ranges<Version> {
         };
         next.map_or_else(Ranges::empty, Ranges::higher_than)
     };
-    let given = 1 + usize::from(comparator.minor.is_some()) + usize::from(comparator.patch.is_some());
+    let given_parts = 1 + usize::from(comparator.minor.is_some()) + usize::from(comparator.patch.is_some());
     let from_low = Ranges::higher_than(low.clone());
+    // The versions from `low` up that share their first `parts` numbers with it.
     let sharing = |parts| from_low.intersection(&past(parts).complement());
     let is_pre = !comparator.pre.is_empty();
     match comparator.op {
         Op::Exact if is_pre => Ranges::empty(),
         Op::Greater if is_pre => from_low,
         Op::LessEq if is_pre => from_low.complement(),
-        Op::Exact | Op::Wildcard => sharing(given),
-        Op::Greater => past(given),
+        Op::Exact | Op::Wildcard => sharing(given_parts),
+        Op::Greater => past(given_parts),
         Op::GreaterEq => from_low,
         Op::Less => from_low.complement(),
-        Op::LessEq => past(given).complement(),
-        Op::Tilde => sharing(given.min(2)),
+        Op::LessEq => past(given_parts).complement(),
+        Op::Tilde => sharing(given_parts.min(2)),
         Op::Caret if low.major > 0 => sharing(1),
         Op::Caret if low.minor > 0 => sharing(2),
-        Op::Caret => sharing(given),
+        Op::Caret => sharing(given_parts),
         _ => Ranges::empty(),
     }
 }
 
 /// The pre-releases of `release` that satisfy every comparator.
 fn prereleases_of(release: &Version, comparators: &[Comparator]) -> Ranges<Version> {
-    let with = |pre: Prerelease| Version { pre, ..release.clone() };
-    let first = with(Prerelease::new("0").unwrap_or_default());
+    let with_pre = |pre: Prerelease| Version { pre, ..release.clone() };
+    // `-0` is the lowest pre-release that a version can have.
+    let first = with_pre(Prerelease::new("0").unwrap_or_default());
+    // semver matches a pre-release only if some comparator names one of the same version. This comparator does.
     let opt_in = Comparator {
         op: Op::GreaterEq,
         major: first.major,
@@ -77,11 +86,11 @@ fn prereleases_of(release: &Version, comparators: &[Comparator]) -> Ranges<Versi
     };
     comparators.iter().fold(Ranges::between(first.clone(), release.clone()), |all, comparator| {
         if comparator.pre.is_empty() || lowest(comparator) != *release {
-            // It treats all of them alike, so one can stand for the rest.
+            // This comparator treats all pre-releases of `release` alike, so the first can stand for the rest.
             let admits = VersionReq { comparators: vec![comparator.clone(), opt_in.clone()] }.matches(&first);
             return if admits { all } else { Ranges::empty() };
         }
-        let bound = with(comparator.pre.clone());
+        let bound = with_pre(comparator.pre.clone());
         all.intersection(&match comparator.op {
             Op::Exact => Ranges::singleton(bound),
             Op::Greater => Ranges::strictly_higher_than(bound),
@@ -100,9 +109,10 @@ impl VersionSet for Range {
     }
 
     fn singleton(version: Version) -> Self {
-        match version.pre.is_empty() {
-            true => Self { releases: Ranges::singleton(version), prereleases: Ranges::empty() },
-            false => Self { releases: Ranges::empty(), prereleases: Ranges::singleton(version) },
+        if version.pre.is_empty() {
+            Self { releases: Ranges::singleton(version), prereleases: Ranges::empty() }
+        } else {
+            Self { releases: Ranges::empty(), prereleases: Ranges::singleton(version) }
         }
     }
 

@@ -1,4 +1,5 @@
-//! Why a version may be passed over.
+//! The rules by which the solver rejects a release that is in range: it is yanked, it requires a capability that it is
+//! not given, or it does not support the project's targets or compiler.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -9,14 +10,15 @@ use serde::{Deserialize, Serialize};
 use super::Release;
 use crate::basics::name::Name;
 
-macro_rules! word {
+/// Defines a string newtype with a list of known values.
+macro_rules! keyword_type {
     ($(#[$doc:meta])* $name:ident, $known:expr) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
         pub(crate) struct $name(pub(crate) String);
 
         impl $name {
-            /// What a manifest may name. An index may know of newer ones.
+            /// The values that a manifest may name. An index may hold newer ones, so the type takes any string.
             pub(crate) const KNOWN: &[&str] = &$known;
         }
 
@@ -28,43 +30,50 @@ macro_rules! word {
     };
 }
 
-word!(
+keyword_type!(
     /// Something that a package's code may do.
     Capability,
     ["fs.read", "fs.write", "net.dial", "net.listen", "env", "ffi", "clock", "random", "proc.spawn"]
 );
-word!(
-    /// What the compiler can emit.
+keyword_type!(
+    /// A language or platform that the compiler can emit code for.
     Target,
     ["c", "beam", "jvm", "dotnet", "swift", "kotlin", "python", "typescript", "rust", "vm3"]
 );
 
+/// The capabilities that one dependency grants to a package. If the package may have several versions, the ceiling
+/// applies only to those in the dependency's range.
 type Ceiling = (Option<VersionReq>, BTreeSet<Capability>);
 
+/// The constraints on a solve, apart from the dependencies' ranges.
 #[derive(Default)]
 pub(crate) struct Rules {
-    /// Tried first, and allowed even if yanked.
+    /// The locked versions, which are tried first and are allowed even if yanked.
     pub(crate) locked: BTreeMap<Name, BTreeSet<Version>>,
+    /// The names that may have a version in each release line.
     pub(crate) multi_version: BTreeSet<Name>,
-    /// The root's ceiling for the whole graph.
+    /// The root's ceiling on capabilities, for the whole graph. `None` sets no limit.
     pub(crate) allowed: Option<BTreeSet<Capability>>,
-    /// The ceilings that single dependencies set, on a range if the name may have several versions.
+    /// For each package, the ceilings that the dependencies on it set.
     pub(crate) ceilings: BTreeMap<Name, Vec<Ceiling>>,
+    /// The targets that every release must support.
     pub(crate) targets: BTreeSet<Target>,
+    /// The version of the compiler in use, if it is known.
     pub(crate) compiler: Option<Version>,
 }
 
+/// Why the solver may not choose a release.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Objection {
-    /// Outside the root's `allowed`.
+pub(crate) enum Rejection {
+    /// The release requires a capability that the root's `allowed` leaves out.
     Forbidden(Capability),
-    /// Outside the dependency's `capabilities`.
+    /// The release requires a capability that a dependency's `capabilities` leave out.
     NotGranted(Capability),
+    /// The release does not support this target.
     Target(Target),
-    Compiler {
-        needed: String,
-        used: Version,
-    },
+    /// The release's compiler range excludes the compiler in use.
+    Compiler { needed: String, used: Version },
+    /// The release is yanked, with the publisher's reason if one was given.
     Yanked(Option<String>),
 }
 
@@ -73,8 +82,9 @@ impl Rules {
         self.locked.get(name).is_some_and(|versions| versions.contains(version))
     }
 
-    pub(crate) fn objection(&self, name: &Name, release: &Release) -> Option<Objection> {
-        let outside = |ceiling: &BTreeSet<Capability>| {
+    /// Checks a release against the rules. Returns the first reason to reject it, or `None` if it may be chosen.
+    pub(crate) fn rejection(&self, name: &Name, release: &Release) -> Option<Rejection> {
+        let first_outside = |ceiling: &BTreeSet<Capability>| {
             release.capabilities.iter().find(|needed| !ceiling.contains(needed)).cloned()
         };
         let mut ceilings = self
@@ -84,25 +94,26 @@ impl Rules {
             .flatten()
             .filter(|(range, _)| range.as_ref().is_none_or(|range| range.matches(&release.version)));
         if release.yanked && !self.is_locked(name, &release.version) {
-            return Some(Objection::Yanked(release.yank_reason.clone()));
+            return Some(Rejection::Yanked(release.yank_reason.clone()));
         }
-        if let Some(capability) = self.allowed.as_ref().and_then(outside) {
-            return Some(Objection::Forbidden(capability));
+        if let Some(capability) = self.allowed.as_ref().and_then(first_outside) {
+            return Some(Rejection::Forbidden(capability));
         }
-        if let Some(capability) = ceilings.find_map(|(_, ceiling)| outside(ceiling)) {
-            return Some(Objection::NotGranted(capability));
+        if let Some(capability) = ceilings.find_map(|(_, ceiling)| first_outside(ceiling)) {
+            return Some(Rejection::NotGranted(capability));
         }
-        if let Some(target) =
-            self.targets.iter().find(|target| !release.targets.is_empty() && !release.targets.contains(target))
+        // A release that lists no targets supports them all.
+        if !release.targets.is_empty()
+            && let Some(target) = self.targets.iter().find(|target| !release.targets.contains(target))
         {
-            return Some(Objection::Target(target.clone()));
+            return Some(Rejection::Target(target.clone()));
         }
         let (needed, used) = release.compiler.as_ref().zip(self.compiler.as_ref())?;
-        (!needed.matches(used)).then(|| Objection::Compiler { needed: needed.to_string(), used: used.clone() })
+        (!needed.matches(used)).then(|| Rejection::Compiler { needed: needed.to_string(), used: used.clone() })
     }
 }
 
-impl fmt::Display for Objection {
+impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Forbidden(capability) => write!(f, "requires `{capability}`, which `allowed` leaves out"),
@@ -117,8 +128,9 @@ impl fmt::Display for Objection {
     }
 }
 
-/// The lowest release that a range admits.
+/// The lowest version in a range that is not a pre-release, or `None` if the range holds no such version.
 pub(crate) fn lowest_admitted(range: &VersionReq) -> Option<Version> {
+    // The lowest release is 0.0.0, a version that a comparator names, or the next patch, minor or major after one.
     let near = |comparator| {
         let Version { major, minor, patch, .. } = super::range::lowest(comparator);
         let next = |number: u64| number.saturating_add(1);

@@ -16,7 +16,8 @@ fn name(index: usize) -> Name {
     format!("p{index}").parse().unwrap()
 }
 
-/// `p0` is the root. Edges may form cycles, and may lead to `p5`, which does not exist.
+/// Generates a graph and its rules. `p0` is the root. Edges may form cycles, and may lead to `p5`, which does not
+/// exist.
 fn random_case(seed: u64) -> (Graph, Rules) {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut graph = BTreeMap::new();
@@ -33,8 +34,8 @@ fn random_case(seed: u64) -> (Graph, Rules) {
                     dependencies.push((name(other), range.parse().unwrap()));
                 }
             }
-            let capabilities =
-                (index > 0 && random.u8(..12) == 0).then(|| Capability("ffi".into())).into_iter().collect();
+            let needs_ffi = index > 0 && random.u8(..12) == 0;
+            let capabilities = if needs_ffi { vec![Capability("ffi".into())] } else { Vec::new() };
             let yanked = index > 0 && random.u8(..12) == 0;
             releases.push(Release {
                 version: version.parse().unwrap(),
@@ -49,11 +50,14 @@ fn random_case(seed: u64) -> (Graph, Rules) {
         graph.insert(name(index), releases.into());
     }
     let mut rules = Rules { allowed: Some(BTreeSet::new()), ..Rules::default() };
-    rules.multi_version.extend(random.bool().then(|| name(4)));
+    if random.bool() {
+        rules.multi_version.insert(name(4));
+    }
     rules.locked.insert(name(random.usize(1..5)), ["1.0.0".parse().unwrap()].into());
     (Graph(graph), rules)
 }
 
+/// Whether every picked release is usable, has its dependencies met, and has no other version competing with it.
 fn is_valid(picked: &[(&Name, &Release)], rules: &Rules) -> bool {
     picked.iter().all(|&(name, release)| {
         let is_rival = |&&(other, theirs): &&(&Name, &Release)| {
@@ -68,10 +72,15 @@ fn is_valid(picked: &[(&Name, &Release)], rules: &Rules) -> bool {
     })
 }
 
-/// Tries every subset of `rest` that has at most one version in each major.
-fn exists<'a>(picked: &mut Vec<(&'a Name, &'a Release)>, rest: &[(&'a Name, &'a Release)], rules: &Rules) -> bool {
+/// Whether some subset of `rest` makes `picked` valid. It tries every subset with at most one version of each name, or
+/// one in each major for a name that may have several.
+fn solution_exists<'a>(
+    picked: &mut Vec<(&'a Name, &'a Release)>,
+    rest: &[(&'a Name, &'a Release)],
+    rules: &Rules,
+) -> bool {
     let Some((&(name, release), rest)) = rest.split_first() else { return is_valid(picked, rules) };
-    if exists(picked, rest, rules) {
+    if solution_exists(picked, rest, rules) {
         return true;
     }
     if picked.iter().any(|(other, theirs)| {
@@ -80,7 +89,7 @@ fn exists<'a>(picked: &mut Vec<(&'a Name, &'a Release)>, rest: &[(&'a Name, &'a 
         return false;
     }
     picked.push((name, release));
-    let found = exists(picked, rest, rules);
+    let found = solution_exists(picked, rest, rules);
     picked.pop();
     found
 }
@@ -93,11 +102,13 @@ fn finds_a_solution_exactly_when_one_exists() {
         let all: Vec<_> =
             graph.0.iter().flat_map(|(name, releases)| releases.iter().map(move |release| (name, release))).collect();
         let result = solve(&graph, &rules, &[name(0)], TIME_LIMIT);
-        assert_eq!(result.is_ok(), exists(&mut vec![all[0]], &all[1..], &rules), "seed {seed}");
-        let Ok(solution) =
-            result.inspect_err(|error| assert!(error.to_string().contains("`p0` needs"), "seed {seed}: {error}"))
-        else {
-            continue;
+        assert_eq!(result.is_ok(), solution_exists(&mut vec![all[0]], &all[1..], &rules), "seed {seed}");
+        let solution = match result {
+            Ok(solution) => solution,
+            Err(error) => {
+                assert!(error.to_string().contains("`p0` needs"), "seed {seed}: {error}");
+                continue;
+            }
         };
         solved += 1;
         let picked: Vec<_> = all
