@@ -175,7 +175,8 @@ fn active<'a>(features: &Features<'a>, manifest: &'a Manifest, source: &Source) 
         return manifest.dependencies.iter().chain(&manifest.dev_dependencies).collect();
     }
     let asked = manifest.package.as_ref().and_then(|package| features.get(package.name.as_str()));
-    let enabled = manifest.enabled(asked.into_iter().flatten().copied().chain(asked.is_none().then_some("default")));
+    let enabled =
+        manifest.enabled_dependencies(asked.into_iter().flatten().copied().chain(asked.is_none().then_some("default")));
     manifest
         .dependencies
         .iter()

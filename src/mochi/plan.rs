@@ -118,7 +118,7 @@ fn choose(workspace: &Workspace, lock: &Lock, choice: &Choice) -> Result<BTreeSe
     for (member, features) in
         features(workspace, choice)?.into_iter().map(|(name, features)| (&workspace.locals[name], features))
     {
-        let enabled = member.manifest.enabled(features);
+        let enabled = member.manifest.enabled_dependencies(features);
         let is_on = |name: &Name| !choice.omit_optional && enabled.contains(name.as_str());
         let normal =
             member.manifest.dependencies.iter().filter(|(name, dependency)| !dependency.optional || is_on(name));
@@ -185,7 +185,7 @@ fn features<'a>(workspace: &'a Workspace, choice: &'a Choice) -> Result<BTreeMap
         requests.extend(manifest.features.get(word).into_iter().flatten().map(|implied| (name, implied.as_str())));
         requests.extend(
             manifest
-                .dependency_in(word)
+                .dependency_named_by(word)
                 .and_then(|other| Some((other, word.strip_prefix(other.as_str())?.strip_prefix('/')?))),
         );
     }

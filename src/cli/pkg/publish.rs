@@ -86,7 +86,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
 
 /// The index has no features, so optional dependencies stay out of it.
 fn dependencies(member: &Local) -> Result<BTreeMap<Name, VersionReq>> {
-    let by_default = member.manifest.enabled(["default"]);
+    let by_default = member.manifest.enabled_dependencies(["default"]);
     let mut ranges = BTreeMap::new();
     for (name, dependency) in &member.manifest.dependencies {
         if dependency.optional {

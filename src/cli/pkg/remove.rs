@@ -38,7 +38,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
             }
             if was_normal {
                 editor.remove_from_features(|word| {
-                    !manifest.features.contains_key(word) && manifest.dependency_in(word) == Some(name)
+                    !manifest.features.contains_key(word) && manifest.dependency_named_by(word) == Some(name)
                 });
             }
         }

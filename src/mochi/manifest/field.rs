@@ -1,4 +1,4 @@
-//! Reads typed values out of TOML, with errors that point at them.
+//! Reads typed values out of a manifest's TOML, with errors that point at the line and column of the value.
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -10,21 +10,24 @@ use super::Location;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
-/// Each warning costs a scan for its line, and nobody reads more than this.
-const MOST_WARNINGS: usize = 20;
+/// The limit on warnings for one manifest. Each costs a scan for its line, and nobody reads more than this many.
+const MAX_WARNINGS: usize = 20;
 
+/// The manifest that is being parsed, and the warnings about it so far.
 pub(super) struct File {
+    /// The manifest's path and its text.
     pub(super) source: Arc<(PathBuf, String)>,
     pub(super) warnings: RefCell<Vec<String>>,
 }
 
 impl File {
+    /// The location at which `span` starts, or the start of the file if there is no span.
     pub(super) fn at(&self, span: Option<std::ops::Range<usize>>) -> Location {
         Location { file: self.source.clone(), offset: span.map_or(0, |span| span.start) }
     }
 }
 
-/// A key and its value.
+/// A key and its value, each with its location.
 pub(super) struct Field<'a> {
     file: &'a File,
     pub(super) key: &'a str,
@@ -33,6 +36,7 @@ pub(super) struct Field<'a> {
     item: &'a Item,
 }
 
+/// A table of the manifest. Its getters fail on a value of the wrong type, and not on a key that is absent.
 pub(super) struct Table<'a> {
     pub(super) file: &'a File,
     pub(super) name: &'a str,
@@ -40,7 +44,7 @@ pub(super) struct Table<'a> {
     pub(super) table: &'a dyn TableLike,
 }
 
-/// "did you mean", or else all that is known.
+/// Words a hint for an unknown word: the nearest known word if one is close, or else the list of them all.
 pub(super) fn suggest(word: &str, known: &[&str]) -> String {
     match text::nearest(word, known.iter().copied()) {
         Some(nearest) => format!("did you mean `{nearest}`?"),
@@ -72,7 +76,7 @@ impl<'a> Table<'a> {
         self.get(key).map(|field| field.item.as_bool().ok_or_else(|| field.expected("true or false"))).transpose()
     }
 
-    /// Empty if the key is absent.
+    /// Reads a list of strings, each with its location. The list is empty if the key is absent.
     pub(super) fn strings(&self, key: &str) -> Result<Vec<(String, Location)>> {
         self.get(key).map_or(Ok(Vec::new()), |field| field.strings())
     }
@@ -83,7 +87,7 @@ impl<'a> Table<'a> {
 
     pub(super) fn warn_of_unknown_keys(&self, known: &[&str]) {
         let mut warnings = self.file.warnings.borrow_mut();
-        let room = MOST_WARNINGS.saturating_sub(warnings.len());
+        let room = MAX_WARNINGS.saturating_sub(warnings.len());
         for field in self.fields().filter(|field| !known.contains(&field.key)).take(room) {
             warnings.push(format!(
                 "{}: `{}` is not a key of `{}`; {}",
@@ -97,6 +101,7 @@ impl<'a> Table<'a> {
 }
 
 impl<'a> Field<'a> {
+    /// The error for a value of the wrong type. `what` describes the right one.
     fn expected(&self, what: &str) -> Error {
         self.at
             .error(Code::ManifestSyntax, format!("`{}` has a value of type {}", self.key, self.item.type_name()))
@@ -121,6 +126,7 @@ impl<'a> Field<'a> {
         self.item.as_table_like().map(|table| self.wrap(table)).ok_or_else(|| self.expected("a table"))
     }
 
+    /// Reads a list of tables, written either under `[[headers]]` or as an array of inline tables.
     pub(super) fn tables(&self) -> Result<Vec<Table<'a>>> {
         let tables = match self.item {
             Item::ArrayOfTables(tables) => Some(tables.iter().map(|table| self.wrap(table)).collect()),

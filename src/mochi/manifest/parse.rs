@@ -1,4 +1,6 @@
-//! From a manifest's text to its meaning.
+//! Parses and checks a manifest's text.
+//!
+//! An unknown key is an error at the top level, and a warning inside a table.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -58,6 +60,7 @@ const DEPENDENCY_KEYS: &[&str] = &[
 const EDITIONS: &[&str] = &["2026"];
 
 impl Manifest {
+    /// Parses `source`, the text of the manifest at `path`.
     pub(crate) fn parse(path: &Path, source: String) -> Result<Self> {
         let file = File { source: Arc::new((path.to_owned(), source)), warnings: Default::default() };
         let source = file.source.1.as_str();
@@ -65,19 +68,20 @@ impl Manifest {
             Some(line) => Error::new(Code::ManifestSyntax, "the manifest has merge-conflict markers")
                 .detail(format_args!("at {}:{line}", path.display()))
                 .hint("finish the merge, keeping the lines that you want"),
-            None => file
-                .at(error.span())
-                .error(Code::ManifestSyntax, {
-                    let cause = text::unseen_cause(source, error.span().unwrap_or_default().start);
-                    format!("the manifest is not valid TOML: {}", cause.map_or(error.message().trim(), |it| it.1))
-                })
-                .hint("correct the syntax there"),
+            None => {
+                let cause = text::unseen_cause(source, error.span().unwrap_or_default().start);
+                let why = cause.map_or(error.message().trim(), |(_, why)| why);
+                file.at(error.span())
+                    .error(Code::ManifestSyntax, format!("the manifest is not valid TOML: {why}"))
+                    .hint("correct the syntax there")
+            }
         })?;
         let top = Table { file: &file, name: "", at: file.at(None), table: document.as_table() };
         if let Some(field) = top.fields().find(|field| !TOP_KEYS.contains(&field.key)) {
-            let hint = match PACKAGE_KEYS.contains(&field.key) {
-                true => "move it under [package]".into(),
-                false => suggest(field.key, TOP_KEYS),
+            let hint = if PACKAGE_KEYS.contains(&field.key) {
+                "move it under [package]".into()
+            } else {
+                suggest(field.key, TOP_KEYS)
             };
             return Err(field
                 .key_at
@@ -92,6 +96,7 @@ impl Manifest {
             workspace: top.table("workspace")?.map(|table| workspace(&table)).transpose()?,
             ..Self::default()
         };
+        // Only a workspace's root with no dependencies of its own may do without [package].
         if manifest.workspace.is_none() || !manifest.dependencies.is_empty() || !manifest.dev_dependencies.is_empty() {
             manifest.package()?;
         }
@@ -99,6 +104,7 @@ impl Manifest {
             table.warn_of_unknown_keys(&["required", "optional", "allowed"]);
             manifest.required = capabilities(&table, "required")?.unwrap_or_default();
             manifest.allowed = capabilities(&table, "allowed")?;
+            // The optional capabilities are checked, but nothing depends on them.
             capabilities(&table, "optional")?;
         }
         if let Some(table) = top.table("targets")? {
@@ -116,8 +122,11 @@ impl Manifest {
 
     fn read_registries(&mut self, table: &Table<'_>) -> Result<()> {
         table.warn_of_unknown_keys(&["default", "alternate"]);
-        self.registries.extend(table.string("default")?.map(|url| (None, url.to_owned())));
-        for table in table.get("alternate").map(|field| field.tables()).transpose()?.unwrap_or_default() {
+        if let Some(url) = table.string("default")? {
+            self.registries.insert(None, url.to_owned());
+        }
+        let Some(alternates) = table.get("alternate") else { return Ok(()) };
+        for table in alternates.tables()? {
             table.warn_of_unknown_keys(&["name", "url"]);
             let (name, url) = table.string("name")?.zip(table.string("url")?).ok_or_else(|| {
                 table
@@ -130,11 +139,12 @@ impl Manifest {
         Ok(())
     }
 
+    /// Reads `[features]`. Each entry must name a feature or a dependency, so the dependencies must have been read.
     fn read_features(&mut self, table: &Table<'_>) -> Result<()> {
         for field in table.fields() {
             let words = field.strings()?;
             if let Some((word, at)) =
-                words.iter().find(|(word, _)| table.get(word).is_none() && self.dependency_in(word).is_none())
+                words.iter().find(|(word, _)| table.get(word).is_none() && self.dependency_named_by(word).is_none())
             {
                 let known: Vec<_> =
                     table.fields().map(|field| field.key).chain(self.dependencies.keys().map(Name::as_str)).collect();
@@ -166,14 +176,7 @@ fn package(table: &Table<'_>) -> Result<PackageInfo> {
         at.error(Code::ManifestIdentity, format!("`{text}` is not a version: {error}"))
             .hint("write three numbers, such as \"0.1.0\"")
     })?;
-    let edition =
-        table.get("edition").map(|field| match field.string().map_err(|error| error.code(Code::ManifestEdition))? {
-            edition if EDITIONS.contains(&edition) => Ok(edition.to_owned()),
-            edition => Err(field
-                .at
-                .error(Code::ManifestEdition, format!("there is no edition `{edition}`"))
-                .hint(suggest(edition, EDITIONS))),
-        });
+    let edition = table.get("edition").map(|field| edition(&field));
     let compiler = match table.get("mochi") {
         Some(field) => Some(range(&field, "")?),
         None => table.get("min-mochi-version").map(|field| range(&field, ">=")).transpose()?,
@@ -188,6 +191,15 @@ fn package(table: &Table<'_>) -> Result<PackageInfo> {
         include: patterns("include")?,
         exclude: patterns("exclude")?,
     })
+}
+
+fn edition(field: &Field<'_>) -> Result<String> {
+    let edition = field.string().map_err(|error| error.code(Code::ManifestEdition))?;
+    if !EDITIONS.contains(&edition) {
+        let error = field.at.error(Code::ManifestEdition, format!("there is no edition `{edition}`"));
+        return Err(error.hint(suggest(edition, EDITIONS)));
+    }
+    Ok(edition.to_owned())
 }
 
 fn workspace(table: &Table<'_>) -> Result<WorkspaceInfo> {
@@ -208,6 +220,7 @@ fn name(text: &str, at: &Location) -> Result<Name> {
     text.parse().map_err(|rule| at.error(Code::ManifestIdentity, format!("`{text}` is not a package name")).hint(rule))
 }
 
+/// Parses a field as a version range, with `operator` put in front of its text.
 fn range(field: &Field<'_>, operator: &str) -> Result<VersionReq> {
     let text = field.string().map_err(|error| error.code(Code::ManifestRange))?;
     format!("{operator}{text}").parse().map_err(|error| {
@@ -223,6 +236,7 @@ fn dependencies(parent: &Table<'_>, key: &str) -> Result<Dependencies> {
     table.fields().map(|field| Ok((name(field.key, &field.key_at)?, dependency(&field)?))).collect()
 }
 
+/// Parses a dependency, which is either a range or a table.
 fn dependency(field: &Field<'_>) -> Result<Dependency> {
     let plain = Dependency {
         origin: Origin::Registry(None),
@@ -248,10 +262,11 @@ fn dependency(field: &Field<'_>) -> Result<Dependency> {
     .into_iter()
     .flatten();
     let git = owned("git")?.map(|url| Origin::Git { url, reference: references.next().unwrap_or(GitReference::Head) });
-    let inherited = table.flag("workspace")?.filter(|&is_set| is_set).map(|_| Origin::Inherited);
-    let registry = owned("registry")?.map(|name| Origin::Registry(Some(name).filter(|name| name != "default")));
+    let inherited = (table.flag("workspace")? == Some(true)).then_some(Origin::Inherited);
+    let registry = owned("registry")?.map(|name| Origin::Registry((name != "default").then_some(name)));
     let mut origins = [git, owned("path")?.map(Origin::Path), inherited, registry].into_iter().flatten();
     let origin = origins.next().unwrap_or(Origin::Registry(None));
+    // What is left over is a second origin, a second reference, or a reference without `git`.
     if origins.next().is_some() || references.next().is_some() || (origin == Origin::Inherited && range.is_some()) {
         return Err(field
             .key_at
@@ -262,9 +277,10 @@ fn dependency(field: &Field<'_>) -> Result<Dependency> {
     }
     if range.is_none() && matches!(origin, Origin::Registry(_)) {
         let unknown = table.fields().find(|field| !DEPENDENCY_KEYS.contains(&field.key));
-        let hint = unknown.map_or("add `version`, `path`, `git` or `workspace = true`".into(), |field| {
-            format!("`{}` is not a key; {}", field.key, suggest(field.key, DEPENDENCY_KEYS))
-        });
+        let hint = match unknown {
+            Some(field) => format!("`{}` is not a key; {}", field.key, suggest(field.key, DEPENDENCY_KEYS)),
+            None => "add `version`, `path`, `git` or `workspace = true`".into(),
+        };
         return Err(field
             .key_at
             .error(Code::ManifestRange, format!("`{}` has no version range", field.key))
@@ -281,18 +297,22 @@ fn dependency(field: &Field<'_>) -> Result<Dependency> {
     })
 }
 
-fn known((word, at): (String, Location), words: &[&str], code: Code, what: &str) -> Result<String> {
-    match words.contains(&word.as_str()) {
-        true => Ok(word),
-        false => Err(at.error(code, format!("`{word}` is not a {what}")).hint(suggest(&word, words))),
+/// Returns the word if it is among `known`, and otherwise fails with `code`. `what` is the kind of word, for the
+/// message.
+fn require_known((word, at): (String, Location), known: &[&str], code: Code, what: &str) -> Result<String> {
+    if !known.contains(&word.as_str()) {
+        return Err(at.error(code, format!("`{word}` is not a {what}")).hint(suggest(&word, known)));
     }
+    Ok(word)
 }
 
+/// Reads a list of capabilities. Returns `None` if the key is absent.
 fn capabilities(table: &Table<'_>, key: &str) -> Result<Option<BTreeSet<Capability>>> {
-    let check = |word| known(word, Capability::KNOWN, Code::ManifestCapability, "capability").map(Capability);
+    let check = |word| require_known(word, Capability::KNOWN, Code::ManifestCapability, "capability").map(Capability);
     table.get(key).map(|field| field.strings()?.into_iter().map(check).collect()).transpose()
 }
 
+/// Reads `[targets]`, where a target is either listed in `supports` or has a key of its own.
 fn targets(table: &Table<'_>) -> Result<BTreeSet<Target>> {
     let mut words = table.strings("supports")?;
     for field in table.fields().filter(|field| field.key != "supports") {
@@ -301,5 +321,8 @@ fn targets(table: &Table<'_>) -> Result<BTreeSet<Target>> {
             field.table()?.warn_of_unknown_keys(&["entrypoint"]);
         }
     }
-    words.into_iter().map(|word| known(word, Target::KNOWN, Code::ManifestTarget, "target").map(Target)).collect()
+    words
+        .into_iter()
+        .map(|word| require_known(word, Target::KNOWN, Code::ManifestTarget, "target").map(Target))
+        .collect()
 }
