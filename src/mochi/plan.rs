@@ -103,7 +103,7 @@ fn stale(name: &Name) -> Error {
 }
 
 /// The position in the lock of what a member's dependency means.
-pub(crate) fn edge(lock: &Lock, member: &Local, name: &Name) -> Option<usize> {
+pub(crate) fn locked_dependency(lock: &Lock, member: &Local, name: &Name) -> Option<usize> {
     if let Some(version) = lock.named(&member.package.name).iter().find_map(|entry| entry.dependencies.get(name)) {
         return lock.position(name, version);
     }
@@ -123,7 +123,7 @@ fn choose(workspace: &Workspace, lock: &Lock, choice: &Choice) -> Result<BTreeSe
         let normal =
             member.manifest.dependencies.iter().filter(|(name, dependency)| !dependency.optional || is_on(name));
         for (name, _) in normal.chain(member.manifest.dev_dependencies.iter().filter(|_| !choice.omit_dev)) {
-            match edge(lock, member, name) {
+            match locked_dependency(lock, member, name) {
                 Some(position) => stack.push(position),
                 None if workspace.locals.get(name).is_some_and(|local| local.is_member) => {}
                 None => return Err(stale(name)),

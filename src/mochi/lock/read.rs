@@ -1,4 +1,8 @@
-//! Reads a lock. Text exactly as we write it takes a quick path; anything else is parsed as TOML.
+//! Reads `mochi.lock`.
+//!
+//! There are two parsers. Text that is laid out exactly as `write` lays it out takes a quick one, which only matches
+//! literal strings. It gives up at the first surprise, and the text then goes to a full TOML parser, which also words
+//! the syntax errors. The two must agree on any text that the quick one accepts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -17,34 +21,40 @@ use crate::solver::Capability;
 
 serde_as_text!(Source);
 
-const CURE: &str = "restore it from version control, or write a new one with `mochi pkg lock --refresh`";
+const REPAIR_HINT: &str = "restore it from version control, or write a new one with `mochi pkg lock --refresh`";
 
 impl Lock {
-    /// `None` if the workspace has none yet.
+    /// Reads the lock of the workspace at `root`. Returns `None` if the workspace has no lock yet.
     pub(crate) fn load(root: &Path) -> Result<Option<Self>> {
-        let (path, start) = (root.join(LOCKFILE), std::time::Instant::now());
+        let path = root.join(LOCKFILE);
+        let start = std::time::Instant::now();
         let source = text::read(&path, text::MAX_LOCK).map_err(|error| error.code(Code::LockSyntax))?;
         let lock = source.map(|source| Self::parse(&source, &path)).transpose();
         tracing::debug!("read {LOCKFILE} in {} µs", start.elapsed().as_micros());
         lock
     }
 
+    /// Parses and checks a lock's text. `path` is used only in errors.
     pub(crate) fn parse(source: &str, path: &Path) -> Result<Self> {
-        let canonical = tracing::debug_span!("lockfile.canonical_check").in_scope(|| canonical(source));
-        let mut lock = canonical.map_or_else(|| general(source, path), Ok)?;
+        let canonical = tracing::debug_span!("lockfile.canonical_check").in_scope(|| parse_canonical(source));
+        let mut lock = match canonical {
+            Some(lock) => lock,
+            None => parse_toml(source, path)?,
+        };
         lock.packages.sort_by(|a, b| (&a.name, &a.version).cmp(&(&b.name, &b.version)));
         lock.check().map_err(|(code, message)| {
-            Error::new(code, message).detail(format_args!("in {}", path.display())).hint(CURE)
+            Error::new(code, message).detail(format_args!("in {}", path.display())).hint(REPAIR_HINT)
         })?;
         Ok(lock)
     }
 
+    /// Checks that each package has its hashes, is locked once, and depends only on packages that are locked. The
+    /// packages must be sorted.
     fn check(&self) -> Result<(), (Code, String)> {
         let versions: std::collections::HashSet<_> =
             self.packages.iter().map(|package| (&package.name, &package.version)).collect();
-        for (index, Locked { name, version, source, blake3, sha256, tree, dependencies, .. }) in
-            self.packages.iter().enumerate()
-        {
+        for (index, package) in self.packages.iter().enumerate() {
+            let Locked { name, version, source, blake3, sha256, tree, dependencies, .. } = package;
             let missing = match source {
                 Source::Registry(_) if blake3.is_none() => Some("blake3"),
                 Source::Registry(_) if sha256.is_none() => Some("sha256"),
@@ -68,6 +78,7 @@ impl Lock {
     }
 }
 
+/// The top level of a lock, as the TOML parser reads it.
 #[derive(Deserialize)]
 struct File {
     #[serde(rename = "version")]
@@ -82,6 +93,7 @@ struct File {
     provenance: Option<toml::Value>,
 }
 
+/// One `[[package]]`, as the TOML parser reads it.
 #[derive(Deserialize)]
 struct Table {
     name: Name,
@@ -97,21 +109,22 @@ struct Table {
     dependencies: BTreeMap<Name, Version>,
 }
 
-fn general(source: &str, path: &Path) -> Result<Lock> {
-    let at = |code, why: &str, offset: usize| {
+/// Parses a lock in any layout that TOML allows.
+fn parse_toml(source: &str, path: &Path) -> Result<Lock> {
+    let error_at = |code, why: &str, offset: usize| {
         let (line, column) = text::position(source, offset);
         Error::new(code, format!("the lock cannot be read: {}", why.trim()))
             .detail(format_args!("at {}:{line}:{column}", path.display()))
-            .hint(CURE)
+            .hint(REPAIR_HINT)
     };
     let failed = |error: toml::de::Error| match text::conflict_marker(source) {
         Some(line) => Error::new(Code::LockSyntax, "the lock has merge-conflict markers")
             .detail(format_args!("at {}:{line}", path.display()))
             .hint(format!("take either side with `git checkout --theirs {LOCKFILE}`, then run `mochi pkg lock`")),
         None if error.message().starts_with("missing field") => {
-            at(Code::LockMissingField, error.message(), error.span().map_or(0, |span| span.start))
+            error_at(Code::LockMissingField, error.message(), error.span().map_or(0, |span| span.start))
         }
-        None => at(Code::LockSyntax, error.message(), error.span().map_or(0, |span| span.start)),
+        None => error_at(Code::LockSyntax, error.message(), error.span().map_or(0, |span| span.start)),
     };
     Syntax::TOML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::LockSyntax))?;
     let document = toml::de::DeTable::parse(source).map_err(failed)?;
@@ -134,7 +147,7 @@ fn general(source: &str, path: &Path) -> Result<Lock> {
     Ok(Lock {
         manifest: file.manifest.unwrap_or_else(|| crate::mochi::manifest::MANIFEST.into()),
         manifest_hash: hash.ok_or_else(|| {
-            at(
+            error_at(
                 Code::LockSyntax,
                 "`manifest_hash` is not blake3-256: and 64 hex digits",
                 file.manifest_hash.span().start,
@@ -142,7 +155,7 @@ fn general(source: &str, path: &Path) -> Result<Lock> {
         })?,
         packages: file.package.into_iter().map(locked).collect(),
         capabilities_seen: file.capabilities_seen,
-        // A plain value would end up inside whichever table is written before it.
+        // Only tables are kept. Written back, a plain value would end up inside whichever table precedes it.
         foreign: foreign
             .into_iter()
             .filter_map(|(key, value)| Some((key.to_owned(), value.filter(is_tables)?)))
@@ -150,37 +163,50 @@ fn general(source: &str, path: &Path) -> Result<Lock> {
     })
 }
 
+/// Whether a value is a table, or a non-empty array of tables.
 fn is_tables(value: &toml::Value) -> bool {
     value.is_table()
         || value.as_array().is_some_and(|array| !array.is_empty() && array.iter().all(toml::Value::is_table))
 }
 
-/// The unread rest of a lock.
+/// The unread rest of a lock. A method that returns `None` has not found the canonical text that it expects.
 struct Cursor<'a>(&'a str);
 
 impl<'a> Cursor<'a> {
+    /// Consumes `literal` if it comes next. Returns whether it did.
     fn skip(&mut self, literal: &str) -> bool {
-        self.0.strip_prefix(literal).map(|rest| self.0 = rest).is_some()
+        let Some(rest) = self.0.strip_prefix(literal) else { return false };
+        self.0 = rest;
+        true
     }
 
-    /// `opening` ends with the opening quote. Escapes are left to the TOML parser.
+    /// Consumes `opening`, a string's contents and `closing`, and returns the contents. `opening` ends with the opening
+    /// quote, and `closing` starts with the closing one. A string with escapes is left to the TOML parser.
     fn string(&mut self, opening: &str, closing: &str) -> Option<&'a str> {
         let rest = self.0.strip_prefix(opening)?;
         let (text, rest) = rest.split_at(rest.find('"')?);
-        self.0 = rest.strip_prefix(closing).filter(|_| {
-            !text.bytes().fold(false, |is_odd, byte| is_odd | (byte < b' ') | (byte == b'\\') | (byte == 0x7f))
-        })?;
+        let rest = rest.strip_prefix(closing)?;
+        // The scan has no early exit and no branches, so that it can be vectorised.
+        let has_escape_or_control =
+            text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'\\') | (byte == 0x7f));
+        if has_escape_or_control {
+            return None;
+        }
+        self.0 = rest;
         Some(text)
     }
 
+    /// Consumes and parses a quoted value that ends its line.
     fn value<T: std::str::FromStr>(&mut self, opening: &str) -> Option<T> {
         self.string(opening, "\"\n")?.parse().ok()
     }
 
+    /// Consumes a line that may be absent. Returns `Some(None)` if the next line does not start with `opening`.
     fn optional<T: std::str::FromStr>(&mut self, opening: &str) -> Option<Option<T>> {
         if self.0.starts_with(opening) { self.value(opening).map(Some) } else { Some(None) }
     }
 
+    /// Consumes a non-empty list of strings that ends its line.
     fn capabilities(&mut self) -> Option<BTreeSet<Capability>> {
         let mut set = BTreeSet::from([Capability(self.string("[\"", "\"")?.into())]);
         while !self.skip("]\n") {
@@ -189,19 +215,27 @@ impl<'a> Cursor<'a> {
         Some(set)
     }
 
+    /// Consumes `header` and the `name = value` lines below it. The table is empty if `header` does not come next.
     fn table<T>(&mut self, header: &str, value: impl Fn(&mut Self) -> Option<T>) -> Option<BTreeMap<Name, T>> {
         let mut table = BTreeMap::new();
-        let is_there = self.skip(header);
-        while is_there && !self.0.is_empty() && !self.0.starts_with('\n') {
+        if !self.skip(header) {
+            return Some(table);
+        }
+        while !self.0.is_empty() && !self.0.starts_with('\n') {
             let name = match self.string("\"", "\" = ") {
                 Some(quoted) => quoted,
                 None => {
                     let (bare, rest) = self.0.split_once(' ')?;
-                    self.0 = rest.strip_prefix("= ").filter(|_| !bare.starts_with('@'))?;
+                    // TOML requires quotes around a scoped name.
+                    if bare.starts_with('@') {
+                        return None;
+                    }
+                    self.0 = rest.strip_prefix("= ")?;
                     bare
                 }
             };
-            if table.insert(name.parse().ok()?, value(self)?).is_some() {
+            let is_duplicate = table.insert(name.parse().ok()?, value(self)?).is_some();
+            if is_duplicate {
                 return None;
             }
         }
@@ -209,7 +243,8 @@ impl<'a> Cursor<'a> {
     }
 }
 
-fn canonical(source: &str) -> Option<Lock> {
+/// Parses a lock that is laid out exactly as mochi writes it. Returns `None` for any other text.
+fn parse_canonical(source: &str) -> Option<Lock> {
     let mut cursor = Cursor(source);
     cursor.string("version = 1\nmochi = \"", "\"\n")?;
     let manifest = cursor.value("manifest = \"")?;
@@ -246,8 +281,8 @@ mod tests {
 
     #[test]
     fn both_readers_agree_and_the_writer_gives_the_same_bytes() {
-        let quick = canonical(RELEASED).unwrap();
-        assert_eq!(quick, general(RELEASED, Path::new("mochi.lock")).unwrap());
+        let quick = parse_canonical(RELEASED).unwrap();
+        assert_eq!(quick, parse_toml(RELEASED, Path::new("mochi.lock")).unwrap());
         let without_tool =
             |text: &str| text.lines().filter(|line| !line.starts_with("mochi = ")).collect::<Vec<_>>().join("\n");
         assert_eq!(without_tool(&quick.to_string()), without_tool(RELEASED));
@@ -263,9 +298,9 @@ mod tests {
             let byte = *random.choice(b"\"\\\n =[]@#,a1.").unwrap();
             bytes.splice(at..at + random.usize(..2), random.bool().then_some(byte));
             let source = String::from_utf8(bytes).unwrap();
-            if let Some(quick) = canonical(&source) {
+            if let Some(quick) = parse_canonical(&source) {
                 accepted += 1;
-                assert_eq!(Some(quick), general(&source, Path::new("")).ok(), "{source}");
+                assert_eq!(Some(quick), parse_toml(&source, Path::new("")).ok(), "{source}");
             }
         }
         assert!(accepted > 100);

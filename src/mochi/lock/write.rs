@@ -1,4 +1,6 @@
-//! The canonical text of a lock: the same bytes for the same solution, on every machine.
+//! Writes a lock as its canonical text: the same bytes for the same solution, on every machine.
+//!
+//! The quick parser in `read` matches this layout literally, so the two must change together.
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display, Write};
@@ -61,7 +63,8 @@ impl Display for Lock {
     }
 }
 
-/// A TOML library is free to change its quoting between versions; these bytes are not.
+/// Shows text as a TOML string. A TOML library is free to change its quoting between versions, and a lock's bytes must
+/// not change.
 struct Quoted<'a>(&'a str);
 
 impl Display for Quoted<'_> {
@@ -78,22 +81,22 @@ impl Display for Quoted<'_> {
     }
 }
 
+/// Shows a package's name as a TOML key, in quotes only if it has a scope.
 struct TomlKey<'a>(&'a Name);
 
 impl Display for TomlKey<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.parts().0.is_some() { Quoted(self.0.as_str()).fmt(f) } else { self.0.fmt(f) }
+        let (scope, _) = self.0.parts();
+        if scope.is_some() { Quoted(self.0.as_str()).fmt(f) } else { self.0.fmt(f) }
     }
 }
 
+/// Shows capabilities as a TOML array on one line.
 struct List<'a>(&'a BTreeSet<Capability>);
 
 impl Display for List<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "[{}]",
-            self.0.iter().map(|capability| Quoted(&capability.0).to_string()).collect::<Vec<_>>().join(", ")
-        )
+        let quoted: Vec<_> = self.0.iter().map(|capability| Quoted(&capability.0).to_string()).collect();
+        write!(f, "[{}]", quoted.join(", "))
     }
 }
