@@ -1,52 +1,62 @@
-//! Makes a package's archive: the same bytes for the same files.
+//! Makes a package's archive, a tar compressed with zstd.
+//!
+//! The same files always give the same bytes: entries are sorted, and have no owner, no time and one of two modes. A
+//! large package is compressed in pieces, so that a reader can fetch only the part that it needs.
 
 use std::io::{self, Read};
 use std::path::Path;
 
 use super::manifest::MANIFEST;
-use super::select::{Fate, Selection};
-use crate::error::{Error, Result};
+use super::select::{Disposition, Selection};
+use crate::error::{Code, Error, Result};
 use crate::platform;
 use crate::store::Rules;
 use crate::store::listing::Listing;
 use crate::store::pieces::{Cutter, LARGE, Sampler};
 use crate::store::unpack::{MAX_FILE, MAX_UNPACKED, unpack};
 
-/// Its 4 MiB window is all the memory that unpacking needs.
+/// This level has a window of 4 MiB, which is all the memory that unpacking needs.
 const ZSTD_LEVEL: i32 = 12;
 
+/// A finished archive, with the listing of its files.
 pub(crate) struct Archive {
     pub(crate) bytes: Vec<u8>,
     pub(crate) listing: Listing,
 }
 
+/// The result of searching a package's folder. Both lists hold sorted paths, relative to that folder.
 #[derive(Default)]
 pub(crate) struct Files {
-    /// Sorted.
+    /// The files that go into the archive.
     pub(crate) shipped: Vec<String>,
+    /// The files and folders that are left out because they may hold secrets.
     pub(crate) secrets: Vec<String>,
 }
 
+/// Writes an archive in memory, one file at a time.
 pub(crate) struct Builder {
     tar: Tar,
+    /// The sum of the sizes of the files added so far.
     total: u64,
 }
 
 enum Tar {
+    /// The tar is compressed as one zstd frame.
     Whole(tar::Builder<zstd::Encoder<'static, Vec<u8>>>),
+    /// The tar is cut into pieces, and each is compressed alone.
     Cut(tar::Builder<Cutter>),
 }
 
 impl Builder {
-    /// For an archive of one frame.
+    /// Starts an archive of one zstd frame, for files of about `size_hint` bytes in all.
     pub(crate) fn new(size_hint: u64) -> Result<Self> {
         let mut encoder = zstd::Encoder::new(Vec::new(), ZSTD_LEVEL)?;
-        // zstd sizes its tables by the window, and a reader its buffer.
+        // A small archive gets a small window, since zstd's tables and a reader's buffer both grow with the window.
         encoder.window_log(size_hint.max(1).next_power_of_two().ilog2().clamp(17, 22))?;
         Ok(Self { tar: Tar::Whole(tar::Builder::new(encoder)), total: 0 })
     }
 
-    /// For one that is cut into pieces if it is large.
+    /// Starts an archive for `size` bytes of files, which is cut into pieces if that is large.
     pub(crate) fn by_size(size: u64) -> Result<Self> {
         match size {
             ..LARGE => Self::new(size),
@@ -54,12 +64,11 @@ impl Builder {
         }
     }
 
-    /// Files must come in sorted order.
+    /// Appends a file of `size` bytes. Files must come in sorted order.
     pub(crate) fn add(&mut self, path: &str, executable: bool, size: u64, data: impl Read) -> Result<()> {
         self.total += size;
         if size > MAX_FILE || self.total > MAX_UNPACKED {
-            let code =
-                if size > MAX_FILE { crate::error::Code::BlobEntryTooBig } else { crate::error::Code::BlobTooBig };
+            let code = if size > MAX_FILE { Code::BlobEntryTooBig } else { Code::BlobTooBig };
             return Err(Error::new(code, format!("`{path}` takes the package past 1 GiB a file or 2 GiB in all"))
                 .hint("leave it out with .mochiignore"));
         }
@@ -85,7 +94,8 @@ impl Builder {
         Ok(())
     }
 
-    /// The listing comes from unpacking the result, so what passes here passes at every reader.
+    /// Ends the archive. The listing comes from unpacking the result, so an archive that passes here passes at every
+    /// reader.
     pub(crate) fn finish(self) -> Result<Archive> {
         let list = |bytes: &[u8]| unpack(bytes, Rules::TarOfFiles, &mut io::sink()).map(|(listing, _)| listing);
         match self.tar {
@@ -103,7 +113,9 @@ impl Builder {
 }
 
 impl Archive {
+    /// Packs the shipped files of a package's folder.
     pub(crate) fn of_folder(folder: &Path, files: &Files) -> Result<Self> {
+        // Each file also takes a tar header of 512 bytes.
         let sizes = files.shipped.iter().map(|path| Ok(fs_err::metadata(folder.join(path))?.len() + 512));
         let mut builder = Builder::by_size(sizes.sum::<Result<u64>>()?)?;
         for path in &files.shipped {
@@ -115,7 +127,8 @@ impl Archive {
     }
 }
 
-/// The files that ship from `folder`. Other packages below it, and the folder `registry`, do not.
+/// Finds the files that ship from `folder`. Other packages below it are left out, and so is `registry`, the folder that
+/// is being published to.
 pub(crate) fn files(folder: &Path, selection: &Selection, registry: Option<&Path>) -> Result<Files> {
     let mut files = Files::default();
     let mut stack = vec![String::new()];
@@ -123,20 +136,21 @@ pub(crate) fn files(folder: &Path, selection: &Selection, registry: Option<&Path
         for entry in fs_err::read_dir(folder.join(&prefix))? {
             let entry = entry?;
             let name = entry.file_name();
-            let (path, kind) = (format!("{prefix}{}", name.to_string_lossy()), entry.file_type()?);
+            let path = format!("{prefix}{}", name.to_string_lossy());
+            let kind = entry.file_type()?;
+            let is_package_or_registry = || entry.path().join(MANIFEST).exists() || Some(&*entry.path()) == registry;
             let refuse = |why| {
                 Err(Error::other(format!("`{path}` {why}"))
                     .hint("replace it with a plain file, or name it in .mochiignore"))
             };
-            match selection.fate(&path, kind.is_dir()) {
-                Fate::Ignored => {}
-                Fate::Secret => files.secrets.push(path),
-                Fate::Ships if name.to_str().is_none() => return refuse("has a name that is not UTF-8"),
-                Fate::Ships
-                    if kind.is_dir() && (entry.path().join(MANIFEST).exists() || Some(&*entry.path()) == registry) => {}
-                Fate::Ships if kind.is_dir() => stack.push(path + "/"),
-                Fate::Ships if kind.is_file() => files.shipped.push(path),
-                Fate::Ships => return refuse("is a link or a special file, which a package cannot hold"),
+            match selection.disposition(&path, kind.is_dir()) {
+                Disposition::Ignored => {}
+                Disposition::Secret => files.secrets.push(path),
+                Disposition::Ships if name.to_str().is_none() => return refuse("has a name that is not UTF-8"),
+                Disposition::Ships if kind.is_dir() && is_package_or_registry() => {}
+                Disposition::Ships if kind.is_dir() => stack.push(path + "/"),
+                Disposition::Ships if kind.is_file() => files.shipped.push(path),
+                Disposition::Ships => return refuse("is a link or a special file, which a package cannot hold"),
             }
         }
     }

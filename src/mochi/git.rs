@@ -1,5 +1,9 @@
-//! Git dependencies: a commit's files, packed into the store like any other package.
+//! Fetches git dependencies. A commit's files are packed into an archive, and stored like any other package.
+//!
+//! The lock pins a git package by its commit and by the hash of its listing. It holds no hash of the archive, since
+//! compressed bytes vary with zstd's version.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -8,7 +12,7 @@ use super::Workspace;
 use super::archive::{Archive, Builder};
 use super::lock::{Lock, Locked, Source};
 use super::manifest::{GitReference, MANIFEST, Manifest, Origin};
-use super::select::{Fate, IGNORE_FILE, Selection};
+use super::select::{Disposition, IGNORE_FILE, Selection};
 use crate::basics::digest::{Blake3, Commit, Digest};
 use crate::basics::name::Name;
 use crate::basics::text;
@@ -17,19 +21,23 @@ use crate::plan::{self, Package, Plan};
 use crate::registry::address::without_password;
 use crate::store::{Store, Temp};
 
+/// A git package that is in the store.
 pub(super) struct GitPackage {
     pub(super) commit: Commit,
+    /// The hash of the package's listing.
     pub(super) tree: Blake3,
     pub(super) manifest: Manifest,
 }
 
+/// Brings git packages into the store.
 pub(super) struct Git<'a> {
     pub(super) store: &'a Store,
-    /// What a relative URL is relative to.
+    /// The workspace's root, which a relative URL is relative to.
     pub(super) root: &'a Path,
     pub(super) offline: bool,
 }
 
+/// Describes a git package as the store and the plan know it.
 fn package(name: &Name, version: &semver::Version, tree: Blake3) -> Package {
     Package {
         name: name.into(),
@@ -49,27 +57,32 @@ pub(crate) fn ensure_stored(
     workspace: &Workspace,
     offline: bool,
 ) -> Result<()> {
-    for package in
-        plan.packages.iter().filter(|package| package.source == plan::Source::Git && store.blob(package).is_none())
-    {
-        for locked in lock.packages.iter().filter(|locked| locked.digest().as_ref() == Some(&package.digest)).take(1) {
-            let declared_url =
-                workspace.locals.values().flat_map(|local| local.declared()).find_map(|(name, dependency)| {
-                    match &dependency.origin {
-                        Origin::Git { url, .. } if *name == locked.name => Some(url.as_str()),
-                        _ => None,
-                    }
-                });
-            Git { store, root: &workspace.root, offline }.locked(locked, declared_url)?;
+    for package in &plan.packages {
+        if package.source != plan::Source::Git || store.blob(package).is_some() {
+            continue;
+        }
+        if let Some(locked) = lock.packages.iter().find(|locked| locked.digest().as_ref() == Some(&package.digest)) {
+            let git = Git { store, root: &workspace.root, offline };
+            git.load_locked(locked, declared_url(workspace, &locked.name))?;
         }
     }
     Ok(())
 }
 
+/// The git URL that a local manifest gives for the package `name`, password included.
+fn declared_url<'a>(workspace: &'a Workspace, name: &Name) -> Option<&'a str> {
+    let mut dependencies = workspace.locals.values().flat_map(|local| local.declared());
+    dependencies.find_map(|(other, dependency)| match &dependency.origin {
+        Origin::Git { url, .. } if other == name => Some(url.as_str()),
+        _ => None,
+    })
+}
+
 impl Git<'_> {
-    /// The package at its locked commit, from the store if it is there. The manifest's URL may
-    /// have a password that the lock's lacks.
-    pub(super) fn locked(&self, locked: &Locked, declared_url: Option<&str>) -> Result<GitPackage> {
+    /// Loads a package at its locked commit, from the store if it is there and otherwise from its repository.
+    ///
+    /// `declared_url` is the manifest's URL, which is preferred because it may have a password that the lock's lacks.
+    pub(super) fn load_locked(&self, locked: &Locked, declared_url: Option<&str>) -> Result<GitPackage> {
         let (Source::Git { url, commit }, Some(tree)) = (&locked.source, locked.tree) else {
             return Err(Error::new(Code::LockMissingField, format!("`{}` is not locked to a commit", locked.name)));
         };
@@ -84,6 +97,8 @@ impl Git<'_> {
         self.fetch(&locked.name, declared_url.unwrap_or(url), &GitReference::Rev(commit.to_string()), Some(tree))
     }
 
+    /// Fetches `reference` from `url`, and stores its files as a package. If `locked_tree` is given, their listing must
+    /// have that hash.
     pub(super) fn fetch(
         &self,
         name: &Name,
@@ -128,9 +143,10 @@ impl<'a> Repository<'a> {
         Ok(repository)
     }
 
+    /// Prepares a git command that works on this repository.
     fn command(&self) -> Command {
         let mut command = Command::new("git");
-        // These are set inside a git hook, and would point us at the user's own repository.
+        // Inside a git hook these variables are set, and would point git at the user's own repository.
         for variable in ["GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_NAMESPACE"] {
             command.env_remove(variable);
         }
@@ -142,6 +158,7 @@ impl<'a> Repository<'a> {
         command
     }
 
+    /// Runs git to its end, and returns what it wrote to stdout.
     fn run(&self, arguments: &[&str]) -> Result<Vec<u8>> {
         let output = self
             .command()
@@ -151,14 +168,17 @@ impl<'a> Repository<'a> {
         if output.status.success() {
             return Ok(output.stdout);
         }
-        let said = String::from_utf8_lossy(&output.stderr);
-        let line = said.lines().find(|line| line.starts_with("fatal:")).or(said.lines().next()).unwrap_or("git failed");
-        let line = arguments
-            .iter()
-            .fold(line.to_owned(), |line, argument| line.replace(argument, &without_password(argument)));
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        let line = stderr.lines().find(|line| line.starts_with("fatal:")).or(stderr.lines().next());
+        let mut line = line.unwrap_or("git failed").to_owned();
+        // Git may quote a URL with its password.
+        for argument in arguments {
+            line = line.replace(argument, &without_password(argument));
+        }
         Err(Error::other(line).hint("check the URL, the branch, tag or rev, and your access to the repository"))
     }
 
+    /// Fetches `reference`, without its history if the server allows that. Returns the commit that it points to.
     fn fetch(&self, url: &str, reference: &GitReference) -> Result<Commit> {
         let name = match reference {
             GitReference::Head => "HEAD".into(),
@@ -169,7 +189,8 @@ impl<'a> Repository<'a> {
         let shallow = self.run(&["fetch", "--quiet", "--no-tags", "--depth=1", "--", url, &name]);
         let wanted = match (shallow, reference) {
             (Ok(_), _) => "FETCH_HEAD",
-            // Servers hand out no abbreviated commit, and some no commit at all by its name.
+            // No server lets a commit be fetched by an abbreviated hash, and some refuse a full hash too. So fetch
+            // every branch and tag, and look for the commit among them.
             (Err(_), GitReference::Rev(rev)) => {
                 self.run(&["fetch", "--quiet", "--", url, "+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"])?;
                 rev
@@ -180,16 +201,11 @@ impl<'a> Repository<'a> {
         String::from_utf8_lossy(&output).trim().parse().map_err(Error::other)
     }
 
+    /// Packs the files that ship from a fetched commit. Returns the archive and the package's manifest.
     fn archive(&self, url: &str, commit: &Commit) -> Result<(Archive, Manifest)> {
         let listing = self.run(&["ls-tree", "-r", "-z", &commit.to_string()])?;
-        // Each entry is `<mode> <type> <object>\t<path>`. Links and submodules are left out.
-        let entry = |entry: &'_ [u8]| {
-            let (facts, path) = std::str::from_utf8(entry).ok()?.split_once('\t')?;
-            let (mode, object) = facts.split_once(" blob ").filter(|(mode, _)| mode.starts_with("100"))?;
-            Some((path.to_owned(), (mode == "100755", object.to_owned())))
-        };
-        let files: std::collections::BTreeMap<_, _> = listing.split(|&byte| byte == 0).filter_map(entry).collect();
-        let read = |path| files.get(path).map(|(_, object)| self.run(&["cat-file", "blob", object])).transpose();
+        let files: BTreeMap<_, _> = listing.split(|&byte| byte == 0).filter_map(parse_tree_entry).collect();
+        let read = |path| files.get(path).map(|file| self.run(&["cat-file", "blob", &file.object])).transpose();
         let manifest =
             read(MANIFEST)?.ok_or_else(|| Error::new(Code::NoManifest, format!("it has no {MANIFEST} at its top")))?;
         let manifest = parse_manifest(url, manifest)?;
@@ -202,24 +218,42 @@ impl<'a> Repository<'a> {
             child.stdin.take().zip(child.stdout.take()).ok_or_else(|| Error::other("git has no pipes"))?;
         let mut objects = BufReader::new(objects);
         let mut builder = Builder::new(u64::from(u32::MAX))?;
-        let added = files.iter().filter(|(path, _)| selection.fate(path, false) == Fate::Ships).try_for_each(
-            |(path, (executable, object))| {
-                writeln!(requests, "{object}")?;
+        let mut add_files = || -> Result<()> {
+            for (path, file) in &files {
+                if selection.disposition(path, false) != Disposition::Ships {
+                    continue;
+                }
+                // Git answers each request with `<object> <type> <size>\n`, the contents, and a newline.
+                writeln!(requests, "{}", file.object)?;
                 let mut header = String::new();
                 objects.read_line(&mut header)?;
                 let size = header.split_whitespace().nth(2).and_then(|size| size.parse().ok());
-                builder.add(
-                    path,
-                    *executable,
-                    size.ok_or_else(|| Error::other(format!("git could not read `{path}`")))?,
-                    &mut objects,
-                )?;
-                Ok::<_, Error>(objects.read_exact(&mut [0])?)
-            },
-        );
+                let size = size.ok_or_else(|| Error::other(format!("git could not read `{path}`")))?;
+                builder.add(path, file.is_executable, size, &mut objects)?;
+                objects.read_exact(&mut [0])?;
+            }
+            Ok(())
+        };
+        let added = add_files();
+        // Closing the pipes ends git, which is waited for even after a failure.
         drop((requests, objects));
         child.wait()?;
         added?;
         Ok((builder.finish()?, manifest))
     }
+}
+
+/// A regular file in a commit.
+struct GitFile {
+    is_executable: bool,
+    /// The hash of the git object that holds the file's contents.
+    object: String,
+}
+
+/// Parses one entry of `git ls-tree`, which is `<mode> <type> <object>\t<path>`, into a path and a file. Returns `None`
+/// for a link, a submodule or a path that is not UTF-8.
+fn parse_tree_entry(entry: &[u8]) -> Option<(String, GitFile)> {
+    let (fields, path) = std::str::from_utf8(entry).ok()?.split_once('\t')?;
+    let (mode, object) = fields.split_once(" blob ").filter(|(mode, _)| mode.starts_with("100"))?;
+    Some((path.to_owned(), GitFile { is_executable: mode == "100755", object: object.to_owned() }))
 }

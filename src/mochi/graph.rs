@@ -75,7 +75,7 @@ pub(super) fn declare(
                         is_same_url && locked.reference.as_ref().is_none_or(|locked| *locked == asked)
                     };
                     let found = match kept.and_then(|lock| lock.named(name).iter().find(is_same)) {
-                        Some(locked) => git.locked(locked, Some(url))?,
+                        Some(locked) => git.load_locked(locked, Some(url))?,
                         None => git.fetch(name, url, reference, None)?,
                     };
                     let actual = &found.manifest.package()?.name;
