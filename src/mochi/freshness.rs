@@ -1,11 +1,12 @@
-//! Keeps `mochi.lock` in step with the manifests.
+//! Keeps `mochi.lock` in step with the manifests, by comparing their hash with the one that the lock records.
 
 use super::Workspace;
 use super::lock::{LOCKFILE, Lock};
 use super::resolve::{Resolver, Unlock};
 use crate::error::{Code, Error, Result};
 
-/// The workspace's lock, solved and written first if its manifests have changed.
+/// Returns the workspace's lock. If the lock is missing or the manifests have changed, it is solved and written first,
+/// unless `is_frozen` makes that an error. `resolver` is called only if there is something to solve.
 pub(crate) fn fresh_lock<'a>(
     workspace: &Workspace,
     is_frozen: bool,
@@ -26,11 +27,12 @@ pub(crate) fn fresh_lock<'a>(
     Ok(lock)
 }
 
-/// For commands that only read the lock, and so have no `--frozen` to speak of.
+/// Rewords the error of a frozen lock for commands that only read the lock, and so have no `--frozen` flag to mention.
+/// Any other error is returned as it is.
 pub(crate) fn as_stale(error: Error) -> Error {
-    match error.is(Code::FrozenDrift) {
-        true => Error::new(Code::LockStale, format!("{LOCKFILE} is missing, or does not match the manifests"))
-            .hint("run `mochi pkg lock`"),
-        false => error,
+    if !error.is(Code::FrozenDrift) {
+        return error;
     }
+    Error::new(Code::LockStale, format!("{LOCKFILE} is missing, or does not match the manifests"))
+        .hint("run `mochi pkg lock`")
 }

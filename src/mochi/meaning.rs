@@ -1,7 +1,8 @@
-//! `manifest_hash`: a hash of what the manifests mean for the lock.
+//! Computes `manifest_hash`, a hash of what the manifests mean for the lock. Comments, order and descriptions do not
+//! count.
 //!
-//! Released locks hold these hashes, so what goes in must not change. A new setting may join only
-//! in manifests that use it.
+//! Released locks hold these hashes, so what goes into the hash must not change. A new setting may be added to it only
+//! for manifests that use that setting.
 
 use serde_json::{Value, json};
 
@@ -10,6 +11,7 @@ use super::manifest::{Dependencies, Manifest};
 use crate::basics::digest::Blake3;
 
 impl Workspace {
+    /// Hashes the root's settings and every local package. While a lock records this hash, nothing needs solving.
     pub(crate) fn manifest_hash(&self) -> Blake3 {
         let locals: Vec<_> = self
             .locals
@@ -36,15 +38,25 @@ impl Workspace {
     }
 }
 
+/// The capabilities and targets of a manifest, as they are hashed.
 fn limits(manifest: &Manifest) -> Value {
     json!([manifest.required, manifest.allowed, manifest.targets])
 }
 
+/// A table of dependencies, as it is hashed.
 fn dependencies(dependencies: &Dependencies) -> Vec<Value> {
-    let meaning = dependencies.iter().map(|(name, it)| {
-        // As text, since the order of an object's keys depends on serde_json's features.
-        let origin = serde_json::to_string(&it.origin).unwrap_or_default();
-        json!([name, origin, it.range, it.optional, it.capabilities, it.features, it.default_features])
+    let meaning = dependencies.iter().map(|(name, dependency)| {
+        // The origin goes in as text, since the order of an object's keys depends on serde_json's features.
+        let origin = serde_json::to_string(&dependency.origin).unwrap_or_default();
+        json!([
+            name,
+            origin,
+            dependency.range,
+            dependency.optional,
+            dependency.capabilities,
+            dependency.features,
+            dependency.default_features,
+        ])
     });
     meaning.collect()
 }

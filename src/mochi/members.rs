@@ -1,4 +1,6 @@
-//! Expands a workspace's `members` and `exclude` globs.
+//! Expands a workspace's `members` and `exclude` globs into the folders of its members.
+//!
+//! A pattern is followed one component at a time, so only the folders that it can match are read.
 
 use std::collections::BTreeSet;
 use std::path::{Component, Path};
@@ -7,20 +9,22 @@ use globset::{GlobBuilder, GlobMatcher};
 
 use super::manifest::{Location, MANIFEST, WORKSPACE_MANIFEST, WorkspaceInfo};
 use crate::basics::disk::IfFound;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 
-/// The folders of the members, relative to the root, which is not among them.
+/// Returns the members' folders, relative to the root. The root itself is not among them.
+///
+/// A folder without a manifest is skipped if a glob matched it, and is an error if it was named outright.
 pub(super) fn expand(root: &Path, info: &WorkspaceInfo) -> Result<BTreeSet<String>> {
     let mut members = BTreeSet::new();
     let excluded = info
         .exclude
         .iter()
-        .map(|(pattern, at)| matcher(&parts(pattern, at)?.join("/"), at))
+        .map(|(pattern, at)| matcher(&components(pattern, at)?.join("/"), at))
         .collect::<Result<Vec<_>>>()?;
     for (pattern, at) in &info.members {
         let mut folders = BTreeSet::from([String::new()]);
-        for part in parts(pattern, at)? {
-            folders = step(root, folders, part, at)?;
+        for part in components(pattern, at)? {
+            folders = expand_component(root, folders, part, at)?;
         }
         for folder in folders.into_iter().filter(|folder| !folder.is_empty()) {
             let path = root.join(&folder);
@@ -36,7 +40,7 @@ pub(super) fn expand(root: &Path, info: &WorkspaceInfo) -> Result<BTreeSet<Strin
                     .hint("correct the path, or run `mochi pkg init` there"));
             }
             if !crate::platform::canonicalize(&path)?.starts_with(root) {
-                return Err(leaves(&folder, at));
+                return Err(escape_error(&folder, at));
             }
             members.insert(folder);
         }
@@ -48,14 +52,15 @@ fn is_glob(text: &str) -> bool {
     text.contains(['*', '?', '[', '{'])
 }
 
-fn leaves(what: &str, at: &Location) -> crate::error::Error {
+fn escape_error(what: &str, at: &Location) -> Error {
     at.error(Code::WorkspaceEscape, format!("`{what}` leaves the workspace's root"))
         .hint("keep members below the root; use a `path` dependency for code elsewhere")
 }
 
-fn parts<'a>(pattern: &'a str, at: &Location) -> Result<Vec<&'a str>> {
+/// Splits a pattern at its slashes. Fails if the pattern is absolute or has a `..`.
+fn components<'a>(pattern: &'a str, at: &Location) -> Result<Vec<&'a str>> {
     if Path::new(pattern).components().any(|part| !matches!(part, Component::Normal(_) | Component::CurDir)) {
-        return Err(leaves(pattern, at));
+        return Err(escape_error(pattern, at));
     }
     Ok(pattern.split('/').filter(|part| !matches!(*part, "" | ".")).collect())
 }
@@ -67,26 +72,31 @@ fn matcher(pattern: &str, at: &Location) -> Result<GlobMatcher> {
         .compile_matcher())
 }
 
-/// The folders that one more component of a pattern leads to.
-fn step(root: &Path, folders: BTreeSet<String>, part: &str, at: &Location) -> Result<BTreeSet<String>> {
+/// Returns the folders that `part`, one component of a pattern, leads to from any of `folders`.
+fn expand_component(root: &Path, folders: BTreeSet<String>, part: &str, at: &Location) -> Result<BTreeSet<String>> {
     let join = |folder: &str, name: &str| if folder.is_empty() { name.to_owned() } else { format!("{folder}/{name}") };
     if !is_glob(part) {
         return Ok(folders.iter().map(|folder| join(folder, part)).collect());
     }
-    let (glob, is_deep) = (matcher(part, at)?, part == "**");
-    let mut found = if is_deep { folders.clone() } else { BTreeSet::new() };
+    let glob = matcher(part, at)?;
+    let is_recursive = part == "**";
+    let mut found = if is_recursive { folders.clone() } else { BTreeSet::new() };
     let mut stack = Vec::from_iter(folders);
     while let Some(folder) = stack.pop() {
         for entry in fs_err::read_dir(root.join(&folder)).if_found()?.into_iter().flatten() {
             let entry = entry?;
+            let Ok(name) = entry.file_name().into_string() else { continue };
             // Installed packages have manifests too, and looking at them would download them.
-            let Some(name) =
-                entry.file_name().into_string().ok().filter(|name| !name.starts_with('.') && name != "node_modules")
-            else {
+            if name.starts_with('.') || name == "node_modules" {
                 continue;
-            };
-            let is_folder = if is_deep { entry.file_type()?.is_dir() } else { entry.path().is_dir() };
-            if is_folder && glob.is_match(&name) && found.insert(join(&folder, &name)) && is_deep {
+            }
+            // `**` does not follow links.
+            let is_folder = if is_recursive { entry.file_type()?.is_dir() } else { entry.path().is_dir() };
+            if !is_folder || !glob.is_match(&name) {
+                continue;
+            }
+            let is_new = found.insert(join(&folder, &name));
+            if is_new && is_recursive {
                 stack.push(join(&folder, &name));
             }
         }

@@ -1,4 +1,5 @@
-//! Which registry a name means: the flag, then the manifests, then the user's configuration.
+//! Looks up the registry that a name means. The `--registry` flag comes first, then the workspace's manifests, then the
+//! user's configuration.
 
 use url::Url;
 
@@ -8,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::registry::address;
 use crate::registry::config::{Config, Registry};
 
+/// The places where a registry's address may be set.
 pub(crate) struct Registries<'a> {
     workspace: Option<&'a Workspace>,
     config: Config,
@@ -21,13 +23,14 @@ impl<'a> Registries<'a> {
         Ok(Self { workspace, config: Config::load(home)?, home, flag: None })
     }
 
-    /// The alternate of that name, or the default for `None`.
+    /// Finds the alternate registry called `name`, or the default registry if `name` is `None`. Returns `None` if that
+    /// registry is not configured.
     pub(crate) fn get(&self, name: Option<&str>) -> Result<Option<Registry>> {
         if let (None, Some(url)) = (name, &self.flag) {
             return self.config.at(url.clone()).map(Some);
         }
         let key = name.map(str::to_owned);
-        // Only our own manifests count: a dependency does not get to say where packages come from.
+        // Only the root and the members count: a dependency does not get to say where packages come from.
         let mut manifests = self.workspace.iter().flat_map(|workspace| {
             std::iter::once(&workspace.manifest).chain(workspace.members().map(|local| &local.manifest))
         });
@@ -37,10 +40,12 @@ impl<'a> Registries<'a> {
         }
     }
 
+    /// Finds a registry by its name, and fails if it is not configured.
     pub(crate) fn require(&self, name: Option<&str>) -> Result<Registry> {
         self.get(name)?.ok_or_else(|| self.missing(name))
     }
 
+    /// The error for a registry that is not configured.
     pub(crate) fn missing(&self, name: Option<&str>) -> Error {
         let config = self.home.config(Config::FILE);
         match name {
