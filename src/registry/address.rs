@@ -1,4 +1,4 @@
-//! Registry addresses as users write them, and as messages may show them.
+//! Parses registry addresses as users write them, and strips their secrets so that messages may show them.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -7,12 +7,15 @@ use url::{Host, Url};
 
 use crate::error::{Error, Result};
 
-/// A URL, or a path relative to `base`, as the URL of a folder.
+/// Parses a URL, or a path relative to `base`, into the URL of a folder. The result's path ends in a slash.
 pub(crate) fn parse(text: &str, base: &Path) -> Result<Url> {
     let text = text.trim();
     let invalid = |why: &dyn fmt::Display| {
         // Whatever precedes an `@` may be a password.
-        let shown = text.rsplit_once('@').filter(|_| text.contains("://")).map_or(text, |(_, rest)| rest);
+        let shown = match text.rsplit_once('@') {
+            Some((_, rest)) if text.contains("://") => rest,
+            _ => text,
+        };
         Error::other(format!("`{shown}` is not a registry address: {why}"))
             .hint("use an https://, http://, s3:// or file:// URL, or the path of a folder")
     };
@@ -40,7 +43,9 @@ pub(crate) fn parse(text: &str, base: &Path) -> Result<Url> {
     Ok(url)
 }
 
-/// For an address that is written to: `example.com/registry` would make a folder of that name.
+/// Fails if an address looks like a host without a scheme, and no such folder exists in `base`.
+///
+/// It guards addresses that are written to, where `example.com/registry` would make a folder of that name.
 pub(crate) fn refuse_bare_host(text: &str, base: &Path) -> Result<()> {
     let first = text.trim().split('/').next().unwrap_or_default();
     let host = first.rsplit('@').next().unwrap_or(first);
@@ -54,7 +59,8 @@ pub(crate) fn refuse_bare_host(text: &str, base: &Path) -> Result<()> {
         .hint("start a server's address with s3:// or https://, and a new folder's with ./"))
 }
 
-/// Nothing pins an index file's hash, so it must not cross a network in the clear.
+/// Refuses plain HTTP, except on loopback. Nothing pins an index file's hash, so the file must not cross a network in
+/// the clear.
 pub(crate) fn require_trusted(url: Url) -> Result<Url> {
     if url.scheme() == "http" && !is_loopback(&url) {
         return Err(Error::other(format!("{} is plain HTTP, which is allowed only on loopback", Redacted(&url)))
@@ -72,7 +78,7 @@ pub(crate) fn is_loopback(url: &Url) -> bool {
     }
 }
 
-/// Appends `/`-separated names to a folder's URL. They stay names, whatever they contain.
+/// Appends `/`-separated names to a folder's URL. Each name is escaped, so that it cannot start a query or a fragment.
 pub(crate) fn join(folder: &Url, path: &str) -> Url {
     let mut url = folder.clone();
     if let Ok(mut segments) = url.path_segments_mut() {
@@ -81,22 +87,24 @@ pub(crate) fn join(folder: &Url, path: &str) -> Url {
     url
 }
 
+/// The path of a `file:` URL, or `None` for any other URL.
 pub(crate) fn local_path(url: &Url) -> Option<PathBuf> {
-    (url.scheme() == "file").then(|| url.to_file_path().ok()).flatten()
+    if url.scheme() == "file" { url.to_file_path().ok() } else { None }
 }
 
-/// A git address as it may be shown, or written to a lock.
+/// Removes the user name and the password from a git address over HTTP, so that it may be shown or written to a lock.
 pub(crate) fn without_password(text: &str) -> String {
     match Url::parse(text) {
         Ok(mut url) if url.scheme().contains("http") && url.authority().contains('@') => {
-            let _ = (url.set_password(None), url.set_username(""));
+            let _ = url.set_password(None);
+            let _ = url.set_username("");
             url.into()
         }
         _ => text.into(),
     }
 }
 
-/// A URL without its credentials and query, where signed URLs keep theirs.
+/// Shows a URL without its credentials, and without its query, where a signed URL keeps its signature.
 pub(crate) struct Redacted<'a>(pub(crate) &'a Url);
 
 impl fmt::Display for Redacted<'_> {

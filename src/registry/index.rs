@@ -1,4 +1,7 @@
-//! A registry's index: a file for each package, a JSON line for each version.
+//! Reads a registry's index, which has a file for each package and in it a JSON line for each version.
+//!
+//! Each file that is fetched is cached in the home folder. The cache saves the download when the ETag still matches,
+//! and stands in for the registry under `--offline`.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -18,12 +21,15 @@ use crate::basics::text;
 use crate::error::{Code, Error, Result};
 use crate::solver::{Capability, Target};
 
+/// The size limit of one index file.
 const MAX_INDEX: u64 = 32 << 20;
 
+/// One line of an index file, which describes one version.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Entry {
     #[serde(rename = "v")]
     pub(crate) version: Version,
+    /// When the version was published. Nothing reads it, so any JSON value is accepted.
     #[serde(rename = "r", default)]
     pub(crate) released: serde_json::Value,
     #[serde(rename = "b3")]
@@ -46,13 +52,15 @@ pub(crate) struct Entry {
     pub(crate) edition: Option<String>,
     #[serde(rename = "lk", default, skip_serializing_if = "Option::is_none")]
     pub(crate) license: Option<String>,
+    /// The hash of the package's listing, if the registry has one.
     #[serde(rename = "tl", default, skip_serializing_if = "Option::is_none")]
     pub(crate) listing: Option<Blake3>,
+    /// The size of the archive.
     #[serde(rename = "sz", default, skip_serializing_if = "Option::is_none")]
     pub(crate) size: Option<u64>,
 }
 
-/// The versions in an index file, lowest first.
+/// Parses an index file into its versions, lowest first. A version may be listed twice only with the same BLAKE3.
 pub(crate) fn parse(name: &Name, bytes: &[u8]) -> Result<Vec<Entry>> {
     let bad_line = |line: usize, why: &dyn std::fmt::Display| {
         Error::new(Code::IndexBadLine, format!("line {line} of the index of `{name}` cannot be read"))
@@ -60,12 +68,12 @@ pub(crate) fn parse(name: &Name, bytes: &[u8]) -> Result<Vec<Entry>> {
             .hint("check that the address is a Mochi registry, and tell its owner if it is")
     };
     let source = text::decode(bytes.to_vec()).map_err(|line| bad_line(line, &"it is not UTF-8"))?;
-    let lines = (1..).zip(source.lines()).filter(|(_, line)| !line.trim().is_empty());
-    let mut entries = lines
-        .map(|(number, line)| {
-            Ok((number, serde_json::from_str::<Entry>(line).map_err(|error| bad_line(number, &error))?))
-        })
-        .collect::<Result<Vec<_>>>()?;
+    let mut entries = Vec::new();
+    for (number, line) in (1..).zip(source.lines()).filter(|(_, line)| !line.trim().is_empty()) {
+        let entry: Entry = serde_json::from_str(line).map_err(|error| bad_line(number, &error))?;
+        entries.push((number, entry));
+    }
+    // If a version is listed twice, a yanked line sorts first and is the one that is kept.
     entries.sort_by(|(_, a), (_, b)| a.version.cmp_precedence(&b.version).then(b.yanked.cmp(&a.yanked)));
     for pair in entries.windows(2) {
         let [(_, a), (line, b)] = pair else { continue };
@@ -82,15 +90,19 @@ const PLAIN_COPIES: &str = "index";
 
 /// Removes every local copy of an index file.
 pub(crate) fn forget_all(home: &Home) -> std::io::Result<()> {
-    [CACHE, PLAIN_COPIES].iter().try_for_each(|folder| disk::remove(&home.0.join(folder)))
+    for folder in [CACHE, PLAIN_COPIES] {
+        disk::remove(&home.0.join(folder))?;
+    }
+    Ok(())
 }
 
 /// Reads one registry's index through the local copy of it.
 pub(crate) struct Index {
     pub(crate) registry: Registry,
-    /// Each file here is its ETag, a newline, and its bytes.
+    /// The folder of this registry's cached files. Each holds a checksum, a space, the ETag, a newline, and then the
+    /// index file's bytes. The checksum is needed because these files are not flushed.
     cache: PathBuf,
-    /// The compiler reads the default registry's files from here, as they are.
+    /// For the default registry only, the folder where the compiler reads unchanged copies of the index files.
     plain_copies: Option<PathBuf>,
     offline: bool,
 }
@@ -106,16 +118,12 @@ impl Index {
         }
     }
 
+    /// Fetches a package's versions from the registry or a mirror, or reads them from the cache when offline. Returns
     /// `None` if the registry has no such package.
     pub(crate) async fn versions(&self, client: &Client, name: &Name) -> Result<Option<Vec<Entry>>> {
         let path = layout::index(name);
         let stored = std::fs::read(self.cache.join(&path)).ok();
-        let cached = stored.as_deref().and_then(|bytes| {
-            let (etag, body) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n')?);
-            // Copies are not flushed, so the first line also holds a checksum.
-            let (sum, etag) = std::str::from_utf8(etag).ok()?.split_once(' ')?;
-            (sum.parse() == Ok(Blake3::of(&body[1..]))).then_some((etag, &body[1..]))
-        });
+        let cached = stored.as_deref().and_then(decode_cached);
         if self.offline {
             let hint = "run once without `--offline`";
             return match (cached, &stored) {
@@ -142,20 +150,23 @@ impl Index {
             match document {
                 Ok(Some(Document::Unchanged)) => {
                     let body = cached.map_or(&[][..], |(_, body)| body);
-                    self.keep_plain(&path, body);
+                    self.save_plain_copy(&path, body);
                     return parse(name, body).map(Some);
                 }
                 Ok(Some(Document::Fresh { bytes, etag })) => {
                     let entries =
                         parse(name, &bytes).map_err(|error| error.detail(format_args!("from {}", Redacted(source))))?;
-                    let etag = etag.filter(|_| is_primary).unwrap_or_default();
+                    let etag = if is_primary { etag.unwrap_or_default() } else { String::new() };
                     if cached != Some((&etag, &bytes)) {
-                        self.keep(&path, &etag, &bytes);
+                        self.save_to_cache(&path, &etag, &bytes);
                     }
-                    self.keep_plain(&path, &bytes);
+                    self.save_plain_copy(&path, &bytes);
                     return Ok(Some(entries));
                 }
-                Ok(None) if route.absence_is_final(source) => return self.check_exists().map(|()| None),
+                Ok(None) if route.absence_is_final(source) => {
+                    self.check_exists()?;
+                    return Ok(None);
+                }
                 Ok(None) => {}
                 Err(fault) => route.failed(source, fault),
             }
@@ -163,6 +174,7 @@ impl Index {
         Err(route.into_error(&format!("the index of `{name}`")))
     }
 
+    /// Fails if the registry is a local folder that does not exist, which would otherwise look like a missing package.
     fn check_exists(&self) -> Result<()> {
         match address::local_path(&self.registry.url) {
             Some(folder) if !folder.is_dir() => {
@@ -173,19 +185,30 @@ impl Index {
         }
     }
 
-    fn keep(&self, path: &str, etag: &str, bytes: &[u8]) {
+    fn save_to_cache(&self, path: &str, etag: &str, bytes: &[u8]) {
         let stored = [format!("{} {etag}\n", Blake3::of(bytes)).as_bytes(), bytes].concat();
         write_copy(&self.cache.join(path), &stored);
     }
 
-    fn keep_plain(&self, path: &str, bytes: &[u8]) {
-        let copy = self.plain_copies.as_ref().map(|folder| folder.join(path));
-        if let Some(copy) = copy.filter(|copy| !std::fs::read(copy).is_ok_and(|old| old == bytes)) {
+    fn save_plain_copy(&self, path: &str, bytes: &[u8]) {
+        let Some(folder) = &self.plain_copies else { return };
+        let copy = folder.join(path);
+        let is_current = std::fs::read(&copy).is_ok_and(|old| old == bytes);
+        if !is_current {
             write_copy(&copy, bytes);
         }
     }
 }
 
+/// Splits a file of the cache into its ETag and the index file's bytes. Returns `None` if the file is damaged.
+fn decode_cached(stored: &[u8]) -> Option<(&str, &[u8])> {
+    let newline = stored.iter().position(|&byte| byte == b'\n')?;
+    let (checksum, etag) = std::str::from_utf8(&stored[..newline]).ok()?.split_once(' ')?;
+    let body = &stored[newline + 1..];
+    (checksum.parse() == Ok(Blake3::of(body))).then_some((etag, body))
+}
+
+/// Writes a local copy of an index file. A failure is only logged, since the caller has the bytes that it needs.
 fn write_copy(path: &std::path::Path, bytes: &[u8]) {
     if let Err(error) = disk::replace(path, bytes, Audience::Private) {
         tracing::debug!("the index is not cached: {error}");

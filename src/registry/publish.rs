@@ -1,4 +1,4 @@
-//! Adds a version to a registry.
+//! Changes what a registry offers: publishes a version, yanks it or restores it.
 
 use semver::Version;
 
@@ -9,8 +9,10 @@ use crate::basics::name::Name;
 use crate::error::{Code, Error, Result};
 use crate::store::listing::Listing;
 
-/// A version is never overwritten. Publishing the same files again changes nothing, so that a
-/// job can be retried, also by a release that compresses them otherwise.
+/// Uploads an archive and its listing, and then adds `entry` to the package's index file.
+///
+/// A version is never overwritten. Publishing the same files again leaves the index as it is, so that a job can be
+/// retried, even by a release of mochi that compresses them differently.
 pub(crate) async fn publish(
     writer: &Writer,
     name: &Name,
@@ -32,6 +34,7 @@ pub(crate) async fn publish(
         }
     };
     let path = layout::index(name);
+    // Fail before anything is uploaded if the version is there with other contents.
     is_new(writer.get(&path).await?.as_deref())?;
     // Blobs go first, so that the index never names one that is not there.
     writer.put(&layout::blob(entry.blake3), archive).await?;
@@ -44,13 +47,14 @@ pub(crate) async fn publish(
         let old = crate::basics::text::decode(old.unwrap_or_default().to_vec()).unwrap_or_default();
         Ok(Some(old.lines().chain([line.as_str()]).flat_map(|line| [line, "\n"]).collect::<String>().into_bytes()))
     };
-    if !writer.update(&path, append).await? {
+    let was_written = writer.update(&path, append).await?;
+    if !was_written {
         tracing::info!("this version was there already, with the same files");
     }
     Ok(())
 }
 
-/// Changes one line of the index, keeping any keys in it that we do not know.
+/// Yanks a version or restores it. Only that version's line of the index changes, and any unknown keys in it are kept.
 pub(crate) async fn set_yanked(
     writer: &Writer,
     name: &Name,
@@ -72,12 +76,12 @@ pub(crate) async fn set_yanked(
             match serde_json::from_str::<serde_json::Map<_, _>>(line) {
                 Ok(mut keys) if keys.get("v").is_some_and(|v| *v == version.to_string()) => {
                     keys.retain(|key, _| key != "y" && key != "yr");
-                    keys.extend(
-                        yanked
-                            .then(|| ("y".to_owned(), true.into()))
-                            .into_iter()
-                            .chain(reason.map(|reason| ("yr".to_owned(), reason.into()))),
-                    );
+                    if yanked {
+                        keys.insert("y".to_owned(), true.into());
+                    }
+                    if let Some(reason) = reason {
+                        keys.insert("yr".to_owned(), reason.into());
+                    }
                     new += &serde_json::Value::from(keys).to_string();
                 }
                 _ => new += line,
@@ -86,5 +90,6 @@ pub(crate) async fn set_yanked(
         }
         Ok(Some(new.into_bytes()))
     };
-    writer.update(&layout::index(name), edit).await.map(drop)
+    writer.update(&layout::index(name), edit).await?;
+    Ok(())
 }

@@ -15,20 +15,28 @@ use super::layout;
 use crate::basics::digest::Blake3;
 use crate::error::Result;
 
+/// Answers requests on `listener` with the files in `folder`, until the future is dropped.
 pub(crate) async fn serve(listener: TcpListener, folder: &Path) -> Result<()> {
     let folder = fs_err::canonicalize(folder)?;
-    // Cleartext has no ALPN, so this is how a client learns that it may use HTTP/2.
+    // Cleartext has no ALPN, so a client learns from an `Alt-Svc` header that it may use HTTP/2.
     let offer = HeaderValue::from_str(&format!("h2c=\":{}\"", listener.local_addr()?.port())).ok();
     let router = axum::Router::new().fallback(async move |request: Request| {
-        let (method, path) = (request.method().clone(), request.uri().path().to_owned());
+        let method = request.method().clone();
+        let path = request.uri().path().to_owned();
         let mut response = respond(&folder, request).await;
-        response.headers_mut().extend(offer.map(|value| (header::ALT_SVC, value)));
+        if let Some(offer) = offer {
+            response.headers_mut().insert(header::ALT_SVC, offer);
+        }
         tracing::debug!("{method} {path} {}", response.status().as_u16());
         response
     });
-    Ok(axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), router).await?)
+    let listener = listener.tap_io(|stream| {
+        let _ = stream.set_nodelay(true);
+    });
+    Ok(axum::serve(listener, router).await?)
 }
 
+/// Answers one request. A file that is named by its content may be cached for good, and any other must be revalidated.
 async fn respond(folder: &Path, request: Request) -> Response {
     let Some((path, file)) = locate(folder, request.uri().path()).await else {
         return StatusCode::NOT_FOUND.into_response();
@@ -42,12 +50,14 @@ async fn respond(folder: &Path, request: Request) -> Response {
     response
 }
 
-/// The file that a request names. Dot-files and links out of the folder are not served.
+/// Finds the file that a request's path names, and returns its path in the registry and its path on disk. Dot-files and
+/// links out of the folder are not served.
 async fn locate(folder: &Path, request: &str) -> Option<(String, PathBuf)> {
     let path = percent_encoding::percent_decode_str(request.strip_prefix('/')?).decode_utf8().ok()?;
     if path.split('/').any(|name| name.starts_with('.') || !crate::plan::path::is_component(name)) {
         return None;
     }
+    // A blob may also be asked for as `blobs/<blake3>`, without the folders that it is sharded into.
     let path = match path.split_once('/').map(|(top, rest)| (top, rest.parse::<Blake3>())) {
         Some((layout::BLOBS, Ok(hash))) => layout::blob(hash),
         _ => path.into_owned(),

@@ -1,4 +1,7 @@
-//! Writes to a registry or shared cache: a folder or a bucket. Many may write at once.
+//! Writes to a registry or a shared cache, which is a folder or an S3 bucket.
+//!
+//! Many processes may write at once. A file that is named by its content is simply put. A file that changes is updated
+//! under a lock in a folder, and with a conditional write in a bucket.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,6 +17,7 @@ use crate::basics::disk::{self, Audience, IfFound};
 use crate::error::{Error, Result};
 use crate::platform::FileLock;
 
+/// A registry or shared cache that can be written to. Its methods take paths relative to `url`.
 #[derive(Clone)]
 pub(crate) struct Writer {
     pub(crate) url: Url,
@@ -28,6 +32,7 @@ enum Target {
 }
 
 impl Writer {
+    /// Opens a folder or a bucket for writing. Any other URL is read-only, and is refused.
     pub(crate) fn new(client: &Client, url: &Url) -> Result<Self> {
         let target = match address::local_path(url) {
             Some(folder) => Target::Folder(folder),
@@ -40,11 +45,12 @@ impl Writer {
         Ok(Self { url: url.clone(), target, timeout: client.timeout })
     }
 
-    /// As `new`, but a mistyped folder does not become a registry.
+    /// Opens a registry for writing. A folder must have a `blobs` folder or be empty, so that a mistyped path does not
+    /// become a registry.
     pub(crate) fn of_registry(client: &Client, url: &Url) -> Result<Self> {
         let is_registry = |folder: &PathBuf| {
             folder.join(super::layout::BLOBS).is_dir()
-                || std::fs::read_dir(folder).is_ok_and(|mut it| it.next().is_none())
+                || std::fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none())
         };
         match address::local_path(url).filter(|folder| !is_registry(folder)) {
             Some(folder) => Err(Error::other(format!("there is no registry in {}", folder.display()))
@@ -53,28 +59,35 @@ impl Writer {
         }
     }
 
-    /// The size of a file, or `None` if there is none.
+    /// Returns the size of the file at `path`, or `None` if the file does not exist.
     pub(crate) async fn size(&self, path: &str) -> Result<Option<u64>> {
         match &self.target {
             Target::Folder(folder) => {
                 Ok(fs_err::metadata(folder.join(path)).if_found()?.map(|metadata| metadata.len()))
             }
-            Target::Bucket(bucket) => match self.within(0, bucket.writes.head(&self.object(path)?)).await? {
+            Target::Bucket(bucket) => match self.with_deadline(0, bucket.writes.head(&self.object(path)?)).await? {
                 Ok(metadata) => Ok(Some(metadata.size)),
-                // This answer has no body to tell a miss by. The write that follows names bad keys.
+                // The answer to a HEAD has no body that would tell a missing file from bad credentials. If the
+                // credentials are bad, the write that follows says so.
                 Err(error) if bucket::is_miss(&error) || bucket::is_denial(&error) => Ok(None),
                 Err(error) => Err(self.failed(&error)),
             },
         }
     }
 
-    /// A bucket's file is judged by its size alone, since hashing it would be a download.
+    /// Whether the file at `path` exists with this size and hash. A bucket's file is judged by its size alone, since
+    /// hashing it would take a download.
     pub(crate) async fn is_intact(&self, path: &str, size: u64, hash: Blake3) -> Result<bool> {
-        Ok(self.size(path).await? == Some(size)
-            && (matches!(self.target, Target::Bucket(_))
-                || self.get(path).await?.is_some_and(|bytes| Blake3::of(&bytes) == hash)))
+        if self.size(path).await? != Some(size) {
+            return Ok(false);
+        }
+        match self.target {
+            Target::Folder(_) => Ok(self.get(path).await?.is_some_and(|bytes| Blake3::of(&bytes) == hash)),
+            Target::Bucket(_) => Ok(true),
+        }
     }
 
+    /// Reads the file at `path`. Returns `None` if the file does not exist.
     pub(crate) async fn get(&self, path: &str) -> Result<Option<Vec<u8>>> {
         match &self.target {
             Target::Folder(folder) => Ok(fs_err::read(folder.join(path)).if_found()?),
@@ -90,14 +103,17 @@ impl Writer {
                 Ok(tokio::task::spawn_blocking(move || disk::replace(&path, &bytes, Audience::Shared)).await??)
             }
             Target::Bucket(bucket) => {
-                let result = self.within(bytes.len(), bucket.writes.put(&self.object(path)?, bytes.into())).await?;
+                let result =
+                    self.with_deadline(bytes.len(), bucket.writes.put(&self.object(path)?, bytes.into())).await?;
                 result.map(drop).map_err(|error| self.failed(&error))
             }
         }
     }
 
-    /// Rewrites a file without losing anyone else's change. `edit` may run more than once, and
-    /// returns `None` to leave the file alone. Returns whether it was written.
+    /// Rewrites a file without losing anyone else's change. Returns whether the file was written.
+    ///
+    /// `edit` gets the file's bytes, if it exists, and returns the new bytes or `None` to leave the file alone. It may
+    /// run more than once.
     pub(crate) async fn update(
         &self,
         path: &str,
@@ -116,10 +132,8 @@ impl Writer {
             let (old, version) = self.get_object(bucket, path).await?.unzip();
             let Some(bytes) = edit(old.as_deref())? else { return Ok(false) };
             let mode = version.map_or(PutMode::Create, PutMode::Update);
-            match self
-                .within(bytes.len(), bucket.writes.put_opts(&self.object(path)?, bytes.into(), mode.into()))
-                .await?
-            {
+            let object = self.object(path)?;
+            match self.with_deadline(bytes.len(), bucket.writes.put_opts(&object, bytes.into(), mode.into())).await? {
                 Ok(_) => return Ok(true),
                 Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => {
                     tokio::time::sleep(Duration::from_millis(fastrand::u64(..attempt * 20))).await;
@@ -130,6 +144,7 @@ impl Writer {
         Err(Error::other(format!("{path} in {} keeps changing", Redacted(&self.url))).hint("try again"))
     }
 
+    /// Reads a file of a bucket, together with the version that a conditional write must name.
     async fn get_object(&self, bucket: &bucket::Bucket, path: &str) -> Result<Option<(Vec<u8>, UpdateVersion)>> {
         let object = self.object(path)?;
         let get = async {
@@ -137,15 +152,16 @@ impl Writer {
             let version = UpdateVersion { e_tag: result.meta.e_tag.clone(), version: result.meta.version.clone() };
             Ok((result.bytes().await?.to_vec(), version))
         };
-        match self.within(1 << 20, get).await? {
+        match self.with_deadline(1 << 20, get).await? {
             Ok(found) => Ok(Some(found)),
             Err(error) if bucket::is_miss(&error) => Ok(None),
             Err(error) => Err(self.failed(&error)),
         }
     }
 
-    /// An upload reports no progress, so its deadline allows for 50 kB/s instead.
-    async fn within<T>(&self, bytes: usize, request: impl Future<Output = T>) -> Result<T> {
+    /// Awaits a request that moves about `bytes` bytes. An upload reports no progress, so the deadline allows for 50
+    /// kB/s on top of the timeout.
+    async fn with_deadline<T>(&self, bytes: usize, request: impl Future<Output = T>) -> Result<T> {
         let limit = self.timeout + Duration::from_millis(bytes as u64 / 50);
         tokio::time::timeout(limit, request).await.map_err(|_| {
             Error::other(format!("{} did not answer in {limit:.0?}", Redacted(&self.url)))
