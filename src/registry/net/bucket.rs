@@ -1,4 +1,5 @@
-//! `s3://` URLs, through `object_store`.
+//! Reads `s3://` URLs through `object_store`, and sets up the client that `Writer` writes with. The settings come from
+//! the `AWS_*` variables.
 
 use std::time::Duration;
 
@@ -14,25 +15,20 @@ use crate::basics::environment;
 use crate::error::{Error, Result};
 use crate::registry::address;
 
+/// Two clients for one bucket, which differ in how they retry.
 pub(crate) struct Bucket {
-    /// Does not retry: `Download` does, within the reader's deadline.
+    /// The client for downloads. It does not retry, since `Download` does that within the reader's deadline.
     reads: AmazonS3,
+    /// The client for `Writer`, which retries by itself.
     pub(crate) writes: AmazonS3,
 }
 
 impl Bucket {
+    /// Sets up the bucket called `name`. Without credentials, its requests go unsigned.
     pub(super) fn from_env(name: &str, timeout: Duration) -> Result<Self> {
-        // Fails only if it has been done already.
-        let _ = super::tls::cryptography().install_default();
-        // A fork's CI has the secrets' variables, and no values for them.
-        let variables = environment::all()
-            .into_iter()
-            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        let settings = variables.filter(|(name, value)| name.starts_with("AWS_") && !value.trim().is_empty());
-        let settings = settings.filter_map(|(name, value)| Some((name.to_ascii_lowercase().parse().ok()?, value)));
-        let builder =
-            settings.fold(AmazonS3Builder::new(), |builder, (setting, value)| builder.with_config(setting, value));
-        let mut builder = builder.with_bucket_name(name);
+        // This fails only if a provider is installed already.
+        let _ = super::tls::crypto_provider().install_default();
+        let mut builder = builder_from_env().with_bucket_name(name);
         let is_set = |setting| builder.get_config_value(&setting).is_some();
         let has_credentials = is_set(Setting::AccessKeyId)
             || (is_set(Setting::WebIdentityTokenFile) && is_set(Setting::RoleArn))
@@ -61,7 +57,7 @@ impl Bucket {
             builder = builder.with_proxy_url(proxy.url).with_proxy_excludes(proxy.except);
         }
         let build = |builder: AmazonS3Builder, max_retries| {
-            // The library's own limit covers the whole body, which a large blob can outlast.
+            // The library's own timeout covers the whole body, which a large blob can outlast.
             let builder = builder.with_config(Setting::Client(ClientConfigKey::Timeout), "1h");
             let retry = RetryConfig { max_retries, retry_timeout: timeout, ..RetryConfig::default() };
             builder
@@ -84,14 +80,13 @@ impl Bucket {
             ..GetOptions::default()
         };
         match self.reads.get_opts(&path, options).await {
-            Ok(result) => Ok(Reply::Body(Body {
-                etag: result.meta.e_tag.clone(),
-                ..Body::part(
-                    result.range.start,
-                    result.meta.size,
-                    result.into_stream().map_err(|it| it.to_string()).boxed(),
-                )
-            })),
+            Ok(result) => {
+                let etag = result.meta.e_tag.clone();
+                let position = result.range.start;
+                let size = result.meta.size;
+                let stream = result.into_stream().map_err(|error| error.to_string()).boxed();
+                Ok(Reply::Body(Body { etag, ..Body::part(position, size, stream) }))
+            }
             Err(error) if is_miss(&error) => Ok(Reply::NotFound),
             Err(object_store::Error::NotModified { .. }) => Ok(Reply::NotModified),
             Err(error) if is_denial(&error) => Err(fault(FaultKind::Denied, describe(&error))),
@@ -100,11 +95,31 @@ impl Bucket {
     }
 }
 
+/// Starts a builder with the settings in the `AWS_*` variables.
+fn builder_from_env() -> AmazonS3Builder {
+    let mut builder = AmazonS3Builder::new();
+    for (name, value) in environment::all() {
+        let (Ok(name), Ok(value)) = (name.into_string(), value.into_string()) else { continue };
+        // An empty variable counts as unset, since a fork's CI has the secrets' variables and no values for them.
+        if name.starts_with("AWS_")
+            && !value.trim().is_empty()
+            && let Ok(setting) = name.to_ascii_lowercase().parse()
+        {
+            builder = builder.with_config(setting, value);
+        }
+    }
+    builder
+}
+
+/// The key, within its bucket, of the object that an `s3:` URL names.
 pub(crate) fn path(url: &Url) -> Result<Path> {
     Path::from_url_path(url.path()).map_err(|error| Error::other(error.to_string()))
 }
 
-/// To those who may not list a bucket, S3 denies a key that it lacks. Bad credentials have codes of their own.
+/// Whether an error means that the object does not exist.
+///
+/// To a caller who may not list the bucket, S3 answers `AccessDenied` for a missing object. Bad credentials have other
+/// error codes.
 pub(crate) fn is_miss(error: &object_store::Error) -> bool {
     matches!(error, object_store::Error::NotFound { .. })
         || (is_denial(error) && error.to_string().contains("<Code>AccessDenied</Code>"))
@@ -114,7 +129,8 @@ pub(crate) fn is_denial(error: &object_store::Error) -> bool {
     matches!(error, object_store::Error::PermissionDenied { .. } | object_store::Error::Unauthenticated { .. })
 }
 
-/// Leaves out the server's answer, in which S3 repeats the signed request and its session token.
+/// Words an error for the user. It leaves out the server's answer, in which S3 repeats the signed request and its
+/// session token.
 pub(crate) fn describe(error: &object_store::Error) -> String {
     if is_denial(error) {
         return "access denied; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into();

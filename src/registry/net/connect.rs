@@ -1,4 +1,5 @@
-//! Holds back further connections to a TLS host until the first has said which HTTP it speaks.
+//! Holds back further connections to a TLS host until the first has shown which version of HTTP the host speaks.
+//!
 //! Without this, a burst of requests opens a connection each, and HTTP/2 then drops all but one.
 
 use std::sync::Arc;
@@ -10,13 +11,17 @@ use futures_util::future::BoxFuture;
 use hyper_util::client::legacy::connect::Connection;
 use tower::{BoxError, Service, ServiceExt};
 
+/// What the connection attempts of one pool know about their host.
 #[derive(Default)]
 pub(super) struct Gate {
     speaks_http1: AtomicBool,
+    /// Counts the HTTP/2 connections made, so that an attempt can tell whether one was made while it waited.
     http2_connections: AtomicU64,
+    /// Held while a connection is made, unless the host is known to speak HTTP/1.1.
     connecting: tokio::sync::Mutex<()>,
 }
 
+/// A connector that passes a [`Gate`] before it lets `inner` connect.
 #[derive(Clone)]
 pub(super) struct Gated<S> {
     pub(super) gate: Arc<Gate>,
@@ -40,14 +45,15 @@ where
         let Self { gate, inner } = self.clone();
         let seen = gate.http2_connections.load(SeqCst);
         Box::pin(async move {
-            let turn = gate.connecting.lock().await;
+            let guard = gate.connecting.lock().await;
             if gate.speaks_http1.load(SeqCst) {
-                drop(turn);
+                drop(guard);
                 return inner.oneshot(request).await;
             }
             if gate.http2_connections.load(SeqCst) != seen {
-                // The pool races this future against the new connection, and will win.
-                drop(turn);
+                // An HTTP/2 connection was made while this request waited. The pool races this future against that
+                // connection, so the sleep ends only if the connection has closed.
+                drop(guard);
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 return Err("the HTTP/2 connection closed at once".into());
             }

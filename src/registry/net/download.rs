@@ -1,4 +1,8 @@
 //! Reads one URL to its end, through retries, resumed ranges and a deadline.
+//!
+//! The deadline limits the time without a new byte, not the whole download. After a failure the download backs off
+//! exponentially and connects again. A file that never changes is read with [`Download::chunk`], and resumes where it
+//! stopped. A file that may change is read with [`Download::document`], and starts over.
 
 use std::time::Duration;
 
@@ -10,21 +14,22 @@ use url::Url;
 
 use super::{Body, Client, Fault, FaultKind, Reply, Request};
 
-const FIRST_WAIT: Duration = Duration::from_millis(250);
-/// A connection that carried this much was no failed attempt.
-const WORTH_A_FRESH_START: u64 = 1 << 20;
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+/// A connection that carried this many bytes before it failed starts the count of failures afresh.
+const PROGRESS_THAT_RESETS_FAILURES: u64 = 1 << 20;
 
-/// How hard to try.
+/// How often and for how long a download is tried.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RetryPolicy {
     pub(crate) attempts: u32,
     /// The longest time without a new byte, retries included.
     pub(crate) silence: Duration,
-    /// The source has failed lately. Until it has answered, it gets one brief attempt.
+    /// Whether the source has failed lately. Until it has answered, it gets one brief attempt.
     pub(crate) is_on_probation: bool,
 }
 
 impl RetryPolicy {
+    /// The usual policy, for a file that is needed.
     pub(crate) fn full(silence: Duration) -> Self {
         Self { attempts: 6, silence, is_on_probation: false }
     }
@@ -33,33 +38,54 @@ impl RetryPolicy {
         Self { is_on_probation: true, ..Self::full(silence) }
     }
 
-    /// For what there is another way to get: packs and the shared cache.
+    /// One short attempt, for a source that can be done without, such as a pack or the shared cache.
     pub(crate) fn brief(timeout: Duration) -> Self {
         Self { attempts: 1, silence: (timeout / 6).min(Duration::from_secs(5)), is_on_probation: false }
     }
 }
 
+/// The progress of reading one URL, across any number of connections.
 pub(crate) struct Download<'a> {
     client: &'a Client,
     url: Url,
     retry_policy: RetryPolicy,
+    /// The ETag of the caller's copy of a document.
     etag: Option<String>,
+    /// Whether to use the host's second HTTP/2 connection.
     pub(crate) aside: bool,
+    /// The open response, or `None` between connections.
     body: Option<Body>,
+    /// The size of the whole file, if the source has said.
     size: Option<u64>,
-    /// Where to stop, if only a part is wanted.
+    /// The offset to stop at, if only a part of the file is wanted.
     end: Option<u64>,
+    /// Whether a new connection may ask for a range. If not, it reads from the start and skips the repeated bytes.
     may_resume: bool,
+    /// The offset in the file of the next byte to hand to the caller.
     received: u64,
     received_at_last_failure: u64,
     failures: u32,
+    /// When the download fails unless another byte has arrived.
     deadline: Instant,
 }
 
 /// A small file that may change, read whole.
 pub(crate) enum Document {
-    Fresh { bytes: Vec<u8>, etag: Option<String> },
+    Fresh {
+        bytes: Vec<u8>,
+        etag: Option<String>,
+    },
+    /// The file still has the ETag that the caller gave.
     Unchanged,
+}
+
+/// How a source answered a request.
+#[derive(PartialEq)]
+enum Opened {
+    /// The source is sending the file, and `Download::body` holds the stream.
+    Body,
+    NotModified,
+    NotFound,
 }
 
 impl<'a> Download<'a> {
@@ -81,25 +107,31 @@ impl<'a> Download<'a> {
         }
     }
 
-    /// Asks for these bytes alone. A server without ranges makes it a download of all of them.
+    /// Limits the download to `span`. If the server ignores ranges, `start` turns it back into a download of the whole
+    /// file.
     pub(crate) fn only(&mut self, span: std::ops::Range<u64>) {
-        (self.received, self.received_at_last_failure, self.end) = (span.start, span.start, Some(span.end));
+        self.received = span.start;
+        self.received_at_last_failure = span.start;
+        self.end = Some(span.end);
     }
 
+    /// Whether the download is of the whole file, and not of a span.
     pub(crate) fn is_whole(&self) -> bool {
         self.end.is_none()
     }
 
-    /// False if there is no such file.
+    /// Connects to the source. Returns whether the file exists.
     pub(crate) async fn start(&mut self) -> Result<bool, Fault> {
-        let is_found = matches!(self.connect().await?, Some(Reply::NotModified) | None);
+        let is_found = self.connect().await? != Opened::NotFound;
         if self.end.is_some() && self.body.as_ref().is_some_and(|body| body.ignores_range) {
-            (self.received, self.received_at_last_failure, self.end) = (0, 0, None);
+            self.received = 0;
+            self.received_at_last_failure = 0;
+            self.end = None;
         }
         Ok(is_found)
     }
 
-    /// The bytes still to come, if the server said.
+    /// The number of bytes still to come, if that is known.
     pub(crate) fn remaining(&self) -> Option<u64> {
         self.size.into_iter().chain(self.end).min().map(|end| end.saturating_sub(self.received))
     }
@@ -109,7 +141,7 @@ impl<'a> Download<'a> {
         self.received
     }
 
-    /// Gives up the connection. The next chunk opens another, from where this one stopped.
+    /// Gives up the connection. The next call of `chunk` opens another, from where this one stopped.
     pub(crate) fn suspend(&mut self) {
         self.body = None;
     }
@@ -119,18 +151,18 @@ impl<'a> Download<'a> {
         self.deadline = Instant::now() + self.retry_policy.silence;
     }
 
-    /// Takes time that the caller has already lost off the first deadline.
+    /// Takes time that the caller has already lost off the first deadline, leaving at least a tenth of it.
     pub(crate) fn charge(&mut self, lost: Duration) {
         self.deadline -= lost.min(self.retry_policy.silence.mul_f32(0.9));
     }
 
-    /// The next bytes of a file that never changes. Safe to cancel.
+    /// Returns the next bytes of a file that never changes, or `None` at its end. The future is safe to cancel.
     pub(crate) async fn chunk(&mut self) -> Result<Option<Bytes>, Fault> {
         loop {
             if self.remaining() == Some(0) && self.body.is_none() {
                 return Ok(None);
             }
-            if self.body.is_none() && self.connect().await?.is_some() {
+            if self.body.is_none() && self.connect().await? != Opened::Body {
                 return Err(self.fault(FaultKind::CutShort, "it vanished during the download"));
             }
             match self.read().await {
@@ -141,14 +173,16 @@ impl<'a> Download<'a> {
         }
     }
 
-    /// Reads a file that may change between attempts, so each starts from its first byte.
+    /// Reads the whole of a file of at most `limit` bytes. Returns `None` if the file does not exist.
+    ///
+    /// The file may change between attempts, so each attempt starts from its first byte.
     pub(crate) async fn document(mut self, etag: Option<&str>, limit: u64) -> Result<Option<Document>, Fault> {
         self.etag = etag.map(str::to_owned);
         loop {
             match self.connect().await? {
-                Some(Reply::NotModified) => return Ok(Some(Document::Unchanged)),
-                Some(_) => return Ok(None),
-                None => {}
+                Opened::NotModified => return Ok(Some(Document::Unchanged)),
+                Opened::NotFound => return Ok(None),
+                Opened::Body => {}
             }
             let etag = self.body.as_ref().and_then(|body| body.etag.clone());
             let mut bytes = Vec::new();
@@ -167,15 +201,18 @@ impl<'a> Download<'a> {
         }
     }
 
-    /// Gets a body, or returns the reply that has none.
-    async fn connect(&mut self) -> Result<Option<Reply>, Fault> {
+    /// Requests the rest of the file, and retries until the source answers or the policy is used up.
+    async fn connect(&mut self) -> Result<Opened, Fault> {
         loop {
             let offset = if self.may_resume { self.received } else { 0 };
             let request =
                 Request { url: &self.url, offset, end: self.end, etag: self.etag.as_deref(), aside: self.aside };
-            let brief =
-                Some(RetryPolicy::brief(self.client.timeout).silence).filter(|_| self.retry_policy.is_on_probation);
-            let deadline = brief.map_or(self.deadline, |brief| self.deadline.min(Instant::now() + brief));
+            let probation_limit =
+                self.retry_policy.is_on_probation.then_some(RetryPolicy::brief(self.client.timeout).silence);
+            let deadline = match probation_limit {
+                Some(limit) => self.deadline.min(Instant::now() + limit),
+                None => self.deadline,
+            };
             let reply = match timeout_at(deadline, self.client.open(request)).await {
                 Ok(Ok(reply)) => reply,
                 Ok(Err(fault)) if self.retry_policy.is_on_probation => return Err(fault),
@@ -183,17 +220,22 @@ impl<'a> Download<'a> {
                     self.back_off(fault).await?;
                     continue;
                 }
-                Err(_) => return Err(self.stalled(brief.unwrap_or(self.retry_policy.silence))),
+                Err(_) => return Err(self.stalled(probation_limit.unwrap_or(self.retry_policy.silence))),
             };
             self.retry_policy.is_on_probation = false;
-            let Reply::Body(body) = reply else { return Ok(Some(reply)) };
+            let body = match reply {
+                Reply::Body(body) => body,
+                Reply::NotModified => return Ok(Opened::NotModified),
+                Reply::NotFound => return Ok(Opened::NotFound),
+            };
             self.size = body.size;
             self.may_resume = !body.is_decoded;
             self.body = Some(body);
-            return Ok(None);
+            return Ok(Opened::Body);
         }
     }
 
+    /// Returns the next new bytes of the open body, or `None` at its end. It does not retry.
     async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
         while let Some(body) = &mut self.body {
             // Half the time is kept for a new connection, in case this one is dead.
@@ -205,12 +247,14 @@ impl<'a> Download<'a> {
                 Ok(None) => break,
                 Err(_) => return Err(self.stalled(self.retry_policy.silence)),
             };
-            // A server without ranges sends again what we already have.
+            // A server without ranges sends again the bytes that have been received already.
             let repeated = self.received.saturating_sub(body.position).min(chunk.len() as u64);
             body.position += chunk.len() as u64;
             chunk.advance(repeated as usize);
-            if let Some(left) = self.end.map(|end| end - self.received).filter(|&left| chunk.len() as u64 > left) {
-                chunk.truncate(left as usize);
+            if let Some(end) = self.end
+                && chunk.len() as u64 > end - self.received
+            {
+                chunk.truncate((end - self.received) as usize);
                 self.body = None;
             }
             if !chunk.is_empty() {
@@ -225,12 +269,12 @@ impl<'a> Download<'a> {
     /// Waits for the next attempt, or returns the fault if there is to be none.
     async fn back_off(&mut self, fault: Fault) -> Result<(), Fault> {
         self.body = None;
-        if self.received >= self.received_at_last_failure + WORTH_A_FRESH_START {
+        if self.received >= self.received_at_last_failure + PROGRESS_THAT_RESETS_FAILURES {
             self.failures = 0;
         }
         self.received_at_last_failure = self.received;
         let jitter = 0.75 + fastrand::f32() / 2.0;
-        let wait = fault.retry_after.unwrap_or_else(|| (FIRST_WAIT * (1 << self.failures)).mul_f32(jitter));
+        let wait = fault.retry_after.unwrap_or_else(|| (FIRST_BACKOFF * (1 << self.failures)).mul_f32(jitter));
         self.failures += 1;
         let is_final = matches!(fault.kind, FaultKind::Denied | FaultKind::Final);
         if is_final || self.failures >= self.retry_policy.attempts || Instant::now() + wait >= self.deadline {
@@ -249,6 +293,7 @@ impl<'a> Download<'a> {
         self.fault(FaultKind::Stalled, format_args!("timed out, with nothing received for {silence:.0?}"))
     }
 
+    /// Makes the fault for a body that ended before the file did.
     pub(crate) fn cut_short(&self, cause: &str) -> Fault {
         self.fault(
             FaultKind::CutShort,

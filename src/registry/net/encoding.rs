@@ -1,4 +1,4 @@
-//! Undoes a `Content-Encoding: gzip` that a server applies unasked.
+//! Undoes a `Content-Encoding: gzip` that a server applies although the request asked for none.
 
 use std::io::Write;
 
@@ -9,21 +9,25 @@ use futures_util::{StreamExt, TryStreamExt};
 
 type Chunks = BoxStream<'static, Result<Bytes, String>>;
 
-/// Where a tar file has its mark.
-const TAR_MARK: std::ops::Range<usize> = 257..262;
-/// A gzip header that goes on for longer is not waited for.
-const MOST_KEPT: usize = 1 << 20;
+/// The bytes of a tar file that spell `ustar`.
+const TAR_MAGIC: std::ops::Range<usize> = 257..262;
+/// The limit on the undecoded bytes that are kept. A body whose gzip header goes on for longer is decoded, whatever it
+/// holds.
+const MAX_RAW: usize = 1 << 20;
 
+/// Decodes a gzip stream as it arrives.
 struct Decoder {
     source: Chunks,
     gzip: MultiGzDecoder<Vec<u8>>,
+    /// Input that has been read from `source` and not yet decoded.
     pending: Bytes,
-    /// What has been read, while that may yet be the answer.
-    kept: Option<Vec<Bytes>>,
+    /// All the input so far, kept for as long as the body may still have to be passed on undecoded.
+    raw: Option<Vec<Bytes>>,
 }
 
 impl Decoder {
-    /// Decodes a bounded piece, however far it expands.
+    /// Returns the next decoded bytes, or `None` at the end. Each piece is of bounded size, however far the input
+    /// expands.
     async fn next(&mut self) -> Result<Option<Bytes>, String> {
         let damaged = |error: std::io::Error| format!("its gzip encoding is damaged: {error}");
         while self.gzip.get_ref().is_empty() {
@@ -31,36 +35,43 @@ impl Decoder {
                 let used = self.gzip.write(&self.pending).map_err(damaged)?;
                 self.pending.advance(used);
             } else if let Some(chunk) = self.source.try_next().await? {
-                self.kept = self.kept.take().filter(|kept| kept.iter().map(Bytes::len).sum::<usize>() < MOST_KEPT);
-                self.kept.iter_mut().for_each(|kept| kept.push(chunk.clone()));
+                match &mut self.raw {
+                    Some(raw) if raw.iter().map(Bytes::len).sum::<usize>() < MAX_RAW => raw.push(chunk.clone()),
+                    _ => self.raw = None,
+                }
                 self.pending = chunk;
             } else {
                 self.gzip.try_finish().map_err(damaged)?;
                 break;
             }
         }
-        Ok(Some(std::mem::take(self.gzip.get_mut()).into()).filter(|bytes: &Bytes| !bytes.is_empty()))
+        let decoded = Bytes::from(std::mem::take(self.gzip.get_mut()));
+        Ok((!decoded.is_empty()).then_some(decoded))
     }
 }
 
-/// Some servers give a `.tgz` the header for its own compression. Such a file is left as it is,
-/// unless `is_tar_expected`.
+/// Decodes a body that was sent with `Content-Encoding: gzip`.
+///
+/// Some servers send that header with a `.tgz`, to describe the file's own compression. So a body that decodes to a
+/// plain tar is passed on undecoded, unless `is_tar_expected`.
 pub(super) fn gunzip(source: Chunks, is_tar_expected: bool) -> Chunks {
     let choose = async move {
-        let (gzip, mut start) = (MultiGzDecoder::new(Vec::new()), Vec::new());
-        let mut decoder =
-            Decoder { source: source.fuse().boxed(), gzip, pending: Bytes::new(), kept: Some(Vec::new()) };
-        while start.len() < TAR_MARK.end
+        let gzip = MultiGzDecoder::new(Vec::new());
+        let mut decoder = Decoder { source: source.fuse().boxed(), gzip, pending: Bytes::new(), raw: Some(Vec::new()) };
+        let mut start = Vec::new();
+        while start.len() < TAR_MAGIC.end
             && let Some(bytes) = decoder.next().await?
         {
             start.extend(bytes);
         }
         let is_mislabelled =
-            !is_tar_expected && start.get(TAR_MARK) == Some(b"ustar") && !start.starts_with(b"\x1f\x8b");
-        Ok::<_, String>(match decoder.kept.take().filter(|_| is_mislabelled) {
-            Some(kept) => stream::iter(kept).map(Ok).chain(decoder.source).boxed(),
-            None => {
-                let rest = stream::try_unfold(decoder, async |mut it| Ok(it.next().await?.map(|bytes| (bytes, it))));
+            !is_tar_expected && start.get(TAR_MAGIC) == Some(b"ustar") && !start.starts_with(b"\x1f\x8b");
+        Ok::<_, String>(match decoder.raw.take() {
+            Some(raw) if is_mislabelled => stream::iter(raw).map(Ok).chain(decoder.source).boxed(),
+            _ => {
+                let rest = stream::try_unfold(decoder, async |mut decoder| {
+                    Ok(decoder.next().await?.map(|bytes| (bytes, decoder)))
+                });
                 stream::iter([Ok(start.into())]).chain(rest).boxed()
             }
         })

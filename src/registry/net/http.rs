@@ -1,4 +1,8 @@
-//! HTTP: connections by host, credentials by URL, redirects, and what each status means.
+//! Makes one HTTP request: picks the connection by host and the credentials by URL, follows redirects, and turns the
+//! status into a reply or a fault.
+//!
+//! Each host has its own `reqwest` clients, since certificates and proxies differ by host. A host that speaks HTTP/2
+//! may have a second client, and so a second connection, which keeps bulk downloads out of a waiting reader's way.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -19,6 +23,7 @@ use crate::registry::address;
 
 const MAX_REDIRECTS: usize = 10;
 
+/// The HTTP half of the client. Its settings, roots and connections are all set up at their first use.
 pub(super) struct Http {
     load_access: LoadAccess,
     access: Mutex<Option<Arc<Access>>>,
@@ -26,26 +31,31 @@ pub(super) struct Http {
     hosts: Mutex<HashMap<Origin, Host>>,
 }
 
+/// What is known of one origin, and its connection pools.
 #[derive(Default)]
 struct Host {
     protocol: Protocol,
     pools: HashMap<Pool, reqwest::Client>,
 }
 
+/// The version of HTTP that a host has turned out to speak.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Protocol {
+    /// The host has not answered yet, or has answered only in HTTP/1.1.
     #[default]
     Unknown,
     Http2,
     /// HTTP/2 without TLS, which a server offers in `Alt-Svc`.
     Cleartext2,
-    /// The offer failed, perhaps at a proxy.
+    /// The host offered cleartext HTTP/2 and a request over it failed, perhaps at a proxy.
     Http1Only,
 }
 
+/// Identifies one of a host's connection pools.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Pool {
     cleartext2: bool,
+    /// Whether this is the pool of the second HTTP/2 connection.
     aside: bool,
 }
 
@@ -54,23 +64,25 @@ impl Http {
         Self { load_access, access: Mutex::default(), roots: OnceLock::new(), hosts: Mutex::default() }
     }
 
-    /// Follows redirects itself, so that credentials are chosen afresh for each URL.
+    /// Makes a request, and repeats it after a 401 if the credentials have changed. It follows redirects itself, so
+    /// that credentials are chosen afresh for each URL.
     pub(super) async fn open(&self, request: Request<'_>) -> Result<Reply, Fault> {
         let mut url = request.url.clone();
         for _ in 0..=MAX_REDIRECTS {
             let unusable = |error: Error| Fault::new(FaultKind::Final, &url, error.summary());
-            let sent = self.access(false).map_err(unusable)?.authorization(&url);
+            let sent = self.access().map_err(unusable)?.authorization(&url);
             let mut response = self.send(Request { url: &url, ..request }, sent.clone()).await?;
             if response.status() == StatusCode::UNAUTHORIZED {
-                let fresh = self.access(true).map_err(unusable)?.authorization(&url);
+                let fresh = self.reload_access().map_err(unusable)?.authorization(&url);
                 if fresh != sent {
                     response = self.send(Request { url: &url, ..request }, fresh).await?;
                 }
             }
-            let Some(location) = text(&response, header::LOCATION).filter(|_| response.status().is_redirection())
-            else {
-                return interpret(Request { url: &url, ..request }, response);
+            let location = match header_text(&response, header::LOCATION) {
+                Some(location) if response.status().is_redirection() => location,
+                _ => return to_reply(Request { url: &url, ..request }, response),
             };
+            // A redirect may not go from HTTPS to plain HTTP, nor take plain HTTP from loopback onto a network.
             let is_safe = |next: &Url| match next.scheme() {
                 "https" => true,
                 "http" => url.scheme() == "http" && (address::is_loopback(next) || !address::is_loopback(&url)),
@@ -86,17 +98,29 @@ impl Http {
     /// Closes the idle HTTP/1.1 connections, each of which keeps a buffer of up to 400 KB.
     pub(super) fn hang_up(&self) {
         let is_multiplexed = |host: &Host| matches!(host.protocol, Protocol::Http2 | Protocol::Cleartext2);
-        self.hosts.lock().values_mut().filter(|host| !is_multiplexed(host)).for_each(|host| host.pools.clear());
-    }
-
-    fn access(&self, reload: bool) -> Result<Arc<Access>> {
-        let mut access = self.access.lock();
-        match &*access {
-            Some(access) if !reload => Ok(access.clone()),
-            _ => Ok(access.insert(Arc::new((self.load_access)()?)).clone()),
+        for host in self.hosts.lock().values_mut() {
+            if !is_multiplexed(host) {
+                host.pools.clear();
+            }
         }
     }
 
+    /// The credentials, certificates and proxies, which are loaded at the first call.
+    fn access(&self) -> Result<Arc<Access>> {
+        let mut access = self.access.lock();
+        match &*access {
+            Some(access) => Ok(access.clone()),
+            None => Ok(access.insert(Arc::new((self.load_access)()?)).clone()),
+        }
+    }
+
+    /// Loads the credentials again, in case a token has changed.
+    fn reload_access(&self) -> Result<Arc<Access>> {
+        let mut access = self.access.lock();
+        Ok(access.insert(Arc::new((self.load_access)()?)).clone())
+    }
+
+    /// Sends one GET, and learns from the outcome which protocol the host speaks.
     async fn send(&self, request: Request<'_>, authorization: Option<header::HeaderValue>) -> Result<Response, Fault> {
         let url = request.url;
         let (client, pool) =
@@ -120,7 +144,7 @@ impl Http {
                 (Err(_), _) if pool.cleartext2 => Protocol::Http1Only,
                 (Ok(response), Protocol::Unknown) if response.version() == Version::HTTP_2 => Protocol::Http2,
                 (Ok(response), Protocol::Unknown)
-                    if url.scheme() == "http" && text(response, header::ALT_SVC) == Some(&offer) =>
+                    if url.scheme() == "http" && header_text(response, header::ALT_SVC) == Some(&offer) =>
                 {
                     Protocol::Cleartext2
                 }
@@ -130,15 +154,18 @@ impl Http {
         result.map_err(|error| {
             let is_connect = error.is_connect();
             let cause = causes(&error.without_url());
-            let kind = match is_connect {
-                true if cause.contains("invalid peer certificate") => FaultKind::Final,
-                true => FaultKind::Unreachable,
-                false => FaultKind::Transient,
+            let kind = if !is_connect {
+                FaultKind::Transient
+            } else if cause.contains("invalid peer certificate") {
+                FaultKind::Final
+            } else {
+                FaultKind::Unreachable
             };
             Fault::new(kind, url, cause)
         })
     }
 
+    /// Returns the client for a request and the pool that it stands for. The client is built at its first use.
     fn client(&self, request: Request<'_>) -> Result<(reqwest::Client, Pool)> {
         let mut hosts = self.hosts.lock();
         let host = hosts.entry(request.url.origin()).or_default();
@@ -148,7 +175,7 @@ impl Http {
         if let Some(client) = host.pools.get(&pool) {
             return Ok((client.clone(), pool));
         }
-        let access = self.access(false)?;
+        let access = self.access()?;
         let is_tls = request.url.scheme() == "https";
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("mochi/", env!("CARGO_PKG_VERSION")))
@@ -180,20 +207,22 @@ impl Http {
     }
 }
 
-fn text(response: &Response, name: HeaderName) -> Option<&str> {
+fn header_text(response: &Response, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok()
 }
 
-fn interpret(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
+/// Turns a final response into a reply or a fault, according to its status.
+fn to_reply(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
     let status = response.status();
     let kind = match status.as_u16() {
         200 | 206 => return body(request, response).map(Reply::Body),
-        // All of it has come already, and only the end of the body was lost.
+        // A resumed download may have the whole file already, if only the end of the body was lost.
         416 if request.offset > 0 => {
-            let (position, stream) = (request.offset, futures_util::stream::empty().boxed());
-            let whole = text(&response, header::CONTENT_RANGE).and_then(|it| it.strip_prefix("bytes */")?.parse().ok());
-            if whole.is_none_or(|whole: u64| whole == position) {
-                return Ok(Reply::Body(Body::part(position, position, stream)));
+            let size = header_text(&response, header::CONTENT_RANGE)
+                .and_then(|value| value.strip_prefix("bytes */")?.parse().ok());
+            if size.is_none_or(|size: u64| size == request.offset) {
+                let stream = futures_util::stream::empty().boxed();
+                return Ok(Reply::Body(Body::part(request.offset, request.offset, stream)));
             }
             FaultKind::Final
         }
@@ -204,27 +233,33 @@ fn interpret(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
         408 | 500..=599 => FaultKind::Transient,
         _ => FaultKind::Final,
     };
-    let retry_after = text(&response, header::RETRY_AFTER).and_then(|value| match value.trim().parse::<u32>() {
+    let retry_after = header_text(&response, header::RETRY_AFTER).and_then(|value| match value.trim().parse::<u32>() {
         Ok(seconds) => Some(Duration::from_secs(seconds.into())),
         Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
     });
     Err(Fault { retry_after, ..Fault::new(kind, request.url, format_args!("HTTP {status}")) })
 }
 
+/// Parses `bytes START-END/SIZE` into the start, and the whole file's size if the server knows it.
+fn parse_content_range(value: &str) -> Option<(u64, Option<u64>)> {
+    let (start, rest) = value.strip_prefix("bytes ")?.split_once('-')?;
+    let (_, size) = rest.split_once('/')?;
+    Some((start.parse().ok()?, size.parse().ok()))
+}
+
+/// Makes the body of a 200 or 206 response, after checking its range and its encoding.
 fn body(request: Request<'_>, response: Response) -> Result<Body, Fault> {
     let ignores_range = response.status() != StatusCode::PARTIAL_CONTENT;
-    let (position, size) = if !ignores_range {
-        let range = text(&response, header::CONTENT_RANGE).and_then(|value| {
-            let (start, rest) = value.strip_prefix("bytes ")?.split_once('-')?;
-            Some((start.parse().ok().filter(|&start| start <= request.offset)?, rest.split_once('/')?.1.parse().ok()))
-        });
-        range
-            .ok_or_else(|| Fault::new(FaultKind::Final, request.url, "answered with a range that was not asked for"))?
-    } else {
+    let (position, size) = if ignores_range {
         (0, response.content_length())
+    } else {
+        header_text(&response, header::CONTENT_RANGE)
+            .and_then(parse_content_range)
+            .filter(|&(start, _)| start <= request.offset)
+            .ok_or_else(|| Fault::new(FaultKind::Final, request.url, "answered with a range that was not asked for"))?
     };
-    let etag = text(&response, header::ETAG).map(str::to_owned);
-    let coding = text(&response, header::CONTENT_ENCODING).unwrap_or_default().trim().to_ascii_lowercase();
+    let etag = header_text(&response, header::ETAG).map(str::to_owned);
+    let coding = header_text(&response, header::CONTENT_ENCODING).unwrap_or_default().trim().to_ascii_lowercase();
     let stream = response.bytes_stream().map_err(|error| causes(&error.without_url())).boxed();
     match coding.as_str() {
         "gzip" | "x-gzip" if position == 0 => {
@@ -235,7 +270,7 @@ fn body(request: Request<'_>, response: Response) -> Result<Body, Fault> {
             let cause = format_args!("answered in the encoding `{coding}`, which was not asked for");
             Err(Fault::new(FaultKind::Final, request.url, cause))
         }
-        // Servers put all sorts of words there.
+        // Any other value is ignored, since servers put all sorts of words in `Content-Encoding`.
         _ => Ok(Body { position, ignores_range, size, etag, is_decoded: false, stream }),
     }
 }

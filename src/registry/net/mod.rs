@@ -1,4 +1,11 @@
-//! Reads URLs: one request in this file, retries in `download`, mirrors in `route`.
+//! Reads `file:`, `http(s):` and `s3:` URLs through one [`Client`].
+//!
+//! There are three levels. This file makes a single request. `download` reads one URL to its end, with retries. `route`
+//! chooses among a registry and its mirrors.
+//!
+//! `http` and `bucket` speak the two network protocols. `http` is helped by `access` for credentials and proxies, `tls`
+//! for certificates, `connect` for opening connections and `encoding` for bodies that arrive compressed. `zipped` reads
+//! a local zip as a tar.
 
 mod access;
 pub(crate) mod bucket;
@@ -27,22 +34,27 @@ use crate::error::{Code, Error, Result};
 pub(crate) use access::{Access, Audience, Credential, LoadAccess, Proxies};
 pub(crate) use download::{Document, Download, RetryPolicy};
 
+/// The state that all requests share: open connections, and which sources have been failing.
 pub(crate) struct Client {
     /// How long a request may go without progress.
     pub(crate) timeout: Duration,
     http: http::Http,
+    /// The S3 buckets that have been opened, by name.
     buckets: Mutex<HashMap<String, Arc<bucket::Bucket>>>,
+    /// The sources that have failed. A healthy source has no entry.
     health: Mutex<HashMap<Url, route::Health>>,
 }
 
+/// One attempt to read a file, or a range of it.
 #[derive(Clone, Copy)]
 struct Request<'a> {
     url: &'a Url,
     offset: u64,
-    /// Where to stop, if before the end.
+    /// The offset to stop at, if that is before the end of the file.
     end: Option<u64>,
+    /// The ETag of the caller's copy, which lets the source answer that the file is not modified.
     etag: Option<&'a str>,
-    /// Takes the host's second HTTP/2 connection.
+    /// Whether to use the host's second HTTP/2 connection.
     aside: bool,
 }
 
@@ -52,20 +64,24 @@ enum Reply {
     NotFound,
 }
 
+/// The bytes of a file as they arrive, and what the source said about them.
 struct Body {
-    /// Where in the file the stream starts: a server may ignore a range.
+    /// The offset in the file of the stream's next byte. It may lie before the one requested, since a server may ignore
+    /// a range.
     position: u64,
-    /// It is all of the file, whatever was asked for.
+    /// Whether the stream is the whole file, whatever range was asked for.
     ignores_range: bool,
-    /// The size of the whole file.
+    /// The size of the whole file, if the source said.
     size: Option<u64>,
     etag: Option<String>,
-    /// The bytes were sent in an encoding, which a range would count in.
+    /// Whether the stream undoes a content encoding. A range would count encoded bytes, so such a body cannot be
+    /// resumed.
     is_decoded: bool,
     stream: BoxStream<'static, Result<Bytes, String>>,
 }
 
 impl Body {
+    /// A body that starts at `position` of a file of `size` bytes.
     fn part(position: u64, size: u64, stream: BoxStream<'static, Result<Bytes, String>>) -> Self {
         Self { position, ignores_range: false, size: Some(size), etag: None, is_decoded: false, stream }
     }
@@ -76,6 +92,7 @@ impl Body {
 pub(crate) struct Fault {
     kind: FaultKind,
     cause: String,
+    /// How long the server asked the client to wait.
     retry_after: Option<Duration>,
 }
 
@@ -83,8 +100,11 @@ pub(crate) struct Fault {
 enum FaultKind {
     /// No connection could be made.
     Unreachable,
+    /// The request failed in a way that may pass, such as a server error.
     Transient,
+    /// The body ended before the file did.
     CutShort,
+    /// Nothing arrived before the deadline.
     Stalled,
     RateLimited,
     /// The credentials were refused.
@@ -118,16 +138,17 @@ impl From<Fault> for Error {
 }
 
 impl Client {
-    /// Lets go of the connections that cost much to keep.
+    /// Closes the idle connections that take much memory to keep.
     pub(crate) fn hang_up(&self) {
         self.http.hang_up();
     }
 
-    /// Touches neither the disk nor the network until the first request.
+    /// Makes a client, which touches neither the disk nor the network until the first request.
     pub(crate) fn new(timeout: Duration, access: LoadAccess) -> Self {
         Self { timeout, http: http::Http::new(access), buckets: Mutex::default(), health: Mutex::default() }
     }
 
+    /// Returns the bucket that an `s3:` URL names, and sets it up at its first use.
     pub(crate) fn bucket(&self, url: &Url) -> Result<Arc<bucket::Bucket>> {
         let name = url.host_str().unwrap_or_default();
         let mut buckets = self.buckets.lock();
@@ -139,6 +160,7 @@ impl Client {
         Ok(bucket)
     }
 
+    /// Makes one request, with no retries.
     async fn open(&self, request: Request<'_>) -> Result<Reply, Fault> {
         let unusable = |cause: String| Fault::new(FaultKind::Final, request.url, cause);
         if let Some(path) = address::local_path(request.url) {
@@ -152,10 +174,11 @@ impl Client {
     }
 }
 
-/// Reads the first chunk at once, since most files have no second.
+/// Opens a local file as a reply that starts at `offset`. The first chunk is read at once, since most files have no
+/// second. A zip is given whole, as a tar.
 fn open_file(path: &std::path::Path, offset: u64) -> io::Result<Reply> {
     const CHUNK: u64 = 256 << 10;
-    fn chunk(file: &std::fs::File, left: u64) -> io::Result<Bytes> {
+    fn read_chunk(file: &std::fs::File, left: u64) -> io::Result<Bytes> {
         let mut bytes = Vec::with_capacity(left.min(CHUNK) as usize);
         file.take(left.min(CHUNK)).read_to_end(&mut bytes)?;
         Ok(bytes.into())
@@ -171,13 +194,14 @@ fn open_file(path: &std::path::Path, offset: u64) -> io::Result<Reply> {
     let mut file = std::fs::File::open(path)?;
     file.seek(io::SeekFrom::Start(offset))?;
     let left = metadata.len().saturating_sub(offset);
-    let first = chunk(&file, left)?;
+    let first = read_chunk(&file, left)?;
     let rest = futures_util::stream::try_unfold((file, left - first.len() as u64), |(file, left)| async move {
         if left == 0 {
             return Ok(None);
         }
-        let (bytes, file) =
-            tokio::task::spawn_blocking(move || (chunk(&file, left), file)).await.map_err(|error| error.to_string())?;
+        let (bytes, file) = tokio::task::spawn_blocking(move || (read_chunk(&file, left), file))
+            .await
+            .map_err(|error| error.to_string())?;
         let bytes = bytes.map_err(|error| error.to_string())?;
         let left = left - bytes.len() as u64;
         Ok((!bytes.is_empty()).then_some((bytes, (file, left))))
