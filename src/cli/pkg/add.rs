@@ -1,3 +1,8 @@
+//! `mochi pkg add` writes dependencies into the current member's manifest, and then updates the lock and the install.
+//! In a project of another package manager, that tool makes the change.
+
+use std::path::Path;
+
 use semver::VersionReq;
 use toml_edit::Value;
 
@@ -53,21 +58,25 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
             return Err(Error::usage("`--path`, `--git` and `--from` are for Mochi projects")
                 .hint("give the folder or URL as the package, as you would to npm"));
         }
-        let kind = [(args.dev, Change::AddDev), (args.optional, Change::AddOptional)];
-        let kind = kind.into_iter().find_map(|(is_given, kind)| is_given.then_some(kind)).unwrap_or(Change::Add);
+        let kind = if args.dev {
+            Change::AddDev
+        } else if args.optional {
+            Change::AddOptional
+        } else {
+            Change::Add
+        };
         return super::node::change(&lock, kind, &args.packages, &args.change, context);
     }
-    let packages = args.packages.iter().map(|text| parse(text)).collect::<Result<Vec<_>>>()?;
+    let packages = args.packages.iter().map(|text| parse_package(text)).collect::<Result<Vec<_>>>()?;
     change::apply(&args.change, context, Unlock::Nothing, |resolver, _| {
         let member = resolver.workspace.member_at(&context.cwd)?;
         let mut editor = Editor::new(&Manifest::source(&member.manifest.path)?.unwrap_or_default())?;
+        let section = if args.dev { DEV_DEPENDENCIES } else { DEPENDENCIES };
         for (name, range) in &packages {
-            editor.set(
-                if args.dev { DEV_DEPENDENCIES } else { DEPENDENCIES },
-                name,
-                &keys(args, context, resolver, member, name, *range)?,
-            );
+            let keys = dependency_keys(args, context, resolver, member, name, *range)?;
+            editor.set(section, name, &keys);
         }
+        // A registry that was given for this command is written down, unless some manifest names a default.
         let mut manifests =
             resolver.workspace.members().map(|local| &local.manifest).chain([&resolver.workspace.manifest]);
         if !manifests.any(|manifest| manifest.registries.contains_key(&None))
@@ -79,20 +88,26 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     })
 }
 
-fn parse(text: &str) -> Result<(Name, Option<&str>)> {
-    let (name, range) = text
-        .rsplit_once('@')
-        .filter(|(name, _)| !name.is_empty())
-        .map_or((text, None), |(name, range)| (name, Some(range)));
+/// Splits `NAME[@RANGE]`, and checks both parts. The range is returned as it was typed.
+fn parse_package(text: &str) -> Result<(Name, Option<&str>)> {
+    let (name, range) = match text.rsplit_once('@') {
+        // An `@` at the very start begins a scope, not a range.
+        Some((name, range)) if !name.is_empty() => (name, Some(range)),
+        _ => (text, None),
+    };
     let name = super::parse_name(name)?;
-    if let Some((range, Err(error))) = range.map(|range| (range, range.parse::<VersionReq>())) {
+    if let Some(range) = range
+        && let Err(error) = range.parse::<VersionReq>()
+    {
         return Err(Error::new(Code::ManifestRange, format!("`{range}` is not a version range: {error}"))
             .hint(format!("write it like {name}@1.2")));
     }
     Ok((name, range))
 }
 
-fn keys(
+/// Works out the keys to write in the manifest for one dependency. A dependency that is there already keeps its other
+/// keys.
+fn dependency_keys(
     args: &Args,
     context: &Context,
     resolver: &Resolver<'_>,
@@ -100,11 +115,7 @@ fn keys(
     name: &Name,
     range: Option<&str>,
 ) -> Result<Vec<(&'static str, Value)>> {
-    let workspace = resolver.workspace;
-    let from_member = |folder: &std::path::Path| {
-        Some(relative(member.manifest.folder(), folder)).filter(|path| !path.is_empty()).unwrap_or_else(|| ".".into())
-    };
-    let path = args.path.as_ref().map(|path| from_member(&context.cwd.join(path)));
+    let path = args.path.as_ref().map(|path| path_from(member, &context.cwd.join(path)));
     let given = [
         ("path", &path),
         ("git", &args.git),
@@ -113,33 +124,48 @@ fn keys(
         ("rev", &args.rev),
         ("registry", &args.from),
     ];
-    let mut keys: Vec<(_, Value)> = range.map(|range| ("version", range.into())).into_iter().collect();
-    keys.extend(given.into_iter().filter_map(|(key, value)| Some((key, value.as_deref()?.into()))));
+    let mut keys: Vec<(_, Value)> = Vec::new();
+    if let Some(range) = range {
+        keys.push(("version", range.into()));
+    }
+    for (key, value) in given {
+        if let Some(value) = value {
+            keys.push((key, value.as_str().into()));
+        }
+    }
     let section = if args.dev { &member.manifest.dev_dependencies } else { &member.manifest.dependencies };
     if keys.is_empty() && !section.contains_key(name) {
-        keys.push(
-            match (
-                workspace.manifest.workspace.as_ref().filter(|info| info.dependencies.contains_key(name)),
-                workspace.locals.get(name),
-            ) {
-                (Some(_), _) => ("workspace", true.into()),
-                (None, Some(local)) => ("path", from_member(local.manifest.folder()).into()),
-                (None, None) => {
-                    // A name has one registry in the whole workspace.
-                    let alternate =
-                        workspace.members().flat_map(Local::declared).find_map(|(other, dependency)| match &dependency
-                            .origin
-                        {
-                            Origin::Registry(registry) if other == name => registry.as_deref(),
-                            _ => None,
-                        });
-                    ("version", resolver.newest(name, alternate)?.to_string().into())
-                }
-            },
-        );
+        keys.push(default_key(resolver, member, name)?);
     } else if args.from.is_some() && range.is_none() {
         keys.insert(0, ("version", resolver.newest(name, args.from.as_deref())?.to_string().into()));
     }
-    keys.extend(args.optional.then(|| ("optional", true.into())));
+    if args.optional {
+        keys.push(("optional", true.into()));
+    }
     Ok(keys)
+}
+
+/// Chooses the key for a new dependency that was given by its name alone. It inherits the workspace's dependency if
+/// there is one, or else points at a local package of that name, or else asks for the registry's newest version.
+fn default_key(resolver: &Resolver<'_>, member: &Local, name: &Name) -> Result<(&'static str, Value)> {
+    let workspace = resolver.workspace;
+    if workspace.manifest.workspace.as_ref().is_some_and(|info| info.dependencies.contains_key(name)) {
+        return Ok(("workspace", true.into()));
+    }
+    if let Some(local) = workspace.locals.get(name) {
+        return Ok(("path", path_from(member, local.manifest.folder()).into()));
+    }
+    // A name has one registry in the whole workspace.
+    let mut declared = workspace.members().flat_map(Local::declared);
+    let alternate = declared.find_map(|(other, dependency)| match &dependency.origin {
+        Origin::Registry(registry) if other == name => registry.as_deref(),
+        _ => None,
+    });
+    Ok(("version", resolver.newest(name, alternate)?.to_string().into()))
+}
+
+/// Spells `folder` as the `path` of a dependency in the member's manifest.
+fn path_from(member: &Local, folder: &Path) -> String {
+    let path = relative(member.manifest.folder(), folder);
+    if path.is_empty() { ".".into() } else { path }
 }

@@ -1,3 +1,6 @@
+//! `mochi pkg audit` hashes the stored archives of a project's packages, and compares them with its lock. It fetches
+//! nothing.
+
 use serde_json::json;
 
 use crate::basics::text::count;
@@ -22,13 +25,14 @@ pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result
     let project = install::locate(&context.cwd)?;
     let options = Options { frozen: true, offline: true, ..SourceArgs::default().options(context, &project)? };
     let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::as_stale)?.plan;
-    let (mut sound, mut not_fetched, mut damaged) = (0, Vec::new(), Vec::new());
     let archives = Vec::from_iter(plan.archives());
-    for (package, verdict) in
-        archives.iter().zip(crate::basics::parallel::map(&archives, |package| context.store.audit(package)))
-    {
+    let results = crate::basics::parallel::map(&archives, |package| context.store.audit(package));
+    let mut sound = 0;
+    let mut not_fetched = Vec::new();
+    let mut damaged = Vec::new();
+    for (package, result) in archives.iter().zip(results) {
         let name = format!("{}@{}", package.name, package.version);
-        match verdict? {
+        match result? {
             AuditResult::Sound => sound += 1,
             AuditResult::NotFetched => not_fetched.push(name),
             AuditResult::Damaged(cause) => damaged.push((name, cause)),
@@ -42,14 +46,10 @@ pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result
         let total = format!("{sound} sound, {} not fetched yet, {} damaged", not_fetched.len(), damaged.len());
         output::lines(damaged.iter().map(|(name, cause)| format!("damaged: {name}: {cause}")).chain([total]))?;
     }
-    match damaged.len() {
-        0 => Ok(()),
-        number => Err(Error::new(
-            Code::BlobMismatch,
-            format!("the lock does not match {} in the store", count(number, "archive")),
-        )
-        .hint(
-            "`mochi pkg cache verify --repair` removes damaged archives; if it finds none, check the lock's history",
-        )),
+    if damaged.is_empty() {
+        return Ok(());
     }
+    let message = format!("the lock does not match {} in the store", count(damaged.len(), "archive"));
+    Err(Error::new(Code::BlobMismatch, message)
+        .hint("`mochi pkg cache verify --repair` removes damaged archives; if it finds none, check the lock's history"))
 }

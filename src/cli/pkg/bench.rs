@@ -1,3 +1,5 @@
+//! `mochi pkg bench` times this binary on generated projects, and can compare the times with an earlier report.
+
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
@@ -36,7 +38,8 @@ fn fraction(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|number: &f64| number.is_finite() && *number >= 0.0).ok_or("write it like 0.15")
 }
 
-fn load(path: &Path) -> Result<Report> {
+/// Reads an earlier report. Its medians must be above zero, since the new times are divided by them.
+fn load_baseline(path: &Path) -> Result<Report> {
     let unusable = |why: &dyn std::fmt::Display| {
         Error::other(format!("the baseline {} cannot be used: {why}", path.display())).hint("write one with `--report`")
     };
@@ -50,19 +53,25 @@ pub(super) fn run(
     Command::Resolve { scenarios, baseline, threshold, report, fixture_dir }: Command,
     context: &Context,
 ) -> Result<()> {
-    let baseline = baseline.map(|path| load(&context.cwd.join(path))).transpose()?;
-    let (os, cpu, cores) = (std::env::consts::OS, std::env::consts::ARCH, crate::basics::parallel::cores());
+    let baseline = baseline.map(|path| load_baseline(&context.cwd.join(path))).transpose()?;
+    let os = std::env::consts::OS;
+    let cpu = std::env::consts::ARCH;
+    let cores = crate::basics::parallel::cores();
     let mut results =
         Report { machine: format!("{os} {cpu}, {}", text::count(cores, "core")), scenarios: Default::default() };
     let mut slower = Vec::new();
     output::lines([format!("{:<22}{:>12}{:>12}{:>12}{:>10}", "scenario", "p50", "p95", "p99", "change")])?;
-    for scenario in Scenario::value_variants().iter().filter(|it| scenarios.is_empty() || scenarios.contains(it)) {
-        let (name, times) = (scenario.name(), scenario.measure(context, fixture_dir.as_deref())?);
+    let is_selected = |scenario: &&Scenario| scenarios.is_empty() || scenarios.contains(scenario);
+    for scenario in Scenario::value_variants().iter().filter(is_selected) {
+        let name = scenario.name();
+        let times = scenario.measure(context, fixture_dir.as_deref())?;
         let change = baseline.as_ref().and_then(|old| Some(times.p50_ms / old.scenarios.get(&name)?.p50_ms - 1.0));
         let shown = change.map_or("-".into(), |change| format!("{:+.1}%", change * 100.0));
         let columns = [times.p50_ms, times.p95_ms, times.p99_ms].map(|time| format!("{time:>9.1} ms")).concat();
         output::lines([format!("{name:<22}{columns}{shown:>10}")])?;
-        slower.extend(change.filter(|change| *change > threshold).map(|_| format!("{name}: {shown}")));
+        if change.is_some_and(|change| change > threshold) {
+            slower.push(format!("{name}: {shown}"));
+        }
         results.scenarios.insert(name, times);
     }
     if let Some(path) = report {

@@ -1,3 +1,7 @@
+//! `mochi pkg cache` inspects, verifies and shrinks the store. `gc`, `prune` and `clean` are one collection under three
+//! policies.
+
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -72,14 +76,12 @@ fn time(text: &str) -> Result<Duration, String> {
 }
 
 pub(super) fn run(command: Command, context: &Context) -> Result<()> {
-    let everything = Policy { keep_recent: Duration::ZERO, max_size: 0, prune_orphans: false, dry_run: false };
+    let evict_all = Policy { keep_recent: Duration::ZERO, max_size: 0, prune_orphans: false, dry_run: false };
     match command {
         Command::Size(format) => {
             let entries = context.store.inventory()?;
-            let (packages, bytes) = (
-                entries.iter().filter(|entry| entry.is_package()).count(),
-                entries.iter().map(|entry| entry.bytes).sum::<u64>() + context.store.size_of_notes(),
-            );
+            let packages = entries.iter().filter(|entry| entry.is_package()).count();
+            let bytes = entries.iter().map(|entry| entry.bytes).sum::<u64>() + context.store.size_of_notes();
             format.print(
                 &json!({ "packages": packages, "bytes": bytes }),
                 [format!("{} in {}", size(bytes), count(packages, "package"))],
@@ -89,9 +91,10 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
         Command::Verify { repair, format } => verify(repair, &format, context),
         Command::Gc { keep_recent, max_size, prune_orphans, removal } => {
             let done =
-                collect(Policy { keep_recent, max_size: max_size.0, prune_orphans, ..everything }, &removal, context)?;
+                collect(Policy { keep_recent, max_size: max_size.0, prune_orphans, ..evict_all }, &removal, context)?;
             if done.remaining_bytes > max_size.0 {
-                let (recent, period) = (count(done.recent, "package"), humantime::format_duration(keep_recent));
+                let recent = count(done.recent, "package");
+                let period = humantime::format_duration(keep_recent);
                 tracing::warn!(
                     "the store is still over its budget of {}: {recent} used within {period}, {} in use",
                     size(max_size.0),
@@ -101,10 +104,11 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
             Ok(())
         }
         Command::Prune { older_than, removal } => {
-            collect(Policy { keep_recent: older_than, ..everything }, &removal, context).map(drop)
+            collect(Policy { keep_recent: older_than, ..evict_all }, &removal, context)?;
+            Ok(())
         }
         Command::Clean(removal) => {
-            collect(everything, &removal, context)?;
+            collect(evict_all, &removal, context)?;
             if !removal.dry_run {
                 crate::registry::index::forget_all(&context.home)?;
                 context.store.forget_facts()?;
@@ -115,11 +119,13 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
 }
 
 impl Format {
+    /// Prints `json` if `--json` was given, and otherwise `lines`.
     fn print(&self, json: &impl serde::Serialize, lines: impl IntoIterator<Item = String>) -> Result<()> {
         if self.json { output::json(json) } else { output::lines(lines) }
     }
 }
 
+/// Evicts packages under `policy`, or only counts them on a dry run, and prints the result.
 fn collect(policy: Policy, removal: &Removal, context: &Context) -> Result<Collected> {
     let done = context.store.collect(Policy { dry_run: removal.dry_run, ..policy })?;
     let verb = if removal.dry_run { "would evict" } else { "evicted" };
@@ -168,10 +174,12 @@ fn show(format: &Format, context: &Context) -> Result<()> {
             let nanos = |time: &std::time::SystemTime| {
                 time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_nanos().to_string()
             };
-            let folders = status.packages.iter().flat_map(|(path, package)| {
-                package.folders.iter().map(move |(prefix, mtime)| (format!("{path}/{prefix}"), nanos(mtime)))
-            });
-            let folders: std::collections::BTreeMap<_, _> = folders.collect();
+            let mut folders = BTreeMap::new();
+            for (path, package) in &status.packages {
+                for (prefix, mtime) in &package.folders {
+                    folders.insert(format!("{path}/{prefix}"), nanos(mtime));
+                }
+            }
             lines.push(format!(
                 "status cache  version {}, plan {}, filesystem {:x}, {}",
                 cache::VERSION,
@@ -180,7 +188,12 @@ fn show(format: &Format, context: &Context) -> Result<()> {
                 count(folders.len(), "folder")
             ));
             lines.extend(folders.iter().map(|(path, nanos)| format!("  {nanos:>19} {path}")));
-            details = json!({ "version": cache::VERSION, "plan": status.plan, "filesystem": format!("{:x}", status.filesystem), "folders": folders });
+            details = json!({
+                "version": cache::VERSION,
+                "plan": status.plan,
+                "filesystem": format!("{:x}", status.filesystem),
+                "folders": folders,
+            });
         }
     }
     format.print(

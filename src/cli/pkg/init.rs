@@ -1,3 +1,5 @@
+//! `mochi pkg init` starts a package by writing its `mochi.toml`.
+
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -29,13 +31,9 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         return Err(Error::other(format!("{} already exists", existing.display()))
             .hint("edit it, or add dependencies with `mochi pkg add`"));
     }
-    let spelled = folder
-        .file_name()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .to_lowercase()
-        .replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
-    let name = args.name.or_else(|| spelled.trim_matches(['-', '_']).parse().ok());
+    let folder_name = folder.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let sanitised = folder_name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
+    let name = args.name.or_else(|| sanitised.trim_matches(['-', '_']).parse().ok());
     let name = name.ok_or_else(|| {
         Error::new(Code::ManifestIdentity, "the folder's name makes no package name").hint("give one with `--name`")
     })?;

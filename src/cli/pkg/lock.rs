@@ -1,3 +1,6 @@
+//! `mochi pkg lock` writes `mochi.lock`, or checks that it is up to date. While the lock matches the manifests it is
+//! checked offline, and only `--refresh` solves it again.
+
 use super::change::ChangeArgs;
 use crate::error::{Code, Error, Result};
 use crate::install::Context;

@@ -1,3 +1,6 @@
+//! `mochi pkg publish` archives the current member and adds it to a registry. It then builds packs of the workspace's
+//! dependencies there, and only warns if that fails.
+
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
@@ -39,8 +42,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let member = workspace.member_at(&context.cwd)?;
     let (package, folder) = (&member.package, member.manifest.folder());
     let registries = Registries::load(Some(&workspace), &context.home)?;
+    // A dry run needs no registry, so an error here is raised only when it is time to write.
     let target = args.registry.target(context, &registries);
-    let dependencies = dependencies(member)?;
+    let dependencies = published_dependencies(member)?;
     let registry_folder = target.as_ref().ok().and_then(address::local_path);
     let files = archive::files(folder, &Selection::for_folder(folder, package)?, registry_folder.as_deref())?;
     if !files.secrets.is_empty() {
@@ -78,14 +82,17 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let writer = Writer::of_registry(&context.client(), &target?)?;
     context.runtime()?.block_on(publish(&writer, &package.name, &entry, bytes, &listing))?;
     tracing::info!("published {what} to {}", Redacted(&writer.url));
-    if let Some(Err(error)) = (!args.no_packs).then(|| pack(context, &workspace, &registries, &writer)) {
+    if !args.no_packs
+        && let Err(error) = build_packs(context, &workspace, &registries, &writer)
+    {
         tracing::warn!("no packs were built: {}", error.summary());
     }
     Ok(())
 }
 
-/// The index has no features, so optional dependencies stay out of it.
-fn dependencies(member: &Local) -> Result<BTreeMap<Name, VersionReq>> {
+/// Returns the dependencies to list in the index, and warns of what the index cannot express. It has no features, so
+/// optional dependencies stay out of it.
+fn published_dependencies(member: &Local) -> Result<BTreeMap<Name, VersionReq>> {
     let by_default = member.manifest.enabled_dependencies(["default"]);
     let mut ranges = BTreeMap::new();
     for (name, dependency) in &member.manifest.dependencies {
@@ -111,12 +118,13 @@ fn dependencies(member: &Local) -> Result<BTreeMap<Name, VersionReq>> {
     Ok(ranges)
 }
 
-fn pack(context: &Context, workspace: &Workspace, registries: &Registries<'_>, writer: &Writer) -> Result<()> {
+/// Packs the locked dependencies that both the store and the registry have, if there are at least two.
+fn build_packs(context: &Context, workspace: &Workspace, registries: &Registries<'_>, writer: &Writer) -> Result<()> {
     let Some(lock) = Lock::load(&workspace.root)? else { return Ok(()) };
     let mut builder = PlanBuilder::default();
     mochi::plan::add(&mut builder, workspace, &lock, registries, &Default::default())?;
-    // Only what this registry serves already: a pack must not leak a private package into it.
     let runtime = context.runtime()?;
+    // A pack holds only what this registry serves already, so that it cannot leak a private package into it.
     let is_served = |package: &crate::plan::Package| {
         context.store.has(package)
             && runtime

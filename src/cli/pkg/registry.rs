@@ -1,3 +1,5 @@
+//! `mochi pkg registry` makes an empty registry in a folder, or serves such a folder over HTTP.
+
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 

@@ -1,3 +1,6 @@
+//! `mochi pkg remove` takes dependencies out of the current member's manifest and its features, and then updates the
+//! lock and the install. In a project of another package manager, that tool makes the change.
+
 use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
@@ -29,7 +32,8 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         let mut editor = Editor::new(&Manifest::source(&manifest.path)?.unwrap_or_default())?;
         for name in &names {
             let was_normal = !args.dev && editor.remove(DEPENDENCIES, name);
-            if !editor.remove(DEV_DEPENDENCIES, name) && !was_normal {
+            let was_dev = editor.remove(DEV_DEPENDENCIES, name);
+            if !was_normal && !was_dev {
                 return Err(super::not_among(
                     format!("`{}` does not depend on `{name}`", member.package.name),
                     name,

@@ -1,3 +1,6 @@
+//! `mochi pkg tree` draws the locked dependencies below each member. `why` draws the same graph with its edges
+//! reversed.
+
 use std::collections::HashSet;
 
 use crate::cli::args::SourceArgs;
@@ -5,7 +8,7 @@ use crate::cli::output;
 use crate::error::Result;
 use crate::install::Context;
 use crate::mochi::Workspace;
-use crate::mochi::lock::{Lock, Source};
+use crate::mochi::lock::{Lock, Locked, Source};
 
 /// Print the locked dependencies as a tree
 #[derive(clap::Args)]
@@ -24,15 +27,30 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     output::lines(graph.draw(members.collect(), &graph.edges, args.depth.unwrap_or(usize::MAX)))
 }
 
-/// By position in the lock: each neighbour, and a note on the dependency between the two.
+/// For each position in the lock, the positions of that package's neighbours, each with a note such as ` [dev]`.
 pub(super) type Edges = Vec<Vec<(usize, String)>>;
 
+/// A lock, with the edges from each package to its dependencies.
 pub(super) struct Graph {
     pub(super) lock: Lock,
     pub(super) edges: Edges,
 }
 
+/// A line of the drawing that is still to be written.
+struct Row<'a> {
+    /// The package's position in the lock.
+    position: usize,
+    /// The note on the edge that leads to the package.
+    note: &'a str,
+    /// The rails and the branch that precede the package's name.
+    prefix: String,
+    /// The rails that the rows below this one start with.
+    indent: String,
+    depth: usize,
+}
+
 impl Graph {
+    /// Loads the workspace's lock, which is solved and written first if it is out of date.
     pub(super) fn load(source: &SourceArgs, context: &Context) -> Result<Self> {
         let (project, workspace) = super::workspace(context)?;
         let options = source.options(context, &project)?;
@@ -42,19 +60,35 @@ impl Graph {
         Ok(Self { edges: edges(&lock, &workspace), lock })
     }
 
-    /// A package's neighbours are drawn once; `(*)` marks where it comes again.
-    pub(super) fn draw(&self, tops: Vec<usize>, edges: &Edges, max_depth: usize) -> Vec<String> {
-        let (mut lines, mut drawn) = (Vec::new(), HashSet::new());
-        let mut stack: Vec<_> = tops.into_iter().rev().map(|top| (top, "", String::new(), String::new(), 0)).collect();
-        while let Some((position, note, lead, indent, depth)) = stack.pop() {
-            let (package, below) = (&self.lock.packages[position], &edges[position]);
-            let opens = depth < max_depth && !below.is_empty();
-            let is_repeat = opens && !drawn.insert(position) && depth > 0;
+    /// Draws a tree along `edges` from each of `roots`, and returns its lines. A package's neighbours are drawn once,
+    /// and `(*)` marks where it comes again.
+    pub(super) fn draw(&self, roots: Vec<usize>, edges: &Edges, max_depth: usize) -> Vec<String> {
+        let mut lines = Vec::new();
+        let mut expanded = HashSet::new();
+        let root_row = |position| Row { position, note: "", prefix: String::new(), indent: String::new(), depth: 0 };
+        let mut stack: Vec<_> = roots.into_iter().rev().map(root_row).collect();
+        while let Some(Row { position, note, prefix, indent, depth }) = stack.pop() {
+            let package = &self.lock.packages[position];
+            let neighbours = &edges[position];
+            let can_expand = depth < max_depth && !neighbours.is_empty();
+            let was_expanded = can_expand && !expanded.insert(position);
+            // A root is drawn in full even if it has appeared below an earlier root.
+            let is_repeat = was_expanded && depth > 0;
             let label = if package.source == Source::Workspace { package.version.to_string() } else { package.label() };
-            lines.push(format!("{lead}{} {label}{note}{}", package.name, if is_repeat { " (*)" } else { "" }));
-            for (index, (next, note)) in below.iter().rev().enumerate().filter(|_| opens && !is_repeat) {
+            lines.push(format!("{prefix}{} {label}{note}{}", package.name, if is_repeat { " (*)" } else { "" }));
+            if !can_expand || is_repeat {
+                continue;
+            }
+            // The last neighbour is pushed first, so that it is drawn last.
+            for (index, (neighbour, note)) in neighbours.iter().rev().enumerate() {
                 let (branch, rail) = if index == 0 { ("└── ", "    ") } else { ("├── ", "│   ") };
-                stack.push((*next, note, format!("{indent}{branch}"), format!("{indent}{rail}"), depth + 1));
+                stack.push(Row {
+                    position: *neighbour,
+                    note,
+                    prefix: format!("{indent}{branch}"),
+                    indent: format!("{indent}{rail}"),
+                    depth: depth + 1,
+                });
             }
         }
         lines
@@ -62,9 +96,10 @@ impl Graph {
 }
 
 fn edges(lock: &Lock, workspace: &Workspace) -> Edges {
-    let of = |package: &crate::mochi::lock::Locked| {
+    let edges_of = |package: &Locked| {
         let manifest = workspace.locals.get(&package.name).filter(|local| local.is_member).map(|local| &local.manifest);
         let note = |name| match manifest.map(|manifest| manifest.dependencies.get(name)) {
+            // A member's locked dependency that is not in its [dependencies] is a dev-dependency.
             Some(None) => " [dev]",
             Some(Some(dependency)) if dependency.optional => " [optional]",
             _ => "",
@@ -75,5 +110,5 @@ fn edges(lock: &Lock, workspace: &Workspace) -> Edges {
             .filter_map(|(name, version)| Some((lock.position(name, version)?, note(name).to_owned())))
             .collect()
     };
-    lock.packages.iter().map(of).collect()
+    lock.packages.iter().map(edges_of).collect()
 }

@@ -1,3 +1,6 @@
+//! `mochi pkg update` solves again with some or all of the locked versions free to move, and changes no manifest. In a
+//! project of another package manager, that tool makes the change.
+
 use super::change::{self, ChangeArgs};
 use crate::error::Result;
 use crate::install::Context;
@@ -21,13 +24,12 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;
     let unlock = if names.is_empty() { Unlock::Everything } else { Unlock::These(&names) };
     change::apply(&args.change, context, unlock, |_, old| {
-        match old.and_then(|old| Some((old, names.iter().find(|name| old.named(name).is_empty())?))) {
-            Some((old, name)) => Err(super::not_among(
-                format!("`{name}` is not in the lock"),
-                name,
-                old.packages.iter().map(|package| &package.name),
-            )),
-            None => Ok(None),
+        if let Some(old) = old
+            && let Some(name) = names.iter().find(|name| old.named(name).is_empty())
+        {
+            let locked_names = old.packages.iter().map(|package| &package.name);
+            return Err(super::not_among(format!("`{name}` is not in the lock"), name, locked_names));
         }
+        Ok(None)
     })
 }

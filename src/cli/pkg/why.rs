@@ -1,3 +1,5 @@
+//! `mochi pkg why` draws the packages that need a given one, up to the workspace's members.
+
 use super::tree::{Edges, Graph};
 use crate::basics::name::Name;
 use crate::cli::args::SourceArgs;
@@ -15,8 +17,8 @@ pub(in crate::cli) struct Args {
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let graph = Graph::load(&args.source, context)?;
-    let tops: Vec<_> = graph.lock.positions(&args.package).collect();
-    if tops.is_empty() {
+    let roots: Vec<_> = graph.lock.positions(&args.package).collect();
+    if roots.is_empty() {
         return Err(super::not_among(
             format!("`{}` is not in the lock", args.package),
             &args.package,
@@ -25,7 +27,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     }
     let mut dependents: Edges = vec![Vec::new(); graph.edges.len()];
     for (from, edges) in graph.edges.iter().enumerate() {
-        edges.iter().for_each(|(to, note)| dependents[*to].push((from, note.clone())));
+        for (to, note) in edges {
+            dependents[*to].push((from, note.clone()));
+        }
     }
-    output::lines(graph.draw(tops, &dependents, usize::MAX))
+    output::lines(graph.draw(roots, &dependents, usize::MAX))
 }

@@ -1,3 +1,5 @@
+//! `mochi pkg yank` marks a published version as yanked in a registry's index, or undoes that.
+
 use semver::Version;
 
 use crate::basics::name::Name;
