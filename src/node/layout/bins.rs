@@ -1,5 +1,7 @@
-//! The `.bin` of one `node_modules`: links where the lock names the commands, and else scripts
-//! that are made at the first look.
+//! Makes the `.bin` of one `node_modules`.
+//!
+//! Where the lock names all the commands, each is a link. Otherwise the `.bin` is a derived package of scripts,
+//! which is made when it is first read.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,20 +14,21 @@ use crate::plan::path::link_text;
 use crate::plan::recipe::{Owner, Recipe, Supply};
 use crate::plan::{Link, PackageId, Place, PlanBuilder, RelPath, Target};
 
-/// A package whose commands may be in it.
-pub(super) struct Offer<'a> {
+/// A package whose commands may go in a `.bin`.
+pub(super) struct Provider<'a> {
     pub(super) entry: &'a Entry,
-    /// `None` for source code and bundled packages.
+    /// The plan's package for the entry. It is `None` for source code and bundled packages.
     pub(super) package: Option<PackageId>,
-    /// Its name here, and the folder that a link goes through.
+    /// The package's name in this `node_modules`.
     pub(super) alias: &'a str,
-    pub(super) way: String,
+    /// The folder through which a command's link reaches the package's files.
+    pub(super) folder: String,
     pub(super) is_link: bool,
-    /// It beats one that was only hoisted here.
+    /// The package is a direct dependency, so its commands beat those of one that was only hoisted here.
     pub(super) is_direct: bool,
 }
 
-impl Offer<'_> {
+impl Provider<'_> {
     fn name(&self) -> &str {
         self.entry.name.as_deref().unwrap_or(self.alias)
     }
@@ -37,17 +40,19 @@ impl Entry {
     }
 }
 
-pub(super) fn add(builder: &mut PlanBuilder, graph: &Graph, modules: &str, offers: &[Offer<'_>]) -> Result<()> {
-    if offers.iter().any(|offer| offer.entry.has_bin) {
-        return scripts(builder, modules, offers, |_| Vec::new());
+/// Adds the `.bin` of the folder `modules`: links if the lock names every provider's commands, and else scripts.
+pub(super) fn add(builder: &mut PlanBuilder, graph: &Graph, modules: &str, providers: &[Provider<'_>]) -> Result<()> {
+    if providers.iter().any(|provider| provider.entry.has_bin) {
+        return add_scripts(builder, modules, providers, |_| Vec::new());
     }
-    let mut offers = Vec::from_iter(offers);
-    offers.sort_by_cached_key(|offer| (!offer.is_direct, BinPrecedence::new(&offer.way, offer.is_link)));
+    let mut providers = Vec::from_iter(providers);
+    providers
+        .sort_by_cached_key(|provider| (!provider.is_direct, BinPrecedence::new(&provider.folder, provider.is_link)));
     let mut links = BTreeMap::new();
-    for offer in offers {
-        for (command, file) in offer.entry.bins(offer.name()) {
-            let target = format!("{}/{file}", offer.way).parse::<RelPath>();
-            links.entry(command).or_insert(target.map_err(|why| graph.invalid(offer.entry, why))?);
+    for provider in providers {
+        for (command, file) in provider.entry.bins(provider.name()) {
+            let target = format!("{}/{file}", provider.folder).parse::<RelPath>();
+            links.entry(command).or_insert(target.map_err(|why| graph.invalid(provider.entry, why))?);
         }
     }
     for (command, target) in links {
@@ -57,31 +62,36 @@ pub(super) fn add(builder: &mut PlanBuilder, graph: &Graph, modules: &str, offer
     Ok(())
 }
 
-/// `search` gives the folders that a package's commands get on `NODE_PATH`.
-pub(super) fn scripts(
+/// Adds the `.bin` of the folder `modules` as a package of scripts. `search` gives the folders that a package's
+/// commands get on `NODE_PATH`.
+pub(super) fn add_scripts(
     builder: &mut PlanBuilder,
     modules: &str,
-    offers: &[Offer<'_>],
+    providers: &[Provider<'_>],
     search: impl Fn(&Entry) -> Vec<String>,
 ) -> Result<()> {
     let from = format!("{modules}/.bin/command");
-    // A member's `.bin` may be served at another path of the same depth.
-    let is_members = !modules.starts_with("node_modules");
-    let way_to = |folder: &str| match is_members {
-        true => format!("{}{folder}", "../".repeat(from.matches('/').count())),
-        false => link_text(&from, folder),
+    // A member's `.bin` may be served at another path of the same depth, so its paths climb all the way to the root.
+    let is_in_member = !modules.starts_with("node_modules");
+    let path_to = |folder: &str| {
+        if is_in_member {
+            format!("{}{folder}", "../".repeat(from.matches('/').count()))
+        } else {
+            link_text(&from, folder)
+        }
     };
-    let owner = |offer @ &Offer { entry, is_direct, .. }: &Offer<'_>| {
-        let package = offer.package.filter(|_| entry.has_bin);
+    let owner = |provider @ &Provider { entry, is_direct, .. }: &Provider<'_>| {
+        // The archive is needed only where the lock does not name the commands.
+        let package = if entry.has_bin { provider.package } else { None };
         let supply = match package {
             Some(id) => Supply::Package(Arc::clone(builder.plan.package(id))),
-            None => Supply::Known { name: offer.name().into(), commands: entry.bins(offer.name()) },
+            None => Supply::Known { name: provider.name().into(), commands: entry.bins(provider.name()) },
         };
-        let search = search(entry).iter().map(|folder| way_to(folder)).collect();
+        let search = search(entry).iter().map(|folder| path_to(folder)).collect();
         let may_change = package.is_none() || entry.has_install_script;
-        Owner { supply, folder: way_to(&entry.folder), search, is_direct, may_change }
+        Owner { supply, folder: path_to(&entry.folder), search, is_direct, may_change }
     };
-    let owners = Vec::from_iter(offers.iter().map(owner));
+    let owners = Vec::from_iter(providers.iter().map(owner));
     if !owners.is_empty() {
         let name = ".bin".parse().map_err(Error::other)?;
         let id = builder.package(Recipe::Commands(owners).into_package(
