@@ -1,4 +1,4 @@
-//! The commands of Yarn 2 and later.
+//! Builds the commands of Yarn 2 and later, and lists the scripts that it runs at an install.
 
 use std::path::Path;
 use std::process::{Command, Output};
@@ -21,11 +21,13 @@ impl Manager for Berry {
         if !is_trusted {
             yarn.env("YARN_IGNORE_PATH", "1");
         }
-        Some(yarn).filter(|_| is_trusted || settings::of(setup)["plugins"].is_null())
+        // A plugin is code that the project has chosen.
+        let has_plugins = !settings::of(setup)["plugins"].is_null();
+        (is_trusted || !has_plugins).then_some(yarn)
     }
 
-    fn has_accepted(&self, verdict: &Output) -> bool {
-        String::from_utf8_lossy(&verdict.stdout).contains("Fetch step")
+    fn has_accepted(&self, output: &Output) -> bool {
+        String::from_utf8_lossy(&output.stdout).contains("Fetch step")
     }
 
     fn install(&self, _: &Setup, request: &InstallRequest<'_>) -> Option<FrozenInstall> {
@@ -39,7 +41,7 @@ impl Manager for Berry {
         };
         // The workspaces' scripts still run, and those of packages with `built: true`.
         command.env("YARN_ENABLE_SCRIPTS", "false");
-        Some(FrozenInstall { command, runs_scripts }).filter(|_| request.platform_flags().is_empty())
+        request.platform_flags().is_empty().then_some(FrozenInstall { command, runs_scripts })
     }
 
     fn outputs(&self, _: &Setup) -> Vec<String> {

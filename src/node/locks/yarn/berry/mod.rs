@@ -1,4 +1,11 @@
-//! Yarn 2 and later.
+//! Implements the format of Yarn 2 and later, with the linkers `node-modules` and `pnpm`.
+//!
+//! - `read` follows the manifests through the lock. `extensions` adds the edges that the lock does not have, and
+//!   `builtins` asks Yarn for its own extensions and patches.
+//! - `peers` makes a copy of a package for each choice of peers.
+//! - `state` writes the files in which Yarn records an install.
+//! - `settings` reads Yarn's settings, and `table` sorts them.
+//! - `manager` has Yarn's commands.
 
 mod builtins;
 mod extensions;
@@ -29,6 +36,7 @@ use crate::node::workspaces::Member;
 use crate::node::{Machine, Manifest, tool};
 use builtins::Builtins;
 
+/// The folder that holds the packages in the isolated layout.
 const STORE: &str = "node_modules/.store";
 
 pub(in crate::node::locks) struct Berry;
@@ -37,11 +45,11 @@ fn is_isolated(setup: &Setup) -> bool {
     settings::of(setup)["nodeLinker"] == "pnpm"
 }
 
-/// What follows `__metadata:` near the lock's start.
+/// The text that follows `__metadata:` near the lock's start. Returns `None` for a lock without that, such as Yarn 1's.
 fn header(lock: &Path) -> Option<String> {
     let mut start = Vec::new();
     let _ = disk::open_regular(lock).and_then(|file| file.take(4096).read_to_end(&mut start));
-    // It may have been saved as UTF-16.
+    // The lock may have been saved as UTF-16.
     start.retain(|&byte| byte != 0);
     Some(String::from_utf8_lossy(&start).split_once("__metadata:")?.1.into())
 }
@@ -77,17 +85,25 @@ impl Format for Berry {
     }
 
     fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph> {
-        let draft = || read::graph(setup, members, &Builtins::default()).into_iter().for_each(reading.ask_registry);
-        read::graph(setup, members, &Builtins::of(setup, reading, draft))
+        // While Yarn is being asked, a graph without its additions is enough to start on the registries.
+        let ask_registry_ahead = || {
+            if let Ok(preliminary) = read::graph(setup, members, &Builtins::default()) {
+                (reading.ask_registry)(preliminary);
+            }
+        };
+        read::graph(setup, members, &Builtins::of(setup, reading, ask_registry_ahead))
     }
 
     fn arrange(&self, setup: &Setup, mut graph: Graph) -> Result<Graph> {
-        // What is for another platform has no say in the hoisting.
+        // An optional package for another platform has no say in the hoisting.
         let machine = Machine::new(&setup.config);
         let suits = Vec::from_iter(graph.packages.iter().map(|entry| machine.suits(&entry.demands)));
-        let optional = graph.packages.iter_mut().flat_map(|it| &mut it.edges).filter(|it| it.need == Need::Optional);
-        optional.for_each(|edge| edge.to = edge.to.filter(|&to| suits[to]));
-        let graph = peers::multiply(graph)?;
+        for edge in graph.packages.iter_mut().flat_map(|entry| &mut entry.edges) {
+            if edge.need == Need::Optional {
+                edge.to = edge.to.filter(|&to| suits[to]);
+            }
+        }
+        let graph = peers::copy_for_peers(graph)?;
         if is_isolated(setup) {
             return Ok(isolated::name_cells(graph, STORE));
         }
@@ -97,10 +113,13 @@ impl Format for Berry {
             let manifest = Manifest::load(&setup.config.root.join(folder))?.0;
             let word =
                 manifest["installConfig"].get("hoistingLimits").unwrap_or(&settings::of(setup)["nmHoistingLimits"]);
-            limits.extend(Limit::named(word).map(|limit| (folder.clone(), limit)));
+            if let Some(limit) = Limit::named(word) {
+                limits.insert(folder.clone(), limit);
+            }
         }
         let limit = |project: &Entry, _: &[&str]| limits.get(&project.folder).copied();
-        let version = header(&setup.lock.path).and_then(|it| it.split_whitespace().nth(1)?.parse::<u8>().ok());
+        // The header starts with `version: N`.
+        let version = header(&setup.lock.path).and_then(|text| text.split_whitespace().nth(1)?.parse::<u8>().ok());
         let manner = if version.is_some_and(|version| version <= 6) { Manner::Yarn3 } else { Manner::Yarn4 };
         hoister::hoist(Graph { hides_bundles: true, ..graph }, manner, (!limits.is_empty()).then_some(&limit))
     }
@@ -108,12 +127,12 @@ impl Format for Berry {
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
         if is_isolated(setup) {
             let present = isolated::add(placement, graph, STORE, &Hoisting::default())?.present;
-            placement.afterwards = Some(state::of_cells(setup, graph, &present));
+            placement.afterwards = Some(state::install_state(setup, graph, &present));
             placement.builder.plan.hardlinked = STORE.parse().ok();
             return Ok(present);
         }
         let present = hoisted::add(placement, graph, &setup.config, Commands::OfItsFolder)?;
-        placement.builder.plan.notes.push(state::of_folders(graph, &present)?);
+        placement.builder.plan.notes.push(state::node_modules_state(graph, &present)?);
         Ok(present)
     }
 
@@ -130,7 +149,10 @@ impl Format for Berry {
             Change::Remove => &["remove"],
             Change::Update => &["up", "--recursive"],
         });
-        command.arg("--mode=update-lockfile").envs(is_offline.then_some(("YARN_ENABLE_NETWORK", "false")));
+        command.arg("--mode=update-lockfile");
+        if is_offline {
+            command.env("YARN_ENABLE_NETWORK", "false");
+        }
         command
     }
 

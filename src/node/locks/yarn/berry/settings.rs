@@ -1,4 +1,5 @@
-//! Yarn's settings: the `.yarnrc.yml` of the home folder and of each above the project, then `YARN_*`.
+//! Reads the settings of Yarn 2 and later from the `.yarnrc.yml` of the home folder, the project and each folder above
+//! it, and then from `YARN_*`.
 
 use std::path::Path;
 
@@ -15,8 +16,8 @@ use crate::node::yaml::{self, entries, words};
 use crate::node::{Npmrc, config, json};
 use crate::registry::net::Audience;
 
-/// Each with npm's name for it.
-const LIKE_NPMS: [(&str, &str); 6] = [
+/// The settings that npm has too, each with npm's name for it.
+const NPM_NAMES: [(&str, &str); 6] = [
     ("npmRegistryServer", "registry"),
     ("caFilePath", "cafile"),
     ("httpsCaFilePath", "cafile"),
@@ -25,10 +26,13 @@ const LIKE_NPMS: [(&str, &str); 6] = [
     ("httpsProxy", "https-proxy"),
 ];
 
+/// Yarn's own settings, as [`configure`] has kept them.
 pub(super) fn of(setup: &Setup) -> &Value {
     &setup.manifest.0["yarnrc"]
 }
 
+/// Merges the `.yarnrc.yml` files: the home folder's, and then each from the top folder down to the project. The
+/// later wins.
 fn read_files(root: &Path) -> Result<Value> {
     let name = environment::text("YARN_RC_FILENAME").unwrap_or(".yarnrc.yml".into());
     let mut all = json!({});
@@ -40,10 +44,14 @@ fn read_files(root: &Path) -> Result<Value> {
             return Err(Error::new(Code::NpmLockUnreadable, format!("{} holds no settings", path.display()))
                 .hint("correct the file"));
         }
-        // A path is meant from its file's folder.
-        for key in ["cacheFolder", "caFilePath", "httpsCaFilePath"].into_iter().filter(|_| folder != root) {
-            if let Some(Value::String(path)) = file.get_mut(key).filter(|it| !it.to_string().contains("${")) {
-                *path = folder.join(&*path).display().to_string();
+        // A path is relative to its file's folder.
+        if folder != root {
+            for key in ["cacheFolder", "caFilePath", "httpsCaFilePath"] {
+                if let Some(Value::String(path)) = file.get_mut(key)
+                    && !path.contains("${")
+                {
+                    *path = folder.join(&*path).display().to_string();
+                }
             }
         }
         merge_into(&mut all, file);
@@ -51,6 +59,7 @@ fn read_files(root: &Path) -> Result<Value> {
     Ok(all)
 }
 
+/// Reads Yarn's settings, puts them in npm's terms, and keeps them in the setup for [`of`].
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     setup.switch_to_lock_tool("4.0.0");
     let root = setup.config.root.clone();
@@ -75,15 +84,15 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
 
     let config = &mut setup.config;
     config.drop_npm_settings();
-    for (own, npms) in LIKE_NPMS {
-        config.set(npms, &all[own]);
+    for (yarn_key, npm_key) in NPM_NAMES {
+        config.set(npm_key, &all[yarn_key]);
     }
     for key in ["os", "cpu", "libc"] {
         config.set(key, &all["supportedArchitectures"][key]);
     }
     add_registries(config, &all);
     let built = entries(&setup.manifest.0["dependenciesMeta"])
-        .filter_map(|(spec, it)| Some((spec.clone(), it["built"].as_bool()?)));
+        .filter_map(|(spec, meta)| Some((spec.clone(), meta["built"].as_bool()?)));
     setup.script_rules = ScriptRules {
         rules: built.collect(),
         names_cover_any_source: true,
@@ -93,28 +102,33 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     Ok(())
 }
 
-/// A package gets its scope's login, or else its registry's; a registry that has no entry gets the one at
-/// the top. A package with no scope gets none, unless `npmAlwaysAuth` is set beside that login.
+/// Sets the scopes' registries, and adds the logins. A package gets its scope's login, or else its registry's. A
+/// registry that has no entry gets the login at the top of the settings. A package with no scope gets no login,
+/// unless `npmAlwaysAuth` is set beside that login.
 fn add_registries(config: &mut Npmrc, all: &Value) {
     let secret = |holder: &Value| Secret::of(holder["npmAuthToken"].as_str(), holder["npmAuthIdent"].as_str());
     let holder_for = |registry: Option<&str>| {
         let entry = entries(&all["npmRegistries"]).find(|(url, _)| Some(place_of(url)) == registry.map(place_of));
         entry.map_or(all, |(_, entry)| entry)
     };
-    let audience = |holder: &Value| match holder["npmAlwaysAuth"] == true || holder["npmAlwaysAuth"] == "1" {
-        true => Audience::All,
-        false => Audience::AnyScope,
+    let audience = |holder: &Value| {
+        let always_logs_in = holder["npmAlwaysAuth"] == true || holder["npmAlwaysAuth"] == "1";
+        if always_logs_in { Audience::All } else { Audience::AnyScope }
     };
-    let usual = all["npmRegistryServer"].as_str();
-    config.add_login(usual, audience(holder_for(usual)), secret(holder_for(usual)));
-    // Where nothing names the usual registry, one of these may be it.
-    for (url, entry) in entries(&all["npmRegistries"]).filter(|_| usual.is_none()) {
-        config.add_login(Some(url), audience(entry), secret(entry));
+    let top_registry = all["npmRegistryServer"].as_str();
+    config.add_login(top_registry, audience(holder_for(top_registry)), secret(holder_for(top_registry)));
+    // Where nothing names the default registry, any of these may turn out to be it.
+    if top_registry.is_none() {
+        for (url, entry) in entries(&all["npmRegistries"]) {
+            config.add_login(Some(url), audience(entry), secret(entry));
+        }
     }
     for (scope, entry) in entries(&all["npmScopes"]) {
         // A scope that names no registry has Yarn's default, and not the one at the top.
         let registry = entry["npmRegistryServer"].as_str();
-        config.set(&format!("@{scope}:registry"), &registry.or(usual.map(|_| DEFAULT_REGISTRY)).into());
+        if registry.is_some() || top_registry.is_some() {
+            config.set(&format!("@{scope}:registry"), &registry.unwrap_or(DEFAULT_REGISTRY).into());
+        }
         let secret = secret(entry).or_else(|| secret(holder_for(registry)));
         config.add_login(registry, Audience::Scope(format!("@{scope}")), secret);
     }

@@ -1,4 +1,4 @@
-//! The files by which `yarn run` finds the commands of a project's dependencies.
+//! Writes the files by which `yarn run` finds the commands of a project's dependencies.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Write};
@@ -17,72 +17,95 @@ use crate::node::locks::Setup;
 use crate::node::origin::split_spec;
 use crate::plan::Note;
 
-/// Of the names that one package is listed under.
+/// The most names that one package is listed under.
 const MOST_ALIASES: usize = 1024;
 
 impl Entry {
+    /// Yarn's locator for the entry, which for a package is its key.
     fn locator(&self) -> Option<&str> {
-        Some(self.key.as_str()).filter(|key| !key.is_empty()).or(self.locator.as_deref())
+        if self.key.is_empty() { self.locator.as_deref() } else { Some(&self.key) }
     }
 }
 
-fn hash(locator: &str) -> String {
+/// The hash by which Yarn identifies a locator.
+fn locator_hash(locator: &str) -> String {
     let sha = |text: &str| hex::encode(sha2::Sha512::digest(text));
     let (name, reference) = split_spec(locator);
     sha(&(sha(&name.trim_start_matches('@').replacen('/', "", 1)) + reference))
 }
 
-/// What Yarn may call an entry. A package with peers is *virtual*, and named after the first of
-/// those that give it the same peers. Which that is, and who has peers, is for Yarn's own lists to
-/// say, so this has all that it could be.
-fn names(graph: &Graph, dependents: &[Vec<(usize, &Edge)>], at: usize) -> BTreeSet<String> {
-    let (mut ways, mut names, mut next) = (vec![vec![at]], BTreeSet::new(), 0);
-    while let Some(way) = ways.get(next).cloned().filter(|_| next < MOST_ALIASES) {
-        let mut locators = way.iter().rev().filter_map(|&at| graph.packages[at].locator());
-        let first = locators.next().unwrap_or_default().to_owned();
-        names.insert(locators.fold(first, |asker, own| {
-            let (name, reference) = split_spec(own);
-            format!("{name}@virtual:{}#{reference}", hash(&asker))
-        }));
-        let outer = way[way.len() - 1];
-        let Entry { key, edges, .. } = &graph.packages[outer];
-        if outer == at || key.is_empty() || edges.iter().any(|edge| edge.need.is_peer()) {
-            let askers =
-                dependents[outer].iter().filter(|(from, edge)| edge.need != Need::Workspace && !way.contains(from));
-            ways.extend(askers.take(MOST_ALIASES.saturating_sub(ways.len())).map(|it| [&way[..], &[it.0]].concat()));
+/// All the locators that Yarn may have for an entry. A package with peers is *virtual*, and is named after the first of
+/// the dependents that give it the same peers. Only Yarn's own lists say which dependent that is and who has peers, so
+/// every candidate is included.
+fn possible_names(graph: &Graph, dependents: &[Vec<(usize, &Edge)>], at: usize) -> BTreeSet<String> {
+    // Each chain starts at the entry, and goes up through its dependents.
+    let mut chains = vec![vec![at]];
+    let mut names = BTreeSet::new();
+    for next in 0..MOST_ALIASES {
+        let Some(chain) = chains.get(next).cloned() else { break };
+        names.insert(virtual_locator(graph, &chain));
+        let top = chain[chain.len() - 1];
+        let Entry { key, edges, .. } = &graph.packages[top];
+        let may_be_virtual = top == at || key.is_empty() || edges.iter().any(|edge| edge.need.is_peer());
+        if may_be_virtual {
+            let above =
+                dependents[top].iter().filter(|(from, edge)| edge.need != Need::Workspace && !chain.contains(from));
+            for &(from, _) in above.take(MOST_ALIASES.saturating_sub(chains.len())) {
+                chains.push([&chain[..], &[from]].concat());
+            }
         }
-        next += 1;
     }
     names
 }
 
-/// Each installed entry with its names. Only those whose commands a project has need them all.
-fn listed<'a>(graph: &'a Graph, present: &[bool]) -> Vec<(&'a Entry, BTreeSet<String>)> {
-    // Past links, and with all places of one copy counted as its first.
-    let (mut firsts, mut dependents) = (BTreeMap::new(), vec![Vec::new(); present.len()]);
-    let meant = (0..present.len()).map(|at| graph.packages[at].target.unwrap_or(at));
-    let meant = Vec::from_iter(
-        meant.map(|at| *firsts.entry((graph.packages[at].locator(), &graph.packages[at].peers)).or_insert(at)),
-    );
-    for (to, askers) in graph.dependents().into_iter().enumerate() {
-        dependents[meant[to]].extend(askers.into_iter().filter(|it| meant[it.0] == it.0));
+/// The locator of a chain's first entry, if each entry but the last is virtual and is named after the next.
+fn virtual_locator(graph: &Graph, chain: &[usize]) -> String {
+    let mut locators = chain.iter().rev().filter_map(|&at| graph.packages[at].locator());
+    let top = locators.next().unwrap_or_default().to_owned();
+    locators.fold(top, |dependent, locator| {
+        let (name, reference) = split_spec(locator);
+        format!("{name}@virtual:{}#{reference}", locator_hash(&dependent))
+    })
+}
+
+/// Each installed entry and each workspace, with the locators to list it under. Only an entry whose commands a project
+/// can run needs all of its [`possible_names`].
+fn installed_names<'a>(graph: &'a Graph, present: &[bool]) -> Vec<(&'a Entry, BTreeSet<String>)> {
+    // For each entry, the one that stands for it: links are followed, and all folders of one copy count as its first.
+    let mut firsts = BTreeMap::new();
+    let mut canonical = Vec::new();
+    for at in 0..present.len() {
+        let at = graph.packages[at].target.unwrap_or(at);
+        let entry = &graph.packages[at];
+        canonical.push(*firsts.entry((entry.locator(), &entry.peers)).or_insert(at));
+    }
+    let mut dependents = vec![Vec::new(); present.len()];
+    for (to, edges) in graph.dependents().into_iter().enumerate() {
+        dependents[canonical[to]].extend(edges.into_iter().filter(|&(from, _)| canonical[from] == from));
     }
     let describe = |at: usize| {
         let entry = &graph.packages[at];
-        let is_run = !entry.bin.is_null() && dependents[meant[at]].iter().any(|it| graph.is_project(it.0));
-        let own = entry.locator()?.to_owned();
-        Some((entry, if is_run { names(graph, &dependents, meant[at]) } else { BTreeSet::from([own]) }))
+        let locator = entry.locator()?;
+        let is_run = !entry.bin.is_null() && dependents[canonical[at]].iter().any(|&(from, _)| graph.is_project(from));
+        let names = if is_run {
+            possible_names(graph, &dependents, canonical[at])
+        } else {
+            BTreeSet::from([locator.to_owned()])
+        };
+        Some((entry, names))
     };
     (0..present.len()).filter(|&at| present[at] || graph.is_project(at)).filter_map(describe).collect()
 }
 
-/// For `nodeLinker: node-modules`.
-pub(super) fn of_folders(graph: &Graph, present: &[bool]) -> Result<Note> {
+/// Makes `.yarn-state.yml`, which lists the folders of each package under `nodeLinker: node-modules`.
+pub(super) fn node_modules_state(graph: &Graph, present: &[bool]) -> Result<Note> {
     let mut all = BTreeMap::<_, (Vec<_>, BTreeSet<_>)>::new();
-    for (entry, mut names) in
-        listed(graph, present).into_iter().filter(|it| !it.0.key.is_empty() || it.0.folder.is_empty())
-    {
-        // A plain name sorts first.
+    for (entry, mut names) in installed_names(graph, present) {
+        // Of the source code, only the root is listed.
+        if entry.key.is_empty() && !entry.folder.is_empty() {
+            continue;
+        }
+        // A plain locator sorts before the virtual ones.
         let own = if entry.peers.is_empty() { names.pop_first() } else { names.pop_last() };
         let (locations, aliases) = all.entry(own.unwrap_or_default()).or_default();
         locations.push(&entry.folder);
@@ -91,26 +114,32 @@ pub(super) fn of_folders(graph: &Graph, present: &[bool]) -> Result<Note> {
     let mut text = String::from("__metadata:\n  version: 1\n  nmMode: classic\n");
     for (locator, (locations, aliases)) in all {
         text += &format!("\n{}:\n  locations: {}\n", json!(locator), json!(locations));
-        text.extend((!aliases.is_empty()).then(|| format!("  aliases: {}\n", json!(aliases))));
+        if !aliases.is_empty() {
+            text += &format!("  aliases: {}\n", json!(aliases));
+        }
     }
     Ok(Note { path: "node_modules/.yarn-state.yml".parse().map_err(Error::other)?, text, is_first_draft: false })
 }
 
-/// For `nodeLinker: pnpm`, which keeps the paths in a file of V8's serialization. Yarn adds to it,
-/// so it is written only if it lacks the mark of these very paths.
-pub(super) fn of_cells(setup: &Setup, graph: &Graph, present: &[bool]) -> Afterwards {
+/// Returns the step that writes `install-state.gz`, in which `nodeLinker: pnpm` keeps the packages' paths in V8's
+/// serialization. Yarn adds to that file, so it is written only if it lacks the mark of these very paths.
+pub(super) fn install_state(setup: &Setup, graph: &Graph, present: &[bool]) -> Afterwards {
     let mut paths = BTreeMap::new();
-    for (entry, names) in listed(graph, present).into_iter().filter(|it| !it.0.bin.is_null()) {
+    for (entry, names) in installed_names(graph, present).into_iter().filter(|(entry, _)| !entry.bin.is_null()) {
         let folder = setup.config.resolve("", &entry.folder).display().to_string();
         let folder = if cfg!(windows) { format!("/{}", folder.replace('\\', "/")) } else { folder };
-        paths.extend(names.iter().map(|name| (hash(name), pairs(OBJECT, [("packageLocation", string(&folder))]))));
+        for name in &names {
+            paths.insert(locator_hash(name), v8_pairs(OBJECT, [("packageLocation", v8_string(&folder))]));
+        }
     }
-    let paths = pairs(MAP, paths);
+    let paths = v8_pairs(MAP, paths);
     let mark = Blake3::of(&paths).to_string();
-    let own =
-        pairs(OBJECT, [("pathsByLocator", paths), ("locatorByPath", pairs::<&str>(MAP, [])), ("mark", string(&mark))]);
-    let data = pairs(MAP, [(r#"{"name":"PnpmLinker","version":3}"#, own)]);
-    let bytes = [vec![0xff, 13], pairs(OBJECT, [("linkersCustomData", data)])].concat();
+    let own = v8_pairs(
+        OBJECT,
+        [("pathsByLocator", paths), ("locatorByPath", v8_pairs::<&str>(MAP, [])), ("mark", v8_string(&mark))],
+    );
+    let data = v8_pairs(MAP, [(r#"{"name":"PnpmLinker","version":3}"#, own)]);
+    let bytes = [V8_HEADER.to_vec(), v8_pairs(OBJECT, [("linkersCustomData", data)])].concat();
     let path = settings::of(setup).get("installStatePath").and_then(Value::as_str);
     let path = setup.config.resolve("", path.unwrap_or(".yarn/install-state.gz"));
     Box::new(move || {
@@ -126,12 +155,21 @@ pub(super) fn of_cells(setup: &Setup, graph: &Graph, present: &[bool]) -> Afterw
     })
 }
 
-/// The tags that open and close one, and what a pair counts as at its end.
-type Kind = (u8, u8, usize);
-const OBJECT: Kind = (b'o', b'{', 1);
-const MAP: Kind = (b';', b':', 2);
+/// How V8 serializes one kind of collection of keys and values.
+struct Collection {
+    open_tag: u8,
+    close_tag: u8,
+    /// What each pair adds to the count that follows the closing tag.
+    count_per_pair: usize,
+}
 
-fn number(tag: u8, mut number: usize) -> Vec<u8> {
+const OBJECT: Collection = Collection { open_tag: b'o', close_tag: b'{', count_per_pair: 1 };
+const MAP: Collection = Collection { open_tag: b';', close_tag: b':', count_per_pair: 2 };
+/// The start of what V8 serializes, with the version of the format.
+const V8_HEADER: [u8; 2] = [0xff, 13];
+
+/// Serializes a tag and a number, seven bits to a byte.
+fn v8_number(tag: u8, mut number: usize) -> Vec<u8> {
     let mut bytes = vec![tag];
     while number >= 0x80 {
         bytes.push(number as u8 | 0x80);
@@ -140,11 +178,12 @@ fn number(tag: u8, mut number: usize) -> Vec<u8> {
     [bytes, vec![number as u8]].concat()
 }
 
-fn string(text: &str) -> Vec<u8> {
-    [&number(b'S', text.len()), text.as_bytes()].concat()
+fn v8_string(text: &str) -> Vec<u8> {
+    [&v8_number(b'S', text.len()), text.as_bytes()].concat()
 }
 
-fn pairs<K: AsRef<str>>((open, close, weight): Kind, pairs: impl IntoIterator<Item = (K, Vec<u8>)>) -> Vec<u8> {
-    let pairs = Vec::from_iter(pairs.into_iter().map(|(key, value)| [string(key.as_ref()), value].concat()));
-    [vec![open], pairs.concat(), number(close, pairs.len() * weight)].concat()
+/// Serializes an object or a map, whose values are serialized already.
+fn v8_pairs<K: AsRef<str>>(kind: Collection, pairs: impl IntoIterator<Item = (K, Vec<u8>)>) -> Vec<u8> {
+    let pairs = Vec::from_iter(pairs.into_iter().map(|(key, value)| [v8_string(key.as_ref()), value].concat()));
+    [vec![kind.open_tag], pairs.concat(), v8_number(kind.close_tag, pairs.len() * kind.count_per_pair)].concat()
 }

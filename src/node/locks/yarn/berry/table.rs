@@ -1,4 +1,4 @@
-//! Every setting of Yarn 3 and 4, and every key of a block in its lock.
+//! Lists every setting of Yarn 3 and 4, and every key of a block in its lock.
 
 use crate::node::locks::table::Table;
 
