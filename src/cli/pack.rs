@@ -27,7 +27,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let project = install::locate(&context.cwd)?;
     let options = Options { frozen: true, offline: true, ..args.source.options(context, &project)? };
     let load = |project: &ProjectDir| {
-        Checkout::load(context, project, &options).map(|it| it.plan).map_err(crate::mochi::as_stale)
+        Checkout::load(context, project, &options).map(|it| it.plan).map_err(crate::mochi::reword_frozen_error)
     };
     let plan = load(&project)?;
     let client = context.client();

@@ -20,7 +20,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         Some(daemon) => daemon.ask(&Request::Packs, PROMPTLY + context.settings.timeout)?,
         None => {
             let options = Options { frozen: true, ..SourceArgs::default().options(context, &project)? };
-            let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::as_stale)?.plan;
+            let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::reword_frozen_error)?.plan;
             context.runtime()?.block_on(context.fetcher(&plan, context.settings_for(&options))?.pack_status())
         }
     };

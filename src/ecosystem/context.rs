@@ -101,7 +101,7 @@ impl Context {
                 let mut found = ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
                 access = found.next().transpose()?.unwrap_or_default();
             }
-            access.add_guarded(Config::load(&home)?.credentials());
+            access.add_verified_credentials(Config::load(&home)?.credentials());
             Ok(access)
         })
     }
@@ -136,7 +136,7 @@ impl Context {
     /// For Mochi's registries, whose indexes only a certificate vouches for.
     pub(crate) fn client(&self) -> Client {
         let load = self.access();
-        Client::new(self.settings.timeout, Arc::new(move || Ok(Access { checks_only: None, ..load()? })))
+        Client::new(self.settings.timeout, Arc::new(move || Ok(Access { verified_hosts: None, ..load()? })))
     }
 
     pub(crate) fn fetcher_config(&self) -> Result<FetcherConfig> {

@@ -67,7 +67,7 @@ pub(crate) trait Ecosystem: MountRules {
     fn record_environment(&self, _options: &mut Options) {}
 
     /// Adds the project's packages to the plan. Returns `None` to leave them to the project's own tool, which is only
-    /// allowed beside another ecosystem. An error that is [only ours](Error::only_ours) has the project handed over.
+    /// allowed beside another ecosystem. An error that is [delegable](Error::delegable) has the project handed over.
     fn load(
         &self,
         request: &LoadRequest<'_>,

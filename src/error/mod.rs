@@ -31,7 +31,7 @@ struct Parts {
     #[serde(skip)]
     is_missing_file: bool,
     #[serde(skip)]
-    is_only_ours: bool,
+    is_delegable: bool,
 }
 
 impl Error {
@@ -48,7 +48,7 @@ impl Error {
             hints: Vec::new(),
             is_usage: false,
             is_missing_file: false,
-            is_only_ours: false,
+            is_delegable: false,
         }))
     }
 
@@ -69,13 +69,13 @@ impl Error {
     }
 
     /// Marks the error as a limit of mochi's, which the project's own package manager does not have.
-    pub(crate) fn only_ours(mut self) -> Self {
-        self.0.is_only_ours = true;
+    pub(crate) fn delegable(mut self) -> Self {
+        self.0.is_delegable = true;
         self
     }
 
-    pub(crate) fn is_only_ours(&self) -> bool {
-        self.0.is_only_ours
+    pub(crate) fn is_delegable(&self) -> bool {
+        self.0.is_delegable
     }
 
     /// Sets the error's code, in place of any that it had.

@@ -38,7 +38,7 @@ impl Fetcher {
             return drop(pass(&marks.trimmed_at).map(|_| self.runtime.spawn_blocking(heap::give_back)));
         }
         let Some(last) = pass(&marks.shrunk_at) else { return };
-        (now >= last + LONG_BURST).then(|| self.job().client.hang_up());
+        (now >= last + LONG_BURST).then(|| self.job().client.close_idle_connections());
         self.shrink_in_a_moment();
     }
 

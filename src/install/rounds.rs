@@ -249,7 +249,7 @@ impl Rounds<'_> {
 
     fn hand_over_or_fail(&self, error: Error) -> Result<Installed> {
         self.context.early_daemon.lock().take();
-        if error.is_only_ours()
+        if error.is_delegable()
             && let Some(delegation) = Delegation::new(self.context, self.project, self.options)
         {
             return delegation.hand_over(error);

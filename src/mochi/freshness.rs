@@ -29,7 +29,7 @@ pub(crate) fn fresh_lock<'a>(
 
 /// Rewords the error of a frozen lock for commands that only read the lock, and so have no `--frozen` flag to mention.
 /// Any other error is returned as it is.
-pub(crate) fn as_stale(error: Error) -> Error {
+pub(crate) fn reword_frozen_error(error: Error) -> Error {
     if !error.is(Code::FrozenDrift) {
         return error;
     }

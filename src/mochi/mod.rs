@@ -17,7 +17,7 @@ pub(crate) mod select;
 mod workspace;
 
 pub(crate) use ecosystem::Mochi;
-pub(crate) use freshness::{as_stale, fresh_lock};
+pub(crate) use freshness::{fresh_lock, reword_frozen_error};
 
 pub(crate) use registries::Registries;
 pub(crate) use workspace::{Local, Workspace};

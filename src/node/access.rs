@@ -35,8 +35,8 @@ impl Npmrc {
             identities.push((None, pem(&format!("{certificate}\n{key}"))));
         }
         let proxies = Some(self.proxies());
-        let checks_only = self.is_off("strict-ssl").then(Vec::new);
-        Ok(Access { credentials: self.credentials()?, certificates, identities, proxies, checks_only })
+        let verified_hosts = self.is_off("strict-ssl").then(Vec::new);
+        Ok(Access { credentials: self.credentials()?, certificates, identities, proxies, verified_hosts })
     }
 
     /// A hash of the settings that `access` goes by. It reads no certificate, and changes whenever those settings do.

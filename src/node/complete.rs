@@ -179,7 +179,7 @@ impl Completer<'_> {
             let has_script = INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
 
             let entry = &mut lock.packages[at];
-            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.is_terse);
+            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.omits_scripts);
             if lock.is_legacy {
                 entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
                 let described = DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));

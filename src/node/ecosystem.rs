@@ -31,7 +31,7 @@ impl Ecosystem for Node {
     }
 
     fn lockless_error(&self, folder: &Path) -> Option<Error> {
-        folder.join(MANIFEST).is_file().then(|| locks::none_in(folder))
+        folder.join(MANIFEST).is_file().then(|| locks::no_lock_error(folder))
     }
 
     fn covers(&self, root: &Path, member: &str) -> Result<bool> {
@@ -55,7 +55,7 @@ impl Ecosystem for Node {
         builder: &mut PlanBuilder,
     ) -> Result<Option<Box<dyn Project>>> {
         match locks::find(request.project.root()) {
-            Some(lock) if request.is_alone || lock.is_served() => {
+            Some(lock) if request.is_alone || lock.is_supported() => {
                 Ok(Some(Box::new(NodeProject::load(request, lock, memory, builder)?)))
             }
             _ => Ok(None),

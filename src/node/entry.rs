@@ -61,7 +61,7 @@ pub(super) struct Entry {
     pub(super) has_bin: bool,
     /// The package's patches, in the order in which they apply.
     pub(super) patches: Vec<std::sync::Arc<Patch>>,
-    pub(super) demands: Demands,
+    pub(super) demands: Requirements,
     /// For a version 1 lock, the `DESCRIBED` fields of the package's manifest, once that has been read.
     pub(super) described: Option<serde_json::Map<String, Value>>,
     /// The entry's dependencies, sorted by name.
@@ -139,7 +139,7 @@ struct PeerMeta {
 
 /// What a package requires of the machine.
 #[derive(Clone, Default)]
-pub(super) struct Demands {
+pub(super) struct Requirements {
     pub(super) os: Vec<String>,
     pub(super) cpu: Vec<String>,
     pub(super) libc: Vec<String>,

@@ -102,7 +102,7 @@ impl Completer<'_> {
 
     /// Gives a bare lock's entries their bins, platforms and peers.
     pub(crate) fn learn(&self, lock: &mut Graph, registries: &mut Registries<'_>) -> Result<()> {
-        if !lock.is_bare {
+        if !lock.omits_metadata {
             return Ok(());
         }
         let all = Vec::from_iter((0..lock.packages.len()).filter(|&at| !lock.packages[at].key.is_empty()));
@@ -175,7 +175,7 @@ impl Completer<'_> {
         wanted: &[usize],
         registries: &mut Registries<'_>,
     ) -> Result<()> {
-        let lacks_hash = |entry: &Entry| lock.is_terse && !entry.is_pinned() && entry.resolved.is_none();
+        let lacks_hash = |entry: &Entry| lock.omits_scripts && !entry.is_pinned() && entry.resolved.is_none();
         let unhashed = Vec::from_iter(wanted.iter().copied().filter(|&at| lacks_hash(&lock.packages[at])));
         for (at, facts) in self.published_facts(lock, &unhashed, registries)? {
             let entry = &mut lock.packages[at];

@@ -26,9 +26,9 @@ pub(crate) struct Graph {
     pub(super) is_legacy: bool,
     /// The lock does not say which packages have scripts. Its tool also minds a package's platform only
     /// on an optional edge.
-    pub(crate) is_terse: bool,
+    pub(crate) omits_scripts: bool,
     /// The lock has no bins, platforms or peers, as with Yarn 1.
-    pub(super) is_bare: bool,
+    pub(super) omits_metadata: bool,
     /// The lock's tool leaves out the `node_modules` of an archive, and installs what the lock has instead.
     pub(super) hides_bundles: bool,
     /// Something in the graph depends on this checkout or this moment and not on the lock, so its plan is not saved.
@@ -50,8 +50,8 @@ impl Graph {
             name,
             packages,
             is_legacy: false,
-            is_terse: true,
-            is_bare: false,
+            omits_scripts: true,
+            omits_metadata: false,
             hides_bundles: false,
             is_provisional: false,
             on_trust: BTreeSet::new(),
@@ -113,7 +113,7 @@ impl Graph {
 
     /// The folders of the root, the workspaces and the linked folders. Returns `None` if a plan depends on more than
     /// the lock, those folders' manifests and the copied folders.
-    pub(crate) fn sole_sources(&self) -> Option<Vec<String>> {
+    pub(crate) fn source_folders(&self) -> Option<Vec<String>> {
         let is_determined =
             |entry: &Entry| self.has_fixed_contents(entry) || entry.link || entry.in_bundle || is_source(&entry.folder);
         let sources = self.packages.iter().map(|entry| &entry.folder).filter(|folder| is_source(folder));
@@ -124,7 +124,7 @@ impl Graph {
     fn has_fixed_contents(&self, entry: &Entry) -> bool {
         let is_archive = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
         // In a terse lock, a registry's package with no hash is held to the one that the registry publishes.
-        let has_hash = entry.is_pinned() || (self.is_terse && entry.resolved.is_none());
+        let has_hash = entry.is_pinned() || (self.omits_scripts && entry.resolved.is_none());
         let is_pinned = has_hash && entry.resolved.as_deref().is_none_or(is_archive);
         // A change to a patch in any other folder would go unnoticed.
         let are_patches_watched =
@@ -234,7 +234,7 @@ impl Graph {
     }
 
     /// The entry at `at` or, if that is a link, the entry that it leads to.
-    pub(super) fn behind(&self, at: usize) -> &Entry {
+    pub(super) fn follow_link(&self, at: usize) -> &Entry {
         &self.packages[self.packages[at].target.unwrap_or(at)]
     }
 

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use nodejs_semver::{Range, Version};
 use serde_json::Value;
 
-use super::entry::{Demands, Engines, Entry};
+use super::entry::{Engines, Entry, Requirements};
 use super::{Manifest, Npmrc, tool};
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
@@ -62,15 +62,15 @@ impl<'a> Machine<'a> {
 
     /// Node's version, if any check has depended on it. It is apart from `summary` because a version manager may give
     /// each folder another.
-    pub(crate) fn consulted(&self) -> Option<String> {
+    pub(crate) fn consulted_node_version(&self) -> Option<String> {
         self.node.get().map(|version| version.as_ref().map(Version::to_string).unwrap_or_default())
     }
 
-    /// Whether Node's version is the one that `consulted` returned in an earlier install.
-    pub(crate) fn still_has(&self, consulted: &str) -> bool {
-        // Looking the version up makes `consulted` report it.
+    /// Whether Node's version is the one that `consulted_node_version` returned in an earlier install.
+    pub(crate) fn has_node_version(&self, consulted_node_version: &str) -> bool {
+        // Looking the version up makes `consulted_node_version` report it.
         self.version("node");
-        self.consulted().as_deref() == Some(consulted)
+        self.consulted_node_version().as_deref() == Some(consulted_node_version)
     }
 
     /// The version of `node` or `npm`, if it can be found.
@@ -100,7 +100,7 @@ impl<'a> Machine<'a> {
     }
 
     /// Whether an optional package should be installed. The settings may choose those for other platforms.
-    pub(super) fn suits(&self, demands: &Demands) -> bool {
+    pub(super) fn suits(&self, demands: &Requirements) -> bool {
         // In each list, `None` stands for this machine's own.
         let [systems, cpus, libcs] = ["os", "cpu", "libc"].map(|key| {
             let named = Vec::from_iter(self.config.words(key).map(|word| (word != "current").then_some(word)));
@@ -118,7 +118,7 @@ impl<'a> Machine<'a> {
     pub(super) fn require(&self, Entry { folder, demands, .. }: &Entry) -> Result<()> {
         let what = if folder.is_empty() { "the project" } else { folder };
         if !runs_on(demands, os(), cpu(), None) && !self.config.is_on("force") {
-            let Demands { os: systems, cpu: cpus, libc, .. } = demands;
+            let Requirements { os: systems, cpu: cpus, libc, .. } = demands;
             return Err(Error::new(Code::NpmPlatform, format!("{what} does not run on {} {}", os(), cpu()))
                 .detail(format_args!("it has os {systems:?}, cpu {cpus:?}, libc {libc:?}"))
                 .hint("move it to `optionalDependencies`, or install on a platform that it supports"));
@@ -162,7 +162,7 @@ impl<'a> Machine<'a> {
 }
 
 /// Whether a package runs on a platform. A `libc` of `None` stands for this machine's, if `os` is Linux.
-fn runs_on(demands: &Demands, os: &str, cpu: &str, libc: Option<&str>) -> bool {
+fn runs_on(demands: &Requirements, os: &str, cpu: &str, libc: Option<&str>) -> bool {
     let libc = || libc.or_else(|| if os == "linux" { *LIBC } else { None });
     admits(&demands.os, os)
         && admits(&demands.cpu, cpu)

@@ -60,7 +60,7 @@ pub(crate) use config::{Npmrc, Values};
 pub(crate) use json::without_trailing_commas;
 pub(crate) use machine::Machine;
 pub(crate) use manifest::Manifest;
-pub(crate) use scripts::{Linked, Scripted, Scripts};
+pub(crate) use scripts::{Linked, ScriptedPackage, Scripts};
 pub(crate) use select::{Omit, Selector};
 pub(crate) use shell::{Shell, search_path};
 

@@ -13,7 +13,7 @@ use crate::plan::{PackageId, Place, Plan, RelPath};
 
 /// What the project gives as reasons for packages to have private copies.
 #[derive(Default)]
-pub(crate) struct Reasons {
+pub(crate) struct UnplugReasons {
     /// The packages that `dependenciesMeta` marks as unplugged.
     names: BTreeSet<String>,
     /// The folders of the packages that come from git or from a local path.
@@ -34,7 +34,7 @@ impl Graph {
     }
 }
 
-impl Reasons {
+impl UnplugReasons {
     pub(crate) fn new(root: &Path, manifest: &Manifest, local: BTreeSet<String>, scripts: &Scripts) -> Self {
         let meta = manifest.0["dependenciesMeta"].as_object().into_iter().flatten();
         let marked = meta.filter(|(_, meta)| meta["unplugged"] == true).map(|(spec, _)| split_spec(spec).0);

@@ -78,7 +78,7 @@ impl<'a> Registries<'a> {
             Origin::Unsupported => {
                 let message = format!("{} has a source that mochi does not know", entry.folder);
                 Err(Error::new(Code::NpmUnsupported, message)
-                    .only_ours()
+                    .delegable()
                     .hint("depend on a registry, an http URL, git, an archive or a folder"))
             }
         }

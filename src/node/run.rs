@@ -79,7 +79,7 @@ fn script_task(context: &Context, root: &Path, request: &RunRequest, setup: &Rc<
         }
         return Err(no_such_script(folder, &manifest, &name));
     };
-    let has_hooks = setup.lock.format.manners(setup, omit).has_hooks && !config.is_on("ignore-scripts");
+    let has_hooks = setup.lock.format.script_conventions(setup, omit).has_hooks && !config.is_on("ignore-scripts");
     let hook = |prefix| shell.script(folder, &manifest, &format!("{prefix}{name}"), &[]).filter(|_| has_hooks);
     let by_mochi = [hook("pre"), Some(main), hook("post")].into_iter().flatten().collect();
 

@@ -16,7 +16,7 @@ use crate::plan::RelPath;
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Scripts {
     /// The dependencies that may run their scripts, each after all that it needs.
-    pub(crate) allowed: Vec<Scripted>,
+    pub(crate) allowed: Vec<ScriptedPackage>,
     /// For each dependency whose scripts nobody has allowed or denied, the rule that would allow them.
     pub(crate) unreviewed: BTreeSet<String>,
     /// The members and linked folders, each after all that it needs.
@@ -37,7 +37,7 @@ pub(crate) struct Linked {
 
 /// A dependency that has install scripts and may run them.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Scripted {
+pub(crate) struct ScriptedPackage {
     pub(crate) folder: RelPath,
     pub(crate) is_optional: bool,
     /// The hash that the function `attempt` gives for it.
@@ -84,7 +84,7 @@ impl Scripts {
                     bins: entry.bins(folder).into_iter().map(|(_, file)| file).collect(),
                 });
             } else if let Ok(folder) = folder.parse() {
-                scripts.allowed.push(Scripted::new(folder, entry));
+                scripts.allowed.push(ScriptedPackage::new(folder, entry));
             }
         }
         scripts
@@ -97,7 +97,7 @@ pub(super) fn attempt(entry: &Entry) -> Blake3 {
     Blake3::of(format!("({}, {})", optional(archive.map(quoted)), super::tool::node_identity()).as_bytes())
 }
 
-impl Scripted {
+impl ScriptedPackage {
     fn new(folder: RelPath, entry: &Entry) -> Self {
         let flag = |is_set| if is_set { "1".into() } else { String::new() };
         let Flags { dev, optional, dev_optional, peer, .. } = entry.flags;

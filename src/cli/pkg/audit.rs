@@ -24,7 +24,7 @@ pub(in crate::cli) enum Command {
 pub(super) fn run(Command::Blobs { json }: Command, context: &Context) -> Result<()> {
     let project = install::locate(&context.cwd)?;
     let options = Options { frozen: true, offline: true, ..SourceArgs::default().options(context, &project)? };
-    let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::as_stale)?.plan;
+    let plan = Checkout::load(context, &project, &options).map_err(crate::mochi::reword_frozen_error)?.plan;
     let archives = Vec::from_iter(plan.archives());
     let results = crate::basics::parallel::map(&archives, |package| context.store.audit(package));
     let mut sound = 0;

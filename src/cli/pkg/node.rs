@@ -27,7 +27,7 @@ pub(super) fn change(
     let scratch = context.store.temp()?;
     let mut command = lock.format.change(change, options.offline, &scratch.0);
     command.current_dir(&context.cwd).arg("--").args(packages);
-    command.args(lock.format.everything().iter().filter(|_| packages.is_empty()));
+    command.args(lock.format.update_all_args().iter().filter(|_| packages.is_empty()));
     command.envs(options.registry_variable(&lock.clone().setup(&Default::default())?));
     tool::output(&mut command)
         .map_err(|error| error.context(format!("{} could not change the lock", lock.format.tool())))?;

@@ -45,7 +45,7 @@ impl Finish {
             inventories.iter().all(|ours| ours.text.as_bytes() != text).then_some(Self { tool, at, first_at })
         };
         let files = [
-            (locks::LISTING, Tool::Npm),
+            (locks::HIDDEN_LOCKFILE, Tool::Npm),
             ("node_modules/.modules.yaml", Tool::Pnpm),
             ("node_modules/.yarn-integrity", Tool::Yarn),
             ("node_modules/.yarn-state.yml", Tool::Yarn),

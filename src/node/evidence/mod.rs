@@ -75,7 +75,7 @@ fn is_in_a_cell(path: &str) -> bool {
 impl<'a> NodeEvidence<'a> {
     pub(super) fn gather(context: &'a Context, project: &'a ProjectDir, plans: Plans<'a>) -> Self {
         let Plans { last, next: plan, settings } = plans;
-        let listed = locks::listed(disk::read(project.root().join(locks::LISTING)).unwrap_or_default());
+        let listed = locks::listed(disk::read(project.root().join(locks::HIDDEN_LOCKFILE)).unwrap_or_default());
         let finish = Finish::find(project, last.as_deref().into_iter().chain([plan]));
         Self { context, project, settings, plan, last, listed, finish }
     }

@@ -16,7 +16,7 @@ mod scripts;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::locks::{Lock, Setup};
-use super::private::{self, Reasons};
+use super::private::{self, UnplugReasons};
 use super::{Machine, Omit, Policy, unbuilt};
 use crate::basics::digest::Blake3;
 use crate::basics::text::count;
@@ -36,7 +36,7 @@ pub(super) struct NodeProject {
     policy: Policy,
     omit: Omit,
     found: Findings,
-    reasons: Reasons,
+    reasons: UnplugReasons,
     reading: FirstReading,
 }
 
@@ -51,7 +51,7 @@ impl NodeProject {
         let root = project.root();
         let mut setup = lock.setup(&options.tool_settings)?;
         Machine::new(&setup.config).check_dev_engines(&setup.manifest)?;
-        setup.lock.format.admit(&setup)?;
+        setup.lock.format.refuse_unsupported(&setup)?;
         planning::finish_setup(context, options, &mut setup)?;
 
         let policy = options.policy(&setup);
@@ -61,7 +61,7 @@ impl NodeProject {
         let (found, mut reading) = Planner { lookup, project, policy: &policy, omit }.plan(builder, is_alone)?;
         memory.unfetched.append(&mut reading.lost);
         memory.accepted_lock = reading.accepted_lock.or(memory.accepted_lock);
-        let reasons = Reasons::new(root, &setup.manifest, found.local.clone(), &found.scripts);
+        let reasons = UnplugReasons::new(root, &setup.manifest, found.local.clone(), &found.scripts);
         Ok(Self { setup, policy, omit, found, reasons, reading })
     }
 }
@@ -78,7 +78,7 @@ impl Project for NodeProject {
 
     /// Only npm lists what it has installed.
     fn has_silent_manager(&self) -> bool {
-        self.found.is_terse
+        self.found.omits_scripts
     }
 
     fn find_reinstalled(
@@ -113,7 +113,7 @@ impl Project for NodeProject {
 
     /// Under a mount, the skipped scripts that the lock does not tell of are named as their packages are read.
     fn announce(&self, context: &Context, plan: &Plan, is_eager: bool) {
-        for notice in self.setup.lock.doubt().iter().chain(&self.setup.unchecked) {
+        for notice in self.setup.lock.ambiguity_notice().iter().chain(&self.setup.unchecked) {
             tracing::info!("{notice}");
         }
         if let Some(first) = self.found.on_trust.first() {
@@ -139,12 +139,12 @@ impl Project for NodeProject {
         if let Some(write_tools_files) = &self.reading.afterwards {
             write_tools_files()?;
         }
-        let repeats = self.setup.lock.format.manners(&self.setup, self.omit).always_runs_lifecycle;
+        let repeats = self.setup.lock.format.script_conventions(&self.setup, self.omit).always_runs_lifecycle;
         let runner = Runner { project, node: self, target, context, own_scripts_run };
         let Outcome::Done { may_have_own_scripts } = runner.run(is_changed || (options.is_explicit && repeats))? else {
             return Ok(Finished::PlanChanged);
         };
-        let Some(sources) = self.found.sole_sources.clone().filter(|_| wants_shortcut) else {
+        let Some(sources) = self.found.source_folders.clone().filter(|_| wants_shortcut) else {
             return Ok(Finished::Done(None));
         };
         let watched = Watched { sources, copied_folders: self.found.copied_folders.clone() };

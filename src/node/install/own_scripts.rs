@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::ecosystem::{Context, INSIDE};
 use crate::error::{Code, Error, Result};
-use crate::node::locks::{Hooks, Setup, Whose};
+use crate::node::locks::{Hooks, ScriptOwner, Setup};
 use crate::node::{Linked, Manifest, Omit, Shell};
 
 pub(super) struct OwnScripts<'a> {
@@ -30,11 +30,11 @@ impl OwnScripts<'_> {
     /// `linked` has each folder after those that it needs.
     pub(super) fn find(&self, linked: &[Linked]) -> Result<Vec<Script>> {
         let mut scripts = Vec::new();
-        for &(whose, events) in self.setup.lock.format.manners(self.setup, self.omit).lifecycle {
+        for &(whose, events) in self.setup.lock.format.script_conventions(self.setup, self.omit).lifecycle {
             let folders = match whose {
-                Whose::Root => vec![""],
-                Whose::Members => linked.iter().filter(|it| it.is_member).map(|it| it.folder.as_str()).collect(),
-                Whose::Linked => linked.iter().map(|it| it.folder.as_str()).collect(),
+                ScriptOwner::Root => vec![""],
+                ScriptOwner::Members => linked.iter().filter(|it| it.is_member).map(|it| it.folder.as_str()).collect(),
+                ScriptOwner::Linked => linked.iter().map(|it| it.folder.as_str()).collect(),
             };
             for folder in folders {
                 let path = self.path(folder);

@@ -23,12 +23,12 @@ use crate::store::CacheBucket;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Findings {
     pub(super) scripts: Scripts,
-    pub(super) sole_sources: Option<Vec<String>>,
+    pub(super) source_folders: Option<Vec<String>>,
     pub(super) copied_folders: BTreeSet<String>,
     /// The optional packages that are in the plan.
     pub(super) optional: LeftOut,
     /// The lock is not npm's.
-    pub(super) is_terse: bool,
+    pub(super) omits_scripts: bool,
     pub(super) local: BTreeSet<String>,
     pub(super) on_trust: BTreeSet<String>,
 }
@@ -62,7 +62,7 @@ impl Lookup<'_> {
         } = self;
         // No other build reads this one's entries, whatever it has changed.
         let program = std::env::current_exe().ok().and_then(|path| disk::size_and_mtime(&path));
-        let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.surroundings(root));
+        let own = (env!("CARGO_PKG_VERSION"), program, machine.summary(), lock.format.environment_hash(root));
         let flags = (&it.registry, &it.omit, &it.include, it.is_production(), &it.allow_scripts, it.ignore_scripts);
         // A project with no name goes by its folder's.
         let folder = root.file_name().filter(|_| manifest.is_nameless());
@@ -85,7 +85,7 @@ impl Lookup<'_> {
         let note = String::from_utf8(read(false).or_else(|| read(self.options.offline))?).ok()?;
         let (cover, text) = note.split_once('\n')?;
         let Cover { root, read_set, node_version, findings } = serde_json::from_str(cover).ok()?;
-        if !read_set.holds(self.root) || node_version.is_some_and(|version| !self.machine.still_has(&version)) {
+        if !read_set.holds(self.root) || node_version.is_some_and(|version| !self.machine.has_node_version(&version)) {
             return None;
         }
         let mut plan = serde_json::from_str(text).ok().filter(Plan::is_consistent)?;
@@ -104,7 +104,8 @@ impl Lookup<'_> {
     }
 
     pub(super) fn prepare(&self, inputs: Blake3, read_set: ReadSet, findings: &Findings) -> Option<Unsaved> {
-        let cover = Cover { root: self.root.into(), read_set, node_version: self.machine.consulted(), findings };
+        let cover =
+            Cover { root: self.root.into(), read_set, node_version: self.machine.consulted_node_version(), findings };
         Some(Unsaved(self.name(inputs, self.options.offline), serde_json::to_vec(&cover).ok()?))
     }
 }

@@ -12,7 +12,7 @@ use crate::basics::{disk, text};
 use crate::ecosystem::{Context, LeftOut, Options};
 use crate::error::{Code, Error, Result};
 use crate::node::complete::Completer;
-use crate::node::layout::{Afterwards, Placement};
+use crate::node::layout::{Placement, PostInstallHook};
 use crate::node::locks::{Lock, Reading, Setup};
 use crate::node::read_set::ReadSet;
 use crate::node::registry::Registries;
@@ -25,7 +25,7 @@ use crate::plan::{PackageId, Plan, PlanBuilder};
 pub(super) struct FirstReading {
     /// The optional packages that have just failed to get into the plan.
     pub(super) lost: LeftOut,
-    pub(super) afterwards: Option<Afterwards>,
+    pub(super) afterwards: Option<PostInstallHook>,
     /// The entry under which the plan is to be kept in the store, if it may be.
     pub(super) unsaved: Option<Unsaved>,
     /// Set if the lock looked stale, and the project's tool has accepted it.
@@ -93,7 +93,7 @@ impl Planner<'_> {
         if !is_known && (self.lookup.options.offline || self.tool_accepts_lock() != Some(true)) {
             return Err(stale);
         }
-        let blame_mochi = |error: Error| if error.is(Code::NpmOutOfSync) { error.only_ours() } else { error };
+        let blame_mochi = |error: Error| if error.is(Code::NpmOutOfSync) { error.delegable() } else { error };
         self.read(builder, Some(question)).map_err(blame_mochi)
     }
 
@@ -102,7 +102,7 @@ impl Planner<'_> {
         let Lookup { context, root, options, setup, .. } = self.lookup;
         let Lock { format, path, .. } = &setup.lock;
         let scratch = context.store.temp().ok()?;
-        let mut command = format.judge_lock(setup, !self.policy.ignores_all, &scratch.0)?;
+        let mut command = format.check_lock_command(setup, !self.policy.ignores_all, &scratch.0)?;
         command.current_dir(root).envs(options.registry_variable(setup));
         let before = disk::read(path).ok()?;
         let output = command.output().ok()?;
@@ -144,7 +144,7 @@ impl Planner<'_> {
         let mut registries = new_registries();
         completer.learn(&mut graph, &mut registries)?;
         let mut graph = format.arrange(setup, graph)?;
-        let sole_sources = graph.sole_sources();
+        let source_folders = graph.source_folders();
         let lost = completer.complete(&mut graph, &mut registries)?;
 
         let mut placement = Placement {
@@ -160,7 +160,7 @@ impl Planner<'_> {
         let Placement { afterwards, is_bound_to_its_place, .. } = placement;
         let plan = &mut builder.plan;
         plan.scripts_reviewed = unbuilt::reviewed(&graph, policy, &present, plan);
-        if graph.is_terse {
+        if graph.omits_scripts {
             plan.choose_link_folders(LAYOUT.root);
         }
         plan.name = plan.name.take().or(graph.name.take());
@@ -175,11 +175,11 @@ impl Planner<'_> {
         let is_provisional = graph.is_provisional || is_bound_to_its_place;
         let findings = Findings {
             scripts: Scripts::find(&graph, policy, &present),
-            sole_sources,
+            source_folders,
             copied_folders: graph.copied_folders(),
             optional: graph.optional(),
             local: graph.local(),
-            is_terse: graph.is_terse,
+            omits_scripts: graph.omits_scripts,
             on_trust: graph.on_trust,
         };
         Ok((findings, FirstReading { lost, afterwards, unsaved: None, accepted_lock, is_provisional }))

@@ -12,7 +12,7 @@ use crate::basics::home::ProjectDir;
 use crate::ecosystem::{Context, ScriptTarget, warn_of_loss};
 use crate::error::Result;
 use crate::fs::protocol::Note;
-use crate::node::{self, INSTALL_EVENTS, Linked, Manifest, Scripted, Shell};
+use crate::node::{self, INSTALL_EVENTS, Linked, Manifest, ScriptedPackage, Shell};
 use crate::platform;
 use crate::tree::{Build, Time};
 
@@ -47,7 +47,7 @@ impl Runner<'_> {
     /// build for.
     fn due(&self) -> Result<BTreeMap<&str, Blake3>> {
         let (node, mut builds) = (std::cell::LazyCell::new(node::tool::node_identity), BTreeMap::new());
-        for Scripted { folder, .. } in &self.node.found.scripts.allowed {
+        for ScriptedPackage { folder, .. } in &self.node.found.scripts.allowed {
             let hash = builds.entry(self.target.unit(folder.as_str())).or_insert(*node);
             *hash = Blake3::of(&[&hash.0, folder.as_str().as_bytes()].concat());
         }
@@ -100,7 +100,7 @@ impl Runner<'_> {
     }
 
     /// Runs a dependency's scripts and records how that went, which is the inner result.
-    fn build(&self, shell: &Shell, scripted: &Scripted, built: Option<Blake3>) -> Result<Result<()>> {
+    fn build(&self, shell: &Shell, scripted: &ScriptedPackage, built: Option<Blake3>) -> Result<Result<()>> {
         let unit = self.target.unit(scripted.folder.as_str());
         let before = self.edited(|path| path == unit)?;
         let is_pristine = !before.contains(unit);
@@ -121,7 +121,7 @@ impl Runner<'_> {
     }
 
     /// Its output is shown only if it fails, unless npm is set to show it.
-    fn dependency(&self, shell: &Shell, scripted: &Scripted) -> Result<()> {
+    fn dependency(&self, shell: &Shell, scripted: &ScriptedPackage) -> Result<()> {
         let folder = self.path(scripted.folder.as_str());
         let manifest = Manifest::load(&folder)?;
         for event in INSTALL_EVENTS {

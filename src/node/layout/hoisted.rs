@@ -123,7 +123,7 @@ impl Layout<'_> {
     /// Adds a `.bin` to each `node_modules` that has commands.
     fn add_commands(&mut self, builder: &mut PlanBuilder, commands: Commands) -> Result<()> {
         let lock = self.lock;
-        let has_commands = |&at: &usize| self.present[at] && lock.behind(at).has_commands();
+        let has_commands = |&at: &usize| self.present[at] && lock.follow_link(at).has_commands();
         // For each folder, the entries whose commands go in its `.bin`.
         let mut by_holder = BTreeMap::<_, Vec<_>>::new();
         if self.links_bins {
@@ -143,14 +143,14 @@ impl Layout<'_> {
         for (holder, entries) in by_holder {
             // To npm, a direct dependency's commands are no better than those of the packages that it brings.
             let direct_edges = match lock.get(holder) {
-                Some(holder) if lock.is_terse => &holder.edges[..],
+                Some(holder) if lock.omits_scripts => &holder.edges[..],
                 _ => &[],
             };
             let provider = |at: usize| {
                 let entry = &lock.packages[at];
                 let own_place = if entry.in_bundle { None } else { self.places[at] };
                 Provider {
-                    entry: lock.behind(at),
+                    entry: lock.follow_link(at),
                     package: own_place.map(|place| builder.plan.places[place].package),
                     alias: folder::alias(&entry.folder),
                     folder: entry.folder.clone(),

@@ -27,13 +27,13 @@ pub(crate) struct Placement<'a, 'r> {
     pub(crate) home: &'a Home,
     /// Whether programs that came with the project may be run.
     pub(crate) is_trusted: bool,
-    pub(crate) afterwards: Option<Afterwards>,
+    pub(crate) afterwards: Option<PostInstallHook>,
     /// The tool's files name this checkout, so no other checkout can use the plan.
     pub(crate) is_bound_to_its_place: bool,
 }
 
 /// Writes what the tool keeps outside `node_modules`, once the packages are there.
-pub(crate) type Afterwards = Box<dyn Fn() -> Result<()>>;
+pub(crate) type PostInstallHook = Box<dyn Fn() -> Result<()>>;
 
 impl Placement<'_, '_> {
     /// Adds an entry's archive to the plan, and a derived package for each of its patches. Returns the package that

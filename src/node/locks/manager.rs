@@ -12,9 +12,9 @@ use crate::node::{Omit, Policy, Values};
 pub(crate) trait Manager: Sync {
     /// Builds a command that tells whether the tool would install from the lock as it is. The command installs
     /// nothing outside `scratch`. Returns `None` if it would run the project's code, and the project is not trusted.
-    fn judge_lock(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command>;
+    fn check_lock_command(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command>;
 
-    /// Whether the output of the command from `judge_lock` means that the tool accepts the lock.
+    /// Whether the output of the command from `check_lock_command` means that the tool accepts the lock.
     fn has_accepted(&self, output: &Output) -> bool {
         output.status.success()
     }
@@ -45,7 +45,7 @@ pub(crate) trait Manager: Sync {
     }
 
     /// How the tool runs the project's own scripts, at an install that leaves out `omit`.
-    fn manners(&self, setup: &Setup, omit: Omit) -> ScriptConventions;
+    fn script_conventions(&self, setup: &Setup, omit: Omit) -> ScriptConventions;
 
     /// Whether `NODE_ENV=production` leaves out the development dependencies.
     fn obeys_node_env(&self, _setup: &Setup) -> bool {
@@ -94,7 +94,7 @@ pub(crate) struct FrozenInstall {
 
 /// The folders whose scripts one step of an install runs.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Whose {
+pub(crate) enum ScriptOwner {
     Root,
     /// The members, each after the members that it needs.
     Members,
@@ -106,7 +106,7 @@ pub(crate) enum Whose {
 #[derive(Clone, Copy)]
 pub(crate) struct ScriptConventions {
     /// The steps of an install in order, each with the names of its scripts.
-    pub(crate) lifecycle: &'static [(Whose, &'static [&'static str])],
+    pub(crate) lifecycle: &'static [(ScriptOwner, &'static [&'static str])],
     /// Whether those scripts run even at an install that changes nothing.
     pub(crate) always_runs_lifecycle: bool,
     /// Whether the tool's `run` also runs a script's `pre` and `post` hooks.

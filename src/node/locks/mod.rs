@@ -35,8 +35,8 @@ use crate::basics::home::Home;
 use crate::error::{Code, Error, Result};
 use crate::plan::path::relative;
 use crate::plan::{Note, Package, RelPath};
-pub(crate) use manager::{FrozenInstall, Hooks, InstallRequest, Manager, Whose};
-pub(crate) use npm::hidden::{PATH as LISTING, listed};
+pub(crate) use manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptOwner};
+pub(crate) use npm::hidden::{PATH as HIDDEN_LOCKFILE, listed};
 #[cfg(fuzzing)]
 pub(crate) use yarn::syntax;
 
@@ -57,7 +57,7 @@ pub(crate) trait Format: Manager {
     }
 
     /// Refuses the settings under which the tool would make a tree that mochi cannot.
-    fn admit(&self, _setup: &Setup) -> Result<()> {
+    fn refuse_unsupported(&self, _setup: &Setup) -> Result<()> {
         Ok(())
     }
 
@@ -109,7 +109,7 @@ pub(crate) trait Format: Manager {
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>>;
 
     /// A hash of what `read` and `place` depend on, apart from the project and its settings.
-    fn surroundings(&self, _root: &Path) -> Option<Blake3> {
+    fn environment_hash(&self, _root: &Path) -> Option<Blake3> {
         None
     }
 
@@ -124,7 +124,7 @@ pub(crate) trait Format: Manager {
     fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command;
 
     /// The arguments that make the command from `change` update every package.
-    fn everything(&self) -> &'static [&'static str] {
+    fn update_all_args(&self) -> &'static [&'static str] {
         &[]
     }
 
@@ -204,7 +204,7 @@ pub(crate) fn find(folder: &Path) -> Option<Lock> {
 
 impl Lock {
     /// The notice for a user who may have meant the folder's other lock. Returns `None` if the choice was clear.
-    pub(crate) fn doubt(&self) -> Option<String> {
+    pub(crate) fn ambiguity_notice(&self) -> Option<String> {
         let own = self.path.file_name()?.display();
         let rival = self.rival.as_ref()?.file_name()?.display();
         Some(format!("using {own} and not {rival}; `packageManager` in {MANIFEST} chooses between them"))
@@ -212,8 +212,8 @@ impl Lock {
 
     /// Whether mochi can install from this lock at all. Beside a Mochi workspace, a lock that it cannot is left to
     /// its tool.
-    pub(crate) fn is_served(&self) -> bool {
-        self.clone().setup(&Values::new()).map_or(true, |setup| self.format.admit(&setup).is_ok())
+    pub(crate) fn is_supported(&self) -> bool {
+        self.clone().setup(&Values::new()).map_or(true, |setup| self.format.refuse_unsupported(&setup).is_ok())
     }
 
     /// Loads the project's manifest and settings. `flags` override the settings.
@@ -274,7 +274,7 @@ pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
 }
 
 /// The error for a folder that has a `package.json`, and no lock that mochi reads.
-pub(crate) fn none_in(folder: &Path) -> Error {
+pub(crate) fn no_lock_error(folder: &Path) -> Error {
     let message = format!("{} has a {MANIFEST} and no lock of npm, pnpm, bun or Yarn", folder.display());
     Error::new(Code::NpmNoLock, message).hint(npm::read::RELOCK)
 }

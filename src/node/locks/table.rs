@@ -82,16 +82,16 @@ impl Table {
     pub(super) fn refuse_unserved(&self, settings: &Value) -> Result<()> {
         for (key, served) in self.served_with {
             let value = &settings[key];
-            let is_served =
+            let is_supported =
                 value.is_null() || has_word(served, as_word(value).trim_start_matches("./").trim_end_matches('/'));
-            if is_served || (served.is_empty() && is_off(value)) {
+            if is_supported || (served.is_empty() && is_off(value)) {
                 continue;
             }
             // An object is not shown, since it may hold a secret.
             let state = if value.is_object() { "set".into() } else { as_word(value) };
             let message = format!("{}'s `{key}` is {state}, which mochi does not serve", self.tool);
             let hint = format!("install with {} itself, or take the setting out", self.tool);
-            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint(hint));
+            return Err(Error::new(Code::NpmUnsupported, message).delegable().hint(hint));
         }
         Ok(())
     }
@@ -101,7 +101,7 @@ impl Table {
 pub(super) fn refuse_unknown_keys(setup: &Setup, part: &Value, known: &str) -> Result<()> {
     if let Some((key, _)) = entries(part).find(|(key, _)| !has_word(known, key)) {
         let message = format!("{} has the key `{key}`, which this mochi does not know", setup.lock.path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
+        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
     }
     Ok(())
 }

@@ -28,7 +28,7 @@ pub(crate) struct Access {
     /// them. If `None`, the system's rules apply to both.
     pub(crate) proxies: Option<Proxies>,
     /// If set, only these hosts' certificates are verified.
-    pub(crate) checks_only: Option<Vec<Origin>>,
+    pub(crate) verified_hosts: Option<Vec<Origin>>,
 }
 
 /// The proxy settings of a package manager.
@@ -146,9 +146,9 @@ impl Credential {
 impl Access {
     /// Adds credentials whose hosts' certificates are always verified. A package manager's setting that turns
     /// verification off has no say over credentials that are not its own.
-    pub(crate) fn add_guarded(&mut self, credentials: impl IntoIterator<Item = Credential>) {
+    pub(crate) fn add_verified_credentials(&mut self, credentials: impl IntoIterator<Item = Credential>) {
         for credential in credentials {
-            if let Some(hosts) = &mut self.checks_only {
+            if let Some(hosts) = &mut self.verified_hosts {
                 hosts.push(credential.folder.origin());
             }
             self.credentials.push(credential);
@@ -156,7 +156,7 @@ impl Access {
     }
 
     pub(super) fn skips_verification_at(&self, url: &Url) -> bool {
-        self.checks_only.as_ref().is_some_and(|hosts| !hosts.contains(&url.origin()))
+        self.verified_hosts.as_ref().is_some_and(|hosts| !hosts.contains(&url.origin()))
     }
 
     /// The first client certificate that suits `url`, with its key, as PEM text.

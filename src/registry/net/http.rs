@@ -96,7 +96,7 @@ impl Http {
     }
 
     /// Closes the idle HTTP/1.1 connections, each of which keeps a buffer of up to 400 KB.
-    pub(super) fn hang_up(&self) {
+    pub(super) fn close_idle_connections(&self) {
         let is_multiplexed = |host: &Host| matches!(host.protocol, Protocol::Http2 | Protocol::Cleartext2);
         for host in self.hosts.lock().values_mut() {
             if !is_multiplexed(host) {

@@ -139,8 +139,8 @@ impl From<Fault> for Error {
 
 impl Client {
     /// Closes the idle connections that take much memory to keep.
-    pub(crate) fn hang_up(&self) {
-        self.http.hang_up();
+    pub(crate) fn close_idle_connections(&self) {
+        self.http.close_idle_connections();
     }
 
     /// Makes a client, which touches neither the disk nor the network until the first request.

@@ -13,7 +13,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use indexmap::IndexMap;
 
-use super::{Dependency, FolderTree, Limit, Limits, Manner, PackageKey};
+use super::{Dependency, FolderTree, HoistOrder, Limit, Limits, PackageKey};
 use crate::error::Result;
 use crate::node::entry::{Edge, Need};
 use crate::node::folder::is_outside;
@@ -22,7 +22,7 @@ use crate::node::graph::ROOT;
 /// Moves packages up the tree, and remembers what has moved.
 struct Lifter<'t, 'a> {
     tree: &'t mut FolderTree<'a>,
-    manner: Manner,
+    order: HoistOrder,
     /// The folders that have been expanded, each with the dependencies that have been lifted out of it since.
     expanded: HashMap<usize, Vec<(&'a str, PackageKey)>>,
     /// For each folder of source code, the folders of source code whose parent it is.
@@ -72,11 +72,11 @@ struct Visit<'a> {
 }
 
 /// Fills the tree with the dependencies of all its source code.
-pub(super) fn arrange(tree: &mut FolderTree<'_>, manner: Manner, limits: Option<Limits<'_>>) -> Result<()> {
+pub(super) fn arrange(tree: &mut FolderTree<'_>, order: HoistOrder, limits: Option<Limits<'_>>) -> Result<()> {
     let source_count = tree.sources.len();
     let mut lifter = Lifter {
         tree,
-        manner,
+        order,
         expanded: HashMap::new(),
         members: vec![Vec::new(); source_count],
         borders: HashSet::new(),
@@ -107,7 +107,7 @@ impl<'a> Lifter<'_, 'a> {
         if let Some(parent) = folder.parent {
             self.members[parent].push(source);
         }
-        if self.manner != Manner::Pnpm {
+        if self.order != HoistOrder::Pnpm {
             self.direct.extend(self.tree.dependencies(folder.entry).map(|dependency| dependency.to));
         }
         if let Some(limit) = limits.and_then(|limits| limits(self.tree.entry(source), &[])) {
@@ -122,7 +122,7 @@ impl<'a> Lifter<'_, 'a> {
     /// Whether an edge is one that the package's dependent has to supply. Under pnpm none is, since its lock has
     /// bound the peers for good.
     fn is_peer(&self, edge: &Edge) -> bool {
-        self.manner != Manner::Pnpm && edge.need.is_peer() && !edge.is_default
+        self.order != HoistOrder::Pnpm && edge.need.is_peer() && !edge.is_default
     }
 
     /// The peers of a folder's package. A link has none.
@@ -134,7 +134,7 @@ impl<'a> Lifter<'_, 'a> {
     /// An entry's dependencies without its peers, in the tool's order.
     fn own_dependencies(&self, entry: usize) -> impl Iterator<Item = Dependency<'a>> + use<'a> {
         let mut own = Vec::from_iter(self.tree.dependencies(entry).filter(|dependency| !self.is_peer(dependency.edge)));
-        if self.manner == Manner::Pnpm {
+        if self.order == HoistOrder::Pnpm {
             own.sort_by_key(|dependency| match dependency.edge.need {
                 Need::Prod | Need::Peer | Need::OptionalPeer => 0,
                 Need::Dev => 1,
@@ -173,8 +173,8 @@ impl<'a> Lifter<'_, 'a> {
     fn may_have_contents(&self, folder: usize) -> bool {
         let tree = &*self.tree;
         let own = &tree.folders[folder];
-        let is_same = |outer: usize| match self.manner {
-            Manner::Pnpm => tree.package(outer) == tree.package(folder),
+        let is_same = |outer: usize| match self.order {
+            HoistOrder::Pnpm => tree.package(outer) == tree.package(folder),
             _ => tree.folders[outer].entry == own.entry,
         };
         let is_emptied = own.children.is_empty() && self.expanded.contains_key(&folder) && !tree.is_source(folder);
@@ -220,7 +220,7 @@ impl<'a> Lifter<'_, 'a> {
         let mut tallies = self.count_votes(top);
         tallies.sort_by_cached_key(|_, Tally { rank, votes }| {
             let peer_votes =
-                if self.manner == Manner::Yarn3 { votes.iter().filter(|vote| vote.is_peer).count() } else { 0 };
+                if self.order == HoistOrder::Yarn3 { votes.iter().filter(|vote| vote.is_peer).count() } else { 0 };
             Reverse((*rank, peer_votes, votes.len()))
         });
         let mut ranked = HashMap::<_, VecDeque<_>>::new();
@@ -368,7 +368,7 @@ impl<'a> Lifter<'_, 'a> {
         // The version that the level has, or else the one whose turn it is.
         let admitted = self.binding_or_self(top, name).or_else(|| level.candidates.get(name)?.front().copied());
         let binds_another_version = |folder| {
-            let bound = if self.manner == Manner::Pnpm {
+            let bound = if self.order == HoistOrder::Pnpm {
                 self.binding(folder, name)
             } else {
                 self.binding_or_self(folder, name)

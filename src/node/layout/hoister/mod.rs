@@ -20,7 +20,7 @@ use crate::plan::path::MAX_DEPTH;
 
 /// The tool whose order of hoisting is followed.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::node) enum Manner {
+pub(in crate::node) enum HoistOrder {
     Yarn1,
     /// Yarn 2 and Yarn 3.
     Yarn3,
@@ -54,11 +54,11 @@ pub(in crate::node) type Limits<'a> = &'a dyn Fn(&Entry, &[&str]) -> Option<Limi
 
 /// Returns a graph with an entry for each folder of the hoisted tree. In `graph`, an entry with no key is source
 /// code, and entries that share a key are copies of one package with different peers.
-pub(in crate::node) fn hoist(graph: Graph, manner: Manner, limits: Option<Limits<'_>>) -> Result<Graph> {
+pub(in crate::node) fn hoist(graph: Graph, order: HoistOrder, limits: Option<Limits<'_>>) -> Result<Graph> {
     let mut tree = FolderTree::new(&graph);
-    match manner {
-        Manner::Yarn1 => by_depth::arrange(&mut tree, limits)?,
-        Manner::Yarn3 | Manner::Yarn4 | Manner::Pnpm => by_level::arrange(&mut tree, manner, limits)?,
+    match order {
+        HoistOrder::Yarn1 => by_depth::arrange(&mut tree, limits)?,
+        HoistOrder::Yarn3 | HoistOrder::Yarn4 | HoistOrder::Pnpm => by_level::arrange(&mut tree, order, limits)?,
     }
     let packages = tree.into_entries()?;
     Ok(Graph { packages, ..graph }.sorted())

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use super::Bun;
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, ScriptOwner};
 use crate::node::{Omit, tool};
 
 fn frozen_install() -> Command {
@@ -15,7 +15,7 @@ fn frozen_install() -> Command {
 }
 
 impl Manager for Bun {
-    fn judge_lock(&self, setup: &Setup, is_trusted: bool, _: &Path) -> Option<Command> {
+    fn check_lock_command(&self, setup: &Setup, is_trusted: bool, _: &Path) -> Option<Command> {
         let has_scanner = !super::settings::of(setup)["security"]["scanner"].is_null();
         // A security scanner is code that the project has chosen.
         if has_scanner && !is_trusted {
@@ -47,12 +47,12 @@ impl Manager for Bun {
         (hooks == Hooks::AsUsual).then_some(bun)
     }
 
-    fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {
+    fn script_conventions(&self, _: &Setup, _: Omit) -> ScriptConventions {
         ScriptConventions {
             lifecycle: &[
-                (Whose::Members, &["preinstall"]),
-                (Whose::Members, &["install", "postinstall", "prepare"]),
-                (Whose::Root, &["preinstall", "install", "postinstall", "preprepare", "prepare", "postprepare"]),
+                (ScriptOwner::Members, &["preinstall"]),
+                (ScriptOwner::Members, &["install", "postinstall", "prepare"]),
+                (ScriptOwner::Root, &["preinstall", "install", "postinstall", "preprepare", "prepare", "postprepare"]),
             ],
             always_runs_lifecycle: true,
             has_hooks: true,

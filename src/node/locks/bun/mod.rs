@@ -46,10 +46,10 @@ impl Format for Bun {
         Some(folder.join(BINARY_LOCK)).filter(|path| path.is_file())
     }
 
-    fn admit(&self, setup: &Setup) -> Result<()> {
+    fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
         if setup.lock.path.ends_with(BINARY_LOCK) {
             return Err(Error::new(Code::NpmNoLock, format!("{} is bun's binary lock", setup.lock.path.display()))
-                .only_ours()
+                .delegable()
                 .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"));
         }
         table::SETTINGS.refuse_unserved(settings::of(setup))

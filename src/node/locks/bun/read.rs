@@ -72,7 +72,7 @@ impl Resolver<'_> {
             return Ok(Some(at));
         }
         let parent = parent_key(&key).and_then(|parent| self.added.get(parent).or(builder.members.get(parent)));
-        let modules = folder::modules(&builder.graph.behind(parent.copied().unwrap_or(ROOT)).folder);
+        let modules = folder::modules(&builder.graph.follow_link(parent.copied().unwrap_or(ROOT)).folder);
         let mut entry = self.lock.entry(self.setup, builder, &key, format!("{modules}/{name}"))?;
         // An archive's path is relative to the member that asks for it, unless it comes from an override of the root's.
         if let Origin::File(path) = entry.origin() {
@@ -106,7 +106,7 @@ impl Lock {
             }
             Some(version) => {
                 let message = format!("{} has version {version}, and this mochi reads 0 to 3", path.display());
-                Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"))
+                Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"))
             }
             None => Err(Error::new(Code::NpmLockUnreadable, format!("{} has no `lockfileVersion`", path.display()))
                 .hint(RELOCK)),
@@ -198,7 +198,7 @@ impl Lock {
         let wanted = resolve_catalog(&setup.manifest.0, &edge.name, &edge.spec);
         let mut locked = SECTIONS.iter().filter_map(|section| project[section][&edge.name].as_str());
         let is_as_locked = locked.any(|spec| resolve_catalog(&self.0, &edge.name, spec) == wanted);
-        let Some(found) = to.map(|to| builder.graph.behind(to)) else {
+        let Some(found) = to.map(|to| builder.graph.follow_link(to)) else {
             let may_lack =
                 edge.need == Need::OptionalPeer || (is_as_locked && !matches!(edge.need, Need::Prod | Need::Dev));
             return if may_lack { Ok(()) } else { Err(builder.out_of_sync(from, edge, "nothing for it")) };
@@ -259,7 +259,7 @@ impl Lock {
             }
             Origin::Unsupported if is_archive(reference) => entry.resolved = Some(format!("file:{reference}")),
             Origin::Unsupported => {
-                return Err(invalid(&"it is linked from outside the project, which only bun can follow").only_ours());
+                return Err(invalid(&"it is linked from outside the project, which only bun can follow").delegable());
             }
             _ => entry.resolved = Some(reference.into()),
         }

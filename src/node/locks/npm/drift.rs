@@ -86,7 +86,7 @@ impl Checker<'_> {
     /// a git address that the lock was made for is taken on trust, since npm spells each in many ways.
     fn fits(&self, from: &Entry, edge: &Edge, spec: &str, to: usize) -> bool {
         let found = &self.lock.packages[to];
-        let version = self.lock.behind(to).version.as_deref();
+        let version = self.lock.follow_link(to).version.as_deref();
         let is_locked_spec = spec == edge.spec && !edge.is_new;
         let resolved = found.resolved.as_deref().unwrap_or_default();
         match Spec::of(spec) {
@@ -167,7 +167,7 @@ impl Checker<'_> {
             Error::new(Code::NpmOutOfSync, format!("{dependent} asks for {wanted}, and the lock does not have that"));
         if let Some(to) = edge.to {
             let found = &self.lock.packages[to];
-            let version = self.lock.behind(to).version.as_deref().unwrap_or("no version");
+            let version = self.lock.follow_link(to).version.as_deref().unwrap_or("no version");
             error = error.detail(format_args!("it has {version} at {}", found.folder));
             if matches!(found.origin(), Origin::Folder(_)) && !self.config.is_on("install-links") {
                 return error.hint(format!("the lock was made with `install-links`; set that in .npmrc, or {RELOCK}"));

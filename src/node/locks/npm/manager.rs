@@ -5,13 +5,16 @@ use std::process::Command;
 
 use super::Npm;
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, ScriptOwner};
 use crate::node::{Omit, tool};
 
 const SCRIPT_CONVENTIONS: ScriptConventions = ScriptConventions {
     lifecycle: &[
-        (Whose::Linked, &["preinstall", "prepare", "install", "postinstall"]),
-        (Whose::Root, &["preinstall", "install", "postinstall", "prepublish", "preprepare", "prepare", "postprepare"]),
+        (ScriptOwner::Linked, &["preinstall", "prepare", "install", "postinstall"]),
+        (
+            ScriptOwner::Root,
+            &["preinstall", "install", "postinstall", "prepublish", "preprepare", "prepare", "postprepare"],
+        ),
     ],
     always_runs_lifecycle: true,
     has_hooks: true,
@@ -24,7 +27,7 @@ fn clean_install() -> Command {
 }
 
 impl Manager for Npm {
-    fn judge_lock(&self, _: &Setup, _: bool, _: &Path) -> Option<Command> {
+    fn check_lock_command(&self, _: &Setup, _: bool, _: &Path) -> Option<Command> {
         let mut npm = clean_install();
         // Only a lock that lacks something sends npm to the registry.
         npm.args(["--dry-run", "--offline"]);
@@ -46,7 +49,7 @@ impl Manager for Npm {
         None
     }
 
-    fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {
+    fn script_conventions(&self, _: &Setup, _: Omit) -> ScriptConventions {
         SCRIPT_CONVENTIONS
     }
 

@@ -63,7 +63,7 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
     let Loose::<File>(file) = json::parse(path, &source, RELOCK)?;
     if let Some(version @ 4..) = file.version.as_u64() {
         let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
+        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
     }
     let is_legacy = file.packages.0.is_none();
     let mut packages = match file.packages.0 {
@@ -76,5 +76,5 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
         return Err(Error::new(Code::NpmLockUnreadable, message).hint(hint));
     }
     sort(&mut packages);
-    Ok(Graph { name: file.name, is_legacy, is_terse: false, ..Graph::terse(path, packages, source, RELOCK) })
+    Ok(Graph { name: file.name, is_legacy, omits_scripts: false, ..Graph::terse(path, packages, source, RELOCK) })
 }

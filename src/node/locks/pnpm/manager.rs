@@ -5,19 +5,22 @@ use std::process::Command;
 
 use super::{Pnpm, builds, settings};
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, ScriptOwner};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 const EVENTS: [&str; 6] = ["preinstall", "install", "postinstall", "preprepare", "prepare", "postprepare"];
-const UP_TO_10: &[(Whose, &[&str])] =
-    &[(Whose::Root, &["pnpm:devPreinstall"]), (Whose::Members, &EVENTS), (Whose::Root, &EVENTS)];
-const SINCE_11: &[(Whose, &[&str])] = &[
-    (Whose::Root, &["pnpm:devPreinstall", "preinstall"]),
-    (Whose::Members, &EVENTS),
-    (Whose::Root, &["install", "postinstall", "preprepare", "prepare", "postprepare"]),
+const UP_TO_10: &[(ScriptOwner, &[&str])] =
+    &[(ScriptOwner::Root, &["pnpm:devPreinstall"]), (ScriptOwner::Members, &EVENTS), (ScriptOwner::Root, &EVENTS)];
+const SINCE_11: &[(ScriptOwner, &[&str])] = &[
+    (ScriptOwner::Root, &["pnpm:devPreinstall", "preinstall"]),
+    (ScriptOwner::Members, &EVENTS),
+    (ScriptOwner::Root, &["install", "postinstall", "preprepare", "prepare", "postprepare"]),
 ];
-const SINCE_11_WITHOUT_DEV: &[(Whose, &[&str])] =
-    &[(Whose::Root, &["preinstall"]), (Whose::Members, &INSTALL_EVENTS), (Whose::Root, &["install", "postinstall"])];
+const SINCE_11_WITHOUT_DEV: &[(ScriptOwner, &[&str])] = &[
+    (ScriptOwner::Root, &["preinstall"]),
+    (ScriptOwner::Members, &INSTALL_EVENTS),
+    (ScriptOwner::Root, &["install", "postinstall"]),
+];
 
 fn frozen_install() -> Command {
     let mut pnpm = tool::command("pnpm");
@@ -26,7 +29,7 @@ fn frozen_install() -> Command {
 }
 
 impl Manager for Pnpm {
-    fn judge_lock(&self, _: &Setup, is_trusted: bool, _: &Path) -> Option<Command> {
+    fn check_lock_command(&self, _: &Setup, is_trusted: bool, _: &Path) -> Option<Command> {
         let mut pnpm = frozen_install();
         pnpm.args(["--lockfile-only", "--ignore-scripts", "--config.trust-lockfile=true"]);
         // pnpm would empty a `node_modules` that it takes for another release's.
@@ -78,7 +81,7 @@ impl Manager for Pnpm {
         Some(pnpm)
     }
 
-    fn manners(&self, setup: &Setup, omit: Omit) -> ScriptConventions {
+    fn script_conventions(&self, setup: &Setup, omit: Omit) -> ScriptConventions {
         let major = settings::major(setup);
         ScriptConventions {
             lifecycle: match major {

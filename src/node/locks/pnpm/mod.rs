@@ -31,7 +31,7 @@ use crate::error::Result;
 use crate::node::graph::Graph;
 use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Limit, Manner};
+use crate::node::layout::hoister::{self, HoistOrder, Limit};
 use crate::node::layout::isolated::{self, Placed};
 use crate::node::manifest::YAML_MANIFEST;
 use crate::node::registry::Registries;
@@ -70,8 +70,8 @@ impl Format for Pnpm {
         config_packages::configure(setup, read)
     }
 
-    fn admit(&self, setup: &Setup) -> Result<()> {
-        settings::admit(setup)
+    fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
+        settings::refuse_unsupported(setup)
     }
 
     fn registry_variable(&self, setup: &Setup) -> &'static str {
@@ -96,7 +96,7 @@ impl Format for Pnpm {
             entry.peers = entry.key.split_off(entry.key.find('(').unwrap_or(entry.key.len()));
         }
         let limit = Limit::named(&settings::of(setup)["hoistingLimits"]);
-        hoister::hoist(graph, Manner::Pnpm, limit.is_some().then_some(&|_, _| limit))
+        hoister::hoist(graph, HoistOrder::Pnpm, limit.is_some().then_some(&|_, _| limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
@@ -116,8 +116,8 @@ impl Format for Pnpm {
         Ok(placed.present)
     }
 
-    fn surroundings(&self, root: &Path) -> Option<Blake3> {
-        model::surroundings(root)
+    fn environment_hash(&self, root: &Path) -> Option<Blake3> {
+        model::environment_hash(root)
     }
 
     fn relocate(&self, note: &mut Note, from: &Path, setup: &Setup) -> Option<()> {

@@ -50,7 +50,7 @@ pub(super) struct Model {
 }
 
 /// A hash of what the answer of this machine's pnpm depends on, beside the project. Returns `None` if there is no pnpm.
-pub(super) fn surroundings(root: &Path) -> Option<Blake3> {
+pub(super) fn environment_hash(root: &Path) -> Option<Blake3> {
     let program = tool::identity("pnpm")?;
     let volume = std::fs::metadata(root).map(|metadata| crate::platform::volume(&metadata)).ok();
     let variables = ["HOME", "PNPM_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME", "CI"].map(std::env::var_os);
@@ -111,8 +111,8 @@ impl Model {
     /// What pnpm writes for this model, from the cache or else from an install. Both files are null if pnpm cannot be
     /// asked.
     pub(super) fn state_files(&self, home: &Home, setup: &Setup, is_offline: bool) -> StateFiles {
-        let Some(surroundings) = surroundings(&setup.config.root) else { return Default::default() };
-        let path = home.0.join("pnpm-v1").join(hash_of(&(surroundings, setup.config.summary(), self)).to_string());
+        let Some(environment_hash) = environment_hash(&setup.config.root) else { return Default::default() };
+        let path = home.0.join("pnpm-v1").join(hash_of(&(environment_hash, setup.config.summary(), self)).to_string());
         if let Some(cached) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
             return cached;
         }

@@ -127,13 +127,13 @@ impl Lock {
         if !matches!(major, Some(6 | 9)) {
             let message = format!("{path} has version {version}, and this mochi reads 6 and 9");
             let hint = if major > Some(9) { "upgrade mochi" } else { RELOCK };
-            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint(hint));
+            return Err(Error::new(Code::NpmUnsupported, message).delegable().hint(hint));
         }
         refuse_unknown_keys(setup, &file, table::LOCK)?;
         for (folder, importer) in entries(&file["importers"]) {
             if read_set::is_file(&setup.config.resolve(folder, "package.json5")) {
                 let message = format!("the manifest of `{folder}` is a package.json5, which mochi does not read");
-                return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself"));
+                return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("install with pnpm itself"));
             }
             refuse_unknown_keys(setup, importer, table::IMPORTER)?;
         }
@@ -255,7 +255,7 @@ impl Lock {
         let mut unlinked = Unlinked::new();
         for (key, node) in entries(self.nodes()) {
             let mut entry =
-                self.package(setup, key, node, patches).map_err(|why| invalid_entry(setup, key, &why).only_ours())?;
+                self.package(setup, key, node, patches).map_err(|why| invalid_entry(setup, key, &why).delegable())?;
             let name = entry.name.as_deref().unwrap_or_default();
             let store_folder = names::store_folder(key, major, max_length);
             entry.folder = format!("{}/{store_folder}/node_modules/{name}", names::STORE);

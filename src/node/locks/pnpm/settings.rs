@@ -238,13 +238,13 @@ pub(super) fn linker(setup: &Setup) -> &'static str {
 }
 
 /// Refuses the settings that mochi does not serve.
-pub(super) fn admit(setup: &Setup) -> Result<()> {
+pub(super) fn refuse_unsupported(setup: &Setup) -> Result<()> {
     SETTINGS.refuse_unserved(of(setup))?;
     // Other kinds of server keep their archives at other paths.
     let mut kinds = entries(&of(setup)["registries"]).filter_map(|(_, declaration)| declaration["serverType"].as_str());
     if let Some(kind) = kinds.find(|kind| *kind != "npm") {
         let message = format!("a registry's `serverType` is {kind}, which mochi does not serve");
-        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("install with pnpm itself"));
+        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("install with pnpm itself"));
     }
     Ok(())
 }

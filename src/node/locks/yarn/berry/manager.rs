@@ -5,12 +5,12 @@ use std::process::{Command, Output};
 
 use super::{Berry, settings};
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, ScriptOwner};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 impl Manager for Berry {
     /// Yarn has no dry run. With an empty cache that it may not fill, it checks the lock and then fails to fetch.
-    fn judge_lock(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
+    fn check_lock_command(&self, setup: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
         std::fs::create_dir(scratch).ok()?;
         let mut yarn = tool::command("yarn");
         yarn.args(["install", "--immutable", "--immutable-cache", "--mode=skip-build"]);
@@ -58,9 +58,9 @@ impl Manager for Berry {
         version.major >= 2
     }
 
-    fn manners(&self, _: &Setup, _: Omit) -> ScriptConventions {
+    fn script_conventions(&self, _: &Setup, _: Omit) -> ScriptConventions {
         ScriptConventions {
-            lifecycle: &[(Whose::Members, &INSTALL_EVENTS), (Whose::Root, &INSTALL_EVENTS)],
+            lifecycle: &[(ScriptOwner::Members, &INSTALL_EVENTS), (ScriptOwner::Root, &INSTALL_EVENTS)],
             always_runs_lifecycle: false,
             has_hooks: false,
         }

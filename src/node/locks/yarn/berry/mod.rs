@@ -29,7 +29,7 @@ use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
 use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Limit, Manner};
+use crate::node::layout::hoister::{self, HoistOrder, Limit};
 use crate::node::layout::isolated::{self, Hoisting};
 use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
@@ -67,12 +67,12 @@ impl Format for Berry {
         header(lock).is_some()
     }
 
-    fn admit(&self, setup: &Setup) -> Result<()> {
+    fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
         if is_isolated(setup) || settings::of(setup)["nodeLinker"] == "node-modules" {
             return table::SETTINGS.refuse_unserved(settings::of(setup));
         }
         Err(Error::new(Code::NpmUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
-            .only_ours()
+            .delegable()
             .hint("put `nodeLinker: node-modules` in .yarnrc.yml"))
     }
 
@@ -120,8 +120,8 @@ impl Format for Berry {
         let limit = |project: &Entry, _: &[&str]| limits.get(&project.folder).copied();
         // The header starts with `version: N`.
         let version = header(&setup.lock.path).and_then(|text| text.split_whitespace().nth(1)?.parse::<u8>().ok());
-        let manner = if version.is_some_and(|version| version <= 6) { Manner::Yarn3 } else { Manner::Yarn4 };
-        hoister::hoist(Graph { hides_bundles: true, ..graph }, manner, (!limits.is_empty()).then_some(&limit))
+        let order = if version.is_some_and(|version| version <= 6) { HoistOrder::Yarn3 } else { HoistOrder::Yarn4 };
+        hoister::hoist(Graph { hides_bundles: true, ..graph }, order, (!limits.is_empty()).then_some(&limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {
@@ -136,7 +136,7 @@ impl Format for Berry {
         Ok(present)
     }
 
-    fn surroundings(&self, _: &Path) -> Option<Blake3> {
+    fn environment_hash(&self, _: &Path) -> Option<Blake3> {
         tool::identity("yarn")
     }
 
@@ -156,7 +156,7 @@ impl Format for Berry {
         command
     }
 
-    fn everything(&self) -> &'static [&'static str] {
+    fn update_all_args(&self) -> &'static [&'static str] {
         &["*", "@*/*"]
     }
 

@@ -149,7 +149,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
     let file = &yaml::parse(path, &json::read_text(path, text::MAX_LOCK)?.unwrap_or_default(), RELOCK)?;
     if let Some(version) = file["__metadata"]["version"].as_u64().filter(|&version| version > NEWEST_VERSION) {
         let message = format!("{} has version {version}, and this mochi reads up to {NEWEST_VERSION}", path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
+        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
     }
     let mut reader = Reader {
         setup,
@@ -374,7 +374,7 @@ impl<'a> Reader<'a> {
                 Some(format!("file:{}", builder.path_from_root(&parts.base(builder), &decoded(parts.source))))
             }
             (_, Some(_)) if parts.selector.contains("workspace=") => {
-                return Err(invalid("it is a folder inside a repository, which mochi does not install").only_ours());
+                return Err(invalid("it is a folder inside a repository, which mochi does not install").delegable());
             }
             (protocol, Some(commit)) if protocol.starts_with("git@") => {
                 Some(format!("git+ssh://{protocol}/{}#{commit}", parts.source))
@@ -383,7 +383,7 @@ impl<'a> Reader<'a> {
                 Some(format!("git+{}:{}#{commit}", protocol.trim_start_matches("git+"), parts.source))
             }
             ("http" | "https", _) => Some(reference.into()),
-            (other, _) => return Err(invalid(&format!("mochi does not know the protocol `{other}:`")).only_ours()),
+            (other, _) => return Err(invalid(&format!("mochi does not know the protocol `{other}:`")).delegable()),
         };
         let mut entry = Entry {
             name: Some(if parts.protocol == "jsr" { name_in_jsr(name) } else { name.into() }),

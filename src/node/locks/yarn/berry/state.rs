@@ -12,7 +12,7 @@ use crate::basics::disk::{self, Audience};
 use crate::error::{Error, Result};
 use crate::node::entry::{Edge, Entry, Need};
 use crate::node::graph::Graph;
-use crate::node::layout::Afterwards;
+use crate::node::layout::PostInstallHook;
 use crate::node::locks::Setup;
 use crate::node::origin::split_spec;
 use crate::plan::Note;
@@ -123,7 +123,7 @@ pub(super) fn node_modules_state(graph: &Graph, present: &[bool]) -> Result<Note
 
 /// Returns the step that writes `install-state.gz`, in which `nodeLinker: pnpm` keeps the packages' paths in V8's
 /// serialization. Yarn adds to that file, so it is written only if it lacks the mark of these very paths.
-pub(super) fn install_state(setup: &Setup, graph: &Graph, present: &[bool]) -> Afterwards {
+pub(super) fn install_state(setup: &Setup, graph: &Graph, present: &[bool]) -> PostInstallHook {
     let mut paths = BTreeMap::new();
     for (entry, names) in installed_names(graph, present).into_iter().filter(|(entry, _)| !entry.bin.is_null()) {
         let folder = setup.config.resolve("", &entry.folder).display().to_string();

@@ -30,7 +30,7 @@ fn top_level_patterns(setup: &Setup, graph: &Graph) -> Result<Vec<String>> {
     let leads_to_a_member = |name: &str| {
         let mut edges =
             graph.packages[ROOT].edges.iter().filter(|edge| edge.name == name && edge.need != Need::Workspace);
-        edges.any(|edge| edge.to.is_some_and(|to| graph.behind(to).is_workspace))
+        edges.any(|edge| edge.to.is_some_and(|to| graph.follow_link(to).is_workspace))
     };
     let mut all = Vec::from_iter(own.iter().filter(|(name, _)| !leads_to_a_member(name)).cloned());
     if !members.is_empty() {

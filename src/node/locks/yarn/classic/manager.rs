@@ -5,16 +5,19 @@ use std::process::Command;
 
 use super::{Classic, settings};
 use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, Whose};
+use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, ScriptOwner};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
-const WITH_DEV: &[(Whose, &[&str])] = &[
-    (Whose::Root, &["preinstall"]),
-    (Whose::Members, &INSTALL_EVENTS),
-    (Whose::Root, &["install", "postinstall", "prepublish", "prepare"]),
+const WITH_DEV: &[(ScriptOwner, &[&str])] = &[
+    (ScriptOwner::Root, &["preinstall"]),
+    (ScriptOwner::Members, &INSTALL_EVENTS),
+    (ScriptOwner::Root, &["install", "postinstall", "prepublish", "prepare"]),
 ];
-const WITHOUT_DEV: &[(Whose, &[&str])] =
-    &[(Whose::Root, &["preinstall"]), (Whose::Members, &INSTALL_EVENTS), (Whose::Root, &["install", "postinstall"])];
+const WITHOUT_DEV: &[(ScriptOwner, &[&str])] = &[
+    (ScriptOwner::Root, &["preinstall"]),
+    (ScriptOwner::Members, &INSTALL_EVENTS),
+    (ScriptOwner::Root, &["install", "postinstall"]),
+];
 
 fn frozen_install() -> Command {
     let mut yarn = tool::command("yarn");
@@ -23,7 +26,7 @@ fn frozen_install() -> Command {
 }
 
 impl Manager for Classic {
-    fn judge_lock(&self, _: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
+    fn check_lock_command(&self, _: &Setup, is_trusted: bool, scratch: &Path) -> Option<Command> {
         let mut yarn = frozen_install();
         yarn.args(["--no-bin-links", "--modules-folder"]).arg(scratch);
         if !is_trusted {
@@ -57,7 +60,7 @@ impl Manager for Classic {
         version.major == 1
     }
 
-    fn manners(&self, _: &Setup, omit: Omit) -> ScriptConventions {
+    fn script_conventions(&self, _: &Setup, omit: Omit) -> ScriptConventions {
         ScriptConventions {
             lifecycle: if omit.dev { WITHOUT_DEV } else { WITH_DEV },
             always_runs_lifecycle: true,

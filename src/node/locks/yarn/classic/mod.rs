@@ -26,7 +26,7 @@ use crate::node::entry::Entry;
 use crate::node::graph::Graph;
 use crate::node::layout::Placement;
 use crate::node::layout::hoisted::{self, Commands};
-use crate::node::layout::hoister::{self, Limit, Manner};
+use crate::node::layout::hoister::{self, HoistOrder, Limit};
 use crate::node::locks::{Change, Format, Reading, Setup};
 use crate::node::workspaces::Member;
 use crate::node::yaml::words;
@@ -47,10 +47,10 @@ impl Format for Classic {
         !super::Berry.recognizes(lock)
     }
 
-    fn admit(&self, setup: &Setup) -> Result<()> {
+    fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
         if setup.manifest.0["installConfig"]["pnp"] == true {
             return Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
-                .only_ours()
+                .delegable()
                 .hint("take `installConfig.pnp` out of package.json"));
         }
         table::SETTINGS.refuse_unserved(settings::of(setup))
@@ -66,7 +66,7 @@ impl Format for Classic {
         if let Some(version) = version.map(str::trim).filter(|version| *version != "1") {
             let message =
                 format!("{} has version {version}, which this mochi does not read", setup.lock.path.display());
-            return Err(Error::new(Code::NpmUnsupported, message).only_ours().hint("upgrade mochi"));
+            return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
         }
         // Yarn ignores a member that lacks a name or a version.
         let has_id = |manifest: Manifest| manifest.id().is_some_and(|(_, version)| !version.is_empty());
@@ -83,7 +83,7 @@ impl Format for Classic {
             let path = [&[member.name.as_deref()?], names].concat().join("/");
             patterns.get(&member.folder)?.is_match(path).then_some(Limit::Project)
         };
-        hoister::hoist(graph, Manner::Yarn1, (!patterns.is_empty()).then_some(&limit))
+        hoister::hoist(graph, HoistOrder::Yarn1, (!patterns.is_empty()).then_some(&limit))
     }
 
     fn place(&self, setup: &Setup, graph: &Graph, placement: &mut Placement<'_, '_>) -> Result<Vec<bool>> {

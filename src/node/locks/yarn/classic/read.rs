@@ -78,7 +78,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Resul
         }
         Ok(Some(added[&index]))
     })?;
-    Ok(Graph { is_bare: true, ..builder.finish() })
+    Ok(Graph { omits_metadata: true, ..builder.finish() })
 }
 
 /// The folder that the paths among an entry's dependencies are relative to: its own, for source code and for a folder
