@@ -35,6 +35,12 @@ pub(super) struct Findings {
 impl Checker<'_> {
     pub(super) fn everything(&self) -> Result<Findings, Halt> {
         let mut findings = Findings::default();
+        if self.top.kind == Type::File {
+            if !self.is_as_planned(&self.top, self.target, &fs_err::symlink_metadata(self.target)?)? {
+                findings.changes.push((String::new(), Change::Modified));
+            }
+            return Ok(findings);
+        }
         let mut stack = vec![(String::new(), self.top)];
         while let Some((prefix, folder)) = stack.pop() {
             stack.extend(self.folder(prefix, folder, &mut findings)?);
@@ -88,13 +94,7 @@ impl Checker<'_> {
                     skeleton::take_shims(self.layout, &prefix, &name, |shim| drop(present.remove(shim)));
                     None
                 }
-                (Type::File, Some(metadata))
-                    if platform::is_file_with(&metadata, attr.size, attr.is_executable(), attr.mtime)
-                        && !(self.twins.contains(&attr.ino.top()) && platform::has_other_names(&metadata))
-                        && (!self.hashes || self.has_right_bytes(&attr, &path())?) =>
-                {
-                    None
-                }
+                (Type::File, Some(metadata)) if self.is_as_planned(&attr, &path(), &metadata)? => None,
                 (_, Some(_)) => Some(Change::Modified),
             };
             findings.changes.extend(change.map(|change| (format!("{prefix}{name}"), change)));
@@ -102,6 +102,13 @@ impl Checker<'_> {
         findings.changes.extend(present.into_keys().map(|name| (format!("{prefix}{name}"), Change::Added)));
         findings.listed.push((prefix, folder.mtime));
         Ok(below)
+    }
+
+    fn is_as_planned(&self, attr: &Attr, path: &Path, metadata: &std::fs::Metadata) -> Result<bool, Halt> {
+        let must_be_a_copy = self.twins.contains(&attr.ino.top());
+        Ok(platform::is_file_with(metadata, attr.size, attr.is_executable(), attr.mtime)
+            && !(must_be_a_copy && platform::has_other_names(metadata))
+            && (!self.hashes || self.has_right_bytes(attr, path)?))
     }
 
     fn has_right_bytes(&self, attr: &Attr, path: &Path) -> Result<bool, Halt> {

@@ -4,6 +4,8 @@ pub(crate) mod cache;
 mod check;
 mod link;
 pub(crate) mod skeleton;
+#[cfg(test)]
+mod tests;
 mod units;
 mod write;
 
@@ -65,7 +67,13 @@ struct Unit {
 
 impl Unit {
     fn is_there(&self) -> bool {
-        std::fs::symlink_metadata(&self.target).is_ok_and(|metadata| metadata.is_dir())
+        std::fs::symlink_metadata(&self.target)
+            .is_ok_and(|found| if self.planned.is_file { found.is_file() } else { found.is_dir() })
+    }
+
+    /// The path from the project's root of what is at `inside` in the package. That is empty for the unit itself.
+    fn path_of(&self, inside: &str) -> String {
+        if inside.is_empty() { self.path.clone() } else { format!("{}/{inside}", self.path) }
     }
 }
 
@@ -206,9 +214,7 @@ impl Eager {
             match checked {
                 Ok(Some(findings)) => {
                     inspection.folders_listed += findings.listed.len();
-                    changes.extend(
-                        findings.changes.into_iter().map(|(path, change)| (format!("{}/{path}", unit.path), change)),
-                    );
+                    changes.extend(findings.changes.into_iter().map(|(path, change)| (unit.path_of(&path), change)));
                 }
                 Ok(None) => drop(changes.insert(unit.path.clone(), Change::Missing)),
                 Err(Halt::NeedsFetch) => inspection.unchecked += 1,
@@ -233,10 +239,10 @@ impl Eager {
                     let layout = (self.layout_of)(&unit.path);
                     let bins = format!("{}/{}/", layout.root, layout.bins);
                     let changes = changes.into_iter().filter(|(path, _)| {
-                        !format!("{}/{path}", unit.path).contains(&bins)
+                        !unit.path_of(&path).contains(&bins)
                             || !unit.planned.slots.iter().any(|slot| slot.package().is_commands())
                     });
-                    mended.extend(changes.map(|(path, _)| format!("{}/{path}", unit.path)));
+                    mended.extend(changes.map(|(path, _)| unit.path_of(&path)));
                     stale.push(unit.clone());
                 }
                 Ok(Err(_)) | Err(Halt::NeedsFetch) => stale.push(unit.clone()),

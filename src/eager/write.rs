@@ -44,9 +44,27 @@ impl Writer<'_> {
     /// `target`, that stays, and the package is returned to be put in its place.
     pub(super) fn write(&self, top: Attr, staging: PathBuf, target: &Path) -> Result<(Folders, Option<Staged>), Halt> {
         let new = Temp(staging.with_extension("new"));
+        let folders = if top.kind == Type::File {
+            let above = staging.parent().unwrap_or(&staging);
+            let name = new.0.file_name().unwrap_or_default().to_string_lossy();
+            fs_err::create_dir_all(above)?;
+            self.copy(&top, (&Dir::open(above)?, &name))?;
+            Folders::new()
+        } else {
+            self.write_folder(top, &new, target)?
+        };
+        if fs_err::symlink_metadata(target).if_found()?.is_some() {
+            return Ok((folders, Some(Staged { new, target: target.into() })));
+        }
+        platform::rename(&new.0, target)?;
+        Ok((folders, None))
+    }
+
+    /// Writes the folder `top` at `new`, and returns the folders in it.
+    fn write_folder(&self, top: Attr, new: &Temp, target: &Path) -> Result<Folders, Halt> {
         let (mut folders, mut files, mut links) = (vec![(String::new(), top)], Vec::new(), Vec::new());
         let failed = |path: &str, error| disk::at(&new.0.join(path), "create", error);
-        let dir = disk::in_folder(staging.parent().unwrap_or(&staging), || Dir::create(&new.0));
+        let dir = disk::in_folder(new.0.parent().unwrap_or(&new.0), || Dir::create(&new.0));
         let dir = dir.map_err(|error| failed("", error))?;
         while let Some((prefix, folder)) = folders.get(files.len()).cloned() {
             let (shared, mut copied) = self.tree.split(folder.ino)?;
@@ -71,12 +89,7 @@ impl Writer<'_> {
         for (prefix, attr) in &folders {
             dir.seal(prefix, attr.mtime)?;
         }
-        let folders = folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect();
-        if fs_err::symlink_metadata(target).if_found()?.is_some() {
-            return Ok((folders, Some(Staged { new, target: target.into() })));
-        }
-        platform::rename(&new.0, target)?;
-        Ok((folders, None))
+        Ok(folders.into_iter().map(|(prefix, attr)| (prefix, attr.mtime)).collect())
     }
 
     fn fill(&self, dir: &Dir, mut folders: Vec<Files>) -> Result<(), Halt> {

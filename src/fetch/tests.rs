@@ -1,3 +1,5 @@
+//! Tests of a fetcher's flights, and the packages that other layers' tests use.
+
 use std::time::SystemTime;
 
 use super::accept::{HEARTBEAT, Pace};
@@ -5,7 +7,7 @@ use super::task::Want;
 use super::*;
 use crate::basics::digest::Integrity;
 
-use crate::plan::{Package, PlanBuilder, Source};
+use crate::plan::{ArchiveFormat, Package, Part, Place, PlanBuilder, Source};
 use crate::platform::FileLock;
 
 /// That of a package which is another for each number.
@@ -16,10 +18,44 @@ pub(crate) fn slot(number: usize) -> Arc<Slot> {
         name,
         version,
         digest,
-        format: crate::plan::ArchiveFormat::PackageTar,
+        format: ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Unknown,
     })))
+}
+
+/// Puts in the store a package that has these files. Each holds its own path.
+pub(crate) fn stored_package(store: &Store, paths: &[&str]) -> Package {
+    let mut tar = tar::Builder::new(Vec::new());
+    for path in paths {
+        let mut header = tar::Header::new_gnu();
+        header.set_size(path.len() as u64);
+        header.set_mode(0o644);
+        tar.append_data(&mut header, path, path.as_bytes()).unwrap();
+    }
+    let archive = tar.into_inner().unwrap();
+    let package = Package {
+        name: "a".parse().unwrap(),
+        version: "2024.1.post2".parse().unwrap(),
+        digest: Digest::Integrity(Integrity::of(&archive[..]).unwrap()),
+        format: ArchiveFormat::TarOfFiles,
+        listing: None,
+        source: Source::Unknown,
+    };
+    store.write_tree(&store.ingest(&package, "the test", &archive[..]).unwrap(), &|| true).unwrap();
+    package
+}
+
+/// A plan of one stored package, which appears in the root `libs` as the folders `one` and `one.info` and the file `single`.
+pub(crate) fn plan_of_parts(store: &Store) -> Plan {
+    let mut builder = PlanBuilder::default();
+    builder.plan.roots.insert("libs".parse().unwrap());
+    let id = builder.package(stored_package(store, &["one/deep/code", "one.info/about", "single", "unplaced"]));
+    for (name, is_file) in [("one", false), ("one.info", false), ("single", true)] {
+        let part = Some(Part { path: name.parse().unwrap(), is_file });
+        builder.plan.places.push(Place { part, ..Place::new(format!("libs/{name}").parse().unwrap(), id) });
+    }
+    builder.finish()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -30,7 +66,7 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
         name: "a".parse().unwrap(),
         version: "1.0.0".parse().unwrap(),
         digest: Digest::Integrity("sha1-qZk+NkcGgWq6PiVxeFDCbJzQ2J0=".parse().unwrap()),
-        format: crate::plan::ArchiveFormat::PackageTar,
+        format: ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Url("http://127.0.0.1:1/a.tgz".parse().unwrap()),
     });
@@ -58,7 +94,7 @@ fn fetch_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u8>
         name,
         version,
         digest,
-        format: crate::plan::ArchiveFormat::PackageTar,
+        format: ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Unknown,
     });

@@ -105,11 +105,23 @@ pub(crate) enum Source {
     Unknown,
 }
 
-/// A folder that shows a package's files.
+/// One entry of an archive, with all that is below it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Part {
+    pub(crate) path: RelPath,
+    /// The plan has to say so, since the place is listed before the archive is fetched.
+    pub(crate) is_file: bool,
+}
+
+/// A path that shows a package's files.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Place {
     pub(crate) path: RelPath,
     pub(crate) package: PackageId,
+    /// The part of the archive that is shown, if not all of it is. A package that spreads its files over a folder which it
+    /// shares with others has a place for each of its names there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) part: Option<Part>,
     /// Files of the package that must run: executable, and with no CR after the `#!` line.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) bins: Vec<RelPath>,
@@ -136,6 +148,7 @@ impl Place {
         Self {
             path,
             package,
+            part: None,
             bins: Vec::new(),
             has_bundle: false,
             hidden_folder: None,
@@ -143,6 +156,10 @@ impl Place {
             has_unnamed_bins: false,
             companions: Vec::new(),
         }
+    }
+
+    pub(crate) fn is_file(&self) -> bool {
+        self.part.as_ref().is_some_and(|part| part.is_file)
     }
 }
 
@@ -281,6 +298,9 @@ impl Plan {
             hasher.update(&self.package(place.package).digest.key().0);
             for bin in &place.bins {
                 hasher.update(bin.as_str().as_bytes()).update(b"\0");
+            }
+            if let Some(part) = &place.part {
+                hasher.update(b"/").update(part.path.as_str().as_bytes()).update(b"\0");
             }
         }
         for link in &self.links {

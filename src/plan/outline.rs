@@ -113,7 +113,11 @@ impl<'a> Outline<'a> {
     pub(crate) const EMPTY: Self = Self { item: Item::Folder, children: BTreeMap::new() };
 
     fn add(&mut self, path: &'a str, item: Item<'a>) -> Option<()> {
-        let is_leaf = |item: &Item<'_>| matches!(item, Item::Link(_) | Item::Text(..));
+        let is_leaf = |item: &Item<'_>| match item {
+            Item::Folder => false,
+            Item::Place(place, _) => place.is_file(),
+            Item::Link(_) | Item::Text(..) => true,
+        };
         let mut node = self;
         for name in path.split('/') {
             if is_leaf(&node.item) || name.is_empty() {
@@ -134,6 +138,9 @@ impl<'a> Outline<'a> {
             Item::Place(place, package) => {
                 bytes.extend(package.digest.key().0);
                 bytes.extend(place.bins.iter().flat_map(|bin| bin.as_str().bytes().chain([0])));
+                if let Some(part) = &place.part {
+                    bytes.extend(format!("/{}\0", part.path).bytes());
+                }
             }
         }
         for (name, child) in &self.children {

@@ -7,6 +7,7 @@ use super::ino::Ino;
 use super::node::{Kind, Node, Source};
 use crate::fetch::{Fetcher, Level, Need, Slot};
 use crate::plan::outline::Outline;
+use crate::plan::path::below;
 use crate::store::listing::{EntryId, FileInfo, Listing};
 use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
 use crate::store::{Contents, Part};
@@ -61,6 +62,8 @@ pub(crate) struct PackageInstance {
 
 pub(super) struct Opened {
     pub(super) listing: Arc<Listing>,
+    /// The entry that the place shows: the listing's root, or the place's part.
+    pub(super) top: EntryId,
     pub(super) hidden: Option<EntryId>,
     bins: Vec<EntryId>,
     slots: Vec<Arc<Slot>>,
@@ -72,6 +75,21 @@ fn is_verbatim(info: FileInfo, is_bin: bool) -> bool {
 }
 
 impl Opened {
+    /// The entry that one of the instance's inodes stands for.
+    pub(super) fn entry_of(&self, ino: Ino) -> EntryId {
+        if ino == ino.top() { self.top } else { ino.entry() }
+    }
+
+    /// The entry at a path below the place.
+    pub(super) fn find(&self, path: &str) -> Option<EntryId> {
+        path.split('/').try_fold(self.top, |folder, name| self.listing.child(folder, name))
+    }
+
+    /// An entry's path below the place.
+    pub(super) fn path(&self, entry: EntryId) -> String {
+        below(&self.listing.path(entry), &self.listing.path(self.top)).unwrap_or_default().into()
+    }
+
     /// Whether it is a file that a checkout may have in common with the store. Empty files are not:
     /// they are the ones that tools fill in.
     pub(super) fn is_shareable(&self, entry: EntryId) -> bool {
@@ -114,8 +132,17 @@ impl PackageInstance {
         let unnamed = unnamed.ok_or_else(|| self.needs_fetch(&slots, Need::Contents))?;
         let bins = self.source.bins.iter().map(|bin| bin.as_str()).chain(unnamed.iter().map(|(_, file)| file.as_str()));
         let bins = bins.filter_map(|bin| listing.find(bin)).collect();
-        let hidden = self.source.hidden_folder.as_ref().and_then(|name| listing.find(name));
-        Ok(self.opened.get_or_init(|| Opened { listing, hidden, bins, slots }))
+        let top = self.top_in(&listing)?;
+        let hidden = self.source.hidden_folder.as_ref().and_then(|name| listing.child(top, name));
+        Ok(self.opened.get_or_init(|| Opened { listing, top, hidden, bins, slots }))
+    }
+
+    /// Fails if the plan has promised a part that the archive does not have.
+    fn top_in(&self, listing: &Listing) -> std::io::Result<EntryId> {
+        let Some(part) = &self.source.part else { return Ok(EntryId::ROOT) };
+        let found = listing.find(part.path.as_str()).filter(|&entry| listing.file(entry).is_some() == part.is_file);
+        let kind = if part.is_file { "file" } else { "folder" };
+        found.ok_or_else(|| std::io::Error::other(format!("{} has no {kind} `{}`", self.source.package, part.path)))
     }
 
     /// Its code may be found only once its companions are here, for the same reason.
@@ -173,8 +200,9 @@ impl PackageInstance {
 
     /// The name that its archive has for one of its files.
     pub(crate) fn name_of(&self, file: Ino) -> Option<&str> {
-        let listing = &self.opened.get()?.listing;
-        (listing.contains(file.entry()) && listing.file(file.entry()).is_some()).then(|| listing.name(file.entry()))
+        let opened = self.opened.get()?;
+        let entry = opened.entry_of(file);
+        (opened.listing.contains(entry) && opened.listing.file(entry).is_some()).then(|| opened.listing.name(entry))
     }
 
     pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, TreeError> {

@@ -10,7 +10,7 @@ use super::ino::Ino;
 use super::name::Name;
 use crate::basics::digest::{Blake3, Key};
 use crate::plan::outline::{Item, Outline};
-use crate::plan::{Package, RelPath};
+use crate::plan::{Package, Part, RelPath};
 
 /// Nanoseconds from 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -118,6 +118,8 @@ pub(crate) struct Build {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Source {
     pub(crate) package: Arc<Package>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) part: Option<Part>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) bins: Vec<RelPath>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -138,6 +140,7 @@ impl Source {
     pub(crate) fn plain(package: Arc<Package>) -> Self {
         Self {
             package,
+            part: None,
             bins: Vec::new(),
             has_bundle: false,
             hidden_folder: None,
@@ -152,6 +155,7 @@ impl Source {
         let (has_bundle, has_script) = (place.has_bundle, place.has_script);
         Some(Self {
             package: package.clone(),
+            part: place.part.clone(),
             bins: place.bins.clone(),
             has_bundle,
             hidden_folder: place.hidden_folder.clone(),

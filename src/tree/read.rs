@@ -68,8 +68,12 @@ pub(super) struct Packed<'a> {
 }
 
 impl Packed<'_> {
+    fn entry(&self) -> EntryId {
+        self.opened.entry_of(self.ino)
+    }
+
     fn child(&self, name: &[u8]) -> Option<Ino> {
-        let child = self.opened.listing.child(self.ino.entry(), std::str::from_utf8(name).ok()?)?;
+        let child = self.opened.listing.child(self.entry(), std::str::from_utf8(name).ok()?)?;
         (Some(child) != self.opened.hidden).then(|| self.ino.at(child))
     }
 }
@@ -102,7 +106,7 @@ impl Tree {
         let packed = match &inode.node.kind {
             Kind::MergedDir { top, path } => {
                 let top = self.packed(*top)?;
-                let entry = top.opened.listing.find(path).filter(|_| top.opened.hidden.is_none());
+                let entry = top.opened.find(path).filter(|_| top.opened.hidden.is_none());
                 entry.map(|entry| Packed { ino: top.ino.at(entry), ..top })
             }
             Kind::Folder => self.instance(ino.top()).map(|_| self.packed(ino)).transpose()?,
@@ -118,7 +122,7 @@ impl Tree {
 
     /// A file with bytes of its own has size 0 here.
     pub(crate) fn attr(&self, ino: Ino) -> Result<Attr, TreeError> {
-        let packed = || self.packed(ino).map(|packed| packed.instance.node(packed.opened, ino.entry()));
+        let packed = || self.packed(ino).map(|packed| packed.instance.node(packed.opened, packed.entry()));
         match self.inode(ino) {
             Some(inode) if inode.node.kind == Kind::Packed => Ok(Attr::new(ino, &inode.node, packed()?.1, inode.links)),
             Some(inode) => Ok(Attr::new(ino, &inode.node, 0, inode.links)),
@@ -130,11 +134,17 @@ impl Tree {
         if let Some(inode) = self.inode(ino) {
             return Ok(inode.parent);
         }
-        let listing = &self.packed(ino)?.opened.listing;
-        let parent = listing.parent(ino.entry());
-        let nest =
-            || self.merged_dirs.get(&(ino.top(), listing.path(parent))).copied().filter(|&it| !self.is_orphan(it));
-        Ok(self.inode(ino.at(parent)).is_none().then(nest).flatten().unwrap_or(ino.at(parent)))
+        let opened = self.packed(ino)?.opened;
+        let entry = opened.listing.parent(ino.entry());
+        let parent = if entry == opened.top { ino.top() } else { ino.at(entry) };
+        // Where the plan has a folder at the same path, that shows the entries of both.
+        if self.inode(parent).is_none()
+            && let Some(&merged) = self.merged_dirs.get(&(ino.top(), opened.path(entry)))
+            && !self.is_orphan(merged)
+        {
+            return Ok(merged);
+        }
+        Ok(parent)
     }
 
     pub(crate) fn child(&self, folder: Ino, name: &[u8]) -> Result<Option<Ino>, TreeError> {
@@ -157,7 +167,7 @@ impl Tree {
         self.instance(folder).inspect(|instance| instance.is_listed.store(true, Relaxed));
         let (entries, packed) = self.folder(folder)?;
         if let Some(Packed { ino, opened, .. }) = &packed {
-            let children = opened.listing.children(ino.entry());
+            let children = opened.listing.children(opened.entry_of(*ino));
             let start = u64::from(children.start).saturating_add(position).min(children.end.into()) as u32;
             for child in (start..children.end).map(EntryId).filter(|&child| Some(child) != opened.hidden) {
                 let name = opened.listing.name(child).as_bytes();
@@ -232,6 +242,6 @@ impl Tree {
     /// The bytes that its package gave a file.
     pub(crate) fn file(&self, ino: Ino) -> Result<File, TreeError> {
         let packed = self.packed(ino)?;
-        File::new(&self.fetcher, packed.instance, packed.opened, ino.entry()).ok_or(TreeError::Invalid)
+        File::new(&self.fetcher, packed.instance, packed.opened, packed.entry()).ok_or(TreeError::Invalid)
     }
 }

@@ -37,6 +37,10 @@ impl Transaction {
     ) -> io::Result<Ino> {
         let (kind, mode) = match (&outline.item, inside.clone()) {
             (Item::Folder, Some((top, path))) => (Kind::MergedDir { top, path }, 0o755),
+            (Item::Place(place, _), _) if place.is_file() => {
+                let is_bin = place.part.as_ref().is_some_and(|part| place.bins.contains(&part.path));
+                (Kind::Packed, if is_bin { 0o755 } else { 0o644 })
+            }
             (Item::Folder | Item::Place(..), _) => (Kind::Folder, 0o755),
             (Item::Link(text), _) => (Kind::Link(Name::new(text)), 0o777),
             (Item::Text(..), _) => (Kind::File, 0o644),

@@ -93,7 +93,7 @@ impl Overlay {
                 continue;
             }
             lost.push(ino);
-            if ino != ino.top() && tree.instance(ino.top()).is_some() {
+            if tree.instance(ino.top()).is_some() {
                 transaction.ops.push(JournalOp::Node(ino, Node { kind: Kind::Packed, ..inode.node.clone() }));
             } else {
                 self.disk.file(ino)?;

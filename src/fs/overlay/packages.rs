@@ -108,10 +108,11 @@ impl Overlay {
     }
 
     pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> bool {
-        match inode.node.is_folder() {
-            true => self.fingerprint(tree, ino) != tag(inode).baseline,
-            false => !inode.node.is_planned,
+        if inode.node.is_folder() {
+            return self.fingerprint(tree, ino) != tag(inode).baseline;
         }
+        // A place that is a single file has been written to once that has bytes of its own.
+        !inode.node.is_planned || (inode.node.kind == Kind::File && tree.instance(ino).is_some())
     }
 
     /// The packages that have been written to, and what has been added beside them.

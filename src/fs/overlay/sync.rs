@@ -212,7 +212,10 @@ impl<'a> Pass<'a> {
                 return Conformity::Tolerated;
             }
             (Item::Text(_, Kept::Always), _) if !node.is_planned => return Conformity::Tolerated,
-            (Item::Place(_, package), Kind::Folder) if !is_packed(ino, inode) => package,
+            (Item::Place(place, package), Kind::Folder) if !place.is_file() && !is_packed(ino, inode) => package,
+            (Item::Place(place, package), Kind::Packed | Kind::File) if place.is_file() && instance.is_some() => {
+                package
+            }
             _ => return otherwise,
         };
         let (key, patches) =

@@ -107,3 +107,37 @@ async fn a_journal_that_is_newer_or_could_lead_astray_is_refused() {
         assert!(error.is(Code::EditsUnreadable) && error.summary().contains(cause), "{error}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_parts_of_a_package_are_read_and_edited_each_by_itself() {
+    let root = tempfile::tempdir().unwrap();
+    let overlay = open(root.path()).unwrap();
+    let plan = crate::fetch::tests::plan_of_parts(&overlay.fetcher.store);
+    let outline = &plan.outlines().unwrap()["libs"];
+    overlay.sync(outline, &Default::default()).unwrap();
+    let find = |overlay: &Overlay, path: &str| {
+        let tree = overlay.tree.read();
+        path.split('/').try_fold(Ino::ROOT, |folder, name| tree.child(folder, name.as_bytes()).ok().unwrap())
+    };
+    let read = |overlay: &Overlay, path| overlay.read(find(overlay, path).unwrap(), 0, 99).ok().unwrap();
+    assert_eq!(read(&overlay, "one/deep/code"), b"one/deep/code");
+    assert_eq!(read(&overlay, "single"), b"single");
+    assert_eq!(find(&overlay, "one/single"), None);
+    assert_eq!(overlay.tree.read().parent(find(&overlay, "one/deep").unwrap()).ok(), find(&overlay, "one"));
+    assert!(overlay.written().is_empty());
+
+    for path in ["single", "one/deep/code"] {
+        overlay.write(find(&overlay, path).unwrap(), 0, b"X").ok().unwrap();
+    }
+    drop(overlay);
+    let overlay = open(root.path()).unwrap();
+    let (report, _) = overlay.sync(outline, &Default::default()).unwrap();
+    assert_eq!(report.changes, []);
+    assert_eq!(Vec::from_iter(overlay.written().into_keys()), ["libs/one", "libs/single"]);
+    assert_eq!(read(&overlay, "single"), b"Xingle");
+    assert_eq!(read(&overlay, "one/deep/code"), b"Xne/deep/code");
+
+    let (report, _) = overlay.sync(&Outline::EMPTY, &Default::default()).unwrap();
+    assert_eq!(report.warnings.len(), 2);
+    assert_eq!(read(&overlay, ".mochi-edited/single-1"), b"Xingle");
+}

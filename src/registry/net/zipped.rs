@@ -1,18 +1,19 @@
-//! Reads a zip of Yarn's cache as the archive that it was made from, which is then checked like any other.
+//! Reads a zip in a package manager's cache as the archive that it was made from, which is then checked like any other.
 
 use std::io::{self, Read};
 use std::path::Path;
 
 use crate::store::MAX_BLOB;
 
-/// Each entry is below `node_modules/NAME/`. Their order counts for the checksum.
+/// Each entry is below one folder and the package's name, which has two parts if it has a scope.
+/// Their order counts for the checksum.
 pub(super) fn as_tar(path: &Path) -> io::Result<Vec<u8>> {
     let mut zip = zip::ZipArchive::new(crate::basics::disk::open_regular(path)?)?;
     let mut tar = tar::Builder::new(Vec::new());
     for index in 0..zip.len() {
         let mut entry = zip.by_index(index)?;
         let name = String::from_utf8_lossy(entry.name_raw()).into_owned();
-        let levels = if name.starts_with("node_modules/@") { 3 } else { 2 };
+        let levels = if name.split('/').nth(1).is_some_and(|package| package.starts_with('@')) { 3 } else { 2 };
         let Some(inside) = name.splitn(levels + 1, '/').nth(levels).filter(|inside| !inside.is_empty()) else {
             continue;
         };
