@@ -183,14 +183,14 @@ pub fn commands() {
     }
 }
 
-/// A field of a file in `/proc/PID`, summed over the sandbox's daemons and keepers.
+/// A field of a file in `/proc/PID`, summed over the sandbox's daemons and supervisors.
 fn sum_over_processes(sandbox: &Sandbox, file: &str, field: &str) -> f64 {
     let value = |pid: u32| {
         let text = std::fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
         let line = text.lines().find_map(|line| line.strip_prefix(field)).unwrap();
         line.split_whitespace().next().unwrap().parse::<f64>().unwrap()
     };
-    [sandbox.daemons(), sandbox.keepers()].concat().into_iter().map(value).sum()
+    [sandbox.daemons(), sandbox.supervisors()].concat().into_iter().map(value).sum()
 }
 
 /// What an install costs behind the link, and what ten worktrees hold on to.

@@ -154,7 +154,7 @@ pub fn idle() {
     let (sandbox, link) = (Sandbox::new(), link(SLOW));
     (0..20).for_each(|index| drop(fresh(&sandbox, &format!("c{index}"), &link).ok("install")));
     std::thread::sleep(Duration::from_secs(2));
-    let all = [sandbox.daemons(), sandbox.keepers()].concat();
+    let all = [sandbox.daemons(), sandbox.supervisors()].concat();
     let sum = |file: &str, field: &str| {
         let value = |line: &str| line.strip_prefix(field)?.trim_matches([' ', '\t', 'k', 'B']).parse::<f64>().ok();
         let files = all.iter().flat_map(|pid| match file {

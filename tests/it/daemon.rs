@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[test]
-fn any_command_repairs_a_daemon_that_was_killed_with_its_keeper() {
+fn any_command_repairs_a_daemon_that_was_killed_with_its_supervisor() {
     needs!("fuse");
     let sandbox = Sandbox::new();
     let project = sandbox.project_of("app", &Package::many(5, 10));

@@ -64,15 +64,15 @@ print(os.pread(deleted.fileno(), 99, 0), pages[-3:], sorted(os.listdir()), depen
             Vec::from_iter(table.lines().filter(|it| it.contains(project.root.to_str().unwrap())).map(str::to_owned))
         };
         assert_eq!(ours(&fs::read_to_string("/proc/self/mountinfo").unwrap()), ours(&mounts));
-        eventually("one of each is left", || (sandbox.daemons(), sandbox.keepers().len()) == (vec![project.pid()], 1));
+        eventually("one of each is left", || (sandbox.daemons(), sandbox.supervisors().len()) == (vec![project.pid()], 1));
         kill(&project);
         project.sh("cat .mochi/deps/p1/id.txt; $MOCHI unmount; $MOCHI mount; grep -q ^dirtym node_modules/a/lib/mapped; $MOCHI unmount");
-        eventually("all leave", || sandbox.daemons().is_empty() && sandbox.keepers().is_empty());
+        eventually("all leave", || sandbox.daemons().is_empty() && sandbox.supervisors().is_empty());
     }
 }
 
 #[test]
-#[ignore = "the machine's count of such kills would reach the keepers of other tests"]
+#[ignore = "the machine's count of such kills would reach the supervisors of other tests"]
 fn slow_a_daemon_that_runs_out_of_memory_is_replaced_until_it_keeps_doing_so() {
     needs!("root", "a memory cgroup");
     let sandbox = Sandbox::new();
@@ -90,18 +90,18 @@ fn slow_a_daemon_that_runs_out_of_memory_is_replaced_until_it_keeps_doing_so() {
         eventually("it dies", || !is_alive(pid) && fs::remove_dir(cage.path()).is_ok());
         assert!(round == 5 || (0..made).all(|number| name(number).exists()));
     }
-    eventually("all leave", || sandbox.keepers().is_empty());
+    eventually("all leave", || sandbox.supervisors().is_empty());
     assert_says!(project.json("status")["gave_up"].to_string(), "was killed when memory ran out 5 times");
 }
 
 #[test]
-fn a_killed_keeper_is_replaced_too() {
+fn a_killed_supervisor_is_replaced_too() {
     needs!("fuse");
     let sandbox = Sandbox::new();
     let link = Link::new(sandbox.registry());
     let project = both_kinds(&sandbox, &link);
     project.ok("install");
-    signal(sandbox.keepers()[0], Signal::KILL);
+    signal(sandbox.supervisors()[0], Signal::KILL);
     eventually("it says so", || project.read(".mochi/daemon.log").contains("the keeper had died"));
     kill(&project);
     project.sh("touch node_modules/.new");
@@ -157,7 +157,7 @@ fn a_daemon_that_keeps_crashing_is_given_up() {
     // Each successor is sent the request that its predecessor died of.
     project.sh("$MOCHI install; echo edit >> node_modules/a/index.js; ! cat node_modules/panic");
     eventually("all leave", || {
-        sandbox.daemons().is_empty() && sandbox.keepers().is_empty() && sandbox.mounts().is_empty()
+        sandbox.daemons().is_empty() && sandbox.supervisors().is_empty() && sandbox.mounts().is_empty()
     });
     assert_says!(project.ok("status").stdout, "mode      none", "crashed (exit status: 101) 5 times in a row");
     assert_says!(project.read(".mochi/daemon.log"), "panicked", "the fault that was asked for");
@@ -216,7 +216,7 @@ fn kills_at_random_moments_cost_no_byte_write_or_read() {
                 project.npm_lock(lock.clone());
                 project.ok("install");
                 let (pid, folder) = (project.pid(), top.join(format!("p{round}/f")));
-                // The keeper gives up on daemons that are killed as soon as they start.
+                // The supervisor gives up on daemons that are killed as soon as they start.
                 std::thread::sleep(Duration::from_millis(if round % 10 == 0 { 200 } else { 0 }));
                 std::thread::scope(|scope| {
                     let path = |file: usize| folder.join(format!("{file:02}"));

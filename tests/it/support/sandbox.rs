@@ -73,13 +73,13 @@ impl Sandbox {
         self.running("daemon")
     }
 
-    pub fn keepers(&self) -> Vec<u32> {
+    pub fn supervisors(&self) -> Vec<u32> {
         self.running("keeper")
     }
 
-    /// Kills every daemon and keeper, so that none can start another. Their mounts stay, dead.
+    /// Kills every daemon and supervisor, so that none can start another. Their mounts stay, dead.
     pub fn kill_all(&self) {
-        let all = || [self.keepers(), self.daemons()].concat();
+        let all = || [self.supervisors(), self.daemons()].concat();
         while !all().is_empty() {
             all().iter().for_each(|&pid| super::signal(pid, rustix::process::Signal::STOP));
             let stopped = all();
