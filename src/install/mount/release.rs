@@ -37,7 +37,7 @@ pub(in crate::install) fn export_overlays<'a>(
     let job = fetcher.job();
     let outlines = job.plan.outlines()?;
 
-    // The top's inventory speaks for all. Each is opened in its turn, since there may be hundreds.
+    // The top's inventory speaks for all. Only one overlay is open at a time, since there may be hundreds.
     roots.sort_by_key(|root| *root != ecosystems::layout_of(root).root);
     for root in roots {
         let ecosystem = ecosystems::owner_of(root);
@@ -63,7 +63,7 @@ pub(in crate::install) fn discard_overlays<'a>(
 ) -> Result<bool> {
     let roots = with_overlays(project, roots);
     for root in &roots {
-        overlay::discard(crate::install::ecosystems::layout_of(root), &project.root().join(root))?;
+        overlay::discard(ecosystems::layout_of(root), &project.root().join(root))?;
         if !plan.roots.contains(*root) {
             let _ = std::fs::remove_dir(project.root().join(root));
         }
@@ -71,7 +71,7 @@ pub(in crate::install) fn discard_overlays<'a>(
     Ok(!roots.is_empty())
 }
 
-/// Both steps, for folders that nothing is going to be installed in.
+/// Exports the overlays and then deletes them, for folders that nothing is going to be installed in.
 pub(in crate::install) fn release<'a>(
     project: &ProjectDir,
     roots: impl IntoIterator<Item = &'a RelPath> + Clone,
@@ -79,5 +79,6 @@ pub(in crate::install) fn release<'a>(
     sync_options: SyncOptions,
 ) -> Result<()> {
     export_overlays(project, roots.clone(), fetcher, sync_options)?;
-    discard_overlays(project, roots, &Plan::default()).map(drop)
+    discard_overlays(project, roots, &Plan::default())?;
+    Ok(())
 }

@@ -18,9 +18,9 @@ use crate::fs::folder::Folder;
 use crate::fs::overlay::stubs::holds_only_stubs;
 use crate::fs::overlay::{Imported, Overlay};
 use crate::fs::protocol::{EDITS, SyncOptions, TRASH, Undo, hand_made_warning, older_copy_warning, show_warnings};
-use crate::install::Context;
 use crate::install::state::ledger::{self, Ledger};
 use crate::install::user_work::Judges;
+use crate::install::{Context, ecosystems};
 use crate::plan::outline::link_to_root;
 use crate::plan::path::{lineage, spelling};
 use crate::plan::{Plan, RelPath};
@@ -45,10 +45,11 @@ struct Importer<'a> {
     by_manager: Option<SystemTime>,
 }
 
+/// What becomes of something in a real folder that is about to be mounted on.
 enum Fate {
     Removed,
     SetAside,
-    /// With the packages that it holds, by their paths from the project's root.
+    /// It goes into the overlay under its name. These are the packages that it holds, by their paths from the project's root.
     Kept(BTreeMap<String, Imported>),
 }
 
@@ -60,9 +61,7 @@ fn names(folder: &Path) -> Vec<PathBuf> {
 pub(in crate::install) fn foreign_names(real: &Path) -> Vec<PathBuf> {
     names(real)
         .into_iter()
-        .filter(|name| {
-            name != Path::new(EDITS) && !holds_only_stubs(crate::install::ecosystems::layout_of_root(real), real, name)
-        })
+        .filter(|name| name != Path::new(EDITS) && !holds_only_stubs(ecosystems::layout_of_root(real), real, name))
         .collect()
 }
 
@@ -71,6 +70,7 @@ fn is_folder(path: &Path) -> bool {
 }
 
 impl<'a> Takeover<'a> {
+    /// Readies the folders at these mount points. Nothing is removed from them until `finish`.
     pub(super) fn begin(
         context: &Context,
         project: &'a ProjectDir,
@@ -86,9 +86,9 @@ impl<'a> Takeover<'a> {
         let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
         device.map_err(|error| Error::new(Code::MountRefused, format!("/dev/fuse cannot be opened: {error}")))?;
         let path = |point: &str| project.root().join(point);
-        let is_used = |point: &&str| match is_folder(&path(point)) {
-            true => !foreign_names(&path(point)).is_empty(),
-            false => std::fs::symlink_metadata(path(point)).is_ok(),
+        let is_used = |point: &&str| {
+            let path = path(point);
+            if is_folder(&path) { !foreign_names(&path).is_empty() } else { std::fs::symlink_metadata(path).is_ok() }
         };
         let used: Vec<_> = points.iter().copied().filter(|point| *point != ProjectDir::DEPS).filter(is_used).collect();
         if !used.is_empty() {
@@ -101,17 +101,22 @@ impl<'a> Takeover<'a> {
                 disk::remove(&path(point))?;
                 fs_err::create_dir_all(path(point))?;
             }
-            let (is_new, names) = (!path(point).join(EDITS).exists(), foreign_names(&path(point)));
-            takeover.is_blank &= is_new;
-            takeover.new.extend(is_new.then(|| path(point)));
-            takeover
-                .leftovers
-                .extend((!names.is_empty()).then(|| Folder::open(&path(point))).transpose()?.map(|it| (it, names)));
+            if path(point).join(EDITS).exists() {
+                takeover.is_blank = false;
+            } else {
+                takeover.new.push(path(point));
+            }
+            let names = foreign_names(&path(point));
+            if !names.is_empty() {
+                takeover.leftovers.push((Folder::open(&path(point))?, names));
+            }
         }
         if !used.is_empty() {
             takeover.is_blank = false;
-            let taken = Importer::take_in(context, project, (plan, settings), &used);
-            taken.inspect_err(|_| takeover.abandon())?;
+            if let Err(error) = Importer::take_in(context, project, (plan, settings), &used) {
+                takeover.abandon();
+                return Err(error);
+            }
         }
         Ok(takeover)
     }
@@ -124,17 +129,24 @@ impl<'a> Takeover<'a> {
         }
     }
 
-    /// Returns whether there was anything. It goes to the overlay's trash, for the daemon to empty.
+    /// Moves what the real folders held into their overlays' trash, for the daemon to empty. Returns whether there was any.
     pub(super) fn finish(self) -> Result<bool> {
         let batch = Path::new(EDITS).join(TRASH).join(fastrand::u64(..).to_string());
         for (folder, names) in &self.leftovers {
-            let (real, trash) = (folder.path(), folder.path().join(&batch));
+            let real = folder.path();
+            let trash = real.join(&batch);
             let has_trash = real.join(EDITS).is_dir() && std::fs::create_dir_all(&trash).is_ok();
-            let stays = |name: &&PathBuf| !has_trash || std::fs::rename(real.join(name), trash.join(name)).is_err();
-            names.iter().filter(stays).try_for_each(|name| skeleton::remove_whole(&real.join(name)))?;
+            for name in names {
+                if !has_trash || std::fs::rename(real.join(name), trash.join(name)).is_err() {
+                    skeleton::remove_whole(&real.join(name))?;
+                }
+            }
         }
         if !self.leftovers.is_empty() {
-            Ledger::change(self.project, |ledger| (ledger.copies, ledger.added) = Default::default())?;
+            Ledger::change(self.project, |ledger| {
+                ledger.copies.clear();
+                ledger.added.clear();
+            })?;
         }
         Ok(!self.leftovers.is_empty())
     }
@@ -163,7 +175,10 @@ impl<'a> Importer<'a> {
                 by_point.entry(point).or_default().push((path, fate));
             }
         }
-        by_point.into_iter().try_for_each(|(point, entries)| importer.fill(point, entries))
+        for (point, entries) in by_point {
+            importer.fill(point, entries)?;
+        }
+        Ok(())
     }
 
     fn fate(&self, top: &str, provenance: Provenance) -> Fate {
@@ -191,12 +206,13 @@ impl<'a> Importer<'a> {
         }
     }
 
+    /// Copies into the overlay at `point` what is kept or set aside, and then brings the overlay to the plan.
     fn fill(&self, point: &str, entries: Vec<(PathBuf, Fate)>) -> Result<()> {
         let root = self.project.root();
         let overlay = Overlay::open(
             root,
             point,
-            crate::install::ecosystems::layout_of(point),
+            ecosystems::layout_of(point),
             &self.context.fetcher(self.plan, self.settings.clone())?,
         )?;
         let outlines = self.plan.mounts()?;
