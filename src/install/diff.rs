@@ -1,4 +1,4 @@
-//! A package's edits as a patch in git's form, which `patch-package` applies.
+//! Words the edits to packages as a patch in git's form, by comparing each edited package's folder with its archive.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -22,14 +22,14 @@ use crate::tree::{Attr, Ino, Time, Tree, Type};
 
 const CONTEXT: usize = 3;
 const MAX_FILE: u64 = 64 << 20;
-/// After this, the rest of a file's patch is correct but not the shortest.
+/// After this long, the rest of a file's patch is correct but not the shortest.
 const DEADLINE: Duration = Duration::from_secs(2);
 
 /// A file's bytes, and whether it is executable.
 type Side = Option<(Vec<u8>, bool)>;
 
 impl Edits {
-    /// What the package's own install scripts wrote is left out, and what a patch changed is not.
+    /// The patch for the packages that the arguments name, or for all. What a package's own install scripts wrote is left out, and what a patch changed is not.
     pub(crate) fn diff(&self, context: &Context, project: &ProjectDir, arguments: &[String]) -> Result<String> {
         let named = self.select(arguments)?;
         let is_wanted = |path: &str| arguments.is_empty() || named.contains(path);
@@ -64,6 +64,7 @@ impl Edits {
     }
 }
 
+/// One edited package, with its archive's files in a tree.
 struct Package<'a> {
     tree: &'a Tree,
     top: Ino,
@@ -74,14 +75,15 @@ struct Package<'a> {
 
 impl Package<'_> {
     fn compare(&self, root: &Path, patch: &mut String) -> Result<(), Halt> {
-        let mut files: BTreeMap<String, (Option<Attr>, Option<Metadata>)> = BTreeMap::new();
+        let mut files: BTreeMap<String, Option<Attr>> = BTreeMap::new();
         let mut stack = vec![(self.path.to_owned(), self.top)];
         while let Some((path, folder)) = stack.pop() {
             for (name, attr) in self.tree.children(folder)? {
                 let path = format!("{path}/{}", name.text());
-                match attr.kind {
-                    Type::Folder => stack.extend((!self.plan.has(&path)).then_some((path, attr.ino))),
-                    _ => drop(files.insert(path, (Some(attr), None))),
+                if attr.kind != Type::Folder {
+                    files.insert(path, Some(attr));
+                } else if !self.plan.has(&path) {
+                    stack.push((path, attr.ino));
                 }
             }
         }
@@ -92,7 +94,7 @@ impl Package<'_> {
             let names: Vec<_> = path.iter().map(|name| name.to_string_lossy()).collect();
             files.entry(format!("{}/{}", self.path, names.join("/"))).or_default();
         }
-        for (path, (old, _)) in files {
+        for (path, old) in files {
             let new = std::fs::symlink_metadata(root.join(&path)).ok().filter(|metadata| !metadata.is_dir());
             if self.is_edit(old.as_ref(), new.as_ref()) {
                 self.compare_file(&path, old, new.map(|metadata| (root.join(&path), metadata)), patch)?;
@@ -101,6 +103,7 @@ impl Package<'_> {
         Ok(())
     }
 
+    /// Whether a file differs from the archive's, and was not written by the package's own scripts.
     fn is_edit(&self, old: Option<&Attr>, new: Option<&Metadata>) -> bool {
         let Some(new) = new else { return true };
         let mtime = new.modified().ok();
@@ -138,7 +141,7 @@ impl Package<'_> {
     }
 }
 
-/// `None` if it cannot be said in a patch.
+/// The patch for one file. Returns `None` if the file or its path is not text that a patch can hold.
 fn file_patch(path: &str, old: &Side, new: &Side) -> Option<String> {
     fn lines(side: &Side) -> Option<Vec<&str>> {
         let text = std::str::from_utf8(side.as_ref().map_or(&[], |(bytes, _)| bytes)).ok()?;
@@ -148,7 +151,10 @@ fn file_patch(path: &str, old: &Side, new: &Side) -> Option<String> {
         return Some(String::new());
     }
     let mode = |side: &Side| side.as_ref().map(|(_, executable)| format!("100{:o}", platform::mode(*executable)));
-    let mut patch = Some(format!("diff --git a/{path} b/{path}\n")).filter(|_| !path.contains(char::is_control))?;
+    if path.contains(char::is_control) {
+        return None;
+    }
+    let mut patch = format!("diff --git a/{path} b/{path}\n");
     patch += &match (mode(old), mode(new)) {
         (None, Some(new)) => format!("new file mode {new}\n"),
         (Some(old), None) => format!("deleted file mode {old}\n"),
@@ -180,8 +186,8 @@ fn file_patch(path: &str, old: &Side, new: &Side) -> Option<String> {
 
 fn hunk_header(hunk: &[similar::DiffOp]) -> Option<String> {
     let span = |range: fn(&similar::DiffOp) -> std::ops::Range<usize>| {
-        let (start, length) =
-            (hunk.iter().map(|it| range(it).start).min()?, hunk.iter().map(|it| range(it).len()).sum::<usize>());
+        let start = hunk.iter().map(|operation| range(operation).start).min()?;
+        let length: usize = hunk.iter().map(|operation| range(operation).len()).sum();
         Some(format!("{},{length}", start + usize::from(length > 0)))
     };
     Some(format!("@@ -{} +{} @@", span(similar::DiffOp::old_range)?, span(similar::DiffOp::new_range)?))

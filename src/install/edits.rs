@@ -1,13 +1,27 @@
-//! Which packages have been edited, in either mode.
+//! The rule for what counts as a person's work, and the packages that it finds in an install.
+//!
+//! **A package is edited if it differs from its baseline.** The baseline is what installers have left there: the
+//! archive's files, and whatever allowed scripts or the project's package manager have then written. No install drops
+//! an edit; it keeps it, or sets it aside.
+//!
+//! Only the cheapest way to see a difference depends on where the package lies:
+//!
+//! | the package is | its baseline is | compared by |
+//! |---|---|---|
+//! | in a mount | a hash of its changes, in the journal | the overlay |
+//! | a private copy | a hash of its names, sizes and dates, in the ledger | `PrivateCopy::is_edited` |
+//! | linked from the store | its listing | the eager install's inspection |
+//! | written by another installer | its listing, where dates leave a doubt | its ecosystem's `Evidence` |
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::ecosystems;
+use super::Context;
+use super::ecosystems::{self, top_package};
+use super::lifecycle::{daemon, remount};
 use super::mount::DaemonClient;
-use super::state::InstallKind;
-use super::state::ledger::Ledger;
-use super::{Context, State, state};
+use super::selection::no_such_package;
+use super::state::{self, InstallKind, Ledger, State};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::eager::{Eager, VerifyLevel};
@@ -15,39 +29,46 @@ use crate::error::{Error, Result};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::protocol::{SyncOptions, Undo, Written};
 use crate::plan::path::lineage;
-use crate::plan::{Change, Plan};
+use crate::plan::{Change, Place, Plan};
 use crate::tree::Build;
 
-/// By path from the project's root: packages, and what has been added beside them.
-pub(crate) type Edited = std::collections::BTreeMap<String, Build>;
+/// The edited packages and what has been added beside them, by their paths from the project's root. Each comes with how
+/// far its scripts had got.
+pub(crate) type Edited = BTreeMap<String, Build>;
+
+fn only_edited(written: BTreeMap<String, Written>) -> Edited {
+    written.into_iter().filter(|(_, package)| package.is_edited).map(|(path, package)| (path, package.build)).collect()
+}
 
 pub(super) fn under_mount(live: &DaemonClient, project: &ProjectDir) -> Result<Edited> {
     if !live.hello.has_overlays {
+        // The first release's daemon mounts read-only, and has private copies beside that.
         return Ok(in_copies(project));
     }
-    let written: std::collections::BTreeMap<String, Written> = live.ask(&Request::Written, PROMPTLY)?;
-    Ok(written
-        .into_iter()
-        .filter(|(_, written)| written.is_edited)
-        .map(|(path, written)| (path, written.build))
-        .collect())
+    Ok(only_edited(live.ask(&Request::Written, PROMPTLY)?))
 }
 
 fn in_copies(project: &ProjectDir) -> Edited {
-    let Ledger { copies, added, .. } = Ledger::load(project);
-    let edited = copies.into_iter().filter(|(path, copy)| copy.is_edited(&project.root().join(path.as_str())));
-    let all =
-        edited.map(|(path, copy)| (path, copy.build)).chain(added.into_iter().map(|path| (path, Build::default())));
-    all.filter(|(path, _)| std::fs::symlink_metadata(project.root().join(path.as_str())).is_ok())
-        .map(|(path, build)| (path.to_string(), build))
-        .collect()
+    let ledger = Ledger::load(project);
+    let mut edited = only_edited(ledger.written(project, &|_| true));
+    edited.extend(ledger.added.iter().map(|path| (path.to_string(), Build::default())));
+    edited.retain(|path, _| std::fs::symlink_metadata(project.root().join(path)).is_ok());
+    edited
 }
 
-/// A private copy stands for all that is nested in it. `changes` are an inspection's.
+/// The edits in an eager install, whose inspection has found these `changes`. A private copy stands for all that is
+/// nested in it.
 pub(super) fn in_eager(project: &ProjectDir, plan: &Plan, changes: &[(String, Change)]) -> Edited {
-    let (places, mut edited) = (plan.keys(), in_copies(project));
-    let owner = |path| lineage(path).filter(|above| *above != path && places.contains_key(*above)).last();
-    edited.extend(changes.iter().filter_map(|(path, _)| Some((owner(path.as_str())?.to_owned(), Build::default()))));
+    let places = plan.keys();
+    let mut edited = in_copies(project);
+    for (path, change) in changes {
+        // A package that is missing or replaced as a whole has nothing in it to keep. But a place may be a single file.
+        let is_edited_file = *change == Change::Modified && plan.place(path).is_some_and(Place::is_file);
+        let holds_the_change = |above: &&str| places.contains_key(*above) && (above != path || is_edited_file);
+        if let Some(package) = lineage(path).filter(holds_the_change).last() {
+            edited.insert(package.to_owned(), Build::default());
+        }
+    }
     edited
 }
 
@@ -71,75 +92,107 @@ pub(crate) struct Edits {
 }
 
 impl Edits {
-    /// What is unmounted is mounted again, since its edits are underneath.
+    /// A project that is unmounted is mounted again, since its edits are in the overlay.
     pub(crate) fn find(context: &Context, project: &ProjectDir) -> Result<Self> {
         let nothing = || Error::other("nothing is installed").hint("run `mochi install`");
-        if State::load(project).is_some_and(|state| state.kind == InstallKind::Delegated) {
+        let state = State::load(project).ok_or_else(nothing)?;
+        if state.kind == InstallKind::Delegated {
             return Err(Error::other("the project's own package manager has installed it, so mochi knows of no edits")
                 .hint("use that tool's `patch` command"));
         }
-        let (state, spec) = State::load(project).zip(state::load_spec(project)).ok_or_else(nothing)?;
-        let (plan, is_eager) = (spec.plan, state.kind == InstallKind::Eager);
-        if is_eager {
-            let changes = Eager::new(
-                project,
-                &context.fetcher(&plan, spec.settings)?,
-                crate::install::ecosystems::layout_of,
-                VerifyLevel::Stat,
-            )?
-            .inspect()?
-            .changes;
-            let mut edited = in_eager(project, &plan, &changes);
+        let spec = state::load_spec(project).ok_or_else(nothing)?;
+        let plan = spec.plan;
+        if state.kind == InstallKind::Eager {
+            let fetcher = context.fetcher(&plan, spec.settings)?;
+            let inspection = Eager::new(project, &fetcher, ecosystems::layout_of, VerifyLevel::Stat)?.inspect()?;
+            let mut edited = in_eager(project, &plan, &inspection.changes);
             edited.retain(|path, _| plan.root_of(path).is_some());
-            return Ok(Self { edited, plan, is_eager });
+            return Ok(Self { edited, plan, is_eager: true });
         }
-        if super::daemon(context, project)?.is_none() {
-            super::remount(context, project, false)?;
+        if daemon(context, project)?.is_none() {
+            remount(context, project, false)?;
         }
-        Ok(Self {
-            edited: under_mount(&super::daemon(context, project)?.ok_or_else(nothing)?, project)?,
-            plan,
-            is_eager,
-        })
+        let live = daemon(context, project)?.ok_or_else(nothing)?;
+        Ok(Self { edited: under_mount(&live, project)?, plan, is_eager: false })
     }
 
     /// The paths that the arguments mean: names, aliases, or paths from the project's root.
     pub(crate) fn select(&self, arguments: &[String]) -> Result<BTreeSet<String>> {
         let mut paths = BTreeSet::new();
         for argument in arguments.iter().map(|argument| argument.trim_start_matches("./").trim_end_matches('/')) {
-            let places =
-                self.plan.places.iter().filter(|place| {
-                    ecosystems::is_named(&self.plan, place, argument) || place.path.as_str() == argument
-                });
-            let others = self.edited.keys().filter(|path| {
-                *path == argument
-                    || ecosystems::layout_of(path).holder_and_name(path).is_some_and(|(_, name)| name == argument)
-            });
-            let found: Vec<_> = places.map(|place| place.path.to_string()).chain(others.cloned()).collect();
+            let is_its_place =
+                |place: &&Place| ecosystems::is_named(&self.plan, place, argument) || place.path.as_str() == argument;
+            let is_its_path = |path: &&String| {
+                let name = ecosystems::layout_of(path).holder_and_name(path).map(|(_, name)| name);
+                *path == argument || name == Some(argument)
+            };
+            let mut found =
+                Vec::from_iter(self.plan.places.iter().filter(is_its_place).map(|place| place.path.to_string()));
+            found.extend(self.edited.keys().filter(is_its_path).cloned());
             if found.is_empty() {
-                return Err(super::selection::no_such_package(&self.plan, argument));
+                return Err(no_such_package(&self.plan, argument));
             }
             paths.extend(found);
         }
         Ok(paths)
     }
 
-    /// The edited packages that the arguments mean, or all of them.
+    /// Asks for the edits to go of the packages that the arguments mean. With no arguments, that is all of them.
     pub(crate) fn undo(&self, arguments: &[String]) -> Result<Undo> {
         let named = self.select(arguments)?;
         let (paths, spared): (BTreeSet<_>, BTreeSet<_>) =
             self.edited.keys().cloned().partition(|path| arguments.is_empty() || named.contains(path));
-        let is_with = |other: &&String| {
-            self.is_eager
-                && paths
-                    .iter()
-                    .chain(&named)
-                    .any(|path| ecosystems::top_package(path) == ecosystems::top_package(other))
-        };
-        match spared.iter().find(is_with) {
-            None => Ok(Undo { paths, is_for_good: true }),
-            Some(other) => Err(Error::other(format!("an eager install can only reset that together with {other}"))
-                .hint(format!("run `mochi reset {other}` to drop those edits too"))),
+        // An eager install replaces a top-level package with all that is nested in it.
+        let goes_too = |other: &&String| paths.iter().chain(&named).any(|path| top_package(path) == top_package(other));
+        if self.is_eager
+            && let Some(other) = spared.iter().find(goes_too)
+        {
+            return Err(Error::other(format!("an eager install can only reset that together with {other}"))
+                .hint(format!("run `mochi reset {other}` to drop those edits too")));
         }
+        Ok(Undo { paths, is_for_good: true })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::{PlanBuilder, RelPath};
+
+    /// A plan of `a`, of `b` nested in it, and of `c`, with each one's path.
+    fn plan() -> (Plan, [String; 3]) {
+        let root = ecosystems::writable_layouts().next().unwrap().root;
+        let paths = [format!("{root}/a"), format!("{root}/a/{root}/b"), format!("{root}/c")];
+        let mut builder = PlanBuilder::default();
+        builder.plan.roots.insert(root.parse().unwrap());
+        for (number, path) in paths.iter().enumerate() {
+            let mut package = crate::plan::Package::clone(&crate::fetch::tests::slot(number).package());
+            let path: RelPath = path.parse().unwrap();
+            package.name = path.file_name().parse().unwrap();
+            let id = builder.package(package);
+            builder.plan.places.push(Place::new(path, id));
+        }
+        (builder.finish(), paths)
+    }
+
+    #[test]
+    fn a_change_belongs_to_the_innermost_package_and_a_missing_package_is_no_edit() {
+        let folder = tempfile::tempdir().unwrap();
+        let (plan, [_, b, c]) = plan();
+        let changes = [(format!("{b}/lib/x"), Change::Modified), (c, Change::Missing)];
+        assert_eq!(Vec::from_iter(in_eager(&ProjectDir(folder.path().into()), &plan, &changes).into_keys()), [b]);
+    }
+
+    #[test]
+    fn an_eager_install_cannot_reset_a_package_without_the_edited_one_that_holds_it() {
+        let (plan, paths) = plan();
+        let edited = Edited::from_iter(paths.iter().map(|path| (path.clone(), Build::default())));
+        let mut edits = Edits { plan: plan.into(), edited, is_eager: false };
+        let undone = |edits: &Edits, name: &str| edits.undo(&[name.into()]).map(|undo| Vec::from_iter(undo.paths));
+        assert_eq!(undone(&edits, "b").unwrap(), paths[1..2]);
+        assert!(undone(&edits, "d").unwrap_err().summary().contains("`d` is no"));
+        edits.is_eager = true;
+        assert!(undone(&edits, "b").unwrap_err().summary().ends_with(&paths[0]));
+        assert_eq!(undone(&edits, "c").unwrap(), paths[2..]);
     }
 }

@@ -1,22 +1,24 @@
-//! What is installed, and what is wrong with it. It downloads nothing.
+//! Finds out what is installed, and what is wrong with it, for `mochi status`. Nothing is downloaded.
+
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::delegate::Delegation;
 use super::link_folders::LinkFolders;
-use super::state::InstallKind;
-use super::state::ledger::Ledger;
-use super::state::load_spec;
+use super::mount::DaemonClient;
+use super::state::{InstallKind, Ledger, load_spec};
 use super::{Checkout, Context, Options, State, ecosystems, edits};
 use crate::basics::home::ProjectDir;
 use crate::eager::cache::StatusCache;
 use crate::eager::{Eager, VerifyLevel};
 use crate::error::{Code, Error, Result};
+use crate::fetch::Failed;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::protocol::{SyncOptions, SyncReport};
-use crate::plan::{Change, RelPath};
+use crate::plan::{Change, Place, Plan, RelPath};
 
-/// Its keys are those of `status --json`.
+/// The fields are the keys of `status --json`.
 #[derive(Default, Serialize)]
 pub(crate) struct Status {
     pub(crate) mode: &'static str,
@@ -29,7 +31,7 @@ pub(crate) struct Status {
     pub(crate) pid: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) downloaded_bytes: Option<u64>,
-    /// Of those, what was fetched on a guess and has been needed by no reader.
+    /// The part of the downloaded bytes that was fetched on a guess and has been needed by no reader.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) prefetched_unread_bytes: Option<u64>,
     /// Whether `install` would find the same plan, and has finished with it.
@@ -43,7 +45,7 @@ pub(crate) struct Status {
     pub(crate) changes: Vec<Changed>,
     pub(crate) edited: Vec<String>,
     pub(crate) unplugged: Vec<RelPath>,
-    /// Of the packages that have been fetched, where the lock does not say who has install scripts.
+    /// The fetched packages whose install scripts have not run, where the lock does not say who has any.
     pub(crate) skipped_scripts: Vec<String>,
     pub(crate) unchecked: usize,
     pub(crate) folders_listed: usize,
@@ -76,97 +78,116 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     let daemon = super::daemon(context, project)?;
     let state = State::load(project);
     if let Some(state) = state.as_ref().filter(|state| state.kind == InstallKind::Delegated) {
-        let up_to_date = Delegation::new(context, project, &state.options).is_some_and(|it| it.is_done(state));
+        let up_to_date = Delegation::new(context, project, &state.options).is_some_and(|tool| tool.is_done(state));
         return Ok(Status { mode: "delegated", reason: state.reason.clone(), up_to_date, ..Status::default() });
     }
-    let options = Options {
-        frozen: true,
-        offline: true,
-        ..state.as_ref().map(|state| state.options.clone()).unwrap_or_default()
-    };
+    let last_options = state.as_ref().map(|state| state.options.clone()).unwrap_or_default();
+    let options = Options { frozen: true, offline: true, ..last_options };
     let current = Checkout::load(context, project, &options).map(|checkout| checkout.plan);
     let finished = state.as_ref().and_then(|state| state.finished);
     let ledger = Ledger::load(project);
     let is_same_plan = current.as_ref().is_ok_and(|plan| finished == Some(plan.fingerprint()));
-    let (up_to_date, lock_changed) = (is_same_plan && !ledger.is_unfinished, finished.is_some() && !is_same_plan);
-    let installed = state.as_ref().filter(|_| !up_to_date).and_then(|_| load_spec(project)).map(|spec| spec.plan);
+    let up_to_date = is_same_plan && !ledger.is_unfinished;
+
+    // The rest of the status is of what is installed, which may be an earlier plan.
+    let installed = if state.is_some() && !up_to_date { load_spec(project).map(|spec| spec.plan) } else { None };
     let mut plan = match (installed, current) {
         (Some(plan), _) | (None, Ok(plan)) => plan,
         (None, Err(error)) if error.is(Code::FrozenDrift) => Default::default(),
         (None, Err(error)) => return Err(error),
     };
-    let mut status =
-        Status { mode: "none", packages: plan.archives().count(), up_to_date, lock_changed, ..Status::default() };
-    status.gave_up = std::fs::read_to_string(project.private(GAVE_UP)).ok();
-    status.skipped_scripts =
-        ecosystems::ALL.iter().flat_map(|ecosystem| ecosystem.skipped_scripts(&plan, &context.store)).collect();
-    status.unplugged = ledger.copies.keys().cloned().collect();
-    std::sync::Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
-    let mut changes = Vec::new();
+    Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();
+    let skipped_scripts = ecosystems::ALL.iter().flat_map(|ecosystem| ecosystem.skipped_scripts(&plan, &context.store));
+    let mut status = Status {
+        mode: "none",
+        packages: plan.archives().count(),
+        up_to_date,
+        lock_changed: finished.is_some() && !is_same_plan,
+        gave_up: std::fs::read_to_string(project.private(GAVE_UP)).ok(),
+        skipped_scripts: skipped_scripts.collect(),
+        unplugged: ledger.copies.keys().cloned().collect(),
+        ..Status::default()
+    };
     if let Some(daemon) = daemon {
+        status.describe_mount(project, &daemon, &plan, &ledger)?;
+    } else {
+        status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
+        if state.is_some_and(|state| state.kind == InstallKind::Eager) {
+            status.describe_eager(context, project, &plan, &options, verify)?;
+        }
+    }
+    status.add_changes(ledger.missing(project).map(|path| (path.to_string(), Change::Missing)));
+    Ok(status)
+}
+
+impl Status {
+    fn add_changes(&mut self, changes: impl IntoIterator<Item = (String, Change)>) {
+        self.changes.extend(changes.into_iter().map(|(path, change)| Changed { path, change }));
+    }
+
+    fn describe_mount(
+        &mut self,
+        project: &ProjectDir,
+        daemon: &DaemonClient,
+        plan: &Plan,
+        ledger: &Ledger,
+    ) -> Result<()> {
         if let Err(error) = daemon.check_admits_us() {
             tracing::warn!("{}", error.summary());
         }
         let report: Report = daemon.ask(&Request::Report, PROMPTLY)?;
-        let failure = |crate::fetch::Failed { package, error, .. }| Failure {
-            package,
-            code: error.code_of(),
-            message: error.summary(),
-            error,
-        };
-        status.failures = report.failures.into_iter().map(failure).collect();
-        status = Status {
-            mode: "mount",
-            pid: Some(daemon.hello.pid),
-            fetched: report.fetched,
-            downloaded_bytes: Some(report.downloaded),
-            prefetched_unread_bytes: Some(report.prefetched_unread),
-            crawler: report.crawler,
-            ..status
-        };
-        status.edited = edits::under_mount(&daemon, project)?.into_keys().collect();
+        self.mode = "mount";
+        self.pid = Some(daemon.hello.pid);
+        self.fetched = report.fetched;
+        self.downloaded_bytes = Some(report.downloaded);
+        self.prefetched_unread_bytes = Some(report.prefetched_unread);
+        self.crawler = report.crawler;
+        for Failed { package, error, .. } in report.failures {
+            self.failures.push(Failure { package, code: error.code_of(), message: error.summary(), error });
+        }
+        self.edited = edits::under_mount(daemon, project)?.into_keys().collect();
         if daemon.hello.has_overlays {
-            let sync_options =
-                edits::with_inventory(SyncOptions { is_strict: true, ..SyncOptions::default() }, project, &plan);
-            changes = daemon.ask::<SyncReport>(&Request::DryRun { options: sync_options }, PROMPTLY)?.changes;
-            changes.extend(LinkFolders::inspect(project, &plan)?.changes());
-            changes.sort_by(|a, b| a.0.cmp(&b.0));
-            let names = Ledger::load(project).unplugged;
-            let places =
-                plan.places.iter().filter(|place| names.iter().any(|name| ecosystems::is_named(&plan, place, name)));
-            status.unplugged = places.map(|place| place.path.clone()).collect();
+            let options =
+                edits::with_inventory(SyncOptions { is_strict: true, ..SyncOptions::default() }, project, plan);
+            self.add_changes(daemon.ask::<SyncReport>(&Request::DryRun { options }, PROMPTLY)?.changes);
+            self.add_changes(LinkFolders::inspect(project, plan)?.changes());
+            self.changes.sort_by(|a, b| a.path.cmp(&b.path));
+            let is_unplugged =
+                |place: &&Place| ledger.unplugged.iter().any(|name| ecosystems::is_named(plan, place, name));
+            self.unplugged = plan.places.iter().filter(is_unplugged).map(|place| place.path.clone()).collect();
         }
         if report.would_gain_from_packs {
             super::hint_at_packs(project);
         }
-    } else {
-        status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
-        if state.is_some_and(|state| state.kind == InstallKind::Eager) {
-            let verify_level = match verify {
-                true => VerifyLevel::Hash,
-                false if context.uses_status_cache && State::is_of_this_boot(project) => VerifyLevel::Cached,
-                false => VerifyLevel::Stat,
-            };
-            let inspection = Eager::new(
-                project,
-                &context.fetcher(&plan, context.settings_for(&options))?,
-                crate::install::ecosystems::layout_of,
-                verify_level,
-            )?
-            .inspect()?;
-            if verify && !inspection.changes.is_empty() {
-                StatusCache::distrust(project, &inspection.changes)?;
-            }
-            changes = inspection.changes;
-            status.edited = edits::in_eager(project, &plan, &changes).into_keys().collect();
-            status = Status {
-                mode: "eager",
-                unchecked: inspection.unchecked,
-                folders_listed: inspection.folders_listed,
-                ..status
-            };
-        }
+        Ok(())
     }
-    changes.extend(ledger.missing(project).map(|path| (path.to_string(), Change::Missing)));
-    Ok(Status { changes: changes.into_iter().map(|(path, change)| Changed { path, change }).collect(), ..status })
+
+    /// With `verify`, every file is hashed.
+    fn describe_eager(
+        &mut self,
+        context: &Context,
+        project: &ProjectDir,
+        plan: &Arc<Plan>,
+        options: &Options,
+        verify: bool,
+    ) -> Result<()> {
+        let level = if verify {
+            VerifyLevel::Hash
+        } else if context.uses_status_cache && State::is_of_this_boot(project) {
+            VerifyLevel::Cached
+        } else {
+            VerifyLevel::Stat
+        };
+        let fetcher = context.fetcher(plan, context.settings_for(options))?;
+        let inspection = Eager::new(project, &fetcher, ecosystems::layout_of, level)?.inspect()?;
+        if verify && !inspection.changes.is_empty() {
+            StatusCache::distrust(project, &inspection.changes)?;
+        }
+        self.mode = "eager";
+        self.unchecked = inspection.unchecked;
+        self.folders_listed = inspection.folders_listed;
+        self.edited = edits::in_eager(project, plan, &inspection.changes).into_keys().collect();
+        self.add_changes(inspection.changes);
+        Ok(())
+    }
 }
