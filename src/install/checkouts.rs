@@ -1,4 +1,4 @@
-//! All of a user's mounted checkouts at once.
+//! Lists all the checkouts that a user has mounted, and mounts them again after a restart.
 
 use std::path::PathBuf;
 
@@ -11,7 +11,7 @@ use crate::basics::checkouts::KnownCheckout;
 use crate::basics::home::ProjectDir;
 use crate::error::Result;
 
-/// Its keys are those of `status --all --json`.
+/// The fields are the keys of `status --all --json`.
 #[derive(Serialize)]
 pub(crate) struct Summary {
     pub(crate) path: PathBuf,
@@ -20,20 +20,20 @@ pub(crate) struct Summary {
     pub(crate) memory_bytes: Option<u64>,
 }
 
-/// Those that have been deleted or cleaned are forgotten.
+/// The known checkouts, each with how it is installed. One that has been deleted or cleaned is forgotten.
 fn installed() -> impl Iterator<Item = (KnownCheckout, ProjectDir, Option<InstallKind>)> {
     KnownCheckout::all().into_iter().filter_map(|known| {
         let project = ProjectDir(known.root.clone());
-        let shape = State::load(&project).map(|state| state.kind);
-        if shape.is_none() && !mount::is_mounted(&project) {
+        let kind = State::load(&project).map(|state| state.kind);
+        if kind.is_none() && !mount::is_mounted(&project) {
             known.forget();
             return None;
         }
-        Some((known, project, shape))
+        Some((known, project, kind))
     })
 }
 
-/// Its share of the pages that it has in common with others counts, and no more.
+/// A process's memory, in which a page that it shares with others counts only by its share.
 fn memory(pid: u32) -> Option<u64> {
     let text = std::fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
     text.lines()
@@ -41,11 +41,11 @@ fn memory(pid: u32) -> Option<u64> {
         .map(|kb: u64| kb * 1024)
 }
 
-/// It mounts nothing.
+/// Describes each checkout as it is, and mounts nothing.
 pub(crate) fn summaries() -> Vec<Summary> {
-    let summary = |(known, project, shape): (KnownCheckout, _, _)| {
+    let summary = |(known, project, kind): (KnownCheckout, _, _)| {
         let pid = if let Ok(DaemonStatus::Live(live)) = mount::find(&project) { Some(live.hello.pid) } else { None };
-        let mode = match shape {
+        let mode = match kind {
             Some(InstallKind::Eager) => "eager",
             Some(InstallKind::Delegated) => "delegated",
             _ => pid.map_or("none", |_| "mount"),
@@ -55,10 +55,10 @@ pub(crate) fn summaries() -> Vec<Summary> {
     installed().map(summary).collect()
 }
 
-/// Mounts each that the user has not unmounted. Returns those that it tried, with how that went.
+/// Mounts each checkout that has lost its mount. Returns their roots, each with whether there was a plan to mount.
 pub(crate) fn remount_all(context: &Context) -> Vec<(PathBuf, Result<bool>)> {
-    let lost = installed().filter(|(_, project, shape)| {
-        *shape == Some(InstallKind::Mount) && !matches!(mount::find(project), Ok(DaemonStatus::Live(_)))
+    let lost = installed().filter(|(_, project, kind)| {
+        *kind == Some(InstallKind::Mount) && !matches!(mount::find(project), Ok(DaemonStatus::Live(_)))
     });
     let remount = |(known, project, _): (KnownCheckout, _, _)| {
         let context = super::context(known.root.clone(), known.home, context.settings.clone(), true);

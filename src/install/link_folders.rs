@@ -20,15 +20,15 @@ use crate::platform;
 pub(super) struct LinkFolders<'a> {
     project: &'a ProjectDir,
     skeleton: Skeleton<'a>,
-    /// As they were before the mounts were brought to the plan.
+    /// How the folders differed from the plan before the mounts were brought to the plan.
     diff: SkeletonDiff<'a>,
-    /// Those that have been mounts until now, and so have edits to be written out.
+    /// The link folders that have been mounts until now, and so have edits to be written out.
     pub(super) former_mounts: Vec<&'a RelPath>,
 }
 
 impl<'a> LinkFolders<'a> {
     pub(super) fn inspect(project: &'a ProjectDir, plan: &'a Plan) -> Result<Self> {
-        let skeleton = Skeleton::of_link_folders(plan, crate::install::ecosystems::layout_of)?;
+        let skeleton = Skeleton::of_link_folders(plan, super::ecosystems::layout_of)?;
         let diff = skeleton.diff(project.root())?;
         let mounted = if plan.link_folders.is_empty() { Vec::new() } else { super::mount::roots(project) };
         let has_overlay = |root: &RelPath| {
@@ -51,7 +51,7 @@ impl<'a> LinkFolders<'a> {
         changes
     }
 
-    /// With the scopes and `.bin` folders in them.
+    /// The paths of the link folders, and of the scopes and folders of commands in them.
     pub(super) fn folders(&self) -> Vec<String> {
         self.skeleton.folders().map(str::to_owned).collect()
     }
@@ -75,7 +75,10 @@ impl<'a> LinkFolders<'a> {
         parallel::try_each(parallel::cores(), &folders, |folder| fs_err::create_dir_all(root.join(folder)))?;
         let links = Vec::from_iter(self.diff.missing_links.iter().filter(|(path, _)| is_free(path)));
         parallel::try_batches(&links, |batch| {
-            batch.iter().try_for_each(|(path, text)| platform::link(text, &root.join(path), &root.join(path)))
+            for (path, text) in batch {
+                platform::link(text, &root.join(path), &root.join(path))?;
+            }
+            std::io::Result::Ok(())
         })?;
         Ok(is_changed || !links.is_empty())
     }
@@ -86,7 +89,8 @@ impl<'a> LinkFolders<'a> {
         let root = self.project.root();
         let needed = BTreeSet::from_iter(missing_links.iter().map(|(path, _)| path).chain(missing_folders));
         let is_in_the_way = |path: &Path| lineage(&spelling(path)).any(|above| needed.contains(&above.to_owned()));
-        let (mut work, mut is_changed) = (Vec::new(), false);
+        let mut work = Vec::new();
+        let mut is_changed = false;
         for (path, provenance) in judges.judge(strays.iter().map(PathBuf::from))? {
             if !provenance.has_work() {
                 disk::remove(&root.join(path))?;
@@ -97,7 +101,7 @@ impl<'a> LinkFolders<'a> {
             }
         }
         UserWork(work).set_aside(self.project)?;
-        // These are the folders that held those.
+        // What is left of the strays are the folders that held the packages and links.
         for path in strays {
             if needed.contains(path) {
                 disk::remove(&root.join(path))?;

@@ -22,7 +22,7 @@ pub(super) struct Parking<'a> {
 }
 
 impl<'a> Parking<'a> {
-    /// Of the folders of the last install. With none, only what has been set aside needs shelter.
+    /// The parking for the roots of the last install. If there was none, only what has been set aside needs shelter.
     pub(super) fn of(project: &'a ProjectDir) -> Self {
         let roots = State::load(project).map(|state| state.roots).unwrap_or_default();
         let mut paths = Vec::from_iter(roots.iter().map(|root| PathBuf::from(root.as_str())));
@@ -68,7 +68,7 @@ impl<'a> Parking<'a> {
         self.shift("", OURS)
     }
 
-    /// Drops what the tool has made of those paths.
+    /// Puts the parked folders back, in the place of whatever the tool has made.
     pub(super) fn restore(&self) -> Result<()> {
         self.shift(OURS, "")?;
         self.tidy()

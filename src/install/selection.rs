@@ -1,4 +1,4 @@
-//! Which packages a command's arguments mean. It goes by the plan, so it needs no mount.
+//! Finds the packages that a command's arguments mean. Only the plan is consulted, so no mount is needed.
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;

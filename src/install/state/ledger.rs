@@ -33,15 +33,15 @@ pub(crate) struct Ledger {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(in crate::install) struct PrivateCopy {
-    /// What it is a copy of, with the patches for it.
+    /// A hash of what the plan has there, and of the patches for that.
     pub(in crate::install) signature: Blake3,
-    /// The top-level package. The first release did not record it.
+    /// The key of the top-level package. The first release did not record it.
     pub(in crate::install) key: Option<Key>,
-    /// Its files as the install left them.
+    /// The copy's [`fingerprint`] as the install left it.
     pub(in crate::install) baseline: Blake3,
     #[serde(flatten)]
     pub(in crate::install) build: Build,
-    /// When it was written out from under a mount.
+    /// When the copy was written out from under a mount, if it was.
     pub(in crate::install) carried_at: Option<Time>,
 }
 
@@ -109,13 +109,14 @@ impl Ledger {
     }
 }
 
-/// Whether it is a folder that is reached through no link.
+/// Whether the path is a folder that is reached from its root through no link.
 pub(in crate::install) fn is_real_folder(project: &ProjectDir, path: &str) -> bool {
     let folder = project.root().join(path);
     let mut inside = folder.ancestors().take_while(|folder| !ecosystems::is_writable_root(folder));
     inside.all(|folder| std::fs::symlink_metadata(folder).is_ok_and(|metadata| metadata.is_dir()))
 }
 
+/// A hash of the names, sizes and dates of the files in a folder.
 pub(in crate::install) fn fingerprint(top: &Path) -> Blake3 {
     disk::fingerprint(top, |_| false)
 }
