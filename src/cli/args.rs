@@ -116,11 +116,9 @@ impl RegistryArg {
         {
             return Ok(alternate.url);
         }
-        self.registry
-            .clone()
-            .or_else(|| text("MOCHI_REGISTRY"))
-            .map(|it| address::refuse_bare_host(&it, &context.cwd))
-            .transpose()?;
+        if let Some(address) = self.registry.clone().or_else(|| text("MOCHI_REGISTRY")) {
+            address::refuse_bare_host(&address, &context.cwd)?;
+        }
         self.url(context)?.map_or_else(|| Ok(registries.require(None)?.url), Ok)
     }
 }
@@ -151,7 +149,7 @@ impl SourceArgs {
     }
 }
 
-/// For a command that installs on its own account: as last time, unless a variable says otherwise.
+/// The options for a command that installs on its own account. They are as last time, unless a variable says otherwise.
 /// The mode and the registry stay, since running a command should not rebuild the tree.
 pub(super) fn repeated(context: &Context, project: &ProjectDir) -> Result<Options> {
     let last = State::load(project).map(|state| state.options).unwrap_or_default();

@@ -33,7 +33,7 @@ pub(super) struct SupervisorArgs {
     root: PathBuf,
 }
 
-/// The socket that is standard input, which then is no longer.
+/// Takes the socket that is standard input, and puts `/dev/null` in its place.
 fn take_stdin() -> std::io::Result<UnixStream> {
     let stream = std::io::stdin().as_fd().try_clone_to_owned()?;
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
@@ -54,7 +54,8 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     let start = || {
         let stdin = take_stdin()?;
         let (state, supervisor) = if args.inherit {
-            daemon::inherit(stdin.try_clone()?, project.root()).map(|(state, supervisor)| (Some(state), supervisor))?
+            let (state, supervisor) = daemon::inherit(stdin.try_clone()?, project.root())?;
+            (Some(state), supervisor)
         } else {
             daemon::check_room_for(1, 1)?;
             (None, SupervisorLink::new(project.root(), None)?)
@@ -73,8 +74,15 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
             crate::install::check_store(&context.store.root)?;
         }
         #[cfg(all(unix, feature = "profile"))]
-        global.pprof.map(|port| super::pprof::serve(port, &context)).transpose()?;
-        let startup = Some(stdin).filter(|_| state.is_none()).map(StartupPipe::new);
+        if let Some(port) = global.pprof {
+            super::pprof::serve(port, &context)?;
+        }
+        let startup = if state.is_none() {
+            Some(StartupPipe::new(stdin))
+        } else {
+            drop(stdin);
+            None
+        };
         let daemon_config = DaemonConfig {
             supervisor: Some(supervisor),
             state,
@@ -92,7 +100,7 @@ pub(super) fn run(args: &Args, global: &super::Global) -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// That of a daemon with no supervisor and no predecessor.
+/// The configuration of a daemon with no supervisor and no predecessor.
 pub(super) fn daemon_config(
     context: &Context,
     project: &ProjectDir,

@@ -1,3 +1,5 @@
+//! `mochi diff`: prints the edits to packages as a patch.
+
 use std::io::IsTerminal;
 
 use super::output;
@@ -16,8 +18,10 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let project = install::locate_installed(&context.cwd)?;
     let patch = Edits::find(context, &project)?.diff(context, &project, &args.packages)?;
-    match std::io::stdout().is_terminal() {
-        true => output::lines(patch.lines().map(|line| line.replace('\t', "    "))),
-        false => output::verbatim(patch.as_bytes()),
+    if std::io::stdout().is_terminal() {
+        // A package's text must not steer the terminal.
+        output::lines(patch.lines().map(|line| line.replace('\t', "    ")))
+    } else {
+        output::verbatim(patch.as_bytes())
     }
 }

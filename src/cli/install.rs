@@ -1,3 +1,5 @@
+//! `mochi install`, and the report that every command gives when it has installed something.
+
 use std::time::Instant;
 
 use super::args::{MemberArgs, SourceArgs, choice};
@@ -121,7 +123,8 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
 pub(super) fn and_report(context: &Context, project: &ProjectDir, options: &Options) -> Result<Installed> {
     let start = Instant::now();
     let installed = output::with_progress(|progress| install::install(context, project, options, progress))?;
-    let (packages, time) = (count(installed.packages, "package"), start.elapsed().as_millis());
+    let packages = count(installed.packages, "package");
+    let time = start.elapsed().as_millis();
     match installed.eager.as_ref().map(|eager| eager.link_mode) {
         _ if !installed.is_changed || installed.delegated_to.is_some() => {}
         None => tracing::info!("mounted {packages} in {time} ms"),

@@ -1,3 +1,5 @@
+//! `mochi materialize`: fetches packages into the store, and may upload them to the shared cache.
+
 use super::args::SourceArgs;
 use super::output::{self, size};
 use crate::basics::text::count;
@@ -57,7 +59,8 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
         output::with_progress(|progress| context.materialize(plan, context.settings_for(&options), &ids, progress))?;
     let lost = packages.iter().filter(|package| !context.store.has(package)).count();
     if let Some(cap) = context.settings.cap.filter(|_| lost > 0) {
-        let (needed, cap) = (fetcher.footprint(&ids), size(cap.get()));
+        let needed = fetcher.footprint(&ids);
+        let cap = size(cap.get());
         return Err(Error::other(format!(
             "the store's cap of {cap} left out {lost} of {}",
             count(packages.len(), "package")

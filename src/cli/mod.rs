@@ -1,4 +1,7 @@
-//! Arguments, output and exit codes. Each command has a file.
+//! The command line: arguments, output and exit codes.
+//!
+//! Each command has a file, with its arguments and a `run`. The doc comments on clap's items are the help, from which
+//! `docs/cli.md` is generated. Only `output` prints.
 
 mod args;
 mod clean;
@@ -114,12 +117,13 @@ enum Outcome {
     /// End as a command that we ran has ended, once all is tidied.
     Like(std::process::ExitStatus),
     #[cfg(target_os = "linux")]
+    /// Replace this process with the command.
     Become(Box<std::process::Command>),
 }
 
-/// A well-formed install, or one of the two programs that it starts, without building every command.
+/// Parses a well-formed install, or one of the two programs that it starts, without building every command.
 /// An install with nothing to do takes 4.8 ms this way, and 5.4 ms otherwise.
-fn quickly() -> Option<Cli> {
+fn parse_quickly() -> Option<Cli> {
     fn alone<A: clap::Args>(command: fn(A) -> Command) -> Option<Cli> {
         let parser = Global::augment_args(A::augment_args(clap::Command::new("mochi")));
         let matches = parser.try_get_matches_from(std::env::args_os().skip(1)).ok()?;
@@ -138,7 +142,7 @@ fn quickly() -> Option<Cli> {
 
 pub(crate) fn main() -> ExitCode {
     let any = || Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
-    let Cli { command, global } = quickly().unwrap_or_else(any);
+    let Cli { command, global } = parse_quickly().unwrap_or_else(any);
     #[cfg(target_os = "linux")]
     crate::platform::reserve_descriptors();
     #[cfg(target_os = "linux")]
@@ -189,7 +193,7 @@ pub(crate) fn main() -> ExitCode {
 }
 
 impl Command {
-    /// The others only take an install down or report on it, which must stay possible.
+    /// Whether the command runs or serves what the store holds. The others only take an install down or report on it, which must stay possible.
     fn trusts_the_store(&self) -> bool {
         !matches!(self, Self::Status(_) | Self::Unmount | Self::Clean | Self::Completions { .. })
     }

@@ -1,3 +1,5 @@
+//! `mochi mount`: mounts the last install again, in the background or from this process.
+
 use super::args::repeated;
 use crate::basics::text::count;
 use crate::error::Result;
@@ -21,7 +23,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     match install::remount(context, &project, args.allow_other)? {
         Some(_) if args.foreground => {}
         Some(plan) => tracing::info!("mounted {}", count(plan.archives().count(), "package")),
-        None => drop(super::install::and_report(context, &project, &options)?),
+        None => {
+            super::install::and_report(context, &project, &options)?;
+        }
     }
     #[cfg(target_os = "linux")]
     if args.foreground {

@@ -1,3 +1,5 @@
+//! `mochi pack`: bundles the store's small archives for a project.
+
 use super::args::SourceArgs;
 use super::output::size;
 use crate::basics::home::ProjectDir;
@@ -56,10 +58,11 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// Returns how many packages the store lacks.
+/// Builds a plan's packs and says what was written. Returns how many packages the store lacks.
 pub(super) fn build_and_report(context: &Context, plan: &Plan, writer: &Writer) -> Result<usize> {
     let packed = context.runtime()?.block_on(build(plan, &context.store, writer))?;
-    let (written, total) = (count(packed.written, "pack"), count(plan.archives().count(), "package"));
+    let written = count(packed.written, "pack");
+    let total = count(plan.archives().count(), "package");
     tracing::info!(
         "wrote {written} ({}) to {} and kept {}; they cover {} of {total}",
         size(packed.bytes),

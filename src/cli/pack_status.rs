@@ -1,3 +1,5 @@
+//! `mochi pack-status`: says whether packs are in use.
+
 use super::args::SourceArgs;
 use super::output::{self, size};
 use crate::basics::text::count;

@@ -1,3 +1,5 @@
+//! `mochi profile`: saves the packages that have been used since mounting.
+
 use crate::basics::text::count;
 use crate::error::{Error, Result};
 use crate::fetch::profile::{Profile, ProfileName};
@@ -19,7 +21,8 @@ pub(super) fn run(Command::Save { name }: Command, context: &Context) -> Result<
     let project = install::locate(&context.cwd)?;
     let daemon = install::daemon(context, &project)?
         .ok_or_else(|| Error::other("only a mount sees what is used, and nothing is mounted").hint(CURE))?;
-    let (profile, path): (Profile, _) = (daemon.ask(&Request::Used, PROMPTLY)?, name.path(&project));
+    let profile: Profile = daemon.ask(&Request::Used, PROMPTLY)?;
+    let path = name.path(&project);
     if profile.len() == 0 && path.exists() {
         return Err(Error::other(format!(
             "no package has been used since mounting, so {} is left as it is",

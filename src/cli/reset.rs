@@ -1,3 +1,5 @@
+//! `mochi reset`: drops edits, by an install that is told to undo them.
+
 use super::args::repeated;
 use crate::error::Result;
 use crate::install::edits::Edits;
@@ -21,6 +23,8 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     // An install also runs the scripts and patches that a fresh package needs.
     let options = Options { undo, ..repeated(context, &project)? };
     super::output::with_progress(|progress| install::install(context, &project, &options, progress))?;
-    options.undo.paths.iter().for_each(|path| tracing::info!("dropped the edits to {path}"));
+    for path in &options.undo.paths {
+        tracing::info!("dropped the edits to {path}");
+    }
     Ok(())
 }

@@ -1,3 +1,5 @@
+//! `mochi resolve`: solves a Mochi workspace and installs nothing.
+
 use serde_json::json;
 
 use super::args::SourceArgs;
@@ -25,7 +27,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let (project, workspace) = super::pkg::workspace(context)?;
-    let (options, old) = (args.source.options(context, &project)?, Lock::load(project.root())?);
+    let options = args.source.options(context, &project)?;
+    let old = Lock::load(project.root())?;
     let registries = context.registries(&workspace, options.registry)?;
     let resolver = context.resolver(&workspace, &registries, options.offline)?;
     let lock = resolver.resolve(old.as_ref(), Unlock::Nothing, args.accept_capabilities)?;

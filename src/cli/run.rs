@@ -76,7 +76,7 @@ fn explain_failed_fetches(context: &Context, project: &ProjectDir, start: Instan
     }
 }
 
-/// Runs it, and returns how it ended unless that was well.
+/// Runs a command, and returns how it has ended unless it has succeeded.
 fn failure(mut command: Command) -> Option<Outcome> {
     match supervise(&mut command) {
         Ok(status) => (!status.success()).then_some(Outcome::Like(status)),

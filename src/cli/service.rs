@@ -1,4 +1,5 @@
-use std::fmt::Write;
+//! `mochi service`: a systemd user unit that mounts the user's checkouts again after a restart.
+
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command as Program, Stdio};
@@ -25,14 +26,15 @@ pub(super) enum Command {
 
 /// One word of a unit's command line. In the program's path `$` is no variable.
 fn quote(word: &Path) -> String {
-    word.as_os_str().as_bytes().iter().fold(String::from('"'), |mut text, &byte| {
-        let _ = match byte {
-            b'%' => write!(text, "%%"),
-            b' '..=b'~' if !b"\"\\".contains(&byte) => write!(text, "{}", char::from(byte)),
-            _ => write!(text, "\\x{byte:02x}"),
-        };
-        text
-    }) + "\""
+    let mut text = String::from('"');
+    for &byte in word.as_os_str().as_bytes() {
+        match byte {
+            b'%' => text += "%%",
+            b' '..=b'~' if !b"\"\\".contains(&byte) => text.push(byte.into()),
+            _ => text += &format!("\\x{byte:02x}"),
+        }
+    }
+    text + "\""
 }
 
 fn unit(program: &Path) -> String {
@@ -79,7 +81,9 @@ pub(super) fn run(command: &Command, context: &Context) -> Result<()> {
         Command::Uninstall => {
             let paths = paths()?;
             let was_there = paths[0].exists();
-            paths.iter().rev().try_for_each(|path| disk::remove(path))?;
+            for path in paths.iter().rev() {
+                disk::remove(path)?;
+            }
             reload();
             tracing::info!("{}", if was_there { "removed the unit" } else { "there is no unit" });
         }

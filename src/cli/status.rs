@@ -1,3 +1,5 @@
+//! `mochi status`: puts an install's status into words.
+
 use std::process::ExitCode;
 
 use super::output::{self, size};

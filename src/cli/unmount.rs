@@ -1,10 +1,13 @@
+//! `mochi unmount`: stops the daemon, and keeps the edits.
+
 use crate::error::Result;
 use crate::install::{self, Context};
 
 pub(super) fn run(context: &Context) -> Result<()> {
-    match install::unmount(&install::locate_installed(&context.cwd)?)? {
-        true => tracing::info!("unmounted"),
-        false => tracing::info!("nothing is mounted"),
+    if install::unmount(&install::locate_installed(&context.cwd)?)? {
+        tracing::info!("unmounted");
+    } else {
+        tracing::info!("nothing is mounted");
     }
     Ok(())
 }

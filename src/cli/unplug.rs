@@ -1,3 +1,5 @@
+//! `mochi unplug`: notes that packages are to be whole copies, and installs.
+
 use super::args::repeated;
 use crate::basics::name::AnyName;
 use crate::error::{Code, Error, Result};

@@ -56,7 +56,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     if let Some(lock) = super::node::meant(context)? {
         if args.path.is_some() || args.git.is_some() || args.from.is_some() {
             return Err(Error::usage("`--path`, `--git` and `--from` are for Mochi projects")
-                .hint("give the folder or URL as the package, as you would to npm"));
+                .hint(super::node::GIVE_AS_THE_PACKAGE));
         }
         let kind = if args.dev {
             Change::AddDev

@@ -64,8 +64,7 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
 pub(super) fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
     let project = install::locate(&context.cwd)?;
     let workspace = Workspace::load(project.root(), None)?.ok_or_else(|| {
-        Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display()))
-            .hint("in an npm project, use npm for this")
+        Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display())).hint(node::USE_ITS_TOOL)
     })?;
     workspace.warn();
     Ok((project, workspace))

@@ -7,6 +7,11 @@ use crate::mochi::Workspace;
 use crate::node::locks::{self, Change, Lock};
 use crate::node::tool;
 
+/// The hint for a command that only a Mochi workspace has.
+pub(super) const USE_ITS_TOOL: &str = "in an npm project, use npm for this";
+/// The hint for `add --path` and `add --git`, which only a Mochi workspace has.
+pub(super) const GIVE_AS_THE_PACKAGE: &str = "give the folder or URL as the package, as you would to npm";
+
 /// The lock that the commands mean here, unless it is Mochi's, as it is where both are.
 pub(super) fn meant(context: &Context) -> Result<Option<Lock>> {
     let project = install::locate(&context.cwd)?;

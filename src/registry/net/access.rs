@@ -54,7 +54,7 @@ impl Proxies {
         let is_known =
             |url: &Url| matches!(url.scheme(), "http" | "https" | "socks4" | "socks4a" | "socks5" | "socks5h");
         // The message does not quote the proxy's URL, which may hold a password.
-        let cause = "the proxy that .npmrc or the environment names is not an http://, https:// or socks:// URL";
+        let cause = "the proxy that the settings or the environment name is not an http://, https:// or socks:// URL";
         Url::parse(&text).ok().filter(is_known).map(Some).ok_or_else(|| Error::other(cause))
     }
 }
