@@ -92,12 +92,17 @@ pub(crate) fn local_path(url: &Url) -> Option<PathBuf> {
     if url.scheme() == "file" { url.to_file_path().ok() } else { None }
 }
 
-/// Removes the user name and the password from a git address over HTTP, so that it may be shown or written to a lock.
+/// Removes the password from a git address, so that it may be shown or written to a lock. Over HTTP the user name goes
+/// too, since it is often a token. Over SSH it is part of the address.
 pub(crate) fn without_password(text: &str) -> String {
     match Url::parse(text) {
         Ok(mut url) if url.scheme().contains("http") && url.authority().contains('@') => {
             let _ = url.set_password(None);
             let _ = url.set_username("");
+            url.into()
+        }
+        Ok(mut url) if url.password().is_some() => {
+            let _ = url.set_password(None);
             url.into()
         }
         _ => text.into(),
@@ -120,11 +125,18 @@ mod tests {
 
     #[test]
     fn names_stay_names_and_secrets_stay_hidden() {
-        let folder = parse("https://user:secret@example.com/npm?key=secret", Path::new("/")).unwrap();
+        let folder = parse("https://user:secret@example.com/top?key=secret", Path::new("/")).unwrap();
         let url = join(&folder, "@a/b#c?d%2e");
-        assert_eq!(Redacted(&url).to_string(), "https://example.com/npm/@a/b%23c%3Fd%252e");
+        assert_eq!(Redacted(&url).to_string(), "https://example.com/top/@a/b%23c%3Fd%252e");
         let error = parse("ftp://user:secret@example.com", Path::new("/")).unwrap_err();
         assert!(!error.to_string().contains("secret"));
+    }
+
+    #[test]
+    fn a_git_address_loses_its_secret() {
+        assert_eq!(without_password("git+https://token@example.com/a.git"), "git+https://example.com/a.git");
+        assert_eq!(without_password("ssh://git:secret@example.com/a.git"), "ssh://git@example.com/a.git");
+        assert_eq!(without_password("git@example.com:a.git"), "git@example.com:a.git");
     }
 
     #[test]
