@@ -103,8 +103,7 @@ fn link_name(lock: &Lock, locked: &Locked) -> String {
 /// Where the plan fetches archives from, for the registry that a lock calls `name`. `None` means the default registry.
 fn registry_source(registries: &Registries<'_>, name: Option<&str>) -> Result<plan::Source> {
     let registry = match (registries.get(name)?, name) {
-        // Other tools' locks name the default registry by its host. Any other unknown name is an error.
-        (None, Some(host)) if host.contains(['.', ':']) || host == "localhost" => registries.get(None)?,
+        (None, Some(name)) if super::registries::is_host(name) => registries.get(None)?,
         (None, Some(_)) => return Err(registries.missing(name)),
         (registry, _) => registry,
     };

@@ -18,6 +18,11 @@ pub(crate) struct Registries<'a> {
     pub(crate) flag: Option<Url>,
 }
 
+/// Whether a lock's name for a registry is a host. Other tools' locks name the default registry in that way.
+pub(super) fn is_host(name: &str) -> bool {
+    name.contains(['.', ':']) || name == "localhost"
+}
+
 impl<'a> Registries<'a> {
     pub(crate) fn load(workspace: Option<&'a Workspace>, home: &'a Home) -> Result<Self> {
         Ok(Self { workspace, config: Config::load(home)?, home, flag: None })

@@ -219,7 +219,11 @@ fn keep_pins(kept: &Lock, new: &mut Lock) -> Result<()> {
         let Some(old) = kept.position(&package.name, &package.version).map(|position| &kept.packages[position]) else {
             continue;
         };
-        if old.source == package.source && old.digest() != package.digest() {
+        let is_same_registry = match (&old.source, &package.source) {
+            (Source::Registry(Some(name)), Source::Registry(None)) => super::registries::is_host(name),
+            (old, new) => old == new,
+        };
+        if is_same_registry && old.digest() != package.digest() {
             let Locked { name, version, .. } = package;
             return Err(Error::new(
                 Code::LockDiffers,
