@@ -79,7 +79,7 @@ impl Format for Bun {
         Ok(isolated::add(placement, graph, STORE, &hoisting)?.present)
     }
 
-    fn change(&self, change: Change, _: bool, _: &Path) -> Command {
+    fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("bun");
         command.args::<&[&str], _>(match change {
             Change::Add => &["add"],
@@ -89,6 +89,9 @@ impl Format for Bun {
             Change::Update => &["update"],
         });
         command.args(["--lockfile-only", "--ignore-scripts"]);
+        if is_offline {
+            command.arg("--offline");
+        }
         command
     }
 
