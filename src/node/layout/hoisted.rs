@@ -132,7 +132,7 @@ impl Layout<'_> {
                 by_holder.entry(holder).or_default().push(at);
             }
         }
-        if commands == Commands::OfItsDependencies {
+        if self.links_bins && commands == Commands::OfItsDependencies {
             for member in lock.packages.iter().filter(|entry| entry.is_workspace) {
                 for to in member.neighbours().map(|(to, _)| to).filter(has_commands) {
                     by_holder.entry(&member.folder).or_default().push(to);
