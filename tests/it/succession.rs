@@ -64,7 +64,9 @@ print(os.pread(deleted.fileno(), 99, 0), pages[-3:], sorted(os.listdir()), depen
             Vec::from_iter(table.lines().filter(|it| it.contains(project.root.to_str().unwrap())).map(str::to_owned))
         };
         assert_eq!(ours(&fs::read_to_string("/proc/self/mountinfo").unwrap()), ours(&mounts));
-        eventually("one of each is left", || (sandbox.daemons(), sandbox.supervisors().len()) == (vec![project.pid()], 1));
+        eventually("one of each is left", || {
+            (sandbox.daemons(), sandbox.supervisors().len()) == (vec![project.pid()], 1)
+        });
         kill(&project);
         project.sh("cat .mochi/deps/p1/id.txt; $MOCHI unmount; $MOCHI mount; grep -q ^dirtym node_modules/a/lib/mapped; $MOCHI unmount");
         eventually("all leave", || sandbox.daemons().is_empty() && sandbox.supervisors().is_empty());
