@@ -4,10 +4,9 @@
 //! They are matched against a package's [`Identity`], and the answer is an [`Approval`].
 
 use super::entry::{Edge, Entry, Packing};
-use super::folder;
-use super::locks::Setup;
 use super::origin::{Origin, split_git, split_spec};
 use super::spec::is_source;
+use super::{Manifest, Npmrc, folder};
 
 /// What a tool's own settings say of dependencies' scripts.
 #[derive(Default, serde::Serialize)]
@@ -47,7 +46,13 @@ pub(crate) enum Approval {
 
 impl Policy {
     /// Gathers the rules. `allowed` is our `--allow-scripts` flag, and `ignore` is `--ignore-scripts`.
-    pub(crate) fn new(Setup { manifest, config, script_rules, .. }: &Setup, allowed: &[String], ignore: bool) -> Self {
+    pub(crate) fn new(
+        manifest: &Manifest,
+        config: &Npmrc,
+        script_rules: &ScriptRules,
+        allowed: &[String],
+        ignore: bool,
+    ) -> Self {
         let listed = manifest.0["allowScripts"].as_object().into_iter().flatten();
         let mut rules: Vec<_> = listed.filter_map(|(spec, value)| Some((spec.clone(), value.as_bool()?))).collect();
         if rules.is_empty() {

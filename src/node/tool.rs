@@ -1,13 +1,13 @@
 //! Finds and runs the user's own Node and package manager, for the jobs that mochi leaves to them.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use parking_lot::Mutex;
 use semver::Version;
+use serde_json::Value;
 
-use super::locks::Setup;
 use crate::basics::digest::Blake3;
 use crate::basics::disk;
 use crate::basics::encoding::{hash_of, optional, quoted};
@@ -38,16 +38,26 @@ pub(super) fn command(tool: &str) -> Command {
     command
 }
 
+/// What a project has that decides which release of its tool answers there.
+#[derive(Clone, Copy)]
+pub(super) struct ProjectRelease<'a> {
+    pub(super) root: &'a Path,
+    /// The version that `packageManager` names.
+    pub(super) pinned: Option<&'a str>,
+    /// Yarn's `yarnPath` setting, which names a release that the project brings. It is null where that is not set.
+    pub(super) yarn_path: &'a Value,
+}
+
 /// Asks a tool for its version: in a `project`, which may pin a release or bring its own, or else away from any.
 /// Returns `None` if the tool does not work there. An answer is kept until the program or the pin changes.
-pub(super) fn version(tool: &str, home: &Home, project: Option<&Setup>) -> Option<Version> {
-    let pins = project.map(|setup| (setup.pinned(), &setup.manifest.0["yarnrc"]["yarnPath"]));
+pub(super) fn version(tool: &str, home: &Home, project: Option<ProjectRelease<'_>>) -> Option<Version> {
+    let pins = project.map(|project| (project.pinned, project.yarn_path));
     let kept = home.0.join("tools-v1").join(hash_of(&(identity(tool)?, pins)).to_string());
     if let Some(version) = std::fs::read_to_string(&kept).ok().and_then(|text| text.parse().ok()) {
         return Some(version);
     }
     let nowhere = tempfile::tempdir().ok()?;
-    let folder = project.map_or(nowhere.path(), |setup| &setup.config.root);
+    let folder = project.map_or(nowhere.path(), |project| project.root);
     let printed = match output(command(tool).arg("--version").current_dir(folder)) {
         Ok(printed) => printed,
         Err(error) => {
@@ -131,7 +141,7 @@ pub(super) fn in_npm(path: &str) -> Option<PathBuf> {
 
 /// Runs a command, and returns its standard output. If it fails, the error has the last lines that it printed.
 pub(crate) fn output(command: &mut Command) -> Result<String> {
-    let tool = std::path::Path::new(command.get_program()).file_stem().unwrap_or_default().display().to_string();
+    let tool = Path::new(command.get_program()).file_stem().unwrap_or_default().display().to_string();
     let output = command.output().map_err(|error| {
         Error::other(format!("{tool} could not be run: {error}")).hint(format!("install Node.js and {tool}"))
     })?;

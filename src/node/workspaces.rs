@@ -8,7 +8,6 @@ use globset::{GlobBuilder, GlobMatcher};
 use serde_json::Value;
 
 use super::bin_precedence::BinPrecedence;
-use super::locks::Setup;
 use super::{MANIFEST, Manifest, Npmrc};
 use crate::error::{Error, Result};
 
@@ -142,8 +141,8 @@ impl Walk<'_> {
 }
 
 impl Manifest {
-    /// The folders that `workspaces` names, in npm's order.
-    fn workspaces(&self, root: &Path, manifests: &[&str]) -> Vec<String> {
+    /// The folders that `workspaces` names, in npm's order. Only a folder that has one of the `manifests` counts.
+    pub(super) fn workspaces(&self, root: &Path, manifests: &[&str]) -> Vec<String> {
         let list = self.0["workspaces"].as_array().or(self.0["workspaces"]["packages"].as_array());
         let mut wanted = Vec::new();
         let mut exclusions = Vec::new();
@@ -174,50 +173,38 @@ impl Manifest {
     }
 }
 
-impl Setup {
-    /// The members' folders.
-    pub(crate) fn workspaces(&self) -> &[String] {
-        self.workspaces.get_or_init(|| self.find_workspaces())
-    }
-
-    fn find_workspaces(&self) -> Vec<String> {
-        let root = &self.config.root;
-        let manifests = self.lock.format.manifests();
-        let mut folders = self.manifest.workspaces(root, manifests);
-        if !self.lock.format.has_nested_workspaces() {
-            return folders;
-        }
-        // The list grows as it is walked, since each member's own members are added to it.
-        let mut next = 0;
-        while let Some(holder) = folders.get(next).cloned() {
-            let path = root.join(&holder);
-            let nested = Manifest::load(&path).map(|manifest| manifest.workspaces(&path, manifests));
-            for folder in nested.unwrap_or_default() {
-                let folder = crate::plan::path::relative(root, &self.config.resolve(&holder, &folder));
-                if !folder.is_empty() && !folders.contains(&folder) {
-                    folders.push(folder);
-                }
+/// Adds to the members' `folders` those that the members' own `workspaces` name, at any depth.
+pub(super) fn with_nested(mut folders: Vec<String>, config: &Npmrc, manifests: &[&str]) -> Vec<String> {
+    let root = &config.root;
+    // The list grows as it is walked, since each member's own members are added to it.
+    let mut next = 0;
+    while let Some(holder) = folders.get(next).cloned() {
+        let path = root.join(&holder);
+        let nested = Manifest::load(&path).map(|manifest| manifest.workspaces(&path, manifests));
+        for folder in nested.unwrap_or_default() {
+            let folder = crate::plan::path::relative(root, &config.resolve(&holder, &folder));
+            if !folder.is_empty() && !folders.contains(&folder) {
+                folders.push(folder);
             }
-            next += 1;
         }
-        folders
+        next += 1;
     }
+    folders
+}
 
-    /// Reads each member's name from its manifest. A member that has none is named after its folder.
-    pub(crate) fn members(&self) -> Result<Vec<Member>> {
-        let root = &self.config.root;
-        let mut members = Vec::new();
-        for folder in self.workspaces().iter().cloned() {
-            let manifest = Manifest::load(&root.join(&folder))?;
-            let name = match (manifest.0["name"].as_str(), &Vec::from_iter(folder.split('/'))[..]) {
-                (Some(name), _) if !name.is_empty() => name.to_owned(),
-                (_, [.., scope, base]) if scope.starts_with('@') => format!("{scope}/{base}"),
-                (_, parts) => parts.last().copied().unwrap_or_default().into(),
-            };
-            members.push(Member { name, folder });
-        }
-        Ok(members)
+/// Reads each member's name from its manifest. A member that has none is named after its folder.
+pub(super) fn read_members(root: &Path, folders: &[String]) -> Result<Vec<Member>> {
+    let mut members = Vec::new();
+    for folder in folders.iter().cloned() {
+        let manifest = Manifest::load(&root.join(&folder))?;
+        let name = match (manifest.0["name"].as_str(), &Vec::from_iter(folder.split('/'))[..]) {
+            (Some(name), _) if !name.is_empty() => name.to_owned(),
+            (_, [.., scope, base]) if scope.starts_with('@') => format!("{scope}/{base}"),
+            (_, parts) => parts.last().copied().unwrap_or_default().into(),
+        };
+        members.push(Member { name, folder });
     }
+    Ok(members)
 }
 
 impl Npmrc {

@@ -10,7 +10,7 @@ impl Options {
     }
 
     pub(super) fn policy(&self, setup: &Setup) -> Policy {
-        Policy::new(setup, &self.allow_scripts, self.ignore_scripts)
+        Policy::new(&setup.manifest, &setup.config, &setup.script_rules, &self.allow_scripts, self.ignore_scripts)
     }
 
     /// The variable that tells the tool of `--registry`. A flag would show its password to other users.

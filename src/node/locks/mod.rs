@@ -28,7 +28,7 @@ use super::allow::ScriptRules;
 use super::graph::Graph;
 use super::layout::Placement;
 use super::registry::Registries;
-use super::workspaces::Member;
+use super::workspaces::{self, Member};
 use super::{MANIFEST, Manifest, Npmrc, Values, tool};
 use crate::basics::digest::Blake3;
 use crate::basics::home::Home;
@@ -247,6 +247,24 @@ impl Lock {
 }
 
 impl Setup {
+    /// The members' folders.
+    pub(crate) fn workspaces(&self) -> &[String] {
+        self.workspaces.get_or_init(|| {
+            let manifests = self.lock.format.manifests();
+            let folders = self.manifest.workspaces(&self.config.root, manifests);
+            if self.lock.format.has_nested_workspaces() {
+                workspaces::with_nested(folders, &self.config, manifests)
+            } else {
+                folders
+            }
+        })
+    }
+
+    /// The members, each with the name from its manifest.
+    pub(crate) fn members(&self) -> Result<Vec<Member>> {
+        workspaces::read_members(&self.config.root, self.workspaces())
+    }
+
     /// Builds the command that has the project's own tool run a script. Returns `None` if mochi has to run the script
     /// itself, as it does for npm and where the tool does not work here.
     pub(crate) fn run_script(&self, home: &Home, folder: &Path, script: &str, hooks: Hooks) -> Option<Command> {
@@ -255,7 +273,9 @@ impl Setup {
         if script.starts_with('-') {
             return None;
         }
-        let version = tool::version(self.lock.format.tool(), home, Some(self))?;
+        let yarn_path = &self.manifest.0["yarnrc"]["yarnPath"];
+        let project = tool::ProjectRelease { root: &self.config.root, pinned: self.pinned(), yarn_path };
+        let version = tool::version(self.lock.format.tool(), home, Some(project))?;
         self.lock.format.supports_version(&version).then_some(command)
     }
 }
