@@ -2,6 +2,8 @@
 //!
 //! The *holder* of an installed package is the folder whose `node_modules` it is in.
 
+use std::path::Path;
+
 const MODULES: &str = "node_modules/";
 
 /// Splits `a/node_modules/@s/b` into its holder (`a`) and its name there (`@s/b`). Returns `None` for a folder
@@ -47,4 +49,9 @@ pub(super) fn above(folder: &str) -> Option<&str> {
         Some((holder, _)) => Some(holder),
         None => Some(folder.rsplit_once('/').map_or("", |(above, _)| above)),
     }
+}
+
+/// Whether a path is one that is left out when a folder is copied into a package.
+pub(super) fn is_unshipped(path: &Path) -> bool {
+    ["node_modules", ".git", ".mochi"].iter().any(|name| path.ends_with(name))
 }

@@ -19,6 +19,7 @@ mod bin_precedence;
 mod callers;
 mod complete;
 mod config;
+mod credentials;
 mod ecosystem;
 mod entry;
 mod environment;

@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use super::allow::{Approval, Identity};
 use super::complete::{Completer, Failures, read_manifest};
 use super::entry::{Entry, Packing};
+use super::folder::{self, is_unshipped};
 use super::graph::Graph;
 use super::origin::{Origin, split_git};
 use super::registry::Registries;
-use super::{Manifest, folder, packlist, read_set, tool};
+use super::{Manifest, packlist, read_set, tool};
 use crate::basics::digest::{Blake3, Commit, Digest, Integrity};
 use crate::basics::disk::{self, Audience};
 use crate::basics::text::count;
@@ -247,11 +248,6 @@ impl Completer<'_> {
     fn refuse_offline(&self, folder: &str) -> Result<()> {
         if self.offline { Err(not_fetched(folder)) } else { Ok(()) }
     }
-}
-
-/// Whether a path is one that is left out when a folder is copied into a package.
-pub(crate) fn is_unshipped(path: &Path) -> bool {
-    ["node_modules", ".git", ".mochi"].iter().any(|name| path.ends_with(name))
 }
 
 /// Writes some files of a folder into a tar archive, leaving out their dates and owners.

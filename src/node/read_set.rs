@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::folder::is_unshipped;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
 use crate::basics::{disk, text};
@@ -70,7 +71,7 @@ fn of_folder(top: &Path) -> Seen {
             disk::open_regular(&path).and_then(|file| Ok(Blake3::from(&*blake3::Hasher::new().update_reader(file)?)));
         (inside.into_os_string(), is_executable, hash.ok())
     };
-    Seen::Folder(hash_of(&Vec::from_iter(disk::files_below(top, super::pin::is_unshipped).into_iter().map(file))))
+    Seen::Folder(hash_of(&Vec::from_iter(disk::files_below(top, is_unshipped).into_iter().map(file))))
 }
 
 /// Records the files of a folder that is copied into a package.

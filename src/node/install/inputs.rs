@@ -8,8 +8,9 @@ use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 use crate::basics::home::Home;
 use crate::ecosystem::{Options, Watched};
+use crate::node::folder::is_unshipped;
 use crate::node::locks::{self, Setup};
-use crate::node::{Manifest, pin, private, registry, tool};
+use crate::node::{Manifest, private, registry, tool};
 
 type HashedFiles = Vec<(Option<Blake3>, OsString)>;
 
@@ -36,6 +37,6 @@ pub(in crate::node) fn hash_watched(home: &Home, root: &Path, setup: &Setup, wat
         files.extend(private::patches(&folder));
         files.push(Manifest::path(&folder));
     }
-    let copied = watched.copied_folders.iter().map(|folder| disk::fingerprint(&root.join(folder), pin::is_unshipped));
+    let copied = watched.copied_folders.iter().map(|folder| disk::fingerprint(&root.join(folder), is_unshipped));
     hash_of(&(setup.workspaces(), hash_files(files), Vec::from_iter(copied)))
 }
