@@ -126,12 +126,6 @@ impl Setup {
         // What `devEngines` asks of the tool is for the tool to check.
         self.manifest.0["devEngines"] = Value::Null;
     }
-
-    /// The version of the lock's tool that `packageManager` names.
-    pub(in crate::node) fn pinned(&self) -> Option<&str> {
-        let spec = self.manifest.0["packageManager"].as_str()?;
-        spec.strip_prefix(self.lock.format.tool())?.strip_prefix('@')?.split('+').next()
-    }
 }
 
 /// Merges the settings in `overrides` into `base`, key by key and at every depth. A null overrides nothing.

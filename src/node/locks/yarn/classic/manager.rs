@@ -4,8 +4,8 @@ use std::path::Path;
 use std::process::Command;
 
 use super::{Classic, settings};
-use crate::node::locks::Setup;
-use crate::node::locks::manager::{FrozenInstall, Hooks, InstallRequest, Manager, ScriptConventions, ScriptOwner};
+use crate::node::locks::commands::{FrozenInstall, Hooks, InstallRequest, ScriptConventions, ScriptOwner};
+use crate::node::locks::{Manager, Setup};
 use crate::node::{INSTALL_EVENTS, Omit, tool};
 
 const WITH_DEV: &[(ScriptOwner, &[&str])] = &[
