@@ -12,7 +12,7 @@ use super::Setup;
 use crate::basics::environment;
 use crate::error::Result;
 use crate::node::login::{DEFAULT_REGISTRY, Login, Secret, place_of};
-use crate::node::yaml::as_text;
+use crate::node::yaml::{as_text, entries};
 use crate::node::{Npmrc, json, tool};
 use crate::registry::net::Audience;
 
@@ -157,4 +157,10 @@ pub(super) fn rewrite_strings(value: &mut Value, change: &dyn Fn(&str) -> String
         }
         _ => {}
     }
+}
+
+/// Merges the top levels of objects, and leaves out their nulls. Of two values for one key, the later wins.
+pub(super) fn merge_objects<const N: usize>(objects: [&Value; N]) -> Value {
+    let all = objects.into_iter().flat_map(entries).filter(|(_, value)| !value.is_null());
+    Map::from_iter(all.map(|(key, value)| (key.clone(), value.clone()))).into()
 }

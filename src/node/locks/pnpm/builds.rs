@@ -36,7 +36,7 @@ pub(super) fn drop_old_settings(all: &mut Map<String, Value>, release: &Release)
 pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let all = settings::of(setup);
     let mut rules = BTreeMap::new();
-    if let Some(path) = list_file(setup) {
+    if let Some(path) = settings::allowlist_file(setup) {
         rules.extend(read_list(setup, path)?.into_iter().map(|name| (name, true)));
     }
     let lists =
@@ -53,11 +53,6 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     }
     setup.script_rules.rules = rules.into_iter().collect();
     Ok(())
-}
-
-/// The path of the file that lists the allowed packages, as the setting has it.
-pub(super) fn list_file(setup: &Setup) -> Option<&str> {
-    settings::of(setup)["onlyBuiltDependenciesFile"].as_str()
 }
 
 /// Reads the file of allowed packages. A file in a config dependency counts as empty until that has been fetched.
@@ -80,6 +75,6 @@ fn read_list(setup: &Setup, written: &str) -> Result<Vec<String>> {
 /// Whether pnpm runs no dependency's script that the project has not allowed by name.
 pub(super) fn needs_allowlist(setup: &Setup) -> bool {
     let all = settings::of(setup);
-    let has_list = all["onlyBuiltDependencies"].is_array() || list_file(setup).is_some();
+    let has_list = all["onlyBuiltDependencies"].is_array() || settings::allowlist_file(setup).is_some();
     has_list || (settings::major(setup) >= 10 && all["neverBuiltDependencies"].is_null())
 }

@@ -90,8 +90,9 @@ fn find_in_lock(locked: &Value, name: &str, specifier: &str) -> Option<(String, 
 pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
     let pnpmfiles = find_pnpmfiles(setup, read)?;
     let all = settings::of(setup);
-    let named =
-        entries(&all["patchedDependencies"]).filter_map(|(_, path)| path.as_str()).chain(builds::list_file(setup));
+    let named = entries(&all["patchedDependencies"])
+        .filter_map(|(_, path)| path.as_str())
+        .chain(settings::allowlist_file(setup));
     let mut files = serde_json::Map::new();
     for path in named.filter(|path| path.contains("node_modules/")) {
         let Some(text) = read(path.trim_start_matches("./")) else {

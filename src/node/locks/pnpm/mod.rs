@@ -1,8 +1,8 @@
 //! Implements pnpm's format, `pnpm-lock.yaml`, in pnpm's isolated and hoisted layouts.
 //!
 //! - `release` finds out which pnpm the project is for, since much of the rest depends on that.
-//! - `settings` and `npmrc` read pnpm's settings, and `table` sorts them. `builds` takes the rules for scripts from
-//!   them, and `config_packages` finds the packages that they refer to.
+//! - `sources` and `npmrc` read pnpm's settings, `table` sorts them, and `settings` says what they ask for. `builds`
+//!   takes the rules for scripts from them, and `config_packages` finds the packages that they refer to.
 //! - `branch` finds the lock of a git branch.
 //! - `read` turns the lock into a graph, with folders from `names`, and `drift` refuses a lock that is out of date.
 //! - `state` writes the files in which pnpm records an install, after the example that `model` gets from pnpm.
@@ -19,6 +19,7 @@ mod npmrc;
 mod read;
 mod release;
 mod settings;
+mod sources;
 mod state;
 mod table;
 
@@ -55,7 +56,7 @@ impl Format for Pnpm {
     }
 
     fn configure(&self, setup: &mut Setup) -> Result<()> {
-        settings::configure(setup)
+        sources::configure(setup)
     }
 
     fn manifests(&self) -> &'static [&'static str] {

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::node::entry::{Entry, Need};
 use crate::node::graph::Graph;
 use crate::node::locks::Setup;
-use crate::node::locks::tool_settings::{has_word, rewrite_strings};
+use crate::node::locks::tool_settings::{has_word, merge_objects, rewrite_strings};
 use crate::node::yaml::{self, entries};
 use crate::node::{MANIFEST, config, folder, tool};
 
@@ -185,7 +185,7 @@ fn manifests(graph: &Graph, release: &release::Release) -> BTreeMap<String, Valu
     let manifest = |entry: &Entry| {
         // pnpm keeps the hash only for the projects that have some dependency.
         let has_any = entry.edges.iter().any(|edge| edge.need != Need::Workspace);
-        super::state::merge_objects([
+        merge_objects([
             &json!({ "name": entry.name, "bin": entry.bin, "dependencies": has_any.then_some(&dependencies) }),
         ])
     };

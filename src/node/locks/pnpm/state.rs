@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::model::{MODULES, Model, ROOT, STATE};
 use super::{config_packages, names, settings};
@@ -15,7 +15,7 @@ use crate::node::graph::Graph;
 use crate::node::layout::Placement;
 use crate::node::layout::isolated::{Hoisting, Placed};
 use crate::node::locks::Setup;
-use crate::node::locks::tool_settings::rewrite_strings;
+use crate::node::locks::tool_settings::{merge_objects, rewrite_strings};
 use crate::node::yaml::entries;
 use crate::node::{Manifest, Omit};
 use crate::plan::{Inventory, Note};
@@ -154,10 +154,4 @@ fn workspace_state(setup: &Setup, graph: &Graph, omit: Omit, from_model: &Value)
             json!({ "recordedAtNs": 0, "files": {}, "lockfile": lock, "manifests": manifests, "workspaceBins": bins });
     }
     state
-}
-
-/// Merges the top levels of objects, and leaves out their nulls. Of two values for one key, the later wins.
-pub(super) fn merge_objects<const N: usize>(objects: [&Value; N]) -> Value {
-    let all = objects.into_iter().flat_map(entries).filter(|(_, value)| !value.is_null());
-    Map::from_iter(all.map(|(key, value)| (key.clone(), value.clone()))).into()
 }
