@@ -5,7 +5,7 @@
 use serde_json::Value;
 
 use super::read::RELOCK;
-use super::{builds, settings};
+use super::settings;
 use crate::basics::digest::Digest;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
@@ -85,8 +85,7 @@ fn find_in_lock(locked: &Value, name: &str, specifier: &str) -> Option<(String, 
     Some((version, locked["packages"][&key]["resolution"].clone()))
 }
 
-/// Keeps in the setup the config dependencies' files that the settings name, and the paths of the pnpmfiles. Then
-/// works out the rules for scripts again, since one of those files may list the allowed builds.
+/// Keeps in the setup the config dependencies' files that the settings name, and the paths of the pnpmfiles.
 pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
     let pnpmfiles = find_pnpmfiles(setup, read)?;
     let all = settings::of(setup);
@@ -102,7 +101,7 @@ pub(super) fn configure(setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>
     }
     setup.manifest.0["pnpmFiles"] = files.into();
     setup.manifest.0["pnpmHooks"] = pnpmfiles.into();
-    builds::configure(setup)
+    Ok(())
 }
 
 /// The text of a config dependency's file, as [`configure`] has kept it. `path` is spelt as in the settings.

@@ -68,7 +68,9 @@ impl Format for Pnpm {
     }
 
     fn configure_from(&self, setup: &mut Setup, read: &dyn Fn(&str) -> Option<String>) -> Result<()> {
-        config_packages::configure(setup, read)
+        config_packages::configure(setup, read)?;
+        // The rules for scripts are worked out again, since a config dependency may list the allowed builds.
+        builds::configure(setup)
     }
 
     fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
