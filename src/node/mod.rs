@@ -1,17 +1,22 @@
 //! The Node ecosystem: projects of npm, pnpm, bun and Yarn.
 //!
-//! | module | its job |
-//! |---|---|
-//! | `ecosystem` | the entry points; start here |
-//! | `locks` | a folder for each lock format, which reads it into the `graph` and knows its tool's settings |
-//! | `complete`, `facts`, `pin` | learn what a lock leaves out, and pack git and folder dependencies |
-//! | `layout` | places a graph on paths, hoisted or isolated |
-//! | `install` | makes and caches the plan, runs install scripts, and hands over to the project's tool |
-//! | `run` | `mochi run` |
-//! | `evidence` | tells who has written the files in a real `node_modules` |
-//! | `callers`, `imports`, `launchers`, `yarn_zip` | what the mount, the prefetcher, the fetcher and the store ask of Node |
+//! Start at `ecosystem`. A module imports only from its own row and those below it, and no two import each other.
 //!
-//! The rest is what all four tools share: settings, manifests, workspaces, registries and the rules for scripts.
+//! | modules | their job |
+//! |---|---|
+//! | `ecosystem`, `callers`, `imports`, `yarn_zip` | what the install, the mount, the prefetcher and the store ask of Node |
+//! | `install`, `run` | make and cache the plan, run scripts, and hand over to the project's tool |
+//! | `evidence` | tells who has written the files in a real `node_modules` |
+//! | `locks` | a folder for each lock format, which reads it into a graph; its header says how to add one |
+//! | `layout` | places a graph on paths, hoisted or isolated |
+//! | `complete`, `facts`, `pin`, `packlist`, `unbuilt` | learn what a lock leaves out, and pack git and folder dependencies |
+//! | `allow`, `scripts`, `private`, `shell`, `environment` | which scripts run, in which copies and with which variables |
+//! | `select`, `machine`, `workspaces`, `bin_precedence` | which entries and members an install is for, and their order |
+//! | `registry`, `access`, `credentials` | where an archive is fetched from, and what the request needs |
+//! | `config`, `login`, `tool` | npm's settings, and the user's own Node and package manager |
+//! | `graph`, `entry`, `manifest`, `spec`, `origin` | what every lock and `package.json` is read into |
+//! | `launchers` | the commands that a package declares, and the scripts that start them |
+//! | `json`, `yaml`, `read_set`, `folder` | read files, record which were read, and take paths apart |
 
 mod access;
 mod allow;
