@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashMap};
 use url::Url;
 
 use super::allow::{Approval, Identity, Policy};
-use super::entry::{DESCRIBED, Entry};
+use super::entry::{DESCRIBED, Entry, Sections};
 use super::graph::Graph;
 use super::registry::{Registries, package};
 use super::{INSTALL_EVENTS, MANIFEST, Manifest, Selector, folder, scripts};
@@ -167,7 +167,7 @@ impl Completer<'_> {
 
     /// Updates each entry whose files are in one of `packages` from its own `package.json`.
     fn learn_from_manifests(&self, lock: &mut Graph, packages: &BTreeMap<usize, Package>) -> Result<()> {
-        let has_peers = !self.selector.config.is_on("legacy-peer-deps");
+        let sections = Sections { dev: false, peer: !self.selector.config.is_on("legacy-peer-deps") };
         for at in 0..lock.packages.len() {
             let entry = &lock.packages[at];
             let Some((holder, package)) = archive_of(lock, entry, packages) else { continue };
@@ -181,7 +181,7 @@ impl Completer<'_> {
             let entry = &mut lock.packages[at];
             entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.omits_scripts);
             if lock.is_legacy {
-                entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), false, has_peers);
+                entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), sections);
                 let described = DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));
                 entry.described = Some(described.collect());
             }

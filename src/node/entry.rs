@@ -128,6 +128,13 @@ pub(super) struct Declared {
     pub(super) bundled: Vec<String>,
 }
 
+/// Which sections of [`Declared`] become edges, beside the plain and the optional dependencies, which always do.
+#[derive(Clone, Copy)]
+pub(super) struct Sections {
+    pub(super) dev: bool,
+    pub(super) peer: bool,
+}
+
 /// One section of dependencies: each name with its spec, in the order in which they are written.
 #[derive(Clone, Default)]
 pub(super) struct Specs(pub(super) Vec<(String, String)>);
@@ -256,14 +263,14 @@ impl Entry {
         serde::Deserialize::deserialize(manifest).map(|Loose(entry)| entry)
     }
 
-    /// Turns the declared dependencies into edges. `has_dev` and `has_peers` say whether those sections count. Of
-    /// several sections that have one name, npm goes by the last that it reads.
-    pub(super) fn make_edges(&mut self, has_dev: bool, has_peers: bool) {
+    /// Turns the declared dependencies into edges. Of several sections that have one name, npm goes by the last that
+    /// it reads.
+    pub(super) fn make_edges(&mut self, wanted: Sections) {
         let Declared { prod, dev, optional, peer, peer_meta, .. } = &mut self.declared;
         // The edges are made from the last declaration to the first, since `dedup_by` keeps the first of each name.
         let sections = [(dev, Need::Dev), (optional, Need::Optional), (prod, Need::Prod), (peer, Need::Peer)];
         for (specs, need) in sections {
-            let is_read = (has_dev || need != Need::Dev) && (has_peers || need != Need::Peer);
+            let is_read = (wanted.dev || need != Need::Dev) && (wanted.peer || need != Need::Peer);
             for (name, spec) in specs.0.drain(..).rev() {
                 let is_optional_peer = need == Need::Peer && peer_meta.remove(&name).is_some_and(|meta| meta.optional);
                 let need = if is_optional_peer { Need::OptionalPeer } else { need };
@@ -278,13 +285,13 @@ impl Entry {
 
     /// Takes from a manifest all that npm would: the dependencies, bins, requirements and version. An edge whose spec
     /// differs from the lock's is marked as new.
-    pub(super) fn adopt(&mut self, manifest: Self, has_dev: bool, has_peers: bool) {
+    pub(super) fn adopt(&mut self, manifest: Self, wanted: Sections) {
         let old = std::mem::take(&mut self.edges);
         self.declared = manifest.declared;
         self.bin = manifest.bin;
         self.demands = manifest.demands;
         self.version = manifest.version.or(self.version.take());
-        self.make_edges(has_dev, has_peers);
+        self.make_edges(wanted);
         for edge in &mut self.edges {
             let found = old.binary_search_by(|other| other.name.cmp(&edge.name));
             edge.is_new = !found.is_ok_and(|at| old[at].spec == edge.spec);

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::complete::{Completer, read_manifest};
-use super::entry::{Edge, Entry, Need};
+use super::entry::{Edge, Entry, Need, Sections};
 use super::graph::Graph;
 use super::registry::{Registries, package, tarball_of};
 use super::{INSTALL_EVENTS, Manifest};
@@ -81,7 +81,7 @@ impl Entry {
     /// Takes the entry's peers, bins and requirements from its facts, and whether it has an install script.
     fn learn(&mut self, facts: &Value) {
         let mut known = Self::from_manifest(facts).unwrap_or_default();
-        known.make_edges(false, true);
+        known.make_edges(Sections { dev: false, peer: true });
         known.edges.retain(|peer| self.edges.iter().all(|edge| edge.name != peer.name));
         self.edges.append(&mut known.edges);
         self.bin = known.bin;

@@ -40,8 +40,16 @@ pub(in crate::node) struct Hoisting {
 pub(in crate::node) struct Placed {
     /// For each entry, whether it is installed.
     pub(in crate::node) present: Vec<bool>,
-    /// Each hoisted name, with its entry and whether it is public.
-    pub(in crate::node) hoisted: Vec<(String, usize, bool)>,
+    pub(in crate::node) hoisted: Vec<HoistedName>,
+}
+
+/// A name that is linked where packages find it without depending on it.
+pub(in crate::node) struct HoistedName {
+    pub(in crate::node) name: String,
+    /// The index of the entry that the name leads to.
+    pub(in crate::node) to: usize,
+    /// The link is in the root's `node_modules`, and not in the store's.
+    pub(in crate::node) is_public: bool,
 }
 
 /// Whether a list of pnpm's patterns admits a name. The last pattern that fits decides, and one that starts with `!`
@@ -115,7 +123,7 @@ pub(in crate::node) fn add(
     let mut fallbacks = HashMap::<_, _>::from_iter(layout.linked_edges(ROOT));
     let mut public = Vec::new();
     let mut private = Vec::new();
-    for (name, to, is_public) in &hoisted {
+    for HoistedName { name, to, is_public } in &hoisted {
         fallbacks.insert(name, *to);
         if *is_public {
             public.push(Dependency::indirect((name, *to)));
@@ -330,9 +338,8 @@ impl<'a> Layout<'a, '_, '_> {
         candidates
     }
 
-    /// Chooses what to hoist, in the form of `Placed::hoisted`. Of the packages of one name, the first in the
-    /// tool's order is hoisted.
-    fn hoist(&self) -> Vec<(String, usize, bool)> {
+    /// Chooses what to hoist. Of the packages of one name, the first in the tool's order is hoisted.
+    fn hoist(&self) -> Vec<HoistedName> {
         let candidates = match &self.hoisting.order {
             Some(order) => {
                 order.iter().filter(|(_, at)| self.is_package(*at)).map(|(name, at)| (name.as_str(), *at)).collect()
@@ -355,7 +362,7 @@ impl<'a> Layout<'a, '_, '_> {
             // A member that is not installed takes its name all the same.
             let is_first = taken.insert(name.to_lowercase());
             if is_first && self.graph.packages[at].is_chosen {
-                hoisted.push((name.into(), at, is_public));
+                hoisted.push(HoistedName { name: name.into(), to: at, is_public });
             }
         }
         hoisted

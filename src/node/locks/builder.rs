@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::Setup;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Need};
+use crate::node::entry::{Edge, Entry, Need, Sections};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::workspaces::Member;
 use crate::node::{MANIFEST, Manifest, folder};
@@ -36,7 +36,7 @@ impl<'a> GraphBuilder<'a> {
             let mut entry = Entry { is_workspace: !folder.is_empty(), folder: folder.into(), ..Entry::default() };
             let declared = manifest.entry(&path)?;
             entry.name.clone_from(&declared.name);
-            entry.adopt(declared, true, true);
+            entry.adopt(declared, Sections { dev: true, peer: true });
             // A name in both `dependencies` and `devDependencies` is a development dependency only to npm.
             for edge in entry.edges.iter_mut().filter(|edge| edge.need == Need::Dev) {
                 if let Some(spec) = manifest.0["dependencies"][&edge.name].as_str() {

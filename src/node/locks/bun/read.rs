@@ -10,7 +10,7 @@ use super::table;
 use crate::basics::name::AnyName;
 use crate::basics::text;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Need, Packing, Patch};
+use crate::node::entry::{Edge, Entry, Need, Packing, Patch, Sections};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::builder::GraphBuilder;
@@ -241,7 +241,7 @@ impl Lock {
             });
         }
         let mut entry = Entry::from_manifest(declared).map_err(|error| invalid(&error))?;
-        entry.make_edges(false, true);
+        entry.make_edges(Sections { dev: false, peer: true });
         let optional_peers = declared["optionalPeers"].as_array().map_or(&[][..], Vec::as_slice);
         for edge in &mut entry.edges {
             if edge.need == Need::Peer && optional_peers.iter().any(|name| *name == *edge.name) {

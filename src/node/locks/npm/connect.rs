@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Need};
+use crate::node::entry::{Edge, Entry, Need, Sections};
 use crate::node::folder::{self, is_source};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::workspaces::Member;
@@ -18,7 +18,7 @@ pub(super) fn connect(lock: &mut Graph, members: &[Member], config: &Npmrc) -> R
     let mut has_locked_root_edges = false;
     for entry in &mut lock.packages {
         let is_source = is_source(&entry.folder);
-        entry.make_edges(is_source, true);
+        entry.make_edges(Sections { dev: is_source, peer: true });
         if entry.folder.is_empty() && !entry.edges.is_empty() {
             has_locked_root_edges = true;
         }
@@ -30,7 +30,7 @@ pub(super) fn connect(lock: &mut Graph, members: &[Member], config: &Npmrc) -> R
         if read_set::is_file(&folder.join(MANIFEST)) {
             let manifest = Manifest::load(&folder)?.entry(&folder)?;
             entry.is_nameless = manifest.name.is_none();
-            entry.adopt(manifest, true, has_peers);
+            entry.adopt(manifest, Sections { dev: true, peer: has_peers });
             entry.described = lock.is_legacy.then(Default::default);
         }
     }
@@ -134,7 +134,8 @@ fn copy_linked_folders(lock: &mut Graph, config: &Npmrc) -> Result<()> {
         entry.link = false;
         entry.target = None;
         entry.resolved = Some(format!("file:{folder}"));
-        entry.adopt(Manifest::load(&source)?.entry(&source)?, false, !config.is_on("legacy-peer-deps"));
+        let sections = Sections { dev: false, peer: !config.is_on("legacy-peer-deps") };
+        entry.adopt(Manifest::load(&source)?.entry(&source)?, sections);
         for edge in &mut entry.edges {
             edge.is_new = false;
         }

@@ -13,7 +13,7 @@ use super::{config_packages, names, settings};
 use crate::error::{Error, Result};
 use crate::node::graph::Graph;
 use crate::node::layout::Placement;
-use crate::node::layout::isolated::{Hoisting, Placed};
+use crate::node::layout::isolated::{HoistedName, Hoisting, Placed};
 use crate::node::locks::Setup;
 use crate::node::locks::tool_settings::{merge_objects, rewrite_strings};
 use crate::node::yaml::entries;
@@ -96,10 +96,10 @@ fn modules_file(
     let all = settings::of(setup);
     let linker = settings::linker(setup);
     let mut hoisted = json!({});
-    for (alias, at, is_public) in &placed.hoisted {
-        let entry = &graph.packages[*at];
+    for HoistedName { name, to, is_public } in &placed.hoisted {
+        let entry = &graph.packages[*to];
         let key = if entry.key.is_empty() { &entry.folder } else { &entry.key };
-        hoisted[key][alias] = if *is_public { "public" } else { "private" }.into();
+        hoisted[key][name] = if *is_public { "public" } else { "private" }.into();
     }
     let mut locations = BTreeMap::<_, Vec<_>>::new();
     let mut skipped = Vec::new();

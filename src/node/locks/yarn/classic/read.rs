@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::{settings, table};
 use crate::basics::digest::Integrity;
 use crate::error::{Code, Error, Result};
-use crate::node::entry::{Edge, Entry, Packing};
+use crate::node::entry::{Edge, Entry, Packing, Sections};
 use crate::node::graph::{Graph, ROOT};
 use crate::node::locks::Setup;
 use crate::node::locks::builder::GraphBuilder;
@@ -127,7 +127,7 @@ fn matching_member(builder: &GraphBuilder<'_>, edge: &Edge) -> Option<usize> {
 /// Makes the entry for a block, which `edge` is the first to lead to.
 fn entry(edge: &Edge, key: String, block: &Value) -> serde_json::Result<Entry> {
     let mut entry = Entry::from_manifest(block)?;
-    entry.make_edges(false, false);
+    entry.make_edges(Sections { dev: false, peer: false });
     let written = entry.resolved.take();
     let (address, fragment) = written.as_deref().map(|url| url.split_once('#').unwrap_or((url, ""))).unzip();
     let is_git = |address: &str| (is_packed(address) && !address.starts_with("file:")) || address.ends_with(".git");
