@@ -1,5 +1,7 @@
-//! What the project's own code imports. A reader that asks for a package is most likely loading one of
-//! the files that import it, and so will also ask for whatever all of those have in common.
+//! Gives the prefetcher its hints for Node, above all which packages the project's own code imports.
+//!
+//! A reader that asks for a package is most likely loading one of the project's files that import it. So it will also
+//! ask for each package that all of those files load. Imports are found by matching lines, and not by parsing.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io::Read;
@@ -32,92 +34,116 @@ impl Hints for Node {
     }
 }
 
+/// What one script of the project imports.
+#[derive(Default)]
 struct Module {
     packages: Vec<PackageId>,
+    /// The project's other scripts, by their indexes in `Imports::modules`.
     modules: Vec<usize>,
 }
 
-#[derive(Default)]
-pub(super) struct Imports(Vec<Module>);
+/// What each script of the project imports.
+struct Imports {
+    modules: Vec<Module>,
+}
 
-/// Those that are sure to be loaded with the file: neither indented, nor dynamic, nor for types alone.
+/// The specifiers of the imports in a script's text that are sure to be loaded with it. That leaves out an import that
+/// is indented, dynamic, or for types alone.
 pub(crate) fn specifiers(text: &str) -> impl Iterator<Item = &str> {
-    let mut is_type = false;
+    // Whether the last `import` or `export`, which may go on for several lines, is for types alone.
+    let mut is_for_types = false;
     text.lines().filter_map(move |line| {
-        let first = line.split([' ', '(', '{', '"', '\'']).next()?;
-        if matches!(first, "import" | "export") {
-            is_type = line[first.len()..].starts_with(" type ");
+        let first_word = line.split([' ', '(', '{', '"', '\'']).next()?;
+        if matches!(first_word, "import" | "export") {
+            is_for_types = line[first_word.len()..].starts_with(" type ");
         }
         let after = |word: &str| Some(line.split_once(word)?.1.trim_start());
-        let rest = match first {
-            "import" | "export" | "}" if !is_type => after(" from ").or_else(|| line.strip_prefix("import ")),
+        let quoted = match first_word {
+            "import" | "export" | "}" if !is_for_types => after(" from ").or_else(|| line.strip_prefix("import ")),
             "const" | "let" | "var" | "require" if !line.contains("=>") => after("require("),
             _ => None,
         };
-        rest?.strip_prefix(['"', '\''])?.split(['"', '\'']).next()
+        quoted?.strip_prefix(['"', '\''])?.split(['"', '\'']).next()
     })
 }
 
-/// Each script's path from the root. `None` if there are too many.
-fn scripts(root: &Path) -> Option<Vec<String>> {
+/// The paths of the project's scripts, from its root. Returns `None` if the project has too many files and folders.
+fn find_scripts(root: &Path) -> Option<Vec<String>> {
     let mut walk = ignore::WalkBuilder::new(root);
-    // A look into a mount would come back to us.
-    walk.parents(false).git_global(false).require_git(false).filter_entry(|it| it.file_name() != "node_modules");
-    let all = Vec::from_iter(walk.build().flatten().take(MOST_PROJECT_ENTRIES + 1));
+    walk.parents(false).git_global(false).require_git(false);
+    // A look into a mount would be a request to this very daemon.
+    walk.filter_entry(|entry| entry.file_name() != "node_modules");
+    let entries = Vec::from_iter(walk.build().flatten().take(MOST_PROJECT_ENTRIES + 1));
+    if entries.len() > MOST_PROJECT_ENTRIES {
+        return None;
+    }
     let is_script = |entry: &&ignore::DirEntry| {
-        entry.file_type().is_some_and(|it| it.is_file())
-            && entry.path().extension().is_some_and(|own| EXTENSIONS.iter().any(|it| own == *it))
+        entry.file_type().is_some_and(|kind| kind.is_file())
+            && entry.path().extension().is_some_and(|own| EXTENSIONS.iter().any(|known| own == *known))
     };
-    (all.len() <= MOST_PROJECT_ENTRIES)
-        .then(|| all.iter().filter(is_script).map(|it| relative(root, it.path())).collect())
+    Some(entries.iter().filter(is_script).map(|entry| relative(root, entry.path())).collect())
 }
 
-fn head(path: &Path) -> String {
+/// Reads the start of a script, where its imports stand. A file that cannot be read counts as empty.
+fn read_head(path: &Path) -> String {
     let mut bytes = Vec::new();
-    let _ = std::fs::File::open(path).and_then(|it| it.take(HEAD_OF_A_SCRIPT).read_to_end(&mut bytes));
+    let _ = std::fs::File::open(path).and_then(|file| file.take(HEAD_OF_A_SCRIPT).read_to_end(&mut bytes));
     String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into()
 }
 
 /// A path without a script's extension, since `./a.js` may mean `./a.ts`.
 fn stem(path: &str) -> &str {
-    path.rsplit_once('.').filter(|it| EXTENSIONS.contains(&it.1)).map_or(path, |it| it.0)
+    match path.rsplit_once('.') {
+        Some((stem, extension)) if EXTENSIONS.contains(&extension) => stem,
+        _ => path,
+    }
 }
 
-/// The package that Node would find for a file.
-fn installed(plan: &Plan, file: &str, specifier: &str) -> Option<PackageId> {
-    let end = specifier.match_indices('/').nth(usize::from(specifier.starts_with('@')));
-    let name = end.map_or(specifier, |(end, _)| &specifier[..end]);
+/// The package that Node would find for a specifier in `file`, which is a path from the project's root.
+fn resolve_package(plan: &Plan, file: &str, specifier: &str) -> Option<PackageId> {
+    let slashes_in_name = usize::from(specifier.starts_with('@'));
+    let name = specifier.match_indices('/').nth(slashes_in_name).map_or(specifier, |(end, _)| &specifier[..end]);
     let folders = file.rmatch_indices('/').map(|(end, _)| &file[..=end]).chain([""]);
     folders.map(|folder| format!("{folder}node_modules/{name}")).find_map(|path| plan.package_at(&path))
 }
 
 impl Imports {
-    pub(super) fn read(root: &Path, plan: &Plan) -> Self {
-        let files = scripts(root).unwrap_or_default();
-        let numbers = HashMap::<_, _>::from_iter(files.iter().map(|file| stem(file)).zip(0..));
-        let module = |file: &String| {
-            let (path, mut module) = (root.join(file), Module { packages: Vec::new(), modules: Vec::new() });
-            for specifier in specifiers(&head(&path)) {
+    fn read(root: &Path, plan: &Plan) -> Self {
+        let files = find_scripts(root).unwrap_or_default();
+        let by_stem = HashMap::<_, usize>::from_iter(files.iter().map(|file| stem(file)).zip(0..));
+        let mut modules = Vec::with_capacity(files.len());
+        for file in &files {
+            let path = root.join(file);
+            let mut module = Module::default();
+            for specifier in specifiers(&read_head(&path)) {
                 if specifier.starts_with('.') {
-                    let meant = relative(root, &path.with_file_name(specifier));
-                    module
-                        .modules
-                        .extend(numbers.get(stem(&meant)).or_else(|| numbers.get(&*format!("{meant}/index"))));
-                } else {
-                    module.packages.extend(installed(plan, file, specifier));
+                    let target = relative(root, &path.with_file_name(specifier));
+                    let as_folder = || by_stem.get(&*format!("{target}/index"));
+                    if let Some(&index) = by_stem.get(stem(&target)).or_else(as_folder) {
+                        module.modules.push(index);
+                    }
+                } else if let Some(package) = resolve_package(plan, file, specifier) {
+                    module.packages.push(package);
                 }
             }
-            module
-        };
-        Self(files.iter().map(module).collect())
+            modules.push(module);
+        }
+        Self { modules }
     }
 
-    /// What a module imports, also by way of the project's other modules.
+    /// The packages that the module `start` imports, directly or by way of the project's other modules.
     fn loaded_by(&self, start: usize) -> BTreeSet<PackageId> {
-        let (mut stack, mut seen, mut packages) = (vec![start], HashSet::from([start]), BTreeSet::new());
-        while let Some(module) = stack.pop().map(|at| &self.0[at]) {
+        let mut packages = BTreeSet::new();
+        let mut seen = HashSet::from([start]);
+        let mut stack = vec![start];
+        while let Some(index) = stack.pop() {
+            let module = &self.modules[index];
             packages.extend(&module.packages);
-            stack.extend(module.modules.iter().filter(|&&it| seen.insert(it)));
+            for &imported in &module.modules {
+                if seen.insert(imported) {
+                    stack.push(imported);
+                }
+            }
         }
         packages
     }
@@ -125,9 +151,13 @@ impl Imports {
 
 impl ImportGraph for Imports {
     fn along_with(&self, package: PackageId) -> BTreeSet<PackageId> {
-        let importers = Vec::from_iter((0..self.0.len()).filter(|&at| self.0[at].packages.contains(&package)));
-        let each = importers.iter().filter(|_| importers.len() <= MOST_IMPORTERS).map(|&at| self.loaded_by(at));
-        each.reduce(|common, next| &common & &next).unwrap_or_default()
+        let imports_package = |&index: &usize| self.modules[index].packages.contains(&package);
+        let importers = Vec::from_iter((0..self.modules.len()).filter(imports_package));
+        if importers.len() > MOST_IMPORTERS {
+            return BTreeSet::new();
+        }
+        let loaded = importers.into_iter().map(|index| self.loaded_by(index));
+        loaded.reduce(|common, next| &common & &next).unwrap_or_default()
     }
 }
 
