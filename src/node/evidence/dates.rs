@@ -1,8 +1,8 @@
-//! What the dates of a package's files say about who has written them.
+//! Judges by the dates of a package's files who has written them, and whether their bytes have to be checked.
 
 use std::time::{Duration, SystemTime};
 
-use super::Files;
+use super::files::Files;
 use crate::basics::digest::Key;
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
@@ -10,11 +10,23 @@ use crate::ecosystem::Condition;
 use crate::node::{Manifest, locks};
 use crate::plan::Plan;
 
+/// The longest that a package manager is taken to need for all the files of one package.
 const LONGEST_UNPACKING: Duration = Duration::from_secs(120);
+
+/// The longest that a package manager is taken to need for one file.
 const LONGEST_WRITING: Duration = Duration::from_secs(10);
+
 /// One or two packages that are wholly newer than the install were replaced by hand. This many show
 /// that the project has been copied.
 const SIGN_OF_A_COPY: usize = 3;
+
+/// The file that each package manager writes when it has finished an install. bun writes none.
+const STATE_FILES: [(&str, Tool); 4] = [
+    (locks::HIDDEN_LOCKFILE, Tool::Npm),
+    ("node_modules/.modules.yaml", Tool::Pnpm),
+    ("node_modules/.yarn-integrity", Tool::Yarn),
+    ("node_modules/.yarn-state.yml", Tool::Yarn),
+];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Tool {
@@ -23,48 +35,46 @@ enum Tool {
     Yarn,
 }
 
-/// The end of a package manager's last install, by the file that it writes then. bun writes none.
+/// The last install by a package manager, as its state file tells of it.
 #[derive(Clone, Copy)]
-pub(super) struct Finish {
+pub(super) struct ToolInstall {
     tool: Tool,
-    at: SystemTime,
-    /// When the file was first written, where the tool rewrites it in place and the disk knows.
-    first_at: Option<SystemTime>,
+    finished_at: SystemTime,
+    /// When the state file was created, if the disk knows. For a tool that rewrites the file in place, that is when
+    /// its first install finished.
+    first_finished_at: Option<SystemTime>,
 }
 
-impl Finish {
-    /// A file that is just as one of `ours` has it does not count.
-    pub(super) fn find<'a>(project: &ProjectDir, ours: impl Iterator<Item = &'a Plan>) -> Option<Self> {
-        let inventories = Vec::from_iter(ours.filter_map(|plan| plan.inventory.as_ref()));
-        let by = |(path, tool): (&str, Tool)| {
+impl ToolInstall {
+    /// Goes by the newest state file. One that is just as mochi writes it for one of `our_plans` does not count.
+    pub(super) fn find<'a>(project: &ProjectDir, our_plans: impl Iterator<Item = &'a Plan>) -> Option<Self> {
+        let inventories = Vec::from_iter(our_plans.filter_map(|plan| plan.inventory.as_ref()));
+        let from_state_file = |(path, tool): (&str, Tool)| {
             let path = project.root().join(path);
             let text = disk::read(&path).ok()?;
             let metadata = std::fs::metadata(path).ok()?;
-            let at = metadata.modified().ok()?;
-            let first_at = metadata.created().ok();
-            inventories.iter().all(|ours| ours.text.as_bytes() != text).then_some(Self { tool, at, first_at })
+            if inventories.iter().any(|ours| ours.text.as_bytes() == text) {
+                return None;
+            }
+            Some(Self { tool, finished_at: metadata.modified().ok()?, first_finished_at: metadata.created().ok() })
         };
-        let files = [
-            (locks::HIDDEN_LOCKFILE, Tool::Npm),
-            ("node_modules/.modules.yaml", Tool::Pnpm),
-            ("node_modules/.yarn-integrity", Tool::Yarn),
-            ("node_modules/.yarn-state.yml", Tool::Yarn),
-        ];
-        files.into_iter().filter_map(by).max_by_key(|finish| finish.at)
+        STATE_FILES.into_iter().filter_map(from_state_file).max_by_key(|install| install.finished_at)
     }
 }
 
-/// Whether the files are to be compared with the package's listing, which then has the last word.
-#[derive(Clone, Copy, PartialEq)]
+/// Whether a package's files are to be compared with its listing, which then has the last word.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Check {
-    /// They have the dates that we gave them.
+    /// The files are not compared, since they have the dates that mochi gave them.
     Needless,
-    /// They have dates that a package manager gave them, unless the project has been copied.
+    /// The files are not compared, since their dates look like a package manager's. That holds unless the project
+    /// turns out to be a copy.
     Waived,
-    /// Only if that takes no download.
+    /// The files are compared if the store has the listing, so that no download is needed.
     IfAtHand,
+    /// The files are compared even if that takes a download. Without a listing they count as edited.
     Required,
-    /// As `Required`: every file is newer than the install.
+    /// The comparison is required, and every file is newer than the install, which may be the sign of a copy.
     WhollyNew,
 }
 
@@ -74,57 +84,65 @@ impl Check {
     }
 }
 
-/// For a package that we have written, with the mtime of `key`.
-pub(super) fn by_ours(files: &Files, key: Key, finish: Option<Finish>) -> (Condition, Check) {
-    let has_moved = |mtime: SystemTime| mtime != key.mtime();
-    // A package manager moves the top's mtime when it nests a package.
-    let top_mtime = files.top_mtime.filter(|&mtime| finish.is_none_or(|finish| mtime > finish.at));
-    if files.mtimes().any(has_moved) {
+/// Judges a package that mochi has written, and so has given the mtime of `key`.
+pub(super) fn judge_ours(files: &Files, key: Key, install: Option<ToolInstall>) -> (Condition, Check) {
+    let has_changed = |mtime: SystemTime| mtime != key.mtime();
+    // A package manager changes the top folder's mtime when it nests a package, so only a later change counts.
+    let top_mtime = files.top_mtime.filter(|&mtime| install.is_none_or(|install| mtime > install.finished_at));
+    if files.mtimes().any(has_changed) {
         (Condition::Edited, Check::IfAtHand)
-    } else if files.folder_mtimes.iter().copied().chain(top_mtime).any(has_moved) {
+    } else if files.folder_mtimes.iter().copied().chain(top_mtime).any(has_changed) {
         (Condition::Pruned, Check::IfAtHand)
     } else {
         (Condition::Untouched, Check::Needless)
     }
 }
 
+/// Whether the mtimes lie further apart than the unpacking of one package could explain.
 fn is_spread_out(mtimes: impl Iterator<Item = SystemTime> + Clone) -> bool {
-    let spread = mtimes.clone().max().zip(mtimes.min()).and_then(|(last, first)| last.duration_since(first).ok());
-    spread > Some(LONGEST_UNPACKING)
+    let (Some(last), Some(first)) = (mtimes.clone().max(), mtimes.min()) else { return false };
+    last.duration_since(first).is_ok_and(|spread| spread > LONGEST_UNPACKING)
 }
 
-/// npm writes each file once, at the time that it unpacks the package.
-fn has_changed_since_unpacking(files: &Files, first_finish: Option<SystemTime>) -> bool {
+/// Whether a package from npm has been written to later. npm writes each file once, when it unpacks the package.
+fn has_changed_since_unpacking(files: &Files, first_finished_at: Option<SystemTime>) -> bool {
     let mtimes = files.mtimes().chain(files.folder_mtimes.iter().copied());
-    let spans_two_installs = mtimes.clone().min() < first_finish && first_finish < mtimes.clone().max();
+    let spans_two_installs = mtimes.clone().min() < first_finished_at && first_finished_at < mtimes.clone().max();
     spans_two_installs || is_spread_out(mtimes) || files.longest_writing() > LONGEST_WRITING
 }
 
-/// For a package that something else has written.
-pub(super) fn by_a_tools(files: &Files, finish: Option<Finish>, project: &ProjectDir) -> (Condition, Check) {
-    let Some(Finish { tool, at, first_at }) = finish else {
-        // A file that is linked from a cache is older than the folder that it was linked into.
-        let linked_at = std::fs::metadata(project.root().join("node_modules")).and_then(|it| it.modified()).ok();
-        let is_partly_linked = (1..files.mtimes().count()).contains(&files.shared_mtimes().count());
-        let is_doubtful = is_partly_linked || files.shared_mtimes().max() > linked_at || is_spread_out(files.mtimes());
-        return (Condition::Untouched, if is_doubtful { Check::Required } else { Check::Waived });
+/// Whether the dates of a package's files raise a doubt, where no state file says when they were installed.
+fn is_doubtful_without_state_file(files: &Files, project: &ProjectDir) -> bool {
+    // A file that is linked from a cache is older than the folder that it was linked into.
+    let linked_at = std::fs::metadata(project.root().join("node_modules")).and_then(|folder| folder.modified()).ok();
+    let is_partly_linked = (1..files.mtimes().count()).contains(&files.shared_mtimes().count());
+    is_partly_linked || files.shared_mtimes().max() > linked_at || is_spread_out(files.mtimes())
+}
+
+/// Judges a package that something other than mochi has written.
+pub(super) fn judge_foreign(files: &Files, install: Option<ToolInstall>, project: &ProjectDir) -> (Condition, Check) {
+    let Some(ToolInstall { tool, finished_at, first_finished_at }) = install else {
+        let check = if is_doubtful_without_state_file(files, project) { Check::Required } else { Check::Waived };
+        return (Condition::Untouched, check);
     };
-    let folders = files.folder_mtimes.iter().copied();
-    if files.mtimes().min() > Some(at) {
+    let folder_mtimes = files.folder_mtimes.iter().copied().chain(files.top_mtime);
+    if files.mtimes().min() > Some(finished_at) {
         (Condition::Edited, Check::WhollyNew)
-    } else if files.mtimes().max() > Some(at) {
+    } else if files.mtimes().max() > Some(finished_at) {
         (Condition::Edited, Check::IfAtHand)
-    } else if tool == Tool::Npm && has_changed_since_unpacking(files, first_at) {
+    } else if tool == Tool::Npm && has_changed_since_unpacking(files, first_finished_at) {
         // npm may have run again since the edit.
         (Condition::Edited, Check::IfAtHand)
-    } else if folders.chain(files.top_mtime).max() > Some(at) {
+    } else if folder_mtimes.max() > Some(finished_at) {
         (Condition::Pruned, Check::IfAtHand)
     } else {
         (Condition::Untouched, Check::Waived)
     }
 }
 
-/// In a copy, the packages that were copied before the package manager's file look untouched.
+/// Requires a comparison of every package that lacks mochi's own dates, if the project looks copied: that is, if
+/// several packages, or half of all, are wholly newer than the install. In a copy, the packages that were copied before
+/// the package manager's state file look untouched, whatever they hold.
 pub(super) fn distrust_if_copied(checks: &mut [&mut Check]) {
     let wholly_new = checks.iter().filter(|check| ***check == Check::WhollyNew).count();
     if wholly_new < SIGN_OF_A_COPY && 2 * wholly_new < checks.len() {
@@ -136,11 +154,12 @@ pub(super) fn distrust_if_copied(checks: &mut [&mut Check]) {
 }
 
 /// Whether a folder that no plan or inventory has is a package from an earlier lock.
-pub(super) fn is_left_over(files: &Files, finish: Option<Finish>) -> bool {
-    // Our own copies of bins and empty files have the date of the links beside them.
+pub(super) fn is_left_over(files: &Files, install: Option<ToolInstall>) -> bool {
+    // mochi copies bins and empty files, and gives them the date of the hardlinks beside them.
     let is_linked = files.shared_mtimes().count() == files.mtimes().count()
         || files.shared_mtimes().next().is_some_and(|first| files.mtimes().all(|mtime| mtime == first));
     // Yarn removes the packages that it does not know.
-    let has_outlived_yarn = finish.is_some_and(|it| it.tool == Tool::Yarn && files.mtimes().max() <= Some(it.at));
+    let has_outlived_yarn =
+        install.is_some_and(|install| install.tool == Tool::Yarn && files.mtimes().max() <= Some(install.finished_at));
     (is_linked || has_outlived_yarn) && Manifest::load(&files.top).is_ok_and(|manifest| !manifest.is_nameless())
 }

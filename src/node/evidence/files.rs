@@ -1,4 +1,4 @@
-//! The files of one package on disk, and how they compare with its archive.
+//! Reads the metadata of one package's files on disk, and compares those files with the listing of its archive.
 
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
@@ -10,22 +10,25 @@ use crate::node::Manifest;
 use crate::platform;
 use crate::store::listing::Listing;
 
-/// What bun leaves in a package that is patched, or is not a registry's.
+/// The start of the name of the file that bun leaves in a package that is patched, or is not a registry's.
 const BUNS_TAG: &str = ".bun-tag";
 
+/// What one package's folder holds.
 pub(in crate::node) struct Files {
+    /// The package's folder.
     pub(super) top: PathBuf,
-    /// All that is no folder, by its path from the top.
+    /// Everything that is not a folder, by its path from `top`.
     files: Vec<(PathBuf, Metadata)>,
     pub(super) top_mtime: Option<SystemTime>,
-    /// Without those of its `node_modules`, which installs write to.
+    /// The mtimes of the folders below `top`, apart from the package's `node_modules`, which installs write to.
     pub(super) folder_mtimes: Vec<SystemTime>,
 }
 
 impl Files {
-    /// `is_foreign` is asked of what lies in the package's own `node_modules`, by its path from `top`.
+    /// Walks the package in the folder `top`. `is_foreign` is asked about the package's own `node_modules` and what
+    /// lies in it, by the path from `top`. What it calls foreign is left out, with all that is below it.
     pub(in crate::node) fn read(top: &Path, mut is_foreign: impl FnMut(&Path, &Metadata) -> bool) -> Self {
-        let top_mtime = std::fs::symlink_metadata(top).and_then(|it| it.modified()).ok();
+        let top_mtime = std::fs::symlink_metadata(top).and_then(|metadata| metadata.modified()).ok();
         let mut found = Self { top: top.into(), files: Vec::new(), top_mtime, folder_mtimes: Vec::new() };
         let mut folders = vec![PathBuf::new()];
         while let Some(folder) = folders.pop() {
@@ -40,8 +43,8 @@ impl Files {
                     found.files.push((path, metadata));
                     continue;
                 }
-                if !is_nested {
-                    found.folder_mtimes.extend(metadata.modified());
+                if !is_nested && let Ok(mtime) = metadata.modified() {
+                    found.folder_mtimes.push(mtime);
                 }
                 folders.push(path);
             }
@@ -53,7 +56,7 @@ impl Files {
         self.files.iter().filter_map(|(_, metadata)| metadata.modified().ok())
     }
 
-    /// The most time that lies between the making of a file and its last change.
+    /// The longest time that lies between the creation of one of the files and its last change.
     pub(super) fn longest_writing(&self) -> Duration {
         let writing = |metadata: &Metadata| metadata.modified().ok()?.duration_since(metadata.created().ok()?).ok();
         self.files.iter().filter_map(|(_, metadata)| writing(metadata)).max().unwrap_or_default()
@@ -65,32 +68,33 @@ impl Files {
         shared.filter_map(|(_, metadata)| metadata.modified().ok())
     }
 
-    /// It reads each file that has the size which the listing gives.
+    /// Compares the files with a package's listing. This reads each file that has the size which the listing gives.
     pub(in crate::node) fn compare(&self, listing: &Listing) -> Condition {
         // Package managers make a package's bins executable.
         let ignores_modes = cfg!(windows) || Manifest::load(&self.top).is_ok_and(|manifest| manifest.has_bins());
         let is_as_listed = |(path, metadata): &(PathBuf, Metadata)| {
             let name = Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/");
-            // npm renames the one to the other.
+            // A `.gitignore` on disk may be listed as `.npmignore`, since npm renames the one to the other.
             let renamed = || listing.find(&format!("{}.npmignore", name.strip_suffix(".gitignore")?));
             let Some(info) = listing.find(&name).or_else(renamed).and_then(|entry| listing.file(entry)) else {
                 return false;
             };
-            let hash = || {
-                let file = std::fs::File::open(self.top.join(path)).ok()?;
-                Some(Blake3::from(&*blake3::Hasher::new().update_reader(file).ok()?))
-            };
             metadata.is_file()
                 && metadata.len() == info.size
                 && (ignores_modes || platform::is_executable(metadata) == info.executable)
-                && hash() == Some(info.hash)
+                && hash_file(&self.top.join(path)) == Some(info.hash)
         };
         if !self.files.iter().all(is_as_listed) {
             return Condition::Edited;
         }
-        // A bundled package may have been hidden or replaced.
+        // Bundled files are not counted, since an install may have hidden or replaced a bundled package.
         let listed = listing.files().filter(|(id, _)| !listing.path(*id).starts_with("node_modules/"));
         let present = self.files.iter().filter(|(path, _)| !path.starts_with("node_modules"));
         if listed.count() > present.count() { Condition::Pruned } else { Condition::Untouched }
     }
+}
+
+fn hash_file(path: &Path) -> Option<Blake3> {
+    let file = std::fs::File::open(path).ok()?;
+    Some(Blake3::from(&*blake3::Hasher::new().update_reader(file).ok()?))
 }
