@@ -29,7 +29,7 @@ use crate::plan::{PackageId, Place, Plan, PlanBuilder, RelPath};
 pub(super) use delegate::Delegate;
 use plan_cache::{Findings, Lookup};
 use planning::{FirstReading, Planner};
-use scripts::{Outcome, Runner};
+use scripts::{Outcome, RunOwnScripts, Runner};
 
 pub(super) struct NodeProject {
     setup: Setup,
@@ -141,7 +141,12 @@ impl Project for NodeProject {
         }
         let repeats = self.setup.lock.format.script_conventions(&self.setup, self.omit).always_runs_lifecycle;
         let runner = Runner { project, node: self, target, context, own_scripts_run };
-        let Outcome::Done { may_have_own_scripts } = runner.run(is_changed || (options.is_explicit && repeats))? else {
+        let own_scripts = if is_changed || (options.is_explicit && repeats) {
+            RunOwnScripts::Always
+        } else {
+            RunOwnScripts::IfUnfinished
+        };
+        let Outcome::Done { may_have_own_scripts } = runner.run(own_scripts)? else {
             return Ok(Finished::PlanChanged);
         };
         let Some(sources) = self.found.source_folders.clone().filter(|_| wants_shortcut) else {
