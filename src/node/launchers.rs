@@ -220,3 +220,41 @@ fn posix_launcher(target: &str, start: &[u8], owner: &Owner) -> String {
     script += &format!("exec {program}{target} \"$@\"\n");
     script
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    /// Each command of a `bin` in the package `@scope/tool`, as `name=file`.
+    fn commands(bin: Value) -> Vec<String> {
+        super::commands(&bin, "@scope/tool").into_iter().map(|(name, file)| format!("{name}={file}")).collect()
+    }
+
+    #[test]
+    fn a_bin_is_a_path_a_list_or_a_map() {
+        assert_eq!(commands(json!("./cli.js")), ["tool=cli.js"]);
+        assert_eq!(commands(json!(["bin/a", 1, "b.js"])), ["a=bin/a", "b.js=b.js"]);
+        assert_eq!(commands(json!({ "a": "bin//a.js", "b": null })), ["a=bin/a.js"]);
+        assert!(commands(json!(true)).is_empty());
+    }
+
+    #[test]
+    fn a_commands_file_cannot_leave_its_package() {
+        for file in ["../../out/x", "/out/x", "..\\..\\out\\x", "bin/../../out/./x"] {
+            assert_eq!(commands(json!({ "a": file })), ["a=out/x"], "{file}");
+        }
+        for file in ["", ".", "..", "bin/.."] {
+            assert!(commands(json!({ "a": file })).is_empty(), "{file}");
+        }
+    }
+
+    #[test]
+    fn a_commands_name_cannot_leave_its_folder() {
+        for name in ["../../a", "/out/a", "..\\a", "C:a", "a/"] {
+            assert_eq!(commands(json!({ name: "x" })), ["a=x"], "{name}");
+        }
+        for name in ["", ".", "..", "a/..", "/", "a\0b"] {
+            assert!(commands(json!({ name: "x" })).is_empty(), "{name:?}");
+        }
+    }
+}

@@ -163,3 +163,47 @@ pub(super) fn is_left_over(files: &Files, install: Option<ToolInstall>) -> bool 
         install.is_some_and(|install| install.tool == Tool::Yarn && files.mtimes().max() <= Some(install.finished_at));
     (is_linked || has_outlived_yarn) && Manifest::load(&files.top).is_ok_and(|manifest| !manifest.is_nameless())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Check::{IfAtHand, Needless, Required, Waived, WhollyNew};
+    use super::*;
+
+    fn after_distrust(checks: &[Check]) -> Vec<Check> {
+        let mut checks = checks.to_vec();
+        distrust_if_copied(&mut Vec::from_iter(&mut checks));
+        checks
+    }
+
+    #[test]
+    fn two_new_packages_among_more_were_replaced_by_hand() {
+        let checks = [WhollyNew, WhollyNew, Waived, IfAtHand, Needless];
+        assert_eq!(after_distrust(&checks), checks);
+    }
+
+    #[test]
+    fn three_new_packages_show_a_copy_among_any_number() {
+        let checks = [&[WhollyNew; 3][..], &[Waived; 20], &[IfAtHand]].concat();
+        assert_eq!(after_distrust(&checks), [Required; 24]);
+    }
+
+    #[test]
+    fn half_of_a_small_project_shows_a_copy() {
+        assert_eq!(after_distrust(&[WhollyNew, Waived]), [Required, Required]);
+        assert_eq!(after_distrust(&[WhollyNew, Waived, Waived]), [WhollyNew, Waived, Waived]);
+    }
+
+    #[test]
+    fn our_own_dates_are_trusted_even_in_a_copy() {
+        assert_eq!(after_distrust(&[WhollyNew, Needless]), [Required, Needless]);
+    }
+
+    #[test]
+    fn mtimes_are_spread_out_only_beyond_the_longest_unpacking() {
+        let first = SystemTime::UNIX_EPOCH;
+        let last = first + LONGEST_UNPACKING;
+        assert!(!is_spread_out(std::iter::empty()));
+        assert!(!is_spread_out([last, first].into_iter()));
+        assert!(is_spread_out([last + Duration::from_secs(1), first, last].into_iter()));
+    }
+}

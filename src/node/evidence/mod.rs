@@ -287,3 +287,41 @@ impl NodeEvidence<'_> {
         Finding { condition, ..dated.finding }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::is_container;
+
+    #[test]
+    fn folders_of_packages_and_bins_are_containers() {
+        for path in [
+            "node_modules",
+            "member/node_modules",
+            "node_modules/a/node_modules",
+            "node_modules/@scope",
+            "node_modules/.bin",
+            "node_modules/.pnpm",
+            "node_modules/.pnpm/a@1.0.0",
+            "node_modules/.bun/a@1.0.0/node_modules/@scope",
+            "node_modules/.pnpm-config",
+            "node_modules/.pnpm-config/@scope",
+        ] {
+            assert!(is_container(path), "{path}");
+        }
+    }
+
+    #[test]
+    fn packages_and_their_own_folders_are_not_containers() {
+        for path in [
+            "node_modules/a",
+            "node_modules/@scope/a",
+            "node_modules/a/@types",
+            "node_modules/a/.bin",
+            "node_modules/.cache",
+            "node_modules/.pnpm/a@1.0.0/node_modules/a",
+            "node_modules/.pnpm-config/a",
+        ] {
+            assert!(!is_container(path), "{path}");
+        }
+    }
+}
