@@ -3,50 +3,14 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use super::error::{FetchRequest, TreeError};
 use super::ino::Ino;
 use super::node::{Kind, Node, Source};
 use crate::fetch::{Fetcher, Level, Need, Slot};
 use crate::plan::outline::Outline;
 use crate::plan::path::below;
+use crate::store::Contents;
 use crate::store::listing::{EntryId, FileInfo, Listing};
-use crate::store::unpack::{SHEBANG_WINDOW, shebang_cr};
-use crate::store::{Contents, Part};
-
-pub(crate) enum TreeError {
-    /// Ask again once this has been fetched.
-    NeedsFetch(FetchRequest),
-    /// There is no such inode, or it is of another type.
-    Invalid,
-    Io(std::io::Error),
-}
-
-impl TreeError {
-    pub(crate) fn incidental(self) -> Self {
-        match self {
-            Self::NeedsFetch(wait) => Self::NeedsFetch(FetchRequest { is_incidental: true, ..wait }),
-            other => other,
-        }
-    }
-}
-
-impl From<std::io::Error> for TreeError {
-    fn from(error: std::io::Error) -> Self {
-        Self::Io(error)
-    }
-}
-
-pub(crate) struct FetchRequest {
-    pub(crate) slots: Vec<Arc<Slot>>,
-    pub(crate) need: Need,
-    /// These bytes of the one package would do.
-    pub(crate) part: Option<Part>,
-    /// The package's top was listed, as only a crawl does.
-    pub(crate) is_listed: bool,
-    /// It says nothing of what the reader will want next.
-    pub(crate) is_incidental: bool,
-    /// The folder, if it is a lookup that waits.
-    pub(crate) folder: Option<Ino>,
-}
 
 pub(crate) struct PackageInstance {
     pub(crate) source: Source,
@@ -65,12 +29,12 @@ pub(super) struct Opened {
     /// The entry that the place shows: the listing's root, or the place's part.
     pub(super) top: EntryId,
     pub(super) hidden: Option<EntryId>,
-    bins: Vec<EntryId>,
+    pub(super) bins: Vec<EntryId>,
     slots: Vec<Arc<Slot>>,
 }
 
 /// Whether a file's bytes are the store's. Those of a bin lose the CR of their `#!` line.
-fn is_verbatim(info: FileInfo, is_bin: bool) -> bool {
+pub(super) fn is_verbatim(info: FileInfo, is_bin: bool) -> bool {
     !(is_bin && info.crlf_shebang)
 }
 
@@ -209,7 +173,7 @@ impl PackageInstance {
         fetcher.contents(&self.slot).ok_or_else(|| TreeError::NeedsFetch(self.wait_for_bytes()))
     }
 
-    fn wait_for_bytes(&self) -> FetchRequest {
+    pub(super) fn wait_for_bytes(&self) -> FetchRequest {
         self.wait(std::slice::from_ref(&self.slot), Need::Contents)
     }
 
@@ -232,60 +196,5 @@ impl PackageInstance {
             None => (Kind::Folder, true, 0),
         };
         (Node::new(kind, crate::platform::mode(executable) as u16, self.slot.key.mtime().into()), size)
-    }
-}
-
-pub(crate) struct File {
-    fetcher: Arc<Fetcher>,
-    instance: Arc<PackageInstance>,
-    entry: EntryId,
-    pub(crate) info: FileInfo,
-    is_bin: bool,
-}
-
-impl File {
-    pub(super) fn new(
-        fetcher: &Arc<Fetcher>,
-        instance: &Arc<PackageInstance>,
-        opened: &Opened,
-        entry: EntryId,
-    ) -> Option<Self> {
-        let (info, is_bin) = (opened.listing.file(entry)?, opened.bins.contains(&entry));
-        Some(Self { fetcher: fetcher.clone(), instance: instance.clone(), entry, info, is_bin })
-    }
-
-    pub(crate) fn is_verbatim(&self) -> bool {
-        is_verbatim(self.info, self.is_bin)
-    }
-
-    pub(crate) fn is_slow_to_read(&self) -> bool {
-        Contents::is_large(&self.info)
-            && self.fetcher.contents(&self.instance.slot).is_some_and(|it| it.is_slow_to_read(self.entry))
-    }
-
-    /// Checked bytes. Damage in the store makes the package cold again, which heals it.
-    pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, TreeError> {
-        let slot = &self.instance.slot;
-        let Some(contents) = self.fetcher.contents(slot) else {
-            let part = Part { entry: self.entry, span: offset..offset.saturating_add(length) };
-            let bytes = self.fetcher.part(slot, &part);
-            return bytes.ok_or_else(|| {
-                TreeError::NeedsFetch(FetchRequest { part: Some(part), ..self.instance.wait_for_bytes() })
-            });
-        };
-        self.fetcher.shrink_after_a_read(length.min(self.info.size.saturating_sub(offset)));
-        let read = |offset, length| {
-            contents.read(self.entry, offset, length).map_err(|damage| {
-                self.fetcher.discard(&self.instance.slot, &contents, &damage);
-                TreeError::NeedsFetch(self.instance.wait_for_bytes())
-            })
-        };
-        let cr = if self.is_verbatim() { None } else { shebang_cr(&read(0, SHEBANG_WINDOW as u64)?) };
-        match cr.map(|cr| cr as u64) {
-            None => read(offset, length),
-            Some(cr) if offset >= cr => read(offset.saturating_add(1), length),
-            Some(cr) if offset + length <= cr => read(offset, length),
-            Some(cr) => Ok([read(offset, cr - offset)?, read(cr + 1, length - (cr - offset))?].concat()),
-        }
     }
 }

@@ -6,6 +6,8 @@
 //! Nothing here waits: where a package is not at hand, the answer says what to fetch first.
 
 mod change;
+mod error;
+mod file;
 mod ino;
 mod instance;
 mod name;
@@ -21,9 +23,11 @@ use std::sync::Arc;
 use crate::fetch::Fetcher;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use change::MayBeOpen;
-pub(crate) use ino::Ino;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
-pub(crate) use instance::{FetchRequest, File, PackageInstance, TreeError};
+pub(crate) use error::{FetchRequest, TreeError};
+pub(crate) use file::File;
+pub(crate) use ino::Ino;
+pub(crate) use instance::PackageInstance;
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use name::{Entries, Name};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
