@@ -4,6 +4,7 @@ use crate::basics::wire::with_checksum;
 use crate::eager::cache::StatusCache;
 use crate::fetch::pack::format::{decode_index, encode_index};
 use crate::fs::control::{self, MountSpec, Request};
+pub use crate::node::fuzz::*;
 use crate::store::Rules;
 use crate::store::listing::{FileInfo, Listing, ListingBuilder};
 use crate::store::pieces::{OPENING, PIECE, Table};
@@ -45,10 +46,6 @@ pub fn pieces(bytes: &[u8]) {
     }
 }
 
-pub fn imports(text: &str) {
-    assert!(crate::node::imports::specifiers(text).all(|it| !it.contains(['\n', '"', '\''])));
-}
-
 pub fn status_cache(bytes: &[u8]) {
     if let Some(cache) = StatusCache::decode(&with_checksum([b"mochisc\0\x01\0\0\0", bytes].concat())) {
         assert_eq!(StatusCache::decode(&cache.encode()), Some(cache));
@@ -75,17 +72,4 @@ pub fn unpack(bytes: &[u8]) {
             );
         }
     }
-}
-
-pub fn yarn(text: &str) {
-    if let Ok(blocks) = crate::node::locks::syntax::parse("yarn.lock".as_ref(), text, "") {
-        assert!(blocks.iter().all(|(keys, _)| !keys.is_empty()));
-    }
-}
-
-/// What is JSON already must stay as it is.
-pub fn commas(text: &str) {
-    let blanked = crate::node::without_trailing_commas(text.into());
-    assert_eq!(blanked.len(), text.len());
-    assert!(blanked == text || serde_json::from_str::<serde::de::IgnoredAny>(text).is_err());
 }

@@ -31,6 +31,8 @@ mod environment;
 mod evidence;
 mod facts;
 mod folder;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod graph;
 pub(crate) mod imports;
 mod install;

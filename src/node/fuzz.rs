@@ -1,0 +1,18 @@
+//! The entry points for `cargo fuzz` that exercise Node's parsers. `crate::fuzz` exports them with the others.
+
+pub fn imports(text: &str) {
+    assert!(super::imports::specifiers(text).all(|it| !it.contains(['\n', '"', '\''])));
+}
+
+pub fn yarn(text: &str) {
+    if let Ok(blocks) = super::locks::syntax::parse("yarn.lock".as_ref(), text, "") {
+        assert!(blocks.iter().all(|(keys, _)| !keys.is_empty()));
+    }
+}
+
+/// What is JSON already must stay as it is.
+pub fn commas(text: &str) {
+    let blanked = super::without_trailing_commas(text.into());
+    assert_eq!(blanked.len(), text.len());
+    assert!(blanked == text || serde_json::from_str::<serde::de::IgnoredAny>(text).is_err());
+}
