@@ -9,12 +9,13 @@ use std::path::Path;
 use super::path::lineage;
 use super::{Place, Plan};
 
-/// The folder of the top's mount in which the commands of [link folders](super::link_folders) are served.
+/// The folder, in the mount of the top root, that serves the commands of [link folders](super::link_folders).
 pub(crate) const SERVED_BINS: &str = ".mochi-bins";
 
 /// Finds the layout of the root that a path of the project is, or is in.
 pub(crate) type LayoutOf = fn(&str) -> &'static Layout;
 
+/// The names that one ecosystem uses in its roots, which are the folders that hold its packages.
 pub(crate) struct Layout {
     /// How the path of each root ends. A package that has a folder of this name holds further packages there.
     pub(crate) root: &'static str,
@@ -22,7 +23,7 @@ pub(crate) struct Layout {
     pub(crate) bins: &'static str,
     /// The file at a package's top that describes it.
     pub(crate) manifest: &'static str,
-    /// A folder whose name starts with this groups packages, and is none itself.
+    /// A folder whose name starts with this character is a *scope*: it groups packages, and is no package itself.
     pub(crate) scope_prefix: Option<char>,
     /// The folders in a root that hold *cells*. A cell has one package, beside links to its dependencies.
     pub(crate) cell_folders: &'static [&'static str],
@@ -30,7 +31,7 @@ pub(crate) struct Layout {
     pub(crate) installer_files: &'static [&'static str],
     /// The file in the top root in which a package manager lists what it has installed.
     pub(crate) inventory: Option<&'static str>,
-    /// The program that scripts start. It gets a stub among the commands, so that it too revives a lost mount.
+    /// The program that scripts start. It gets a stub among the commands, so that running it revives a lost mount too.
     pub(crate) runtime: Option<&'static str>,
 }
 
@@ -41,10 +42,13 @@ pub(crate) enum Role {
     Root,
     /// One of the layout's `cell_folders`.
     Cells,
+    /// A folder that has one package beside links to its dependencies.
     Cell,
+    /// A folder that groups packages.
     Scope,
     /// The folder of commands.
     Bins,
+    /// One command.
     Bin,
     Package,
     /// [`SERVED_BINS`], and all that is in it.
@@ -61,6 +65,7 @@ impl Role {
 }
 
 impl Layout {
+    /// The role of what has the name `name` in a folder whose role is `parent`.
     pub(crate) fn role_of_child(&self, parent: Role, name: &[u8]) -> Role {
         match parent {
             Role::Root if name == self.bins.as_bytes() => Role::Bins,
@@ -85,11 +90,12 @@ impl Layout {
         self.scope_prefix.is_some_and(|prefix| name.first().is_some_and(|&first| char::from(first) == prefix))
     }
 
+    /// Whether a name is that of one of the `cell_folders`.
     pub(crate) fn holds_cells(&self, name: &[u8]) -> bool {
         self.cell_folders.iter().any(|folder| folder.as_bytes() == name)
     }
 
-    /// Whether a link is in a cell or leads to one, and so is a package manager's and nobody's work.
+    /// Whether a link is in a cell or leads to one. Such a link is a package manager's, and no person's work.
     pub(crate) fn is_cells_link(&self, path: &str, text: &str) -> bool {
         path.split('/').chain(text.split('/')).any(|name| self.holds_cells(name.as_bytes()))
     }
@@ -129,10 +135,10 @@ impl Layout {
         path
     }
 
-    /// Whether a place in one of this layout's roots has the name, as its package's or as its folder's.
+    /// Whether a place is in one of this layout's roots, and its package or its folder is called `name`.
     pub(crate) fn is_named(&self, plan: &Plan, place: &Place, name: &str) -> bool {
-        let folder = self.holder_and_name(place.path.as_str());
-        folder.is_some_and(|(_, alias)| alias == name || plan.package(place.package).name.as_str() == name)
+        let Some((_, folder_name)) = self.holder_and_name(place.path.as_str()) else { return false };
+        folder_name == name || plan.package(place.package).name.as_str() == name
     }
 }
 

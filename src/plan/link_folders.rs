@@ -1,9 +1,9 @@
-//! The roots that need no mount of their own.
+//! Chooses the roots that need no mount of their own.
 //!
-//! A mount costs threads, descriptors and one of the few that a machine allows, and a workspace may have
-//! hundreds of members. In an isolated layout a member's root holds only links and a folder of commands, so it can be a
-//! real folder: a *link folder*. If only the archives name the commands, their folder is a package that has
-//! to be fetched. It is then served inside the top's mount, and the real folder has a link to it.
+//! A mount costs threads and descriptors, and a machine allows only so many, while a workspace may have hundreds of
+//! members. In an isolated layout a member's root holds only links and a folder of commands, so it can be a real
+//! folder: a *link folder*. If only the archives name the commands, their folder is a package that has to be fetched.
+//! That package is then served inside the mount of the top root, and the real folder has a link to it.
 
 use std::collections::BTreeMap;
 
@@ -12,17 +12,19 @@ use serde::{Deserialize, Serialize};
 use super::layout::SERVED_BINS;
 use super::{Place, Plan, RelPath};
 
-/// A link folder's commands, which the top's mount serves.
+/// A link folder's folder of commands, which the mount of the top root serves.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ServedBins {
     /// The path at which the plan places the commands. On disk it is a link to `served`.
     real: RelPath,
+    /// The path in that mount at which the commands appear.
     pub(crate) served: RelPath,
 }
 
 impl ServedBins {
-    /// The served path is as many folders deep as the real one. A launcher reaches its package by way of the
-    /// project's root, and so has the same text in both places.
+    /// Chooses where, below `top`, to serve the commands that the plan places at `real` in `root`. Both paths are
+    /// equally many folders deep. A launcher climbs to the project's root to reach its package, so the same text works
+    /// in both places. Returns `None` if `root` is directly in the project's folder, or the path would not be valid.
     fn new(top: &str, root: &str, real: &RelPath) -> Option<Self> {
         let (member, _) = root.rsplit_once('/')?;
         let served = format!("{top}/{SERVED_BINS}/{member}{}", real.file_name()).parse().ok()?;
@@ -36,6 +38,7 @@ impl Plan {
         if !self.roots.contains(top) {
             return;
         }
+        // Every root starts as a candidate, and drops out once it is found to hold a package or a note.
         let mut chosen = BTreeMap::from_iter(self.roots.iter().map(|root| (root.clone(), None)));
         chosen.remove(top);
         for place in &self.places {
@@ -57,7 +60,7 @@ impl Plan {
         self.link_folders = chosen;
     }
 
-    /// Each link folder whose commands are served, with their place and the path at which they are served.
+    /// Each link folder whose commands are served: its root, the place of its commands, and the path that serves them.
     pub(crate) fn served_bins(&self) -> impl Iterator<Item = (&RelPath, &Place, &RelPath)> {
         self.link_folders.iter().filter_map(|(root, bins)| {
             let bins = bins.as_ref()?;

@@ -1,4 +1,17 @@
-//! The `Plan`: what to install and where, as plain data. Front ends write it, back ends read it.
+//! The [`Plan`]: what to install and where, as plain data.
+//!
+//! An ecosystem writes a plan from its lock, and the mount and the eager install read it. A plan has *packages*, which
+//! are archives with their digests and sources; *places*, the paths at which packages appear; and the *links* between
+//! those.
+//!
+//! | file | its job |
+//! |---|---|
+//! | `outline` | nests the places and links by their paths, as the back ends need them |
+//! | `layout` | says what the names in an installed folder mean |
+//! | `link_folders` | chooses the roots that need no mount |
+//! | `recipe` | describes the packages that are made from others |
+//! | `path`, `version` | the checked text of paths and versions |
+//! | `released` | reads what earlier releases have written |
 
 pub(crate) mod layout;
 pub(crate) mod link_folders;
@@ -25,11 +38,13 @@ pub(crate) use version::Version;
 pub(crate) struct Plan {
     /// The project's name, under which its packs are filed.
     pub(crate) name: Option<String>,
-    /// One for each distinct archive.
+    /// One package for each distinct archive. A [`PackageId`] is an index into this list.
     pub(crate) packages: Vec<Arc<Package>>,
-    /// For each package, those that it needs.
+    /// For each package, the packages that it needs.
     pub(crate) dependencies: Vec<Vec<PackageId>>,
+    /// The places, sorted by path.
     pub(crate) places: Vec<Place>,
+    /// The links, sorted by path.
     pub(crate) links: Vec<Link>,
     /// The folders of the project that the install owns, each with an ecosystem's [layout]. A place or link
     /// below one appears there; any other appears in `.mochi/deps`.
@@ -41,22 +56,23 @@ pub(crate) struct Plan {
     pub(crate) inventory: Option<Inventory>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) notes: Vec<Note>,
-    /// A folder directly in a root, which the package manager fills by hardlinking. No mount allows
-    /// that, so that root's gives way when a folder is made there.
+    /// A folder directly in a root, which the package manager fills by hardlinking. No mount allows that, so the root's
+    /// mount gives way when a folder is made there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) hardlinked: Option<RelPath>,
     /// What an eager install leaves alone: private copies of top-level places, and what was added
     /// beside them under a mount.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) unplugged: BTreeSet<RelPath>,
-    /// Set where the lock does not say who has install scripts: the packages that need no word about
-    /// theirs. Any other that turns out to have one is named when it is first read.
+    /// The packages whose install scripts need no notice. This is set only where the lock does not say which packages
+    /// have scripts. Any other package that turns out to have one is named when it is first read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) scripts_reviewed: Option<BTreeSet<PackageId>>,
     /// Registries that may hold packs for this project.
     pub(crate) pack_homes: Vec<Url>,
 }
 
+/// The index of a package in its plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PackageId(pub(crate) usize);
 
@@ -92,6 +108,7 @@ pub(crate) enum ArchiveFormat {
     VerbatimPackageTar,
 }
 
+/// Where a package's archive comes from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Source {
@@ -100,8 +117,9 @@ pub(crate) enum Source {
     Url(Url),
     /// A repository, which only a command fetches from: git may prompt, and has no deadline.
     Git,
+    /// The package is made on this machine, from others.
     Derived(Arc<recipe::Recipe>),
-    /// No registry is configured, so only the store or the shared cache can supply it.
+    /// No registry is configured, so only the store or the shared cache can supply the package.
     Unknown,
 }
 
@@ -109,7 +127,7 @@ pub(crate) enum Source {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Part {
     pub(crate) path: RelPath,
-    /// The plan has to say so, since the place is listed before the archive is fetched.
+    /// Whether the entry is a file. The plan has to say so, since the place is listed before the archive is fetched.
     pub(crate) is_file: bool,
 }
 
@@ -118,27 +136,28 @@ pub(crate) struct Part {
 pub(crate) struct Place {
     pub(crate) path: RelPath,
     pub(crate) package: PackageId,
-    /// The part of the archive that is shown, if not all of it is. A package that spreads its files over a folder which it
-    /// shares with others has a place for each of its names there.
+    /// The part of the archive that is shown, if not all of it is. A package that spreads its files over a folder which
+    /// it shares with others has a place for each of its names there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) part: Option<Part>,
     /// Files of the package that must run: executable, and with no CR after the `#!` line.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) bins: Vec<RelPath>,
-    /// The lock says that its archive brings packages of its own.
+    /// Whether the lock says that the package's archive brings packages of its own.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_bundle: bool,
     /// A folder at the top of the archive that is not shown, since the plan fills it with other packages.
     #[serde(default, alias = "hides_bundle", deserialize_with = "crate::plan::released::hidden_folder")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) hidden_folder: Option<String>,
-    /// The lock says that it has an install script, or something to compile.
+    /// Whether the lock says that the package has an install script, or something to compile.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_script: bool,
-    /// It has bins, which only its manifest names.
+    /// Whether the package has bins that only its manifest names, so that they are not in `bins`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_unnamed_bins: bool,
-    /// Its files, but for its manifest, show only once these are here: were one to fail later, Node would find another version.
+    /// Packages that have to be here before this one shows any file but its manifest. Were one of them to fail later, a
+    /// module loader would find another version of it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) companions: Vec<Arc<Package>>,
 }
@@ -171,27 +190,29 @@ pub(crate) struct Inventory {
     pub(crate) text: String,
 }
 
-/// Any other file that the package manager keeps for itself.
+/// A file other than the inventory that the package manager keeps for itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Note {
     pub(crate) path: RelPath,
     pub(crate) text: String,
-    /// The tool rewrites it as it goes, and its version is then the better one.
+    /// Whether the package manager rewrites the file as it goes. Its version is then better than the plan's.
     pub(crate) is_first_draft: bool,
 }
 
+/// A symbolic link, at a path of the plan.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Link {
     pub(crate) path: RelPath,
     pub(crate) target: Target,
 }
 
+/// What a link leads to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Target {
     /// Another path of the plan.
     Planned(RelPath),
-    /// Source code, relative to the project's root; it may lie outside.
+    /// Source code, at a path from the project's root. It may lie outside the project.
     Project(String),
 }
 
@@ -233,18 +254,20 @@ impl Plan {
         self.packages.iter().filter(|package| package.source == Source::Git)
     }
 
-    /// Whether every id refers to a package; a plan read from disk is checked with it.
+    /// Whether every id of a place or a dependency refers to a package. A plan that is read from disk is checked with
+    /// this.
     pub(crate) fn is_consistent(&self) -> bool {
         let placed = self.places.iter().map(|place| &place.package);
         let mut ids = self.dependencies.iter().flatten().chain(placed);
         self.dependencies.len() == self.packages.len() && ids.all(|id| id.0 < self.packages.len())
     }
 
+    /// The outermost root that a path is, or is in. `None` means that the path appears in `.mochi/deps`.
     pub(crate) fn root_of<'a>(&self, path: &'a str) -> Option<&'a str> {
         path::lineage(path).find(|above| self.roots.contains(*above))
     }
 
-    /// What is at each place below a root, by its path.
+    /// The store's key for the package at each place below a root, by the place's path.
     pub(crate) fn keys(&self) -> BTreeMap<String, Key> {
         let rooted = self.places.iter().filter(|place| self.root_of(place.path.as_str()).is_some());
         rooted.map(|place| (place.path.to_string(), self.package(place.package).digest.key())).collect()
@@ -263,6 +286,7 @@ impl Plan {
         self.link(path).map(|link| self.text_of(link))
     }
 
+    /// The text that a link has on disk, which is relative to its folder.
     fn text_of(&self, link: &Link) -> String {
         let target = match &link.target {
             Target::Planned(target) => &self.location(target.as_str()),
@@ -290,7 +314,8 @@ impl Plan {
         if self.root_of(path).is_some() { path.to_owned() } else { format!("{}/{path}", ProjectDir::DEPS) }
     }
 
-    /// Changes when the installed files would, and not with their source or with what is unplugged.
+    /// A hash that changes when the installed files would. It does not change with the packages' sources, or with what
+    /// is unplugged.
     pub(crate) fn fingerprint(&self) -> Blake3 {
         let mut hasher = blake3::Hasher::new();
         for place in &self.places {
@@ -313,22 +338,26 @@ impl Plan {
         Blake3::from(&hasher)
     }
 
-    /// The packages that pass, with the dependencies among them and no places.
+    /// Makes a plan of just the packages that `keep` accepts, with the dependencies among them and no places.
     pub(crate) fn only(&self, keep: impl Fn(&Package) -> bool) -> Self {
         let mut builder = PlanBuilder::default();
-        let ids: Vec<_> = self
-            .packages
-            .iter()
-            .map(|package| keep(package).then(|| builder.package(Package::clone(package))))
-            .collect();
-        for (from, needed) in ids.iter().zip(&self.dependencies) {
-            needed.iter().filter_map(|to| from.zip(ids[to.0])).for_each(|(from, to)| builder.depend(from, to));
+        // For each of this plan's packages, the id that it has in the new one.
+        let mut new_ids = Vec::with_capacity(self.packages.len());
+        for package in &self.packages {
+            let new_id = if keep(package) { Some(builder.package(Package::clone(package))) } else { None };
+            new_ids.push(new_id);
+        }
+        for (from, needed) in new_ids.iter().zip(&self.dependencies) {
+            let Some(from) = *from else { continue };
+            for to in needed.iter().filter_map(|to| new_ids[to.0]) {
+                builder.depend(from, to);
+            }
         }
         Self { name: self.name.clone(), ..builder.finish() }
     }
 
-    /// Visits `starts` and all that they need, nearest first, not going past a package that
-    /// `visit` answers false for. It must answer false for one that it has seen.
+    /// Visits `starts` and all that they need, nearest first. The walk does not go past a package for which `visit`
+    /// returns false, and `visit` must return false for a package that it has seen.
     pub(crate) fn walk(&self, starts: &[PackageId], mut visit: impl FnMut(PackageId) -> bool) {
         let mut queue = std::collections::VecDeque::from_iter(starts.iter().copied());
         while let Some(id) = queue.pop_front() {
@@ -339,7 +368,7 @@ impl Plan {
     }
 }
 
-/// Lets several front ends add to one plan.
+/// Builds a plan, to which several ecosystems may add, with each archive in it once.
 #[derive(Default)]
 pub(crate) struct PlanBuilder {
     pub(crate) plan: Plan,
@@ -348,12 +377,13 @@ pub(crate) struct PlanBuilder {
 
 impl From<Plan> for PlanBuilder {
     fn from(plan: Plan) -> Self {
-        Self { ids: plan.packages.iter().map(|package| package.digest.key()).zip(plan.ids()).collect(), plan }
+        let ids = plan.packages.iter().map(|package| package.digest.key()).zip(plan.ids()).collect();
+        Self { plan, ids }
     }
 }
 
 impl PlanBuilder {
-    /// An archive that is already there keeps its id.
+    /// Adds a package and returns its id. An archive that the plan has already keeps the id that it has.
     pub(crate) fn package(&mut self, package: Package) -> PackageId {
         *self.ids.entry(package.digest.key()).or_insert_with(|| {
             self.plan.packages.push(Arc::new(package));
@@ -362,10 +392,12 @@ impl PlanBuilder {
         })
     }
 
+    /// Records that the package `from` needs the package `to`.
     pub(crate) fn depend(&mut self, from: PackageId, to: PackageId) {
         self.plan.dependencies[from.0].push(to);
     }
 
+    /// Sorts the plan's lists, as its lookups by path require.
     pub(crate) fn finish(mut self) -> Plan {
         for list in &mut self.plan.dependencies {
             list.sort_unstable();

@@ -1,4 +1,7 @@
-//! Paths that cannot leave the folder they are joined to.
+//! Paths as plans spell them: relative, with `/` between their parts.
+//!
+//! A [`RelPath`] has been checked, so that it cannot leave the folder that it is joined to. The functions here work on
+//! text alone, and never ask the disk.
 
 use std::fmt;
 use std::path::Path;
@@ -11,10 +14,11 @@ pub(crate) const MAX_PATH: usize = 2048;
 pub(crate) const MAX_DEPTH: usize = 128;
 pub(crate) const MAX_COMPONENT: usize = 255;
 
-/// One or more components joined by `/`, none of them empty, `.` or `..`.
+/// A relative path of one or more components joined by `/`, none of them empty, `.` or `..`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct RelPath(String);
 
+/// Whether a name is safe as one component of a path on this system.
 pub(crate) fn is_component(name: &str) -> bool {
     let is_reserved = name.bytes().any(|byte| byte == b'/' || byte == 0)
         || (cfg!(windows) && crate::platform::is_reserved_on_windows(name));
@@ -34,12 +38,13 @@ impl RelPath {
         self.components().next_back().unwrap_or_default()
     }
 
-    /// What follows `folder` in this path: empty if they are equal, `None` if it is elsewhere.
+    /// What follows `folder` in this path. See [`below`].
     pub(crate) fn below(&self, folder: &str) -> Option<&str> {
         below(&self.0, folder)
     }
 }
 
+/// What follows `folder` in `path`. That is empty if the two are equal, and `None` if `path` is not in `folder`.
 pub(crate) fn below<'a>(path: &'a str, folder: &str) -> Option<&'a str> {
     match path.strip_prefix(folder)? {
         rest if rest.is_empty() || folder.is_empty() => Some(rest),
@@ -76,11 +81,13 @@ impl FromStr for RelPath {
         if text.len() > MAX_PATH || text.bytes().filter(|&byte| byte == b'/').count() > MAX_DEPTH {
             return Err(format!("a path is longer than {MAX_PATH} bytes or {MAX_DEPTH} folders"));
         }
-        // Plans have thousands of paths, and a search for each slash costs more than all else.
-        let is_plain = |name: &[u8]| !matches!(name, b"" | b"." | b"..") && name.len() <= MAX_COMPONENT;
-        let is_sound = match cfg!(windows) {
-            true => text.split('/').all(is_component),
-            false => !text.contains('\0') && text.as_bytes().split(|&byte| byte == b'/').all(is_plain),
+        let is_sound = if cfg!(windows) {
+            text.split('/').all(is_component)
+        } else {
+            // This is `is_component` on bytes. Plans have thousands of paths, and splitting them as text, with a
+            // search for each slash, costs more than all else.
+            let is_plain = |name: &[u8]| !matches!(name, b"" | b"." | b"..") && name.len() <= MAX_COMPONENT;
+            !text.contains('\0') && text.as_bytes().split(|&byte| byte == b'/').all(is_plain)
         };
         if !is_sound {
             return Err(format!("`{text}` is not a plain relative path"));
@@ -97,24 +104,27 @@ impl fmt::Display for RelPath {
 
 serde_as_text!(RelPath);
 
-/// `path` relative to `root`, with `/` between its parts, worked out from the text alone so that
-/// it is the same on every machine.
+/// Spells `path` relative to `root`, with `/` between its parts. It is worked out from the text alone, so that it is
+/// the same on every machine.
 pub(crate) fn relative(root: &Path, path: &Path) -> String {
     let mut parts = Vec::new();
     for part in path.components() {
         match part {
-            std::path::Component::ParentDir => drop(parts.pop()),
+            std::path::Component::ParentDir => {
+                parts.pop();
+            }
             part => parts.push(part),
         }
     }
     let shared = root.components().zip(&parts).take_while(|(a, b)| a == *b).count();
+    let up = root.components().skip(shared).map(|_| "..".into());
     let down = parts[shared..].iter().map(|part| part.as_os_str().to_string_lossy());
-    root.components().skip(shared).map(|_| "..".into()).chain(down).collect::<Vec<_>>().join("/")
+    up.chain(down).collect::<Vec<_>>().join("/")
 }
 
-/// Positions below this are those of a package's own entries.
+/// The lowest [`position`] of a name. The numbers below it are for the entries of a package's own listing.
 const FIRST_POSITION: u64 = 1 << 32;
-/// The last position leaves a mount some offsets for its own use.
+/// The highest [`position`] of a name. It leaves a mount some offsets for its own use.
 pub(crate) const LAST_POSITION: u64 = (1 << 62) - 16;
 
 /// Where a name comes when its folder is listed. The position is a hash, so adding and removing other names does not
@@ -124,7 +134,7 @@ pub(crate) fn position(name: &[u8]) -> u64 {
     (FIRST_POSITION + (hash >> 2)).min(LAST_POSITION)
 }
 
-/// A relative path with `/` between its parts, as plans spell it.
+/// Spells a relative path as plans do, with `/` between its parts.
 pub(crate) fn spelling(path: &Path) -> String {
     Vec::from_iter(path.iter().map(|name| name.to_string_lossy())).join("/")
 }

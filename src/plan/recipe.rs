@@ -1,4 +1,4 @@
-//! Packages that are made from others when they are first read, and then stored like any other.
+//! Describes the packages that are made from others when they are first read, and then stored like any other.
 
 use std::sync::Arc;
 
@@ -8,47 +8,53 @@ use super::{ArchiveFormat, Package, Source, Version};
 use crate::basics::digest::{Blake3, Digest};
 use crate::basics::name::AnyName;
 
+/// How to make a package from others.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Recipe {
+    /// The package `base`, with a patch applied.
     Patched {
         base: Arc<Package>,
+        /// The text of the patch.
         patch: String,
-        /// Names the patch in errors.
+        /// The patch's file, to name it in errors.
         file: String,
-        /// If it does not apply, the result is the base.
+        /// Whether a patch that does not apply is passed over, which makes the result the same as the base.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         is_optional: bool,
     },
-    /// A `.bin` folder, for a lock that does not name its packages' commands.
+    /// A folder of commands, for a lock that does not name its packages' commands.
     Commands(Vec<Owner>),
 }
 
-/// A package whose commands are in a `.bin`.
+/// A package whose commands are in a folder of commands.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Owner {
     pub(crate) supply: Supply,
-    /// Its folder, and those for `NODE_PATH`, from the `.bin`.
+    /// The package's folder, relative to the folder of commands.
     pub(crate) folder: String,
+    /// The folders that the commands add to the runtime's search path for modules, relative to the folder of commands.
     pub(crate) search: Vec<String>,
-    /// It beats one that was only hoisted here.
+    /// Whether the package is a direct dependency. Its commands then beat those of a package that was only hoisted
+    /// here.
     pub(crate) is_direct: bool,
-    /// Scripts or people write to it, so what kind of program a command is cannot be known ahead.
+    /// Whether scripts or people write to the package, so that it cannot be known ahead what kind of program a command
+    /// is.
     pub(crate) may_change: bool,
 }
 
+/// Where the names of an owner's commands come from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Supply {
+    /// The manifest in this package's archive names the commands.
     Package(Arc<Package>),
-    /// Source code, with each command and its file.
-    Known {
-        name: String,
-        commands: Vec<(String, String)>,
-    },
+    /// The owner is source code, whose commands are known already. Each is listed with its file.
+    Known { name: String, commands: Vec<(String, String)> },
 }
 
 impl Recipe {
+    /// The packages that have to be fetched before the recipe can be made.
     pub(crate) fn inputs(&self) -> Vec<&Arc<Package>> {
         match self {
             Self::Patched { base, .. } => vec![base],
@@ -59,35 +65,43 @@ impl Recipe {
         }
     }
 
-    /// Its digest covers all that shapes the result, and not where the inputs come from. The
-    /// context's number must change whenever what a recipe makes does.
+    /// The package that this recipe makes, with the recipe's hash for a digest.
     pub(crate) fn into_package(self, name: AnyName, version: Version, format: ArchiveFormat) -> Package {
+        let digest = Digest::Derived(self.hash());
+        Package { name, version, digest, format, listing: None, source: Source::Derived(self.into()) }
+    }
+
+    /// Hashes all that shapes the result, and not where the inputs come from. The number in the hash's context must
+    /// change whenever what a recipe makes does.
+    fn hash(&self) -> Blake3 {
         let mut hasher = blake3::Hasher::new_derive_key("mochi recipe v1");
-        let mut add = |bytes: &[u8]| _ = hasher.update(&(bytes.len() as u64).to_le_bytes()).update(bytes);
-        match &self {
+        let mut add_field = |bytes: &[u8]| {
+            hasher.update(&(bytes.len() as u64).to_le_bytes()).update(bytes);
+        };
+        match self {
             Self::Patched { base, patch, is_optional, .. } => {
-                [if *is_optional { b"maybe" } else { b"patch" }, &base.digest.key().0[..], patch.as_bytes()]
-                    .into_iter()
-                    .for_each(add)
+                add_field(if *is_optional { b"maybe" } else { b"patch" });
+                add_field(&base.digest.key().0);
+                add_field(patch.as_bytes());
             }
             Self::Commands(owners) => {
                 for Owner { supply, folder, search, is_direct, may_change } in owners {
-                    add(&[u8::from(cfg!(windows)), u8::from(*is_direct), u8::from(*may_change)]);
-                    add(format!("{folder}\0{}", search.join("\0")).as_bytes());
+                    add_field(&[u8::from(cfg!(windows)), u8::from(*is_direct), u8::from(*may_change)]);
+                    add_field(format!("{folder}\0{}", search.join("\0")).as_bytes());
                     match supply {
-                        Supply::Package(package) => add(&package.digest.key().0),
+                        Supply::Package(package) => add_field(&package.digest.key().0),
                         Supply::Known { name, commands } => {
-                            add(commands
-                                .iter()
-                                .fold(name.clone(), |all, (command, file)| format!("{all}\0{command}\0{file}"))
-                                .as_bytes());
+                            let mut text = name.clone();
+                            for (command, file) in commands {
+                                text += &format!("\0{command}\0{file}");
+                            }
+                            add_field(text.as_bytes());
                         }
                     }
                 }
             }
         }
-        let digest = Digest::Derived(Blake3::from(&hasher));
-        Package { name, version, digest, format, listing: None, source: Source::Derived(self.into()) }
+        Blake3::from(&hasher)
     }
 }
 
@@ -96,6 +110,7 @@ impl Package {
         if let Source::Derived(recipe) = &self.source { Some(recipe) } else { None }
     }
 
+    /// Whether the package is a folder of commands that a recipe makes.
     pub(crate) fn is_commands(&self) -> bool {
         self.recipe().is_some_and(|recipe| matches!(**recipe, Recipe::Commands(_)))
     }

@@ -7,7 +7,7 @@ use crate::basics::digest::{Blake3, Digest};
 use crate::basics::name::AnyName;
 use crate::basics::released::BUNDLE_FOLDER;
 
-/// A package that may lack its format, which then follows from the kind of its digest.
+/// A package as it is stored. If it lacks a format, that follows from the kind of its digest.
 #[derive(Deserialize)]
 pub(super) struct StoredPackage {
     name: AnyName,
