@@ -67,7 +67,7 @@ impl Writer<'_> {
         let dir = disk::in_folder(new.0.parent().unwrap_or(&new.0), || Dir::create(&new.0));
         let dir = dir.map_err(|error| failed("", error))?;
         while let Some((prefix, folder)) = folders.get(files.len()).cloned() {
-            let (shared, mut copied) = self.tree.split(folder.ino)?;
+            let (shared, mut copied) = self.tree.split_shareable(folder.ino)?;
             for (name, attr) in copied.extract_if(.., |(_, attr)| matches!(attr.kind, Type::Folder | Type::Link)) {
                 let path = format!("{prefix}{}", name.text());
                 if attr.kind == Type::Link {

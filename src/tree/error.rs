@@ -7,7 +7,7 @@ use crate::fetch::{Need, Slot};
 use crate::store::Part;
 
 pub(crate) enum TreeError {
-    /// Ask again once this has been fetched.
+    /// The caller should fetch this, and then ask again.
     NeedsFetch(FetchRequest),
     /// There is no such inode, or it is of another type.
     Invalid,
@@ -15,9 +15,10 @@ pub(crate) enum TreeError {
 }
 
 impl TreeError {
+    /// Marks the fetch that this error asks for, if any, as [incidental](FetchRequest::is_incidental).
     pub(crate) fn incidental(self) -> Self {
         match self {
-            Self::NeedsFetch(wait) => Self::NeedsFetch(FetchRequest { is_incidental: true, ..wait }),
+            Self::NeedsFetch(request) => Self::NeedsFetch(FetchRequest { is_incidental: true, ..request }),
             other => other,
         }
     }
@@ -29,15 +30,17 @@ impl From<std::io::Error> for TreeError {
     }
 }
 
+/// What has to be fetched before the tree can answer, with hints for the prefetcher.
 pub(crate) struct FetchRequest {
+    /// The package that was asked about, and then any that have to arrive with it.
     pub(crate) slots: Vec<Arc<Slot>>,
     pub(crate) need: Need,
-    /// These bytes of the one package would do.
+    /// Set if these bytes of the first package are enough.
     pub(crate) part: Option<Part>,
-    /// The package's top was listed, as only a crawl does.
+    /// Whether the package's top has been listed, as only a crawl does.
     pub(crate) is_listed: bool,
-    /// It says nothing of what the reader will want next.
+    /// Whether the request says nothing of what the reader will want next, and so should start no prefetch.
     pub(crate) is_incidental: bool,
-    /// The folder, if it is a lookup that waits.
+    /// If a lookup is what waits, the folder in which it looks.
     pub(crate) folder: Option<Ino>,
 }

@@ -1,4 +1,7 @@
 //! A package as one place shows it: its listing and its files, with its bins made runnable.
+//!
+//! An instance is made from the plan alone. It is *opened* when something first looks inside, which needs the package's
+//! listing.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -12,28 +15,36 @@ use crate::plan::path::below;
 use crate::store::Contents;
 use crate::store::listing::{EntryId, FileInfo, Listing};
 
+/// One appearance of a package in the tree. Instances of the same package share its slot in the fetcher.
 pub(crate) struct PackageInstance {
     pub(crate) source: Source,
     pub(crate) slot: Arc<Slot>,
     pub(super) opened: OnceLock<Opened>,
+    /// Whether the instance's top has been listed.
     pub(super) is_listed: AtomicBool,
+    /// Whether the fetcher has been told that a reader looked inside.
     is_used: AtomicBool,
+    /// Whether the companions have been found to be here, so that they need not be checked again.
     has_companions: AtomicBool,
-    /// How far readers have got with its code, and whether with its types. Each is told to the prefetcher once.
+    /// How far readers have got with the package's code. Each step is told to the prefetcher once.
     pub(crate) code_use: Level,
+    /// How far readers have got with the package's type declarations. Each step is told to the prefetcher once.
     pub(crate) types_use: Level,
 }
 
+/// What is known of an instance once its listing is here.
 pub(super) struct Opened {
     pub(super) listing: Arc<Listing>,
     /// The entry that the place shows: the listing's root, or the place's part.
     pub(super) top: EntryId,
+    /// The entry of the place's hidden folder, if the archive has that folder.
     pub(super) hidden: Option<EntryId>,
     pub(super) bins: Vec<EntryId>,
+    /// The package's own slot, and then those of the packages that are nested in it.
     slots: Vec<Arc<Slot>>,
 }
 
-/// Whether a file's bytes are the store's. Those of a bin lose the CR of their `#!` line.
+/// Whether a file shows exactly the bytes that the store has. A bin does not if its `#!` line ends in a CR.
 pub(super) fn is_verbatim(info: FileInfo, is_bin: bool) -> bool {
     !(is_bin && info.crlf_shebang)
 }
@@ -44,7 +55,7 @@ impl Opened {
         if ino == ino.top() { self.top } else { ino.entry() }
     }
 
-    /// The entry at a path below the place.
+    /// Finds the entry at a path below the place.
     pub(super) fn find(&self, path: &str) -> Option<EntryId> {
         path.split('/').try_fold(self.top, |folder, name| self.listing.child(folder, name))
     }
@@ -54,8 +65,8 @@ impl Opened {
         below(&self.listing.path(entry), &self.listing.path(self.top)).unwrap_or_default().into()
     }
 
-    /// Whether it is a file that a checkout may have in common with the store. Empty files are not:
-    /// they are the ones that tools fill in.
+    /// Whether an entry is a file that a checkout may have in common with the store, which takes the same bytes and the
+    /// same mode. Empty files are never shared, since they are the ones that tools fill in.
     pub(super) fn is_shareable(&self, entry: EntryId) -> bool {
         let is_bin = self.bins.contains(&entry);
         let is_as_stored = |info: FileInfo| is_verbatim(info, is_bin) && (info.executable || !is_bin);
@@ -78,8 +89,9 @@ impl PackageInstance {
         }
     }
 
-    /// A package opens only together with those nested in it. Otherwise Node would take a nested
-    /// package's failure for its absence, and load another version from further up.
+    /// Opens the instance if it is not open yet. `nested` gives the slots of the packages that are nested in it, whose
+    /// listings have to be here too. Otherwise a module loader would take a nested package's failure for its absence,
+    /// and load another version from further up.
     pub(super) fn open(
         &self,
         fetcher: &Fetcher,
@@ -90,18 +102,23 @@ impl PackageInstance {
         }
         let slots = [vec![self.slot.clone()], nested()].concat();
         let listings: Option<Vec<_>> = slots.iter().map(|slot| fetcher.listing(slot)).collect();
-        let listing = listings.and_then(|listings| listings.into_iter().next());
-        let listing = listing.ok_or_else(|| self.needs_fetch(&slots, Need::Listing))?;
-        let unnamed = if self.source.has_unnamed_bins { fetcher.commands(&self.slot) } else { Some(Vec::new()) };
-        let unnamed = unnamed.ok_or_else(|| self.needs_fetch(&slots, Need::Contents))?;
-        let bins = self.source.bins.iter().map(|bin| bin.as_str()).chain(unnamed.iter().map(|(_, file)| file.as_str()));
-        let bins = bins.filter_map(|bin| listing.find(bin)).collect();
+        let Some(listing) = listings.and_then(|listings| listings.into_iter().next()) else {
+            return Err(self.needs_fetch(&slots, Need::Listing));
+        };
+        let manifest_commands = if self.source.has_unnamed_bins {
+            fetcher.commands(&self.slot).ok_or_else(|| self.needs_fetch(&slots, Need::Contents))?
+        } else {
+            Vec::new()
+        };
+        let planned_bins = self.source.bins.iter().map(|bin| bin.as_str());
+        let manifest_bins = manifest_commands.iter().map(|(_, file)| file.as_str());
+        let bins = planned_bins.chain(manifest_bins).filter_map(|bin| listing.find(bin)).collect();
         let top = self.top_in(&listing)?;
         let hidden = self.source.hidden_folder.as_ref().and_then(|name| listing.child(top, name));
         Ok(self.opened.get_or_init(|| Opened { listing, top, hidden, bins, slots }))
     }
 
-    /// Fails if the plan has promised a part that the archive does not have.
+    /// Finds the entry that the place shows. Fails if the plan has promised a part that the archive does not have.
     fn top_in(&self, listing: &Listing) -> std::io::Result<EntryId> {
         let Some(part) = &self.source.part else { return Ok(EntryId::ROOT) };
         let found = listing.find(part.path.as_str()).filter(|&entry| listing.file(entry).is_some() == part.is_file);
@@ -109,7 +126,8 @@ impl PackageInstance {
         found.ok_or_else(|| std::io::Error::other(format!("{} has no {kind} `{}`", self.source.package, part.path)))
     }
 
-    /// Its code may be found only once its companions are here, for the same reason.
+    /// Asks for a fetch unless the listings of the package's companions are here. Its code must not be found before
+    /// that: were a companion to fail later, a module loader would take another version from further up.
     pub(crate) fn require_companions(&self, fetcher: &Fetcher) -> Result<(), TreeError> {
         if self.source.companions.is_empty() || self.has_companions.load(Relaxed) {
             return Ok(());
@@ -123,34 +141,35 @@ impl PackageInstance {
         Ok(())
     }
 
-    /// Whether it shows what the outline asks for. Where its archive comes from does not matter.
+    /// Whether the instance shows what the outline asks for. Where its archive comes from does not matter.
     pub(crate) fn is_as_planned(&self, outline: &Outline<'_>, fetcher: &Fetcher) -> bool {
-        Source::of(outline).is_some_and(|wanted| {
-            // A corrected hash in the lock gives the same key a new slot.
-            Arc::ptr_eq(&self.slot, &fetcher.slot(&wanted.package))
-                && self.source
-                    == Source {
-                        package: self.source.package.clone(),
-                        companions: self.source.companions.clone(),
-                        ..wanted
-                    }
-        })
+        let Some(wanted) = Source::of(outline) else { return false };
+        // A corrected hash in the lock gives the same key a new slot.
+        if !Arc::ptr_eq(&self.slot, &fetcher.slot(&wanted.package)) {
+            return false;
+        }
+        // The slot has settled the package, and companions do not change what is shown. All the rest must be equal.
+        let package = self.source.package.clone();
+        let companions = self.source.companions.clone();
+        self.source == Source { package, companions, ..wanted }
     }
 
     pub(crate) fn is_open(&self) -> bool {
         self.opened.get().is_some()
     }
 
+    /// Whether a reader has looked inside the instance.
     pub(crate) fn is_used(&self) -> bool {
         self.is_used.load(Relaxed)
     }
 
-    /// Whether a reader has needed its archive.
+    /// Whether a reader has looked inside the instance, and the package's archive has been needed.
     pub(crate) fn is_read(&self) -> bool {
         self.is_used() && self.slot.is_read()
     }
 
-    /// Tells the fetcher, once, that a reader has looked inside. Returns whether this was that once.
+    /// Tells the fetcher that a reader has looked inside, unless it has been told or the instance is not open. Returns
+    /// whether this call told it.
     pub(crate) fn note_use(&self, fetcher: &Fetcher) -> bool {
         let Some(opened) = self.opened.get() else { return false };
         let is_first = !self.is_used() && !self.is_used.swap(true, Relaxed);
@@ -162,7 +181,8 @@ impl PackageInstance {
         is_first
     }
 
-    /// The name that its archive has for one of its files.
+    /// The name that the archive has for one of the instance's files. Returns `None` for a folder, and while the
+    /// instance is not open.
     pub(crate) fn name_of(&self, file: Ino) -> Option<&str> {
         let opened = self.opened.get()?;
         let entry = opened.entry_of(file);
@@ -170,23 +190,23 @@ impl PackageInstance {
     }
 
     pub(super) fn contents(&self, fetcher: &Fetcher) -> Result<Arc<Contents>, TreeError> {
-        fetcher.contents(&self.slot).ok_or_else(|| TreeError::NeedsFetch(self.wait_for_bytes()))
+        fetcher.contents(&self.slot).ok_or_else(|| TreeError::NeedsFetch(self.contents_request()))
     }
 
-    pub(super) fn wait_for_bytes(&self) -> FetchRequest {
-        self.wait(std::slice::from_ref(&self.slot), Need::Contents)
+    pub(super) fn contents_request(&self) -> FetchRequest {
+        self.request(std::slice::from_ref(&self.slot), Need::Contents)
     }
 
     fn needs_fetch(&self, slots: &[Arc<Slot>], need: Need) -> TreeError {
-        TreeError::NeedsFetch(self.wait(slots, need))
+        TreeError::NeedsFetch(self.request(slots, need))
     }
 
-    fn wait(&self, slots: &[Arc<Slot>], need: Need) -> FetchRequest {
+    fn request(&self, slots: &[Arc<Slot>], need: Need) -> FetchRequest {
         let is_listed = self.is_listed.load(Relaxed);
         FetchRequest { slots: slots.to_vec(), need, part: None, is_listed, is_incidental: false, folder: None }
     }
 
-    /// An entry as the archive has it, and its size.
+    /// Makes the node of an entry as the archive has it, with a bin made runnable. Also returns the entry's size.
     pub(super) fn node(&self, opened: &Opened, entry: EntryId) -> (Node, u64) {
         let (kind, executable, size) = match opened.listing.file(entry) {
             Some(info) if opened.bins.contains(&entry) => {

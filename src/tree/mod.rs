@@ -1,9 +1,19 @@
-//! The tree of names that an install shows. The mount serves it and the eager install writes it,
-//! so the two cannot differ.
+//! The tree of names that an install shows. The mount serves it and the eager install writes it, so the two cannot
+//! differ.
 //!
-//! It holds a node for each thing that the plan spells out or that has been changed, and for the
-//! folders above those. All the rest is read from the packages' listings as it is asked for.
+//! The tree holds a *node* for each thing that the plan spells out or that has been changed, and for the folders above
+//! those. All the rest is read from the packages' listings as it is asked for. A package that appears at a path is an
+//! *instance*, and the inode at that path is its *top*.
+//!
 //! Nothing here waits: where a package is not at hand, the answer says what to fetch first.
+//!
+//! | file | its job |
+//! |---|---|
+//! | `ino`, `name`, `node` | the data: inode numbers, a folder's entries, nodes and the operations on them |
+//! | `instance`, `file` | a package at one place, and the bytes of its files |
+//! | `read` | lookups, attributes and listings |
+//! | `transaction`, `change` | put operations together, and apply them |
+//! | `error` | why there is no answer, and what to fetch |
 
 mod change;
 mod error;
@@ -39,26 +49,29 @@ pub(crate) use transaction::{Inside, Transaction, descend, planned_time};
 pub(crate) struct Tree {
     pub(crate) fetcher: Arc<Fetcher>,
     nodes: HashMap<Ino, InodeEntry>,
-    /// By top. One that has lost its place stays, so that what was open in it can still be read.
+    /// The package instances, by their tops. An instance that has lost its place stays, so that files which were open
+    /// in it can still be read.
     packages: HashMap<Ino, Arc<PackageInstance>>,
-    /// The merged folders in each package, by its top and their path.
+    /// The merged folders, by the top of the package that each lies in and its path there.
     merged_dirs: HashMap<(Ino, String), Ino>,
+    /// The serial number of the next node that is added.
     pub(crate) next_serial: u64,
-    /// The latest first.
+    /// The numbers of the last requests that swapped two names, the latest first. See [`JournalOp::Exchanged`].
     pub(crate) exchanges: Vec<u64>,
 }
 
+/// A node, with what ties it into the tree.
 pub(crate) struct InodeEntry {
     pub(crate) node: Node,
-    /// How many names it has.
+    /// How many names the node has.
     pub(crate) links: u32,
-    /// The folder that it was last given a name in.
+    /// The folder in which the node was last given a name.
     pub(crate) parent: Ino,
     pub(crate) entries: Entries,
 }
 
 impl Tree {
-    /// With nothing in its root.
+    /// Makes a tree with an empty root.
     pub(crate) fn new(fetcher: Arc<Fetcher>) -> Self {
         let node = Node { is_planned: true, ..Node::new(Kind::Folder, 0o755, Time::now()) };
         let root = InodeEntry { node, links: 1, parent: Ino::ROOT, entries: Entries::default() };
@@ -73,38 +86,39 @@ impl Tree {
         }
     }
 
-    /// With nothing in it yet, and numbers from `next_serial` on.
+    /// Makes an empty tree that gives out serial numbers from `next_serial` on, to replay a journal into.
     pub(crate) fn resuming(fetcher: Arc<Fetcher>, next_serial: u64) -> Self {
         Self { next_serial: next_serial.max(1), ..Self::new(fetcher) }
     }
 
-    /// Keeps this number, and all before it, from being given out again.
+    /// Keeps the serial number of `ino`, and all before it, from being given out again.
     pub(crate) fn reserve_up_to(&mut self, ino: Ino) {
         self.next_serial = self.next_serial.max(ino.serial() + 1);
     }
 
+    /// Returns `None` if `ino` has no node, as an unchanged file of a package has none.
     pub(crate) fn inode(&self, ino: Ino) -> Option<&InodeEntry> {
         self.nodes.get(&ino)
     }
 
-    /// What has that name in the folder, if it has a node. It needs no package.
+    /// Finds a name among those children of a folder that have nodes. No package has to be fetched for that.
     pub(crate) fn inode_child(&self, folder: Ino, name: impl AsRef<[u8]>) -> Option<(Ino, &InodeEntry)> {
         let ino = self.inode(folder)?.entries.get(name.as_ref())??;
         Some((ino, self.inode(ino)?))
     }
 
-    /// What is at a path below the root, if it has a node.
+    /// Follows a path from the root, through nodes alone.
     pub(crate) fn inode_at(&self, path: &str) -> Option<Ino> {
         path.split('/').try_fold(Ino::ROOT, |folder, name| Some(self.inode_child(folder, name)?.0))
     }
 
-    /// As `inode_child`, for each in the folder.
+    /// The children of a folder that have nodes. No package has to be fetched for that.
     pub(crate) fn inode_children(&self, folder: Ino) -> impl Iterator<Item = (&Name, Ino, &InodeEntry)> {
         let entries = self.inode(folder).into_iter().flat_map(|inode| inode.entries.present());
         entries.filter_map(|(name, ino)| Some((name, ino, self.inode(ino)?)))
     }
 
-    /// The node of `top`, and those of all that is below it.
+    /// The node of `top`, and all nodes below it.
     pub(crate) fn inodes_below(&self, top: Ino) -> impl Iterator<Item = (Ino, &InodeEntry)> {
         let mut stack = Vec::from_iter(self.inode(top).map(|inode| (top, inode)));
         std::iter::from_fn(move || {
@@ -114,15 +128,17 @@ impl Tree {
         })
     }
 
-    /// Whether all below a folder is as the plan has made it.
+    /// Whether everything below a folder is as the plan has made it.
     pub(crate) fn is_untouched(&self, folder: Ino) -> bool {
         let mut entries = self.inode(folder).into_iter().flat_map(|inode| inode.entries.iter());
         entries.all(|(_, ino)| {
-            ino.is_some_and(|it| self.inode(it).is_some_and(|inode| inode.node.is_planned) && self.is_untouched(it))
+            // A whiteout is a change too.
+            let Some(child) = ino else { return false };
+            self.inode(child).is_some_and(|inode| inode.node.is_planned) && self.is_untouched(child)
         })
     }
 
-    /// The package whose top this is.
+    /// The package instance whose top is `top`, if there is one.
     pub(crate) fn instance(&self, top: Ino) -> Option<&Arc<PackageInstance>> {
         self.packages.get(&top)
     }
@@ -131,7 +147,7 @@ impl Tree {
         self.packages.keys().copied()
     }
 
-    /// The package whose entries a folder shows.
+    /// The package instance whose entries a folder shows.
     pub(crate) fn instance_in(&self, folder: Ino) -> Option<&Arc<PackageInstance>> {
         match self.inode(folder).map(|inode| &inode.node.kind) {
             Some(Kind::MergedDir { top, .. }) => self.instance(*top),

@@ -1,5 +1,6 @@
-//! What a tree is made of, and the operations by which it changes. A mount's journal stores these, so
-//! their serialised form is a released format.
+//! What a tree is made of, and the operations by which it changes.
+//!
+//! A mount's journal stores these types, so their serialised form is a released format.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -12,7 +13,7 @@ use crate::basics::digest::{Blake3, Key};
 use crate::plan::outline::{Item, Outline};
 use crate::plan::{Package, Part, RelPath};
 
-/// Nanoseconds from 1970.
+/// A time, in nanoseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Time(pub(crate) i64);
 
@@ -25,7 +26,10 @@ impl Time {
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
         let nanos = |span: Duration| i64::try_from(span.as_nanos()).unwrap_or(i64::MAX);
-        Self(time.duration_since(UNIX_EPOCH).map_or_else(|before| -nanos(before.duration()), nanos))
+        match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => Self(nanos(after)),
+            Err(before) => Self(-nanos(before.duration())),
+        }
     }
 }
 
@@ -36,12 +40,13 @@ impl From<Time> for SystemTime {
     }
 }
 
+/// What a node is, and where its content comes from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Kind {
-    /// It also shows what its package has there, if its number is a package's.
+    /// A folder. If its inode number belongs to a package, it also shows what that package has there.
     Folder,
-    /// A folder of the plan inside a package. It also shows what that package has at `path`.
+    /// A folder of the plan inside the package at `top`. It also shows what that package has at `path`.
     #[serde(rename = "nest")]
     MergedDir {
         top: Ino,
@@ -51,6 +56,7 @@ pub(crate) enum Kind {
     Packed,
     /// A file with bytes of its own, which the tree does not keep.
     File,
+    /// A symbolic link, with its text.
     Link(Name),
     Fifo,
     Socket,
@@ -62,17 +68,18 @@ pub(crate) struct Owner {
     pub(crate) gid: u32,
 }
 
+/// The kind and the attributes of an inode.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Node {
     pub(crate) kind: Kind,
     pub(crate) mode: u16,
-    /// `None` for whoever has mounted it.
+    /// `None` stands for the user who has mounted the tree.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) owner: Option<Owner>,
     pub(crate) atime: Time,
     pub(crate) mtime: Time,
     pub(crate) ctime: Time,
-    /// An install made it.
+    /// Whether an install made the node.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) is_planned: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -93,10 +100,12 @@ impl Node {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Tag {
-    /// For a folder that something else wrote: the package that it stands for.
+    /// For a folder that another program wrote, the package that the folder stands for.
     pub(crate) key: Option<Key>,
-    /// A hash of its changes as an install, a script or npm left them. Any other is an edit.
+    /// A hash of the folder's changes as an install, a script or a package manager left them. Any other hash means that
+    /// it has been edited.
     pub(crate) baseline: Option<Blake3>,
+    /// A hash of the project's patches for the package.
     pub(crate) patches: Option<Blake3>,
     pub(crate) build: Build,
 }
@@ -105,16 +114,16 @@ pub(crate) struct Tag {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Build {
-    /// The scripts that have run in it, and the node that they ran with.
+    /// A hash of the scripts that have run in the package, and of the runtime that they ran with.
     pub(crate) built: Option<Blake3>,
     pub(crate) built_at: Option<Time>,
-    /// A script in it began and did not succeed.
+    /// Whether a script began in the package and did not succeed.
     pub(crate) is_broken: bool,
-    /// Nothing had been edited when it began, and its end was not seen.
+    /// Whether a script began while the package had no edits, and its end was not seen.
     pub(crate) is_running: bool,
 }
 
-/// One showing of a package.
+/// What a package instance is made from. The fields mean what those of a [`Place`](crate::plan::Place) do.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Source {
     pub(crate) package: Arc<Package>,
@@ -136,7 +145,7 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    /// Just its archive's files.
+    /// A source that shows just the files of the package's archive.
     pub(crate) fn plain(package: Arc<Package>) -> Self {
         Self {
             package,
@@ -150,38 +159,42 @@ impl Source {
         }
     }
 
+    /// Returns `None` if the outline is not a package's place.
     pub(super) fn of(outline: &Outline<'_>) -> Option<Self> {
         let Item::Place(place, package) = outline.item else { return None };
-        let (has_bundle, has_script) = (place.has_bundle, place.has_script);
         Some(Self {
             package: package.clone(),
             part: place.part.clone(),
             bins: place.bins.clone(),
-            has_bundle,
+            has_bundle: place.has_bundle,
             hidden_folder: place.hidden_folder.clone(),
-            has_script,
+            has_script: place.has_script,
             has_unnamed_bins: place.has_unnamed_bins,
             companions: place.companions.clone(),
         })
     }
 }
 
+/// One step of a change to a tree.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum JournalOp {
-    /// The numbers that share this top are a package's.
+    /// Makes a package instance of the inode numbers that share this top.
     Source(Ino, Source),
-    /// They no longer are: all that still shows of it has a node and bytes of its own.
+    /// Removes the package instance at this top. All that still shows of it has a node and bytes of its own.
     Unplug(Ino),
+    /// Adds a node, or replaces the one that has this number.
     Node(Ino, Node),
-    /// Gives a name in a folder to a node.
+    /// Gives a node (the last field) a name in a folder (the first).
     Link(Ino, Name, Ino),
     /// Takes a name from a folder, and hides the package's entry of that name too.
     #[serde(rename = "hide")]
     Whiteout(Ino, Name),
+    /// Takes a name from a folder, and leaves no whiteout.
     Erase(Ino, Name),
-    /// A folder's entries changed at this time.
+    /// Records that a folder's entries changed at this time.
     Touch(Ino, Time),
-    /// This request has swapped two names, which nothing else would show if it is sent again.
+    /// Records that the request with this number has swapped two names. If the kernel sends the request again, nothing
+    /// else would show that it has been carried out.
     Exchanged(u64),
 }

@@ -1,4 +1,6 @@
-//! Operations that are being put together, to be applied all at once or not at all.
+//! Puts operations together, so that they can be applied all at once or not at all.
+//!
+//! This is also where the items of a plan's outline become nodes.
 
 use std::io;
 
@@ -8,16 +10,17 @@ use super::node::{JournalOp, Kind, Node, Source, Tag, Time};
 use crate::basics::digest::Key;
 use crate::plan::outline::{Item, Outline};
 
+/// Operations that have not been applied yet, and the serial number for the next node that they add.
 pub(crate) struct Transaction {
     pub(super) next_serial: u64,
     pub(crate) ops: Vec<JournalOp>,
 }
 
-/// The package that a folder of the plan lies in, and its path there.
+/// The top of the package that an item of the plan lies in, and the item's path there. `None` outside any package.
 pub(crate) type Inside = Option<(Ino, String)>;
 
 impl Transaction {
-    /// Adds a node that has no name yet.
+    /// Adds a node that has no name yet. Fails if the serial numbers are used up.
     pub(crate) fn add(&mut self, node: Node) -> io::Result<Ino> {
         if self.next_serial > LAST_SERIAL {
             return Err(io::ErrorKind::StorageFull.into());
@@ -28,7 +31,7 @@ impl Transaction {
         Ok(ino)
     }
 
-    /// Adds what the plan has at one name, without what is below it.
+    /// Adds a node for the outline's own item, without its children.
     pub(crate) fn add_planned(
         &mut self,
         outline: &Outline<'_>,
@@ -46,11 +49,13 @@ impl Transaction {
             (Item::Text(..), _) => (Kind::File, 0o644),
         };
         let ino = self.add(Node { is_planned: true, tag, ..Node::new(kind, mode, planned_time(outline)) })?;
-        self.ops.extend(Source::of(outline).map(|source| JournalOp::Source(ino, source)));
+        if let Some(source) = Source::of(outline) {
+            self.ops.push(JournalOp::Source(ino, source));
+        }
         Ok(ino)
     }
 
-    /// Adds it with all that is below it.
+    /// Adds nodes for the outline's item and for all that is below it.
     pub(super) fn add_outline(&mut self, outline: &Outline<'_>, inside: &Inside) -> io::Result<Ino> {
         let ino = self.add_planned(outline, inside, None)?;
         for (name, child) in &outline.children {
@@ -61,7 +66,7 @@ impl Transaction {
     }
 }
 
-/// Where the child `name` of the folder `ino`, which shows `outline`, lies.
+/// Works out the [`Inside`] of the child `name` from that of its folder, which is `ino` and shows `outline`.
 pub(crate) fn descend(outline: &Outline<'_>, ino: Ino, inside: &Inside, name: &str) -> Inside {
     match outline.item {
         Item::Place(..) => Some((ino, name.into())),
@@ -69,7 +74,8 @@ pub(crate) fn descend(outline: &Outline<'_>, ino: Ino, inside: &Inside, name: &s
     }
 }
 
-/// The same on every machine, and another whenever what it shows is.
+/// The mtime of a planned item. It comes from a hash of what the item shows, so it is the same on every machine and
+/// changes with the content.
 pub(crate) fn planned_time(outline: &Outline<'_>) -> Time {
     match outline.item {
         Item::Place(_, package) => package.digest.key().mtime().into(),
