@@ -26,35 +26,39 @@ const FILE: &str = "status.bin";
 const MAGIC: &[u8; 8] = b"mochisc\0";
 pub(crate) const VERSION: u32 = 1;
 
-/// Paths relative to a package, each empty or ending in `/`.
+/// A package's folders with their mtimes. Each path is relative to the package, and is empty or ends in `/`.
 pub(super) type Folders = Vec<(String, SystemTime)>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct StatusCache {
+    /// The fingerprint of the plan that was installed.
     pub(crate) plan: Blake3,
+    /// The identity of the project's folder, which a copy of the project does not share.
     pub(crate) filesystem: u64,
-    /// By path from the project's root.
-    pub(crate) packages: BTreeMap<String, Remembered>,
+    /// The top-level packages, by their paths from the project's root.
+    pub(crate) packages: BTreeMap<String, CachedPackage>,
 }
 
+/// What the status cache knows of one top-level package.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Remembered {
-    /// What the package and those nested in it were meant to be.
+pub(crate) struct CachedPackage {
+    /// A hash of what the package, and those nested in it, were meant to be.
     pub(super) signature: Blake3,
-    /// Moves when the store mends one of their trees. The checkout's hardlinks then still lead to
-    /// the damaged files, with no folder's mtime to show it.
+    /// A hash that changes when the store mends the tree of one of these packages. The checkout's hardlinks then still
+    /// lead to the damaged files, with no folder's mtime to show it.
     pub(super) store_stamp: Blake3,
-    /// Empty once `status --verify` has found a change that no mtime shows.
+    /// The folders as they were left. The list is emptied when `status --verify` finds a change that no mtime shows.
     pub(crate) folders: Folders,
 }
 
-impl Remembered {
-    /// The folders that are not as they were left.
-    pub(super) fn changed<'a>(&'a self, target: &'a Path) -> impl Iterator<Item = &'a str> {
+impl CachedPackage {
+    /// The folders of the package at `target` that are gone or have another mtime.
+    pub(super) fn changed_folders<'a>(&'a self, target: &'a Path) -> impl Iterator<Item = &'a str> {
         let is_same = |prefix: &str, mtime| {
-            let metadata = std::fs::symlink_metadata(target.join(prefix.trim_end_matches('/')));
-            metadata
-                .is_ok_and(|metadata| metadata.is_dir() && metadata.modified().is_ok_and(|modified| modified == mtime))
+            let Ok(metadata) = std::fs::symlink_metadata(target.join(prefix.trim_end_matches('/'))) else {
+                return false;
+            };
+            metadata.is_dir() && metadata.modified().is_ok_and(|modified| modified == mtime)
         };
         self.folders.iter().filter(move |(prefix, mtime)| !is_same(prefix, *mtime)).map(|(prefix, _)| prefix.as_str())
     }
@@ -69,7 +73,7 @@ impl StatusCache {
         std::fs::metadata(project.root()).map_or(0, |metadata| platform::identity(&metadata))
     }
 
-    /// `None` if it is absent, empty, corrupt or of another version.
+    /// Reads the project's cache. Returns `None` if the file is absent, empty, corrupt or of another version.
     pub(crate) fn load(project: &ProjectDir) -> Option<Self> {
         let cache = Self::decode(&disk::read(project.private(FILE)).ok()?);
         if cache.is_none() {
@@ -101,20 +105,15 @@ impl StatusCache {
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &self.plan.0, &self.filesystem.to_le_bytes()].concat();
-        let text = |text: &str| [&(text.len() as u16).to_le_bytes(), text.as_bytes()].concat();
         for (path, package) in &self.packages {
-            bytes.extend(
-                [
-                    &text(path)[..],
-                    &package.signature.0,
-                    &package.store_stamp.0,
-                    &(package.folders.len() as u32).to_le_bytes(),
-                ]
-                .concat(),
-            );
+            push_text(&mut bytes, path);
+            bytes.extend(package.signature.0);
+            bytes.extend(package.store_stamp.0);
+            bytes.extend((package.folders.len() as u32).to_le_bytes());
             for (prefix, mtime) in &package.folders {
-                bytes.extend(text(prefix));
-                bytes.extend((mtime.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64).to_le_bytes());
+                let nanos = mtime.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+                push_text(&mut bytes, prefix);
+                bytes.extend(nanos.to_le_bytes());
             }
         }
         crate::basics::wire::with_checksum(bytes)
@@ -122,22 +121,33 @@ impl StatusCache {
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut input = Input::checked(bytes, MAGIC)?;
-        input.u32().filter(|&version| version == VERSION)?;
+        if input.u32()? != VERSION {
+            return None;
+        }
         let mut cache = Self { plan: Blake3(input.array()?), filesystem: input.u64()?, packages: BTreeMap::new() };
         while !input.is_empty() {
-            let (path, signature, store_stamp) = (input.text()?, Blake3(input.array()?), Blake3(input.array()?));
-            let folders = (0..input.u32()?)
-                .map(|_| Some((input.text()?.to_owned(), UNIX_EPOCH + Duration::from_nanos(input.u64()?))));
-            cache.packages.insert(
-                path.to_owned(),
-                Remembered { signature, store_stamp, folders: folders.collect::<Option<_>>()? },
-            );
+            let path = input.text()?.to_owned();
+            let signature = Blake3(input.array()?);
+            let store_stamp = Blake3(input.array()?);
+            let mut folders = Folders::new();
+            for _ in 0..input.u32()? {
+                let prefix = input.text()?.to_owned();
+                let mtime = UNIX_EPOCH + Duration::from_nanos(input.u64()?);
+                folders.push((prefix, mtime));
+            }
+            cache.packages.insert(path, CachedPackage { signature, store_stamp, folders });
         }
         Some(cache)
     }
 }
 
-/// Some network and FAT filesystems leave a folder's mtime alone when its entries change.
+fn push_text(bytes: &mut Vec<u8>, text: &str) {
+    bytes.extend((text.len() as u16).to_le_bytes());
+    bytes.extend(text.as_bytes());
+}
+
+/// Whether the filesystem moves a folder's mtime when its entries change, which some network and FAT filesystems do
+/// not. This is tried out on a folder that is made at the path `unused`, and then removed.
 pub(super) fn keeps_folder_mtimes(unused: &Path) -> bool {
     let probe = || {
         let folder = Temp(unused.to_owned());

@@ -1,4 +1,4 @@
-//! Eager installs of small plans, in the layout of no real ecosystem and with no network.
+//! Tests eager installs of small plans, in the layout of no real ecosystem and with no network.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use crate::fetch::{Fetcher, FetcherConfig, Settings};
 use crate::plan::layout::tests::SAMPLE;
 use crate::plan::{Change, Link, Place, Plan, PlanBuilder, Target};
 
+/// Prepares to install a plan in the project `top/app`.
 fn eager(top: &Path, fetcher: &Arc<Fetcher>, plan: &Plan) -> Arc<Eager> {
     fetcher.adopt(Arc::new(plan.clone()), Settings::default());
     std::fs::create_dir_all(top.join("app/.mochi")).unwrap();
@@ -20,6 +21,7 @@ async fn install(eager: Arc<Eager>) -> Installed {
     eager.install(eager.compare().unwrap(), (None, true), || Ok(()), &|_, _| ()).await.unwrap()
 }
 
+/// The sorted paths of the files and links in the project's root of packages.
 fn files(top: &Path) -> Vec<String> {
     let all = crate::basics::disk::files_below(&top.join("app/libs"), |_| false);
     all.iter().map(|(path, ..)| crate::plan::path::spelling(path)).collect()

@@ -1,4 +1,6 @@
-//! The plan's top-level packages in a tree, each of which is written as a whole.
+//! Divides a plan into units, and adds each to a tree.
+//!
+//! A unit is a top-level package with all that is nested in it. It is checked and written as a whole.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -9,39 +11,53 @@ use crate::fetch::{Job, Slot};
 use crate::plan::{Place, RelPath};
 use crate::tree::{Ino, Tree};
 
-/// A package's place, with all that is nested in it.
+/// What the plan wants one unit to be.
 #[derive(Clone)]
-pub(super) struct Planned {
+pub(super) struct PlannedUnit {
+    /// The unit's top in the tree.
     pub(super) ino: Ino,
     pub(super) is_file: bool,
+    /// A hash that changes whenever the unit has to be written differently.
     pub(super) signature: Blake3,
+    /// The packages that have to be fetched for the unit: those that it shows, and their companions.
     pub(super) slots: Vec<Arc<Slot>>,
 }
 
 #[derive(Default)]
 pub(super) struct Units {
-    pub(super) planned: HashMap<RelPath, Planned>,
-    /// The tops of a package's second and further places. They get no hardlinks, or an archiver
-    /// would take their files for links to the first's.
-    pub(super) twins: HashSet<Ino>,
+    /// The units, by the paths of their places in the plan.
+    pub(super) planned: HashMap<RelPath, PlannedUnit>,
+    /// The tops of a package's second and further places. They get no hardlinks, or an archiver would take their files
+    /// for links to those of the first place.
+    pub(super) duplicates: HashSet<Ino>,
 }
 
 impl Units {
-    pub(super) fn add_outline(tree: &mut Tree, job: &Job) -> Result<Self> {
-        let shows = |place: &Place| (place.package, place.part.as_ref().map(|part| part.path.clone()));
-        let first: HashMap<_, _> = job.plan.places.iter().rev().map(|place| (shows(place), &place.path)).collect();
+    /// Finds the units of the job's plan, and adds each to `tree`.
+    pub(super) fn new(tree: &mut Tree, job: &Job) -> Result<Self> {
+        let content = |place: &Place| (place.package, place.part.as_ref().map(|part| part.path.clone()));
+        // The places are taken in reverse, so that the first with each content is the one that stays in the map.
+        let first_paths: HashMap<_, _> =
+            job.plan.places.iter().rev().map(|place| (content(place), &place.path)).collect();
+        let is_duplicate = |place: &Place| first_paths.get(&content(place)) != Some(&&place.path);
         let mut units = Self::default();
         for (top, outline) in job.plan.outlines()?.values().flat_map(|outline| outline.top_places()) {
-            let (ino, places, mut signature) = (tree.add_outline(outline)?, outline.places(), outline.signature());
-            for twin in places.iter().filter(|place| first.get(&shows(place)) != Some(&&place.path)) {
-                let mut names = twin.path.below(top.path.as_str()).unwrap_or_default().split_terminator('/');
-                units.twins.extend(names.try_fold(ino, |folder, name| Some(tree.inode_child(folder, name)?.0)));
-                signature = Blake3::of(&[&signature.0, twin.path.as_str().as_bytes()].concat());
+            let ino = tree.add_outline(outline)?;
+            let places = outline.places();
+            let mut signature = outline.signature();
+            for duplicate in places.iter().filter(|place| is_duplicate(place)) {
+                let mut names = duplicate.path.below(top.path.as_str()).unwrap_or_default().split_terminator('/');
+                if let Some(duplicate_top) = names.try_fold(ino, |folder, name| Some(tree.inode_child(folder, name)?.0))
+                {
+                    units.duplicates.insert(duplicate_top);
+                }
+                // A place that becomes a duplicate, or stops being one, changes the unit's signature.
+                signature = Blake3::of(&[&signature.0, duplicate.path.as_str().as_bytes()].concat());
             }
             let companions =
                 places.iter().flat_map(|place| &place.companions).map(|package| tree.fetcher.slot(package));
             let slots = places.iter().map(|place| job.slot(place.package).clone()).chain(companions).collect();
-            units.planned.insert(top.path.clone(), Planned { ino, is_file: top.is_file(), signature, slots });
+            units.planned.insert(top.path.clone(), PlannedUnit { ino, is_file: top.is_file(), signature, slots });
         }
         Ok(units)
     }
