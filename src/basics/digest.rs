@@ -1,4 +1,7 @@
 //! Hashes, and the identity that a lock gives an archive.
+//!
+//! A [`Digest`] is what a lock expects, and the store's [`Key`] for the package follows from it. A [`Hasher`] computes
+//! the [`Hashes`] that an archive really has, and [`Digest::check`] compares the two.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,6 +17,7 @@ use sha2::Digest as _;
 use super::released::{INTEGRITY_KEY_CONTEXT, REPACKED_KEY_CONTEXT};
 use super::serde_text::serde_as_text;
 
+/// Defines a type for a hash of 32 bytes, which is printed, parsed and serialised as hex.
 macro_rules! hash {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -58,7 +62,7 @@ impl Blake3 {
         Self(blake3::hash(bytes).into())
     }
 
-    /// `<hex 1-2>/<hex 3-4>/<hex>`, the layout of blobs in the store and in a registry.
+    /// Spells the hash as `<hex 1-2>/<hex 3-4>/<hex>`, which is the layout of blobs in the store and in a registry.
     pub(crate) fn sharded(&self) -> String {
         format!("{:02x}/{:02x}/{self}", self.0[0], self.0[1])
     }
@@ -77,18 +81,21 @@ impl Sha256 {
 }
 
 impl Key {
-    const START: u64 = 347_155_200;
-    const SPAN: u64 = 1_230_681_600;
+    /// The start of 1981, in seconds since 1970.
+    const EARLIEST_MTIME: u64 = 347_155_200;
+    /// The seconds from then to the start of 2020.
+    const MTIME_SPAN: u64 = 1_230_681_600;
 
+    /// A time that is later than the [`Self::mtime`] of any key.
     pub(crate) fn latest_mtime() -> SystemTime {
-        UNIX_EPOCH + Duration::from_secs(Self::START + Self::SPAN)
+        UNIX_EPOCH + Duration::from_secs(Self::EARLIEST_MTIME + Self::MTIME_SPAN)
     }
 
     /// The mtime of all that the package holds: an even second from 1981 to 2020, which zip and
     /// FAT can store.
     pub(crate) fn mtime(&self) -> SystemTime {
         let number = u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]);
-        UNIX_EPOCH + Duration::from_secs(Self::START + u64::from(number) * 2 % Self::SPAN)
+        UNIX_EPOCH + Duration::from_secs(Self::EARLIEST_MTIME + u64::from(number) * 2 % Self::MTIME_SPAN)
     }
 }
 
@@ -100,9 +107,10 @@ impl FromStr for Commit {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-            true => Ok(Self(text.to_ascii_lowercase())),
-            false => Err("a commit is 40 or 64 hex digits"),
+        if matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            Ok(Self(text.to_ascii_lowercase()))
+        } else {
+            Err("a commit is 40 or 64 hex digits")
         }
     }
 }
@@ -113,7 +121,7 @@ impl fmt::Display for Commit {
     }
 }
 
-/// Weakest first.
+/// A hash function that an integrity may name. The order is from the weakest to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Algorithm {
     Sha1,
@@ -132,6 +140,7 @@ impl Algorithm {
         }
     }
 
+    /// The length of a hash, in bytes.
     fn length(self) -> usize {
         match self {
             Self::Sha1 => 20,
@@ -155,7 +164,7 @@ impl Algorithm {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Integrity {
     pub(crate) algorithm: Algorithm,
-    /// Sorted, one after another. There is nearly always just one.
+    /// The hashes, sorted and laid end to end. There is nearly always just one.
     pub(crate) bytes: Box<[u8]>,
 }
 
@@ -169,7 +178,7 @@ impl Integrity {
         Some(Self { algorithm: Algorithm::Sha1, bytes: bytes.into() })
     }
 
-    /// The SHA-512 of an archive that its lock has no hash for.
+    /// Computes the SHA-512 of an archive that its lock has no hash for.
     pub(crate) fn of(mut archive: impl std::io::Read) -> std::io::Result<Self> {
         let mut integrity = Self { algorithm: Algorithm::Sha512, bytes: Box::default() };
         let mut hasher = Hasher::for_digest(&Digest::Integrity(integrity.clone()));
@@ -179,28 +188,34 @@ impl Integrity {
     }
 }
 
+/// Parses one word of an integrity, `algorithm-base64?options`. Returns `None` if it names no known algorithm, and
+/// the algorithm without a hash if the hash is damaged.
+fn parse_integrity_word(word: &str) -> Option<(Algorithm, Option<Vec<u8>>)> {
+    let (name, rest) = word.split_once('-')?;
+    let all = [Algorithm::Sha512, Algorithm::Sha384, Algorithm::Sha256, Algorithm::Sha1];
+    let algorithm = all.into_iter().find(|algorithm| algorithm.name() == name)?;
+    let encoded = rest.split('?').next()?.trim_end_matches('=');
+    let hash = STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == algorithm.length());
+    Some((algorithm, hash))
+}
+
 impl FromStr for Integrity {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let split = |word: &'_ str| {
-            let (name, rest) = word.split_once('-')?;
-            let all = [Algorithm::Sha512, Algorithm::Sha384, Algorithm::Sha256, Algorithm::Sha1];
-            let algorithm = all.into_iter().find(|algorithm| algorithm.name() == name)?;
-            let encoded = rest.split('?').next()?.trim_end_matches('=');
-            Some((algorithm, STANDARD_NO_PAD.decode(encoded).ok().filter(|bytes| bytes.len() == algorithm.length())))
-        };
-        // One plain word, as nearly all are, is read in a fraction of the time.
-        if let Some((algorithm, Some(bytes))) = split(text).filter(|_| !text.contains('?')) {
+        // Nearly every integrity is one plain word, which this reads in a fraction of the time.
+        if let Some((algorithm, Some(bytes))) = parse_integrity_word(text)
+            && !text.contains('?')
+        {
             return Ok(Self { algorithm, bytes: bytes.into() });
         }
-        let mut all = Vec::from_iter(text.split_whitespace().filter_map(split));
+        let mut words = Vec::from_iter(text.split_whitespace().filter_map(parse_integrity_word));
         // A damaged strong hash is an error, not a reason to settle for a weak one.
-        let strongest = all.iter().map(|(algorithm, _)| *algorithm).max();
-        all.sort_unstable();
-        all.dedup();
-        let hashes = all.into_iter().filter_map(|(algorithm, bytes)| bytes.filter(|_| Some(algorithm) == strongest));
-        let bytes: Box<[u8]> = Vec::from_iter(hashes).concat().into();
+        let strongest = words.iter().map(|(algorithm, _)| *algorithm).max();
+        words.sort_unstable();
+        words.dedup();
+        words.retain(|(algorithm, _)| Some(*algorithm) == strongest);
+        let bytes: Box<[u8]> = words.into_iter().filter_map(|(_, hash)| hash).flatten().collect();
         match strongest {
             Some(algorithm) if !bytes.is_empty() => Ok(Self { algorithm, bytes }),
             _ => Err("an integrity is sha512-, sha384-, sha256- or sha1- and the hash in base64"),
@@ -210,10 +225,11 @@ impl FromStr for Integrity {
 
 impl fmt::Display for Integrity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.hashes().enumerate().try_for_each(|(index, hash)| {
+        for (index, hash) in self.hashes().enumerate() {
             let gap = if index == 0 { "" } else { " " };
-            write!(f, "{gap}{}-{}", self.algorithm.name(), STANDARD.encode(hash))
-        })
+            write!(f, "{gap}{}-{}", self.algorithm.name(), STANDARD.encode(hash))?;
+        }
+        Ok(())
     }
 }
 
@@ -223,10 +239,8 @@ serde_as_text!(Integrity);
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Digest {
-    Mochi {
-        blake3: Blake3,
-        sha256: Sha256,
-    },
+    /// Two hashes of the archive's bytes, as `mochi.lock` has them.
+    Mochi { blake3: Blake3, sha256: Sha256 },
     /// A hash of the archive's bytes, by an algorithm of the lock's choice.
     #[serde(rename = "npm")]
     Integrity(Integrity),
@@ -235,13 +249,13 @@ pub(crate) enum Digest {
     Repacked(super::checksum::Checksum),
     /// A git package, pinned by its listing, since compressed bytes vary with zstd's version.
     Tree(Blake3),
-    /// The hash of a recipe. Only this machine's own result is trusted, so it is never fetched.
+    /// The hash of a recipe. Only this machine's own result is trusted, so such a package is never fetched.
     Derived(Blake3),
 }
 
 impl Digest {
-    /// The key is a Mochi package's BLAKE3. Other locks have none, so there the key is derived from the
-    /// integrity, in a domain that no archive's BLAKE3 can fall in.
+    /// The package's name in the store. Where the digest is a BLAKE3, that is the key. Any other digest has its key
+    /// derived from it, in a domain that no archive's BLAKE3 can fall in.
     pub(crate) fn key(&self) -> Key {
         match self {
             Self::Mochi { blake3, .. } | Self::Tree(blake3) | Self::Derived(blake3) => Key(blake3.0),
@@ -276,7 +290,9 @@ impl Digest {
     }
 }
 
+/// A hash of an archive that is not what the lock expects.
 pub(crate) struct Mismatch {
+    /// The kind of hash, as an error names it.
     pub(crate) which: &'static str,
     pub(crate) expected: String,
     pub(crate) actual: String,
@@ -287,6 +303,7 @@ pub(crate) struct Mismatch {
 pub(crate) struct Hashes {
     pub(crate) blake3: Blake3,
     pub(crate) sha256: Sha256,
+    /// The hash by the algorithm of the lock's integrity, if the lock has one.
     pub(crate) integrity: Option<Integrity>,
     pub(crate) size: u64,
 }
@@ -299,6 +316,7 @@ pub(crate) struct Hasher {
 }
 
 impl Hasher {
+    /// Makes a hasher for BLAKE3 and SHA-256, and for the digest's own algorithm if it is an integrity.
     pub(crate) fn for_digest(digest: &Digest) -> Self {
         let integrity = match digest {
             Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) | Digest::Repacked(_) => None,
@@ -315,6 +333,7 @@ impl Hasher {
         }
     }
 
+    /// The number of bytes that have been hashed so far.
     pub(crate) fn size(&self) -> u64 {
         self.blake3.count()
     }

@@ -1,4 +1,4 @@
-//! File operations that must be atomic or tolerate absence.
+//! File operations that must be atomic, tolerate absence, or be safe on whatever a checkout has brought.
 
 use std::fs::{File, Metadata};
 use std::io::{self, Read, Write};
@@ -7,8 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::basics::digest::Blake3;
 
-/// No file that a checkout brings is read if it is larger.
-const LARGEST: u64 = 256 << 20;
+/// The size above which a file that a checkout has brought is not read.
+const LARGEST_READ: u64 = 256 << 20;
 
 pub(crate) trait IfFound<T> {
     /// Turns "no such file" into `None`.
@@ -29,11 +29,12 @@ impl<T> IfFound<T> for io::Result<T> {
 /// Who a file is for, which decides its mode and whether it is flushed.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Audience {
-    /// Committed or served: readable as the umask allows, and flushed before it is renamed.
+    /// The file is committed or served. It is as readable as the umask allows, and is flushed before it is renamed.
     Shared,
-    /// Can be rebuilt, and may name a registry with its password: owner only, not flushed.
+    /// The file can be rebuilt, and may name a registry with its password. Only its owner can read it, and it is not
+    /// flushed.
     Private,
-    /// As private, but it cannot be rebuilt, and so is flushed.
+    /// Only its owner can read the file. It cannot be rebuilt, and so is flushed.
     Precious,
 }
 
@@ -42,6 +43,7 @@ pub(crate) fn replace(path: &Path, bytes: &[u8], audience: Audience) -> io::Resu
     replace_with(path, audience, |file| file.write_all(bytes))
 }
 
+/// Replaces `path` atomically with a new file, which `write` fills.
 pub(crate) fn replace_with(
     path: &Path,
     audience: Audience,
@@ -76,11 +78,11 @@ pub(crate) fn open_regular(path: &Path) -> io::Result<fs_err::File> {
     fs_err::File::open(path)
 }
 
-/// All of a file that a checkout may have brought.
+/// Reads all of a file that a checkout may have brought. Fails if it is a FIFO or a device, or is too large.
 pub(crate) fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     let path = path.as_ref();
     let mut file = open_regular(path)?;
-    if file.metadata()?.len() > LARGEST {
+    if file.metadata()?.len() > LARGEST_READ {
         return Err(at(path, "read", io::ErrorKind::FileTooLarge.into()));
     }
     let mut bytes = Vec::new();
@@ -99,13 +101,13 @@ pub(crate) fn in_folder<T>(folder: &Path, create: impl Fn() -> io::Result<T>) ->
     }
 }
 
-/// Removes a file, a link or a whole folder. Links are never followed.
+/// Removes a file, a link or a whole folder, if it is there. Links are never followed.
 pub(crate) fn remove(path: &Path) -> io::Result<()> {
     match fs_err::symlink_metadata(path).if_found()? {
         Some(metadata) if metadata.is_dir() => match fs_err::remove_dir_all(path).if_found() {
             #[cfg(unix)]
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                open_up(path);
+                make_folders_writable(path);
                 fs_err::remove_dir_all(path)
             }
             removed => removed.map(drop),
@@ -117,32 +119,39 @@ pub(crate) fn remove(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Lets the owner change every folder below `top`.
+/// Lets the owner change `top` and every folder below it.
 #[cfg(unix)]
-fn open_up(top: &Path) {
+fn make_folders_writable(top: &Path) {
     let mut stack = vec![top.to_owned()];
     while let Some(folder) = stack.pop() {
         let _ = std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o700));
         let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-        stack.extend(entries.filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir())).map(|entry| entry.path()));
+        stack.extend(
+            entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).map(|entry| entry.path()),
+        );
     }
 }
 
-/// Tells one build of a program from the next, without reading it.
+/// A file's size and mtime, which tell one build of a program from the next without reading it.
 pub(crate) fn size_and_mtime(path: &Path) -> Option<(u64, Option<Duration>)> {
     let metadata = std::fs::metadata(path).ok()?;
     Some((metadata.len(), metadata.modified().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok())))
 }
 
-/// The path, size and mtime of each file below `top`, sorted. Links have no mtime here.
+/// The relative path, size and mtime of each file below `top`, sorted. Links have no mtime here. The folders that
+/// `skips` picks are not entered.
 pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(PathBuf, u64, Option<SystemTime>)> {
-    let (mut files, mut stack) = (Vec::new(), vec![PathBuf::new()]);
+    let mut files = Vec::new();
+    let mut stack = vec![PathBuf::new()];
     while let Some(folder) = stack.pop() {
         for entry in std::fs::read_dir(top.join(&folder)).into_iter().flatten().flatten() {
-            let (path, Ok(metadata)) = (folder.join(entry.file_name()), entry.metadata()) else { continue };
-            match metadata.is_dir() {
-                true => stack.extend((!skips(&entry.path())).then_some(path)),
-                false => files.push((path, metadata.len(), metadata.modified().ok().filter(|_| metadata.is_file()))),
+            let Ok(metadata) = entry.metadata() else { continue };
+            let path = folder.join(entry.file_name());
+            if !metadata.is_dir() {
+                let mtime = if metadata.is_file() { metadata.modified().ok() } else { None };
+                files.push((path, metadata.len(), mtime));
+            } else if !skips(&entry.path()) {
+                stack.push(path);
             }
         }
     }
@@ -150,25 +159,30 @@ pub(crate) fn files_below(top: &Path, skips: impl Fn(&Path) -> bool) -> Vec<(Pat
     files
 }
 
-/// Whether both are regular files, with the same bytes.
+/// Whether both paths are regular files, with the same bytes.
 pub(crate) fn has_same_bytes(one: &Path, other: &Path) -> bool {
-    let size = |path: &Path| std::fs::symlink_metadata(path).ok().filter(|it| it.is_file()).map(|it| it.len());
+    let size = |path: &Path| std::fs::symlink_metadata(path).ok().filter(Metadata::is_file).map(|file| file.len());
     let hash = |path: &Path| Some(blake3::Hasher::new().update_reader(File::open(path).ok()?).ok()?.finalize());
-    size(one).is_some() && size(one) == size(other) && hash(one).is_some_and(|it| Some(it) == hash(other))
+    size(one).is_some() && size(one) == size(other) && hash(one).is_some_and(|first| Some(first) == hash(other))
 }
 
-/// The latest mtime of a file or of any below a folder.
+/// The mtime of `top` if it is a file, or else the latest mtime of any file below it.
 pub(crate) fn newest_below(top: &Path) -> Option<SystemTime> {
-    let own = std::fs::symlink_metadata(top).ok().filter(|it| !it.is_dir()).and_then(|it| it.modified().ok());
-    own.or_else(|| files_below(top, |_| false).into_iter().filter_map(|(.., mtime)| mtime).max())
+    if let Ok(metadata) = std::fs::symlink_metadata(top)
+        && !metadata.is_dir()
+        && let Ok(mtime) = metadata.modified()
+    {
+        return Some(mtime);
+    }
+    files_below(top, |_| false).into_iter().filter_map(|(.., mtime)| mtime).max()
 }
 
-/// Changes when a file below `top` does.
+/// Hashes the paths, sizes and mtimes of the files below `top`, so that the hash changes when a file does.
 pub(crate) fn fingerprint(top: &Path, skips: impl Fn(&Path) -> bool) -> Blake3 {
     fingerprint_of(&files_below(top, skips))
 }
 
-/// As `fingerprint`, of what `files_below` has found.
+/// Computes the [`fingerprint`] from what [`files_below`] has found.
 pub(crate) fn fingerprint_of(files: &[(PathBuf, u64, Option<SystemTime>)]) -> Blake3 {
     let mut hasher = blake3::Hasher::new();
     for (path, size, mtime) in files {
@@ -184,12 +198,14 @@ pub(crate) fn at(path: &Path, action: &str, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("failed to {action} `{}`: {error}", path.display()))
 }
 
-/// Hashes a file that a checkout may have brought. One that is too large to be used goes by its size. Returns `None` if
-/// it is not a regular file that can be read.
+/// Hashes a file that a checkout may have brought. Of a file that is too large to be used, only the size is hashed.
+/// Returns `None` if the path is not a regular file that can be read.
 pub(crate) fn hash_file(path: &Path) -> Option<Blake3> {
     let size = std::fs::metadata(path).ok().filter(Metadata::is_file)?.len();
-    if size > LARGEST {
+    if size > LARGEST_READ {
         return Some(Blake3::of(&size.to_le_bytes()));
     }
-    Some(Blake3::from(&*blake3::Hasher::new().update_reader(File::open(path).ok()?).ok()?))
+    let mut hasher = blake3::Hasher::new();
+    hasher.update_reader(File::open(path).ok()?).ok()?;
+    Some(Blake3::from(&hasher))
 }

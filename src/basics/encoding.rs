@@ -9,8 +9,8 @@ use serde::Serialize;
 
 use super::digest::Blake3;
 
-/// The hash of the facts as JSON, for the key of a cache. Pass a path as an `OsStr`, which JSON can
-/// always hold. Facts that it cannot hold get a hash that matches no other, and so only miss.
+/// Hashes the facts as JSON, for the key of a cache. Pass a path as an `OsStr`, which JSON can always hold. Facts that
+/// JSON cannot hold get a random hash, and so only miss the cache.
 pub(crate) fn hash_of(facts: &impl Serialize) -> Blake3 {
     match serde_json::to_vec(facts) {
         Ok(json) => Blake3::of(&json),
@@ -18,7 +18,7 @@ pub(crate) fn hash_of(facts: &impl Serialize) -> Blake3 {
     }
 }
 
-/// `Some(value)` or `None`, as the released hashes spell what may be absent.
+/// Spells a value that may be absent as the released hashes do: `Some(value)` or `None`.
 pub(crate) fn optional(value: Option<impl Display>) -> String {
     match value {
         Some(value) => format!("Some({value})"),
@@ -26,8 +26,8 @@ pub(crate) fn optional(value: Option<impl Display>) -> String {
     }
 }
 
-/// Text in double quotes, as the released hashes spell it: with backslash escapes for `"`, `\` and
-/// what does not print by itself, and `\xFF` for a byte that is not UTF-8.
+/// Puts text in double quotes, as the released hashes do: with backslash escapes for `"`, `\` and what does not print
+/// by itself, and `\xFF` for a byte that is not UTF-8.
 pub(crate) fn quoted(text: impl AsRef<OsStr>) -> String {
     let mut spelling = String::from('"');
     for chunk in text.as_ref().as_encoded_bytes().utf8_chunks() {

@@ -1,7 +1,7 @@
-//! The variables that say how to reach a registry.
+//! Reads the environment variables that say how to reach a registry.
 //!
-//! A daemon outlives the shell that started it, and takes on those of each later install. It keeps
-//! them here, since changing a process's own variables is unsound once it has threads.
+//! A daemon outlives the shell that started it, and *adopts* the variables of each later install. It keeps them here,
+//! since changing a process's own variables is unsound once it has threads.
 
 use std::ffi::{OsStr, OsString};
 
@@ -10,28 +10,33 @@ use serde::{Deserialize, Serialize};
 
 static ADOPTED: RwLock<Option<Variables>> = RwLock::new(None);
 
+/// Environment variables, each a name and a value.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Variables(pub(crate) Vec<(OsString, OsString)>);
 
-/// The values may be tokens.
+/// Prints none of the variables, since their values may be tokens.
 impl std::fmt::Debug for Variables {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.write_str("Variables")
     }
 }
 
+/// Makes this module answer from `variables`, in place of the process's own.
 #[cfg(target_os = "linux")]
 pub(crate) fn adopt(variables: Variables) {
     *ADOPTED.write() = Some(variables);
 }
 
-/// `None` while this process goes by its own.
+/// The adopted variables, or `None` while this process goes by its own.
 pub(crate) fn adopted() -> Option<Variables> {
     ADOPTED.read().clone()
 }
 
 pub(crate) fn all() -> Vec<(OsString, OsString)> {
-    adopted().map_or_else(|| std::env::vars_os().collect(), |variables| variables.0)
+    match adopted() {
+        Some(Variables(all)) => all,
+        None => std::env::vars_os().collect(),
+    }
 }
 
 pub(crate) fn get(name: impl AsRef<OsStr>) -> Option<OsString> {
@@ -41,6 +46,7 @@ pub(crate) fn get(name: impl AsRef<OsStr>) -> Option<OsString> {
     }
 }
 
+/// A variable's value, if it is set and is Unicode.
 pub(crate) fn text(name: impl AsRef<OsStr>) -> Option<String> {
     get(name)?.into_string().ok()
 }

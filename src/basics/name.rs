@@ -14,13 +14,15 @@ pub(crate) struct Name(Arc<str>);
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct AnyName(Arc<str>);
 
-fn split(text: &str) -> (Option<&str>, &str) {
+/// Splits `@scope/name` into the scope, without its `@`, and the rest. Any other text has no scope.
+fn split_scope(text: &str) -> (Option<&str>, &str) {
     match text.strip_prefix('@').and_then(|rest| rest.split_once('/')) {
         Some((scope, base)) => (Some(scope), base),
         None => (None, text),
     }
 }
 
+/// Implements what both types of name have in common.
 macro_rules! name {
     ($type:ident) => {
         impl $type {
@@ -30,7 +32,7 @@ macro_rules! name {
 
             /// The scope without its `@`, and the rest.
             pub(crate) fn parts(&self) -> (Option<&str>, &str) {
-                split(&self.0)
+                split_scope(&self.0)
             }
         }
 
@@ -55,7 +57,7 @@ impl FromStr for Name {
             let allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-');
             (1..=longest).contains(&part.len()) && !part.starts_with(['_', '-']) && part.bytes().all(allowed)
         };
-        let (scope, base) = split(text);
+        let (scope, base) = split_scope(text);
         if valid(base, 64) && scope.is_none_or(|scope| valid(scope, 39)) {
             return Ok(Self(text.into()));
         }
@@ -73,7 +75,7 @@ impl FromStr for AnyName {
             !matches!(part, "" | "." | "..")
                 && !part.contains(|c: char| c.is_control() || c.is_whitespace() || c == '/' || c == '\\')
         };
-        let (scope, base) = split(text);
+        let (scope, base) = split_scope(text);
         if text.len() <= 255 && valid(base) && scope.is_none_or(valid) {
             return Ok(Self(text.into()));
         }

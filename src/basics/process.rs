@@ -1,15 +1,18 @@
-//! What Linux's `/proc` says of a process, such as the one behind a filesystem request.
+//! Reads what Linux's `/proc` says of a process, such as the one behind a filesystem request.
+//!
+//! A process's arguments and variables are in its own memory. Reading them can wait on a page fault in mochi's mount.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-/// A process, or any of its threads.
+/// The id of a process, or of any of its threads.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Process(pub(crate) u32);
 
 impl Process {
+    /// The process that a thread belongs to. If that cannot be read, the thread stands for it.
     pub(crate) fn of_thread(thread: u32) -> Self {
-        Self(Self(thread).status("Tgid").unwrap_or(thread))
+        Self(Self(thread).status_number("Tgid").unwrap_or(thread))
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
@@ -17,7 +20,7 @@ impl Process {
         entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Self)
     }
 
-    /// Those that hold a lock on a file with this inode number.
+    /// The processes that hold a `flock` on a file with this inode number.
     pub(crate) fn locking(inode: u64) -> Vec<Self> {
         let table = std::fs::read_to_string("/proc/locks").unwrap_or_default();
         let holder = |line: &str| match Vec::from_iter(line.split_whitespace())[..] {
@@ -28,15 +31,15 @@ impl Process {
     }
 
     pub(crate) fn user(self) -> Option<u32> {
-        self.status("Uid")
+        self.status_number("Uid")
     }
 
     pub(crate) fn parent(self) -> Option<Self> {
-        self.status("PPid").map(Self)
+        self.status_number("PPid").map(Self)
     }
 
-    /// The first number in a line of `status`.
-    fn status(self, field: &str) -> Option<u32> {
+    /// The first number in the line of the file `status` that has this field.
+    fn status_number(self, field: &str) -> Option<u32> {
         let status = std::fs::read_to_string(self.file("status")).ok()?;
         let numbers = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
         numbers.split_whitespace().next()?.parse().ok()
@@ -46,27 +49,29 @@ impl Process {
         format!("/proc/{}/{name}", self.0).into()
     }
 
-    /// The name of the file that it runs, with links followed.
+    /// The name of the file that the process runs, with links followed.
     pub(crate) fn program_name(self) -> Option<String> {
         let path = std::fs::read_link(self.file("exe")).ok()?;
         Some(path.file_name()?.to_str()?.trim_end_matches(" (deleted)").into())
     }
 
-    /// Empty if they cannot be read. They are in its memory, so this can wait on a fault in our mount.
+    /// The process's command line, which is empty if it cannot be read. This can wait on a fault in our mount.
     pub(crate) fn arguments(self) -> Vec<OsString> {
         let line = std::fs::read(self.file("cmdline")).unwrap_or_default();
         let words = line.split_inclusive(|&byte| byte == 0).map(|word| word.strip_suffix(&[0]).unwrap_or(word));
         words.map(os_string).collect()
     }
 
-    /// Whether it was started with one of these variables. This can wait as `arguments` can.
+    /// Whether the process was started with one of these variables, or `None` if its environment cannot be read. This
+    /// can wait on a fault in our mount.
     pub(crate) fn has_any_variable(self, names: &[&str]) -> Option<bool> {
         let environment = std::fs::read(self.file("environ")).ok()?;
-        let mut found = environment.split(|&byte| byte == 0).filter_map(|it| it.split(|&byte| byte == b'=').next());
+        let entries = environment.split(|&byte| byte == 0);
+        let mut found = entries.filter_map(|entry| entry.split(|&byte| byte == b'=').next());
         Some(found.any(|name| names.iter().any(|wanted| wanted.as_bytes() == name)))
     }
 
-    /// As it was when the process started. This can wait as `arguments` can.
+    /// The value that a variable had when the process started. This can wait on a fault in our mount.
     pub(crate) fn variable(self, name: &str) -> Option<OsString> {
         let environment = std::fs::read(self.file("environ")).ok()?;
         let value = |entry: &[u8]| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=").map(os_string);
@@ -77,7 +82,7 @@ impl Process {
         std::fs::read_link(self.file("cwd")).ok()
     }
 
-    /// Our way to what a path means to the process.
+    /// Turns a path as the process means it into one, by way of `/proc`, that leads us to the same file.
     pub(crate) fn resolve(self, path: &Path) -> PathBuf {
         match path.strip_prefix("/") {
             Ok(below) => self.file("root").join(below),
@@ -85,29 +90,31 @@ impl Process {
         }
     }
 
-    /// False if its standard input is known to be no terminal.
+    /// Whether the process's standard input may be a terminal. That is assumed unless it is known not to be.
     pub(crate) fn may_read_a_terminal(self) -> bool {
-        std::fs::read_link(self.file("fd/0")).map_or(true, |it| it.starts_with("/dev") && it != Path::new("/dev/null"))
+        let Ok(input) = std::fs::read_link(self.file("fd/0")) else { return true };
+        input.starts_with("/dev") && input != Path::new("/dev/null")
     }
 
-    /// A number in `stat`, by its position there, which counts from 1.
-    fn statistic(self, field: usize) -> Option<u64> {
+    /// A number in the file `stat`, by its position there, which counts from 1.
+    fn stat_number(self, field: usize) -> Option<u64> {
         let stat = std::fs::read_to_string(self.file("stat")).ok()?;
         // The second field is the name in brackets, which may have spaces.
-        stat.rsplit_once(") ")?.1.split(' ').nth(field - 3)?.parse().ok()
+        let (_, from_third_field) = stat.rsplit_once(") ")?;
+        from_third_field.split(' ').nth(field - 3)?.parse().ok()
     }
 
-    /// In clock ticks since the machine started.
+    /// When the process started, in clock ticks since the machine did.
     pub(crate) fn started_at(self) -> Option<u64> {
-        self.statistic(22)
+        self.stat_number(22)
     }
 
-    /// As `ps` shows it.
+    /// The process's name, as `ps` shows it.
     pub(crate) fn name(self) -> Option<String> {
         Some(std::fs::read_to_string(self.file("comm")).ok()?.trim_end().into())
     }
 
-    /// Its `cmdline` is not read: that can wait on a fault in our mount.
+    /// Names the process for a message. This does not read its command line, which can wait on a fault in our mount.
     pub(crate) fn describe(self) -> String {
         match self.name() {
             Some(name) => format!("`{name}` (pid {})", self.0),

@@ -1,4 +1,6 @@
-//! Reads the text files that people write, however their editor saved them.
+//! Reads the text files that people write, however their editor saved them, and helps to word what is wrong in one.
+//!
+//! UTF-8 and UTF-16 of either byte order are understood, with or without a byte-order mark.
 
 use std::io::Read;
 use std::path::Path;
@@ -9,22 +11,26 @@ use crate::basics::density::Syntax;
 use crate::basics::disk::{self, IfFound};
 use crate::error::{Error, Result};
 
+/// The most bytes that a manifest or a file of settings may have.
 pub(crate) const MAX_MANIFEST: u64 = 4 << 20;
+/// The most bytes that a lock may have.
 pub(crate) const MAX_LOCK: u64 = 128 << 20;
 
-/// The file as UTF-8 without a byte-order mark, or `None` if it does not exist.
+/// Reads a file of at most `limit` bytes as text, without a byte-order mark. Returns `None` if it does not exist.
 pub(crate) fn read(path: &Path, limit: u64) -> Result<Option<String>> {
     read_with(path, limit, decode)
 }
 
-/// As `read`, for a manifest or a file of settings that is about to be parsed as TOML.
+/// Reads a manifest or a file of settings that is about to be parsed as TOML, and refuses one that would take too much
+/// memory to parse. Returns `None` if it does not exist.
 pub(crate) fn read_toml(path: &Path) -> Result<Option<String>> {
     let text = read(path, MAX_MANIFEST)?;
     Syntax::TOML.refuse_if_too_dense(path, text.as_deref().unwrap_or_default())?;
     Ok(text)
 }
 
-/// As `read`, for the files of a tool that lets a stray byte pass. Each line may have its own encoding.
+/// Reads a file of a tool that lets a stray byte pass. Each line may have its own encoding. Returns `None` if the file
+/// does not exist.
 pub(crate) fn read_leniently(path: &Path, limit: u64) -> Result<Option<String>> {
     read_with(path, limit, decode_leniently)
 }
@@ -51,31 +57,37 @@ fn read_with(path: &Path, limit: u64, decode: fn(Vec<u8>) -> Result<String, usiz
     })
 }
 
-/// Fails with the line of the first bad character.
+/// Decodes UTF-8 or UTF-16. The error is the number of the line with the first bad character.
 pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, usize> {
-    characters(bytes).map(with_line_feeds)
+    decode_characters(bytes).map(with_line_feeds)
 }
 
-/// Some old editors end lines with CR alone.
+/// Turns each CR into an LF if the text has no LF, since some old editors end lines with CR alone.
 fn with_line_feeds(text: String) -> String {
     if text.contains('\n') { text } else { text.replace('\r', "\n") }
 }
 
-/// A byte that is not UTF-8 becomes U+FFFD. Fails with a line that has a NUL and is not UTF-16.
+/// Decodes text in which a byte that is not UTF-8 becomes U+FFFD. The error is the number of a line that has a NUL and
+/// is not UTF-16.
 pub(crate) fn decode_leniently(bytes: Vec<u8>) -> Result<String, usize> {
-    let mut text = match bytes.contains(&0) {
-        true => line_by_line(&bytes)?,
-        false => String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into()),
+    let mut text = if bytes.contains(&0) {
+        decode_line_by_line(&bytes)?
+    } else {
+        String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into())
     };
-    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    let marks_length = text.len() - text.trim_start_matches('\u{feff}').len();
+    text.drain(..marks_length);
     Ok(with_line_feeds(text))
 }
 
-/// PowerShell's `>>` appends UTF-16 to any file, and `echo >>` appends bytes to UTF-16.
-fn line_by_line(mut rest: &[u8]) -> Result<String, usize> {
-    let (mut text, mut number) = (String::new(), 0);
+/// Decodes each line in the encoding that its first bytes suggest. A file can mix them: PowerShell's `>>` appends
+/// UTF-16 to any file, and `echo >>` appends plain bytes to UTF-16.
+fn decode_line_by_line(mut rest: &[u8]) -> Result<String, usize> {
+    let mut text = String::new();
+    let mut number = 0;
     while !rest.is_empty() {
         number += 1;
+        // If the line is UTF-16, this reads one of its code units in the right byte order.
         let unit: Option<fn([u8; 2]) -> u16> = match rest {
             [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(u16::from_le_bytes),
             [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(u16::from_be_bytes),
@@ -87,7 +99,7 @@ fn line_by_line(mut rest: &[u8]) -> Result<String, usize> {
         };
         let (line, after) = rest.split_at(end.unwrap_or(rest.len()));
         match unit {
-            Some(unit) => text += utf16(line, unit).map_err(|_| number)?.trim_start_matches('\u{feff}'),
+            Some(unit) => text += decode_utf16(line, unit).map_err(|_| number)?.trim_start_matches('\u{feff}'),
             None if line.contains(&0) => return Err(number),
             None => text += &String::from_utf8_lossy(line),
         }
@@ -96,14 +108,17 @@ fn line_by_line(mut rest: &[u8]) -> Result<String, usize> {
     Ok(text)
 }
 
-fn characters(mut bytes: Vec<u8>) -> Result<String, usize> {
+/// Decodes a whole text in the encoding that its first bytes suggest, and drops a byte-order mark.
+fn decode_characters(mut bytes: Vec<u8>) -> Result<String, usize> {
     match bytes[..] {
-        [0xff, 0xfe, ..] => return utf16(&bytes[2..], u16::from_le_bytes),
-        [0xfe, 0xff, ..] => return utf16(&bytes[2..], u16::from_be_bytes),
+        [0xff, 0xfe, ..] => return decode_utf16(&bytes[2..], u16::from_le_bytes),
+        [0xfe, 0xff, ..] => return decode_utf16(&bytes[2..], u16::from_be_bytes),
         // No format read here can start with a NUL, so this is UTF-16 without its mark.
-        [1..=0x7f, 0, ..] => return utf16(&bytes, u16::from_le_bytes),
-        [0, 1..=0x7f, ..] => return utf16(&bytes, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, ..] => drop(bytes.drain(..3)),
+        [1..=0x7f, 0, ..] => return decode_utf16(&bytes, u16::from_le_bytes),
+        [0, 1..=0x7f, ..] => return decode_utf16(&bytes, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, ..] => {
+            bytes.drain(..3);
+        }
         _ => {}
     }
     String::from_utf8(bytes).map_err(|error| {
@@ -112,7 +127,9 @@ fn characters(mut bytes: Vec<u8>) -> Result<String, usize> {
     })
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
+/// Decodes UTF-16, whose byte order `unit` knows. The error is the number of the first line that has a NUL or a broken
+/// character.
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
     let (pairs, rest) = bytes.as_chunks::<2>();
     let mut text = String::with_capacity(pairs.len());
     for c in char::decode_utf16(pairs.iter().map(|&pair| unit(pair))) {
@@ -121,24 +138,24 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
             _ => return Err(text.split('\n').count()),
         }
     }
-    match rest {
-        [] => Ok(text),
-        _ => Err(text.split('\n').count()),
-    }
+    if rest.is_empty() { Ok(text) } else { Err(text.split('\n').count()) }
 }
 
-/// The line of the first merge-conflict marker.
+/// The number of the line with the first merge-conflict marker.
 pub(crate) fn conflict_marker(text: &str) -> Option<usize> {
     let is_marker = |line: &str| line.starts_with("<<<<<<<") || line.starts_with(">>>>>>>");
     text.lines().position(is_marker).map(|index| index + 1)
 }
 
-/// The likely cause of a syntax error at `offset`, with its line, where an editor or git left it.
+/// Looks for what git or an editor may have left that explains a syntax error at `offset`. Returns the number of its
+/// line, and words for it.
 pub(crate) fn unseen_cause(text: &str, offset: usize) -> Option<(usize, &'static str)> {
-    let line = position(text, offset).0;
-    let is_pasted = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
-    let markers = conflict_marker(text).map(|line| (line, "the file has merge-conflict markers"));
-    markers.or(is_pasted.then_some((line, "a no-break space stands where a plain one is needed")))
+    if let Some(line) = conflict_marker(text) {
+        return Some((line, "the file has merge-conflict markers"));
+    }
+    let (line, _) = position(text, offset);
+    let has_no_break_space = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
+    has_no_break_space.then_some((line, "a no-break space stands where a plain one is needed"))
 }
 
 /// The line and column, from 1, of a byte offset.
@@ -159,7 +176,7 @@ pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a s
         .map(|(_, candidate)| candidate)
 }
 
-/// `1 package`, `2 packages`.
+/// Spells a number with its noun: `1 package`, `2 packages`.
 pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
