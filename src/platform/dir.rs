@@ -1,5 +1,8 @@
-//! A folder to work below. Walking a whole path for each of 60,000 files is a fifth of an eager install,
-//! so on Unix it is held by descriptor. The few steps from there cost no more than opening each subfolder.
+//! Works on many files below one folder.
+//!
+//! Walking a whole path for each of 60,000 files is a fifth of an eager install, so on Unix the folder is held by a
+//! descriptor. The few steps from there cost no more than opening each subfolder would. On Windows the paths are
+//! joined.
 
 use std::fs::File;
 use std::io;
@@ -9,13 +12,14 @@ use std::time::SystemTime;
 #[cfg(unix)]
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT};
 
+/// An open folder. The paths that its methods take as text are relative to it.
 pub(crate) struct Dir {
     pub(crate) path: PathBuf,
     #[cfg(unix)]
     file: File,
-    /// What is made in it may not get the mode that is asked for.
+    /// Whether what is made in the folder may not get the mode that is asked for, as under a strict umask.
     #[cfg(unix)]
-    is_masked: bool,
+    needs_chmod: bool,
 }
 
 #[cfg(unix)]
@@ -25,7 +29,7 @@ fn mode(executable: bool) -> Mode {
 
 #[cfg(unix)]
 impl Dir {
-    /// It is never listed, which Linux can be told.
+    /// The folder is never listed through this descriptor, so on Linux it is opened only as a path.
     #[cfg(target_os = "linux")]
     const ACCESS: OFlags = OFlags::PATH;
     #[cfg(not(target_os = "linux"))]
@@ -36,33 +40,37 @@ impl Dir {
         Ok(Self {
             path: path.into(),
             file: rustix::fs::open(path, Self::FOLDER, Mode::empty())?.into(),
-            is_masked: true,
+            needs_chmod: true,
         })
     }
 
+    /// Makes a folder and opens it. The mode that it gets shows whether what is made in it will need a `chmod`.
     pub(crate) fn create(path: &Path) -> io::Result<Self> {
         rustix::fs::mkdir(path, mode(true))?;
         let dir = Self::open(path)?;
-        Ok(Self { is_masked: !super::has_mode(&dir.file.metadata()?, true), ..dir })
+        Ok(Self { needs_chmod: !super::has_mode(&dir.file.metadata()?, true), ..dir })
     }
 
     pub(crate) fn create_folder(&self, path: &str) -> io::Result<()> {
         Ok(rustix::fs::mkdirat(&self.file, path, mode(true))?)
     }
 
-    /// With mode 0644 or 0755, whatever the umask.
+    /// Creates a file with mode 0644 or 0755, whatever the umask.
     pub(crate) fn create_file(&self, path: &str, executable: bool) -> io::Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = rustix::fs::openat(&self.file, path, flags, mode(executable))?;
-        self.is_masked.then(|| rustix::fs::fchmod(&file, mode(executable))).transpose()?;
+        if self.needs_chmod {
+            rustix::fs::fchmod(&file, mode(executable))?;
+        }
         Ok(file.into())
     }
 
+    /// Gives the file at `path` below this folder the further name `new` below `to`.
     pub(crate) fn hard_link(&self, path: &str, to: &Self, new: &str) -> io::Result<()> {
         Ok(rustix::fs::linkat(&self.file, path, &to.file, new, AtFlags::empty())?)
     }
 
-    /// As `is_file_with`.
+    /// Whether `path` is a regular file with this size, mode and mtime. See [`super::is_file_with`].
     pub(crate) fn has_file(&self, path: &str, size: u64, executable: bool, mtime: SystemTime) -> io::Result<bool> {
         let stat = rustix::fs::statat(&self.file, path, AtFlags::SYMLINK_NOFOLLOW)?;
         let since = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -72,10 +80,12 @@ impl Dir {
             && i128::from(stat.st_mtime) * 1_000_000_000 + i128::from(stat.st_mtime_nsec) == since.as_nanos() as i128)
     }
 
-    /// Gives a finished folder below it its fixed mode and mtime.
+    /// Gives a finished folder its fixed mode and mtime. An empty `path` is this folder itself.
     pub(crate) fn seal(&self, path: &str, mtime: SystemTime) -> io::Result<()> {
         let path = if path.is_empty() { "." } else { path };
-        self.is_masked.then(|| rustix::fs::chmodat(&self.file, path, mode(true), AtFlags::empty())).transpose()?;
+        if self.needs_chmod {
+            rustix::fs::chmodat(&self.file, path, mode(true), AtFlags::empty())?;
+        }
         let since = mtime.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let times = Timestamps {
             last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use crate::basics::disk::{IfFound, at};
 use crate::basics::parallel;
 
-/// Makes files and folders outlast a power cut. What we may not open is left as it is: only its user
-/// can have made it so.
+/// Makes files and folders outlast a power cut. A path that is gone is passed over. So is one that we may not open,
+/// since only its user can have made it so.
 pub(crate) fn flush_all(paths: &[PathBuf]) -> io::Result<()> {
     // A filesystem serves the flushes that wait together with one write.
     const AT_ONCE: usize = 16;
@@ -22,9 +22,10 @@ pub(crate) fn flush_tree(top: &Path) -> io::Result<()> {
     let mut paths = Vec::from_iter(top.parent().map(PathBuf::from));
     let mut stack = vec![top.to_owned()];
     while let Some(path) = stack.pop() {
-        let Some(metadata) = std::fs::symlink_metadata(&path).ok().filter(|it| it.is_dir() || it.is_file()) else {
+        let Ok(metadata) = std::fs::symlink_metadata(&path) else { continue };
+        if !metadata.is_dir() && !metadata.is_file() {
             continue;
-        };
+        }
         if metadata.is_dir() {
             stack.extend(std::fs::read_dir(&path).into_iter().flatten().flatten().map(|entry| entry.path()));
         }

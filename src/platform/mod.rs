@@ -1,4 +1,15 @@
-//! What differs between operating systems. `unix` and `windows` offer the same functions.
+//! What differs between operating systems.
+//!
+//! `unix` and `windows` offer the same functions, and this module exports those of the system that it is built for. The
+//! other files each have one job on every system:
+//!
+//! | file | its job |
+//! |---|---|
+//! | `dir` | creates many files below one folder |
+//! | `durable` | flushes files, so that they outlast a power cut |
+//! | `file_lock` | locks between processes |
+//! | `heap` | tunes the allocator |
+//! | `shims` | writes the scripts that stand in for a command's link |
 
 mod dir;
 mod durable;
@@ -24,6 +35,7 @@ pub(crate) use unix::*;
 #[cfg(windows)]
 pub(crate) use windows::*;
 
+/// The permission bits of an installed file. A folder has those of an executable.
 pub(crate) fn mode(executable: bool) -> u32 {
     if executable { 0o755 } else { 0o644 }
 }
@@ -33,7 +45,8 @@ pub(crate) fn move_into_place(from: &Path, to: &Path) -> std::io::Result<()> {
     crate::basics::disk::in_folder(to.parent().unwrap_or(to), || rename(from, to))
 }
 
-/// Whether a file is as it was written. Any write moves the mtime, which is in the past.
+/// Whether a file still has the size, mode and mtime that it was written with. That mtime is in the past, so any write
+/// moves it.
 pub(crate) fn is_file_with(metadata: &Metadata, size: u64, executable: bool, mtime: SystemTime) -> bool {
     metadata.is_file()
         && metadata.len() == size
@@ -41,11 +54,13 @@ pub(crate) fn is_file_with(metadata: &Metadata, size: u64, executable: bool, mti
         && metadata.modified().is_ok_and(|modified| modified == mtime)
 }
 
-/// What was written without a flush can be trusted only until the machine goes down.
+/// Whether a file last changed since the machine started. What was written without a flush can be trusted only until
+/// the machine goes down.
 pub(crate) fn changed_in_this_boot(metadata: &Metadata) -> bool {
     is_in_this_boot(changed_at(metadata))
 }
 
+/// Whether a time lies between the machine's start and the present, with a second to spare.
 pub(crate) fn is_in_this_boot(time: SystemTime) -> bool {
     let now = SystemTime::now();
     let booted_at = uptime().and_then(|uptime| now.checked_sub(uptime));

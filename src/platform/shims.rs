@@ -1,55 +1,68 @@
-//! The scripts that stand in for a `.bin` link, and quoting for `cmd.exe`.
+//! Writes *shims*, the scripts that stand in for a command's link, and quotes words for the shells that run them.
+//!
+//! Windows does not read `#!` lines, so a shim names the interpreter that its target's first line asks for.
 
-/// For a POSIX shell, `cmd.exe` and PowerShell, in the order of `BIN_SUFFIXES`. `target` is
-/// relative to the shims, and `start` is the beginning of that file.
+/// The shims for a POSIX shell, `cmd.exe` and PowerShell, in the order of `BIN_SUFFIXES`. `target` is the path of the
+/// file to run, relative to the shims, and `start` is the beginning of that file.
 pub(crate) fn shims(target: &str, start: &[u8]) -> [String; 3] {
     let (variables, words) = interpreter(start);
-    let each = |quote: fn(&str) -> String| -> String {
-        let is_plain = |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "-_=./".contains(c));
-        words.iter().map(|word| if is_plain(word) { word.clone() } else { quote(word) } + " ").collect()
-    };
-    let set = |line: fn(&str, &str) -> String| -> String {
-        variables.iter().map(|(name, value)| line(name, value)).collect()
-    };
-    // PowerShell would split a bare flag at a dot.
-    let power_words = words.iter().map(|word| for_powershell(word) + " ").collect::<String>();
-    let power = format!("& {power_words}(Join-Path $PSScriptRoot {}) @args", for_powershell(target));
     [
-        format!(
-            "#!/bin/sh\n{}exec {}\"$(dirname \"$0\")\"/{} \"$@\"\n",
-            set(|name, value| format!("export {name}={}\n", for_sh(value))),
-            each(for_sh),
-            for_sh(target)
-        ),
-        // Or else `node` could mean a `node.js` in the working folder.
-        format!(
-            "@SETLOCAL\r\n@SET PATHEXT=%PATHEXT:;.JS;=;%\r\n{}@{}\"%~dp0{}\" %*\r\n",
-            set(|name, value| format!("@SET {}\r\n", for_batch(&format!("{name}={value}")))),
-            each(for_batch),
-            target.replace('/', "\\").replace('%', "%%")
-        ),
-        format!(
-            "{}if ($MyInvocation.ExpectingInput) {{ $input | {power} }} else {{ {power} }}\nexit $LASTEXITCODE\n",
-            set(|name, value| format!("$env:{name}={}\n", for_powershell(value)))
-        ),
+        sh_shim(target, &variables, &words),
+        batch_shim(target, &variables, &words),
+        powershell_shim(target, &variables, &words),
     ]
 }
 
+fn sh_shim(target: &str, variables: &[(String, String)], words: &[String]) -> String {
+    let exports: String = variables.iter().map(|(name, value)| format!("export {name}={}\n", for_sh(value))).collect();
+    let program = command_prefix(words, for_sh);
+    let target = for_sh(target);
+    format!("#!/bin/sh\n{exports}exec {program}\"$(dirname \"$0\")\"/{target} \"$@\"\n")
+}
+
+fn batch_shim(target: &str, variables: &[(String, String)], words: &[String]) -> String {
+    let set = |(name, value): &(String, String)| format!("@SET {}\r\n", for_batch(&format!("{name}={value}")));
+    let sets: String = variables.iter().map(set).collect();
+    let program = command_prefix(words, for_batch);
+    let target = target.replace('/', "\\").replace('%', "%%");
+    // With `.JS` in PATHEXT, the interpreter's name could mean a script of that name in the working folder.
+    format!("@SETLOCAL\r\n@SET PATHEXT=%PATHEXT:;.JS;=;%\r\n{sets}@{program}\"%~dp0{target}\" %*\r\n")
+}
+
+fn powershell_shim(target: &str, variables: &[(String, String)], words: &[String]) -> String {
+    let sets: String =
+        variables.iter().map(|(name, value)| format!("$env:{name}={}\n", for_powershell(value))).collect();
+    // Every word is quoted, since PowerShell would split a bare flag at a dot.
+    let program: String = words.iter().map(|word| for_powershell(word) + " ").collect();
+    let call = format!("& {program}(Join-Path $PSScriptRoot {}) @args", for_powershell(target));
+    format!("{sets}if ($MyInvocation.ExpectingInput) {{ $input | {call} }} else {{ {call} }}\nexit $LASTEXITCODE\n")
+}
+
+/// Spells the interpreter's words with a space after each, and quotes those that are not plain.
+fn command_prefix(words: &[String], quote: fn(&str) -> String) -> String {
+    let is_plain = |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "-_=./".contains(c));
+    let spell = |word: &String| if is_plain(word) { word.clone() } else { quote(word) };
+    words.iter().map(|word| spell(word) + " ").collect()
+}
+
+/// Quotes text as one word for a POSIX shell.
 pub(crate) fn for_sh(text: &str) -> String {
     format!("'{}'", text.replace('\'', "'\\''"))
 }
 
+/// Quotes text as one word in a batch file.
 fn for_batch(text: &str) -> String {
     format!("\"{}\"", text.replace('%', "%%").replace('"', "\"\""))
 }
 
-/// It takes typographic quotes for plain ones.
+/// Quotes text as one word for PowerShell. That takes typographic quotes for plain ones, so they are doubled too.
 pub(crate) fn for_powershell(text: &str) -> String {
     let doubled = text.chars().flat_map(|c| std::iter::repeat_n(c, if "'‘’‚‛".contains(c) { 2 } else { 1 }));
     format!("'{}'", String::from_iter(doubled))
 }
 
-/// The variables that a `#!` line sets, and its program with the flags.
+/// Parses the `#!` line at the start of a file. Returns the variables that it sets, and the name of its program
+/// followed by the flags. Both are empty if there is no such line.
 pub(crate) fn interpreter(start: &[u8]) -> (Vec<(String, String)>, Vec<String>) {
     let text = String::from_utf8_lossy(start);
     let line = text.strip_prefix("#!").and_then(|rest| rest.split(['\r', '\n']).next()).unwrap_or_default();
@@ -60,19 +73,28 @@ pub(crate) fn interpreter(start: &[u8]) -> (Vec<(String, String)>, Vec<String>) 
     let mut variables = Vec::new();
     while let Some(word) = words.next_if(|word| word.contains('=')) {
         let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-        variables
-            .extend(word.split_once('=').filter(|it| is_name(it.0)).map(|(name, value)| (name.into(), value.into())));
+        if let Some((name, value)) = word.split_once('=')
+            && is_name(name)
+        {
+            variables.push((name.into(), value.into()));
+        }
     }
-    (variables, words.next().map(|program| base(&program)).into_iter().chain(words).collect())
+    let program = words.next().map(|program| base(&program));
+    (variables, program.into_iter().chain(words).collect())
 }
 
-/// One argument of a command that `cmd.exe` starts. A batch file has it parsed a second time.
+/// Quotes one argument of a command that `cmd.exe` starts. A batch file has its arguments parsed a second time, so they
+/// are escaped twice for one.
 #[cfg(any(windows, test))]
 pub(super) fn quote_for_cmd(argument: &str, is_for_batch: bool) -> String {
-    let (mut quoted, mut slashes) = (String::from('"'), 0);
+    let mut quoted = String::from('"');
+    // The number of backslashes just before this character. They are doubled only where a quote follows them.
+    let mut slashes = 0;
     for c in argument.chars().map(|c| if c == '\n' { ' ' } else { c }) {
-        // Backslashes count only before a quote.
-        quoted.extend(std::iter::repeat_n('\\', if c == '"' { slashes + 1 } else { 0 }).chain([c]));
+        if c == '"' {
+            quoted.extend(std::iter::repeat_n('\\', slashes + 1));
+        }
+        quoted.push(c);
         slashes = if c == '\\' { slashes + 1 } else { 0 };
     }
     quoted.extend(std::iter::repeat_n('\\', slashes).chain(['"']));

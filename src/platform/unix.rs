@@ -1,4 +1,4 @@
-//! Linux and macOS.
+//! The platform's functions for Linux and macOS. `windows` has their counterparts.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
@@ -16,22 +16,24 @@ use signal_hook::iterator::exfiltrator::WithOrigin;
 
 use super::mode;
 
-/// The files that one bin takes.
+/// The suffixes of the files that one command takes in its folder. Here a command is a single link.
 pub(crate) const BIN_SUFFIXES: &[&str] = &[""];
 
 pub(crate) fn is_executable(metadata: &Metadata) -> bool {
     metadata.mode() & 0o100 != 0
 }
 
-/// Tells one folder from its copy, on this filesystem or another.
+/// A number that tells a folder from its copy, on this filesystem or another.
 pub(crate) fn identity(metadata: &Metadata) -> u64 {
     metadata.dev().rotate_left(32) ^ metadata.ino()
 }
 
+/// Whether an open file has lost its last name.
 pub(crate) fn is_unlinked(metadata: &Metadata) -> bool {
     metadata.nlink() == 0
 }
 
+/// Whether a file has more than one hardlink.
 pub(crate) fn has_other_names(metadata: &Metadata) -> bool {
     metadata.nlink() > 1
 }
@@ -74,6 +76,7 @@ pub(crate) fn link(text: &str, at: &Path, _home: &Path) -> io::Result<()> {
     fs_err::os::unix::fs::symlink(text, at)
 }
 
+/// Whether there is a link with this text at `at`.
 pub(crate) fn is_link(at: &Path, text: &str) -> bool {
     std::fs::read_link(at).is_ok_and(|actual| actual == Path::new(text))
 }
@@ -83,6 +86,7 @@ pub(crate) fn link_command(text: &str, at: &Path) -> io::Result<()> {
     link(text, at, at)
 }
 
+/// Whether `at` is what [`link_command`] would make of `text`.
 pub(crate) fn is_command_link(at: &Path, text: &str) -> bool {
     is_link(at, text)
 }
@@ -96,10 +100,11 @@ pub(crate) fn canonicalize(path: &Path) -> io::Result<std::path::PathBuf> {
 }
 
 pub(crate) fn make_executable(path: &Path) -> io::Result<()> {
-    match std::fs::metadata(path)? {
-        metadata if is_executable(&metadata) => Ok(()),
-        metadata => std::fs::set_permissions(path, PermissionsExt::from_mode(metadata.mode() | 0o111)),
+    let metadata = std::fs::metadata(path)?;
+    if is_executable(&metadata) {
+        return Ok(());
     }
+    std::fs::set_permissions(path, PermissionsExt::from_mode(metadata.mode() | 0o111))
 }
 
 /// Opens a store file without the journal write that a first read's atime costs.
@@ -108,7 +113,7 @@ pub(crate) fn open_quietly(path: &Path) -> io::Result<File> {
     {
         let flags = rustix::fs::OFlags::NOATIME.bits() as i32;
         match File::options().read(true).custom_flags(flags).open(path) {
-            // Only a file's owner may ask for it.
+            // Only a file's owner may ask for `O_NOATIME`.
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
             result => return result,
         }
@@ -125,6 +130,7 @@ pub(crate) fn changed_at(metadata: &Metadata) -> SystemTime {
     UNIX_EPOCH + Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32)
 }
 
+/// The time since the machine started.
 pub(super) fn uptime() -> Option<Duration> {
     #[cfg(target_os = "linux")]
     let clock = rustix::time::ClockId::Boottime;
@@ -143,19 +149,20 @@ pub(crate) fn flush(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Keeps earlier writes from being charged to a measurement.
+/// Flushes every filesystem, so that earlier writes are not charged to a measurement.
 pub(crate) fn flush_disks() {
     rustix::fs::sync();
 }
 
 /// Lets everything else on the machine go before the calling thread.
 pub(crate) fn lower_thread_priority() {
-    // Elsewhere the call would slow the whole process.
+    // On other systems the call would slow the whole process.
     #[cfg(target_os = "linux")]
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
 }
 
-/// Each download in flight holds a socket, a lock and two files; macOS starts at 256.
+/// Raises the limit on open files to 8,192, or as near to that as is allowed. Each download in flight holds a socket, a
+/// lock and two files, and macOS starts at 256.
 pub(crate) fn raise_open_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     let wanted = limit.maximum.unwrap_or(u64::MAX).min(8192);
@@ -165,29 +172,32 @@ pub(crate) fn raise_open_file_limit() {
     }
 }
 
-/// Once a process has threads, Linux stalls all that open a file for some 10 ms each time that its
-/// table of descriptors doubles. Before that, growing it is free.
+/// Grows the table of descriptors to 512 ahead of need. Once a process has threads, Linux stalls all that open a file
+/// for some 10 ms each time that the table doubles. Before that, growing it is free.
 #[cfg(target_os = "linux")]
 pub(crate) fn reserve_descriptors() {
     let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), 511);
 }
 
-/// Undoes any raising of the limit, which a user's command should not inherit.
+/// Runs `work`, and then undoes any raising of the limit on open files, which a user's command should not inherit.
 pub(crate) fn keeping_file_limit<T>(work: impl FnOnce() -> T) -> T {
-    let (limit, result) = (getrlimit(Resource::Nofile), work());
+    let limit = getrlimit(Resource::Nofile);
+    let result = work();
     let _ = setrlimit(Resource::Nofile, limit);
     result
 }
 
+/// What to start for a program's name. Here that is the name itself, which the system looks up.
 pub(crate) fn program(name: &OsStr, _search_path: &OsStr) -> OsString {
     name.into()
 }
 
+/// Has `shell` run `script`, with `arguments` added to its last command as plain words.
 pub(crate) fn shell_command(shell: &OsStr, script: &str, arguments: &[OsString], _search_path: &OsStr) -> Command {
     super::posix_shell_command(shell, script, arguments)
 }
 
-/// Waits for the command, handing it the signals that were sent to us.
+/// Runs the command and waits for it, handing it the signals that are sent to us.
 pub(crate) fn supervise(command: &mut Command) -> io::Result<ExitStatus> {
     let mut signals = SignalsInfo::<WithOrigin>::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
     let mut child = command.spawn()?;
@@ -195,19 +205,18 @@ pub(crate) fn supervise(command: &mut Command) -> io::Result<ExitStatus> {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
-        // Ctrl-C comes from the kernel, which sends it to the command as well.
-        for origin in signals
-            .wait()
-            .filter(|origin| origin.signal != SIGCHLD && (origin.process.is_some() || origin.signal == SIGHUP))
-        {
-            if let Some(signal) = Signal::from_named_raw(origin.signal) {
+        for origin in signals.wait() {
+            // Ctrl-C comes from the kernel and not from a process, and the kernel sends it to the command as well.
+            let is_passed_on = origin.signal != SIGCHLD && (origin.process.is_some() || origin.signal == SIGHUP);
+            if is_passed_on && let Some(signal) = Signal::from_named_raw(origin.signal) {
                 let _ = kill_process(Pid::from_child(&child), signal);
             }
         }
     }
 }
 
-/// A shell stops its script only if its child really dies of the signal, so we do.
+/// Ends as a command has ended: by the same signal, or else by returning its exit code. A shell stops its script only
+/// if its child really dies of the signal.
 pub(crate) fn exit_like(status: ExitStatus) -> ExitCode {
     if let Some(signal) = status.signal() {
         // The command has dumped its own core, which ours would overwrite.
@@ -217,7 +226,7 @@ pub(crate) fn exit_like(status: ExitStatus) -> ExitCode {
     ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
 }
 
-/// Differs between filesystems.
+/// A number that identifies the filesystem that a file is on.
 pub(crate) fn volume(metadata: &Metadata) -> u64 {
     metadata.dev()
 }

@@ -1,4 +1,7 @@
-//! Windows has no mode bits and no ctime, and its links are junctions and shims.
+//! The platform's functions for Windows. `unix` has their counterparts.
+//!
+//! Windows has no mode bits and no ctime. A link to a folder is a junction, or a copy where junctions are refused, and
+//! a command is a set of shims.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, FileTimes, Metadata};
@@ -13,12 +16,12 @@ use super::shims::{quote_for_cmd, shims};
 use crate::basics::disk;
 use crate::basics::encoding::hash_of;
 
-/// The files that one bin takes.
+/// The suffixes of the files that one command takes in its folder: a shim for each shell.
 pub(crate) const BIN_SUFFIXES: &[&str] = &["", ".cmd", ".ps1"];
-/// In a copy that stands in for a junction: a hash of what was copied.
+/// The file, in a copy that stands in for a junction, that holds a hash of what was copied.
 const COPY_MARKER: &str = ".mochi-link";
 
-// SAFETY: kernel32 declares it so, and it has no preconditions.
+// SAFETY: kernel32 declares the function with this signature, and it has no preconditions.
 #[link(name = "kernel32")]
 unsafe extern "system" {
     safe fn GetTickCount64() -> u64;
@@ -28,7 +31,7 @@ pub(super) fn uptime() -> Option<Duration> {
     Some(Duration::from_millis(GetTickCount64()))
 }
 
-/// The standard library does not tell.
+/// Always false, since the standard library does not tell a file's number of links here.
 pub(crate) fn has_other_names(_: &Metadata) -> bool {
     false
 }
@@ -49,7 +52,7 @@ pub(crate) fn identity(metadata: &Metadata) -> u64 {
     metadata.creation_time()
 }
 
-/// A deleted file that is still open cannot be opened again, so nobody locks one.
+/// Always false: a deleted file that is still open cannot be opened again, so nobody locks one.
 pub(crate) fn is_unlinked(_: &Metadata) -> bool {
     false
 }
@@ -58,7 +61,7 @@ pub(crate) fn create_file(path: &Path, _: bool) -> io::Result<File> {
     File::create_new(path)
 }
 
-/// The creation time does a ctime's job.
+/// Sets the mtime. It also sets the creation time to the present, since that does a ctime's job here.
 pub(crate) fn seal(path: &Path, _: bool, mtime: SystemTime) -> io::Result<()> {
     const WRITE_ATTRIBUTES: u32 = 0x100;
     const OPENS_FOLDERS: u32 = 0x0200_0000;
@@ -70,18 +73,21 @@ pub(crate) fn changed_at(metadata: &Metadata) -> SystemTime {
     metadata.created().ok().max(metadata.modified().ok()).unwrap_or(UNIX_EPOCH)
 }
 
-/// `%LOCALAPPDATA%` is private already.
+/// Creates an ordinary folder, since `%LOCALAPPDATA%` is private already.
 pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
     fs_err::create_dir_all(path)
 }
 
-/// Without the `\\?\` that node and `cmd.exe` stumble on. `std` adds it where a path is long.
+/// Resolves a path without adding the `\\?\` that `cmd.exe` and script runtimes stumble on. The standard library adds
+/// that prefix by itself where a path is long.
 pub(crate) fn canonicalize(path: &Path) -> io::Result<PathBuf> {
     dunce::canonicalize(path).map_err(|error| disk::at(path, "find", error))
 }
 
-/// Virus scanners hold new files open for a moment, and that refuses a rename above them.
+/// Renames, and tries again for about a second while something is in use. Virus scanners hold new files open for a
+/// moment, and Windows then refuses to rename a folder above them.
 pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    // These are ERROR_ACCESS_DENIED and ERROR_SHARING_VIOLATION.
     const IN_USE: [Option<i32>; 2] = [Some(5), Some(32)];
     let mut pauses = (0..7).map(|attempt| Duration::from_millis(10 << attempt));
     loop {
@@ -98,28 +104,30 @@ pub(crate) fn rename(from: &Path, to: &Path) -> io::Result<()> {
     }
 }
 
-fn target(link: &Path, text: &str) -> io::Result<PathBuf> {
+/// The absolute path that a link at `link` with this text leads to.
+fn link_target(link: &Path, text: &str) -> io::Result<PathBuf> {
     std::path::absolute(link.with_file_name("").join(text))
 }
 
+/// The path and the script of each shim that stands in for a command's link.
 fn shim_files(link: &Path, text: &str) -> io::Result<impl Iterator<Item = (OsString, String)>> {
     let mut start = Vec::new();
-    fs_err::File::open(target(link, text)?)?.take(512).read_to_end(&mut start)?;
+    fs_err::File::open(link_target(link, text)?)?.take(512).read_to_end(&mut start)?;
     let paths = BIN_SUFFIXES.iter().map(|suffix| OsString::from_iter([link.as_os_str(), suffix.as_ref()]));
     Ok(paths.zip(shims(text, &start)))
 }
 
-/// What a copy of `source` at `link` takes, and a hash of that.
-fn copied(source: &Path, link: &Path) -> (Vec<PathBuf>, String) {
+/// The files that a copy of `source` at `link` takes, and a hash that changes when they do.
+fn files_to_copy(source: &Path, link: &Path) -> (Vec<PathBuf>, String) {
     let is_skipped = |folder: &Path| link.starts_with(folder) || folder.ends_with(".git") || folder.ends_with(".mochi");
     let files = disk::files_below(source, is_skipped);
     let hash = hash_of(&(source.as_os_str(), disk::fingerprint_of(&files))).to_string();
     (files.into_iter().map(|(path, ..)| path).collect(), hash)
 }
 
-/// Makes a link at `at`, which is going to be renamed to `home`.
+/// Makes a junction at `at`, which is going to be renamed to `home`. Where that is refused, it makes a copy.
 pub(crate) fn link(text: &str, at: &Path, home: &Path) -> io::Result<()> {
-    let source = target(home, text)?;
+    let source = link_target(home, text)?;
     if junction::create(&source, at).is_ok() {
         return Ok(());
     }
@@ -127,7 +135,7 @@ pub(crate) fn link(text: &str, at: &Path, home: &Path) -> io::Result<()> {
     NOTICE.call_once(|| {
         tracing::warn!("junctions are refused here, so linked folders are copies; `mochi install` refreshes them")
     });
-    let (files, hash) = copied(&source, home);
+    let (files, hash) = files_to_copy(&source, home);
     fs_err::create_dir_all(at)?;
     for (from, to) in files.iter().map(|file| (source.join(file), at.join(file))).filter(|(from, _)| from.is_file()) {
         disk::in_folder(to.parent().unwrap_or(at), || fs_err::copy(&from, &to))?;
@@ -143,18 +151,19 @@ pub(crate) fn link_command(text: &str, at: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn holds(path: &Path, expected: &str) -> bool {
+fn has_text(path: &Path, expected: &str) -> bool {
     std::fs::read(path).is_ok_and(|bytes| bytes == expected.as_bytes())
 }
 
 pub(crate) fn is_command_link(at: &Path, text: &str) -> bool {
-    shim_files(at, text).is_ok_and(|mut files| files.all(|(path, script)| holds(path.as_ref(), &script)))
+    shim_files(at, text).is_ok_and(|mut files| files.all(|(path, script)| has_text(path.as_ref(), &script)))
 }
 
+/// Whether `at` is a junction to where `text` leads, or a copy of that folder which is up to date.
 pub(crate) fn is_link(at: &Path, text: &str) -> bool {
-    target(at, text).is_ok_and(|source| match std::fs::read_link(at) {
+    link_target(at, text).is_ok_and(|source| match std::fs::read_link(at) {
         Ok(actual) => dunce::simplified(&actual) == source,
-        Err(_) => holds(&at.join(COPY_MARKER), &copied(&source, at).1),
+        Err(_) => has_text(&at.join(COPY_MARKER), &files_to_copy(&source, at).1),
     })
 }
 
@@ -169,14 +178,17 @@ pub(crate) fn open_quietly(path: &Path) -> io::Result<File> {
 
 pub(crate) fn read_exact_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
     while !buffer.is_empty() {
-        let length =
-            Some(file.seek_read(buffer, offset)?).filter(|&length| length > 0).ok_or(io::ErrorKind::UnexpectedEof)?;
-        (buffer, offset) = (&mut buffer[length..], offset + length as u64);
+        let length = file.seek_read(buffer, offset)?;
+        if length == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        buffer = &mut buffer[length..];
+        offset += length as u64;
     }
     Ok(())
 }
 
-/// The batch file that a bare name means, which Windows itself would not look for.
+/// Finds the program or batch file that a bare name means. Windows itself would not look for a batch file.
 pub(crate) fn program(name: &OsStr, search_path: &OsStr) -> OsString {
     let in_folder =
         |folder: PathBuf| ["exe", "cmd", "bat"].map(|extension| folder.join(name).with_added_extension(extension));
@@ -195,7 +207,7 @@ pub(crate) fn shell_command(shell: &OsStr, script: &str, arguments: &[OsString],
     command
 }
 
-/// Ctrl-C reaches the command too, and it is for the command to decide.
+/// Runs the command and waits for it, outliving Ctrl-C. That reaches the command too, which decides what to do.
 pub(crate) fn supervise(command: &mut Command) -> io::Result<ExitStatus> {
     signal_hook::flag::register(signal_hook::consts::SIGINT, std::sync::Arc::default())?;
     command.status()
@@ -215,7 +227,7 @@ pub(crate) fn lower_thread_priority() {}
 
 pub(crate) fn flush_disks() {}
 
-/// The standard library does not tell it.
+/// Always 0, since the standard library does not tell a file's volume.
 pub(crate) fn volume(_: &Metadata) -> u64 {
     0
 }
