@@ -1,4 +1,4 @@
-//! The registries and projects that the benchmarks run on.
+//! Writes the registries and projects that the benchmarks run on.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -24,6 +24,7 @@ fn write_index(registry: &Path, name: &str, lines: &str) -> Result<()> {
     write(&registry.join(layout::index(&name.parse().map_err(Error::other)?)), lines)
 }
 
+/// Writes a project's manifest. `dependencies` has the lines of its table of dependencies.
 pub(super) fn project(folder: &Path, name: &str, dependencies: &str) -> Result<()> {
     write(
         &folder.join("mochi.toml"),
@@ -31,14 +32,17 @@ pub(super) fn project(folder: &Path, name: &str, dependencies: &str) -> Result<(
     )
 }
 
+/// Writes a workspace of ten members, each of which needs another package of the graph.
 pub(super) fn workspace(folder: &Path) -> Result<()> {
     write(&folder.join("mochi.workspace.toml"), "[workspace]\nmembers = ['m*']")?;
-    (0..10).try_for_each(|member| {
-        project(&folder.join(format!("m{member}")), &format!("m{member}"), &graph::roots(member))
-    })
+    for member in 0..10 {
+        let name = format!("m{member}");
+        project(&folder.join(&name), &name, &graph::roots(member))?;
+    }
+    Ok(())
 }
 
-/// Index files with no archives behind them.
+/// Writes the graph's index files to a registry, with no archives behind them.
 pub(super) fn index(registry: &Path) -> Result<()> {
     let mut files: BTreeMap<String, String> = BTreeMap::new();
     for graph::Release { name, version, needs } in graph::releases(PACKAGES) {
@@ -46,13 +50,17 @@ pub(super) fn index(registry: &Path) -> Result<()> {
         let line = json!({ "v": version, "b3": hash, "s2": hash, "tl": hash, "d": BTreeMap::from_iter(needs) });
         *files.entry(name).or_default() += &format!("{line}\n");
     }
-    files.iter().try_for_each(|(name, lines)| write_index(registry, name, lines))
+    for (name, lines) in &files {
+        write_index(registry, name, lines)?;
+    }
+    Ok(())
 }
 
-/// Packages of noise, which does not compress. Returns the dependencies of a project on them all.
+/// Publishes packages of random bytes, which do not compress. Returns the lines of a manifest that depends on them all.
 pub(super) fn archives(registry: &Path) -> Result<String> {
     let publish = |&index: &usize| {
-        let (mut random, mut bytes) = (fastrand::Rng::with_seed(index as u64), [0; FILE_SIZE]);
+        let mut random = fastrand::Rng::with_seed(index as u64);
+        let mut bytes = [0; FILE_SIZE];
         let mut builder = Builder::new((FILES * FILE_SIZE) as u64)?;
         for file in 0..FILES {
             random.fill(&mut bytes);
@@ -62,7 +70,8 @@ pub(super) fn archives(registry: &Path) -> Result<String> {
         write(&registry.join(layout::blob(Blake3::of(&bytes))), &bytes)?;
         write(&registry.join(layout::blob(listing.hash())), listing.as_bytes())?;
         let line = json!({ "v": "1.0.0", "b3": Blake3::of(&bytes), "s2": Sha256::of(&bytes), "tl": listing.hash() });
-        write_index(registry, &format!("blob{index}"), &line.to_string()).map(|()| format!("blob{index} = '1'\n"))
+        write_index(registry, &format!("blob{index}"), &line.to_string())?;
+        Ok(format!("blob{index} = '1'\n"))
     };
     crate::basics::parallel::map(&Vec::from_iter(0..PACKAGES), publish).into_iter().collect()
 }

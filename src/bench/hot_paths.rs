@@ -17,14 +17,17 @@ use crate::store::listing::Listing;
 use crate::store::{Rules, unpack::unpack};
 use crate::tree::Tree;
 
-/// Calls `time` with the name and the work of each.
+/// Sets the benchmarks up, and calls `time` with the name and the work of each.
 pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
     let folder = tempfile::tempdir().unwrap();
-    let (registry, project) = (folder.path().join("registry"), ProjectDir(folder.path().join("app")));
-    fixture::index(&registry).and(fixture::project(project.root(), "app", &super::graph::roots(0))).unwrap();
+    let registry = folder.path().join("registry");
+    let project = ProjectDir(folder.path().join("app"));
+    fixture::index(&registry).unwrap();
+    fixture::project(project.root(), "app", &super::graph::roots(0)).unwrap();
     let context =
         crate::install::context(project.0.clone(), Home(folder.path().join("home")), Settings::default(), true);
     let options = Options { registry: url::Url::from_directory_path(&registry).ok(), ..Options::default() };
+    // Loading the project writes its lock.
     Checkout::load(&context, &project, &options).unwrap();
 
     let name = "p0".parse().unwrap();
@@ -35,15 +38,17 @@ pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
 
     let webapp = ProjectDir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/webapp"));
     let plan = || Checkout::load(&context, &webapp, &options).unwrap().plan;
-    time("npm/plan webapp", &mut || drop(black_box(plan())));
+    time("plan/webapp", &mut || drop(black_box(plan())));
     let fetcher = context.fetcher(&plan(), Settings::default()).unwrap();
-    let tree = || {
+    let root = fetcher.job().plan.roots.first().unwrap().clone();
+    let build_tree = || {
         let mut tree = Tree::new(fetcher.clone());
-        (tree.add_outline(&fetcher.job().plan.outlines().unwrap()["node_modules"]).unwrap(), tree)
+        let top = tree.add_outline(&fetcher.job().plan.outlines().unwrap()[root.as_str()]).unwrap();
+        (top, tree)
     };
-    time("tree/build webapp", &mut || drop(black_box(tree())));
-    let (modules, tree) = tree();
-    time("tree/lookup", &mut || assert!(matches!(tree.lookup(modules, black_box("react")), Ok(Some(_)))));
+    time("tree/build webapp", &mut || drop(black_box(build_tree())));
+    let (top, tree) = build_tree();
+    time("tree/lookup", &mut || assert!(matches!(tree.lookup(top, black_box("react")), Ok(Some(_)))));
 
     let mut builder = Builder::new(1 << 21).unwrap();
     for (index, text) in source.as_bytes().chunks(2000).cycle().take(1000).enumerate() {
@@ -56,7 +61,8 @@ pub fn hot_paths(mut time: impl FnMut(&str, &mut dyn FnMut())) {
     time("listing/parse 1,000 files", &mut || {
         drop(black_box(Listing::parse(archive.listing.as_bytes().to_vec()).unwrap()))
     });
-    let (megabyte, digest) = (vec![7; 1 << 20], Digest::Mochi { blake3: Blake3([0; 32]), sha256: Sha256([0; 32]) });
+    let megabyte = vec![7; 1 << 20];
+    let digest = Digest::Mochi { blake3: Blake3([0; 32]), sha256: Sha256([0; 32]) };
     time("digest/dual hash 1 MiB", &mut || {
         let mut hasher = Hasher::for_digest(&digest);
         hasher.update(&megabyte);

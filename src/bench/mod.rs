@@ -1,4 +1,7 @@
-//! `mochi pkg bench resolve`: times this binary, as a process, on generated fixtures.
+//! `mochi pkg bench resolve`, which times this binary, as a process, on generated fixtures.
+//!
+//! `graph` makes up the dependencies, and `fixture` writes the registries and projects. `hot_paths` serves another set
+//! of benchmarks, which time single functions.
 
 mod fixture;
 mod graph;
@@ -6,7 +9,8 @@ mod graph;
 pub(crate) mod hot_paths;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
@@ -44,6 +48,7 @@ pub(crate) struct Report {
     pub(crate) scenarios: BTreeMap<String, Times>,
 }
 
+/// Percentiles of the times that a scenario's runs took.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Times {
     pub(crate) p50_ms: f64,
@@ -52,33 +57,29 @@ pub(crate) struct Times {
 }
 
 impl Scenario {
+    /// The scenario's name on the command line.
     pub(crate) fn name(self) -> String {
         clap::ValueEnum::to_possible_value(&self).map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
+    /// Runs the scenario several times, and returns the times of the runs after the warm-ups. With `kept_in`, the
+    /// fixtures are written below that folder, and stay there.
     pub(crate) fn measure(self, context: &Context, kept_in: Option<&Path>) -> Result<Times> {
         let folder = tempfile::Builder::new().prefix("mochi-bench-").tempdir()?;
-        let top = kept_in.map_or(folder.path().into(), |kept_in| context.cwd.join(kept_in).join(self.name()));
-        let (registry, project) = (top.join("registry"), top.join("project"));
-        let mut address = registry.clone().into_os_string();
-        match self {
-            Self::ColdFetch => {
-                fixture::project(&project, "app", &fixture::archives(&registry)?)?;
-                let runtime = context.runtime()?;
-                let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
-                address = format!("http://{}/", listener.local_addr()?).into();
-                runtime.spawn(async move { crate::registry::serve::serve(listener, &registry).await });
-            }
-            Self::Workspace => fixture::index(&registry).and(fixture::workspace(&project))?,
-            _ => fixture::index(&registry).and(fixture::project(&project, "app", &graph::roots(0)))?,
-        }
+        let top = match kept_in {
+            Some(kept_in) => context.cwd.join(kept_in).join(self.name()),
+            None => folder.path().into(),
+        };
+        let project = top.join("project");
+        let address = self.set_up(context, top.join("registry"), &project)?;
+
         let mut times = Vec::new();
         for run in 0..WARM_UPS + RUNS {
             if matches!(self, Self::ColdResolve | Self::Workspace) {
                 disk::remove(&project.join(crate::mochi::lock::LOCKFILE))?;
             }
             // Old stores stay to the end: ext4 is slow to reuse inodes that were freed a moment ago.
-            let mut command = mochi(&project, &folder.path().join(format!("home{run}")), context)?;
+            let mut command = mochi_command(&project, &folder.path().join(format!("home{run}")), context)?;
             command.args(if self == Self::ColdFetch { &["materialize"][..] } else { &["pkg", "lock"] });
             platform::flush_disks();
             let start = Instant::now();
@@ -94,10 +95,31 @@ impl Scenario {
         let [p50_ms, p95_ms, p99_ms] = [50, 95, 99].map(|percent| times[(RUNS * percent).div_ceil(100) - 1]);
         Ok(Times { p50_ms, p95_ms, p99_ms })
     }
+
+    /// Writes the scenario's registry and project. Returns the registry's address, which is its folder, or the URL of
+    /// a server that is started for it.
+    fn set_up(self, context: &Context, registry: PathBuf, project: &Path) -> Result<OsString> {
+        match self {
+            Self::ColdFetch => {
+                fixture::project(project, "app", &fixture::archives(&registry)?)?;
+                let runtime = context.runtime()?;
+                let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
+                let address = format!("http://{}/", listener.local_addr()?);
+                runtime.spawn(async move { crate::registry::serve::serve(listener, &registry).await });
+                return Ok(address.into());
+            }
+            Self::Workspace => fixture::index(&registry).and(fixture::workspace(project))?,
+            Self::ColdResolve | Self::WarmResolve => {
+                fixture::index(&registry).and(fixture::project(project, "app", &graph::roots(0)))?
+            }
+        }
+        Ok(registry.into())
+    }
 }
 
-/// With none of the user's settings but the parallelism.
-fn mochi(project: &Path, home: &Path, context: &Context) -> Result<Command> {
+/// A command that runs this binary in `project`, with `home` for its store. It has none of the user's `MOCHI_`
+/// variables and proxies, but keeps the parallelism.
+fn mochi_command(project: &Path, home: &Path, context: &Context) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     for (name, _) in std::env::vars_os() {
         if name.to_str().is_some_and(|name| name.starts_with("MOCHI_") || name.to_lowercase().ends_with("_proxy")) {
@@ -105,6 +127,8 @@ fn mochi(project: &Path, home: &Path, context: &Context) -> Result<Command> {
         }
     }
     command.current_dir(project).env("MOCHI_HOME", home).stdin(Stdio::null());
-    command.envs(context.settings.parallelism.map(|most| ("MOCHI_PARALLELISM", most.to_string())));
+    if let Some(most) = context.settings.parallelism {
+        command.env("MOCHI_PARALLELISM", most.to_string());
+    }
     Ok(command)
 }

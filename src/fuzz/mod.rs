@@ -1,5 +1,9 @@
-//! Entry points for `cargo fuzz`. They exist only in its builds, and are no interface.
+//! The entry points for `cargo fuzz`. They exist only in its builds, and are no interface.
+//!
+//! Each feeds arbitrary input to one parser, and panics if what was accepted breaks a promise of that parser. The entry
+//! points for an ecosystem's own parsers are in its folder, and are exported from here.
 
+use crate::basics::digest::Blake3;
 use crate::basics::wire::with_checksum;
 use crate::eager::cache::StatusCache;
 use crate::fetch::pack::format::{decode_index, encode_index};
@@ -9,7 +13,8 @@ use crate::store::Rules;
 use crate::store::listing::{FileInfo, Listing, ListingBuilder};
 use crate::store::pieces::{OPENING, PIECE, Table};
 
-fn walk(listing: &Listing) {
+/// Asserts that each entry is found by its own path, and that no path leads out of the package.
+fn check_paths(listing: &Listing) {
     for id in listing.ids() {
         let path = listing.path(id);
         assert_eq!(listing.find(&path), Some(id));
@@ -18,10 +23,12 @@ fn walk(listing: &Listing) {
 }
 
 pub fn listing(bytes: &[u8]) {
-    Listing::parse(bytes.to_vec()).inspect(walk);
+    if let Some(listing) = Listing::parse(bytes.to_vec()) {
+        check_paths(&listing);
+    }
 }
 
-/// The checksum is added here, since no fuzzer would find it.
+/// Decodes an index of packs. The magic string and the checksum are added here, since no fuzzer would find them.
 pub fn pack(bytes: &[u8]) {
     let index = with_checksum([b"mochipi1", bytes].concat());
     if let Some(packs) = decode_index(&index) {
@@ -30,14 +37,16 @@ pub fn pack(bytes: &[u8]) {
     }
 }
 
-/// The first eight bytes are a file's size, and the rest a table for it, less its frame and checksum.
+/// Parses a table of pieces. The first eight bytes are a file's size, and the rest is a table for that file, less its
+/// frame and checksum.
 pub fn pieces(bytes: &[u8]) {
     let Some((size, table)) = bytes.split_first_chunk() else { return };
-    let (size, hash) = (u64::from_le_bytes(*size), crate::basics::digest::Blake3([0; 32]));
-    let (info, mut builder) =
-        (FileInfo { size, executable: false, crlf_shebang: false, hash }, ListingBuilder::default());
+    let size = u64::from_le_bytes(*size);
+    let info = FileInfo { size, executable: false, crlf_shebang: false, hash: Blake3([0; 32]) };
+    let mut builder = ListingBuilder::default();
     builder.add("file", Some((info, 0)));
-    let (listing, table) = (builder.finish().0, with_checksum([b"mochipc1", table].concat()));
+    let listing = builder.finish().0;
+    let table = with_checksum([b"mochipc1", table].concat());
     let head = [OPENING, &(table.len() as u32).to_le_bytes(), &table].concat();
     let Some(table) = Table::parse(&head, &listing) else { return };
     assert_eq!(table.frames[0].span.start, head.len() as u64);
@@ -46,12 +55,14 @@ pub fn pieces(bytes: &[u8]) {
     }
 }
 
+/// Asserts that a status cache which decodes is the same after it is encoded and decoded again.
 pub fn status_cache(bytes: &[u8]) {
     if let Some(cache) = StatusCache::decode(&with_checksum([b"mochisc\0\x01\0\0\0", bytes].concat())) {
         assert_eq!(StatusCache::decode(&cache.encode()), Some(cache));
     }
 }
 
+/// Parses the bytes as a request to the daemon and as a mount's spec, neither of which may panic.
 pub fn control(bytes: &[u8]) {
     let _ = control::receive::<Request>(bytes);
     if let Some(MountSpec { plan, settings }) = MountSpec::parse(bytes) {
@@ -59,17 +70,16 @@ pub fn control(bytes: &[u8]) {
     }
 }
 
+/// Unpacks an archive by each set of rules, and asserts that the listing describes what was written.
 pub fn unpack(bytes: &[u8]) {
     for rules in [Rules::TarOfFiles, Rules::VerbatimPackageTar, Rules::PackageTar { ignore_files: Default::default() }]
     {
         let mut spool = Vec::new();
         let Ok((listing, offsets)) = crate::store::unpack::unpack(bytes, rules, &mut spool) else { continue };
-        walk(&Listing::parse(listing.as_bytes().to_vec()).expect("what is unpacked must be readable again"));
+        check_paths(&Listing::parse(listing.as_bytes().to_vec()).expect("what is unpacked must be readable again"));
         for (id, info) in listing.files() {
-            assert_eq!(
-                crate::basics::digest::Blake3::of(&spool[offsets[id.0 as usize] as usize..][..info.size as usize]),
-                info.hash
-            );
+            let start = offsets[id.0 as usize] as usize;
+            assert_eq!(Blake3::of(&spool[start..][..info.size as usize]), info.hash);
         }
     }
 }
