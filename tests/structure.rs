@@ -50,7 +50,9 @@ struct SourceFile {
 fn sources() -> BTreeMap<ModulePath, SourceFile> {
     let top = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let mut all = BTreeMap::new();
-    for entry in ignore::Walk::new(&top).map(Result::unwrap).filter(|entry| entry.path().extension() == Some("rs".as_ref())) {
+    for entry in
+        ignore::Walk::new(&top).map(Result::unwrap).filter(|entry| entry.path().extension() == Some("rs".as_ref()))
+    {
         let parts = entry.path().strip_prefix(&top).unwrap().iter().map(|part| part.to_str().unwrap());
         let name = Vec::from_iter(parts).join("/");
         let module = name.trim_end_matches(".rs").trim_end_matches("/mod").split('/').map(String::from).collect();

@@ -79,14 +79,14 @@ codes! {
     DaemonUnreachable = "M057_MOUNT_E002",
     UnmountFailed = "M057_MOUNT_E003",
     EditsUnreadable = "M057_MOUNT_E004",
-    NpmLockUnreadable = "M057_NPM_E001",
-    NpmUnsupported = "M057_NPM_E002",
-    NpmPlatform = "M057_NPM_E003",
-    NpmNoLock = "M057_NPM_E004",
-    NpmOutOfSync = "M057_NPM_E005",
-    NpmScriptFailed = "M057_NPM_E006",
-    NpmScriptUnreviewed = "M057_NPM_E007",
-    NpmNoScript = "M057_NPM_E008",
+    NodeLockUnreadable = "M057_NPM_E001",
+    NodeUnsupported = "M057_NPM_E002",
+    NodePlatform = "M057_NPM_E003",
+    NodeNoLock = "M057_NPM_E004",
+    NodeOutOfSync = "M057_NPM_E005",
+    NodeScriptFailed = "M057_NPM_E006",
+    NodeScriptUnreviewed = "M057_NPM_E007",
+    NodeNoScript = "M057_NPM_E008",
 }
 
 #[cfg(test)]

@@ -186,7 +186,7 @@ pub(super) fn read(path: &Path, expand: &dyn Fn(&str) -> String) -> Result<Value
     let source = super::json::read_settings(path)?;
     if let Some(line) = text::conflict_marker(&source) {
         let message = format!("{}:{line}: the file has merge-conflict markers", path.display());
-        return Err(Error::new(Code::NpmLockUnreadable, message).hint("resolve the conflict"));
+        return Err(Error::new(Code::NodeLockUnreadable, message).hint("resolve the conflict"));
     }
     Ok(parse(&source, expand))
 }

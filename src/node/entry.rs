@@ -106,7 +106,7 @@ impl Patch {
     /// Reads one of the project's patches. `package` is named in the error if the file is missing.
     pub(super) fn load(root: &std::path::Path, file: &str, package: &str) -> crate::error::Result<Self> {
         let missing = || {
-            Error::new(Code::NpmLockUnreadable, format!("{file}, the patch for `{package}`, is missing"))
+            Error::new(Code::NodeLockUnreadable, format!("{file}, the patch for `{package}`, is missing"))
                 .hint("restore it, or have the package unpatched")
         };
         let text = json::read_text(&root.join(file), crate::basics::text::MAX_LOCK)?.ok_or_else(missing)?;

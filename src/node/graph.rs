@@ -81,7 +81,7 @@ impl Graph {
     pub(super) fn too_large(&self) -> Error {
         let message =
             format!("{} needs more than {MOST_ENTRIES} folders, or nests them too deeply", self.path.display());
-        Error::new(Code::NpmUnsupported, message).hint("have fewer versions of the packages that others take as peers")
+        Error::new(Code::NodeUnsupported, message).hint("have fewer versions of the packages that others take as peers")
     }
 
     /// The index of the entry at a folder.
@@ -140,7 +140,7 @@ impl Graph {
     /// The error for an entry that cannot be installed as the lock has it.
     pub(super) fn invalid(&self, entry: &Entry, why: impl std::fmt::Display) -> Error {
         let message = format!("the entry `{}` of {} is invalid", entry.folder, self.path.display());
-        Error::new(Code::NpmLockUnreadable, message).detail(why).hint(self.cure)
+        Error::new(Code::NodeLockUnreadable, message).detail(why).hint(self.cure)
     }
 
     /// Resolves each edge as Node would from the entry's folder, and then works out the flags.

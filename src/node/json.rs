@@ -160,7 +160,7 @@ pub(super) use object;
 
 /// Reads a text file, and records it in the read set. Returns `None` if the file does not exist.
 pub(super) fn read_text(path: &Path, limit: u64) -> Result<Option<String>> {
-    let text = text::read_leniently(path, limit).map_err(|error| error.code(Code::NpmLockUnreadable))?;
+    let text = text::read_leniently(path, limit).map_err(|error| error.code(Code::NodeLockUnreadable))?;
     super::read_set::record_read(path, text.as_deref());
     Ok(text)
 }
@@ -178,8 +178,8 @@ pub(super) fn read_settings(path: &Path) -> Result<String> {
 
 /// Parses the text of the file at `path`, which must hold an object. `cure` is the hint of a syntax error.
 pub(super) fn parse<T: DeserializeOwned>(path: &Path, source: &str, cure: &str) -> Result<T> {
-    Syntax::JSON.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
-    let refuse = |message| Error::new(Code::NpmLockUnreadable, message).hint(cure);
+    Syntax::JSON.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NodeLockUnreadable))?;
+    let refuse = |message| Error::new(Code::NodeLockUnreadable, message).hint(cure);
     let value = serde_json::from_str(source).map_err(|error| match text::conflict_marker(source) {
         Some(line) => refuse(format!("{}:{line}: the file has merge-conflict markers", path.display())),
         None => refuse(format!("{} cannot be read: {error}", path.display())),

@@ -119,13 +119,13 @@ impl<'a> Machine<'a> {
         let what = if folder.is_empty() { "the project" } else { folder };
         if !runs_on(demands, os(), cpu(), None) && !self.config.is_on("force") {
             let Requirements { os: systems, cpu: cpus, libc, .. } = demands;
-            return Err(Error::new(Code::NpmPlatform, format!("{what} does not run on {} {}", os(), cpu()))
+            return Err(Error::new(Code::NodePlatform, format!("{what} does not run on {} {}", os(), cpu()))
                 .detail(format_args!("it has os {systems:?}, cpu {cpus:?}, libc {libc:?}"))
                 .hint("move it to `optionalDependencies`, or install on a platform that it supports"));
         }
         let is_strict = self.config.is_on("engine-strict") && !self.config.is_on("force");
         if is_strict && let Some(unmet) = self.unmet_engines(&demands.engines) {
-            return Err(Error::new(Code::NpmPlatform, format!("{what} needs {unmet}"))
+            return Err(Error::new(Code::NodePlatform, format!("{what} needs {unmet}"))
                 .hint("use a version that it supports, or turn `engine-strict` off"));
         }
         Ok(())
@@ -154,7 +154,7 @@ impl<'a> Machine<'a> {
             match last["onFail"].as_str() {
                 Some("ignore") => {}
                 on_fail if on_fail == Some("warn") || self.config.is_on("force") => tracing::warn!("{message}"),
-                _ => return Err(Error::new(Code::NpmPlatform, message).hint("use what it names, or pass `--force`")),
+                _ => return Err(Error::new(Code::NodePlatform, message).hint("use what it names, or pass `--force`")),
             }
         }
         Ok(())

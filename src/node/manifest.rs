@@ -38,7 +38,7 @@ impl Manifest {
     pub(super) fn entry(&self, folder: &Path) -> Result<Entry> {
         Entry::from_manifest(&self.0).map_err(|error| {
             let message = format!("{} cannot be read: {error}", folder.join(super::MANIFEST).display());
-            Error::new(Code::NpmLockUnreadable, message).hint("correct the file")
+            Error::new(Code::NodeLockUnreadable, message).hint("correct the file")
         })
     }
 

@@ -93,9 +93,8 @@ impl Completer<'_> {
         // bun writes only the start of a commit's hash.
         let commit = split_git(spec).1;
         if is_git && (commit.len() < 7 || format!("{commit:0<40}").parse::<Commit>().is_err()) {
-            return Err(
-                Error::new(Code::NpmUnsupported, "the lock names no commit for it").hint("have the lock written again")
-            );
+            return Err(Error::new(Code::NodeUnsupported, "the lock names no commit for it")
+                .hint("have the lock written again"));
         }
         if let Some(integrity) = pin().read()
             && let Some(contents) = self.contents(&stand_in(&entry.folder, &integrity)?)?

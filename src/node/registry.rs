@@ -77,7 +77,7 @@ impl<'a> Registries<'a> {
             }
             Origin::Unsupported => {
                 let message = format!("{} has a source that mochi does not know", entry.folder);
-                Err(Error::new(Code::NpmUnsupported, message)
+                Err(Error::new(Code::NodeUnsupported, message)
                     .delegable()
                     .hint("depend on a registry, an http URL, git, an archive or a folder"))
             }

@@ -102,5 +102,5 @@ fn no_such_script(folder: &Path, manifest: &Manifest, name: &str) -> Error {
         Some(nearest) => format!("did you mean `{nearest}`?"),
         None => format!("`mochi run` lists the scripts, and `mochi run -- {name}` runs a command"),
     };
-    Error::new(Code::NpmNoScript, format!("{} has no script `{name}`", folder.join(MANIFEST).display())).hint(hint)
+    Error::new(Code::NodeNoScript, format!("{} has no script `{name}`", folder.join(MANIFEST).display())).hint(hint)
 }

@@ -175,7 +175,7 @@ impl Selector<'_> {
             let Some((key, value)) = key.and_then(|key| Some((key, self.config.get(key)?))) else { continue };
             if value == "none" || (value == "root" && !dependents.iter().any(|&(from, _)| lock.is_project(from))) {
                 let message = format!("npm's `{key}` is `{value}`, which forbids the source of {}", entry.folder);
-                return Err(Error::new(Code::NpmUnsupported, message).hint(format!("set `{key}=all` if you trust it")));
+                return Err(Error::new(Code::NodeUnsupported, message).hint(format!("set `{key}=all` if you trust it")));
             }
         }
         Ok(())

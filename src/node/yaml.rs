@@ -40,7 +40,7 @@ struct OpenCollection {
 /// Parses the text of the file at `path`, and returns its last document that is not empty, or else null. `cure` is
 /// the hint of a syntax error.
 pub(super) fn parse(path: &Path, source: &str, cure: &str) -> Result<Value> {
-    Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
+    Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NodeLockUnreadable))?;
     let outcome = match misplaced_no_break_space(source) {
         Some(line) => Err((line, "a no-break space stands where YAML needs a plain one".to_owned())),
         None => last_document(source),
@@ -48,7 +48,7 @@ pub(super) fn parse(path: &Path, source: &str, cure: &str) -> Result<Value> {
     outcome.map_err(|(line, why)| {
         let (line, why) = text::conflict_marker(source)
             .map_or((line, why), |line| (line, "the file has merge-conflict markers".into()));
-        Error::new(Code::NpmLockUnreadable, format!("{}:{line}: {why}", path.display())).hint(cure)
+        Error::new(Code::NodeLockUnreadable, format!("{}:{line}: {why}", path.display())).hint(cure)
     })
 }
 

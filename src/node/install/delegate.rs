@@ -44,7 +44,7 @@ impl<'a> Delegate<'a> {
             Ok(status) => status.to_string(),
             Err(error) => error.to_string(),
         };
-        Err(Error::new(Code::NpmScriptFailed, format!("{} has failed ({why}), and says why above", self.name()))
+        Err(Error::new(Code::NodeScriptFailed, format!("{} has failed ({why}), and says why above", self.name()))
             .hint("mend the cause, and run `mochi install` again"))
     }
 

@@ -73,7 +73,7 @@ impl Project for NodeProject {
             return Ok(());
         }
         let message = format!("`strict-allow-scripts` is set, and these have install scripts: {}", specs.join(", "));
-        Err(Error::new(Code::NpmScriptUnreviewed, message).hint(unbuilt::cure(&specs)))
+        Err(Error::new(Code::NodeScriptUnreviewed, message).hint(unbuilt::cure(&specs)))
     }
 
     /// Only npm lists what it has installed.

@@ -80,6 +80,6 @@ pub(super) fn run_and_wait(mut command: Command, root: &Path, event: &str, owner
         Ok(status) => status.to_string(),
         Err(error) => error.to_string(),
     };
-    Err(Error::new(Code::NpmScriptFailed, format!("the {event} script of {owner} failed ({why})"))
+    Err(Error::new(Code::NodeScriptFailed, format!("the {event} script of {owner} failed ({why})"))
         .hint("mend the cause, and run `mochi install` again"))
 }

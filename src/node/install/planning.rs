@@ -85,7 +85,7 @@ impl Planner<'_> {
     /// Mochi may accept a lock on its own, but it refuses one as stale only if the project's tool does too.
     fn read_or_ask_the_tool(&self, builder: &mut PlanBuilder) -> Result<(Findings, FirstReading)> {
         let stale = match self.read(builder, None) {
-            Err(error) if error.is(Code::NpmOutOfSync) => error,
+            Err(error) if error.is(Code::NodeOutOfSync) => error,
             outcome => return outcome,
         };
         let question = hash_of(&(self.lookup.inputs(), hash_members(self.lookup.setup)));
@@ -93,7 +93,7 @@ impl Planner<'_> {
         if !is_known && (self.lookup.options.offline || self.tool_accepts_lock() != Some(true)) {
             return Err(stale);
         }
-        let blame_mochi = |error: Error| if error.is(Code::NpmOutOfSync) { error.delegable() } else { error };
+        let blame_mochi = |error: Error| if error.is(Code::NodeOutOfSync) { error.delegable() } else { error };
         self.read(builder, Some(question)).map_err(blame_mochi)
     }
 

@@ -113,7 +113,7 @@ impl<'a> GraphBuilder<'a> {
         };
         let spec = without_password(&edge.spec);
         let message = format!("{dependent} needs `{}` at {spec}, and the lock has {locked}", edge.name);
-        Error::new(Code::NpmOutOfSync, message).hint(self.graph.cure)
+        Error::new(Code::NodeOutOfSync, message).hint(self.graph.cure)
     }
 
     /// Gives the root an edge to each member, and works out the entries' flags.

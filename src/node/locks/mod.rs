@@ -91,5 +91,5 @@ pub(crate) fn root_above(folder: &Path) -> Option<&Path> {
 /// The error for a folder that has a `package.json`, and no lock that mochi reads.
 pub(crate) fn no_lock_error(folder: &Path) -> Error {
     let message = format!("{} has a {MANIFEST} and no lock of npm, pnpm, bun or Yarn", folder.display());
-    Error::new(Code::NpmNoLock, message).hint(npm::read::RELOCK)
+    Error::new(Code::NodeNoLock, message).hint(npm::read::RELOCK)
 }

@@ -91,7 +91,7 @@ impl Table {
             let state = if value.is_object() { "set".into() } else { as_word(value) };
             let message = format!("{}'s `{key}` is {state}, which mochi does not serve", self.tool);
             let hint = format!("install with {} itself, or take the setting out", self.tool);
-            return Err(Error::new(Code::NpmUnsupported, message).delegable().hint(hint));
+            return Err(Error::new(Code::NodeUnsupported, message).delegable().hint(hint));
         }
         Ok(())
     }
@@ -101,7 +101,7 @@ impl Table {
 pub(super) fn refuse_unknown_keys(setup: &Setup, part: &Value, known: &str) -> Result<()> {
     if let Some((key, _)) = entries(part).find(|(key, _)| !has_word(known, key)) {
         let message = format!("{} has the key `{key}`, which this mochi does not know", setup.lock.path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
+        return Err(Error::new(Code::NodeUnsupported, message).delegable().hint("upgrade mochi"));
     }
     Ok(())
 }

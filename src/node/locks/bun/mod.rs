@@ -48,7 +48,7 @@ impl Format for Bun {
 
     fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
         if setup.lock.path.ends_with(BINARY_LOCK) {
-            return Err(Error::new(Code::NpmNoLock, format!("{} is bun's binary lock", setup.lock.path.display()))
+            return Err(Error::new(Code::NodeNoLock, format!("{} is bun's binary lock", setup.lock.path.display()))
                 .delegable()
                 .hint("convert it with `bun install --save-text-lockfile --frozen-lockfile --lockfile-only`"));
         }

@@ -106,9 +106,9 @@ impl Lock {
             }
             Some(version) => {
                 let message = format!("{} has version {version}, and this mochi reads 0 to 3", path.display());
-                Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"))
+                Err(Error::new(Code::NodeUnsupported, message).delegable().hint("upgrade mochi"))
             }
-            None => Err(Error::new(Code::NpmLockUnreadable, format!("{} has no `lockfileVersion`", path.display()))
+            None => Err(Error::new(Code::NodeLockUnreadable, format!("{} has no `lockfileVersion`", path.display()))
                 .hint(RELOCK)),
         }
     }
@@ -128,7 +128,7 @@ impl Lock {
         for Member { name, folder } in members {
             if self.0["workspaces"][folder].is_null() {
                 let message = format!("the lock lacks the workspace {folder}");
-                return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
+                return Err(Error::new(Code::NodeOutOfSync, message).hint(RELOCK));
             }
             if let Some(at) = resolver.find(&mut builder, ROOT, name)?
                 && builder.graph.packages[at].link
@@ -162,7 +162,7 @@ impl Lock {
             if let Some(name) = names.find(is_dropped) {
                 let path = setup.config.resolve("", folder);
                 let message = format!("the lock has `{name}` for {}, which no longer needs it", path.display());
-                return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
+                return Err(Error::new(Code::NodeOutOfSync, message).hint(RELOCK));
             }
         }
         Ok(())
@@ -178,7 +178,7 @@ impl Lock {
             let locked = &self.0["overrides"][name];
             if *locked != spec && !locked.is_object() {
                 let message = format!("the override of `{name}` has changed since the lock was made");
-                return Err(Error::new(Code::NpmOutOfSync, message).hint(RELOCK));
+                return Err(Error::new(Code::NodeOutOfSync, message).hint(RELOCK));
             }
         }
         Ok(())
@@ -222,7 +222,7 @@ impl Lock {
     fn entry(&self, setup: &Setup, builder: &mut GraphBuilder<'_>, key: &str, folder: String) -> Result<Entry> {
         let invalid = |why: &dyn std::fmt::Display| {
             let message = format!("the entry `{key}` of {} cannot be installed", setup.lock.path.display());
-            Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
+            Error::new(Code::NodeLockUnreadable, message).detail(why).hint(RELOCK)
         };
         let row = self.0["packages"][key].as_array().map_or(&[][..], Vec::as_slice);
         let id = row.first().and_then(Value::as_str).ok_or_else(|| invalid(&"it names no package"))?;

@@ -40,7 +40,7 @@ fn read_bunfigs(paths: impl Iterator<Item = PathBuf>) -> Result<Value> {
             let offset = error.span().unwrap_or_default().start;
             let (line, why) =
                 text::unseen_cause(&source, offset).unwrap_or((text::position(&source, offset).0, error.message()));
-            Error::new(Code::NpmLockUnreadable, format!("{}:{line}: {why}", path.display())).hint("correct the file")
+            Error::new(Code::NodeLockUnreadable, format!("{}:{line}: {why}", path.display())).hint("correct the file")
         })?;
         let install = file["install"].take();
         if install.is_object() {

@@ -93,7 +93,7 @@ fn add_members(lock: &mut Graph, members: &[Member]) -> Result<()> {
     for Member { name, folder } in members {
         if let Some(other) = folders.insert(name, folder) {
             let message = format!("the workspaces {other} and {folder} are both named `{name}`");
-            return Err(Error::new(Code::NpmLockUnreadable, message).hint("give each its own name"));
+            return Err(Error::new(Code::NodeLockUnreadable, message).hint("give each its own name"));
         }
     }
     for member in members {

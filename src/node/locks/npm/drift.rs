@@ -26,7 +26,7 @@ struct Checker<'a> {
 pub(super) fn check(lock: &Graph, manifest: &Manifest, config: &Npmrc) -> Result<()> {
     let overrides_error = |what: String| {
         let message = format!("`overrides` in {} {what}", config.root.join(MANIFEST).display());
-        Error::new(Code::NpmOutOfSync, message).hint(format!("correct it, then {RELOCK}"))
+        Error::new(Code::NodeOutOfSync, message).hint(format!("correct it, then {RELOCK}"))
     };
     let overrides =
         Overrides::new(manifest).map_err(|name| overrides_error(format!("has `{name}`, which is no dependency")))?;
@@ -164,7 +164,7 @@ impl Checker<'_> {
             _ => format!("`{}` {}", edge.name, without_password(&edge.spec)),
         };
         let mut error =
-            Error::new(Code::NpmOutOfSync, format!("{dependent} asks for {wanted}, and the lock does not have that"));
+            Error::new(Code::NodeOutOfSync, format!("{dependent} asks for {wanted}, and the lock does not have that"));
         if let Some(to) = edge.to {
             let found = &self.lock.packages[to];
             let version = self.lock.follow_link(to).version.as_deref().unwrap_or("no version");

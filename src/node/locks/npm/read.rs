@@ -63,7 +63,7 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
     let Loose::<File>(file) = json::parse(path, &source, RELOCK)?;
     if let Some(version @ 4..) = file.version.as_u64() {
         let message = format!("{} has version {version}, and this mochi reads 1 to 3", path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
+        return Err(Error::new(Code::NodeUnsupported, message).delegable().hint("upgrade mochi"));
     }
     let is_legacy = file.packages.0.is_none();
     let mut packages = match file.packages.0 {
@@ -73,7 +73,7 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
     if packages.iter().any(|entry| entry.folder.starts_with(".mochi/")) {
         let message = format!("{} was written from a mounted node_modules, and links into it", path.display());
         let hint = format!("delete it, run `mochi clean`, then {RELOCK}");
-        return Err(Error::new(Code::NpmLockUnreadable, message).hint(hint));
+        return Err(Error::new(Code::NodeLockUnreadable, message).hint(hint));
     }
     sort(&mut packages);
     Ok(Graph { name: file.name, is_legacy, omits_scripts: false, ..Graph::terse(path, packages, source, RELOCK) })

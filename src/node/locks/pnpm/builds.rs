@@ -62,12 +62,12 @@ fn read_list(setup: &Setup, written: &str) -> Result<Vec<String>> {
         config_packages::file(setup, written).unwrap_or("[]").into()
     } else {
         json::read_text(&path, text::MAX_MANIFEST)?.ok_or_else(|| {
-            Error::new(Code::NpmLockUnreadable, format!("{} does not exist", path.display()))
+            Error::new(Code::NodeLockUnreadable, format!("{} does not exist", path.display()))
                 .hint("correct pnpm's `onlyBuiltDependenciesFile`")
         })?
     };
     serde_json::from_str(&source).map_err(|error| {
-        Error::new(Code::NpmLockUnreadable, format!("{}: {error}", path.display()))
+        Error::new(Code::NodeLockUnreadable, format!("{}: {error}", path.display()))
             .hint("make it a list of packages' names")
     })
 }

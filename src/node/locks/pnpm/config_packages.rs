@@ -22,7 +22,7 @@ const FOLDER: &str = "node_modules/.pnpm-config";
 const HOOKS: [&str; 4] = ["updateConfig", "fetchers", "importPackage", "preResolution"];
 
 fn unsupported(message: String) -> Error {
-    Error::new(Code::NpmUnsupported, message).delegable().hint("install with pnpm itself")
+    Error::new(Code::NodeUnsupported, message).delegable().hint("install with pnpm itself")
 }
 
 /// The config dependencies, each with its folder. pnpm 10 pins one as `VERSION+INTEGRITY` in the setting, and later

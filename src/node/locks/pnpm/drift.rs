@@ -30,7 +30,7 @@ fn specifiers(section: &Value) -> Texts {
 }
 
 fn out_of_sync(message: String) -> Error {
-    Error::new(Code::NpmOutOfSync, message).hint(RELOCK)
+    Error::new(Code::NodeOutOfSync, message).hint(RELOCK)
 }
 
 /// Fails at the first key that `wanted` and `locked` disagree on. `what` names the source of `wanted` in the message.

@@ -71,7 +71,7 @@ fn source_entry(setup: &Setup, folder: &str) -> Result<Entry> {
 
 fn invalid_entry(setup: &Setup, key: &str, why: &str) -> Error {
     let message = format!("the entry `{key}` of {} cannot be installed", setup.lock.path.display());
-    Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
+    Error::new(Code::NodeLockUnreadable, message).detail(why).hint(RELOCK)
 }
 
 /// Adds an entry for each folder that an edge links to, and that has none yet.
@@ -121,19 +121,19 @@ impl Lock {
     pub(super) fn new(setup: &Setup, mut file: Value) -> Result<Self> {
         let path = setup.lock.path.display();
         let Some(version) = as_text(&file["lockfileVersion"]) else {
-            return Err(Error::new(Code::NpmLockUnreadable, format!("{path} has no `lockfileVersion`")).hint(RELOCK));
+            return Err(Error::new(Code::NodeLockUnreadable, format!("{path} has no `lockfileVersion`")).hint(RELOCK));
         };
         let major = version.split('.').next().and_then(|major| major.parse::<u64>().ok());
         if !matches!(major, Some(6 | 9)) {
             let message = format!("{path} has version {version}, and this mochi reads 6 and 9");
             let hint = if major > Some(9) { "upgrade mochi" } else { RELOCK };
-            return Err(Error::new(Code::NpmUnsupported, message).delegable().hint(hint));
+            return Err(Error::new(Code::NodeUnsupported, message).delegable().hint(hint));
         }
         refuse_unknown_keys(setup, &file, table::LOCK)?;
         for (folder, importer) in entries(&file["importers"]) {
             if read_set::is_file(&setup.config.resolve(folder, "package.json5")) {
                 let message = format!("the manifest of `{folder}` is a package.json5, which mochi does not read");
-                return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("install with pnpm itself"));
+                return Err(Error::new(Code::NodeUnsupported, message).delegable().hint("install with pnpm itself"));
             }
             refuse_unknown_keys(setup, importer, table::IMPORTER)?;
         }

@@ -44,7 +44,7 @@ pub(super) fn refuse_unsupported(setup: &Setup) -> Result<()> {
     let mut kinds = entries(&of(setup)["registries"]).filter_map(|(_, declaration)| declaration["serverType"].as_str());
     if let Some(kind) = kinds.find(|kind| *kind != "npm") {
         let message = format!("a registry's `serverType` is {kind}, which mochi does not serve");
-        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("install with pnpm itself"));
+        return Err(Error::new(Code::NodeUnsupported, message).delegable().hint("install with pnpm itself"));
     }
     Ok(())
 }

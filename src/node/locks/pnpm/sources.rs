@@ -51,7 +51,7 @@ fn read_yaml(path: &Path) -> Result<Settings> {
     match yaml::parse(path, &json::read_settings(path)?, "correct the file")? {
         Value::Object(settings) => Ok(settings),
         Value::Null => Ok(Settings::new()),
-        _ => Err(Error::new(Code::NpmLockUnreadable, format!("{} holds no settings", path.display()))
+        _ => Err(Error::new(Code::NodeLockUnreadable, format!("{} holds no settings", path.display()))
             .hint("correct the file")),
     }
 }

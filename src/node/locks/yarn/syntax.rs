@@ -15,11 +15,11 @@ pub(crate) type Blocks = Vec<(Vec<String>, Value)>;
 
 /// Parses the text of the file at `path`. An error names the line, and has `cure` as its hint.
 pub(crate) fn parse(path: &Path, source: &str, cure: &str) -> Result<Blocks> {
-    Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NpmLockUnreadable))?;
+    Syntax::YAML.refuse_if_too_dense(path, source).map_err(|error| error.code(Code::NodeLockUnreadable))?;
     blocks(source).map_err(|(line, why)| {
         let (line, why) =
             text::conflict_marker(source).map_or((line, why), |line| (line, "the file has merge-conflict markers"));
-        Error::new(Code::NpmLockUnreadable, format!("{}:{line}: {why}", path.display())).hint(cure)
+        Error::new(Code::NodeLockUnreadable, format!("{}:{line}: {why}", path.display())).hint(cure)
     })
 }
 

@@ -71,7 +71,7 @@ impl Format for Berry {
         if is_isolated(setup) || settings::of(setup)["nodeLinker"] == "node-modules" {
             return table::SETTINGS.refuse_unserved(settings::of(setup));
         }
-        Err(Error::new(Code::NpmUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
+        Err(Error::new(Code::NodeUnsupported, "the project uses Yarn's Plug'n'Play, which has no node_modules")
             .delegable()
             .hint("put `nodeLinker: node-modules` in .yarnrc.yml"))
     }

@@ -149,7 +149,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], builtins: &Builtins) -> R
     let file = &yaml::parse(path, &json::read_text(path, text::MAX_LOCK)?.unwrap_or_default(), RELOCK)?;
     if let Some(version) = file["__metadata"]["version"].as_u64().filter(|&version| version > NEWEST_VERSION) {
         let message = format!("{} has version {version}, and this mochi reads up to {NEWEST_VERSION}", path.display());
-        return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
+        return Err(Error::new(Code::NodeUnsupported, message).delegable().hint("upgrade mochi"));
     }
     let mut reader = Reader {
         setup,
@@ -193,7 +193,7 @@ impl<'a> Reader<'a> {
             if locator.len() > LONGEST_LOCATOR {
                 let path = self.setup.lock.path.display();
                 let message = format!("{path} has a resolution of more than {LONGEST_LOCATOR} bytes");
-                return Err(Error::new(Code::NpmLockUnreadable, message).hint(RELOCK));
+                return Err(Error::new(Code::NodeLockUnreadable, message).hint(RELOCK));
             }
             self.blocks.insert(locator, block);
             for (name, range) in keys.split(", ").map(split_spec) {
@@ -226,7 +226,7 @@ impl<'a> Reader<'a> {
     fn check_projects(&mut self, builder: &mut GraphBuilder<'_>) -> Result<()> {
         let with_folder = |&locator: &&'a str| Some((split_spec(locator).1.strip_prefix("workspace:")?, locator));
         let mut locked = HashMap::<_, _>::from_iter(self.blocks.keys().filter_map(with_folder));
-        let out_of_sync = |message: String| Error::new(Code::NpmOutOfSync, message).hint(RELOCK);
+        let out_of_sync = |message: String| Error::new(Code::NodeOutOfSync, message).hint(RELOCK);
         for at in 0..builder.graph.packages.len() {
             let project = &builder.graph.packages[at];
             let folder = if at == ROOT { "." } else { &project.folder };
@@ -361,7 +361,7 @@ impl<'a> Reader<'a> {
         let invalid = |why: &str| {
             let locator = crate::registry::address::without_password(locator);
             let message = format!("the entry `{locator}` of {} cannot be installed", self.setup.lock.path.display());
-            Error::new(Code::NpmLockUnreadable, message).detail(why).hint(RELOCK)
+            Error::new(Code::NodeLockUnreadable, message).detail(why).hint(RELOCK)
         };
         let (inner, patches) = self.unwrap_patches(builder, locator)?;
         let (name, reference) = split_spec(&inner);

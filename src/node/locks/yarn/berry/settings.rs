@@ -41,7 +41,7 @@ fn read_files(root: &Path) -> Result<Value> {
         let path = folder.join(&name);
         let mut file = yaml::parse(&path, &json::read_settings(&path)?, "correct the file")?;
         if !file.is_object() && !file.is_null() {
-            return Err(Error::new(Code::NpmLockUnreadable, format!("{} holds no settings", path.display()))
+            return Err(Error::new(Code::NodeLockUnreadable, format!("{} holds no settings", path.display()))
                 .hint("correct the file"));
         }
         // A path is relative to its file's folder.

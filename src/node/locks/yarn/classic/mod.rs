@@ -49,7 +49,7 @@ impl Format for Classic {
 
     fn refuse_unsupported(&self, setup: &Setup) -> Result<()> {
         if setup.manifest.0["installConfig"]["pnp"] == true {
-            return Err(Error::new(Code::NpmUnsupported, "the project uses Plug'n'Play, which has no node_modules")
+            return Err(Error::new(Code::NodeUnsupported, "the project uses Plug'n'Play, which has no node_modules")
                 .delegable()
                 .hint("take `installConfig.pnp` out of package.json"));
         }
@@ -66,7 +66,7 @@ impl Format for Classic {
         if let Some(version) = version.map(str::trim).filter(|version| *version != "1") {
             let message =
                 format!("{} has version {version}, which this mochi does not read", setup.lock.path.display());
-            return Err(Error::new(Code::NpmUnsupported, message).delegable().hint("upgrade mochi"));
+            return Err(Error::new(Code::NodeUnsupported, message).delegable().hint("upgrade mochi"));
         }
         // Yarn ignores a member that lacks a name or a version.
         let has_id = |manifest: Manifest| manifest.id().is_some_and(|(_, version)| !version.is_empty());
@@ -125,7 +125,7 @@ fn nohoist(setup: &Setup, graph: &Graph) -> Result<HashMap<String, GlobSet>> {
             .chain(listed(&setup.manifest.0))
             .map(|pattern| GlobBuilder::new(&pattern).literal_separator(true).build());
         let set = globs.collect::<Result<Vec<_>, _>>().and_then(GlobSet::new).map_err(|error| {
-            Error::new(Code::NpmLockUnreadable, format!("`nohoist` cannot be read: {error}"))
+            Error::new(Code::NodeLockUnreadable, format!("`nohoist` cannot be read: {error}"))
                 .hint("correct it in package.json")
         })?;
         if !set.is_empty() {

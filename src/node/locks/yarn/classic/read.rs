@@ -71,7 +71,7 @@ pub(super) fn graph(setup: &Setup, members: &[Member], blocks: &Blocks) -> Resul
             let entry = entry(edge, keys.join(", "), block).map_err(|error| {
                 let message =
                     format!("the entry of `{}` in {} cannot be read: {error}", edge.name, setup.lock.path.display());
-                Error::new(Code::NpmLockUnreadable, message).hint(RELOCK)
+                Error::new(Code::NodeLockUnreadable, message).hint(RELOCK)
             })?;
             let mirrored = mirror.as_deref().and_then(|mirror| in_mirror(mirror, &entry));
             slot.insert(builder.add(Entry { mirrored, ..entry }));
