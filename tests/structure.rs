@@ -31,7 +31,7 @@ const LAYERS: &[&[&str]] = &[
 const MAY_SPELL_NODE: &[(&str, &str)] = &[
     ("basics/released.rs", "spellings in released formats"),
     ("plan/released.rs", "reads released plans"),
-    ("error/code.rs", "released error codes"),
+    ("error/code.rs", "the texts of released error codes"),
     ("mochi/select.rs", "the names that a package never ships, on which released locks' hashes depend"),
     ("mochi/members.rs", "the folders that a released manifest's globs skip"),
     ("cli/pkg/node.rs", "the help that `pkg` gives in a Node project"),
