@@ -5,23 +5,29 @@ use crate::basics::digest::{Hashes, Mismatch};
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
 
-pub(super) fn hashes_to_its_name(blob: &std::path::Path) -> bool {
+/// Whether the file can be read and is named by the BLAKE3 of its bytes.
+pub(super) fn hashes_to_its_name(path: &std::path::Path) -> bool {
     let mut hasher = blake3::Hasher::new();
-    let is_read = fs_err::File::open(blob).and_then(|file| hasher.update_reader(file).map(drop)).is_ok();
-    is_read && blob.ends_with(hasher.finalize().to_hex().as_str())
+    let Ok(file) = fs_err::File::open(path) else { return false };
+    if hasher.update_reader(file).is_err() {
+        return false;
+    }
+    path.ends_with(hasher.finalize().to_hex().as_str())
 }
 
+/// Fails if an archive's hashes are not the locked ones. `origin` names the archive's source in the error.
 pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> Result<()> {
-    package.digest.check(hashes).map_err(|mismatch| refusal(package, &mismatch, origin))
+    package.digest.check(hashes).map_err(|mismatch| mismatch_error(package, &mismatch, origin))
 }
 
-pub(super) fn refusal(package: &Package, mismatch: &Mismatch, origin: &str) -> Error {
+pub(super) fn mismatch_error(package: &Package, mismatch: &Mismatch, origin: &str) -> Error {
     Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
         .detail(format_args!("expected {}", mismatch.expected))
         .detail(format_args!("received {} from {origin}", mismatch.actual))
         .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
 }
 
+/// Fails if the lock pins a listing for the package, and `listing` is another.
 pub(super) fn check_listing(package: &Package, listing: &Listing) -> Result<()> {
     match package.listing {
         Some(pinned) if pinned != listing.hash() => {

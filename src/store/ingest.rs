@@ -1,8 +1,8 @@
-//! The one way into the store, in two steps.
+//! This is the one way into the store, and it has two steps.
 //!
 //! [`Store::receive`] copies an archive aside and checks its hashes against the lock. [`Store::admit`] unpacks it into
-//! a sink, makes the checks that need its files, and publishes the blob and the record. Nothing can be read before
-//! both have succeeded. A download, a pack's member, a recipe's result and a stored blob all come this way.
+//! a sink, makes the checks that need its files, and publishes the blob and the record. Nothing can be read before both
+//! have succeeded. A download, a pack's member, a recipe's result and a stored blob all come this way.
 
 use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytesize::ByteSize;
 
-use super::checks::{check_hashes, check_listing, hashes_to_its_name, refusal};
+use super::checks::{check_hashes, check_listing, hashes_to_its_name, mismatch_error};
 use super::contents::Spool;
 use super::listing::Listing;
 use super::unpack::unpack;
@@ -21,6 +21,7 @@ use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
 
+/// The size of the largest archive that the store takes.
 pub(crate) const MAX_BLOB: u64 = 2 << 30;
 
 /// An archive that has matched its lock, and is not in the store yet.
@@ -36,9 +37,11 @@ pub(crate) struct Received {
 /// When an archive's files are spooled.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Unpacking {
-    /// In the pass that hashes it, so that a waiting reader has its answer just after the last byte.
+    /// The files are spooled in the pass that hashes the archive, so that a waiting reader has its answer just after
+    /// the last byte.
     WhileReceiving,
-    /// When it is admitted. Receiving then only hashes, which is quick and takes no buffers.
+    /// The files are unpacked when the archive is admitted. Receiving then only hashes, which is quick and takes no
+    /// buffers.
     Later,
 }
 
@@ -58,7 +61,7 @@ pub(crate) enum Destination<'a> {
 /// not cover them all. An ecosystem supplies it, since only that knows how its package manager makes the zip.
 pub(crate) type Repack = fn(&Package, &Path, &Listing) -> io::Result<Option<Checksum>>;
 
-fn create(file: &Temp, buffer: usize) -> io::Result<BufWriter<fs_err::File>> {
+fn create_buffered(file: &Temp, buffer: usize) -> io::Result<BufWriter<fs_err::File>> {
     Ok(BufWriter::with_capacity(buffer, fs_err::File::create(&file.0)?))
 }
 
@@ -79,7 +82,7 @@ impl Store {
     ) -> Result<Received> {
         let _span = tracing::debug_span!("fetch.dual_hash", package = %package.name).entered();
         let blob = self.temp()?;
-        let mut copy = create(&blob, 64 << 10)?;
+        let mut copy = create_buffered(&blob, 64 << 10)?;
         let mut tee = Tee::new(package, source, &mut copy);
         let spooled = match unpacking {
             Unpacking::WhileReceiving => Some(fill_spool(package, &mut tee, self.temp()?)),
@@ -115,6 +118,7 @@ impl Store {
         Ok(contents)
     }
 
+    /// Spools the archive's files, unless that was done while it arrived, and makes the checks that need them.
     fn spool(&self, package: &Package, received: &mut Received) -> Result<Contents> {
         let (listing, spool) = match received.spooled.take() {
             Some(spooled) => spooled,
@@ -125,6 +129,7 @@ impl Store {
         Ok(Contents::new(package, record, self.tree_path(&package.digest), Some(spool)))
     }
 
+    /// Checks a package that is locked by the checksum of a zip of its files. Any other package passes.
     fn check_repacked(&self, package: &Package, received: &Received, listing: &Listing) -> Result<()> {
         let Digest::Repacked(expected) = package.digest else { return Ok(()) };
         let repack = self.repack.ok_or_else(|| Error::other(format!("nothing can check the checksum of {package}")))?;
@@ -133,10 +138,12 @@ impl Store {
             Some(actual) => actual.to_string(),
             None => "files that the checksum does not cover".into(),
         };
-        Err(refusal(package, &Mismatch { which: "checksum", expected: expected.to_string(), actual }, &received.origin))
+        let mismatch = Mismatch { which: "checksum", expected: expected.to_string(), actual };
+        Err(mismatch_error(package, &mismatch, &received.origin))
     }
 
-    /// Ingests a package's stored archive again. Returns `None` if that is absent, or was damaged and is now removed.
+    /// Ingests a package's stored archive again. Returns `None` if the archive is absent, or was damaged and has been
+    /// removed.
     pub(crate) fn reopen(&self, package: &Package) -> Result<Option<Contents>> {
         let Some(path) = self.blob(package) else { return Ok(None) };
         let Some(file) = fs_err::File::open(&path).if_found()? else { return Ok(None) };
@@ -155,16 +162,21 @@ impl Store {
     }
 }
 
+/// Unpacks an archive into a spool at `path`, and checks its listing against the lock.
 fn fill_spool(package: &Package, archive: impl Read, path: Temp) -> Result<(Arc<Listing>, Spool)> {
-    let mut spool = create(&path, 128 << 10)?;
+    let mut spool = create_buffered(&path, 128 << 10)?;
     let unpacked = unpack(archive, Rules::of(package.format), &mut spool);
-    let (listing, offsets) = unpacked.and_then(|it| Ok(spool.flush().map(|()| it)?)).map_err(|error| {
-        let is_refusal = [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
-        let error = error.context(format!("{package} cannot be unpacked"));
-        if is_refusal { error.hint("nothing was stored; use another version, or tell its publisher") } else { error }
-    })?;
+    let (listing, offsets) = unpacked.map_err(|error| cannot_unpack(package, error))?;
+    spool.flush().map_err(|error| cannot_unpack(package, error.into()))?;
     check_listing(package, &listing)?;
     Ok((Arc::new(listing), Spool::new(path, offsets)))
+}
+
+/// Adds the package's name to an error from unpacking, and a hint if the archive itself is at fault.
+fn cannot_unpack(package: &Package, error: Error) -> Error {
+    let is_refusal = [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
+    let error = error.context(format!("{package} cannot be unpacked"));
+    if is_refusal { error.hint("nothing was stored; use another version, or tell its publisher") } else { error }
 }
 
 /// Hashes and copies what is read through it. It keeps its own failure, which the decompressor
@@ -188,10 +200,11 @@ impl<R: Read, W: Write> Tee<R, W> {
             return Err(failure.context(format!("could not store {package}")));
         }
         let hashes = self.hasher.finish();
-        check_hashes(package, &hashes, origin).map(|()| hashes)
+        check_hashes(package, &hashes, origin)?;
+        Ok(hashes)
     }
 
-    fn pass(&mut self, buffer: &mut [u8]) -> Result<usize> {
+    fn read_and_copy(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let length = self.source.read(buffer)?;
         self.hasher.update(&buffer[..length]);
         if self.hasher.size() > MAX_BLOB {
@@ -205,7 +218,7 @@ impl<R: Read, W: Write> Tee<R, W> {
 impl<R: Read, W: Write> Read for Tee<R, W> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.failure.is_none() {
-            match self.pass(buffer) {
+            match self.read_and_copy(buffer) {
                 Ok(length) => return Ok(length),
                 Err(error) => self.failure = Some(error),
             }

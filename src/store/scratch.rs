@@ -1,5 +1,5 @@
-//! A folder for one process's unfinished work. Its lock dies with the process, which is how the
-//! next one knows that the leftovers can go.
+//! Each process keeps its unfinished work in a folder of its own. The folder's lock dies with the process, which is how
+//! the next process knows that the leftovers can go.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,24 +8,26 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::basics::disk;
 use crate::platform::FileLock;
 
+/// This process's folder, which is removed on drop.
 pub(super) struct Scratch {
     folder: Temp,
     lock_path: Temp,
     _lock: Option<FileLock>,
+    /// The name of the next temporary path.
     next: AtomicU64,
 }
 
 impl Scratch {
     pub(super) fn create(parent: &Path) -> io::Result<Self> {
         let folder = parent.join(format!("{}-{:016x}", std::process::id(), fastrand::u64(..)));
-        // The lock comes first, so a folder that has none held is always abandoned.
+        // The lock is taken before the folder is made, so a folder whose lock is free is always abandoned.
         let lock_path = folder.with_extension("lock");
         let lock = FileLock::try_acquire(&lock_path)?;
         fs_err::create_dir(&folder)?;
         Ok(Self { folder: Temp(folder), lock_path: Temp(lock_path), _lock: lock, next: AtomicU64::new(0) })
     }
 
-    /// False once someone has deleted the store from under us.
+    /// Whether the folder and its lock are still there. They are not once someone has deleted the store.
     pub(super) fn is_intact(&self) -> bool {
         self.folder.0.is_dir() && self.lock_path.0.exists()
     }
