@@ -1,4 +1,5 @@
-//! Those frames of a large archive that have arrived, each at its place in a sparse file.
+//! Holds the frames of a large archive that have arrived so far, each at its place in a sparse file, and reads files
+//! from them. The module `pieces` says what frames and pieces are.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -15,18 +16,22 @@ use crate::error::{Code, Error, Result};
 use crate::plan::Package;
 use crate::platform;
 
-/// Hundreds of small files share a frame, and a piece of a large one lies in two.
+/// This many frames are kept decompressed, since hundreds of small files share a frame, and a piece of a large file
+/// lies in two.
 const UNPACKED_FRAMES: usize = 6;
 
+/// A large archive whose table has arrived, and perhaps some of its frames.
 pub(crate) struct Partial {
     listing: Arc<Listing>,
     table: Table,
     path: Temp,
+    /// For each frame, whether it has arrived.
     present: Mutex<Vec<bool>>,
+    /// The frames that were decompressed last, newest first, each with its index.
     unpacked: Mutex<VecDeque<(usize, Arc<Vec<u8>>)>>,
 }
 
-/// Bytes of a file.
+/// A range of bytes in one file of a package.
 #[derive(Clone)]
 pub(crate) struct Part {
     pub(crate) entry: EntryId,
@@ -34,10 +39,11 @@ pub(crate) struct Part {
 }
 
 impl Store {
-    /// `None` if the archive that starts with `head` has no table to go by.
+    /// Starts a partial archive from its first bytes. Returns `None` if `head` has no table that fits the listing.
     pub(crate) fn begin_partial(&self, listing: Arc<Listing>, head: &[u8]) -> io::Result<Option<Partial>> {
         let Some(table) = Table::parse(head, &listing) else { return Ok(None) };
-        let (path, present) = (self.temp()?, Mutex::new(vec![false; table.frames.len()]));
+        let path = self.temp()?;
+        let present = Mutex::new(vec![false; table.frames.len()]);
         fs_err::write(&path.0, &head[..table.frames[0].span.start as usize])?;
         Ok(Some(Partial { listing, table, path, present, unpacked: Mutex::default() }))
     }
@@ -53,27 +59,30 @@ impl Partial {
         self.table.frames.len()
     }
 
-    /// Where one or more frames are in the archive.
+    /// Returns the bytes of the archive that a run of one or more frames takes.
     pub(crate) fn span(&self, frames: &Range<usize>) -> Range<u64> {
         self.table.frames[frames.start].span.start..self.table.frames[frames.end - 1].span.end
     }
 
+    /// Whether all of these frames have arrived.
     pub(crate) fn has(&self, frames: Range<usize>) -> bool {
-        self.present.lock()[frames].iter().all(|&it| it)
+        self.present.lock()[frames].iter().all(|&is_present| is_present)
     }
 
+    /// Returns the pieces of its file that a part touches.
     fn pieces(&self, part: &Part) -> Range<u64> {
         let end = part.span.end.min(self.listing.file(part.entry).map_or(0, |info| info.size));
         if part.span.start < end { part.span.start / PIECE..end.div_ceil(PIECE) } else { 0..0 }
     }
 
-    /// The frames that it takes to check a part.
+    /// Returns the frames that are needed to read and check a part.
     pub(crate) fn frames(&self, part: &Part) -> Range<usize> {
-        let span = self.listing.file(part.entry).map(|info| self.table.locate(part.entry, &info, self.pieces(part)));
-        span.filter(|span| !span.is_empty()).map_or(0..0, |span| frames_of(&span))
+        let Some(info) = self.listing.file(part.entry) else { return 0..0 };
+        let span = self.table.locate(part.entry, &info, self.pieces(part));
+        if span.is_empty() { 0..0 } else { frames_of(&span) }
     }
 
-    /// Keeps the frames that `source` yields, up to a damaged one.
+    /// Checks and keeps the frames that `source` yields. It fails at a damaged frame, and the earlier ones stay.
     pub(crate) fn add(
         &self,
         package: &Package,
@@ -81,7 +90,8 @@ impl Partial {
         origin: &str,
         mut source: impl Read,
     ) -> Result<()> {
-        let (mut file, mut bytes) = (fs_err::File::options().write(true).open(&self.path.0)?, Vec::new());
+        let mut file = fs_err::File::options().write(true).open(&self.path.0)?;
+        let mut bytes = Vec::new();
         for (index, frame) in frames.clone().zip(&self.table.frames[frames]) {
             bytes.clear();
             source.by_ref().take(frame.span.end - frame.span.start).read_to_end(&mut bytes)?;
@@ -97,14 +107,18 @@ impl Partial {
         Ok(())
     }
 
-    /// Checked bytes, if their frames are here.
+    /// Reads a part and checks it against the listing. Returns `None` if some of its frames have not arrived.
     pub(crate) fn read(&self, part: &Part) -> Option<Result<Vec<u8>, Damaged>> {
-        self.has(self.frames(part)).then(|| self.try_read(part).map_err(Damaged))
+        if !self.has(self.frames(part)) {
+            return None;
+        }
+        Some(self.try_read(part).map_err(Damaged))
     }
 
     fn try_read(&self, part: &Part) -> io::Result<Vec<u8>> {
         let info = self.listing.file(part.entry).ok_or(io::ErrorKind::IsADirectory)?;
-        let (mut wanted, mut piece) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut piece = Vec::new();
         for index in self.pieces(part) {
             let span = self.table.locate(part.entry, &info, index..index + 1);
             piece.clear();
@@ -119,6 +133,7 @@ impl Partial {
         Ok(wanted)
     }
 
+    /// Decompresses a frame, or takes it from those that were decompressed last.
     fn unpack(&self, frame: usize) -> io::Result<Arc<Vec<u8>>> {
         if let Some((_, bytes)) = self.unpacked.lock().iter().find(|(index, _)| *index == frame) {
             return Ok(bytes.clone());
@@ -134,11 +149,12 @@ impl Partial {
     }
 }
 
+/// Returns the frames that hold a range of the tar.
 fn frames_of(tar: &Range<u64>) -> Range<usize> {
     (tar.start / PIECE) as usize..tar.end.div_ceil(PIECE) as usize
 }
 
-/// What `bytes`, which begin at `start`, have of `span`.
+/// Returns those of `bytes` that lie within `span`, given that the first of them is at position `start`.
 fn overlap<'a>(bytes: &'a [u8], start: u64, span: &Range<u64>) -> &'a [u8] {
     let [from, to] = [span.start, span.end].map(|at| at.saturating_sub(start).min(bytes.len() as u64) as usize);
     &bytes[from..to]
@@ -167,15 +183,20 @@ mod tests {
         builder.finish().unwrap()
     }
 
-    /// For each file, whether it was served whole and in part. Wrong bytes fail the test.
+    /// Says for each file whether it was served, both whole and in part. Returns `None` if the table is refused. Wrong
+    /// bytes fail the test.
     fn served(bytes: &[u8], listing: &Arc<Listing>) -> Option<[bool; SIZES.len()]> {
         let home = tempfile::tempdir().unwrap();
         let store = Store::new(&Home(home.path().into()));
         let partial = store.begin_partial(listing.clone(), &bytes[..head_length(listing) as usize]).unwrap()?;
-        let (name, version) = ("big".parse().unwrap(), "1.0.0".parse().unwrap());
-        let (digest, source) = (Digest::Tree(listing.hash()), crate::plan::Source::Unknown);
-        let package =
-            Package { name, version, digest, format: crate::plan::ArchiveFormat::TarOfFiles, listing: None, source };
+        let package = Package {
+            name: "big".parse().unwrap(),
+            version: "1.0.0".parse().unwrap(),
+            digest: Digest::Tree(listing.hash()),
+            format: crate::plan::ArchiveFormat::TarOfFiles,
+            listing: None,
+            source: crate::plan::Source::Unknown,
+        };
         for frame in 0..partial.frame_count() {
             let start = partial.span(&(frame..frame + 1)).start as usize;
             let _ = partial.add(&package, frame..frame + 1, "a test", bytes.get(start..).unwrap_or_default());
@@ -184,7 +205,9 @@ mod tests {
             let (path, expected) = file(size);
             [0..u64::MAX, size / 3..size / 2, size..size + 9].into_iter().all(|span| {
                 let read = partial.read(&Part { entry: listing.find(&path).unwrap(), span: span.clone() });
-                read.and_then(Result::ok).inspect(|it| assert!(it == overlap(&expected, 0, &span))).is_some()
+                let Some(Ok(actual)) = read else { return false };
+                assert!(actual == overlap(&expected, 0, &span));
+                true
             })
         }))
     }
@@ -198,9 +221,10 @@ mod tests {
     #[test]
     fn a_table_that_lies_serves_no_wrong_byte() {
         let Archive { bytes, listing } = archive();
-        let (listing, mut outcomes) = (Arc::new(listing), std::collections::BTreeSet::new());
+        let listing = Arc::new(listing);
+        let mut outcomes = std::collections::BTreeSet::new();
         let table = 17..17 + u32::from_le_bytes(bytes[13..17].try_into().unwrap()) as usize - 32;
-        // Offsets and hashes of files are at its end.
+        // The files' offsets and hashes are at the end of the table.
         for at in table.clone().rev().take(540).step_by(7) {
             let mut forged = bytes.clone();
             forged[at] ^= 1;

@@ -1,8 +1,11 @@
-//! A large archive is cut into zstd frames that unpack by themselves, behind a table of them. To
-//! any other reader it is an ordinary archive. `docs/formats.md` has the layout.
+//! A large archive is cut into zstd frames that unpack by themselves, behind a table of them. To any other reader it is
+//! an ordinary archive. `docs/formats.md` has the layout.
 //!
-//! No lock pins the table. It says where to look, and what is found is held to the listing: BLAKE3
-//! is a tree, so the hashes of a file's pieces must add up to that of the file.
+//! A *frame* is a compressed stretch of the tar, and the unit of download. A *piece* is a stretch of one file, and the
+//! unit of checking. [`Cutter`] writes such an archive, and [`Table`] reads its table.
+//!
+//! No lock pins the table. It says where to look, and what is found there is checked against the listing: BLAKE3 is a
+//! tree, so the hashes of a file's pieces must add up to the hash of the file.
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
@@ -13,31 +16,36 @@ use blake3::hazmat::{ChainingValue, HasherExt, Mode, merge_subtrees_non_root, me
 use super::listing::{EntryId, FileInfo, Listing};
 use crate::basics::digest::Blake3;
 
-/// The tar that one frame holds, and the part of a file that one hash covers.
+/// The bytes of the tar that one frame holds, and the bytes of a file that one hash covers.
 pub(crate) const PIECE: u64 = 256 << 10;
-/// The bytes of files from which a package is cut. Below it, the round trips would cost more.
+/// A package is cut into frames if its files have at least this many bytes. Below that, the round trips would cost more
+/// than they save.
 pub(crate) const LARGE: u64 = 8 << 20;
 
-/// An empty frame, since readers tell zstd by its first bytes; then the start of one that they skip.
+/// The first bytes of a cut archive: an empty frame, since readers tell zstd by its first bytes, and then the start of
+/// a skippable frame, which holds the table.
 pub(crate) const OPENING: &[u8] = b"\x28\xb5\x2f\xfd\x20\x00\x01\x00\x00\x50\x2a\x4d\x18";
 const MAGIC: &[u8] = b"mochipc1";
-/// More than the headers and padding of any file in a tar.
+/// An upper bound on the headers and padding of any one file in a tar.
 const HEADERS: u64 = 4096;
 
+/// Whether a package is large enough to be cut into frames.
 pub(crate) fn is_large(listing: &Listing) -> bool {
     listing.files().fold(0, |sum, (_, info)| info.size.saturating_add(sum)) >= LARGE
 }
 
-/// None for a file of one piece, which has its hash in the listing.
+/// The number of hashes that the table has for a file of this size. A file of one piece needs none, since the listing
+/// has its hash.
 fn hash_count(size: u64) -> u64 {
     if size > PIECE { size.div_ceil(PIECE) } else { 0 }
 }
 
+/// Hashes a piece as the subtree that it is in its file's BLAKE3.
 fn piece_hash(index: u64, bytes: &[u8]) -> ChainingValue {
     blake3::Hasher::new().set_input_offset(index * PIECE).update(bytes).finalize_non_root()
 }
 
-/// The two subtrees of two or more pieces.
+/// Merges the hashes of two or more pieces into those of the left and the right subtree.
 fn halves(hashes: &[ChainingValue]) -> [ChainingValue; 2] {
     let (left, right) = hashes.split_at(hashes.len().next_power_of_two() / 2);
     [left, right].map(|half| match half {
@@ -49,22 +57,33 @@ fn halves(hashes: &[ChainingValue]) -> [ChainingValue; 2] {
     })
 }
 
+/// Merges the hashes of two or more pieces into the BLAKE3 of their file.
+fn file_hash(hashes: &[ChainingValue]) -> Blake3 {
+    let [left, right] = halves(hashes);
+    Blake3(*merge_subtrees_root(&left, &right, Mode::Hash).as_bytes())
+}
+
+/// What the table says of one file.
 #[derive(Default)]
-struct Place {
-    /// In the tar.
+struct FileLocation {
+    /// Where the file's bytes start in the tar.
     offset: u32,
+    /// The hash of each piece of the file.
     hashes: Vec<ChainingValue>,
 }
 
-/// Takes a tar, and compresses each piece of it alone.
+/// A writer that takes a tar, and compresses each [`PIECE`] bytes of it into a frame of their own.
 pub(crate) struct Cutter {
     compressor: zstd::bulk::Compressor<'static>,
+    /// The bytes of the tar that are not in a frame yet.
     pending: Vec<u8>,
-    taken: u64,
+    /// The bytes of the tar that have been written so far.
+    tar_length: u64,
+    /// The finished frames, end to end.
     frames: Vec<u8>,
-    /// Each frame's length and hash.
+    /// Each frame's length and hash, as the table has them.
     index: Vec<u8>,
-    places: HashMap<String, Place>,
+    locations: HashMap<String, FileLocation>,
 }
 
 /// Hashes the pieces of a file that is read through it.
@@ -98,30 +117,40 @@ impl<R: Read> Read for Sampler<R> {
 
 impl Cutter {
     pub(crate) fn new(level: i32) -> io::Result<Self> {
-        let (pending, frames, index, places) = Default::default();
-        Ok(Self { compressor: zstd::bulk::Compressor::new(level)?, taken: 0, pending, frames, index, places })
+        Ok(Self {
+            compressor: zstd::bulk::Compressor::new(level)?,
+            pending: Vec::new(),
+            tar_length: 0,
+            frames: Vec::new(),
+            index: Vec::new(),
+            locations: HashMap::new(),
+        })
     }
 
-    /// Notes the file whose entry has just been written.
+    /// Records the place and the hashes of the file whose entry has just been written.
     pub(crate) fn note(&mut self, path: &str, size: u64, mut file: Sampler<impl Read>) -> io::Result<()> {
         if !file.piece.is_empty() && hash_count(size) > 0 {
             file.end_piece();
         }
         file.hashes.truncate(hash_count(size) as usize);
-        let offset = u32::try_from(self.taken.saturating_sub(size.next_multiple_of(512))).map_err(io::Error::other)?;
-        self.places.insert(path.into(), Place { offset, hashes: file.hashes });
+        // The tar so far ends with the file's bytes, padded to whole blocks.
+        let offset = self.tar_length.saturating_sub(size.next_multiple_of(512));
+        let offset = u32::try_from(offset).map_err(io::Error::other)?;
+        self.locations.insert(path.into(), FileLocation { offset, hashes: file.hashes });
         Ok(())
     }
 
+    /// Compresses the pending bytes into a frame.
     fn cut(&mut self) -> io::Result<()> {
         let frame = self.compressor.compress(&self.pending)?;
-        self.index.extend((frame.len() as u32).to_le_bytes().into_iter().chain(Blake3::of(&frame).0));
+        self.index.extend((frame.len() as u32).to_le_bytes());
+        self.index.extend(Blake3::of(&frame).0);
         self.frames.extend(frame);
         self.pending.clear();
         Ok(())
     }
 
-    /// An archive that lacks only its head.
+    /// Ends the last frame, and returns all frames. They are a readable archive that lacks only its table.
     pub(crate) fn frames(&mut self) -> io::Result<&[u8]> {
         if !self.pending.is_empty() {
             self.cut()?;
@@ -129,12 +158,14 @@ impl Cutter {
         Ok(&self.frames)
     }
 
-    /// `listing` is that of `frames`.
+    /// Puts the table in front of the frames, and returns the whole archive. `listing` must come from unpacking what
+    /// [`Self::frames`] returned.
     pub(crate) fn finish(mut self, listing: &Listing) -> Vec<u8> {
-        let mut table = [MAGIC, &(self.taken.div_ceil(PIECE) as u32).to_le_bytes(), &self.index].concat();
+        let mut table = [MAGIC, &(self.tar_length.div_ceil(PIECE) as u32).to_le_bytes(), &self.index].concat();
         for (id, _) in listing.files() {
-            let place = self.places.remove(&listing.path(id)).unwrap_or_default();
-            table.extend(place.offset.to_le_bytes().iter().chain(place.hashes.as_flattened()));
+            let location = self.locations.remove(&listing.path(id)).unwrap_or_default();
+            table.extend(location.offset.to_le_bytes());
+            table.extend(location.hashes.as_flattened());
         }
         table.extend(Blake3::of(&table).0);
         self.frames.splice(..0, [OPENING, &(table.len() as u32).to_le_bytes(), &table].concat());
@@ -146,7 +177,7 @@ impl Write for Cutter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let length = bytes.len().min(PIECE as usize - self.pending.len());
         self.pending.extend(&bytes[..length]);
-        self.taken += length as u64;
+        self.tar_length += length as u64;
         if self.pending.len() as u64 == PIECE {
             self.cut()?;
         }
@@ -158,67 +189,85 @@ impl Write for Cutter {
     }
 }
 
+/// What the table says of one frame.
 pub(crate) struct Frame {
-    /// In the archive.
+    /// Where the frame is in the archive.
     pub(crate) span: Range<u64>,
-    /// It tells a damaged download from a wrong table, and vouches for nothing.
+    /// The hash of the compressed bytes. It tells a damaged download from a wrong table, and vouches for nothing.
     pub(super) hash: Blake3,
 }
 
+/// The table at the head of a cut archive, which says where each frame and each file is.
 pub(crate) struct Table {
     pub(crate) frames: Vec<Frame>,
-    places: HashMap<EntryId, Place>,
+    locations: HashMap<EntryId, FileLocation>,
 }
 
+/// Takes `N` bytes off the front of `bytes`.
 fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     let (first, rest) = bytes.split_first_chunk()?;
     *bytes = rest;
     Some(*first)
 }
 
-/// How many of an archive's first bytes are sure to hold its table.
+/// Computes how many of an archive's first bytes are sure to hold its table.
 pub(crate) fn head_length(listing: &Listing) -> u64 {
-    let (mut tar, mut length) = (HEADERS, (OPENING.len() + 4 + MAGIC.len() + 4 + 32) as u64);
+    let mut tar_length = HEADERS;
+    // The opening, the table's length, its magic, its frame count and its checksum.
+    let mut length = (OPENING.len() + 4 + MAGIC.len() + 4 + 32) as u64;
     for size in listing.files().map(|(_, info)| info.size.min(super::unpack::MAX_FILE)) {
-        (tar, length) = (tar + size + HEADERS, length + 4 + 32 * hash_count(size));
+        tar_length += size + HEADERS;
+        // The file's offset, and the hashes of its pieces.
+        length += 4 + 32 * hash_count(size);
     }
-    (length + 36 * tar.div_ceil(PIECE)).min(super::listing::MAX_LISTING)
+    // Each frame's length and hash.
+    length += (4 + 32) * tar_length.div_ceil(PIECE);
+    length.min(super::listing::MAX_LISTING)
 }
 
 impl Table {
-    /// `None` unless `head` starts with a table that fits the listing.
+    /// Reads the table at the start of `head`. Returns `None` if there is no table, or if it does not fit the listing.
     pub(crate) fn parse(head: &[u8], listing: &Listing) -> Option<Self> {
         let mut rest = head.strip_prefix(OPENING)?;
         let length = u32::from_le_bytes(take(&mut rest)?) as usize;
         let (table, sum) = rest.get(..length)?.split_last_chunk()?;
-        let mut rest = table.strip_prefix(MAGIC).filter(|_| Blake3::of(table).0 == *sum)?;
-        let (mut frames, mut places, mut end) = (Vec::new(), HashMap::new(), (OPENING.len() + 4 + length) as u64);
+        let mut rest = table.strip_prefix(MAGIC)?;
+        if Blake3::of(table).0 != *sum {
+            return None;
+        }
+        let mut frames = Vec::new();
+        let mut end = (OPENING.len() + 4 + length) as u64;
         for _ in 0..u32::from_le_bytes(take(&mut rest)?) {
-            let length = Some(u32::from_le_bytes(take(&mut rest)?).into()).filter(|it| (1..2 * PIECE).contains(it))?;
+            let length = u64::from(u32::from_le_bytes(take(&mut rest)?));
+            if !(1..2 * PIECE).contains(&length) {
+                return None;
+            }
             frames.push(Frame { span: end..end + length, hash: Blake3(take(&mut rest)?) });
             end += length;
         }
+        let mut locations = HashMap::new();
         for (id, info) in listing.files() {
             let offset = u32::from_le_bytes(take(&mut rest)?);
             let hashes = (0..hash_count(info.size)).map(|_| take(&mut rest)).collect::<Option<Vec<_>>>()?;
-            let adds_up = hashes.is_empty() || {
-                let [left, right] = halves(&hashes);
-                *merge_subtrees_root(&left, &right, Mode::Hash).as_bytes() == info.hash.0
-            };
+            let adds_up = hashes.is_empty() || file_hash(&hashes) == info.hash;
             let fits = u64::from(offset) + info.size <= frames.len() as u64 * PIECE;
-            places.insert(id, (adds_up && fits).then_some(Place { offset, hashes })?);
+            if !adds_up || !fits {
+                return None;
+            }
+            locations.insert(id, FileLocation { offset, hashes });
         }
-        (rest.is_empty() && !frames.is_empty() && end <= super::MAX_BLOB).then_some(Self { frames, places })
+        (rest.is_empty() && !frames.is_empty() && end <= super::MAX_BLOB).then_some(Self { frames, locations })
     }
 
-    /// Where these pieces of a file are in the tar.
+    /// Returns where these pieces of a file are in the tar.
     pub(crate) fn locate(&self, id: EntryId, info: &FileInfo, pieces: Range<u64>) -> Range<u64> {
-        let start = self.places.get(&id).map_or(0, |place| u64::from(place.offset));
+        let start = self.locations.get(&id).map_or(0, |location| u64::from(location.offset));
         start + (pieces.start * PIECE).min(info.size)..start + (pieces.end * PIECE).min(info.size)
     }
 
+    /// Whether `bytes` hash as the piece `index` of a file must.
     pub(super) fn is_piece(&self, id: EntryId, info: &FileInfo, index: u64, bytes: &[u8]) -> bool {
-        match self.places.get(&id).and_then(|place| place.hashes.get(index as usize)) {
+        match self.locations.get(&id).and_then(|location| location.hashes.get(index as usize)) {
             Some(hash) => !bytes.is_empty() && piece_hash(index, bytes) == *hash,
             None => Blake3::of(bytes) == info.hash,
         }
