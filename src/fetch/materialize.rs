@@ -10,7 +10,7 @@ use super::{Fetcher, Need, Priority, Slot};
 use crate::basics::parallel;
 use crate::error::{Error, Result};
 use crate::plan::PackageId;
-use crate::store::Damaged;
+use crate::store::{Damaged, TreeCheck};
 
 /// GC may take a package between its download and its use, but hardly this often.
 const MOST_TRIES: usize = 8;
@@ -144,7 +144,7 @@ impl Fetcher {
                 }
                 written => written.map_err(Damaged),
             },
-            false => contents.check_tree(hash),
+            false => contents.check_tree(if hash { TreeCheck::Hash } else { TreeCheck::Stat }),
         };
         self.store.note_use(slot.key);
         outcome.map_err(|damage| {

@@ -1,6 +1,6 @@
-//! The sink that writes an archive's files straight into their tree.
+//! Writes an archive's files straight into their tree.
 //!
-//! Commands use it, since they have no reader to answer meanwhile and so need no spool. The tree is written aside and
+//! Commands do this, since they have no reader to answer meanwhile and so need no spool. The tree is written aside and
 //! renamed into place. A package of many files is written by several threads.
 
 use std::collections::{HashSet, VecDeque};
@@ -21,28 +21,32 @@ use crate::platform::{self, Dir};
 
 /// An archive with too many entries must be refused long before it has made them all.
 const MOST_ENTRIES: usize = 100_000;
-/// In a package of many files, other threads write the small ones, so many or so much at a time.
+/// In a package of many files, helper threads write the small ones in batches. A batch is full at this many files.
 const BATCH_FILES: usize = 500;
+/// A batch is also full at this many bytes. A larger file is not batched.
 const BATCH_BYTES: usize = 512 << 10;
-/// More would only wait for each other's folders.
+/// More helper threads than this would only wait for each other's folders.
 const MOST_HELPERS: usize = 4;
 
 impl Store {
-    /// Whether a package may skip the spool. No name from an archive may touch the disk before its hash is checked, which
-    /// rules out the digests that only the files can match. Under a cap, a spool outlasts the eviction of its package.
+    /// Whether a package may skip the spool. No name from an archive may touch the disk before its hash is checked,
+    /// which rules out the digests that only the files can match. A store with a cap needs the spool too, since that
+    /// keeps serving a package that has been evicted.
     pub(crate) fn can_extract_directly(&self, package: &Package) -> bool {
         matches!(package.digest, Digest::Integrity(_) | Digest::Mochi { .. }) && !self.is_capped()
     }
 
-    /// Writes the tree of an archive that has matched its lock.
+    /// Writes the tree of an archive that has matched its lock. `on_many_files` is called when helper threads come into
+    /// use.
     pub(super) fn extract(
         &self,
         package: &Package,
         Received { blob, hashes, .. }: &Received,
-        enlarge: &mut dyn FnMut(),
+        on_many_files: &mut dyn FnMut(),
     ) -> Result<Contents> {
-        let (_span, aside) = (tracing::debug_span!("fetch.extract").entered(), self.temp()?);
-        let mut extractor = Extractor::new(Dir::create(&aside.0)?, package.digest.key().mtime(), enlarge);
+        let _span = tracing::debug_span!("fetch.extract").entered();
+        let aside = self.temp()?;
+        let mut extractor = Extractor::new(Dir::create(&aside.0)?, package.digest.key().mtime(), on_many_files);
         let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::of(package.format), &mut extractor)?;
         extractor.finish()?;
         check_listing(package, &listing)?;
@@ -54,66 +58,91 @@ impl Store {
     }
 }
 
+/// The sink that makes each entry of an archive in the tree.
 struct Extractor<'a> {
-    top: Arc<Top>,
+    tree: Arc<TreeWriter>,
+    /// The folders that have been made.
     folders: HashSet<String>,
-    files: usize,
+    file_count: usize,
+    /// The files that wait for the next helper thread.
     batch: Batch,
     helpers: VecDeque<JoinHandle<Result<()>>>,
-    enlarge: &'a mut dyn FnMut(),
+    on_many_files: &'a mut dyn FnMut(),
 }
 
-struct Top {
+/// Makes files below the top of a tree. The extractor and its helper threads share it.
+struct TreeWriter {
     dir: Dir,
     mtime: SystemTime,
 }
 
+/// Small files, held in memory for one thread to write.
 #[derive(Default)]
 struct Batch {
     bytes: Vec<u8>,
-    /// Each one's path, whether it is executable, and its part of the bytes.
-    files: Vec<(String, bool, Range<usize>)>,
+    files: Vec<BatchedFile>,
 }
 
-impl Top {
-    fn file<T>(&self, path: &str, executable: bool, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
+struct BatchedFile {
+    path: String,
+    executable: bool,
+    /// The file's part of the batch's bytes.
+    span: Range<usize>,
+}
+
+impl TreeWriter {
+    fn write_file<T>(&self, path: &str, executable: bool, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
         let mut file = self.dir.create_file(path, executable)?;
         let filled = fill(&mut file)?;
         file.set_modified(self.mtime)?;
         Ok(filled)
     }
 
-    fn files(&self, Batch { bytes, mut files }: Batch) -> Result<()> {
+    fn write_batch(&self, Batch { bytes, mut files }: Batch) -> Result<()> {
         // Two threads in one folder wait for each other, and archives hop between folders.
-        files.sort_by_key(|(path, ..)| path.rfind('/'));
-        let mut files = files.into_iter();
-        files
-            .try_for_each(|(path, executable, part)| self.file(&path, executable, |to| Ok(to.write_all(&bytes[part])?)))
+        files.sort_by_key(|file| file.path.rfind('/'));
+        for BatchedFile { path, executable, span } in files {
+            self.write_file(&path, executable, |to| Ok(to.write_all(&bytes[span])?))?;
+        }
+        Ok(())
     }
 }
 
 impl<'a> Extractor<'a> {
-    fn new(dir: Dir, mtime: SystemTime, enlarge: &'a mut dyn FnMut()) -> Self {
-        let (folders, batch, helpers) = Default::default();
-        Self { top: Arc::new(Top { dir, mtime }), folders, files: 0, batch, helpers, enlarge }
+    fn new(dir: Dir, mtime: SystemTime, on_many_files: &'a mut dyn FnMut()) -> Self {
+        Self {
+            tree: Arc::new(TreeWriter { dir, mtime }),
+            folders: HashSet::new(),
+            file_count: 0,
+            batch: Batch::default(),
+            helpers: VecDeque::new(),
+            on_many_files,
+        }
     }
 
+    /// Makes the folders above `path`. Fails if the archive has too many entries already.
     fn make_way_for(&mut self, path: &str) -> io::Result<()> {
-        if self.files + self.folders.len() >= MOST_ENTRIES {
+        if self.file_count + self.folders.len() >= MOST_ENTRIES {
             return Err(io::Error::other("it has very many entries"));
         }
-        path.rsplit_once('/').map_or(Ok(()), |(parent, _)| self.folder(parent))
-    }
-
-    fn hand_over(&mut self) -> Result<()> {
-        self.wait_until(parallel::cores().min(MOST_HELPERS) - 1)?;
-        let (top, batch) = (self.top.clone(), std::mem::take(&mut self.batch));
-        self.helpers.push_back(std::thread::Builder::new().spawn(move || top.files(batch))?);
+        if let Some((parent, _)) = path.rsplit_once('/') {
+            self.folder(parent)?;
+        }
         Ok(())
     }
 
-    fn wait_until(&mut self, busy: usize) -> Result<()> {
-        while self.helpers.len() > busy
+    /// Gives the current batch to a new helper thread, once few enough others are running.
+    fn hand_over(&mut self) -> Result<()> {
+        self.join_helpers(parallel::cores().min(MOST_HELPERS) - 1)?;
+        let tree = self.tree.clone();
+        let batch = std::mem::take(&mut self.batch);
+        self.helpers.push_back(std::thread::Builder::new().spawn(move || tree.write_batch(batch))?);
+        Ok(())
+    }
+
+    /// Waits for the oldest helper threads until at most `most_left` remain.
+    fn join_helpers(&mut self, most_left: usize) -> Result<()> {
+        while self.helpers.len() > most_left
             && let Some(helper) = self.helpers.pop_front()
         {
             helper.join().map_err(|_| io::Error::other("a bug stopped a thread"))??;
@@ -121,16 +150,19 @@ impl<'a> Extractor<'a> {
         Ok(())
     }
 
+    /// Writes the last batch on this thread, and waits for all helpers.
     fn finish(mut self) -> Result<()> {
-        self.top.files(std::mem::take(&mut self.batch))?;
-        self.wait_until(0)
+        self.tree.write_batch(std::mem::take(&mut self.batch))?;
+        self.join_helpers(0)
     }
 }
 
 /// A tree that is given up can be removed only once nothing writes to it.
 impl Drop for Extractor<'_> {
     fn drop(&mut self) {
-        self.helpers.drain(..).for_each(|helper| drop(helper.join()));
+        for helper in self.helpers.drain(..) {
+            let _ = helper.join();
+        }
     }
 }
 
@@ -138,7 +170,7 @@ impl Sink for Extractor<'_> {
     fn folder(&mut self, path: &str) -> io::Result<()> {
         if !self.folders.contains(path) {
             self.make_way_for(path)?;
-            self.top.dir.create_folder(path)?;
+            self.tree.dir.create_folder(path)?;
             self.folders.insert(path.into());
         }
         Ok(())
@@ -146,14 +178,17 @@ impl Sink for Extractor<'_> {
 
     fn file<T>(&mut self, file: Heading<'_>, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
         self.make_way_for(file.path)?;
-        self.files += 1;
-        (self.files == MANY_FILES).then(&mut self.enlarge);
-        if self.files < MANY_FILES || file.size > BATCH_BYTES as u64 {
-            return self.top.file(file.path, file.executable, fill);
+        self.file_count += 1;
+        if self.file_count == MANY_FILES {
+            (self.on_many_files)();
+        }
+        if self.file_count < MANY_FILES || file.size > BATCH_BYTES as u64 {
+            return self.tree.write_file(file.path, file.executable, fill);
         }
         let Batch { bytes, files } = &mut self.batch;
-        let (start, filled) = (bytes.len(), fill(bytes)?);
-        files.push((file.path.into(), file.executable, start..bytes.len()));
+        let start = bytes.len();
+        let filled = fill(bytes)?;
+        files.push(BatchedFile { path: file.path.into(), executable: file.executable, span: start..bytes.len() });
         if files.len() >= BATCH_FILES || bytes.len() >= BATCH_BYTES {
             self.hand_over()?;
         }
@@ -167,7 +202,7 @@ mod tests {
     use crate::basics::digest::Integrity;
     use crate::basics::home::Home;
     use crate::plan::Source;
-    use crate::store::{Destination, Unpacking};
+    use crate::store::{Destination, TreeCheck, Unpacking};
 
     fn archive(files: impl IntoIterator<Item = (String, Vec<u8>)>) -> (Package, Vec<u8>) {
         let mut tar = tar::Builder::new(Vec::new());
@@ -178,34 +213,31 @@ mod tests {
             tar.append_data(&mut header, format!("package/{path}"), &bytes[..]).unwrap();
         }
         let bytes = tar.into_inner().unwrap();
-        let (name, version) = ("p".parse().unwrap(), "1.0.0".parse().unwrap());
-        let digest = Digest::Integrity(Integrity::of(&bytes[..]).unwrap());
-        (
-            Package {
-                name,
-                version,
-                digest,
-                format: crate::plan::ArchiveFormat::PackageTar,
-                listing: None,
-                source: Source::Unknown,
-            },
-            bytes,
-        )
+        let package = Package {
+            name: "p".parse().unwrap(),
+            version: "1.0.0".parse().unwrap(),
+            digest: Digest::Integrity(Integrity::of(&bytes[..]).unwrap()),
+            format: crate::plan::ArchiveFormat::PackageTar,
+            listing: None,
+            source: Source::Unknown,
+        };
+        (package, bytes)
     }
 
-    fn many() -> impl Iterator<Item = (String, Vec<u8>)> {
+    fn many_files() -> impl Iterator<Item = (String, Vec<u8>)> {
         let size = |at: usize| if at.is_multiple_of(1100) { BATCH_BYTES + 1 } else { at % 90 };
         (0..MANY_FILES + 3 * BATCH_FILES + 7).map(move |at| (format!("d{}/e/{at}", at % 3), vec![at as u8; size(at)]))
     }
 
-    /// Returns whether it was spooled. Either way, every file must hash as a spool's listing says.
-    fn extract(store: &Store, (package, bytes): &(Package, Vec<u8>)) -> bool {
+    /// Stores the archive, and returns whether it went by way of a spool. Either way, every file must hash as a spool's
+    /// listing says.
+    fn takes_a_spool(store: &Store, (package, bytes): &(Package, Vec<u8>)) -> bool {
         let received = store.receive(package, "the test", &bytes[..], Unpacking::Later).unwrap();
         let contents = store.admit(package, received, Destination::Tree { on_many_files: &mut || () }).unwrap();
         let is_spooled = contents.is_spooled();
         store.write_tree(&contents, &|| true).unwrap();
         let stored = store.contents(package).unwrap().unwrap();
-        stored.check_tree(true).unwrap();
+        stored.check_tree(TreeCheck::Hash).unwrap();
         let (listing, _) = unpack(&bytes[..], Rules::of(package.format), &mut io::sink()).unwrap();
         assert_eq!(stored.listing().hash(), listing.hash());
         assert_eq!(std::fs::read(store.blob(package).unwrap()).unwrap(), *bytes);
@@ -214,11 +246,12 @@ mod tests {
 
     #[test]
     fn a_tree_is_written_without_a_spool_and_mended_with_one() {
-        let (home, archive) = (tempfile::tempdir().unwrap(), archive(many()));
+        let home = tempfile::tempdir().unwrap();
+        let archive = archive(many_files());
         let store = Store::new(&Home(home.path().into()));
-        assert!(!extract(&store, &archive));
+        assert!(!takes_a_spool(&store, &archive));
         std::fs::write(store.tree_path(&archive.0.digest).join("d1/e/1"), "x").unwrap();
-        assert!(extract(&store, &archive));
+        assert!(takes_a_spool(&store, &archive));
     }
 
     #[test]
@@ -227,11 +260,11 @@ mod tests {
         let store = Store::new(&Home(home.path().into()));
         let file = |path: &str| (path.to_owned(), path.as_bytes().to_vec());
         for paths in [["a", "a"], ["a", "a/b"], ["a/b", "a"]] {
-            assert!(extract(&store, &archive(paths.map(file))), "{paths:?}");
+            assert!(takes_a_spool(&store, &archive(paths.map(file))), "{paths:?}");
         }
-        // Here it is a helper that finds out.
-        let mut files = Vec::from_iter(many());
+        // This duplicate is in a batch, so a helper thread is the one to meet it.
+        let mut files = Vec::from_iter(many_files());
         files.insert(MANY_FILES + 9, file("d1/e/1"));
-        assert!(extract(&store, &archive(files)));
+        assert!(takes_a_spool(&store, &archive(files)));
     }
 }

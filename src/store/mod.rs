@@ -1,4 +1,4 @@
-//! The content-addressed store that a user's projects share.
+//! The store holds packages by their content, and all of a user's projects share it.
 //!
 //! ```text
 //! store/blobs/<hex 1-2>/<hex 3-4>/<blake3>   archives as downloaded
@@ -14,8 +14,22 @@
 //! store/tmp-v1/<process>/                    unfinished work
 //! ```
 //!
+//! A *blob* is an archive as it was downloaded, and a *tree* is the folder of its files. A *listing* has each file's
+//! path, size and hash. A *record* says that a blob has passed its checks. A *spool* is a temporary file with an
+//! archive's files end to end, which serves reads until the tree is written.
+//!
 //! Everything is written aside and renamed into place, and losing that race is success, so the
 //! locks only save work. Any of it may be deleted at any moment.
+//!
+//! This file has the paths, the locks and the look-ups. The other files divide the work as follows.
+//!
+//! - Taking an archive in: `ingest` is the one way in, and `checks` compares with the lock. `unpack` reads the tar with
+//!   the help of `rules` and `old_tar`. `extract` writes a tree straight from an archive, and `tree` from a spool.
+//! - Reading: `contents` reads a whole package, and `partial` a large one of which only some frames have arrived.
+//! - Formats: `listing`, `record` and `pieces`.
+//! - Upkeep: `inventory` lists the store, `audit` hashes it, `gc` evicts on request, and `cap` evicts as the store
+//!   grows.
+//! - `notes` keeps what only saves time, and `scratch` holds unfinished work.
 
 pub(crate) mod audit;
 mod cap;
@@ -59,6 +73,7 @@ use rules::MARKER;
 pub(crate) use rules::Rules;
 use scratch::Scratch;
 pub(crate) use scratch::Temp;
+pub(crate) use tree::TreeCheck;
 
 const BLOBS: &str = "blobs";
 const MOCHI_TREES: &str = "extracted";
@@ -71,16 +86,18 @@ const LOCKS: &str = "locks";
 const METRICS: &str = "metrics";
 const SCRATCH: &str = "tmp-v1";
 
+/// A handle on the store. Any number of processes may use the same store at once.
 pub(crate) struct Store {
     pub(crate) root: PathBuf,
+    /// This process's folder for unfinished work, which is made on first use.
     scratch: Mutex<Option<Scratch>>,
     cap: Mutex<cap::Cap>,
-    /// Without it, a package that is locked by a zip's checksum is refused.
+    /// Computes the checksum of a package's zip. Without it, a package that is locked by such a checksum is refused.
     pub(crate) repack: Option<Repack>,
 }
 
 impl Store {
-    /// Creates nothing until something is written.
+    /// Makes a handle on the store in `home`. Nothing is created on disk until something is written.
     pub(crate) fn new(home: &Home) -> Self {
         Self { root: home.0.join("store"), scratch: Mutex::default(), cap: Mutex::default(), repack: None }
     }
@@ -110,6 +127,7 @@ impl Store {
         self.root.join(FACTS).join(hash.to_string())
     }
 
+    /// Saves what a lock leaves out of a package's manifest, at a path from [`Self::facts_path`].
     pub(crate) fn add_facts(&self, path: &std::path::Path, facts: &serde_json::Value) -> io::Result<()> {
         self.write_loose(path, facts.to_string().as_bytes())
     }
@@ -122,7 +140,7 @@ impl Store {
         self.root.join(LOCKS).join(format!("{key}.lock"))
     }
 
-    /// `None` if another process holds it.
+    /// Takes a package's lock exclusively. Returns `None` if someone else holds it.
     pub(crate) fn try_lock(&self, key: Key) -> io::Result<Option<FileLock>> {
         if !self.root.is_dir() {
             platform::create_private_dir(&self.root)?;
@@ -130,10 +148,13 @@ impl Store {
         FileLock::try_acquire(&self.lock_path(key))
     }
 
-    /// Keeps GC away from a package. It waits only for a moment, for a download or an eviction
-    /// to let go: without a pin, the worst case is a second download.
+    /// Keeps GC away from a package for as long as the returned lock lives. It waits only a moment for a download or an
+    /// eviction to let go, and then returns `None`: without a pin, the worst case is a second download.
     pub(crate) fn pin(&self, key: Key) -> Option<FileLock> {
-        for _ in (0..50).take_while(|_| self.root.is_dir()) {
+        for _ in 0..50 {
+            if !self.root.is_dir() {
+                break;
+            }
             if let Some(pin) = FileLock::try_share(&self.lock_path(key)).ok()? {
                 return Some(pin);
             }
@@ -142,17 +163,19 @@ impl Store {
         None
     }
 
-    /// When the package's tree was written, mended or checked. `None` if there is none.
+    /// Returns when the package's tree was last written, mended or checked, or `None` if the package has no tree.
     pub(crate) fn tree_changed_at(&self, package: &Package) -> Option<std::time::SystemTime> {
         std::fs::metadata(self.tree_path(&package.digest)).ok().map(|metadata| platform::changed_at(&metadata))
     }
 
-    /// It grows with the number of the package's files, and is 0 for one that is not here.
+    /// Returns the size of a package's record, which grows with the number of its files. It is 0 for a package that is
+    /// not stored.
     pub(crate) fn size_of_record(&self, key: Key) -> u64 {
         std::fs::metadata(self.record_path(key)).map_or(0, |metadata| metadata.len())
     }
 
-    /// An unused path on the store's filesystem.
+    /// Returns an unused path on the store's filesystem. Whatever is at that path is removed when the result is
+    /// dropped.
     pub(crate) fn temp(&self) -> io::Result<Temp> {
         let mut scratch = self.scratch.lock();
         if let Some(scratch) = scratch.as_ref().filter(|scratch| scratch.is_intact()) {
@@ -161,7 +184,8 @@ impl Store {
         platform::create_private_dir(&self.root)?;
         let parent = self.root.join(SCRATCH);
         let temp = scratch.insert(Scratch::create(&parent)?).temp();
-        // Leftovers can be large, and a reader may be waiting on us. With no thread to be had, they stay.
+        // Dead processes' leftovers can be large and a reader may be waiting, so another thread removes them. If no
+        // thread can be started, they stay.
         let _ = std::thread::Builder::new().spawn(move || scratch::sweep(&parent));
         Ok(temp)
     }
@@ -171,9 +195,14 @@ impl Store {
         self.scratch.lock().take();
     }
 
+    /// Writes `parts` end to end into a temporary file, and renames that to `path`.
     fn write(&self, path: &std::path::Path, parts: &[&[u8]]) -> io::Result<()> {
         let temp = self.temp()?;
-        fs_err::File::create(&temp.0).and_then(|mut file| parts.iter().try_for_each(|part| file.write_all(part)))?;
+        let mut file = fs_err::File::create(&temp.0)?;
+        for part in parts {
+            file.write_all(part)?;
+        }
+        drop(file);
         platform::move_into_place(&temp.0, path)
     }
 
@@ -181,7 +210,7 @@ impl Store {
         self.write(&self.record_path(*key), &[record.listing.as_bytes(), &record.tail(*key)])
     }
 
-    /// What is known of a package's archive. Fails if that contradicts the lock.
+    /// Reads the record of a package's archive, if the store has one. Fails if the record contradicts the lock.
     pub(crate) fn record(&self, package: &Package) -> Result<Option<Record>> {
         let Some(mut record) = self.read_record(package.digest.key()) else {
             return Ok(None);
@@ -195,7 +224,7 @@ impl Store {
         Ok(Some(record))
     }
 
-    /// The package, if its tree has been written.
+    /// Opens the package for reading. Returns `None` unless both its tree and its record are there.
     pub(crate) fn contents(&self, package: &Package) -> Result<Option<Contents>> {
         let tree = self.tree_path(&package.digest);
         if !tree.is_dir() {
@@ -204,7 +233,7 @@ impl Store {
         Ok(self.record(package)?.map(|record| Contents::new(package, record, tree, None)))
     }
 
-    /// The path of the package's archive, if it is here.
+    /// Returns the path of the package's archive, if the store has it.
     pub(crate) fn blob(&self, package: &Package) -> Option<PathBuf> {
         let blake3 = match &package.digest {
             Digest::Mochi { blake3, .. } => *blake3,
@@ -221,27 +250,28 @@ impl Store {
         has_tree || self.blob(package).is_some()
     }
 
-    /// The package's listing, from its record or from a copy fetched on its own.
+    /// Reads the package's listing from its record, or else from a copy that was fetched on its own.
     pub(crate) fn listing(&self, package: &Package) -> Result<Option<Arc<Listing>>> {
         if let Some(record) = self.record(package)? {
             return Ok(Some(record.listing));
         }
-        let pinned = |hash| Listing::parse(std::fs::read(self.listing_path(hash)).ok()?).filter(|l| l.hash() == hash);
-        Ok(package.listing.and_then(pinned).map(Arc::new))
+        let Some(pinned) = package.listing else { return Ok(None) };
+        let listing = std::fs::read(self.listing_path(pinned)).ok().and_then(Listing::parse);
+        Ok(listing.filter(|listing| listing.hash() == pinned).map(Arc::new))
     }
 
+    /// Whether the store has a copy of the package's pinned listing that was fetched on its own.
     pub(crate) fn has_listing(&self, package: &Package) -> bool {
         package.listing.is_some_and(|hash| self.listing_path(hash).exists())
     }
 
-    /// The package's archive, checked, for passing on. `None` if it is absent, derived, damaged or larger
-    /// than `limit`.
+    /// Reads and checks the package's archive, for passing it on. Returns `None` if the archive is absent, derived,
+    /// damaged or larger than `limit`.
     pub(crate) fn read_blob(&self, package: &Package, limit: u64) -> Result<Option<Vec<u8>>> {
-        let Some(record) =
-            self.record(package)?.filter(|record| record.hashes.size <= limit && package.recipe().is_none())
-        else {
+        let Some(record) = self.record(package)? else { return Ok(None) };
+        if record.hashes.size > limit || package.recipe().is_some() {
             return Ok(None);
-        };
+        }
         let Some(bytes) = fs_err::read(self.blob_path(record.hashes.blake3)).if_found()? else { return Ok(None) };
         if Blake3::of(&bytes) != record.hashes.blake3 {
             tracing::warn!("the stored archive of {package} is damaged, and is left out");
@@ -250,6 +280,7 @@ impl Store {
         Ok(Some(bytes))
     }
 
+    /// Saves a listing that has been fetched ahead of its archive.
     pub(crate) fn add_listing(&self, listing: &Listing) -> io::Result<()> {
         self.write_loose(&self.listing_path(listing.hash()), listing.as_bytes())
     }
