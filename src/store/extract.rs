@@ -11,7 +11,7 @@ use std::thread::JoinHandle;
 use std::time::SystemTime;
 
 use super::checks::check_listing;
-use super::unpack::{Heading, Sink, unpack};
+use super::unpack::{FileHeader, Sink, unpack};
 use super::{Contents, Received, Record, Rules, Store};
 use crate::basics::digest::Digest;
 use crate::basics::parallel::{self, MANY_FILES};
@@ -176,7 +176,7 @@ impl Sink for Extractor<'_> {
         Ok(())
     }
 
-    fn file<T>(&mut self, file: Heading<'_>, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
+    fn file<T>(&mut self, file: FileHeader<'_>, fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
         self.make_way_for(file.path)?;
         self.file_count += 1;
         if self.file_count == MANY_FILES {

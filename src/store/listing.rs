@@ -1,7 +1,7 @@
-//! A listing: every path of a tree, with each file's size, executable bit and BLAKE3.
+//! A listing has every path of a tree, with each file's size, executable bit and BLAKE3.
 //!
-//! Locks pin its hash, so the same tree must always give the same bytes. It is used as read, with
-//! no parsed copy. All numbers are little-endian:
+//! Locks pin its hash, so the same tree must always give the same bytes. It is used as read, with no parsed copy. All
+//! numbers are little-endian:
 //!
 //! ```text
 //! "mochils1" | entry count u32 | entries | names
@@ -19,16 +19,34 @@ use crate::basics::digest::Blake3;
 use crate::plan::path::{MAX_DEPTH, MAX_PATH, is_component};
 
 const MAGIC: &[u8; 8] = b"mochils1";
+/// The length of the magic and the entry count.
 const HEADER: usize = 12;
+/// The length of one entry.
 const ENTRY: usize = 52;
 
+/// Where each field starts in an entry.
+mod field {
+    pub(super) const NAME_OFFSET: usize = 0;
+    pub(super) const PARENT: usize = 4;
+    pub(super) const NAME_LENGTH: usize = 8;
+    pub(super) const FLAGS: usize = 9;
+    pub(super) const PADDING: usize = 10;
+    pub(super) const SIZE: usize = 12;
+    pub(super) const FIRST_CHILD: usize = 12;
+    pub(super) const CHILD_COUNT: usize = 16;
+}
+
+// The bits of an entry's flags.
 const FOLDER: u8 = 1;
 const EXECUTABLE: u8 = 2;
 const CRLF_SHEBANG: u8 = 4;
 
+/// The most files and folders that a listing may have, not counting the root.
 pub(crate) const MAX_ENTRIES: usize = 500_000;
+/// The most bytes that a listing may have.
 pub(crate) const MAX_LISTING: u64 = 64 << 20;
 
+/// The position of a file or folder in its listing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct EntryId(pub(crate) u32);
 
@@ -36,15 +54,17 @@ impl EntryId {
     pub(crate) const ROOT: Self = Self(0);
 }
 
+/// What a listing says of one file.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct FileInfo {
     pub(crate) size: u64,
     pub(crate) executable: bool,
-    /// The first line is `#!…\r\n`, which npm mends if the file is a bin.
+    /// Whether the first line is `#!…\r\n`, which a package manager mends if the file is a command.
     pub(crate) crlf_shebang: bool,
     pub(crate) hash: Blake3,
 }
 
+/// The bytes of a listing, which are known to be in the canonical form.
 #[derive(Debug)]
 pub(crate) struct Listing {
     bytes: Vec<u8>,
@@ -53,7 +73,7 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
-    /// Accepts only the canonical form, so the accessors need no further checks.
+    /// Reads a listing. Returns `None` for anything but the canonical form, so the accessors need no further checks.
     pub(crate) fn parse(bytes: Vec<u8>) -> Option<Self> {
         let count = u32::from_le_bytes(*bytes.strip_prefix(MAGIC)?.first_chunk()?);
         if !(1..=MAX_ENTRIES + 1).contains(&(count as usize)) || bytes.len() < HEADER + count as usize * ENTRY {
@@ -64,19 +84,29 @@ impl Listing {
     }
 
     fn is_canonical(&self) -> bool {
+        self.has_valid_entries() && self.is_sorted_tree()
+    }
+
+    /// Whether all flags are known, the names lie end to end, and the first entry is a root.
+    fn has_valid_entries(&self) -> bool {
         let mut name_end = 0;
         for id in self.ids() {
             let raw = self.raw(id);
-            let flags_known = raw[9] == FOLDER || raw[9] & !(EXECUTABLE | CRLF_SHEBANG) == 0;
-            if self.number(id, 0) as usize != name_end || !flags_known || raw[10..12] != [0, 0] {
+            let flags = raw[field::FLAGS];
+            let are_flags_known = flags == FOLDER || flags & !(EXECUTABLE | CRLF_SHEBANG) == 0;
+            let is_padding_clear = raw[field::PADDING..field::SIZE] == [0, 0];
+            if self.number(id, field::NAME_OFFSET) as usize != name_end || !are_flags_known || !is_padding_clear {
                 return false;
             }
-            name_end += usize::from(raw[8]);
+            name_end += usize::from(raw[field::NAME_LENGTH]);
         }
         let root = self.raw(EntryId::ROOT);
-        if name_end != self.names().len() || root[9] != FOLDER || root[..9] != [0; 9] {
-            return false;
-        }
+        name_end == self.names().len() && root[field::FLAGS] == FOLDER && root[..field::FLAGS] == [0; field::FLAGS]
+    }
+
+    /// Whether the entries form one tree, breadth first, whose names are valid and sorted and whose paths keep the
+    /// limits.
+    fn is_sorted_tree(&self) -> bool {
         // The depth and path length of each entry that a folder has claimed so far.
         let mut claimed = vec![(0, 0)];
         for id in self.ids() {
@@ -84,15 +114,16 @@ impl Listing {
             if self.file(id).is_some() {
                 continue;
             }
-            let (first, count) = (self.number(id, 12), self.number(id, 16));
+            let first = self.number(id, field::FIRST_CHILD);
+            let count = self.number(id, field::CHILD_COUNT);
             if first as usize != claimed.len() || count > self.count - first {
                 return false;
             }
             let mut previous = "";
             for child in self.children(id).map(EntryId) {
                 let name = self.name(child);
-                let fits =
-                    depth + usize::from(self.file(child).is_none()) <= MAX_DEPTH && length + name.len() <= MAX_PATH;
+                let folder_depth = if self.file(child).is_none() { depth + 1 } else { depth };
+                let fits = folder_depth <= MAX_DEPTH && length + name.len() <= MAX_PATH;
                 if !fits || !is_component(name) || name <= previous || self.parent(child) != id {
                     return false;
                 }
@@ -111,7 +142,7 @@ impl Listing {
         self.hash
     }
 
-    /// Every entry, each folder before what it holds.
+    /// Iterates over every entry, each folder before what it holds.
     pub(crate) fn ids(&self) -> impl DoubleEndedIterator<Item = EntryId> + use<> {
         (0..self.count).map(EntryId)
     }
@@ -134,29 +165,32 @@ impl Listing {
     }
 
     pub(crate) fn parent(&self, id: EntryId) -> EntryId {
-        EntryId(self.number(id, 4))
+        EntryId(self.number(id, field::PARENT))
     }
 
-    /// `None` for a folder.
+    /// Returns what is known of a file, or `None` if the entry is a folder.
     pub(crate) fn file(&self, id: EntryId) -> Option<FileInfo> {
         let raw = self.raw(id);
-        let (size, hash) = raw[12..].split_first_chunk()?;
-        (raw[9] != FOLDER).then_some(FileInfo {
+        let (size, hash) = raw[field::SIZE..].split_first_chunk()?;
+        let flags = raw[field::FLAGS];
+        (flags != FOLDER).then_some(FileInfo {
             size: u64::from_le_bytes(*size),
-            executable: raw[9] & EXECUTABLE != 0,
-            crlf_shebang: raw[9] & CRLF_SHEBANG != 0,
+            executable: flags & EXECUTABLE != 0,
+            crlf_shebang: flags & CRLF_SHEBANG != 0,
             hash: Blake3(hash.try_into().ok()?),
         })
     }
 
-    /// Empty for a file.
+    /// Returns the ids of a folder's entries. The range is empty for a file.
     pub(crate) fn children(&self, id: EntryId) -> Range<u32> {
-        match self.raw(id)[9] {
-            FOLDER => self.number(id, 12)..self.number(id, 12) + self.number(id, 16),
-            _ => 0..0,
+        if self.raw(id)[field::FLAGS] != FOLDER {
+            return 0..0;
         }
+        let first = self.number(id, field::FIRST_CHILD);
+        first..first + self.number(id, field::CHILD_COUNT)
     }
 
+    /// Finds the entry that has this name in `folder`.
     pub(crate) fn child(&self, folder: EntryId, name: &str) -> Option<EntryId> {
         let Range { mut start, mut end } = self.children(folder);
         while start < end {
@@ -170,11 +204,12 @@ impl Listing {
         None
     }
 
+    /// Finds the entry at a path from the root.
     pub(crate) fn find(&self, path: &str) -> Option<EntryId> {
         path.split('/').filter(|name| !name.is_empty()).try_fold(EntryId::ROOT, |id, name| self.child(id, name))
     }
 
-    /// Empty for the root.
+    /// Spells out an entry's path from the root. The root's own path is empty.
     pub(crate) fn path(&self, id: EntryId) -> String {
         if id == EntryId::ROOT {
             return String::with_capacity(64);
@@ -186,28 +221,36 @@ impl Listing {
         path + self.name(id)
     }
 
+    /// The bytes of one entry.
     fn raw(&self, id: EntryId) -> &[u8] {
         &self.bytes[HEADER + id.0 as usize * ENTRY..][..ENTRY]
     }
 
+    /// Reads the u32 field that starts at byte `at` of an entry.
     fn number(&self, id: EntryId, at: usize) -> u32 {
         self.raw(id)[at..].first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes))
     }
 
+    /// The names of all entries, end to end.
     fn names(&self) -> &[u8] {
         &self.bytes[HEADER + self.count as usize * ENTRY..]
     }
 
     fn name_bytes(&self, id: EntryId) -> &[u8] {
-        &self.names()[self.number(id, 0) as usize..][..usize::from(self.raw(id)[8])]
+        let start = self.number(id, field::NAME_OFFSET) as usize;
+        let length = usize::from(self.raw(id)[field::NAME_LENGTH]);
+        &self.names()[start..][..length]
     }
 }
 
-/// Spells out one path after another. A listing has each folder's entries together, so most differ only in the name.
+/// Spells out one path after another in one buffer. A listing has each folder's entries together, so most paths differ
+/// from the last only in the name.
 pub(crate) struct Paths<'a> {
     listing: &'a Listing,
+    /// The folder of the last path.
     folder: EntryId,
     path: String,
+    /// Where the last name starts in `path`.
     name_start: usize,
 }
 
@@ -216,13 +259,15 @@ impl<'a> Paths<'a> {
         Self { listing, folder: EntryId::ROOT, path: String::new(), name_start: 0 }
     }
 
-    /// As `Listing::path`.
+    /// Returns the same path as [`Listing::path`].
     pub(crate) fn of(&mut self, id: EntryId) -> &str {
-        let (folder, name) = (self.listing.parent(id), self.listing.name(id));
-        if std::mem::replace(&mut self.folder, folder) == folder {
+        let folder = self.listing.parent(id);
+        let name = self.listing.name(id);
+        if folder == self.folder {
             self.path.truncate(self.name_start);
             self.path += name;
         } else {
+            self.folder = folder;
             self.path = self.listing.path(id);
             self.name_start = self.path.len() - name.len();
         }
@@ -230,77 +275,101 @@ impl<'a> Paths<'a> {
     }
 }
 
+/// An entry of a listing that is still being built.
 enum PendingEntry {
-    /// With the offset of its bytes in the spool.
+    /// A file, with the offset of its bytes in the spool.
     File(FileInfo, u64),
-    /// With the number that its children are filed under.
+    /// A folder, with the number that its children are filed under.
     Folder(u32),
 }
 
-/// A folder's number and a name in it, for looking up without a copy.
+/// A folder's number and a name in that folder, for looking an entry up without copying the name.
 #[derive(Hash)]
-struct Place<'a>(u32, &'a str);
+struct BorrowedKey<'a>(u32, &'a str);
 
-impl indexmap::Equivalent<(u32, Box<str>)> for Place<'_> {
+impl indexmap::Equivalent<(u32, Box<str>)> for BorrowedKey<'_> {
     fn equivalent(&self, (folder, name): &(u32, Box<str>)) -> bool {
         self.0 == *folder && self.1 == &**name
     }
 }
 
+/// What adding an entry did to the entries that were there.
+#[derive(PartialEq)]
+pub(crate) enum Insertion {
+    /// The entry is new, or has replaced one of its own kind.
+    Plain,
+    /// A file has become a folder, or a folder a file.
+    ChangedKind,
+}
+
 /// Collects entries in any order. A later entry replaces an earlier one at the same path.
 #[derive(Default)]
 pub(crate) struct ListingBuilder {
+    /// The entries, each under its folder's number and its name.
     entries: IndexMap<(u32, Box<str>), PendingEntry>,
-    /// The last folder's number. The root has 0.
+    /// The number that the latest folder was given. The root has 0.
     folders: u32,
+    /// The bytes that the entries and their names will take in the listing.
     bytes: usize,
 }
 
 impl ListingBuilder {
-    /// Adds a file, or a folder for `None`. Returns false if that turned a file into a folder or
-    /// a folder into a file.
-    pub(crate) fn add(&mut self, path: &str, mut file: Option<(FileInfo, u64)>) -> bool {
-        let (mut kinds_agree, mut folder, mut names) = (true, 0, path.split('/').peekable());
+    /// Adds a file with its offset in the spool, or a folder if `file` is `None`. The folders above it are added as
+    /// needed.
+    pub(crate) fn add(&mut self, path: &str, mut file: Option<(FileInfo, u64)>) -> Insertion {
+        let mut insertion = Insertion::Plain;
+        let mut folder = 0;
+        let mut names = path.split('/').peekable();
         while let Some(name) = names.next() {
             let leaf = file.take_if(|_| names.peek().is_none());
-            match (self.entries.get(&Place(folder, name)), &leaf) {
+            match (self.entries.get(&BorrowedKey(folder, name)), &leaf) {
                 (Some(&PendingEntry::Folder(number)), None) => {
                     folder = number;
                     continue;
                 }
                 (None, _) => self.bytes += ENTRY + name.len(),
-                (Some(old), _) => kinds_agree &= matches!(old, PendingEntry::File(..)) && leaf.is_some(),
+                (Some(PendingEntry::File(..)), Some(_)) => {}
+                (Some(_), _) => insertion = Insertion::ChangedKind,
             }
-            self.folders += u32::from(leaf.is_none());
-            let pending =
-                leaf.map_or(PendingEntry::Folder(self.folders), |(info, offset)| PendingEntry::File(info, offset));
+            let pending = match leaf {
+                Some((info, offset)) => PendingEntry::File(info, offset),
+                None => {
+                    self.folders += 1;
+                    PendingEntry::Folder(self.folders)
+                }
+            };
             self.entries.insert((folder, name.into()), pending);
             folder = self.folders;
         }
-        kinds_agree
+        insertion
     }
 
     pub(crate) fn is_too_big(&self) -> bool {
         self.entries.len() > MAX_ENTRIES || (HEADER + ENTRY + self.bytes) as u64 > MAX_LISTING
     }
 
-    /// The listing, and the offset given for each of its entries.
+    /// Builds the listing. Also returns each entry's offset in the spool, by its id.
     pub(crate) fn finish(mut self) -> (Listing, Vec<u64>) {
         // The root goes last.
         self.entries.insert((u32::MAX, "".into()), PendingEntry::Folder(0));
         self.entries.sort_unstable_keys();
-        // This is the peak of a daemon's memory, so the index goes now.
+        // This is the peak of a daemon's memory, so the map's hash table is freed here.
         let entries = self.entries.into_boxed_slice();
-        // Each entry's place among those, and its parent, breadth first.
+        // For each entry of the listing, breadth first: its index in `entries`, and its parent's id. It grows as
+        // folders are written.
         let mut order = Vec::with_capacity(entries.len());
         order.push((entries.len() as u32 - 1, 0u32));
-        let at = |place: u32| entries.get_index(place as usize).map(|((_, name), pending)| (name.as_bytes(), pending));
+        let entry_at =
+            |index: u32| entries.get_index(index as usize).map(|((_, name), pending)| (name.as_bytes(), pending));
         let mut bytes = Vec::with_capacity(HEADER + ENTRY + self.bytes);
         bytes.extend(MAGIC);
+        // The entry count is filled in below.
         bytes.extend([0; 4]);
-        let (mut name_end, mut offsets) = (0u32, Vec::with_capacity(order.capacity()));
-        while let Some(&(place, parent)) = order.get(offsets.len())
-            && let Some((name, pending)) = at(place)
+        let mut name_end = 0u32;
+        let mut offsets = Vec::with_capacity(order.capacity());
+        while let id = offsets.len()
+            && let Some(&(index, parent)) = order.get(id)
+            && let Some((name, pending)) = entry_at(index)
         {
             let (flags, size, hash, offset) = match *pending {
                 PendingEntry::File(info, offset) => {
@@ -310,9 +379,9 @@ impl ListingBuilder {
                 PendingEntry::Folder(number) => {
                     let start = |number| entries.partition_point(|(folder, _), _| *folder < number) as u32;
                     let children = start(number)..start(number + 1);
-                    let span = order.len() as u64 | ((children.len() as u64) << 32);
-                    order.extend(children.map(|place| (place, offsets.len() as u32)));
-                    (FOLDER, span, [0; 32], 0)
+                    let first_child_and_count = order.len() as u64 | ((children.len() as u64) << 32);
+                    order.extend(children.map(|child| (child, id as u32)));
+                    (FOLDER, first_child_and_count, [0; 32], 0)
                 }
             };
             bytes.extend(name_end.to_le_bytes());
@@ -325,7 +394,9 @@ impl ListingBuilder {
         }
         let count = order.len() as u32;
         bytes[MAGIC.len()..HEADER].copy_from_slice(&count.to_le_bytes());
-        order.iter().filter_map(|&(place, _)| at(place)).for_each(|(name, _)| bytes.extend(name));
+        for (name, _) in order.iter().filter_map(|&(index, _)| entry_at(index)) {
+            bytes.extend(name);
+        }
         (Listing { hash: Blake3::of(&bytes), bytes, count }, offsets)
     }
 }
@@ -363,7 +434,7 @@ mod tests {
     }
 
     #[test]
-    fn paths_in_turn_are_those_one_by_one() {
+    fn paths_spelt_in_a_row_equal_those_spelt_alone() {
         let listing = build(&PATHS);
         let mut paths = Paths::new(&listing);
         for id in listing.ids().chain(listing.ids().rev()) {
