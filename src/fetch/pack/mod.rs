@@ -6,6 +6,7 @@ pub(crate) mod build;
 mod discover;
 pub(crate) mod format;
 mod receive;
+mod status;
 
 use std::collections::HashMap;
 
@@ -13,7 +14,8 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use crate::error::Error;
-pub(crate) use discover::{PackState, PackStatus};
+pub(crate) use discover::PackState;
+pub(crate) use status::PackStatus;
 
 /// What one job knows of its project's packs.
 #[derive(Default)]
