@@ -4,6 +4,7 @@ mod accept;
 mod acquire;
 pub(crate) mod derive;
 mod download;
+mod flight;
 mod materialize;
 pub(crate) mod pack;
 mod pieces;
@@ -22,12 +23,10 @@ mod transfer;
 mod write_behind;
 
 use std::collections::HashMap;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -43,12 +42,11 @@ use crate::store::{Contents, Damaged, Store};
 use derive::Launchers;
 pub(crate) use materialize::Halt;
 pub(crate) use scheduler::Priority;
-use scheduler::{Scheduler, Ticket};
+use scheduler::Scheduler;
 use semaphore::OverdraftSemaphore;
 pub(crate) use settings::{Prefetch, Settings};
-use slot::{Failure, Flight};
+use slot::Failure;
 pub(crate) use slot::{Level, Need, Slot};
-use task::FetchTask;
 
 const BACKLOG: usize = 256;
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
@@ -293,92 +291,6 @@ impl Fetcher {
             slot.state.lock().noted_at = Some(Instant::now());
             self.store.note_use(slot.key);
         }
-    }
-
-    /// Fetches what a blocked reader needs.
-    pub(crate) async fn demand(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need) -> Result<()> {
-        for slot in slots {
-            self.touched(slot, need);
-        }
-        self.demand_only(slots, need).await
-    }
-
-    /// As `demand`, but it does not count as a use.
-    pub(crate) async fn demand_only(self: &Arc<Self>, slots: &[Arc<Slot>], need: Need) -> Result<()> {
-        let flights = slots.iter().map(|slot| self.request(slot, need, Priority::Blocked));
-        futures_util::future::try_join_all(flights).await.map(drop)
-    }
-
-    /// Starts a flight, or joins and raises the one under way. It runs whether or not the
-    /// returned future is polled.
-    pub(crate) fn request(
-        self: &Arc<Self>,
-        slot: &Arc<Slot>,
-        need: Need,
-        priority: Priority,
-    ) -> impl Future<Output = Result<()>> + Send + use<> {
-        let need = slot.effective(need);
-        if priority == Priority::Blocked {
-            slot.note_demand(need);
-        }
-        let mut state = slot.state.lock();
-        if need == Need::Contents || (state.listing_flight.is_none() && !state.has(need)) {
-            state.speculation = None;
-        }
-        let flight = if state.has(need) {
-            Ok(None)
-        } else if let Some(error) = state.recent_failure() {
-            Err(error)
-        } else if let Some(flight) = state.flight(need).clone().or_else(|| state.archive_flight.clone()) {
-            self.scheduler.raise(&flight.ticket, priority);
-            Ok(Some(flight.outcome))
-        } else {
-            let run = move |fetch_task: FetchTask| async move { fetch_task.run(need).await };
-            let flight = self.launch(slot, priority, run, move |state, ticket| state.land(need, ticket));
-            Ok(Some(state.flight(need).insert(flight).outcome.clone()))
-        };
-        async move {
-            match flight? {
-                Some(outcome) => outcome.await,
-                None => Ok(()),
-            }
-        }
-    }
-
-    /// `land` takes the flight off the slot again.
-    fn launch<F: Future<Output = Result<()>> + Send + 'static>(
-        self: &Arc<Self>,
-        slot: &Arc<Slot>,
-        priority: Priority,
-        run: impl FnOnce(FetchTask) -> F + Send + 'static,
-        land: impl FnOnce(&mut slot::State, &Arc<Ticket>) + Send + 'static,
-    ) -> Flight {
-        let ticket = self.scheduler.ticket(priority);
-        let fetch_task = FetchTask {
-            fetcher: self.clone(),
-            job: self.job(),
-            slot: slot.clone(),
-            package: slot.package(),
-            ticket: ticket.clone(),
-        };
-        let task = self.runtime.spawn(async move {
-            let outcome = AssertUnwindSafe(run(fetch_task.clone())).catch_unwind().await;
-            let outcome = outcome
-                .unwrap_or_else(|_| Err(Error::other(format!("a bug stopped the fetch of {}", fetch_task.package))));
-            fetch_task.fetcher.shrink_after_a_download();
-            let mut state = fetch_task.slot.state.lock();
-            land(&mut state, &fetch_task.ticket);
-            if let Err(error) = &outcome {
-                let met_a_reader = fetch_task.ticket.priority() == Priority::Blocked;
-                if fetch_task.fetcher.write_behind.is_some() {
-                    tracing::error!("{}", error.on_one_line());
-                }
-                state.failure =
-                    Some(Failure { error: error.clone(), at: Instant::now(), last_met: Instant::now(), met_a_reader });
-            }
-            outcome
-        });
-        Flight { ticket, outcome: async { task.await? }.boxed().shared() }
     }
 
     /// Lets go of contents that failed a check, so that the next request restores them.

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::accept::{HEARTBEAT, Pace};
-use super::task::Want;
+use super::task::{FetchTask, Want};
 use super::*;
 use crate::basics::digest::Integrity;
 
