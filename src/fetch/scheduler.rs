@@ -1,4 +1,11 @@
 //! Decides which downloads run. A blocked reader goes first, for connections and for bandwidth.
+//!
+//! Each download has a [`Ticket`]. Tickets wait by priority and then by age, and one that is admitted holds a
+//! [`Permit`] while its request is open. A reader that finds no room *evicts* a less urgent download, which queues
+//! again and resumes later.
+//!
+//! A running download reports how many bytes it is still *owed*. Their sum says how full the link is, which holds back
+//! bulk and background downloads. While a reader's body arrives, the others pause between their chunks.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -12,32 +19,37 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-/// Chosen by the sweep in `docs/performance.md`.
+use crate::basics::parallel;
+
+/// How many downloads run at once without an explicit cap. It was chosen by the sweep in `docs/performance.md`.
 pub(crate) const DEFAULT_PARALLELISM: usize = 64;
-/// Without an explicit cap, readers may open this many more.
+/// Without an explicit cap, blocked readers may open this many downloads beyond the default.
 const READERS_HEADROOM: usize = 32;
-/// Background downloads while a reader has been blocked within `READER_LINGERS`. Each may have a
-/// chunk on the link ahead of the reader's.
+/// While a reader has been blocked within `READER_LINGERS`, no background download starts if this many downloads are
+/// running. Each may have a chunk on the link ahead of the reader's.
 const BACKGROUND_BESIDE_READERS: usize = 3;
 const READER_LINGERS: Duration = Duration::from_secs(1);
 /// With this many bytes on their way the link is full, and more streams only add queueing.
 const FULL_LINK: u64 = 2 << 20;
-/// Bulk downloads wait while each core, and one more, has this much coming.
-const LARGE: u64 = 1 << 20;
-/// After a reader's chunk, the others leave the link to it for this long.
+/// Bulk downloads wait while this many bytes are on their way for each core, and for one more. No download counts for
+/// more than this.
+const BULK_PER_CORE: u64 = 1 << 20;
+/// After a reader's chunk, the other downloads leave the link to that reader for this long.
 const RIGHT_OF_WAY: Duration = Duration::from_millis(20);
-/// A reader on a slow host must not stop everything else, nor must a few slow bulk downloads.
+/// The longest that one download holds up others. A reader on a slow host must not stop everything else, nor must a few
+/// slow bulk downloads.
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
+/// How urgently a package is wanted, from the least urgent to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Priority {
-    /// `--prefetch all`.
+    /// Only `--prefetch all` or the rest of a pack asks for the package.
     Background,
-    /// One of many, for a crawler or a command, which can work on each as it arrives.
+    /// The package is one of many for a crawler or a command, which can work on each as it arrives.
     Bulk,
-    /// Likely to be needed in a moment.
+    /// The package is likely to be needed in a moment.
     Soon,
-    /// A process is waiting for it.
+    /// A process is waiting for the package.
     Blocked,
 }
 
@@ -56,7 +68,7 @@ impl Ticket {
 
     /// Returns once the priority is above `than`.
     pub(crate) async fn raised_above(&self, than: Priority) {
-        // The sender is ours, so the wait cannot fail.
+        // The ticket itself holds the sender, so the wait cannot fail.
         let _ = self.priority.subscribe().wait_for(|priority| *priority > than).await;
     }
 }
@@ -68,18 +80,24 @@ pub(crate) struct Scheduler {
 
 struct State {
     cap: Option<NonZeroUsize>,
+    /// The queue, with the most urgent and then the oldest ticket first.
     waiting: BTreeMap<(Reverse<Priority>, u64), Arc<Ticket>>,
+    /// The admitted tickets, by id.
     running: HashMap<u64, Running>,
+    /// When a blocked reader's download was last admitted, or got a chunk.
     last_reader: Option<Instant>,
+    /// Until then, other downloads pause for a reader's body.
     right_of_way_until: Instant,
+    /// When any download last got a chunk.
     last_progress: Instant,
     last_admission: Instant,
 }
 
 struct Running {
     ticket: Arc<Ticket>,
-    /// Bytes announced and not yet received.
+    /// The bytes that the server has announced and not yet sent.
     owed: u64,
+    /// Whether the download has been asked to give its permit up for a reader.
     is_evicted: bool,
 }
 
@@ -98,18 +116,21 @@ impl Scheduler {
         Self { next_id: AtomicU64::new(0), state: Mutex::new(state) }
     }
 
-    /// An explicit cap holds for readers too: they evict other downloads instead of exceeding it.
+    /// Sets how many downloads may run at once. An explicit cap holds for readers too: they evict other downloads
+    /// instead of exceeding it.
     pub(crate) fn set_cap(&self, cap: Option<NonZeroUsize>) {
         let mut state = self.state.lock();
         state.cap = cap;
         state.dispatch();
     }
 
+    /// Makes a ticket, which joins the queue only when it is passed to [`Self::admit`].
     pub(crate) fn ticket(&self, priority: Priority) -> Arc<Ticket> {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         Arc::new(Ticket { id, priority: watch::Sender::new(priority), wake: Notify::new() })
     }
 
+    /// Raises a ticket's priority, unless it is that high already. A waiting ticket moves up in the queue.
     pub(crate) fn raise(&self, ticket: &Ticket, to: Priority) {
         let mut state = self.state.lock();
         let from = ticket.priority();
@@ -122,7 +143,7 @@ impl Scheduler {
         }
     }
 
-    /// Waits for the ticket's turn.
+    /// Queues the ticket, and waits until it is granted a permit.
     pub(crate) async fn admit<'a>(&'a self, ticket: &'a Arc<Ticket>) -> Permit<'a> {
         let mut permit = Permit { scheduler: self, ticket, lost: Duration::ZERO };
         permit.queue().await;
@@ -145,17 +166,19 @@ impl State {
         self.running.values().fold(0, |sum, running| sum.saturating_add(running.owed))
     }
 
+    /// Whether a download of this priority may start. `is_overdue` says that none has started for [`LONGEST_PAUSE`].
     fn has_room(&self, priority: Priority, is_overdue: bool) -> bool {
         let limit = self.cap.map_or(DEFAULT_PARALLELISM, NonZeroUsize::get);
         let running = self.running.len();
         match priority {
             Priority::Blocked if self.cap.is_none() => running < limit + READERS_HEADROOM,
             Priority::Blocked | Priority::Soon => running < limit,
-            // Sharing the link, all the large ones would arrive last, and the work on them start only then.
+            // If all large archives shared the link, they would all arrive last, and the work on them would start only
+            // then.
             Priority::Bulk => {
-                let owed = self.running.values().map(|running| running.owed.min(LARGE));
-                running < limit
-                    && (is_overdue || owed.sum::<u64>() < LARGE * (crate::basics::parallel::cores() as u64 + 1))
+                let owed = self.running.values().map(|running| running.owed.min(BULK_PER_CORE));
+                let most_owed = BULK_PER_CORE * (parallel::cores() as u64 + 1);
+                running < limit && (is_overdue || owed.sum::<u64>() < most_owed)
             }
             Priority::Background => {
                 let beside_reader = self.last_reader.is_some_and(|at| at.elapsed() < READER_LINGERS);
@@ -164,7 +187,14 @@ impl State {
         }
     }
 
+    /// Acts on a change of the state, by starting downloads and evicting others.
     fn dispatch(&mut self) {
+        self.admit_waiting();
+        self.evict_for_readers();
+    }
+
+    /// Admits tickets from the front of the queue for as long as there is room.
+    fn admit_waiting(&mut self) {
         let is_overdue = self.last_admission.elapsed() >= LONGEST_PAUSE;
         while let Some((&(Reverse(priority), _), _)) = self.waiting.first_key_value()
             && self.has_room(priority, is_overdue)
@@ -177,6 +207,11 @@ impl State {
             ticket.wake.notify_one();
             self.running.insert(ticket.id, Running { ticket, owed: 0, is_evicted: false });
         }
+    }
+
+    /// Asks one running download of lower priority to stand aside for each reader that is still waiting. Downloads that
+    /// have been asked already count first, then the least urgent, then the newest.
+    fn evict_for_readers(&mut self) {
         let readers = self.waiting.keys().take_while(|(priority, _)| priority.0 == Priority::Blocked).count();
         if readers > 0 {
             let mut others: Vec<_> =
@@ -194,15 +229,16 @@ impl State {
 pub(crate) struct Permit<'a> {
     scheduler: &'a Scheduler,
     ticket: &'a Arc<Ticket>,
-    /// Time spent queued while nothing at all arrived. It counts against the deadline, so that
-    /// those behind a silent registry do not each wait a whole one in turn.
+    /// The time spent queued while nothing at all arrived. It counts against the download's deadline, so that the
+    /// downloads behind a silent registry do not each wait out a whole timeout, one after another.
     pub(crate) lost: Duration,
 }
 
 impl Permit<'_> {
-    /// Gives up the turn, if it has one, and waits for the next.
+    /// Gives up the right to run, if the ticket has it, and waits to be admitted again.
     pub(crate) async fn queue(&mut self) {
-        let (ticket, since) = (self.ticket, Instant::now());
+        let ticket = self.ticket;
+        let since = Instant::now();
         {
             let mut state = self.scheduler.state.lock();
             state.running.remove(&ticket.id);
@@ -215,16 +251,16 @@ impl Permit<'_> {
         self.lost = since.max(self.scheduler.state.lock().last_progress).elapsed();
     }
 
-    /// Returns when a reader needs this turn.
+    /// Returns once a reader needs this permit.
     pub(crate) async fn evicted(&self) {
         while !self.scheduler.state.lock().running.get(&self.ticket.id).is_some_and(|running| running.is_evicted) {
             self.ticket.wake.notified().await;
         }
     }
 
-    /// Whether to use a host's second HTTP/2 connection. Background work always does, which leaves
-    /// the first one open and clear for readers. A reader does if other bulk bytes are on the first.
-    pub(crate) fn goes_aside(&self) -> bool {
+    /// Whether to use a host's second HTTP/2 connection. Background work always does, which leaves the first one open
+    /// and clear for readers. A reader does if many bytes of other downloads are on their way on the first.
+    pub(crate) fn uses_second_connection(&self) -> bool {
         let state = self.scheduler.state.lock();
         let on_first = state.running.values().filter(|running| running.ticket.priority() > Priority::Background);
         match self.ticket.priority() {
@@ -234,8 +270,9 @@ impl Permit<'_> {
         }
     }
 
-    /// Runs beside the wait for a chunk. A body that has stopped takes nothing of the link, so the
-    /// bytes that it owes must hold up no other download.
+    /// Stops counting this download's owed bytes after a silence. It runs beside the wait for a chunk, and never
+    /// returns. A body that has stopped takes nothing of the link, so the bytes that it owes must hold up no other
+    /// download.
     pub(crate) async fn watch_for_silence(&self) -> Infallible {
         tokio::time::sleep(LONGEST_PAUSE).await;
         {
@@ -248,7 +285,7 @@ impl Permit<'_> {
         std::future::pending().await
     }
 
-    /// Records a chunk, and pauses while a reader needs the link.
+    /// Records a chunk, after which `owed` bytes are still to come, and pauses while a reader needs the link.
     pub(crate) async fn progress(&self, owed: u64) {
         let start = Instant::now();
         let priority = self.ticket.priority();
@@ -300,7 +337,8 @@ mod tests {
         let scheduler = capped(1);
         let [first, second, third] = [(); 3].map(|()| scheduler.ticket(Priority::Soon));
         let running = scheduler.admit(&first).await;
-        let (mut earlier, mut later) = (scheduler.admit(&second).boxed(), scheduler.admit(&third).boxed());
+        let mut earlier = scheduler.admit(&second).boxed();
+        let mut later = scheduler.admit(&third).boxed();
         assert!((&mut earlier).now_or_never().is_none() && (&mut later).now_or_never().is_none());
         assert!(running.evicted().now_or_never().is_none());
 
@@ -326,8 +364,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn bulk_waits_for_several_large_downloads_but_not_for_one_nor_for_long() {
         let scheduler = Scheduler::new();
-        let tickets =
-            Vec::from_iter((0..crate::basics::parallel::cores() + 3).map(|_| scheduler.ticket(Priority::Bulk)));
+        let tickets = Vec::from_iter((0..parallel::cores() + 3).map(|_| scheduler.ticket(Priority::Bulk)));
         let mut large = Vec::new();
         scheduler.set_cap(NonZeroUsize::new(tickets.len()));
         for ticket in &tickets[2..] {
@@ -364,8 +401,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn others_pause_while_a_readers_body_arrives() {
         let scheduler = capped(2);
-        let (bulk, reader) = (scheduler.ticket(Priority::Soon), scheduler.ticket(Priority::Blocked));
-        let (bulk, reader) = (scheduler.admit(&bulk).await, scheduler.admit(&reader).await);
+        let bulk_ticket = scheduler.ticket(Priority::Soon);
+        let reader_ticket = scheduler.ticket(Priority::Blocked);
+        let bulk = scheduler.admit(&bulk_ticket).await;
+        let reader = scheduler.admit(&reader_ticket).await;
         assert!(bulk.progress(1000).now_or_never().is_some());
         reader.progress(1000).await;
         assert!(bulk.progress(900).now_or_never().is_none());

@@ -11,6 +11,7 @@ use super::scheduler::Permit;
 use super::{Fetcher, Job};
 use crate::registry::net::{Download, Fault, RetryPolicy};
 
+/// A download that reports its progress to the scheduler, and stands aside when its permit is evicted.
 pub(super) struct Transfer<'a, 'p> {
     fetcher: &'a Fetcher,
     permit: &'a mut Permit<'p>,
@@ -18,17 +19,20 @@ pub(super) struct Transfer<'a, 'p> {
 }
 
 impl<'a, 'p> Transfer<'a, 'p> {
-    /// `None` if there is no such file.
+    /// Sends the request for a file, or for a `span` of it. Returns `None` if there is no such file.
     pub(super) async fn start(
         fetcher: &'a Fetcher,
         job: &'a Job,
         permit: &'a mut Permit<'p>,
-        (url, span): (Url, Option<std::ops::Range<u64>>),
+        url: Url,
+        span: Option<std::ops::Range<u64>>,
         retry_policy: RetryPolicy,
     ) -> Result<Option<Self>, Fault> {
         let mut download = Download::new(&job.client, url, retry_policy);
-        span.into_iter().for_each(|span| download.only(span));
-        download.aside = permit.goes_aside();
+        if let Some(span) = span {
+            download.only(span);
+        }
+        download.aside = permit.uses_second_connection();
         download.charge(std::mem::take(&mut permit.lost));
         let mut transfer = Self { fetcher, permit, download };
         loop {
@@ -56,6 +60,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
         self.download.cut_short(cause)
     }
 
+    /// Waits for the next chunk of the body. Returns `None` at its end.
     pub(super) async fn chunk(&mut self) -> Result<Option<Bytes>, Fault> {
         // The time since the last chunk went on the consumer or a pause, not on the server.
         self.download.resume_clock();
@@ -74,6 +79,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
         Ok(chunk)
     }
 
+    /// Gives up the connection for a reader, and waits to be admitted again.
     async fn stand_aside(&mut self) {
         self.download.suspend();
         self.permit.queue().await;
@@ -81,15 +87,18 @@ impl<'a, 'p> Transfer<'a, 'p> {
     }
 }
 
-/// A few chunks may wait for the consumer; past that the download slows down to match it.
+/// Makes a pipe to a blocking reader, which yields `head` first. A few chunks may wait in it; past that the download
+/// slows down to match the reader.
 pub(super) fn pipe(head: Bytes) -> (mpsc::Sender<Option<Bytes>>, PipeReader) {
     let (sender, receiver) = mpsc::channel(2);
     (sender, PipeReader { receiver, chunk: Some(head) })
 }
 
-/// Ends at a `None`. If the sender goes without one, the download failed.
+/// The reading end of a [`pipe`]. The body ends when `None` is sent. If the sender goes without sending that, the
+/// download has failed, and so does the read.
 pub(super) struct PipeReader {
     receiver: mpsc::Receiver<Option<Bytes>>,
+    /// What is left of the current chunk, or `None` after the end.
     chunk: Option<Bytes>,
 }
 

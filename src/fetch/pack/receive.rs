@@ -22,6 +22,7 @@ const REQUEST_WORTH: u64 = 128 << 10;
 /// A blocked reader whose member is further off than this fetches the single blob.
 const TOO_FAR: u64 = 8 << 20;
 
+/// A member whose bytes are all in the pack's file.
 pub(in crate::fetch) struct ArrivedMember {
     arrival: Arc<Arrival>,
     span: Range<u64>,
@@ -36,21 +37,11 @@ impl ArrivedMember {
 }
 
 impl FetchTask {
-    /// Waits for `key` to arrive in a pack. `None` means that it must be fetched singly.
+    /// Waits for `key` to arrive in a pack. Returns `None` if it must be fetched singly.
     pub(in crate::fetch) async fn pack_member(&self, key: Key, need: Need) -> Option<ArrivedMember> {
         let found = self.fetcher.discover(&self.job).await.as_ref().ok()?;
         let member = found.members.get(&key).filter(|member| found.packs[member.pack].kind == need)?;
-        let arrival = match self
-            .job
-            .packs
-            .downloads
-            .lock()
-            .entry(member.pack)
-            .or_insert_with(|| self.begin(found, member.pack))
-        {
-            Usage::Arriving(arrival) => arrival.clone(),
-            Usage::Received | Usage::Unused => return None,
-        };
+        let arrival = self.arrival_of(found, member.pack)?;
         let mut written = arrival.written.clone();
         loop {
             let priority = self.ticket.priority();
@@ -69,52 +60,62 @@ impl FetchTask {
         }
     }
 
-    /// Starts the download if enough of the pack is needed, and a flight for each such member.
+    /// Joins the download of the pack at this position in the index, or starts it. Returns `None` if that download is
+    /// over, or not worth making.
+    fn arrival_of(&self, found: &Found, position: usize) -> Option<Arc<Arrival>> {
+        let mut downloads = self.job.packs.downloads.lock();
+        match downloads.entry(position).or_insert_with(|| self.begin(found, position)) {
+            Usage::Arriving(arrival) => Some(arrival.clone()),
+            Usage::Received | Usage::Unused => None,
+        }
+    }
+
+    /// Starts a pack's download if enough of its members are needed, and then a flight for each of those.
     fn begin(&self, found: &Found, position: usize) -> Usage {
         let pack = &found.packs[position];
         let is_daemon = self.fetcher.write_behind.is_some();
         let is_needed =
             |slot: &&Arc<Slot>| (is_daemon || slot.expected.get().is_some()) && self.fetcher.lacks(slot, pack.kind);
-        let (mut needed, mut worth) = (Vec::new(), 0);
-        for member in
-            pack.members.iter().filter_map(|(key, _)| found.members.get(key)).filter(|member| member.pack == position)
-        {
+        let mut needed = Vec::new();
+        let mut worth = 0;
+        let members = pack.members.iter().filter_map(|(key, _)| found.members.get(key));
+        for member in members.filter(|member| member.pack == position) {
             for slot in member.slots.iter().filter(is_needed) {
                 needed.push(slot.clone());
                 worth += REQUEST_WORTH + (member.span.end - member.span.start);
             }
         }
-        let Some(file) = (needed.len() > 1 && worth >= pack.size()).then(|| self.fetcher.store.temp().ok()).flatten()
-        else {
+        if needed.len() < 2 || worth < pack.size() {
             return Usage::Unused;
-        };
+        }
+        let Ok(file) = self.fetcher.store.temp() else { return Usage::Unused };
         let (progress, written) = watch::channel(0);
-        let arrival =
-            Arc::new(Arrival { file, ticket: self.fetcher.scheduler.ticket(self.ticket.priority()), written });
-        let (fetch_task, shared) = (self.clone(), arrival.clone());
-        let (url, size, kind) = (address::join(&found.home, &layout::pack(pack.hash)), pack.size(), pack.kind);
+        let ticket = self.fetcher.scheduler.ticket(self.ticket.priority());
+        let arrival = Arc::new(Arrival { file, ticket, written });
+        let task = self.clone();
+        let shared = arrival.clone();
+        let url = address::join(&found.home, &layout::pack(pack.hash));
+        let size = pack.size();
+        let kind = pack.kind;
         self.fetcher.runtime.spawn(async move {
-            // Nobody has asked for these yet, so if the pack fails they are left alone.
-            let outcome = tokio::join!(
-                fetch_task.receive(url, size, &shared, progress),
-                fetch_task.adopt_members(&needed, kind, &shared)
-            )
-            .0;
+            let (outcome, ()) =
+                tokio::join!(task.receive(url, size, &shared, progress), task.request_members(&needed, kind, &shared));
             let usage = match outcome {
-                Ok(true) => Usage::Received,
-                Ok(false) => Usage::Unused,
+                Ok(usage) => usage,
                 Err(error) => {
-                    fetch_task.job.packs.member_failed(&error);
+                    task.job.packs.member_failed(&error);
                     Usage::Unused
                 }
             };
-            fetch_task.job.packs.downloads.lock().insert(position, usage);
+            task.job.packs.downloads.lock().insert(position, usage);
         });
         Usage::Arriving(arrival)
     }
 
-    /// Once bytes come, has each member stored. The pack's file lives until all are.
-    async fn adopt_members(&self, slots: &[Arc<Slot>], need: Need, arrival: &Arrival) {
+    /// Has each of these members stored, once the pack's first bytes have come. The pack's file lives until all are.
+    ///
+    /// Nobody has asked for these packages yet, so they are left alone if the pack fails before that.
+    async fn request_members(&self, slots: &[Arc<Slot>], need: Need, arrival: &Arrival) {
         if arrival.written.clone().wait_for(|written| *written > 0).await.is_ok() {
             let flights: Vec<_> =
                 slots.iter().map(|slot| self.fetcher.request(slot, need, Priority::Background)).collect();
@@ -122,14 +123,15 @@ impl FetchTask {
         }
     }
 
-    /// False if the pack is not there.
-    async fn receive(&self, url: Url, size: u64, arrival: &Arrival, progress: watch::Sender<u64>) -> Result<bool> {
+    /// Downloads a pack into its file, and reports each chunk to `progress`. The result is [`Usage::Unused`] if the
+    /// server does not have the pack.
+    async fn receive(&self, url: Url, size: u64, arrival: &Arrival, progress: watch::Sender<u64>) -> Result<Usage> {
         let mut permit = self.fetcher.scheduler.admit(&arrival.ticket).await;
         let retry_policy = RetryPolicy { attempts: 2, ..RetryPolicy::brief(self.job.settings.timeout) };
         let Some(mut transfer) =
-            Transfer::start(&self.fetcher, &self.job, &mut permit, (url, None), retry_policy).await?
+            Transfer::start(&self.fetcher, &self.job, &mut permit, url, None, retry_policy).await?
         else {
-            return Ok(false);
+            return Ok(Usage::Unused);
         };
         let wrong_size = || Error::other("a pack is not the size that its index gives");
         if transfer.remaining().is_some_and(|remaining| remaining != size) {
@@ -145,6 +147,6 @@ impl FetchTask {
             file.write_all(&chunk)?;
             progress.send_replace(written);
         }
-        Ok(true)
+        Ok(Usage::Received)
     }
 }
