@@ -1,4 +1,7 @@
-//! A profile: the packages that some command really used, saved to be fetched ahead of it.
+//! A profile lists the packages that some command really used. It is saved in the project, so that they can be fetched
+//! ahead of that command.
+//!
+//! Its file has a line `name@version` for each package, followed by `listing` if only the listing was needed.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
@@ -18,6 +21,7 @@ use crate::plan::{Package, PackageId, Plan, Version};
 const HEADER: &str = "# mochi profile 1";
 const LISTING_ONLY: &str = "listing";
 
+/// The name of a profile, which is safe to use as a file's name.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ProfileName(String);
 
@@ -40,9 +44,10 @@ impl FromStr for ProfileName {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-        match is_plain && (1..=64).contains(&text.len()) && !text.starts_with('.') {
-            true => Ok(Self(text.into())),
-            false => Err("use up to 64 letters, digits, `-`, `_` and `.`, with no `.` first"),
+        if is_plain && (1..=64).contains(&text.len()) && !text.starts_with('.') {
+            Ok(Self(text.into()))
+        } else {
+            Err("use up to 64 letters, digits, `-`, `_` and `.`, with no `.` first")
         }
     }
 }
@@ -53,6 +58,7 @@ impl ProfileName {
     }
 }
 
+/// How much was needed of each package, by name and version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Profile(BTreeMap<AnyName, BTreeMap<Version, Need>>);
 
@@ -76,7 +82,8 @@ impl Profile {
         self.0.values().map(BTreeMap::len).sum()
     }
 
-    /// The profile of that name, which must exist; or else the default one, if there is any.
+    /// Reads the profile of that name, which must exist. With no name it reads the default profile, which counts as
+    /// empty if it is missing or unreadable.
     pub(crate) fn load(project: &ProjectDir, name: Option<&ProfileName>) -> Result<Self> {
         let path = name.cloned().unwrap_or_default().path(project);
         match (text::read(&path, text::MAX_MANIFEST), name) {
@@ -94,7 +101,7 @@ impl Profile {
         }
     }
 
-    /// A profile is only advice, so a bad line costs a warning and the rest is used.
+    /// Reads a profile's text. A profile is only advice, so a bad line costs a warning and the rest is used.
     fn parse(source: &str, path: &std::path::Path) -> Self {
         let mut profile = Self::default();
         let mut bad_lines = Vec::new();
@@ -132,8 +139,8 @@ impl Profile {
         Ok(disk::replace(path, source.as_bytes(), Audience::Shared)?)
     }
 
-    /// The plan's packages that the profile means. Where a version has left the plan, the other
-    /// versions of that name stand in for it.
+    /// Lists the plan's packages that the profile means. Where a version has left the plan, the other versions of that
+    /// name stand in for it.
     pub(crate) fn select(&self, plan: &Plan) -> Vec<(PackageId, Need)> {
         if self.0.is_empty() {
             return Vec::new();

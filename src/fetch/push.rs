@@ -7,12 +7,13 @@ use crate::plan::Package;
 use crate::registry::{Writer, layout};
 use crate::store::{MAX_BLOB, Store};
 
-/// Uploads the archives and listings that the cache lacks. Returns how many archives that was.
+/// Uploads the archives and listings that the cache lacks. Returns the number of archives that it has uploaded.
 pub(crate) async fn push(packages: &[&Package], store: &Store, writer: &Writer, parallelism: usize) -> Result<usize> {
     let push_one = async |package: &&Package| -> Result<usize> {
         let Some(record) = store.record(package)? else { return Ok(0) };
         if let Some(hash) = package.listing {
-            let (path, bytes) = (layout::blob(hash), record.listing.as_bytes());
+            let path = layout::blob(hash);
+            let bytes = record.listing.as_bytes();
             if !writer.is_intact(&path, bytes.len() as u64, hash).await? {
                 writer.put(&path, bytes.to_vec()).await?;
             }
@@ -22,11 +23,12 @@ pub(crate) async fn push(packages: &[&Package], store: &Store, writer: &Writer, 
             return Ok(0);
         }
         let Some(bytes) = store.read_blob(package, MAX_BLOB)? else { return Ok(0) };
-        writer.put(&path, bytes).await.map(|()| 1)
+        writer.put(&path, bytes).await?;
+        Ok(1)
     };
     futures_util::stream::iter(packages)
         .map(push_one)
         .buffer_unordered(parallelism)
-        .try_fold(0, async |sum, one| Ok(sum + one))
+        .try_fold(0, async |sum, uploaded| Ok(sum + uploaded))
         .await
 }

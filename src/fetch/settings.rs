@@ -1,4 +1,4 @@
-//! The user's choices about fetching.
+//! These are the user's choices about fetching.
 
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::time::Duration;
@@ -24,12 +24,14 @@ pub(crate) enum Prefetch {
 #[serde(default)]
 pub(crate) struct Settings {
     pub(crate) offline: bool,
+    /// An explicit cap on the number of downloads at once.
     pub(crate) parallelism: Option<NonZeroUsize>,
     /// How long a read may go without progress.
     pub(crate) timeout: Duration,
     pub(crate) prefetch: Prefetch,
-    /// Fetched as soon as the plan is mounted.
+    /// The packages to fetch as soon as the plan is mounted.
     pub(crate) profile: Profile,
+    /// The shared cache, which is asked before the registry.
     pub(crate) remote_cache: Option<Url>,
     /// The store's cap, in bytes.
     pub(crate) cap: Option<NonZeroU64>,

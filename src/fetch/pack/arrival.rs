@@ -1,4 +1,4 @@
-//! How far the download of a pack has got.
+//! Tracks how far the download of a pack has got.
 
 use std::sync::Arc;
 
@@ -7,16 +7,18 @@ use tokio::sync::watch;
 use crate::fetch::scheduler::Ticket;
 use crate::store::Temp;
 
+/// What a job has made of one pack.
 pub(super) enum Usage {
     Arriving(Arc<Arrival>),
     Received,
-    /// It failed, or too little of it was needed.
+    /// The download failed or found no pack, or too little of the pack was needed.
     Unused,
 }
 
+/// A pack that is being downloaded into a temporary file.
 pub(super) struct Arrival {
     pub(super) file: Temp,
     pub(super) ticket: Arc<Ticket>,
-    /// Bytes written so far. The channel closes when the download ends.
+    /// The number of bytes in the file so far. The channel closes when the download ends.
     pub(super) written: watch::Receiver<u64>,
 }

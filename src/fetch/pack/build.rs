@@ -10,7 +10,7 @@ use crate::plan::{PackageId, Plan};
 use crate::registry::{Writer, layout};
 use crate::store::Store;
 
-/// A larger archive is worth a request of its own.
+/// Only archives up to this size are packed. A larger one is worth a request of its own.
 const SMALL_BLOB: u64 = 256 << 10;
 /// A pack is closed at the first subtree boundary past this size. Larger packs save requests, and
 /// make a reader of one subtree wait for others.
@@ -18,17 +18,22 @@ const TARGET_PACK: u64 = 4 << 20;
 /// Packs of other branches stay in the index until it has this many times the members of ours.
 const INDEX_SLACK: usize = 4;
 
+/// What building a plan's packs has done.
 #[derive(Default)]
 pub(crate) struct Packed {
+    /// The number of new packs.
     pub(crate) written: usize,
+    /// The size of the new packs.
     pub(crate) bytes: u64,
+    /// The number of earlier packs that still serve the plan.
     pub(crate) kept: usize,
-    /// Packages whose archive is in one of those packs.
+    /// The number of packages whose archive is in a new or a kept pack.
     pub(crate) covered: usize,
-    /// Packages that the store does not have.
+    /// The number of packages that the store does not have.
     pub(crate) absent: usize,
 }
 
+/// Packs those of the plan's listings and small archives that no kept pack has, and updates the project's index.
 pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result<Packed> {
     let name = plan.name.as_deref().ok_or_else(|| {
         Error::other("packs are filed under the project's name, and this project has none").hint("give it a `name`")
@@ -39,10 +44,12 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
     let listings: HashSet<_> = plan.packages.iter().filter_map(|package| Some(Key(package.listing?.0))).collect();
     let is_ours = |key: &Key| archives.contains(key) || listings.contains(key);
 
-    let (mut ours, mut gone) = (Vec::new(), HashSet::new());
+    let mut ours = Vec::new();
+    let mut gone = HashSet::new();
     for pack in listed {
-        // One that is mostly stale is left for whoever still needs it, and its members packed anew.
-        if pack.members.iter().filter(|(key, _)| is_ours(key)).count() * 2 < pack.members.len() {
+        // A pack that is mostly stale is left for whoever still needs it, and its members are packed anew.
+        let our_members = pack.members.iter().filter(|(key, _)| is_ours(key)).count();
+        if our_members * 2 < pack.members.len() {
             continue;
         }
         if writer.is_intact(&layout::pack(pack.hash), pack.size(), pack.hash).await? {
@@ -65,66 +72,75 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
                     Need::Listing => package.listing.map(|hash| Key(hash.0)),
                     Need::Contents => Some(package.digest.key()),
                 };
-                let Some(key) = key.filter(|&key| packed.insert(key)) else { continue };
+                let Some(key) = key else { continue };
+                if !packed.insert(key) {
+                    continue;
+                }
                 let bytes = match kind {
                     Need::Listing => store.listing(package)?.map(|listing| listing.as_bytes().to_vec()),
                     Need::Contents => store.read_blob(package, SMALL_BLOB)?,
                 };
                 let Some(bytes) = bytes.filter(|bytes| (bytes.len() as u64) < MAX_PACK / 2) else { continue };
                 if (builder.bytes.len() + bytes.len()) as u64 > MAX_PACK {
-                    ours.extend(builder.flush(writer, &mut summary).await?);
+                    builder.flush(writer, &mut ours, &mut summary).await?;
                 }
                 builder.members.push((key, bytes.len() as u32));
                 builder.bytes.extend(bytes);
             }
             if kind == Need::Contents && builder.bytes.len() as u64 >= TARGET_PACK {
-                ours.extend(builder.flush(writer, &mut summary).await?);
+                builder.flush(writer, &mut ours, &mut summary).await?;
             }
         }
-        ours.extend(builder.flush(writer, &mut summary).await?);
+        builder.flush(writer, &mut ours, &mut summary).await?;
     }
-    summary.covered = ours
-        .iter()
-        .flat_map(|pack| &pack.members)
-        .map(|(key, _)| key)
-        .filter(|key| archives.contains(key))
-        .collect::<HashSet<_>>()
-        .len();
+    let members = ours.iter().flat_map(|pack| &pack.members).map(|(key, _)| key);
+    let covered: HashSet<_> = members.filter(|key| archives.contains(key)).collect();
+    summary.covered = covered.len();
     if summary.written > 0 || !gone.is_empty() {
         writer.update(&index_path, |old| Ok(Some(encode_index(&merge(&ours, old, &gone))))).await?;
     }
     Ok(summary)
 }
 
-/// Our packs, then as many of the others as are worth a client's download.
+/// Lists the packs of the new index: ours, and then as many of the `old` index's others as are worth a client's
+/// download.
 fn merge(ours: &[Pack], old: Option<&[u8]>, gone: &HashSet<Blake3>) -> Vec<Pack> {
-    let mut room = (ours.iter().map(|pack| pack.members.len()).sum::<usize>() * (INDEX_SLACK - 1)).max(4096);
-    let others = old.and_then(decode_index).unwrap_or_default().into_iter();
-    let others = others.filter(|pack| !gone.contains(&pack.hash) && ours.iter().all(|our| our.hash != pack.hash));
-    let fits = |pack: &Pack| room.checked_sub(pack.members.len()).map(|left| room = left).is_some();
-    ours.iter().cloned().chain(others.filter(fits)).collect()
+    let our_members: usize = ours.iter().map(|pack| pack.members.len()).sum();
+    let mut room = (our_members * (INDEX_SLACK - 1)).max(4096);
+    let mut merged = ours.to_vec();
+    for pack in old.and_then(decode_index).unwrap_or_default() {
+        let is_other = !gone.contains(&pack.hash) && ours.iter().all(|our| our.hash != pack.hash);
+        if is_other && pack.members.len() <= room {
+            room -= pack.members.len();
+            merged.push(pack);
+        }
+    }
+    merged
 }
 
-/// Each package once, grouped with the first package that needs it, directly or not. Those that
-/// nothing needs go first, so that they bring their whole subtrees.
+/// Groups each package with the first package that needs it, directly or not. The packages that nothing needs go first,
+/// so that they bring their whole subtrees.
 fn subtrees(plan: &Plan) -> Vec<Vec<PackageId>> {
     let needed: HashSet<_> = plan.dependencies.iter().flatten().collect();
     let mut tops: Vec<_> = plan.ids().collect();
     tops.sort_by_key(|id| (needed.contains(id), &plan.package(*id).name, &plan.package(*id).version));
     let mut seen = HashSet::new();
-    let subtree = |top| {
+    let mut subtrees = Vec::with_capacity(tops.len());
+    for top in tops {
         let mut subtree = Vec::new();
         plan.walk(&[top], |id| {
-            seen.insert(id) && {
+            let is_new = seen.insert(id);
+            if is_new {
                 subtree.push(id);
-                true
             }
+            is_new
         });
-        subtree
-    };
-    tops.into_iter().map(subtree).collect()
+        subtrees.push(subtree);
+    }
+    subtrees
 }
 
+/// Collects the members of one pack in memory.
 struct PackBuilder {
     kind: Need,
     members: Vec<(Key, u32)>,
@@ -136,16 +152,18 @@ impl PackBuilder {
         Self { kind, members: Vec::new(), bytes: PACK_MAGIC.to_vec() }
     }
 
-    async fn flush(&mut self, writer: &Writer, summary: &mut Packed) -> Result<Option<Pack>> {
+    /// Uploads the members so far as a pack, adds that to `packs`, and starts an empty one.
+    async fn flush(&mut self, writer: &Writer, packs: &mut Vec<Pack>, summary: &mut Packed) -> Result<()> {
         let Self { kind, members, bytes } = std::mem::replace(self, Self::new(self.kind));
         // A pack of one saves no request.
         if members.len() < 2 {
-            return Ok(None);
+            return Ok(());
         }
         let hash = Blake3::of(&bytes);
         summary.written += 1;
         summary.bytes += bytes.len() as u64;
         writer.put(&layout::pack(hash), bytes).await?;
-        Ok(Some(Pack { hash, kind, members }))
+        packs.push(Pack { hash, kind, members });
+        Ok(())
     }
 }

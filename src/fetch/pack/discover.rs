@@ -1,4 +1,4 @@
-//! Finds a project's packs from its name, and says why there are none to use.
+//! Finds a project's packs from its name, or the reason why there are none to use.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -16,12 +16,15 @@ use crate::registry::address::{self, Redacted};
 use crate::registry::layout;
 use crate::registry::net::{Document, Download, RetryPolicy};
 
+/// Whether a project's packs are in use, and why not. Where the places that were searched give different reasons, the
+/// one that comes first here is reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum PackState {
     InUse,
     /// The index names packs that are no longer there.
     Swept,
+    /// The index cannot be read, or a pack or one of its members has failed.
     Undecodable,
     /// There are packs, and they hold nothing that this lock has.
     OtherLock,
@@ -32,32 +35,42 @@ pub(crate) enum PackState {
     Offline,
 }
 
+/// The outcome of looking for a project's packs.
 pub(super) type Discovery = Result<Found, Absent>;
 
+/// An index that has something of the plan.
 pub(super) struct Found {
+    /// The registry or shared cache that has the index and its packs.
     pub(super) home: Url,
     pub(super) packs: Vec<Pack>,
     /// The members that the plan has, each in the pack chosen for it.
     pub(super) members: HashMap<Key, Member>,
 }
 
+/// A listing or an archive in a pack.
 pub(super) struct Member {
+    /// The pack's position in the index.
     pub(super) pack: usize,
+    /// Where the member is in the pack.
     pub(super) span: Range<u64>,
+    /// The packages whose listing or archive it is.
     pub(super) slots: Vec<Arc<Slot>>,
 }
 
+/// Why there are no packs to use.
 pub(super) struct Absent {
     pub(super) state: PackState,
     pub(super) detail: Option<String>,
 }
 
 impl Fetcher {
-    /// Every flight waits for this, so it takes a reader's place in the queue.
+    /// Returns the job's packs, and looks for them at the first call.
     pub(super) async fn discover<'a>(&self, job: &'a Job) -> &'a Discovery {
         job.packs.found.get_or_init(|| self.search(job)).await
     }
 
+    /// Asks the shared cache and the plan's registries for the index, all at once, and takes the first in that order
+    /// that has one for this plan. Every flight waits for this, so the requests have a blocked reader's priority.
     pub(super) async fn search(&self, job: &Job) -> Discovery {
         let absent = |state| Absent { state, detail: None };
         if job.settings.offline {
@@ -77,14 +90,13 @@ impl Fetcher {
         Err(reason)
     }
 
+    /// Downloads the index of the project `name` from one place, and matches it against the plan.
     async fn look(&self, job: &Job, home: &Url, name: &str, ticket: Arc<Ticket>) -> Discovery {
         let _permit = self.scheduler.admit(&ticket).await;
         let url = address::join(home, &layout::pack_index(name));
         let absent = |state| Absent { state, detail: Some(Redacted(&url).to_string()) };
-        let bytes = match Download::new(&job.client, url.clone(), RetryPolicy::brief(job.settings.timeout))
-            .document(None, MAX_INDEX)
-            .await
-        {
+        let retry_policy = RetryPolicy::brief(job.settings.timeout);
+        let bytes = match Download::new(&job.client, url.clone(), retry_policy).document(None, MAX_INDEX).await {
             Ok(Some(Document::Fresh { bytes, .. })) => bytes,
             Ok(_) => return Err(absent(PackState::NoneBuilt)),
             Err(fault) => {
@@ -103,8 +115,8 @@ impl Fetcher {
     }
 }
 
-/// An index serves several branches at once, so a member may be in several packs. Those that hold
-/// most of this plan are preferred.
+/// Chooses a pack for each of the plan's listings and archives that is in one. An index serves several branches at
+/// once, so a member may be in several packs. The packs that hold most of this plan are preferred.
 fn assign(packs: &[Pack], job: &Job) -> HashMap<Key, Member> {
     let mut wanted: HashMap<(Key, u8), Vec<Arc<Slot>>> = HashMap::new();
     for slot in &job.slots {
@@ -115,7 +127,8 @@ fn assign(packs: &[Pack], job: &Job) -> HashMap<Key, Member> {
     }
     let mut order: Vec<_> = packs.iter().enumerate().collect();
     order.sort_by_cached_key(|(_, pack)| {
-        std::cmp::Reverse(pack.members.iter().filter(|(key, _)| wanted.contains_key(&(*key, pack.kind as u8))).count())
+        let wanted_members = pack.members.iter().filter(|(key, _)| wanted.contains_key(&(*key, pack.kind as u8)));
+        std::cmp::Reverse(wanted_members.count())
     });
     let mut members = HashMap::new();
     for (position, pack) in order {

@@ -1,4 +1,4 @@
-//! The bytes of a pack and of a project's pack index. Numbers are little-endian.
+//! This is the format of a pack and of a project's pack index. Numbers are little-endian.
 //!
 //! ```text
 //! pack:   "mochipk1" | the members, end to end
@@ -15,12 +15,13 @@ const INDEX_MAGIC: &[u8; 8] = b"mochipi1";
 pub(super) const MAX_PACK: u64 = 64 << 20;
 pub(super) const MAX_INDEX: u64 = 16 << 20;
 
+/// What the index says of one pack.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Pack {
     pub(super) hash: Blake3,
-    /// Listings or archives; a pack never mixes them.
+    /// Whether the members are listings or archives. A pack never mixes them.
     pub(super) kind: Need,
-    /// An archive's key, or a listing's BLAKE3, and its length.
+    /// Each member's name and length. The name is an archive's key, or a listing's BLAKE3.
     pub(super) members: Vec<(Key, u32)>,
 }
 
@@ -29,16 +30,17 @@ impl Pack {
         PACK_MAGIC.len() as u64 + self.members.iter().map(|&(_, length)| u64::from(length)).sum::<u64>()
     }
 
-    /// Each member with its place in the pack.
+    /// Iterates over the members, each with its place in the pack.
     pub(crate) fn spans(&self) -> impl Iterator<Item = (Key, std::ops::Range<u64>)> {
         self.members.iter().scan(PACK_MAGIC.len() as u64, |end, &(key, length)| {
+            let start = *end;
             *end += u64::from(length);
-            Some((key, *end - u64::from(length)..*end))
+            Some((key, start..*end))
         })
     }
 }
 
-/// Newest first.
+/// Encodes an index of `packs`, which are to be given newest first.
 pub(crate) fn encode_index(packs: &[Pack]) -> Vec<u8> {
     let mut bytes = INDEX_MAGIC.to_vec();
     for pack in packs {
@@ -53,14 +55,20 @@ pub(crate) fn encode_index(packs: &[Pack]) -> Vec<u8> {
     wire::with_checksum(bytes)
 }
 
+/// Decodes an index. Returns `None` if it is damaged, or names a pack that is too large.
 pub(crate) fn decode_index(bytes: &[u8]) -> Option<Vec<Pack>> {
     let mut input = Input::checked(bytes, INDEX_MAGIC)?;
     let mut packs = Vec::new();
     while !input.is_empty() {
-        let (hash, [kind]) = (Blake3(input.array()?), input.array()?);
+        let hash = Blake3(input.array()?);
+        let [kind] = input.array()?;
         let kind = [Need::Listing, Need::Contents].into_iter().find(|need| *need as u8 == kind)?;
         let members = (0..input.u32()?).map(|_| Some((Key(input.array()?), input.u32()?))).collect::<Option<_>>()?;
-        packs.push(Some(Pack { hash, kind, members }).filter(|pack| pack.size() <= MAX_PACK)?);
+        let pack = Pack { hash, kind, members };
+        if pack.size() > MAX_PACK {
+            return None;
+        }
+        packs.push(pack);
     }
     Some(packs)
 }
