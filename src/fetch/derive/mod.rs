@@ -1,4 +1,6 @@
-//! Follows a recipe: makes an archive from the packages that it names.
+//! Follows a recipe: it makes an archive from the packages that the recipe names, and stores that like any other.
+//!
+//! `patch` applies a patch to a package. The scripts that launch commands come from an ecosystem's [`Launchers`].
 
 mod patch;
 
@@ -10,18 +12,21 @@ use crate::plan::recipe::{Owner, Recipe};
 use crate::plan::{ArchiveFormat, Package};
 use crate::store::listing::EntryId;
 use crate::store::{Contents, Damaged, Store};
+
 /// Knows the commands of one ecosystem's packages, and makes the scripts that launch them.
 pub(crate) trait Launchers: Sync {
     /// Whether packages of this format are the ecosystem's.
     fn handles(&self, format: ArchiveFormat) -> bool;
 
-    /// The commands that a package declares, each with the path of its file.
+    /// Lists the commands that a package declares, each with the path of its file.
     fn declared(&self, contents: &Arc<Contents>, name: &str) -> Result<Vec<(String, String)>, Failure>;
 
-    /// Adds a launcher for each command of the `owners`. `inputs` has the contents of those that are packages, in order.
+    /// Adds a launcher for each command of the `owners`. `inputs` has the contents of those that are packages, in
+    /// order.
     fn write(&self, owners: &[Owner], inputs: &[Arc<Contents>], add: Add<'_>) -> Result<(), Failure>;
 }
 
+/// Why a recipe could not be followed.
 pub(crate) enum Failure {
     /// The store's copy of this input has to be restored first.
     Damaged(Arc<Contents>, Damaged),
@@ -34,7 +39,7 @@ impl<E: Into<Error>> From<E> for Failure {
     }
 }
 
-/// `inputs` are in the order of the recipe's.
+/// Makes `package` by its recipe, and stores it. `inputs` has the contents of the recipe's inputs, in their order.
 pub(super) fn derive(
     store: &Store,
     launchers: Option<&dyn Launchers>,
@@ -84,7 +89,7 @@ pub(crate) fn read(contents: &Arc<Contents>, file: EntryId, length: u64) -> Resu
     contents.read(file, 0, length).map_err(|damage| Failure::Damaged(contents.clone(), damage))
 }
 
-/// Each file, with its path.
+/// Iterates over a package's files, each with its path.
 pub(crate) fn files(contents: &Contents) -> impl Iterator<Item = (EntryId, String)> {
     contents.listing().files().map(|(entry, _)| (entry, contents.listing().path(entry)))
 }

@@ -12,25 +12,26 @@ use crate::error::Error;
 use crate::plan::RelPath;
 use crate::store::Contents;
 
-/// Each file's bytes and whether it is executable, or `None` if it is deleted.
-pub(super) type Changes = BTreeMap<String, Option<(Vec<u8>, bool)>>;
+/// The files that a patch touches, by path. A deleted file is `None`.
+pub(super) type Changes = BTreeMap<String, Option<File>>;
 
+#[derive(Clone, Default)]
+pub(super) struct File {
+    bytes: Vec<u8>,
+    is_executable: bool,
+}
+
+/// Applies a patch to the package `base` in memory, and returns the files that it changes.
 pub(super) fn changes(base: &Arc<Contents>, patch: &str) -> Result<Changes, Failure> {
     let mut changed = Changes::new();
-    // Where even its first line ends so, git has converted all of it.
-    let is_converted = patch.split('\n').next().is_some_and(|line| line.ends_with('\r'));
-    let patch = if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
-    let mut patch = String::from_iter(patch.split_inclusive('\n').map(without_function));
-    if !patch.ends_with('\n') {
-        patch.push('\n');
-    }
-    let patch = &patch;
+    let patch = normalise(patch);
     let is_gits = patch.starts_with("diff --git ") || patch.contains("\ndiff --git ");
-    for part in PatchSet::parse(patch, if is_gits { ParseOptions::gitdiff() } else { ParseOptions::unidiff() }) {
+    let options = if is_gits { ParseOptions::gitdiff() } else { ParseOptions::unidiff() };
+    for part in PatchSet::parse(&patch, options) {
         let part = part.map_err(|error| Error::other(error.to_string()))?;
-        // Only these two have no `a/` and `b/`.
-        let operation =
-            part.operation().strip_prefix(usize::from(!part.operation().is_rename() && !part.operation().is_copy()));
+        // Only the paths of a rename or a copy have no `a/` and `b/` in front.
+        let prefixes = if part.operation().is_rename() || part.operation().is_copy() { 0 } else { 1 };
+        let operation = part.operation().strip_prefix(prefixes);
         let (from, to) = match &operation {
             FileOperation::Create(path) => (None, Some(path)),
             FileOperation::Delete(path) => (Some(path), None),
@@ -38,60 +39,92 @@ pub(super) fn changes(base: &Arc<Contents>, patch: &str) -> Result<Changes, Fail
             | FileOperation::Rename { from, to }
             | FileOperation::Copy { from, to } => (Some(from), Some(to)),
         };
-        let refuse =
-            |why: &dyn std::fmt::Display| Error::other(format!("{}: {why}", to.or(from).map_or("", |path| path)));
-        let current = |path: &str| match changed.get(path) {
-            Some(file) => Ok(file.clone()),
-            None => {
-                let found = base.listing().find(path).and_then(|entry| Some((entry, base.listing().file(entry)?)));
-                found
-                    .map(|(entry, info)| Ok::<_, Failure>((read(base, entry, info.size)?, info.executable)))
-                    .transpose()
-            }
+        let old = match from {
+            Some(path) => current_file(base, &changed, path)?,
+            None => Some(File::default()),
         };
-        let old = from.map(|path| current(path)).transpose()?;
-        changed.extend(from.filter(|_| !operation.is_copy()).map(|path| (path.to_string(), None)));
+        if let Some(from) = from
+            && !operation.is_copy()
+        {
+            changed.insert(from.to_string(), None);
+        }
         let Some(to) = to else { continue };
+        let refuse = |why: &dyn std::fmt::Display| Error::other(format!("{to}: {why}"));
         to.parse::<RelPath>().map_err(|why| refuse(&why))?;
-        let (old, was_executable) =
-            old.map(|old| old.ok_or_else(|| refuse(&"there is no such file"))).transpose()?.unwrap_or_default();
-        let new = match part.patch() {
-            PatchKind::Text(hunks) if hunks.hunks().is_empty() => old,
-            PatchKind::Text(hunks) => text(&old, &hunks.to_string()).map_err(|why| refuse(&why))?,
-            PatchKind::Binary(binary) => binary.apply(&old).map_err(|why| refuse(&why))?,
+        let old = old.ok_or_else(|| refuse(&"there is no such file"))?;
+        let bytes = match part.patch() {
+            PatchKind::Text(hunks) if hunks.hunks().is_empty() => old.bytes,
+            PatchKind::Text(hunks) => apply_hunks(&old.bytes, &hunks.to_string()).map_err(|why| refuse(&why))?,
+            PatchKind::Binary(binary) => binary.apply(&old.bytes).map_err(|why| refuse(&why))?,
         };
-        let is_executable = part.new_mode().map_or(was_executable, |mode| *mode == FileMode::Executable);
-        changed.insert(to.to_string(), Some((new, is_executable)));
+        let is_executable = part.new_mode().map_or(old.is_executable, |mode| *mode == FileMode::Executable);
+        changed.insert(to.to_string(), Some(File { bytes, is_executable }));
     }
     Ok(changed)
 }
 
+/// Rewrites a patch into the form that the parser takes.
+fn normalise(patch: &str) -> String {
+    // If even the first line ends in CRLF, git has converted the line ends of the whole patch.
+    let is_converted = patch.split('\n').next().is_some_and(|line| line.ends_with('\r'));
+    let patch = if is_converted { patch.replace("\r\n", "\n") } else { patch.into() };
+    let mut patch = String::from_iter(patch.split_inclusive('\n').map(without_function));
+    if !patch.ends_with('\n') {
+        patch.push('\n');
+    }
+    patch
+}
+
+/// Returns the file at `path` as the earlier parts of the patch have left it, or `None` if there is no such file.
+fn current_file(base: &Arc<Contents>, changed: &Changes, path: &str) -> Result<Option<File>, Failure> {
+    if let Some(file) = changed.get(path) {
+        return Ok(file.clone());
+    }
+    let Some(entry) = base.listing().find(path) else { return Ok(None) };
+    let Some(info) = base.listing().file(entry) else { return Ok(None) };
+    Ok(Some(File { bytes: read(base, entry, info.size)?, is_executable: info.executable }))
+}
+
+/// Adds the patched package's files to an archive: first the untouched files of `base`, then the changed ones.
 pub(super) fn write(base: &Arc<Contents>, changed: &Changes, add: Add<'_>) -> Result<(), Failure> {
     for (entry, path) in files(base).filter(|(_, path)| !changed.contains_key(path)) {
-        add(&path, &read(base, entry, u64::MAX)?, base.listing().file(entry).is_some_and(|info| info.executable))?;
+        let is_executable = base.listing().file(entry).is_some_and(|info| info.executable);
+        add(&path, &read(base, entry, u64::MAX)?, is_executable)?;
     }
     for (path, file) in changed {
-        file.as_ref().map(|(bytes, is_executable)| add(path, bytes, *is_executable)).transpose()?;
+        if let Some(file) = file {
+            add(path, &file.bytes, file.is_executable)?;
+        }
     }
     Ok(())
 }
 
-/// Git names the function after a hunk's numbers, which the library does not print as it has read it.
+/// Removes the function name that git puts after a hunk's numbers, since `diffy` does not print that as it has read it.
+/// Any other line stays as it is.
 fn without_function(line: &str) -> Cow<'_, str> {
     let numbers = line.strip_prefix("@@ -").and_then(|rest| rest.split_once(" @@"));
     numbers.map_or(line.into(), |(numbers, _)| format!("@@ -{numbers} @@\n").into())
 }
 
-/// Editors and git change the ends of a patch's lines, so those of the file do not have to match.
-fn text(old: &[u8], hunks: &str) -> Result<Vec<u8>, String> {
+/// Applies hunks to a text file: exactly if they fit, and loosely if not. Editors and git change the ends of a patch's
+/// lines, so those of the file do not have to match.
+fn apply_hunks(old: &[u8], hunks: &str) -> Result<Vec<u8>, String> {
     let exact = diffy::Patch::from_bytes(hunks.as_bytes()).map_err(|error| error.to_string())?;
-    diffy::apply_bytes(old, &exact).or_else(|error| {
-        let new = std::str::from_utf8(old).ok().zip(diffy::Patch::from_str(hunks).ok());
-        new.and_then(|(old, patch)| apply_loosely(old, &patch)).map(String::into_bytes).ok_or(error.to_string())
-    })
+    let error = match diffy::apply_bytes(old, &exact) {
+        Ok(new) => return Ok(new),
+        Err(error) => error,
+    };
+    if let Ok(old) = std::str::from_utf8(old)
+        && let Ok(patch) = diffy::Patch::from_str(hunks)
+        && let Some(new) = apply_loosely(old, &patch)
+    {
+        return Ok(new.into_bytes());
+    }
+    Err(error.to_string())
 }
 
-/// Compares lines without the blanks at their ends, as pnpm does. The lines that stay are the file's own.
+/// Applies each hunk at the nearest place where its lines match but for the blanks at their ends, as a package manager
+/// does. The lines that stay are the file's own. Returns `None` if a hunk fits nowhere.
 fn apply_loosely(old: &str, patch: &diffy::Patch<'_, str>) -> Option<String> {
     let ending = if old.contains("\r\n") { "\r" } else { "" };
     let mut lines = Vec::from_iter(old.split('\n').map(Cow::Borrowed));
@@ -108,7 +141,9 @@ fn apply_loosely(old: &str, patch: &diffy::Patch<'_, str>) -> Option<String> {
         for line in hunk.lines() {
             match line {
                 Line::Context(_) => at += 1,
-                Line::Delete(_) => drop(lines.remove(at)),
+                Line::Delete(_) => {
+                    lines.remove(at);
+                }
                 Line::Insert(text) => {
                     lines.insert(at, [text.trim_end_matches(['\r', '\n']), ending].concat().into());
                     at += 1;
