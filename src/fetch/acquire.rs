@@ -1,4 +1,5 @@
-//! One flight's search for a package: the store, a pack, the shared cache, then the registry.
+//! A flight searches for its package here: in the store, in a pack, in the shared cache, and then at the registry and
+//! its mirrors. A package that has a recipe is made from its inputs instead.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use super::derive::{Failure, derive};
 use super::download::Miss;
 use super::scheduler::Permit;
 use super::task::{FetchTask, Want};
-use super::{Job, Need, Priority, Slot};
+use super::{Job, Lookup, Need, Priority, Slot};
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::error::{Code, Error, Result};
 use crate::plan::Source;
@@ -25,33 +26,79 @@ use crate::store::Received;
 
 /// How long a shared cache that failed is left alone.
 const CACHE_REST: Duration = Duration::from_secs(60);
-/// `rm -r` of a large store can undo several attempts.
+/// How often a search starts again after files have gone from under it. `rm -r` of a large store can undo several
+/// attempts.
 const MOST_RESTARTS: usize = 3;
 
 /// What has been learnt about the places that blobs come from.
 #[derive(Default)]
 pub(super) struct Sources {
-    /// Blob folders that answer to `blobs/<blake3>` and not to the sharded spelling.
+    /// The blob folders that answer to `blobs/<blake3>`, and not to the sharded spelling.
     flat: Mutex<HashSet<Url>>,
     cache_failed_at: Mutex<Option<Instant>>,
 }
 
-impl Job {
-    /// The shared cache, unless it has failed lately.
-    pub(super) fn remote_cache(&self) -> Option<&Url> {
-        let is_resting = self.sources.cache_failed_at.lock().is_some_and(|at| at.elapsed() < CACHE_REST);
-        self.settings.remote_cache.as_ref().filter(|_| !is_resting)
+impl Sources {
+    fn spelling_of(&self, folder: &Url) -> Spelling {
+        if self.flat.lock().contains(folder) { Spelling::Flat } else { Spelling::Sharded }
     }
 
+    fn set_spelling(&self, folder: &Url, spelling: Spelling) {
+        let mut flat = self.flat.lock();
+        if spelling == Spelling::Flat {
+            flat.insert(folder.clone());
+        } else {
+            flat.remove(folder);
+        }
+    }
+}
+
+/// How a folder of blobs names its files.
+#[derive(Clone, Copy, PartialEq)]
+enum Spelling {
+    /// Each blob is directly in the folder.
+    Flat,
+    /// Each blob is two folders down, by the first digits of its hash.
+    Sharded,
+}
+
+impl Spelling {
+    fn other(self) -> Self {
+        match self {
+            Self::Flat => Self::Sharded,
+            Self::Sharded => Self::Flat,
+        }
+    }
+}
+
+/// The outcome of one attempt to follow a recipe.
+#[derive(PartialEq)]
+enum Derivation {
+    /// The package has been made, and its slot has it.
+    Made,
+    /// An input has gone from its slot or was damaged, and has to be restored first.
+    InputLost,
+}
+
+impl Job {
+    /// Returns the shared cache's URL, unless the cache has failed lately.
+    pub(super) fn remote_cache(&self) -> Option<&Url> {
+        let is_resting = self.sources.cache_failed_at.lock().is_some_and(|at| at.elapsed() < CACHE_REST);
+        if is_resting { None } else { self.settings.remote_cache.as_ref() }
+    }
+
+    /// Has the shared cache left alone for a while, with a warning unless it had failed lately already.
     pub(super) fn remote_cache_failed(&self, fault: Fault) {
-        if self.sources.cache_failed_at.lock().replace(Instant::now()).is_none_or(|at| at.elapsed() >= CACHE_REST) {
+        let last_failure = self.sources.cache_failed_at.lock().replace(Instant::now());
+        if last_failure.is_none_or(|at| at.elapsed() >= CACHE_REST) {
             tracing::warn!("going on without the shared cache: {}", Error::from(fault).summary());
         }
     }
 }
 
 impl FetchTask {
-    /// The store may be deleted at any moment, and takes the unfinished download with it.
+    /// Gets what is needed into the slot. It starts again if a file goes missing, since the store may be deleted at any
+    /// moment, and takes the unfinished download with it.
     pub(super) async fn run(&self, need: Need) -> Result<()> {
         for _ in 0..MOST_RESTARTS {
             match self.search(need).await {
@@ -63,7 +110,7 @@ impl FetchTask {
     }
 
     async fn search(&self, need: Need) -> Result<()> {
-        if self.in_store(need).await? {
+        if self.look_in_store(need).await? == Lookup::Found {
             return Ok(());
         }
         if let Some(recipe) = self.package.recipe() {
@@ -76,18 +123,22 @@ impl FetchTask {
         if let (Need::Listing, Some(hash)) = (need, self.package.listing) {
             return match self.fetch(&Want::Listing(hash)).await {
                 // A listing only saves bytes: the archive has the same facts.
-                Err(error) if error.is(Code::BlobNotFound) || error.is(Code::BlobMismatch) => self.as_archive().await,
+                Err(error) if error.is(Code::BlobNotFound) || error.is(Code::BlobMismatch) => {
+                    self.wait_for_archive().await
+                }
                 outcome => outcome,
             };
         }
         self.fetch(&Want::Archive).await
     }
 
-    async fn as_archive(&self) -> Result<()> {
+    /// Has the package's archive fetched by another flight, and waits for that.
+    async fn wait_for_archive(&self) -> Result<()> {
         self.wait_for(std::slice::from_ref(&self.slot)).await
     }
 
-    /// Has the packages fetched as urgently as this one is wanted, also when that changes.
+    /// Waits for these packages' contents. They are fetched as urgently as this flight is wanted, also when that
+    /// changes.
     async fn wait_for(&self, slots: &[Arc<Slot>]) -> Result<()> {
         loop {
             let priority = self.ticket.priority();
@@ -99,57 +150,60 @@ impl FetchTask {
         }
     }
 
+    /// Fetches a recipe's inputs, and makes the package from them.
     async fn derive(&self, recipe: &Arc<Recipe>) -> Result<()> {
         let slots = Vec::from_iter(recipe.inputs().into_iter().map(|input| self.fetcher.slot(input)));
         // Each round restores one damaged input.
         for _ in 0..=slots.len() {
             self.wait_for(&slots).await?;
-            let (slots, recipe) = (slots.clone(), recipe.clone());
-            let attempt = move |fetch_task: Self| {
-                let inputs: Option<Vec<_>> = slots.iter().map(|slot| slot.state.lock().contents.clone()).collect();
-                let launchers = fetch_task.fetcher.launchers_of(&fetch_task.package);
-                match inputs
-                    .map(|inputs| derive(&fetch_task.fetcher.store, launchers, &fetch_task.package, &recipe, &inputs))
-                {
-                    Some(Ok(contents)) => {
-                        fetch_task.keep(contents);
-                        return Ok(true);
-                    }
-                    Some(Err(Failure::Other(error))) => return Err(error),
-                    Some(Err(Failure::Damaged(contents, damage))) => {
-                        slots.iter().for_each(|slot| fetch_task.fetcher.discard(slot, &contents, &damage));
-                    }
-                    None => {}
-                }
-                Ok(false)
-            };
-            if self.on_a_core(attempt).await? {
+            let slots = slots.clone();
+            let recipe = recipe.clone();
+            if self.on_a_core(move |task| task.follow_recipe(&recipe, &slots)).await? == Derivation::Made {
                 return Ok(());
             }
         }
         Err(Error::other(format!("what {} is made from keeps changing in the store", self.package)).hint("try again"))
     }
 
-    /// Whether the store could supply it, if need be by unpacking its blob again.
-    async fn in_store(&self, need: Need) -> Result<bool> {
-        if self.fetcher.load(&self.slot, need)? {
-            return Ok(true);
+    /// Makes the package from its inputs, whose `slots` are in the recipe's order. It blocks.
+    fn follow_recipe(&self, recipe: &Recipe, slots: &[Arc<Slot>]) -> Result<Derivation> {
+        let inputs: Option<Vec<_>> = slots.iter().map(|slot| slot.state.lock().contents.clone()).collect();
+        let launchers = self.fetcher.launchers_of(&self.package);
+        let Some(inputs) = inputs else { return Ok(Derivation::InputLost) };
+        let derived = derive(&self.fetcher.store, launchers, &self.package, recipe, &inputs);
+        drop(inputs);
+        match derived {
+            Ok(contents) => {
+                self.keep(contents);
+                Ok(Derivation::Made)
+            }
+            Err(Failure::Other(error)) => Err(error),
+            Err(Failure::Damaged(contents, damage)) => {
+                for slot in slots {
+                    self.fetcher.discard(slot, &contents, &damage);
+                }
+                Ok(Derivation::InputLost)
+            }
+        }
+    }
+
+    /// Fills the slot from the store, if need be by unpacking the package's blob again.
+    async fn look_in_store(&self, need: Need) -> Result<Lookup> {
+        if self.fetcher.load(&self.slot, need)? == Lookup::Found {
+            return Ok(Lookup::Found);
         }
         if self.fetcher.store.blob(&self.package).is_none() {
-            return Ok(false);
+            return Ok(Lookup::NotFound);
         }
-        let reopen = |fetch_task: Self| {
-            Ok(fetch_task
-                .fetcher
-                .store
-                .reopen(&fetch_task.package)?
-                .map(|contents| fetch_task.keep(contents))
-                .is_some())
+        let reopen = |task: Self| {
+            let Some(contents) = task.fetcher.store.reopen(&task.package)? else { return Ok(Lookup::NotFound) };
+            task.keep(contents);
+            Ok(Lookup::Found)
         };
         self.on_a_core(reopen).await
     }
 
-    /// Runs CPU work, which a blocked reader's does not queue for.
+    /// Runs blocking work once a core is free. The work of a blocked reader's flight does not wait for one.
     pub(super) async fn on_a_core<T: Send + 'static>(
         &self,
         work: impl FnOnce(Self) -> Result<T> + Send + 'static,
@@ -161,14 +215,16 @@ impl FetchTask {
         self.at_once(work).await
     }
 
+    /// Runs blocking work without waiting for a core.
     pub(super) async fn at_once<T: Send + 'static>(
         &self,
         work: impl FnOnce(Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let fetch_task = self.clone();
-        tokio::task::spawn_blocking(move || work(fetch_task)).await?
+        let task = self.clone();
+        tokio::task::spawn_blocking(move || work(task)).await?
     }
 
+    /// Gets what is wanted from a pack, or else by a download of its own.
     pub(super) async fn fetch(&self, want: &Want) -> Result<()> {
         let (need, key) = match *want {
             Want::Listing(hash) => (Need::Listing, Key(hash.0)),
@@ -178,28 +234,28 @@ impl FetchTask {
             && let Some(member) = self.pack_member(key, need).await
         {
             let want = want.clone();
-            match self
-                .on_a_core(move |fetch_task| fetch_task.accept(want, "a pack", member.open()?, Pace::AtHand))
-                .await
-            {
+            match self.on_a_core(move |task| task.accept(want, "a pack", member.open()?, Pace::AtHand)).await {
                 Ok(received) => return self.unpack(received, None).await,
                 Err(error) => self.job.packs.member_failed(&error),
             }
         }
         let (mut permit, lock) = match want {
             Want::Listing(_) | Want::Pieces(_) => (self.fetcher.scheduler.admit(&self.ticket).await, None),
-            Want::Archive => match self.turn_and_lock().await? {
+            Want::Archive => match self.permit_and_lock().await? {
                 Some((permit, lock)) => (permit, Some(lock)),
                 None => return Ok(()),
             },
         };
         let received = self.ask_cache_or_registry(want, &mut permit, lock.as_ref()).await?;
-        // The link goes on while this waits for a core.
+        // The permit is exchanged for a place in the backlog, so that downloads go on while this archive waits for a
+        // core.
         let _backlog = if received.is_some() { self.fetcher.backlog.acquire().await.ok() } else { None };
         drop(permit);
         self.unpack(received, lock.as_ref()).await
     }
 
+    /// Downloads from the shared cache, or from the registry if the cache cannot help. Returns an archive that is yet
+    /// to be unpacked.
     async fn ask_cache_or_registry(
         &self,
         want: &Want,
@@ -211,7 +267,8 @@ impl FetchTask {
                 Want::Listing(hash) => layout::blob(hash),
                 Want::Archive | Want::Pieces(_) => layout::archive(&self.package.digest),
             };
-            let (start, retry_policy) = (Instant::now(), RetryPolicy::brief(self.job.settings.timeout));
+            let start = Instant::now();
+            let retry_policy = RetryPolicy::brief(self.job.settings.timeout);
             match self.download(want, address::join(cache, &cached), retry_policy, permit, lock).await {
                 Ok(received) => return Ok(received),
                 Err(Miss::NotFound) => {}
@@ -223,18 +280,26 @@ impl FetchTask {
         self.ask_registry(want, permit, lock).await
     }
 
-    /// Waits for a turn to download and for the blob's lock. `None` if another process has
-    /// stored the package meanwhile.
-    async fn turn_and_lock(&self) -> Result<Option<(Permit<'_>, FileLock)>> {
+    /// Waits for a permit to download and for the blob's lock. Returns `None` if another process has stored the package
+    /// meanwhile, and fails if the lock's holder shows no sign of life within the timeout.
+    async fn permit_and_lock(&self) -> Result<Option<(Permit<'_>, FileLock)>> {
         let store = &self.fetcher.store;
         let path = store.lock_path(self.slot.key);
-        let (mut last_sign_of_life, mut seen_at) = (None, Instant::now());
+        let mut last_sign_of_life = None;
+        let mut seen_at = Instant::now();
         let mut pause = Duration::from_millis(2);
         loop {
-            // The turn is not kept while waiting: the holder may be waiting for one of ours.
             let permit = self.fetcher.scheduler.admit(&self.ticket).await;
-            let won = store.try_lock(self.slot.key)?.map(|lock| (permit, lock));
-            if self.in_store(Need::Contents).await? {
+            let won = match store.try_lock(self.slot.key)? {
+                Some(lock) => Some((permit, lock)),
+                None => {
+                    // The permit is not kept while waiting, since the lock's holder may be waiting for a package of
+                    // ours.
+                    drop(permit);
+                    None
+                }
+            };
+            if self.look_in_store(Need::Contents).await? == Lookup::Found {
                 return Ok(None);
             }
             if won.is_some() {
@@ -242,7 +307,8 @@ impl FetchTask {
             }
             let sign_of_life = std::fs::metadata(&path).and_then(|metadata| metadata.modified()).ok();
             if sign_of_life != last_sign_of_life {
-                (last_sign_of_life, seen_at) = (sign_of_life, Instant::now());
+                last_sign_of_life = sign_of_life;
+                seen_at = Instant::now();
             } else if seen_at.elapsed() >= self.job.settings.timeout {
                 return Err(Error::new(
                     Code::StoreLockTimeout,
@@ -256,6 +322,8 @@ impl FetchTask {
         }
     }
 
+    /// Downloads from the package's own sources, trying one after another. Returns an archive that is yet to be
+    /// unpacked.
     async fn ask_registry(
         &self,
         want: &Want,
@@ -279,15 +347,14 @@ impl FetchTask {
         };
         let mut route = self.job.client.route(&sources);
         while let Some((source, retry_policy)) = route.next() {
-            let is_flat = self.job.sources.flat.lock().contains(source);
-            let first = location.url(source, is_flat);
+            let spelling = self.job.sources.spelling_of(source);
+            let first = location.url(source, spelling);
             let mut outcome = self.download(want, first.clone(), retry_policy, permit, lock).await;
             if let (Err(Miss::NotFound), Location::Blob(_)) = (&outcome, &location) {
-                outcome = self.download(want, location.url(source, !is_flat), retry_policy, permit, lock).await;
-                match (&outcome, is_flat) {
-                    (Ok(_), true) => drop(self.job.sources.flat.lock().remove(source)),
-                    (Ok(_), false) => drop(self.job.sources.flat.lock().insert(source.clone())),
-                    (Err(_), _) => {}
+                let other = spelling.other();
+                outcome = self.download(want, location.url(source, other), retry_policy, permit, lock).await;
+                if outcome.is_ok() {
+                    self.job.sources.set_spelling(source, other);
                 }
             }
             if !matches!(outcome, Err(Miss::Network(_))) {
@@ -308,17 +375,20 @@ impl FetchTask {
     }
 }
 
+/// Where a file is at a source.
 enum Location<'a> {
+    /// The file is in the source's folder of blobs, under this hash.
     Blob(Blake3),
+    /// The lock gives the file's whole URL.
     Exact(&'a Url),
 }
 
 impl Location<'_> {
-    fn url(&self, folder: &Url, is_flat: bool) -> Url {
-        match self {
-            Self::Blob(hash) if is_flat => address::join(folder, &hash.to_string()),
-            Self::Blob(hash) => address::join(folder, &hash.sharded()),
-            Self::Exact(url) => (*url).clone(),
+    fn url(&self, folder: &Url, spelling: Spelling) -> Url {
+        match (self, spelling) {
+            (Self::Blob(hash), Spelling::Flat) => address::join(folder, &hash.to_string()),
+            (Self::Blob(hash), Spelling::Sharded) => address::join(folder, &hash.sharded()),
+            (Self::Exact(url), _) => (*url).clone(),
         }
     }
 }

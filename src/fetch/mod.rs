@@ -1,4 +1,33 @@
-//! Gets packages into the store: one flight for each, in the order that readers need them.
+//! Gets packages into the store, each once, in the order in which readers need them.
+//!
+//! A process has a [`Fetcher`], and four things make up its work:
+//!
+//! - A *slot* ([`Slot`]) is all that the process knows of one package: its listing and contents if they are loaded, the
+//!   flights under way, and the last failure. Slots are found by digest, so every place of a package shares one, and
+//!   they outlive plans.
+//! - A *flight* is one attempt to get a package's listing, its archive, or some frames of that. It runs as a task of
+//!   its own and is kept in the slot, so whoever wants the same thing meanwhile joins it and gets the same outcome. It
+//!   runs to its end even if they all leave, and then it *lands*: it is taken off the slot.
+//! - A *job* ([`Job`]) is the current plan with the settings to fetch it by, its HTTP client, and what has been learnt
+//!   about its packs and sources. A new plan replaces the job. A flight keeps the job that it started with.
+//! - A *ticket* is a flight's place in the queue for the network. It has a [`Priority`], which rises when someone more
+//!   urgent joins the flight. When the scheduler admits a ticket it grants a *permit*, the right to have one request
+//!   open.
+//!
+//! A command's fetcher writes each tree before the command goes on. A daemon's fetcher answers readers from the spool,
+//! and writes the trees afterwards.
+//!
+//! This file has the fetcher, the job, and the look-ups that need no waiting. The other files divide the work as
+//! follows.
+//!
+//! - `slot` has the state of a package, `flight` starts and joins flights, and `task` is what a flight works with.
+//! - In a flight, `acquire` finds a source, `download` reads from it through a `transfer`, and `accept` hands the bytes
+//!   to the store.
+//! - `pack` gets many small packages in one download, `pieces` gets parts of a large one, and `derive` makes a package
+//!   from others. `speculate` has the downloads that are only guesses.
+//! - `scheduler` shares out the network, and `semaphore` the cores.
+//! - `materialize` serves commands. `write_behind` and `shrink` serve a daemon.
+//! - `settings` and `profile` have the user's choices, and `push` fills a shared cache.
 
 mod accept;
 mod acquire;
@@ -48,25 +77,28 @@ pub(crate) use settings::{Prefetch, Settings};
 use slot::Failure;
 pub(crate) use slot::{Level, Need, Slot};
 
+/// The most archives that may wait for a core after their download.
 const BACKLOG: usize = 256;
+/// The store is told at most this often that a package is in use.
 const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
 
+/// Gets packages for one process, and holds all their slots.
 pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
     pub(crate) runtime: Handle,
     access: LoadAccess,
     launchers: Vec<&'static dyn Launchers>,
     scheduler: Scheduler,
-    /// Bounds the unpacking that no download paces.
+    /// Permits for work that keeps a core busy, such as the unpacking that no download paces.
     cores: OverdraftSemaphore,
-    /// Bounds the trees that are being worked on, of which the small ones need none of those.
+    /// Permits for work on a tree. A small tree takes only one of these, and none of `cores`.
     trees: OverdraftSemaphore,
-    /// Bounds the archives that wait for a core, since each holds a lock's descriptor.
+    /// Permits for the archives that wait for a core. Their number is limited since each holds a lock's descriptor.
     backlog: Semaphore,
     job: RwLock<Arc<Job>>,
-    /// Outlives plans, so that files opened under an old one stay readable.
+    /// The slot of every package so far. Slots outlive plans, so that files opened under an old plan stay readable.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
-    /// Only a daemon has one.
+    /// Writes trees in the background. Only a daemon's fetcher has it.
     write_behind: Option<write_behind::WriteBehind>,
     downloaded: AtomicU64,
 }
@@ -76,10 +108,18 @@ pub(crate) struct Job {
     pub(crate) plan: Arc<Plan>,
     pub(crate) settings: Settings,
     client: Client,
+    /// The slot of each package of the plan, by its id.
     slots: Vec<Arc<Slot>>,
     ids: HashMap<Key, PackageId>,
     sources: acquire::Sources,
     packs: pack::Packs,
+}
+
+/// Whether a slot has got what was needed without the network.
+#[derive(Clone, Copy, PartialEq)]
+enum Lookup {
+    Found,
+    NotFound,
 }
 
 /// A package that could not be fetched.
@@ -87,6 +127,7 @@ pub(crate) struct Job {
 pub(crate) struct Failed {
     pub(crate) package: String,
     pub(crate) error: Error,
+    /// The time since the failure happened, or was last repeated to a reader.
     pub(crate) age: Duration,
 }
 
@@ -103,6 +144,7 @@ impl Job {
         }
     }
 
+    /// Returns the id of a slot's package, or `None` if the plan does not have it.
     pub(crate) fn id_of(&self, slot: &Slot) -> Option<PackageId> {
         self.ids.get(&slot.key).copied()
     }
@@ -123,7 +165,7 @@ pub(crate) struct FetcherConfig {
 
 #[cfg(test)]
 impl FetcherConfig {
-    /// With a store in `home`, the running runtime, no credentials and no ecosystem.
+    /// Makes a config with a store in `home`, the running runtime, no credentials and no ecosystem.
     pub(crate) fn bare(home: &std::path::Path) -> Self {
         Self {
             store: Arc::new(Store::new(&crate::basics::home::Home(home.into()))),
@@ -149,8 +191,9 @@ impl Fetcher {
     }
 
     fn build(FetcherConfig { store, runtime, access, launchers }: FetcherConfig) -> Self {
-        // With no spare, a core would idle while its turn is handed on, which is long for a small package.
-        let turns = crate::basics::parallel::cores() + 1;
+        // Without a spare permit, a core would idle while its permit is handed on, which is long beside the work on a
+        // small package.
+        let permits = crate::basics::parallel::cores() + 1;
         Self {
             job: RwLock::new(Arc::new(Job::new(Arc::default(), Settings::default(), &access, Vec::new()))),
             store,
@@ -158,8 +201,8 @@ impl Fetcher {
             access,
             launchers,
             scheduler: Scheduler::new(),
-            cores: OverdraftSemaphore::new(turns),
-            trees: OverdraftSemaphore::new(2 * turns),
+            cores: OverdraftSemaphore::new(permits),
+            trees: OverdraftSemaphore::new(2 * permits),
             backlog: Semaphore::new(BACKLOG),
             slots: Mutex::default(),
             write_behind: None,
@@ -167,27 +210,30 @@ impl Fetcher {
         }
     }
 
-    /// Takes on a plan. Nothing is fetched yet.
+    /// Makes a plan and its settings the current job, and forgets its packages' failures. Nothing is fetched yet.
     pub(crate) fn adopt(&self, plan: Arc<Plan>, settings: Settings) -> Arc<Job> {
         let mut known = self.slots.lock();
-        let slots = plan.packages.iter().map(|package| {
+        self.scheduler.set_cap(settings.parallelism);
+        self.store.set_cap(settings.cap);
+        let mut slots = Vec::with_capacity(plan.packages.len());
+        for package in &plan.packages {
             let slot = known.entry(package.digest.clone()).or_insert_with(|| Arc::new(Slot::new(package.clone())));
+            // What the slot holds has been checked against its old pin, so another pinned listing takes a new slot.
             if slot.package().listing != package.listing {
                 *slot = Arc::new(Slot::new(package.clone()));
             }
             *slot.package.write() = package.clone();
             slot.state.lock().failure = None;
             slot.expected.reset();
-            slot.clone()
-        });
-        self.scheduler.set_cap(settings.parallelism);
-        self.store.set_cap(settings.cap);
-        let job = Arc::new(Job::new(plan.clone(), settings, &self.access, slots.collect()));
+            slots.push(slot.clone());
+        }
+        let job = Arc::new(Job::new(plan, settings, &self.access, slots));
         *self.job.write() = job.clone();
         job
     }
 
-    /// Leaves the connections, credentials and failures of the old settings behind.
+    /// Starts a new job for the same plan and settings, which leaves the old job's connections, credentials and
+    /// failures behind.
     pub(crate) fn reconnect(self: &Arc<Self>) {
         let job = self.job();
         self.adopt(job.plan.clone(), job.settings.clone());
@@ -197,45 +243,51 @@ impl Fetcher {
         self.job.read().clone()
     }
 
-    /// The slot of a package that need not be in the plan.
+    /// Returns the slot of a package, which need not be in the plan.
     pub(crate) fn slot(&self, package: &Arc<Package>) -> Arc<Slot> {
         self.slots.lock().entry(package.digest.clone()).or_insert_with(|| Arc::new(Slot::new(package.clone()))).clone()
     }
 
-    /// A package's listing, if that needs no waiting. It does not count as a use.
+    /// Returns a package's listing, if that needs no waiting. It does not count as a use.
     pub(crate) fn listing(&self, slot: &Slot) -> Option<Arc<Listing>> {
         self.at_hand(slot, Need::Listing, |state| state.listing.clone())
     }
 
-    /// A reader's request for contents, answered only if it needs no waiting.
+    /// Returns a package's contents to a reader, if that needs no waiting. It counts as a use.
     pub(crate) fn contents(&self, slot: &Arc<Slot>) -> Option<Arc<Contents>> {
-        self.at_hand(slot, Need::Contents, |state| state.contents.clone())
-            .inspect(|_| self.touched(slot, Need::Contents))
+        let contents = self.contents_at_hand(slot)?;
+        self.touched(slot, Need::Contents);
+        Some(contents)
     }
 
-    /// As `contents`, but it does not count as a use.
+    /// Returns a package's contents, if that needs no waiting. It does not count as a use.
     pub(crate) fn contents_at_hand(&self, slot: &Slot) -> Option<Arc<Contents>> {
         self.at_hand(slot, Need::Contents, |state| state.contents.clone())
     }
 
+    /// Returns why the last fetch of a slot's package failed, if it did and the package is in the plan.
     pub(crate) fn failure_of(&self, slot: &Slot) -> Option<Error> {
         self.failure(self.job().id_of(slot)?)
     }
 
-    /// A `.bin` like this one, of those of its owners that can be fetched. `None` for any other package.
+    /// Makes a package of commands like `whole`, but only of the owners that can be fetched. Returns `None` if `whole`
+    /// is no package of commands.
     pub(crate) async fn available_commands(self: &Arc<Self>, whole: &Package) -> Option<Package> {
         let Recipe::Commands(owners) = &**whole.recipe()? else { return None };
         let mut available = Vec::new();
         for owner in owners {
-            match &owner.supply {
-                Supply::Package(package) if self.demand_only(&[self.slot(package)], Need::Contents).await.is_err() => {}
-                _ => available.push(owner.clone()),
+            let is_available = match &owner.supply {
+                Supply::Package(package) => self.demand_only(&[self.slot(package)], Need::Contents).await.is_ok(),
+                _ => true,
+            };
+            if is_available {
+                available.push(owner.clone());
             }
         }
         Some(Recipe::Commands(available).into_package(whole.name.clone(), whole.version.clone(), whole.format))
     }
 
-    /// A package's commands and their files, if that needs no waiting. It does not count as a use.
+    /// Lists a package's commands with their files, if that needs no waiting. It does not count as a use.
     pub(crate) fn commands(&self, slot: &Slot) -> Option<Vec<(String, String)>> {
         let contents = self.contents_at_hand(slot)?;
         let package = slot.package();
@@ -251,37 +303,46 @@ impl Fetcher {
         self.launchers.iter().copied().find(|launchers| launchers.handles(package.format))
     }
 
+    /// Loads what is needed from the store, and applies `get` to the slot's state. Returns `None` if a flight is
+    /// needed.
     fn at_hand<T>(&self, slot: &Slot, need: Need, get: impl Fn(&slot::State) -> Option<T>) -> Option<T> {
-        // A failure here comes up again in the flight, which reports it.
-        self.load(slot, slot.effective(need)).unwrap_or(false).then(|| get(&slot.state.lock())).flatten()
+        match self.load(slot, slot.effective(need)) {
+            Ok(Lookup::Found) => get(&slot.state.lock()),
+            // A failure here comes up again in the flight, which reports it.
+            Ok(Lookup::NotFound) | Err(_) => None,
+        }
     }
 
-    /// Looks in memory, then in the store.
-    fn load(&self, slot: &Slot, need: Need) -> Result<bool> {
+    /// Fills the slot with what is needed from the store, unless it has that already. It unpacks nothing, and passes
+    /// over a tree that has been found damaged.
+    fn load(&self, slot: &Slot, need: Need) -> Result<Lookup> {
         {
             let state = slot.state.lock();
-            if state.has(need) || (need == Need::Contents && state.distrusts_tree) {
-                return Ok(state.has(need));
+            if state.has(need) {
+                return Ok(Lookup::Found);
+            }
+            if need == Need::Contents && state.distrusts_tree {
+                return Ok(Lookup::NotFound);
             }
         }
         let package = slot.package();
         match need {
             Need::Listing => {
-                let Some(listing) = self.store.listing(&package)? else { return Ok(false) };
+                let Some(listing) = self.store.listing(&package)? else { return Ok(Lookup::NotFound) };
                 slot.state.lock().listing.get_or_insert(listing);
             }
             Need::Contents => {
-                let Some(contents) = self.store.contents(&package)? else { return Ok(false) };
+                let Some(contents) = self.store.contents(&package)? else { return Ok(Lookup::NotFound) };
                 let mut state = slot.state.lock();
                 if state.contents.is_none() && !state.distrusts_tree {
                     state.set_contents(Arc::new(contents));
                 }
             }
         }
-        Ok(true)
+        Ok(Lookup::Found)
     }
 
-    /// Notes a reader's use of a package, for profiles and for eviction.
+    /// Notes a reader's use of a package, for profiles and for eviction. Only a daemon's fetcher does so.
     pub(crate) fn touched(&self, slot: &Slot, need: Need) {
         if self.write_behind.is_none() {
             return;
@@ -296,7 +357,8 @@ impl Fetcher {
     /// Lets go of contents that failed a check, so that the next request restores them.
     pub(crate) fn discard(&self, slot: &Slot, contents: &Arc<Contents>, damage: &Damaged) {
         let mut state = slot.state.lock();
-        if state.contents.take_if(|current| Arc::ptr_eq(current, contents)).is_some() {
+        if state.contents.as_ref().is_some_and(|current| Arc::ptr_eq(current, contents)) {
+            state.contents = None;
             state.distrusts_tree = true;
             match damage.0.kind() {
                 // Evictions are routine.
@@ -313,10 +375,11 @@ impl Fetcher {
         self.downloaded.load(Relaxed)
     }
 
-    /// The packages whose last fetch failed.
+    /// Lists the plan's packages whose last fetch failed.
     pub(crate) fn failures(&self) -> Vec<Failed> {
         let failed = |slot: &Arc<Slot>| {
-            let (state, package) = (slot.state.lock(), slot.package());
+            let state = slot.state.lock();
+            let package = slot.package();
             let Failure { error, last_met, .. } = state.failure.as_ref()?;
             Some(Failed {
                 package: format!("{}@{}", package.name, package.version),
@@ -327,22 +390,23 @@ impl Fetcher {
         self.job().slots.iter().filter_map(failed).collect()
     }
 
-    /// What readers have used of the current plan.
+    /// Makes a profile of what readers have used of the current plan.
     pub(crate) fn used(&self) -> profile::Profile {
-        archives(self.job().slots.iter()).collect()
+        self.job().slots.iter().flat_map(|slot| used_archives(slot)).collect()
     }
 }
 
-/// The archives behind those of the packages that have been used, and how much of each was.
-fn archives<'a>(slots: impl Iterator<Item = &'a Arc<Slot>>) -> impl Iterator<Item = (Arc<Package>, Need)> {
-    slots.filter_map(|slot| Some((slot.package(), slot.used.get()?))).flat_map(|(package, need)| {
-        let (mut all, mut stack) = (Vec::new(), vec![package]);
-        while let Some(package) = stack.pop() {
-            match package.recipe() {
-                Some(recipe) => stack.extend(recipe.inputs().into_iter().cloned()),
-                None => all.push((package, need)),
-            }
+/// Lists the archives behind a package that readers have used, each with how much was needed. Behind a derived package
+/// are its inputs. The list is empty for a package that has not been used.
+fn used_archives(slot: &Slot) -> Vec<(Arc<Package>, Need)> {
+    let Some(need) = slot.used.get() else { return Vec::new() };
+    let mut archives = Vec::new();
+    let mut stack = vec![slot.package()];
+    while let Some(package) = stack.pop() {
+        match package.recipe() {
+            Some(recipe) => stack.extend(recipe.inputs().into_iter().cloned()),
+            None => archives.push((package, need)),
         }
-        all
-    })
+    }
+    archives
 }

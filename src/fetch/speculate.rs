@@ -1,7 +1,7 @@
-//! Downloads that nobody waits for, and that are broken off if they turn out too large.
+//! A speculative download is one that nobody waits for. It is broken off if it turns out too large.
 //!
-//! No lock says how large an archive is, so that is learnt from the server's answer. A request for the
-//! package from anyone else makes the download an ordinary one.
+//! No lock says how large an archive is, so that is learnt from the server's answer. A request for the package from
+//! anyone else makes the download an ordinary one.
 
 use std::sync::Arc;
 
@@ -22,17 +22,22 @@ impl Fetcher {
         !in_memory && !self.store.has(&package) && (need == Need::Contents || !self.store.has_listing(&package))
     }
 
-    /// In a full store, a package that is fetched ahead would push out one that is really used.
+    /// Whether the package is missing and the store has room. In a full store, a package that is fetched ahead would
+    /// push out one that is really used.
     pub(crate) fn is_worth_prefetching(&self, slot: &Slot, need: Need) -> bool {
         !self.store.is_full() && self.lacks(slot, need)
     }
 
-    /// A package that is made from others would have those fetched, whatever their size.
+    /// Whether the package may be fetched on a guess. One that is made from others may not, since it would have those
+    /// fetched whatever their size.
     pub(crate) fn is_worth_guessing(&self, slot: &Slot, need: Need) -> bool {
         slot.package().recipe().is_none() && self.is_worth_prefetching(slot, need)
     }
 
-    /// The result is the archive's size if that was not approved. A failure is left to whoever needs the package.
+    /// Fetches a package on a guess, and asks `approve` once its archive's size is known.
+    ///
+    /// The future yields that size if it was not approved, and otherwise `None`. A failure is left to whoever needs the
+    /// package.
     pub(crate) fn speculate(
         self: &Arc<Self>,
         slot: &Arc<Slot>,
@@ -43,7 +48,8 @@ impl Fetcher {
         if slot.package().listing.is_none() {
             return self.speculate_on_archive(slot, priority, approve).boxed();
         }
-        let (fetcher, slot) = (self.clone(), slot.clone());
+        let fetcher = self.clone();
+        let slot = slot.clone();
         let listing = self.request(&slot, Need::Listing, priority);
         async move {
             listing.await.ok()?;
@@ -56,6 +62,7 @@ impl Fetcher {
         .boxed()
     }
 
+    /// Starts a speculative flight for the archive, unless that is here, is on its way, or has just failed.
     fn speculate_on_archive(
         self: &Arc<Self>,
         slot: &Arc<Slot>,
@@ -66,8 +73,8 @@ impl Fetcher {
         let mut state = slot.state.lock();
         if !state.has(Need::Contents) && state.archive_flight.is_none() && state.recent_failure().is_none() {
             state.speculation = Some(Speculation { approve, declined_size: None });
-            let run = |fetch_task: FetchTask| async move {
-                let _ = report.send(fetch_task.run_speculatively().await?);
+            let run = |task: FetchTask| async move {
+                let _ = report.send(task.run_speculatively().await?);
                 Ok(())
             };
             let flight = self.launch(slot, priority, run, |state, ticket| state.land(Need::Contents, ticket));
@@ -78,18 +85,20 @@ impl Fetcher {
 }
 
 impl FetchTask {
+    /// Runs a speculative flight. Returns the archive's size if the download was broken off.
     async fn run_speculatively(&self) -> Result<Option<u64>> {
         self.run(Need::Contents).await?;
         {
             let mut state = self.slot.state.lock();
             if let Some(speculation) = state.speculation.take() {
-                // Under the same lock, so that nobody joins a flight that has brought nothing.
+                // The flight lands under the same lock, so that nobody joins a flight that has brought nothing.
                 state.land(Need::Contents, &self.ticket);
                 return Ok(speculation.declined_size);
             }
         }
-        // Someone has asked for it meanwhile, perhaps just after it was broken off.
-        self.run(Need::Contents).await.map(|()| None)
+        // Someone has asked for the package meanwhile, perhaps just after its download was broken off.
+        self.run(Need::Contents).await?;
+        Ok(None)
     }
 
     /// Whether to go on with an archive that has at least this size.

@@ -1,4 +1,4 @@
-//! One attempt to get one package, and the things that it can be after.
+//! Defines what a flight works with, and the things that it can be after.
 //!
 //! The methods of [`FetchTask`] follow the way of the bytes: `acquire` finds a source, `download` reads from it, and
 //! `accept` has the store check what has come.
@@ -14,6 +14,7 @@ use crate::store::Partial;
 use crate::store::listing::Listing;
 use crate::store::pieces::head_length;
 
+/// The running side of a flight. Its job and its package are those of the moment at which the flight started.
 #[derive(Clone)]
 pub(super) struct FetchTask {
     pub(super) fetcher: Arc<Fetcher>,
@@ -23,21 +24,26 @@ pub(super) struct FetchTask {
     pub(super) ticket: Arc<Ticket>,
 }
 
+/// What a download is to bring.
 #[derive(Clone)]
 pub(super) enum Want {
+    /// The pinned listing that has this hash.
     Listing(Blake3),
     Archive,
     Pieces(Pieces),
 }
 
+/// A range of a large archive.
 #[derive(Clone)]
 pub(super) enum Pieces {
     /// The table of the archive that has this listing.
     Head(Arc<Listing>),
+    /// A run of frames, for this partial archive.
     Frames(Arc<Partial>, Range<usize>),
 }
 
 impl Pieces {
+    /// The bytes of the archive to ask for.
     pub(super) fn span(&self) -> Range<u64> {
         match self {
             Self::Head(listing) => 0..head_length(listing),

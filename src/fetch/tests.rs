@@ -1,4 +1,4 @@
-//! Tests of a fetcher's flights, and the packages that other layers' tests use.
+//! Tests a fetcher's flights, and makes the packages that other layers' tests use.
 
 use std::time::SystemTime;
 
@@ -6,25 +6,22 @@ use super::accept::{HEARTBEAT, Pace};
 use super::task::{FetchTask, Want};
 use super::*;
 use crate::basics::digest::Integrity;
-
 use crate::plan::{ArchiveFormat, Package, Part, Place, PlanBuilder, Source};
 use crate::platform::FileLock;
 
-/// That of a package which is another for each number.
+/// Makes the slot of a package whose digest differs for each `number`.
 pub(crate) fn slot(number: usize) -> Arc<Slot> {
-    let digest = Digest::Integrity(Integrity::of(&number.to_le_bytes()[..]).unwrap());
-    let (name, version) = ("a".parse().unwrap(), "1.0.0".parse().unwrap());
     Arc::new(Slot::new(Arc::new(Package {
-        name,
-        version,
-        digest,
+        name: "a".parse().unwrap(),
+        version: "1.0.0".parse().unwrap(),
+        digest: Digest::Integrity(Integrity::of(&number.to_le_bytes()[..]).unwrap()),
         format: ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Unknown,
     })))
 }
 
-/// Puts in the store a package that has these files. Each holds its own path.
+/// Puts in the store a package that has these files. Each file holds its own path.
 pub(crate) fn stored_package(store: &Store, paths: &[&str]) -> Package {
     let mut tar = tar::Builder::new(Vec::new());
     for path in paths {
@@ -46,7 +43,8 @@ pub(crate) fn stored_package(store: &Store, paths: &[&str]) -> Package {
     package
 }
 
-/// A plan of one stored package, which appears in the root `libs` as the folders `one` and `one.info` and the file `single`.
+/// Makes a plan of one stored package, which appears in the root `libs` as the folders `one` and `one.info` and the
+/// file `single`.
 pub(crate) fn plan_of_parts(store: &Store) -> Plan {
     let mut builder = PlanBuilder::default();
     builder.plan.roots.insert("libs".parse().unwrap());
@@ -81,25 +79,26 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
     assert!(slots[0].state.lock().archive_flight.is_none() && fetcher.store.try_lock(slots[0].key).unwrap().is_some());
 }
 
-/// A daemon's task for a package of one file, and that package's archive.
-fn fetch_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u8>) {
-    let (mut tar, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+/// Makes a daemon's task for a package of one file, and that package's archive.
+fn daemons_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u8>) {
+    let mut tar = tar::Builder::new(Vec::new());
+    let mut header = tar::Header::new_gnu();
     header.set_size(1);
     header.set_mode(0o644);
     tar.append_data(&mut header, "package/file", &b"x"[..]).unwrap();
     let archive = tar.into_inner().unwrap();
-    let (name, version) = ("a".parse().unwrap(), "1.0.0".parse().unwrap());
-    let digest = Digest::Integrity(Integrity::of(&archive[..]).unwrap());
     let package = Arc::new(Package {
-        name,
-        version,
-        digest,
+        name: "a".parse().unwrap(),
+        version: "1.0.0".parse().unwrap(),
+        digest: Digest::Integrity(Integrity::of(&archive[..]).unwrap()),
         format: ArchiveFormat::PackageTar,
         listing: None,
         source: Source::Unknown,
     });
     let fetcher = Fetcher::serving(FetcherConfig::bare(home));
-    let (job, slot, ticket) = (fetcher.job(), fetcher.slot(&package), fetcher.scheduler.ticket(priority));
+    let job = fetcher.job();
+    let slot = fetcher.slot(&package);
+    let ticket = fetcher.scheduler.ticket(priority);
     (FetchTask { fetcher, job, slot, package, ticket }, archive)
 }
 
@@ -111,22 +110,24 @@ async fn only_a_crawls_large_archives_are_unpacked_in_a_second_step() {
         (Priority::Soon, Pace::Streamed, false),
     ] {
         let home = tempfile::tempdir().unwrap();
-        let (fetch_task, archive) = fetch_task(home.path(), priority);
-        let is_served = || fetch_task.slot.state.lock().has(Need::Contents);
-        let received = fetch_task.accept(Want::Archive, "the test", &archive[..], pace).unwrap();
+        let (task, archive) = daemons_task(home.path(), priority);
+        let is_served = || task.slot.state.lock().has(Need::Contents);
+        let received = task.accept(Want::Archive, "the test", &archive[..], pace).unwrap();
         assert_eq!((received.is_some(), is_served()), (is_later, !is_later));
-        fetch_task.unpack(received, None).await.unwrap();
+        task.unpack(received, None).await.unwrap();
         assert!(is_served());
-        fetch_task.fetcher.stop(Duration::from_secs(10));
+        task.fetcher.stop(Duration::from_secs(10));
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lock_shows_life_while_its_archive_waits_for_a_core() {
     let home = tempfile::tempdir().unwrap();
-    let ((fetch_task, archive), path) = (fetch_task(home.path(), Priority::Bulk), home.path().join("lock"));
-    let (lock, cores) = (FileLock::try_acquire(&path).unwrap(), fetch_task.fetcher.cores.seize_all_but(0));
-    let received = fetch_task.accept(Want::Archive, "the test", &archive[..], Pace::Streamed).unwrap();
+    let (task, archive) = daemons_task(home.path(), Priority::Bulk);
+    let path = home.path().join("lock");
+    let lock = FileLock::try_acquire(&path).unwrap();
+    let cores = task.fetcher.cores.seize_all_but(0);
+    let received = task.accept(Want::Archive, "the test", &archive[..], Pace::Streamed).unwrap();
     let watch = async {
         let file = std::fs::File::open(&path).unwrap();
         for _ in 0..2 {
@@ -135,10 +136,10 @@ async fn a_lock_shows_life_while_its_archive_waits_for_a_core() {
                 tokio::time::sleep(HEARTBEAT / 4).await;
             }
         }
-        assert!(!fetch_task.slot.state.lock().has(Need::Contents));
+        assert!(!task.slot.state.lock().has(Need::Contents));
         drop(cores);
     };
-    let both = futures_util::future::join(fetch_task.unpack(received, lock.as_ref()), watch);
+    let both = futures_util::future::join(task.unpack(received, lock.as_ref()), watch);
     tokio::time::timeout(Duration::from_secs(60), both).await.expect("the lock was not touched").0.unwrap();
-    fetch_task.fetcher.stop(Duration::from_secs(10));
+    task.fetcher.stop(Duration::from_secs(10));
 }
