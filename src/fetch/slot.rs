@@ -1,4 +1,4 @@
-//! All that this process knows of one package: what it has, what is on its way, what failed.
+//! A slot is all that this process knows of one package: what it has, what is on its way, and what has failed.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,30 +15,34 @@ use crate::plan::Package;
 use crate::store::listing::Listing;
 use crate::store::{Contents, Partial};
 
-/// Node probes many paths for each `require`; each should not wait out a failure of its own.
+/// How long a failure is repeated without another attempt. A module loader probes many paths for each import, and each
+/// probe should not wait out a failure of its own.
 const FAILURE_MEMORY: Duration = Duration::from_secs(3);
 
 /// How much of a package is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Need {
-    /// Names and sizes.
+    /// Only the names and sizes of its files.
     Listing = 1,
+    /// The bytes of its files too.
     Contents = 2,
 }
 
+/// The state of one package in this process, shared by every place where the package appears.
 pub(crate) struct Slot {
     pub(crate) key: Key,
-    /// Replaced when a new plan has the same archive from another source.
+    /// The package. It is replaced when a new plan has the same archive from another source.
     pub(super) package: RwLock<Arc<Package>>,
     pub(super) state: Mutex<State>,
-    /// What readers have really asked for.
+    /// How much of the package readers have really asked for.
     pub(super) used: Level,
-    /// What anyone has had to wait for, if only to make another package from it.
+    /// How much of it anyone has had to wait for, if only to make another package from it.
     demanded: Level,
-    /// What a command has said that it is going to ask for.
+    /// How much of it a command has said that it is going to ask for.
     pub(super) expected: Level,
 }
 
+/// The part of a slot that changes under its lock.
 #[derive(Default)]
 pub(super) struct State {
     pub(super) listing: Option<Arc<Listing>>,
@@ -49,34 +53,35 @@ pub(super) struct State {
     pub(super) speculation: Option<Speculation>,
     pub(super) parts: Parts,
     pub(super) failure: Option<Failure>,
-    /// A read found the tree damaged, so the next flight starts from the blob.
+    /// Whether the tree has been found damaged, so that the next flight starts from the blob.
     pub(super) distrusts_tree: bool,
-    /// When the store was last told that it is in use.
+    /// When the store was last told that the package is in use.
     pub(super) noted_at: Option<Instant>,
 }
 
-/// One attempt to get something, shared by all who want it. It runs to its end whoever leaves.
+/// One attempt to get something, shared by all who want it. It runs to its end even if they all leave.
 #[derive(Clone)]
 pub(super) struct Flight {
     pub(super) ticket: Arc<Ticket>,
     pub(super) outcome: Shared<BoxFuture<'static, Result<()>>>,
 }
 
+/// The error with which a slot's last flight ended.
 pub(super) struct Failure {
     pub(super) error: Error,
     pub(super) at: Instant,
-    /// When it was last given as an answer.
+    /// When the error was last given as an answer.
     pub(super) last_met: Instant,
-    /// Only a failure that a reader has met is repeated to the next one.
+    /// Whether a reader was blocked on the flight. Only such a failure is repeated to the next reader.
     pub(super) met_a_reader: bool,
 }
 
-/// The highest [`Need`] so far.
+/// The highest [`Need`] so far, if there has been any.
 #[derive(Default)]
 pub(crate) struct Level(AtomicU8);
 
 impl Level {
-    /// Returns whether this was a rise.
+    /// Raises the level to `need`. Returns whether it was lower before.
     pub(crate) fn raise(&self, need: Need) -> bool {
         self.0.load(Relaxed) < need as u8 && self.0.fetch_max(need as u8, Relaxed) < need as u8
     }
@@ -106,20 +111,23 @@ impl Slot {
         self.package.read().clone()
     }
 
+    /// Whether a reader has needed the package's contents.
     pub(crate) fn is_read(&self) -> bool {
         self.used.get() == Some(Need::Contents)
     }
 
+    /// Records that someone has had to wait for this much of the package.
     pub(crate) fn note_demand(&self, need: Need) {
         self.demanded.raise(need);
     }
 
-    /// Whether it would have been fetched that far with no prefetching at all.
+    /// Whether the package would have been fetched that far with no prefetching at all.
     pub(crate) fn is_wanted(&self, need: Need) -> bool {
         self.used.get().max(self.demanded.get()) >= Some(self.effective(need))
     }
 
-    /// Without a pinned listing, even names can be trusted only from the archive.
+    /// Returns how much has to be fetched to meet `need`. Without a pinned listing, even names can be trusted only from
+    /// the archive.
     pub(crate) fn effective(&self, need: Need) -> Need {
         if self.package.read().listing.is_some() { need } else { Need::Contents }
     }
@@ -133,9 +141,12 @@ impl State {
         }
     }
 
-    /// The failure that a reader has just met, if one has.
+    /// Returns the failure that a reader has just met, if there is one, and notes that it is being repeated.
     pub(super) fn recent_failure(&mut self) -> Option<Error> {
-        let failure = self.failure.as_mut().filter(|it| it.met_a_reader && it.at.elapsed() < FAILURE_MEMORY)?;
+        let failure = self.failure.as_mut()?;
+        if !failure.met_a_reader || failure.at.elapsed() >= FAILURE_MEMORY {
+            return None;
+        }
         failure.last_met = Instant::now();
         Some(failure.error.clone())
     }
@@ -147,7 +158,8 @@ impl State {
         }
     }
 
-    /// Takes off the flight that has this ticket. Another may have taken its place already.
+    /// Takes the flight that has this ticket off the slot. If another flight has taken its place already, that one
+    /// stays.
     pub(super) fn land(&mut self, need: Need, ticket: &Arc<Ticket>) {
         self.flight(need).take_if(|flight| Arc::ptr_eq(&flight.ticket, ticket));
     }
@@ -164,21 +176,28 @@ impl State {
 /// What a slot has of a package that it does not have whole.
 #[derive(Default)]
 pub(super) struct Parts {
+    /// Whether pieces are of no more use, since the package is here whole or has to be fetched whole.
     pub(super) is_given_up: bool,
+    /// The flight that fetches the archive's table.
     pub(super) head_flight: Option<Flight>,
     pub(super) partial: Option<Arc<Partial>>,
-    /// By frame.
+    /// The flight of each frame that is on its way. A run of frames shares one.
     pub(super) flights: HashMap<usize, Flight>,
-    /// In the latest burst of them, and when the last was.
-    pub(super) misses: (u64, Option<Instant>),
+    /// How many reads have had to ask for frames, in the latest burst of such reads.
+    pub(super) misses: u64,
+    pub(super) last_miss: Option<Instant>,
+    /// Whether the rest of the archive is being fetched ahead of the reader.
     pub(super) is_streaming: bool,
+    /// Whether every frame has arrived, and the storing of the archive has begun.
     pub(super) is_complete: bool,
 }
 
 /// Given an archive's size, says whether its download is to go on.
 pub(crate) type Approve = Box<dyn Fn(u64) -> bool + Send>;
 
+/// The terms of a download that is only a guess.
 pub(super) struct Speculation {
     pub(super) approve: Approve,
+    /// The size at which the download was broken off, if it was.
     pub(super) declined_size: Option<u64>,
 }
