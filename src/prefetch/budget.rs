@@ -11,6 +11,7 @@ use super::tuning::*;
 use crate::basics::digest::Key;
 use crate::fetch::{Need, Slot};
 
+/// The account of a daemon's guesses. All amounts are in bytes.
 #[derive(Default)]
 pub(super) struct Budget {
     /// The guesses that no reader has needed yet.
@@ -26,17 +27,19 @@ pub(super) struct Budget {
     pub(super) is_lifted: bool,
 }
 
+/// A guess that has been started.
 struct Guess {
     slot: Arc<Slot>,
     need: Need,
-    /// 0 once its command has ended.
+    /// What the guess costs the budget. It is 0 once the guess's command has ended.
     charge: u64,
-    /// Those that it downloads.
+    /// The bytes of the archive that the guess downloads.
     bytes: u64,
 }
 
 impl Budget {
-    /// Forgives the wrong guesses so far. `downloaded` is the fetcher's count, here and below.
+    /// Starts a new command's budget, and forgives the wrong guesses so far. `downloaded` is
+    /// [`Fetcher::downloaded`](crate::fetch::Fetcher::downloaded).
     pub(super) fn begin_command(&mut self, downloaded: u64) {
         self.downloaded_before = downloaded;
         self.earned = 0;
@@ -46,7 +49,8 @@ impl Budget {
         }
     }
 
-    /// Pays back the guesses that have come true.
+    /// Pays back the guesses that have come true, and works out the balance. `downloaded` is the fetcher's count of
+    /// bytes.
     pub(super) fn settle(&mut self, downloaded: u64) {
         for (_, guess) in self.unread.extract_if(|_, guess| guess.slot.is_wanted(guess.need)) {
             self.earned += guess.charge;
@@ -67,12 +71,15 @@ impl Budget {
         self.is_lifted || size <= self.balance.max(0) as u64 * percent / 100
     }
 
+    /// Charges a guess its `expected` size.
     pub(super) fn start_guess(&mut self, slot: &Arc<Slot>, need: Need, expected: u64) {
-        self.unread.entry(slot.key).or_insert(Guess { slot: slot.clone(), need, charge: 0, bytes: 0 }).need = need;
+        let guess = self.unread.entry(slot.key).or_insert(Guess { slot: slot.clone(), need, charge: 0, bytes: 0 });
+        guess.need = need;
         self.set_charge(slot.key, expected, 0);
     }
 
-    /// Decides whether a guess's download goes on, now that its size is known.
+    /// Decides whether a guess's download goes on, once its size is known, and corrects its charge. The guess may take
+    /// `percent` of the balance.
     pub(super) fn approve(&mut self, key: Key, size: u64, percent: u64) -> bool {
         let Some(guess) = self.unread.get(&key) else { return true };
         let is_approved = size <= SENT_ANYWAY || self.can_afford(size.saturating_sub(guess.charge), percent);
@@ -81,7 +88,8 @@ impl Budget {
         is_approved
     }
 
-    /// A guess that has downloaded no archive, such as that of a listing, costs only its request.
+    /// Ends a guess's download. A guess that has downloaded no archive, such as that of a listing, costs only its
+    /// request.
     pub(super) fn end_guess(&mut self, key: Key) {
         if self.unread.get(&key).is_some_and(|guess| guess.bytes == 0) {
             self.set_charge(key, OVERHEAD, 0);
@@ -96,7 +104,7 @@ impl Budget {
         }
     }
 
-    /// Those of earlier commands too.
+    /// The bytes that have been downloaded on a guess and not needed, those of earlier commands too.
     pub(super) fn unread_bytes(&self) -> u64 {
         self.unread.values().filter(|guess| !guess.slot.is_wanted(guess.need)).map(|guess| guess.bytes).sum()
     }
@@ -124,7 +132,7 @@ mod tests {
         let mut budget = Budget::default();
         budget.settle(0);
         assert_eq!(spend(&mut budget, 0, 92_000).len(), 35);
-        // However much else is read.
+        // The budget stays spent, however much else is read.
         budget.settle(1 << 30);
         assert!(!budget.has_room(0));
         budget.begin_command(1 << 30);
@@ -137,15 +145,16 @@ mod tests {
     fn right_guesses_earn_more_in_step_with_what_is_read() {
         let mut budget = Budget::default();
         let mut guessed = 0;
-        let rounds = [(); 7].map(|()| {
+        let mut rounds = Vec::new();
+        for _ in 0..7 {
             budget.settle(guessed as u64 * 92_000);
             let slots = spend(&mut budget, guessed, 92_000);
             for slot in &slots {
                 slot.note_demand(Need::Contents);
             }
             guessed += slots.len();
-            slots.len()
-        });
+            rounds.push(slots.len());
+        }
         assert_eq!(rounds, [35, 35, 35, 35, 45, 60, 79]);
         assert_eq!(budget.unread_bytes(), 0);
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::crawl::Crawl;
+use super::crawl::{Arrival, Crawl};
 use super::hints::{Hints, ImportGraph};
 use super::queue::{Guess, Queue, Reason};
 use super::tuning::{CRAWL_GROWTH, END_OF_COMMAND, MOST_OPENED_IN_VAIN};
@@ -15,10 +15,11 @@ use crate::basics::process::Process;
 use crate::fetch::{Fetcher, Job, Need, Prefetch, Priority, Slot};
 use crate::plan::PackageId;
 
+/// The state of the one task that handles the prefetcher's events.
 pub(super) struct Guesser {
     fetcher: Arc<Fetcher>,
     shared: Arc<Shared>,
-    /// For the work that it starts to report back.
+    /// The channel through which the work that the guesser starts reports back.
     events: UnboundedSender<Event>,
     /// The project's root.
     project: PathBuf,
@@ -33,12 +34,13 @@ struct Command {
     queue: Queue,
     /// For each package of the plan, how far its dependencies have been put in the queue.
     foreseen: Vec<Option<Need>>,
-    /// For each, whether the profile has it. That says which dependencies are used, so none are guessed.
+    /// For each package of the plan, whether the profile has it. The profile says which of such a package's
+    /// dependencies are used, so none are guessed.
     is_profiled: Vec<bool>,
-    /// The packages that have been opened since the last whose code was loaded.
+    /// The number of packages that have been opened since the last one whose code was loaded.
     opened_in_vain: u32,
     crawl: Crawl,
-    /// Read when a reader first has to wait.
+    /// What the project's own code imports. It is read when it is first needed.
     imports: Arc<OnceLock<Vec<Box<dyn ImportGraph>>>>,
 }
 
@@ -64,7 +66,7 @@ impl Command {
         Guess { package, need: self.job.slot(package).effective(need), reason }
     }
 
-    /// Guesses these packages, and all that they depend on.
+    /// Guesses the packages `near`, and all that they depend on.
     fn guess_with_dependencies(&mut self, near: &[PackageId], need: Need) {
         let mut guesses = Vec::from_iter(near.iter().map(|&id| self.guess(id, need, Reason::Near)));
         let plan = self.job.plan.clone();
@@ -80,6 +82,7 @@ impl Command {
         self.queue.add(guesses);
     }
 
+    /// Guesses a package's dependencies, unless the profile or a certain crawl takes care of them.
     fn guess_dependencies_of(&mut self, package: PackageId, need: Need) {
         if !self.is_profiled[package.0] && !self.crawl.is_certain() {
             let plan = self.job.plan.clone();
@@ -109,6 +112,7 @@ impl Guesser {
         Self { command: Command::new(fetcher.job()), fetcher, shared, events, project, hints }
     }
 
+    /// Takes in a batch of events, and then starts the guesses that the budget has room for.
     pub(super) fn handle(&mut self, events: impl Iterator<Item = Event>) {
         let job = self.fetcher.job();
         if !Arc::ptr_eq(&job, &self.command.job) || self.command.last_event.elapsed() > END_OF_COMMAND {
@@ -116,8 +120,9 @@ impl Guesser {
             self.shared.budget.lock().begin_command(self.fetcher.downloaded());
         }
         self.command.last_event = Instant::now();
-        for event in events.filter(|_| !job.settings.offline) {
+        for event in events {
             match event {
+                _ if job.settings.offline => {}
                 Event::NewJob => self.fetch_what_was_asked_for(),
                 _ if job.settings.prefetch == Prefetch::None => {}
                 event => self.learn_from(event),
@@ -137,7 +142,9 @@ impl Guesser {
             }
             Event::Opened(slot) => {
                 command.opened_in_vain += 1;
-                if id_of(&slot).is_some_and(|id| command.crawl.note_arrival(id)) {
+                if let Some(id) = id_of(&slot)
+                    && command.crawl.note_arrival(id) == Arrival::Guessed
+                {
                     command.guess_ahead_of_crawler();
                 }
             }
@@ -160,16 +167,21 @@ impl Guesser {
         }
     }
 
+    /// Makes the guesses that follow from a reader's wait for a package.
     fn reader_waits(&mut self, id: PackageId, need: Need, access: Access, thread: u32) {
         let is_surprise = self.command.foreseen[id.0] < Some(need) && !self.command.is_profiled[id.0];
         self.command.foreseen[id.0] = self.command.foreseen[id.0].max(Some(need));
-        if self.command.crawl.note_arrival(id) {
+        if self.command.crawl.note_arrival(id) == Arrival::Guessed {
             self.command.guess_ahead_of_crawler();
-        } else if (is_surprise || access == Access::Walk) && self.command.crawl.note_surprise(access, need) {
-            self.name_crawler(thread);
-            self.command.guess_ahead_of_crawler();
+        } else if is_surprise || access == Access::Walk {
+            self.command.crawl.note_surprise(access, need);
+            if self.command.crawl.is_suspected() {
+                self.name_crawler(thread);
+                self.command.guess_ahead_of_crawler();
+            }
         }
-        // To wait until a module loader has found the code would cost a round trip.
+        // Dependencies are guessed at once, since waiting until a module loader has found the code would cost a round
+        // trip.
         if self.command.opened_in_vain < MOST_OPENED_IN_VAIN {
             self.command.guess_dependencies_of(id, need);
             if is_surprise && access == Access::ByName {
@@ -178,14 +190,17 @@ impl Guesser {
         }
     }
 
+    /// Remembers the crawling process for the status report, and logs it unless it is the one that is known.
     fn name_crawler(&self, thread: u32) {
         let process = Process::of_thread(thread).describe();
-        if self.shared.crawler.lock().replace(process.clone()).is_none_or(|known| known != process) {
+        let previous = self.shared.crawler.lock().replace(process.clone());
+        if previous.is_none_or(|known| known != process) {
             tracing::info!("{process} is reading package after package; fetching ahead of it");
         }
     }
 
-    /// The first call reads the project's scripts, so it is another thread's work.
+    /// Looks up what the project's code imports along with `package`, and reports that as an event. The first call
+    /// reads the project's scripts, so another thread does the work.
     fn find_imports_beside(&self, package: PackageId) {
         let job = self.command.job.clone();
         let imports = self.command.imports.clone();
@@ -202,9 +217,11 @@ impl Guesser {
         });
     }
 
-    /// The profile and, for `--prefetch all`, everything else.
+    /// Fetches the profile's packages and, for `--prefetch all`, everything else. These are no guesses, and have no
+    /// budget.
     fn fetch_what_was_asked_for(&self) {
-        let (fetcher, job) = (self.fetcher.clone(), self.command.job.clone());
+        let fetcher = self.fetcher.clone();
+        let job = self.command.job.clone();
         let profiled = job.settings.profile.select(&job.plan).into_iter();
         let mut wanted = Vec::from_iter(profiled.map(|(id, need)| (id, need, Priority::Soon)));
         if job.settings.prefetch == Prefetch::All {
@@ -229,8 +246,10 @@ impl Guesser {
         }
         let mut budget = self.shared.budget.lock();
         budget.settle(self.fetcher.downloaded());
-        // It stays so while the downloads of a certain crawl are under way, and ends with the command.
-        budget.is_lifted |= self.command.crawl.is_certain();
+        // The budget stays lifted while the downloads of a certain crawl are under way, until the command ends.
+        if self.command.crawl.is_certain() {
+            budget.is_lifted = true;
+        }
         let affordable = self.command.queue.take_affordable(&mut budget, &self.fetcher, &self.command.job);
         drop(budget);
         for guess in affordable {
@@ -238,16 +257,23 @@ impl Guesser {
         }
     }
 
+    /// Starts a guess's download, which reports its end as an event.
     fn start(&self, guess: Guess) {
         let slot = self.command.job.slot(guess.package).clone();
-        let (shared, key) = (self.shared.clone(), slot.key);
+        let key = slot.key;
+        let shared = self.shared.clone();
         let approve = move |size| shared.budget.lock().approve(key, size, guess.reason.percent_of_budget());
         let download = self.fetcher.speculate(&slot, guess.need, guess.reason.priority(), Box::new(approve));
-        let (shared, events) = (self.shared.clone(), self.events.clone());
+        let shared = self.shared.clone();
+        let events = self.events.clone();
         self.fetcher.runtime.spawn(async move {
             let declined_size = download.await;
             shared.budget.lock().end_guess(key);
-            let _ = events.send(declined_size.map_or(Event::Landed, |size| Event::TooLarge { slot, guess, size }));
+            let event = match declined_size {
+                Some(size) => Event::TooLarge { slot, guess, size },
+                None => Event::Landed,
+            };
+            let _ = events.send(event);
         });
     }
 }

@@ -1,4 +1,4 @@
-//! What an ecosystem can tell the prefetcher about the way its programs load packages.
+//! Hints are what an ecosystem can tell the prefetcher about the way its programs load packages.
 //!
 //! A hint only steers guesses. A wrong one costs part of the budget, and never changes an answer.
 
@@ -7,6 +7,7 @@ use std::path::Path;
 
 use crate::plan::{PackageId, Plan};
 
+/// What one ecosystem knows about the loading of its packages.
 pub(crate) trait Hints: Sync {
     /// Says by its name what a package's file is good for.
     fn file_kind(&self, _name: &[u8]) -> FileKind {
@@ -19,6 +20,7 @@ pub(crate) trait Hints: Sync {
     }
 }
 
+/// What the use of a file says about the use of its package.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum FileKind {
     /// Every tool that resolves a name reads the manifest, whether or not it goes on to use the package.
@@ -30,6 +32,6 @@ pub(crate) enum FileKind {
 
 /// The packages that the project's own files import.
 pub(crate) trait ImportGraph: Send + Sync {
-    /// The packages that a program is sure to load too if it loads `package` from the project's code.
+    /// Lists the packages that a program is sure to load too if it loads `package` from the project's code.
     fn along_with(&self, package: PackageId) -> BTreeSet<PackageId>;
 }

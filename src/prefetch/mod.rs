@@ -11,6 +11,9 @@
 //! [budget]. What the user has asked for, with a profile or `--prefetch all`, is no guess and has no budget.
 //!
 //! The mounts only send events. One task handles them, so no request waits for any of this.
+//!
+//! That task is the `guesser`. It has `crawl` recognise crawlers, keeps its guesses in the `queue`, and pays for them
+//! from the `budget`. `hints` is what an ecosystem adds, and `tuning` has the numbers.
 
 mod budget;
 mod crawl;
@@ -33,14 +36,16 @@ pub(crate) use hints::{FileKind, Hints, ImportGraph};
 /// How a reader came to a package.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Access {
-    /// It has looked for a name there, as a module loader does.
+    /// The reader has looked for a name in the package, as a module loader does.
     ByName,
-    /// It has listed the package's top.
+    /// The reader has listed the package's top.
     Listing,
-    /// It has listed the top of the mount before that, as `find`, `du` and `grep -r` do.
+    /// The reader has listed the top of the mount and then the package's, as `find`, `du` and `grep -r` do.
     Walk,
 }
 
+/// Something that the prefetcher learns from. The mounts report what readers do, and the prefetcher's own work reports
+/// back with the last three.
 pub(crate) enum Event {
     /// A thread has to wait for a package.
     Waits { slot: Arc<Slot>, need: Need, access: Access, thread: u32 },
@@ -60,11 +65,13 @@ pub(crate) enum Event {
     TooLarge { slot: Arc<Slot>, guess: queue::Guess, size: u64 },
 }
 
+/// The handle through which a daemon sends events to the guessing task, and asks for its figures.
 pub(crate) struct Prefetcher {
     events: UnboundedSender<Event>,
     shared: Arc<Shared>,
 }
 
+/// What the guessing task shares with its downloads and with the [`Prefetcher`].
 #[derive(Default)]
 struct Shared {
     budget: Mutex<Budget>,
@@ -73,6 +80,7 @@ struct Shared {
 }
 
 impl Prefetcher {
+    /// Starts the guessing task for the project whose root is `project`.
     pub(crate) fn new(fetcher: &Arc<Fetcher>, project: PathBuf, hints: Vec<&'static dyn Hints>) -> Self {
         let (events, mut received) = unbounded_channel();
         let shared = Arc::<Shared>::default();
@@ -87,15 +95,16 @@ impl Prefetcher {
     }
 
     pub(crate) fn note(&self, event: Event) {
-        // It fails only while the daemon is ending.
+        // Sending fails only while the daemon is ending.
         let _ = self.events.send(event);
     }
 
+    /// Describes the last process that was found to crawl, if any was.
     pub(crate) fn crawler(&self) -> Option<String> {
         self.shared.crawler.lock().clone()
     }
 
-    /// What has been downloaded on a guess, and needed by no reader.
+    /// The bytes that have been downloaded on a guess, and needed by no reader.
     pub(crate) fn unread_bytes(&self) -> u64 {
         self.shared.budget.lock().unread_bytes()
     }

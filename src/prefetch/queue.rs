@@ -1,4 +1,4 @@
-//! The guesses that wait for room in the budget, and the order in which they get it.
+//! Holds the guesses that wait for room in the budget, and decides the order in which they get it.
 
 use std::collections::VecDeque;
 
@@ -7,6 +7,7 @@ use super::tuning::{EXPECTED_SIZE, PERCENT_FOR_ONE, RESERVE};
 use crate::fetch::{Fetcher, Job, Need, Priority};
 use crate::plan::PackageId;
 
+/// A package that a reader is expected to need.
 #[derive(Clone, Copy)]
 pub(crate) struct Guess {
     pub(super) package: PackageId,
@@ -14,12 +15,14 @@ pub(crate) struct Guess {
     pub(super) reason: Reason,
 }
 
+/// Why a package has been guessed.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Reason {
-    /// The code that is being loaded imports it, or depends on it directly.
+    /// The code that is being loaded imports the package, or depends on it directly.
     Near,
-    /// It is a dependency of a dependency.
+    /// The package is a dependency of a dependency.
     Far,
+    /// The package is next on a crawler's way.
     Crawl,
 }
 
@@ -31,7 +34,7 @@ impl Reason {
         }
     }
 
-    /// How much of the remaining budget one package may take. A crawler needs them in order, large or small.
+    /// How much of the remaining budget one package may take. A crawler needs its packages in order, large or small.
     pub(super) fn percent_of_budget(self) -> u64 {
         match self {
             Self::Near | Self::Far => PERCENT_FOR_ONE,
@@ -40,12 +43,13 @@ impl Reason {
     }
 }
 
+/// The waiting guesses, in one list for each [`Reason`]. Each list has its most urgent guess first. A package may be in
+/// several lists, and starts only once.
 pub(super) struct Queue {
-    /// Each has its most urgent guess first. A package may be in several, and starts only once.
     near: VecDeque<Guess>,
     far: VecDeque<Guess>,
     crawl: VecDeque<Guess>,
-    /// Those whose downloads were broken off, each with its size.
+    /// The guesses whose downloads were broken off, each with its archive's size.
     too_large: Vec<(Guess, u64)>,
     /// For each package of the plan, how much of it needs no more guessing.
     started: Vec<Option<Need>>,
@@ -53,11 +57,17 @@ pub(super) struct Queue {
 
 impl Queue {
     pub(super) fn new(job: &Job) -> Self {
-        let (near, far, crawl, too_large) = Default::default();
-        Self { near, far, crawl, too_large, started: vec![None; job.plan.packages.len()] }
+        Self {
+            near: VecDeque::new(),
+            far: VecDeque::new(),
+            crawl: VecDeque::new(),
+            too_large: Vec::new(),
+            started: vec![None; job.plan.packages.len()],
+        }
     }
 
-    /// `guesses` have the most urgent first. What a reader is at now goes before what it has left behind.
+    /// Puts `guesses`, which have the most urgent first, ahead of the earlier ones. What a reader is at goes before
+    /// what it has left behind.
     pub(super) fn add(&mut self, guesses: Vec<Guess>) {
         for guess in guesses.into_iter().rev() {
             let list = if guess.reason == Reason::Near { &mut self.near } else { &mut self.far };
@@ -65,7 +75,7 @@ impl Queue {
         }
     }
 
-    /// A crawler comes to them in the order in which they are added.
+    /// Puts a guess behind the crawler's others, since a crawler comes to them in the order in which they are added.
     pub(super) fn add_for_crawler(&mut self, guess: Guess) {
         self.crawl.push_back(guess);
     }
@@ -82,6 +92,7 @@ impl Queue {
         self.near.is_empty() && self.far.is_empty() && self.crawl.is_empty() && self.too_large.is_empty()
     }
 
+    /// Takes the most urgent guess that the budget has room for. A far guess must leave the reserve untouched.
     fn pop(&mut self, budget: &Budget) -> Option<Guess> {
         if !budget.has_room(0) {
             return None;

@@ -1,4 +1,4 @@
-//! Every number that steers prefetching. `cargo bench -- real` measures a change to any of them.
+//! Every number that steers prefetching is here. `cargo bench -- real` measures a change to any of them.
 
 use std::time::Duration;
 
@@ -24,12 +24,16 @@ pub(super) const PERCENT_FOR_ONE: u64 = 33;
 
 /// After this long with no new package, the next reader counts as another command, with a new budget.
 pub(super) const END_OF_COMMAND: Duration = Duration::from_secs(10);
-/// A module loader opens a package and then loads its code. After this many in a row of which nobody
-/// has, opening one is no longer taken as a sign that it will run.
+/// A module loader opens a package and then loads its code. After this many packages in a row whose code nobody has
+/// loaded, opening one is no longer taken as a sign that it will run.
 pub(super) const MOST_OPENED_IN_VAIN: u32 = 2;
 
-/// The suspicion at which a run of unforeseen packages is taken for a crawl. `Access` says what each adds.
+/// The suspicion at which a run of unforeseen packages is taken for a crawl.
 pub(super) const CRAWL_SUSPICION: u32 = 24;
+/// The suspicion that an unforeseen package adds, for each kind of [`Access`](super::Access).
+pub(super) const SUSPICION_BY_NAME: u32 = 1;
+pub(super) const SUSPICION_OF_LISTING: u32 = 3;
+pub(super) const SUSPICION_OF_WALK: u32 = 8;
 /// A longer gap between two packages ends a crawl.
 pub(super) const CRAWL_GAP: Duration = Duration::from_secs(2);
 /// For each package that a crawler comes to, this many more are guessed.
@@ -41,8 +45,8 @@ pub(super) const CERTAIN_CRAWL: usize = 12;
 /// How much of each script is read. Imports stand at the top.
 pub(crate) const HEAD_OF_A_SCRIPT: u64 = 8 << 10;
 
-/// A package that more scripts import says nothing of which one is being loaded.
+/// A package that more scripts than this import says nothing of which script is being loaded.
 pub(crate) const MOST_IMPORTERS: usize = 32;
 
-/// Imports are not looked for in a project with more files and folders.
+/// Imports are not looked for in a project with more files and folders than this.
 pub(crate) const MOST_PROJECT_ENTRIES: usize = 20_000;
