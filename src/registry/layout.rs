@@ -1,4 +1,4 @@
-//! Where things are in a registry or a shared cache, relative to its top.
+//! Says where things are in a registry or a shared cache. Every path is relative to its top.
 
 use crate::basics::digest::{Blake3, Digest};
 use crate::basics::name::Name;
@@ -8,6 +8,8 @@ pub(crate) const BLOBS: &str = "blobs";
 const GIT_BLOBS: &str = "git-v1";
 const PACKS: &str = "packs-v1";
 
+/// The path of a package's index file: two folders from the first letters of its name, then its scope or `-`, then the
+/// name.
 pub(crate) fn index(name: &Name) -> String {
     let (scope, base) = name.parts();
     let (first, second) = match base.len() {
@@ -18,12 +20,12 @@ pub(crate) fn index(name: &Name) -> String {
     format!("{first}/{second}/{}/{base}", scope.unwrap_or("-"))
 }
 
-/// A Mochi archive or a listing.
+/// The path of a Mochi archive or of a listing.
 pub(crate) fn blob(hash: Blake3) -> String {
     format!("{BLOBS}/{}", hash.sharded())
 }
 
-/// An archive, by the digest that its lock has.
+/// The path of an archive, by the digest that its lock has.
 pub(crate) fn archive(digest: &Digest) -> String {
     match digest {
         Digest::Mochi { blake3, .. } | Digest::Derived(blake3) => blob(*blake3),
@@ -32,7 +34,7 @@ pub(crate) fn archive(digest: &Digest) -> String {
             format!("{FOREIGN_PACKAGES}/{REPACKED_ARCHIVES}/{:02x}/{}", checksum.hash[0], hex::encode(checksum.hash))
         }
         Digest::Integrity(integrity) => {
-            // A choice of hashes would be too long for a name.
+            // An integrity that offers several hashes would be too long for a name, so its key stands in.
             let hex =
                 if integrity.hashes().len() > 1 { digest.key().to_string() } else { hex::encode(&integrity.bytes) };
             format!("{FOREIGN_PACKAGES}/{}/{}/{hex}", integrity.algorithm.name(), &hex[..2])
@@ -44,7 +46,8 @@ pub(crate) fn pack(hash: Blake3) -> String {
     format!("{PACKS}/{hash}.pack")
 }
 
-/// Hashed, so that any name is a safe path and none is told to the server.
+/// The path of a project's pack index. The project's name is hashed, so that any name is a safe path and none is told
+/// to the server.
 pub(crate) fn pack_index(project: &str) -> String {
     format!("{PACKS}/{}.index", Blake3::of(project.as_bytes()))
 }

@@ -5,15 +5,18 @@ use std::path::Path;
 
 use crate::store::MAX_BLOB;
 
-/// Each entry is below one folder and the package's name, which has two parts if it has a scope.
-/// Their order counts for the checksum.
+/// Converts the zip at `path` into a package tar in memory.
+///
+/// Each of the zip's entries is below one folder and the package's name, which has two parts if it has a scope. Those
+/// levels are replaced by `package/`. The entries keep their order, which counts for the checksum.
 pub(super) fn as_tar(path: &Path) -> io::Result<Vec<u8>> {
     let mut zip = zip::ZipArchive::new(crate::basics::disk::open_regular(path)?)?;
     let mut tar = tar::Builder::new(Vec::new());
     for index in 0..zip.len() {
         let mut entry = zip.by_index(index)?;
         let name = String::from_utf8_lossy(entry.name_raw()).into_owned();
-        let levels = if name.split('/').nth(1).is_some_and(|package| package.starts_with('@')) { 3 } else { 2 };
+        let has_scope = name.split('/').nth(1).is_some_and(|package| package.starts_with('@'));
+        let levels = if has_scope { 3 } else { 2 };
         let Some(inside) = name.splitn(levels + 1, '/').nth(levels).filter(|inside| !inside.is_empty()) else {
             continue;
         };
