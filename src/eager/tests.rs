@@ -66,3 +66,19 @@ async fn the_layout_says_which_names_are_commands_and_which_an_install_may_remov
     install(eager(top, &fetcher, &builder.finish())).await;
     assert_eq!(files(top), [".cache/kept", ".run/start", "a/start"]);
 }
+
+#[cfg(unix)]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_gets_the_commands_of_a_package_at_the_top() {
+    let folder = tempfile::tempdir().unwrap();
+    let top = folder.path();
+    let fetcher = Fetcher::new(FetcherConfig::bare(&top.join("home")));
+    let mut builder = PlanBuilder::default();
+    builder.plan.roots.extend(["libs", "member/libs"].map(|root| root.parse().unwrap()));
+    let id = builder.package(stored_package(&fetcher.store, &["start"]));
+    builder.plan.places.push(Place::new("libs/a".parse().unwrap(), id));
+    let target = Target::Planned("libs/a/start".parse().unwrap());
+    builder.plan.links.push(Link { path: "member/libs/.run/start".parse().unwrap(), target });
+    install(eager(top, &fetcher, &builder.finish())).await;
+    assert!(top.join("app/member/libs/.run/start").is_file());
+}
