@@ -4,12 +4,12 @@ mod drain;
 mod events;
 mod limits;
 mod mounts;
+mod requests;
 mod startup;
 mod succession;
+mod sync;
 mod watch;
 
-use std::collections::BTreeMap;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::mpsc::{Sender, channel};
@@ -18,21 +18,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::control::{self, Hello, Identifier, Report, Request};
+use super::control::{self, Hello, Identifier};
 use super::folder::Folder;
 use super::handover::HandoverState;
 use super::mount::inventory::Inventory;
 use super::rules::MountRules;
 use super::supervisor::SupervisorLink;
 use crate::basics::digest::Blake3;
-use crate::basics::environment::{self, Variables};
 use crate::basics::home::{Home, ProjectDir};
-use crate::error::{Code, Error, Result};
+use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
-use crate::prefetch::{Event, Hints, Prefetcher};
+use crate::prefetch::{Hints, Prefetcher};
 pub(crate) use limits::check_room_for;
+use mounts::ServedMount;
 pub(crate) use mounts::try_mounting;
-use mounts::{ServedMount, refused};
 pub(crate) use startup::StartupPipe;
 use succession::Inherited;
 pub(crate) use succession::inherit;
@@ -77,7 +76,7 @@ struct Daemon {
     allow_other: bool,
     spec: Mutex<Option<Blake3>>,
     /// How things stood when the mounts were last known to be just what the plan says.
-    as_planned: Mutex<Option<mounts::Standing>>,
+    as_planned: Mutex<Option<sync::Standing>>,
     alive: Weak<Alive>,
     stop: Sender<Ending>,
 }
@@ -139,7 +138,7 @@ pub(crate) fn serve(daemon_config: DaemonConfig, ready: impl FnOnce(Hello)) -> R
         ),
         None => {
             let project = Folder::open(project.root())?;
-            listen().map(|(socket, listener)| (socket, listener, project, None))?
+            requests::listen().map(|(socket, listener)| (socket, listener, project, None))?
         }
     };
     limits::lift_file_size_limit()?;
@@ -192,25 +191,6 @@ pub(crate) fn serve(daemon_config: DaemonConfig, ready: impl FnOnce(Hello)) -> R
     daemon.end(ending.unwrap_or(Ending::Asked(None))).and(begun)
 }
 
-/// The socket is in a fresh folder that only we can enter, whose path is short whatever the
-/// project's is.
-fn listen() -> Result<(PathBuf, UnixListener)> {
-    let is_plain = |path: &PathBuf| path.is_absolute() && path.to_str().is_some_and(|text| text.len() < 70);
-    let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
-    let create = |parent| {
-        tempfile::Builder::new().prefix("mochi-").permissions(PermissionsExt::from_mode(0o700)).tempdir_in(parent).ok()
-    };
-    let private = runtime.into_iter().chain(["/tmp".into(), std::env::temp_dir()]).filter(is_plain).find_map(create);
-    let private = private.ok_or_else(|| {
-        Error::new(Code::MountRefused, "neither XDG_RUNTIME_DIR nor /tmp can hold the daemon's socket")
-    })?;
-    let socket = private.path().join("control");
-    let listener = UnixListener::bind(&socket).map_err(refused)?;
-    fs_err::set_permissions(&socket, PermissionsExt::from_mode(0o600))?;
-    drop(private.keep());
-    Ok((socket, listener))
-}
-
 impl Daemon {
     fn end(&self, ending: Ending) -> Result<()> {
         let requester = match ending {
@@ -233,89 +213,5 @@ impl Daemon {
             std::mem::forget(stream);
         }
         detached
-    }
-
-    fn hello(&self) -> Hello {
-        Hello {
-            pid: std::process::id(),
-            identity: *self.identity.lock(),
-            spec: self.spec.lock().unwrap_or(Blake3([0; 32])),
-            has_overlays: true,
-            lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
-            warnings: Vec::new(),
-        }
-    }
-
-    /// Downloads that are under way finish as they began.
-    fn adopt(&self, variables: Variables) -> Hello {
-        let _turn = self.turn.lock();
-        environment::adopt(variables);
-        *self.identity.lock() = (self.identifier)();
-        self.fetcher.reconnect();
-        self.prefetcher.note(Event::NewJob);
-        self.send_state();
-        self.hello()
-    }
-
-    fn accept(self: Arc<Self>) {
-        for stream in self.listener.incoming() {
-            let Ok(stream) = stream else {
-                // Most likely out of descriptors, for now.
-                std::thread::sleep(Duration::from_millis(50));
-                continue;
-            };
-            let daemon = self.clone();
-            let _ = std::thread::Builder::new().spawn(move || daemon.converse(stream));
-        }
-    }
-
-    fn converse(&self, stream: UnixStream) -> std::io::Result<()> {
-        fn answer(stream: &UnixStream, value: impl serde::Serialize) -> std::io::Result<()> {
-            control::send(stream, &Result::Ok(value) as &Result<_>)
-        }
-        stream.set_read_timeout(Some(control::PROMPTLY))?;
-        let fetcher = &self.fetcher;
-        let request = control::receive(&stream)?;
-        // The first sync may still be reading the plan, or filling the overlays.
-        let is_starting = self.spec.lock().is_none();
-        if is_starting || !matches!(request, Request::Hello | Request::Report | Request::Used | Request::Packs) {
-            drop(self.turn.try_lock_for(control::PROMPTLY / 4));
-        }
-        match request {
-            Request::Hello => answer(&stream, self.hello()),
-            Request::Stop { linger: true } => control::send(&stream, &self.detach()),
-            Request::Stop { linger: false } => {
-                self.stop.send(Ending::Asked(Some(stream))).map_err(std::io::Error::other)
-            }
-            Request::HandOver => self.hand_over(stream),
-            Request::Adopt { variables } => answer(&stream, self.adopt(variables)),
-            Request::Sync { options } => {
-                let alive =
-                    self.alive.upgrade().ok_or_else(|| Error::new(Code::DaemonUnreachable, "the daemon is leaving"));
-                control::send(&stream, &alive.and_then(|alive| self.sync(options.as_ref(), &alive)))
-            }
-            Request::DryRun { options } => control::send(&stream, &self.dry_run(&options)),
-            Request::IsAsPlanned { is_strict } => control::send(&stream, &self.is_as_planned(is_strict)),
-            Request::Written => {
-                answer(&stream, BTreeMap::from_iter(self.overlays().iter().flat_map(|overlay| overlay.written())))
-            }
-            Request::Note { notes } => {
-                let noted = self.overlays().iter().try_for_each(|overlay| overlay.note(&notes));
-                control::send(&stream, &noted.map_err(Error::from))
-            }
-            Request::Used => answer(&stream, fetcher.used()),
-            Request::Packs => answer(&stream, fetcher.runtime.block_on(fetcher.pack_status())),
-            Request::Report => {
-                let report = Report {
-                    fetched: fetcher.job().plan.archives().filter(|package| fetcher.store.has(package)).count(),
-                    downloaded: fetcher.downloaded(),
-                    failures: fetcher.failures(),
-                    crawler: self.prefetcher.crawler(),
-                    prefetched_unread: self.prefetcher.unread_bytes(),
-                    would_gain_from_packs: fetcher.would_gain_from_packs(),
-                };
-                answer(&stream, report)
-            }
-        }
     }
 }

@@ -7,7 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::drain::drain;
-use super::mounts::{SYNCING, ServedMount};
+use super::mounts::ServedMount;
+use super::sync::SYNCING;
 use super::{Alive, Daemon, Ending};
 use crate::basics::environment;
 use crate::error::{Error, Result};

@@ -14,7 +14,8 @@ use fuser::{
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
-use super::answer::{Describes, ThenPrefill, acknowledge, answer, caller_of, describe, unless_done};
+use super::answer::{acknowledge, answer, caller_of, unless_done};
+use super::describe::{Describes, ThenPrefill, describe};
 use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};

@@ -2,6 +2,7 @@
 //! kernel to ask once and remember. No handler waits for the network.
 
 mod answer;
+mod describe;
 mod handlers;
 pub(super) mod resume;
 mod waiter;

@@ -5,6 +5,7 @@ mod deleting;
 mod gate;
 mod give_way;
 pub(super) mod inventory;
+mod listing;
 pub(super) mod prefill;
 mod readahead;
 mod recent;
