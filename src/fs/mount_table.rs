@@ -77,7 +77,7 @@ impl MountEntry {
     }
 
     /// Whether both are of one filesystem. A connection's number is used again; a socket's path is not.
-    pub(super) fn is_of(&self, other: &Self) -> bool {
+    pub(super) fn is_same_filesystem(&self, other: &Self) -> bool {
         (self.connection, &self.socket) == (other.connection, &other.socket)
     }
 

@@ -68,14 +68,14 @@ pub(super) struct Caller {
 
 /// Why a request has no answer yet, or none at all.
 pub(super) enum Obstacle {
-    Refused(TreeError),
+    Tree(TreeError),
     /// Ask again on a thread that may wait, with the caller's command known.
     NeedsWorker,
 }
 
 impl<T: Into<TreeError>> From<T> for Obstacle {
     fn from(refusal: T) -> Self {
-        Self::Refused(refusal.into())
+        Self::Tree(refusal.into())
     }
 }
 
@@ -83,7 +83,7 @@ impl Obstacle {
     /// What has to be fetched for it starts no prefetch.
     pub(super) fn incidental(self) -> Self {
         match self {
-            Self::Refused(refusal) => Self::Refused(refusal.incidental()),
+            Self::Tree(refusal) => Self::Tree(refusal.incidental()),
             Self::NeedsWorker => self,
         }
     }
@@ -119,7 +119,7 @@ impl CallerCache {
         &self,
         caller: Caller,
         rules: &dyn MountRules,
-        judge: impl FnOnce(Suspect) -> Command + Send + 'static,
+        judge: impl FnOnce(PossibleDeleter) -> Command + Send + 'static,
     ) -> Command {
         let process = Process(caller.thread);
         // With `--allow-other`, another user's rights in the mount are not for us to work out.
@@ -139,7 +139,7 @@ impl CallerCache {
         }
         let callers = self.0.clone();
         let judged = parallel::within(LONGEST_JUDGING, move || {
-            let command = judge(Suspect { program, process, arguments: invocation.arguments.clone() });
+            let command = judge(PossibleDeleter { program, process, arguments: invocation.arguments.clone() });
             let mut callers = callers.lock();
             callers.push_front((invocation, command));
             callers.truncate(MOST_CALLERS);
@@ -156,13 +156,13 @@ enum Program {
 }
 
 /// A process that is a deleter if its arguments say so.
-pub(super) struct Suspect {
+pub(super) struct PossibleDeleter {
     program: Program,
     process: Process,
     arguments: Vec<OsString>,
 }
 
-impl Suspect {
+impl PossibleDeleter {
     /// What it is to the mount at this path.
     pub(super) fn command_in(&self, mount: &Path) -> Command {
         let command = match self.program {

@@ -44,7 +44,7 @@ pub(super) fn drain(mounts: &[Arc<Mount>]) -> Option<Paused> {
             mount.gate.close();
         }
         std::thread::Builder::new().name(NOTIFIER.into()).spawn(move || park_threads(&mounted)).ok()?;
-        let is_parked = |mount: &Arc<Mount>| mount.gate.parked_threads() == Some(mount.threads());
+        let is_parked = |mount: &Arc<Mount>| mount.gate.parked_threads() == Some(mount.thread_count());
         if holds_within(pause, || paused.0.iter().all(is_parked) && has_answered_all()) {
             return Some(paused);
         }
@@ -55,8 +55,8 @@ pub(super) fn drain(mounts: &[Arc<Mount>]) -> Option<Paused> {
 
 fn park_threads(mounted: &[(Arc<Mount>, PathBuf)]) {
     for (mount, point) in mounted {
-        for _ in 0..mount.threads() {
-            if mount.gate.parked_threads().is_some_and(|parked| parked < mount.threads()) {
+        for _ in 0..mount.thread_count() {
+            if mount.gate.parked_threads().is_some_and(|parked| parked < mount.thread_count()) {
                 let _ = rustix::fs::statfs(point);
             }
         }

@@ -136,7 +136,7 @@ impl Daemon {
             MountOption::FSName(format!("{}{}", mount_table::SOURCE_PREFIX, self.socket.display())),
         ];
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
-        config.n_threads = Some(mount.threads());
+        config.n_threads = Some(mount.thread_count());
         config
     }
 

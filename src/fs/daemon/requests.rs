@@ -100,7 +100,7 @@ impl Daemon {
                 answer(&stream, BTreeMap::from_iter(self.overlays().iter().flat_map(|overlay| overlay.written())))
             }
             Request::Note { notes } => {
-                let noted = self.overlays().iter().try_for_each(|overlay| overlay.note(&notes));
+                let noted = self.overlays().iter().try_for_each(|overlay| overlay.apply_notes(&notes));
                 control::send(&stream, &noted.map_err(Error::from))
             }
             Request::Used => answer(&stream, fetcher.used()),

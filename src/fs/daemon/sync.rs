@@ -26,7 +26,7 @@ pub(super) type Standing = (Option<Blake3>, Vec<(String, u64)>);
 const AMPLE_SPACE: u64 = 256 << 20;
 
 fn has_room((served, _): &Pending) -> bool {
-    served.mount.overlay.space().is_some_and(|it| it.f_bavail * it.f_frsize > AMPLE_SPACE)
+    served.mount.overlay.statfs().is_some_and(|it| it.f_bavail * it.f_frsize > AMPLE_SPACE)
 }
 
 impl Daemon {
@@ -103,7 +103,7 @@ impl Daemon {
         pending.extend(self.mount_all(outlines.keys().copied().filter(|point| !mounted.contains(*point)))?);
         once_mounted(&pending);
 
-        let is_fresh = running.is_empty() && pending.iter().all(|(served, _)| served.mount.overlay.is_blank());
+        let is_fresh = running.is_empty() && pending.iter().all(|(served, _)| served.mount.overlay.is_empty());
         let mut report = SyncReport::default();
         // A failed sync changes nothing in its overlay, so the marker goes then too.
         let marker = Temp(self.socket.with_file_name(SYNCING));
@@ -150,7 +150,7 @@ impl Daemon {
     }
 
     fn standing(&self) -> Standing {
-        (*self.spec.lock(), Vec::from_iter(self.overlays().iter().map(|it| (it.point.clone(), it.changes()))))
+        (*self.spec.lock(), Vec::from_iter(self.overlays().iter().map(|it| (it.point.clone(), it.change_count()))))
     }
 
     /// It takes a dry run only if something has been written since the last that found nothing.

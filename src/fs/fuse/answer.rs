@@ -8,7 +8,7 @@ use fuser::{Errno, ReplyEmpty, Request};
 use super::{Adapter, waiter};
 use crate::error::Result as Fetched;
 use crate::fs::caller::{Caller, Obstacle};
-use crate::fs::mount::{Awaited, Mount, Unanswered};
+use crate::fs::mount::{Mount, Unanswered, WaitingLookup};
 use crate::fs::overlay::MOST_FETCHES;
 use crate::tree::{FetchRequest, TreeError};
 
@@ -52,7 +52,7 @@ struct Exchange<R, A, S> {
     ask: A,
     send: S,
     fetches: usize,
-    awaited: Option<Awaited>,
+    awaited: Option<WaitingLookup>,
     _unanswered: Unanswered,
 }
 
@@ -69,9 +69,9 @@ where
     fn attempt(mut self) {
         match (self.ask)(&self.mount, &self.caller, &mut self.reply) {
             Ok(value) => self.finish(Ok(value)),
-            Err(Obstacle::Refused(TreeError::Invalid)) => self.finish(Err(Errno::EINVAL)),
-            Err(Obstacle::Refused(TreeError::Io(error))) => self.finish(Err(errno_of(error))),
-            Err(Obstacle::Refused(TreeError::NeedsFetch(wait))) => self.fetch_and_retry(wait),
+            Err(Obstacle::Tree(TreeError::Invalid)) => self.finish(Err(Errno::EINVAL)),
+            Err(Obstacle::Tree(TreeError::Io(error))) => self.finish(Err(errno_of(error))),
+            Err(Obstacle::Tree(TreeError::NeedsFetch(wait))) => self.fetch_and_retry(wait),
             Err(Obstacle::NeedsWorker) => {
                 self.mount.overlay.fetcher.runtime.clone().spawn_blocking(move || {
                     self.caller.command = Some(self.mount.identify(self.caller));
@@ -88,7 +88,7 @@ where
         }
         self.fetches += 1;
         if self.awaited.is_none() {
-            self.awaited = wait.folder.map(|folder| self.mount.await_in(folder));
+            self.awaited = wait.folder.map(|folder| self.mount.note_waiting_lookup(folder));
         }
         let thread = self.caller.thread;
         self.mount.overlay.fetcher.runtime.clone().spawn(async move {
@@ -138,7 +138,7 @@ pub(super) fn unless_done<T>(
     done: impl FnOnce() -> Result<T, TreeError>,
 ) -> Result<T, Obstacle> {
     match outcome.map_err(Into::into) {
-        Err(Obstacle::Refused(TreeError::Io(error)))
+        Err(Obstacle::Tree(TreeError::Io(error)))
             if is_resent && error.raw_os_error() == Some(errno.raw_os_error()) =>
         {
             Ok(done()?)

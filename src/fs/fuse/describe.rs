@@ -34,7 +34,7 @@ impl Describes for ThenPrefill {
     fn describe(self, entry: Result<Entry, Errno>, owner: Owner) {
         let found = entry.as_ref().ok().and_then(|entry| entry.attr);
         self.0.describe(entry, owner);
-        found.into_iter().for_each(|attr| self.1.looked_up(attr));
+        found.into_iter().for_each(|attr| self.1.note_lookup(attr));
     }
 }
 

@@ -20,7 +20,7 @@ use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::mount::Mount;
-use crate::fs::overlay::{Creation, Move, Settings};
+use crate::fs::overlay::{AttrChanges, NewNode, RenameMode};
 use crate::tree::{Ino, Kind, Name, Owner, TreeError};
 
 fn name(name: &OsStr) -> Name {
@@ -35,7 +35,7 @@ fn is_resent(request: &Request) -> bool {
 fn without_privileges(mount: &Mount, ino: Ino) -> Result<(), TreeError> {
     let mode = mount.overlay.tree.read().attr(ino)?.mode;
     let cleared = if mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
-    mount.overlay.set(ino, Settings { mode: Some(mode & !cleared), ..Settings::default() })
+    mount.overlay.set_attr(ino, AttrChanges { mode: Some(mode & !cleared), ..AttrChanges::default() })
 }
 
 impl Adapter {
@@ -56,7 +56,7 @@ impl Adapter {
     ) {
         let _span = tracing::trace_span!("fs.create").entered();
         let owner = Some(Owner { uid: owner.uid, gid: owner.gid }).filter(|owner| *owner != self.owner);
-        let creation = Creation { kind, mode: (mode & 0o7777) as u16, owner };
+        let creation = NewNode { kind, mode: (mode & 0o7777) as u16, owner };
         let folder = Ino(folder.0);
         let done = (is_resent(request), Os::EXIST);
         self.make(request, reply, move |mount, caller| {
@@ -78,13 +78,13 @@ impl Adapter {
         let done = (is_resent(request), Os::NOENT);
         let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
             let removed = mount.remove(Ino(folder.0), &name, caller).map_err(Obstacle::incidental);
-            unless_done(done, removed, || Ok(mount.overlay.is_blank()))
+            unless_done(done, removed, || Ok(mount.overlay.is_empty()))
         };
         answer(&self.mount, caller_of(request), reply, ask, move |reply, is_empty| match is_empty {
             // Unmounting may ask about the root, so this thread must be free.
             Ok(true) => {
                 let _ = std::thread::Builder::new().spawn(mount.clone().gate.deferred(move || {
-                    mount.vanish();
+                    mount.detach_and_discard();
                     reply.ok();
                 }));
             }
@@ -132,7 +132,7 @@ impl fuser::Filesystem for Adapter {
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _span = tracing::trace_span!("fs.getattr").entered();
         describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
-            mount.follow_lookups(Ino(ino.0), caller)?;
+            mount.join_waiting_lookups(Ino(ino.0), caller)?;
             mount.stat_for(Ino(ino.0), caller)
         });
     }
@@ -171,11 +171,12 @@ impl fuser::Filesystem for Adapter {
                 Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
             if size.is_some() {
                 mount.divert_from_served_bin(ino, caller)?;
-                mount.will_write(ino, caller)?;
+                mount.prepare_write(ino, caller)?;
             }
-            mount
-                .overlay
-                .set(ino, Settings { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime })?;
+            mount.overlay.set_attr(
+                ino,
+                AttrChanges { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime },
+            )?;
             if clears_privileges {
                 without_privileges(mount, ino)?;
             }
@@ -184,7 +185,7 @@ impl fuser::Filesystem for Adapter {
         self.mount
             .overlay
             .lookups
-            .spend_then(ino, self.mount.gate.deferred(move || describe(&mount, (caller, own), reply, ask)));
+            .forbid_prefill_then(ino, self.mount.gate.deferred(move || describe(&mount, (caller, own), reply, ask)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -225,7 +226,7 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        if self.mount.is_hardlinked(Ino(folder.0)) {
+        if self.mount.is_hardlink_target(Ino(folder.0)) {
             let mount = self.mount.clone();
             return drop(std::thread::Builder::new().spawn(self.mount.gate.deferred(move || {
                 let outcome = mount.give_way().inspect_err(|error| tracing::error!("{}", error.on_one_line()));
@@ -307,9 +308,9 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _span = tracing::trace_span!("fs.rename").entered();
         let how = match flags {
-            RenameFlags::RENAME_NOREPLACE => Move::NoReplace,
-            RenameFlags::RENAME_EXCHANGE => Move::Exchange((request.unique().0 & !RESENT) ^ self.salt),
-            _ if flags.is_empty() => Move::Replace,
+            RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange((request.unique().0 & !RESENT) ^ self.salt),
+            _ if flags.is_empty() => RenameMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new, done) = (name(old), name(new), (is_resent(request), Os::NOENT));
@@ -342,7 +343,7 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.read").entered();
         let ino = Ino(ino.0);
         let prefiller = self.prefiller.clone();
-        self.mount.overlay.lookups.spend(ino);
+        self.mount.overlay.lookups.forbid_prefill(ino);
         let ask = move |mount: &Mount, caller: &Caller, _: &mut _| mount.read(ino, offset, size.into(), caller);
         answer(&self.mount, caller_of(request), reply, ask, move |reply, bytes| match bytes {
             Ok(bytes) if offset == 0 => prefiller.reply_after_neighbours(ino, move || reply.data(&bytes)),
@@ -366,7 +367,7 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.write").entered();
         let (ino, bytes) = (Ino(ino.0), bytes.to_vec());
         let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
-            mount.will_write(ino, caller)?;
+            mount.prepare_write(ino, caller)?;
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 without_privileges(mount, ino)?;
             }
@@ -390,7 +391,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (ino, mode) = (Ino(ino.0), FallocateFlags::from_bits_retain(mode as u32));
         self.change(request, reply, move |mount, caller| {
-            mount.will_write(ino, caller)?;
+            mount.prepare_write(ino, caller)?;
             Ok(mount.overlay.allocate(ino, mode, offset, length)?)
         });
     }
@@ -403,7 +404,7 @@ impl fuser::Filesystem for Adapter {
                 .mount
                 .overlay
                 .lookups
-                .spend_then(Ino(ino.0), self.mount.gate.deferred(|| reply.error(Errno::ENODATA))),
+                .forbid_prefill_then(Ino(ino.0), self.mount.gate.deferred(|| reply.error(Errno::ENODATA))),
             true => reply.error(Errno::EOPNOTSUPP),
             false => reply.error(Errno::ENOSYS),
         }
@@ -418,7 +419,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let space = self.mount.overlay.space();
+        let space = self.mount.overlay.statfs();
         self.mount.gate.reply_and_park(|| match space {
             Some(it) => reply.statfs(
                 it.f_blocks,
@@ -454,7 +455,7 @@ impl fuser::Filesystem for Adapter {
         let ino = Ino(ino.0);
         let owner = self.owner;
         if offset == 0 {
-            self.prefiller.listed(ino);
+            self.prefiller.note_listing(ino);
         }
         let ask = move |mount: &Mount, caller: &Caller, reply: &mut ReplyDirectoryPlus| {
             mount.list(ino, offset, caller, |next, name, entry| {

@@ -50,7 +50,7 @@ pub(super) async fn until_signalled(thread: u32) {
 pub(super) async fn fail(mount: &Arc<Mount>, thread: u32, failed: Vec<Arc<Slot>>, error: Error) {
     let reader = Process::of_thread(thread);
     let mount = mount.clone();
-    let fallback = within(LONGEST_SEARCH, move || mount.fallback_of(reader, &failed)).await.flatten();
+    let fallback = within(LONGEST_SEARCH, move || mount.fallback_copy(reader, &failed)).await.flatten();
     let mut error = error;
     if error.is(Code::RetriesUsedUp) {
         error = error.hint("`mochi materialize` fetches every package, and is all you need before going offline");

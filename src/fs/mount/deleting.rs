@@ -10,7 +10,7 @@
 use std::sync::Arc;
 
 use super::Mount;
-use crate::fs::caller::{Caller, Command, Obstacle, Suspect};
+use crate::fs::caller::{Caller, Command, Obstacle, PossibleDeleter};
 use crate::fs::mount_table;
 use crate::fs::rules::MountRules;
 use crate::tree::{Ino, Kind, Name, Node, Tree};
@@ -71,7 +71,7 @@ impl Mount {
         self.callers.identify(caller, self.rules, move |suspect| mount.judge(&suspect))
     }
 
-    fn judge(&self, suspect: &Suspect) -> Command {
+    fn judge(&self, suspect: &PossibleDeleter) -> Command {
         let Some(entry) = self.table_entry(&mount_table::all()).or_else(|| Some(self.kernel.get()?.1.clone())) else {
             return Command::Other;
         };
@@ -91,7 +91,7 @@ impl Mount {
 
     /// A read-only mount is never asked to remove anything, so it leaves when a deleter lists its
     /// root. Returns whether it has.
-    pub(super) fn leave_for(&self, command: Command) -> bool {
+    pub(super) fn detach_for_deleter(&self, command: Command) -> bool {
         let deletes = command.is_deleter() && command != Command::GitClean { is_dry_run: true };
         !self.overlay.is_writable() && deletes && self.detach().is_ok()
     }
@@ -105,12 +105,12 @@ impl Mount {
         }
         drop(tree);
         self.overlay.remove(folder, name, |tree, ino| goes_whole(self.rules, tree, ino, name, caller))?;
-        Ok(folder == Ino::ROOT && self.overlay.is_blank())
+        Ok(folder == Ino::ROOT && self.overlay.is_empty())
     }
 
     /// A mount point cannot be removed, so one that has been emptied makes way for the real
     /// folder, with nothing left in that.
-    pub(in crate::fs) fn vanish(&self) {
+    pub(in crate::fs) fn detach_and_discard(&self) {
         match self.detach().and_then(|()| Ok(self.overlay.discard()?)) {
             Ok(()) => tracing::info!("{} has been deleted", self.overlay.point),
             Err(error) => tracing::error!("{}", error.on_one_line()),

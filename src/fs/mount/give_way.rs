@@ -17,7 +17,7 @@ type Links = BTreeMap<PathBuf, PathBuf>;
 
 impl Mount {
     /// Whether to make a folder in this one is to begin such an install.
-    pub(in crate::fs) fn is_hardlinked(&self, folder: Ino) -> bool {
+    pub(in crate::fs) fn is_hardlink_target(&self, folder: Ino) -> bool {
         let job = self.overlay.fetcher.job();
         let name = job.plan.hardlinked.as_ref().and_then(|path| path.below(&self.overlay.point));
         name.is_some_and(|name| self.overlay.tree.read().inode_child(Ino::ROOT, name).is_some_and(|it| it.0 == folder))
@@ -47,7 +47,7 @@ impl Mount {
         if *has_given_way {
             return Ok(());
         }
-        let real = self.overlay.real();
+        let real = self.overlay.real_path();
         let copy = |old: &Links, new: &Links| {
             old.keys()
                 .filter(|path| new.get(*path) != old.get(*path))

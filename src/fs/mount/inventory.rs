@@ -46,7 +46,8 @@ impl Inventory {
     /// folder's mtime and leaves the list true, so the file moves along.
     pub(super) fn mtime(&self, plan: &Plan, written: SystemTime) -> SystemTime {
         let mtime = |path: &str| std::fs::metadata(self.project.path().join(path)).and_then(|it| it.modified()).ok();
-        let folders: Option<Vec<_>> = self.overlays().iter().map(|overlay| overlay.newest_folder(written)).collect();
+        let folders: Option<Vec<_>> =
+            self.overlays().iter().map(|overlay| overlay.newest_folder_mtime(written)).collect();
         let Some(folders) = folders else { return written };
         let linked = plan.links.iter().filter_map(|link| match &link.target {
             // A look into one of our own mounts could wait for this very thread.
@@ -66,11 +67,11 @@ impl Inventory {
     }
 
     /// The package manager writes it when it has finished.
-    pub(super) fn is_being_written(&self) {
+    pub(super) fn manager_has_finished(&self) {
         let all: Vec<_> =
             self.overlays.lock().iter_mut().map(|(overlay, made)| (overlay.upgrade(), std::mem::take(made))).collect();
         for (overlay, made) in all.into_iter().filter(|(_, made)| !made.is_empty()) {
-            overlay.map(|overlay| overlay.accept(&made));
+            overlay.map(|overlay| overlay.accept_managers_folders(&made));
         }
     }
 }

@@ -28,7 +28,7 @@ impl Mount {
             return Ok(Extent::Planned);
         }
         if folder == Ino::ROOT && offset == 0 {
-            if self.leave_for(caller.command()?) {
+            if self.detach_for_deleter(caller.command()?) {
                 return Ok(Extent::Nothing);
             }
             if self.overlay.is_writable() {

@@ -62,9 +62,9 @@ pub(super) struct Mount {
     diverted: Mutex<HashSet<(u32, Ino)>>,
 }
 
-pub(super) struct Awaited(Arc<Mount>, Ino);
+pub(super) struct WaitingLookup(Arc<Mount>, Ino);
 
-impl Drop for Awaited {
+impl Drop for WaitingLookup {
     fn drop(&mut self) {
         let mut awaited = self.0.awaited.lock();
         awaited.entry(self.1).and_modify(|count| *count -= 1);
@@ -103,7 +103,7 @@ impl Mount {
     }
 
     /// How many threads take its requests. A project may have hundreds of members, each with a few packages.
-    pub(super) fn threads(&self) -> usize {
+    pub(super) fn thread_count(&self) -> usize {
         let is_members = self.overlay.is_writable() && self.overlay.point.contains('/');
         if is_members { 1 } else { crate::basics::parallel::cores().clamp(2, 4) }
     }
@@ -111,7 +111,7 @@ impl Mount {
     /// Its mount, wherever the project has moved. `None` once it is detached.
     pub(super) fn table_entry(&self, table: &[MountEntry]) -> Option<MountEntry> {
         let (_, first) = self.kernel.get()?;
-        table.iter().find(|entry| entry.is_of(first)).cloned()
+        table.iter().find(|entry| entry.is_same_filesystem(first)).cloned()
     }
 
     pub(super) fn detach(&self) -> Result<()> {
@@ -146,10 +146,10 @@ impl Mount {
     /// A lookup in this folder has to wait. Another process that wants the same name would wait
     /// behind it in the kernel, where we cannot see it and no signal ends that. With the folder's
     /// attributes gone it asks for those first, and waits with us.
-    pub(super) fn await_in(self: &Arc<Self>, folder: Ino) -> Awaited {
+    pub(super) fn note_waiting_lookup(self: &Arc<Self>, folder: Ino) -> WaitingLookup {
         *self.awaited.lock().entry(folder).or_default() += 1;
         self.kernel.get().map(|(kernel, _)| kernel.inval_inode(INodeNo(folder.0), -1, 0));
-        Awaited(self.clone(), folder)
+        WaitingLookup(self.clone(), folder)
     }
 
     fn is_awaited(&self, folder: Ino) -> bool {

@@ -64,8 +64,8 @@ impl Prefiller {
     }
 
     /// The kernel now has inodes for the folder's files, which a push needs.
-    pub(in crate::fs) fn listed(&self, folder: Ino) {
-        self.readahead.lock().listed(folder);
+    pub(in crate::fs) fn note_listing(&self, folder: Ino) {
+        self.readahead.lock().note_listing(folder);
     }
 
     pub(in crate::fs) fn reply_after_neighbours(self: &Arc<Self>, file: Ino, reply: impl FnOnce() + Send + 'static) {
@@ -81,7 +81,7 @@ impl Prefiller {
     }
 
     /// In a package that is in use. Where only names have been asked for, its bytes may never be.
-    pub(in crate::fs) fn looked_up(self: &Arc<Self>, attr: Attr) {
+    pub(in crate::fs) fn note_lookup(self: &Arc<Self>, attr: Attr) {
         let is_packed = || {
             let tree = self.mount.overlay.tree.read();
             tree.inode(attr.ino).is_none() && tree.instance(attr.ino.top()).is_some_and(|it| it.is_read())
@@ -121,7 +121,7 @@ impl Prefiller {
         };
         overlay
             .lookups
-            .pushing(attr.ino, || overlay.read(attr.ino, 0, attr.size).map(store))
+            .prefill_once(attr.ino, || overlay.read(attr.ino, 0, attr.size).map(store))
             .is_none_or(|it| it.is_ok())
     }
 

@@ -47,7 +47,7 @@ pub(super) struct Batch {
 }
 
 impl Readahead {
-    pub(super) fn listed(&mut self, folder: Ino) {
+    pub(super) fn note_listing(&mut self, folder: Ino) {
         self.forget(folder);
         self.listings += 1;
         self.order.insert(self.listings, folder);
@@ -106,7 +106,7 @@ mod tests {
     /// Each folder has the files 1 and 2, of a page each. Returns the folders that each read has pushed.
     fn pushes(reads: impl IntoIterator<Item = (u64, u64)>) -> Vec<Vec<u64>> {
         let mut readahead = Readahead::default();
-        (0..100_000).for_each(|folder| readahead.listed(Ino(folder)));
+        (0..100_000).for_each(|folder| readahead.note_listing(Ino(folder)));
         let follow = |(folder, file)| {
             readahead.note_read(Ino(folder), Ino(file));
             let push = || readahead.next().inspect(|batch| readahead.pushed(batch, Some(Ino(1)), 2, None));

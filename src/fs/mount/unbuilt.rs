@@ -8,7 +8,7 @@ use crate::tree::Ino;
 
 impl Mount {
     /// `file` has just been read.
-    pub(super) fn name_skipped_scripts(&self, file: Ino, caller: &Caller) -> Result<(), Obstacle> {
+    pub(super) fn report_skipped_scripts(&self, file: Ino, caller: &Caller) -> Result<(), Obstacle> {
         let fetcher = &self.overlay.fetcher;
         let job = fetcher.job();
         let Some(reviewed) = &job.plan.scripts_reviewed else { return Ok(()) };

@@ -14,7 +14,7 @@ use super::{Mount, deleting};
 use crate::basics::process::Process;
 use crate::fetch::{Need, Slot};
 use crate::fs::caller::{Caller, Command, Obstacle};
-use crate::fs::overlay::{Creation, refuse};
+use crate::fs::overlay::{NewNode, refuse};
 use crate::fs::rules::{MountRules, Question};
 use crate::prefetch::{Event, FileKind};
 use crate::tree::{Attr, FetchRequest, Ino, Kind, Name, PackageInstance, Tree, TreeError, Type};
@@ -93,7 +93,7 @@ impl Mount {
     }
 
     /// Refuses for as long as a lookup in the folder has to wait.
-    pub(in crate::fs) fn follow_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), TreeError> {
+    pub(in crate::fs) fn join_waiting_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), TreeError> {
         if !self.is_awaited(folder) || caller.partial_bin.is_some() {
             return Ok(());
         }
@@ -147,7 +147,7 @@ impl Mount {
         }
         let tree = self.overlay.tree.read();
         let in_folder = |obstacle| match obstacle {
-            Obstacle::Refused(TreeError::NeedsFetch(wait)) => {
+            Obstacle::Tree(TreeError::NeedsFetch(wait)) => {
                 TreeError::NeedsFetch(FetchRequest { folder: Some(folder), ..wait }).into()
             }
             other => other,
@@ -172,7 +172,7 @@ impl Mount {
         &self,
         folder: Ino,
         name: Option<&Name>,
-        creation: &Creation,
+        creation: &NewNode,
         caller: &Caller,
     ) -> Result<Ino, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
@@ -190,26 +190,26 @@ impl Mount {
         }
         self.signal_use(&self.overlay.tree.read(), ino, Need::Contents);
         let bytes = self.overlay.read(ino, offset, length)?;
-        self.name_skipped_scripts(ino, caller)?;
+        self.report_skipped_scripts(ino, caller)?;
         Ok(bytes)
     }
 
     /// The copy outside the project that the reader would load in place of one of these packages. Looking for one may
     /// wait on another mount.
-    pub(in crate::fs) fn fallback_of(&self, reader: Process, failed: &[Arc<Slot>]) -> Option<PathBuf> {
+    pub(in crate::fs) fn fallback_copy(&self, reader: Process, failed: &[Arc<Slot>]) -> Option<PathBuf> {
         let root = std::fs::read_link(self.inventory.project.path()).ok()?;
         let packages = Vec::from_iter(failed.iter().map(|slot| slot.package()));
         self.rules.fallback_copy(reader, &root, &self.overlay.fetcher.job().plan, &packages)
     }
 
     /// A file's bytes are about to change.
-    pub(in crate::fs) fn will_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
+    pub(in crate::fs) fn prepare_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
         if self.overlay.needs_copy_up(ino) {
             caller.leave_fuse_thread()?;
         }
         if self.is_inventory(&self.overlay.tree.read(), ino) {
-            self.overlay.disown(ino)?;
-            self.inventory.is_being_written();
+            self.overlay.mark_unplanned(ino)?;
+            self.inventory.manager_has_finished();
         }
         Ok(())
     }

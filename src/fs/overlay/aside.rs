@@ -84,7 +84,7 @@ impl Overlay {
 
     /// Names the files that the journal has and whose data is gone. A package's file gets its
     /// archive's bytes back, which is nearer the truth than none.
-    pub(super) fn own_up_to_lost_data(&self) -> io::Result<()> {
+    pub(super) fn replace_lost_data(&self) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut transaction = tree.begin();
         let mut lost = Vec::new();

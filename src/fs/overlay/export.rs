@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
 
 use super::Overlay;
-use super::packages::{self, tag};
+use super::packages::{self, tag_of};
 use crate::basics::disk;
 use crate::error::Result;
 use crate::fs::protocol::{
@@ -56,8 +56,8 @@ impl Overlay {
         let nested = packages::below(self.layout, tree, (ino, "", Role::Package), |_| true);
         let mut all = nested.iter().map(|found| (found.ino, found.inode)).chain([(ino, inode)]);
         let is_edited = all.clone().any(|(ino, inode)| self.is_edited(tree, ino, inode));
-        let is_built = all.any(|(ino, inode)| tag(inode).baseline.is_some() && tree.instance(ino).is_some());
-        let exported = Exported { is_edited, is_folder: inode.node.is_folder(), build: tag(inode).build };
+        let is_built = all.any(|(ino, inode)| tag_of(inode).baseline.is_some() && tree.instance(ino).is_some());
+        let exported = Exported { is_edited, is_folder: inode.node.is_folder(), build: tag_of(inode).build };
         (is_edited || is_built || !inode.node.is_planned).then_some(exported)
     }
 

@@ -16,7 +16,7 @@ const COPY_CHUNK: u64 = 1 << 20;
 
 /// What a `setattr` may change.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Settings {
+pub(crate) struct AttrChanges {
     pub(crate) mode: Option<u16>,
     pub(crate) owner: Option<Owner>,
     pub(crate) size: Option<u64>,
@@ -37,7 +37,7 @@ impl Overlay {
             return file.read(offset, length);
         }
         drop(tree);
-        Ok(self.read_own(ino, offset, length)?)
+        Ok(self.read_own_bytes(ino, offset, length)?)
     }
 
     /// Whether a read of the file may have to hash much of it first.
@@ -60,7 +60,7 @@ impl Overlay {
         file.and_then(|ino| std::fs::read(self.disk().ok()?.path(ino)).ok()).unwrap_or_default()
     }
 
-    pub(super) fn read_own(&self, ino: Ino, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+    pub(super) fn read_own_bytes(&self, ino: Ino, offset: u64, length: u64) -> io::Result<Vec<u8>> {
         let (file, mut bytes, mut filled) = (self.disk()?.file(ino)?, vec![0; length as usize], 0);
         while filled < bytes.len()
             && let count @ 1.. = file.read_at(&mut bytes[filled..], offset + filled as u64)?
@@ -73,7 +73,7 @@ impl Overlay {
 
     /// The file's own bytes. If it has none yet, it gets the first `kept` of its package's.
     fn copy_up(&self, ino: Ino, kept: u64) -> Result<Arc<File>, TreeError> {
-        if let Some(copy) = self.copy_aside(ino, kept)? {
+        if let Some(copy) = self.copy_to_temp(ino, kept)? {
             // Or a power cut could take bytes that were safe before the write.
             if kept > 0 {
                 copy.as_file().sync_data()?;
@@ -84,7 +84,7 @@ impl Overlay {
     }
 
     /// A copy of the first `kept` bytes that its package gave a file. `None` if it has its own.
-    pub(super) fn copy_aside(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, TreeError> {
+    pub(super) fn copy_to_temp(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, TreeError> {
         let tree = self.tree.read();
         if is_own(&tree, ino) {
             return Ok(None);
@@ -132,12 +132,12 @@ impl Overlay {
         self.edit(ino, u64::MAX, |file| Ok(rustix::fs::fallocate(file, mode, offset, length)?))
     }
 
-    pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<(), TreeError> {
+    pub(crate) fn set_attr(&self, ino: Ino, settings: AttrChanges) -> Result<(), TreeError> {
         let disk = self.disk()?;
         if let Some(size) = settings.size {
             self.edit(ino, size, |file| file.set_len(size))?;
         }
-        let (mut tree, Settings { mut atime, mut mtime, .. }) = (self.tree.write(), settings);
+        let (mut tree, AttrChanges { mut atime, mut mtime, .. }) = (self.tree.write(), settings);
         if is_own(&tree, ino) && (atime.is_some() || mtime.is_some()) {
             let times = atime.take().into_iter().fold(FileTimes::new(), FileTimes::set_accessed);
             disk.file(ino)?.set_times(mtime.take().into_iter().fold(times, FileTimes::set_modified))?;
@@ -160,7 +160,7 @@ impl Overlay {
     }
 
     /// The file is no longer the install's.
-    pub(crate) fn disown(&self, ino: Ino) -> io::Result<()> {
+    pub(crate) fn mark_unplanned(&self, ino: Ino) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut transaction = tree.begin();
         let node = tree.inode(ino).map(|inode| inode.node.clone()).filter(|node| node.is_planned);

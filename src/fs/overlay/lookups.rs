@@ -54,14 +54,14 @@ impl LookupCounts {
     }
 
     /// Rules out a push from now on.
-    pub(crate) fn spend(&self, ino: Ino) {
+    pub(crate) fn forbid_prefill(&self, ino: Ino) {
         self.0.lock().inodes.entry(ino).and_modify(|inode| inode.is_spent = true);
     }
 
-    /// As `spend`, and then runs `work` once no push of the file is under way. The kernel must
+    /// As `forbid_prefill`, and then runs `work` once no push of the file is under way. The kernel must
     /// hold none of its pages meanwhile.
-    pub(crate) fn spend_then(&self, ino: Ino, work: impl FnOnce() + Send + 'static) {
-        self.spend(ino);
+    pub(crate) fn forbid_prefill_then(&self, ino: Ino, work: impl FnOnce() + Send + 'static) {
+        self.forbid_prefill(ino);
         if let Some((_, waiting)) = self.0.lock().pushing.as_mut().filter(|(pushed, _)| *pushed == ino) {
             return waiting.push(Box::new(work));
         }
@@ -69,7 +69,7 @@ impl LookupCounts {
     }
 
     /// Runs `push` if the file may be pushed. Only one thread may call this.
-    pub(crate) fn pushing<T>(&self, ino: Ino, push: impl FnOnce() -> T) -> Option<T> {
+    pub(crate) fn prefill_once<T>(&self, ino: Ino, push: impl FnOnce() -> T) -> Option<T> {
         {
             let mut state = self.0.lock();
             let is_new = ino.0 >= state.inherited;

@@ -37,10 +37,10 @@ use crate::plan::layout::Layout;
 use crate::tree::{Attr, Ino, JournalOp, Kind, Node, Source, Time, Transaction, Tree, TreeError};
 use disk::Disk;
 pub(crate) use disk::discard;
-pub(crate) use files::Settings;
+pub(crate) use files::AttrChanges;
 pub(crate) use import::Imported;
 use lookups::LookupCounts;
-pub(crate) use names::{Creation, Move};
+pub(crate) use names::{NewNode, RenameMode};
 
 /// A package may be cold twice over (listing, then contents), and then be evicted or damaged.
 pub(crate) const MOST_FETCHES: usize = 6;
@@ -77,7 +77,7 @@ impl Overlay {
         let strays = disk.strays(&tree)?;
         let overlay = Self::new(point, layout, disk, LookupCounts::default(), tree);
         overlay.recover(&strays)?;
-        overlay.own_up_to_lost_data()?;
+        overlay.replace_lost_data()?;
         Ok(overlay)
     }
 
@@ -118,7 +118,7 @@ impl Overlay {
     }
 
     /// A way to the folder under the mount.
-    pub(crate) fn real(&self) -> std::path::PathBuf {
+    pub(crate) fn real_path(&self) -> std::path::PathBuf {
         self.disk.real.path()
     }
 
@@ -126,12 +126,12 @@ impl Overlay {
         self.point != ProjectDir::DEPS
     }
 
-    pub(crate) fn is_blank(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.tree.read().inode_children(Ino::ROOT).next().is_none()
     }
 
     /// It has risen by the time that any change is acknowledged.
-    pub(crate) fn changes(&self) -> u64 {
+    pub(crate) fn change_count(&self) -> u64 {
         self.changes.load(Relaxed)
     }
 
@@ -199,7 +199,7 @@ impl Overlay {
     }
 
     /// The filesystem that the edits are on.
-    pub(crate) fn space(&self) -> Option<rustix::fs::StatVfs> {
+    pub(crate) fn statfs(&self) -> Option<rustix::fs::StatVfs> {
         rustix::fs::fstatvfs(&self.disk.real).ok()
     }
 

@@ -9,14 +9,14 @@ use crate::tree::{Ino, JournalOp, Kind, Name, Node, Owner, Time, Transaction, Tr
 const SETGID: u16 = 0o2000;
 
 #[derive(Clone)]
-pub(crate) struct Creation {
+pub(crate) struct NewNode {
     pub(crate) kind: Kind,
     pub(crate) mode: u16,
     pub(crate) owner: Option<Owner>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Move {
+pub(crate) enum RenameMode {
     Replace,
     NoReplace,
     /// With a number that tells this request from all others.
@@ -74,7 +74,7 @@ fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), TreeError> {
 
 impl Overlay {
     /// Without a name, it lasts until the kernel forgets it or it is given one.
-    pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: Creation) -> Result<Ino, TreeError> {
+    pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: NewNode) -> Result<Ino, TreeError> {
         let (disk, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
         self.check_open()?;
         let mut transaction = tree.begin();
@@ -134,22 +134,22 @@ impl Overlay {
     }
 
     /// Nothing is copied, whatever is moved.
-    pub(crate) fn rename(&self, from: (Ino, &Name), to: (Ino, &Name), how: Move) -> Result<(), TreeError> {
+    pub(crate) fn rename(&self, from: (Ino, &Name), to: (Ino, &Name), how: RenameMode) -> Result<(), TreeError> {
         let (_, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
         let mut transaction = tree.begin();
         let Some(ino) = tree.child(from.0, &from.1.0)? else { return refuse(Errno::NOENT) };
         let (_, other) = destination(&tree, &mut transaction, to.0, to.1)?;
         let node = tree.pin(ino, &mut transaction)?;
         let other = other.map(|other| tree.pin(other, &mut transaction).map(|node| (other, node))).transpose()?;
-        transaction.ops.extend(self.passing_on_edits(&tree, from.0, to.0));
+        transaction.ops.extend(self.inherit_edited_state(&tree, from.0, to.0));
         // It is no longer where the plan has put it.
         let moved = |ino, node| JournalOp::Node(ino, Node { ctime: now, is_planned: false, ..node });
         match (other, how) {
-            (Some(_), Move::NoReplace) => return refuse(Errno::EXIST),
-            (None, Move::Exchange(_)) => return refuse(Errno::NOENT),
+            (Some(_), RenameMode::NoReplace) => return refuse(Errno::EXIST),
+            (None, RenameMode::Exchange(_)) => return refuse(Errno::NOENT),
             (Some((other, _)), _) if other == ino => return Ok(()),
-            (_, Move::Exchange(request)) if tree.exchanges.contains(&request) => return Ok(()),
-            (Some((other, node)), Move::Exchange(request)) => {
+            (_, RenameMode::Exchange(request)) if tree.exchanges.contains(&request) => return Ok(()),
+            (Some((other, node)), RenameMode::Exchange(request)) => {
                 transaction.ops.push(JournalOp::Exchanged(request));
                 transaction.ops.extend([moved(other, node), JournalOp::Link(from.0, from.1.clone(), other)]);
             }

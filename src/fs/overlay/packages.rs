@@ -11,7 +11,7 @@ use crate::fs::protocol::{Note, Written};
 use crate::plan::layout::{Layout, Role};
 use crate::tree::{Ino, InodeEntry, JournalOp, Kind, Name, Node, Tag, Time, Tree};
 
-pub(super) struct Found<'a> {
+pub(super) struct FoundPackage<'a> {
     pub(super) path: String,
     pub(super) folder: Ino,
     pub(super) name: &'a Name,
@@ -31,11 +31,11 @@ fn stands_alone(role: Role, inode: &InodeEntry) -> bool {
         || (role == Role::Package && (inode.node.is_folder() || inode.node.is_planned))
 }
 
-pub(super) fn tag(inode: &InodeEntry) -> Tag {
+pub(super) fn tag_of(inode: &InodeEntry) -> Tag {
     inode.node.tag.as_deref().cloned().unwrap_or_default()
 }
 
-pub(super) fn tagged(node: &Node, tag: Tag) -> Node {
+pub(super) fn with_tag(node: &Node, tag: Tag) -> Node {
     Node { tag: (tag != Tag::default()).then(|| Box::new(tag)), ..node.clone() }
 }
 
@@ -45,8 +45,8 @@ pub(super) fn below<'a>(
     layout: &Layout,
     tree: &'a Tree,
     top: (Ino, &str, Role),
-    mut enters: impl FnMut(&Found<'a>) -> bool,
-) -> Vec<Found<'a>> {
+    mut enters: impl FnMut(&FoundPackage<'a>) -> bool,
+) -> Vec<FoundPackage<'a>> {
     let (mut all, mut stack) = (Vec::new(), vec![(top.0, top.1.to_owned(), top.2)]);
     while let Some((folder, path, role)) = stack.pop() {
         for (name, ino, inode) in tree.inode_children(folder) {
@@ -54,7 +54,7 @@ pub(super) fn below<'a>(
             if !matches!(role, Role::Root | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
                 continue;
             }
-            let found = Found { path: format!("{path}/{}", name.text()), folder, name, ino, inode };
+            let found = FoundPackage { path: format!("{path}/{}", name.text()), folder, name, ino, inode };
             let is_package = role == Role::Package && !is_packed(ino, inode);
             if !is_package || enters(&found) {
                 stack.push((ino, found.path.clone(), role));
@@ -66,7 +66,7 @@ pub(super) fn below<'a>(
 }
 
 impl Overlay {
-    pub(super) fn all<'a>(&self, tree: &'a Tree) -> Vec<Found<'a>> {
+    pub(super) fn all_packages<'a>(&self, tree: &'a Tree) -> Vec<FoundPackage<'a>> {
         below(self.layout, tree, (Ino::ROOT, &self.point, Role::Root), |_| true)
     }
 
@@ -109,7 +109,7 @@ impl Overlay {
 
     pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> bool {
         if inode.node.is_folder() {
-            return self.fingerprint(tree, ino) != tag(inode).baseline;
+            return self.fingerprint(tree, ino) != tag_of(inode).baseline;
         }
         // A place that is a single file has been written to once that has bytes of its own.
         !inode.node.is_planned || (inode.node.kind == Kind::File && tree.instance(ino).is_some())
@@ -118,19 +118,21 @@ impl Overlay {
     /// The packages that have been written to, and what has been added beside them.
     pub(crate) fn written(&self) -> BTreeMap<String, Written> {
         let tree = self.tree.read();
-        let written = |Found { path, ino, inode, .. }| {
-            let written = Written { is_edited: self.is_edited(&tree, ino, inode), build: tag(inode).build };
+        let written = |FoundPackage { path, ino, inode, .. }| {
+            let written = Written { is_edited: self.is_edited(&tree, ino, inode), build: tag_of(inode).build };
             (written.is_edited || inode.node.tag.is_some()).then_some((path, written))
         };
-        self.all(&tree).into_iter().filter_map(written).collect()
+        self.all_packages(&tree).into_iter().filter_map(written).collect()
     }
 
-    pub(crate) fn note(&self, notes: &[Note]) -> io::Result<()> {
+    pub(crate) fn apply_notes(&self, notes: &[Note]) -> io::Result<()> {
         let notes = BTreeMap::from_iter(notes.iter().map(|note| (note.path.as_str(), note)));
         // What a script has built would pass for an edit, and stay, if a power cut emptied it.
         let tree = self.tree.read();
-        let accepted =
-            self.all(&tree).into_iter().filter(|it| notes.get(it.path.as_str()).is_some_and(|it| it.is_accepted));
+        let accepted = self
+            .all_packages(&tree)
+            .into_iter()
+            .filter(|it| notes.get(it.path.as_str()).is_some_and(|it| it.is_accepted));
         let built = accepted.flat_map(|found| tree.inodes_below(found.ino));
         let built = Vec::from_iter(built.filter(|(_, inode)| inode.node.kind == Kind::File).map(|(ino, _)| ino));
         drop(tree);
@@ -147,7 +149,7 @@ impl Overlay {
     }
 
     /// The package manager has finished, so the packages among the folders that it `made` are no edits.
-    pub(crate) fn accept(&self, made: &HashSet<Ino>) -> io::Result<()> {
+    pub(crate) fn accept_managers_folders(&self, made: &HashSet<Ino>) -> io::Result<()> {
         self.retag(|tree, found, tag| {
             if found.inode.node.tag.is_none() && made.contains(&found.ino) {
                 tag.baseline = self.fingerprint(tree, found.ino);
@@ -157,25 +159,26 @@ impl Overlay {
 
     /// A package manager may keep a nested package by moving its contents into a new folder. If it was edited, the
     /// step makes that folder count as edited for good.
-    pub(super) fn passing_on_edits(&self, tree: &Tree, from: Ino, to: Ino) -> Option<JournalOp> {
+    pub(super) fn inherit_edited_state(&self, tree: &Tree, from: Ino, to: Ino) -> Option<JournalOp> {
         let (old, new) = tree.inode(from).zip(tree.inode(to))?;
         let is_first =
             new.node.tag.is_none() && !new.node.is_planned && to == to.top() && new.entries.iter().next().is_none();
         let is_edited =
             is_first && (tree.instance(from).is_some() || old.node.tag.is_some()) && self.is_edited(tree, from, old);
-        is_edited
-            .then(|| JournalOp::Node(to, tagged(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() })))
+        is_edited.then(|| {
+            JournalOp::Node(to, with_tag(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() }))
+        })
     }
 
-    pub(super) fn retag(&self, change: impl Fn(&Tree, &Found<'_>, &mut Tag)) -> io::Result<()> {
+    pub(super) fn retag(&self, change: impl Fn(&Tree, &FoundPackage<'_>, &mut Tag)) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut transaction = tree.begin();
-        for found in self.all(&tree).iter().filter(|found| found.inode.node.is_folder()) {
-            let mut new = tag(found.inode);
+        for found in self.all_packages(&tree).iter().filter(|found| found.inode.node.is_folder()) {
+            let mut new = tag_of(found.inode);
             change(&tree, found, &mut new);
-            transaction
-                .ops
-                .extend((new != tag(found.inode)).then(|| JournalOp::Node(found.ino, tagged(&found.inode.node, new))));
+            transaction.ops.extend(
+                (new != tag_of(found.inode)).then(|| JournalOp::Node(found.ino, with_tag(&found.inode.node, new))),
+            );
         }
         self.commit(&mut tree, transaction, false)
     }
@@ -183,18 +186,18 @@ impl Overlay {
     /// The latest mtime of a file that has been written to the package at `path`, or to one nested in it.
     pub(crate) fn newest_at(&self, path: &str) -> Option<SystemTime> {
         let tree = self.tree.read();
-        let top = self.all(&tree).into_iter().find(|found| found.path == path)?.ino;
+        let top = self.all_packages(&tree).into_iter().find(|found| found.path == path)?.ino;
         let files = tree.inodes_below(top).filter(|(_, inode)| inode.node.kind == Kind::File);
         files.filter_map(|(ino, _)| Some(self.attr(&tree, ino).ok()?.mtime)).max()
     }
 
     /// The latest mtime of a package's folder or of one above it. `None` if a manifest has
     /// been written after `since`.
-    pub(crate) fn newest_folder(&self, since: SystemTime) -> Option<SystemTime> {
+    pub(crate) fn newest_folder_mtime(&self, since: SystemTime) -> Option<SystemTime> {
         let tree = self.tree.read();
         let mtime = |ino| tree.inode(ino).map_or(Time(0), |inode| inode.node.mtime);
         let mut newest = mtime(Ino::ROOT);
-        for found in self.all(&tree) {
+        for found in self.all_packages(&tree) {
             let manifest =
                 tree.inode_child(found.ino, self.layout.manifest).filter(|(_, inode)| inode.node.kind == Kind::File);
             if manifest.is_some_and(|(ino, _)| self.attr(&tree, ino).is_ok_and(|attr| attr.ctime > since)) {

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use super::Overlay;
 use super::aside::Aside;
-use super::packages::{self, is_packed, tag, tagged};
+use super::packages::{self, is_packed, tag_of, with_tag};
 use crate::fs::protocol::{SyncOptions, SyncReport, set_aside_warning};
 use crate::plan::Change;
 use crate::plan::layout::Role;
@@ -167,7 +167,7 @@ impl<'a> Pass<'a> {
                 .extend([JournalOp::Erase(old, Name::new(name)), JournalOp::Link(above.ino, Name::new(name), ino)]);
         }
         let Conformity::Right(tag) = conformity else { return Ok(()) };
-        let node = Node { is_planned: !is_packed(ino, inode) || inode.node.is_planned, ..tagged(&inode.node, tag) };
+        let node = Node { is_planned: !is_packed(ino, inode) || inode.node.is_planned, ..with_tag(&inode.node, tag) };
         self.transaction.ops.extend((node != inode.node).then_some(JournalOp::Node(ino, node)));
         let lacking = tree.instance(ino).filter(|it| {
             above.is_readable && !it.source.package.is_commands() && !tree.fetcher.store.has(&it.source.package)
@@ -193,7 +193,7 @@ impl<'a> Pass<'a> {
     }
 
     fn compare(&self, path: &str, ino: Ino, inode: &InodeEntry, wanted: &Outline<'_>) -> Conformity {
-        let (node, instance, old) = (&inode.node, self.tree.instance(ino), tag(inode));
+        let (node, instance, old) = (&inode.node, self.tree.instance(ino), tag_of(inode));
         let otherwise =
             if self.options.is_strict || node.is_planned { Conformity::Wrong } else { Conformity::Tolerated };
         let package = match (&wanted.item, &node.kind) {
@@ -203,7 +203,10 @@ impl<'a> Pass<'a> {
             }
             (Item::Link(wanted), Kind::Link(text)) if *text.0 == *wanted.as_bytes() => return Conformity::Right(old),
             (Item::Text(wanted, _), Kind::File)
-                if self.overlay.read_own(ino, 0, wanted.len() as u64 + 1).is_ok_and(|it| it == wanted.as_bytes())
+                if self
+                    .overlay
+                    .read_own_bytes(ino, 0, wanted.len() as u64 + 1)
+                    .is_ok_and(|it| it == wanted.as_bytes())
                     && node.is_planned =>
             {
                 return Conformity::Right(old);
@@ -303,8 +306,9 @@ impl<'a> Pass<'a> {
             _ if is_saved(path, ino, inode) => return self.set_aside(Some(at).filter(|_| !is_unnamed), path, ino),
             _ => {}
         }
-        let is_saved =
-            |found: &packages::Found<'_>| found.inode.node.is_folder() && is_saved(&found.path, found.ino, found.inode);
+        let is_saved = |found: &packages::FoundPackage<'_>| {
+            found.inode.node.is_folder() && is_saved(&found.path, found.ino, found.inode)
+        };
         let nested = packages::below(overlay.layout, tree, (ino, path, role), |found| {
             !self.kept.contains(&found.ino) && !is_saved(found)
         });

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Creation, Move, Overlay};
+use super::{NewNode, Overlay, RenameMode};
 
 use crate::error::{Code, Result};
 use crate::fetch::{Fetcher, FetcherConfig};
@@ -21,7 +21,7 @@ fn open(root: &Path) -> Result<Overlay> {
 }
 
 fn file(overlay: &Overlay, name: &str) -> Ino {
-    let creation = Creation { kind: Kind::File, mode: 0o644, owner: None };
+    let creation = NewNode { kind: Kind::File, mode: 0o644, owner: None };
     let ino = overlay.create(Ino::ROOT, Some(&Name::new(name)), creation).ok().unwrap();
     overlay.write(ino, 0, name.as_bytes()).ok().unwrap();
     ino
@@ -45,7 +45,7 @@ async fn a_journal_cut_anywhere_gives_a_whole_change_or_none() {
     let overlay = open(root.path()).unwrap();
     file(&overlay, "a");
     let before = std::fs::read(&path).unwrap().len();
-    overlay.rename((Ino::ROOT, &Name::new("a")), (Ino::ROOT, &Name::new("b")), Move::Replace).ok().unwrap();
+    overlay.rename((Ino::ROOT, &Name::new("a")), (Ino::ROOT, &Name::new("b")), RenameMode::Replace).ok().unwrap();
     drop(overlay);
     let whole = std::fs::read(&path).unwrap();
     for length in before..=whole.len() {
@@ -68,7 +68,10 @@ async fn churn_leaves_the_journal_and_the_data_bounded() {
     overlay.remove(Ino::ROOT, &Name::new("open"), |_, _| false).ok().unwrap();
     for _ in 0..6000 {
         file(&overlay, "temp");
-        overlay.rename((Ino::ROOT, &Name::new("temp")), (Ino::ROOT, &Name::new("kept")), Move::Replace).ok().unwrap();
+        overlay
+            .rename((Ino::ROOT, &Name::new("temp")), (Ino::ROOT, &Name::new("kept")), RenameMode::Replace)
+            .ok()
+            .unwrap();
     }
     assert_eq!((overlay.read(open_file, 0, 9).ok(), data_files(root.path())), (Some(b"open".to_vec()), 2));
     overlay.forget(open_file, 1);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Overlay;
-use super::packages::{tag, tagged};
+use super::packages::{tag_of, with_tag};
 use crate::error::Result;
 use crate::tree::{Ino, JournalOp, Kind, Node, Tag, TreeError, Type};
 
@@ -11,8 +11,10 @@ impl Overlay {
     /// It fetches, and so may wait.
     pub(crate) fn unplug(&self, paths: &BTreeSet<String>) -> Result<()> {
         let tree = self.tree.read();
-        let plugged =
-            self.all(&tree).into_iter().filter(|it| paths.contains(&it.path) && tree.instance(it.ino).is_some());
+        let plugged = self
+            .all_packages(&tree)
+            .into_iter()
+            .filter(|it| paths.contains(&it.path) && tree.instance(it.ino).is_some());
         let tops: Vec<_> = plugged.map(|found| (found.ino, self.is_edited(&tree, found.ino, found.inode))).collect();
         drop(tree);
         tops.into_iter().try_for_each(|(top, is_edited)| self.fetching_as_needed(|| self.unplug_one(top, is_edited)))
@@ -22,7 +24,7 @@ impl Overlay {
         let files = self.tree.read().dependents(top)?.into_iter().filter(|attr| attr.kind == Type::File);
         let mut copies = Vec::new();
         for attr in files {
-            if let Some(copy) = self.copy_aside(attr.ino, u64::MAX)? {
+            if let Some(copy) = self.copy_to_temp(attr.ino, u64::MAX)? {
                 copies.push((attr.ino, copy.into_temp_path()));
             }
         }
@@ -40,9 +42,9 @@ impl Overlay {
             }
         }
         let key = tree.instance(top).map(|instance| instance.slot.key);
-        transaction
-            .ops
-            .extend(tree.inode(top).map(|inode| JournalOp::Node(top, tagged(&inode.node, Tag { key, ..tag(inode) }))));
+        transaction.ops.extend(
+            tree.inode(top).map(|inode| JournalOp::Node(top, with_tag(&inode.node, Tag { key, ..tag_of(inode) }))),
+        );
         transaction.ops.push(JournalOp::Unplug(top));
         self.commit(&mut tree, transaction, false)?;
         drop(tree);
