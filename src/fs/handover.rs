@@ -52,15 +52,32 @@ pub(crate) struct HandoverState<F = OwnedFd> {
     pub(crate) listener: F,
     pub(crate) project: F,
     pub(crate) dot_mochi: F,
-    /// For each mount: `/dev/fuse`, the real folder, and its overlay's folder with the lock on that.
-    pub(crate) mounts: Vec<[F; 3]>,
+    /// In the order of the header's `mounts`.
+    pub(crate) mounts: Vec<MountDescriptors<F>>,
+}
+
+/// The descriptors that keep one mount and its edits within reach.
+pub(crate) struct MountDescriptors<F = OwnedFd> {
+    /// The mount's `/dev/fuse`.
+    pub(crate) device: F,
+    /// The real folder, which the mount covers.
+    pub(crate) real: F,
+    /// The overlay's folder. The descriptor carries the lock on that folder.
+    pub(crate) edits: F,
+}
+
+impl<F: AsFd> MountDescriptors<F> {
+    fn borrow(&self) -> MountDescriptors<BorrowedFd<'_>> {
+        MountDescriptors { device: self.device.as_fd(), real: self.real.as_fd(), edits: self.edits.as_fd() }
+    }
 }
 
 impl<F: AsFd> HandoverState<F> {
     pub(crate) fn send(&self, mut stream: &UnixStream, lifeline: Option<BorrowedFd<'_>>) -> io::Result<()> {
         let header = serde_json::to_vec(&(&self.header, lifeline.is_some()))?;
         stream.write_all(&[&(header.len() as u32).to_le_bytes()[..], &header].concat())?;
-        let all = [&self.listener, &self.project, &self.dot_mochi].into_iter().chain(self.mounts.iter().flatten());
+        let of_mounts = self.mounts.iter().flat_map(|mount| [&mount.device, &mount.real, &mount.edits]);
+        let all = [&self.listener, &self.project, &self.dot_mochi].into_iter().chain(of_mounts);
         for batch in Vec::from_iter(all.map(AsFd::as_fd).chain(lifeline)).chunks(BATCH) {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BATCH))];
             let mut control = SendAncillaryBuffer::new(&mut space);
@@ -81,7 +98,7 @@ pub(super) fn dismiss(mut stream: &UnixStream) -> io::Result<()> {
 impl HandoverState {
     pub(crate) fn borrow(&self) -> HandoverState<BorrowedFd<'_>> {
         let [listener, project, dot_mochi] = [&self.listener, &self.project, &self.dot_mochi].map(AsFd::as_fd);
-        let mounts = self.mounts.iter().map(|mount| mount.each_ref().map(AsFd::as_fd)).collect();
+        let mounts = self.mounts.iter().map(MountDescriptors::borrow).collect();
         HandoverState { header: self.header.clone(), listener, project, dot_mochi, mounts }
     }
 
@@ -113,7 +130,11 @@ impl HandoverState {
         let mut all = all.into_iter();
         let mut next = || all.next().ok_or(io::ErrorKind::UnexpectedEof);
         let (listener, project, dot_mochi) = (next()?, next()?, next()?);
-        let mounts = header.mounts.iter().map(|_| Ok([next()?, next()?, next()?])).collect::<io::Result<_>>()?;
+        let mounts = header
+            .mounts
+            .iter()
+            .map(|_| Ok(MountDescriptors { device: next()?, real: next()?, edits: next()? }))
+            .collect::<io::Result<_>>()?;
         Ok(Some((Self { header, listener, project, dot_mochi, mounts }, all.next())))
     }
 }

@@ -12,8 +12,8 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::fs::control;
 use crate::fs::fuse::Adapter;
-use crate::fs::mount::Mount;
 use crate::fs::mount::prefill::Prefiller;
+use crate::fs::mount::{KernelLink, Mount};
 use crate::fs::mount_table;
 use crate::fs::overlay::Overlay;
 
@@ -71,7 +71,7 @@ impl Daemon {
         for ((_, path), (served, session)) in paths.iter().zip(&pending) {
             let entry = table.iter().rfind(|entry| entry.point == *path);
             let entry = entry.ok_or_else(|| Error::new(Code::MountRefused, "it is not in the table of mounts"))?;
-            let _ = served.mount.kernel.set((session.notifier(), entry.clone()));
+            let _ = served.mount.kernel.set(KernelLink { notifier: session.notifier(), table_entry: entry.clone() });
             tracing::info!("mounted {}", path.display());
         }
         self.mounts.lock().extend(pending.iter().map(|(served, _)| served.clone()));

@@ -1,7 +1,7 @@
 //! Passing the mounts on: to the supervisor, and from one daemon to the next.
 
 use std::io::{self, Read, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::basics::environment;
 use crate::error::{Error, Result};
 use crate::fs::control::REMOUNTING;
 use crate::fs::fuse::resume;
-use crate::fs::handover::{HandoverHeader, HandoverState, MountInfo};
+use crate::fs::handover::{HandoverHeader, HandoverState, MountDescriptors, MountInfo};
+use crate::fs::mount::KernelLink;
 use crate::fs::mount_table::{self, MountEntry};
 use crate::fs::overlay::Overlay;
 use crate::fs::process;
@@ -23,7 +24,7 @@ use crate::platform::FileLock;
 
 /// A predecessor's mounts, each with its descriptors.
 pub(super) struct Inherited {
-    pub(super) mounts: Vec<(MountInfo, [OwnedFd; 3])>,
+    pub(super) mounts: Vec<(MountInfo, MountDescriptors)>,
     pub(super) is_drained: bool,
 }
 
@@ -119,7 +120,7 @@ impl Daemon {
         &self,
         entry: MountEntry,
         header: &MountInfo,
-        [device, real, own]: [OwnedFd; 3],
+        MountDescriptors { device, real, edits }: MountDescriptors,
         is_drained: bool,
     ) -> Result<super::mounts::Pending> {
         if !is_drained {
@@ -130,22 +131,26 @@ impl Daemon {
             &header.point,
             (self.rules_of)(&header.point).layout(),
             real.into(),
-            own.into(),
+            edits.into(),
             &self.fetcher,
         )?;
         let pending = self.attach(overlay, |adapter, config| Ok(resume::session(adapter, &device, header, config)?))?;
-        let _ = pending.0.mount.kernel.set((pending.1.notifier(), entry));
+        let _ = pending.0.mount.kernel.set(KernelLink { notifier: pending.1.notifier(), table_entry: entry });
         Ok(pending)
     }
 }
 
 impl ServedMount {
     /// `None` once its overlay has been closed.
-    fn state(&self) -> Option<(MountInfo, [BorrowedFd<'_>; 3])> {
-        let ((_, entry), &(offered, minor_version)) = self.mount.kernel.get().zip(self.mount.offered.get())?;
-        let [real, own] = self.mount.overlay.folders()?;
-        let header =
-            MountInfo { point: self.mount.overlay.point.clone(), connection: entry.connection, offered, minor_version };
-        Some((header, [self.device.as_fd(), real, own]))
+    fn state(&self) -> Option<(MountInfo, MountDescriptors<BorrowedFd<'_>>)> {
+        let (kernel, offer) = self.mount.kernel.get().zip(self.mount.kernel_offer.get())?;
+        let [real, edits] = self.mount.overlay.folders()?;
+        let info = MountInfo {
+            point: self.mount.overlay.point.clone(),
+            connection: kernel.table_entry.connection,
+            offered: offer.capabilities,
+            minor_version: offer.minor_version,
+        };
+        Some((info, MountDescriptors { device: self.device.as_fd(), real, edits }))
     }
 }

@@ -19,7 +19,7 @@ use super::describe::{Describes, ThenPrefill, describe};
 use super::resume::RESENT;
 use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};
-use crate::fs::mount::Mount;
+use crate::fs::mount::{AfterRemoval, KernelOffer, Mount};
 use crate::fs::overlay::{AttrChanges, NewNode, RenameMode};
 use crate::tree::{Ino, Kind, Name, Owner, TreeError};
 
@@ -78,11 +78,11 @@ impl Adapter {
         let done = (is_resent(request), Os::NOENT);
         let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
             let removed = mount.remove(Ino(folder.0), &name, caller).map_err(Obstacle::incidental);
-            unless_done(done, removed, || Ok(mount.overlay.is_empty()))
+            unless_done(done, removed, || Ok(AfterRemoval::of(mount)))
         };
-        answer(&self.mount, caller_of(request), reply, ask, move |reply, is_empty| match is_empty {
+        answer(&self.mount, caller_of(request), reply, ask, move |reply, outcome| match outcome {
             // Unmounting may ask about the root, so this thread must be free.
-            Ok(true) => {
+            Ok(AfterRemoval::MountIsEmpty) => {
                 let _ = std::thread::Builder::new().spawn(mount.clone().gate.deferred(move || {
                     mount.detach_and_discard();
                     reply.ok();
@@ -103,7 +103,8 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
-        let _ = self.mount.offered.set((self.offered.bits(), config.kernel_abi().1));
+        let offer = KernelOffer { capabilities: self.offered.bits(), minor_version: config.kernel_abi().1 };
+        let _ = self.mount.kernel_offer.set(offer);
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS

@@ -15,6 +15,19 @@ use crate::fs::mount_table;
 use crate::fs::rules::MountRules;
 use crate::tree::{Ino, Kind, Name, Node, Tree};
 
+/// What a removal has left of the mount.
+pub(in crate::fs) enum AfterRemoval {
+    NamesRemain,
+    /// The mount's last name has gone, so the mount should go too.
+    MountIsEmpty,
+}
+
+impl AfterRemoval {
+    pub(in crate::fs) fn of(mount: &Mount) -> Self {
+        if mount.overlay.is_empty() { Self::MountIsEmpty } else { Self::NamesRemain }
+    }
+}
+
 /// Whether any deleter may have a short cut there. Elsewhere there is no need to ask who is calling.
 fn may_have_a_short_cut(tree: &Tree, folder: Ino) -> bool {
     let is_at_the_top = tree.inode(folder).is_some_and(|inode| inode.parent == Ino::ROOT && inode.node.is_folder());
@@ -72,7 +85,9 @@ impl Mount {
     }
 
     fn judge(&self, suspect: &PossibleDeleter) -> Command {
-        let Some(entry) = self.table_entry(&mount_table::all()).or_else(|| Some(self.kernel.get()?.1.clone())) else {
+        let Some(entry) =
+            self.table_entry(&mount_table::all()).or_else(|| Some(self.kernel.get()?.table_entry.clone()))
+        else {
             return Command::Other;
         };
         let command = suspect.command_in(&entry.point);
@@ -96,8 +111,8 @@ impl Mount {
         !self.overlay.is_writable() && deletes && self.detach().is_ok()
     }
 
-    /// Returns whether that has left the mount empty.
-    pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, caller: &Caller) -> Result<bool, Obstacle> {
+    /// Removes a name, and with it a whole folder if the caller has a short cut there.
+    pub(in crate::fs) fn remove(&self, folder: Ino, name: &Name, caller: &Caller) -> Result<AfterRemoval, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
         let tree = self.overlay.tree.read();
         if tree.inode_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
@@ -105,7 +120,7 @@ impl Mount {
         }
         drop(tree);
         self.overlay.remove(folder, name, |tree, ino| goes_whole(self.rules, tree, ino, name, caller))?;
-        Ok(folder == Ino::ROOT && self.overlay.is_empty())
+        Ok(if folder == Ino::ROOT { AfterRemoval::of(self) } else { AfterRemoval::NamesRemain })
     }
 
     /// A mount point cannot be removed, so one that has been emptied makes way for the real

@@ -31,6 +31,7 @@ use crate::basics::digest::Key;
 use crate::error::Result;
 use crate::prefetch::Prefetcher;
 use crate::tree::{Ino, Name};
+pub(super) use deleting::AfterRemoval;
 use gate::Gate;
 pub(super) use gate::Unanswered;
 use inventory::Inventory;
@@ -47,9 +48,9 @@ pub(super) struct Mount {
     /// A hint for prefetching, on which no answer depends.
     root_listers: Recent,
     /// Set once it is mounted.
-    pub(super) kernel: OnceLock<(Notifier, MountEntry)>,
-    /// The kernel's capabilities, and the minor version of its protocol.
-    pub(super) offered: OnceLock<(u64, u32)>,
+    pub(super) kernel: OnceLock<KernelLink>,
+    /// Set when the kernel's INIT request is handled.
+    pub(super) kernel_offer: OnceLock<KernelOffer>,
     /// The cold folders in which a lookup is waiting, each with how many are.
     awaited: Mutex<HashMap<Ino, usize>>,
     has_given_way: Mutex<bool>,
@@ -60,6 +61,21 @@ pub(super) struct Mount {
     known_bins: Mutex<HashSet<Ino>>,
     /// The threads that have been sent back from a served `.bin`, each with that.
     diverted: Mutex<HashSet<(u32, Ino)>>,
+}
+
+/// How the daemon reaches a mount's side in the kernel.
+pub(super) struct KernelLink {
+    /// Invalidates and fills the kernel's caches.
+    pub(super) notifier: Notifier,
+    /// The mount's line in the mount table when this daemon began to serve it. The project may have moved since.
+    pub(super) table_entry: MountEntry,
+}
+
+/// What the kernel said of itself in its INIT request. A successor needs it, since INIT is sent only once.
+pub(super) struct KernelOffer {
+    pub(super) capabilities: u64,
+    /// The minor version of the FUSE protocol.
+    pub(super) minor_version: u32,
 }
 
 pub(super) struct WaitingLookup(Arc<Mount>, Ino);
@@ -92,7 +108,7 @@ impl Mount {
             callers: CallerCache::default(),
             root_listers: Recent::default(),
             kernel: OnceLock::new(),
-            offered: OnceLock::new(),
+            kernel_offer: OnceLock::new(),
             awaited: Mutex::default(),
             has_given_way: Mutex::new(false),
             checked_for_scripts: Mutex::default(),
@@ -110,7 +126,7 @@ impl Mount {
 
     /// Its mount, wherever the project has moved. `None` once it is detached.
     pub(super) fn table_entry(&self, table: &[MountEntry]) -> Option<MountEntry> {
-        let (_, first) = self.kernel.get()?;
+        let first = &self.kernel.get()?.table_entry;
         table.iter().find(|entry| entry.is_same_filesystem(first)).cloned()
     }
 
@@ -121,13 +137,13 @@ impl Mount {
     /// Has the kernel ask again for a folder's attributes and listing.
     fn invalidate(&self, folder: Ino) {
         // It fails for what the kernel does not have, which is as good.
-        self.kernel.get().map(|(kernel, _)| kernel.inval_inode(INodeNo(folder.0), 0, 0));
+        self.kernel.get().map(|kernel| kernel.notifier.inval_inode(INodeNo(folder.0), 0, 0));
     }
 
     /// Has the kernel forget these names. It waits for their folders' requests to be answered, so
     /// no handler may call it.
     pub(super) fn invalidate_names(&self, names: &[(Ino, Name)]) {
-        let Some((kernel, _)) = self.kernel.get() else { return };
+        let Some(KernelLink { notifier: kernel, .. }) = self.kernel.get() else { return };
         let tell = || {
             names
                 .iter()
@@ -148,7 +164,7 @@ impl Mount {
     /// attributes gone it asks for those first, and waits with us.
     pub(super) fn note_waiting_lookup(self: &Arc<Self>, folder: Ino) -> WaitingLookup {
         *self.awaited.lock().entry(folder).or_default() += 1;
-        self.kernel.get().map(|(kernel, _)| kernel.inval_inode(INodeNo(folder.0), -1, 0));
+        self.kernel.get().map(|kernel| kernel.notifier.inval_inode(INodeNo(folder.0), -1, 0));
         WaitingLookup(self.clone(), folder)
     }
 

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::Mount;
 use super::readahead::{Batch, Readahead};
+use super::{KernelLink, Mount};
 use crate::fs::process::NOTIFIER;
 use crate::tree::{Attr, Ino, Type};
 
@@ -92,7 +92,7 @@ impl Prefiller {
     }
 
     fn run(&self, requests: Receiver<PrefillRequest>) {
-        while let Some((kernel, _)) = self.mount.kernel.get()
+        while let Some(KernelLink { notifier: kernel, .. }) = self.mount.kernel.get()
             && let Ok(request) = requests.recv_timeout(LINGERS)
         {
             let _span = tracing::trace_span!("fs.push").entered();

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::io;
 
 use super::Overlay;
+use super::journal::Reserve;
 use crate::basics::text::count;
 use crate::fs::protocol::{SET_ASIDE, aside_name};
 use crate::plan::layout::Layout;
@@ -73,7 +74,7 @@ impl Overlay {
             transaction.ops.push(JournalOp::Link(folder, Name::new(stray.0.to_string()), file));
         }
         let place = Aside::new(self.layout).add(&tree, &mut transaction, "recovered", folder)?;
-        self.commit(&mut tree, transaction, true)?;
+        self.commit(&mut tree, transaction, Reserve::MayUse)?;
         self.warn(format!(
             "the record of the edits in {0} was damaged, and has lost the names of {1}; their contents are in {0}/{place}",
             self.point,
@@ -99,7 +100,7 @@ impl Overlay {
                 self.disk.file(ino)?;
             }
         }
-        self.commit(&mut tree, transaction, true)?;
+        self.commit(&mut tree, transaction, Reserve::MayUse)?;
         if let Some(first) = lost.iter().min().map(|&ino| path_of(&tree, ino)) {
             self.warn(format!(
                 "what was written to {} in {} is gone from the disk, such as {first}; a package's file is as in its archive again, and any other is empty",

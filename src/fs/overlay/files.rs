@@ -10,6 +10,7 @@ use rustix::fs::FallocateFlags;
 use tempfile::{NamedTempFile, TempPath};
 
 use super::Overlay;
+use super::journal::Reserve;
 use crate::tree::{Ino, JournalOp, Kind, Node, Owner, Time, Tree, TreeError};
 
 const COPY_CHUNK: u64 = 1 << 20;
@@ -112,7 +113,7 @@ impl Overlay {
             let node = tree.pin(ino, &mut transaction)?;
             transaction.ops.push(JournalOp::Node(ino, Node { kind: Kind::File, ..node }));
             copy.persist(disk.path(ino)).map_err(|error| error.error)?;
-            self.commit(&mut tree, transaction, false).inspect_err(|_| disk.remove(ino))?;
+            self.commit(&mut tree, transaction, Reserve::Keep).inspect_err(|_| disk.remove(ino))?;
         }
         Ok(())
     }
@@ -156,7 +157,7 @@ impl Overlay {
             return Ok(());
         }
         transaction.ops.push(JournalOp::Node(ino, Node { ctime: Time::now(), ..new }));
-        Ok(self.commit(&mut tree, transaction, false)?)
+        Ok(self.commit(&mut tree, transaction, Reserve::Keep)?)
     }
 
     /// The file is no longer the install's.
@@ -165,7 +166,7 @@ impl Overlay {
         let mut transaction = tree.begin();
         let node = tree.inode(ino).map(|inode| inode.node.clone()).filter(|node| node.is_planned);
         transaction.ops.extend(node.map(|node| JournalOp::Node(ino, Node { is_planned: false, ..node })));
-        self.commit(&mut tree, transaction, false)
+        self.commit(&mut tree, transaction, Reserve::Keep)
     }
 
     /// Makes the file's bytes durable, and all names with them.

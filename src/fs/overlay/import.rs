@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use super::aside::Aside;
+use super::journal::Reserve;
 use super::{Overlay, disk::Disk};
 use crate::basics::digest::Key;
 use crate::basics::disk;
@@ -103,7 +104,7 @@ impl Overlay {
         }
         // The real files are about to be removed. Those that were not copied are as safe as they were.
         crate::platform::flush_all(&Vec::from_iter(importer.linked.values().map(|&ino| importer.disk.path(ino))))?;
-        self.commit(&mut tree, importer.transaction, false)?;
+        self.commit(&mut tree, importer.transaction, Reserve::Keep)?;
         drop(tree);
         self.retag(|tree, found, new| {
             // A bundled package goes by the one that brought it.

@@ -42,6 +42,15 @@ pub(super) struct Journal {
     most_ops: usize,
 }
 
+/// Whether a change may be written into the space that the journal keeps for a full disk.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reserve {
+    /// The change fails if the disk is full.
+    Keep,
+    /// The change may free space, or is one that the overlay cannot do without.
+    MayUse,
+}
+
 pub(super) struct Replayed {
     pub(super) journal: Journal,
     /// Without what has no name and cannot be open.
@@ -132,13 +141,13 @@ impl Journal {
         Ok(Self { path, file, end, allocated: end, ops, most_ops: ops * 2 + SLACK })
     }
 
-    /// Only a change that `frees` space may use the reserve.
-    pub(super) fn append(&mut self, ops: &[JournalOp], frees: bool) -> io::Result<()> {
+    /// Appends one change, as one line.
+    pub(super) fn append(&mut self, ops: &[JournalOp], reserve: Reserve) -> io::Result<()> {
         let line = line(&ops)?;
         let end = self.end + line.len() as u64;
         if end + RESERVE > self.allocated {
             match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, self.end, end - self.end + RESERVE * 2) {
-                Err(errno @ (Errno::NOSPC | Errno::DQUOT)) if !frees => return Err(errno.into()),
+                Err(errno @ (Errno::NOSPC | Errno::DQUOT)) if reserve == Reserve::Keep => return Err(errno.into()),
                 Err(Errno::NOSPC | Errno::DQUOT) => {}
                 _ => self.allocated = end + RESERVE * 2,
             }

@@ -39,6 +39,7 @@ use disk::Disk;
 pub(crate) use disk::discard;
 pub(crate) use files::AttrChanges;
 pub(crate) use import::Imported;
+use journal::Reserve;
 use lookups::LookupCounts;
 pub(crate) use names::{NewNode, RenameMode};
 
@@ -144,13 +145,13 @@ impl Overlay {
     }
 
     /// Records the transaction and applies it, or fails and changes nothing.
-    fn commit(&self, tree: &mut Tree, transaction: Transaction, frees: bool) -> io::Result<()> {
+    fn commit(&self, tree: &mut Tree, transaction: Transaction, reserve: Reserve) -> io::Result<()> {
         if transaction.ops.is_empty() {
             return Ok(());
         }
         self.check_open()?;
         let mut journal = self.disk.journal.lock();
-        journal.append(&transaction.ops, frees)?;
+        journal.append(&transaction.ops, reserve)?;
         let orphans = tree.apply(transaction.ops);
         self.note_change();
         self.collect(tree, orphans, None);
@@ -195,7 +196,7 @@ impl Overlay {
         let mut transaction = tree.begin();
         let top = transaction.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
         transaction.ops.push(JournalOp::Source(top, Source::plain(package.into())));
-        self.commit(&mut tree, transaction, false).map(|()| top)
+        self.commit(&mut tree, transaction, Reserve::Keep).map(|()| top)
     }
 
     /// The filesystem that the edits are on.

@@ -2,6 +2,7 @@
 
 use rustix::io::Errno;
 
+use super::journal::Reserve;
 use super::{Overlay, refuse};
 use crate::plan::path::MAX_COMPONENT;
 use crate::tree::{Ino, JournalOp, Kind, Name, Node, Owner, Time, Transaction, Tree, TreeError};
@@ -98,7 +99,7 @@ impl Overlay {
             name.into_iter()
                 .flat_map(|name| [JournalOp::Link(folder, name.clone(), ino), JournalOp::Touch(folder, now)]),
         );
-        self.commit(&mut tree, transaction, false).inspect_err(|_| disk.remove(ino))?;
+        self.commit(&mut tree, transaction, Reserve::Keep).inspect_err(|_| disk.remove(ino))?;
         Ok(ino)
     }
 
@@ -112,7 +113,7 @@ impl Overlay {
         }
         let node = JournalOp::Node(ino, Node { ctime: now, ..node });
         transaction.ops.extend([node, JournalOp::Link(folder, name.clone(), ino), JournalOp::Touch(folder, now)]);
-        Ok(self.commit(&mut tree, transaction, false)?)
+        Ok(self.commit(&mut tree, transaction, Reserve::Keep)?)
     }
 
     /// Removes a file or an empty folder; or any folder that `goes_whole`.
@@ -130,7 +131,7 @@ impl Overlay {
         }
         transaction.ops.extend(losing_a_name(&tree, ino, Time::now()));
         transaction.ops.extend([unname(&tree, folder, name)?, JournalOp::Touch(folder, Time::now())]);
-        Ok(self.commit(&mut tree, transaction, true)?)
+        Ok(self.commit(&mut tree, transaction, Reserve::MayUse)?)
     }
 
     /// Nothing is copied, whatever is moved.
@@ -161,6 +162,6 @@ impl Overlay {
         }
         transaction.ops.extend([moved(ino, node), JournalOp::Link(to.0, to.1.clone(), ino)]);
         transaction.ops.extend([from.0, to.0].map(|folder| JournalOp::Touch(folder, now)));
-        Ok(self.commit(&mut tree, transaction, false)?)
+        Ok(self.commit(&mut tree, transaction, Reserve::Keep)?)
     }
 }

@@ -5,6 +5,7 @@ use std::io;
 use std::time::SystemTime;
 
 use super::Overlay;
+use super::journal::Reserve;
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::optional;
 use crate::fs::protocol::{Note, Written};
@@ -180,7 +181,7 @@ impl Overlay {
                 (new != tag_of(found.inode)).then(|| JournalOp::Node(found.ino, with_tag(&found.inode.node, new))),
             );
         }
-        self.commit(&mut tree, transaction, false)
+        self.commit(&mut tree, transaction, Reserve::Keep)
     }
 
     /// The latest mtime of a file that has been written to the package at `path`, or to one nested in it.

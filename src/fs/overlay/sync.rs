@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use super::Overlay;
 use super::aside::Aside;
+use super::journal::Reserve;
 use super::packages::{self, is_packed, tag_of, with_tag};
 use crate::fs::protocol::{SyncOptions, SyncReport, set_aside_warning};
 use crate::plan::Change;
@@ -75,7 +76,7 @@ impl Overlay {
         transaction.ops.extend(folders.into_iter().map(|folder| JournalOp::Touch(folder, now)));
         let write = |(ino, text): &(Ino, &str)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
         let (texts, written) = (Vec::from_iter(texts.iter().map(|(ino, _)| *ino)), texts.iter().try_for_each(write));
-        let committed = written.and_then(|()| self.commit(&mut tree, transaction, true));
+        let committed = written.and_then(|()| self.commit(&mut tree, transaction, Reserve::MayUse));
         for ino in texts.into_iter().filter(|_| committed.is_err()) {
             self.disk()?.remove(ino);
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Overlay;
+use super::journal::Reserve;
 use super::packages::{tag_of, with_tag};
 use crate::error::Result;
 use crate::tree::{Ino, JournalOp, Kind, Node, Tag, TreeError, Type};
@@ -46,7 +47,7 @@ impl Overlay {
             tree.inode(top).map(|inode| JournalOp::Node(top, with_tag(&inode.node, Tag { key, ..tag_of(inode) }))),
         );
         transaction.ops.push(JournalOp::Unplug(top));
-        self.commit(&mut tree, transaction, false)?;
+        self.commit(&mut tree, transaction, Reserve::Keep)?;
         drop(tree);
         self.retag(|tree, found, tag| {
             if found.ino == top && !is_edited {
