@@ -1,4 +1,4 @@
-//! Faults that a test can ask a debug build to have, by the variable `MOCHI_FAULT`.
+//! Lets a test ask a debug build for a fault, by naming the fault in the variable `MOCHI_FAULT`.
 
 /// Whether a test has asked for this fault. A release build never has one.
 pub(super) fn is_faulty(fault: &str) -> bool {

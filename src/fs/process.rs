@@ -1,8 +1,8 @@
-//! Leaving a parent behind, and telling when a daemon is dead.
+//! Detaches a background process from the command that started it, and tells when a daemon has died.
 //!
-//! A thread that is telling the kernel something may wait there for a request that nobody will now
-//! answer, and no signal ends that wait. So a killed daemon can keep its descriptors, and its
-//! parent waiting, until its successor has begun.
+//! A thread that sends the kernel a notification may wait there for a request that nobody will answer any more, and no
+//! signal ends that wait. So a killed daemon can keep its descriptors, and keep its parent waiting, until its successor
+//! has begun. Neither its exit status nor the closing of its sockets is therefore a timely sign of its death.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -10,17 +10,17 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
-/// The name of every thread that can wait in that way. Such threads write nothing to disk.
+/// The name of every thread that can be stuck in the kernel in this way. Such threads write nothing to disk.
 pub(crate) const NOTIFIER: &str = "notify";
 
-/// Closes each of this thread's descriptors that `keeps` refuses.
+/// Closes each of this thread's descriptors for which `keeps` is false.
 ///
 /// # Safety
 /// Nothing that uses this thread's table of descriptors may own one of them.
 unsafe fn close_all(keeps: impl Fn(RawFd) -> bool) {
     let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
     let open: Vec<RawFd> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
-    // The listing's own is closed by now.
+    // The list also has the descriptor by which it was read, and that one is closed already.
     let is_open = |descriptor: &RawFd| Path::new(&format!("/proc/thread-self/fd/{descriptor}")).is_symlink();
     for descriptor in open.into_iter().filter(|&descriptor| !keeps(descriptor)).filter(is_open) {
         // SAFETY: it is open, and the caller has promised that it has no owner.
@@ -33,17 +33,18 @@ unsafe fn close_all(keeps: impl Fn(RawFd) -> bool) {
 pub(crate) fn detach_from_parent() {
     let _ = rustix::process::setsid();
     let _ = std::env::set_current_dir("/");
-    // One that was started as `/proc/self/exe` would be named after that.
+    // A process that was started as `/proc/self/exe` would be named `exe`.
     let _ = rustix::thread::set_name(c"mochi");
     // SAFETY: no file has been opened yet, and there is no other thread.
     unsafe { close_all(|descriptor| descriptor <= 2) };
 }
 
-/// A socket that hangs up as soon as this process is killed. Its other end belongs to a thread
-/// with a table of descriptors of its own, which is closed whatever the other threads wait for.
+/// Makes a socket that hangs up as soon as this process is killed. Its other end belongs to a thread with a descriptor
+/// table of its own, which is closed whatever the other threads wait for.
 pub(super) fn lifeline() -> io::Result<UnixStream> {
     let (held, given) = UnixStream::pair()?;
-    let (raw, (done, is_done)) = (held.as_raw_fd(), std::sync::mpsc::channel());
+    let raw = held.as_raw_fd();
+    let (report, outcome) = std::sync::mpsc::channel();
     std::thread::Builder::new().name("lifeline".into()).spawn(move || {
         // SAFETY: this thread uses no descriptor that another has made, and hands none on.
         let unshared = unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::FILES) };
@@ -51,16 +52,17 @@ pub(super) fn lifeline() -> io::Result<UnixStream> {
             // SAFETY: the table is now a copy that only this thread uses, and that owns nothing.
             unsafe { close_all(|descriptor| descriptor == raw) };
         }
-        let _ = done.send(unshared);
+        let _ = report.send(unshared);
         loop {
             std::thread::park();
         }
     })?;
-    is_done.recv().map_err(io::Error::other)??;
+    outcome.recv().map_err(io::Error::other)??;
     Ok(given)
 }
 
-/// Returns once a dying process can no longer take a request or write to disk.
+/// Waits until a dying process can no longer take a request or write to disk. That is so once each of its threads is
+/// gone, dead or a [`NOTIFIER`].
 pub(crate) fn wait_until_harmless(pid: u32) {
     let is_harmless = |thread: std::fs::DirEntry| {
         let stat = std::fs::read_to_string(thread.path().join("stat")).unwrap_or_default();

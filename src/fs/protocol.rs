@@ -1,5 +1,5 @@
-//! What an install tells the overlay of edits, and what it hears back. Paths are relative to the
-//! project's root.
+//! The types by which an install tells an overlay what to do and hears what was done, with the folder names and
+//! warnings that both sides use. Paths are relative to the project's root.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,13 +10,13 @@ use crate::plan::Change;
 use crate::plan::layout::Layout;
 use crate::tree::Build;
 
-/// In a real root, underneath its mount.
+/// The overlay's folder. It is in a real root, underneath the mount.
 pub(crate) const EDITS: &str = ".mochi-edits";
-/// In that: what the real folder held before it was mounted on.
+/// The folder in [`EDITS`] for what the real root held before it was mounted on, until that has been deleted.
 pub(crate) const TRASH: &str = "trash";
-/// In a real root: what is being built, before it is renamed into place.
+/// The folder in a real root where something is built before it is renamed into place.
 pub(crate) const STAGING: &str = ".mochi-staging";
-/// In a root: packages that had been edited, and had to make way.
+/// The folder in a root that keeps edited packages which had to make way.
 pub(crate) const SET_ASIDE: &str = ".mochi-edited";
 
 /// How to bring an overlay to the plan.
@@ -26,10 +26,10 @@ pub(crate) struct SyncOptions {
     pub(crate) is_strict: bool,
     /// The packages that the inventory lists, whoever wrote it.
     pub(crate) listed: BTreeMap<String, Key>,
-    /// If the package manager has written the inventory, it agrees with the plan.
+    /// Whether an inventory that the package manager has written agrees with the plan, and so may stay.
     pub(crate) is_listed_right: bool,
     /// A hash of each patched package's patches. A changed patch needs a fresh package to apply to.
-    /// `None` if they are not known.
+    /// `None` if the patches are not known.
     pub(crate) patches: Option<BTreeMap<String, Blake3>>,
     /// Packages that are to be whole copies, which outlive the store.
     pub(crate) unplugged: BTreeSet<String>,
@@ -40,17 +40,18 @@ pub(crate) struct SyncOptions {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Undo {
     pub(crate) paths: BTreeSet<String>,
-    /// Drop them, and set nothing aside.
+    /// Whether the edits are deleted, rather than set aside.
     pub(crate) is_for_good: bool,
 }
 
+/// What a sync has done, or what a dry run has found to do.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct SyncReport {
     /// How the overlay differed from the plan.
     pub(crate) changes: Vec<(String, Change)>,
     pub(crate) warnings: Vec<String>,
-    /// Packages inside one that can be read already. They must be fetched now, or a failure
-    /// would make Node load another version.
+    /// Packages nested in a package that can be read already. They must be fetched at once, since a module loader
+    /// would take a later failure for their absence, and load another version.
     pub(crate) needed: Vec<Key>,
 }
 
@@ -65,7 +66,7 @@ impl SyncReport {
 /// A package that has been written to.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Written {
-    /// By something other than an install, its scripts or the package manager.
+    /// Whether the writer was something other than an install, its scripts or the package manager.
     pub(crate) is_edited: bool,
     pub(crate) build: Build,
 }
@@ -81,12 +82,12 @@ pub(crate) struct Exported {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Note {
     pub(crate) path: String,
-    /// What it holds now is no edit.
+    /// Whether the package's present contents become its baseline, and so count as no edit.
     pub(crate) is_accepted: bool,
     pub(crate) build: Option<Build>,
 }
 
-/// The name in [`SET_ASIDE`] for the package at `path`.
+/// Chooses an unused name in [`SET_ASIDE`] for the package at `path`.
 pub(crate) fn aside_name(layout: &Layout, path: &str, is_taken: impl Fn(&str) -> bool) -> String {
     let name = layout.split_at_root(path).map_or(path, |(_, name)| name).replace('/', "+");
     // A name has 255 bytes at most, and a path's end says the most.

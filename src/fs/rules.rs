@@ -1,4 +1,4 @@
-//! What a mount has to be told of the ecosystem whose packages it shows.
+//! Defines what a mount has to be told of the ecosystem whose packages it shows.
 //!
 //! Every method but `layout` describes a quirk of the ecosystem's programs, and has a default under which the mount
 //! simply tells the truth. A quirk may only save a download where the result is certain to be the same.
@@ -13,6 +13,7 @@ use crate::prefetch::Hints;
 use crate::store::Contents;
 use crate::tree::Source;
 
+/// The part of an ecosystem that its mounts consult.
 pub(crate) trait MountRules: Hints {
     fn layout(&self) -> &'static Layout;
 
@@ -32,8 +33,8 @@ pub(crate) trait MountRules: Hints {
         None
     }
 
-    /// The copy outside the project that `reader` would load in silence, now that one of the `failed` packages cannot
-    /// be fetched. If there is one, the reader is ended. It is called on a thread that may wait.
+    /// Finds a copy outside the project that `reader` would silently load in place of one of the `failed` packages,
+    /// which cannot be fetched. If there is such a copy, the reader is killed. It is called on a thread that may wait.
     fn fallback_copy(
         &self,
         _reader: Process,
@@ -44,13 +45,14 @@ pub(crate) trait MountRules: Hints {
         None
     }
 
-    /// What to tell the first reader of a package whose install scripts have not been allowed, if it has any.
+    /// What to tell the first reader of a package whose install scripts have not been allowed. `None` if the
+    /// package has no such scripts.
     fn skipped_scripts_notice(&self, _package: &Package, _contents: &Contents) -> Option<String> {
         None
     }
 }
 
-/// One run of a package manager. It removes a package by trying `rmdir` first.
+/// One run of a package manager. To remove a package, such a run first tries `rmdir` on the package's folder.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct ManagerRun {
     /// The run begins by removing every package.
@@ -65,7 +67,8 @@ pub(crate) enum Question {
 }
 
 impl Question {
-    /// For a name that the package has only if the lock says so.
+    /// The question for a name that a package has only if the lock says so. The lock answers it, unless it says that
+    /// the name is there.
     pub(crate) fn unless(lock_says_so: bool) -> Self {
         if lock_says_so { Self::NeedsTheArchive } else { Self::AnsweredByTheLock }
     }
