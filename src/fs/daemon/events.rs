@@ -1,5 +1,6 @@
-//! The rare events that a daemon waits for all its life: a signal, and its supervisor's death. Tasks wait for them, and
-//! not threads, since a machine may run a daemon for each of many checkouts.
+//! Waits for the two rare events in a daemon's life: a signal, and the death of its supervisor.
+//!
+//! Tasks do the waiting, and not threads, since a machine may run a daemon for each of many checkouts.
 
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -10,9 +11,9 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::{Daemon, Ending};
-use crate::fs::supervisor::SupervisorLink;
+use crate::fs::supervisor::{Replacement, SupervisorLink};
 
-/// The result becomes readable when a signal asks the daemon to end.
+/// Catches the signals that ask the daemon to end. Returns a socket that becomes readable when one arrives.
 pub(super) fn catch_signals() -> io::Result<UnixStream> {
     let (reader, writer) = UnixStream::pair()?;
     for signal in [SIGTERM, SIGINT, SIGHUP] {
@@ -34,13 +35,16 @@ impl Daemon {
         }
     }
 
-    /// A supervisor says nothing, so its link becomes readable only when it has died or been dismissed.
+    /// Replaces the supervisor each time that it dies.
     pub(super) async fn keep_a_supervisor(self: Arc<Self>) {
-        while let Some(link) = self.supervisor.as_ref().and_then(SupervisorLink::link) {
-            let _ = until_readable(link).await;
+        while let Some(stream) = self.supervisor.as_ref().and_then(SupervisorLink::stream) {
+            // A supervisor says nothing, so its socket becomes readable only when it has died or been dismissed.
+            let _ = until_readable(stream).await;
             let daemon = self.clone();
             let replace = move || {
-                if daemon.supervisor.as_ref().is_some_and(SupervisorLink::replace_when_dead) {
+                if let Some(supervisor) = &daemon.supervisor
+                    && supervisor.replace_when_dead() == Replacement::Started
+                {
                     tracing::warn!("the keeper had died; started another");
                     daemon.send_state();
                 }

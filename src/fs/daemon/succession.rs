@@ -39,7 +39,7 @@ pub(crate) fn inherit(mut stream: UnixStream, root: &Path) -> Result<(HandoverSt
     stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0]))?;
     process::wait_until_harmless(state.header.pid);
     let header = HandoverHeader { pid: std::process::id(), is_drained: false, variables: None, ..state.header.clone() };
-    supervisor.send_state(&HandoverState { header, ..state.borrow() });
+    supervisor.send_handover(&HandoverState { header, ..state.borrow() });
     Ok((state, supervisor))
 }
 
@@ -63,7 +63,7 @@ impl Daemon {
     }
 
     pub(super) fn send_state(&self) {
-        self.supervisor.iter().for_each(|supervisor| self.with_handover_state(|state| supervisor.send_state(state)));
+        self.supervisor.iter().for_each(|supervisor| self.with_handover_state(|state| supervisor.send_handover(state)));
     }
 
     pub(super) fn hand_over(&self, mut stream: UnixStream) -> io::Result<()> {

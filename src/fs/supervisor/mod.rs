@@ -1,5 +1,8 @@
-//! The supervisor: a small process that holds a daemon's descriptors, so that its mounts outlive it,
-//! and that starts its successor.
+//! The supervisor is a small process that holds a daemon's descriptors, so that the mounts outlive the daemon. When the
+//! daemon dies, the supervisor starts a successor and hands it those descriptors. It gives up on a daemon that keeps
+//! dying young.
+//!
+//! This file runs in the supervisor's process, and `link.rs` runs in the daemon's.
 
 mod link;
 
@@ -19,119 +22,177 @@ use super::handover::HandoverState;
 use super::log::Log;
 use super::mount_table;
 use super::process;
-pub(crate) use link::SupervisorLink;
+pub(crate) use link::{Replacement, SupervisorLink};
 
-/// Failures in a row at which the supervisor gives up, and the life after which one starts a new row.
-const MOST_CRASHES: (u32, Duration) = (5, Duration::from_secs(60));
+/// When the supervisor gives up on a daemon that keeps dying.
+struct Limit {
+    /// It gives up at this many deaths in a row.
+    deaths: u32,
+    /// A daemon that lives this long ends the row.
+    life: Duration,
+}
+
+const CRASH_LIMIT: Limit = Limit { deaths: 5, life: Duration::from_secs(60) };
 /// A plain `kill -9` is no fault of the daemon's, so it counts only if it comes at once.
-const MOST_KILLS: (u32, Duration) = (20, Duration::from_millis(200));
+const KILL_LIMIT: Limit = Limit { deaths: 20, life: Duration::from_millis(200) };
 
-/// This very program, even if its file has been replaced since.
+/// How many daemons in a row have died young.
+#[derive(Default)]
+struct Deaths {
+    crashes: u32,
+    /// Deaths of any cause that came within the short life of [`KILL_LIMIT`].
+    kills: u32,
+}
+
+impl Deaths {
+    fn count(&mut self, life: Duration, is_crash: bool) {
+        if life >= CRASH_LIMIT.life {
+            self.crashes = 0;
+        }
+        self.crashes += u32::from(is_crash);
+        self.kills = if life < KILL_LIMIT.life { self.kills + 1 } else { 0 };
+    }
+
+    /// The length of the row that has reached its limit, if one has.
+    fn row_at_its_limit(&self) -> Option<u32> {
+        if self.crashes >= CRASH_LIMIT.deaths {
+            Some(self.crashes)
+        } else {
+            (self.kills >= KILL_LIMIT.deaths).then_some(self.kills)
+        }
+    }
+}
+
+/// Why the supervisor has stopped hearing from a daemon.
+enum Parting {
+    DaemonDied,
+    Dismissed,
+}
+
+/// A command that runs this very program, even if its file has been replaced since.
 fn own_program(command: &str, root: &Path) -> Command {
     let mut program = Command::new("/proc/self/exe");
     program.arg0("mochi").arg(command).arg(root).stdout(Stdio::null()).stderr(Stdio::null());
     program
 }
 
+/// The line of `/proc/vmstat` that counts the processes which were killed when memory ran out.
 fn out_of_memory_kills() -> Option<String> {
     std::fs::read_to_string("/proc/vmstat").ok()?.lines().find(|line| line.starts_with("oom_kill ")).map(str::to_owned)
 }
 
-/// Takes each state that the daemon sends, until it dies. False if it said that it is done.
-fn attend(supervisor: &UnixStream, held: &mut Option<HandoverState>) -> bool {
+/// Keeps in `held` the latest handover that the daemon has sent, until the daemon dies or dismisses the supervisor.
+fn receive_handovers(stream: &UnixStream, held: &mut Option<HandoverState>) -> Parting {
     let mut lifeline: Option<OwnedFd> = None;
     loop {
-        let watched = [Some(supervisor.as_fd()), lifeline.as_ref().map(AsFd::as_fd)];
-        let mut watched =
-            Vec::from_iter(watched.into_iter().flatten().map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
-        if rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, None)).is_ok()
-            && watched[0].revents().is_empty()
-        {
-            return true;
+        let mut watched = vec![PollFd::from_borrowed_fd(stream.as_fd(), PollFlags::IN)];
+        if let Some(lifeline) = &lifeline {
+            watched.push(PollFd::from_borrowed_fd(lifeline.as_fd(), PollFlags::IN));
         }
-        match HandoverState::receive(supervisor) {
-            Ok(Some((state, line))) => (*held, lifeline) = (Some(state), line),
-            Ok(None) => return false,
-            Err(_) => return true,
+        let polled = rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, None));
+        // With nothing to read on the stream, it is the lifeline that has hung up.
+        if polled.is_ok() && watched[0].revents().is_empty() {
+            return Parting::DaemonDied;
+        }
+        match HandoverState::receive(stream) {
+            Ok(Some((handover, its_lifeline))) => {
+                *held = Some(handover);
+                lifeline = its_lifeline;
+            }
+            Ok(None) => return Parting::Dismissed,
+            Err(_) => return Parting::DaemonDied,
         }
     }
 }
 
-fn start(state: &mut HandoverState) -> io::Result<(UnixStream, Child)> {
+/// Starts a daemon and sends it the handover. Returns the socket to that daemon, and its process.
+fn start_successor(handover: &mut HandoverState) -> io::Result<(UnixStream, Child)> {
     let (ours, theirs) = UnixStream::pair()?;
-    let root = std::fs::read_link(Folder::from(state.project.try_clone()?).path())?;
+    let root = std::fs::read_link(Folder::from(handover.project.try_clone()?).path())?;
     let mut command = own_program("daemon", &root);
-    command.arg("--inherit").args(state.header.allow_other.then_some("--allow-other"));
-    if let Some(variables) = &state.header.variables {
+    command.arg("--inherit");
+    if handover.header.allow_other {
+        command.arg("--allow-other");
+    }
+    if let Some(variables) = &handover.header.variables {
         command.env_clear().envs(variables.0.iter().cloned());
     }
     let daemon = command.stdin(Stdio::from(OwnedFd::from(theirs))).spawn()?;
+    // The command holds the daemon's end of the socket, which must close when the daemon dies.
     drop(command);
-    (state.header.is_kept, state.header.pid) = (true, daemon.id());
-    // If it has died already, that is seen next.
-    let _ = state.send(&ours, None);
+    handover.header.is_kept = true;
+    handover.header.pid = daemon.id();
+    // If the daemon has died already, the next attempt to receive from it shows that.
+    let _ = handover.send(&ours, None);
     Ok((ours, daemon))
 }
 
-/// The first daemon is no child of ours, and one with a thread stuck in the kernel has no status yet.
-fn ending(daemon: Option<Child>) -> Option<ExitStatus> {
-    let mut daemon = daemon?;
-    let status = (0..20).find_map(|_| {
-        daemon.try_wait().ok()?.or_else(|| {
-            std::thread::sleep(Duration::from_millis(1));
-            None
-        })
-    });
-    if status.is_none() {
-        let _ = std::thread::Builder::new().spawn(move || daemon.wait());
+/// The exit status of a daemon that has died. `None` if it has a thread stuck in the kernel, and so no status yet.
+fn exit_status(mut daemon: Child) -> Option<ExitStatus> {
+    for _ in 0..20 {
+        match daemon.try_wait() {
+            Ok(Some(status)) => return Some(status),
+            Ok(None) => std::thread::sleep(Duration::from_millis(1)),
+            Err(_) => {}
+        }
     }
-    status
+    let _ = std::thread::Builder::new().spawn(move || daemon.wait());
+    None
 }
 
-/// Returns when there is nothing left to keep.
-pub(crate) fn keep(mut supervisor: UnixStream) -> io::Result<()> {
-    let (mut held, mut daemon, mut crashes, mut kills) = (None, None, 0, 0);
+/// Says how a daemon has crashed. `None` if nothing shows that it was not simply killed.
+///
+/// `daemon` is `None` for the first daemon, which is no child of the supervisor.
+fn describe_crash(daemon: Option<Child>, oom_kills_before: Option<String>) -> Option<String> {
+    match daemon.and_then(exit_status) {
+        Some(status) if status.signal() != Some(signal_hook::consts::SIGKILL) => Some(format!("crashed ({status})")),
+        _ if out_of_memory_kills() != oom_kills_before => Some("was killed when memory ran out".to_owned()),
+        _ => None,
+    }
+}
+
+/// Supervises the daemon at the other end of `stream`, and each of its successors. Returns when one of them dismisses
+/// the supervisor, or when the supervisor gives up and has unmounted.
+pub(crate) fn keep(mut stream: UnixStream) -> io::Result<()> {
+    let mut held = None;
+    let mut daemon = None;
+    let mut deaths = Deaths::default();
     loop {
-        let (born, oom_kills) = (Instant::now(), out_of_memory_kills());
-        if !attend(&supervisor, &mut held) {
+        let started_at = Instant::now();
+        let oom_kills_before = out_of_memory_kills();
+        if let Parting::Dismissed = receive_handovers(&stream, &mut held) {
             return Ok(());
         }
-        let Some(state) = &mut held else { return Ok(()) };
-        let life = born.elapsed();
-        process::wait_until_harmless(state.header.pid);
-        let crash = match ending(daemon.take()) {
-            Some(status) if status.signal() != Some(signal_hook::consts::SIGKILL) => {
-                Some(format!("crashed ({status})"))
-            }
-            _ => (out_of_memory_kills() != oom_kills).then(|| "was killed when memory ran out".to_owned()),
-        };
-        crashes = if life < MOST_CRASHES.1 { crashes } else { 0 } + u32::from(crash.is_some());
-        kills = if life < MOST_KILLS.1 { kills + 1 } else { 0 };
-        let folder = Folder::from(state.dot_mochi.try_clone()?);
+        let Some(handover) = &mut held else { return Ok(()) };
+        let life = started_at.elapsed();
+        process::wait_until_harmless(handover.header.pid);
+        let crash = describe_crash(daemon.take(), oom_kills_before);
+        deaths.count(life, crash.is_some());
+
+        let dot_mochi = Folder::from(handover.dot_mochi.try_clone()?);
         let how = crash.unwrap_or("was killed".into());
-        let why = if crashes >= MOST_CRASHES.0 || kills >= MOST_KILLS.0 {
-            let times = if crashes >= MOST_CRASHES.0 { crashes } else { kills };
+        let why = if let Some(times) = deaths.row_at_its_limit() {
             format!("the daemon {how} {times} times in a row, and is no longer restarted")
         } else {
-            Log::open(&folder).write(&format!("the daemon (pid {}) {how}; starting another", state.header.pid));
-            match start(state) {
-                Ok((stream, child)) => {
-                    (supervisor, daemon) = (stream, Some(child));
+            Log::open(&dot_mochi).write(&format!("the daemon (pid {}) {how}; starting another", handover.header.pid));
+            match start_successor(handover) {
+                Ok((its_stream, successor)) => {
+                    stream = its_stream;
+                    daemon = Some(successor);
                     continue;
                 }
                 Err(error) => format!("the daemon {how}, and no other could be started: {error}"),
             }
         };
-        Log::open(&folder).write(&why);
-        let _ = std::fs::write(folder.path().join(GAVE_UP), why);
+
+        Log::open(&dot_mochi).write(&why);
+        let _ = std::fs::write(dot_mochi.path().join(GAVE_UP), why);
         // With their descriptors gone, the mounts fail what still waits on them.
         let Some(HandoverState { header, mounts, .. }) = held.take() else { return Ok(()) };
         drop(mounts);
-        mount_table::all()
-            .iter()
-            .rev()
-            .filter(|mount| mount.socket == header.socket)
-            .for_each(|mount| drop(mount.abort()));
+        for mount in mount_table::all().iter().rev().filter(|mount| mount.socket == header.socket) {
+            let _ = mount.abort();
+        }
         return Ok(());
     }
 }
