@@ -1,7 +1,7 @@
-//! Brings the mounts to rest for a handover: no request is being worked on, and none is taken.
+//! Brings the mounts to rest for a handover, so that no request is being worked on and none is taken.
 //!
-//! Before Linux 6.9 the kernel cannot send a request twice, so one that this daemon has taken and not
-//! answered would leave its process waiting for ever. New requests wait in the kernel meanwhile.
+//! Before Linux 6.9 the kernel cannot send a request twice, so a request that this daemon has taken and not answered
+//! would leave its process waiting for ever. New requests wait in the kernel meanwhile.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,8 +11,9 @@ use crate::fs::mount::Mount;
 use crate::fs::mount_table;
 use crate::fs::process::NOTIFIER;
 
-/// Enough for a download that a reader waits for to finish or fail.
+/// How long a drain may take. It is enough for a download that a reader waits for to finish or fail.
 const LONGEST_DRAIN: Duration = Duration::from_secs(120);
+/// How long the mounts stand still in the first attempt. Each further attempt doubles that, up to the longest pause.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -27,7 +28,7 @@ impl Drop for Paused {
     }
 }
 
-/// `None` if they have not come to rest in time.
+/// Brings the mounts to rest. Returns `None` if that has not succeeded in time, and they then go on serving.
 pub(super) fn drain(mounts: &[Arc<Mount>]) -> Option<Paused> {
     let start = Instant::now();
     let mut pause = FIRST_PAUSE;
@@ -38,7 +39,7 @@ pub(super) fn drain(mounts: &[Arc<Mount>]) -> Option<Paused> {
             Vec::from_iter(mounts.iter().filter_map(|mount| Some((mount.clone(), mount.table_entry(&table)?.point))));
         let paused = Paused(mounted.iter().map(|(mount, _)| mount.clone()).collect());
         let has_answered_all = || paused.0.iter().all(|mount| mount.gate.has_answered_all());
-        // Readers of what is at hand need not stand still for a long download.
+        // Wait with the gates still open, so that readers of what is at hand do not stand still for a long download.
         holds_within(pause, has_answered_all);
         for mount in &paused.0 {
             mount.gate.close();
@@ -53,6 +54,7 @@ pub(super) fn drain(mounts: &[Arc<Mount>]) -> Option<Paused> {
     None
 }
 
+/// Sends each mount a `statfs` for each of its FUSE threads. The thread that answers one parks at the closed gate.
 fn park_threads(mounted: &[(Arc<Mount>, PathBuf)]) {
     for (mount, point) in mounted {
         for _ in 0..mount.thread_count() {
@@ -63,6 +65,7 @@ fn park_threads(mounted: &[(Arc<Mount>, PathBuf)]) {
     }
 }
 
+/// Waits for the condition to hold, and returns whether it did so before the deadline.
 fn holds_within(deadline: Duration, condition: impl Fn() -> bool) -> bool {
     let start = Instant::now();
     while !condition() {

@@ -46,7 +46,7 @@ impl Daemon {
                     && supervisor.replace_when_dead() == Replacement::Started
                 {
                     tracing::warn!("the keeper had died; started another");
-                    daemon.send_state();
+                    daemon.update_supervisor();
                 }
             };
             let _ = tokio::task::spawn_blocking(replace).await;

@@ -1,4 +1,4 @@
-//! Notices that the project is being deleted, which a read-only mount is never told.
+//! Notices that the project is being deleted, of which no request tells a read-only mount.
 
 use std::path::Path;
 use std::time::Duration;
@@ -14,7 +14,7 @@ pub(super) fn until_deleted(folder: &Path, file: &str) {
     };
     let watcher = watch().ok();
     while folder.join(file).try_exists().unwrap_or(true) {
-        // Editors often use up a user's inotify watches; then we poll.
+        // Editors often use up a user's inotify watches. Without a watch, this polls.
         if watcher.as_ref().is_none_or(|watcher| rustix::io::read(watcher, &mut [0; 4096]).is_err()) {
             std::thread::sleep(Duration::from_millis(250));
         }
