@@ -1,5 +1,5 @@
-//! An overlay's folder, in the real folder underneath the mount, so that deleting
-//! that folder deletes the edits too.
+//! Stores an overlay on disk. Its folder is in the real folder underneath the mount, so that deleting the real folder
+//! deletes the edits too.
 //!
 //! ```text
 //! .mochi-edits/journal        names, modes and links
@@ -29,40 +29,61 @@ use crate::fs::protocol::{EDITS, TRASH};
 use crate::plan::layout::Layout;
 use crate::tree::{Ino, Kind, Node, Tree};
 
-/// The kernel tells us of no open or close, so descriptors are kept for the latest files only.
+/// How many data files are kept open. The kernel reports no open or close, so these are simply the latest to be used.
 const MOST_OPEN: usize = 16;
 const TEMP_PREFIX: &str = ".tmp";
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
+/// An overlay's files, reached by descriptors since the mount covers their paths.
 pub(super) struct Disk {
     /// The real folder.
     pub(super) real: Folder,
-    /// Locked for as long as this may write the journal.
-    own: Folder,
+    /// The overlay's folder. It is locked for as long as this process may write the journal.
+    edits: Folder,
     data: Folder,
     pub(super) journal: Mutex<Journal>,
-    open: Mutex<HashMap<Ino, Arc<File>>>,
+    open_files: Mutex<HashMap<Ino, Arc<File>>>,
     /// The files that were still in use when the overlay was deleted.
     unlinked: OnceLock<HashMap<Ino, Arc<File>>>,
 }
 
-fn make(path: &Path) -> io::Result<Folder> {
+/// Whether processes may have files open in an overlay that is being loaded.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum OpenFiles {
+    /// The overlay is not mounted.
+    Impossible,
+    /// The overlay is mounted, so a file that has no name may be open, and has to stay.
+    Possible,
+}
+
+/// Whether another process holds the folder's lock. If none does, this process takes it. A daemon that was just killed
+/// takes a moment to let go, so it tries for five seconds.
+fn stays_locked_by_another(folder: &Folder) -> bool {
+    for _ in 0..500 {
+        if !matches!(folder.0.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    true
+}
+
+fn create_folder(path: &Path) -> io::Result<Folder> {
     crate::platform::create_private_dir(path)?;
     Folder::open(path)
 }
 
 impl Disk {
+    /// Locks and loads the overlay in the real folder at `path`, or makes an empty one there.
     pub(super) fn open(path: &Path, fetcher: Arc<Fetcher>) -> Result<(Self, Tree)> {
         let real = Folder::open(path)?;
-        let own = make(&path.join(EDITS))?;
-        // A daemon that was just killed takes a moment to let go.
-        let is_held = || matches!(own.0.try_lock(), Err(std::fs::TryLockError::WouldBlock));
-        if (0..500).all(|_| is_held().then(|| std::thread::sleep(Duration::from_millis(10))).is_some()) {
+        let edits = create_folder(&path.join(EDITS))?;
+        if stays_locked_by_another(&edits) {
             return Err(Error::new(Code::DaemonUnreachable, format!("another daemon serves {}", path.display()))
                 .hint("run `mochi unmount` where it was started, which may be another container"));
         }
-        make(&path.join(EDITS).join("data"))?;
-        Self::load(real, own, fetcher, false).map_err(|error| {
+        create_folder(&path.join(EDITS).join("data"))?;
+        Self::load(real, edits, fetcher, OpenFiles::Impossible).map_err(|error| {
             if error.kind() != io::ErrorKind::InvalidData {
                 return Error::from(error).context(format!("could not open the edits in {}", path.display()));
             }
@@ -76,39 +97,49 @@ impl Disk {
         })
     }
 
-    /// While it `is_mounted`, a file that has no name may be open, and stays.
-    pub(super) fn load(real: Folder, own: Folder, fetcher: Arc<Fetcher>, is_mounted: bool) -> io::Result<(Self, Tree)> {
-        let data = Folder::open(&own.path().join("data"))?;
+    /// Replays the journal in a folder that is locked already, and removes the data of the files that it shows deleted.
+    pub(super) fn load(
+        real: Folder,
+        edits: Folder,
+        fetcher: Arc<Fetcher>,
+        open_files: OpenFiles,
+    ) -> io::Result<(Self, Tree)> {
+        let data = Folder::open(&edits.path().join("data"))?;
         let has_bytes = |ino: Ino| data.path().join(ino.0.to_string()).exists();
         let may_be_open = |ino, node: &Node| !node.is_folder() && (node.kind != Kind::File || has_bytes(ino));
+        let is_mounted = open_files == OpenFiles::Possible;
         let Replayed { journal, tree, deleted } =
-            Journal::open(own.path().join("journal"), fetcher, is_mounted.then_some(&may_be_open))?;
-        let disk =
-            Self { real, own, data, journal: Mutex::new(journal), open: Mutex::default(), unlinked: OnceLock::new() };
-        // Few of these are still there: only those that were open when their daemon ended.
-        for ino in disk.numbered()?.into_iter().filter(|ino| deleted.contains(ino)) {
+            Journal::open(edits.path().join("journal"), fetcher, is_mounted.then_some(&may_be_open))?;
+        let journal = Mutex::new(journal);
+        let disk = Self { real, edits, data, journal, open_files: Mutex::default(), unlinked: OnceLock::new() };
+        // Few deleted files still have data: only those that were open when their daemon ended.
+        for ino in disk.inodes_with_data()?.into_iter().filter(|ino| deleted.contains(ino)) {
             disk.remove(ino);
         }
         Ok((disk, tree))
     }
 
-    /// The inodes that have data. Copies that were never finished are removed on the way.
-    fn numbered(&self) -> io::Result<Vec<Ino>> {
+    /// Lists the inodes that have a data file. Copies that were never finished are removed on the way.
+    fn inodes_with_data(&self) -> io::Result<Vec<Ino>> {
         let mut all = Vec::new();
         for entry in std::fs::read_dir(self.data.path())?.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             if name.starts_with(TEMP_PREFIX) {
                 let _ = std::fs::remove_file(entry.path());
             }
-            all.extend(name.parse().ok().map(Ino).filter(|ino| ino.is_possible()));
+            if let Ok(ino) = name.parse().map(Ino)
+                && ino.is_possible()
+            {
+                all.push(ino);
+            }
         }
         Ok(all)
     }
 
-    /// The data that belongs to no file of the tree. What is empty has nothing to lose, and is removed.
+    /// Lists the data files that belong to no file of the tree. An empty one has nothing to lose, and is removed instead.
     pub(super) fn strays(&self, tree: &Tree) -> io::Result<Vec<Ino>> {
         let mut strays = Vec::new();
-        for ino in self.numbered()? {
+        for ino in self.inodes_with_data()? {
             if tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File) {
                 continue;
             }
@@ -121,16 +152,17 @@ impl Disk {
     }
 
     pub(super) fn folders(&self) -> [BorrowedFd<'_>; 2] {
-        [self.real.as_fd(), self.own.as_fd()]
+        [self.real.as_fd(), self.edits.as_fd()]
     }
 
+    /// The path of an inode's data file.
     pub(super) fn path(&self, ino: Ino) -> PathBuf {
         self.data.path().join(ino.0.to_string())
     }
 
-    /// An unused name, which the next `open` clears away.
+    /// Makes a temporary file beside the data files. If it is left behind, the next `open` clears it away.
     pub(super) fn temp(&self) -> io::Result<tempfile::NamedTempFile> {
-        // Its own error has no errno, which a writer must get.
+        // The errors of `tempfile` have no errno, and the writing process must get one.
         let errno = |error: io::Error| match error.kind() {
             io::ErrorKind::StorageFull => Errno::NOSPC.into(),
             io::ErrorKind::QuotaExceeded => Errno::DQUOT.into(),
@@ -139,23 +171,28 @@ impl Disk {
         tempfile::NamedTempFile::with_prefix_in(TEMP_PREFIX, self.data.path()).map_err(errno)
     }
 
-    /// Makes it if it is missing, as it may be after a power cut.
+    /// Opens an inode's data file. It creates the file if that is missing, as it may be after a power cut.
     pub(super) fn file(&self, ino: Ino) -> io::Result<Arc<File>> {
-        if let Some(file) = self.unlinked_file(ino).or(self.open.lock().get(&ino)) {
+        if let Some(file) = self.unlinked_file(ino).or(self.open_files.lock().get(&ino)) {
             return Ok(file.clone());
         }
-        let (name, flags) = (ino.0.to_string(), OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC);
+        let name = ino.0.to_string();
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let open = || rustix::fs::openat(&self.data, &name, flags, PRIVATE);
-        let opened = open().or_else(|errno| match errno {
-            // A file that was taken over still has the mode that it came with.
-            Errno::ACCESS => rustix::fs::chmodat(&self.data, &name, PRIVATE, AtFlags::empty()).and_then(|()| open()),
-            _ => Err(errno),
-        });
-        let (file, mut open) = (Arc::new(File::from(opened?)), self.open.lock());
-        if open.len() >= MOST_OPEN {
-            open.clear();
+        let opened = match open() {
+            // A file that was imported still has the mode that it came with.
+            Err(Errno::ACCESS) => {
+                rustix::fs::chmodat(&self.data, &name, PRIVATE, AtFlags::empty())?;
+                open()?
+            }
+            outcome => outcome?,
+        };
+        let file = Arc::new(File::from(opened));
+        let mut open_files = self.open_files.lock();
+        if open_files.len() >= MOST_OPEN {
+            open_files.clear();
         }
-        open.insert(ino, file.clone());
+        open_files.insert(ino, file.clone());
         Ok(file)
     }
 
@@ -170,15 +207,17 @@ impl Disk {
         self.unlinked.get()?.get(&ino)
     }
 
-    /// Deletes the overlay once all its names are gone. What data is left is of files that are still open.
+    /// Deletes an overlay whose names are all gone. Any data that is left belongs to files that are still open, so those
+    /// are held by their descriptors.
     pub(super) fn discard(&self, layout: &Layout) -> io::Result<()> {
-        let left = self.numbered()?.into_iter().filter_map(|ino| Some((ino, self.file(ino).ok()?)));
+        let left = self.inodes_with_data()?.into_iter().filter_map(|ino| Some((ino, self.file(ino).ok()?)));
         let _ = self.unlinked.set(left.collect());
         discard(layout, &self.real.path())
     }
 
+    /// Deletes an inode's data file, if it has one.
     pub(super) fn remove(&self, ino: Ino) {
-        self.open.lock().remove(&ino);
+        self.open_files.lock().remove(&ino);
         let _ = rustix::fs::unlinkat(&self.data, ino.0.to_string(), AtFlags::empty());
     }
 
@@ -191,22 +230,25 @@ impl Disk {
     /// Makes every name durable.
     pub(super) fn flush(&self) -> io::Result<()> {
         let journal = self.journal.lock().file()?;
-        self.data.0.sync_all().and_then(|()| journal.sync_data()).and_then(|()| self.own.0.sync_all())
+        self.data.0.sync_all()?;
+        journal.sync_data()?;
+        self.edits.0.sync_all()
     }
 
     pub(super) fn trash(&self) -> PathBuf {
-        self.own.path().join(TRASH)
+        self.edits.path().join(TRASH)
     }
 
+    /// Unlocks the overlay's folder.
     pub(super) fn release(&self) {
-        let _ = self.own.0.unlock();
+        let _ = self.edits.0.unlock();
     }
 }
 
 /// Deletes the overlay in a real folder, with its stubs.
 pub(crate) fn discard(layout: &Layout, real: &Path) -> io::Result<()> {
     super::stubs::remove_stubs(layout, real)?;
-    // The journal goes first. After a crash, it would show what is gone already as empty files.
+    // The journal goes first. If a crash left it behind, it would show the files whose data is gone as empty.
     disk::remove(&real.join(EDITS).join("journal"))?;
     disk::remove(&real.join(EDITS))
 }

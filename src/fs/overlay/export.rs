@@ -29,7 +29,7 @@ fn os(bytes: &[u8]) -> &OsStr {
 impl Overlay {
     /// Returns what it has written, by its path from the project's root. `inventory` is left out.
     pub(crate) fn export(&self, inventory: &str) -> Result<BTreeMap<PathBuf, Exported>> {
-        let (real, tree) = (self.disk()?.real.path(), self.tree.read());
+        let (real, tree) = (self.writable_disk()?.real.path(), self.tree.read());
         super::stubs::remove_stubs(self.layout, &real)?;
         let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Root)]);
         while let Some((folder, path, role)) = stack.pop() {
@@ -167,7 +167,7 @@ impl Overlay {
             Type::Fifo => special(FileType::Fifo)?,
             Type::Socket => special(FileType::Socket)?,
             Type::File if tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File) => {
-                let disk = self.disk()?;
+                let disk = self.writable_disk()?;
                 disk.file(ino)?;
                 fs_err::hard_link(disk.path(ino), path).or_else(|_| fs_err::copy(disk.path(ino), path).map(drop))?;
             }

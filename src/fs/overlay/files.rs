@@ -9,9 +9,9 @@ use std::time::SystemTime;
 use rustix::fs::FallocateFlags;
 use tempfile::{NamedTempFile, TempPath};
 
-use super::Overlay;
 use super::journal::Reserve;
-use crate::tree::{Ino, JournalOp, Kind, Node, Owner, Time, Tree, TreeError};
+use super::{Overlay, has_own_bytes};
+use crate::tree::{Ino, JournalOp, Kind, Node, Owner, Time, TreeError};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -25,14 +25,10 @@ pub(crate) struct AttrChanges {
     pub(crate) mtime: Option<SystemTime>,
 }
 
-fn is_own(tree: &Tree, ino: Ino) -> bool {
-    tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File)
-}
-
 impl Overlay {
     pub(crate) fn read(&self, ino: Ino, offset: u64, length: u64) -> Result<Vec<u8>, TreeError> {
         let tree = self.tree.read();
-        if !is_own(&tree, ino) {
+        if !has_own_bytes(&tree, ino) {
             let file = tree.file(ino)?;
             drop(tree);
             return file.read(offset, length);
@@ -44,25 +40,25 @@ impl Overlay {
     /// Whether a read of the file may have to hash much of it first.
     pub(crate) fn is_slow_to_read(&self, ino: Ino) -> bool {
         let tree = self.tree.read();
-        let file = if is_own(&tree, ino) { None } else { tree.file(ino).ok() };
+        let file = if has_own_bytes(&tree, ino) { None } else { tree.file(ino).ok() };
         drop(tree);
         file.is_some_and(|file| file.is_slow_to_read())
     }
 
     /// Whether a change to the file's bytes begins with a copy of its package's, which is flushed.
     pub(crate) fn needs_copy_up(&self, ino: Ino) -> bool {
-        !is_own(&self.tree.read(), ino)
+        !has_own_bytes(&self.tree.read(), ino)
     }
 
     /// A file that was written to the top folder. Empty if there is none.
     pub(crate) fn read_top(&self, name: &str) -> Vec<u8> {
         let tree = self.tree.read();
-        let file = tree.inode_child(Ino::ROOT, name).map(|(ino, _)| ino).filter(|&ino| is_own(&tree, ino));
-        file.and_then(|ino| std::fs::read(self.disk().ok()?.path(ino)).ok()).unwrap_or_default()
+        let file = tree.inode_child(Ino::ROOT, name).map(|(ino, _)| ino).filter(|&ino| has_own_bytes(&tree, ino));
+        file.and_then(|ino| std::fs::read(self.writable_disk().ok()?.path(ino)).ok()).unwrap_or_default()
     }
 
     pub(super) fn read_own_bytes(&self, ino: Ino, offset: u64, length: u64) -> io::Result<Vec<u8>> {
-        let (file, mut bytes, mut filled) = (self.disk()?.file(ino)?, vec![0; length as usize], 0);
+        let (file, mut bytes, mut filled) = (self.writable_disk()?.file(ino)?, vec![0; length as usize], 0);
         while filled < bytes.len()
             && let count @ 1.. = file.read_at(&mut bytes[filled..], offset + filled as u64)?
         {
@@ -81,20 +77,20 @@ impl Overlay {
             }
             self.adopt_copy(ino, copy.into_temp_path())?;
         }
-        Ok(self.disk()?.file(ino)?)
+        Ok(self.writable_disk()?.file(ino)?)
     }
 
     /// A copy of the first `kept` bytes that its package gave a file. `None` if it has its own.
     pub(super) fn copy_to_temp(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, TreeError> {
         let tree = self.tree.read();
-        if is_own(&tree, ino) {
+        if has_own_bytes(&tree, ino) {
             return Ok(None);
         }
         let source = tree.file(ino)?;
         let attr = tree.attr(ino)?;
         drop(tree);
         self.check_open()?;
-        let mut copy = self.disk()?.temp()?;
+        let mut copy = self.writable_disk()?.temp()?;
         let size = attr.size.min(kept);
         for offset in (0..size).step_by(COPY_CHUNK as usize) {
             copy.as_file_mut().write_all(&source.read(offset, COPY_CHUNK.min(size - offset))?)?;
@@ -105,9 +101,9 @@ impl Overlay {
 
     /// Makes the copy the file's own bytes, unless another has got there first.
     pub(super) fn adopt_copy(&self, ino: Ino, copy: TempPath) -> Result<(), TreeError> {
-        let disk = self.disk()?;
+        let disk = self.writable_disk()?;
         let mut tree = self.tree.write();
-        if !is_own(&tree, ino) {
+        if !has_own_bytes(&tree, ino) {
             self.check_open()?;
             let mut transaction = tree.begin();
             let node = tree.pin(ino, &mut transaction)?;
@@ -134,12 +130,12 @@ impl Overlay {
     }
 
     pub(crate) fn set_attr(&self, ino: Ino, settings: AttrChanges) -> Result<(), TreeError> {
-        let disk = self.disk()?;
+        let disk = self.writable_disk()?;
         if let Some(size) = settings.size {
             self.edit(ino, size, |file| file.set_len(size))?;
         }
         let (mut tree, AttrChanges { mut atime, mut mtime, .. }) = (self.tree.write(), settings);
-        if is_own(&tree, ino) && (atime.is_some() || mtime.is_some()) {
+        if has_own_bytes(&tree, ino) && (atime.is_some() || mtime.is_some()) {
             let times = atime.take().into_iter().fold(FileTimes::new(), FileTimes::set_accessed);
             disk.file(ino)?.set_times(mtime.take().into_iter().fold(times, FileTimes::set_modified))?;
         }
@@ -172,7 +168,7 @@ impl Overlay {
     /// Makes the file's bytes durable, and all names with them.
     pub(crate) fn flush(&self, ino: Ino) -> Result<(), TreeError> {
         let disk = &self.disk;
-        if is_own(&self.tree.read(), ino) {
+        if has_own_bytes(&self.tree.read(), ino) {
             disk.file(ino)?.sync_all()?;
         }
         Ok(disk.flush()?)

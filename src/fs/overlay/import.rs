@@ -58,7 +58,7 @@ impl Overlay {
     /// keeps it and the older is set aside.
     pub(crate) fn import(&self, path: &Path, real: &Path, packages: &BTreeMap<String, Imported>) -> io::Result<()> {
         let mut tree = self.tree.write();
-        let mut importer = Importer { disk: self.disk()?, transaction: tree.begin(), linked: HashMap::new() };
+        let mut importer = Importer { disk: self.writable_disk()?, transaction: tree.begin(), linked: HashMap::new() };
         let (mut names, mut folder) = (Vec::from_iter(path.iter().map(|name| Name::new(name.as_bytes()))), Ino::ROOT);
         let last = names.pop().ok_or(io::ErrorKind::InvalidInput)?;
         for name in names {

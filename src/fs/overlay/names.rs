@@ -76,7 +76,7 @@ fn ensure_empty(tree: &Tree, folder: Ino) -> Result<(), TreeError> {
 impl Overlay {
     /// Without a name, it lasts until the kernel forgets it or it is given one.
     pub(crate) fn create(&self, folder: Ino, name: Option<&Name>, creation: NewNode) -> Result<Ino, TreeError> {
-        let (disk, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
+        let (disk, mut tree, now) = (self.writable_disk()?, self.tree.write(), Time::now());
         self.check_open()?;
         let mut transaction = tree.begin();
         let mut node = Node { owner: creation.owner, ..Node::new(creation.kind, creation.mode, now) };
@@ -104,7 +104,7 @@ impl Overlay {
     }
 
     pub(crate) fn link(&self, ino: Ino, folder: Ino, name: &Name) -> Result<(), TreeError> {
-        let (_, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
+        let (_, mut tree, now) = (self.writable_disk()?, self.tree.write(), Time::now());
         let mut transaction = tree.begin();
         let (_, None) = destination(&tree, &mut transaction, folder, name)? else { return refuse(Errno::EXIST) };
         let node = tree.pin(ino, &mut transaction)?;
@@ -123,7 +123,7 @@ impl Overlay {
         name: &Name,
         goes_whole: impl Fn(&Tree, Ino) -> bool,
     ) -> Result<(), TreeError> {
-        let (_, mut tree) = (self.disk()?, self.tree.write());
+        let (_, mut tree) = (self.writable_disk()?, self.tree.write());
         let mut transaction = tree.begin();
         let Some(ino) = tree.child(folder, &name.0)? else { return refuse(Errno::NOENT) };
         if tree.pin(ino, &mut transaction)?.is_folder() && !goes_whole(&tree, ino) {
@@ -136,7 +136,7 @@ impl Overlay {
 
     /// Nothing is copied, whatever is moved.
     pub(crate) fn rename(&self, from: (Ino, &Name), to: (Ino, &Name), how: RenameMode) -> Result<(), TreeError> {
-        let (_, mut tree, now) = (self.disk()?, self.tree.write(), Time::now());
+        let (_, mut tree, now) = (self.writable_disk()?, self.tree.write(), Time::now());
         let mut transaction = tree.begin();
         let Some(ino) = tree.child(from.0, &from.1.0)? else { return refuse(Errno::NOENT) };
         let (_, other) = destination(&tree, &mut transaction, to.0, to.1)?;

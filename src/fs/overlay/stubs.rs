@@ -119,7 +119,7 @@ impl Overlay {
     }
 
     fn write_stubs(&self, program: &Path) -> io::Result<()> {
-        let (real, tree) = (self.disk()?.real.path(), self.tree.read());
+        let (real, tree) = (self.writable_disk()?.real.path(), self.tree.read());
         self.check_open()?;
         let mut wanted = BTreeSet::from_iter(Self::commands_at(&tree, self.layout.bins));
         wanted.extend(self.adopt_members_commands(&tree, &real)?);

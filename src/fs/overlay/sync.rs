@@ -74,11 +74,11 @@ impl Overlay {
         let folders: HashSet<_> =
             names.iter().map(|(folder, _)| *folder).filter(|&it| tree.instance(it).is_none()).collect();
         transaction.ops.extend(folders.into_iter().map(|folder| JournalOp::Touch(folder, now)));
-        let write = |(ino, text): &(Ino, &str)| self.disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
+        let write = |(ino, text): &(Ino, &str)| self.writable_disk()?.file(*ino)?.write_all_at(text.as_bytes(), 0);
         let (texts, written) = (Vec::from_iter(texts.iter().map(|(ino, _)| *ino)), texts.iter().try_for_each(write));
         let committed = written.and_then(|()| self.commit(&mut tree, transaction, Reserve::MayUse));
         for ino in texts.into_iter().filter(|_| committed.is_err()) {
-            self.disk()?.remove(ino);
+            self.writable_disk()?.remove(ino);
         }
         committed.map(|()| (report, names))
     }
