@@ -1,4 +1,5 @@
-//! Reading and changing files. A package's file gets bytes of its own at its first write.
+//! Reads and changes files. A package's file is read from the store until its first write, which *copies it up*: the
+//! file then has bytes of its own in the overlay's folder.
 
 use std::fs::{File, FileTimes};
 use std::io::{self, Write};
@@ -15,7 +16,7 @@ use crate::tree::{Ino, JournalOp, Kind, Node, Owner, Time, TreeError};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
-/// What a `setattr` may change.
+/// The attributes that a `setattr` changes. `None` leaves an attribute as it is.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct AttrChanges {
     pub(crate) mode: Option<u16>,
@@ -45,12 +46,12 @@ impl Overlay {
         file.is_some_and(|file| file.is_slow_to_read())
     }
 
-    /// Whether a change to the file's bytes begins with a copy of its package's, which is flushed.
+    /// Whether a change to the file's bytes has to begin by copying and flushing its package's bytes, which is slow.
     pub(crate) fn needs_copy_up(&self, ino: Ino) -> bool {
         !has_own_bytes(&self.tree.read(), ino)
     }
 
-    /// A file that was written to the top folder. Empty if there is none.
+    /// Reads a file with bytes of its own in the root folder. The result is empty if there is no such file.
     pub(crate) fn read_top(&self, name: &str) -> Vec<u8> {
         let tree = self.tree.read();
         let file = tree.inode_child(Ino::ROOT, name).map(|(ino, _)| ino).filter(|&ino| has_own_bytes(&tree, ino));
@@ -58,7 +59,9 @@ impl Overlay {
     }
 
     pub(super) fn read_own_bytes(&self, ino: Ino, offset: u64, length: u64) -> io::Result<Vec<u8>> {
-        let (file, mut bytes, mut filled) = (self.writable_disk()?.file(ino)?, vec![0; length as usize], 0);
+        let file = self.writable_disk()?.file(ino)?;
+        let mut bytes = vec![0; length as usize];
+        let mut filled = 0;
         while filled < bytes.len()
             && let count @ 1.. = file.read_at(&mut bytes[filled..], offset + filled as u64)?
         {
@@ -68,10 +71,10 @@ impl Overlay {
         Ok(bytes)
     }
 
-    /// The file's own bytes. If it has none yet, it gets the first `kept` of its package's.
+    /// Opens the file's data file. If it has none yet, it gets one with the first `kept` of its package's bytes.
     fn copy_up(&self, ino: Ino, kept: u64) -> Result<Arc<File>, TreeError> {
         if let Some(copy) = self.copy_to_temp(ino, kept)? {
-            // Or a power cut could take bytes that were safe before the write.
+            // Without this flush, a power cut could take bytes that were safe before the write.
             if kept > 0 {
                 copy.as_file().sync_data()?;
             }
@@ -80,7 +83,8 @@ impl Overlay {
         Ok(self.writable_disk()?.file(ino)?)
     }
 
-    /// A copy of the first `kept` bytes that its package gave a file. `None` if it has its own.
+    /// Copies the first `kept` of a file's packed bytes to a temporary file. Returns `None` if the file has bytes of its
+    /// own already.
     pub(super) fn copy_to_temp(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, TreeError> {
         let tree = self.tree.read();
         if has_own_bytes(&tree, ino) {
@@ -99,7 +103,7 @@ impl Overlay {
         Ok(Some(copy))
     }
 
-    /// Makes the copy the file's own bytes, unless another has got there first.
+    /// Makes the copy the file's own bytes, unless another thread's copy has got there first.
     pub(super) fn adopt_copy(&self, ino: Ino, copy: TempPath) -> Result<(), TreeError> {
         let disk = self.writable_disk()?;
         let mut tree = self.tree.write();
@@ -109,18 +113,22 @@ impl Overlay {
             let node = tree.pin(ino, &mut transaction)?;
             transaction.ops.push(JournalOp::Node(ino, Node { kind: Kind::File, ..node }));
             copy.persist(disk.path(ino)).map_err(|error| error.error)?;
-            self.commit(&mut tree, transaction, Reserve::Keep).inspect_err(|_| disk.remove(ino))?;
+            if let Err(error) = self.commit(&mut tree, transaction, Reserve::Keep) {
+                disk.remove(ino);
+                return Err(error.into());
+            }
         }
         Ok(())
     }
 
+    /// Runs `edit` on the file's own bytes, after copying up the first `kept` of them if that is needed.
     fn edit<T>(&self, ino: Ino, kept: u64, edit: impl FnOnce(&File) -> io::Result<T>) -> Result<T, TreeError> {
         let outcome = edit(&*self.copy_up(ino, kept)?);
         self.note_change();
         Ok(outcome?)
     }
 
-    /// Returns how much was written, which is less than all only on a full disk.
+    /// Writes to a file, and returns how many bytes were written. That is less than all only on a full disk.
     pub(crate) fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize, TreeError> {
         self.edit(ino, u64::MAX, |file| file.write_at(bytes, offset))
     }
@@ -129,21 +137,29 @@ impl Overlay {
         self.edit(ino, u64::MAX, |file| Ok(rustix::fs::fallocate(file, mode, offset, length)?))
     }
 
-    pub(crate) fn set_attr(&self, ino: Ino, settings: AttrChanges) -> Result<(), TreeError> {
+    pub(crate) fn set_attr(&self, ino: Ino, changes: AttrChanges) -> Result<(), TreeError> {
+        let AttrChanges { mode, owner, size, mut atime, mut mtime } = changes;
         let disk = self.writable_disk()?;
-        if let Some(size) = settings.size {
+        if let Some(size) = size {
             self.edit(ino, size, |file| file.set_len(size))?;
         }
-        let (mut tree, AttrChanges { mut atime, mut mtime, .. }) = (self.tree.write(), settings);
+        let mut tree = self.tree.write();
+        // A file with bytes of its own has its times on its data file, and not in its node.
         if has_own_bytes(&tree, ino) && (atime.is_some() || mtime.is_some()) {
-            let times = atime.take().into_iter().fold(FileTimes::new(), FileTimes::set_accessed);
-            disk.file(ino)?.set_times(mtime.take().into_iter().fold(times, FileTimes::set_modified))?;
+            let mut times = FileTimes::new();
+            if let Some(atime) = atime.take() {
+                times = times.set_accessed(atime);
+            }
+            if let Some(mtime) = mtime.take() {
+                times = times.set_modified(mtime);
+            }
+            disk.file(ino)?.set_times(times)?;
         }
         let mut transaction = tree.begin();
         let old = tree.pin(ino, &mut transaction)?;
         let new = Node {
-            mode: settings.mode.unwrap_or(old.mode),
-            owner: settings.owner.or(old.owner),
+            mode: mode.unwrap_or(old.mode),
+            owner: owner.or(old.owner),
             atime: atime.map_or(old.atime, Time::from),
             mtime: mtime.map_or(old.mtime, Time::from),
             ..old.clone()
@@ -156,21 +172,23 @@ impl Overlay {
         Ok(self.commit(&mut tree, transaction, Reserve::Keep)?)
     }
 
-    /// The file is no longer the install's.
+    /// Records that a file is no longer as the install made it.
     pub(crate) fn mark_unplanned(&self, ino: Ino) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut transaction = tree.begin();
-        let node = tree.inode(ino).map(|inode| inode.node.clone()).filter(|node| node.is_planned);
-        transaction.ops.extend(node.map(|node| JournalOp::Node(ino, Node { is_planned: false, ..node })));
+        if let Some(inode) = tree.inode(ino)
+            && inode.node.is_planned
+        {
+            transaction.ops.push(JournalOp::Node(ino, Node { is_planned: false, ..inode.node.clone() }));
+        }
         self.commit(&mut tree, transaction, Reserve::Keep)
     }
 
     /// Makes the file's bytes durable, and all names with them.
     pub(crate) fn flush(&self, ino: Ino) -> Result<(), TreeError> {
-        let disk = &self.disk;
         if has_own_bytes(&self.tree.read(), ino) {
-            disk.file(ino)?.sync_all()?;
+            self.disk.file(ino)?.sync_all()?;
         }
-        Ok(disk.flush()?)
+        Ok(self.disk.flush()?)
     }
 }

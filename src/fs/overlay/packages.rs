@@ -1,4 +1,7 @@
-//! An overlay seen as packages: which have been written to, and whether that was an edit.
+//! Sees an overlay as packages: which have been written to, and whether that was an edit.
+//!
+//! A package's *fingerprint* is a hash of all that has been written to it. Its folder's tag holds a *baseline*: the
+//! fingerprint as an install, a script or the package manager left the package. Any other fingerprint means an edit.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
@@ -12,43 +15,49 @@ use crate::fs::protocol::{Note, Written};
 use crate::plan::layout::{Layout, Role};
 use crate::tree::{Ino, InodeEntry, JournalOp, Kind, Name, Node, Tag, Time, Tree};
 
+/// Something that stands where a package would. It may be a link or a file as well as a folder.
 pub(super) struct FoundPackage<'a> {
+    /// The path of the search's start, followed by the names below it.
     pub(super) path: String,
+    /// The folder in which it has `name`.
     pub(super) folder: Ino,
     pub(super) name: &'a Name,
     pub(super) ino: Ino,
     pub(super) inode: &'a InodeEntry,
 }
 
-/// Whether it is part of a package's archive, or stands in for a part.
+/// Whether a node is part of a package's archive, or is a merged folder that stands in for a part.
 pub(super) fn is_packed(ino: Ino, inode: &InodeEntry) -> bool {
     ino != ino.top() || matches!(inode.node.kind, Kind::MergedDir { .. })
 }
 
-/// Whether something in a package's own `node_modules` is no part of that package.
+/// Whether a node among a package's nested packages and their commands is no part of the outer package.
 fn stands_alone(role: Role, inode: &InodeEntry) -> bool {
     role == Role::Bin
         || (role == Role::Bins && inode.node.is_planned && inode.node.kind == Kind::Folder)
         || (role == Role::Package && (inode.node.is_folder() || inode.node.is_planned))
 }
 
+/// A node's tag, which is the default one if the node has none.
 pub(super) fn tag_of(inode: &InodeEntry) -> Tag {
     inode.node.tag.as_deref().cloned().unwrap_or_default()
 }
 
+/// A copy of the node with this tag. The default tag is stored as none.
 pub(super) fn with_tag(node: &Node, tag: Tag) -> Node {
     Node { tag: (tag != Tag::default()).then(|| Box::new(tag)), ..node.clone() }
 }
 
-/// All that stands where a package would, below `top`, outermost first. It looks no further below
-/// one that `enters` refuses.
+/// Finds all that stands where a package would below a folder, outermost first. The folder is given with its path and
+/// its role. The search goes on inside a package only if `enters` is true for it.
 pub(super) fn below<'a>(
     layout: &Layout,
     tree: &'a Tree,
-    top: (Ino, &str, Role),
+    (top, top_path, top_role): (Ino, &str, Role),
     mut enters: impl FnMut(&FoundPackage<'a>) -> bool,
 ) -> Vec<FoundPackage<'a>> {
-    let (mut all, mut stack) = (Vec::new(), vec![(top.0, top.1.to_owned(), top.2)]);
+    let mut packages = Vec::new();
+    let mut stack = vec![(top, top_path.to_owned(), top_role)];
     while let Some((folder, path, role)) = stack.pop() {
         for (name, ino, inode) in tree.inode_children(folder) {
             let role = layout.role_of_child(role, &name.0);
@@ -60,33 +69,38 @@ pub(super) fn below<'a>(
             if !is_package || enters(&found) {
                 stack.push((ino, found.path.clone(), role));
             }
-            all.extend(is_package.then_some(found));
+            if is_package {
+                packages.push(found);
+            }
         }
     }
-    all
+    packages
 }
 
 impl Overlay {
+    /// Finds every package of the overlay, with its path from the project's root.
     pub(super) fn all_packages<'a>(&self, tree: &'a Tree) -> Vec<FoundPackage<'a>> {
         below(self.layout, tree, (Ino::ROOT, &self.point, Role::Root), |_| true)
     }
 
-    /// A hash of all that has been written to a package, or `None` if nothing has. The packages
+    /// Hashes all that has been written to a package. Returns `None` if nothing has been. The packages
     /// that are nested in it do not count.
     ///
     /// Journals hold this hash as a package's baseline, so the bytes that go into it are a released
     /// format, which `docs/formats.md` spells out.
     pub(super) fn fingerprint(&self, tree: &Tree, top: Ino) -> Option<Blake3> {
-        let (mut hasher, mut stack) = (blake3::Hasher::new(), vec![(top, Role::Package)]);
+        let mut hasher = blake3::Hasher::new();
+        let mut stack = vec![(top, Role::Package)];
         while let Some((folder, role)) = stack.pop() {
             let Some(InodeEntry { node, entries, .. }) = tree.inode(folder) else { continue };
             if node.mode != 0o755 && !role.holds_packages() {
                 hasher.update(format!("Ino({}) {}\0", folder.0, node.mode).as_bytes());
             }
             for (name, ino) in entries.iter() {
-                let (role, found) =
-                    (self.layout.role_of_child(role, &name.0), ino.and_then(|ino| Some((ino, tree.inode(ino)?))));
-                let header = match found {
+                let role = self.layout.role_of_child(role, &name.0);
+                let child = ino.and_then(|ino| Some((ino, tree.inode(ino)?)));
+                let facts = match child {
+                    // The name is a whiteout.
                     None => String::new(),
                     Some((ino, inode)) if !is_packed(ino, inode) && stands_alone(role, inode) => continue,
                     Some((ino, inode)) if inode.node.is_folder() => {
@@ -96,18 +110,23 @@ impl Overlay {
                         }
                         format!("Ino({})", ino.0)
                     }
-                    Some((ino, inode)) => {
-                        let own = (inode.node.kind == Kind::File).then(|| self.attr(tree, ino).ok()).flatten();
-                        let (size, mtime) = own.map_or((None, inode.node.mtime), |it| (Some(it.size), it.mtime.into()));
-                        format!("Ino({}) {} {} Time({})", ino.0, inode.node.mode, optional(size), mtime.0)
-                    }
+                    Some((ino, inode)) => self.facts_of_file(tree, ino, &inode.node),
                 };
-                hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{header}\0").as_bytes());
+                hasher.update(&folder.0.to_le_bytes()).update(&name.0).update(format!("\0{facts}\0").as_bytes());
             }
         }
         (hasher.count() > 0).then(|| Blake3::from(&hasher))
     }
 
+    /// The text that a fingerprint hashes for anything but a folder. Its spelling must not change.
+    fn facts_of_file(&self, tree: &Tree, ino: Ino, node: &Node) -> String {
+        let own = if node.kind == Kind::File { self.attr(tree, ino).ok() } else { None };
+        let size = own.map(|attr| attr.size);
+        let mtime = own.map_or(node.mtime, |attr| attr.mtime.into());
+        format!("Ino({}) {} {} Time({})", ino.0, node.mode, optional(size), mtime.0)
+    }
+
+    /// Whether a package differs from what an install, a script or the package manager has left.
     pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> bool {
         if inode.node.is_folder() {
             return self.fingerprint(tree, ino) != tag_of(inode).baseline;
@@ -116,7 +135,7 @@ impl Overlay {
         !inode.node.is_planned || (inode.node.kind == Kind::File && tree.instance(ino).is_some())
     }
 
-    /// The packages that have been written to, and what has been added beside them.
+    /// Lists by path the packages that have been written to, and what has been added beside them.
     pub(crate) fn written(&self) -> BTreeMap<String, Written> {
         let tree = self.tree.read();
         let written = |FoundPackage { path, ino, inode, .. }| {
@@ -126,16 +145,16 @@ impl Overlay {
         self.all_packages(&tree).into_iter().filter_map(written).collect()
     }
 
+    /// Records what an install has learnt of packages while it ran their scripts.
     pub(crate) fn apply_notes(&self, notes: &[Note]) -> io::Result<()> {
         let notes = BTreeMap::from_iter(notes.iter().map(|note| (note.path.as_str(), note)));
-        // What a script has built would pass for an edit, and stay, if a power cut emptied it.
+        let is_accepted =
+            |found: &FoundPackage<'_>| notes.get(found.path.as_str()).is_some_and(|note| note.is_accepted);
+        // What a script has built is flushed first. If a power cut emptied it, it would pass for an edit, and stay.
         let tree = self.tree.read();
-        let accepted = self
-            .all_packages(&tree)
-            .into_iter()
-            .filter(|it| notes.get(it.path.as_str()).is_some_and(|it| it.is_accepted));
-        let built = accepted.flat_map(|found| tree.inodes_below(found.ino));
-        let built = Vec::from_iter(built.filter(|(_, inode)| inode.node.kind == Kind::File).map(|(ino, _)| ino));
+        let accepted = self.all_packages(&tree).into_iter().filter(is_accepted);
+        let nodes = accepted.flat_map(|found| tree.inodes_below(found.ino));
+        let built = Vec::from_iter(nodes.filter(|(_, inode)| inode.node.kind == Kind::File).map(|(ino, _)| ino));
         drop(tree);
         if !built.is_empty() {
             self.disk.flush_files(&built)?;
@@ -149,7 +168,8 @@ impl Overlay {
         })
     }
 
-    /// The package manager has finished, so the packages among the folders that it `made` are no edits.
+    /// Gives a baseline to each package among the folders that the package manager has `made`, so that those count as no
+    /// edits. It is called when the package manager has finished.
     pub(crate) fn accept_managers_folders(&self, made: &HashSet<Ino>) -> io::Result<()> {
         self.retag(|tree, found, tag| {
             if found.inode.node.tag.is_none() && made.contains(&found.ino) {
@@ -158,28 +178,35 @@ impl Overlay {
         })
     }
 
-    /// A package manager may keep a nested package by moving its contents into a new folder. If it was edited, the
-    /// step makes that folder count as edited for good.
+    /// A package manager may keep a nested package by moving its contents into a new folder. If this is the first such
+    /// move out of an edited package, it returns the operation that makes the new folder count as edited for good.
     pub(super) fn inherit_edited_state(&self, tree: &Tree, from: Ino, to: Ino) -> Option<JournalOp> {
-        let (old, new) = tree.inode(from).zip(tree.inode(to))?;
-        let is_first =
+        let old = tree.inode(from)?;
+        let new = tree.inode(to)?;
+        let is_new_and_empty =
             new.node.tag.is_none() && !new.node.is_planned && to == to.top() && new.entries.iter().next().is_none();
-        let is_edited =
-            is_first && (tree.instance(from).is_some() || old.node.tag.is_some()) && self.is_edited(tree, from, old);
-        is_edited.then(|| {
-            JournalOp::Node(to, with_tag(&new.node, Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() }))
-        })
+        if !is_new_and_empty {
+            return None;
+        }
+        let is_package = tree.instance(from).is_some() || old.node.tag.is_some();
+        if !is_package || !self.is_edited(tree, from, old) {
+            return None;
+        }
+        // No fingerprint equals this baseline.
+        let tag = Tag { baseline: Some(Blake3([0; 32])), ..Tag::default() };
+        Some(JournalOp::Node(to, with_tag(&new.node, tag)))
     }
 
+    /// Lets `change` alter the tag of each package's folder, and commits the tags that it has altered.
     pub(super) fn retag(&self, change: impl Fn(&Tree, &FoundPackage<'_>, &mut Tag)) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut transaction = tree.begin();
         for found in self.all_packages(&tree).iter().filter(|found| found.inode.node.is_folder()) {
             let mut new = tag_of(found.inode);
             change(&tree, found, &mut new);
-            transaction.ops.extend(
-                (new != tag_of(found.inode)).then(|| JournalOp::Node(found.ino, with_tag(&found.inode.node, new))),
-            );
+            if new != tag_of(found.inode) {
+                transaction.ops.push(JournalOp::Node(found.ino, with_tag(&found.inode.node, new)));
+            }
         }
         self.commit(&mut tree, transaction, Reserve::Keep)
     }
@@ -192,8 +219,8 @@ impl Overlay {
         files.filter_map(|(ino, _)| Some(self.attr(&tree, ino).ok()?.mtime)).max()
     }
 
-    /// The latest mtime of a package's folder or of one above it. `None` if a manifest has
-    /// been written after `since`.
+    /// The latest mtime among the root, the packages' folders and the two folders above each. Returns `None` if a
+    /// package's manifest has been written after `since`.
     pub(crate) fn newest_folder_mtime(&self, since: SystemTime) -> Option<SystemTime> {
         let tree = self.tree.read();
         let mtime = |ino| tree.inode(ino).map_or(Time(0), |inode| inode.node.mtime);

@@ -1,13 +1,11 @@
-//! An overlay's life on disk, with no mount.
+//! Tests of what an overlay keeps on disk and finds there again. They need no mount.
 
 use std::path::Path;
 
 use super::{NewNode, Overlay, RenameMode};
-
 use crate::error::{Code, Result};
 use crate::fetch::{Fetcher, FetcherConfig};
 use crate::plan::outline::Outline;
-
 use crate::tree::{Ino, Kind, Name};
 
 fn open(root: &Path) -> Result<Overlay> {
@@ -20,9 +18,10 @@ fn open(root: &Path) -> Result<Overlay> {
     )
 }
 
+/// Makes a file in the root folder, whose text is its name.
 fn file(overlay: &Overlay, name: &str) -> Ino {
-    let creation = NewNode { kind: Kind::File, mode: 0o644, owner: None };
-    let ino = overlay.create(Ino::ROOT, Some(&Name::new(name)), creation).ok().unwrap();
+    let new = NewNode { kind: Kind::File, mode: 0o644, owner: None };
+    let ino = overlay.create(Ino::ROOT, Some(&Name::new(name)), new).ok().unwrap();
     overlay.write(ino, 0, name.as_bytes()).ok().unwrap();
     ino
 }
