@@ -1,4 +1,7 @@
-//! The folder for what had to make way, and for edits that the journal has lost track of.
+//! Keeps what must not be lost but cannot stay where it was, in the folder [`SET_ASIDE`].
+//!
+//! That is an edited package which had to make way, and data whose name a damaged journal has lost. This file also
+//! mends the reverse damage, a name whose data is gone, and keeps the warnings about both.
 
 use std::collections::HashSet;
 use std::io;
@@ -10,7 +13,8 @@ use crate::fs::protocol::{SET_ASIDE, aside_name};
 use crate::plan::layout::Layout;
 use crate::tree::{Ino, JournalOp, Kind, Name, Node, Time, Transaction, Tree};
 
-/// One transaction's use of the folder, which that transaction may have made.
+/// Sets things aside within one transaction. It remembers the folder and the names that this transaction has added,
+/// since the tree does not show those yet.
 pub(super) struct Aside {
     layout: &'static Layout,
     folder: Option<Ino>,
@@ -22,7 +26,7 @@ impl Aside {
         Self { layout, folder: None, used: HashSet::new() }
     }
 
-    /// Gives what was at `path` a name in the folder, and returns its path from the overlay's top.
+    /// Gives the inode that was at `path` a name in the set-aside folder, and returns its new path from the overlay's root.
     pub(super) fn add(
         &mut self,
         tree: &Tree,
@@ -49,22 +53,28 @@ impl Aside {
     }
 }
 
-/// From the overlay's top, as far as the journal has the names.
-fn path_of(tree: &Tree, ino: Ino) -> String {
-    let parent = |ino: &Ino| tree.inode(*ino).map(|inode| inode.parent).filter(|_| *ino != Ino::ROOT);
-    let lineage = Vec::from_iter(std::iter::successors(Some(ino), parent));
-    let name = |pair: &[Ino]| tree.inode_children(pair[1]).find(|(_, child, _)| *child == pair[0]);
-    let names = lineage.windows(2).rev().filter_map(name);
-    Vec::from_iter(names.map(|(name, ..)| String::from_utf8_lossy(&name.0))).join("/")
+/// An inode's path from the overlay's root, as far as the journal has the names.
+fn path_of(tree: &Tree, mut ino: Ino) -> String {
+    let mut names = Vec::new();
+    while ino != Ino::ROOT
+        && let Some(inode) = tree.inode(ino)
+    {
+        if let Some((name, ..)) = tree.inode_children(inode.parent).find(|(_, child, _)| *child == ino) {
+            names.push(name.text());
+        }
+        ino = inode.parent;
+    }
+    names.reverse();
+    names.join("/")
 }
 
 impl Overlay {
-    /// Gives names to data that the journal neither names nor shows to have been deleted. That is what
-    /// a journal leaves which was cut short, emptied, removed or replaced by an older one.
+    /// Sets aside the data files that the journal neither names nor shows to have been deleted. Such strays are left
+    /// when a journal is cut short, emptied, removed or replaced by an older one.
     pub(super) fn recover(&self, strays: &[Ino]) -> io::Result<()> {
         let Some(&last) = strays.iter().max() else { return Ok(()) };
         let mut tree = self.tree.write();
-        // Each gets a new number, since the plan's packages may take the old ones again.
+        // Each stray gets a new number, since the plan's packages may take the old ones again.
         tree.reserve_up_to(last);
         let mut transaction = tree.begin();
         let folder = transaction.add(Node::new(Kind::Folder, 0o755, Time::now()))?;
@@ -83,8 +93,8 @@ impl Overlay {
         Ok(())
     }
 
-    /// Names the files that the journal has and whose data is gone. A package's file gets its
-    /// archive's bytes back, which is nearer the truth than none.
+    /// Mends the files that the journal has and whose data is gone, and warns of them. A package's file gets its
+    /// archive's bytes back, which is nearer the truth than none. Any other file becomes empty.
     pub(super) fn replace_lost_data(&self) -> io::Result<()> {
         let mut tree = self.tree.write();
         let mut transaction = tree.begin();
@@ -111,27 +121,26 @@ impl Overlay {
         Ok(())
     }
 
+    /// Logs a warning, and keeps it for a command to show.
     fn warn(&self, warning: String) {
         tracing::warn!("{warning}");
         self.warnings.lock().push(warning);
     }
 
-    /// A free path, from the overlay's top, for what was at `path`.
+    /// A free path in the set-aside folder for what was at `path`. It is relative to the overlay's root.
     pub(crate) fn unused_aside(&self, path: &str) -> String {
         let tree = self.tree.read();
         let folder = tree.inode_child(Ino::ROOT, SET_ASIDE).map(|(folder, _)| folder);
-        format!(
-            "{SET_ASIDE}/{}",
-            aside_name(self.layout, path, |name| folder.and_then(|it| tree.inode_child(it, name)).is_some())
-        )
+        let is_taken = |name: &str| folder.and_then(|folder| tree.inode_child(folder, name)).is_some();
+        format!("{SET_ASIDE}/{}", aside_name(self.layout, path, is_taken))
     }
 
-    /// What a daemon has only logged so far, and the command that it works for should show.
+    /// Takes the warnings that a daemon has only logged so far, for the command that it works for to show.
     pub(crate) fn take_warnings(&self) -> Vec<String> {
         std::mem::take(&mut self.warnings.lock())
     }
 
-    /// Whether no plan has been put in it yet.
+    /// Whether the overlay has yet to be given a plan: it has nothing, or only what was set aside.
     pub(crate) fn is_unfilled(&self) -> bool {
         self.tree.read().inode_children(Ino::ROOT).all(|(name, ..)| *name.0 == *SET_ASIDE.as_bytes())
     }

@@ -1,4 +1,7 @@
-//! Writes what an overlay has beyond its plan into the real folder, for life without a mount.
+//! Writes what an overlay has beyond its plan into the real folder, so that it is kept when nothing is mounted.
+//!
+//! Each package, or tool's folder, is written whole into a staging folder and then moved to its place. What the real
+//! folder has there already is merged with it or set aside, and is never dropped.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -9,38 +12,58 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
 
-use super::Overlay;
 use super::packages::{self, tag_of};
+use super::{Overlay, has_own_bytes};
 use crate::basics::disk;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::protocol::{
     EDITS, Exported, SET_ASIDE, aside_name, hand_made_warning, older_copy_warning, set_aside_warning,
 };
 use crate::plan::layout::Role;
 use crate::store::Temp;
-use crate::tree::{Attr, Ino, InodeEntry, Kind, Time, Tree, TreeError, Type};
+use crate::tree::{Attr, Ino, InodeEntry, Time, Tree, TreeError, Type};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
-fn os(bytes: &[u8]) -> &OsStr {
-    OsStr::from_bytes(bytes)
+/// What has been written to the staging folder for one package, or one thing of a tool's.
+struct Staged {
+    /// Its folders with their attributes, outermost first. They get those last, since a mode may forbid writing.
+    folders: Vec<(PathBuf, Attr)>,
+    /// Why part of its package could not be had, if that is so.
+    first_failure: Option<Error>,
+}
+
+impl Staged {
+    /// Keeps an error that has a code, as a failed fetch does, and returns any other. An edit is worth keeping even if
+    /// the rest of its package can no longer be had.
+    fn tolerate(&mut self, error: Error) -> Result<()> {
+        if error.code_of().is_none() {
+            return Err(error);
+        }
+        self.first_failure.get_or_insert(error);
+        Ok(())
+    }
 }
 
 impl Overlay {
-    /// Returns what it has written, by its path from the project's root. `inventory` is left out.
+    /// Writes out all that is worth keeping but the file named `inventory`. Returns what it has written, by its path
+    /// from the project's root.
     pub(crate) fn export(&self, inventory: &str) -> Result<BTreeMap<PathBuf, Exported>> {
-        let (real, tree) = (self.writable_disk()?.real.path(), self.tree.read());
+        let real = self.writable_disk()?.real.path();
+        let tree = self.tree.read();
         super::stubs::remove_stubs(self.layout, &real)?;
-        let (mut exported, mut stack) = (BTreeMap::new(), vec![(Ino::ROOT, PathBuf::new(), Role::Root)]);
+        let mut exported = BTreeMap::new();
+        let mut stack = vec![(Ino::ROOT, PathBuf::new(), Role::Root)];
         while let Some((folder, path, role)) = stack.pop() {
             for (name, ino, inode) in tree.inode_children(folder) {
-                let (path, role) = (path.join(os(&name.0)), self.layout.role_of_child(role, &name.0));
+                let path = path.join(OsStr::from_bytes(&name.0));
+                let role = self.layout.role_of_child(role, &name.0);
                 if role.holds_packages() && inode.node.is_folder() && tree.instance(ino).is_none() {
                     stack.push((ino, path, role));
                 } else if matches!(role, Role::Cell | Role::Bins | Role::ServedBins) {
-                    // The package manager's own, which the install makes again.
-                } else if let Some(found) =
-                    self.worth_keeping(&tree, ino, inode).filter(|_| path != Path::new(inventory))
+                    // These are the package manager's own, and the install makes them again.
+                } else if let Some(found) = self.worth_keeping(&tree, ino, inode)
+                    && path != Path::new(inventory)
                 {
                     let shown = Path::new(&self.point).join(&path);
                     self.write_out(&tree, ino, &real, &path, &shown)
@@ -52,6 +75,8 @@ impl Overlay {
         Ok(exported)
     }
 
+    /// Describes a node that no install made, or that has been edited or built in itself or in a nested package.
+    /// Returns `None` for any other, which an install can make again.
     fn worth_keeping(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> Option<Exported> {
         let nested = packages::below(self.layout, tree, (ino, "", Role::Package), |_| true);
         let mut all = nested.iter().map(|found| (found.ino, found.inode)).chain([(ino, inode)]);
@@ -61,42 +86,18 @@ impl Overlay {
         (is_edited || is_built || !inode.node.is_planned).then_some(exported)
     }
 
+    /// Writes `top` and all below it to `path` in the `real` folder. `shown` is that path as messages spell it.
     fn write_out(&self, tree: &Tree, top: Ino, real: &Path, path: &Path, shown: &Path) -> Result<()> {
         let staging = Temp(real.join(EDITS).join("out"));
         disk::remove(&staging.0)?;
-        let (mut folders, mut stack, mut lacking) = (Vec::new(), vec![(top, staging.0.clone())], None);
-        while let Some((ino, path)) = stack.pop() {
-            // An edit is worth keeping even if the rest of its package can no longer be had.
-            let mut unless_lacking = |error| match &error {
-                error if crate::error::Error::code_of(error).is_none() => Err(error.clone()),
-                _ => Ok(_ = lacking.get_or_insert(error)),
-            };
-            let attr = match self.fetching_as_needed(|| self.write_one(tree, ino, &path)) {
-                Ok(attr) => attr,
-                Err(error) => {
-                    unless_lacking(error)?;
-                    continue;
-                }
-            };
-            if attr.kind != Type::Folder {
-                finish(&path, &attr)?;
-                continue;
-            }
-            let mut add = |_, name: &[u8], ino| {
-                stack.push((ino, path.join(os(name))));
-                true
-            };
-            if let Err(error) = self.fetching_as_needed(|| tree.list(ino, 0, &mut add)) {
-                unless_lacking(error)?;
-                tree.list_inodes(ino, 0, add);
-            }
-            folders.push((path, attr));
-        }
-        if let Some(error) = lacking {
+        let Staged { folders, first_failure } = self.stage(tree, top, &staging.0)?;
+        if let Some(error) = first_failure {
             tracing::warn!("{} has only the files that were edited: {}", shown.display(), error.summary());
         }
-        // A folder that cannot be written to cannot be moved either.
-        folders.iter().skip(1).rev().try_for_each(|(path, attr)| finish(path, attr))?;
+        // The top folder gets its mode after the move, since a folder that cannot be written to cannot be moved either.
+        for (folder, attr) in folders.iter().skip(1).rev() {
+            apply_attributes(folder, attr)?;
+        }
         let mut target = real.join(path);
         if path == Path::new(EDITS) {
             // A backup has brought another overlay's folder, which must not land on this one's.
@@ -104,21 +105,52 @@ impl Overlay {
             tracing::warn!("{}", hand_made_warning(&shown.to_string_lossy(), &format!("{}/{place}", self.point)));
             target = real.join(place);
         } else if std::fs::symlink_metadata(&staging.0).is_ok() {
-            // Tools, or a package manager, may have been at work there while nothing was mounted.
+            // Tools, or a package manager, may have been at work at the target while nothing was mounted.
             let is_package = !path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
             if is_package && is_folder(&target) {
                 self.clear_for_package(real, &staging.0, &target, shown)?;
             }
             self.merge(real, &staging.0, &target, shown)?;
         }
-        if let Some((_, attr)) = folders.first().filter(|_| is_folder(&target)) {
-            finish(&target, attr)?;
+        if let Some((_, attr)) = folders.first()
+            && is_folder(&target)
+        {
+            apply_attributes(&target, attr)?;
         }
         // The overlay is about to be deleted, and no install checks or mends a package that was edited.
         Ok(crate::platform::flush_tree(&target)?)
     }
 
-    /// Returns the new path, from the overlay's top, of what was shown at `shown`.
+    /// Writes `top` and all below it to the path `staging`, fetching what it needs.
+    fn stage(&self, tree: &Tree, top: Ino, staging: &Path) -> Result<Staged> {
+        let mut staged = Staged { folders: Vec::new(), first_failure: None };
+        let mut stack = vec![(top, staging.to_owned())];
+        while let Some((ino, path)) = stack.pop() {
+            let attr = match self.fetching_as_needed(|| self.write_one(tree, ino, &path)) {
+                Ok(attr) => attr,
+                Err(error) => {
+                    staged.tolerate(error)?;
+                    continue;
+                }
+            };
+            if attr.kind != Type::Folder {
+                apply_attributes(&path, &attr)?;
+                continue;
+            }
+            let mut visit_later = |_, name: &[u8], child| {
+                stack.push((child, path.join(OsStr::from_bytes(name))));
+                true
+            };
+            if let Err(error) = self.fetching_as_needed(|| tree.list(ino, 0, &mut visit_later)) {
+                staged.tolerate(error)?;
+                tree.list_inodes(ino, 0, visit_later);
+            }
+            staged.folders.push((path, attr));
+        }
+        Ok(staged)
+    }
+
+    /// Moves `from` into the real set-aside folder, under a name made from `shown`. Returns its new path from `real`.
     fn move_aside(&self, real: &Path, from: &Path, shown: &Path) -> io::Result<String> {
         let is_taken = |name: &str| std::fs::symlink_metadata(real.join(SET_ASIDE).join(name)).is_ok();
         let place = format!("{SET_ASIDE}/{}", aside_name(self.layout, &shown.to_string_lossy(), is_taken));
@@ -126,7 +158,8 @@ impl Overlay {
         Ok(place)
     }
 
-    /// Two copies of a package are never mixed. One that an interrupted export has left is the same, and can go.
+    /// Clears `target` for the `new` copy of a package, since two copies are never mixed. An identical copy, as an
+    /// interrupted export leaves, is deleted. Any other is set aside.
     fn clear_for_package(&self, real: &Path, new: &Path, target: &Path, shown: &Path) -> io::Result<()> {
         if disk::fingerprint(new, |_| false) == disk::fingerprint(target, |_| false) {
             return disk::remove(target);
@@ -141,11 +174,12 @@ impl Overlay {
     fn merge(&self, real: &Path, from: &Path, to: &Path, shown: &Path) -> io::Result<()> {
         if is_folder(from) && is_folder(to) {
             let names = fs_err::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
-            return names
-                .iter()
-                .try_for_each(|name| self.merge(real, &from.join(name), &to.join(name), &shown.join(name)));
+            for name in &names {
+                self.merge(real, &from.join(name), &to.join(name), &shown.join(name))?;
+            }
+            return Ok(());
         }
-        let is_same_link = std::fs::read_link(to).is_ok_and(|text| std::fs::read_link(from).is_ok_and(|it| it == text));
+        let is_same_link = std::fs::read_link(to).is_ok_and(|old| std::fs::read_link(from).is_ok_and(|new| new == old));
         if std::fs::symlink_metadata(to).is_ok() && !is_same_link && !disk::has_same_bytes(from, to) {
             let is_newer = disk::newest_below(from) >= disk::newest_below(to);
             let place = self.move_aside(real, if is_newer { to } else { from }, shown)?;
@@ -158,21 +192,26 @@ impl Overlay {
         crate::platform::move_into_place(from, to)
     }
 
+    /// Makes a real file, link or empty folder for one inode, and returns the attributes that it is yet to be given.
     fn write_one(&self, tree: &Tree, ino: Ino, path: &Path) -> Result<Attr, TreeError> {
         let attr = self.attr(tree, ino)?;
         let special = |kind| rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, 0).map_err(io::Error::from);
         match attr.kind {
             Type::Folder => fs_err::create_dir(path)?,
-            Type::Link => fs_err::os::unix::fs::symlink(os(&tree.read_link(ino)?.0), path)?,
+            Type::Link => fs_err::os::unix::fs::symlink(OsStr::from_bytes(&tree.read_link(ino)?.0), path)?,
             Type::Fifo => special(FileType::Fifo)?,
             Type::Socket => special(FileType::Socket)?,
-            Type::File if tree.inode(ino).is_some_and(|inode| inode.node.kind == Kind::File) => {
+            Type::File if has_own_bytes(tree, ino) => {
                 let disk = self.writable_disk()?;
+                // This creates the data file if a power cut has taken it.
                 disk.file(ino)?;
-                fs_err::hard_link(disk.path(ino), path).or_else(|_| fs_err::copy(disk.path(ino), path).map(drop))?;
+                if fs_err::hard_link(disk.path(ino), path).is_err() {
+                    fs_err::copy(disk.path(ino), path)?;
+                }
             }
             Type::File => {
                 let file = tree.file(ino)?;
+                // An empty read asks for the fetch before a file is created, which a failed fetch would leave empty.
                 file.read(0, 0)?;
                 let mut copy = fs_err::File::create(path)?;
                 for offset in (0..attr.size).step_by(COPY_CHUNK as usize) {
@@ -188,9 +227,10 @@ fn is_folder(path: &Path) -> bool {
     std::fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir())
 }
 
-fn finish(path: &Path, attr: &Attr) -> io::Result<()> {
+/// Gives a real file the owner, mode and times that it had in the overlay.
+fn apply_attributes(path: &Path, attr: &Attr) -> io::Result<()> {
     if let Some(owner) = attr.owner {
-        // Only root could have given it away, and only root can again.
+        // Only root could have given the file away, and only root can again.
         let _ = std::os::unix::fs::lchown(path, Some(owner.uid), Some(owner.gid));
     }
     if attr.kind != Type::Link {

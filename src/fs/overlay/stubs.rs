@@ -1,8 +1,8 @@
-//! What the real `.bin` holds while a mount covers it. When the mount is lost, to a restart for
-//! one, each bin there is a stub that brings it back and then runs the real one.
+//! Writes the stubs that the real folder of commands holds while a mount covers it. When the mount is lost, to a
+//! restart for example, each command there is a stub that brings the mount back and then runs the real command.
 //!
-//! Link folders have no mount to hide stubs under. So the top's `.bin` has stubs for their commands too, and the
-//! links to their served commands then lead there.
+//! Link folders have no mount to hide stubs under. So the top root has stubs for their commands too, and once the mount
+//! is lost, the links to their served commands lead to those stubs.
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -17,35 +17,44 @@ use crate::plan::layout::{Layout, SERVED_BINS};
 use crate::plan::path::link_text;
 use crate::tree::Tree;
 
-/// Every stub is a link to it.
+/// The text of every stub, which is a link to this script.
 pub(super) const SCRIPT: &str = "../.mochi-edits/revive";
-/// Where the real `SERVED_BINS` leads.
+/// The folder that the real [`SERVED_BINS`] is a link to. It has a link to the stubs for each link folder.
 const SERVED_STUBS: &str = ".mochi-edits/bins";
 
 pub(crate) fn is_stub(path: &Path) -> bool {
     std::fs::read_link(path).is_ok_and(|text| text == Path::new(SCRIPT))
 }
 
-/// The names of the stubs in a real root, and whether its `.bin` has anything else.
-pub(crate) fn stubs(layout: &Layout, real: &Path) -> (BTreeSet<OsString>, bool) {
+/// What the folder of commands in a real root holds.
+struct RealBins {
+    stubs: BTreeSet<OsString>,
+    /// Whether the folder has anything but stubs, or is itself a link.
+    has_others: bool,
+}
+
+fn read_real_bins(layout: &Layout, real: &Path) -> RealBins {
     if real.join(layout.bins).is_symlink() {
-        return (BTreeSet::new(), true);
+        return RealBins { stubs: BTreeSet::new(), has_others: true };
     }
     let entries = std::fs::read_dir(real.join(layout.bins)).into_iter().flatten().flatten();
     let (stubs, others): (Vec<_>, Vec<_>) = entries.partition(|entry| is_stub(&entry.path()));
-    (stubs.iter().map(std::fs::DirEntry::file_name).collect(), !others.is_empty())
+    RealBins { stubs: stubs.iter().map(std::fs::DirEntry::file_name).collect(), has_others: !others.is_empty() }
 }
 
 /// Whether a name in a real root holds nothing but stubs.
 pub(crate) fn holds_only_stubs(layout: &Layout, real: &Path, name: &Path) -> bool {
     match name.to_str() {
-        Some(name) if name == layout.bins => matches!(stubs(layout, real), (stubs, false) if !stubs.is_empty()),
+        Some(name) if name == layout.bins => {
+            let bins = read_real_bins(layout, real);
+            !bins.has_others && !bins.stubs.is_empty()
+        }
         Some(SERVED_BINS) => std::fs::read_link(real.join(name)).is_ok_and(|text| text == Path::new(SERVED_STUBS)),
         _ => false,
     }
 }
 
-/// Another thread may be at the same work.
+/// Makes a link, unless its name is taken. Another thread may be making the same link.
 fn link_unless_there(text: &str, path: &Path) -> io::Result<()> {
     match std::os::unix::fs::symlink(text, path) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
@@ -53,17 +62,22 @@ fn link_unless_there(text: &str, path: &Path) -> io::Result<()> {
     }
 }
 
+/// Removes the stubs from a real root, and their folder if that leaves it empty.
 pub(crate) fn remove_stubs(layout: &Layout, real: &Path) -> io::Result<()> {
     if holds_only_stubs(layout, real, SERVED_BINS.as_ref()) {
         disk::remove(&real.join(SERVED_BINS))?;
     }
-    stubs(layout, real).0.iter().try_for_each(|name| disk::remove(&real.join(layout.bins).join(name)))?;
+    for name in &read_real_bins(layout, real).stubs {
+        disk::remove(&real.join(layout.bins).join(name))?;
+    }
     let _ = std::fs::remove_dir(real.join(layout.bins));
     Ok(())
 }
 
-/// mochi is its interpreter where a `#!` line can say so. A shell would open the script by its
-/// path again, and might by then find the real bin there.
+/// The text of the script behind the stubs, which runs mochi's `program`.
+///
+/// Where a `#!` line can hold that path, mochi itself is the interpreter. A shell would open the script by its path
+/// again, and might by then find the real command there.
 fn script(program: &Path) -> Vec<u8> {
     let program = program.as_os_str().as_bytes();
     if program.len() < 110 && !program.iter().any(u8::is_ascii_whitespace) {
@@ -74,23 +88,24 @@ fn script(program: &Path) -> Vec<u8> {
 }
 
 impl Overlay {
-    /// Makes the stubs those of the bins that it has now.
+    /// Brings the stubs into line with the overlay's present commands. A failure is only logged.
     pub(crate) fn refresh_stubs(&self) {
-        // A program that has been replaced has no path, and the stubs have its successor's.
-        let program = std::env::current_exe().ok().filter(|path| path.exists());
-        if let Some(Err(error)) = program.map(|program| self.write_stubs(&program)) {
+        // If this program's file has been replaced, it has no path, and the stubs keep that of its successor.
+        let Some(program) = std::env::current_exe().ok().filter(|path| path.exists()) else { return };
+        if let Err(error) = self.write_stubs(&program) {
             tracing::warn!("the bins of {} will not mount it again after a restart: {error}", self.point);
         }
     }
 
-    /// The names in a `.bin` of this overlay. Commands that have yet to be learnt have none.
+    /// The names in the folder of commands at `path`. There are none while the archives that name them are unfetched.
     fn commands_at(tree: &Tree, path: &str) -> Vec<OsString> {
         let children = tree.inode_at(path).and_then(|bins| tree.children(bins).ok()).unwrap_or_default();
         children.iter().map(|(name, _)| OsStr::from_bytes(&name.0).into()).collect()
     }
 
-    /// The commands of link folders, if this is the top's overlay. Those that are served are also led to the stubs.
-    fn adopt_members_commands(&self, tree: &Tree, real: &Path) -> io::Result<Vec<OsString>> {
+    /// Lists the commands of the link folders, if this is the top root's overlay. For those that the mount serves, it
+    /// also makes the real links that lead from their served path to the stubs.
+    fn prepare_link_folder_commands(&self, tree: &Tree, real: &Path) -> io::Result<Vec<OsString>> {
         let plan = self.fetcher.job().plan.clone();
         let mut commands = Vec::new();
         if plan.link_folders.is_empty() || self.point.contains('/') {
@@ -119,24 +134,33 @@ impl Overlay {
     }
 
     fn write_stubs(&self, program: &Path) -> io::Result<()> {
-        let (real, tree) = (self.writable_disk()?.real.path(), self.tree.read());
+        let real = self.writable_disk()?.real.path();
+        let tree = self.tree.read();
         self.check_open()?;
         let mut wanted = BTreeSet::from_iter(Self::commands_at(&tree, self.layout.bins));
-        wanted.extend(self.adopt_members_commands(&tree, &real)?);
+        wanted.extend(self.prepare_link_folder_commands(&tree, &real)?);
         // A script that needs no command of a package still finds the runtime first on its PATH.
         if let Some(runtime) = self.layout.runtime {
             wanted.insert(runtime.into());
         }
-        let (folder, (present, _), text) = (real.join(self.layout.bins), stubs(self.layout, &real), script(program));
+        let folder = real.join(self.layout.bins);
+        let present = read_real_bins(self.layout, &real).stubs;
+        let text = script(program);
         fs_err::create_dir_all(&folder)?;
-        // Not by way of a stub's text: its `..` leads into the mount.
+        // The script is not reached by way of a stub's text, whose `..` would lead into the mount.
         let path = real.join(SCRIPT.trim_start_matches("../"));
         if std::fs::read(&path).ok().as_ref() != Some(&text) {
             disk::replace_with(&path, Audience::Private, |file| {
-                io::Write::write_all(file, &text).and_then(|()| file.set_permissions(PermissionsExt::from_mode(0o700)))
+                io::Write::write_all(file, &text)?;
+                file.set_permissions(PermissionsExt::from_mode(0o700))
             })?;
         }
-        present.difference(&wanted).try_for_each(|name| disk::remove(&folder.join(name)))?;
-        wanted.difference(&present).try_for_each(|name| link_unless_there(SCRIPT, &folder.join(name)))
+        for name in present.difference(&wanted) {
+            disk::remove(&folder.join(name))?;
+        }
+        for name in wanted.difference(&present) {
+            link_unless_there(SCRIPT, &folder.join(name))?;
+        }
+        Ok(())
     }
 }
