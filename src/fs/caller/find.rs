@@ -1,4 +1,4 @@
-//! Whether a run of `find` deletes all of a mount, with no test that could spare anything.
+//! Tells whether a run of `find` deletes all of a mount, with no test that could spare anything.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -15,10 +15,14 @@ fn parse(arguments: &[OsString]) -> Option<Vec<&str>> {
     spares_nothing.then(|| if starts.is_empty() { vec!["."] } else { starts.to_vec() })
 }
 
-pub(super) fn judge(process: Process, arguments: &[OsString], mount: &Path) -> Option<Command> {
+/// Returns the command of a `find` that deletes like `rm -r`, and `None` for any other.
+pub(super) fn classify(process: Process, arguments: &[OsString], mount: &Path) -> Option<Command> {
     // A starting point may be emptied and left there, so none may be inside the mount.
     let is_inside = |start: &&str| {
         process.resolve(Path::new(start)).canonicalize().is_ok_and(|start| start != mount && start.starts_with(mount))
     };
-    (!parse(arguments)?.iter().any(is_inside)).then_some(Command::Rm { may_prompt: false })
+    if parse(arguments)?.iter().any(is_inside) {
+        return None;
+    }
+    Some(Command::Rm { may_prompt: false })
 }

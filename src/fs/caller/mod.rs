@@ -1,4 +1,4 @@
-//! Who is behind a request, told by its command line.
+//! Tells who is behind a request, by that process's program and arguments.
 //!
 //! No sequence of requests proves what a process will do next, but its command can: `rm -r` lists a
 //! folder only in order to remove all of it. [`Command`] is the table of the callers for which a
@@ -7,6 +7,8 @@
 //!
 //! Reading a command line can wait on a page fault in our own mount. So a request starts on a FUSE
 //! thread with its caller unknown, and moves to a worker only if the answer turns out to depend on it.
+//!
+//! `rm.rs`, `find.rs` and `git.rs` each read one program's arguments. `stderr.rs` writes a message to a caller.
 
 mod find;
 mod git;
@@ -27,10 +29,13 @@ use crate::basics::process::Process;
 use crate::tree::{Ino, TreeError};
 pub(super) use stderr::tell_briefly;
 
-/// Judging a deleter looks at the disk, perhaps behind a lock that its own request holds.
-const LONGEST_JUDGING: Duration = Duration::from_secs(2);
+/// How long a request waits for its caller to be classified. That looks at the disk, perhaps behind a lock that the
+/// request itself holds.
+const LONGEST_CLASSIFYING: Duration = Duration::from_secs(2);
+/// How many runs a [`CallerCache`] remembers.
 const MOST_CALLERS: usize = 8;
 
+/// What a caller is doing, as far as that changes its answers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Command {
     /// `rm -r`, or `find -delete` with no test: it removes every folder that it lists, as far as
@@ -49,52 +54,56 @@ pub(super) enum Command {
 }
 
 impl Command {
-    /// Whether it lists a package only to delete it.
+    /// Whether the command lists a package only to delete it.
     pub(super) fn is_deleter(self) -> bool {
         matches!(self, Self::Rm { .. } | Self::GitClean { .. })
     }
 }
 
+/// The thread that has made a request, and what has been learnt on the request's earlier attempts.
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
-    /// 0 if it is outside the daemon's PID namespace.
+    /// The thread's id, or 0 if it is outside the daemon's PID namespace.
     pub(super) thread: u32,
     pub(super) uid: u32,
-    /// Known once the request has moved to a worker.
+    /// `None` until the request has moved to a worker.
     pub(super) command: Option<Command>,
-    /// What stands in for the `.bin` that this request needs, once that could not be made whole.
+    /// The stand-in for the folder of commands that this request needs, once making the whole folder has failed.
     pub(super) partial_bin: Option<Ino>,
 }
 
-/// Why a request has no answer yet, or none at all.
+/// Why an attempt at a request has no answer.
 pub(super) enum Obstacle {
+    /// The operation has failed, or needs a fetch first.
     Tree(TreeError),
     /// Ask again on a thread that may wait, with the caller's command known.
     NeedsWorker,
 }
 
 impl<T: Into<TreeError>> From<T> for Obstacle {
-    fn from(refusal: T) -> Self {
-        Self::Tree(refusal.into())
+    fn from(error: T) -> Self {
+        Self::Tree(error.into())
     }
 }
 
 impl Obstacle {
-    /// What has to be fetched for it starts no prefetch.
+    /// Marks the fetch that this asks for, if any, as one that starts no prefetch.
     pub(super) fn incidental(self) -> Self {
         match self {
-            Self::Tree(refusal) => Self::Tree(refusal.incidental()),
+            Self::Tree(error) => Self::Tree(error.incidental()),
             Self::NeedsWorker => self,
         }
     }
 }
 
 impl Caller {
+    /// The caller's command. If that is not known yet, the error has the request tried again on a worker, where it is.
     pub(super) fn command(&self) -> Result<Command, Obstacle> {
         self.command.ok_or(Obstacle::NeedsWorker)
     }
 
-    /// Comes before slow work, which would hold up every other request on a FUSE thread.
+    /// Has the request tried again on a worker, unless it has been to one. Call it before slow work, which on a FUSE
+    /// thread would hold up other requests.
     pub(super) fn leave_fuse_thread(&self) -> Result<(), Obstacle> {
         self.command().map(drop)
     }
@@ -108,25 +117,26 @@ struct Invocation {
     arguments: Vec<OsString>,
 }
 
-/// The verdicts on the latest runs of possible deleters in one mount, which are too slow to reach anew
-/// for each package.
+/// The commands of the latest possible deleters in one mount, since classifying one is too slow to repeat for each
+/// package.
 #[derive(Default)]
 pub(super) struct CallerCache(Arc<Mutex<VecDeque<(Invocation, Command)>>>);
 
 impl CallerCache {
-    /// `judge` runs once for each run of a program that might be a deleter.
+    /// Finds the caller's command, which may wait. `classify` is called once for each run of a program that might be a
+    /// deleter, on a thread of its own. If it takes too long, this request's caller counts as [`Command::Other`].
     pub(super) fn identify(
         &self,
         caller: Caller,
         rules: &dyn MountRules,
-        judge: impl FnOnce(PossibleDeleter) -> Command + Send + 'static,
+        classify: impl FnOnce(PossibleDeleter) -> Command + Send + 'static,
     ) -> Command {
         let process = Process(caller.thread);
-        // With `--allow-other`, another user's rights in the mount are not for us to work out.
+        // With `--allow-other`, another user's rights in the mount are not for the daemon to work out.
         if caller.uid != 0 && caller.uid != rustix::process::geteuid().as_raw() {
             return Command::Other;
         }
-        // A script or a wrapper can have any name, so the program's file has to agree.
+        // A script or a wrapper can have any name, so this goes by the program's file.
         let program = match process.program_name().unwrap_or_default().as_str() {
             "rm" | "gnurm" | "coreutils" | "busybox" => Program::Rm,
             "find" => Program::Find,
@@ -138,17 +148,18 @@ impl CallerCache {
             return *command;
         }
         let callers = self.0.clone();
-        let judged = parallel::within(LONGEST_JUDGING, move || {
-            let command = judge(PossibleDeleter { program, process, arguments: invocation.arguments.clone() });
+        let classified = parallel::within(LONGEST_CLASSIFYING, move || {
+            let command = classify(PossibleDeleter { program, process, arguments: invocation.arguments.clone() });
             let mut callers = callers.lock();
             callers.push_front((invocation, command));
             callers.truncate(MOST_CALLERS);
             command
         });
-        judged.unwrap_or(Command::Other)
+        classified.unwrap_or(Command::Other)
     }
 }
 
+/// The programs that may be deleters.
 enum Program {
     Rm,
     Find,
@@ -163,12 +174,12 @@ pub(super) struct PossibleDeleter {
 }
 
 impl PossibleDeleter {
-    /// What it is to the mount at this path.
+    /// Classifies the process by what it will do to the mount at this path.
     pub(super) fn command_in(&self, mount: &Path) -> Command {
         let command = match self.program {
-            Program::Rm => rm::judge(self.process, &self.arguments),
-            Program::Find => find::judge(self.process, &self.arguments, mount),
-            Program::Git => git::judge(self.process, &self.arguments, mount),
+            Program::Rm => rm::classify(self.process, &self.arguments),
+            Program::Find => find::classify(self.process, &self.arguments, mount),
+            Program::Git => git::classify(self.process, &self.arguments, mount),
         };
         command.unwrap_or(Command::Other)
     }

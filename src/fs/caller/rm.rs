@@ -1,4 +1,4 @@
-//! Whether a run of `rm` is certain to remove all that it lists.
+//! Tells whether a run of `rm` is certain to remove all that it lists.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +15,7 @@ struct Options<'a> {
     operands: Vec<&'a OsStr>,
 }
 
-/// `None` for another program, or an option that is not known to be harmless.
+/// Parses the arguments of `rm`. Returns `None` for another program, or for an option that is not known to be harmless.
 fn parse(arguments: &[OsString]) -> Option<Options<'_>> {
     let (program, arguments) = arguments.split_first()?;
     if Path::new(program).file_name()? != "rm" {
@@ -54,13 +54,15 @@ fn parse(arguments: &[OsString]) -> Option<Options<'_>> {
     Some(options)
 }
 
-/// Given `link/`, `rm` empties the folder that the link leads to, and leaves that folder there.
+/// Whether an operand has the form `link/`. Given that, `rm` empties the folder that the link leads to, and
+/// leaves that folder there.
 fn is_link_with_a_slash(process: Process, operand: &OsStr) -> bool {
     let path = Path::new(operand).components().as_path();
     operand.as_bytes().ends_with(b"/") && process.resolve(path).is_symlink()
 }
 
-pub(super) fn judge(process: Process, arguments: &[OsString]) -> Option<Command> {
+/// Returns the command of an `rm` that removes all that it lists, and `None` for any other.
+pub(super) fn classify(process: Process, arguments: &[OsString]) -> Option<Command> {
     let options = parse(arguments)?;
     if !options.is_recursive || options.is_interactive {
         return None;
@@ -78,7 +80,7 @@ mod tests {
 
     #[test]
     fn only_a_recursive_rm_that_asks_nothing_is_a_deleter() {
-        let is_deleter = |line: &str| judge(Process(std::process::id()), &words(line)).is_some();
+        let is_deleter = |line: &str| classify(Process(std::process::id()), &words(line)).is_some();
         for line in ["rm -r a", "/bin/rm a -Rfv", "rm -i -rf a", "rm --recursive --force -- -i", "rm -Ir a"] {
             assert!(is_deleter(line), "{line}");
         }
