@@ -1,4 +1,13 @@
-//! Replying: at once where the overlay can, and otherwise from a worker, or from a task that fetches first.
+//! Carries a request to its reply.
+//!
+//! A handler gives [`answer`] a closure that tries the operation. It is first called on the FUSE thread, and most
+//! requests end there. If it returns an [`Obstacle`] that can be overcome, the request takes its reply elsewhere and the
+//! FUSE thread goes on to the next:
+//!
+//! - [`Obstacle::NeedsWorker`] moves it to a thread that may wait, where its caller is identified.
+//! - [`TreeError::NeedsFetch`] moves it to a task that fetches the package.
+//!
+//! The closure is then called again from its start, so what it does before an obstacle must be safe to repeat.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -12,16 +21,19 @@ use crate::fs::mount::{Mount, Unanswered, WaitingLookup};
 use crate::fs::overlay::MOST_FETCHES;
 use crate::tree::{FetchRequest, TreeError};
 
-/// Stands in where the kernel names no user, as under an ID-mapped mount.
+/// The uid of a caller where the kernel names no user, as under an ID-mapped mount.
 const NO_USER: u32 = u32::MAX;
 
 pub(super) fn caller_of(request: &Request) -> Caller {
     Caller { thread: request.pid(), uid: request.uid().unwrap_or(NO_USER), command: None, partial_bin: None }
 }
 
+/// The errno to reply with. An error that has none becomes EIO, and is logged since its cause would be lost.
 fn errno_of(error: std::io::Error) -> Errno {
+    if error.raw_os_error().is_some() {
+        return error.into();
+    }
     match error.kind() {
-        _ if error.raw_os_error().is_some() => error.into(),
         ErrorKind::StorageFull => Errno::ENOSPC,
         ErrorKind::QuotaExceeded => Errno::EDQUOT,
         _ => {
@@ -31,7 +43,8 @@ fn errno_of(error: std::io::Error) -> Errno {
     }
 }
 
-/// Calls `ask` until nothing is in its way, and hands the outcome to `send`.
+/// Calls `ask` until it succeeds or fails for good, and hands the outcome to `send` along with the reply. Both may run
+/// on another thread, after this function has returned.
 pub(super) fn answer<R: Send + 'static, T>(
     mount: &Arc<Mount>,
     caller: Caller,
@@ -41,22 +54,26 @@ pub(super) fn answer<R: Send + 'static, T>(
 ) {
     mount.overlay.fetcher.note_request();
     let _unanswered = mount.gate.defer();
-    Exchange { mount: mount.clone(), caller, reply, ask, send, fetches: 0, awaited: None, _unanswered }.attempt();
+    let request =
+        OpenRequest { mount: mount.clone(), caller, reply, ask, send, fetches: 0, waiting_lookup: None, _unanswered };
+    request.attempt();
 }
 
 /// A request that is yet to be answered. If its task dies, dropping the reply answers EIO.
-struct Exchange<R, A, S> {
+struct OpenRequest<R, A, S> {
     mount: Arc<Mount>,
     caller: Caller,
     reply: R,
     ask: A,
     send: S,
+    /// How many fetches the request has waited for.
     fetches: usize,
-    awaited: Option<WaitingLookup>,
+    /// Set if the request is a lookup that has had to wait for a fetch.
+    waiting_lookup: Option<WaitingLookup>,
     _unanswered: Unanswered,
 }
 
-impl<R, T, A, S> Exchange<R, A, S>
+impl<R, T, A, S> OpenRequest<R, A, S>
 where
     R: Send + 'static,
     A: Fn(&Mount, &Caller, &mut R) -> Result<T, Obstacle> + Send + 'static,
@@ -66,12 +83,13 @@ where
         (self.send)(self.reply, outcome);
     }
 
+    /// Tries the operation on this thread, and either replies or passes the request on.
     fn attempt(mut self) {
         match (self.ask)(&self.mount, &self.caller, &mut self.reply) {
             Ok(value) => self.finish(Ok(value)),
             Err(Obstacle::Tree(TreeError::Invalid)) => self.finish(Err(Errno::EINVAL)),
             Err(Obstacle::Tree(TreeError::Io(error))) => self.finish(Err(errno_of(error))),
-            Err(Obstacle::Tree(TreeError::NeedsFetch(wait))) => self.fetch_and_retry(wait),
+            Err(Obstacle::Tree(TreeError::NeedsFetch(needed))) => self.fetch_and_retry(needed),
             Err(Obstacle::NeedsWorker) => {
                 self.mount.overlay.fetcher.runtime.clone().spawn_blocking(move || {
                     self.caller.command = Some(self.mount.identify(self.caller));
@@ -81,35 +99,39 @@ where
         }
     }
 
-    fn fetch_and_retry(mut self, wait: FetchRequest) {
+    /// Starts a task that fetches what is needed and then tries again. A signal that ends the caller ends its wait.
+    fn fetch_and_retry(mut self, needed: FetchRequest) {
         if self.fetches == MOST_FETCHES {
-            tracing::error!("the store's copy of {} keeps changing", wait.slots[0].package());
+            tracing::error!("the store's copy of {} keeps changing", needed.slots[0].package());
             return self.finish(Err(Errno::EIO));
         }
         self.fetches += 1;
-        if self.awaited.is_none() {
-            self.awaited = wait.folder.map(|folder| self.mount.note_waiting_lookup(folder));
+        if self.waiting_lookup.is_none()
+            && let Some(folder) = needed.folder
+        {
+            self.waiting_lookup = Some(self.mount.note_waiting_lookup(folder));
         }
         let thread = self.caller.thread;
         self.mount.overlay.fetcher.runtime.clone().spawn(async move {
             // After a signal, the download goes on for whoever else wants it.
             let fetched = tokio::select! {
                 biased;
-                fetched = fetch(&self.mount, &wait, thread) => Some(fetched),
+                fetched = fetch(&self.mount, &needed, thread) => Some(fetched),
                 () = waiter::until_signalled(thread) => None,
             };
             match fetched {
                 Some(Ok(())) => tokio::task::block_in_place(|| self.attempt()),
                 // The fetcher has logged the cause. The kernel caches no error but ENOENT.
                 Some(Err(error)) => {
-                    self.awaited = None;
+                    self.waiting_lookup = None;
+                    // A folder of commands may still be made from those of its packages that can be fetched.
                     if self.caller.partial_bin.is_none()
-                        && let Some(bin) = self.mount.partial_bin(&wait.slots[0]).await
+                        && let Some(bin) = self.mount.partial_bin(&needed.slots[0]).await
                     {
                         self.caller.partial_bin = Some(bin);
                         return tokio::task::block_in_place(|| self.attempt());
                     }
-                    waiter::fail(&self.mount, thread, wait.slots, error).await;
+                    waiter::report_failure(&self.mount, thread, needed.slots, error).await;
                     self.finish(Err(Errno::EIO));
                 }
                 None => self.finish(Err(Errno::EINTR)),
@@ -118,35 +140,20 @@ where
     }
 }
 
-async fn fetch(mount: &Mount, wait: &FetchRequest, thread: u32) -> Fetched<()> {
+/// Fetches what a request needs. Unless the need is incidental, that counts as a use, and the prefetcher hears of it.
+async fn fetch(mount: &Mount, needed: &FetchRequest, thread: u32) -> Fetched<()> {
     let fetcher = &mount.overlay.fetcher;
-    if wait.is_incidental {
-        return fetcher.demand_only(&wait.slots, wait.need).await;
+    if needed.is_incidental {
+        return fetcher.demand_only(&needed.slots, needed.need).await;
     }
-    mount.signal_wait(wait, thread);
-    match &wait.part {
-        Some(part) => fetcher.demand_part(&wait.slots[0], part).await,
-        None => fetcher.demand(&wait.slots, wait.need).await,
-    }
-}
-
-/// For a request that is sent again, `errno` means that the daemon which died had done it: the
-/// kernel had made sure of the name, and has held its folder's lock ever since.
-pub(super) fn unless_done<T>(
-    (is_resent, errno): (bool, rustix::io::Errno),
-    outcome: Result<T, impl Into<Obstacle>>,
-    done: impl FnOnce() -> Result<T, TreeError>,
-) -> Result<T, Obstacle> {
-    match outcome.map_err(Into::into) {
-        Err(Obstacle::Tree(TreeError::Io(error)))
-            if is_resent && error.raw_os_error() == Some(errno.raw_os_error()) =>
-        {
-            Ok(done()?)
-        }
-        outcome => outcome,
+    mount.signal_wait(needed, thread);
+    match &needed.part {
+        Some(part) => fetcher.demand_part(&needed.slots[0], part).await,
+        None => fetcher.demand(&needed.slots, needed.need).await,
     }
 }
 
+/// Sends a reply that says only whether the request has succeeded.
 pub(super) fn acknowledge(reply: ReplyEmpty, outcome: Result<(), Errno>) {
     match outcome {
         Ok(()) => reply.ok(),
@@ -155,6 +162,7 @@ pub(super) fn acknowledge(reply: ReplyEmpty, outcome: Result<(), Errno>) {
 }
 
 impl Adapter {
+    /// Answers a request for a change whose reply has no data. What has to be fetched for it starts no prefetch.
     pub(super) fn change(
         &self,
         request: &Request,

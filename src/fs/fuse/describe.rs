@@ -1,4 +1,5 @@
-//! Replies that describe one inode.
+//! Sends the replies that describe one inode, as those to `lookup`, `getattr` and `create` do. Most of them give the
+//! kernel a reference to that inode, which is counted here.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use crate::tree::{Ino, Owner};
 
 /// A reply that describes one inode.
 pub(super) trait Describes: Send + 'static {
-    /// The kernel counts it, and tells us when it has dropped the inode.
+    /// Whether the reply gives the kernel a reference to the inode, which it gives back with a FORGET.
     const IS_LOOKUP: bool = true;
 
     fn describe(self, entry: Result<Entry, Errno>, owner: Owner);
@@ -28,13 +29,19 @@ impl Describes for ReplyEntry {
     }
 }
 
-pub(super) struct ThenPrefill(pub(super) ReplyEntry, pub(super) Arc<Prefiller>);
+/// The reply to a lookup. Once it is sent, the file that was found is offered for prefilling.
+pub(super) struct ThenPrefill {
+    pub(super) reply: ReplyEntry,
+    pub(super) prefiller: Arc<Prefiller>,
+}
 
 impl Describes for ThenPrefill {
     fn describe(self, entry: Result<Entry, Errno>, owner: Owner) {
         let found = entry.as_ref().ok().and_then(|entry| entry.attr);
-        self.0.describe(entry, owner);
-        found.into_iter().for_each(|attr| self.1.note_lookup(attr));
+        self.reply.describe(entry, owner);
+        if let Some(attr) = found {
+            self.prefiller.note_lookup(attr);
+        }
     }
 }
 
@@ -60,9 +67,11 @@ impl Describes for ReplyAttr {
     }
 }
 
+/// Answers a request with the entry that `ask` finds. An inode that has no owner is shown as `owner`'s.
 pub(super) fn describe<R: Describes>(
     mount: &Arc<Mount>,
-    (caller, owner): (Caller, Owner),
+    caller: Caller,
+    owner: Owner,
     reply: R,
     ask: impl Fn(&Mount, &Caller) -> Result<Entry, Obstacle> + Send + 'static,
 ) {
@@ -79,15 +88,17 @@ pub(super) fn describe<R: Describes>(
 }
 
 impl Adapter {
-    /// For a change that makes a name. What has to be fetched for it starts no prefetch.
-    pub(super) fn make(
+    /// Answers a request that makes a name, with the inode that `make` returns. What has to be fetched for it starts no
+    /// prefetch.
+    pub(super) fn make_name(
         &self,
         request: &Request,
         reply: impl Describes,
         make: impl Fn(&Mount, &Caller) -> Result<Ino, Obstacle> + Send + 'static,
     ) {
-        describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
-            Ok(mount.stat(make(mount, caller).map_err(Obstacle::incidental)?)?)
+        describe(&self.mount, caller_of(request), self.owner, reply, move |mount, caller| {
+            let ino = make(mount, caller).map_err(Obstacle::incidental)?;
+            Ok(mount.stat(ino)?)
         });
     }
 }

@@ -1,4 +1,7 @@
-//! The kernel's requests, each handed to the mount or its overlay.
+//! Handles each of the kernel's requests, by converting its arguments and handing it to the mount or its overlay.
+//!
+//! Handlers run on the FUSE threads, and must not wait. Where an operation may have to, its handler passes a closure to
+//! [`answer`], or to one of its wrappers: [`describe`], [`Adapter::make_name`] and [`Adapter::change`].
 
 use std::ffi::OsStr;
 use std::io;
@@ -12,11 +15,11 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use rustix::fs::{FallocateFlags, FileType};
-use rustix::io::Errno as Os;
+use rustix::io::Errno as OsErrno;
 
-use super::answer::{acknowledge, answer, caller_of, unless_done};
+use super::answer::{acknowledge, answer, caller_of};
 use super::describe::{Describes, ThenPrefill, describe};
-use super::resume::RESENT;
+use super::resume::{RESENT, ResendCheck};
 use super::{Adapter, for_kernel};
 use crate::fs::caller::{Caller, Obstacle};
 use crate::fs::mount::{AfterRemoval, KernelOffer, Mount};
@@ -27,76 +30,89 @@ fn name(name: &OsStr) -> Name {
     Name::new(name.as_bytes())
 }
 
-fn is_resent(request: &Request) -> bool {
-    request.unique().0 & RESENT != 0
-}
-
-/// A write by someone who may not keep them clears the setuid and setgid bits.
-fn without_privileges(mount: &Mount, ino: Ino) -> Result<(), TreeError> {
+/// Clears a file's setuid bit, and its setgid bit if its group may run it. The kernel asks for that when the file is
+/// changed by someone who may not keep them.
+fn clear_privileges(mount: &Mount, ino: Ino) -> Result<(), TreeError> {
     let mode = mount.overlay.tree.read().attr(ino)?.mode;
     let cleared = if mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
     mount.overlay.set_attr(ino, AttrChanges { mode: Some(mode & !cleared), ..AttrChanges::default() })
 }
 
 impl Adapter {
-    /// ENOSYS tells a kernel that can do without opens never to ask again.
-    fn open_unless(&self, flag: InitFlags, caching: FopenFlags, reply: ReplyOpen) {
-        match self.offered.contains(flag) {
-            true => reply.error(Errno::ENOSYS),
-            false => reply.opened(FileHandle(0), caching),
+    /// Answers an `open` or `opendir`. A kernel with the `can_do_without` capability gets ENOSYS, which tells it never
+    /// to ask again.
+    fn answer_open(&self, can_do_without: InitFlags, caching: FopenFlags, reply: ReplyOpen) {
+        if self.offered.contains(can_do_without) {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(FileHandle(0), caching);
         }
     }
 
-    fn create_node(
-        &self,
-        request: &Request,
-        (folder, name): (INodeNo, Option<Name>),
-        (kind, mode, owner): (Kind, u32, fuser::Owner),
-        reply: impl Describes,
-    ) {
+    /// Converts what the kernel says of a new node.
+    fn new_node(&self, kind: Kind, mode: u32, owner: fuser::Owner) -> NewNode {
+        let owner = Owner { uid: owner.uid, gid: owner.gid };
+        NewNode { kind, mode: (mode & 0o7777) as u16, owner: (owner != self.owner).then_some(owner) }
+    }
+
+    /// Answers any request that makes a node. Only `tmpfile` gives no name.
+    fn create_node(&self, request: &Request, folder: INodeNo, name: Option<Name>, new: NewNode, reply: impl Describes) {
         let _span = tracing::trace_span!("fs.create").entered();
-        let owner = Some(Owner { uid: owner.uid, gid: owner.gid }).filter(|owner| *owner != self.owner);
-        let creation = NewNode { kind, mode: (mode & 0o7777) as u16, owner };
         let folder = Ino(folder.0);
-        let done = (is_resent(request), Os::EXIST);
-        self.make(request, reply, move |mount, caller| {
-            let made = || {
-                mount
-                    .overlay
-                    .tree
-                    .read()
-                    .child(folder, name.as_ref().map_or(&[], |name| &name.0))?
-                    .ok_or(TreeError::Invalid)
+        let resend = ResendCheck::new(request, OsErrno::EXIST);
+        self.make_name(request, reply, move |mount, caller| {
+            let find_existing = || {
+                let name: &[u8] = name.as_ref().map_or(&[], |name| &name.0);
+                mount.overlay.tree.read().child(folder, name)?.ok_or(TreeError::Invalid)
             };
-            unless_done(done, mount.create(folder, name.as_ref(), &creation, caller), made)
+            resend.or_already_done(mount.create(folder, name.as_ref(), &new, caller), find_existing)
         });
     }
 
+    /// Answers an `unlink` or `rmdir`. If that removes the mount's last name, the mount goes before the reply is sent.
     fn remove(&self, request: &Request, folder: INodeNo, name: Name, reply: ReplyEmpty) {
         let _span = tracing::trace_span!("fs.remove").entered();
         let mount = self.mount.clone();
-        let done = (is_resent(request), Os::NOENT);
+        let resend = ResendCheck::new(request, OsErrno::NOENT);
         let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
             let removed = mount.remove(Ino(folder.0), &name, caller).map_err(Obstacle::incidental);
-            unless_done(done, removed, || Ok(AfterRemoval::of(mount)))
+            resend.or_already_done(removed, || Ok(AfterRemoval::of(mount)))
         };
         answer(&self.mount, caller_of(request), reply, ask, move |reply, outcome| match outcome {
-            // Unmounting may ask about the root, so this thread must be free.
+            Ok(AfterRemoval::NamesRemain) => reply.ok(),
+            // Unmounting may send a request about the root, so this thread must stay free to take that.
             Ok(AfterRemoval::MountIsEmpty) => {
                 let _ = std::thread::Builder::new().spawn(mount.clone().gate.deferred(move || {
                     mount.detach_and_discard();
                     reply.ok();
                 }));
             }
-            other => acknowledge(reply, other.map(drop)),
+            Err(errno) => reply.error(errno),
         });
     }
 
+    /// Answers an `fsync` or `fsyncdir`, on a worker.
     fn flush_node(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
         self.change(request, reply, move |mount, caller| {
             caller.leave_fuse_thread()?;
             Ok(mount.overlay.flush(Ino(ino.0))?)
         });
+    }
+
+    /// Answers the `mkdir` with which a package manager begins to hardlink its packages, by giving way to it. That
+    /// unmounts, and so is done on a thread of its own.
+    fn give_way(&self, reply: ReplyEntry) {
+        let mount = self.mount.clone();
+        let give_way = move || match mount.give_way() {
+            // The new folder's parent is gone, so a recursive `mkdir` starts again from the real folder.
+            Ok(()) => reply.error(Errno::ENOENT),
+            // On a mount that has stayed, ENOENT would send such a `mkdir` round for ever.
+            Err(error) => {
+                tracing::error!("{}", error.on_one_line());
+                reply.error(Errno::EIO);
+            }
+        };
+        let _ = std::thread::Builder::new().spawn(self.mount.gate.deferred(give_way));
     }
 }
 
@@ -120,8 +136,8 @@ impl fuser::Filesystem for Adapter {
         let _span = tracing::trace_span!("fs.lookup").entered();
         assert!(wanted != "panic" || !crate::fs::faults::is_faulty("panic"), "the fault that was asked for");
         let name = name(wanted);
-        let reply = ThenPrefill(reply, self.prefiller.clone());
-        describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
+        let reply = ThenPrefill { reply, prefiller: self.prefiller.clone() };
+        describe(&self.mount, caller_of(request), self.owner, reply, move |mount, caller| {
             mount.lookup(Ino(folder.0), &name.0, caller)
         });
     }
@@ -132,7 +148,7 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _span = tracing::trace_span!("fs.getattr").entered();
-        describe(&self.mount, (caller_of(request), self.owner), reply, move |mount, caller| {
+        describe(&self.mount, caller_of(request), self.owner, reply, move |mount, caller| {
             mount.join_waiting_lookups(Ino(ino.0), caller)?;
             mount.stat_for(Ino(ino.0), caller)
         });
@@ -161,32 +177,28 @@ impl fuser::Filesystem for Adapter {
         let mount = self.mount.clone();
         let ino = Ino(ino.0);
         let caller = caller_of(request);
-        let own = self.owner;
+        let default_owner = self.owner;
+        let mode = mode.map(|mode| (mode & 0o7777) as u16);
         let [atime, mtime] = [atime, mtime].map(|time| match time? {
             TimeOrNow::SpecificTime(time) => Some(time),
             TimeOrNow::Now => Some(SystemTime::now()),
         });
         let ask = move |mount: &Mount, caller: &Caller| {
-            let old = mount.overlay.tree.read().attr(ino)?.owner.unwrap_or(own);
-            let owner =
-                Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) }).filter(|it| *it != old);
+            let old_owner = mount.overlay.tree.read().attr(ino)?.owner.unwrap_or(default_owner);
+            let new_owner = Owner { uid: uid.unwrap_or(old_owner.uid), gid: gid.unwrap_or(old_owner.gid) };
+            let owner = (new_owner != old_owner).then_some(new_owner);
             if size.is_some() {
                 mount.divert_from_served_bin(ino, caller)?;
                 mount.prepare_write(ino, caller)?;
             }
-            mount.overlay.set_attr(
-                ino,
-                AttrChanges { mode: mode.map(|mode| (mode & 0o7777) as u16), owner, size, atime, mtime },
-            )?;
+            mount.overlay.set_attr(ino, AttrChanges { mode, owner, size, atime, mtime })?;
             if clears_privileges {
-                without_privileges(mount, ino)?;
+                clear_privileges(mount, ino)?;
             }
             Ok(mount.stat(ino)?)
         };
-        self.mount
-            .overlay
-            .lookups
-            .forbid_prefill_then(ino, self.mount.gate.deferred(move || describe(&mount, (caller, own), reply, ask)));
+        let carry_out = self.mount.gate.deferred(move || describe(&mount, caller, default_owner, reply, ask));
+        self.mount.overlay.lookups.forbid_prefill_then(ino, carry_out);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -214,7 +226,7 @@ impl fuser::Filesystem for Adapter {
             FileType::Socket => Kind::Socket,
             _ => return reply.error(Errno::EPERM),
         };
-        self.create_node(request, (folder, Some(name(new))), (kind, mode, owner), reply);
+        self.create_node(request, folder, Some(name(new)), self.new_node(kind, mode, owner), reply);
     }
 
     fn mkdir(
@@ -228,15 +240,10 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         if self.mount.is_hardlink_target(Ino(folder.0)) {
-            let mount = self.mount.clone();
-            return drop(std::thread::Builder::new().spawn(self.mount.gate.deferred(move || {
-                let outcome = mount.give_way().inspect_err(|error| tracing::error!("{}", error.on_one_line()));
-                // Its parent is gone, so a recursive `mkdir` starts again from the real folder. On a
-                // mount that has stayed, that would go round for ever.
-                reply.error(if outcome.is_ok() { Errno::ENOENT } else { Errno::EIO });
-            })));
+            self.give_way(reply);
+        } else {
+            self.create_node(request, folder, Some(name(new)), self.new_node(Kind::Folder, mode, owner), reply);
         }
-        self.create_node(request, (folder, Some(name(new))), (Kind::Folder, mode, owner), reply);
     }
 
     fn symlink(
@@ -248,7 +255,8 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        self.create_node(request, (folder, Some(name(new))), (Kind::Link(name(text.as_os_str())), 0o777, owner), reply);
+        let link = self.new_node(Kind::Link(name(text.as_os_str())), 0o777, owner);
+        self.create_node(request, folder, Some(name(new)), link, reply);
     }
 
     fn create(
@@ -263,7 +271,7 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        self.create_node(request, (folder, Some(name(new))), (Kind::File, mode, owner), reply);
+        self.create_node(request, folder, Some(name(new)), self.new_node(Kind::File, mode, owner), reply);
     }
 
     fn tmpfile(
@@ -277,14 +285,18 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        self.create_node(request, (folder, None), (Kind::File, mode, owner), reply);
+        self.create_node(request, folder, None, self.new_node(Kind::File, mode, owner), reply);
     }
 
     fn link(&self, request: &Request, ino: INodeNo, folder: INodeNo, new: &OsStr, reply: ReplyEntry) {
-        let (ino, name, done) = (Ino(ino.0), name(new), (is_resent(request), Os::EXIST));
-        self.make(request, reply, move |mount, caller| {
-            mount.divert_from_served_bin(Ino(folder.0), caller)?;
-            unless_done(done, mount.overlay.link(ino, Ino(folder.0), &name), || Ok(())).map(|()| ino)
+        let ino = Ino(ino.0);
+        let folder = Ino(folder.0);
+        let name = name(new);
+        let resend = ResendCheck::new(request, OsErrno::EXIST);
+        self.make_name(request, reply, move |mount, caller| {
+            mount.divert_from_served_bin(folder, caller)?;
+            resend.or_already_done(mount.overlay.link(ino, folder, &name), || Ok(()))?;
+            Ok(ino)
         });
     }
 
@@ -308,26 +320,29 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _span = tracing::trace_span!("fs.rename").entered();
-        let how = match flags {
+        let mode = match flags {
             RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
             RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange((request.unique().0 & !RESENT) ^ self.salt),
             _ if flags.is_empty() => RenameMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (old, new, done) = (name(old), name(new), (is_resent(request), Os::NOENT));
+        let old = name(old);
+        let new = name(new);
+        let resend = ResendCheck::new(request, OsErrno::NOENT);
         self.change(request, reply, move |mount, caller| {
             mount.divert_from_served_bin(Ino(to.0), caller)?;
-            unless_done(done, mount.overlay.rename((Ino(from.0), &old), (Ino(to.0), &new), how), || Ok(()))
+            let renamed = mount.overlay.rename((Ino(from.0), &old), (Ino(to.0), &new), mode);
+            resend.or_already_done(renamed, || Ok(()))
         });
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_unless(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+        self.answer_open(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let caching = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
-        self.open_unless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, caching, reply);
+        self.answer_open(InitFlags::FUSE_NO_OPENDIR_SUPPORT, caching, reply);
     }
 
     fn read(
@@ -366,11 +381,12 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _span = tracing::trace_span!("fs.write").entered();
-        let (ino, bytes) = (Ino(ino.0), bytes.to_vec());
+        let ino = Ino(ino.0);
+        let bytes = bytes.to_vec();
         let ask = move |mount: &Mount, caller: &Caller, _: &mut _| {
             mount.prepare_write(ino, caller)?;
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                without_privileges(mount, ino)?;
+                clear_privileges(mount, ino)?;
             }
             Ok(mount.overlay.write(ino, offset, &bytes)?)
         };
@@ -390,24 +406,24 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let (ino, mode) = (Ino(ino.0), FallocateFlags::from_bits_retain(mode as u32));
+        let ino = Ino(ino.0);
+        let mode = FallocateFlags::from_bits_retain(mode as u32);
         self.change(request, reply, move |mount, caller| {
             mount.prepare_write(ino, caller)?;
             Ok(mount.overlay.allocate(ino, mode, offset, length)?)
         });
     }
 
-    /// There are none. But with no opens, the question for `security.capability` is the only sign
-    /// of a write that comes before the kernel changes its cache.
+    /// No file has extended attributes. But since there are no opens, the question for `security.capability` is the
+    /// only sign of a write that comes before the kernel changes its cache, so it has to stop any prefill of the file.
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, _: u32, reply: ReplyXattr) {
-        match self.mount.overlay.is_writable() {
-            true if name == "security.capability" => self
-                .mount
-                .overlay
-                .lookups
-                .forbid_prefill_then(Ino(ino.0), self.mount.gate.deferred(|| reply.error(Errno::ENODATA))),
-            true => reply.error(Errno::EOPNOTSUPP),
-            false => reply.error(Errno::ENOSYS),
+        if !self.mount.overlay.is_writable() {
+            reply.error(Errno::ENOSYS);
+        } else if name == "security.capability" {
+            let send = self.mount.gate.deferred(|| reply.error(Errno::ENODATA));
+            self.mount.overlay.lookups.forbid_prefill_then(Ino(ino.0), send);
+        } else {
+            reply.error(Errno::EOPNOTSUPP);
         }
     }
 
@@ -419,18 +435,19 @@ impl fuser::Filesystem for Adapter {
         self.flush_node(request, ino, reply);
     }
 
+    /// Reports the filesystem that the edits are on. While the mount's gate is closed, the thread then parks.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let space = self.mount.overlay.statfs();
         self.mount.gate.reply_and_park(|| match space {
-            Some(it) => reply.statfs(
-                it.f_blocks,
-                it.f_bfree,
-                it.f_bavail,
-                it.f_files,
-                it.f_ffree,
-                it.f_bsize as u32,
+            Some(space) => reply.statfs(
+                space.f_blocks,
+                space.f_bfree,
+                space.f_bavail,
+                space.f_files,
+                space.f_ffree,
+                space.f_bsize as u32,
                 255,
-                it.f_frsize as u32,
+                space.f_frsize as u32,
             ),
             None => reply.statfs(0, 0, 0, 0, 0, 512, 255, 0),
         });
@@ -442,7 +459,8 @@ impl fuser::Filesystem for Adapter {
         let ask = move |mount: &Mount, caller: &Caller, reply: &mut ReplyDirectory| {
             mount.list(Ino(ino.0), offset, caller, |next, name, entry| {
                 let (_, attr) = for_kernel(entry, owner);
-                !reply.add(attr.ino, next, attr.kind, OsStr::from_bytes(name))
+                let is_full = reply.add(attr.ino, next, attr.kind, OsStr::from_bytes(name));
+                !is_full
             })
         };
         answer(&self.mount, caller_of(request), reply, ask, |reply, listed| match listed {
@@ -462,6 +480,7 @@ impl fuser::Filesystem for Adapter {
             mount.list(ino, offset, caller, |next, name, entry| {
                 let (lifetime, attr) = for_kernel(entry, owner);
                 let fits = !reply.add(attr.ino, next, OsStr::from_bytes(name), &lifetime, &attr, Generation(0));
+                // The kernel takes a reference to each entry but these two.
                 if fits && !matches!(name, b"." | b"..") {
                     mount.overlay.lookups.remember(Ino(attr.ino.0));
                 }
