@@ -146,7 +146,7 @@ async fn fetch(mount: &Mount, needed: &FetchRequest, thread: u32) -> Fetched<()>
     if needed.is_incidental {
         return fetcher.demand_only(&needed.slots, needed.need).await;
     }
-    mount.signal_wait(needed, thread);
+    mount.tell_prefetcher_of_wait(needed, thread);
     match &needed.part {
         Some(part) => fetcher.demand_part(&needed.slots[0], part).await,
         None => fetcher.demand(&needed.slots, needed.need).await,

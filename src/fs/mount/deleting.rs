@@ -1,11 +1,11 @@
-//! The short cuts by which a known deleter finishes at once, with no download.
+//! Removes names, and gives a known deleter the short cuts by which it finishes at once, with no download.
 //!
-//! A folder that the caller is certain to remove whole is shown to it as empty, and goes at its
-//! `rmdir`. Which callers those are is [`Command`]'s to say. For git and the package manager the folder must be a
-//! package that holds nothing of the user's.
+//! A folder that the caller is certain to remove whole is shown to it as empty, and goes at its `rmdir`. [`Command`]
+//! says which callers those are. For git and the package manager, the folder must be a package that holds nothing of the
+//! user's.
 //!
-//! For `rm` it may also be any folder at the top of the mount. The mount is detached when its last
-//! name goes, and GNU `rm` can then climb out of it only if it has stayed within four levels.
+//! For `rm` it may also be any folder at the top of the mount. The mount is detached when its last name goes, and GNU
+//! `rm` can then climb out of it only if it has stayed within four levels.
 
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ impl AfterRemoval {
     }
 }
 
-/// Whether any deleter may have a short cut there. Elsewhere there is no need to ask who is calling.
+/// Whether any deleter may have a short cut at this folder. Elsewhere there is no need to ask who is calling.
 fn may_have_a_short_cut(tree: &Tree, folder: Ino) -> bool {
     let is_at_the_top = tree.inode(folder).is_some_and(|inode| inode.parent == Ino::ROOT && inode.node.is_folder());
     tree.instance(folder).is_some() || (is_at_the_top && folder != Ino::ROOT)
@@ -39,9 +39,9 @@ fn is_untouched_package(tree: &Tree, folder: Ino) -> bool {
 }
 
 /// Whether permissions let the user remove the folder and all below it, with no question asked.
-/// What has no node has the modes of a package's files, which do.
+/// A file that has no node has the mode that its package gave it, which always allows that.
 fn is_removable(tree: &Tree, folder: Ino, uid: u32, may_prompt: bool) -> bool {
-    let allows_it = |node: &Node| {
+    let allows_removal = |node: &Node| {
         let needed = match node.kind {
             Kind::Folder | Kind::MergedDir { .. } => 0o700,
             _ if may_prompt => 0o200,
@@ -49,8 +49,8 @@ fn is_removable(tree: &Tree, folder: Ino, uid: u32, may_prompt: bool) -> bool {
         };
         node.owner.is_none_or(|owner| owner.uid == uid) && node.mode & needed == needed
     };
-    let above = tree.inode(folder).and_then(|inode| tree.inode(inode.parent));
-    uid == 0 || tree.inodes_below(folder).map(|(_, inode)| inode).chain(above).all(|inode| allows_it(&inode.node))
+    let parent = tree.inode(folder).and_then(|inode| tree.inode(inode.parent));
+    uid == 0 || tree.inodes_below(folder).map(|(_, inode)| inode).chain(parent).all(|inode| allows_removal(&inode.node))
 }
 
 /// Whether the caller is to see the folder as empty.
@@ -78,37 +78,42 @@ fn goes_whole(rules: &dyn MountRules, tree: &Tree, folder: Ino, name: &Name, cal
 }
 
 impl Mount {
-    /// It may wait, so no FUSE thread may call it.
+    /// Finds the caller's command. It may wait, so no FUSE thread may call it.
     pub(in crate::fs) fn identify(self: &Arc<Self>, caller: Caller) -> Command {
         let mount = self.clone();
-        self.callers.identify(caller, self.rules, move |suspect| mount.judge(&suspect))
+        self.callers.identify(caller, self.rules, move |process| mount.classify(&process))
     }
 
-    fn judge(&self, suspect: &PossibleDeleter) -> Command {
-        let Some(entry) =
-            self.table_entry(&mount_table::all()).or_else(|| Some(self.kernel.get()?.table_entry.clone()))
-        else {
+    /// Works out what a process will do to this mount, and if it is a deleter, prepares the short cuts for it.
+    fn classify(&self, process: &PossibleDeleter) -> Command {
+        let at_first = || self.kernel.get().map(|kernel| kernel.table_entry.clone());
+        let Some(table_entry) = self.table_entry(&mount_table::all()).or_else(at_first) else {
             return Command::Other;
         };
-        let command = suspect.command_in(&entry.point);
+        let command = process.command_in(&table_entry.point);
         if command.is_deleter() {
-            // From a listing that the kernel has kept, it would delete file by file.
-            let tree = self.overlay.tree.read();
-            let at_the_top = tree.inode_children(Ino::ROOT).filter(|(.., inode)| inode.node.is_folder());
-            let folders = Vec::from_iter(at_the_top.map(|(_, ino, _)| ino).chain(tree.package_tops()));
-            drop(tree);
-            for folder in folders.into_iter().filter(|&folder| self.overlay.lookups.has(folder)) {
-                self.invalidate(folder);
-            }
+            self.invalidate_short_cut_folders();
         }
         command
     }
 
-    /// A read-only mount is never asked to remove anything, so it leaves when a deleter lists its
-    /// root. Returns whether it has.
-    pub(super) fn detach_for_deleter(&self, command: Command) -> bool {
+    /// Has the kernel drop its listings of the folders that may have a short cut. From a listing that the kernel has
+    /// kept, a deleter would delete file by file.
+    fn invalidate_short_cut_folders(&self) {
+        let tree = self.overlay.tree.read();
+        let at_the_top = tree.inode_children(Ino::ROOT).filter(|(.., inode)| inode.node.is_folder());
+        let folders = Vec::from_iter(at_the_top.map(|(_, ino, _)| ino).chain(tree.package_tops()));
+        drop(tree);
+        for folder in folders.into_iter().filter(|&folder| self.overlay.lookups.has(folder)) {
+            self.invalidate_folder(folder);
+        }
+    }
+
+    /// Whether the mount is to detach when this command lists its root. A read-only mount does so for a deleter, since
+    /// it is never asked to remove anything.
+    pub(super) fn must_detach_for(&self, command: Command) -> bool {
         let deletes = command.is_deleter() && command != Command::GitClean { is_dry_run: true };
-        !self.overlay.is_writable() && deletes && self.detach().is_ok()
+        !self.overlay.is_writable() && deletes
     }
 
     /// Removes a name, and with it a whole folder if the caller has a short cut there.
@@ -116,6 +121,7 @@ impl Mount {
         self.divert_from_served_bin(folder, caller)?;
         let tree = self.overlay.tree.read();
         if tree.inode_child(folder, &name.0).is_some_and(|(ino, _)| may_have_a_short_cut(&tree, ino)) {
+            // `goes_whole` needs the caller's command, and cannot ask for it.
             caller.command()?;
         }
         drop(tree);
@@ -123,8 +129,8 @@ impl Mount {
         Ok(if folder == Ino::ROOT { AfterRemoval::of(self) } else { AfterRemoval::NamesRemain })
     }
 
-    /// A mount point cannot be removed, so one that has been emptied makes way for the real
-    /// folder, with nothing left in that.
+    /// Detaches a mount that has been emptied, and deletes its overlay. A mount point cannot be removed, so the deleter
+    /// has to find an empty real folder in its place.
     pub(in crate::fs) fn detach_and_discard(&self) {
         match self.detach().and_then(|()| Ok(self.overlay.discard()?)) {
             Ok(()) => tracing::info!("{} has been deleted", self.overlay.point),

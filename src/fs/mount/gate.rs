@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
+/// A gate is open while its mount serves, and closed while the daemon drains it.
 #[derive(Default)]
 pub(in crate::fs) struct Gate {
     state: Mutex<State>,
     opened: Condvar,
+    /// Each [`Unanswered`] holds a reference, so the reference count is their number plus one.
     unanswered: Arc<()>,
 }
 
@@ -20,17 +22,18 @@ struct State {
     parked_threads: usize,
 }
 
-/// Goes with each reply that leaves its FUSE thread, until that reply has been sent.
+/// Counts a request as unanswered until it is dropped. One goes with each reply that may leave its FUSE thread.
 pub(in crate::fs) struct Unanswered {
     _count: Arc<()>,
 }
 
 impl Gate {
+    /// Counts a request as unanswered for as long as the result lives.
     pub(in crate::fs) fn defer(&self) -> Unanswered {
         Unanswered { _count: self.unanswered.clone() }
     }
 
-    /// Counts a request as unanswered until `reply` has run.
+    /// Wraps `reply`, so that its request counts as unanswered until it has run.
     pub(in crate::fs) fn deferred<R: FnOnce() + Send>(&self, reply: R) -> impl FnOnce() + Send + use<R> {
         let unanswered = self.defer();
         move || {
@@ -61,7 +64,7 @@ impl Gate {
         self.opened.notify_all();
     }
 
-    /// `None` while it is open.
+    /// How many FUSE threads are parked at the gate. `None` while the gate is open.
     pub(in crate::fs) fn parked_threads(&self) -> Option<usize> {
         let state = self.state.lock();
         state.is_closed.then_some(state.parked_threads)

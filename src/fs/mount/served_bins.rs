@@ -1,9 +1,9 @@
 //! Turns a member's link to its [served commands](crate::plan::link_folders) into a real folder, once something
 //! is about to write there.
 //!
-//! A package manager writes launchers whose paths start from the member's own `.bin`, and would lead nowhere
-//! from inside the mount. So the folder is copied out, and the write is refused with ESTALE. The kernel then
-//! follows the caller's path once more, which now ends in the real folder.
+//! A package manager writes launchers whose paths start from the member's own folder of commands, and would lead
+//! nowhere from inside the mount. So the folder is copied out, and the write is refused with ESTALE. The kernel then
+//! follows the caller's path once more, which this time ends in the real folder.
 
 use std::ffi::OsStr;
 use std::io::{self, Write};
@@ -21,25 +21,30 @@ use crate::fs::protocol::STAGING;
 use crate::plan::RelPath;
 use crate::tree::{Ino, Tree, TreeError, Type};
 
-/// Most callers never come back, so their entries are dropped at this many.
+/// Most diverted threads never come back, so all are forgotten when there are this many.
 const MOST_DIVERTED: usize = 1024;
 
 impl Mount {
-    /// The real path of the served `.bin` that an inode is, or is in.
+    /// If the inode is a served folder of commands or is in one, returns the project's path of the link to that folder.
     fn real_bin(&self, tree: &Tree, ino: Ino) -> Option<RelPath> {
-        tree.instance(ino.top()).filter(|instance| instance.source.package.is_commands())?;
+        if !tree.instance(ino.top())?.source.package.is_commands() {
+            return None;
+        }
         let job = self.overlay.fetcher.job();
-        let is_it =
-            |served: &RelPath| served.below(&self.overlay.point).and_then(|it| tree.inode_at(it)) == Some(ino.top());
-        job.plan.served_bins().find(|(.., served)| is_it(served)).map(|(_, place, _)| place.path.clone())
+        let inode_of = |served: &RelPath| tree.inode_at(served.below(&self.overlay.point)?);
+        job.plan
+            .served_bins()
+            .find(|(.., served)| inode_of(served) == Some(ino.top()))
+            .map(|(_, place, _)| place.path.clone())
     }
 
-    /// Comes before each change to a folder's names, and before a file is truncated.
+    /// Refuses a change in a served folder of commands with ESTALE, once the real folder is ready for that change.
+    /// Call it before each change to a folder's names, and before a file is truncated.
     pub(in crate::fs) fn divert_from_served_bin(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
         let Some(path) = self.real_bin(&self.overlay.tree.read(), ino) else { return Ok(()) };
         caller.leave_fuse_thread()?;
         let mut diverted = self.diverted.lock();
-        // Its path does not lead through the member, as when the mount is being deleted.
+        // A thread that comes back has a path that does not lead through the member, as when the mount is being deleted.
         if diverted.remove(&(caller.thread, ino.top())) {
             return Ok(());
         }
@@ -54,6 +59,7 @@ impl Mount {
         Ok(refuse(Errno::STALE)?)
     }
 
+    /// Replaces the `link` with a real folder that has copies of the files in the served folder `bin`.
     fn copy_out(&self, bin: Ino, link: &Path) -> Result<(), TreeError> {
         let staged = crate::store::Temp(link.with_file_name(STAGING));
         disk::remove(&staged.0)?;
@@ -63,7 +69,7 @@ impl Mount {
             let bytes = self.overlay.read(attr.ino, 0, attr.size)?;
             let mut file = crate::platform::create_file(&staged.0.join(OsStr::from_bytes(&name.0)), true)?;
             file.write_all(&bytes)?;
-            // By its date, the next install knows it for an install's.
+            // The date tells the next install that an install has written the file.
             file.set_modified(attr.mtime)?;
         }
         Ok(rustix::fs::renameat_with(CWD, &staged.0, CWD, link, RenameFlags::EXCHANGE).map_err(io::Error::from)?)

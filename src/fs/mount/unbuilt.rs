@@ -1,13 +1,13 @@
-//! Tells the first reader of a package that its install scripts have not run, where the lock did not
-//! say that it has any.
+//! Tells the first reader of a package that its install scripts have not run. This is for packages whose scripts the
+//! lock did not mention, so that only the archive shows them.
 
 use super::Mount;
 use crate::fs::caller::{self, Caller, Obstacle};
-
 use crate::tree::Ino;
 
 impl Mount {
-    /// `file` has just been read.
+    /// Checks the package of a file that has just been read, unless that has been done, and tells the reader of any
+    /// scripts that were skipped.
     pub(super) fn report_skipped_scripts(&self, file: Ino, caller: &Caller) -> Result<(), Obstacle> {
         let fetcher = &self.overlay.fetcher;
         let job = fetcher.job();
@@ -24,6 +24,7 @@ impl Mount {
         {
             notice = self.rules.skipped_scripts_notice(&slot.package(), &contents);
         }
+        // The move to a worker repeats this call, so it comes before the package is marked as checked.
         if notice.is_some() {
             caller.leave_fuse_thread()?;
         }

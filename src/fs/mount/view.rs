@@ -1,8 +1,8 @@
-//! An overlay as one caller sees it: the truth, but for the short cuts of the package manager and of known deleters.
+//! Shows an overlay as one caller is to see it: the truth, but for the short cuts of the package manager and of known
+//! deleters. It also notes each package's first real use, from which prefetching starts.
 //!
-//! The kernel shares what it has cached between all processes, so it must never keep an answer that
-//! was shortened. A lookup says so with a lifetime of zero. A listing is kept once its end has been
-//! seen, unless pages of it have gone by then, so those are dropped just before the end is sent.
+//! The kernel shares its cache between all processes, so it must never keep an answer that took a short cut. The reply
+//! to such a lookup has a lifetime of zero.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,9 +19,11 @@ use crate::fs::rules::{MountRules, Question};
 use crate::prefetch::{Event, FileKind};
 use crate::tree::{Attr, FetchRequest, Ino, Kind, Name, PackageInstance, Tree, TreeError, Type};
 
+/// What the kernel is told of one name or inode.
 pub(in crate::fs) struct Entry {
+    /// `None` if there is no such name.
     pub(in crate::fs) attr: Option<Attr>,
-    /// The kernel may keep it until it is told otherwise.
+    /// Whether the kernel may cache this answer until it is told otherwise.
     pub(in crate::fs) is_lasting: bool,
 }
 
@@ -30,14 +32,15 @@ pub(in crate::fs) struct Entry {
 pub(super) enum Look {
     /// The caller is going to use the package, and so most likely its dependencies.
     Use,
-    /// It is answered from the archive, but starts no prefetch.
+    /// The look is answered from the archive, but starts no prefetch.
     Incidental,
-    /// It is answered from the plan, without the archive.
+    /// The look is answered from the plan, without the archive.
     ByThePlan,
 }
 
-/// `name` is `None` for a listing of the folder.
-fn classify(
+/// Decides what a look into a package that is not in use yet amounts to. `name` is the name that is looked up, or `None`
+/// for a listing of the folder.
+fn classify_look(
     rules: &dyn MountRules,
     tree: &Tree,
     folder: Ino,
@@ -52,17 +55,17 @@ fn classify(
         name.and_then(|name| rules.routine_question(&instance.source, name))
     };
     let is_gits_question = matches!(name, Some(b".git" | b".gitignore"));
-    // A module loader starts at a package's manifest, and is spared the asking.
+    // A module loader starts with a name at a package's top, and is spared the time that identifying it would take.
     if question.is_none() && !is_gits_question && name.is_some() && folder == folder.top() {
         return Ok(Look::Use);
     }
-    let is_planned = match caller.command()? {
+    let plan_suffices = match caller.command()? {
         Command::Manager(_) => question == Some(Question::AnsweredByTheLock),
         Command::GitClean { .. } => is_gits_question && deleting::looks_empty(tree, folder, caller)?,
         Command::Rm { .. } => false,
         _ => return Ok(Look::Use),
     };
-    Ok(if is_planned && !instance.is_open() { Look::ByThePlan } else { Look::Incidental })
+    Ok(if plan_suffices && !instance.is_open() { Look::ByThePlan } else { Look::Incidental })
 }
 
 impl Mount {
@@ -71,20 +74,25 @@ impl Mount {
             && Inventory::find(&self.overlay, tree) == Some(ino)
     }
 
+    /// Describes an inode. The answer does not last for the inventory, whose mtime depends on the caller, nor for a
+    /// folder in which a lookup is waiting.
     pub(super) fn entry(&self, tree: &Tree, ino: Ino) -> Result<Entry, TreeError> {
-        let is_lasting = !self.is_inventory(tree, ino) && !self.is_awaited(ino);
+        let is_lasting = !self.is_inventory(tree, ino) && !self.has_waiting_lookup(ino);
         Ok(Entry { attr: Some(self.overlay.attr(tree, ino)?), is_lasting })
     }
 
+    /// Describes an inode as it is, whoever asks.
     pub(in crate::fs) fn stat(&self, ino: Ino) -> Result<Entry, TreeError> {
         self.entry(&self.overlay.tree.read(), ino)
     }
 
-    /// As `stat`, but the package manager sees an inventory that is as new as the folders which it lists.
+    /// Describes an inode to this caller. The package manager sees an inventory that is as new as the folders in it.
     pub(in crate::fs) fn stat_for(&self, ino: Ino, caller: &Caller) -> Result<Entry, Obstacle> {
         let mut entry = self.stat(ino)?;
         // The inventory is the only file whose attributes do not last.
-        if let Some(attr) = entry.attr.as_mut().filter(|attr| !entry.is_lasting && attr.kind == Type::File)
+        if let Some(attr) = entry.attr.as_mut()
+            && !entry.is_lasting
+            && attr.kind == Type::File
             && let Command::Manager(_) = caller.command()?
         {
             attr.mtime = self.inventory.mtime(&self.overlay.fetcher.job().plan, attr.mtime);
@@ -92,12 +100,14 @@ impl Mount {
         Ok(entry)
     }
 
-    /// Refuses for as long as a lookup in the folder has to wait.
+    /// If a lookup is waiting in the folder, asks for the same fetch, so that this caller waits in the daemon too. See
+    /// [`note_waiting_lookup`](Self::note_waiting_lookup) for why.
     pub(in crate::fs) fn join_waiting_lookups(&self, folder: Ino, caller: &Caller) -> Result<(), TreeError> {
-        if !self.is_awaited(folder) || caller.partial_bin.is_some() {
+        if !self.has_waiting_lookup(folder) || caller.partial_bin.is_some() {
             return Ok(());
         }
         let tree = self.overlay.tree.read();
+        // Any question about the folder's names needs its package's listing.
         tree.is_packed(folder, b"").map_err(TreeError::incidental)?;
         match tree.instance_in(folder) {
             Some(instance) => instance.require_companions(&self.overlay.fetcher).map_err(TreeError::incidental),
@@ -105,16 +115,18 @@ impl Mount {
         }
     }
 
-    /// Runs `ask` on a folder, and notes the first real use of its package.
+    /// Runs `ask` for a lookup of `name` in a folder, or for a listing if there is no name. It tells `ask` what that look
+    /// amounts to, and notes the first real use of the folder's package.
     pub(super) fn look<T>(
         &self,
         tree: &Tree,
-        (folder, name): (Ino, Option<&[u8]>),
+        folder: Ino,
+        name: Option<&[u8]>,
         caller: &Caller,
         ask: impl FnOnce(Look) -> Result<T, TreeError>,
     ) -> Result<T, Obstacle> {
         let Some(instance) = tree.instance_in(folder) else { return Ok(ask(Look::Use)?) };
-        // Tools read the manifests of packages that they never load.
+        // Tools read the manifests of packages that they never load, so a manifest does not need the package's companions.
         let is_manifest =
             folder == folder.top() && name.is_some_and(|name| self.rules.file_kind(name) == FileKind::Manifest);
         let ask = |look| {
@@ -127,7 +139,7 @@ impl Mount {
         if instance.is_used() {
             return Ok(ask(Look::Use)?);
         }
-        let look = classify(self.rules, tree, folder, instance, name, caller)?;
+        let look = classify_look(self.rules, tree, folder, instance, name, caller)?;
         if look != Look::Use {
             return Ok(ask(look).map_err(TreeError::incidental)?);
         }
@@ -138,6 +150,7 @@ impl Mount {
         Ok(answer)
     }
 
+    /// Looks a name up in a folder.
     pub(in crate::fs) fn lookup(&self, folder: Ino, name: &[u8], caller: &Caller) -> Result<Entry, Obstacle> {
         if name.len() > crate::plan::path::MAX_COMPONENT {
             return Ok(refuse(Errno::NAMETOOLONG)?);
@@ -146,20 +159,21 @@ impl Mount {
             return Ok(self.lookup_in_partial_bin(folder, bin, name, caller)?);
         }
         let tree = self.overlay.tree.read();
-        let in_folder = |obstacle| match obstacle {
+        // A fetch that the lookup needs says which folder it is for, so that the lookup is counted as waiting there.
+        let name_the_folder = |obstacle| match obstacle {
             Obstacle::Tree(TreeError::NeedsFetch(wait)) => {
                 TreeError::NeedsFetch(FetchRequest { folder: Some(folder), ..wait }).into()
             }
             other => other,
         };
-        let looked = self.look(&tree, (folder, Some(name)), caller, |look| match look {
+        let looked = self.look(&tree, folder, Some(name), caller, |look| match look {
             Look::ByThePlan => Ok((tree.inode_child(folder, name).map(|(ino, _)| ino), false)),
             Look::Use | Look::Incidental => Ok((tree.child(folder, name)?, true)),
         });
-        let (found, is_lasting) = looked.map_err(in_folder)?;
+        let (found, is_lasting) = looked.map_err(name_the_folder)?;
         self.note_known_commands(&tree, folder);
         if let Some(ino) = found {
-            self.signal_use(&tree, ino, Need::Listing);
+            self.tell_prefetcher_of_use(&tree, ino, Need::Listing);
         }
         drop(tree);
         match found {
@@ -168,16 +182,17 @@ impl Mount {
         }
     }
 
+    /// Makes a node, and remembers it if it is a folder that the package manager has made.
     pub(in crate::fs) fn create(
         &self,
         folder: Ino,
         name: Option<&Name>,
-        creation: &NewNode,
+        new: &NewNode,
         caller: &Caller,
     ) -> Result<Ino, Obstacle> {
         self.divert_from_served_bin(folder, caller)?;
-        let is_managers_folder = creation.kind == Kind::Folder && matches!(caller.command()?, Command::Manager(_));
-        let ino = self.overlay.create(folder, name, creation.clone())?;
+        let is_managers_folder = new.kind == Kind::Folder && matches!(caller.command()?, Command::Manager(_));
+        let ino = self.overlay.create(folder, name, new.clone())?;
         if is_managers_folder {
             self.inventory.manager_has_made(&self.overlay, ino);
         }
@@ -188,13 +203,13 @@ impl Mount {
         if self.overlay.is_slow_to_read(ino) {
             caller.leave_fuse_thread()?;
         }
-        self.signal_use(&self.overlay.tree.read(), ino, Need::Contents);
+        self.tell_prefetcher_of_use(&self.overlay.tree.read(), ino, Need::Contents);
         let bytes = self.overlay.read(ino, offset, length)?;
         self.report_skipped_scripts(ino, caller)?;
         Ok(bytes)
     }
 
-    /// The copy outside the project that the reader would load in place of one of these packages. Looking for one may
+    /// Finds the copy outside the project that the reader would load in place of one of these packages. The search may
     /// wait on another mount.
     pub(in crate::fs) fn fallback_copy(&self, reader: Process, failed: &[Arc<Slot>]) -> Option<PathBuf> {
         let root = std::fs::read_link(self.inventory.project.path()).ok()?;
@@ -202,7 +217,8 @@ impl Mount {
         self.rules.fallback_copy(reader, &root, &self.overlay.fetcher.job().plan, &packages)
     }
 
-    /// A file's bytes are about to change.
+    /// Call it before a file's bytes change. It leaves the FUSE thread if the file has to be copied up, and takes a write
+    /// to the inventory to mean that the package manager has finished.
     pub(in crate::fs) fn prepare_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
         if self.overlay.needs_copy_up(ino) {
             caller.leave_fuse_thread()?;
@@ -212,14 +228,5 @@ impl Mount {
             self.inventory.manager_has_finished();
         }
         Ok(())
-    }
-
-    /// The files that follow `position` in a folder and still have their package's bytes.
-    pub(super) fn packed_files(&self, folder: Ino, position: u64, mut each: impl FnMut(u64, Attr) -> bool) {
-        let tree = self.overlay.tree.read();
-        let _ = tree.list(folder, position, |position, _, ino| {
-            let attr = tree.inode(ino).is_none().then(|| tree.attr(ino).ok()).flatten();
-            attr.filter(|attr| attr.kind == Type::File).is_none_or(|attr| each(position, attr))
-        });
     }
 }

@@ -6,21 +6,24 @@ use crate::prefetch::{Access, Event, FileKind};
 use crate::tree::{FetchRequest, Ino, Tree};
 
 impl Mount {
-    pub(in crate::fs) fn signal_wait(&self, wait: &FetchRequest, thread: u32) {
-        let access = match wait.is_listed {
-            true if self.root_listers.has(thread) => Access::Walk,
-            true => Access::Listing,
-            false => Access::ByName,
+    /// Reports that a thread has to wait for a fetch, and how it came to the package.
+    pub(in crate::fs) fn tell_prefetcher_of_wait(&self, wait: &FetchRequest, thread: u32) {
+        let access = if !wait.is_listed {
+            Access::ByName
+        } else if self.root_listers.has(thread) {
+            Access::Walk
+        } else {
+            Access::Listing
         };
-        // The others are only fetched along with the first.
+        // The first package is the one that the thread wants. The others are only fetched along with it.
         if let Some(slot) = wait.slots.first() {
             self.prefetcher.note(Event::Waits { slot: slot.clone(), need: wait.need, access, thread });
         }
     }
 
-    /// A reader has found this inode, or with `Need::Contents` is reading it. Finding has to count, since a
-    /// file that has been pushed into the page cache is read without a request.
-    pub(super) fn signal_use(&self, tree: &Tree, ino: Ino, need: Need) {
+    /// Reports that a reader has found this inode, or with `Need::Contents` is reading it. Finding has to count, since a
+    /// file that has been prefilled into the page cache is read without a request.
+    pub(super) fn tell_prefetcher_of_use(&self, tree: &Tree, ino: Ino, need: Need) {
         let Some(instance) = tree.instance(ino.top()).filter(|instance| instance.is_used()) else { return };
         let need = instance.slot.effective(need);
         if instance.code_use.get() >= Some(need) {
