@@ -147,7 +147,7 @@ pub(crate) fn is_ours(layout: &Layout, name: &str) -> bool {
 
 /// Whether a link is a command whose file its package does not have. Package managers make no such link.
 pub(crate) fn is_dangling_bin(layout: &Layout, link: &Path, text: &str) -> bool {
-        // The link's own folder may not exist yet, so the system cannot be asked to follow `..` from there.
+    // The link's own folder may not exist yet, so the system cannot be asked to follow `..` from there.
     let below = text.trim_start_matches("../");
     let climbs = (text.len() - below.len()) / "../".len();
     let target = link.ancestors().nth(climbs + 1).map(|folder| folder.join(below));

@@ -179,7 +179,7 @@ impl Completer<'_> {
             let has_script = INSTALL_EVENTS.iter().any(|event| manifest.script(event, |_| has_gyp).is_some());
 
             let entry = &mut lock.packages[at];
-            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.omits_scripts);
+            entry.has_install_script |= has_script && (has_gyp || lock.is_legacy || lock.is_terse);
             if lock.is_legacy {
                 entry.adopt(Entry::from_manifest(&manifest.0).unwrap_or_default(), sections);
                 let described = DESCRIBED.iter().map(|&key| (key.into(), manifest.0[key].clone()));

@@ -175,7 +175,7 @@ impl Completer<'_> {
         wanted: &[usize],
         registries: &mut Registries<'_>,
     ) -> Result<()> {
-        let lacks_hash = |entry: &Entry| lock.omits_scripts && !entry.is_pinned() && entry.resolved.is_none();
+        let lacks_hash = |entry: &Entry| lock.is_terse && !entry.is_pinned() && entry.resolved.is_none();
         let unhashed = Vec::from_iter(wanted.iter().copied().filter(|&at| lacks_hash(&lock.packages[at])));
         for (at, facts) in self.published_facts(lock, &unhashed, registries)? {
             let entry = &mut lock.packages[at];

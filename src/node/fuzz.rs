@@ -2,7 +2,7 @@
 
 /// Asserts that no import specifier runs past its quotes or its line.
 pub fn imports(text: &str) {
-    assert!(super::imports::specifiers(text).all(|specifier| !specifier.contains(['\n', '"', '\''])));
+    assert!(super::hints::specifiers(text).all(|specifier| !specifier.contains(['\n', '"', '\''])));
 }
 
 /// Asserts that each block of a Yarn 1 lock has a key.

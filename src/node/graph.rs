@@ -24,9 +24,9 @@ pub(crate) struct Graph {
     pub(super) packages: Vec<Entry>,
     /// The lock is npm's version 1, which has no bins, platforms or scripts.
     pub(super) is_legacy: bool,
-    /// The lock does not say which packages have scripts. Its tool also minds a package's platform only
-    /// on an optional edge.
-    pub(crate) omits_scripts: bool,
+    /// The lock says less than npm's, as all others do. Mochi then learns who has scripts from the archives, minds a
+    /// package's platform only on an optional edge, may take hashes from the registry, and makes link folders.
+    pub(crate) is_terse: bool,
     /// The lock has no bins, platforms or peers, as with Yarn 1.
     pub(super) omits_metadata: bool,
     /// The lock's tool leaves out the `node_modules` of an archive, and installs what the lock has instead.
@@ -42,7 +42,7 @@ pub(crate) struct Graph {
 }
 
 impl Graph {
-    /// Makes the graph of a lock that has no paths. The root must come first in `packages`.
+    /// Makes a graph with the defaults of every format but npm's. The root must come first in `packages`.
     pub(super) fn terse(path: &Path, packages: Vec<Entry>, source: String, cure: &'static str) -> Self {
         let name = packages.first().and_then(|root| root.name.clone());
         Self {
@@ -50,7 +50,7 @@ impl Graph {
             name,
             packages,
             is_legacy: false,
-            omits_scripts: true,
+            is_terse: true,
             omits_metadata: false,
             hides_bundles: false,
             is_provisional: false,
@@ -124,7 +124,7 @@ impl Graph {
     fn has_fixed_contents(&self, entry: &Entry) -> bool {
         let is_archive = |text: &str| text.starts_with("http") || matches!(Origin::of(text), Origin::File(_));
         // In a terse lock, a registry's package with no hash is held to the one that the registry publishes.
-        let has_hash = entry.is_pinned() || (self.omits_scripts && entry.resolved.is_none());
+        let has_hash = entry.is_pinned() || (self.is_terse && entry.resolved.is_none());
         let is_pinned = has_hash && entry.resolved.as_deref().is_none_or(is_archive);
         // A change to a patch in any other folder would go unnoticed.
         let are_patches_watched =

@@ -12,7 +12,7 @@ use crate::error::{Code, Error, Result};
 /// The manifest that pnpm also takes, in the place of `package.json`.
 pub(super) const YAML_MANIFEST: &str = "package.yaml";
 
-/// The contents of a `package.json` or a `package.yaml`.
+/// The contents of a `package.json` or a `package.yaml`. To the root's, a format adds its tool's settings.
 #[derive(Debug, serde::Serialize)]
 pub(crate) struct Manifest(pub(super) Value);
 

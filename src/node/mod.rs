@@ -4,7 +4,7 @@
 //!
 //! | modules | their job |
 //! |---|---|
-//! | `ecosystem`, `callers`, `imports`, `yarn_zip` | what the install, the mount, the prefetcher and the store ask of Node |
+//! | `ecosystem`, `callers`, `hints`, `yarn_zip` | what the install, the mount, the prefetcher and the store ask of Node |
 //! | `install`, `run` | make and cache the plan, run scripts, and hand over to the project's tool |
 //! | `evidence` | tells who has written the files in a real `node_modules` |
 //! | `locks` | a folder for each lock format, which reads it into a graph; its header says how to add one |
@@ -34,7 +34,7 @@ mod folder;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
 mod graph;
-pub(crate) mod imports;
+mod hints;
 mod install;
 mod json;
 mod launchers;

@@ -83,7 +83,7 @@ impl Selector<'_> {
         let reached = lock.reach(self.starts(lock), |at, need| {
             let entry = &lock.packages[at];
             let is_omitted = (self.omit.dev && need == Need::Dev) || (self.omit.optional && need == Need::Optional);
-            if lock.omits_scripts {
+            if lock.is_terse {
                 !is_omitted && need != Need::OptionalPeer && !entry.is_lost && (!unfit[at] || !need.is_optional())
             } else {
                 !unfit[at] && !entry.flags.extraneous
@@ -127,7 +127,7 @@ impl Selector<'_> {
                 entry.is_lost || !self.machine.suits(&entry.demands)
             } else if omitted[at] {
                 false
-            } else if lock.omits_scripts && !self.config.is_on("engine-strict") {
+            } else if lock.is_terse && !self.config.is_on("engine-strict") {
                 !self.machine.suits(&entry.demands)
             } else {
                 self.machine.require(entry)?;
@@ -139,7 +139,7 @@ impl Selector<'_> {
         }
         // For each entry, the optional packages that cannot do without it.
         let mut dependents = vec![Vec::new(); lock.packages.len()];
-        if !lock.omits_scripts {
+        if !lock.is_terse {
             for (from, entry) in lock.packages.iter().enumerate().filter(|(_, entry)| entry.flags.optional) {
                 for (to, _) in entry.neighbours().filter(|(_, need)| !need.is_optional()) {
                     dependents[to].push(from);

@@ -12,7 +12,7 @@ use crate::store::{Contents, Store};
 /// The packages that need no notice about their scripts, for `Plan::scripts_reviewed`. `present` says which entries
 /// are installed. Returns `None` if it is known already which packages have scripts, or if none can be unreviewed.
 pub(crate) fn reviewed(lock: &Graph, policy: &Policy, present: &[bool], plan: &Plan) -> Option<BTreeSet<PackageId>> {
-    if !lock.omits_scripts || lock.omits_metadata || !policy.leaves_any_unreviewed() {
+    if !lock.is_terse || lock.omits_metadata || !policy.leaves_any_unreviewed() {
         return None;
     }
     let dependents = lock.dependents();

@@ -14,7 +14,8 @@ pub(crate) trait Hints: Sync {
         FileKind::Code
     }
 
-    /// Reads what the project's own code imports. It is called once for each command, on a thread that may wait.
+    /// Reads what the project's own code imports. It is called at most once for each command, when a reader first waits
+    /// for a package that was not foreseen, and on a thread that may wait.
     fn read_imports(&self, _project: &Path, _plan: &Plan) -> Option<Box<dyn ImportGraph>> {
         None
     }

@@ -10,7 +10,9 @@
 //! A wrong guess costs bandwidth and processor time, so guesses wait in a queue for room in a
 //! [budget]. What the user has asked for, with a profile or `--prefetch all`, is no guess and has no budget.
 //!
-//! The mounts only send events. One task handles them, so no request waits for any of this.
+//! A *command* is all that readers do with no long pause; see `tuning::END_OF_COMMAND`.
+//!
+//! The mounts only send events, from `fs/mount/prefetch_events.rs`. One task handles them, so no request waits for any of this.
 //!
 //! That task is the `guesser`. It has `crawl` recognise crawlers, keeps its guesses in the `queue`, and pays for them
 //! from the `budget`. `hints` is what an ecosystem adds, and `tuning` has the numbers.
@@ -49,7 +51,8 @@ pub(crate) enum Access {
 pub(crate) enum Event {
     /// A thread has to wait for a package.
     Waits { slot: Arc<Slot>, need: Need, access: Access, thread: u32 },
-    /// A reader has looked inside a package for the first time.
+    /// A reader has looked inside a package for the first time. The package is here by then, so guesses that are to
+    /// overlap its download follow from `Waits`.
     Opened(Arc<Slot>),
     /// A reader has found or read the package's first file of types.
     UsesTypes,

@@ -42,8 +42,8 @@ pub(super) const CRAWL_GROWTH: usize = 4;
 /// meanwhile. The rest is then fetched with no budget, which saves a third of a walk through all files.
 pub(super) const CERTAIN_CRAWL: usize = 12;
 
-/// How much of each script is read. Imports stand at the top.
-pub(crate) const HEAD_OF_A_SCRIPT: u64 = 8 << 10;
+/// How much of each source file is read. Imports stand at the top.
+pub(crate) const HEAD_OF_A_SOURCE_FILE: u64 = 8 << 10;
 
 /// A package that more scripts than this import says nothing of which script is being loaded.
 pub(crate) const MOST_IMPORTERS: usize = 32;

@@ -78,7 +78,7 @@ impl Project for NodeProject {
 
     /// Only npm lists what it has installed.
     fn has_silent_manager(&self) -> bool {
-        self.found.omits_scripts
+        self.found.is_terse
     }
 
     fn find_reinstalled(

@@ -29,8 +29,9 @@ pub(super) struct Findings {
     pub(super) copied_folders: BTreeSet<String>,
     /// The optional packages that are in the plan.
     pub(super) optional: LeftOut,
-    /// The lock does not say which packages have scripts, which is true of every lock but npm's.
-    pub(super) omits_scripts: bool,
+    /// The lock does not say which packages have scripts, and its tool lists nothing that it installs. That is true of
+    /// every lock but npm's.
+    pub(super) is_terse: bool,
     /// The folders of the packages that come from git or from a local path.
     pub(super) local: BTreeSet<String>,
     /// The packages whose hash is their registry's word, and not the lock's.

@@ -160,7 +160,7 @@ impl Planner<'_> {
         let Placement { afterwards, is_bound_to_its_place, .. } = placement;
         let plan = &mut builder.plan;
         plan.scripts_reviewed = unbuilt::reviewed(&graph, policy, &present, plan);
-        if graph.omits_scripts {
+        if graph.is_terse {
             plan.choose_link_folders(LAYOUT.root);
         }
         plan.name = plan.name.take().or(graph.name.take());
@@ -179,7 +179,7 @@ impl Planner<'_> {
             copied_folders: graph.copied_folders(),
             optional: graph.optional(),
             local: graph.local(),
-            omits_scripts: graph.omits_scripts,
+            is_terse: graph.is_terse,
             on_trust: graph.on_trust,
         };
         Ok((findings, FirstReading { lost, afterwards, unsaved: None, accepted_lock, is_provisional }))

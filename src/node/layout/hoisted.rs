@@ -143,7 +143,7 @@ impl Layout<'_> {
         for (holder, entries) in by_holder {
             // To npm, a direct dependency's commands are no better than those of the packages that it brings.
             let direct_edges = match lock.get(holder) {
-                Some(holder) if lock.omits_scripts => &holder.edges[..],
+                Some(holder) if lock.is_terse => &holder.edges[..],
                 _ => &[],
             };
             let provider = |at: usize| {

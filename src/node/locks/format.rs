@@ -63,7 +63,8 @@ pub(crate) trait Format: Manager {
         Ok(())
     }
 
-    /// Adds the tool's own settings to npm's, in npm's terms.
+    /// Adds the tool's own settings to npm's, in npm's terms, after a call of `switch_to_lock_tool`. Settings that have no
+    /// such terms go under a key of `setup.manifest`, whose hash decides whether a cached plan still holds.
     fn configure(&self, _setup: &mut Setup) -> Result<()> {
         Ok(())
     }
@@ -76,7 +77,7 @@ pub(crate) trait Format: Manager {
     /// Reads the lock into a graph. Refuses a lock that the tool would refuse.
     fn read(&self, setup: &Setup, members: &[Member], reading: &Reading<'_>) -> Result<Graph>;
 
-    /// Gives the entries their folders, where `read` has not.
+    /// Gives the entries their folders, where `read` has not. It runs once the registry has supplied what the lock omits.
     fn arrange(&self, _setup: &Setup, graph: Graph) -> Result<Graph> {
         Ok(graph)
     }

@@ -16,7 +16,7 @@
 //!
 //! # Adding a format
 //!
-//! 1. Give it a folder here, with a unit struct. `bun` is a short example to follow.
+//! 1. Give it a folder here, with a unit struct. `bun/mod.rs` is an example, and has both layouts.
 //! 2. Implement [`Format`] in the folder's `mod.rs`. The methods `tool`, `file_names`, `read`, `place` and `change` are
 //!    required, and `place` can leave most of its work to `layout`.
 //! 3. Implement [`Manager`] in its `manager.rs`. The methods `check_lock_command`, `install`, `run` and

@@ -1,7 +1,7 @@
 //! Sorts every setting of a tool, and every key of its lock, so that none is passed over in silence.
 //!
 //! Each format but npm's has a [`Table`] of its tool's settings. A setting that is not in it gets a warning. A
-//! setting that mochi cannot serve, or a key of the lock that it does not know, gets an error that is *only ours*:
+//! setting that mochi cannot serve, or a key of the lock that it does not know, gets an error that is *delegable*:
 //! the tool itself would accept the project, so the install can be handed over to it.
 
 use serde_json::Value;

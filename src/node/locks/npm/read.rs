@@ -76,5 +76,5 @@ pub(super) fn load(path: &Path) -> Result<Graph> {
         return Err(Error::new(Code::NodeLockUnreadable, message).hint(hint));
     }
     sort(&mut packages);
-    Ok(Graph { name: file.name, is_legacy, omits_scripts: false, ..Graph::terse(path, packages, source, RELOCK) })
+    Ok(Graph { name: file.name, is_legacy, is_terse: false, ..Graph::terse(path, packages, source, RELOCK) })
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use super::{LAYOUT, MANIFEST, Node};
 use crate::plan::path::relative;
 use crate::plan::{PackageId, Plan};
-use crate::prefetch::tuning::{HEAD_OF_A_SCRIPT, MOST_IMPORTERS, MOST_PROJECT_ENTRIES};
+use crate::prefetch::tuning::{HEAD_OF_A_SOURCE_FILE, MOST_IMPORTERS, MOST_PROJECT_ENTRIES};
 use crate::prefetch::{FileKind, Hints, ImportGraph};
 
 const EXTENSIONS: [&str; 8] = ["ts", "tsx", "js", "jsx", "mjs", "cjs", "mts", "cts"];
@@ -34,20 +34,20 @@ impl Hints for Node {
     }
 }
 
-/// What one script of the project imports.
+/// What one source file of the project imports.
 #[derive(Default)]
 struct Module {
     packages: Vec<PackageId>,
-    /// The project's other scripts, by their indexes in `Imports::modules`.
+    /// The project's other files, by their indexes in `Imports::modules`.
     modules: Vec<usize>,
 }
 
-/// What each script of the project imports.
+/// What each source file of the project imports.
 struct Imports {
     modules: Vec<Module>,
 }
 
-/// The specifiers of the imports in a script's text that are sure to be loaded with it. That leaves out an import that
+/// The specifiers of the imports in a source file's text that are sure to be loaded with it. That leaves out an import that
 /// is indented, dynamic, or for types alone.
 pub(crate) fn specifiers(text: &str) -> impl Iterator<Item = &str> {
     // Whether the last `import` or `export`, which may go on for several lines, is for types alone.
@@ -67,8 +67,9 @@ pub(crate) fn specifiers(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// The paths of the project's scripts, from its root. Returns `None` if the project has too many files and folders.
-fn find_scripts(root: &Path) -> Option<Vec<String>> {
+/// The paths of the project's source files from its root, apart from hidden and ignored ones.
+/// Returns `None` if the project has too many files and folders.
+fn find_sources(root: &Path) -> Option<Vec<String>> {
     let mut walk = ignore::WalkBuilder::new(root);
     walk.parents(false).git_global(false).require_git(false);
     // A look into a mount would be a request to this very daemon.
@@ -84,10 +85,10 @@ fn find_scripts(root: &Path) -> Option<Vec<String>> {
     Some(entries.iter().filter(is_script).map(|entry| relative(root, entry.path())).collect())
 }
 
-/// Reads the start of a script, where its imports stand. A file that cannot be read counts as empty.
+/// Reads the start of a source file, where its imports stand. A file that cannot be read counts as empty.
 fn read_head(path: &Path) -> String {
     let mut bytes = Vec::new();
-    let _ = std::fs::File::open(path).and_then(|file| file.take(HEAD_OF_A_SCRIPT).read_to_end(&mut bytes));
+    let _ = std::fs::File::open(path).and_then(|file| file.take(HEAD_OF_A_SOURCE_FILE).read_to_end(&mut bytes));
     String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into()
 }
 
@@ -109,7 +110,7 @@ fn resolve_package(plan: &Plan, file: &str, specifier: &str) -> Option<PackageId
 
 impl Imports {
     fn read(root: &Path, plan: &Plan) -> Self {
-        let files = find_scripts(root).unwrap_or_default();
+        let files = find_sources(root).unwrap_or_default();
         let by_stem = HashMap::<_, usize>::from_iter(files.iter().map(|file| stem(file)).zip(0..));
         let mut modules = Vec::with_capacity(files.len());
         for file in &files {
