@@ -8,7 +8,7 @@ use url::Url;
 use super::accept::{HEARTBEAT, Pace};
 use super::scheduler::Permit;
 use super::task::{FetchTask, Pieces, Want};
-use super::transfer::{Transfer, pipe};
+use super::transfer::{Extent, Transfer, pipe};
 use crate::basics::digest::Digest;
 use crate::error::{Code, Error};
 use crate::platform::FileLock;
@@ -62,11 +62,15 @@ impl FetchTask {
     ) -> Result<Option<Received>, Miss> {
         let origin = Redacted(&url).to_string();
         let span = tracing::debug_span!("fetch.http", url = origin);
-        let range = if let Want::Pieces(pieces) = want { Some(pieces.span()) } else { None };
+        let extent = match want {
+            Want::Pieces(pieces) => Extent::Span(pieces.span()),
+            Want::Archive if self.slot.state.lock().speculation.is_some() => Extent::Guess,
+            Want::Archive | Want::Listing(_) => Extent::Whole,
+        };
         // Where each garbled body of no stated length has ended.
         let mut lengths = Vec::new();
         loop {
-            let start = Transfer::start(&self.fetcher, &self.job, permit, url.clone(), range.clone(), retry_policy);
+            let start = Transfer::start(&self.fetcher, &self.job, permit, url.clone(), extent.clone(), retry_policy);
             let mut transfer = start.instrument(span.clone()).await.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
             let has_length = transfer.remaining().is_some();
             let outcome = self.take_body(want, origin.clone(), &mut transfer, lock).instrument(span.clone()).await;

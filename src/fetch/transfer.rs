@@ -11,6 +11,21 @@ use super::scheduler::Permit;
 use super::{Fetcher, Job};
 use crate::registry::net::{Download, Fault, RetryPolicy};
 
+/// The most that is asked for of a guess before its size is known. A budget seldom has room for a larger one, so few
+/// pay for a second round trip.
+const START_OF_A_GUESS: u64 = 1_200_000;
+/// A nearby source sends all that it is asked for before a download can be broken off, and is quick to ask again.
+const START_OF_A_NEARBY_GUESS: u64 = 128_000;
+
+/// How much of a file is wanted.
+#[derive(Clone)]
+pub(super) enum Extent {
+    Whole,
+    Span(std::ops::Range<u64>),
+    /// All of it, unless it turns out too large.
+    Guess,
+}
+
 /// A download that reports its progress to the scheduler, and stands aside when its permit is evicted.
 pub(super) struct Transfer<'a, 'p> {
     fetcher: &'a Fetcher,
@@ -19,18 +34,21 @@ pub(super) struct Transfer<'a, 'p> {
 }
 
 impl<'a, 'p> Transfer<'a, 'p> {
-    /// Sends the request for a file, or for a `span` of it. Returns `None` if there is no such file.
+    /// Sends the request for a file, or for a part of it. Returns `None` if there is no such file.
     pub(super) async fn start(
         fetcher: &'a Fetcher,
         job: &'a Job,
         permit: &'a mut Permit<'p>,
         url: Url,
-        span: Option<std::ops::Range<u64>>,
+        extent: Extent,
         retry_policy: RetryPolicy,
     ) -> Result<Option<Self>, Fault> {
         let mut download = Download::new(&job.client, url, retry_policy);
-        if let Some(span) = span {
-            download.only(span);
+        match extent {
+            Extent::Whole => {}
+            Extent::Span(span) => download.only(span),
+            Extent::Guess if job.client.is_nearby() => download.begin_with(START_OF_A_NEARBY_GUESS),
+            Extent::Guess => download.begin_with(START_OF_A_GUESS),
         }
         download.aside = permit.uses_second_connection();
         download.charge(std::mem::take(&mut permit.lost));

@@ -319,6 +319,34 @@ fn a_large_guess_is_broken_off_and_can_still_be_read() {
 }
 
 #[test]
+fn a_fast_registry_is_asked_for_only_the_start_of_a_guess() {
+    needs!("fuse");
+    for no_ranges in [false, true] {
+        let sandbox = Sandbox::new();
+        let link = Link::with(sandbox.registry(), Model { no_ranges, ..Model::default() });
+        let project = fans(&sandbox, &link, &["top", "next"], 1, 400_000);
+        for top in ["top", "next"] {
+            let before = fetched(&project);
+            project.read(&format!("node_modules/{top}/index.js"));
+            eventually("the guess has landed whole", || fetched(&project) == before + 2);
+        }
+        let ranges =
+            Vec::from_iter(link.log().into_iter().filter(|seen| seen.path.contains("-leaf")).map(|seen| seen.range));
+        assert!(ranges.iter().all(Option::is_some), "{ranges:?}");
+        assert_eq!(project.read("node_modules/next-leaf0/noise").len(), 800_000);
+        assert_eq!(link.bytes(), project.json("status")["downloaded_bytes"]);
+    }
+
+    let sandbox = Sandbox::new();
+    let link = Link::new(sandbox.registry());
+    let project = fans(&sandbox, &link, &["top"], 1, 4_000_000);
+    project.read("node_modules/top/index.js");
+    eventually("the guess is made", || unread(&project) > 0);
+    project.ok("unmount");
+    assert!(link.bytes() < 1_300_000);
+}
+
+#[test]
 fn manifests_and_types_are_no_promise_that_dependencies_will_load() {
     needs!("fuse");
     let sandbox = Sandbox::new();

@@ -12,7 +12,7 @@ use super::discover::Found;
 use crate::basics::digest::Key;
 use crate::error::{Error, Result};
 use crate::fetch::task::FetchTask;
-use crate::fetch::transfer::Transfer;
+use crate::fetch::transfer::{Extent, Transfer};
 use crate::fetch::{Need, Priority, Slot};
 use crate::registry::net::RetryPolicy;
 use crate::registry::{address, layout};
@@ -129,7 +129,7 @@ impl FetchTask {
         let mut permit = self.fetcher.scheduler.admit(&arrival.ticket).await;
         let retry_policy = RetryPolicy { attempts: 2, ..RetryPolicy::brief(self.job.settings.timeout) };
         let Some(mut transfer) =
-            Transfer::start(&self.fetcher, &self.job, &mut permit, url, None, retry_policy).await?
+            Transfer::start(&self.fetcher, &self.job, &mut permit, url, Extent::Whole, retry_policy).await?
         else {
             return Ok(Usage::Unused);
         };

@@ -59,6 +59,8 @@ pub(crate) struct Download<'a> {
     size: Option<u64>,
     /// The offset to stop at, if only a part of the file is wanted.
     end: Option<u64>,
+    /// The offset at which the first response is to stop, until that is over.
+    first_end: Option<u64>,
     /// Whether a new connection may ask for a range. If not, it reads from the start and skips the repeated bytes.
     may_resume: bool,
     /// The offset in the file of the next byte to hand to the caller.
@@ -99,6 +101,7 @@ impl<'a> Download<'a> {
             body: None,
             size: None,
             end: None,
+            first_end: None,
             may_resume: true,
             received: 0,
             received_at_last_failure: 0,
@@ -113,6 +116,12 @@ impl<'a> Download<'a> {
         self.received = span.start;
         self.received_at_last_failure = span.start;
         self.end = Some(span.end);
+    }
+
+    /// Asks at first for only so many bytes, and for the rest once those have been read. A caller that may give up when it
+    /// learns the size then wastes no more than that, however fast the source sends.
+    pub(crate) fn begin_with(&mut self, bytes: u64) {
+        self.first_end = Some(bytes);
     }
 
     /// Whether the download is of the whole file, and not of a span.
@@ -168,7 +177,13 @@ impl<'a> Download<'a> {
             match self.read().await {
                 Ok(chunk) => return Ok(chunk),
                 Err(_) if self.remaining() == Some(0) => return Ok(None),
-                Err(fault) => self.back_off(fault).await?,
+                Err(fault) => {
+                    let has_ended_as_asked = self.first_end.take() == Some(self.received);
+                    if !has_ended_as_asked {
+                        self.back_off(fault).await?;
+                    }
+                    self.body = None;
+                }
             }
         }
     }
@@ -205,8 +220,15 @@ impl<'a> Download<'a> {
     async fn connect(&mut self) -> Result<Opened, Fault> {
         loop {
             let offset = if self.may_resume { self.received } else { 0 };
-            let request =
-                Request { url: &self.url, offset, end: self.end, etag: self.etag.as_deref(), aside: self.aside };
+            self.first_end.take_if(|end| *end <= self.received);
+            let asked_at = Instant::now();
+            let request = Request {
+                url: &self.url,
+                offset,
+                end: self.end.or(self.first_end),
+                etag: self.etag.as_deref(),
+                aside: self.aside,
+            };
             let probation_limit =
                 self.retry_policy.is_on_probation.then_some(RetryPolicy::brief(self.client.timeout).silence);
             let deadline = match probation_limit {
@@ -215,6 +237,11 @@ impl<'a> Download<'a> {
             };
             let reply = match timeout_at(deadline, self.client.open(request)).await {
                 Ok(Ok(reply)) => reply,
+                // The range is only a precaution, and may be what the source objects to.
+                Ok(Err(fault)) if matches!(fault.kind, FaultKind::Final) && self.first_end.is_some() => {
+                    self.first_end = None;
+                    continue;
+                }
                 Ok(Err(fault)) if self.retry_policy.is_on_probation => return Err(fault),
                 Ok(Err(fault)) => {
                     self.back_off(fault).await?;
@@ -223,11 +250,16 @@ impl<'a> Download<'a> {
                 Err(_) => return Err(self.stalled(probation_limit.unwrap_or(self.retry_policy.silence))),
             };
             self.retry_policy.is_on_probation = false;
+            self.client.note_answer_after(asked_at.elapsed());
             let body = match reply {
                 Reply::Body(body) => body,
                 Reply::NotModified => return Ok(Opened::NotModified),
                 Reply::NotFound => return Ok(Opened::NotFound),
             };
+            // Without the size of the whole, the end of a part could not be told from the end of the file.
+            if !body.ignores_range && body.size.is_none() && self.first_end.take().is_some() {
+                continue;
+            }
             self.size = body.size;
             self.may_resume = !body.is_decoded;
             self.body = Some(body);

@@ -34,6 +34,9 @@ use crate::error::{Code, Error, Result};
 pub(crate) use access::{Access, Audience, Credential, LoadAccess, Proxies};
 pub(crate) use download::{Document, Download, RetryPolicy};
 
+/// A source that can answer within this time counts as nearby.
+const NEARBY: Duration = Duration::from_millis(15);
+
 /// The state that all requests share: open connections, and which sources have been failing.
 pub(crate) struct Client {
     /// How long a request may go without progress.
@@ -43,6 +46,8 @@ pub(crate) struct Client {
     buckets: Mutex<HashMap<String, Arc<bucket::Bucket>>>,
     /// The sources that have failed. A healthy source has no entry.
     health: Mutex<HashMap<Url, route::Health>>,
+    /// The shortest time in which any request has been answered.
+    quickest_answer: Mutex<Option<Duration>>,
 }
 
 /// One attempt to read a file, or a range of it.
@@ -145,7 +150,23 @@ impl Client {
 
     /// Makes a client, which touches neither the disk nor the network until the first request.
     pub(crate) fn new(timeout: Duration, access: LoadAccess) -> Self {
-        Self { timeout, http: http::Http::new(access), buckets: Mutex::default(), health: Mutex::default() }
+        Self {
+            timeout,
+            http: http::Http::new(access),
+            buckets: Mutex::default(),
+            health: Mutex::default(),
+            quickest_answer: Mutex::default(),
+        }
+    }
+
+    /// Whether a source has answered so soon that another request costs next to nothing.
+    pub(crate) fn is_nearby(&self) -> bool {
+        self.quickest_answer.lock().is_some_and(|time| time < NEARBY)
+    }
+
+    fn note_answer_after(&self, time: Duration) {
+        let mut quickest = self.quickest_answer.lock();
+        *quickest = Some(quickest.map_or(time, |known| known.min(time)));
     }
 
     /// Returns the bucket that an `s3:` URL names, and sets it up at its first use.
