@@ -10,7 +10,8 @@ use crate::fs::folder::Folder;
 
 const MAX_SIZE: u64 = 512 << 10;
 
-/// The open log and its folder. It holds `None` if the log cannot be opened, as on a full disk, which must not stop the daemon.
+/// The open log and its folder. It holds `None` if the log cannot be opened, as on a full disk, which must not stop the
+/// daemon.
 pub(crate) struct Log(Option<(Folder, File)>);
 
 fn open(folder: &Folder) -> std::io::Result<File> {

@@ -8,7 +8,8 @@ use super::Command;
 use crate::basics::home::ProjectDir;
 use crate::basics::process::Process;
 
-/// If the caller has one of these variables, a git that the daemon starts would not be looking at the caller's repository.
+/// If the caller has one of these variables, a git that the daemon starts would not be looking at the caller's
+/// repository.
 const REDIRECTIONS: [&str; 4] = ["GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_DISCOVERY_ACROSS_FILESYSTEM"];
 
 /// The git commands that may remove a whole mount.

@@ -5,7 +5,7 @@
 //! short cut is certain to end as it would on a plain folder. Any other caller gets the whole truth,
 //! and so does one whose process cannot be read.
 //!
-//! Reading a command line can wait on a page fault in our own mount. So a request starts on a FUSE
+//! Reading a command line can wait on a page fault in the daemon's own mount. So a request starts on a FUSE
 //! thread with its caller unknown, and moves to a worker only if the answer turns out to depend on it.
 //!
 //! `rm.rs`, `find.rs` and `git.rs` each read one program's arguments. `stderr.rs` writes a message to a caller.

@@ -13,7 +13,8 @@ use crate::basics::process::Process;
 const LONGEST_TELLING: std::time::Duration = std::time::Duration::from_millis(200);
 
 /// Opens a process's standard error, by a copy of its very descriptor where that is allowed. Otherwise only a device
-/// or a pipe is opened anew: a file would get the text at another offset than the process's, and a socket cannot be opened.
+/// or a pipe is opened anew: a file would get the text at another offset than the process's, and a socket cannot be
+/// opened.
 fn stderr_of(pid: u32) -> Option<File> {
     let handle = rustix::process::pidfd_open(Pid::from_raw(pid as i32)?, PidfdFlags::empty());
     if let Ok(shared) = handle.and_then(|handle| rustix::process::pidfd_getfd(handle, 2, PidfdGetfdFlags::empty())) {
@@ -36,8 +37,8 @@ fn tell(process: Process, message: &dyn std::fmt::Display) {
     }
 }
 
-/// Writes a line to the standard error of a thread's process. It waits only briefly for that, since the thread's request
-/// is held up meanwhile.
+/// Writes a line to the standard error of a thread's process. It waits only briefly for that, since the thread's
+/// request is held up meanwhile.
 pub(in crate::fs) fn tell_briefly(thread: u32, message: impl std::fmt::Display + Send + 'static) {
     parallel::within(LONGEST_TELLING, move || tell(Process::of_thread(thread), &message));
 }

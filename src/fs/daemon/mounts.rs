@@ -1,7 +1,8 @@
 //! Makes the daemon's mounts, starts the threads that take their requests, and detaches them.
 //!
 //! There is a mount for each root of the plan that is no link folder, and one at `.mochi/deps` where that is needed.
-//! A new mount is [`Pending`] at first: its requests wait in the kernel until its overlay is filled and its session runs.
+//! A new mount is [`Pending`] at first: its requests wait in the kernel until its overlay is filled and its session
+//! runs.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -201,7 +202,8 @@ impl Daemon {
         self.connections.lock().iter().flat_map(|connection| connection.overlay().take_warnings()).collect()
     }
 
-    /// Takes every mount out of the project, and lets go of its edits. It goes on after a failure, and returns the first.
+    /// Takes every mount out of the project, and lets go of its edits. It goes on after a failure, and returns the
+    /// first.
     pub(super) fn detach_all(&self) -> Result<()> {
         let connections = self.connections.lock().clone();
         let mut outcome = Ok(());

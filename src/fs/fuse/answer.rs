@@ -1,8 +1,8 @@
 //! Carries a request to its reply.
 //!
 //! A handler gives [`answer`] a closure that tries the operation. It is first called on the FUSE thread, and most
-//! requests end there. If it returns an [`Obstacle`] that can be overcome, the request takes its reply elsewhere and the
-//! FUSE thread goes on to the next:
+//! requests end there. If it returns an [`Obstacle`] that can be overcome, the request takes its reply elsewhere and
+//! the FUSE thread goes on to the next:
 //!
 //! - [`Obstacle::NeedsWorker`] moves it to a thread that may wait, where its caller is identified.
 //! - [`TreeError::NeedsFetch`] moves it to a task that fetches the package.
@@ -154,7 +154,7 @@ async fn fetch(mount: &Mount, needed: &FetchRequest, thread: u32) -> Fetched<()>
 }
 
 /// Sends a reply that says only whether the request has succeeded.
-pub(super) fn acknowledge(reply: ReplyEmpty, outcome: Result<(), Errno>) {
+fn acknowledge(reply: ReplyEmpty, outcome: Result<(), Errno>) {
     match outcome {
         Ok(()) => reply.ok(),
         Err(errno) => reply.error(errno),

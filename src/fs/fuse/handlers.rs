@@ -17,7 +17,7 @@ use fuser::{
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as OsErrno;
 
-use super::answer::{acknowledge, answer, caller_of};
+use super::answer::{answer, caller_of};
 use super::describe::{Describes, ThenPrefill, describe};
 use super::resume::{RESENT, ResendCheck};
 use super::{Adapter, for_kernel};

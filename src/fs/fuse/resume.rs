@@ -40,7 +40,8 @@ impl ResendCheck {
 
     /// Passes the outcome on, unless it shows that a resent change has been made already. The result is then `done`'s.
     ///
-    /// The errno can have no other cause: the kernel had made sure of the name, and has held its folder's lock ever since.
+    /// The errno can have no other cause: the kernel had made sure of the name, and has held its folder's lock ever
+    /// since.
     pub(super) fn or_already_done<T>(
         self,
         outcome: Result<T, impl Into<Obstacle>>,

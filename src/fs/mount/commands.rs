@@ -29,8 +29,8 @@ impl Mount {
 
     /// Looks a command up in the `partial` folder that stands in for the `whole` one.
     ///
-    /// A miss is ENOENT, since any other error would end the search of `PATH` for every program. The caller is told on its
-    /// standard error why the folder is incomplete.
+    /// A miss is ENOENT, since any other error would end the search of `PATH` for every program. The caller is told on
+    /// its standard error why the folder is incomplete.
     pub(super) fn lookup_in_partial_bin(
         &self,
         whole: Ino,

@@ -1,8 +1,8 @@
 //! Removes names, and gives a known deleter the short cuts by which it finishes at once, with no download.
 //!
 //! A folder that the caller is certain to remove whole is shown to it as empty, and goes at its `rmdir`. [`Command`]
-//! says which callers those are. For git and the package manager, the folder must be a package that holds nothing of the
-//! user's.
+//! says which callers those are. For git and the package manager, the folder must be a package that holds nothing of
+//! the user's.
 //!
 //! For `rm` it may also be any folder at the top of the mount. The mount is detached when its last name goes, and GNU
 //! `rm` can then climb out of it only if it has stayed within four levels.

@@ -1,5 +1,6 @@
 //! Makes way for a package manager that is about to hardlink its own packages, which the kernel refuses across a
-//! mount's edge. The mount detaches, and the package manager carries on in the real folder. The overlay keeps its edits.
+//! mount's edge. The mount detaches, and the package manager carries on in the real folder. The overlay keeps its
+//! edits.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -33,7 +34,8 @@ fn update_real_links(real: &Path, old: &Links, new: &Links) -> io::Result<()> {
 }
 
 impl Mount {
-    /// Whether this is the folder that the package manager fills by hardlinking. A `mkdir` in it begins such an install.
+    /// Whether this is the folder that the package manager fills by hardlinking. A `mkdir` in it begins such an
+    /// install.
     pub(in crate::fs) fn is_hardlink_target(&self, folder: Ino) -> bool {
         let job = self.overlay.fetcher.job();
         let Some(name) = job.plan.hardlinked.as_ref().and_then(|path| path.below(&self.overlay.point)) else {

@@ -52,8 +52,8 @@ impl Inventory {
 
     /// The mtime to show the package manager for an inventory that was `written` at that time.
     ///
-    /// A tool's new cache, an edit or a file saved in a workspace moves a folder's mtime and leaves the list true, so the
-    /// inventory's mtime moves along. It stays behind if a manifest has been written since.
+    /// A tool's new cache, an edit or a file saved in a workspace moves a folder's mtime and leaves the list true, so
+    /// the inventory's mtime moves along. It stays behind if a manifest has been written since.
     pub(super) fn mtime(&self, plan: &Plan, written: SystemTime) -> SystemTime {
         let mtime = |path: &str| std::fs::metadata(self.project.path().join(path)).ok()?.modified().ok();
         let folders: Option<Vec<_>> =

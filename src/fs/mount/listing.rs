@@ -1,7 +1,9 @@
-//! Lists a folder for one caller. A deleter or the package manager may get a shortened listing, which needs no download.
+//! Lists a folder for one caller. A deleter or the package manager may get a shortened listing, which needs no
+//! download.
 //!
-//! The kernel shares its cache between all processes, so it must never keep a shortened listing. It keeps a listing once
-//! it has seen the end, unless pages of it have gone by then. So those pages are dropped just before the end is sent.
+//! The kernel shares its cache between all processes, so it must never keep a shortened listing. It keeps a listing
+//! once it has seen the end, unless pages of it have gone by then. So those pages are dropped just before the end is
+//! sent.
 
 use super::view::{Entry, Look};
 use super::{Mount, deleting};
@@ -51,8 +53,8 @@ impl Mount {
         })
     }
 
-    /// Calls `add` with the offset, name and attributes of each entry that follows `offset`, until `add` returns false to
-    /// say that the reply is full. Once an entry has been added, it does not fail.
+    /// Calls `add` with the offset, name and attributes of each entry that follows `offset`, until `add` returns false
+    /// to say that the reply is full. Once an entry has been added, it does not fail.
     pub(in crate::fs) fn list(
         &self,
         folder: Ino,
@@ -102,8 +104,8 @@ impl Mount {
         if let Some(error) = first_error {
             return Err(error.into());
         }
-        // This empty reply ends the listing. The kernel must not keep the root's either, since the daemon has to see who
-        // lists that.
+        // This empty reply ends the listing. The kernel must not keep the root's either, since the daemon has to see
+        // who lists that.
         if extent != Extent::Whole || folder == Ino::ROOT {
             self.invalidate_folder(folder);
         }

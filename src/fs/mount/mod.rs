@@ -192,8 +192,8 @@ impl Mount {
 
     /// Notes that a lookup in this folder has to wait for a fetch, and has the kernel drop the folder's attributes.
     ///
-    /// Another process that wants the same name would wait behind that lookup in the kernel, where the daemon cannot see
-    /// it and no signal ends its wait. With the attributes gone it asks for those first, and waits in the daemon.
+    /// Another process that wants the same name would wait behind that lookup in the kernel, where the daemon cannot
+    /// see it and no signal ends its wait. With the attributes gone it asks for those first, and waits in the daemon.
     pub(super) fn note_waiting_lookup(self: &Arc<Self>, folder: Ino) -> WaitingLookup {
         *self.waiting_lookups.lock().entry(folder).or_default() += 1;
         if let Some(kernel) = self.kernel.get() {

@@ -21,8 +21,8 @@ impl Mount {
         }
     }
 
-    /// Reports that a reader has found this inode, or with `Need::Contents` is reading it. Finding has to count, since a
-    /// file that has been prefilled into the page cache is read without a request.
+    /// Reports that a reader has found this inode, or with `Need::Contents` is reading it. Finding has to count, since
+    /// a file that has been prefilled into the page cache is read without a request.
     pub(super) fn tell_prefetcher_of_use(&self, tree: &Tree, ino: Ino, need: Need) {
         let Some(instance) = tree.instance(ino.top()).filter(|instance| instance.is_used()) else { return };
         let need = instance.slot.effective(need);

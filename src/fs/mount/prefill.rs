@@ -26,7 +26,8 @@ use crate::tree::{Attr, Ino, Type};
 const SMALL_FILE: u64 = 64 << 10;
 /// A batch ends once it has this many bytes.
 const MOST_BATCH_BYTES: u64 = 4 << 20;
-/// How long a prefill after a lookup keeps trying. The kernel has the inode only once the thread that asked has woken up.
+/// How long a prefill after a lookup keeps trying. The kernel has the inode only once the thread that asked has woken
+/// up.
 const WAKE_UP_TIME: Duration = Duration::from_micros(200);
 /// The prefilling thread ends after this long with nothing to do.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -54,8 +55,8 @@ enum Attempt {
 pub(in crate::fs) struct Prefiller {
     mount: Arc<Mount>,
     readahead: Mutex<Readahead>,
-    /// The channel has no buffer, so only an idle thread takes a request. A prefill waits for a page that is being read,
-    /// so no reply may ever queue behind one.
+    /// The channel has no buffer, so only an idle thread takes a request. A prefill waits for a page that is being
+    /// read, so no reply may ever queue behind one.
     requests: SyncSender<PrefillRequest>,
     /// The other end of the channel, while no thread is running to receive from it.
     unattended: Mutex<Option<Receiver<PrefillRequest>>>,

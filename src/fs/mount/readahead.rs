@@ -87,7 +87,8 @@ impl Readahead {
         }
     }
 
-    /// Notes a read for the next batch to follow up. Of several reads in one folder it keeps the first, which tells most.
+    /// Notes a read for the next batch to follow up. Of several reads in one folder it keeps the first, which tells
+    /// most.
     pub(super) fn note_read(&mut self, folder: Ino, file: Ino) -> FollowUp {
         if !self.folders.contains_key(&folder) {
             return FollowUp::Nothing;
@@ -98,7 +99,8 @@ impl Readahead {
         FollowUp::Prefill
     }
 
-    /// Chooses what to prefill next: the neighbours of a read, or else what the lead allows. `None` if there is neither.
+    /// Chooses what to prefill next: the neighbours of a read, or else what the lead allows. `None` if there is
+    /// neither.
     pub(super) fn next_batch(&mut self) -> Option<Batch> {
         let read = self.read.take().filter(|read| self.folders.contains_key(&read.folder));
         let folder = match read {
@@ -116,8 +118,8 @@ impl Readahead {
         Some(Batch { folder, position: progress.position, most_files, earned_by: read.map(|read| read.file) })
     }
 
-    /// Notes that a batch of this many `pages` has been prefilled. `first` is its first file, and `rest` is the position
-    /// after its last, if the folder may have more.
+    /// Notes that a batch of this many `pages` has been prefilled. `first` is its first file, and `rest` is the
+    /// position after its last, if the folder may have more.
     pub(super) fn note_prefilled(&mut self, batch: &Batch, first: Option<Ino>, pages: u64, rest: Option<u64>) {
         if let Some((read, first)) = batch.earned_by.zip(first) {
             // A package's inodes rise in the order of its listing, so this tells a read where prefilling had ended.
@@ -144,8 +146,8 @@ impl Readahead {
 mod tests {
     use super::*;
 
-    /// Plays reads, each of a folder and a file, and returns the folders that were prefilled after each. Every folder has
-    /// the files 1 and 2, of a page each.
+    /// Plays reads, each of a folder and a file, and returns the folders that were prefilled after each. Every folder
+    /// has the files 1 and 2, of a page each.
     fn prefilled_after(reads: impl IntoIterator<Item = (u64, u64)>) -> Vec<Vec<u64>> {
         let mut readahead = Readahead::default();
         for folder in 0..100_000 {

@@ -44,7 +44,8 @@ impl Mount {
         let Some(path) = self.real_bin(&self.overlay.tree.read(), ino) else { return Ok(()) };
         caller.leave_fuse_thread()?;
         let mut diverted = self.diverted.lock();
-        // A thread that comes back has a path that does not lead through the member, as when the mount is being deleted.
+        // A thread that comes back has a path that does not lead through the member, as when the mount is being
+        // deleted.
         if diverted.remove(&(caller.thread, ino.top())) {
             return Ok(());
         }

@@ -38,8 +38,8 @@ pub(super) enum Look {
     ByThePlan,
 }
 
-/// Decides what a look into a package that is not in use yet amounts to. `name` is the name that is looked up, or `None`
-/// for a listing of the folder.
+/// Decides what a look into a package that is not in use yet amounts to. `name` is the name that is looked up, or
+/// `None` for a listing of the folder.
 fn classify_look(
     rules: &dyn MountRules,
     tree: &Tree,
@@ -86,7 +86,7 @@ impl Mount {
         self.entry(&self.overlay.tree.read(), ino)
     }
 
-    /// Describes an inode to this caller. The package manager sees an inventory that is as new as the folders in it.
+    /// Describes an inode to this caller. The package manager sees an inventory as new as the folders that it lists.
     pub(in crate::fs) fn stat_for(&self, ino: Ino, caller: &Caller) -> Result<Entry, Obstacle> {
         let mut entry = self.stat(ino)?;
         // The inventory is the only file whose attributes do not last.
@@ -115,8 +115,8 @@ impl Mount {
         }
     }
 
-    /// Runs `ask` for a lookup of `name` in a folder, or for a listing if there is no name. It tells `ask` what that look
-    /// amounts to, and notes the first real use of the folder's package.
+    /// Runs `ask` for a lookup of `name` in a folder, or for a listing if there is no name. It tells `ask` what that
+    /// look amounts to, and notes the first real use of the folder's package.
     pub(super) fn look<T>(
         &self,
         tree: &Tree,
@@ -126,7 +126,8 @@ impl Mount {
         ask: impl FnOnce(Look) -> Result<T, TreeError>,
     ) -> Result<T, Obstacle> {
         let Some(instance) = tree.instance_in(folder) else { return Ok(ask(Look::Use)?) };
-        // Tools read the manifests of packages that they never load, so a manifest does not need the package's companions.
+        // Tools read the manifests of packages that they never load, so a manifest does not need the package's
+        // companions.
         let is_manifest =
             folder == folder.top() && name.is_some_and(|name| self.rules.file_kind(name) == FileKind::Manifest);
         let ask = |look| {
@@ -217,8 +218,8 @@ impl Mount {
         self.rules.fallback_copy(reader, &root, &self.overlay.fetcher.job().plan, &packages)
     }
 
-    /// Call it before a file's bytes change. It leaves the FUSE thread if the file has to be copied up, and takes a write
-    /// to the inventory to mean that the package manager has finished.
+    /// Call it before a file's bytes change. It leaves the FUSE thread if the file has to be copied up, and takes a
+    /// write to the inventory to mean that the package manager has finished.
     pub(in crate::fs) fn prepare_write(&self, ino: Ino, caller: &Caller) -> Result<(), Obstacle> {
         if self.overlay.needs_copy_up(ino) {
             caller.leave_fuse_thread()?;

@@ -26,7 +26,8 @@ impl Aside {
         Self { layout, folder: None, used: HashSet::new() }
     }
 
-    /// Gives the inode that was at `path` a name in the set-aside folder, and returns its new path from the overlay's root.
+    /// Gives the inode that was at `path` a name in the set-aside folder, and returns its new path from the overlay's
+    /// root.
     pub(super) fn add(
         &mut self,
         tree: &Tree,

@@ -136,7 +136,8 @@ impl Disk {
         Ok(all)
     }
 
-    /// Lists the data files that belong to no file of the tree. An empty one has nothing to lose, and is removed instead.
+    /// Lists the data files that belong to no file of the tree. An empty one has nothing to lose, and is removed
+    /// instead.
     pub(super) fn strays(&self, tree: &Tree) -> io::Result<Vec<Ino>> {
         let mut strays = Vec::new();
         for ino in self.inodes_with_data()? {
@@ -207,8 +208,8 @@ impl Disk {
         self.unlinked.get()?.get(&ino)
     }
 
-    /// Deletes an overlay whose names are all gone. Any data that is left belongs to files that are still open, so those
-    /// are held by their descriptors.
+    /// Deletes an overlay whose names are all gone. Any data that is left belongs to files that are still open, so
+    /// those are held by their descriptors.
     pub(super) fn discard(&self, layout: &Layout) -> io::Result<()> {
         let left = self.inodes_with_data()?.into_iter().filter_map(|ino| Some((ino, self.file(ino).ok()?)));
         let _ = self.unlinked.set(left.collect());

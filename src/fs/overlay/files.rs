@@ -83,8 +83,8 @@ impl Overlay {
         Ok(self.writable_disk()?.file(ino)?)
     }
 
-    /// Copies the first `kept` of a file's packed bytes to a temporary file. Returns `None` if the file has bytes of its
-    /// own already.
+    /// Copies the first `kept` of a file's packed bytes to a temporary file. Returns `None` if the file has bytes of
+    /// its own already.
     pub(super) fn copy_to_temp(&self, ino: Ino, kept: u64) -> Result<Option<NamedTempFile>, TreeError> {
         let tree = self.tree.read();
         if has_own_bytes(&tree, ino) {

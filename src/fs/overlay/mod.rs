@@ -107,7 +107,8 @@ impl Overlay {
         Ok(overlay)
     }
 
-    /// Opens the overlay of a mount that another daemon has been serving, from that overlay's [`folders`](Self::folders).
+    /// Opens the overlay of a mount that another daemon has been serving, from that overlay's
+    /// [`folders`](Self::folders).
     pub(crate) fn resume(
         point: &str,
         layout: &'static Layout,

@@ -168,8 +168,8 @@ impl Overlay {
         })
     }
 
-    /// Gives a baseline to each package among the folders that the package manager has `made`, so that those count as no
-    /// edits. It is called when the package manager has finished.
+    /// Gives a baseline to each package among the folders that the package manager has `made`, so that those count as
+    /// no edits. It is called when the package manager has finished.
     pub(crate) fn accept_managers_folders(&self, made: &HashSet<Ino>) -> io::Result<()> {
         self.retag(|tree, found, tag| {
             if found.inode.node.tag.is_none() && made.contains(&found.ino) {

@@ -193,7 +193,8 @@ impl<'a> Pass<'a> {
         wanted: &'a Outline<'a>,
     ) -> Child<'a> {
         let tree = self.tree;
-        // A folder that was deleted, or that is in a package which something else has written, shows nothing of an archive.
+        // A folder that was deleted, or that is in a package which something else has written, shows nothing of an
+        // archive.
         let is_whiteout = tree.inode(above.ino).is_some_and(|inode| inode.entries.get(name.as_bytes()) == Some(None));
         let has_archive = |top: Ino| tree.inode(top).is_none() || tree.instance(top).is_some();
         Child {

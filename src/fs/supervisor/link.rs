@@ -44,7 +44,8 @@ fn spawn(root: &Path) -> io::Result<Supervisor> {
 }
 
 impl SupervisorLink {
-    /// Links to the supervisor that has started this daemon, if `parent` leads to one. Otherwise it starts a supervisor.
+    /// Links to the supervisor that has started this daemon, if `parent` leads to one. Otherwise it starts a
+    /// supervisor.
     pub(crate) fn new(root: &Path, parent: Option<UnixStream>) -> io::Result<Self> {
         let supervisor = match parent {
             Some(stream) => Supervisor { stream, child: None },
