@@ -259,3 +259,22 @@ fn kills_at_random_moments_cost_no_byte_write_or_read() {
     let log = project.sh("cat .mochi/daemon.log*").stdout;
     assert_eq!(log.matches("took over 1 mount").count(), rounds, "{log}");
 }
+
+#[test]
+fn a_daemon_that_dies_in_the_middle_of_an_install_is_followed_by_a_new_mount() {
+    needs!("fuse");
+    let sandbox = Sandbox::new();
+    let a = sandbox.npm_package("a@1.0.0", &[], json!({}));
+    let project = sandbox.npm_project("app", json!({ "node_modules/a": a }));
+    project.ok("install");
+    project.sh("echo edit > node_modules/a/index.js");
+    let pid = project.pid();
+    // A daemon has this marker beside its socket for as long as it applies a new lock.
+    project.sh("for folder in $XDG_RUNTIME_DIR/mochi-*; do touch $folder/syncing; done");
+    signal(pid, Signal::KILL);
+    eventually("it says so", || project.read(".mochi/daemon.log").contains("in the middle of an install"));
+    eventually("it is mounted anew", || {
+        fs::read(project.path("node_modules/a/index.js")).is_ok_and(|it| it == b"edit\n")
+    });
+    assert!(!project.read(".mochi/daemon.log").contains("another daemon"));
+}

@@ -127,6 +127,8 @@ impl Daemon {
         let live: Vec<_> = mounts.into_iter().filter_map(find_in_table).collect();
         let table_entries: Vec<_> = live.iter().map(|mount| mount.table_entry.clone()).collect();
         let resumed: Result<Vec<Pending>> = if self.socket.with_file_name(SYNCING).exists() {
+            // The descriptors hold the overlays' locks, which the new mounts need.
+            drop(live);
             Err(Error::other("the last daemon died in the middle of an install"))
         } else {
             live.into_iter().map(|mount| self.resume_one(mount, is_drained)).collect()
