@@ -58,16 +58,50 @@ fn mount_alone_upgrades_too() {
     assert_eq!(project.read_dep("node_modules/plain/index.js"), "plain\n");
 }
 
-fn first_release() -> std::path::PathBuf {
+const FIRST_RELEASE: &str = "e24e517";
+const FIRST_WRITABLE_RELEASE: &str = "88b6db9";
+
+/// Builds the program as it was at a commit, and keeps it under `target/`. Releases share their dependencies' builds.
+fn release(commit: &str) -> std::path::PathBuf {
     static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-    let (_turn, source) = (TURN.lock(), std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("first-release"));
-    let build =
-        "mkdir -p \"$0\"; git archive e24e517 | tar -xC \"$0\"; cd \"$0\"; cargo build -q --locked --target-dir target";
-    let mut command = std::process::Command::new("sh");
-    assert!(
-        command.args(["-ec", build]).arg(&source).current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success()
-    );
-    source.join("target/debug/mochi")
+    let _turn = TURN.lock();
+    let source = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("releases").join(commit);
+    if !source.join("mochi").exists() {
+        let build = "mkdir -p \"$0\"; git archive $1 | tar -xmC \"$0\"; cd \"$0\"; \
+                     cargo build -q --locked --target-dir ../target; cp ../target/debug/mochi .";
+        let mut command = std::process::Command::new("sh");
+        command.args(["-ec", build]).arg(&source).arg(commit).current_dir(env!("CARGO_MANIFEST_DIR"));
+        assert!(command.status().unwrap().success());
+    }
+    source.join("mochi")
+}
+
+#[test]
+#[ignore = "builds an earlier release from the repository's history; run with --include-ignored"]
+fn slow_what_the_first_writable_release_has_installed_upgrades_to_both_modes() {
+    needs!("fuse", "git");
+    for (old_mode, new_mode) in [("mount", "mount"), ("mount", "eager"), ("eager", "eager"), ("eager", "mount")] {
+        let sandbox = Sandbox::new();
+        let manifest = json!({ "name": "built", "version": "1.0.0", "scripts": { "install": "echo run >> made" } });
+        let has_script = json!({ "hasInstallScript": true });
+        let packages = json!({
+            "": { "allowScripts": { "built": true } },
+            "node_modules/built": sandbox.npm_package("built@1.0.0", &[("package.json", &manifest.to_string())], has_script),
+            "node_modules/edited": sandbox.npm_package("edited@1.0.0", &[], json!({})),
+        });
+        let project = sandbox.npm_project("app", packages).with("OLD", release(FIRST_WRITABLE_RELEASE).display());
+        project.sh(&format!(
+            "$OLD install --mode {old_mode}; $OLD unplug edited; echo edit > node_modules/edited/index.js"
+        ));
+
+        let said = project.ok(&format!("install --offline --mode {new_mode}")).stderr;
+        assert!(!said.contains("warning") && !said.contains("running"), "{said}");
+        assert_eq!(project.sh("cat node_modules/edited/index.js node_modules/built/made").stdout, "edit\nrun\n");
+        let status = project.json("status --verify");
+        assert_eq!((&status["mode"], &status["edited"]), (&json!(new_mode), &json!(["node_modules/edited"])));
+        assert_says!(status["unplugged"], "node_modules/edited");
+        eventually("the old daemon leaves", || sandbox.daemons().len() == usize::from(new_mode == "mount"));
+    }
 }
 
 #[test]
@@ -76,7 +110,7 @@ fn slow_a_live_daemon_of_the_first_release_is_replaced() {
     needs!("fuse", "git");
     let sandbox = Sandbox::new();
     unpack(&sandbox, "formats/v1/checkouts.tar.gz");
-    let project = sandbox.folder("mounted").with("OLD", first_release().display());
+    let project = sandbox.folder("mounted").with("OLD", release(FIRST_RELEASE).display());
     project.sh("$OLD mount; test -L node_modules/plain");
     let old = project.pid();
     assert_says!(project.ok("diff").stdout, "+an edit");
@@ -93,7 +127,7 @@ fn slow_the_first_release_installs_a_package_that_is_cut_into_pieces() {
     big.publish_from(&sandbox.folder("big"));
     for mode in modes() {
         let project = sandbox.project(mode, "big = '1'").home(&format!("{mode}-home"));
-        project.clone().with("OLD", first_release().display()).sh(&format!("$OLD install --mode {mode}"));
+        project.clone().with("OLD", release(FIRST_RELEASE).display()).sh(&format!("$OLD install --mode {mode}"));
         assert_eq!(snapshot(project.dep("big/")), big.expected());
     }
 }
