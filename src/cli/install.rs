@@ -106,6 +106,8 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         include: args.include,
         tool_settings,
         production: None,
+        network_access: None,
+        is_following: false,
         is_explicit: true,
         undo: Default::default(),
         parallelism: context.settings.parallelism,

@@ -33,6 +33,8 @@ pub(crate) struct Wiring {
     pub(crate) ecosystems: &'static [&'static dyn Ecosystem],
     /// Finds the project that a folder is in.
     pub(crate) locate: fn(&Path) -> Result<ProjectDir>,
+    /// Fails if the project's settings for the network are not to be used.
+    pub(crate) check_network_access: fn(&ProjectDir) -> Result<()>,
 }
 
 pub(crate) struct Context {
@@ -94,10 +96,11 @@ impl Context {
     fn access(&self) -> LoadAccess {
         let home = self.home.clone();
         let cwd = self.cwd.clone();
-        let Wiring { ecosystems, locate } = self.wiring;
+        let Wiring { ecosystems, locate, check_network_access } = self.wiring;
         Arc::new(move || {
             let mut access = Access::default();
             if let Ok(project) = locate(&cwd) {
+                check_network_access(&project)?;
                 let mut found = ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
                 access = found.next().transpose()?.unwrap_or_default();
             }

@@ -47,6 +47,9 @@ pub(crate) trait Ecosystem: MountRules {
     /// Whether the folder has what this ecosystem installs from.
     fn has_project(&self, folder: &Path) -> bool;
 
+    /// The names that its locks may have.
+    fn lock_names(&self) -> Vec<&'static str>;
+
     /// The error for a folder that has this ecosystem's manifest, in case no project turns out to serve it.
     fn lockless_error(&self, _folder: &Path) -> Option<Error> {
         None

@@ -6,6 +6,7 @@ use std::num::NonZeroUsize;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::basics::digest::Blake3;
 use crate::eager::LinkMode;
 use crate::fetch::Prefetch;
 use crate::fetch::profile::ProfileName;
@@ -34,6 +35,13 @@ pub(crate) struct Options {
     /// Whether the environment asked for a production install. The answer is kept, so that a production build after
     /// an ordinary install removes nothing.
     pub(crate) production: Option<bool>,
+    /// A hash of the registries and credentials that the user's last install went by. Following accepts no others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) network_access: Option<Blake3>,
+    /// Git has set this install off, on a branch that may be a stranger's. It runs no script, starts no package
+    /// manager, fetches from no repository and writes no lock.
+    #[serde(skip)]
+    pub(crate) is_following: bool,
     /// The user has typed `mochi install`, and not a command that only needs the packages. Such an install undoes what
     /// a package manager has changed, and runs the project's own scripts as that tool's frozen install would.
     #[serde(skip)]
@@ -46,7 +54,7 @@ pub(crate) struct Options {
 impl Options {
     /// The options without those that hold for one install alone.
     pub(crate) fn as_stored(&self) -> Self {
-        Self { is_explicit: false, undo: Undo::default(), ..self.clone() }
+        Self { is_explicit: false, is_following: false, undo: Undo::default(), ..self.clone() }
     }
 }
 

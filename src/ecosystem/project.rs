@@ -99,6 +99,12 @@ pub(crate) trait Project {
     /// Tells the user what they should know. It is called once, if the install has changed anything.
     fn announce(&self, _context: &Context, _plan: &Plan, _is_eager: bool) {}
 
+    /// Stands in for `finish` in an install that [follows git](Options::is_following), and so may run nothing. Returns
+    /// a few words on what is left for the user's next install, if anything is.
+    fn finish_without_running(&self, _request: &FinishRequest<'_>) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     /// Does what follows the install, such as running scripts.
     fn finish(&self, _request: &FinishRequest<'_>) -> Result<Finished> {
         Ok(Finished::Done(None))

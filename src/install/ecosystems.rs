@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::basics::digest::Blake3;
 use crate::basics::home::ProjectDir;
 use crate::ecosystem::Ecosystem;
 use crate::mochi::Mochi;
@@ -16,6 +17,11 @@ pub(crate) const ALL: &[&dyn Ecosystem] = &[&Mochi, &Node];
 /// The ecosystem of the root that a path of the project is, or is in. A plan's other paths are in `.mochi/deps`.
 pub(crate) fn owner_of(path: &str) -> &'static dyn Ecosystem {
     lineage(path).find_map(|above| owner_of_root(Path::new(above))).unwrap_or(&Mochi)
+}
+
+/// A hash of the registries, credentials, proxies and certificates that the settings of the project at `root` name.
+pub(crate) fn hash_network_access(root: &Path) -> Option<Blake3> {
+    ALL.iter().find_map(|ecosystem| ecosystem.hash_network_access(root))
 }
 
 pub(crate) fn layout_of(path: &str) -> &'static Layout {
@@ -42,7 +48,7 @@ pub(super) fn writable_layouts() -> impl Iterator<Item = &'static Layout> {
     writable().map(|ecosystem| ecosystem.layout())
 }
 
-pub(super) fn is_writable_root(folder: impl AsRef<Path>) -> bool {
+pub(crate) fn is_writable_root(folder: impl AsRef<Path>) -> bool {
     writable_layouts().any(|layout| layout.is_root(&folder))
 }
 

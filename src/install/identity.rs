@@ -9,10 +9,5 @@ use crate::fs::control::{self, Identifier};
 pub(crate) fn identifier(context: &Context, project: &ProjectDir, allow_other: bool) -> Identifier {
     let fixed_traits = control::fixed_traits(&context.home, project, allow_other);
     let root = project.root().to_owned();
-    Box::new(move || -> Blake3 {
-        control::identity(
-            fixed_traits,
-            ecosystems::ALL.iter().find_map(|ecosystem| ecosystem.hash_network_access(&root)),
-        )
-    })
+    Box::new(move || -> Blake3 { control::identity(fixed_traits, ecosystems::hash_network_access(&root)) })
 }

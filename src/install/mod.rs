@@ -13,7 +13,7 @@
 //!
 //! `rounds` runs those steps, and `state` remembers the result. `edits` has the rule for what counts as a person's
 //! work, which no install may lose. `lifecycle` and `status` serve the commands that come after an install.
-//! Only `ecosystems` names an ecosystem.
+//! `following` has the limits of an install that git sets off. Only `ecosystems` names an ecosystem.
 
 mod by_mount;
 mod checkout;
@@ -24,6 +24,7 @@ mod diff;
 mod eagerly;
 pub(crate) mod ecosystems;
 pub(crate) mod edits;
+mod following;
 mod identity;
 mod installer;
 mod lifecycle;
@@ -57,6 +58,7 @@ use crate::error::{Code, Error};
 use crate::fetch::Settings;
 use crate::plan::Plan;
 pub(crate) use checkout::Checkout;
+pub(crate) use following::follow;
 #[cfg(target_os = "linux")]
 pub(crate) use identity::identifier;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
@@ -79,6 +81,8 @@ pub(crate) struct Installed {
     pub(crate) is_changed: bool,
     /// The package manager that the project has been handed over to.
     pub(crate) delegated_to: Option<&'static str>,
+    /// What an install that follows git has left for the user's next one.
+    pub(crate) left_undone: Option<String>,
 }
 
 impl Installed {
@@ -94,7 +98,11 @@ pub(crate) fn context(cwd: PathBuf, home: Home, settings: Settings, uses_status_
         home,
         settings,
         uses_status_cache,
-        Wiring { ecosystems: ecosystems::ALL, locate: locate_installed },
+        Wiring {
+            ecosystems: ecosystems::ALL,
+            locate: locate_installed,
+            check_network_access: following::check_network_access,
+        },
     )
 }
 

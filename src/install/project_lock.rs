@@ -24,6 +24,10 @@ pub(crate) fn lock(project: &ProjectDir) -> Result<FileLock> {
     Ok(lock)
 }
 
+pub(super) fn is_held(project: &ProjectDir) -> bool {
+    refuse_links(project).is_ok() && matches!(FileLock::try_acquire(&project.private(LOCK)), Ok(None))
+}
+
 /// Takes the lock only if that needs no waiting.
 pub(super) fn try_lock(project: &ProjectDir) -> Option<FileLock> {
     refuse_links(project).ok()?;

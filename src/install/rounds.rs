@@ -42,6 +42,10 @@ pub(crate) fn install(
     for ecosystem in ecosystems::ALL {
         ecosystem.record_environment(&mut options);
     }
+    if !options.is_following && !is_inside_install(project) {
+        options.network_access = ecosystems::hash_network_access(project.root());
+        Ledger::change(project, |ledger| ledger.is_followed = false)?;
+    }
     let options = &options;
     let profile = Profile::load(project, options.profile.as_ref())?;
     let settings = &Settings { prefetch: options.prefetch, profile, ..context.settings_for(options) };
@@ -120,7 +124,7 @@ impl Rounds<'_> {
     fn run_one(&self) -> Result<Round> {
         let Self { context, project, options, .. } = *self;
         let checkout = Checkout::load(context, project, options)?;
-        checkout.prepare(context, options.offline)?;
+        checkout.prepare(context, options.offline || options.is_following)?;
         for part in &checkout.parts {
             part.check_policy()?;
         }
@@ -215,7 +219,7 @@ impl Rounds<'_> {
     /// Lets each ecosystem run its scripts, and leaves a receipt.
     fn finish(&self, checkout: &Checkout, installed: Installed, backend: Backend) -> Result<Round> {
         let Self { context, project, options, ref own_scripts_run, .. } = *self;
-        if installed.is_changed && !self.has_announced.replace(true) {
+        if installed.is_changed && !self.has_announced.replace(true) && !options.is_following {
             for part in &checkout.parts {
                 part.announce(context, &checkout.plan, installed.eager.is_some());
             }
@@ -230,7 +234,12 @@ impl Rounds<'_> {
             wants_shortcut: self.inputs.is_some() && installed.eager.is_none(),
             own_scripts_run,
         };
+        let mut left_undone = None;
         for part in &checkout.parts {
+            if options.is_following {
+                left_undone = part.finish_without_running(&request)?.or(left_undone);
+                continue;
+            }
             let Finished::Done(shortcut) = part.finish(&request)? else { return Ok(Round::Again) };
             if let Some(shortcut) = shortcut
                 && let Some(inputs) = self.inputs
@@ -242,6 +251,7 @@ impl Rounds<'_> {
         let downloaded = self.fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
         Ok(Round::Last(Installed {
             downloaded,
+            left_undone,
             is_changed: installed.is_changed || self.has_announced.get(),
             ..installed
         }))
@@ -250,6 +260,7 @@ impl Rounds<'_> {
     fn hand_over_or_fail(&self, error: Error) -> Result<Installed> {
         self.context.early_daemon.lock().take();
         if error.is_delegable()
+            && !self.options.is_following
             && let Some(delegation) = Delegation::new(self.context, self.project, self.options)
         {
             return delegation.hand_over(error);

@@ -6,8 +6,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::freshness::fresh_lock;
-use super::lock::Lock;
+use super::freshness::{fresh_lock, reword_frozen_error};
+use super::lock::{LOCKFILE, Lock};
 use super::manifest::{MANIFEST, WORKSPACE_MANIFEST};
 use super::registries::Registries;
 use super::resolve::Resolver;
@@ -51,6 +51,10 @@ impl Ecosystem for Mochi {
         [MANIFEST, WORKSPACE_MANIFEST].iter().any(|name| folder.join(name).exists())
     }
 
+    fn lock_names(&self) -> Vec<&'static str> {
+        vec![LOCKFILE]
+    }
+
     fn workspace_root(&self, folder: &Path, _: &dyn Fn(&Path) -> bool) -> Result<Option<PathBuf>> {
         if self.has_project(folder) { find_root(folder).map(Some) } else { Ok(None) }
     }
@@ -65,8 +69,12 @@ impl Ecosystem for Mochi {
         let Some(workspace) = Workspace::load(project.root(), None)? else { return Ok(None) };
         workspace.warn();
         let registries = context.registries(&workspace, options.registry.clone())?;
-        let lock =
-            fresh_lock(&workspace, options.frozen, || context.resolver(&workspace, &registries, options.offline))?;
+        let resolver = || context.resolver(&workspace, &registries, options.offline);
+        let lock = if options.is_following {
+            fresh_lock(&workspace, true, resolver).map_err(reword_frozen_error)?
+        } else {
+            fresh_lock(&workspace, options.frozen, resolver)?
+        };
         plan::add(builder, &workspace, &lock, &registries, &options.choice)?;
         let no_registry = registries.missing(None);
         Ok(Some(Box::new(MochiProject { workspace, lock, no_registry })))

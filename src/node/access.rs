@@ -50,7 +50,7 @@ impl Npmrc {
         let registries = Vec::from_iter(self.keys().filter(|key| key.ends_with("registry")).map(|key| self.get(key)));
         hash_of(&(
             self.all_logins(),
-            registries,
+            (registries, &self.named_registries),
             authorities,
             Vec::from_iter(identities),
             (for_http, for_https, except),

@@ -35,6 +35,7 @@ pub(crate) struct Completer<'a> {
     pub(crate) home: &'a Home,
     pub(crate) store: &'a Store,
     pub(crate) offline: bool,
+    pub(crate) permit: &'a super::tool::ToolPermit,
     pub(crate) selector: Selector<'a>,
     pub(crate) policy: &'a Policy,
     /// The optional packages whose scripts failed in an earlier install.

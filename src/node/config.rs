@@ -21,6 +21,8 @@ pub(crate) struct Npmrc {
     pub(super) values: Values,
     /// The logins from another tool's settings, beside any in `values`.
     pub(super) logins: Vec<Login>,
+    /// Another tool's settings for the registries that its lock calls by name, as text. They are only compared.
+    pub(super) named_registries: Vec<String>,
     /// pnpm sends a credential that names no port to every port of its host.
     pub(super) logins_cover_any_port: bool,
     /// The keys whose values come from the environment.

@@ -30,6 +30,10 @@ impl Ecosystem for Node {
         locks::find(folder).is_some()
     }
 
+    fn lock_names(&self) -> Vec<&'static str> {
+        locks::file_names()
+    }
+
     fn lockless_error(&self, folder: &Path) -> Option<Error> {
         folder.join(MANIFEST).is_file().then(|| locks::no_lock_error(folder))
     }

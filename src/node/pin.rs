@@ -101,6 +101,9 @@ impl Completer<'_> {
         {
             return Ok((integrity, contents));
         }
+        if entry.copied_folder().is_none() {
+            self.permit.check()?;
+        }
         if is_git {
             self.refuse_offline(&entry.folder)?;
             tracing::info!("fetching {} from git", entry.folder);

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use semver::Version;
@@ -13,6 +14,32 @@ use crate::basics::disk;
 use crate::basics::encoding::{hash_of, optional, quoted};
 use crate::basics::home::Home;
 use crate::error::{Error, Result};
+
+/// Whether planning may start a package manager on the project's behalf. An install that follows git may not, since
+/// the tool would go by a branch's settings. The answers that are cached still serve.
+pub(crate) struct ToolPermit {
+    is_granted: bool,
+    was_refused: AtomicBool,
+}
+
+impl ToolPermit {
+    pub(super) fn new(is_granted: bool) -> Self {
+        Self { is_granted, was_refused: AtomicBool::new(false) }
+    }
+
+    /// Call this just before the tool is started.
+    pub(super) fn check(&self) -> Result<()> {
+        if self.is_granted {
+            return Ok(());
+        }
+        self.was_refused.store(true, Ordering::Relaxed);
+        Err(Error::other("that needs the package manager"))
+    }
+
+    pub(super) fn was_refused(&self) -> bool {
+        self.was_refused.load(Ordering::Relaxed)
+    }
+}
 
 /// Finds a package manager's program on `PATH`. On Windows it is usually a batch file.
 pub(crate) fn find(tool: &str) -> Option<PathBuf> {

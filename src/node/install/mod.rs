@@ -134,6 +134,19 @@ impl Project for NodeProject {
         }
     }
 
+    fn finish_without_running(&self, request: &FinishRequest<'_>) -> Result<Option<String>> {
+        let FinishRequest { context, project, target, is_changed, own_scripts_run, .. } = *request;
+        if let Some(write_tools_files) = &self.reading.afterwards {
+            write_tools_files()?;
+        }
+        let runner = Runner { project, node: self, target, context, own_scripts_run };
+        if let Some(work) = runner.first_work(is_changed)? {
+            target.set_unfinished(true)?;
+            return Ok(Some(format!("has not {work}")));
+        }
+        Ok(self.reading.needs_the_tool.then(|| "has not asked the package manager what it would add".into()))
+    }
+
     fn finish(&self, request: &FinishRequest<'_>) -> Result<Finished> {
         let FinishRequest { context, project, options, target, is_changed, wants_shortcut, own_scripts_run } = *request;
         if let Some(write_tools_files) = &self.reading.afterwards {

@@ -21,7 +21,7 @@ pub(super) struct Script {
     /// The folder's path from the project's root. That of the root itself is `""`.
     pub(super) folder: String,
     /// The script's name, such as `postinstall`.
-    event: &'static str,
+    pub(super) event: &'static str,
     manifest: Arc<Manifest>,
 }
 

@@ -16,6 +16,7 @@ use crate::node::layout::{Placement, PostInstallHook};
 use crate::node::locks::{Lock, Reading, Setup};
 use crate::node::read_set::ReadSet;
 use crate::node::registry::Registries;
+use crate::node::tool::ToolPermit;
 use crate::node::{LAYOUT, Omit, Policy, Scripts, Selector, unbuilt, workspaces};
 use crate::plan::path::below;
 use crate::plan::{PackageId, Plan, PlanBuilder};
@@ -30,6 +31,8 @@ pub(super) struct FirstReading {
     pub(super) unsaved: Option<Unsaved>,
     /// Set if the lock looked stale, and the project's tool has accepted it.
     pub(super) accepted_lock: Option<Blake3>,
+    /// The plan lacks something that only the package manager can tell, which was not to be started.
+    pub(super) needs_the_tool: bool,
     /// Another reading might give a better plan, or this one serves no other checkout.
     is_provisional: bool,
 }
@@ -90,7 +93,8 @@ impl Planner<'_> {
         };
         let question = hash_of(&(self.lookup.inputs(), hash_members(self.lookup.setup)));
         let is_known = self.lookup.memory.accepted_lock == Some(question);
-        if !is_known && (self.lookup.options.offline || self.tool_accepts_lock() != Some(true)) {
+        let Options { offline, is_following, .. } = *self.lookup.options;
+        if !is_known && (offline || is_following || self.tool_accepts_lock() != Some(true)) {
             return Err(stale);
         }
         let blame_mochi = |error: Error| if error.is(Code::NodeOutOfSync) { error.delegable() } else { error };
@@ -124,7 +128,9 @@ impl Planner<'_> {
             let fetcher = context.fetcher(&plan.into(), context.settings_for(options))?;
             context.runtime()?.block_on(fetcher.materialize_some(&ids, may_fail, &|_, _| ()))
         };
+        let permit = &ToolPermit::new(!options.is_following);
         let completer = Completer {
+            permit,
             project,
             home: &context.home,
             store: &context.store,
@@ -138,7 +144,8 @@ impl Planner<'_> {
         };
         let is_trusted = !policy.ignores_all;
         let ask_registry = &|graph| completer.ask_ahead(graph, new_registries());
-        let reading = Reading { home: &context.home, is_trusted, is_accepted: accepted_lock.is_some(), ask_registry };
+        let reading =
+            Reading { home: &context.home, is_trusted, permit, is_accepted: accepted_lock.is_some(), ask_registry };
 
         let mut graph = format.read(setup, &members, &reading)?;
         let mut registries = new_registries();
@@ -153,6 +160,7 @@ impl Planner<'_> {
             omit,
             home: &context.home,
             is_trusted,
+            permit,
             afterwards: None,
             is_bound_to_its_place: false,
         };
@@ -172,7 +180,8 @@ impl Planner<'_> {
             plan.pack_homes.push(url);
         }
 
-        let is_provisional = graph.is_provisional || is_bound_to_its_place;
+        let needs_the_tool = permit.was_refused();
+        let is_provisional = graph.is_provisional || is_bound_to_its_place || needs_the_tool;
         let findings = Findings {
             scripts: Scripts::find(&graph, policy, &present),
             source_folders,
@@ -182,6 +191,6 @@ impl Planner<'_> {
             is_terse: graph.is_terse,
             on_trust: graph.on_trust,
         };
-        Ok((findings, FirstReading { lost, afterwards, unsaved: None, accepted_lock, is_provisional }))
+        Ok((findings, FirstReading { lost, afterwards, unsaved: None, accepted_lock, needs_the_tool, is_provisional }))
     }
 }

@@ -80,6 +80,31 @@ impl Runner<'_> {
         self.run_own_scripts()
     }
 
+    /// Says in a few words the first thing that `run` would do, if it would run a script or make a file of the project
+    /// executable. `is_changed` says whether the install has changed the packages.
+    pub(super) fn first_work(&self, is_changed: bool) -> Result<Option<String>> {
+        if let Some(unit) = self.due_builds()?.keys().next() {
+            return Ok(Some(format!("run the install scripts of {unit}")));
+        }
+        if !is_changed && !self.target.is_unfinished() {
+            return Ok(None);
+        }
+        let NodeProject { setup, omit, policy, found, .. } = self.node;
+        let own = OwnScripts { context: self.context, setup, omit: *omit };
+        let scripts = if policy.ignores_all { Vec::new() } else { own.find(&found.scripts.linked)? };
+        if !scripts.is_empty() {
+            let events = BTreeSet::from_iter(scripts.iter().map(|script| script.event));
+            return Ok(Some(format!("run the project's own {}", Vec::from_iter(events).join(" and "))));
+        }
+        let lacks_the_bit = |linked: &&Linked| {
+            let mut files =
+                linked.bins.iter().filter_map(|bin| self.full_path(&linked.folder).join(bin).metadata().ok());
+            cfg!(unix) && files.any(|file| !platform::is_executable(&file))
+        };
+        let lacking = found.scripts.linked.iter().find(lacks_the_bit);
+        Ok(lacking.map(|linked| format!("made the commands of {} executable", linked.folder)))
+    }
+
     fn unit<'p>(&self, package: &'p ScriptedPackage) -> &'p str {
         self.target.unit(package.folder.as_str())
     }

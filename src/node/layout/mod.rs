@@ -27,6 +27,7 @@ pub(crate) struct Placement<'a, 'r> {
     pub(crate) home: &'a Home,
     /// Whether programs that came with the project may be run.
     pub(crate) is_trusted: bool,
+    pub(crate) permit: &'a super::tool::ToolPermit,
     pub(crate) afterwards: Option<PostInstallHook>,
     /// The tool's files name this checkout, so no other checkout can use the plan.
     pub(crate) is_bound_to_its_place: bool,

@@ -162,6 +162,7 @@ pub(crate) struct Reading<'a> {
     pub(crate) home: &'a Home,
     /// Whether programs that came with the project may be run.
     pub(crate) is_trusted: bool,
+    pub(crate) permit: &'a crate::node::tool::ToolPermit,
     /// Whether the tool has said that the lock fits the manifests, whatever mochi's own check makes of them.
     pub(crate) is_accepted: bool,
     /// Puts in the store what the registries publish about the packages of a preliminary graph. A format can have

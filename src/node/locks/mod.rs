@@ -53,6 +53,13 @@ pub(crate) use yarn::syntax;
 /// another's tool.
 const FORMATS: [&dyn Format; 5] = [&npm::Npm, &pnpm::Pnpm, &bun::Bun, &yarn::Berry, &yarn::Classic];
 
+/// The names that a lock of any format may have.
+pub(crate) fn file_names() -> Vec<&'static str> {
+    let mut names = Vec::from_iter(FORMATS.iter().flat_map(|format| format.file_names()).copied());
+    names.dedup();
+    names
+}
+
 /// Finds the lock that counts in `folder`.
 pub(crate) fn find(folder: &Path) -> Option<Lock> {
     let mut locks = Vec::new();

@@ -110,11 +110,20 @@ impl Model {
 
     /// What pnpm writes for this model, from the cache or else from an install. Both files are null if pnpm cannot be
     /// asked.
-    pub(super) fn state_files(&self, home: &Home, setup: &Setup, is_offline: bool) -> StateFiles {
+    pub(super) fn state_files(
+        &self,
+        home: &Home,
+        setup: &Setup,
+        is_offline: bool,
+        permit: &tool::ToolPermit,
+    ) -> StateFiles {
         let Some(environment_hash) = environment_hash(&setup.config.root) else { return Default::default() };
         let path = home.0.join("pnpm-v1").join(hash_of(&(environment_hash, setup.config.summary(), self)).to_string());
         if let Some(cached) = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
             return cached;
+        }
+        if permit.check().is_err() {
+            return Default::default();
         }
         match self.install(&setup.config.root, is_offline) {
             Ok(files) => {

@@ -152,6 +152,11 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     {
         setup.lock.path = path;
     }
+    setup.config.named_registries = [&all["registries"], &all["namedRegistries"]]
+        .iter()
+        .filter(|it| !it.is_null())
+        .map(ToString::to_string)
+        .collect();
     setup.script_rules.names_cover_any_source = release.trusts_projects();
     let manifest = &mut setup.manifest.0;
     // pnpm does not read `workspaces`.

@@ -64,7 +64,8 @@ pub(super) fn add(
 ) -> Result<()> {
     let omit = placement.omit;
     let model = Model::of(setup, graph, placement.is_trusted)?;
-    let [mut model_modules, mut model_state] = model.state_files(placement.home, setup, placement.registries.offline);
+    let [mut model_modules, mut model_state] =
+        model.state_files(placement.home, setup, placement.registries.offline, placement.permit);
     // A store inside the project ties the plan to this checkout.
     placement.is_bound_to_its_place = model_modules.to_string().contains(ROOT);
     for file in [&mut model_modules, &mut model_state] {

@@ -62,7 +62,7 @@ impl Builtins {
         let age = std::fs::metadata(folder.join(ASKED)).ok().and_then(|asked| asked.modified().ok()?.elapsed().ok());
         // Yarn reads the settings of every folder above the one that it runs in.
         let is_exposed = !reading.is_trusted && folder.starts_with(&setup.config.root);
-        if !is_exposed && age.is_none_or(|age| age > RETRY_AFTER) {
+        if !is_exposed && age.is_none_or(|age| age > RETRY_AFTER) && reading.permit.check().is_ok() {
             let ((), outcome) = parallel::both(meanwhile, || ask(&folder, release, yarn_path.as_deref()));
             if let Err(error) = outcome {
                 tracing::debug!("Yarn showed nothing: {}", error.summary());
