@@ -54,6 +54,7 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("monorepo", pnpm::monorepo),
     ("worktrees", workdays::worktrees),
     ("branches", workdays::branches),
+    ("follow", workdays::follow),
     ("ci", workdays::ci),
     ("peers", peers::compare),
     ("real", real::commands),

@@ -154,3 +154,34 @@ pub fn ci() {
         kept.push(sandbox);
     }
 }
+
+/// What `mochi follow` adds to git's commands, in two clones of webapp that take turns.
+pub fn follow() {
+    const SCRIPTS: [(&str, &str); 3] = [
+        ("two switches that leave the lock alone", "git switch -q same; git switch -q main"),
+        (
+            "`stash` and `stash pop` of another file",
+            "echo >> server.cjs; git stash -q; git stash pop -q; git restore .",
+        ),
+        ("two switches that change 20 packages", "git switch -q other; git switch -q main"),
+    ];
+    let sandbox = Sandbox::new();
+    let link = link(SLOW);
+    sandbox.folder("").write(".gitconfig", "[user]\nname = test\nemail = test@example.com\n");
+    let [plain, followed] = ["plain", "followed"].map(|name| {
+        let project = crate::webapp::fresh_like_a_peer(&sandbox, name, &link);
+        project.sh("echo node_modules > .gitignore; git init -qb main; git add .; git commit -qm first");
+        project.sh("git switch -qc same; touch new; git add .; git commit -qm same; git switch -qc other main");
+        for (name, text) in branch(&project, "1.0.0") {
+            project.write(name, text);
+        }
+        project.sh("git commit -qam other; git switch -q main");
+        project
+    });
+    followed.ok("follow");
+    println!("| ms | without | with `mochi follow` |\n|---|---|---|");
+    for (title, script) in SCRIPTS {
+        let [without, with] = medians(21, |_| [&plain, &followed].map(|project| time(|| project.sh(script))));
+        println!("| {title} | {without:.1} | {with:.1} |");
+    }
+}

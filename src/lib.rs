@@ -10,6 +10,7 @@ mod eager;
 mod ecosystem;
 mod error;
 mod fetch;
+mod follow;
 mod fs;
 #[cfg(fuzzing)]
 #[doc(hidden)]

@@ -22,7 +22,8 @@ const LAYERS: &[&[&str]] = &[
     &["ecosystem"],
     &["mochi", "node"],
     &["install"],
-    &["bench", "fuzz"],
+    &["follow"],
+    &["doctor", "bench", "fuzz"],
     &["cli"],
     &["lib", "main"],
 ];

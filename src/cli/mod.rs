@@ -8,6 +8,7 @@ mod clean;
 #[cfg(target_os = "linux")]
 mod daemon;
 mod diff;
+mod follow;
 mod help;
 mod install;
 mod materialize;
@@ -76,6 +77,7 @@ struct Global {
 #[derive(Subcommand)]
 enum Command {
     Install(install::Args),
+    Follow(follow::Args),
     Materialize(materialize::Args),
     Run(run::Args),
     Status(status::Args),
@@ -101,6 +103,8 @@ enum Command {
     Completions {
         shell: clap_complete::Shell,
     },
+    #[command(hide = true, subcommand)]
+    GitHook(follow::GitHook),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Daemon(daemon::Args),
@@ -207,6 +211,11 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         Command::Run(args) => return run::run(&args, context),
         Command::Status(args) => return status::run(&args, context).map(Outcome::Code),
         Command::Install(args) => install::run(args, context),
+        Command::Follow(args) => follow::run(&args, context),
+        Command::GitHook(hook) => {
+            follow::run_hook(&hook, context);
+            Ok(())
+        }
         Command::Materialize(args) => materialize::run(&args, context),
         Command::Diff(args) => diff::run(&args, context),
         Command::Reset(args) => reset::run(&args, context),

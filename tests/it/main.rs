@@ -30,6 +30,7 @@ mod damage;
 mod deleting;
 mod eager;
 mod edits;
+mod follow;
 mod healing;
 mod install;
 mod keeping;
