@@ -47,7 +47,7 @@ fn describe(status: &Status) -> Vec<String> {
         format!(
             "fetched   {}{}",
             status.fetched,
-            status.downloaded_bytes.map_or(String::new(), |bytes| format!(" ({} since mounting)", size(bytes)))
+            status.downloaded_bytes.map_or(String::new(), |bytes| format!(" ({} downloaded)", size(bytes)))
         ),
     ];
     if let Some(reason) = &status.reason {

@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::{StreamExt, TryStreamExt};
@@ -50,6 +51,7 @@ pub(crate) struct Context {
     /// A daemon that has been started while the lock is read. Dropping it tells it that it is not needed.
     pub(crate) early_daemon: parking_lot::Mutex<Option<EarlyDaemon>>,
     wiring: Wiring,
+    downloaded: Arc<AtomicU64>,
     downloader: OnceLock<Client>,
     runtime: OnceLock<Runtime>,
 }
@@ -67,6 +69,7 @@ impl Context {
             daemon_flags: Vec::new(),
             early_daemon: Default::default(),
             wiring,
+            downloaded: Arc::default(),
             downloader: OnceLock::new(),
             runtime: OnceLock::new(),
         }
@@ -109,6 +112,11 @@ impl Context {
         })
     }
 
+    /// The bytes that this command has downloaded of packages and their descriptions.
+    pub(crate) fn downloaded(&self) -> u64 {
+        self.downloaded.load(Relaxed)
+    }
+
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.
     pub(crate) fn download(&self, urls: &[(Url, bool)]) -> Result<Vec<Result<Temp>>> {
         let client = self.downloader.get_or_init(|| Client::new(self.settings.timeout, self.access()));
@@ -124,6 +132,7 @@ impl Context {
                 if size.saturating_add(download.remaining().unwrap_or(0)) > MAX_BLOB {
                     return Err(Error::new(Code::BlobTooBig, format!("{} is too large for a package", Redacted(url))));
                 }
+                self.downloaded.fetch_add(chunk.len() as u64, Relaxed);
                 file.write_all(&chunk)?;
             }
             Ok(path)
@@ -147,6 +156,7 @@ impl Context {
             store: self.store.clone(),
             runtime: self.runtime()?.clone(),
             access: self.access(),
+            downloaded: self.downloaded.clone(),
             launchers: self.wiring.ecosystems.iter().filter_map(|ecosystem| ecosystem.launchers()).collect(),
         })
     }

@@ -72,6 +72,7 @@ impl FetchTask {
         loop {
             let start = Transfer::start(&self.fetcher, &self.job, permit, url.clone(), extent.clone(), retry_policy);
             let mut transfer = start.instrument(span.clone()).await.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
+            transfer.slot = Some(&self.slot);
             let has_length = transfer.remaining().is_some();
             let outcome = self.take_body(want, origin.clone(), &mut transfer, lock).instrument(span.clone()).await;
             let error = match outcome {

@@ -100,7 +100,7 @@ pub(crate) struct Fetcher {
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
     /// Writes trees in the background. Only a daemon's fetcher has it.
     write_behind: Option<write_behind::WriteBehind>,
-    downloaded: AtomicU64,
+    downloaded: Arc<AtomicU64>,
 }
 
 /// A plan and the settings to fetch it with.
@@ -161,6 +161,8 @@ pub(crate) struct FetcherConfig {
     /// Loads the credentials, proxies and certificates, when the first request needs them.
     pub(crate) access: LoadAccess,
     pub(crate) launchers: Vec<&'static dyn Launchers>,
+    /// The count of the bytes that have been downloaded, which all fetchers of one command share.
+    pub(crate) downloaded: Arc<AtomicU64>,
 }
 
 #[cfg(test)]
@@ -172,6 +174,7 @@ impl FetcherConfig {
             runtime: Handle::current(),
             access: Arc::new(|| Ok(Default::default())),
             launchers: Vec::new(),
+            downloaded: Arc::default(),
         }
     }
 }
@@ -190,7 +193,7 @@ impl Fetcher {
         })
     }
 
-    fn build(FetcherConfig { store, runtime, access, launchers }: FetcherConfig) -> Self {
+    fn build(FetcherConfig { store, runtime, access, launchers, downloaded }: FetcherConfig) -> Self {
         // Without a spare permit, a core would idle while its permit is handed on, which is long beside the work on a
         // small package.
         let permits = crate::basics::parallel::cores() + 1;
@@ -206,7 +209,7 @@ impl Fetcher {
             backlog: Semaphore::new(BACKLOG),
             slots: Mutex::default(),
             write_behind: None,
-            downloaded: AtomicU64::new(0),
+            downloaded,
         }
     }
 
@@ -370,7 +373,7 @@ impl Fetcher {
         }
     }
 
-    /// The bytes received since this fetcher was made.
+    /// The bytes that this process has downloaded.
     pub(crate) fn downloaded(&self) -> u64 {
         self.downloaded.load(Relaxed)
     }

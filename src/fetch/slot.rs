@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{BoxFuture, Shared};
@@ -40,6 +40,8 @@ pub(crate) struct Slot {
     demanded: Level,
     /// How much of it a command has said that it is going to ask for.
     pub(super) expected: Level,
+    /// The bytes that this process has downloaded of it.
+    downloaded: AtomicU64,
 }
 
 /// The part of a slot that changes under its lock.
@@ -104,11 +106,20 @@ impl Slot {
             used: Level::default(),
             demanded: Level::default(),
             expected: Level::default(),
+            downloaded: AtomicU64::new(0),
         }
     }
 
     pub(crate) fn package(&self) -> Arc<Package> {
         self.package.read().clone()
+    }
+
+    pub(crate) fn downloaded(&self) -> u64 {
+        self.downloaded.load(Relaxed)
+    }
+
+    pub(super) fn note_downloaded(&self, bytes: u64) {
+        self.downloaded.fetch_add(bytes, Relaxed);
     }
 
     /// Whether a reader has needed the package's contents.

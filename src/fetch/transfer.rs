@@ -31,6 +31,8 @@ pub(super) struct Transfer<'a, 'p> {
     fetcher: &'a Fetcher,
     permit: &'a mut Permit<'p>,
     download: Download<'a>,
+    /// The package that the bytes count for. A pack's count for its members.
+    pub(super) slot: Option<&'a super::Slot>,
 }
 
 impl<'a, 'p> Transfer<'a, 'p> {
@@ -52,7 +54,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
         }
         download.aside = permit.uses_second_connection();
         download.charge(std::mem::take(&mut permit.lost));
-        let mut transfer = Self { fetcher, permit, download };
+        let mut transfer = Self { fetcher, permit, download, slot: None };
         loop {
             tokio::select! {
                 biased;
@@ -92,6 +94,9 @@ impl<'a, 'p> Transfer<'a, 'p> {
         };
         if let Some(chunk) = &chunk {
             self.fetcher.downloaded.fetch_add(chunk.len() as u64, Relaxed);
+            if let Some(slot) = self.slot {
+                slot.note_downloaded(chunk.len() as u64);
+            }
             self.permit.progress(self.download.remaining().unwrap_or(0)).await;
         }
         Ok(chunk)

@@ -87,6 +87,7 @@ pub(crate) fn install(
         progress,
         inputs,
         fetcher: OnceCell::new(),
+        counted_bytes: Cell::new(0),
         has_announced: Cell::new(false),
         own_scripts_run: Cell::new(0),
     };
@@ -116,6 +117,8 @@ struct Rounds<'a> {
     inputs: Option<Blake3>,
     /// One for all rounds, so that a new round joins the downloads of the last.
     fetcher: OnceCell<Arc<Fetcher>>,
+    /// The downloaded bytes that earlier rounds have added to the ledger.
+    counted_bytes: Cell<u64>,
     has_announced: Cell<bool>,
     own_scripts_run: Cell<usize>,
 }
@@ -224,6 +227,9 @@ impl Rounds<'_> {
                 part.announce(context, &checkout.plan, installed.eager.is_some());
             }
         }
+        let downloaded = context.downloaded();
+        let uncounted = downloaded - self.counted_bytes.replace(downloaded);
+        Ledger::change(project, |ledger| ledger.downloaded += uncounted)?;
         let target = Target { project, backend };
         let request = FinishRequest {
             context,
@@ -248,7 +254,7 @@ impl Rounds<'_> {
                 Receipt::new(context, project, &checkout.plan, (inputs, *spec), shortcut, link_folders).save(project);
             }
         }
-        let downloaded = self.fetcher.get().map_or(0, |fetcher| fetcher.downloaded());
+
         Ok(Round::Last(Installed {
             downloaded,
             left_undone,

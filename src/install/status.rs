@@ -29,6 +29,7 @@ pub(crate) struct Status {
     pub(crate) fetched: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) pid: Option<u32>,
+    /// By the daemon and by installs together.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) downloaded_bytes: Option<u64>,
     /// The part of the downloaded bytes that was fetched on a guess and has been needed by no reader.
@@ -113,6 +114,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     } else {
         status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
         if state.is_some_and(|state| state.kind == InstallKind::Eager) {
+            status.downloaded_bytes = Some(ledger.downloaded);
             status.describe_eager(context, project, &plan, &options, verify)?;
         }
     }

@@ -77,14 +77,15 @@ impl FetchTask {
         let is_needed =
             |slot: &&Arc<Slot>| (is_daemon || slot.expected.get().is_some()) && self.fetcher.lacks(slot, pack.kind);
         let mut needed = Vec::new();
-        let mut worth = 0;
+        let mut sizes = Vec::new();
         let members = pack.members.iter().filter_map(|(key, _)| found.members.get(key));
         for member in members.filter(|member| member.pack == position) {
             for slot in member.slots.iter().filter(is_needed) {
                 needed.push(slot.clone());
-                worth += REQUEST_WORTH + (member.span.end - member.span.start);
+                sizes.push(member.span.end - member.span.start);
             }
         }
+        let worth: u64 = sizes.iter().map(|size| REQUEST_WORTH + size).sum();
         if needed.len() < 2 || worth < pack.size() {
             return Usage::Unused;
         }
@@ -101,6 +102,12 @@ impl FetchTask {
             let (outcome, ()) =
                 tokio::join!(task.receive(url, size, &shared, progress), task.request_members(&needed, kind, &shared));
             let usage = match outcome {
+                Ok(Usage::Received) => {
+                    for (slot, size) in needed.iter().zip(sizes) {
+                        slot.note_downloaded(size);
+                    }
+                    Usage::Received
+                }
                 Ok(usage) => usage,
                 Err(error) => {
                     task.job.packs.member_failed(&error);

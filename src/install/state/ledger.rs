@@ -29,6 +29,8 @@ pub(crate) struct Ledger {
     /// The names given to `mochi unplug`.
     pub(crate) unplugged: Vec<String>,
     pub(in crate::install) has_hinted_at_packs: bool,
+    /// The bytes that installs have downloaded themselves, and not through a daemon.
+    pub(in crate::install) downloaded: u64,
     /// Git has changed the lock since the user's last install, so the project's settings may be a stranger's.
     pub(in crate::install) is_followed: bool,
 }

@@ -85,7 +85,8 @@ impl StateFile {
     fn save(mut self, project: &ProjectDir) -> Result<()> {
         self.version = VERSION;
         // No later install could tell an edit from a script's work without the ledger, so one that has any is flushed.
-        let audience = if self.ledger == Ledger::default() { Audience::Private } else { Audience::Precious };
+        let without_figures = Ledger { downloaded: 0, ..self.ledger.clone() };
+        let audience = if without_figures == Ledger::default() { Audience::Private } else { Audience::Precious };
         let bytes = serde_json::to_vec(&self).map_err(std::io::Error::from)?;
         disk::replace(&project.private(STATE), &bytes, audience)?;
         Ok(released::remove_files(project)?)
