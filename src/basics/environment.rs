@@ -3,12 +3,16 @@
 //! A daemon outlives the shell that started it, and *adopts* the variables of each later install. It keeps them here,
 //! since changing a process's own variables is unsound once it has threads.
 
+use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 static ADOPTED: RwLock<Option<Variables>> = RwLock::new(None);
+
+/// The variables that a file of settings has referred to while they were unset.
+static REFERRED_TO: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 /// Environment variables, each a name and a value.
 #[derive(Clone, Serialize, Deserialize)]
@@ -44,6 +48,29 @@ pub(crate) fn get(name: impl AsRef<OsStr>) -> Option<OsString> {
         Some(Variables(all)) => all.iter().rfind(|(other, _)| other == name.as_ref()).map(|(_, value)| value.clone()),
         None => std::env::var_os(name),
     }
+}
+
+/// Notes that a file of settings refers to a variable which is unset, and gives no value to use in its place.
+pub(crate) fn note_missing(name: &str) {
+    REFERRED_TO.lock().insert(name.into());
+}
+
+/// The variables that the settings refer to, and that are still unset. A daemon that a service manager has started
+/// lacks all that the user's shell sets.
+pub(crate) fn missing() -> Vec<String> {
+    REFERRED_TO.lock().iter().filter(|name| get(name).is_none()).cloned().collect()
+}
+
+/// Takes each of the [`missing`] variables that `source` has. Returns whether it had any.
+#[cfg(target_os = "linux")]
+pub(crate) fn supplement(source: impl Fn(&str) -> Option<OsString>) -> bool {
+    let found =
+        Vec::from_iter(missing().into_iter().filter_map(|name| source(&name).map(|value| (name.into(), value))));
+    if found.is_empty() {
+        return false;
+    }
+    adopt(Variables([all(), found].concat()));
+    true
 }
 
 /// A variable's value, if it is set and is Unicode.

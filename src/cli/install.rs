@@ -112,6 +112,10 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         undo: Default::default(),
         parallelism: context.settings.parallelism,
     };
+    // The daemon would say this only to its log.
+    if context.settings.remote_cache.iter().chain(&options.registry).any(|url| url.scheme() == "s3") {
+        crate::registry::net::bucket::warn_of_unused_profile();
+    }
     let installed = and_report(context, &project, &options)?;
     match installed.delegated_to {
         _ if installed.is_changed => {}

@@ -68,8 +68,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
 fn explain_failed_fetches(context: &Context, project: &ProjectDir, start: Instant) {
     let Ok(Some(daemon)) = install::daemon(context, project) else { return };
     let Ok(report) = daemon.ask::<Report>(&Request::Report, PROMPTLY) else { return };
-    for failed in report.failures.iter().filter(|failed| failed.age <= start.elapsed()) {
-        output::error(&failed.error);
+    let recent = report.failures.iter().filter(|failed| failed.age <= start.elapsed());
+    for error in super::status::without_repeats(recent.map(|failed| (&*failed.package, &failed.error))) {
+        output::error(&error);
     }
     if report.would_gain_from_packs {
         install::hint_at_packs(project);

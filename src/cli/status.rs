@@ -4,11 +4,16 @@ use std::process::ExitCode;
 
 use super::output::{self, size};
 use crate::basics::text::count;
-use crate::error::Result;
+use crate::error::{Code, Error, Result};
 use crate::install::status::{Status, status};
 use crate::install::{self, Context};
 
 const MOST_CHANGES: usize = 20;
+/// The failures that say nothing of the package itself, and so come alike for many.
+const SOURCES_FAULTS: [Code; 5] =
+    [Code::RetriesUsedUp, Code::IndexUnreadable, Code::RateLimited, Code::BlobTransfer, Code::OfflineMissing];
+/// How many of a command's largest packages are named. The JSON has them all.
+const MOST_NAMED: usize = 3;
 
 /// Show what is installed, what has been fetched and what failed
 #[derive(clap::Args)]
@@ -40,6 +45,26 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
     Ok(if args.verify && (is_doubtful || !status.changes.is_empty()) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
+/// Folds the failures of packages that have one cause and cure into the first of them, which then names the others.
+pub(super) fn without_repeats<'a>(failures: impl Iterator<Item = (&'a str, &'a Error)>) -> Vec<Error> {
+    let mut kinds = Vec::<(&Error, Vec<&str>)>::new();
+    for (package, error) in failures {
+        let is_of_a_source = SOURCES_FAULTS.into_iter().any(|code| error.is(code));
+        let is_alike =
+            |first: &Error| is_of_a_source && first.code_of() == error.code_of() && first.hints() == error.hints();
+        match kinds.iter_mut().find(|(first, _)| is_alike(first)) {
+            Some((_, others)) => others.push(package),
+            None => kinds.push((error, Vec::new())),
+        }
+    }
+    let with_others = |(first, others): (&Error, Vec<&str>)| match others.len() {
+        0 => first.clone(),
+        1..=MOST_CHANGES => first.clone().detail(format_args!("likewise {}", others.join(", "))),
+        all => first.clone().detail(format_args!("likewise {all} other packages; `mochi status --json` lists them")),
+    };
+    kinds.into_iter().map(with_others).collect()
+}
+
 fn describe(status: &Status) -> Vec<String> {
     let mut lines = vec![
         format!("mode      {}{}", status.mode, status.pid.map_or(String::new(), |pid| format!(" (daemon pid {pid})"))),
@@ -57,6 +82,7 @@ fn describe(status: &Status) -> Vec<String> {
     }
     lines.extend(status.gave_up.iter().map(|why| format!("stopped   {why}; see .mochi/daemon.log")));
     lines.extend(status.crawler.iter().map(|process| format!("crawl     {process} has read package after package")));
+    lines.extend(status.missing_variables.iter().map(|name| format!("unset     {name}, which the settings refer to")));
     lines.extend(status.edited.iter().map(|path| format!("edited    {path}")));
     lines.extend(status.unplugged.iter().map(|path| format!("unplugged {path}")));
     lines.extend(
@@ -74,12 +100,9 @@ fn describe(status: &Status) -> Vec<String> {
             count(status.unchecked, "package")
         ));
     }
-    lines.extend(
-        status
-            .failures
-            .iter()
-            .flat_map(|failure| failure.error.to_string().lines().map(str::to_owned).collect::<Vec<_>>()),
-    );
+    for error in without_repeats(status.failures.iter().map(|failure| (&*failure.package, &failure.error))) {
+        lines.extend(error.to_string().lines().map(str::to_owned));
+    }
     if status.mode == "none" || !status.up_to_date || !status.changes.is_empty() {
         let why = match status.mode {
             "none" => "nothing is installed or mounted",

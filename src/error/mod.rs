@@ -128,6 +128,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn hints(&self) -> &[String] {
+        &self.0.hints
+    }
+
     pub(crate) fn code_of(&self) -> Option<Code> {
         self.0.code
     }

@@ -74,7 +74,7 @@ pub(crate) use scheduler::Priority;
 use scheduler::Scheduler;
 use semaphore::OverdraftSemaphore;
 pub(crate) use settings::{Prefetch, Settings};
-use slot::Failure;
+
 pub(crate) use slot::{Level, Need, Slot};
 
 /// The most archives that may wait for a core after their download.
@@ -380,17 +380,21 @@ impl Fetcher {
 
     /// Lists the plan's packages whose last fetch failed.
     pub(crate) fn failures(&self) -> Vec<Failed> {
-        let failed = |slot: &Arc<Slot>| {
-            let state = slot.state.lock();
+        let has_failed = |package: &Arc<Package>| self.slot(package).state.lock().failure.is_some();
+        let mut all = Vec::new();
+        for slot in &self.job().slots {
+            let failure = slot.state.lock().failure.as_ref().map(|it| (it.error.clone(), it.last_met.elapsed()));
+            let Some((error, age)) = failure else { continue };
             let package = slot.package();
-            let Failure { error, last_met, .. } = state.failure.as_ref()?;
-            Some(Failed {
-                package: format!("{}@{}", package.name, package.version),
-                error: error.clone(),
-                age: last_met.elapsed(),
-            })
-        };
-        self.job().slots.iter().filter_map(failed).collect()
+            let name = match package.recipe().map(|recipe| &**recipe) {
+                Some(recipe) if recipe.inputs().into_iter().any(has_failed) => continue,
+                _ if self.store.has(&package) => continue,
+                Some(Recipe::Commands(_)) => package.name.to_string(),
+                _ => format!("{}@{}", package.name, package.version),
+            };
+            all.push(Failed { package: name, error, age });
+        }
+        all
     }
 
     /// Makes a profile of what readers have used of the current plan.

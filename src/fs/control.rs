@@ -109,12 +109,19 @@ pub(crate) struct Hello {
     /// The warnings that arose while the daemon mounted, for the command that has started it.
     #[serde(default)]
     pub(crate) warnings: Vec<String>,
+    /// The variables that the project's settings refer to, and that the daemon lacks. `None` from a daemon of an
+    /// earlier release, which also knows no [`Request::Downloads`].
+    #[serde(default)]
+    pub(crate) missing_variables: Option<Vec<String>>,
 }
 
 /// How a daemon's fetching has gone.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Report {
-    /// How many of the plan's archives the store has.
+    /// How many archives the daemon's plan has.
+    #[serde(default)]
+    pub(crate) packages: Option<usize>,
+    /// How many of those the store has.
     pub(crate) fetched: usize,
     /// The bytes that this daemon has downloaded.
     pub(crate) downloaded: u64,

@@ -22,6 +22,7 @@ pub(crate) struct Summary {
 
 /// The known checkouts, each with how it is installed. One that has been deleted or cleaned is forgotten.
 fn installed() -> impl Iterator<Item = (KnownCheckout, ProjectDir, Option<InstallKind>)> {
+    mount::greet_all_daemons();
     KnownCheckout::all().into_iter().filter_map(|known| {
         let project = ProjectDir(known.root.clone());
         let kind = State::load(&project).map(|state| state.kind);

@@ -68,7 +68,10 @@ pub(crate) fn daemon(context: &Context, project: &ProjectDir) -> Result<Option<D
         !State::is_of_this_boot(project) && State::load(project).is_some_and(|state| state.kind == InstallKind::Mount)
     };
     match mount::find(project)? {
-        DaemonStatus::Live(live) => return Ok(Some(live)),
+        DaemonStatus::Live(mut live) => {
+            live.supply_variables(context);
+            return Ok(Some(live));
+        }
         DaemonStatus::Nothing if !is_lost_to_a_restart() => return Ok(None),
         DaemonStatus::Nothing | DaemonStatus::Stale => {}
     }

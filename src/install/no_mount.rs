@@ -38,6 +38,10 @@ impl DaemonClient {
         match self.never {}
     }
 
+    pub(super) fn supply_variables(&mut self, _: &Context) {
+        match self.never {}
+    }
+
     pub(super) fn check_admits_us(&self) -> Result<()> {
         match self.never {}
     }
@@ -50,6 +54,8 @@ impl DaemonClient {
 pub(super) fn find(_: &ProjectDir) -> Result<DaemonStatus> {
     Ok(DaemonStatus::Nothing)
 }
+
+pub(super) fn greet_all_daemons() {}
 
 pub(super) fn works_out_of_reach(_: &ProjectDir) -> bool {
     false

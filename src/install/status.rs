@@ -43,6 +43,8 @@ pub(crate) struct Status {
     /// Why the daemon is no longer restarted.
     pub(crate) gave_up: Option<String>,
     pub(crate) crawler: Option<String>,
+    /// The variables that the settings refer to, and that the daemon lacks.
+    pub(crate) missing_variables: Vec<String>,
     pub(crate) changes: Vec<Changed>,
     pub(crate) edited: Vec<String>,
     pub(crate) unplugged: Vec<RelPath>,
@@ -54,7 +56,7 @@ pub(crate) struct Status {
 
 #[derive(Serialize)]
 pub(crate) struct Failure {
-    package: String,
+    pub(crate) package: String,
     code: Option<Code>,
     message: String,
     #[serde(skip)]
@@ -140,8 +142,11 @@ impl Status {
         let report: Report = daemon.ask(&Request::Report, PROMPTLY)?;
         self.mode = "mount";
         self.pid = Some(daemon.hello.pid);
-        self.fetched = report.fetched;
-        self.downloaded_bytes = Some(report.downloaded);
+        // Both counts are of the plan that is mounted, which an interrupted install may have left another than `plan`.
+        self.packages = report.packages.unwrap_or(self.packages);
+        self.fetched = report.fetched.min(self.packages);
+        self.downloaded_bytes = Some(report.downloaded + ledger.downloaded);
+        self.missing_variables = daemon.hello.missing_variables.clone().unwrap_or_default();
         self.prefetched_unread_bytes = Some(report.prefetched_unread);
         self.crawler = report.crawler;
         for Failed { package, error, .. } in report.failures {

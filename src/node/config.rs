@@ -268,7 +268,10 @@ pub(super) fn expand(mut rest: &str, variable: &dyn Fn(&str) -> Option<String>) 
         let value = match name.strip_suffix('?') {
             _ if slashes % 2 == 1 => None,
             Some(name) => Some(variable(name).unwrap_or_default()),
-            None => variable(name),
+            None => variable(name).or_else(|| {
+                environment::note_missing(name);
+                None
+            }),
         };
         expanded += &value.unwrap_or_else(|| format!("${{{name}}}"));
         rest = after;

@@ -33,10 +33,17 @@ pub(super) fn place_of(registry: &str) -> String {
     format!("//{}/", registry.find("//").map_or(registry, |at| &registry[at..]).trim_matches('/'))
 }
 
+/// Whether a setting still has the `${NAME}` of a variable that is unset. Such a text is no secret, and is never sent.
+fn lacks_a_variable(text: &str) -> bool {
+    text.contains("${")
+        && crate::basics::environment::missing().iter().any(|name| text.contains(&format!("${{{name}}}")))
+}
+
 impl Secret {
     /// Makes a header from a token, or else from a `pair`. That is a name and a password with a colon between them,
     /// either plain or in base64.
     pub(super) fn of(token: Option<&str>, pair: Option<&str>) -> Option<Self> {
+        let [token, pair] = [token, pair].map(|text| text.filter(|text| !lacks_a_variable(text)));
         let encoded = |pair: &str| if pair.contains(':') { STANDARD.encode(pair) } else { pair.into() };
         let pair = pair.filter(|pair| !pair.is_empty()).map(encoded);
         let bearer = token.filter(|token| !token.is_empty()).map(|token| format!("Bearer {token}"));
@@ -45,6 +52,7 @@ impl Secret {
 
     /// Makes a header from npm's fields: `_authToken`, or `_auth`, or `username` and `_password`.
     pub(super) fn in_npms_fields<'a>(field: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
+        let field = |name: &str| field(name).filter(|text| !lacks_a_variable(text));
         let pair = || {
             let password = STANDARD_PAD_INDIFFERENT.decode(field("_password")?).ok()?;
             Some(STANDARD.encode([field("username")?.as_bytes(), b":", &password].concat()))

@@ -111,3 +111,27 @@ fn the_service_mounts_what_was_lost_and_forgets_what_was_deleted() {
     assert_eq!(anywhere.sh(script).stdout, "ExecStart=-\"[T]/anywhere/100%% $\\xc3\\xa9\" service start\n");
     assert_eq!(anywhere.sh("$MOCHI service uninstall; find ../.config ! -type d").stdout, "");
 }
+
+#[test]
+fn a_daemon_that_lacks_a_token_sends_none_and_takes_it_from_the_next_command() {
+    needs!("fuse");
+    for lender in ["cat node_modules/a/index.js", "$MOCHI status"] {
+        let sandbox = Sandbox::new();
+        let link = Link::new(sandbox.registry());
+        link.inject(|seen| (seen.authorization.as_deref() != Some("Bearer secret")).then_some(Fault::Status(401)));
+        let a = sandbox.npm_package("a@1.0.0", &[], json!({}));
+        let service = sandbox.npm_project("app", json!({ "node_modules/a": a })).with("MOCHI_REGISTRY", "");
+        service.write(".npmrc", format!("registry={}\n{}:_authToken=${{NPM_TOKEN}}\n", link.url, &link.url[5..]));
+        let shell = service.clone().with("NPM_TOKEN", "secret");
+        shell.ok("install");
+        sandbox.kill_all();
+        service.sh("fusermount3 -uz node_modules; $MOCHI service start");
+
+        assert_says!(service.sh("! cat node_modules/a/index.js").stderr, "refer to the unset NPM_TOKEN");
+        assert_eq!(service.json("status")["missing_variables"], json!(["NPM_TOKEN"]));
+        assert!(link.log().iter().all(|seen| seen.authorization.is_none()));
+        shell.sh(lender);
+        assert_eq!(service.read("node_modules/a/index.js"), "module.exports = 'a@1.0.0'");
+        assert_eq!(service.json("status")["missing_variables"], json!([]));
+    }
+}

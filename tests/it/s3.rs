@@ -133,3 +133,20 @@ fn slow_seaweedfs_serves_one_who_may_not_list() {
     let wrong = on_s3(sandbox.folder("lib"), &endpoint).with("AWS_SECRET_ACCESS_KEY", "wrong");
     assert_says!(wrong.fails("pkg publish --registry s3://team/registry"), "AWS_SECRET_ACCESS_KEY");
 }
+
+#[test]
+fn credentials_that_are_not_used_are_named() {
+    let sandbox = Sandbox::new();
+    let bucket = Link::new(sandbox.root.join("bucket"));
+    let project = sandbox
+        .project_of("app", &Package::many(1, 10))
+        .with("MOCHI_REMOTE_CACHE", "s3://team/cache")
+        .with("AWS_ENDPOINT_URL", &bucket.url);
+    let warnings = |project: &Project<'_>| project.ok("install").stderr.matches("requests to S3 are unsigned").count();
+    assert_eq!(warnings(&project), 0);
+    assert_says!(project.clone().with("AWS_PROFILE", "work").ok("materialize").stderr, "AWS_PROFILE is not used");
+    write(sandbox.root.join(".aws/credentials"), "[default]\n");
+    assert_eq!(warnings(&project), 1);
+    assert_eq!(warnings(&project.clone().with("AWS_SKIP_SIGNATURE", true)), 0);
+    assert_eq!(warnings(&on_s3(project, &bucket.url)), 0);
+}

@@ -45,6 +45,7 @@ impl Daemon {
             has_overlays: true,
             lineage: Some(control::lineage(&self.inventory.project.path(), self.allow_other)),
             warnings: Vec::new(),
+            missing_variables: Some(environment::missing()),
         }
     }
 
@@ -125,8 +126,10 @@ impl Daemon {
 
     fn report(&self) -> Report {
         let fetcher = &self.fetcher;
+        let plan = fetcher.job().plan.clone();
         Report {
-            fetched: fetcher.job().plan.archives().filter(|package| fetcher.store.has(package)).count(),
+            packages: Some(plan.archives().count()),
+            fetched: plan.archives().filter(|package| fetcher.store.has(package)).count(),
             downloaded: fetcher.downloaded(),
             failures: fetcher.failures(),
             crawler: self.prefetcher.crawler(),

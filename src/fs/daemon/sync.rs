@@ -215,6 +215,11 @@ impl Daemon {
             overlay.empty_trash();
             overlay.refresh_stubs();
         }
+        self.register_checkout();
+    }
+
+    /// Adds the project, at the path that it has now, to the user's list of checkouts.
+    pub(super) fn register_checkout(&self) {
         if let Ok(root) = self.root() {
             KnownCheckout { root, home: self.home.clone() }.remember();
         }

@@ -123,6 +123,10 @@ where
                 Some(Ok(())) => tokio::task::block_in_place(|| self.attempt()),
                 // The fetcher has logged the cause. The kernel caches no error but ENOENT.
                 Some(Err(error)) => {
+                    if waiter::lend_variables(&self.caller).await {
+                        self.mount.overlay.fetcher.reconnect();
+                        return tokio::task::block_in_place(|| self.attempt());
+                    }
                     self.waiting_lookup = None;
                     // A folder of commands may still be made from those of its packages that can be fetched.
                     if self.caller.partial_bin.is_none()

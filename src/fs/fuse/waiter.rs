@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rustix::process::{Pid, Signal};
 use signal_hook::consts::{SIGCHLD, SIGCONT, SIGINT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
 
+use crate::basics::environment;
 use crate::basics::process::Process;
 use crate::error::{Code, Error};
 use crate::fetch::Slot;
@@ -74,6 +75,16 @@ pub(super) async fn report_failure(mount: &Arc<Mount>, thread: u32, failed: Vec<
 }
 
 /// Runs blocking work on a worker, and stops waiting for it after the deadline.
+/// Has the daemon take from a reader the variables that its settings refer to and that it lacks, as when a service manager
+/// has started it. Returns whether the reader had any.
+pub(super) async fn lend_variables(reader: &caller::Caller) -> bool {
+    if reader.uid != rustix::process::geteuid().as_raw() || environment::missing().is_empty() {
+        return false;
+    }
+    let process = Process::of_thread(reader.thread);
+    within(LONGEST_SEARCH, move || environment::supplement(|name| process.variable(name))).await.unwrap_or(false)
+}
+
 async fn within<T: Send + 'static>(deadline: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     tokio::time::timeout(deadline, tokio::task::spawn_blocking(work)).await.ok()?.ok()
 }

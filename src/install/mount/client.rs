@@ -15,7 +15,7 @@ use crate::platform::FileLock;
 /// A daemon that has answered.
 pub(crate) struct DaemonClient {
     pub(super) mount: MountEntry,
-    pub(crate) hello: Hello,
+    pub(crate) hello: Box<Hello>,
 }
 
 pub(in crate::install) enum DaemonStatus {
@@ -34,6 +34,15 @@ impl DaemonClient {
     /// Sends the daemon this command's variables. If it differed only in how it reaches the network, it suits afterwards.
     pub(super) fn offer_settings(&mut self, context: &Context, project: &ProjectDir, allow_other: bool) {
         if !self.suits(context, project, allow_other)
+            && let Ok(hello) = self.ask(&Request::Adopt { variables: variables_for_daemon(context) }, PROMPTLY)
+        {
+            self.hello = hello;
+        }
+    }
+
+    /// Sends the daemon this command's variables, if it lacks one for its credentials that this command has.
+    pub(in crate::install) fn supply_variables(&mut self, context: &Context) {
+        if self.hello.missing_variables.iter().flatten().any(|name| environment::get(name).is_some())
             && let Ok(hello) = self.ask(&Request::Adopt { variables: variables_for_daemon(context) }, PROMPTLY)
         {
             self.hello = hello;
@@ -112,6 +121,14 @@ pub(in crate::install) fn find(project: &ProjectDir) -> Result<DaemonStatus> {
     match control::call(&mount.socket, &Request::Hello, PROMPTLY / 2) {
         Ok(hello) => Ok(DaemonStatus::Live(DaemonClient { mount, hello })),
         Err(_) => reach::check_is_abandoned(project, &mount).map(|()| DaemonStatus::Stale),
+    }
+}
+
+/// Has each of the user's daemons register its project, so that one which has been moved is listed where it now is.
+pub(in crate::install) fn greet_all_daemons() {
+    let sockets = mount_table::all().into_iter().filter(MountEntry::is_ours).map(|mount| mount.socket);
+    for socket in BTreeSet::from_iter(sockets) {
+        let _ = control::call::<Hello>(&socket, &Request::Hello, PROMPTLY / 10);
     }
 }
 

@@ -82,7 +82,7 @@ pub(super) fn succeed(
 fn until_serving(project: &ProjectDir, mut daemon: Child) -> Result<DaemonClient> {
     let refused = |why: String| Error::new(Code::MountRefused, why);
     let exited = || refused(format!("the daemon exited; see {}", project.private(control::LOG).display()));
-    let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<Hello>>(pipe).ok());
+    let said = daemon.stdout.take().and_then(|pipe| control::receive::<Result<Box<Hello>>>(pipe).ok());
     let hello = match said.unwrap_or_else(|| Err(exited())) {
         Ok(hello) => hello,
         Err(error) => {

@@ -24,7 +24,9 @@ pub(super) use crate::fs::overlay::stubs::remove_stubs;
 use crate::fs::protocol::{SyncReport, show_warnings};
 use crate::plan::Plan;
 pub(crate) use client::DaemonClient;
-pub(super) use client::{DaemonStatus, find, is_mounted, is_mounted_at, roots, stop, works_out_of_reach};
+pub(super) use client::{
+    DaemonStatus, find, greet_all_daemons, is_mounted, is_mounted_at, roots, stop, works_out_of_reach,
+};
 pub(super) use launch::start_early;
 pub(super) use release::{discard_overlays, export_overlays, release};
 use takeover::Takeover;

@@ -107,6 +107,9 @@ pub(super) fn expand(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> S
         let (name, fallback) = inside.split_once('-').unwrap_or((inside, ""));
         let allows_empty = !name.ends_with(':');
         let value = variable(name.trim_end_matches([':', '?'])).filter(|value| allows_empty || !value.is_empty());
+        if value.is_none() && !inside.contains(['-', '?']) {
+            environment::note_missing(name);
+        }
         expanded += before;
         expanded += value.as_deref().unwrap_or(fallback);
         rest = after;

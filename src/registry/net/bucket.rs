@@ -29,15 +29,11 @@ impl Bucket {
         // This fails only if a provider is installed already.
         let _ = super::tls::crypto_provider().install_default();
         let mut builder = builder_from_env().with_bucket_name(name);
-        let is_set = |setting| builder.get_config_value(&setting).is_some();
-        let has_credentials = is_set(Setting::AccessKeyId)
-            || (is_set(Setting::WebIdentityTokenFile) && is_set(Setting::RoleArn))
-            || is_set(Setting::ContainerCredentialsRelativeUri)
-            || (is_set(Setting::ContainerCredentialsFullUri) && is_set(Setting::ContainerAuthorizationTokenFile));
         // Left alone, the library would ask the cloud's metadata address, which hangs elsewhere.
-        if !has_credentials && environment::text("MOCHI_S3_INSTANCE_ROLE").as_deref() != Some("1") {
+        if !has_credentials(&builder) {
             builder = builder.with_skip_signature(true);
         }
+        warn_of_unused_profile();
         let endpoint =
             [Setting::S3Endpoint, Setting::Endpoint].iter().find_map(|setting| builder.get_config_value(setting));
         let mut scheme = "https";
@@ -92,6 +88,38 @@ impl Bucket {
             Err(error) if is_denial(&error) => Err(fault(FaultKind::Denied, describe(&error))),
             Err(error) => Err(fault(FaultKind::Transient, describe(&error))),
         }
+    }
+}
+
+fn has_credentials(builder: &AmazonS3Builder) -> bool {
+    let is_set = |setting| builder.get_config_value(&setting).is_some();
+    is_set(Setting::AccessKeyId)
+        || (is_set(Setting::WebIdentityTokenFile) && is_set(Setting::RoleArn))
+        || is_set(Setting::ContainerCredentialsRelativeUri)
+        || (is_set(Setting::ContainerCredentialsFullUri) && is_set(Setting::ContainerAuthorizationTokenFile))
+        || environment::text("MOCHI_S3_INSTANCE_ROLE").as_deref() == Some("1")
+}
+
+/// Says that requests go unsigned although the user has credentials for AWS's own tools, if that is so. S3 answers an
+/// unsigned request as it does one for a missing object, so nothing else would show it.
+pub(crate) fn unused_profile() -> Option<Error> {
+    let is_set = |name: &&str| environment::text(name).is_some_and(|value| !value.trim().is_empty());
+    if has_credentials(&builder_from_env()) || is_set(&"AWS_SKIP_SIGNATURE") {
+        return None;
+    }
+    let in_home = |file: &&str| std::env::home_dir().is_some_and(|home| home.join(&file[2..]).is_file());
+    let by_variable = ["AWS_PROFILE", "AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"].into_iter().find(is_set);
+    let source = by_variable.or_else(|| ["~/.aws/credentials", "~/.aws/config"].into_iter().find(in_home))?;
+    Some(Error::other(format!("{source} is not used, so requests to S3 are unsigned and a private bucket looks empty")).hint(
+        "run `eval \"$(aws configure export-credentials --format env)\"`, or for a public bucket set AWS_SKIP_SIGNATURE=true",
+    ))
+}
+
+/// Warns of an [`unused_profile`], once in a process.
+pub(crate) fn warn_of_unused_profile() {
+    static WARNED: std::sync::Once = std::sync::Once::new();
+    if let Some(error) = unused_profile() {
+        WARNED.call_once(|| tracing::warn!("{}; {}", error.summary(), error.hints().join("; ")));
     }
 }
 

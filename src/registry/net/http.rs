@@ -70,13 +70,17 @@ impl Http {
         let mut url = request.url.clone();
         for _ in 0..=MAX_REDIRECTS {
             let unusable = |error: Error| Fault::new(FaultKind::Final, &url, error.summary());
-            let sent = self.access().map_err(unusable)?.authorization(&url);
+            let mut sent = self.access().map_err(unusable)?.authorization(&url);
             let mut response = self.send(Request { url: &url, ..request }, sent.clone()).await?;
             if response.status() == StatusCode::UNAUTHORIZED {
                 let fresh = self.reload_access().map_err(unusable)?.authorization(&url);
                 if fresh != sent {
-                    response = self.send(Request { url: &url, ..request }, fresh).await?;
+                    response = self.send(Request { url: &url, ..request }, fresh.clone()).await?;
+                    sent = fresh;
                 }
+            }
+            if sent.is_none() {
+                blame_missing_variables(&url, response.status())?;
             }
             let location = match header_text(&response, header::LOCATION) {
                 Some(location) if response.status().is_redirection() => location,
@@ -238,6 +242,18 @@ fn to_reply(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
         Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
     });
     Err(Fault { retry_after, ..Fault::new(kind, request.url, format_args!("HTTP {status}")) })
+}
+
+/// Fails if a request without credentials has been turned away, and the settings refer to a variable that is unset.
+fn blame_missing_variables(url: &Url, status: StatusCode) -> Result<(), Fault> {
+    // Some registries deny that a private package exists, and only a package with a scope can be private there.
+    let is_refused = matches!(status.as_u16(), 401 | 403) || (status.as_u16() == 404 && url.path().contains("/@"));
+    let missing = crate::basics::environment::missing();
+    if !is_refused || missing.is_empty() {
+        return Ok(());
+    }
+    let cause = format!("HTTP {status}; no token was sent, and the settings refer to the unset {}", missing.join(", "));
+    Err(Fault::new(FaultKind::LacksVariable, url, cause))
 }
 
 /// Parses `bytes START-END/SIZE` into the start, and the whole file's size if the server knows it.

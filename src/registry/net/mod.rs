@@ -114,6 +114,8 @@ enum FaultKind {
     RateLimited,
     /// The credentials were refused.
     Denied,
+    /// Credentials were needed, and a variable that they come from is unset.
+    LacksVariable,
     /// Asking again would not help.
     Final,
 }
@@ -136,6 +138,9 @@ impl From<Fault> for Error {
             FaultKind::CutShort => (Code::BlobTransfer, "this is a network fault; try again"),
             FaultKind::RateLimited => (Code::RateLimited, "wait a while, or lower `--parallelism`"),
             FaultKind::Denied => (Code::IndexUnreadable, "check the token that is configured for this registry"),
+            FaultKind::LacksVariable => {
+                (Code::IndexUnreadable, "set it, and run the command again; a daemon takes it from that command")
+            }
             FaultKind::Final => (Code::IndexUnreadable, "check the registry's address and settings"),
         };
         Error::new(code, fault.cause).hint(hint)

@@ -67,7 +67,15 @@ pub(super) fn configure(setup: &mut Setup) -> Result<()> {
     let user_bunfig = user_folder.as_ref().map(|folder| folder.join(".bunfig.toml"));
     let mut all = read_bunfigs(user_bunfig.into_iter().chain([root.join("bunfig.toml")]))?;
     rewrite_strings(&mut all, &|text| {
-        text.strip_prefix('$').and_then(|name| variables.get(name)).unwrap_or(text.into())
+        let Some(name) = text.strip_prefix('$') else { return text.into() };
+        variables.get(name).unwrap_or_else(|| {
+            // A password may start with `$` too, and then stays as it is.
+            if !name.chars().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_') {
+                return text.into();
+            }
+            environment::note_missing(name);
+            format!("${{{name}}}")
+        })
     });
     setup.warnings.extend(SETTINGS.validate(&mut all));
     setup.unchecked = SETTINGS.unchecked_notice(&all, "`bun install --dry-run` runs its scanner");
