@@ -116,7 +116,8 @@ impl Process {
 
     /// Names the process for a message. This does not read its command line, which can wait on a fault in our mount.
     pub(crate) fn describe(self) -> String {
-        match self.name() {
+        // Some runtimes rename their first thread, and the process goes by that thread's name.
+        match self.name().filter(|name| !name.ends_with("MainThread")).or_else(|| self.program_name()) {
             Some(name) => format!("`{name}` (pid {})", self.0),
             None => format!("pid {}", self.0),
         }

@@ -4,6 +4,8 @@
 use std::fmt::{self, Write as _};
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -15,7 +17,12 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::error::{Error, Printable, Result};
 
+/// Work that has said nothing for this long gets a spinner.
+const SILENCE: Duration = Duration::from_secs(1);
+
 static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
+/// Set while a spinner is due. Dropping it calls the spinner off.
+static SPINNER_TIMER: Mutex<Option<mpsc::Sender<()>>> = Mutex::new(None);
 
 /// Writes lines of data.
 pub(super) fn lines<T: AsRef<str>>(lines: impl IntoIterator<Item = T>) -> Result<()> {
@@ -60,28 +67,56 @@ fn stderr(text: &str) {
     }
 }
 
-/// Runs `work` with a progress bar, which shows only on a terminal and only once there is work.
+/// Runs `work`, and on a terminal shows its progress: a bar once it has packages to fetch, or else a spinner once it has
+/// been silent for a second.
 pub(super) fn with_progress<T>(work: impl FnOnce(crate::install::Progress<'_>) -> T) -> T {
     let is_shown = io::stderr().is_terminal() && tracing::enabled!(Level::INFO);
+    if is_shown {
+        start_spinner_timer();
+    }
     let result = work(&|done, total, bytes| {
         if is_shown && total > 0 {
-            let bar = BAR.lock().get_or_insert_with(new_bar).clone();
+            let bar = BAR.lock().get_or_insert_with(new_spinner).clone();
+            if bar.length().is_none() {
+                bar.set_style(style("{spinner} [{bar:30}] {pos}/{len} packages, {msg}").progress_chars("=> "));
+            }
             bar.set_length(total as u64);
             bar.set_message(size(bytes).to_string());
             bar.set_position(done as u64);
         }
     });
-    if let Some(bar) = BAR.lock().take() {
-        bar.finish_and_clear();
-    }
+    end_progress();
     result
 }
 
-fn new_bar() -> ProgressBar {
-    let style = ProgressStyle::with_template("{spinner} [{bar:30}] {pos}/{len} packages, {msg}")
-        .unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = ProgressBar::new(0).with_style(style.progress_chars("=> "));
-    bar.enable_steady_tick(std::time::Duration::from_millis(100));
+fn start_spinner_timer() {
+    let (timer, called_off) = mpsc::channel();
+    *SPINNER_TIMER.lock() = Some(timer);
+    // Without a thread to spare there is no spinner, which is no reason to fail.
+    let _ = std::thread::Builder::new().spawn(move || {
+        let _ = called_off.recv_timeout(SILENCE);
+        let timer = SPINNER_TIMER.lock();
+        if timer.is_some() && called_off.try_recv() == Err(mpsc::TryRecvError::Empty) {
+            BAR.lock().get_or_insert_with(new_spinner);
+        }
+    });
+}
+
+/// Takes the bar or the spinner away. A later report of progress brings the bar back.
+fn end_progress() {
+    SPINNER_TIMER.lock().take();
+    if let Some(bar) = BAR.lock().take() {
+        bar.finish_and_clear();
+    }
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner())
+}
+
+fn new_spinner() -> ProgressBar {
+    let bar = ProgressBar::no_length().with_style(style("{spinner} installing, {elapsed}")).with_elapsed(SILENCE);
+    bar.enable_steady_tick(Duration::from_millis(100));
     bar
 }
 
@@ -121,6 +156,10 @@ impl<S: Subscriber, W: Fn(&str) + 'static> Layer<S> for Lines<W> {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut fields = Fields::default();
         event.record(&mut fields);
+        // Such a line says what is going on, and may announce a script or a tool that needs the terminal.
+        if *event.metadata().level() == Level::INFO {
+            end_progress();
+        }
         let message = Printable(&fields.message);
         (self.write)(&match *event.metadata().level() {
             Level::ERROR => format!("error: {message}"),

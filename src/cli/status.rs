@@ -7,6 +7,7 @@ use crate::basics::text::count;
 use crate::error::{Code, Error, Result};
 use crate::install::status::{Status, status};
 use crate::install::{self, Context};
+use crate::prefetch::{CommandDownloads, Downloaded};
 
 const MOST_CHANGES: usize = 20;
 /// The failures that say nothing of the package itself, and so come alike for many.
@@ -27,6 +28,9 @@ pub(super) struct Args {
     /// List every checkout of yours that has been mounted, with each daemon's memory
     #[arg(long, conflicts_with = "verify")]
     all: bool,
+    /// Show what each command has read, and what was prefetched for it and never read
+    #[arg(long, conflicts_with_all = ["verify", "all"])]
+    downloads: bool,
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
@@ -39,10 +43,38 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<ExitCode> {
         return if args.json { output::json(&all) } else { output::lines(all.iter().map(line)) }
             .map(|()| ExitCode::SUCCESS);
     }
+    if args.downloads {
+        let all = install::status::downloads(context, &install::locate(&context.cwd)?)?;
+        if args.json { output::json(&all) } else { output::lines(describe_downloads(&all)) }?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let status = status(context, &install::locate(&context.cwd)?, args.verify)?;
     if args.json { output::json(&status) } else { output::lines(describe(&status)) }?;
     let is_doubtful = !status.failures.is_empty() || status.unchecked > 0;
     Ok(if args.verify && (is_doubtful || !status.changes.is_empty()) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn describe_downloads(all: &[CommandDownloads]) -> Vec<String> {
+    let summary = |list: &[Downloaded]| {
+        let largest = Vec::from_iter(list.iter().take(MOST_NAMED).map(|package| &*package.package)).join(", ");
+        let more = if list.len() > MOST_NAMED { ", …" } else { "" };
+        let bytes = size(list.iter().map(|package| package.bytes).sum());
+        format!("{}, {bytes}: {largest}{more}", count(list.len(), "package"))
+    };
+    let mut lines = Vec::new();
+    for CommandDownloads { command, pid, read, prefetched_unread, bytes } in all {
+        let pid = pid.map_or(String::new(), |pid| format!(" (pid {pid})"));
+        lines.push(format!("{command}{pid}: {} downloaded", size(*bytes)));
+        for (title, list) in [("read", read), ("prefetched, never read", prefetched_unread)] {
+            if !list.is_empty() {
+                lines.push(format!("  {title:<23} {}", summary(list)));
+            }
+        }
+    }
+    if lines.is_empty() {
+        lines.push("nothing has been read or downloaded".into());
+    }
+    lines
 }
 
 /// Folds the failures of packages that have one cause and cure into the first of them, which then names the others.

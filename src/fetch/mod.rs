@@ -149,6 +149,10 @@ impl Job {
         self.ids.get(&slot.key).copied()
     }
 
+    pub(crate) fn slots(&self) -> &[Arc<Slot>] {
+        &self.slots
+    }
+
     pub(crate) fn slot(&self, id: PackageId) -> &Arc<Slot> {
         &self.slots[id.0]
     }

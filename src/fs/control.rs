@@ -85,6 +85,8 @@ pub(crate) enum Request {
     Note { notes: Vec<Note> },
     /// Say how fetching has gone, with a [`Report`].
     Report,
+    /// Say what each command has had downloaded.
+    Downloads,
     /// Say what readers have used of the plan, as a profile.
     Used,
     /// Look for the project's packs afresh, and give their status.

@@ -17,6 +17,7 @@ use crate::fetch::Failed;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::protocol::{SyncOptions, SyncReport};
 use crate::plan::{Change, Place, Plan, RelPath};
+use crate::prefetch::CommandDownloads;
 
 /// The fields are the keys of `status --json`.
 #[derive(Default, Serialize)]
@@ -75,6 +76,23 @@ pub(crate) fn status(context: &Context, project: &ProjectDir, verify: bool) -> R
         Err(error) if error.is(Code::DaemonUnreachable) => look(context, project, verify),
         outcome => outcome,
     }
+}
+
+/// What installs have downloaded in this checkout, and then what each command has since it was mounted.
+pub(crate) fn downloads(context: &Context, project: &ProjectDir) -> Result<Vec<CommandDownloads>> {
+    let mut all = Vec::new();
+    let bytes = Ledger::load(project).downloaded;
+    if bytes > 0 {
+        all.push(CommandDownloads { command: "mochi install".into(), bytes, ..Default::default() });
+    }
+    if let Some(daemon) = super::daemon(context, project)? {
+        if daemon.hello.missing_variables.is_none() {
+            return Err(Error::other("the daemon is of an earlier release, which keeps no account of commands")
+                .hint("run `mochi install`, which replaces it"));
+        }
+        all.extend(daemon.ask::<Vec<CommandDownloads>>(&Request::Downloads, PROMPTLY)?);
+    }
+    Ok(all)
 }
 
 fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status> {

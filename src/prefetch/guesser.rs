@@ -24,6 +24,9 @@ pub(super) struct Guesser {
     /// The project's root.
     project: PathBuf,
     hints: Vec<&'static dyn Hints>,
+    tell: fn(u32, String),
+    /// The thread that has last come to a package.
+    last_reader: u32,
     command: Command,
 }
 
@@ -108,8 +111,9 @@ impl Guesser {
         events: UnboundedSender<Event>,
         project: PathBuf,
         hints: Vec<&'static dyn Hints>,
+        tell: fn(u32, String),
     ) -> Self {
-        Self { command: Command::new(fetcher.job()), fetcher, shared, events, project, hints }
+        Self { command: Command::new(fetcher.job()), fetcher, shared, events, project, hints, tell, last_reader: 0 }
     }
 
     /// Takes in a batch of events, and then starts the guesses that the budget has room for.
@@ -120,7 +124,18 @@ impl Guesser {
             self.shared.budget.lock().begin_command(self.fetcher.downloaded());
         }
         self.command.last_event = Instant::now();
+        let was_certain = self.command.crawl.is_certain();
         for event in events {
+            let (thread, slots) = match &event {
+                Event::Waits { slot, thread, .. } | Event::Opened { slot, thread } => {
+                    (*thread, std::slice::from_ref(slot))
+                }
+                Event::WaitsInPassing { slots, thread } => (*thread, &slots[..]),
+                _ => (0, &[][..]),
+            };
+            for slot in slots {
+                self.note_reader(thread, slot);
+            }
             match event {
                 _ if job.settings.offline => {}
                 Event::NewJob => self.fetch_what_was_asked_for(),
@@ -128,7 +143,28 @@ impl Guesser {
                 event => self.learn_from(event),
             }
         }
+        if !was_certain && self.command.crawl.is_certain() {
+            self.warn_crawler();
+        }
         self.start_affordable();
+    }
+
+    fn note_reader(&mut self, thread: u32, slot: &Arc<Slot>) {
+        self.last_reader = thread;
+        let mut activity = self.shared.activity.lock();
+        activity.note_reader(thread, slot, &self.fetcher.runtime);
+        // To read a patched package, or a folder of commands, is to read what that is made from.
+        for input in slot.package().recipe().iter().flat_map(|recipe| recipe.inputs()) {
+            activity.note_reader(thread, &self.fetcher.slot(input), &self.fetcher.runtime);
+        }
+    }
+
+    /// Tells the process that has set off a download of all the rest.
+    fn warn_crawler(&self) {
+        let Self { tell, last_reader, .. } = *self;
+        let notice = "this command goes through every package, so all of them are being downloaded; to avoid that, have \
+                      it skip the folder of dependencies";
+        self.fetcher.runtime.spawn_blocking(move || tell(last_reader, notice.into()));
     }
 
     fn learn_from(&mut self, event: Event) {
@@ -140,7 +176,7 @@ impl Guesser {
                     self.reader_waits(id, slot.effective(need), access, thread);
                 }
             }
-            Event::Opened(slot) => {
+            Event::Opened { slot, .. } => {
                 command.opened_in_vain += 1;
                 if let Some(id) = id_of(&slot)
                     && command.crawl.note_arrival(id) == Arrival::Guessed
@@ -163,7 +199,7 @@ impl Guesser {
             Event::TooLarge { slot, guess, size } if id_of(&slot) == Some(guess.package) => {
                 command.queue.add_too_large(guess, size);
             }
-            Event::TooLarge { .. } | Event::Landed | Event::NewJob => {}
+            Event::TooLarge { .. } | Event::WaitsInPassing { .. } | Event::Landed | Event::NewJob => {}
         }
     }
 
@@ -260,6 +296,7 @@ impl Guesser {
     /// Starts a guess's download, which reports its end as an event.
     fn start(&self, guess: Guess) {
         let slot = self.command.job.slot(guess.package).clone();
+        self.shared.activity.lock().note_guess(&slot, guess.need);
         let key = slot.key;
         let shared = self.shared.clone();
         let approve = move |size| shared.budget.lock().approve(key, size, guess.reason.percent_of_budget());

@@ -15,8 +15,10 @@
 //! The mounts only send events, from `fs/mount/prefetch_events.rs`. One task handles them, so no request waits for any of this.
 //!
 //! That task is the `guesser`. It has `crawl` recognise crawlers, keeps its guesses in the `queue`, and pays for them
-//! from the `budget`. `hints` is what an ecosystem adds, and `tuning` has the numbers.
+//! from the `budget`. `hints` is what an ecosystem adds, and `tuning` has the numbers. `activity` keeps an account for
+//! the user of who has read what.
 
+mod activity;
 mod budget;
 mod crawl;
 mod guesser;
@@ -31,6 +33,8 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use crate::fetch::{Fetcher, Need, Slot};
+use activity::Activity;
+pub(crate) use activity::{CommandDownloads, Downloaded};
 use budget::Budget;
 use guesser::Guesser;
 pub(crate) use hints::{FileKind, Hints, ImportGraph};
@@ -53,7 +57,9 @@ pub(crate) enum Event {
     Waits { slot: Arc<Slot>, need: Need, access: Access, thread: u32 },
     /// A reader has looked inside a package for the first time. The package is here by then, so guesses that are to
     /// overlap its download follow from `Waits`.
-    Opened(Arc<Slot>),
+    Opened { slot: Arc<Slot>, thread: u32 },
+    /// A thread has to wait for packages that say nothing of what it will need next. They only count in its account.
+    WaitsInPassing { slots: Vec<Arc<Slot>>, thread: u32 },
     /// A reader has found or read the package's first file of types.
     UsesTypes,
     /// A reader has found or read the package's first file of code.
@@ -78,16 +84,23 @@ pub(crate) struct Prefetcher {
 #[derive(Default)]
 struct Shared {
     budget: Mutex<Budget>,
+    activity: Mutex<Activity>,
     /// The last process that was found to crawl.
     crawler: Mutex<Option<String>>,
 }
 
 impl Prefetcher {
-    /// Starts the guessing task for the project whose root is `project`.
-    pub(crate) fn new(fetcher: &Arc<Fetcher>, project: PathBuf, hints: Vec<&'static dyn Hints>) -> Self {
+    /// Starts the guessing task for the project whose root is `project`. `tell` shows a message to the process of
+    /// a thread, and may wait.
+    pub(crate) fn new(
+        fetcher: &Arc<Fetcher>,
+        project: PathBuf,
+        hints: Vec<&'static dyn Hints>,
+        tell: fn(u32, String),
+    ) -> Self {
         let (events, mut received) = unbounded_channel();
         let shared = Arc::<Shared>::default();
-        let mut guesser = Guesser::new(fetcher.clone(), shared.clone(), events.clone(), project, hints);
+        let mut guesser = Guesser::new(fetcher.clone(), shared.clone(), events.clone(), project, hints, tell);
         fetcher.runtime.spawn(async move {
             let mut batch = Vec::new();
             while received.recv_many(&mut batch, usize::MAX).await > 0 {
@@ -105,6 +118,11 @@ impl Prefetcher {
     /// Describes the last process that was found to crawl, if any was.
     pub(crate) fn crawler(&self) -> Option<String> {
         self.shared.crawler.lock().clone()
+    }
+
+    /// What each command has read, and what was guessed for it in vain.
+    pub(crate) fn downloads(&self, fetcher: &Fetcher) -> Vec<CommandDownloads> {
+        self.shared.activity.lock().report(fetcher.job().slots().iter())
     }
 
     /// The bytes that have been downloaded on a guess, and needed by no reader.

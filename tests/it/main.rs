@@ -56,6 +56,7 @@ mod prefetch;
 mod publish;
 mod real;
 mod released;
+mod reporting;
 mod revival;
 mod run;
 mod s3;

@@ -27,7 +27,7 @@ use super::rules::{ManagerRun, MountRules};
 use crate::basics::parallel;
 use crate::basics::process::Process;
 use crate::tree::{Ino, TreeError};
-pub(super) use stderr::tell_briefly;
+pub(super) use stderr::{tell_at_a_terminal, tell_briefly};
 
 /// How long a request waits for its caller to be classified. That looks at the disk, perhaps behind a lock that the
 /// request itself holds.

@@ -1,7 +1,7 @@
 //! Writes to the standard error of the process behind a request.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 
 use rustix::fs::OFlags;
@@ -34,6 +34,14 @@ fn tell(process: Process, message: &dyn std::fmt::Display) {
     let family = std::iter::successors(Some(process), |child| child.parent());
     if let Some(mut stderr) = family.map(|process| process.0).take(4).take_while(|&pid| pid > 1).find_map(stderr_of) {
         let _ = stderr.write_all(format!("mochi: {message}\n").as_bytes());
+    }
+}
+
+/// Writes a line for a person, if the standard error of a thread's process is a terminal. A program that reads the
+/// process's output never sees it. This may wait.
+pub(in crate::fs) fn tell_at_a_terminal(thread: u32, message: String) {
+    if let Some(mut terminal) = stderr_of(Process::of_thread(thread).0).filter(File::is_terminal) {
+        let _ = terminal.write_all(format!("mochi: {}\n", crate::error::Printable(&message)).as_bytes());
     }
 }
 

@@ -168,7 +168,7 @@ pub(crate) fn serve(daemon_config: DaemonConfig, ready: impl FnOnce(Hello)) -> R
     let (stop, stopped) = channel();
     let alive = Arc::new(Alive(stop.clone()));
     let daemon = Arc::new(Daemon {
-        prefetcher: Arc::new(Prefetcher::new(&fetcher, project.path(), hints)),
+        prefetcher: Arc::new(Prefetcher::new(&fetcher, project.path(), hints, super::caller::tell_at_a_terminal)),
         rules_of,
         fetcher,
         dot_mochi,

@@ -93,7 +93,12 @@ impl Daemon {
             drop(self.turn.try_lock_for(control::PROMPTLY / 4));
         }
         match request {
-            Request::Hello => answer(&stream, self.hello()),
+            Request::Hello => {
+                // The project may have moved.
+                self.register_checkout();
+                answer(&stream, self.hello())
+            }
+            Request::Downloads => answer(&stream, self.prefetcher.downloads(fetcher)),
             Request::Stop { linger: true } => control::send(&stream, &self.detach_all()),
             Request::Stop { linger: false } => {
                 self.stop.send(Ending::Asked(Some(stream))).map_err(std::io::Error::other)

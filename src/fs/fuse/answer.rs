@@ -117,7 +117,8 @@ where
             let fetched = tokio::select! {
                 biased;
                 fetched = fetch(&self.mount, &needed, thread) => Some(fetched),
-                () = waiter::until_signalled(thread) => None,
+                                () = waiter::until_signalled(thread) => None,
+                never = super::patience::explain_long_wait(thread, &needed.slots[0]) => match never {},
             };
             match fetched {
                 Some(Ok(())) => tokio::task::block_in_place(|| self.attempt()),
@@ -144,13 +145,13 @@ where
     }
 }
 
-/// Fetches what a request needs. Unless the need is incidental, that counts as a use, and the prefetcher hears of it.
+/// Fetches what a request needs. Unless the need is incidental, that counts as a use, and may start guesses.
 async fn fetch(mount: &Mount, needed: &FetchRequest, thread: u32) -> Fetched<()> {
     let fetcher = &mount.overlay.fetcher;
+    mount.tell_prefetcher_of_wait(needed, thread);
     if needed.is_incidental {
         return fetcher.demand_only(&needed.slots, needed.need).await;
     }
-    mount.tell_prefetcher_of_wait(needed, thread);
     match &needed.part {
         Some(part) => fetcher.demand_part(&needed.slots[0], part).await,
         None => fetcher.demand(&needed.slots, needed.need).await,

@@ -9,11 +9,13 @@
 //! | `answer.rs` | tries a request until it has an answer, moving it to a worker or fetching as needed |
 //! | `describe.rs` | builds the replies that describe one inode, and counts lookups |
 //! | `waiter.rs` | looks after the process that waits for a fetch |
+//! | `patience.rs` | tells a person who has waited long what for |
 //! | `resume.rs` | takes up a connection that another daemon began |
 
 mod answer;
 mod describe;
 mod handlers;
+mod patience;
 pub(super) mod resume;
 mod waiter;
 

@@ -16,8 +16,15 @@ impl Mount {
             Access::Listing
         };
         // The first package is the one that the thread wants. The others are only fetched along with it.
-        if let Some(slot) = wait.slots.first() {
+        let mut others = &wait.slots[..];
+        if !wait.is_incidental
+            && let Some((slot, rest)) = others.split_first()
+        {
+            others = rest;
             self.prefetcher.note(Event::Waits { slot: slot.clone(), need: wait.need, access, thread });
+        }
+        if !others.is_empty() {
+            self.prefetcher.note(Event::WaitsInPassing { slots: others.to_vec(), thread });
         }
     }
 

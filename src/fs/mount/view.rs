@@ -146,7 +146,7 @@ impl Mount {
         }
         let answer = ask(look)?;
         if instance.note_use(&self.overlay.fetcher) {
-            self.prefetcher.note(Event::Opened(instance.slot.clone()));
+            self.prefetcher.note(Event::Opened { slot: instance.slot.clone(), thread: caller.thread });
         }
         Ok(answer)
     }
