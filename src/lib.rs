@@ -6,6 +6,7 @@
 mod basics;
 mod bench;
 mod cli;
+mod doctor;
 mod eager;
 mod ecosystem;
 mod error;

@@ -7,6 +7,8 @@ use crate::error::Result;
 /// Each begins with the command that it belongs to.
 const EXAMPLES: &[&str] = &[
     "install --mode eager --omit dev",
+    "follow --off",
+    "doctor --compare",
     "materialize typescript --push",
     "run test -- --watch",
     "status --json",

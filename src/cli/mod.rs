@@ -8,6 +8,7 @@ mod clean;
 #[cfg(target_os = "linux")]
 mod daemon;
 mod diff;
+mod doctor;
 mod follow;
 mod help;
 mod install;
@@ -81,6 +82,7 @@ enum Command {
     Materialize(materialize::Args),
     Run(run::Args),
     Status(status::Args),
+    Doctor(doctor::Args),
     Diff(diff::Args),
     Reset(reset::Args),
     Mount(mount::Args),
@@ -199,7 +201,17 @@ pub(crate) fn main() -> ExitCode {
 impl Command {
     /// Whether the command runs or serves what the store holds. The others only take an install down or report on it, which must stay possible.
     fn trusts_the_store(&self) -> bool {
-        !matches!(self, Self::Status(_) | Self::Unmount | Self::Clean | Self::Completions { .. })
+        // Following checks the store of each project for itself.
+        !matches!(
+            self,
+            Self::Follow(_)
+                | Self::GitHook(_)
+                | Self::Status(_)
+                | Self::Doctor(_)
+                | Self::Unmount
+                | Self::Clean
+                | Self::Completions { .. }
+        )
     }
 }
 
@@ -210,6 +222,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
     match command {
         Command::Run(args) => return run::run(&args, context),
         Command::Status(args) => return status::run(&args, context).map(Outcome::Code),
+        Command::Doctor(args) => return doctor::run(&args, context).map(Outcome::Code),
         Command::Install(args) => install::run(args, context),
         Command::Follow(args) => follow::run(&args, context),
         Command::GitHook(hook) => {

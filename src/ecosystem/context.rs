@@ -117,9 +117,14 @@ impl Context {
         self.downloaded.load(Relaxed)
     }
 
+    /// A client with the settings of the project's own tool.
+    pub(crate) fn downloader(&self) -> &Client {
+        self.downloader.get_or_init(|| Client::new(self.settings.timeout, self.access()))
+    }
+
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.
     pub(crate) fn download(&self, urls: &[(Url, bool)]) -> Result<Vec<Result<Temp>>> {
-        let client = self.downloader.get_or_init(|| Client::new(self.settings.timeout, self.access()));
+        let client = self.downloader();
         let one = async |url: &Url| {
             let (path, mut size) = (self.store.temp()?, 0);
             let mut file = fs_err::File::create(&path.0)?;

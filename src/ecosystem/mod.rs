@@ -13,6 +13,7 @@
 //! and one entry in the list in `install/ecosystems.rs`. Most methods have a default that does nothing.
 
 mod context;
+mod diagnosis;
 mod evidence;
 mod options;
 mod project;
@@ -30,6 +31,7 @@ use crate::plan::{Plan, PlanBuilder};
 use crate::registry::net::Access;
 use crate::store::{Repack, Store};
 pub(crate) use context::{Context, Progress, Wiring};
+pub(crate) use diagnosis::{Check, Difference, Health};
 pub(crate) use evidence::{Condition, Evidence, Finding, Plans, Provenance};
 pub(crate) use options::{Choice, DependencyKind, Mode, Options, ToolSettings};
 pub(crate) use project::{
@@ -139,6 +141,11 @@ pub(crate) trait Ecosystem: MountRules {
         _options: &'a Options,
     ) -> Option<Box<dyn NativeTool + 'a>> {
         None
+    }
+
+    /// Checks for `mochi doctor` the programs that the project needs.
+    fn diagnose(&self, _context: &Context, _root: &Path) -> Vec<Check> {
+        Vec::new()
     }
 
     // Scripts.

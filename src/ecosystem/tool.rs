@@ -29,6 +29,9 @@ pub(crate) trait NativeTool {
     /// Runs the scripts that are allowed, and that the install has left out.
     fn run_scripts(&self) -> Result<()>;
 
+    /// Lists how mochi's install of the same project, at `root`, differs from the one that the tool has made here.
+    fn compare_with(&self, root: &std::path::Path) -> Result<Vec<super::diagnosis::Difference>>;
+
     /// Changes with all that the tool goes by, and when what it has written is replaced or removed.
     fn fingerprint(&self) -> Blake3;
 }

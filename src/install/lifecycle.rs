@@ -114,6 +114,23 @@ pub(crate) fn yield_to_package_manager(project: &ProjectDir, root: &std::path::P
     Ok(true)
 }
 
+/// Mounts an empty plan in a scratch project inside `folder`, and takes it down again.
+#[cfg(target_os = "linux")]
+pub(crate) fn try_mounting(context: &Context, folder: &std::path::Path) -> Result<()> {
+    let scratch_in = |folder| tempfile::Builder::new().prefix(".mochi-trial").tempdir_in(folder);
+    let temporary = std::env::temp_dir();
+    let scratch = scratch_in(folder).or_else(|_| scratch_in(&temporary))?;
+    let project = ProjectDir(crate::platform::canonicalize(scratch.path())?);
+    let _turn = lock(&project)?;
+    let outcome = mount::ensure(context, &project, (&Arc::default(), &context.settings), false);
+    let outcome = outcome.and_then(|_| Ok(fs_err::read_dir(project.deps())?));
+    mount::stop(&project, false)?;
+    if let Some(known) = crate::basics::checkouts::KnownCheckout::find(project.root()) {
+        known.forget();
+    }
+    outcome.map(drop)
+}
+
 /// Takes the mount from the background daemon, for a caller that will serve it in its place.
 pub(crate) fn take_over(project: &ProjectDir) -> Result<FileLock> {
     let turn = lock(project)?;

@@ -63,7 +63,7 @@ pub(crate) use following::follow;
 pub(crate) use identity::identifier;
 pub(crate) use lifecycle::{clean, daemon, remount, unmount};
 #[cfg(target_os = "linux")]
-pub(crate) use lifecycle::{take_over, yield_to_package_manager};
+pub(crate) use lifecycle::{take_over, try_mounting, yield_to_package_manager};
 pub(crate) use locate::{locate, locate_installed};
 pub(crate) use packs_hint::hint_at_packs;
 pub(crate) use privacy::check_store;

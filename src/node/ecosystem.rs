@@ -119,6 +119,10 @@ impl Ecosystem for Node {
         Some(Box::new(Delegate::new(context, project, options)?))
     }
 
+    fn diagnose(&self, context: &Context, root: &Path) -> Vec<crate::ecosystem::Check> {
+        super::diagnose::tools(&context.home, root)
+    }
+
     fn skipped_scripts(&self, plan: &Plan, store: &Store) -> BTreeSet<String> {
         unbuilt::in_store(plan, store)
     }

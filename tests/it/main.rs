@@ -28,6 +28,7 @@ mod codes;
 mod daemon;
 mod damage;
 mod deleting;
+mod doctor;
 mod eager;
 mod edits;
 mod follow;

@@ -96,6 +96,10 @@ impl NativeTool for Delegate<'_> {
         self.run_own_scripts()
     }
 
+    fn compare_with(&self, root: &std::path::Path) -> Result<Vec<crate::ecosystem::Difference>> {
+        crate::node::compare::compare(root, self.project.root(), self.setup.workspaces(), self.name())
+    }
+
     fn fingerprint(&self) -> Blake3 {
         let Setup { lock, config, manifest, script_rules, .. } = &self.setup;
         let root = self.project.root();

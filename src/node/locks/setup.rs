@@ -76,7 +76,7 @@ impl Setup {
     }
 
     /// The version of the lock's tool that `packageManager` names.
-    pub(super) fn pinned(&self) -> Option<&str> {
+    pub(in crate::node) fn pinned(&self) -> Option<&str> {
         let spec = self.manifest.0["packageManager"].as_str()?;
         spec.strip_prefix(self.lock.format.tool())?.strip_prefix('@')?.split('+').next()
     }
@@ -89,9 +89,13 @@ impl Setup {
         if script.starts_with('-') {
             return None;
         }
+        self.lock.format.supports_version(&self.tool_version(home)?).then_some(command)
+    }
+
+    /// The version of the tool that runs in this project. Returns `None` if none does.
+    pub(in crate::node) fn tool_version(&self, home: &Home) -> Option<semver::Version> {
         let yarn_path = &self.manifest.0["yarnrc"]["yarnPath"];
         let project = tool::ProjectRelease { root: &self.config.root, pinned: self.pinned(), yarn_path };
-        let version = tool::version(self.lock.format.tool(), home, Some(project))?;
-        self.lock.format.supports_version(&version).then_some(command)
+        tool::version(self.lock.format.tool(), home, Some(project))
     }
 }
