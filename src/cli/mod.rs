@@ -146,6 +146,15 @@ fn parse_quickly() -> Option<Cli> {
     }
 }
 
+/// Parses any command line, and exits if it is wrong or asks for help.
+fn parse() -> Cli {
+    let matches = help::command().try_get_matches().or_else(|error| {
+        let words = pkg::set_tool_flags_apart(&error, help::command(), std::env::args_os().collect()).ok_or(error)?;
+        help::command().try_get_matches_from(words)
+    });
+    matches.and_then(|matches| Cli::from_arg_matches(&matches)).unwrap_or_else(|error| error.exit())
+}
+
 pub(crate) fn main() -> ExitCode {
     let any = || Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
     let Cli { command, global } = parse_quickly().unwrap_or_else(any);

@@ -59,7 +59,7 @@ pub(super) fn program(tool: &str) -> std::ffi::OsString {
 }
 
 /// A command that starts a tool for a job that nobody watches, so with no input and no notice of updates.
-pub(super) fn command(tool: &str) -> Command {
+pub(crate) fn command(tool: &str) -> Command {
     let mut command = Command::new(program(tool));
     command.env("npm_config_update_notifier", "false").stdin(Stdio::null());
     command

@@ -66,6 +66,7 @@ mod settings;
 mod sources;
 mod succession;
 mod support;
+mod tool_flags;
 mod upgrade;
 mod users;
 mod waiting;

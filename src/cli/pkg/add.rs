@@ -21,7 +21,8 @@ use crate::plan::path::relative;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("origin"), group = clap::ArgGroup::new("reference").requires("git"))]
 pub(in crate::cli) struct Args {
-    /// Without a range, the newest version and those compatible with it
+    /// Without a range, the newest version and those compatible with it. In a Node project, flags that mochi does not
+    /// know go to the project's own tool, such as --filter and --exact
     #[arg(required = true, value_name = "NAME[@RANGE]")]
     packages: Vec<String>,
     /// Add to [dev-dependencies]
@@ -53,7 +54,7 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if let Some(lock) = super::node::meant(context)? {
+    if let Some(lock) = super::node::meant(context, &args.packages)? {
         if args.path.is_some() || args.git.is_some() || args.from.is_some() {
             return Err(Error::usage("`--path`, `--git` and `--from` are for Mochi projects")
                 .hint(super::node::GIVE_AS_THE_PACKAGE));

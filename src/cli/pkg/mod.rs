@@ -11,6 +11,7 @@ mod node;
 mod publish;
 mod registry;
 mod remove;
+mod tool_flags;
 mod tree;
 mod update;
 mod why;
@@ -20,6 +21,7 @@ use crate::basics::home::ProjectDir;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Context};
 use crate::mochi::Workspace;
+pub(super) use tool_flags::set_tool_flags_apart;
 
 /// Manage dependencies, the lock, registries and the store
 #[derive(clap::Subcommand)]

@@ -12,6 +12,7 @@ use crate::node::locks::Change;
 /// Remove dependencies from the manifest, and bring the lock and the install up to date
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
+    /// In a Node project, flags that mochi does not know go to the project's own tool, such as --filter
     #[arg(required = true, value_name = "NAME")]
     packages: Vec<String>,
     /// Remove them from [dev-dependencies] only
@@ -22,7 +23,7 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if let Some(lock) = super::node::meant(context)? {
+    if let Some(lock) = super::node::meant(context, &args.packages)? {
         return super::node::change(&lock, Change::Remove, &args.packages, &args.change, context);
     }
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;

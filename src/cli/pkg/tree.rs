@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use crate::cli::args::SourceArgs;
 use crate::cli::output;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::install::Context;
 use crate::mochi::Workspace;
 use crate::mochi::lock::{Lock, Locked, Source};
@@ -13,6 +13,9 @@ use crate::mochi::lock::{Lock, Locked, Source};
 /// Print the locked dependencies as a tree
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
+    /// In a Node project its own tool answers, and gets these and the flags that mochi does not know, such as --filter
+    #[arg(value_name = "ARGUMENT")]
+    words: Vec<String>,
     /// Go at most N levels down
     #[arg(long, value_name = "N")]
     depth: Option<usize>,
@@ -21,6 +24,14 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
+    if let Some(lock) = super::node::meant(context, &args.words)? {
+        let depth = args.depth.map(|depth| format!("--depth={depth}"));
+        let words = Vec::from_iter(args.words.iter().cloned().chain(depth));
+        return super::node::ask(&lock, lock.format.tree_args(), &words, &args.source, context);
+    }
+    if let Some(word) = args.words.first() {
+        return Err(Error::usage(format!("unexpected argument `{word}`")).hint("`mochi pkg why` takes a package"));
+    }
     let graph = Graph::load(&args.source, context)?;
     let members =
         (0..graph.lock.packages.len()).filter(|&position| graph.lock.packages[position].source == Source::Workspace);

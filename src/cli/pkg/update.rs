@@ -10,7 +10,8 @@ use crate::node::locks::Change;
 /// Move locked packages to the newest versions that their ranges allow
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
-    /// Only these; others move only if they must
+    /// Only these; others move only if they must. In a Node project, flags that mochi does not know go to the
+    /// project's own tool, such as --filter and --latest
     #[arg(value_name = "PACKAGE")]
     packages: Vec<String>,
     #[command(flatten)]
@@ -18,7 +19,7 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
-    if let Some(lock) = super::node::meant(context)? {
+    if let Some(lock) = super::node::meant(context, &args.packages)? {
         return super::node::change(&lock, Change::Update, &args.packages, &args.change, context);
     }
     let names = args.packages.iter().map(|text| super::parse_name(text)).collect::<Result<Vec<_>>>()?;

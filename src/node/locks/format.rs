@@ -100,6 +100,27 @@ pub(crate) trait Format: Manager {
     /// the packages. What the tool cannot be kept from installing goes to `scratch`.
     fn change(&self, change: Change, is_offline: bool, scratch: &Path) -> Command;
 
+    /// The tool's arguments for showing what needs a package. The caller appends the package.
+    fn why_args(&self) -> &'static [&'static str] {
+        &["why"]
+    }
+
+    /// The tool's arguments for showing the tree of packages.
+    fn tree_args(&self) -> &'static [&'static str] {
+        &["list"]
+    }
+
+    /// Whether those two need only the lock and the root's manifest. They are then run away from the mount, where they
+    /// could look into every package.
+    fn answers_from_the_lock(&self) -> bool {
+        false
+    }
+
+    /// The tool's own spelling of a flag that the other tools have. It would pass over theirs, or refuse it.
+    fn own_spelling(&self, _flag: &str) -> Option<&'static str> {
+        None
+    }
+
     /// The arguments that make the command from `change` update every package.
     fn update_all_args(&self) -> &'static [&'static str] {
         &[]

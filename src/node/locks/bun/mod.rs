@@ -79,6 +79,14 @@ impl Format for Bun {
         Ok(isolated::add(placement, graph, STORE, &hoisting)?.present)
     }
 
+    fn tree_args(&self) -> &'static [&'static str] {
+        &["pm", "ls", "--all"]
+    }
+
+    fn answers_from_the_lock(&self) -> bool {
+        true
+    }
+
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("bun");
         command.args::<&[&str], _>(match change {

@@ -58,6 +58,18 @@ impl Format for Npm {
         present
     }
 
+    fn tree_args(&self) -> &'static [&'static str] {
+        &["ls", "--all"]
+    }
+
+    fn own_spelling(&self, flag: &str) -> Option<&'static str> {
+        match flag {
+            "--exact" => Some("--save-exact"),
+            "--filter" => Some("--workspace"),
+            _ => None,
+        }
+    }
+
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("npm");
         command.args::<&[&str], _>(match change {

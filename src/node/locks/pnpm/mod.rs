@@ -127,6 +127,14 @@ impl Format for Pnpm {
         state::relocate(note, from, setup)
     }
 
+    fn why_args(&self) -> &'static [&'static str] {
+        &["why", "--recursive"]
+    }
+
+    fn own_spelling(&self, flag: &str) -> Option<&'static str> {
+        (flag == "--exact").then_some("--save-exact")
+    }
+
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("pnpm");
         command.args::<&[&str], _>(match change {

@@ -140,6 +140,10 @@ impl Format for Berry {
         tool::identity("yarn")
     }
 
+    fn tree_args(&self) -> &'static [&'static str] {
+        &["info", "--all", "--recursive"]
+    }
+
     fn change(&self, change: Change, is_offline: bool, _: &Path) -> Command {
         let mut command = tool::command("yarn");
         command.args::<&[&str], _>(match change {
