@@ -156,8 +156,9 @@ fn parse() -> Cli {
 }
 
 pub(crate) fn main() -> ExitCode {
-    let any = || Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
-    let Cli { command, global } = parse_quickly().unwrap_or_else(any);
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    crate::platform::name_service::use_only_built_in_modules_if_static();
+    let Cli { command, global } = parse_quickly().unwrap_or_else(parse);
     #[cfg(target_os = "linux")]
     crate::platform::reserve_descriptors();
     #[cfg(target_os = "linux")]

@@ -9,12 +9,15 @@
 //! | `durable` | flushes files, so that they outlast a power cut |
 //! | `file_lock` | locks between processes |
 //! | `heap` | tunes the allocator |
+//! | `name_service` | keeps a static program from loading the system's modules for names |
 //! | `shims` | writes the scripts that stand in for a command's link |
 
 mod dir;
 mod durable;
 mod file_lock;
 pub(crate) mod heap;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub(crate) mod name_service;
 pub(crate) mod shims;
 #[cfg(unix)]
 mod unix;
