@@ -20,6 +20,7 @@ macro_rules! assert_says {
     }};
 }
 
+mod action;
 mod archives;
 mod cache;
 mod cases;
