@@ -382,7 +382,8 @@ impl Fetcher {
         self.downloaded.load(Relaxed)
     }
 
-    /// Lists the plan's packages whose last fetch failed.
+    /// Lists the plan's packages whose last fetch failed, and that no other process has fetched since. A package that
+    /// is made from others is left out if the fault lies with one of those.
     pub(crate) fn failures(&self) -> Vec<Failed> {
         let has_failed = |package: &Arc<Package>| self.slot(package).state.lock().failure.is_some();
         let mut all = Vec::new();

@@ -13,7 +13,7 @@ use super::profile::Profile;
 pub(crate) enum Prefetch {
     /// Fetch only what is read
     None,
-    /// Touching a package also fetches what it depends on
+    /// Also guess at what will be read next, such as a package's dependencies
     #[default]
     Deps,
     /// Also fetch everything else, in the background
