@@ -71,6 +71,10 @@ pub(super) fn install(installer: &Installer<'_>) -> Result<(Installed, Backend)>
 }
 
 fn tell_of_the_mounts(installer: &Installer<'_>) {
+    // Following adds one line to git's output, also in each new worktree.
+    if installer.options.is_following {
+        return;
+    }
     for layout in super::ecosystems::writable_layouts() {
         if installer.plan.roots.iter().any(|root| layout.is_root(root.as_str())) {
             tracing::info!(
