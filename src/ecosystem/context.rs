@@ -103,9 +103,14 @@ impl Context {
         Arc::new(move || {
             let mut access = Access::default();
             if let Ok(project) = locate(&cwd) {
-                check_network_access(&project)?;
-                let mut found = ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
-                access = found.next().transpose()?.unwrap_or_default();
+                if let Err(doubt) = check_network_access(&project) {
+                    // The plan's addresses are still those of a trusted install, and a public package needs no more.
+                    access.withheld = Some(doubt);
+                } else {
+                    let mut found =
+                        ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
+                    access = found.next().transpose()?.unwrap_or_default();
+                }
             }
             access.add_verified_credentials(Config::load(&home)?.credentials());
             Ok(access)

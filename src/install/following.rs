@@ -61,7 +61,7 @@ pub(super) fn check_network_access(project: &ProjectDir) -> Result<()> {
     if Ledger::load(project).is_followed
         && State::load(project).is_some_and(|state| state.options.network_access != hash_network_access(project.root()))
     {
-        return Err(changed_access().hint("if you trust this branch, run `mochi install`"));
+        return Err(changed_access());
     }
     Ok(())
 }

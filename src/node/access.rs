@@ -36,7 +36,14 @@ impl Npmrc {
         }
         let proxies = Some(self.proxies());
         let verified_hosts = self.is_off("strict-ssl").then(Vec::new);
-        Ok(Access { credentials: self.credentials()?, certificates, identities, proxies, verified_hosts })
+        Ok(Access {
+            credentials: self.credentials()?,
+            certificates,
+            identities,
+            proxies,
+            verified_hosts,
+            withheld: None,
+        })
     }
 
     /// A hash of the settings that `access` goes by. It reads no certificate, and changes whenever those settings do.

@@ -332,6 +332,7 @@ fn a_branch_sends_no_credential_anywhere_new() {
             project.write(".npmrc", npmrc);
             project.sh("git add .; git commit -qm settings; git checkout -q main");
         }
+        ours.inject(|seen| seen.authorization.is_none().then_some(Fault::Status(401)));
         project.ok(&format!("install --mode {mode}"));
         project.ok("follow");
         for branch in ["registry", "proxy"] {
@@ -339,7 +340,8 @@ fn a_branch_sends_no_credential_anywhere_new() {
             let said = project.sh(&script).stderr;
             assert_eq!(said.matches("the settings name other registries, credentials or proxies").count(), 2);
             // The daemon has yet to read the settings, and the package is yet to be fetched.
-            project.sh("cat node_modules/a/index.js || true; git checkout -q main");
+            let said = project.sh("cat node_modules/a/index.js || true; git checkout -q main").stderr;
+            assert_eq!(said.contains("if you trust this branch"), mode == "mount", "{said}");
         }
         assert_eq!(theirs.log().len(), 0);
         repository.after("git checkout -q v1", 1);

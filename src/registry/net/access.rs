@@ -29,6 +29,8 @@ pub(crate) struct Access {
     pub(crate) proxies: Option<Proxies>,
     /// If set, only these hosts' certificates are verified.
     pub(crate) verified_hosts: Option<Vec<Origin>>,
+    /// Why the project's own settings have been left out, if they have.
+    pub(crate) withheld: Option<Error>,
 }
 
 /// The proxy settings of a package manager.

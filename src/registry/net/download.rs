@@ -308,7 +308,8 @@ impl<'a> Download<'a> {
         let jitter = 0.75 + fastrand::f32() / 2.0;
         let wait = fault.retry_after.unwrap_or_else(|| (FIRST_BACKOFF * (1 << self.failures)).mul_f32(jitter));
         self.failures += 1;
-        let is_final = matches!(fault.kind, FaultKind::Denied | FaultKind::LacksVariable | FaultKind::Final);
+        let is_final =
+            matches!(fault.kind, FaultKind::Denied | FaultKind::LacksVariable | FaultKind::Withheld | FaultKind::Final);
         if is_final || self.failures >= self.retry_policy.attempts || Instant::now() + wait >= self.deadline {
             return Err(fault);
         }

@@ -72,7 +72,8 @@ impl Http {
             let unusable = |error: Error| Fault::new(FaultKind::Final, &url, error.summary());
             let mut sent = self.access().map_err(unusable)?.authorization(&url);
             let mut response = self.send(Request { url: &url, ..request }, sent.clone()).await?;
-            if response.status() == StatusCode::UNAUTHORIZED {
+            let was_withheld = self.access().map_err(unusable)?.withheld.is_some();
+            if response.status() == StatusCode::UNAUTHORIZED || (was_withheld && response.status().is_client_error()) {
                 let fresh = self.reload_access().map_err(unusable)?.authorization(&url);
                 if fresh != sent {
                     response = self.send(Request { url: &url, ..request }, fresh.clone()).await?;
@@ -80,7 +81,7 @@ impl Http {
                 }
             }
             if sent.is_none() {
-                blame_missing_variables(&url, response.status())?;
+                blame_missing_credentials(&*self.access().map_err(unusable)?, &url, response.status())?;
             }
             let location = match header_text(&response, header::LOCATION) {
                 Some(location) if response.status().is_redirection() => location,
@@ -244,16 +245,18 @@ fn to_reply(request: Request<'_>, response: Response) -> Result<Reply, Fault> {
     Err(Fault { retry_after, ..Fault::new(kind, request.url, format_args!("HTTP {status}")) })
 }
 
-/// Fails if a request without credentials has been turned away, and the settings refer to a variable that is unset.
-fn blame_missing_variables(url: &Url, status: StatusCode) -> Result<(), Fault> {
+/// Fails if a request without credentials has been turned away, and mochi knows why it had none.
+fn blame_missing_credentials(access: &Access, url: &Url, status: StatusCode) -> Result<(), Fault> {
     // Some registries deny that a private package exists, and only a package with a scope can be private there.
     let is_refused = matches!(status.as_u16(), 401 | 403) || (status.as_u16() == 404 && url.path().contains("/@"));
     let missing = crate::basics::environment::missing();
-    if !is_refused || missing.is_empty() {
-        return Ok(());
-    }
-    let cause = format!("HTTP {status}; no token was sent, and the settings refer to the unset {}", missing.join(", "));
-    Err(Fault::new(FaultKind::LacksVariable, url, cause))
+    let (kind, why) = match &access.withheld {
+        _ if !is_refused => return Ok(()),
+        Some(doubt) => (FaultKind::Withheld, doubt.summary()),
+        None if missing.is_empty() => return Ok(()),
+        None => (FaultKind::LacksVariable, format!("the settings refer to the unset {}", missing.join(", "))),
+    };
+    Err(Fault::new(kind, url, format_args!("HTTP {status}; no token was sent, and {why}")))
 }
 
 /// Parses `bytes START-END/SIZE` into the start, and the whole file's size if the server knows it.

@@ -116,6 +116,8 @@ enum FaultKind {
     Denied,
     /// Credentials were needed, and a variable that they come from is unset.
     LacksVariable,
+    /// Credentials were needed, and the settings that have them are not trusted.
+    Withheld,
     /// Asking again would not help.
     Final,
 }
@@ -141,6 +143,7 @@ impl From<Fault> for Error {
             FaultKind::LacksVariable => {
                 (Code::IndexUnreadable, "set it, and run the command again; a daemon takes it from that command")
             }
+            FaultKind::Withheld => (Code::IndexUnreadable, "if you trust this branch, run `mochi install`"),
             FaultKind::Final => (Code::IndexUnreadable, "check the registry's address and settings"),
         };
         Error::new(code, fault.cause).hint(hint)
