@@ -31,7 +31,9 @@ use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use dir::Dir;
-pub(crate) use durable::{flush_all, flush_tree};
+#[cfg(target_os = "linux")]
+pub(crate) use durable::flush_all;
+pub(crate) use durable::flush_tree;
 pub(crate) use file_lock::FileLock;
 #[cfg(unix)]
 pub(crate) use unix::*;

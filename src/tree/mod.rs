@@ -38,7 +38,6 @@ pub(crate) use error::{FetchRequest, TreeError};
 pub(crate) use file::File;
 pub(crate) use ino::Ino;
 pub(crate) use instance::PackageInstance;
-#[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use name::{Entries, Name};
 #[cfg_attr(not(target_os = "linux"), expect(unused_imports))]
 pub(crate) use node::{Build, JournalOp, Kind, Node, Owner, Source, Tag, Time};
