@@ -55,7 +55,7 @@ fn each_tools_own_commands_work_after_mochis_install() {
 
 #[test]
 #[ignore = "needs node and npm's registry; run with --include-ignored"]
-fn pnpm_takes_the_install_for_its_own_whatever_its_settings() {
+fn slow_pnpm_takes_the_install_for_its_own_whatever_its_settings() {
     needs!("fuse", "node", "npm", "micromamba");
     let settings = format!(
         "cat >> pnpm-workspace.yaml <<END

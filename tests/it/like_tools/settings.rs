@@ -133,7 +133,7 @@ fn each_registry_sees_the_tokens_that_the_tool_shows_it() {
 
 #[test]
 #[ignore = "needs node and npm's registry; run with --include-ignored"]
-fn each_setting_installs_and_runs_what_it_does_for_the_tool() {
+fn slow_each_setting_installs_and_runs_what_it_does_for_the_tool() {
     needs!("node", "npm", "micromamba");
     compare_under(WHAT_IS_INSTALLED);
 }
