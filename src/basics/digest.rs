@@ -150,12 +150,13 @@ impl Algorithm {
         }
     }
 
-    fn hasher(self) -> Box<dyn sha2::digest::DynDigest + Send> {
+    /// Returns `None` for SHA-256, which every archive is hashed with anyway.
+    fn further_hasher(self) -> Option<Box<dyn sha2::digest::DynDigest + Send>> {
         match self {
-            Self::Sha1 => Box::new(sha1::Sha1::new()),
-            Self::Sha256 => Box::new(sha2::Sha256::new()),
-            Self::Sha384 => Box::new(sha2::Sha384::new()),
-            Self::Sha512 => Box::new(sha2::Sha512::new()),
+            Self::Sha1 => Some(Box::new(sha1::Sha1::new())),
+            Self::Sha256 => None,
+            Self::Sha384 => Some(Box::new(sha2::Sha384::new())),
+            Self::Sha512 => Some(Box::new(sha2::Sha512::new())),
         }
     }
 }
@@ -173,9 +174,13 @@ impl Integrity {
         self.bytes.chunks(self.algorithm.length())
     }
 
+    pub(crate) fn from_hex(algorithm: Algorithm, hex: &str) -> Option<Self> {
+        let bytes = hex::decode(hex).ok().filter(|bytes| bytes.len() == algorithm.length())?;
+        Some(Self { algorithm, bytes: bytes.into() })
+    }
+
     pub(crate) fn from_sha1(hex: &str) -> Option<Self> {
-        let bytes = hex::decode(hex).ok().filter(|bytes| bytes.len() == Algorithm::Sha1.length())?;
-        Some(Self { algorithm: Algorithm::Sha1, bytes: bytes.into() })
+        Self::from_hex(Algorithm::Sha1, hex)
     }
 
     /// Computes the SHA-512 of an archive that its lock has no hash for.
@@ -312,7 +317,8 @@ pub(crate) struct Hashes {
 pub(crate) struct Hasher {
     blake3: blake3::Hasher,
     sha256: sha2::Sha256,
-    integrity: Option<(Algorithm, Box<dyn sha2::digest::DynDigest + Send>)>,
+    /// The algorithm of the lock's integrity, with a hasher unless that is SHA-256.
+    integrity: Option<(Algorithm, Option<Box<dyn sha2::digest::DynDigest + Send>>)>,
 }
 
 impl Hasher {
@@ -320,7 +326,7 @@ impl Hasher {
     pub(crate) fn for_digest(digest: &Digest) -> Self {
         let integrity = match digest {
             Digest::Mochi { .. } | Digest::Tree(_) | Digest::Derived(_) | Digest::Repacked(_) => None,
-            Digest::Integrity(integrity) => Some((integrity.algorithm, integrity.algorithm.hasher())),
+            Digest::Integrity(integrity) => Some((integrity.algorithm, integrity.algorithm.further_hasher())),
         };
         Self { blake3: blake3::Hasher::new(), sha256: sha2::Sha256::new(), integrity }
     }
@@ -328,7 +334,7 @@ impl Hasher {
     pub(crate) fn update(&mut self, bytes: &[u8]) {
         self.blake3.update(bytes);
         self.sha256.update(bytes);
-        if let Some((_, hasher)) = &mut self.integrity {
+        if let Some((_, Some(hasher))) = &mut self.integrity {
             hasher.update(bytes);
         }
     }
@@ -339,12 +345,12 @@ impl Hasher {
     }
 
     pub(crate) fn finish(self) -> Hashes {
-        Hashes {
-            blake3: Blake3::from(&self.blake3),
-            size: self.blake3.count(),
-            sha256: Sha256(self.sha256.finalize().into()),
-            integrity: self.integrity.map(|(algorithm, hasher)| Integrity { algorithm, bytes: hasher.finalize() }),
-        }
+        let sha256 = Sha256(self.sha256.finalize().into());
+        let integrity = self.integrity.map(|(algorithm, hasher)| Integrity {
+            algorithm,
+            bytes: hasher.map_or(sha256.0.into(), |hasher| hasher.finalize()),
+        });
+        Hashes { blake3: Blake3::from(&self.blake3), size: self.blake3.count(), sha256, integrity }
     }
 }
 

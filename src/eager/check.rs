@@ -14,6 +14,7 @@ use crate::eager::skeleton;
 use crate::plan::Change;
 use crate::plan::layout::Layout;
 use crate::platform;
+use crate::store::listing::FileInfo;
 use crate::tree::{Attr, Ino, Tree, Type};
 
 /// Checks the package at `target` against what the tree has at `top`.
@@ -136,6 +137,9 @@ impl Checker<'_> {
 
     fn has_right_bytes(&self, attr: &Attr, path: &Path) -> Result<bool, Halt> {
         let file = self.tree.file(attr.ino)?;
+        if file.info.hash == FileInfo::UNKNOWN_HASH {
+            return Err(Halt::NeedsFetch);
+        }
         let expected = if file.is_verbatim() { file.info.hash } else { Blake3::of(&file.read(0, attr.size)?) };
         let mut hasher = blake3::Hasher::new();
         hasher.update_reader(platform::open_quietly(path)?.take(attr.size))?;

@@ -168,6 +168,7 @@ impl Context {
             access: self.access(),
             downloaded: self.downloaded.clone(),
             launchers: self.wiring.ecosystems.iter().filter_map(|ecosystem| ecosystem.launchers()).collect(),
+            generator: self.wiring.ecosystems.iter().find_map(|ecosystem| ecosystem.generator()),
         })
     }
 

@@ -25,7 +25,7 @@ use std::path::{Path, PathBuf};
 use crate::basics::digest::{Blake3, Key};
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Error, Result};
-use crate::fetch::derive::Launchers;
+use crate::fetch::derive::{Generator, Launchers};
 use crate::fs::rules::MountRules;
 use crate::plan::{Plan, PlanBuilder};
 use crate::registry::net::Access;
@@ -109,6 +109,10 @@ pub(crate) trait Ecosystem: MountRules {
     }
 
     fn launchers(&self) -> Option<&'static dyn Launchers> {
+        None
+    }
+
+    fn generator(&self) -> Option<&'static dyn Generator> {
         None
     }
 

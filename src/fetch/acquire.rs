@@ -9,20 +9,21 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::accept::Pace;
-use super::derive::{Failure, derive};
+use super::derive::{Failure, Ingredients, derive};
 use super::download::Miss;
 use super::scheduler::Permit;
 use super::task::{FetchTask, Want};
-use super::{Job, Lookup, Need, Priority, Slot};
+use super::{Fetcher, Job, Lookup, Need, Priority, Slot};
 use crate::basics::digest::{Blake3, Digest, Key};
 use crate::error::{Code, Error, Result};
-use crate::plan::Source;
-use crate::plan::recipe::Recipe;
+use crate::plan::recipe::{Basis, Recipe};
+use crate::plan::{ArchiveFormat, Package, Source};
 use crate::platform::FileLock;
 use crate::registry::address::{self, Redacted};
 use crate::registry::layout;
-use crate::registry::net::{Fault, RetryPolicy};
+use crate::registry::net::RetryPolicy;
 use crate::store::Received;
+use crate::store::wheel::Tail;
 
 /// How long a shared cache that failed is left alone.
 const CACHE_REST: Duration = Duration::from_secs(60);
@@ -88,10 +89,10 @@ impl Job {
     }
 
     /// Has the shared cache left alone for a while, with a warning unless it had failed lately already.
-    pub(super) fn remote_cache_failed(&self, fault: Fault) {
+    pub(super) fn remote_cache_failed(&self, cause: impl Into<Error>) {
         let last_failure = self.sources.cache_failed_at.lock().replace(Instant::now());
         if last_failure.is_none_or(|at| at.elapsed() >= CACHE_REST) {
-            tracing::warn!("going on without the shared cache: {}", Error::from(fault).summary());
+            tracing::warn!("going on without the shared cache: {}", cause.into().summary());
         }
     }
 }
@@ -120,6 +121,11 @@ impl FetchTask {
             return Err(Error::new(Code::OfflineMissing, format!("{} is not in the store", self.package))
                 .hint("run `mochi materialize` without `--offline` first"));
         }
+        if need == Need::Listing && self.package.format == ArchiveFormat::Wheel {
+            let tail = self.tail_of(&self.package).await?;
+            self.slot.state.lock().listing.get_or_insert(tail.preview);
+            return Ok(());
+        }
         if let (Need::Listing, Some(hash)) = (need, self.package.listing) {
             return match self.fetch(&Want::Listing(hash)).await {
                 // A listing only saves bytes: the archive has the same facts.
@@ -129,7 +135,18 @@ impl FetchTask {
                 outcome => outcome,
             };
         }
+        // A guess whose size the lock gives can be declined without a request.
+        if self.package.size.is_some_and(|size| !self.is_approved(size)) {
+            return Ok(());
+        }
         self.fetch(&Want::Archive).await
+    }
+
+    async fn tail_of(&self, wheel: &Arc<Package>) -> Result<Tail> {
+        match self.fetcher.store.tail(wheel)? {
+            Some(tail) => Ok(tail),
+            None => self.fetcher.fetch_tail(&self.job, wheel).await,
+        }
     }
 
     /// Has the package's archive fetched by another flight, and waits for that.
@@ -158,7 +175,11 @@ impl FetchTask {
             self.wait_for(&slots).await?;
             let slots = slots.clone();
             let recipe = recipe.clone();
-            if self.on_a_core(move |task| task.follow_recipe(&recipe, &slots)).await? == Derivation::Made {
+            let tail = match &*recipe {
+                Recipe::Generated { base, basis: Basis::Tail, .. } => Some(self.tail_of(base).await?),
+                _ => None,
+            };
+            if self.on_a_core(move |task| task.follow_recipe(&recipe, &slots, tail)).await? == Derivation::Made {
                 return Ok(());
             }
         }
@@ -166,13 +187,12 @@ impl FetchTask {
     }
 
     /// Makes the package from its inputs, whose `slots` are in the recipe's order. It blocks.
-    fn follow_recipe(&self, recipe: &Recipe, slots: &[Arc<Slot>]) -> Result<Derivation> {
+    fn follow_recipe(&self, recipe: &Recipe, slots: &[Arc<Slot>], tail: Option<Tail>) -> Result<Derivation> {
         let inputs: Option<Vec<_>> = slots.iter().map(|slot| slot.state.lock().contents.clone()).collect();
-        let launchers = self.fetcher.launchers_of(&self.package);
         let Some(inputs) = inputs else { return Ok(Derivation::InputLost) };
-        let derived = derive(&self.fetcher.store, launchers, &self.package, recipe, &inputs);
-        drop(inputs);
-        match derived {
+        let Fetcher { store, generator, .. } = &*self.fetcher;
+        let launchers = self.fetcher.launchers_of(&self.package);
+        match derive(store, &self.package, recipe, Ingredients { inputs, tail, launchers, generator: *generator }) {
             Ok(contents) => {
                 self.keep(contents);
                 Ok(Derivation::Made)

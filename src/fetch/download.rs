@@ -14,7 +14,7 @@ use crate::error::{Code, Error};
 use crate::platform::FileLock;
 use crate::registry::address::Redacted;
 use crate::registry::net::{Fault, RetryPolicy};
-use crate::store::{MAX_BLOB, Received};
+use crate::store::{Received, max_blob};
 
 /// A body up to this size is collected in memory, and unpacked once it is whole. Most archives are that small, and a
 /// thread with its buffers for each would be most of a daemon's memory.
@@ -111,8 +111,9 @@ impl FetchTask {
             }
             want => want.clone(),
         };
-        if transfer.remaining() > Some(MAX_BLOB) {
-            let message = format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(MAX_BLOB));
+        let most_bytes = max_blob(self.package.format);
+        if transfer.remaining() > Some(most_bytes) {
+            let message = format!("the archive of {} is larger than {}", self.package, bytesize::ByteSize(most_bytes));
             return Err(Miss::Refused(Error::new(Code::BlobTooBig, message)));
         }
         let is_archive = matches!(want, Want::Archive);

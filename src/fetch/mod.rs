@@ -24,7 +24,7 @@
 //! - In a flight, `acquire` finds a source, `download` reads from it through a `transfer`, and `accept` hands the bytes
 //!   to the store.
 //! - `pack` gets many small packages in one download, `pieces` gets parts of a large one, and `derive` makes a package
-//!   from others. `speculate` has the downloads that are only guesses.
+//!   from others. `tail` gets the names in a wheel, and `speculate` has the downloads that are only guesses.
 //! - `scheduler` shares out the network, and `semaphore` the cores.
 //! - `materialize` serves commands. `write_behind` and `shrink` serve a daemon.
 //! - `settings` and `profile` have the user's choices, and `push` fills a shared cache.
@@ -45,6 +45,7 @@ mod settings;
 mod shrink;
 mod slot;
 mod speculate;
+mod tail;
 mod task;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -68,7 +69,7 @@ use crate::plan::{Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
-use derive::Launchers;
+use derive::{Generator, Launchers};
 pub(crate) use materialize::Halt;
 pub(crate) use scheduler::Priority;
 use scheduler::Scheduler;
@@ -88,6 +89,7 @@ pub(crate) struct Fetcher {
     pub(crate) runtime: Handle,
     access: LoadAccess,
     launchers: Vec<&'static dyn Launchers>,
+    generator: Option<&'static dyn Generator>,
     scheduler: Scheduler,
     /// Permits for work that keeps a core busy, such as the unpacking that no download paces.
     cores: OverdraftSemaphore,
@@ -165,6 +167,7 @@ pub(crate) struct FetcherConfig {
     /// Loads the credentials, proxies and certificates, when the first request needs them.
     pub(crate) access: LoadAccess,
     pub(crate) launchers: Vec<&'static dyn Launchers>,
+    pub(crate) generator: Option<&'static dyn Generator>,
     /// The count of the bytes that have been downloaded, which all fetchers of one command share.
     pub(crate) downloaded: Arc<AtomicU64>,
 }
@@ -178,6 +181,7 @@ impl FetcherConfig {
             runtime: Handle::current(),
             access: Arc::new(|| Ok(Default::default())),
             launchers: Vec::new(),
+            generator: None,
             downloaded: Arc::default(),
         }
     }
@@ -197,7 +201,7 @@ impl Fetcher {
         })
     }
 
-    fn build(FetcherConfig { store, runtime, access, launchers, downloaded }: FetcherConfig) -> Self {
+    fn build(FetcherConfig { store, runtime, access, launchers, generator, downloaded }: FetcherConfig) -> Self {
         // Without a spare permit, a core would idle while its permit is handed on, which is long beside the work on a
         // small package.
         let permits = crate::basics::parallel::cores() + 1;
@@ -207,6 +211,7 @@ impl Fetcher {
             runtime,
             access,
             launchers,
+            generator,
             scheduler: Scheduler::new(),
             cores: OverdraftSemaphore::new(permits),
             trees: OverdraftSemaphore::new(2 * permits),

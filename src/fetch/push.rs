@@ -5,13 +5,13 @@ use futures_util::{StreamExt, TryStreamExt};
 use crate::error::Result;
 use crate::plan::Package;
 use crate::registry::{Writer, layout};
-use crate::store::{MAX_BLOB, Store};
+use crate::store::{Store, max_blob};
 
 /// Uploads the archives and listings that the cache lacks. Returns the number of archives that it has uploaded.
 pub(crate) async fn push(packages: &[&Package], store: &Store, writer: &Writer, parallelism: usize) -> Result<usize> {
     let push_one = async |package: &&Package| -> Result<usize> {
         let Some(record) = store.record(package)? else { return Ok(0) };
-        if let Some(hash) = package.listing {
+        if let Some(hash) = package.published_listing() {
             let path = layout::blob(hash);
             let bytes = record.listing.as_bytes();
             if !writer.is_intact(&path, bytes.len() as u64, hash).await? {
@@ -22,7 +22,7 @@ pub(crate) async fn push(packages: &[&Package], store: &Store, writer: &Writer, 
         if writer.is_intact(&path, record.hashes.size, record.hashes.blake3).await? {
             return Ok(0);
         }
-        let Some(bytes) = store.read_blob(package, MAX_BLOB)? else { return Ok(0) };
+        let Some(bytes) = store.read_blob(package, max_blob(package.format))? else { return Ok(0) };
         writer.put(&path, bytes).await?;
         Ok(1)
     };

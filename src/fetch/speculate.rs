@@ -1,6 +1,6 @@
 //! A speculative download is one that nobody waits for. It is broken off if it turns out too large.
 //!
-//! No lock says how large an archive is, so that is learnt from the server's answer. A request for the package from
+//! Few locks say how large an archive is, so that is mostly learnt from the server's answer. A request for the package from
 //! anyone else makes the download an ordinary one.
 
 use std::sync::Arc;

@@ -17,6 +17,7 @@ pub(crate) fn slot(number: usize) -> Arc<Slot> {
         digest: Digest::Integrity(Integrity::of(&number.to_le_bytes()[..]).unwrap()),
         format: ArchiveFormat::PackageTar,
         listing: None,
+        size: None,
         source: Source::Unknown,
     })))
 }
@@ -37,6 +38,7 @@ pub(crate) fn stored_package(store: &Store, paths: &[&str]) -> Package {
         digest: Digest::Integrity(Integrity::of(&archive[..]).unwrap()),
         format: ArchiveFormat::TarOfFiles,
         listing: None,
+        size: None,
         source: Source::Unknown,
     };
     store.write_tree(&store.ingest(&package, "the test", &archive[..]).unwrap(), &|| true).unwrap();
@@ -50,7 +52,7 @@ pub(crate) fn plan_of_parts(store: &Store) -> Plan {
     builder.plan.roots.insert("libs".parse().unwrap());
     let id = builder.package(stored_package(store, &["one/deep/code", "one.info/about", "single", "unplaced"]));
     for (name, is_file) in [("one", false), ("one.info", false), ("single", true)] {
-        let part = Some(Part { path: name.parse().unwrap(), is_file });
+        let part = Some(Part { path: name.parse().unwrap(), is_file, size: None });
         builder.plan.places.push(Place { part, ..Place::new(format!("libs/{name}").parse().unwrap(), id) });
     }
     builder.finish()
@@ -66,6 +68,7 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
         digest: Digest::Integrity("sha1-qZk+NkcGgWq6PiVxeFDCbJzQ2J0=".parse().unwrap()),
         format: ArchiveFormat::PackageTar,
         listing: None,
+        size: None,
         source: Source::Url("http://127.0.0.1:1/a.tgz".parse().unwrap()),
     });
     // Credentials are loaded inside the flight, before any request is sent.
@@ -93,6 +96,7 @@ fn daemons_task(home: &std::path::Path, priority: Priority) -> (FetchTask, Vec<u
         digest: Digest::Integrity(Integrity::of(&archive[..]).unwrap()),
         format: ArchiveFormat::PackageTar,
         listing: None,
+        size: None,
         source: Source::Unknown,
     });
     let fetcher = Fetcher::serving(FetcherConfig::bare(home));

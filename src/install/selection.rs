@@ -45,7 +45,7 @@ fn places_at(plan: &Plan, path: &str) -> Option<Vec<String>> {
     let linked =
         plan.links.iter().filter(|link| link.path.below(&path).is_some()).filter_map(|link| match &link.target {
             Target::Planned(target) => Some(target.as_str()),
-            Target::Project(_) => None,
+            Target::Project(_) | Target::Verbatim(_) => None,
         });
     let by_path: HashMap<_, _> = plan.places.iter().map(|place| (place.path.as_str(), place)).collect();
     let holder = |path: &str| lineage(path).find_map(|above| by_path.get(above).copied());

@@ -45,6 +45,7 @@ fn package(name: &Name, version: &semver::Version, tree: Blake3) -> Package {
         digest: Digest::Tree(tree),
         format: plan::ArchiveFormat::TarOfFiles,
         listing: Some(tree),
+        size: None,
         source: plan::Source::Git,
     }
 }

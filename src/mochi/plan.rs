@@ -51,6 +51,7 @@ pub(crate) fn add(
                     digest,
                     format: plan::ArchiveFormat::TarOfFiles,
                     listing: locked.tree,
+                    size: None,
                     source,
                 });
                 // A package with the digest of an earlier one gets that one's id, and shares its folder.

@@ -275,6 +275,7 @@ fn stand_in(folder: &str, integrity: &Integrity) -> Result<Package> {
         digest: Digest::Integrity(integrity.clone()),
         format: crate::plan::ArchiveFormat::PackageTar,
         listing: None,
+        size: None,
         source: Source::Git,
     })
 }

@@ -205,5 +205,5 @@ pub(super) fn package(lock: &Graph, entry: &Entry, registries: &mut Registries<'
     };
     // Yarn, whose checksums these are, renames no file.
     let format = if entry.checksum.is_some() { ArchiveFormat::VerbatimPackageTar } else { ArchiveFormat::PackageTar };
-    Ok(Package { name, version: (&version).into(), digest, format, listing: None, source })
+    Ok(Package { name, version: (&version).into(), digest, format, listing: None, size: None, source })
 }

@@ -49,6 +49,9 @@ pub(crate) struct Plan {
     /// The folders of the project that the install owns, each with an ecosystem's [layout]. A place or link
     /// below one appears there; any other appears in `.mochi/deps`.
     pub(crate) roots: BTreeSet<RelPath>,
+    /// The folders below the roots that are there even if nothing is placed in them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) folders: BTreeSet<RelPath>,
     /// The roots that are [never mounted](link_folders), each with its folder of commands if that is served by a mount.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) link_folders: BTreeMap<RelPath, Option<link_folders::ServedBins>>,
@@ -84,10 +87,20 @@ pub(crate) struct Package {
     pub(crate) version: Version,
     pub(crate) digest: Digest,
     pub(crate) format: ArchiveFormat,
-    /// The BLAKE3 of the package's listing, where the lock pins one.
+    /// The BLAKE3 of the package's listing, where the lock pins one. A wheel has that of its tail's preview here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) listing: Option<Blake3>,
+    /// The size of the archive, where the lock says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) size: Option<u64>,
     pub(crate) source: Source,
+}
+
+impl Package {
+    /// The hash of the package's listing, if registries, packs and shared caches have that as a file of its own.
+    pub(crate) fn published_listing(&self) -> Option<Blake3> {
+        self.listing.filter(|_| self.format != ArchiveFormat::Wheel)
+    }
 }
 
 impl fmt::Display for Package {
@@ -106,6 +119,8 @@ pub(crate) enum ArchiveFormat {
     PackageTar,
     /// A package tar in which every file keeps its name.
     VerbatimPackageTar,
+    /// A zip of regular files and folders, whose names can be fetched ahead of the rest.
+    Wheel,
 }
 
 /// Where a package's archive comes from.
@@ -129,6 +144,9 @@ pub(crate) struct Part {
     pub(crate) path: RelPath,
     /// Whether the entry is a file. The plan has to say so, since the place is listed before the archive is fetched.
     pub(crate) is_file: bool,
+    /// The size of that file, if it is known. Its folder can then be listed with nothing fetched.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) size: Option<u64>,
 }
 
 /// A path that shows a package's files.
@@ -214,6 +232,8 @@ pub(crate) enum Target {
     Planned(RelPath),
     /// Source code, at a path from the project's root. It may lie outside the project.
     Project(String),
+    /// Whatever this text leads to, such as a program of the machine's.
+    Verbatim(String),
 }
 
 /// How what is installed at a path differs from the plan.
@@ -291,6 +311,7 @@ impl Plan {
         let target = match &link.target {
             Target::Planned(target) => &self.location(target.as_str()),
             Target::Project(target) => target,
+            Target::Verbatim(text) => return text.clone(),
         };
         path::link_text(&self.location(link.path.as_str()), target)
     }
@@ -304,7 +325,7 @@ impl Plan {
     pub(crate) fn package_at(&self, path: &str) -> Option<PackageId> {
         let linked = || match &self.link(path)?.target {
             Target::Planned(target) => self.place(target.as_str()),
-            Target::Project(_) => None,
+            Target::Project(_) | Target::Verbatim(_) => None,
         };
         self.place(path).or_else(linked).map(|place| place.package)
     }
@@ -331,7 +352,7 @@ impl Plan {
         for link in &self.links {
             let target = match &link.target {
                 Target::Planned(path) => path.as_str(),
-                Target::Project(path) => path,
+                Target::Project(path) | Target::Verbatim(path) => path,
             };
             hasher.update(link.path.as_str().as_bytes()).update(b"\0").update(target.as_bytes()).update(b"\0");
         }

@@ -57,6 +57,9 @@ impl Plan {
             tops.insert(ProjectDir::DEPS, Outline::default());
         }
         let is_included = |path: &RelPath| is_wanted(self.root_of(path.as_str()).unwrap_or(ProjectDir::DEPS));
+        for folder in self.folders.iter().filter(|folder| is_included(folder)) {
+            self.add_to(&mut tops, folder, Item::Folder)?;
+        }
         for place in self.places.iter().filter(|place| is_included(&place.path)) {
             self.add_to(&mut tops, &place.path, Item::Place(place, self.package(place.package)))?;
         }

@@ -25,6 +25,24 @@ pub(crate) enum Recipe {
     },
     /// A folder of commands, for a lock that does not name its packages' commands.
     Commands(Vec<Owner>),
+    /// Files that an installer writes for the package `base`, beside those of its archive.
+    Generated {
+        base: Arc<Package>,
+        basis: Basis,
+        /// What the ecosystem's generator is to make. Only that reads it.
+        parameters: String,
+    },
+    /// One file that the plan spells out. Unlike a [note](super::Note), it can be edited as any package can.
+    Text { name: String, text: String },
+}
+
+/// How much of a package its generated files are made from.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Basis {
+    /// A wheel's tail, which no lock vouches for. So nothing that can be run is made from it.
+    Tail,
+    Archive,
 }
 
 /// A package whose commands are in a folder of commands.
@@ -57,7 +75,8 @@ impl Recipe {
     /// The packages that have to be fetched before the recipe can be made.
     pub(crate) fn inputs(&self) -> Vec<&Arc<Package>> {
         match self {
-            Self::Patched { base, .. } => vec![base],
+            Self::Patched { base, .. } | Self::Generated { base, basis: Basis::Archive, .. } => vec![base],
+            Self::Generated { basis: Basis::Tail, .. } | Self::Text { .. } => Vec::new(),
             Self::Commands(owners) => Vec::from_iter(owners.iter().filter_map(|owner| match &owner.supply {
                 Supply::Package(package) => Some(package),
                 Supply::Known { .. } => None,
@@ -68,7 +87,7 @@ impl Recipe {
     /// The package that this recipe makes, with the recipe's hash for a digest.
     pub(crate) fn into_package(self, name: AnyName, version: Version, format: ArchiveFormat) -> Package {
         let digest = Digest::Derived(self.hash());
-        Package { name, version, digest, format, listing: None, source: Source::Derived(self.into()) }
+        Package { name, version, digest, format, listing: None, size: None, source: Source::Derived(self.into()) }
     }
 
     /// Hashes all that shapes the result, and not where the inputs come from. The number in the hash's context must
@@ -83,6 +102,17 @@ impl Recipe {
                 add_field(if *is_optional { b"maybe" } else { b"patch" });
                 add_field(&base.digest.key().0);
                 add_field(patch.as_bytes());
+            }
+            Self::Generated { base, basis, parameters } => {
+                add_field(if *basis == Basis::Tail { b"tail" } else { b"archive" });
+                add_field(&base.digest.key().0);
+                add_field(&base.listing.map_or([0; 32], |hash| hash.0));
+                add_field(parameters.as_bytes());
+            }
+            Self::Text { name, text } => {
+                add_field(b"text");
+                add_field(name.as_bytes());
+                add_field(text.as_bytes());
             }
             Self::Commands(owners) => {
                 for Owner { supply, folder, search, is_direct, may_change } in owners {
@@ -108,6 +138,13 @@ impl Recipe {
 impl Package {
     pub(crate) fn recipe(&self) -> Option<&Arc<Recipe>> {
         if let Source::Derived(recipe) = &self.source { Some(recipe) } else { None }
+    }
+
+    /// Whether the package is made with no archive, so that a look into it says nothing of what will be fetched next.
+    pub(crate) fn needs_no_archive(&self) -> bool {
+        self.recipe().is_some_and(|recipe| {
+            matches!(**recipe, Recipe::Generated { basis: Basis::Tail, .. } | Recipe::Text { .. })
+        })
     }
 
     /// Whether the package is a folder of commands that a recipe makes.

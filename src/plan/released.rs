@@ -15,17 +15,18 @@ pub(super) struct StoredPackage {
     digest: Digest,
     format: Option<ArchiveFormat>,
     listing: Option<Blake3>,
+    size: Option<u64>,
     source: Source,
 }
 
 impl From<StoredPackage> for Package {
-    fn from(StoredPackage { name, version, digest, format, listing, source }: StoredPackage) -> Self {
+    fn from(StoredPackage { name, version, digest, format, listing, size, source }: StoredPackage) -> Self {
         let format = format.unwrap_or(match digest {
             Digest::Mochi { .. } | Digest::Tree(_) => ArchiveFormat::TarOfFiles,
             Digest::Integrity(_) | Digest::Derived(_) => ArchiveFormat::PackageTar,
             Digest::Repacked(_) => ArchiveFormat::VerbatimPackageTar,
         });
-        Self { name, version, digest, format, listing, source }
+        Self { name, version, digest, format, listing, size, source }
     }
 }
 

@@ -1,9 +1,10 @@
 //! Compares what an archive has turned out to be with what its lock says, and words the difference.
 
 use super::listing::Listing;
+use super::wheel::{forged_tail, preview_of};
 use crate::basics::digest::{Hashes, Mismatch};
 use crate::error::{Code, Error, Result};
-use crate::plan::Package;
+use crate::plan::{ArchiveFormat, Package};
 
 /// Whether the file can be read and is named by the BLAKE3 of its bytes.
 pub(super) fn hashes_to_its_name(path: &std::path::Path) -> bool {
@@ -30,6 +31,13 @@ pub(super) fn mismatch_error(package: &Package, mismatch: &Mismatch, origin: &st
 /// Fails if the lock pins a listing for the package, and `listing` is another.
 pub(super) fn check_listing(package: &Package, listing: &Listing) -> Result<()> {
     match package.listing {
+        Some(pinned) if package.format == ArchiveFormat::Wheel => {
+            if pinned == preview_of(listing).hash() {
+                Ok(())
+            } else {
+                Err(forged_tail(package))
+            }
+        }
         Some(pinned) if pinned != listing.hash() => {
             Err(Error::new(Code::BlobMismatch, format!("the files of {package} do not match its locked listing"))
                 .detail(format_args!("expected {pinned}"))

@@ -11,8 +11,9 @@ use std::thread::JoinHandle;
 use std::time::SystemTime;
 
 use super::checks::check_listing;
-use super::unpack::{FileHeader, Sink, unpack};
-use super::{Contents, Received, Record, Rules, Store};
+use super::ingest::{Received, unpack_file};
+use super::unpack::{FileHeader, Sink};
+use super::{Contents, Record, Store};
 use crate::basics::digest::Digest;
 use crate::basics::parallel::{self, MANY_FILES};
 use crate::error::Result;
@@ -47,7 +48,7 @@ impl Store {
         let _span = tracing::debug_span!("fetch.extract").entered();
         let aside = self.temp()?;
         let mut extractor = Extractor::new(Dir::create(&aside.0)?, package.digest.key().mtime(), on_many_files);
-        let (listing, _) = unpack(fs_err::File::open(&blob.0)?, Rules::of(package.format), &mut extractor)?;
+        let (listing, _) = unpack_file(package, &blob.0, &mut extractor)?;
         extractor.finish()?;
         check_listing(package, &listing)?;
         let record = Record { hashes: hashes.clone(), listing: Arc::new(listing) };
@@ -219,6 +220,7 @@ mod tests {
             digest: Digest::Integrity(Integrity::of(&bytes[..]).unwrap()),
             format: crate::plan::ArchiveFormat::PackageTar,
             listing: None,
+            size: None,
             source: Source::Unknown,
         };
         (package, bytes)
@@ -238,7 +240,7 @@ mod tests {
         store.write_tree(&contents, &|| true).unwrap();
         let stored = store.contents(package).unwrap().unwrap();
         stored.check_tree(TreeCheck::Hash).unwrap();
-        let (listing, _) = unpack(&bytes[..], Rules::of(package.format), &mut io::sink()).unwrap();
+        let (listing, _) = unpack_file(package, &store.blob(package).unwrap(), &mut io::sink()).unwrap();
         assert_eq!(stored.listing().hash(), listing.hash());
         assert_eq!(std::fs::read(store.blob(package).unwrap()).unwrap(), *bytes);
         is_spooled

@@ -13,16 +13,21 @@ use bytesize::ByteSize;
 use super::checks::{check_hashes, check_listing, hashes_to_its_name, mismatch_error};
 use super::contents::Spool;
 use super::listing::Listing;
-use super::unpack::unpack;
+use super::unpack::{Sink, unpack};
 use super::{Contents, Record, Rules, Store, Temp};
 use crate::basics::checksum::Checksum;
 use crate::basics::digest::{Digest, Hasher, Hashes, Mismatch};
 use crate::basics::disk::{self, IfFound};
 use crate::error::{Code, Error, Result};
-use crate::plan::Package;
+use crate::plan::{ArchiveFormat, Package};
 
-/// The size of the largest archive that the store takes.
+/// The size of the largest tar that the store takes.
 pub(crate) const MAX_BLOB: u64 = 2 << 30;
+
+/// The size of the largest archive of this format that the store takes.
+pub(crate) fn max_blob(format: ArchiveFormat) -> u64 {
+    if format == ArchiveFormat::Wheel { super::wheel::MAX_WHEEL } else { MAX_BLOB }
+}
 
 /// An archive that has matched its lock, and is not in the store yet.
 pub(crate) struct Received {
@@ -84,9 +89,12 @@ impl Store {
         let blob = self.temp()?;
         let mut copy = create_buffered(&blob, 64 << 10)?;
         let mut tee = Tee::new(package, source, &mut copy);
-        let spooled = match unpacking {
-            Unpacking::WhileReceiving => Some(fill_spool(package, &mut tee, self.temp()?)),
-            Unpacking::Later => None,
+        // A zip is read from its end, and so only once it is whole.
+        let spooled = match Rules::of(package.format) {
+            Some(rules) if unpacking == Unpacking::WhileReceiving => {
+                Some(fill_spool(package, self.temp()?, |spool| unpack(&mut tee, rules, spool)))
+            }
+            _ => None,
         };
         // A wrong hash explains any fault in unpacking, so it is the one to report.
         let hashes = tee.finish(package, origin)?;
@@ -97,6 +105,9 @@ impl Store {
 
     /// Unpacks an archive, unless that was done while it arrived, and publishes it.
     pub(crate) fn admit(&self, package: &Package, mut received: Received, to: Destination<'_>) -> Result<Contents> {
+        if package.format == ArchiveFormat::Wheel {
+            self.check_tail(package, &received.blob.0).map_err(|error| cannot_unpack(package, error))?;
+        }
         let mut extracted = None;
         if let Destination::Tree { on_many_files } = to
             && self.can_extract_directly(package)
@@ -122,7 +133,7 @@ impl Store {
     fn spool(&self, package: &Package, received: &mut Received) -> Result<Contents> {
         let (listing, spool) = match received.spooled.take() {
             Some(spooled) => spooled,
-            None => fill_spool(package, fs_err::File::open(&received.blob.0)?, self.temp()?)?,
+            None => fill_spool(package, self.temp()?, |spool| unpack_file(package, &received.blob.0, spool))?,
         };
         self.check_repacked(package, received, &listing)?;
         let record = Record { hashes: received.hashes.clone(), listing };
@@ -162,10 +173,26 @@ impl Store {
     }
 }
 
-/// Unpacks an archive into a spool at `path`, and checks its listing against the lock.
-fn fill_spool(package: &Package, archive: impl Read, path: Temp) -> Result<(Arc<Listing>, Spool)> {
+/// Unpacks the archive at `path` into `sink`. Returns its listing, and where each entry would start in a spool.
+pub(super) fn unpack_file(package: &Package, path: &Path, sink: &mut impl Sink) -> Result<(Listing, Vec<u64>)> {
+    let file = fs_err::File::open(path)?;
+    match Rules::of(package.format) {
+        Some(rules) => unpack(file, rules, sink),
+        None => {
+            let size = file.metadata()?.len();
+            super::wheel::unpack(rawzip::FileReader::from(file.into_file()), size, sink)
+        }
+    }
+}
+
+/// Has `unpack` fill a spool at `path`, and checks the listing against the lock.
+fn fill_spool(
+    package: &Package,
+    path: Temp,
+    unpack: impl FnOnce(&mut BufWriter<fs_err::File>) -> Result<(Listing, Vec<u64>)>,
+) -> Result<(Arc<Listing>, Spool)> {
     let mut spool = create_buffered(&path, 128 << 10)?;
-    let unpacked = unpack(archive, Rules::of(package.format), &mut spool);
+    let unpacked = unpack(&mut spool);
     let (listing, offsets) = unpacked.map_err(|error| cannot_unpack(package, error))?;
     spool.flush().map_err(|error| cannot_unpack(package, error.into()))?;
     check_listing(package, &listing)?;
@@ -173,7 +200,7 @@ fn fill_spool(package: &Package, archive: impl Read, path: Temp) -> Result<(Arc<
 }
 
 /// Adds the package's name to an error from unpacking, and a hint if the archive itself is at fault.
-fn cannot_unpack(package: &Package, error: Error) -> Error {
+pub(crate) fn cannot_unpack(package: &Package, error: Error) -> Error {
     let is_refusal = [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
     let error = error.context(format!("{package} cannot be unpacked"));
     if is_refusal { error.hint("nothing was stored; use another version, or tell its publisher") } else { error }
@@ -185,12 +212,19 @@ struct Tee<R, W> {
     source: R,
     copy: W,
     hasher: Hasher,
+    most_bytes: u64,
     failure: Option<Error>,
 }
 
 impl<R: Read, W: Write> Tee<R, W> {
     fn new(package: &Package, source: R, copy: W) -> Self {
-        Self { source, copy, hasher: Hasher::for_digest(&package.digest), failure: None }
+        Self {
+            source,
+            copy,
+            hasher: Hasher::for_digest(&package.digest),
+            most_bytes: max_blob(package.format),
+            failure: None,
+        }
     }
 
     /// Reads what is left, since the hash covers what follows the tar, and checks it all against the lock.
@@ -207,8 +241,11 @@ impl<R: Read, W: Write> Tee<R, W> {
     fn read_and_copy(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let length = self.source.read(buffer)?;
         self.hasher.update(&buffer[..length]);
-        if self.hasher.size() > MAX_BLOB {
-            return Err(Error::new(Code::BlobTooBig, format!("its archive is larger than {}", ByteSize(MAX_BLOB))));
+        if self.hasher.size() > self.most_bytes {
+            return Err(Error::new(
+                Code::BlobTooBig,
+                format!("its archive is larger than {}", ByteSize(self.most_bytes)),
+            ));
         }
         self.copy.write_all(&buffer[..length])?;
         Ok(length)

@@ -34,6 +34,7 @@ mod field {
     pub(super) const SIZE: usize = 12;
     pub(super) const FIRST_CHILD: usize = 12;
     pub(super) const CHILD_COUNT: usize = 16;
+    pub(super) const HASH: usize = 20;
 }
 
 // The bits of an entry's flags.
@@ -62,6 +63,11 @@ pub(crate) struct FileInfo {
     /// Whether the first line is `#!…\r\n`, which a package manager mends if the file is a command.
     pub(crate) crlf_shebang: bool,
     pub(crate) hash: Blake3,
+}
+
+impl FileInfo {
+    /// The hash of a file of which only the name, size and mode are known.
+    pub(crate) const UNKNOWN_HASH: Blake3 = Blake3([0; 32]);
 }
 
 /// The bytes of a listing, which are known to be in the canonical form.
@@ -140,6 +146,15 @@ impl Listing {
 
     pub(crate) fn hash(&self) -> Blake3 {
         self.hash
+    }
+
+    /// A copy in which the files that `is_unknown` picks have [`FileInfo::UNKNOWN_HASH`].
+    pub(super) fn without_hashes_of(&self, mut is_unknown: impl FnMut(EntryId) -> bool) -> Self {
+        let mut bytes = self.bytes.clone();
+        for (file, _) in self.files().filter(|(file, _)| is_unknown(*file)) {
+            bytes[HEADER + file.0 as usize * ENTRY..][field::HASH..ENTRY].copy_from_slice(&FileInfo::UNKNOWN_HASH.0);
+        }
+        Self { hash: Blake3::of(&bytes), bytes, count: self.count }
     }
 
     /// Iterates over every entry, each folder before what it holds.

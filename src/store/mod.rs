@@ -8,6 +8,7 @@
 //! store/records-v1/<key>                     an archive's hashes and listing
 //! store/listings-v1/<blake3>                 pinned listings fetched ahead of their archives
 //! store/facts-v1/<blake3>                    what a lock leaves out of a package's manifest
+//! store/tails-v1/<key>                       the names and the description of a wheel, fetched ahead of it
 //! store/plans-v1/, store/habits-v1/          notes that only save time
 //! store/locks/<key>.lock                     held to download or evict, and shared to pin
 //! store/metrics/<key>                        its mtime is the package's last use
@@ -24,7 +25,8 @@
 //! This file has the paths, the locks and the look-ups. The other files divide the work as follows.
 //!
 //! - Taking an archive in: `ingest` is the one way in, and `checks` compares with the lock. `unpack` reads the tar with
-//!   the help of `rules` and `old_tar`. `extract` writes a tree straight from an archive, and `tree` from a spool.
+//!   the help of `rules` and `old_tar`. `wheel` reads a zip. `extract` writes a tree straight from an archive, and
+//!   `tree` from a spool.
 //! - Reading: `contents` reads a whole package, and `partial` a large one of which only some frames have arrived.
 //! - Formats: `listing`, `record` and `pieces`.
 //! - Upkeep: `inventory` lists the store, `audit` hashes it, `gc` evicts on request, and `cap` evicts as the store
@@ -49,6 +51,7 @@ pub(crate) mod rules;
 mod scratch;
 mod tree;
 pub(crate) mod unpack;
+pub(crate) mod wheel;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -60,11 +63,11 @@ use crate::basics::digest::{Blake3, Digest, Key};
 use crate::basics::disk::IfFound;
 use crate::basics::home::Home;
 use crate::error::Result;
-use crate::plan::Package;
+use crate::plan::{ArchiveFormat, Package};
 use crate::platform;
 use crate::platform::FileLock;
 pub(crate) use contents::{Contents, Damaged};
-pub(crate) use ingest::{Destination, MAX_BLOB, Received, Repack, Unpacking};
+pub(crate) use ingest::{Destination, MAX_BLOB, Received, Repack, Unpacking, cannot_unpack, max_blob};
 use listing::Listing;
 pub(crate) use notes::CacheBucket;
 pub(crate) use partial::{Part, Partial};
@@ -256,12 +259,18 @@ impl Store {
             return Ok(Some(record.listing));
         }
         let Some(pinned) = package.listing else { return Ok(None) };
+        if package.format == ArchiveFormat::Wheel {
+            return Ok(self.tail(package)?.map(|tail| tail.preview));
+        }
         let listing = std::fs::read(self.listing_path(pinned)).ok().and_then(Listing::parse);
         Ok(listing.filter(|listing| listing.hash() == pinned).map(Arc::new))
     }
 
     /// Whether the store has a copy of the package's pinned listing that was fetched on its own.
     pub(crate) fn has_listing(&self, package: &Package) -> bool {
+        if package.format == ArchiveFormat::Wheel {
+            return self.has_tail(package);
+        }
         package.listing.is_some_and(|hash| self.listing_path(hash).exists())
     }
 

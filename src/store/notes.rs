@@ -15,29 +15,32 @@ use super::inventory::blocks;
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 
-/// A kind of note. Each kind has a folder and a size limit of its own.
+/// A kind of note. Each kind has a folder of its own.
 #[derive(Clone, Copy)]
 pub(crate) enum CacheBucket {
     Plans,
+    /// The tails of wheels. There is one for each wheel of each project, so they are kept as long as packages are.
+    Tails,
     /// Earlier releases noted here what scripts read. Nothing is added, and GC removes what is there.
     Habits,
 }
 
 impl CacheBucket {
-    pub(super) const ALL: [Self; 2] = [Self::Plans, Self::Habits];
+    pub(super) const ALL: [Self; 3] = [Self::Plans, Self::Tails, Self::Habits];
 
     pub(super) fn folder(self) -> &'static str {
         match self {
             Self::Plans => "plans-v1",
+            Self::Tails => "tails-v1",
             Self::Habits => "habits-v1",
         }
     }
 
-    /// The bucket's size limit. Past it, the least recently used notes are removed.
-    fn most_bytes(self) -> u64 {
+    /// The bucket's size limit, if it has one of its own. Past it, the least recently used notes are removed.
+    fn most_bytes(self) -> Option<u64> {
         match self {
-            Self::Plans => 128 << 20,
-            Self::Habits => 8 << 20,
+            Self::Plans => Some(128 << 20),
+            Self::Tails | Self::Habits => None,
         }
     }
 }
@@ -70,6 +73,10 @@ fn checksum(name: Blake3, parts: &[&[u8]]) -> Blake3 {
 impl Store {
     fn note_path(&self, bucket: CacheBucket, name: Blake3) -> PathBuf {
         self.root.join(bucket.folder()).join(name.to_string())
+    }
+
+    pub(super) fn has_note(&self, bucket: CacheBucket, name: Blake3) -> bool {
+        self.note_path(bucket, name).exists()
     }
 
     /// Reads a note, and marks it as just used. Returns `None` if the note is missing or damaged.
@@ -111,12 +118,13 @@ impl Store {
 
     /// Removes the least recently used notes that do not fit into the bucket, apart from the one at `spared`.
     fn trim_bucket(&self, bucket: CacheBucket, spared: &Path) {
+        let Some(most_bytes) = bucket.most_bytes() else { return };
         let mut notes = self.notes(bucket);
         notes.sort_unstable_by(|a, b| b.cmp(a));
         let mut total = 0u64;
         for note in notes {
             total = total.saturating_add(note.bytes);
-            if total > bucket.most_bytes() && note.path != spared {
+            if total > most_bytes && note.path != spared {
                 let _ = disk::remove(&note.path);
             }
         }

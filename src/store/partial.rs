@@ -195,6 +195,7 @@ mod tests {
             digest: Digest::Tree(listing.hash()),
             format: crate::plan::ArchiveFormat::TarOfFiles,
             listing: None,
+            size: None,
             source: crate::plan::Source::Unknown,
         };
         for frame in 0..partial.frame_count() {

@@ -29,11 +29,13 @@ pub(super) enum EntryAction {
 }
 
 impl Rules {
-    pub(super) fn of(format: ArchiveFormat) -> Self {
+    /// Returns `None` for a format that is no tar.
+    pub(super) fn of(format: ArchiveFormat) -> Option<Self> {
         match format {
-            ArchiveFormat::TarOfFiles => Self::TarOfFiles,
-            ArchiveFormat::PackageTar => Self::PackageTar { ignore_files: HashSet::new() },
-            ArchiveFormat::VerbatimPackageTar => Self::VerbatimPackageTar,
+            ArchiveFormat::TarOfFiles => Some(Self::TarOfFiles),
+            ArchiveFormat::PackageTar => Some(Self::PackageTar { ignore_files: HashSet::new() }),
+            ArchiveFormat::VerbatimPackageTar => Some(Self::VerbatimPackageTar),
+            ArchiveFormat::Wheel => None,
         }
     }
 
@@ -118,7 +120,7 @@ fn stand_in(c: char) -> char {
 
 /// Rewrites a path without its first `strip` components, and without empty ones and `.`. The error says what makes the
 /// path unsafe.
-fn normalise(path: &str, strip: usize) -> Result<String, &'static str> {
+pub(super) fn normalise(path: &str, strip: usize) -> Result<String, &'static str> {
     if path.starts_with('/') {
         return Err("has an absolute path");
     }

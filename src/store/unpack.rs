@@ -18,7 +18,7 @@ pub(crate) const MAX_FILE: u64 = 1 << 30;
 pub(crate) const MAX_UNPACKED: u64 = 2 << 30;
 /// The limit on one entry's headers. The `tar` crate reads long names and pax records into memory, whatever their size.
 const MAX_HEADERS: u64 = 1 << 20;
-const BUFFER: usize = 64 << 10;
+pub(super) const BUFFER: usize = 64 << 10;
 
 /// What is known of a file before its bytes.
 pub(crate) struct FileHeader<'a> {
@@ -123,12 +123,12 @@ fn check_path_limits(raw: &[u8], kind: tar::EntryType, rules: &Rules) -> Result<
 }
 
 /// Returns as much of an entry's path as an error shows.
-fn shown(raw: &[u8]) -> String {
+pub(super) fn shown(raw: &[u8]) -> String {
     String::from_utf8_lossy(&raw[..raw.len().min(200)]).into_owned()
 }
 
 /// Copies a file's `size` bytes to `to`. Returns their hash, and whether they start with a `#!` line that ends in CRLF.
-fn copy(entry: &mut impl Read, size: u64, buffer: &mut [u8], to: &mut dyn Write) -> Result<(Blake3, bool)> {
+pub(super) fn copy(entry: &mut impl Read, size: u64, buffer: &mut [u8], to: &mut dyn Write) -> Result<(Blake3, bool)> {
     let mut hasher = blake3::Hasher::new();
     let mut crlf_shebang = false;
     while hasher.count() < size {
@@ -206,7 +206,7 @@ fn too_long(message: String) -> Error {
 }
 
 fn malformed(error: io::Error) -> Error {
-    Error::new(Code::BlobUnsafe, format!("it is not a readable tar archive: {error}"))
+    Error::new(Code::BlobUnsafe, format!("it is not a readable archive: {error}"))
 }
 
 #[cfg(test)]

@@ -121,7 +121,11 @@ impl PackageInstance {
     /// Finds the entry that the place shows. Fails if the plan has promised a part that the archive does not have.
     fn top_in(&self, listing: &Listing) -> std::io::Result<EntryId> {
         let Some(part) = &self.source.part else { return Ok(EntryId::ROOT) };
-        let found = listing.find(part.path.as_str()).filter(|&entry| listing.file(entry).is_some() == part.is_file);
+        let is_as_promised = |&entry: &EntryId| match listing.file(entry) {
+            Some(info) => part.is_file && part.size.is_none_or(|size| size == info.size),
+            None => !part.is_file,
+        };
+        let found = listing.find(part.path.as_str()).filter(is_as_promised);
         let kind = if part.is_file { "file" } else { "folder" };
         found.ok_or_else(|| std::io::Error::other(format!("{} has no {kind} `{}`", self.source.package, part.path)))
     }

@@ -142,7 +142,11 @@ impl Tree {
         let as_archived = || self.packed_entry(ino).map(|packed| packed.instance.node(packed.opened, packed.entry()));
         match self.inode(ino) {
             Some(inode) if inode.node.kind == Kind::Packed => {
-                let (_, size) = as_archived()?;
+                let planned_size = self.instance(ino).and_then(|instance| instance.source.part.as_ref()?.size);
+                let size = match planned_size {
+                    Some(size) => size,
+                    None => as_archived()?.1,
+                };
                 Ok(Attr::new(ino, &inode.node, size, inode.links))
             }
             Some(inode) => Ok(Attr::new(ino, &inode.node, 0, inode.links)),

@@ -44,6 +44,7 @@ fn random_package(random: &mut fastrand::Rng, store: &Store) -> (Package, Model)
         digest,
         format: crate::plan::ArchiveFormat::PackageTar,
         listing: None,
+        size: None,
         source: Source::Unknown,
     };
     store.write_tree(&store.ingest(&package, "the test", &archive[..]).unwrap(), &|| true).unwrap();

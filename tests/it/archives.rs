@@ -45,7 +45,7 @@ fn each_bad_archive_gives_its_code_and_stores_nothing() {
         (
             Package { raw: Some(b"<html>".repeat(200)), ..Package::new("html@1.0.0") }.unlisted(),
             "E003",
-            "not a readable tar",
+            "not a readable archive",
         ),
         (raw("huge", &[announces(tar::EntryType::Regular, 1 << 40)]), "E004", "larger than"),
         (raw("deep", &[entry(&"a/".repeat(200), b'5', 0o755)]), "E004", "folders"),

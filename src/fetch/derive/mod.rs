@@ -1,6 +1,7 @@
 //! Follows a recipe: it makes an archive from the packages that the recipe names, and stores that like any other.
 //!
-//! `patch` applies a patch to a package. The scripts that launch commands come from an ecosystem's [`Launchers`].
+//! `patch` applies a patch to a package. The scripts that launch commands come from an ecosystem's [`Launchers`], and
+//! the other files that an installer writes from its [`Generator`].
 
 mod patch;
 
@@ -11,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::plan::recipe::{Owner, Recipe};
 use crate::plan::{ArchiveFormat, Package};
 use crate::store::listing::EntryId;
+use crate::store::wheel::Tail;
 use crate::store::{Contents, Damaged, Store};
 
 /// Knows the commands of one ecosystem's packages, and makes the scripts that launch them.
@@ -26,6 +28,22 @@ pub(crate) trait Launchers: Sync {
     fn write(&self, owners: &[Owner], inputs: &[Arc<Contents>], add: Add<'_>) -> Result<(), Failure>;
 }
 
+/// Makes the files of a [`Recipe::Generated`], which has the `parameters`.
+pub(crate) trait Generator: Sync {
+    fn write_from_tail(&self, tail: &Tail, parameters: &str, add: Add<'_>) -> Result<(), Failure>;
+
+    fn write_from_archive(&self, contents: &Arc<Contents>, parameters: &str, add: Add<'_>) -> Result<(), Failure>;
+}
+
+/// What following a recipe takes.
+pub(super) struct Ingredients {
+    /// The contents of the recipe's inputs, in their order.
+    pub(super) inputs: Vec<Arc<Contents>>,
+    pub(super) tail: Option<Tail>,
+    pub(super) launchers: Option<&'static dyn Launchers>,
+    pub(super) generator: Option<&'static dyn Generator>,
+}
+
 /// Why a recipe could not be followed.
 pub(crate) enum Failure {
     /// The store's copy of this input has to be restored first.
@@ -39,14 +57,14 @@ impl<E: Into<Error>> From<E> for Failure {
     }
 }
 
-/// Makes `package` by its recipe, and stores it. `inputs` has the contents of the recipe's inputs, in their order.
+/// Makes `package` by its recipe, and stores it.
 pub(super) fn derive(
     store: &Store,
-    launchers: Option<&dyn Launchers>,
     package: &Package,
     recipe: &Recipe,
-    inputs: &[Arc<Contents>],
+    Ingredients { inputs, tail, launchers, generator }: Ingredients,
 ) -> Result<Contents, Failure> {
+    let generator = || generator.ok_or_else(|| Error::other(format!("nothing can write the files of {package}")));
     let path = store.temp()?;
     let mut archive = tar::Builder::new(BufWriter::new(fs_err::File::create(&path.0)?));
     let mut add = |path: &str, bytes: &[u8], is_executable| {
@@ -55,8 +73,8 @@ pub(super) fn derive(
         header.set_mode(crate::platform::mode(is_executable));
         archive.append_data(&mut header, format!("package/{path}"), bytes)
     };
-    match (recipe, inputs) {
-        (Recipe::Patched { patch, file, is_optional, .. }, [base]) => {
+    match (recipe, &inputs[..], tail) {
+        (Recipe::Patched { patch, file, is_optional, .. }, [base], _) => {
             let changes = match patch::changes(base, patch) {
                 Err(Failure::Other(error)) => {
                     let error = error.context(format!("{file} does not apply to {package}"));
@@ -70,7 +88,14 @@ pub(super) fn derive(
             };
             patch::write(base, &changes, &mut add)?
         }
-        (Recipe::Commands(owners), _) => {
+        (Recipe::Generated { parameters, .. }, [base], _) => {
+            generator()?.write_from_archive(base, parameters, &mut add)?
+        }
+        (Recipe::Generated { parameters, .. }, _, Some(tail)) => {
+            generator()?.write_from_tail(&tail, parameters, &mut add)?
+        }
+        (Recipe::Text { name, text }, ..) => add(name, text.as_bytes(), false)?,
+        (Recipe::Commands(owners), inputs, _) => {
             let launchers =
                 launchers.ok_or_else(|| Error::other(format!("nothing can write the commands of {package}")))?;
             launchers.write(owners, inputs, &mut add)?

@@ -41,7 +41,8 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
     let index_path = layout::pack_index(name);
     let listed = writer.get(&index_path).await?.and_then(|bytes| decode_index(&bytes)).unwrap_or_default();
     let archives: HashSet<_> = plan.packages.iter().map(|package| package.digest.key()).collect();
-    let listings: HashSet<_> = plan.packages.iter().filter_map(|package| Some(Key(package.listing?.0))).collect();
+    let listings: HashSet<_> =
+        plan.packages.iter().filter_map(|package| Some(Key(package.published_listing()?.0))).collect();
     let is_ours = |key: &Key| archives.contains(key) || listings.contains(key);
 
     let mut ours = Vec::new();
@@ -69,7 +70,7 @@ pub(crate) async fn build(plan: &Plan, store: &Store, writer: &Writer) -> Result
         for subtree in subtrees(plan) {
             for package in subtree.into_iter().map(|id| plan.package(id)) {
                 let key = match kind {
-                    Need::Listing => package.listing.map(|hash| Key(hash.0)),
+                    Need::Listing => package.published_listing().map(|hash| Key(hash.0)),
                     Need::Contents => Some(package.digest.key()),
                 };
                 let Some(key) = key else { continue };

@@ -121,7 +121,7 @@ fn assign(packs: &[Pack], job: &Job) -> HashMap<Key, Member> {
     let mut wanted: HashMap<(Key, u8), Vec<Arc<Slot>>> = HashMap::new();
     for slot in &job.slots {
         wanted.entry((slot.key, Need::Contents as u8)).or_default().push(slot.clone());
-        if let Some(hash) = slot.package().listing {
+        if let Some(hash) = slot.package().published_listing() {
             wanted.entry((Key(hash.0), Need::Listing as u8)).or_default().push(slot.clone());
         }
     }

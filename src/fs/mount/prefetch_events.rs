@@ -8,6 +8,9 @@ use crate::tree::{FetchRequest, Ino, Tree};
 impl Mount {
     /// Reports that a thread has to wait for a fetch, and how it came to the package.
     pub(in crate::fs) fn tell_prefetcher_of_wait(&self, wait: &FetchRequest, thread: u32) {
+        if wait.slots.iter().all(|slot| slot.package().needs_no_archive()) {
+            return;
+        }
         let access = if !wait.is_listed {
             Access::ByName
         } else if self.root_listers.has(thread) {

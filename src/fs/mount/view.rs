@@ -145,7 +145,7 @@ impl Mount {
             return Ok(ask(look).map_err(TreeError::incidental)?);
         }
         let answer = ask(look)?;
-        if instance.note_use(&self.overlay.fetcher) {
+        if instance.note_use(&self.overlay.fetcher) && !instance.source.package.needs_no_archive() {
             self.prefetcher.note(Event::Opened { slot: instance.slot.clone(), thread: caller.thread });
         }
         Ok(answer)

@@ -145,6 +145,11 @@ impl<'a> Download<'a> {
         self.size.into_iter().chain(self.end).min().map(|end| end.saturating_sub(self.received))
     }
 
+    /// The size of the whole file, if the source has said.
+    pub(crate) fn size(&self) -> Option<u64> {
+        self.size
+    }
+
     /// The position in the file that has been reached.
     pub(crate) fn received(&self) -> u64 {
         self.received

@@ -61,6 +61,7 @@ pub(super) fn find(setup: &Setup, registries: &mut Registries<'_>) -> Result<Vec
                 digest,
                 format: crate::plan::ArchiveFormat::PackageTar,
                 listing: None,
+                size: None,
                 source,
             };
             Some((entry.folder.parse().ok()?, package))
