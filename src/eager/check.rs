@@ -122,6 +122,7 @@ impl Checker<'_> {
             }
         }
         // The names that are left are not in the tree.
+        present.retain(|name, _| !self.layout.is_cache(name.as_bytes()));
         findings.changes.extend(present.into_keys().map(|name| (format!("{prefix}{name}"), Change::Added)));
         findings.listed.push((prefix, folder.mtime));
         Ok(subfolders)

@@ -118,7 +118,7 @@ impl<'a> Skeleton<'a> {
                 }
             }
             // The names that are left are not in the plan.
-            for name in present.into_keys().filter(|name| is_ours(layout, name)) {
+            for name in present.into_keys().filter(|name| is_ours(layout, name) && !layout.is_cache(name.as_bytes())) {
                 let path = format!("{folder}/{name}");
                 let holds_unplugged = self.plan.unplugged.iter().any(|kept| kept.below(&path).is_some());
                 if !holds_unplugged {

@@ -27,8 +27,10 @@ pub(crate) struct Plans<'a> {
 pub(crate) enum Provenance {
     /// A link, a launcher or a state file, which the next install makes again; or an empty folder.
     Installers,
-    /// A dot-name such as `.cache`.
+    /// A dot-name such as `.cache`. In a merged root, it is all that is in no package's way and that no installer wrote.
     Tools,
+    /// Part of a package that the project's own tool has installed in a merged root, and that the plan does not have.
+    Guest,
     /// No install has put it there.
     HandMade,
     /// A package and those nested in it, by their paths from the project's root.
@@ -39,7 +41,7 @@ impl Provenance {
     /// Whether it has bytes that no install could bring back.
     pub(crate) fn has_work(&self) -> bool {
         match self {
-            Self::Installers => false,
+            Self::Installers | Self::Guest => false,
             Self::Tools | Self::HandMade => true,
             Self::Packages(all) => all.values().any(|found| found.condition == Condition::Edited),
         }

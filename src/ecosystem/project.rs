@@ -171,6 +171,9 @@ pub(crate) trait ScriptTarget {
     /// Links the commands whose files a script has just made.
     fn link_bins(&self) -> Result<()>;
 
+    /// Has the commands that another installer has just added bring back a lost mount, as the plan's do.
+    fn note_new_commands(&self) -> Result<()>;
+
     /// Whether the project's own scripts have yet to succeed on this tree.
     fn is_unfinished(&self) -> bool;
 

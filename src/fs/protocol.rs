@@ -34,6 +34,29 @@ pub(crate) struct SyncOptions {
     /// Packages that are to be whole copies, which outlive the store.
     pub(crate) unplugged: BTreeSet<String>,
     pub(crate) undo: Undo,
+    /// What another installer has written in a merged root, and the plan has something else for.
+    #[serde(default)]
+    pub(crate) superseded: BTreeMap<String, Remains>,
+}
+
+impl SyncOptions {
+    /// Whether what is at this path has to make way, whatever it is.
+    pub(crate) fn displaces(&self, path: &str) -> bool {
+        self.undo.paths.contains(path) || self.superseded.contains_key(path)
+    }
+
+    /// Whether what has been written at this path is not to be set aside.
+    pub(crate) fn drops(&self, path: &str) -> bool {
+        (self.undo.is_for_good && self.undo.paths.contains(path))
+            || self.superseded.get(path) == Some(&Remains::Dropped)
+    }
+}
+
+/// What becomes of something that makes way.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Remains {
+    Dropped,
+    SetAside,
 }
 
 /// Packages whose edits are to go.

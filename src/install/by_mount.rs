@@ -42,6 +42,7 @@ pub(super) fn install(installer: &Installer<'_>) -> Result<(Installed, Backend)>
     }
     let mut report = SyncReport::default();
     if !is_complete {
+        let sync_options = SyncOptions { superseded: installer.superseded(&live)?, ..sync_options };
         let options = Some(edits::with_inventory(sync_options, project, plan));
         report = live.ask(&Request::Sync { options }, PROMPTLY * 30 + settings.timeout)?;
     }

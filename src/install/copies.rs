@@ -71,9 +71,11 @@ fn signatures(installer: &Installer<'_>, is_wanted: impl Fn(&RelPath) -> bool) -
 /// Enters in the ledger what has been written out from under a mount.
 pub(super) fn record_exported(installer: &Installer<'_>, exported: BTreeMap<PathBuf, Exported>) -> Result<()> {
     let Installer { project, plan, .. } = installer;
-    // Tools' dot-names need no record, since no install touches them.
+    // Tools' dot-names need no record, since no install touches them. Nor does what lies beside merged packages.
     let needs_a_record = |path: &RelPath| {
-        is_ours(ecosystems::layout_of(path.as_str()), path.file_name()) && plan.root_of(path.as_str()).is_some()
+        let layout = ecosystems::layout_of(path.as_str());
+        let may_be_touched = if layout.is_merged { plan.has(path.as_str()) } else { is_ours(layout, path.file_name()) };
+        may_be_touched && plan.root_of(path.as_str()).is_some()
     };
     let parse = |(path, exported): (PathBuf, _)| Some((path.to_str()?.parse().ok().filter(needs_a_record)?, exported));
     let exported: BTreeMap<RelPath, Exported> = exported.into_iter().filter_map(parse).collect();

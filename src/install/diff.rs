@@ -33,7 +33,11 @@ impl Edits {
     pub(crate) fn diff(&self, context: &Context, project: &ProjectDir, arguments: &[String]) -> Result<String> {
         let named = self.select(arguments)?;
         let is_wanted = |path: &str| arguments.is_empty() || named.contains(path);
-        let is_real = |path: &str| std::fs::symlink_metadata(project.root().join(path)).is_ok_and(|it| it.is_dir());
+        let is_real = |path: &str| {
+            let is_file = self.plan.place(path).is_some_and(Place::is_file);
+            std::fs::symlink_metadata(project.root().join(path))
+                .is_ok_and(|it| if is_file { it.is_file() } else { it.is_dir() })
+        };
         let record = |place: &Place| {
             let mut records = lineage(place.path.as_str()).filter(|path| self.is_eager || *path == place.path.as_str());
             records.find_map(|path| self.edited.get(path))
@@ -76,20 +80,27 @@ struct Package<'a> {
 impl Package<'_> {
     fn compare(&self, root: &Path, patch: &mut String) -> Result<(), Halt> {
         let mut files: BTreeMap<String, Option<Attr>> = BTreeMap::new();
-        let mut stack = vec![(self.path.to_owned(), self.top)];
+        let layout = super::ecosystems::layout_of(self.path);
+        let mut stack = Vec::new();
+        let top = self.tree.attr(self.top)?;
+        if top.kind == Type::File {
+            files.insert(self.path.to_owned(), Some(top));
+        } else {
+            stack.push((self.path.to_owned(), self.top));
+        }
         while let Some((path, folder)) = stack.pop() {
             for (name, attr) in self.tree.children(folder)? {
                 let path = format!("{path}/{}", name.text());
                 if attr.kind != Type::Folder {
                     files.insert(path, Some(attr));
-                } else if !self.plan.has(&path) {
+                } else if !self.plan.has(&path) && !layout.is_cache(&name.0) {
                     stack.push((path, attr.ino));
                 }
             }
         }
         let top = root.join(self.path);
         for (path, ..) in
-            disk::files_below(&top, |folder| folder == top.join(super::ecosystems::layout_of(self.path).root))
+            disk::files_below(&top, |folder| folder == top.join(layout.root) || layout.is_cache_folder(folder))
         {
             let names: Vec<_> = path.iter().map(|name| name.to_string_lossy()).collect();
             files.entry(format!("{}/{}", self.path, names.join("/"))).or_default();

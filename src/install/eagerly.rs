@@ -4,6 +4,7 @@
 //! install is whole, so that a failure can bring the mount back.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::installer::Installer;
@@ -25,7 +26,10 @@ pub(super) fn install(installer: &mut Installer<'_>) -> Result<(Installed, Backe
     let Installer { context, project, .. } = *installer;
     let roots = installer.all_roots();
     let has_overlay = |root: &RelPath| project.root().join(root.as_str()).join(EDITS).exists();
-    let is_mounted = matches!(mount::find(project)?, DaemonStatus::Live(_));
+    let (is_mounted, superseded) = match mount::find(project)? {
+        DaemonStatus::Live(live) => (true, installer.superseded(&live)?),
+        DaemonStatus::Stale | DaemonStatus::Nothing => (false, Default::default()),
+    };
     if is_mounted || roots.iter().any(has_overlay) {
         // The mount and its edits stay until all is here, so that a failed download loses nothing.
         installer.fetch(&Vec::from_iter(installer.plan.ids()))?;
@@ -34,7 +38,8 @@ pub(super) fn install(installer: &mut Installer<'_>) -> Result<(Installed, Backe
     disk::remove(&project.private(GAVE_UP))?;
 
     let rollback = Rollback::prepare(project, &roots, is_mounted);
-    let installed = match write_files(installer, &roots) {
+    let sync_options = SyncOptions { is_strict: true, superseded, ..installer.sync_options() };
+    let installed = match write_files(installer, &roots, sync_options) {
         Ok(installed) => installed,
         Err(error) => {
             rollback.run(context, project);
@@ -51,16 +56,23 @@ pub(super) fn install(installer: &mut Installer<'_>) -> Result<(Installed, Backe
 }
 
 /// The eager install itself, with nothing mounted. The overlays are written out, and stay.
-fn write_files(installer: &mut Installer<'_>, roots: &BTreeSet<RelPath>) -> Result<Installed> {
+fn write_files(
+    installer: &mut Installer<'_>,
+    roots: &BTreeSet<RelPath>,
+    sync_options: SyncOptions,
+) -> Result<Installed> {
     let Installer { context, project, options, settings, progress, .. } = *installer;
     let runtime = context.runtime()?;
     let fetcher = installer.fetcher()?;
-    let sync_options = SyncOptions { is_strict: true, ..installer.sync_options() };
     let exported = mount::export_overlays(project, roots, || Ok(fetcher.clone()), sync_options)?;
     if !exported.is_empty() {
         copies::record_exported(installer, exported)?;
     }
     let chosen = copies::choose(installer)?;
+    let mut neighbours = installer.merged_roots().neighbours()?;
+    if !neighbours.staying.is_empty() {
+        Arc::make_mut(&mut installer.plan).unplugged.append(&mut neighbours.staying);
+    }
     fetcher.adopt(installer.plan.clone(), settings.clone());
 
     let eager = Eager::new(project, &fetcher, ecosystems::layout_of, verify_level(installer))?;
@@ -89,6 +101,7 @@ fn write_files(installer: &mut Installer<'_>, roots: &BTreeSet<RelPath>) -> Resu
         );
     }
 
+    neighbours.remove_leftovers(project)?;
     installer.vacate_dropped_roots(&installer.work_in_dropped_roots()?)?;
     // Until now, the last plan has had to say what is on disk.
     state::save_spec(project, &installer.plan, settings)?;

@@ -19,6 +19,7 @@ use std::sync::Arc;
 use super::Context;
 use super::ecosystems::{self, top_package};
 use super::lifecycle::{daemon, remount};
+use super::merged::MergedRoots;
 use super::mount::DaemonClient;
 use super::selection::no_such_package;
 use super::state::{self, InstallKind, Ledger, State};
@@ -72,6 +73,13 @@ pub(super) fn in_eager(project: &ProjectDir, plan: &Plan, changes: &[(String, Ch
     edited
 }
 
+/// Has the inspection of an eager install pass over what stays beside the packages of a merged root.
+pub(super) fn leave_neighbours_alone(context: &Context, project: &ProjectDir, plan: &mut Arc<Plan>) -> Result<()> {
+    let staying = MergedRoots { context, project, plan }.neighbours()?.staying;
+    Arc::make_mut(plan).unplugged.extend(staying);
+    Ok(())
+}
+
 /// Adds to the options what the inventory under the mount lists, unless that is the plan's own. Those packages are the
 /// package manager's work, and no edits.
 pub(super) fn with_inventory(options: SyncOptions, project: &ProjectDir, plan: &Plan) -> SyncOptions {
@@ -80,8 +88,11 @@ pub(super) fn with_inventory(options: SyncOptions, project: &ProjectDir, plan: &
     if bytes == inventory.text.as_bytes() {
         return options;
     }
-    let listed = ecosystems::owner_of(inventory.path.as_str()).read_inventory(bytes);
-    SyncOptions { is_listed_right: !listed.is_empty() && listed == plan.keys(), listed, ..options }
+    let ecosystem = ecosystems::owner_of(inventory.path.as_str());
+    let listed = ecosystem.read_inventory(bytes);
+    let mut planned = plan.keys();
+    planned.retain(|path, _| ecosystem.layout().split_at_root(path).is_some());
+    SyncOptions { is_listed_right: !listed.is_empty() && listed == planned, listed, ..options }
 }
 
 /// The edits in an install, and the plan that they were made to.
@@ -101,8 +112,9 @@ impl Edits {
                 .hint("use that tool's `patch` command"));
         }
         let spec = state::load_spec(project).ok_or_else(nothing)?;
-        let plan = spec.plan;
+        let mut plan = spec.plan;
         if state.kind == InstallKind::Eager {
+            leave_neighbours_alone(context, project, &mut plan)?;
             let fetcher = context.fetcher(&plan, spec.settings)?;
             let inspection = Eager::new(project, &fetcher, ecosystems::layout_of, VerifyLevel::Stat)?.inspect()?;
             let mut edited = in_eager(project, &plan, &inspection.changes);
@@ -113,7 +125,9 @@ impl Edits {
             remount(context, project, false)?;
         }
         let live = daemon(context, project)?.ok_or_else(nothing)?;
-        Ok(Self { edited: under_mount(&live, project)?, plan, is_eager: false })
+        let mut edited = under_mount(&live, project)?;
+        MergedRoots { context, project, plan: &plan }.keep_only_edits(&mut edited)?;
+        Ok(Self { edited, plan, is_eager: false })
     }
 
     /// The paths that the arguments mean: names, aliases, or paths from the project's root.

@@ -2,21 +2,23 @@
 //! the plan no longer has.
 
 use std::cell::OnceCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::checkout::Checkout;
+use super::merged::MergedRoots;
+use super::mount::DaemonClient;
 use super::state::{InstallKind, State};
 use super::user_work::{Judges, UserWork};
-use super::{Context, Options, Progress, ecosystems};
+use super::{Context, Options, Progress, ecosystems, edits};
 use crate::basics::digest::Blake3;
 use crate::basics::disk::{self, Audience};
 use crate::basics::home::ProjectDir;
 use crate::eager::skeleton;
 use crate::error::Result;
 use crate::fetch::{Fetcher, Settings};
-use crate::fs::protocol::SyncOptions;
+use crate::fs::protocol::{Remains, SyncOptions};
 use crate::plan::{PackageId, Plan, RelPath};
 
 /// In `.mochi`: a file that is written again whenever the installed packages change, for `make` and file watchers.
@@ -77,6 +79,18 @@ impl Installer<'_> {
         self.context.runtime()?.block_on(fetcher.materialize(ids, &progress))
     }
 
+    pub(super) fn merged_roots(&self) -> MergedRoots<'_> {
+        MergedRoots { context: self.context, project: self.project, plan: &self.plan }
+    }
+
+    /// Asks the daemon what other installers have written in the merged roots, and finds what of it has to make way.
+    pub(super) fn superseded(&self, live: &DaemonClient) -> Result<BTreeMap<String, Remains>> {
+        if !self.merged_roots().exist() {
+            return Ok(BTreeMap::new());
+        }
+        self.merged_roots().superseded(&edits::under_mount(live, self.project)?)
+    }
+
     pub(super) fn judges(&self) -> Judges<'_> {
         Judges::gather(self.context, self.project, &self.plan, self.settings)
     }
@@ -111,7 +125,7 @@ impl Installer<'_> {
             let layout = ecosystems::layout_of(root.as_str());
             skeleton::vacate(layout, &self.project.root().join(root.as_str()), !self.was_eager())?;
         }
-        Ok(())
+        self.merged_roots().vacate(self.dropped_roots())
     }
 
     /// Whether the last install has finished with the same plan, in the same way.

@@ -51,15 +51,17 @@ fn is_no_longer_ours(project: &ProjectDir, plan: &Plan, layout: &Layout) -> bool
         return false;
     }
     let is_filled = match &plan.inventory {
-        Some(inventory) => project.root().join(inventory.path.as_str()).exists(),
-        None => has_packages(&top),
+        Some(inventory) if layout.inventory.is_some() => project.root().join(inventory.path.as_str()).exists(),
+        _ => has_packages(&top),
     };
     is_filled || !top.join(EDITS).exists()
 }
 
 fn has_packages(root: &std::path::Path) -> bool {
     let mut entries = std::fs::read_dir(root).into_iter().flatten().flatten();
-    entries.any(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."))
+    // The folder of commands may hold only stubs.
+    let bins = ecosystems::layout_of_root(root).bins;
+    entries.any(|entry| !entry.file_name().as_encoded_bytes().starts_with(b".") && entry.file_name() != bins)
 }
 
 /// The project's daemon. One that was killed, or lost to a restart of the machine, is started again.

@@ -13,7 +13,8 @@
 //!
 //! `rounds` runs those steps, and `state` remembers the result. `edits` has the rule for what counts as a person's
 //! work, which no install may lose. `lifecycle` and `status` serve the commands that come after an install.
-//! `following` has the limits of an install that git sets off. Only `ecosystems` names an ecosystem.
+//! `following` has the limits of an install that git sets off, and `merged` the manners of a root that other
+//! installers write to as well. Only `ecosystems` names an ecosystem.
 
 mod by_mount;
 mod checkout;
@@ -30,6 +31,7 @@ mod installer;
 mod lifecycle;
 mod link_folders;
 mod locate;
+mod merged;
 #[cfg_attr(not(target_os = "linux"), path = "no_mount.rs")]
 mod mount;
 mod packs_hint;

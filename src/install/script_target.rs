@@ -15,7 +15,7 @@ use crate::eager::skeleton::Skeleton;
 use crate::ecosystem::ScriptTarget;
 use crate::error::Result;
 use crate::fs::control::{PROMPTLY, Request};
-use crate::fs::protocol::{Note, Written};
+use crate::fs::protocol::{Note, SyncReport, Written};
 use crate::plan::{Plan, RelPath};
 use crate::platform;
 
@@ -78,6 +78,14 @@ impl ScriptTarget for Target<'_> {
         if let Backend::Eager(plan) = &self.backend {
             let root = self.project.root();
             Skeleton::new(plan, ecosystems::layout_of)?.diff(root)?.link_present(root)?;
+        }
+        Ok(())
+    }
+
+    fn note_new_commands(&self) -> Result<()> {
+        if let Backend::Mount { live, .. } = &self.backend {
+            // Each sync ends by writing the stubs.
+            live.ask::<SyncReport>(&Request::Sync { options: None }, PROMPTLY)?;
         }
         Ok(())
     }

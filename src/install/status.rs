@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::delegate::Delegation;
 use super::link_folders::LinkFolders;
+use super::merged::MergedRoots;
 use super::mount::DaemonClient;
 use super::state::{InstallKind, Ledger, load_spec};
 use super::{Checkout, Context, Options, State, ecosystems, edits};
@@ -130,11 +131,12 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         ..Status::default()
     };
     if let Some(daemon) = daemon {
-        status.describe_mount(project, &daemon, &plan, &ledger)?;
+        status.describe_mount(&MergedRoots { context, project, plan: &plan }, &daemon, &ledger)?;
     } else {
         status.fetched = plan.archives().filter(|package| context.store.has(package)).count();
         if state.is_some_and(|state| state.kind == InstallKind::Eager) {
             status.downloaded_bytes = Some(ledger.downloaded);
+            edits::leave_neighbours_alone(context, project, &mut plan)?;
             status.describe_eager(context, project, &plan, &options, verify)?;
         }
     }
@@ -147,13 +149,8 @@ impl Status {
         self.changes.extend(changes.into_iter().map(|(path, change)| Changed { path, change }));
     }
 
-    fn describe_mount(
-        &mut self,
-        project: &ProjectDir,
-        daemon: &DaemonClient,
-        plan: &Plan,
-        ledger: &Ledger,
-    ) -> Result<()> {
+    fn describe_mount(&mut self, merged: &MergedRoots<'_>, daemon: &DaemonClient, ledger: &Ledger) -> Result<()> {
+        let MergedRoots { project, plan, .. } = *merged;
         if let Err(error) = daemon.check_admits_us() {
             tracing::warn!("{}", error.summary());
         }
@@ -170,7 +167,9 @@ impl Status {
         for Failed { package, error, .. } in report.failures {
             self.failures.push(Failure { package, code: error.code_of(), message: error.summary(), error });
         }
-        self.edited = edits::under_mount(daemon, project)?.into_keys().collect();
+        let mut edited = edits::under_mount(daemon, project)?;
+        merged.keep_only_edits(&mut edited)?;
+        self.edited = edited.into_keys().collect();
         if daemon.hello.has_overlays {
             let options =
                 edits::with_inventory(SyncOptions { is_strict: true, ..SyncOptions::default() }, project, plan);

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::merged::MergedRoots;
 use super::state::ledger::Ledger;
 use super::state::{self, InstallKind, State};
 use super::user_work::{self, Judges, UserWork};
@@ -35,8 +36,8 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
     user_work::make_way(project, &mut ledger, |_| true)?;
     let is_eager = state.is_some_and(|state| state.kind == InstallKind::Eager);
     let settings = state::load_spec(project).map_or_else(|| context.settings.clone(), |spec| spec.settings);
+    let no_plan = Plan::default();
     if is_eager {
-        let no_plan = Plan::default();
         let judges = || Judges::gather(context, project, &no_plan, &settings);
         UserWork::in_vacated(&Vec::from_iter(&roots), judges)?.set_aside(project)?;
     }
@@ -49,6 +50,7 @@ pub(super) fn take_down(context: &Context, project: &ProjectDir) -> Result<()> {
         Err(error) if error.is(Code::EditsUnreadable) => tracing::warn!("leaving the edits there: {}", error.summary()),
         released => released?,
     }
+    MergedRoots { context, project, plan: &no_plan }.vacate(&roots)?;
     disk::remove(&project.private(MOUNT_SPEC))?;
     // Only what the user has asked for outlasts the packages.
     Ledger { unplugged: ledger.unplugged, ..Ledger::default() }.save(project)?;

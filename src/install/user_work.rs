@@ -8,7 +8,7 @@ use super::state::ledger::{Ledger, PrivateCopy, is_real_folder};
 use super::{Context, ecosystems, state};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
-use crate::ecosystem::{Evidence, Plans, Provenance};
+use crate::ecosystem::{Ecosystem, Evidence, Plans, Provenance};
 use crate::error::Result;
 use crate::fetch::Settings;
 use crate::fs::protocol::{SET_ASIDE, aside_name, hand_made_warning, set_aside_warning};
@@ -32,11 +32,25 @@ impl<'a> Judges<'a> {
         settings: &'a Settings,
     ) -> Self {
         let last = state::load_spec(project).map(|spec| spec.plan);
-        let plans = Plans { last: last.clone(), next, settings };
-        let gather = |ecosystem: &dyn crate::ecosystem::Ecosystem| {
+        Self::of(ecosystems::ALL.iter().copied(), context, project, Plans { last, next, settings })
+    }
+
+    /// Gathers only what judges the merged roots, which needs neither the last plan nor a download.
+    pub(super) fn of_merged_roots(context: &'a Context, project: &'a ProjectDir, next: &'a Plan) -> Self {
+        let merged = ecosystems::writable().filter(|ecosystem| ecosystem.layout().is_merged);
+        Self::of(merged, context, project, Plans { last: None, next, settings: &context.settings })
+    }
+
+    fn of(
+        ecosystems: impl Iterator<Item = &'static dyn Ecosystem>,
+        context: &'a Context,
+        project: &'a ProjectDir,
+        plans: Plans<'a>,
+    ) -> Self {
+        let gather = |ecosystem: &dyn Ecosystem| {
             Some((ecosystem.layout(), ecosystem.evidence(context, project, plans.clone())?))
         };
-        Self { last, each: ecosystems::ALL.iter().copied().filter_map(gather).collect() }
+        Self { each: ecosystems.filter_map(gather).collect(), last: plans.last }
     }
 
     /// Says where the things at these paths came from. What no ecosystem can vouch for counts as made by hand.

@@ -32,6 +32,8 @@ const LAYOUT: Layout = Layout {
     installer_files: &[],
     inventory: None,
     runtime: None,
+    is_merged: false,
+    cache: None,
 };
 
 impl Hints for Mochi {}

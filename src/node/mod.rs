@@ -98,4 +98,6 @@ pub(crate) const LAYOUT: Layout = Layout {
     ],
     inventory: Some(".package-lock.json"),
     runtime: Some("node"),
+    is_merged: false,
+    cache: None,
 };

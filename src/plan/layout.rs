@@ -33,6 +33,11 @@ pub(crate) struct Layout {
     pub(crate) inventory: Option<&'static str>,
     /// The program that scripts start. It gets a stub among the commands, so that running it revives a lost mount too.
     pub(crate) runtime: Option<&'static str>,
+    /// Whether packages spread their files over folders that they share, and do not each have one. No name then says
+    /// what it is: each folder of the plan's own is a scope, and all else in a scope counts as a package.
+    pub(crate) is_merged: bool,
+    /// The name of the folders in which the runtime keeps what it can make again. Nothing in them is an edit.
+    pub(crate) cache: Option<&'static str>,
 }
 
 /// What a path below a root is.
@@ -53,6 +58,8 @@ pub(crate) enum Role {
     Package,
     /// [`SERVED_BINS`], and all that is in it.
     ServedBins,
+    /// The layout's `cache`.
+    Cache,
     /// A package's file, or a tool's.
     Other,
 }
@@ -65,9 +72,15 @@ impl Role {
 }
 
 impl Layout {
-    /// The role of what has the name `name` in a folder whose role is `parent`.
-    pub(crate) fn role_of_child(&self, parent: Role, name: &[u8]) -> Role {
+    /// The role of what has the name `name` in a folder whose role is `parent`. `is_plans_folder` says that it is a
+    /// folder which the plan has only to hold other things.
+    pub(crate) fn role_of_child(&self, parent: Role, name: &[u8], is_plans_folder: bool) -> Role {
         match parent {
+            _ if self.is_cache(name) => Role::Cache,
+            Role::Root | Role::Scope if self.is_merged && is_plans_folder => Role::Scope,
+            Role::Root if self.is_merged && name.starts_with(b".") => Role::Other,
+            Role::Root | Role::Scope if self.is_merged => Role::Package,
+            _ if self.is_merged => Role::Other,
             Role::Root if name == self.bins.as_bytes() => Role::Bins,
             Role::Root if name == SERVED_BINS.as_bytes() => Role::ServedBins,
             Role::Root if self.holds_cells(name) => Role::Cells,
@@ -78,12 +91,21 @@ impl Layout {
             Role::Cells => Role::Cell,
             Role::Bins => Role::Bin,
             Role::ServedBins => Role::ServedBins,
-            Role::Cell | Role::Package | Role::Bin | Role::Other => Role::Other,
+            Role::Cell | Role::Package | Role::Bin | Role::Cache | Role::Other => Role::Other,
         }
     }
 
     pub(crate) fn is_root(&self, path: impl AsRef<Path>) -> bool {
         path.as_ref().ends_with(self.root)
+    }
+
+    pub(crate) fn is_cache(&self, name: &[u8]) -> bool {
+        self.cache.is_some_and(|cache| cache.as_bytes() == name)
+    }
+
+    /// Whether a folder on disk has the name of the layout's `cache`.
+    pub(crate) fn is_cache_folder(&self, folder: &Path) -> bool {
+        self.cache.is_some_and(|cache| folder.ends_with(cache))
     }
 
     pub(crate) fn is_scope(&self, name: &[u8]) -> bool {
@@ -138,6 +160,7 @@ impl Layout {
     /// Whether a place is in one of this layout's roots, and its package or its folder is called `name`.
     pub(crate) fn is_named(&self, plan: &Plan, place: &Place, name: &str) -> bool {
         let Some((_, folder_name)) = self.holder_and_name(place.path.as_str()) else { return false };
+        let folder_name = if self.is_merged { place.path.file_name() } else { folder_name };
         folder_name == name || plan.package(place.package).name.as_str() == name
     }
 }
@@ -156,6 +179,8 @@ pub(crate) mod tests {
         installer_files: &[".listed"],
         inventory: Some(".listed"),
         runtime: None,
+        is_merged: false,
+        cache: None,
     };
 
     #[test]
@@ -171,7 +196,8 @@ pub(crate) mod tests {
             (".cells/a@1", Role::Cell),
             (".cells/a@1/libs/a", Role::Package),
         ] {
-            let found = path.split('/').fold(Role::Root, |parent, name| SAMPLE.role_of_child(parent, name.as_bytes()));
+            let found =
+                path.split('/').fold(Role::Root, |parent, name| SAMPLE.role_of_child(parent, name.as_bytes(), false));
             assert_eq!(found, role, "{path}");
         }
     }

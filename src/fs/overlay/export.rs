@@ -57,11 +57,11 @@ impl Overlay {
         while let Some((folder, path, role)) = stack.pop() {
             for (name, ino, inode) in tree.inode_children(folder) {
                 let path = path.join(OsStr::from_bytes(&name.0));
-                let role = self.layout.role_of_child(role, &name.0);
+                let role = packages::role_of(self.layout, &tree, role, name, ino);
                 if role.holds_packages() && inode.node.is_folder() && tree.instance(ino).is_none() {
                     stack.push((ino, path, role));
-                } else if matches!(role, Role::Cell | Role::Bins | Role::ServedBins) {
-                    // These are the package manager's own, and the install makes them again.
+                } else if matches!(role, Role::Cell | Role::Bins | Role::ServedBins | Role::Cache) {
+                    // These are the package manager's or the runtime's own, and are made again.
                 } else if let Some(found) = self.worth_keeping(&tree, ino, inode)
                     && path != Path::new(inventory)
                 {

@@ -38,6 +38,17 @@ fn stands_alone(role: Role, inode: &InodeEntry) -> bool {
         || (role == Role::Package && (inode.node.is_folder() || inode.node.is_planned))
 }
 
+/// Whether a node is a folder that the plan has only to hold other things.
+fn is_plans_folder(tree: &Tree, ino: Ino) -> bool {
+    let is_bare = |node: &Node| node.is_planned && node.kind == Kind::Folder && node.tag.is_none();
+    tree.inode(ino).is_some_and(|inode| is_bare(&inode.node)) && tree.instance(ino).is_none()
+}
+
+/// The role of the node that has this name in a folder whose role is `parent`.
+pub(super) fn role_of(layout: &Layout, tree: &Tree, parent: Role, name: &Name, ino: Ino) -> Role {
+    layout.role_of_child(parent, &name.0, layout.is_merged && is_plans_folder(tree, ino))
+}
+
 /// A node's tag, which is the default one if the node has none.
 pub(super) fn tag_of(inode: &InodeEntry) -> Tag {
     inode.node.tag.as_deref().cloned().unwrap_or_default()
@@ -60,7 +71,7 @@ pub(super) fn below<'a>(
     let mut stack = vec![(top, top_path.to_owned(), top_role)];
     while let Some((folder, path, role)) = stack.pop() {
         for (name, ino, inode) in tree.inode_children(folder) {
-            let role = layout.role_of_child(role, &name.0);
+            let role = role_of(layout, tree, role, name, ino);
             if !matches!(role, Role::Root | Role::Cells | Role::Cell | Role::Scope | Role::Package) {
                 continue;
             }
@@ -97,9 +108,10 @@ impl Overlay {
                 hasher.update(format!("Ino({}) {}\0", folder.0, node.mode).as_bytes());
             }
             for (name, ino) in entries.iter() {
-                let role = self.layout.role_of_child(role, &name.0);
+                let role = self.layout.role_of_child(role, &name.0, false);
                 let child = ino.and_then(|ino| Some((ino, tree.inode(ino)?)));
                 let facts = match child {
+                    _ if role == Role::Cache => continue,
                     // The name is a whiteout.
                     None => String::new(),
                     Some((ino, inode)) if !is_packed(ino, inode) && stands_alone(role, inode) => continue,
@@ -128,6 +140,10 @@ impl Overlay {
 
     /// Whether a package differs from what an install, a script or the package manager has left.
     pub(super) fn is_edited(&self, tree: &Tree, ino: Ino, inode: &InodeEntry) -> bool {
+        if self.layout.is_merged && is_plans_folder(tree, ino) {
+            let mut children = tree.inode_children(ino).filter(|(name, ..)| !self.layout.is_cache(&name.0));
+            return children.any(|(_, ino, inode)| self.is_edited(tree, ino, inode));
+        }
         if inode.node.is_folder() {
             return self.fingerprint(tree, ino) != tag_of(inode).baseline;
         }

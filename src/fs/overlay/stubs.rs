@@ -15,6 +15,7 @@ use super::Overlay;
 use crate::basics::disk::{self, Audience};
 use crate::plan::layout::{Layout, SERVED_BINS};
 use crate::plan::path::link_text;
+use crate::plan::recipe::Recipe;
 use crate::tree::Tree;
 
 /// The text of every stub, which is a link to this script.
@@ -22,8 +23,12 @@ pub(super) const SCRIPT: &str = "../.mochi-edits/revive";
 /// The folder that the real [`SERVED_BINS`] is a link to. It has a link to the stubs for each link folder.
 const SERVED_STUBS: &str = ".mochi-edits/bins";
 
+/// The folder, as a stub's text spells it, that has a copy of each file which lies among the commands and is none. A
+/// shell may have to read such a file before it can find any command.
+const TEXTS: &str = "../.mochi-edits/texts";
+
 pub(crate) fn is_stub(path: &Path) -> bool {
-    std::fs::read_link(path).is_ok_and(|text| text == Path::new(SCRIPT))
+    std::fs::read_link(path).is_ok_and(|text| text == Path::new(SCRIPT) || text.parent() == Some(Path::new(TEXTS)))
 }
 
 /// What the folder of commands in a real root holds.
@@ -133,6 +138,21 @@ impl Overlay {
         Ok(commands)
     }
 
+    /// Fills [`TEXTS`] with the files among the commands that the plan spells out, and returns their names.
+    fn copy_texts(&self, tree: &Tree, real: &Path) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for (_, ino, _) in tree.inode_at(self.layout.bins).into_iter().flat_map(|bins| tree.inode_children(bins)) {
+            let recipe = tree.instance(ino).and_then(|instance| instance.source.package.recipe());
+            let Some(Recipe::Text { name, text }) = recipe.map(|recipe| &**recipe) else { continue };
+            let copy = real.join(TEXTS.trim_start_matches("../")).join(name);
+            if std::fs::read(&copy).ok().as_deref() != Some(text.as_bytes()) {
+                disk::replace(&copy, text.as_bytes(), Audience::Private)?;
+            }
+            names.push(name.clone());
+        }
+        Ok(names)
+    }
+
     fn write_stubs(&self, program: &Path) -> io::Result<()> {
         let real = self.writable_disk()?.real.path();
         let tree = self.tree.read();
@@ -157,6 +177,9 @@ impl Overlay {
         }
         for name in present.difference(&wanted) {
             disk::remove(&folder.join(name))?;
+        }
+        for name in self.copy_texts(&tree, &real)? {
+            link_unless_there(&format!("{TEXTS}/{name}"), &folder.join(name))?;
         }
         for name in wanted.difference(&present) {
             link_unless_there(SCRIPT, &folder.join(name))?;

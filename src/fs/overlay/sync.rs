@@ -173,6 +173,15 @@ impl<'a> Pass<'a> {
         let entries = tree.inode(target.ino).into_iter().flat_map(|inode| inode.entries.iter());
         for (name, ino) in entries.filter(|(name, _)| !outline.children.contains_key(&*name.text())) {
             let fate = match ino.and_then(|ino| Some((ino, tree.inode(ino)?))) {
+                // A cache alone must not keep a folder that has lost its packages, since that could still be imported.
+                Some(_)
+                    if target.role == Role::Scope
+                        && outline.children.is_empty()
+                        && self.overlay.layout.is_cache(&name.0) =>
+                {
+                    self.transaction.ops.push(JournalOp::Erase(target.ino, name.clone()));
+                    Unplanned::Gone
+                }
                 Some((ino, inode)) => self.clear_unplanned(target, name, ino, inode)?,
                 // A whiteout is an edit.
                 None => Unplanned::Remains,
@@ -201,7 +210,7 @@ impl<'a> Pass<'a> {
             name,
             wanted,
             path: format!("{}/{name}", above.path),
-            role: self.overlay.layout.role_of_child(above.role, name.as_bytes()),
+            role: self.overlay.layout.role_of_child(above.role, name.as_bytes(), matches!(wanted.item, Item::Folder)),
             inside: descend(outline, above.ino, &above.inside, name)
                 .filter(|(top, _)| !is_whiteout && has_archive(*top)),
         }
@@ -312,7 +321,7 @@ impl<'a> Pass<'a> {
 
     /// Compares the node at `path` with what the plan wants there.
     fn compare(&self, path: &str, ino: Ino, inode: &InodeEntry, wanted: &Outline<'_>) -> Conformity {
-        if self.options.undo.paths.contains(path) {
+        if self.options.displaces(path) {
             return Conformity::Wrong;
         }
         let node = &inode.node;
@@ -335,6 +344,10 @@ impl<'a> Pass<'a> {
             (Item::Place(place, package), Kind::Packed | Kind::File) if place.is_file() && has_archive => {
                 self.compare_package(path, ino, inode, wanted, package)
             }
+            // Editors save a file by renaming a new one over it. Another installer's file is among the superseded.
+            (Item::Place(place, _), Kind::File) if place.is_file() && ino == ino.top() && !node.is_planned => {
+                Conformity::Tolerated
+            }
             _ => self.mismatch(node),
         }
     }
@@ -343,9 +356,11 @@ impl<'a> Pass<'a> {
         self.overlay.read_own_bytes(file, 0, text.len() as u64 + 1).is_ok_and(|bytes| bytes == text.as_bytes())
     }
 
-    /// Decides about a node that is not what the plan wants. If no install made it, only a strict sync replaces it.
+    /// Decides about a node that is not what the plan wants. If no install made it, only a strict sync replaces it. In a
+    /// merged root any sync does, since a package is there with all of its places or not at all.
     fn mismatch(&self, node: &Node) -> Conformity {
-        if self.options.is_strict || node.is_planned { Conformity::Wrong } else { Conformity::Tolerated }
+        let is_strict = self.options.is_strict || self.overlay.layout.is_merged;
+        if is_strict || node.is_planned { Conformity::Wrong } else { Conformity::Tolerated }
     }
 
     /// Compares a node of the right kind with the package that the plan places at `path`.
@@ -365,8 +380,8 @@ impl<'a> Pass<'a> {
         let is_another_package = match instance.map(|instance| instance.slot.key).or(tagged_key).or(listed_key) {
             Some(found) => found != key,
             // A folder that was put there by hand is taken for the package. A package manager's folder, which has a
-            // baseline, must say what it is.
-            None => tag.baseline.is_some(),
+            // baseline, must say what it is, and so must any folder in a merged root.
+            None => tag.baseline.is_some() || self.overlay.layout.is_merged,
         };
         if is_another_package {
             return self.mismatch(&inode.node);
@@ -387,7 +402,7 @@ impl<'a> Pass<'a> {
     /// edit, and stays.
     fn clear_unplanned(&mut self, above: &Target, name: &Name, ino: Ino, inode: &InodeEntry) -> io::Result<Unplanned> {
         const NOTHING: &Outline<'_> = &Outline::EMPTY;
-        let role = self.overlay.layout.role_of_child(above.role, &name.0);
+        let role = packages::role_of(self.overlay.layout, self.tree, above.role, name, ino);
         let path = format!("{}/{}", above.path, name.text());
 
         // A folder that only holds packages is cleared name by name, and goes if that empties it.
@@ -415,7 +430,7 @@ impl<'a> Pass<'a> {
     /// Whether a node that the plan does not have is an install's or is to be undone. A strict sync also removes a
     /// package that the inventory lists, and the commands that lead into one.
     fn is_to_go(&self, above: &Target, path: &str, role: Role, node: &Node) -> bool {
-        if node.is_planned || self.options.undo.paths.contains(path) {
+        if node.is_planned || self.options.displaces(path) {
             return true;
         }
         let is_listed = |path: &str| self.options.is_strict && self.options.listed.contains_key(path);
@@ -445,10 +460,8 @@ impl<'a> Pass<'a> {
         inode: &InodeEntry,
     ) -> io::Result<()> {
         let Self { overlay, tree, options, .. } = *self;
-        let must_be_saved = |path: &str, ino, inode: &InodeEntry| {
-            let is_dropped = options.undo.is_for_good && options.undo.paths.contains(path);
-            !is_dropped && overlay.is_edited(tree, ino, inode)
-        };
+        let must_be_saved =
+            |path: &str, ino, inode: &InodeEntry| !options.drops(path) && overlay.is_edited(tree, ino, inode);
         match &inode.node.kind {
             // A link has nothing to save, but a user's link in a package's place is worth a warning.
             Kind::Link(text) => {

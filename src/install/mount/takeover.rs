@@ -185,7 +185,7 @@ impl<'a> Importer<'a> {
         let copy = self.ledger.copies.get(top).filter(|copy| copy.is_there(self.project, top, self.by_manager));
         let findings = match provenance {
             _ if self.ledger.added.contains(top) => return Fate::Kept(BTreeMap::new()),
-            Provenance::Tools => return Fate::Kept(BTreeMap::new()),
+            Provenance::Tools | Provenance::Guest => return Fate::Kept(BTreeMap::new()),
             Provenance::Installers => return Fate::Removed,
             Provenance::HandMade => return Fate::SetAside,
             Provenance::Packages(findings) => findings,

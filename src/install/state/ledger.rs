@@ -120,7 +120,8 @@ pub(in crate::install) fn is_real_folder(project: &ProjectDir, path: &str) -> bo
     inside.all(|folder| std::fs::symlink_metadata(folder).is_ok_and(|metadata| metadata.is_dir()))
 }
 
-/// A hash of the names, sizes and dates of the files in a folder.
+/// A hash of the names, sizes and dates of the files in a package's folder, but for the runtime's caches.
 pub(in crate::install) fn fingerprint(top: &Path) -> Blake3 {
-    disk::fingerprint(top, |_| false)
+    let owner = top.ancestors().find_map(ecosystems::owner_of_root);
+    disk::fingerprint(top, |folder| owner.is_some_and(|owner| owner.layout().is_cache_folder(folder)))
 }
