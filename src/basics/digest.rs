@@ -78,6 +78,12 @@ impl Sha256 {
     pub(crate) fn of(bytes: &[u8]) -> Self {
         Self(sha2::Sha256::digest(bytes).into())
     }
+
+    pub(crate) fn of_reader(mut reader: impl std::io::Read) -> std::io::Result<Self> {
+        let mut hasher = Hasher { blake3: blake3::Hasher::new(), sha256: sha2::Sha256::new(), integrity: None };
+        std::io::copy(&mut reader, &mut hasher)?;
+        Ok(hasher.finish().sha256)
+    }
 }
 
 impl Key {

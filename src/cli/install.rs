@@ -105,6 +105,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         omit: args.omit,
         include: args.include,
         tool_settings,
+        uv_flags: Default::default(),
         production: None,
         network_access: None,
         is_following: false,

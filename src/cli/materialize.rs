@@ -17,7 +17,7 @@ const UPLOADS: usize = 16;
 /// Fetch packages into the store now; needs no mount
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Only these: names, name@version, or paths in .mochi/deps or node_modules
+    /// Only these: names, name@version, or paths in .mochi/deps, node_modules or .venv
     #[arg(value_name = "PATH|PACKAGE")]
     targets: Vec<String>,
     /// Only the packages of this profile
@@ -45,7 +45,10 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<()> {
     let mut ids = select(plan, &project, &context.cwd, &args.targets)?;
     match &args.profile {
         Some(name) => ids.extend(Profile::load(&project, Some(name))?.select(plan).into_iter().map(|(id, _)| id)),
-        None if args.targets.is_empty() => ids.extend(plan.ids()),
+        None if args.targets.is_empty() => {
+            checkout.require_all()?;
+            ids.extend(plan.ids());
+        }
         None => {}
     }
     ids.sort_unstable();

@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::install::edits::Edits;
 use crate::install::{self, Context, Options};
 
-/// Drop your edits to npm packages, for good
+/// Drop your edits to packages, for good
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Only these: names, or paths from the project's root

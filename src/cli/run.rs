@@ -24,7 +24,7 @@ pub(super) struct Args {
     if_present: bool,
     #[command(flatten)]
     members: MemberArgs,
-    /// A command, with node_modules/.bin on its PATH; or more arguments for the script
+    /// A command, with node_modules/.bin and .venv/bin on its PATH; or more arguments for the script
     #[arg(last = true, value_name = "COMMAND")]
     command: Vec<OsString>,
 }
@@ -50,7 +50,15 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
     for task in tasks {
         match task {
             Ok(Task::Print(lines)) => output::lines(lines)?,
-            Ok(Task::Run(commands)) => outcome = commands().into_iter().find_map(failure).unwrap_or(outcome),
+            Ok(Task::Run(commands)) => {
+                let mut commands = commands();
+                for command in commands.iter_mut().filter(|_| args.script.is_empty()) {
+                    for ecosystem in context.ecosystems_in(project.root()) {
+                        ecosystem.enter(project.root(), command);
+                    }
+                }
+                outcome = commands.into_iter().find_map(failure).unwrap_or(outcome);
+            }
             Err(error) => {
                 output::error(&error);
                 outcome = Outcome::Code(ExitCode::FAILURE);

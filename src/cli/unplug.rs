@@ -6,7 +6,7 @@ use crate::error::{Code, Error, Result};
 use crate::install::ecosystems::is_named;
 use crate::install::{self, Checkout, Context, Ledger};
 
-/// Give npm packages a whole private copy, which needs no store and is safe to edit in either mode
+/// Give packages a whole private copy, which needs no store and is safe to edit in either mode
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[arg(required = true, value_name = "PACKAGE")]

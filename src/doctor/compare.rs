@@ -4,17 +4,17 @@ use std::path::Path;
 
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
-use crate::ecosystem::Difference;
+use crate::ecosystem::{Difference, NativeTool};
 use crate::error::{Error, Result};
 use crate::install::{self, Checkout, Context, InstallKind, Options, Progress, State, ecosystems};
 use crate::platform;
 
-/// Returns the tool's name and each difference. The tool runs no script, so what scripts have built is among those.
+/// Returns the tools' names and each difference. The tool runs no script, so what scripts have built is among those.
 pub(crate) fn compare(
     context: &Context,
     project: &ProjectDir,
     progress: Progress<'_>,
-) -> Result<(&'static str, Vec<Difference>)> {
+) -> Result<(String, Vec<Difference>)> {
     install::check_store(&context.store.root)?;
     let is_ours = |state: &State| matches!(state.kind, InstallKind::Mount | InstallKind::Eager);
     let state = State::load(project).filter(is_ours).ok_or_else(|| {
@@ -30,12 +30,26 @@ pub(crate) fn compare(
     let copy = ProjectDir(scratch.0.join(project.root().file_name().unwrap_or("project".as_ref())));
     copy_sources(project.root(), copy.root())?;
     let without_scripts = Options { ignore_scripts: true, ..options.clone() };
-    let mut tools = context.ecosystems_in(project.root()).into_iter();
-    let tool =
-        tools.find_map(|ecosystem| ecosystem.native_tool(context, &copy, &without_scripts)).ok_or_else(|| {
-            Error::other("no other tool installs this project")
-                .hint("`mochi pkg audit blobs` checks it against its lock")
-        })?;
+    let present = context.ecosystems_in(project.root()).into_iter();
+    let tools = Vec::from_iter(present.filter_map(|ecosystem| ecosystem.native_tool(context, &copy, &without_scripts)));
+    if tools.is_empty() {
+        return Err(Error::other("no other tool installs this project")
+            .hint("`mochi pkg audit blobs` checks it against its lock"));
+    }
+    for tool in &tools {
+        install_with(&**tool)?;
+    }
+
+    install::daemon(context, project)?;
+    context.materialize(&plan, context.settings_for(&options), &Vec::from_iter(plan.ids()), progress)?;
+    let mut differences = Vec::new();
+    for tool in &tools {
+        differences.extend(tool.compare_with(project.root())?);
+    }
+    Ok((Vec::from_iter(tools.iter().map(|tool| tool.name())).join(" and "), differences))
+}
+
+fn install_with(tool: &dyn NativeTool) -> Result<()> {
     if !tool.is_on_path() {
         return Err(Error::other(format!("{} is not on PATH", tool.name())).hint("install it"));
     }
@@ -44,11 +58,7 @@ pub(crate) fn compare(
             .hint("run `mochi install` without them")
     })?;
     tracing::info!("having {} install a copy of the project, with no scripts", tool.name());
-    (install.run)()?;
-
-    install::daemon(context, project)?;
-    context.materialize(&plan, context.settings_for(&options), &Vec::from_iter(plan.ids()), progress)?;
-    Ok((tool.name(), tool.compare_with(project.root())?))
+    (install.run)()
 }
 
 /// Copies the project's own files: those that git does not ignore, and all at its top, where settings may be ignored.

@@ -110,6 +110,11 @@ impl Context {
                     let mut found =
                         ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
                     access = found.next().transpose()?.unwrap_or_default();
+                    for further in found {
+                        let further = further?;
+                        access.add_verified_credentials(further.credentials);
+                        access.identities.extend(further.identities);
+                    }
                 }
             }
             access.add_verified_credentials(Config::load(&home)?.credentials());

@@ -71,6 +71,9 @@ pub(crate) trait Ecosystem: MountRules {
     /// Writes into the options what the environment says, so that later commands repeat it.
     fn record_environment(&self, _options: &mut Options) {}
 
+    /// Writes into the options what it means that `mochi install` was typed in `cwd`, which is in the project.
+    fn record_folder(&self, _root: &Path, _cwd: &Path, _options: &mut Options) {}
+
     /// Adds the project's packages to the plan. Returns `None` to leave them to the project's own tool, which is only
     /// allowed beside another ecosystem. An error that is [delegable](Error::delegable) has the project handed over.
     fn load(
@@ -158,6 +161,9 @@ pub(crate) trait Ecosystem: MountRules {
     fn skipped_scripts(&self, _plan: &Plan, _store: &Store) -> BTreeSet<String> {
         BTreeSet::new()
     }
+
+    /// Gives the command of `mochi run -- COMMAND` the variables by which it finds this ecosystem's packages.
+    fn enter(&self, _root: &Path, _command: &mut std::process::Command) {}
 
     /// What `mochi run` is to do, in order. `None` leaves the request to the next ecosystem.
     fn tasks(&self, _context: &Context, _root: &Path, _request: &RunRequest) -> Result<Option<Vec<Result<Task>>>> {

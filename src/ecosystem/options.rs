@@ -32,6 +32,9 @@ pub(crate) struct Options {
     /// The flags that stand for the package manager's settings of the same names.
     #[serde(rename = "npm", skip_serializing_if = "ToolSettings::is_empty")]
     pub(crate) tool_settings: ToolSettings,
+    /// The flags of `uv sync` that were given, by their names. A switch has no values.
+    #[serde(rename = "uv", skip_serializing_if = "ToolSettings::is_empty")]
+    pub(crate) uv_flags: ToolSettings,
     /// Whether the environment asked for a production install. The answer is kept, so that a production build after
     /// an ordinary install removes nothing.
     pub(crate) production: Option<bool>,

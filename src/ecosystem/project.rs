@@ -20,6 +20,8 @@ pub(crate) struct LoadRequest<'a> {
     pub(crate) options: &'a Options,
     /// No other ecosystem has a project in the folder, so the whole plan is this one's.
     pub(crate) is_alone: bool,
+    /// No ecosystem has added to the plan before this one, and so none keeps the project from being handed over.
+    pub(crate) is_first: bool,
 }
 
 /// Optional packages that are left out of the plan, by their paths. Each has a hash of the attempt that failed, and
@@ -36,6 +38,9 @@ pub(crate) struct Memory {
     pub(crate) unfetched: LeftOut,
     /// A hash of a lock and its manifests that looked stale, and that the project's own tool has accepted.
     pub(crate) accepted_lock: Option<Blake3>,
+    /// The roots that have been served beside another ecosystem's, and that must not vanish when a tool is missing.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) served_roots: BTreeSet<String>,
 }
 
 pub(crate) fn warn_of_loss(error: &Error) {
@@ -52,6 +57,12 @@ pub(crate) trait Project {
     /// Refuses to install where the project's settings forbid it.
     fn check_policy(&self) -> Result<()> {
         Ok(())
+    }
+
+    /// Why each of the packages was left out that planning has found to be unsafe. A mount serves the rest, as it does
+    /// beside a package that fails at its first read. What needs every package fails.
+    fn refusals(&self) -> Vec<Error> {
+        Vec::new()
     }
 
     /// Whether the package manager rewrites packages and leaves no inventory of them, so that its work looks like edits.

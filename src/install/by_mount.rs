@@ -13,7 +13,7 @@ use super::state::InstallKind;
 use super::{Installed, edits};
 use crate::basics::text::count;
 use crate::eager::cache::StatusCache;
-use crate::error::{Code, Result};
+use crate::error::{Code, Printable, Result};
 use crate::fs::control::{PROMPTLY, Request};
 use crate::fs::protocol::{SyncOptions, SyncReport, show_warnings};
 use crate::plan::PackageId;
@@ -58,6 +58,9 @@ pub(super) fn install(installer: &Installer<'_>) -> Result<(Installed, Backend)>
     if installer.old.is_none() || installer.was_eager() {
         StatusCache::remove(project)?;
         tell_of_the_mounts(installer);
+    }
+    for refusal in checkout.parts.iter().flat_map(|part| part.refusals()) {
+        tracing::warn!("leaving out a package: {}", Printable(&refusal.on_one_line()));
     }
     if options.offline {
         warn_of_absent_packages(installer);

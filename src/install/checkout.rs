@@ -28,11 +28,12 @@ impl Checkout {
     pub(crate) fn load(context: &Context, project: &ProjectDir, options: &Options) -> Result<Self> {
         let start = std::time::Instant::now();
         let present = context.ecosystems_in(project.root());
-        let request = LoadRequest { context, project, options, is_alone: present.len() == 1 };
+        let is_alone = present.len() == 1;
         let mut memory = Ledger::load(project).memory;
         let mut builder = PlanBuilder::default();
         let mut parts = Vec::new();
         for ecosystem in present {
+            let request = LoadRequest { context, project, options, is_alone, is_first: parts.is_empty() };
             if let Some(part) = ecosystem.load(&request, &mut memory, &mut builder)? {
                 parts.push(part);
             }
@@ -51,6 +52,11 @@ impl Checkout {
             part.prepare(context, &self.plan, offline)?;
         }
         Ok(())
+    }
+
+    /// Fails if a package has been refused, for a caller that needs every one.
+    pub(crate) fn require_all(&self) -> Result<()> {
+        self.parts.iter().flat_map(|part| part.refusals()).next().map_or(Ok(()), Err)
     }
 
     /// A hash of the patches of each place that has any. `None` if no part knows of patches.

@@ -6,6 +6,8 @@
 use super::parking::Parking;
 use super::state::{InstallKind, State};
 use super::{Context, Installed, Mode, Options, lifecycle, mount};
+use crate::basics::digest::Blake3;
+use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::ecosystem::{NativeTool, PreparedInstall, is_inside_install};
 use crate::error::{Error, Printable, Result};
@@ -14,7 +16,10 @@ pub(super) struct Delegation<'a> {
     context: &'a Context,
     project: &'a ProjectDir,
     options: &'a Options,
+    /// The tool of the ecosystem that mochi cannot serve.
     tool: Box<dyn NativeTool + 'a>,
+    /// The tools for the folder's other projects, which are handed over with it.
+    further_tools: Vec<Box<dyn NativeTool + 'a>>,
 }
 
 impl<'a> Delegation<'a> {
@@ -23,18 +28,25 @@ impl<'a> Delegation<'a> {
         if options.mode != Mode::Auto {
             return None;
         }
-        let [ecosystem] = context.ecosystems_in(project.root())[..] else { return None };
-        Some(Self { context, project, options, tool: ecosystem.native_tool(context, project, options)? })
+        let present = context.ecosystems_in(project.root()).into_iter();
+        let mut tools =
+            present.map(|it| it.native_tool(context, project, options)).collect::<Option<Vec<_>>>()?.into_iter();
+        let tool = tools.next()?;
+        Some(Self { context, project, options, tool, further_tools: tools.filter(|tool| tool.is_on_path()).collect() })
+    }
+
+    fn fingerprint(&self) -> Blake3 {
+        self.further_tools.iter().fold(self.tool.fingerprint(), |all, tool| hash_of(&(all, tool.fingerprint())))
     }
 
     /// Whether the tool has installed the project as it is now.
     pub(super) fn is_done(&self, state: &State) -> bool {
-        state.kind == InstallKind::Delegated && state.finished == Some(self.tool.fingerprint())
+        state.kind == InstallKind::Delegated && state.finished == Some(self.fingerprint())
     }
 
     /// Has the tool install the project. `obstacle` is what mochi has met, and is the outcome if the tool cannot be asked.
     pub(super) fn hand_over(&self, obstacle: Error) -> Result<Installed> {
-        let Self { context, project, options, tool } = self;
+        let Self { context, project, options, tool, further_tools } = self;
         if is_inside_install(project) {
             return Ok(self.outcome(false));
         }
@@ -65,7 +77,10 @@ impl<'a> Delegation<'a> {
         if leaves_scripts {
             tool.run_scripts()?;
         }
-        state.finished = Some(tool.fingerprint());
+        for install in further_tools.iter().filter_map(|tool| tool.prepare_install()) {
+            (install.run)()?;
+        }
+        state.finished = Some(self.fingerprint());
         state.save(project)?;
         Ok(self.outcome(true))
     }

@@ -24,6 +24,7 @@ use crate::plan::RelPath;
 
 pub(super) fn install(installer: &mut Installer<'_>) -> Result<(Installed, Backend)> {
     let Installer { context, project, .. } = *installer;
+    installer.checkout.require_all()?;
     let roots = installer.all_roots();
     let has_overlay = |root: &RelPath| project.root().join(root.as_str()).join(EDITS).exists();
     let (is_mounted, superseded) = match mount::find(project)? {

@@ -191,7 +191,8 @@ impl Rounds<'_> {
             && !edited.is_empty()
         {
             let edits = EditedPackages { plan, paths: edited.into_keys().collect(), is_eager };
-            let request = LoadRequest { context, project, options, is_alone: checkout.parts.len() == 1 };
+            let is_alone = checkout.parts.len() == 1;
+            let request = LoadRequest { context, project, options, is_alone, is_first: is_alone };
             for part in checkout.parts.iter().filter(|part| part.has_silent_manager()) {
                 reinstalled.extend(part.find_reinstalled(&request, &checkout.plan, &edits)?);
             }

@@ -59,7 +59,7 @@ impl Ecosystem for Node {
         builder: &mut PlanBuilder,
     ) -> Result<Option<Box<dyn Project>>> {
         match locks::find(request.project.root()) {
-            Some(lock) if request.is_alone || lock.is_supported() => {
+            Some(lock) if request.is_first || lock.is_supported() => {
                 Ok(Some(Box::new(NodeProject::load(request, lock, memory, builder)?)))
             }
             _ => Ok(None),

@@ -32,7 +32,8 @@ pub(crate) fn has_install_script(contents: &Contents) -> bool {
 /// The names of the unreviewed packages that have install scripts, among those that are in the store.
 pub(crate) fn in_store(plan: &Plan, store: &Store) -> BTreeSet<String> {
     let Some(reviewed) = &plan.scripts_reviewed else { return BTreeSet::new() };
-    let placed = BTreeSet::from_iter(plan.places.iter().map(|place| place.package));
+    let in_modules = plan.places.iter().filter(|place| super::LAYOUT.split_at_root(place.path.as_str()).is_some());
+    let placed = BTreeSet::from_iter(in_modules.map(|place| place.package));
     let packages = Vec::from_iter(placed.difference(reviewed).map(|&id| plan.package(id)));
     let name_if_skipped = |package: &&std::sync::Arc<crate::plan::Package>| {
         store.contents(package).ok()?.filter(has_install_script).map(|_| package.name.to_string())

@@ -413,6 +413,20 @@ impl PlanBuilder {
         })
     }
 
+    /// Adds the packages, places, links and folders of another plan.
+    pub(crate) fn absorb(&mut self, other: Plan) {
+        let ids = Vec::from_iter(other.packages.iter().map(|package| self.package(Package::clone(package))));
+        for (from, needed) in ids.iter().zip(other.dependencies) {
+            self.plan.dependencies[from.0].extend(needed.into_iter().map(|to| ids[to.0]));
+        }
+        let plan = &mut self.plan;
+        plan.places.extend(other.places.into_iter().map(|place| Place { package: ids[place.package.0], ..place }));
+        plan.links.extend(other.links);
+        plan.roots.extend(other.roots);
+        plan.folders.extend(other.folders);
+        plan.name = plan.name.take().or(other.name);
+    }
+
     /// Records that the package `from` needs the package `to`.
     pub(crate) fn depend(&mut self, from: PackageId, to: PackageId) {
         self.plan.dependencies[from.0].push(to);

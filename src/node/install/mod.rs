@@ -47,7 +47,7 @@ impl NodeProject {
         memory: &mut Memory,
         builder: &mut PlanBuilder,
     ) -> Result<Self> {
-        let LoadRequest { context, project, options, is_alone } = *request;
+        let LoadRequest { context, project, options, is_alone, is_first } = *request;
         let root = project.root();
         let mut setup = lock.setup(&options.tool_settings)?;
         Machine::new(&setup.config).check_dev_engines(&setup.manifest)?;
@@ -58,7 +58,11 @@ impl NodeProject {
         let omit = options.omitted(&setup);
         let machine = &Machine::new(&setup.config);
         let lookup = Lookup { context, root, options, setup: &setup, machine, memory };
-        let (found, mut reading) = Planner { lookup, project, policy: &policy, omit }.plan(builder, is_alone)?;
+        let (found, mut reading) = Planner { lookup, project, policy: &policy, omit }.plan(builder, is_first)?;
+        // The store keeps only this ecosystem's part of the plan, so that is saved before another adds to it.
+        if let Some(unsaved) = reading.unsaved.take_if(|_| !is_alone) {
+            unsaved.save(context, &PlanBuilder::from(builder.plan.clone()).finish());
+        }
         memory.unfetched.append(&mut reading.lost);
         memory.accepted_lock = reading.accepted_lock.or(memory.accepted_lock);
         let reasons = UnplugReasons::new(root, &setup.manifest, found.local.clone(), &found.scripts);

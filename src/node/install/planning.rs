@@ -67,9 +67,9 @@ pub(super) struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// Adds the lock's packages to `builder`. The store has plans only of projects that are alone in their folder.
-    pub(super) fn plan(&self, builder: &mut PlanBuilder, is_alone: bool) -> Result<(Findings, FirstReading)> {
-        let inputs = is_alone.then(|| self.lookup.inputs());
+    /// Adds the lock's packages to `builder`. The store has plans only of projects that are the first to add to theirs.
+    pub(super) fn plan(&self, builder: &mut PlanBuilder, is_first: bool) -> Result<(Findings, FirstReading)> {
+        let inputs = is_first.then(|| self.lookup.inputs());
         if let Some(inputs) = inputs
             && let Some((plan, findings)) = self.lookup.find(inputs)
         {
