@@ -22,6 +22,7 @@ mod node;
 mod plan;
 mod platform;
 mod prefetch;
+mod python;
 mod registry;
 mod solver;
 mod store;

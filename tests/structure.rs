@@ -20,7 +20,7 @@ const LAYERS: &[&[&str]] = &[
     &["fs"],
     &["eager"],
     &["ecosystem"],
-    &["mochi", "node"],
+    &["mochi", "node", "python"],
     &["install"],
     &["follow"],
     &["doctor", "bench", "fuzz"],
@@ -211,7 +211,7 @@ fn no_files_import_each_other() {
 #[test]
 fn only_the_list_of_ecosystems_joins_them_to_the_install() {
     for (module, used) in dependencies().iter().filter(|(module, _)| module[0] == "install") {
-        let names_one = used.iter().any(|other| ["mochi", "node"].contains(&other[0].as_str()));
+        let names_one = used.iter().any(|other| ["mochi", "node", "python"].contains(&other[0].as_str()));
         assert_eq!(names_one, module[1..] == ["ecosystems"], "{}", module.join("::"));
     }
 }
