@@ -18,10 +18,13 @@
 //! `installed` and `evidence` tell who has written what in a `.venv`. `access` has the credentials, and `delegate` and
 //! `compare` have uv install in mochi's place.
 
+mod interpreter;
 mod pylock;
+mod select;
 mod settings;
 mod setup;
 mod uv;
+mod venv;
 
 use crate::plan::layout::Layout;
 
