@@ -18,6 +18,9 @@
 //! `installed` and `evidence` tell who has written what in a `.venv`. `access` has the credentials, and `delegate` and
 //! `compare` have uv install in mochi's place.
 
+mod entry_points;
+mod generate;
+mod installed;
 mod interpreter;
 mod pylock;
 mod select;
@@ -25,6 +28,7 @@ mod settings;
 mod setup;
 mod uv;
 mod venv;
+mod wheel;
 
 use crate::plan::layout::Layout;
 
