@@ -22,6 +22,8 @@ mod entry_points;
 mod generate;
 mod installed;
 mod interpreter;
+mod merge;
+mod plan;
 mod pylock;
 mod select;
 mod settings;
