@@ -19,7 +19,9 @@
 //! `compare` have uv install in mochi's place.
 
 mod entry_points;
+mod evidence;
 mod generate;
+mod guests;
 mod installed;
 mod interpreter;
 mod merge;
