@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::args::{MemberArgs, SourceArgs, choice};
 use super::output::{self, size};
+use super::uv_flags::UvArgs;
 use crate::basics::home::ProjectDir;
 use crate::basics::text::count;
 use crate::eager::LinkMode;
@@ -48,7 +49,7 @@ pub(super) struct Args {
     /// Let other users read the mount (needs user_allow_other in /etc/fuse.conf)
     #[arg(long)]
     allow_other: bool,
-    /// Run no scripts, not even the project's own
+    /// Run no scripts and build nothing, not even the project's own
     #[arg(long)]
     ignore_scripts: bool,
     /// Let these npm packages run their install scripts, beside those in `allowScripts`
@@ -71,6 +72,8 @@ pub(super) struct Args {
     /// Choose them for this C library, glibc or musl
     #[arg(long)]
     libc: Option<String>,
+    #[command(flatten)]
+    uv: UvArgs,
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<()> {
@@ -85,7 +88,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         ("force", on(args.force)),
     ];
     tool_settings.extend(flags.into_iter().filter_map(|(key, value)| Some((key.into(), vec![value?]))));
-    let options = Options {
+    let mut options = Options {
         mode: choice(args.mode, "MOCHI_MODE")?.unwrap_or_default(),
         frozen: args.frozen,
         offline: args.source.offline()?.unwrap_or(false),
@@ -105,7 +108,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         omit: args.omit,
         include: args.include,
         tool_settings,
-        uv_flags: Default::default(),
+        uv_flags: args.uv.into_flags(&context.cwd),
         production: None,
         network_access: None,
         is_following: false,
@@ -113,6 +116,9 @@ pub(super) fn run(args: Args, context: &Context) -> Result<()> {
         undo: Default::default(),
         parallelism: context.settings.parallelism,
     };
+    for ecosystem in context.ecosystems_in(project.root()) {
+        ecosystem.record_folder(project.root(), &context.cwd, &mut options);
+    }
     // The daemon would say this only to its log.
     if context.settings.remote_cache.iter().chain(&options.registry).any(|url| url.scheme() == "s3") {
         crate::registry::net::bucket::warn_of_unused_profile();

@@ -31,6 +31,7 @@ mod service;
 mod status;
 mod unmount;
 mod unplug;
+mod uv_flags;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -77,7 +78,7 @@ struct Global {
 
 #[derive(Subcommand)]
 enum Command {
-    Install(install::Args),
+    Install(Box<install::Args>),
     Follow(follow::Args),
     Materialize(materialize::Args),
     Run(run::Args),
@@ -233,7 +234,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Outcome> {
         Command::Run(args) => return run::run(&args, context),
         Command::Status(args) => return status::run(&args, context).map(Outcome::Code),
         Command::Doctor(args) => return doctor::run(&args, context).map(Outcome::Code),
-        Command::Install(args) => install::run(args, context),
+        Command::Install(args) => install::run(*args, context),
         Command::Follow(args) => follow::run(&args, context),
         Command::GitHook(hook) => {
             follow::run_hook(&hook, context);

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use crate::basics::digest::Blake3;
+use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
 use crate::ecosystem::Ecosystem;
 use crate::mochi::Mochi;
@@ -10,9 +11,10 @@ use crate::node::Node;
 use crate::plan::layout::Layout;
 use crate::plan::path::lineage;
 use crate::plan::{Place, Plan};
+use crate::python::Python;
 
 /// In the order in which they add to a plan.
-pub(crate) const ALL: &[&dyn Ecosystem] = &[&Mochi, &Node];
+pub(crate) const ALL: &[&dyn Ecosystem] = &[&Mochi, &Node, &Python];
 
 /// The ecosystem of the root that a path of the project is, or is in. A plan's other paths are in `.mochi/deps`.
 pub(crate) fn owner_of(path: &str) -> &'static dyn Ecosystem {
@@ -21,7 +23,9 @@ pub(crate) fn owner_of(path: &str) -> &'static dyn Ecosystem {
 
 /// A hash of the registries, credentials, proxies and certificates that the settings of the project at `root` name.
 pub(crate) fn hash_network_access(root: &Path) -> Option<Blake3> {
-    ALL.iter().find_map(|ecosystem| ecosystem.hash_network_access(root))
+    ALL.iter()
+        .filter_map(|ecosystem| ecosystem.hash_network_access(root))
+        .reduce(|all, further| hash_of(&(all, further)))
 }
 
 pub(crate) fn layout_of(path: &str) -> &'static Layout {

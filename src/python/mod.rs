@@ -18,14 +18,21 @@
 //! `installed` and `evidence` tell who has written what in a `.venv`. `access` has the credentials, and `delegate` and
 //! `compare` have uv install in mochi's place.
 
+mod access;
+mod compare;
+mod delegate;
+mod ecosystem;
 mod entry_points;
 mod evidence;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod generate;
 mod guests;
 mod installed;
 mod interpreter;
 mod merge;
 mod plan;
+mod project;
 mod pylock;
 mod select;
 mod settings;

@@ -1,0 +1,133 @@
+//! One install of a Python project, from reading its lock to having its guests built.
+
+use uv_normalize::PackageName;
+
+use super::delegate::Delegate;
+use super::guests::Guests;
+use super::pylock::Pylock;
+use super::select::{Guest, Selection, select};
+use super::setup::{Lock, Setup};
+use super::venv::EmptyVenv;
+use super::{LAYOUT, plan};
+use crate::basics::{parallel, text};
+use crate::ecosystem::{Context, FinishRequest, Finished, NativeTool, Project};
+use crate::error::{Error, Printable, Result};
+use crate::plan::{Place, Plan, PlanBuilder};
+
+pub(super) struct PythonProject {
+    setup: Setup,
+    venv: EmptyVenv,
+    guests: Vec<Guest>,
+    /// The wheels that are left out since they are unsafe, each with the reason.
+    refused: Vec<(PackageName, Error)>,
+}
+
+impl Setup {
+    pub(super) fn read_lock(&self, store: &crate::store::Store) -> Result<Pylock> {
+        let text = match self.lock {
+            Lock::Uv => self.export(store)?,
+            Lock::Standard => text::read(&self.lock_path(), text::MAX_LOCK)?.unwrap_or_default(),
+        };
+        Pylock::parse(&self.lock_path(), &text)
+    }
+
+    fn read_lock_and_make_venv(&self, context: &Context) -> Result<(Pylock, EmptyVenv)> {
+        let store = &*context.store;
+        if self.lock == Lock::Standard {
+            let lock = self.read_lock(store)?;
+            let venv = self.empty_venv(store, lock.requires_python.as_ref())?;
+            return Ok((lock, venv));
+        }
+        // Each takes a run of uv, so they go side by side.
+        let required = self.settings.manifest.project.as_ref().and_then(|project| project.requires_python.as_ref());
+        let (lock, venv) = parallel::both(|| self.read_lock(store), || self.empty_venv(store, required));
+        Ok((lock?, venv?))
+    }
+}
+
+impl PythonProject {
+    /// Adds the project's wheels to the plan, which is left as it was after an error.
+    pub(super) fn load(context: &Context, setup: Setup, builder: &mut PlanBuilder) -> Result<Self> {
+        setup.refuse_unsupported()?;
+        let (lock, venv) = setup.read_lock_and_make_venv(context)?;
+        let Selection { wheels, guests } = select(&setup, &lock, &venv.interpreter)?;
+        let tails = plan::tails(context, &setup.options, &wheels)?;
+        let mut own = PlanBuilder::default();
+        let refused = plan::add(&mut own, &setup.root, &venv, &Vec::from_iter(wheels.into_iter().zip(tails)))?;
+        own.plan.name = setup.settings.project_name().map(ToString::to_string);
+        builder.absorb(own.plan);
+        Ok(Self { setup, venv, guests, refused })
+    }
+
+    fn guests(&self) -> Guests<'_> {
+        Guests::inspect(&self.setup, &self.venv, &self.guests)
+    }
+}
+
+fn names<'a>(names: impl IntoIterator<Item = &'a PackageName>) -> String {
+    Vec::from_iter(names.into_iter().map(PackageName::as_str)).join(", ")
+}
+
+impl Project for PythonProject {
+    fn refusals(&self) -> Vec<Error> {
+        self.refused.iter().map(|(_, error)| error.clone()).collect()
+    }
+
+    /// A single file is always a copy.
+    fn unplugged<'a>(&self, plan: &'a Plan, by_hand: &[String]) -> Vec<&'a Place> {
+        let is_chosen =
+            |place: &&Place| !place.is_file() && by_hand.iter().any(|name| LAYOUT.is_named(plan, place, name));
+        plan.places.iter().filter(is_chosen).collect()
+    }
+
+    fn finish_without_running(&self, _: &FinishRequest<'_>) -> Result<Option<String>> {
+        let unbuilt = self.guests().unbuilt();
+        Ok((!unbuilt.is_empty()).then(|| format!("has not built {}", names(unbuilt.iter().map(|guest| &guest.name)))))
+    }
+
+    fn finish(&self, request: &FinishRequest<'_>) -> Result<Finished> {
+        let options = request.options;
+        let guests = self.guests();
+        if options.is_explicit {
+            let removed = guests.remove_unlocked()?;
+            if !removed.is_empty() {
+                tracing::info!("uninstalled what the lock does not have: {}", names(removed));
+            }
+        }
+        if options.ignore_scripts {
+            let unbuilt = guests.unbuilt();
+            if !unbuilt.is_empty() && (options.is_explicit || request.is_changed) {
+                tracing::info!(
+                    "`--ignore-scripts` builds nothing, and has left out {}",
+                    names(unbuilt.iter().map(|guest| &guest.name))
+                );
+            }
+        } else if guests.build(&Vec::from_iter(self.refused.iter().map(|(name, _)| name)))? {
+            request.target.note_new_commands()?;
+        }
+        Ok(Finished::Done(None))
+    }
+}
+
+/// A project that mochi cannot serve, in a folder that has another which it can. Only this one is handed over.
+pub(super) struct LeftToUv {
+    pub(super) tool: Delegate,
+    pub(super) obstacle: Error,
+}
+
+impl Project for LeftToUv {
+    fn finish(&self, request: &FinishRequest<'_>) -> Result<Finished> {
+        if !request.options.is_explicit && !request.is_changed {
+            return Ok(Finished::Done(None));
+        }
+        let reason = self.obstacle.summary();
+        match self.tool.prepare_install().filter(|_| self.obstacle.is_delegable() && self.tool.is_on_path()) {
+            Some(install) => {
+                tracing::info!("handing the Python project over to uv: {}", Printable(&reason));
+                (install.run)()?;
+            }
+            None => tracing::warn!("leaving out the Python project: {}", Printable(&reason)),
+        }
+        Ok(Finished::Done(None))
+    }
+}
