@@ -9,7 +9,7 @@ use super::Priority;
 use super::task::{FetchTask, Want};
 use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
-use crate::plan::ArchiveFormat;
+
 use crate::platform::FileLock;
 use crate::store::listing::{Listing, MAX_LISTING};
 use crate::store::{Contents, Destination, Received, Unpacking};
@@ -48,8 +48,8 @@ impl FetchTask {
         let store = &self.fetcher.store;
         // Unpacking a crawl's large archives as they come would take buffers for all at once.
         let is_in_no_hurry = self.ticket.priority() <= Priority::Bulk;
-        let is_zip = self.package.format == ArchiveFormat::Wheel;
-        let unpacks_later = self.extracts_directly() || (pace == Pace::Streamed && (is_in_no_hurry || is_zip));
+
+        let unpacks_later = self.extracts_directly() || (pace == Pace::Streamed && is_in_no_hurry);
         let received = if unpacks_later {
             Some(store.receive(&self.package, origin, source, Unpacking::Later)?)
         } else {

@@ -4,6 +4,7 @@
 //! a sink, makes the checks that need its files, and publishes the blob and the record. Nothing can be read before both
 //! have succeeded. A download, a pack's member, a recipe's result and a stored blob all come this way.
 
+use std::cell::RefCell;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -13,7 +14,8 @@ use bytesize::ByteSize;
 use super::checks::{check_hashes, check_listing, hashes_to_its_name, mismatch_error};
 use super::contents::Spool;
 use super::listing::Listing;
-use super::unpack::{Sink, unpack};
+use super::unpack::{BUFFER, Sink, unpack};
+use super::wheel::{self, Arriving};
 use super::{Contents, Record, Rules, Store, Temp};
 use crate::basics::checksum::Checksum;
 use crate::basics::digest::{Digest, Hasher, Hashes, Mismatch};
@@ -26,7 +28,7 @@ pub(crate) const MAX_BLOB: u64 = 2 << 30;
 
 /// The size of the largest archive of this format that the store takes.
 pub(crate) fn max_blob(format: ArchiveFormat) -> u64 {
-    if format == ArchiveFormat::Wheel { super::wheel::MAX_WHEEL } else { MAX_BLOB }
+    if format == ArchiveFormat::Wheel { wheel::MAX_WHEEL } else { MAX_BLOB }
 }
 
 /// An archive that has matched its lock, and is not in the store yet.
@@ -89,18 +91,27 @@ impl Store {
         let blob = self.temp()?;
         let mut copy = create_buffered(&blob, 64 << 10)?;
         let mut tee = Tee::new(package, source, &mut copy);
-        // A zip is read from its end, and so only once it is whole.
-        let spooled = match Rules::of(package.format) {
-            Some(rules) if unpacking == Unpacking::WhileReceiving => {
-                Some(fill_spool(package, self.temp()?, |spool| unpack(&mut tee, rules, spool)))
+        let mut spooled = None;
+        let mut assumed_end = None;
+        if unpacking == Unpacking::WhileReceiving {
+            if let Some(rules) = Rules::of(package.format) {
+                spooled = Some(fill_spool(package, self.temp()?, |spool| unpack(&mut tee, rules, spool)));
+            } else if let Some(end) = self.tail(package).ok().flatten().and_then(|tail| tail.end) {
+                let file = fs_err::File::open(&blob.0)?.into_file().into();
+                let wheel = Arriving { end: &end, file, download_past: RefCell::new(|offset| tee.copy_past(offset)) };
+                spooled = Some(fill_spool(package, self.temp()?, |to| wheel::unpack(wheel, end.size_of_wheel(), to)));
+                assumed_end = Some(end);
             }
-            _ => None,
-        };
+        }
         // A wrong hash explains any fault in unpacking, so it is the one to report.
         let hashes = tee.finish(package, origin)?;
-        let spooled = spooled.transpose()?;
         copy.flush()?;
-        Ok(Received { blob, hashes, origin: origin.into(), spooled })
+        if let Some(end) = assumed_end
+            && !end.is_that_of(fs_err::File::open(&blob.0)?)?
+        {
+            spooled = None;
+        }
+        Ok(Received { blob, hashes, origin: origin.into(), spooled: spooled.transpose()? })
     }
 
     /// Unpacks an archive, unless that was done while it arrived, and publishes it.
@@ -180,7 +191,7 @@ pub(super) fn unpack_file(package: &Package, path: &Path, sink: &mut impl Sink) 
         Some(rules) => unpack(file, rules, sink),
         None => {
             let size = file.metadata()?.len();
-            super::wheel::unpack(rawzip::FileReader::from(file.into_file()), size, sink)
+            wheel::unpack(rawzip::FileReader::from(file.into_file()), size, sink)
         }
     }
 }
@@ -236,6 +247,14 @@ impl<R: Read, W: Write> Tee<R, W> {
         let hashes = self.hasher.finish();
         check_hashes(package, &hashes, origin)?;
         Ok(hashes)
+    }
+
+    /// Reads on until the copy has more than `offset` bytes, or the source has ended.
+    fn copy_past(&mut self, offset: u64) -> io::Result<()> {
+        if let Some(lacking) = offset.checked_sub(self.hasher.size()) {
+            io::copy(&mut self.by_ref().take(lacking + BUFFER as u64), &mut io::sink())?;
+        }
+        self.copy.flush()
     }
 
     fn read_and_copy(&mut self, buffer: &mut [u8]) -> Result<usize> {

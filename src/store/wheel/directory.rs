@@ -24,6 +24,8 @@ const REGULAR_OR_FOLDER: [u32; 3] = [0, 0o100_000, 0o040_000];
 /// A zip whose directory has passed its checks.
 pub(super) struct Directory<R> {
     pub(super) archive: ZipArchive<R>,
+    /// The size of the whole zip.
+    pub(super) size: u64,
     /// In the order in which they lie in the zip.
     pub(super) entries: Vec<Entry>,
 }
@@ -55,10 +57,10 @@ pub(super) fn locate<R: ReaderAt>(wheel: R, size: u64) -> Result<ZipArchive<R>> 
 }
 
 impl<R: ReaderAt> Directory<R> {
-    pub(super) fn read(archive: ZipArchive<R>) -> Result<Self> {
+    pub(super) fn read(archive: ZipArchive<R>, size: u64) -> Result<Self> {
         let mut entries = Vec::new();
-        let size = archive.end_offset().saturating_sub(archive.directory_offset());
-        let mut buffer = vec![0; RECORD_BUFFER.min(size as usize + 1024)];
+        let own_size = archive.end_offset().saturating_sub(archive.directory_offset());
+        let mut buffer = vec![0; RECORD_BUFFER.min(own_size as usize + 1024)];
         let mut records = archive.entries(&mut buffer);
         while let Some(record) = records.next_entry().map_err(malformed)? {
             entries.push(Entry::new(&record)?);
@@ -83,7 +85,7 @@ impl<R: ReaderAt> Directory<R> {
         if next_start != 0 {
             return Err(malformed("it starts with bytes that its directory does not account for"));
         }
-        Ok(Self { archive, entries })
+        Ok(Self { archive, size, entries })
     }
 }
 

@@ -15,7 +15,7 @@ use crate::error::Result;
 
 /// The first request is for this much of a wheel's end. That is the whole tail of seven wheels in ten. Four times as
 /// much would do for nine, and double the bytes.
-const FIRST_RANGE: u64 = 16 << 10;
+pub(super) const FIRST_RANGE: u64 = 16 << 10;
 /// Two ranges with no more than this between them are asked for as one.
 const MOST_GAP: u64 = 16 << 10;
 
@@ -62,7 +62,7 @@ impl Excerpt {
         if !lacks.is_empty() {
             return Ok(Reading::Lacks(lacks));
         }
-        let directory = Directory::read(archive)?;
+        let directory = Directory::read(archive, self.size)?;
         let lacks = self.missing(directory.spans_of_texts()?);
         if !lacks.is_empty() {
             return Ok(Reading::Lacks(lacks));

@@ -4,8 +4,9 @@
 //! that go by different ones could be shown different files, so the two have to agree.
 //!
 //! `directory` reads and checks the former, and this file unpacks the entries. `tail` is what can be learnt of a wheel
-//! from a few ranges of it, which `excerpt` collects.
+//! from a few ranges of it, which `excerpt` collects. `arriving` lets a wheel be unpacked during its download.
 
+mod arriving;
 mod directory;
 mod excerpt;
 mod tail;
@@ -17,6 +18,7 @@ use rawzip::{CompressionMethod, ReaderAt};
 use super::listing::{FileInfo, Listing, ListingBuilder};
 use super::unpack::{BUFFER, FileHeader, Sink, copy};
 use crate::error::{Code, Error, Result};
+pub(super) use arriving::{Arriving, End};
 use directory::{Directory, Entry};
 pub(crate) use excerpt::{Excerpt, Reading};
 pub(crate) use tail::{MOST_SHEBANG, Tail, first_line, forged_tail, preview_of};
@@ -31,7 +33,7 @@ const MAX_DESCRIPTOR: u64 = 24;
 /// Unpacks a wheel of `size` bytes into `sink`. Returns its listing, and where each of the listing's entries would
 /// start in a spool.
 pub(crate) fn unpack(wheel: impl ReaderAt, size: u64, sink: &mut impl Sink) -> Result<(Listing, Vec<u64>)> {
-    let directory = Directory::read(directory::locate(wheel, size)?)?;
+    let directory = Directory::read(directory::locate(wheel, size)?, size)?;
     let mut builder = ListingBuilder::default();
     let mut buffer = vec![0; BUFFER];
     let mut offset = 0;

@@ -9,7 +9,7 @@
 //! The store keeps a tail as a note, under the wheel's key:
 //!
 //! ```text
-//! length u32 | preview | (entry id u32 | length u32 | bytes) for each text
+//! length u32 | preview | start of the end u64 | length u32 | end | (entry id u32 | length u32 | bytes) for each text
 //! ```
 
 use std::collections::BTreeMap;
@@ -21,7 +21,7 @@ use bytesize::ByteSize;
 use rawzip::ReaderAt;
 
 use super::directory::{self, Directory, Entry, too_many_entries};
-use super::disagreement;
+use super::{End, disagreement};
 use crate::basics::digest::Blake3;
 use crate::error::{Code, Error, Result};
 use crate::plan::Package;
@@ -40,6 +40,7 @@ pub(crate) struct Tail {
     pub(crate) preview: Arc<Listing>,
     /// The bytes of each file in the `.dist-info` folder, and the [`first_line`] of each script.
     texts: BTreeMap<EntryId, Vec<u8>>,
+    pub(in crate::store) end: Option<End>,
 }
 
 /// How much of a file a tail has.
@@ -103,7 +104,7 @@ impl Tail {
     pub(crate) fn of_file(path: &std::path::Path) -> Result<Self> {
         let file = fs_err::File::open(path)?;
         let size = file.metadata()?.len();
-        let directory = Directory::read(directory::locate(rawzip::FileReader::from(file.into_file()), size)?)?;
+        let directory = Directory::read(directory::locate(rawzip::FileReader::from(file.into_file()), size)?, size)?;
         directory.spans_of_texts()?;
         Self::of(&directory)
     }
@@ -134,7 +135,7 @@ impl Tail {
         }
         let (preview, _) = builder.finish();
         let texts = texts.into_iter().filter_map(|(path, (_, bytes))| Some((preview.find(path)?, bytes))).collect();
-        Ok(Self { preview: Arc::new(preview), texts })
+        Ok(Self { preview: Arc::new(preview), texts, end: End::of(directory)? })
     }
 
     /// What the tail has of a file: all of one in `.dist-info`, the [`first_line`] of a script, and else nothing.
@@ -145,6 +146,9 @@ impl Tail {
     fn encode(&self) -> Vec<u8> {
         let with_length = |bytes: &[u8]| [&(bytes.len() as u32).to_le_bytes(), bytes].concat();
         let mut bytes = with_length(self.preview.as_bytes());
+        let (start, end) = self.end.as_ref().map_or((0, &[][..]), |end| (end.start, &end.bytes));
+        bytes.extend(start.to_le_bytes());
+        bytes.extend(with_length(end));
         for (file, text) in &self.texts {
             bytes.extend(file.0.to_le_bytes());
             bytes.extend(with_length(text));
@@ -159,11 +163,13 @@ impl Tail {
             Some(bytes.split_off(..length as usize)?.to_vec())
         };
         let preview = Arc::new(Listing::parse(field(&mut bytes)?)?);
+        let start = u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?);
+        let end = Some(End { start, bytes: field(&mut bytes)? }).filter(|end| !end.bytes.is_empty());
         let mut texts = BTreeMap::new();
         while !bytes.is_empty() {
             texts.insert(EntryId(number(&mut bytes)?), field(&mut bytes)?);
         }
-        Some(Self { preview, texts })
+        Some(Self { preview, texts, end })
     }
 
     /// Whether this is the tail that a plan was made from. Any tail suits a wheel that is in no plan yet.
