@@ -151,7 +151,8 @@ pub(crate) fn is_dangling_bin(layout: &Layout, link: &Path, text: &str) -> bool 
     let below = text.trim_start_matches("../");
     let climbs = (text.len() - below.len()) / "../".len();
     let target = link.ancestors().nth(climbs + 1).map(|folder| folder.join(below));
-    layout.is_bin(link) && target.is_some_and(|target| !target.exists())
+    // A link that does not climb leads into no package, but to another command or out of the project.
+    layout.is_bin(link) && climbs > 0 && target.is_some_and(|target| !target.exists())
 }
 
 /// Makes a link at `at`, which is going to be renamed to `home`. A command gets shims instead on Windows.

@@ -19,8 +19,8 @@ use crate::eager::Eager;
 use crate::eager::skeleton::{Skeleton, is_ours};
 use crate::error::Result;
 use crate::fs::protocol::Exported;
-use crate::plan::RelPath;
 use crate::plan::outline::Outline;
+use crate::plan::{Place, RelPath};
 use crate::platform;
 use crate::tree::Time;
 
@@ -83,7 +83,8 @@ pub(super) fn record_exported(installer: &Installer<'_>, exported: BTreeMap<Path
     let keys = plan.keys();
     let mut ledger = Ledger::load(project);
     for (path, Exported { is_edited, is_folder, build }) in exported {
-        let Some(&signature) = signatures.get(&path).filter(|_| is_folder) else {
+        let is_an_edited_file = is_edited && plan.place(path.as_str()).is_some_and(Place::is_file);
+        let Some(&signature) = signatures.get(&path).filter(|_| is_folder || is_an_edited_file) else {
             ledger.added.insert(path);
             continue;
         };

@@ -4,7 +4,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::state::ledger::{Ledger, PrivateCopy, is_real_folder};
+use super::state::ledger::{Ledger, PrivateCopy, is_real_copy, is_real_folder};
 use super::{Context, ecosystems, state};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
@@ -131,7 +131,7 @@ pub(super) fn retire_copies(
     may_stay: impl Fn(&RelPath, &PrivateCopy) -> bool,
 ) -> Result<()> {
     let retired = Vec::from_iter(ledger.copies.extract_if(.., |path, copy| !may_stay(path, copy)));
-    for (path, copy) in retired.iter().filter(|(path, _)| is_real_folder(project, path.as_str())) {
+    for (path, copy) in retired.iter().filter(|(path, _)| is_real_copy(project, path.as_str())) {
         let folder = project.root().join(path.as_str());
         if copy.is_edited(&folder) {
             set_edited_aside(project, path)?;

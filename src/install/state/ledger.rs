@@ -78,8 +78,7 @@ impl PrivateCopy {
         by_manager: Option<SystemTime>,
     ) -> bool {
         let written_at = self.carried_at.map_or(Key::latest_mtime(), SystemTime::from);
-        is_real_folder(project, path)
-            && (by_manager.is_none() || mtimes(project, path).iter().any(|it| *it < written_at))
+        is_real_copy(project, path) && (by_manager.is_none() || mtimes(project, path).iter().any(|it| *it < written_at))
     }
 }
 
@@ -109,7 +108,7 @@ impl Ledger {
     }
 
     pub(in crate::install) fn missing<'a>(&'a self, project: &'a ProjectDir) -> impl Iterator<Item = &'a RelPath> {
-        self.copies.keys().filter(|path| !is_real_folder(project, path.as_str()))
+        self.copies.keys().filter(|path| !is_real_copy(project, path.as_str()))
     }
 }
 
@@ -118,6 +117,15 @@ pub(in crate::install) fn is_real_folder(project: &ProjectDir, path: &str) -> bo
     let folder = project.root().join(path);
     let mut inside = folder.ancestors().take_while(|folder| !ecosystems::is_writable_root(folder));
     inside.all(|folder| std::fs::symlink_metadata(folder).is_ok_and(|metadata| metadata.is_dir()))
+}
+
+/// Whether a copy is at the path. Where packages are merged, one may be a single file.
+pub(in crate::install) fn is_real_copy(project: &ProjectDir, path: &str) -> bool {
+    let is_file = || std::fs::symlink_metadata(project.root().join(path)).is_ok_and(|metadata| metadata.is_file());
+    match path.rsplit_once('/') {
+        Some((folder, _)) if ecosystems::layout_of(path).is_merged && is_file() => is_real_folder(project, folder),
+        _ => is_real_folder(project, path),
+    }
 }
 
 /// A hash of the names, sizes and dates of the files in a package's folder, but for the runtime's caches.
