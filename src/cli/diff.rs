@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::install::edits::Edits;
 use crate::install::{self, Context};
 
-/// Print your edits to npm packages as a patch, which patch-package can apply
+/// Print your edits to packages as a patch, which patch-package can apply
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Only these: names, or paths from the project's root

@@ -117,7 +117,7 @@ impl FetchTask {
         if let Some(recipe) = self.package.recipe() {
             return self.derive(recipe).await;
         }
-        if self.job.settings.offline {
+        if self.job.settings.offline && !self.package.is_a_local_wheel() {
             return Err(Error::new(Code::OfflineMissing, format!("{} is not in the store", self.package))
                 .hint("run `mochi materialize` without `--offline` first"));
         }

@@ -60,12 +60,12 @@ impl Fetcher {
     /// Fetches a tail from the shared cache, or else from the wheel's own URL.
     pub(super) async fn fetch_tail(&self, job: &Job, wheel: &Arc<Package>) -> Result<Tail> {
         let Source::Url(url) = &wheel.source else { return Err(Error::other(format!("{wheel} has no URL"))) };
-        if job.settings.offline && url.scheme() != "file" {
+        if job.settings.offline && !wheel.is_a_local_wheel() {
             return Err(Error::new(Code::OfflineMissing, format!("the store knows nothing of {wheel}"))
                 .hint("run `mochi install` without `--offline` first"));
         }
         let remote = |url, retry_policy| Remote { fetcher: self, job, wheel, url, retry_policy };
-        if let Some(cache) = job.remote_cache() {
+        if let Some(cache) = job.remote_cache().filter(|_| !job.settings.offline) {
             let url = address::join(cache, &layout::archive(&wheel.digest));
             match remote(url, RetryPolicy::brief(job.settings.timeout)).fetch().await {
                 Ok(tail) => return Ok(tail),

@@ -97,6 +97,11 @@ pub(crate) struct Package {
 }
 
 impl Package {
+    /// Whether this is a wheel that the lock names by its path, and that can therefore be had offline.
+    pub(crate) fn is_a_local_wheel(&self) -> bool {
+        self.format == ArchiveFormat::Wheel && matches!(&self.source, Source::Url(url) if url.scheme() == "file")
+    }
+
     /// The hash of the package's listing, if registries, packs and shared caches have that as a file of its own.
     pub(crate) fn published_listing(&self) -> Option<Blake3> {
         self.listing.filter(|_| self.format != ArchiveFormat::Wheel)

@@ -7,6 +7,7 @@ use super::delegate::Delegate;
 use super::evidence::PythonEvidence;
 use super::generate::InstallerFiles;
 use super::project::{LeftToUv, PythonProject};
+use super::pylock::Pylock;
 use super::setup::{Lock, Setup, members};
 use super::{LAYOUT, MANIFEST, Python, VENV, access, settings, uv};
 use crate::basics::digest::Blake3;
@@ -60,10 +61,15 @@ impl Ecosystem for Python {
     fn covers(&self, root: &Path, member: &str) -> Result<bool> {
         let is_a_project = settings::read::<settings::Manifest>(&root.join(member).join(MANIFEST))
             .is_ok_and(|it| it.project.is_some());
-        if !is_a_project || Lock::find(root) != Some(Lock::Uv) {
-            return Ok(true);
+        match Lock::find(root).filter(|_| is_a_project) {
+            None => Ok(true),
+            Some(Lock::Uv) => Ok(members(root, &settings::read(&root.join(MANIFEST))?)?.contains(&root.join(member))),
+            Some(lock @ Lock::Standard) => {
+                let packages = Pylock::read(&root.join(lock.file_name()))?.packages;
+                let mut directories = packages.iter().filter_map(|package| package.directory.as_ref());
+                Ok(directories.any(|directory| root.join(&directory.path) == root.join(member)))
+            }
         }
-        Ok(members(root, &settings::read(&root.join(MANIFEST))?)?.contains(&root.join(member)))
     }
 
     /// A member has no lock of its own.

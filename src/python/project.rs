@@ -9,7 +9,7 @@ use super::select::{Guest, Selection, select};
 use super::setup::{Lock, Setup};
 use super::venv::EmptyVenv;
 use super::{LAYOUT, plan};
-use crate::basics::{parallel, text};
+use crate::basics::parallel;
 use crate::ecosystem::{Context, FinishRequest, Finished, NativeTool, Project};
 use crate::error::{Error, Printable, Result};
 use crate::plan::{Place, Plan, PlanBuilder};
@@ -24,11 +24,10 @@ pub(super) struct PythonProject {
 
 impl Setup {
     pub(super) fn read_lock(&self, store: &crate::store::Store) -> Result<Pylock> {
-        let text = match self.lock {
-            Lock::Uv => self.export(store)?,
-            Lock::Standard => text::read(&self.lock_path(), text::MAX_LOCK)?.unwrap_or_default(),
-        };
-        Pylock::parse(&self.lock_path(), &text)
+        match self.lock {
+            Lock::Uv => Pylock::parse(&self.lock_path(), &self.export(store)?),
+            Lock::Standard => Pylock::read(&self.lock_path()),
+        }
     }
 
     fn read_lock_and_make_venv(&self, context: &Context) -> Result<(Pylock, EmptyVenv)> {

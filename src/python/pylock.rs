@@ -12,6 +12,7 @@ use uv_pep508::MarkerTree;
 use super::settings::parse;
 use crate::basics::density::Syntax;
 use crate::basics::digest::{Algorithm, Integrity};
+use crate::basics::text;
 use crate::error::{Code, Error, Result};
 
 #[derive(Deserialize)]
@@ -82,6 +83,10 @@ pub(super) struct Artifact {
 }
 
 impl Pylock {
+    pub(super) fn read(path: &Path) -> Result<Self> {
+        Self::parse(path, &text::read(path, text::MAX_LOCK)?.unwrap_or_default())
+    }
+
     /// `path` names the text in errors.
     pub(super) fn parse(path: &Path, text: &str) -> Result<Self> {
         Syntax::TOML.refuse_if_too_dense(path, text)?;

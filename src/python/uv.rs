@@ -49,6 +49,9 @@ pub(super) fn output(command: &mut Command) -> Result<String> {
 /// Runs an installer in the project. What it prints is no data, so that goes to standard error.
 pub(super) fn run_installer(mut command: Command, root: &Path) -> Result<()> {
     let name = Path::new(command.get_program()).file_stem().unwrap_or_default().display().to_string();
+    if !tracing::enabled!(tracing::Level::INFO) {
+        command.arg("--quiet");
+    }
     let why = match command.env(INSIDE, root).stdout(std::io::stderr()).status() {
         Ok(status) if status.success() => return Ok(()),
         Ok(status) => status.to_string(),
@@ -190,7 +193,8 @@ impl Setup {
                 .code(Code::PythonOutOfSync)
                 .hint("run `uv lock`");
         }
-        if said.contains("nterpreter") {
+        // uv names the build of Python that it has failed to download.
+        if said.contains("nterpreter") || said.contains("/cpython-") {
             return error
                 .context("no Python suits the project")
                 .code(Code::PythonNoInterpreter)

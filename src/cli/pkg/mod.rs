@@ -18,9 +18,11 @@ mod why;
 mod yank;
 
 use crate::basics::home::ProjectDir;
+use crate::ecosystem::Ecosystem;
 use crate::error::{Code, Error, Result};
 use crate::install::{self, Context};
 use crate::mochi::Workspace;
+use crate::python::Python;
 pub(super) use tool_flags::set_tool_flags_apart;
 
 /// Manage dependencies, the lock, registries and the store
@@ -66,7 +68,9 @@ pub(super) fn run(command: Command, context: &Context) -> Result<()> {
 pub(super) fn workspace(context: &Context) -> Result<(ProjectDir, Workspace)> {
     let project = install::locate(&context.cwd)?;
     let workspace = Workspace::load(project.root(), None)?.ok_or_else(|| {
-        Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display())).hint(node::USE_ITS_TOOL)
+        let is_python = Python.has_project(project.root());
+        let hint = if is_python { "in a Python project, use uv for this, as in `uv add`" } else { node::USE_ITS_TOOL };
+        Error::new(Code::NoManifest, format!("{} has no mochi.toml", project.root().display())).hint(hint)
     })?;
     workspace.warn();
     Ok((project, workspace))
