@@ -9,9 +9,11 @@ use crate::eager::cache::StatusCache;
 use crate::fetch::pack::format::{decode_index, encode_index};
 use crate::fs::control::{self, MountSpec, Request};
 pub use crate::node::fuzz::*;
+pub use crate::python::fuzz::*;
 use crate::store::Rules;
 use crate::store::listing::{FileInfo, Listing, ListingBuilder};
 use crate::store::pieces::{OPENING, PIECE, Table};
+use crate::store::wheel::{Excerpt, Reading, preview_of};
 
 /// Asserts that each entry is found by its own path, and that no path leads out of the package.
 fn check_paths(listing: &Listing) {
@@ -81,5 +83,25 @@ pub fn unpack(bytes: &[u8]) {
             let start = offsets[id.0 as usize] as usize;
             assert_eq!(Blake3::of(&spool[start..][..info.size as usize]), info.hash);
         }
+    }
+}
+
+/// Reads a wheel's tail by ranges and unpacks the wheel, and asserts that the tail describes what was unpacked.
+pub fn wheel(bytes: &[u8]) {
+    let mut excerpt = Excerpt::new(bytes.len() as u64);
+    let tail = loop {
+        match excerpt.read() {
+            Ok(Reading::Done(tail)) => break tail,
+            Ok(Reading::Lacks(ranges)) => {
+                for range in ranges {
+                    excerpt.add(range.start, bytes[range.start as usize..range.end as usize].to_vec());
+                }
+            }
+            Err(_) => return,
+        }
+    };
+    check_paths(&tail.preview);
+    if let Ok((listing, _)) = crate::store::wheel::unpack(bytes, bytes.len() as u64, &mut std::io::sink()) {
+        assert_eq!(preview_of(&listing).hash(), tail.preview.hash());
     }
 }
