@@ -70,7 +70,7 @@ struct Shared {
     log: Mutex<Vec<Seen>>,
     faults: Mutex<Faults>,
     upstream: OnceLock<(reqwest::Client, String)>,
-    large: Mutex<Option<((PathBuf, std::time::SystemTime), Bytes)>>,
+
     free_at: Mutex<Instant>,
     bytes: AtomicU64,
     connections: AtomicUsize,
@@ -111,7 +111,7 @@ impl Link {
             log: Mutex::default(),
             faults: Mutex::new(Box::new(|_| None)),
             upstream: OnceLock::new(),
-            large: Mutex::default(),
+
             free_at: Mutex::new(Instant::now()),
             bytes: AtomicU64::new(0),
             connections: AtomicUsize::new(0),
@@ -127,7 +127,7 @@ impl Link {
         Self { url, certificate: String::new(), shared, _runtime: runtime }
     }
 
-    /// From now on, what the folder lacks is first copied into it from the npm registry at `url`.
+    /// From now on, what the folder lacks is first copied into it from the npm registry, or the host of wheels, at `url`.
     pub fn mirror(&self, url: &str) {
         #[expect(deprecated, reason = "ring is the provider that mochi builds with")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -198,25 +198,22 @@ fn acceptor(http2: bool) -> (String, tokio_rustls::TlsAcceptor) {
     (made.cert.pem(), Arc::new(config).into())
 }
 
-impl Shared {
-    /// The last large file is kept, or each range of it would cost a read of all of it.
-    fn read(&self, path: &Path) -> Option<Bytes> {
-        let metadata = std::fs::metadata(path).ok()?;
-        let (key, mut large) = ((path.to_owned(), metadata.modified().ok()?), self.large.lock());
-        if let Some((_, bytes)) = large.as_ref().filter(|(known, _)| *known == key) {
-            return Some(bytes.clone());
-        }
-        let bytes = Bytes::from(std::fs::read(path).ok()?);
-        if bytes.len() > 16 << 20 {
-            *large = Some((key, bytes.clone()));
-        }
-        Some(bytes)
+/// A large file is mapped, or each range of it would cost a read of all of it.
+fn read(path: &Path) -> Option<Bytes> {
+    let file = std::fs::File::open(path).ok()?;
+    if file.metadata().ok()?.len() <= 4 << 20 {
+        return std::fs::read(path).ok().map(Bytes::from);
     }
+    // SAFETY: no test changes a large file while it is being sent.
+    unsafe { memmap2::Mmap::map(&file) }.ok().map(Bytes::from_owner)
+}
 
+impl Shared {
     async fn copy_from_upstream(&self, path: &str) -> Option<()> {
         let (client, url) = self.upstream.get()?;
         let name = path.rsplit('/').next()?;
-        let is_of_one_version = name.ends_with(".tgz") || name.parse::<semver::Version>().is_ok();
+        let is_of_one_version =
+            name.ends_with(".tgz") || name.ends_with(".whl") || name.parse::<semver::Version>().is_ok();
         let file = if is_of_one_version { self.folder.join(path) } else { self.folder.join(path).join("index.json") };
         if !file.exists() && !path.contains("..") {
             let response = client.get(format!("{url}{path}")).send().await.ok()?.error_for_status().ok()?;
@@ -261,9 +258,10 @@ impl Shared {
         let fault = self.faults.lock()(&seen);
         self.copy_from_upstream(&seen.path[1..]).await;
         let file = self.folder.join(&seen.path[1..]);
-        // An npm registry describes a package at the path that its archives are under.
-        let file = if file.is_dir() { file.join("index.json") } else { file };
-        let mut bytes = self.read(&file).filter(|_| !seen.path.contains("/../"));
+        // An npm registry describes a package at the path that its archives are under, and a Python index has a page there.
+        let is_page = file.join("index.html").exists();
+        let file = if file.is_dir() { file.join(if is_page { "index.html" } else { "index.json" }) } else { file };
+        let mut bytes = read(&file).filter(|_| !seen.path.contains("/../"));
         if let (Some(Fault::Corrupt), Some(bytes)) = (&fault, &mut bytes) {
             let mut changed = bytes.to_vec();
             changed[bytes.len() / 2] ^= 1;
@@ -289,6 +287,9 @@ impl Shared {
             _ => 200,
         };
         let mut response = Response::builder().status(seen.status);
+        if is_page {
+            response = response.header("content-type", "text/html");
+        }
         let has_body = matches!(seen.status, 200 | 206);
         self.log.lock().push(seen);
         self.most_waiting.fetch_max(self.waiting.fetch_add(1, SeqCst) + 1, SeqCst);

@@ -1,13 +1,16 @@
 //! What the tests and the benchmarks share: a sealed place to run `mochi`, generated packages, and
 //! a server behind a modelled link.
 
+pub mod kept;
 pub mod link;
 pub mod npm;
 pub mod package;
+pub mod python;
 pub mod sandbox;
 pub mod snapshot;
 pub mod tools;
 mod user;
+pub mod wheel;
 
 use std::io::Write;
 use std::path::PathBuf;

@@ -162,7 +162,7 @@ impl<'a> Project<'a> {
         for entry in std::fs::read_dir(&self.root)
             .unwrap()
             .flatten()
-            .filter(|entry| !matches!(entry.file_name().to_str(), Some(".mochi" | "node_modules")))
+            .filter(|entry| !matches!(entry.file_name().to_str(), Some(".mochi" | "node_modules" | ".venv")))
         {
             for file in
                 super::snapshot::files(entry.path()).into_iter().chain(Some(entry.path()).filter(|path| path.is_file()))

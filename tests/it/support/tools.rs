@@ -1,8 +1,8 @@
 //! The package managers that mochi stands in for, each set up for one layout. They come from npm's registry.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
+use super::kept::from_conda_forge;
 use super::npm::tool;
 use super::{Link, Project, Sandbox, write};
 
@@ -81,17 +81,7 @@ pub const YARN_3: Tool = Tool {
 
 /// The folder of a Node that is new enough for pnpm 11, from conda-forge.
 pub fn current_node() -> PathBuf {
-    static FOLDER: std::sync::OnceLock<PathBuf> = std::sync::OnceLock::new();
-    let install = || {
-        let prefix = Path::new(env!("CARGO_TARGET_TMPDIR")).join("node-24");
-        if !prefix.join("bin/node").exists() {
-            let mut micromamba = Command::new("micromamba");
-            micromamba.args(["create", "-qy", "-c", "conda-forge", "nodejs=24", "-p"]).arg(&prefix);
-            assert!(micromamba.output().unwrap().status.success());
-        }
-        prefix.join("bin")
-    };
-    FOLDER.get_or_init(install).clone()
+    from_conda_forge(&["nodejs=24"])
 }
 
 impl Tool {
