@@ -56,6 +56,7 @@ mod pkg;
 mod plans;
 mod prefetch;
 mod publish;
+mod python;
 mod real;
 mod released;
 mod reporting;
