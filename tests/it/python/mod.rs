@@ -2,7 +2,9 @@
 
 mod environment;
 mod laziness;
+mod living;
 mod locks;
+mod refusals;
 
 use crate::support::wheel::{Index, Wheel};
 use crate::support::*;
