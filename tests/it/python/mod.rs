@@ -4,7 +4,9 @@ mod environment;
 mod laziness;
 mod living;
 mod locks;
+mod real;
 mod refusals;
+mod with_uv;
 
 use crate::support::wheel::{Index, Wheel};
 use crate::support::*;
