@@ -11,6 +11,7 @@ mod latency;
 mod locks;
 mod peers;
 mod pnpm;
+mod python;
 mod real;
 mod resolve;
 mod store;
@@ -57,6 +58,8 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("follow", workdays::follow),
     ("ci", workdays::ci),
     ("peers", peers::compare),
+    ("python", python::pyapp),
+    ("torch", python::torch),
     ("real", real::commands),
     ("real-installs", real::installs),
 ];

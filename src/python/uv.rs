@@ -41,7 +41,9 @@ pub(super) fn output(command: &mut Command) -> Result<String> {
         .output()
         .map_err(|error| Error::other(format!("{name} could not be run: {error}")))?;
     if !output.status.success() {
-        return Err(Error::other(format!("{name} says:")).last_lines(&String::from_utf8_lossy(&output.stderr)));
+                // Before its error, uv reports which interpreter it uses.
+        let said = String::from_utf8_lossy(&output.stderr);
+        return Err(Error::other(format!("{name} says:")).last_lines(&said[said.find("error:").unwrap_or(0)..]));
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
