@@ -13,7 +13,7 @@ use crate::ecosystem::Check;
 use crate::error::{Code, Error, Result};
 use crate::follow;
 use crate::install::{Checkout, Context, Options, State};
-use crate::plan::{Package, Plan, Source};
+use crate::plan::{ArchiveFormat, Package, Plan, Source};
 use crate::registry::address;
 use crate::registry::net::{Download, RetryPolicy, bucket};
 
@@ -80,11 +80,12 @@ fn registries(context: &Context, plan: &Plan) -> Result<Vec<Check>> {
         if let Some(url) = archive_url(package) {
             let host = format!("{}://{}", url.scheme(), &url[url::Position::BeforeHost..url::Position::AfterPort]);
             let scope = package.name.as_str().split_once('/').map(|(scope, _)| scope);
-            samples.entry((host, scope)).or_insert((package, url));
+            samples.entry((host, scope, package.format == ArchiveFormat::Wheel)).or_insert((package, url));
         }
     }
-    let client = context.downloader();
+    let wheel_client = context.wheel_downloader();
     let ask = async |(package, url): &(&std::sync::Arc<Package>, Url)| {
+        let client = if package.format == ArchiveFormat::Wheel { &wheel_client } else { context.downloader() };
         let mut download = Download::new(client, url.clone(), RetryPolicy::brief(client.timeout));
         download.only(0..1);
         if download.start().await? {
@@ -95,7 +96,7 @@ fn registries(context: &Context, plan: &Plan) -> Result<Vec<Check>> {
     };
     let answers = context.runtime()?.block_on(join_all(samples.values().take(MOST_SAMPLES).map(ask)));
     let mut by_host = BTreeMap::<&str, Vec<Result<()>>>::new();
-    for ((host, _), answer) in samples.keys().zip(answers) {
+    for ((host, ..), answer) in samples.keys().zip(answers) {
         by_host.entry(host).or_default().push(answer);
     }
     let check = |(host, answers): (&str, Vec<Result<()>>)| match answers.iter().find_map(|answer| answer.as_ref().err())

@@ -14,7 +14,7 @@ use super::Ecosystem;
 use super::options::Options;
 use crate::basics::home::{Home, ProjectDir};
 use crate::error::{Code, Error, Result};
-use crate::fetch::{Fetcher, FetcherConfig, Settings};
+use crate::fetch::{Accesses, Fetcher, FetcherConfig, Settings};
 use crate::fs::control::EarlyDaemon;
 use crate::plan::{Package, PackageId, Plan, PlanBuilder};
 use crate::registry::address::Redacted;
@@ -95,8 +95,17 @@ impl Context {
         Settings { offline: options.offline, parallelism, ..self.settings.clone() }
     }
 
-    /// Returns a function that reads the credentials of the project's tool and of Mochi's registries, as they are then.
     fn access(&self) -> LoadAccess {
+        self.access_of(|ecosystem| !ecosystem.fetches_wheels())
+    }
+
+    fn wheel_access(&self) -> LoadAccess {
+        self.access_of(|ecosystem| ecosystem.fetches_wheels())
+    }
+
+    /// Returns a function that reads the credentials of Mochi's registries, and those of the project's tool in the
+    /// ecosystem that `is_meant`, as they are then.
+    fn access_of(&self, is_meant: fn(&dyn Ecosystem) -> bool) -> LoadAccess {
         let home = self.home.clone();
         let cwd = self.cwd.clone();
         let Wiring { ecosystems, locate, check_network_access } = self.wiring;
@@ -107,14 +116,9 @@ impl Context {
                     // The plan's addresses are still those of a trusted install, and a public package needs no more.
                     access.withheld = Some(doubt);
                 } else {
-                    let mut found =
-                        ecosystems.iter().filter_map(|it| it.network_access(&home, project.root()).transpose());
-                    access = found.next().transpose()?.unwrap_or_default();
-                    for further in found {
-                        let further = further?;
-                        access.add_verified_credentials(further.credentials);
-                        access.identities.extend(further.identities);
-                    }
+                    let mut meant = ecosystems.iter().filter(|ecosystem| is_meant(**ecosystem));
+                    let found = meant.find_map(|ecosystem| ecosystem.network_access(&home, project.root()).transpose());
+                    access = found.transpose()?.unwrap_or_default();
                 }
             }
             access.add_verified_credentials(Config::load(&home)?.credentials());
@@ -130,6 +134,11 @@ impl Context {
     /// A client with the settings of the project's own tool.
     pub(crate) fn downloader(&self) -> &Client {
         self.downloader.get_or_init(|| Client::new(self.settings.timeout, self.access()))
+    }
+
+    /// A client with the settings of the tool that would fetch a wheel.
+    pub(crate) fn wheel_downloader(&self) -> Client {
+        Client::new(self.settings.timeout, self.wheel_access())
     }
 
     /// Downloads files that have no hash to be checked by. One that is marked may fail by itself.
@@ -170,7 +179,7 @@ impl Context {
         Ok(FetcherConfig {
             store: self.store.clone(),
             runtime: self.runtime()?.clone(),
-            access: self.access(),
+            access: Accesses { general: self.access(), for_wheels: self.wheel_access() },
             downloaded: self.downloaded.clone(),
             launchers: self.wiring.ecosystems.iter().filter_map(|ecosystem| ecosystem.launchers()).collect(),
             generator: self.wiring.ecosystems.iter().find_map(|ecosystem| ecosystem.generator()),

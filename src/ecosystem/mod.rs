@@ -101,6 +101,11 @@ pub(crate) trait Ecosystem: MountRules {
         Ok(None)
     }
 
+    /// Whether `network_access` is for wheels, and so for nothing else.
+    fn fetches_wheels(&self) -> bool {
+        false
+    }
+
     /// A hash that changes when `network_access` would.
     fn hash_network_access(&self, _root: &Path) -> Option<Blake3> {
         None

@@ -365,7 +365,7 @@ impl FetchTask {
             }
             _ => return Err(not_found(format!("{} is not in the store, and no registry is configured", self.package))),
         };
-        let mut route = self.job.client.route(&sources);
+        let mut route = self.job.client_for(&self.package).route(&sources);
         while let Some((source, retry_policy)) = route.next() {
             let spelling = self.job.sources.spelling_of(source);
             let first = location.url(source, spelling);

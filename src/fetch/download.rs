@@ -70,7 +70,8 @@ impl FetchTask {
         // Where each garbled body of no stated length has ended.
         let mut lengths = Vec::new();
         loop {
-            let start = Transfer::start(&self.fetcher, &self.job, permit, url.clone(), extent.clone(), retry_policy);
+            let client = self.job.client_for(&self.package);
+            let start = Transfer::start(&self.fetcher, client, permit, url.clone(), extent.clone(), retry_policy);
             let mut transfer = start.instrument(span.clone()).await.map_err(Miss::Network)?.ok_or(Miss::NotFound)?;
             transfer.slot = Some(&self.slot);
             let has_length = transfer.remaining().is_some();

@@ -65,7 +65,7 @@ use tokio::sync::Semaphore;
 use crate::basics::digest::{Digest, Key};
 use crate::error::{Error, Result};
 use crate::plan::recipe::{Recipe, Supply};
-use crate::plan::{Package, PackageId, Plan};
+use crate::plan::{ArchiveFormat, Package, PackageId, Plan};
 use crate::registry::net::{Client, LoadAccess};
 use crate::store::listing::Listing;
 use crate::store::{Contents, Damaged, Store};
@@ -87,7 +87,7 @@ const NOTE_USE_EVERY: Duration = Duration::from_secs(1);
 pub(crate) struct Fetcher {
     pub(crate) store: Arc<Store>,
     pub(crate) runtime: Handle,
-    access: LoadAccess,
+    access: Accesses,
     launchers: Vec<&'static dyn Launchers>,
     generator: Option<&'static dyn Generator>,
     scheduler: Scheduler,
@@ -110,6 +110,7 @@ pub(crate) struct Job {
     pub(crate) plan: Arc<Plan>,
     pub(crate) settings: Settings,
     client: Client,
+    wheel_client: Client,
     /// The slot of each package of the plan, by its id.
     slots: Vec<Arc<Slot>>,
     ids: HashMap<Key, PackageId>,
@@ -134,16 +135,21 @@ pub(crate) struct Failed {
 }
 
 impl Job {
-    fn new(plan: Arc<Plan>, settings: Settings, access: &LoadAccess, slots: Vec<Arc<Slot>>) -> Self {
+    fn new(plan: Arc<Plan>, settings: Settings, access: &Accesses, slots: Vec<Arc<Slot>>) -> Self {
         Self {
             ids: slots.iter().map(|slot| slot.key).zip(plan.ids()).collect(),
-            client: Client::new(settings.timeout, access.clone()),
+            client: Client::new(settings.timeout, access.general.clone()),
+            wheel_client: Client::new(settings.timeout, access.for_wheels.clone()),
             plan,
             settings,
             slots,
             sources: Default::default(),
             packs: Default::default(),
         }
+    }
+
+    fn client_for(&self, package: &Package) -> &Client {
+        if package.format == ArchiveFormat::Wheel { &self.wheel_client } else { &self.client }
     }
 
     /// Returns the id of a slot's package, or `None` if the plan does not have it.
@@ -160,12 +166,19 @@ impl Job {
     }
 }
 
+/// Loads the credentials, proxies and certificates, when the first request needs them.
+///
+/// Wheels have their own, since one host may serve two ecosystems, and a tool sends only the tokens that are its own.
+pub(crate) struct Accesses {
+    pub(crate) general: LoadAccess,
+    pub(crate) for_wheels: LoadAccess,
+}
+
 /// What a fetcher works with.
 pub(crate) struct FetcherConfig {
     pub(crate) store: Arc<Store>,
     pub(crate) runtime: Handle,
-    /// Loads the credentials, proxies and certificates, when the first request needs them.
-    pub(crate) access: LoadAccess,
+    pub(crate) access: Accesses,
     pub(crate) launchers: Vec<&'static dyn Launchers>,
     pub(crate) generator: Option<&'static dyn Generator>,
     /// The count of the bytes that have been downloaded, which all fetchers of one command share.
@@ -176,10 +189,11 @@ pub(crate) struct FetcherConfig {
 impl FetcherConfig {
     /// Makes a config with a store in `home`, the running runtime, no credentials and no ecosystem.
     pub(crate) fn bare(home: &std::path::Path) -> Self {
+        let none: LoadAccess = Arc::new(|| Ok(Default::default()));
         Self {
             store: Arc::new(Store::new(&crate::basics::home::Home(home.into()))),
             runtime: Handle::current(),
-            access: Arc::new(|| Ok(Default::default())),
+            access: Accesses { general: none.clone(), for_wheels: none },
             launchers: Vec::new(),
             generator: None,
             downloaded: Arc::default(),

@@ -52,7 +52,9 @@ impl Fetcher {
         }
         let Some(last) = advance(&marks.shrunk_at, downloaded) else { return };
         if downloaded >= last + LONG_BURST {
-            self.job().client.close_idle_connections();
+            let job = self.job();
+            job.client.close_idle_connections();
+            job.wheel_client.close_idle_connections();
         }
         self.shrink_in_a_moment();
     }

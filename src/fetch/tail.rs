@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
 use url::Url;
 
 use super::{Fetcher, Job};
@@ -21,6 +20,8 @@ use crate::store::{Destination, Unpacking, cannot_unpack};
 
 /// A tail's time is mostly in its round trips, so many are asked for at once.
 const MOST_TAILS_AT_ONCE: usize = 256;
+/// For one wheel, whose `.dist-info` may be scattered all over it.
+const MOST_RANGES_AT_ONCE: usize = 16;
 
 /// What a request for a range has brought.
 enum Answer<'a> {
@@ -109,8 +110,10 @@ impl Remote<'_> {
                 Reading::Lacks(ranges) => ranges,
             };
             excerpt = so_far;
-            for answer in try_join_all(ranges.into_iter().map(|range| self.ask(range))).await? {
-                match answer {
+            let mut answers =
+                futures_util::stream::iter(ranges).map(|range| self.ask(range)).buffered(MOST_RANGES_AT_ONCE);
+            while let Some(answer) = answers.next().await {
+                match answer? {
                     Answer::Range { size_of_file: Some(actual), .. } if actual != size => {
                         return Err(self.wrong_size(&format!("says {actual} bytes, and the lock {size}")));
                     }
@@ -122,7 +125,7 @@ impl Remote<'_> {
     }
 
     async fn ask(&self, range: Range<u64>) -> Result<Answer<'_>> {
-        let mut download = Download::new(&self.job.client, self.url.clone(), self.retry_policy);
+        let mut download = Download::new(&self.job.wheel_client, self.url.clone(), self.retry_policy);
         download.only(range.clone());
         if !download.start().await? {
             return Err(Error::new(Code::BlobNotFound, format!("{} is not at {}", self.wheel, Redacted(&self.url)))

@@ -72,7 +72,8 @@ async fn every_waiter_gets_an_answer_when_a_flight_panics() {
         source: Source::Url("http://127.0.0.1:1/a.tgz".parse().unwrap()),
     });
     // Credentials are loaded inside the flight, before any request is sent.
-    let access: LoadAccess = Arc::new(|| panic!("on purpose"));
+    let load: LoadAccess = Arc::new(|| panic!("on purpose"));
+    let access = Accesses { general: load.clone(), for_wheels: load };
     let fetcher = Fetcher::new(FetcherConfig { access, ..FetcherConfig::bare(home.path()) });
     let slots = [fetcher.adopt(Arc::new(builder.finish()), Settings::default()).slot(id).clone()];
     let waiters = (0..8).map(|_| fetcher.demand(&slots, Need::Contents));

@@ -7,9 +7,9 @@ use bytes::{Buf, Bytes};
 use tokio::sync::mpsc;
 use url::Url;
 
+use super::Fetcher;
 use super::scheduler::Permit;
-use super::{Fetcher, Job};
-use crate::registry::net::{Download, Fault, RetryPolicy};
+use crate::registry::net::{Client, Download, Fault, RetryPolicy};
 
 /// The most that is asked for of a guess before its size is known. A budget seldom has room for a larger one, so few
 /// pay for a second round trip.
@@ -39,17 +39,17 @@ impl<'a, 'p> Transfer<'a, 'p> {
     /// Sends the request for a file, or for a part of it. Returns `None` if there is no such file.
     pub(super) async fn start(
         fetcher: &'a Fetcher,
-        job: &'a Job,
+        client: &'a Client,
         permit: &'a mut Permit<'p>,
         url: Url,
         extent: Extent,
         retry_policy: RetryPolicy,
     ) -> Result<Option<Self>, Fault> {
-        let mut download = Download::new(&job.client, url, retry_policy);
+        let mut download = Download::new(client, url, retry_policy);
         match extent {
             Extent::Whole => {}
             Extent::Span(span) => download.only(span),
-            Extent::Guess if job.client.is_nearby() => download.begin_with(START_OF_A_NEARBY_GUESS),
+            Extent::Guess if client.is_nearby() => download.begin_with(START_OF_A_NEARBY_GUESS),
             Extent::Guess => download.begin_with(START_OF_A_GUESS),
         }
         download.aside = permit.uses_second_connection();

@@ -136,7 +136,7 @@ impl FetchTask {
         let mut permit = self.fetcher.scheduler.admit(&arrival.ticket).await;
         let retry_policy = RetryPolicy { attempts: 2, ..RetryPolicy::brief(self.job.settings.timeout) };
         let Some(mut transfer) =
-            Transfer::start(&self.fetcher, &self.job, &mut permit, url, Extent::Whole, retry_policy).await?
+            Transfer::start(&self.fetcher, &self.job.client, &mut permit, url, Extent::Whole, retry_policy).await?
         else {
             return Ok(Usage::Unused);
         };

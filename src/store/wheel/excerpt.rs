@@ -10,14 +10,12 @@ use std::ops::Range;
 use rawzip::ReaderAt;
 
 use super::directory::{self, Directory, END_RECORD_WINDOW};
-use super::tail::Tail;
+use super::tail::{MOST_GAP, Tail};
 use crate::error::Result;
 
 /// The first request is for this much of a wheel's end. That is the whole tail of seven wheels in ten. Four times as
 /// much would do for nine, and double the bytes.
 pub(super) const FIRST_RANGE: u64 = 16 << 10;
-/// Two ranges with no more than this between them are asked for as one.
-const MOST_GAP: u64 = 16 << 10;
 
 /// Some ranges of a wheel.
 pub(crate) struct Excerpt {

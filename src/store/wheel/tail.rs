@@ -30,6 +30,8 @@ use crate::store::{CacheBucket, Store};
 
 /// The most bytes that a tail takes from a wheel's entries, both before and after they are decompressed.
 const MAX_TEXTS: u64 = 128 << 20;
+/// Two ranges with no more than this between them are asked for as one.
+pub(super) const MOST_GAP: u64 = 16 << 10;
 /// How much of a script counts as its first line, if no line ends before that.
 pub(crate) const MOST_SHEBANG: u64 = 512;
 /// This much of an entry has its header, and [`MOST_SHEBANG`] bytes however they are compressed.
@@ -82,14 +84,16 @@ impl<R: ReaderAt> Directory<R> {
 
     /// The ranges of the zip that [`Tail::of`] reads, in order. Fails if they are too large to be held in memory.
     pub(super) fn spans_of_texts(&self) -> Result<Vec<Range<u64>>> {
-        let mut spans = Vec::new();
+        let mut spans = Vec::<Range<u64>>::new();
         let mut total = 0u64;
         for (Entry { span, size, .. }, share) in self.shared_entries() {
             let (end, size) = match share {
                 Share::Whole => (span.end, *size),
                 Share::FirstLine => (span.end.min(span.start + START_OF_A_SCRIPT), MOST_SHEBANG),
             };
-            total += size.max(end - span.start);
+            // A gap costs its bytes or a further request, so this limits the requests too.
+            let gap = spans.last().map_or(0, |last| span.start.saturating_sub(last.end).min(MOST_GAP));
+            total += gap + size.max(end - span.start);
             spans.push(span.start..end);
         }
         if total > MAX_TEXTS {
