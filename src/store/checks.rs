@@ -2,7 +2,7 @@
 
 use super::listing::Listing;
 use super::wheel::{forged_tail, preview_of};
-use crate::basics::digest::{Hashes, Mismatch};
+use crate::basics::digest::{Hashes, Integrity, Mismatch};
 use crate::error::{Code, Error, Result};
 use crate::plan::{ArchiveFormat, Package};
 
@@ -22,9 +22,16 @@ pub(super) fn check_hashes(package: &Package, hashes: &Hashes, origin: &str) -> 
 }
 
 pub(super) fn mismatch_error(package: &Package, mismatch: &Mismatch, origin: &str) -> Error {
+    // A hash is spelt as its lock has it, so that the user can search for it there.
+    let spell = |hash: &String| match hash.parse::<Integrity>() {
+        Ok(hash) if package.format == ArchiveFormat::Wheel => {
+            format!("{}:{}", hash.algorithm.name(), hex::encode(&hash.bytes))
+        }
+        _ => hash.clone(),
+    };
     Error::new(Code::BlobMismatch, format!("{package} does not match its locked {}", mismatch.which))
-        .detail(format_args!("expected {}", mismatch.expected))
-        .detail(format_args!("received {} from {origin}", mismatch.actual))
+        .detail(format_args!("expected {}", spell(&mismatch.expected)))
+        .detail(format_args!("received {} from {origin}", spell(&mismatch.actual)))
         .hint("nothing was stored; check the lock's history, or try another mirror with `--registry`")
 }
 
