@@ -138,6 +138,7 @@ pub(crate) struct FinishRequest<'a> {
     pub(crate) target: &'a dyn ScriptTarget,
     /// Putting the plan in place has changed something.
     pub(crate) is_changed: bool,
+    pub(crate) is_eager: bool,
     /// The install can make use of a [`Shortcut`].
     pub(crate) wants_shortcut: bool,
     /// How many of the project's own scripts earlier rounds of this install have run.

@@ -238,6 +238,7 @@ impl Rounds<'_> {
             options,
             target: &target,
             is_changed: installed.is_changed,
+            is_eager: installed.eager.is_some(),
             wants_shortcut: self.inputs.is_some() && installed.eager.is_none(),
             own_scripts_run,
         };
@@ -278,6 +279,9 @@ impl Rounds<'_> {
 
 /// Chooses the mode, and puts the plan in place.
 fn place(installer: &mut Installer<'_>) -> Result<(Installed, Backend)> {
+    if installer.options.is_following {
+        installer.merged_roots().refuse_foreign(installer.old.as_ref().map_or(&[], |old| &old.roots))?;
+    }
     let reason = match installer.options.mode {
         Mode::Mount => return by_mount::install(installer).map_err(with_mount_cure),
         Mode::Eager => return eagerly::install(installer),

@@ -115,7 +115,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
     let installed = if state.is_some() && !up_to_date { load_spec(project).map(|spec| spec.plan) } else { None };
     let mut plan = match (installed, current) {
         (Some(plan), _) | (None, Ok(plan)) => plan,
-        (None, Err(error)) if error.is(Code::FrozenDrift) => Default::default(),
+        (None, Err(error)) if error.is(Code::FrozenDrift) || error.is(Code::OfflineMissing) => Default::default(),
         (None, Err(error)) => return Err(error),
     };
     Arc::make_mut(&mut plan).unplugged = ledger.copies.keys().chain(&ledger.added).cloned().collect();

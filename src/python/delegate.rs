@@ -1,16 +1,19 @@
 //! Has uv install a project that mochi cannot serve.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
+use super::pylock::Locked;
+use super::settings;
 use super::setup::{Lock, Setup};
 use super::uv::run_installer;
+use super::venv_files::CONFIG;
 use crate::basics::digest::Blake3;
-use crate::basics::disk;
 use crate::basics::encoding::hash_of;
+use crate::basics::{disk, text};
 use crate::ecosystem::{Difference, NativeTool, PreparedInstall};
 use crate::error::Result;
-use crate::store::Store;
+use crate::store::{Store, Temp};
 
 pub(super) struct Delegate {
     pub(super) setup: Setup,
@@ -18,33 +21,48 @@ pub(super) struct Delegate {
 }
 
 impl Delegate {
-    fn environment(&self) -> PathBuf {
-        let elsewhere = std::env::var_os("UV_PROJECT_ENVIRONMENT").filter(|_| self.setup.lock == Lock::Uv);
-        elsewhere.map_or(self.setup.venv(), |path| self.setup.root.join(path))
+    /// Writes a copy of `pylock.toml` without the packages that have to be built. `uv pip sync` cannot leave a package
+    /// out, and builds a folder even under `--no-build`. The copy lies beside the lock, since paths in it are from there.
+    fn lock_of_wheels(&self) -> Result<Temp> {
+        let path = self.setup.lock_path();
+        let packages = self.setup.read_lock(&self.store)?.packages;
+        let mut lock: toml::Table = settings::parse(&path, &text::read(&path, text::MAX_LOCK)?.unwrap_or_default())?;
+        if let Some(toml::Value::Array(entries)) = lock.get_mut("packages") {
+            let mut packages = packages.iter();
+            entries.retain(|_| packages.next().is_some_and(Locked::has_a_wheel));
+        }
+        let copy = Temp(self.setup.root.join(format!("pylock.mochi-{}.toml", std::process::id())));
+        fs_err::write(&copy.0, lock.to_string())?;
+        Ok(copy)
     }
 
     fn install(&self) -> Result<()> {
         let setup = &self.setup;
         let python = Vec::from_iter(setup.values_of("python").iter().map(|python| format!("--python={python}")));
         let mut command;
+        let mut wheels_alone = None;
         if setup.lock == Lock::Uv {
             command = setup.uv_sync()?;
             command.args(python);
             if setup.options.ignore_scripts {
                 // `--no-build` refuses an sdist, and still builds the project.
                 let packages = setup.read_lock(&self.store)?.packages.into_iter();
-                let unbuilt = packages.filter(|package| {
-                    package.wheels.is_empty()
-                        && !package.archive.as_ref().is_some_and(|file| file.file_name().ends_with(".whl"))
-                });
+                let unbuilt = packages.filter(|package| !package.has_a_wheel());
                 command.args(unbuilt.map(|package| format!("--no-install-package={}", package.name)));
             }
         } else {
-            let mut make_venv = setup.uv(&["venv", "--quiet", "--allow-existing"])?;
-            make_venv.args(python).args(setup.settings.project_name().map(|name| format!("--prompt={name}")));
-            run_installer(make_venv, &setup.root)?;
-            command = setup.uv(&["pip", "sync", "pylock.toml", "--python"])?;
+            // To make it again would drop the settings that it was made with.
+            if !python.is_empty() || !setup.venv().join(CONFIG).exists() {
+                let mut make_venv = setup.uv(&["venv", "--quiet", "--allow-existing"])?;
+                make_venv.args(python).arg(setup.prompt_flag());
+                run_installer(make_venv, &setup.root)?;
+            }
+            if setup.options.ignore_scripts {
+                wheels_alone = Some(self.lock_of_wheels()?);
+            }
+            command = setup.uv(&["pip", "sync", "--python"])?;
             command.arg(setup.venv()).args(setup.flag_arguments());
+            command.arg(wheels_alone.as_ref().map_or(setup.lock_path(), |copy| copy.0.clone()));
         }
         if setup.options.ignore_scripts {
             command.arg("--no-build");
@@ -63,18 +81,9 @@ impl NativeTool for Delegate {
     }
 
     fn prepare_install(&self) -> Option<PreparedInstall<'_>> {
-        if self.setup.lock == Lock::Standard {
-            let has_only_known_flags =
-                self.setup.flags.keys().all(|flag| ["extra", "all-extras", "group", "python"].contains(&&**flag));
-            // `uv pip sync` cannot leave a package out, and builds a folder even under `--no-build`.
-            let has_folders = || {
-                self.setup
-                    .read_lock(&self.store)
-                    .map_or(true, |lock| lock.packages.iter().any(|it| it.directory.is_some()))
-            };
-            if !has_only_known_flags || (self.setup.options.ignore_scripts && has_folders()) {
-                return None;
-            }
+        let is_known_to_pip_sync = |flag: &String| ["extra", "all-extras", "group", "python"].contains(&&**flag);
+        if self.setup.lock == Lock::Standard && !self.setup.flags.keys().all(is_known_to_pip_sync) {
+            return None;
         }
         Some(PreparedInstall { run: Box::new(|| self.install()), leaves_scripts: false })
     }
@@ -89,7 +98,7 @@ impl NativeTool for Delegate {
 
     fn fingerprint(&self) -> Blake3 {
         let sources = self.setup.source_folders().map(|folders| self.setup.hash_sources(&folders));
-        let environment = self.environment();
+        let environment = self.setup.lock.environment(&self.setup.root);
         let versions =
             std::fs::read_dir(environment.join("lib")).into_iter().flatten().flatten().map(|entry| entry.path());
         let outputs =

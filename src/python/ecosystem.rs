@@ -96,7 +96,7 @@ impl Ecosystem for Python {
     ) -> Result<Option<Box<dyn Project>>> {
         let LoadRequest { context, project, options, is_alone, .. } = *request;
         let Some(setup) = Setup::load(project.root(), options)? else { return Ok(None) };
-        let obstacle = match PythonProject::load(context, setup, builder) {
+        let obstacle = match PythonProject::load(context, setup, memory.served_roots.contains(VENV), builder) {
             Ok(loaded) => {
                 memory.served_roots.insert(VENV.into());
                 return Ok(Some(Box::new(loaded)));
@@ -118,6 +118,10 @@ impl Ecosystem for Python {
 
     fn network_access(&self, _: &Home, root: &Path) -> Result<Option<Access>> {
         if self.has_project(root) { access::access(root).map(Some) } else { Ok(None) }
+    }
+
+    fn fetches_wheels(&self) -> bool {
+        true
     }
 
     fn hash_network_access(&self, root: &Path) -> Option<Blake3> {
@@ -165,8 +169,7 @@ impl Ecosystem for Python {
 
     /// This is what `activate` does.
     fn enter(&self, root: &Path, command: &mut Command) {
-        let venv = root
-            .join(std::env::var_os("UV_PROJECT_ENVIRONMENT").filter(|path| !path.is_empty()).unwrap_or(VENV.into()));
+        let Some(venv) = Lock::find(root).map(|lock| lock.environment(root)) else { return };
         let own_path =
             command.get_envs().find_map(|(name, value)| value.filter(|_| name == "PATH").map(ToOwned::to_owned));
         let rest = own_path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();

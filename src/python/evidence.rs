@@ -12,12 +12,12 @@
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use super::installed::{Dates, Distribution, dist_infos};
-use super::venv::{PYTHON, program_of};
+use super::venv::program_of;
+use super::venv_files::VenvFiles;
 use super::{LAYOUT, VENV};
-use crate::basics::digest::Key;
 use crate::basics::disk;
 use crate::ecosystem::{Condition, Evidence, Finding, Provenance};
 use crate::error::Result;
@@ -25,9 +25,6 @@ use crate::fs::protocol::{EDITS, SET_ASIDE, STAGING};
 use crate::plan::path::{lineage, spelling};
 use crate::plan::recipe::Recipe;
 use crate::plan::{Place, Plan};
-
-/// Making an empty environment takes no longer than this.
-const CREATION_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct PythonEvidence<'a> {
     root: &'a Path,
@@ -49,8 +46,7 @@ struct Survey<'a> {
     others: Vec<(Distribution, Kind)>,
     /// For each file in their records, the positions in `others` of those that list it.
     listed_by: HashMap<PathBuf, Vec<usize>>,
-    /// When the link to the interpreter was made.
-    created_at: Option<SystemTime>,
+    venv_files: VenvFiles<'a>,
 }
 
 /// How a wheel of the plan is installed.
@@ -81,8 +77,13 @@ impl<'a> PythonEvidence<'a> {
         let kinds = survey.kinds_at(&self.root.join(path));
         let has = |kind| kinds.contains(&kind);
         let Some(place) = self.plan.place(&text) else {
-            let is_in_the_way =
-                self.plan.has(&text) || survey.shared_folders.contains(&*text) || !self.plan.roots.contains(VENV);
+            let is_for_another_python = lineage(&text).nth(2).is_some_and(|folder| {
+                folder.starts_with(&format!("{VENV}/lib/python")) && !survey.shared_folders.contains(folder)
+            });
+            let is_in_the_way = is_for_another_python
+                || self.plan.has(&text)
+                || survey.shared_folders.contains(&*text)
+                || !self.plan.roots.contains(VENV);
             return match (has(Kind::Work), has(Kind::Guest)) {
                 // An edited package whose version has gone must not stay where it could still be imported.
                 (true, _) if is_in_the_way || has(Kind::Superseded) || has(Kind::Planned) => Provenance::HandMade,
@@ -110,7 +111,8 @@ impl<'a> PythonEvidence<'a> {
         let planned_links = self.plan.links.iter().filter_map(|link| self.plan.link_text(link.path.as_str()));
         let is_same_python = program_of(&survey.venv)
             .is_some_and(|program| planned_links.map(PathBuf::from).any(|text| text == program));
-        if is_same_python && survey.dates == Dates::AsInstalled { Standing::AsPlanned } else { Standing::Absent }
+        let is_alike = is_same_python && survey.dates == Dates::AsInstalled && survey.venv_files.has_same_maker();
+        if is_alike { Standing::AsPlanned } else { Standing::Absent }
     }
 
     /// Whether a real folder is only there to hold what several packages and people have put in it.
@@ -197,7 +199,7 @@ impl<'a> Survey<'a> {
         Self {
             dates: Dates::in_venv(&venv),
             planned_dates: places.iter().map(|place| date_of(place)).collect(),
-            created_at: std::fs::symlink_metadata(venv.join(PYTHON)).and_then(|link| link.modified()).ok(),
+            venv_files: VenvFiles::new(&venv, plan),
             venv,
             shared_folders,
             wheels,
@@ -229,28 +231,6 @@ impl<'a> Survey<'a> {
         {
             return *kind;
         }
-        let inside = path.strip_prefix(&self.venv).map(spelling).unwrap_or_default();
-        let is_as_made = match mtime {
-            _ if !comes_with_an_empty_venv(&inside) => false,
-            Some(mtime) => {
-                let is_from_creation = self.created_at.is_some_and(|created_at| mtime <= created_at + CREATION_TIME);
-                mtime <= Key::latest_mtime() || (is_from_creation && self.dates == Dates::AsInstalled)
-            }
-            None => true,
-        };
-        if is_as_made { Kind::Superseded } else { Kind::Work }
-    }
-}
-
-/// Whether uv, `venv` or virtualenv makes this path, from the environment's top, before any package is installed.
-fn comes_with_an_empty_venv(path: &str) -> bool {
-    const COMMANDS: [&str; 7] = ["activate", "deactivate", "pydoc", "python", "pypy", "graalpy", "𝜋thon"];
-    match path.strip_prefix("bin/") {
-        Some(name) => COMMANDS.iter().any(|start| name.to_lowercase().starts_with(start)),
-        None => {
-            ["pyvenv.cfg", "CACHEDIR.TAG", "lib64"].contains(&path)
-                || path.ends_with("/_virtualenv.py")
-                || path.ends_with("/_virtualenv.pth")
-        }
+        if self.venv_files.is_as_made(path, mtime) { Kind::Superseded } else { Kind::Work }
     }
 }

@@ -75,7 +75,8 @@ impl Generator for InstallerFiles {
     }
 
     fn write_from_archive(&self, wheel: &Arc<Contents>, parameters: &str, add: Add<'_>) -> Result<(), Failure> {
-        let shebang = shebang(&parse(parameters)?.scheme.python);
+        let scheme = parse(parameters)?.scheme;
+        let shebang = shebang(&scheme.python);
         let layout = WheelLayout::new(wheel.listing())?;
         let mut commands = BTreeMap::new();
         for script in layout.scripts() {
@@ -86,7 +87,7 @@ impl Generator for InstallerFiles {
             }
         }
         if let Some(entry_points) = layout.described_by("entry_points.txt") {
-            let launchers = launchers(&read(wheel, entry_points, u64::MAX)?, &shebang)?;
+            let launchers = launchers(&read(wheel, entry_points, u64::MAX)?, &scheme)?;
             commands.extend(launchers.into_iter().map(|(name, launcher)| (name, launcher.into_bytes())));
         }
         for (name, bytes) in commands {

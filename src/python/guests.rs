@@ -19,7 +19,7 @@ use crate::basics::digest::{Blake3, Key};
 use crate::basics::disk::{self, Audience};
 use crate::basics::encoding::hash_of;
 use crate::basics::home::ProjectDir;
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Printable, Result};
 
 /// In `.mochi`: a hash of what each guest was last built from. Without it, the guests are built again.
 const BUILT: &str = "built.json";
@@ -181,8 +181,10 @@ impl<'a> Guests<'a> {
     }
 
     /// Uninstalls what the lock lacks, and returns the names. pip stays, since people add it in order to use it.
-    pub(super) fn remove_unlocked(&self) -> Result<Vec<&PackageName>> {
-        let is_locked = |name: &PackageName| self.locked.iter().any(|guest| guest.name == *name);
+    /// `refused` are wheels of the lock that the plan does not have.
+    pub(super) fn remove_unlocked(&self, refused: &[&PackageName]) -> Result<Vec<&PackageName>> {
+        let is_locked =
+            |name: &PackageName| refused.contains(&name) || self.locked.iter().any(|guest| guest.name == *name);
         let mut removed = Vec::new();
         for (name, distribution) in self.present.iter().filter(|(name, _)| !is_locked(name) && name.as_str() != "pip") {
             uninstall(distribution, &self.setup.venv(), &self.venv.site_packages)?;
@@ -202,9 +204,18 @@ fn uninstall(distribution: &Distribution, venv: &Path, site_packages: &str) -> R
         // A file with one of mochi's dates has the same path in a wheel of the plan.
         let is_planned = mtime.is_some_and(|mtime| mtime <= Key::latest_mtime());
         let is_inside = || crate::platform::canonicalize(path).is_ok_and(|real| real == *path);
-        if found.is_file() && !is_planned && is_inside() && distribution.vouches_for(path, found.len(), mtime, dates) {
+        if !found.is_file() || is_planned || !is_inside() {
+            continue;
+        }
+        if distribution.vouches_for(path, found.len(), mtime, dates) {
             disk::remove(path)?;
             folders.extend(path.ancestors().skip(1).take_while(|folder| !venv.join(site_packages).starts_with(folder)));
+        } else {
+            let name = &distribution.dist_info.name;
+            tracing::warn!(
+                "{} has been edited, and so stays while {name} is uninstalled",
+                Printable(&path.to_string_lossy())
+            );
         }
     }
     for folder in folders.into_iter().rev() {

@@ -15,8 +15,8 @@
 //! | `project`, `guests` | finish the install: have uv or pip build what is no wheel |
 //! | `generate` | writes a wheel's `RECORD` and its commands, when those are first read |
 //!
-//! `installed` and `evidence` tell who has written what in a `.venv`. `access` has the credentials, and `delegate` and
-//! `compare` have uv install in mochi's place.
+//! `installed`, `venv_files` and `evidence` tell who has written what in a `.venv`. `access` has the credentials, and
+//! `delegate` and `compare` have uv install in mochi's place.
 
 mod access;
 mod compare;
@@ -39,6 +39,7 @@ mod settings;
 mod setup;
 mod uv;
 mod venv;
+mod venv_files;
 mod wheel;
 
 use crate::plan::layout::Layout;

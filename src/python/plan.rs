@@ -69,7 +69,7 @@ pub(super) fn add(
     let (major, minor) = venv.interpreter.version;
     let scheme = Scheme {
         site_packages: venv.site_packages.clone(),
-        headers: format!("include/site/python{major}.{minor}"),
+        version: format!("{major}.{minor}"),
         python: root.join(VENV).join(PYTHON).to_string_lossy().into_owned(),
     };
     builder.plan.roots.insert(VENV.parse().map_err(Error::other)?);

@@ -1,5 +1,7 @@
 //! One install of a Python project, from reading its lock to having its guests built.
 
+use std::process::{Command, Stdio};
+
 use uv_normalize::PackageName;
 
 use super::delegate::Delegate;
@@ -45,9 +47,10 @@ impl Setup {
 }
 
 impl PythonProject {
-    /// Adds the project's wheels to the plan, which is left as it was after an error.
-    pub(super) fn load(context: &Context, setup: Setup, builder: &mut PlanBuilder) -> Result<Self> {
-        setup.refuse_unsupported()?;
+    /// Adds the project's wheels to the plan, which is left as it was after an error. `is_ours` says whether mochi has
+    /// installed the environment before.
+    pub(super) fn load(context: &Context, setup: Setup, is_ours: bool, builder: &mut PlanBuilder) -> Result<Self> {
+        setup.refuse_unsupported(is_ours)?;
         let (lock, venv) = setup.read_lock_and_make_venv(context)?;
         let Selection { wheels, guests } = select(&setup, &lock, &venv.interpreter)?;
         let tails = plan::tails(context, &setup.options, &wheels)?;
@@ -56,6 +59,17 @@ impl PythonProject {
         own.plan.name = setup.settings.project_name().map(ToString::to_string);
         builder.absorb(own.plan);
         Ok(Self { setup, venv, guests, refused })
+    }
+
+    /// Compiles all modules to bytecode, as uv does under its setting `compile-bytecode`. Like uv, it passes over a file
+    /// that does not compile, since wheels have templates and code for other versions of Python.
+    fn compile_bytecode(&self) -> Result<()> {
+        let mut command = Command::new(&self.venv.program);
+        command
+            .args(["-I", "-S", "-m", "compileall", "-qq", "-j0"])
+            .arg(self.setup.venv().join(&self.venv.site_packages));
+        command.stdin(Stdio::null()).stderr(Stdio::null()).status()?;
+        Ok(())
     }
 
     fn guests(&self) -> Guests<'_> {
@@ -72,10 +86,8 @@ impl Project for PythonProject {
         self.refused.iter().map(|(_, error)| error.clone()).collect()
     }
 
-    /// A single file is always a copy.
     fn unplugged<'a>(&self, plan: &'a Plan, by_hand: &[String]) -> Vec<&'a Place> {
-        let is_chosen =
-            |place: &&Place| !place.is_file() && by_hand.iter().any(|name| LAYOUT.is_named(plan, place, name));
+        let is_chosen = |place: &&Place| by_hand.iter().any(|name| LAYOUT.is_named(plan, place, name));
         plan.places.iter().filter(is_chosen).collect()
     }
 
@@ -87,8 +99,9 @@ impl Project for PythonProject {
     fn finish(&self, request: &FinishRequest<'_>) -> Result<Finished> {
         let options = request.options;
         let guests = self.guests();
+        let refused = Vec::from_iter(self.refused.iter().map(|(name, _)| name));
         if options.is_explicit {
-            let removed = guests.remove_unlocked()?;
+            let removed = guests.remove_unlocked(&refused)?;
             if !removed.is_empty() {
                 tracing::info!("uninstalled what the lock does not have: {}", names(removed));
             }
@@ -101,8 +114,15 @@ impl Project for PythonProject {
                     names(unbuilt.iter().map(|guest| &guest.name))
                 );
             }
-        } else if guests.build(&Vec::from_iter(self.refused.iter().map(|(name, _)| name)))? {
+        } else if guests.build(&refused)? {
             request.target.note_new_commands()?;
+        }
+        if request.is_changed && self.setup.settings.asks_for_bytecode() {
+            if request.is_eager {
+                self.compile_bytecode()?;
+            } else {
+                tracing::info!("`compile-bytecode` would fetch every wheel, so it counts only under `--mode eager`");
+            }
         }
         Ok(Finished::Done(None))
     }

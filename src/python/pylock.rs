@@ -107,6 +107,12 @@ impl Pylock {
     }
 }
 
+impl Locked {
+    pub(super) fn has_a_wheel(&self) -> bool {
+        !self.wheels.is_empty() || self.archive.as_ref().is_some_and(|file| file.file_name().ends_with(".whl"))
+    }
+}
+
 impl Artifact {
     pub(super) fn file_name(&self) -> String {
         if let Some(name) = &self.name {

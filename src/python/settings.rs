@@ -30,13 +30,28 @@ pub(super) struct ProjectTable {
     pub(super) name: Option<PackageName>,
     pub(super) requires_python: Option<VersionSpecifiers>,
     /// The fields that only running the project's build backend can tell.
-    pub(super) dynamic: Vec<String>,
+    dynamic: Vec<String>,
+}
+
+impl Manifest {
+    /// Whether the project's dependencies may have changed though its manifest has not, as when its build backend reads
+    /// them from another file.
+    pub(super) fn has_dynamic_dependencies(&self) -> bool {
+        match &self.project {
+            Some(project) => {
+                self.tool.poetry.is_some() || project.dynamic.iter().any(|field| field.ends_with("dependencies"))
+            }
+            // The root of a workspace need be no project at all.
+            None => self.tool.uv.workspace.members.is_empty(),
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct Tools {
     pub(super) uv: UvTable,
+    poetry: Option<serde::de::IgnoredAny>,
 }
 
 /// A `uv.toml`, or the `[tool.uv]` of a manifest.
@@ -46,6 +61,7 @@ pub(super) struct UvTable {
     pub(super) index: Vec<Index>,
     pub(super) index_url: Option<String>,
     pub(super) extra_index_url: Vec<String>,
+    compile_bytecode: Option<bool>,
     no_binary: Option<bool>,
     no_binary_package: Vec<PackageName>,
     pub(super) workspace: Workspace,
@@ -133,6 +149,14 @@ impl Settings {
 
     pub(super) fn project_name(&self) -> Option<&PackageName> {
         self.manifest.project.as_ref()?.name.as_ref()
+    }
+
+    pub(super) fn asks_for_bytecode(&self) -> bool {
+        const VARIABLE: &str = "UV_COMPILE_BYTECODE";
+        if environment::get(VARIABLE).is_some() {
+            return is_on(VARIABLE);
+        }
+        self.tables.iter().find_map(|table| table.compile_bytecode) == Some(true)
     }
 
     /// Whether a package has to be built from its source even if it has a wheel.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use globset::{GlobBuilder, GlobSet};
 
 use super::settings::{self, Manifest, Settings, one_or_many};
+use super::venv_files::VenvConfig;
 use super::{MANIFEST, VENV};
 use crate::basics::environment;
 use crate::ecosystem::{Options, ToolSettings};
@@ -28,6 +29,12 @@ impl Lock {
             Self::Uv => "uv.lock",
             Self::Standard => "pylock.toml",
         }
+    }
+
+    /// Where the lock's own tool would put the environment of the project at `root`.
+    pub(super) fn environment(self, root: &Path) -> PathBuf {
+        let elsewhere = environment::get("UV_PROJECT_ENVIRONMENT").filter(|path| !path.is_empty() && self == Self::Uv);
+        root.join(elsewhere.unwrap_or(VENV.into()))
     }
 
     pub(super) fn find(folder: &Path) -> Option<Self> {
@@ -64,6 +71,12 @@ impl Setup {
         self.root.join(VENV)
     }
 
+    /// The flag that names the environment in a shell's prompt, as uv names it.
+    pub(super) fn prompt_flag(&self) -> String {
+        let of_folder = || self.root.file_name().unwrap_or_default().display().to_string();
+        format!("--prompt={}", self.settings.project_name().map_or_else(of_folder, ToString::to_string))
+    }
+
     pub(super) fn has_flag(&self, name: &str) -> bool {
         self.flags.contains_key(name)
     }
@@ -73,17 +86,18 @@ impl Setup {
     }
 
     /// Fails, so that the project is handed over, where the environment cannot be a folder of mochi's at `.venv`.
-    pub(super) fn refuse_unsupported(&self) -> Result<()> {
-        let elsewhere =
-            environment::get("UV_PROJECT_ENVIRONMENT").filter(|path| !path.is_empty() && self.lock == Lock::Uv);
+    /// `is_ours` says whether mochi has installed the one that may be there.
+    pub(super) fn refuse_unsupported(&self, is_ours: bool) -> Result<()> {
         let obstacle = if cfg!(windows) {
             "mochi makes no Python environments on Windows"
-        } else if elsewhere.is_some_and(|path| self.root.join(path) != self.venv()) {
+        } else if self.lock.environment(&self.root) != self.venv() {
             "UV_PROJECT_ENVIRONMENT puts the environment elsewhere than at .venv"
         } else if self.root.to_str().is_none() {
             "the project's path is not UTF-8"
         } else if std::fs::symlink_metadata(self.venv()).is_ok_and(|found| !found.is_dir()) {
             ".venv is a link or a file"
+        } else if !is_ours && VenvConfig::read(&self.venv()).is_special() {
+            ".venv was made with `--system-site-packages` or `--relocatable`"
         } else {
             return Ok(());
         };
@@ -122,7 +136,7 @@ pub(super) fn members(root: &Path, manifest: &Manifest) -> Result<Vec<PathBuf>> 
     let excluded = GlobSet::new(excluded.collect::<Result<Vec<_>>>()?).map_err(invalid)?;
     let mut members = Vec::new();
     for pattern in &workspace.members {
-        let mut folders = vec![root.to_owned()];
+        let mut folders = BTreeSet::from([root.to_owned()]);
         for part in pattern.split('/').filter(|part| !["", "."].contains(part)) {
             let matcher = glob(part)?.compile_matcher();
             let step = |folder: &PathBuf| {
@@ -130,8 +144,11 @@ pub(super) fn members(root: &Path, manifest: &Manifest) -> Result<Vec<PathBuf>> 
                     return vec![folder.join(part)];
                 }
                 let (least, most) = if part == "**" { (0, None) } else { (1, Some(1)) };
-                let walk =
-                    ignore::WalkBuilder::new(folder).standard_filters(false).hidden(true).max_depth(most).build();
+                let walk = ignore::WalkBuilder::new(folder)
+                    .standard_filters(false)
+                    .filter_entry(|entry| ![".git", ".mochi", VENV].iter().any(|name| entry.file_name() == *name))
+                    .max_depth(most)
+                    .build();
                 let found =
                     walk.flatten().filter(|entry| entry.depth() >= least && matcher.is_match(entry.file_name()));
                 found.map(ignore::DirEntry::into_path).filter(|path| path.is_dir()).collect()

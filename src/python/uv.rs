@@ -11,7 +11,7 @@ use super::{LAYOUT, MANIFEST, VENV};
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
 use crate::basics::{disk, text};
-use crate::ecosystem::INSIDE;
+use crate::ecosystem::{INSIDE, Options};
 use crate::error::{Code, Error, Result};
 use crate::store::{CacheBucket, Store};
 
@@ -41,7 +41,7 @@ pub(super) fn output(command: &mut Command) -> Result<String> {
         .output()
         .map_err(|error| Error::other(format!("{name} could not be run: {error}")))?;
     if !output.status.success() {
-                // Before its error, uv reports which interpreter it uses.
+        // Before its error, uv reports which interpreter it uses.
         let said = String::from_utf8_lossy(&output.stderr);
         return Err(Error::other(format!("{name} says:")).last_lines(&said[said.find("error:").unwrap_or(0)..]));
     }
@@ -79,14 +79,8 @@ impl Freshness {
     }
 }
 
-/// Whether it takes running a project's own code to learn its version or its dependencies.
-fn has_dynamic_metadata(folder: &Path, manifest: &Manifest) -> bool {
-    match &manifest.project {
-        Some(project) => !project.dynamic.is_empty(),
-        // The root of a workspace need be no project at all.
-        None => manifest.tool.uv.workspace.members.is_empty() || folder.join("setup.py").exists(),
-    }
-}
+/// What uv says of a stale lock.
+const STALE: &str = "needs to be updated";
 
 impl Setup {
     pub(super) fn has_uv(&self) -> bool {
@@ -119,18 +113,12 @@ impl Setup {
         Ok(command)
     }
 
-    fn freshness(&self, folders: &[(PathBuf, Manifest)]) -> Freshness {
-        let check_runs_code = || folders.iter().any(|(folder, manifest)| has_dynamic_metadata(folder, manifest));
-        if self.options.is_following || is_on("UV_FROZEN") || (self.options.ignore_scripts && check_runs_code()) {
-            Freshness::TakenAsItIs
-        } else {
-            Freshness::Checked
-        }
-    }
-
     /// `uv sync`, with the flags of this install.
     pub(super) fn uv_sync(&self) -> Result<Command> {
-        let mut command = self.uv(&["sync", self.freshness(&self.source_folders()?).flag()])?;
+        // To check a lock may take running a build backend.
+        let is_unchecked = self.options.ignore_scripts || is_on("UV_FROZEN");
+        let freshness = if is_unchecked { Freshness::TakenAsItIs } else { Freshness::Checked };
+        let mut command = self.uv(&["sync", freshness.flag()])?;
         command.args(self.flag_arguments());
         Ok(command)
     }
@@ -165,31 +153,55 @@ impl Setup {
     /// The text of the `pylock.toml` that has what `uv sync` would install. The store keeps it for the same sources.
     pub(super) fn export(&self, store: &Store) -> Result<String> {
         let folders = self.source_folders()?;
-        let freshness = self.freshness(&folders);
         let sources = self.hash_sources(&folders);
+        let is_dynamic = folders.iter().any(|(_, manifest)| manifest.has_dynamic_dependencies());
+        let Options { is_explicit, is_following, ignore_scripts, .. } = self.options;
+        let is_unchecked = is_following || is_on("UV_FROZEN") || (ignore_scripts && is_dynamic);
+        let mut freshness = if is_unchecked { Freshness::TakenAsItIs } else { Freshness::Checked };
+
         let name = |freshness: Freshness| hash_of(&("uv export", freshness.flag(), sources));
         let read = |freshness| String::from_utf8(store.read_note(CacheBucket::Plans, name(freshness))?).ok();
-        if let Some(text) = read(Freshness::Checked).or_else(|| read(freshness)) {
+        let must_check_again = is_explicit && is_dynamic && !is_unchecked;
+        if !must_check_again && let Some(text) = read(Freshness::Checked).or_else(|| read(freshness)) {
             return Ok(text);
         }
 
-        let mut command =
-            self.uv(&["export", "--format=pylock.toml", "--no-header", "--color=never", freshness.flag()])?;
-        command.args(self.flag_arguments().iter().map(|flag| flag.replacen("--no-install-", "--no-emit-", 1)));
-        if self.options.ignore_scripts && freshness == Freshness::Checked {
-            command.arg("--no-build");
+        let mut outcome = self.run_export(store, freshness);
+        let says_nothing_of_the_lock = outcome.as_ref().is_err_and(|error| !error.summary().contains(STALE));
+        if ignore_scripts && freshness == Freshness::Checked && says_nothing_of_the_lock {
+            freshness = Freshness::TakenAsItIs;
+            outcome = self.run_export(store, freshness);
+            if outcome.is_ok() && is_explicit {
+                tracing::info!("taking uv.lock as it is, since uv cannot tell without building whether it is stale");
+            }
         }
-        // uv would start the environment's Python to look at it, and that runs the `.pth` files of its packages.
-        command.env("UV_PROJECT_ENVIRONMENT", store.temp()?.0.as_os_str());
-        command.args(self.values_of("python").iter().map(|python| format!("--python={python}")));
-        let text = output(&mut command).map_err(|error| self.explain_refusal(error))?;
+        let text = outcome.map_err(|error| self.explain_refusal(error))?;
         store.write_note(CacheBucket::Plans, name(freshness), &[text.as_bytes()]);
         Ok(text)
     }
 
+    fn run_export(&self, store: &Store, freshness: Freshness) -> Result<String> {
+        let mut command =
+            self.uv(&["export", "--format=pylock.toml", "--no-header", "--color=never", freshness.flag()])?;
+        command.args(self.flag_arguments().iter().map(|flag| flag.replacen("--no-install-", "--no-emit-", 1)));
+        let nowhere = store.temp()?;
+        if self.options.ignore_scripts && freshness == Freshness::Checked {
+            // `--no-build` still lets the backend of an editable project run. A Python whose home does not exist cannot
+            // start, unless it is isolated from the environment, as uv has it only to ask what it is.
+            command.arg("--no-build").env("PYTHONHOME", &nowhere.0);
+        }
+        // uv would start the environment's Python to look at it, and that runs the `.pth` files of its packages.
+        command.env("UV_PROJECT_ENVIRONMENT", &nowhere.0);
+        command.args(self.values_of("python").iter().map(|python| format!("--python={python}")));
+        output(&mut command)
+    }
+
     fn explain_refusal(&self, error: Error) -> Error {
+        if error.code_of().is_some() {
+            return error;
+        }
         let said = error.summary();
-        if said.contains("needs to be updated") {
+        if said.contains(STALE) {
             return error
                 .context("uv.lock is older than pyproject.toml")
                 .code(Code::PythonOutOfSync)

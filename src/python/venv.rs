@@ -74,11 +74,15 @@ impl Setup {
         let is_free_choice = requested.is_none() && pinned.is_none() && !self.options.is_following;
         let present = if is_free_choice { program_of(&self.venv()) } else { None };
 
-        let question = (&requested, &pinned, required, self.settings.project_name(), include_str!("query.py"));
-        let name = hash_of(&("empty venv", self.root.as_os_str(), question));
-        let known =
-            store.read_note(CacheBucket::Plans, name).and_then(|json| serde_json::from_slice::<EmptyVenv>(&json).ok());
-        if let Some(known) = known
+        let question = &(&requested, &pinned, required, self.prompt_flag(), include_str!("query.py"));
+        // Following chooses by fewer settings, so its answer is not to be given to the user's own install.
+        let name = |is_following: bool| hash_of(&("empty venv", self.root.as_os_str(), question, is_following));
+        let read = |name| serde_json::from_slice::<EmptyVenv>(&store.read_note(CacheBucket::Plans, name)?).ok();
+        let own_name = name(self.options.is_following);
+        // To delete the environment is how people have the interpreter chosen again, as after a change of `PATH`.
+        let is_fresh_start = self.options.is_explicit && !self.venv().exists();
+        if !is_fresh_start
+            && let Some(known) = read(name(false)).or_else(|| read(own_name))
             && known.program_stamp == disk::size_and_mtime(&known.program)
             && present.as_ref().is_none_or(|present| *present == known.program)
         {
@@ -98,12 +102,9 @@ impl Setup {
             command.args(["-I", "-m", "venv", "--without-pip"]);
             command
         };
-        if let Some(name) = self.settings.project_name() {
-            command.arg(format!("--prompt={name}"));
-        }
-        output(command.arg(scratch.0.join(VENV))).map_err(no_interpreter)?;
+        output(command.arg(self.prompt_flag()).arg(scratch.0.join(VENV))).map_err(no_interpreter)?;
         let made = EmptyVenv::read(&scratch.0, &self.root)?;
-        store.write_note(CacheBucket::Plans, name, &[&serde_json::to_vec(&made).map_err(std::io::Error::from)?]);
+        store.write_note(CacheBucket::Plans, own_name, &[&serde_json::to_vec(&made).map_err(std::io::Error::from)?]);
         Ok(made)
     }
 

@@ -2,6 +2,8 @@
 //!
 //! Most go into `site-packages`. Those below `NAME-VERSION.data` go to the folder that their *scheme* stands for.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use uv_normalize::PackageName;
 
@@ -18,8 +20,8 @@ const PLACEHOLDER: &[u8] = b"#!python";
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Scheme {
     pub(super) site_packages: String,
-    /// Each package has a folder in this one for its C headers.
-    pub(super) headers: String,
+    /// The major and minor version of the environment's Python, as in `3.11`.
+    pub(super) version: String,
     /// The absolute path of the environment's Python.
     pub(super) python: String,
 }
@@ -116,7 +118,7 @@ impl<'a> WheelLayout<'a> {
         for folder in self.data.into_iter().flat_map(|data| listing.children(data)).map(EntryId) {
             match listing.name(folder) {
                 "purelib" | "platlib" => all.extend(below(folder, scheme.site_packages.clone())),
-                "headers" => all.push((format!("{}/{}", scheme.headers, self.name), folder)),
+                "headers" => all.push((format!("include/site/python{}/{}", scheme.version, self.name), folder)),
                 "data" => all.extend(below(folder, String::new())),
                 "scripts" if self.scripts().all(|script| listing.file(script).is_some()) => {}
                 _ => return Err(invalid(format!("`{}` has no place in an environment", listing.path(folder)))),
@@ -128,29 +130,39 @@ impl<'a> WheelLayout<'a> {
     /// The commands from entry points, and the scripts that get a new first line.
     pub(super) fn made_commands(&self, tail: &Tail, scheme: &Scheme) -> Result<Vec<MadeCommand>> {
         let shebang = shebang(&scheme.python);
+        let launchers = launchers(self.text(tail, "entry_points.txt"), scheme)?;
         let mut made = Vec::new();
-        for (name, launcher) in launchers(self.text(tail, "entry_points.txt"), &shebang)? {
-            made.push(MadeCommand { name, size: launcher.len() as u64, launcher: Some(launcher) });
-        }
         for script in self.scripts().filter(|&script| needs_shebang(tail.text(script))) {
             let name = self.listing.name(script).to_owned();
             let rest =
                 self.listing.file(script).map_or(0, |info| info.size).saturating_sub(tail.text(script).len() as u64);
             // An entry point goes before a script of its name.
-            if made.iter().all(|command| command.name != name) {
+            if !launchers.contains_key(&name) {
                 made.push(MadeCommand { name, size: shebang.len() as u64 + 1 + rest, launcher: None });
             }
+        }
+        for (name, launcher) in launchers {
+            made.push(MadeCommand { name, size: launcher.len() as u64, launcher: Some(launcher) });
         }
         Ok(made)
     }
 }
 
 /// The name and the script of each command in the text of an `entry_points.txt`.
-pub(super) fn launchers(entry_points: &[u8], shebang: &str) -> Result<Vec<(String, String)>> {
+pub(super) fn launchers(entry_points: &[u8], scheme: &Scheme) -> Result<BTreeMap<String, String>> {
     let text = String::from_utf8_lossy(entry_points);
     let commands =
         entry_points::commands(&text).map_err(|line| invalid(format!("its entry point `{line}` is faulty")))?;
-    Ok(commands.into_iter().map(|(name, entry_point)| (name.to_owned(), entry_point.launcher(shebang))).collect())
+    let shebang = shebang(&scheme.python);
+    let mut launchers = BTreeMap::from_iter(
+        commands.into_iter().map(|(name, entry_point)| (name.to_owned(), entry_point.launcher(&shebang))),
+    );
+    // By a convention among installers, a command named `pip` gets a twin that has the version of its Python.
+    if let Some(launcher) = launchers.get("pip").cloned() {
+        launchers.retain(|name, _| !name.starts_with("pip3."));
+        launchers.insert(format!("pip{}", scheme.version), launcher);
+    }
+    Ok(launchers)
 }
 
 /// The path of a command from the environment's top.

@@ -152,7 +152,8 @@ impl Project for NodeProject {
     }
 
     fn finish(&self, request: &FinishRequest<'_>) -> Result<Finished> {
-        let FinishRequest { context, project, options, target, is_changed, wants_shortcut, own_scripts_run } = *request;
+        let FinishRequest { context, project, options, target, is_changed, wants_shortcut, own_scripts_run, .. } =
+            *request;
         if let Some(write_tools_files) = &self.reading.afterwards {
             write_tools_files()?;
         }
