@@ -62,6 +62,21 @@ fn activate_and_run_both_enter_the_environment() {
 }
 
 #[test]
+fn bytecode_is_compiled_on_request_where_that_costs_no_download() {
+    needs!("python3");
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        let index = Index::new(&sandbox);
+        let wheel = large("a@1").file("a/template.py", "{% no Python %}");
+        let project = index.project("app", &[wheel]).with("UV_COMPILE_BYTECODE", 1);
+        let said = project.ok(&format!("install --mode {mode}")).stderr;
+        assert_eq!(said.contains("compile-bytecode"), mode == "mount");
+        assert_eq!(project.path(&project.in_site_packages("a/__pycache__")).exists(), mode == "eager");
+        assert_eq!(project.json("status")["changes"], serde_json::json!([]));
+    }
+}
+
+#[test]
 fn a_folder_with_a_node_lock_and_a_python_lock_gets_both() {
     needs!("python3", "node");
     for mode in modes() {

@@ -188,6 +188,23 @@ fn credentials_go_only_to_the_index_that_they_are_for() {
 }
 
 #[test]
+fn on_one_host_each_ecosystem_sends_only_its_own_token() {
+    needs!("python3");
+    let sandbox = Sandbox::new();
+    let index = Index::new(&sandbox);
+    let project = index.project("app", &[large("a@1.0")]);
+    let entry = sandbox.npm_package("b@2.0.0", &[], serde_json::json!({}));
+    project.npm_lock(serde_json::json!({ "node_modules/b": entry }));
+    let host = index.link.url.trim_start_matches("http:");
+    project.write(".npmrc", format!("registry={}\n{host}:_authToken=for-npm\n", index.link.url));
+    write(sandbox.root.join(".netrc"), "machine 127.0.0.1 login me password secret");
+    project.with("MOCHI_REGISTRY", "").ok("materialize");
+    let sent = index.link.log().into_iter().map(|seen| (seen.path.ends_with(".whl"), seen.authorization.unwrap()));
+    let expected = [(false, "Bearer for-npm".into()), (true, "Basic bWU6c2VjcmV0".into())];
+    assert_eq!(std::collections::BTreeSet::from_iter(sent), expected.into());
+}
+
+#[test]
 fn the_dependencies_of_an_imported_wheel_are_fetched_ahead() {
     needs!("fuse", "python3");
     let sandbox = Sandbox::new();

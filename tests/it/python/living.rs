@@ -42,6 +42,37 @@ fn an_edit_is_kept_until_it_is_reset_and_bytecode_is_none() {
 }
 
 #[test]
+fn edits_to_the_environments_own_files_outlast_each_mode() {
+    needs!("fuse", "python3");
+    let sandbox = Sandbox::new();
+    let index = Index::new(&sandbox);
+    let project = index.project("app", &[Wheel::new("a@1")]);
+    assert_says!(project.ok("status").stdout, "nothing is installed");
+    project.sh("$MOCHI install; echo 'MINE=yes' >> .venv/bin/activate; echo mine > .venv/bin/python-lsp");
+    project.sh("sed -i s/false/true/ .venv/pyvenv.cfg");
+    for mode in ["mount", "eager", "eager", "mount"] {
+        project.ok(&format!("install --mode {mode}"));
+        let said = project.sh(". .venv/bin/activate; echo $MINE; cat .venv/bin/python-lsp; grep true .venv/pyvenv.cfg");
+        assert_eq!(said.stdout, "yes\nmine\ninclude-system-site-packages = true\n", "{mode}");
+    }
+}
+
+#[test]
+fn an_unplugged_module_of_an_eager_install_keeps_its_edit() {
+    needs!("python3");
+    let sandbox = Sandbox::new();
+    let index = Index::new(&sandbox);
+    let project = index.project("app", &[Wheel::empty("b@1").file("b.py", "ID = 'b@1'\n")]).with("MOCHI_MODE", "eager");
+    project.sh("$MOCHI install; $MOCHI unplug b");
+    append(&project, "b.py", "ID = 'mine'\n");
+    project.ok("install");
+    assert_eq!(project.python("import b; print(b.ID)"), "mine");
+    let other = project.checkout("other");
+    other.ok("install");
+    assert_eq!(other.python("import b; print(b.ID)"), "b@1");
+}
+
+#[test]
 fn a_changed_lock_leaves_nothing_of_the_old_wheels() {
     needs!("python3");
     for mode in modes() {

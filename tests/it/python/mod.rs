@@ -4,6 +4,7 @@ mod environment;
 mod laziness;
 mod living;
 mod locks;
+mod others_environments;
 mod real;
 mod refusals;
 mod with_uv;

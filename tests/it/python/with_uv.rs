@@ -201,6 +201,44 @@ fn what_is_no_wheel_is_built_once_and_not_under_ignore_scripts() {
 
 #[test]
 #[ignore = "needs uv"]
+fn checking_a_lock_runs_no_backend_under_ignore_scripts() {
+    let sandbox = Sandbox::new();
+    let index = Index::new(&sandbox);
+    let project = locked(&index, &[Wheel::new("a@1")]);
+    index.offer(&Wheel::new("b@1"));
+    write_source(&project, "app", "dependencies = ['a', 'b']");
+    assert_says!(project.fails("install --ignore-scripts"), "PY_E005");
+
+    // uv leaves it to the backend to make sense of a manifest that has no version.
+    project.sh("sed -i /^version/d pyproject.toml; echo \"open('mark', 'w')\" > backend.py");
+    project.sh("sed -i \"s/^name.*/&\\ndynamic = ['version']/\" pyproject.toml");
+    assert_says!(project.ok("install --ignore-scripts").stderr, "taking uv.lock as it is");
+    assert!(!project.path("mark").exists());
+    project.fails("install");
+    assert!(project.path("mark").exists());
+}
+
+#[test]
+#[ignore = "needs uv"]
+fn a_standard_lock_with_a_folder_and_pip_compares_equal() {
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        let index = Index::new(&sandbox);
+        let pip =
+            Wheel::new("pip@1").file("INFO/entry_points.txt", "[console_scripts]\npip = pip:main\npip3 = pip:main\n");
+        let project = index.project("app", &[]).with_uv().with("BUILDS", "/dev/null");
+        write_source(&project.inside("lib"), "lib", "");
+        project
+            .pylock(&(index.offer(&pip) + "[[packages]]\nname = 'lib'\ndirectory = { path = 'lib', editable = true }"));
+        project.ok(&format!("install --mode {mode}"));
+        assert_eq!(project.sh(".venv/bin/pip3.11").stdout, "pip@1\n");
+        assert_eq!(project.json("status")["changes"], serde_json::json!([]));
+        assert_says!(project.ok("doctor --compare").stderr, "no difference");
+    }
+}
+
+#[test]
+#[ignore = "needs uv"]
 fn a_stale_lock_and_a_missing_python_are_explained() {
     let sandbox = Sandbox::new();
     let index = Index::new(&sandbox);
