@@ -8,8 +8,8 @@ use std::io::{self, Read};
 
 use rawzip::{FileReader, ReaderAt};
 
+use super::FIRST_RANGE;
 use super::directory::Directory;
-use super::excerpt::FIRST_RANGE;
 
 /// A smaller wheel is unpacked in the time of a round trip, and its tail keeps no end.
 const LARGE_WHEEL: u64 = 2 << 20;

@@ -9,13 +9,10 @@ use std::ops::Range;
 
 use rawzip::ReaderAt;
 
+use super::FIRST_RANGE;
 use super::directory::{self, Directory, END_RECORD_WINDOW};
 use super::tail::{MOST_GAP, Tail};
 use crate::error::Result;
-
-/// The first request is for this much of a wheel's end. That is the whole tail of seven wheels in ten. Four times as
-/// much would do for nine, and double the bytes.
-pub(super) const FIRST_RANGE: u64 = 16 << 10;
 
 /// Some ranges of a wheel.
 pub(crate) struct Excerpt {

@@ -29,6 +29,9 @@ pub(crate) const MAX_WHEEL: u64 = 8 << 30;
 const MAX_UNPACKED: u64 = 32 << 30;
 /// The size of the longest *data descriptor*, which may follow an entry's bytes to repeat their size and checksum.
 const MAX_DESCRIPTOR: u64 = 24;
+/// The first request for a tail is for this much of a wheel's end. That is the whole tail of seven wheels in ten. Four
+/// times as much would do for nine, and double the bytes.
+const FIRST_RANGE: u64 = 16 << 10;
 
 /// Unpacks a wheel of `size` bytes into `sink`. Returns its listing, and where each of the listing's entries would
 /// start in a spool.
