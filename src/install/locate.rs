@@ -60,7 +60,9 @@ pub(super) fn nothing_to_install(folder: &Path) -> Error {
     if let Some(error) = ecosystems::ALL.iter().find_map(|ecosystem| ecosystem.lockless_error(folder)) {
         return error;
     }
-    let manifests = Vec::from_iter(ecosystems::ALL.iter().map(|ecosystem| ecosystem.layout().manifest)).join(" or ");
+    let mut manifests = Vec::from_iter(ecosystems::ALL.iter().map(|ecosystem| ecosystem.layout().manifest));
+    let last = manifests.pop().unwrap_or_default();
+    let manifests = format!("{} or {last}", manifests.join(", "));
     Error::new(Code::NoManifest, format!("there is no {manifests} in {} or above it", folder.display()))
         .hint("change to a project's folder, or start one with `mochi pkg init`")
 }

@@ -41,7 +41,7 @@ fn a_second_job_installs_from_the_cache_alone() {
     let (key, saved) = describe_cache(&first);
     first.sh(INSTALL);
     let (same_key, restored) = describe_cache(&second);
-    assert_eq!((key, saved.len()), (same_key, 3));
+    assert_eq!((key, saved.len()), (same_key, 4));
     for (from, to) in saved.iter().zip(restored) {
         assert!(!from.contains(".."));
         sandbox.folder("").sh(&format!("umask 0; mkdir -p {to}; test ! -e {from} || cp -r {from}/. {to}"));
