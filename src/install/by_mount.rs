@@ -32,7 +32,8 @@ pub(super) fn install(installer: &Installer<'_>) -> Result<(Installed, Backend)>
 
     let Mounted { live, spec, is_new, is_blank } =
         mount::ensure(context, project, (plan, settings), options.allow_other)?;
-    let unplugged = unplugged.iter().map(|place| place.path.to_string()).collect();
+    // The overlay unplugs only folders. A single file is in the store by now, and is copied when it is written to.
+    let unplugged = unplugged.iter().filter(|place| !place.is_file()).map(|place| place.path.to_string()).collect();
     let sync_options = SyncOptions { unplugged, ..installer.sync_options() };
     let has_patches = sync_options.patches.as_ref().is_some_and(|patches| !patches.is_empty());
     let is_complete = is_blank && sync_options.unplugged.is_empty() && !has_patches;

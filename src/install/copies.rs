@@ -162,6 +162,7 @@ pub(super) fn write_missing(
         };
         ledger.copies.insert(path.clone(), copy);
     }
-    ledger.is_unfinished = true;
+    // No script of the project's writes to a merged root.
+    ledger.is_unfinished |= paths.iter().any(|path| !ecosystems::layout_of(path.as_str()).is_merged);
     Ok(Some(NewCopies { paths, ledger }))
 }

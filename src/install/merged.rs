@@ -13,7 +13,7 @@ use crate::basics::disk;
 use crate::basics::home::ProjectDir;
 use crate::eager::skeleton::{self, Skeleton};
 use crate::ecosystem::Provenance;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::protocol::{Remains, STAGING};
 use crate::plan::path::spelling;
 use crate::plan::{Plan, RelPath};
@@ -32,19 +32,6 @@ pub(super) struct MergedRoots<'a> {
 impl MergedRoots<'_> {
     pub(super) fn exist(&self) -> bool {
         self.plan.roots.iter().any(|root| is_merged(root.as_str()))
-    }
-
-    /// Fails if someone else has filled a root that is not among `own_roots`. To take it over is the user's decision,
-    /// since it is emptied once the plan no longer has it.
-    pub(super) fn refuse_foreign(&self, own_roots: &[RelPath]) -> Result<()> {
-        for root in self.plan.roots.iter().filter(|root| is_merged(root.as_str()) && !own_roots.contains(root)) {
-            let mut entries =
-                std::fs::read_dir(self.project.root().join(root.as_str())).into_iter().flatten().flatten();
-            if entries.any(|entry| !entry.file_name().as_encoded_bytes().starts_with(b".")) {
-                return Err(Error::other(format!("{root} was made by another tool")));
-            }
-        }
-        Ok(())
     }
 
     fn judges(&self) -> Judges<'_> {

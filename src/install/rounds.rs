@@ -279,9 +279,6 @@ impl Rounds<'_> {
 
 /// Chooses the mode, and puts the plan in place.
 fn place(installer: &mut Installer<'_>) -> Result<(Installed, Backend)> {
-    if installer.options.is_following {
-        installer.merged_roots().refuse_foreign(installer.old.as_ref().map_or(&[], |old| &old.roots))?;
-    }
     let reason = match installer.options.mode {
         Mode::Mount => return by_mount::install(installer).map_err(with_mount_cure),
         Mode::Eager => return eagerly::install(installer),

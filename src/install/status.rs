@@ -17,7 +17,7 @@ use crate::error::{Code, Error, Result};
 use crate::fetch::Failed;
 use crate::fs::control::{GAVE_UP, PROMPTLY, Report, Request};
 use crate::fs::protocol::{SyncOptions, SyncReport};
-use crate::plan::{Change, Place, Plan, RelPath};
+use crate::plan::{ArchiveFormat, Change, Place, Plan, RelPath};
 use crate::prefetch::CommandDownloads;
 
 /// The fields are the keys of `status --json`.
@@ -113,6 +113,12 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
 
     // The rest of the status is of what is installed, which may be an earlier plan.
     let installed = if state.is_some() && !up_to_date { load_spec(project).map(|spec| spec.plan) } else { None };
+    // A plan is made from the wheels' tails. If the store has lost some, that says nothing of the lock.
+    let has_lost_tails = |plan: &Arc<Plan>| {
+        plan.archives().any(|package| package.format == ArchiveFormat::Wheel && !context.store.has_tail(package))
+    };
+    let is_lock_unknown = current.as_ref().is_err_and(|error| error.is(Code::OfflineMissing))
+        && installed.as_ref().is_some_and(has_lost_tails);
     let mut plan = match (installed, current) {
         (Some(plan), _) | (None, Ok(plan)) => plan,
         (None, Err(error)) if error.is(Code::FrozenDrift) || error.is(Code::OfflineMissing) => Default::default(),
@@ -124,7 +130,7 @@ fn look(context: &Context, project: &ProjectDir, verify: bool) -> Result<Status>
         mode: "none",
         packages: plan.archives().count(),
         up_to_date,
-        lock_changed: finished.is_some() && !is_same_plan,
+        lock_changed: finished.is_some() && !is_same_plan && !is_lock_unknown,
         gave_up: std::fs::read_to_string(project.private(GAVE_UP)).ok(),
         skipped_scripts: skipped_scripts.collect(),
         unplugged: ledger.copies.keys().cloned().collect(),

@@ -7,20 +7,25 @@ use super::pylock::Locked;
 use super::settings;
 use super::setup::{Lock, Setup};
 use super::uv::run_installer;
-use super::venv_files::CONFIG;
+use super::venv_files::{CONFIG, special_flags};
 use crate::basics::digest::Blake3;
 use crate::basics::encoding::hash_of;
 use crate::basics::{disk, text};
-use crate::ecosystem::{Difference, NativeTool, PreparedInstall};
+use crate::ecosystem::{Context, Difference, NativeTool, PreparedInstall};
 use crate::error::Result;
 use crate::store::{Store, Temp};
 
 pub(super) struct Delegate {
-    pub(super) setup: Setup,
-    pub(super) store: Arc<Store>,
+    setup: Setup,
+    store: Arc<Store>,
+    /// How the environment was made that is there now. It may have been moved away by the time that uv runs.
+    venv_flags: Vec<&'static str>,
 }
 
 impl Delegate {
+    pub(super) fn new(context: &Context, setup: Setup) -> Self {
+        Self { venv_flags: special_flags(&setup.lock.environment(&setup.root)), setup, store: context.store.clone() }
+    }
     /// Writes a copy of `pylock.toml` without the packages that have to be built. `uv pip sync` cannot leave a package
     /// out, and builds a folder even under `--no-build`. The copy lies beside the lock, since paths in it are from there.
     fn lock_of_wheels(&self) -> Result<Temp> {
@@ -39,6 +44,14 @@ impl Delegate {
     fn install(&self) -> Result<()> {
         let setup = &self.setup;
         let python = Vec::from_iter(setup.values_of("python").iter().map(|python| format!("--python={python}")));
+        let has_venv = setup.lock.environment(&setup.root).join(CONFIG).exists();
+        // `uv sync` sees to the environment itself, though only to a plain one.
+        let is_left_to_sync = setup.lock == Lock::Uv && self.venv_flags.is_empty();
+        if !is_left_to_sync && (!has_venv || !python.is_empty()) {
+            let mut make_venv = setup.uv(&["venv", "--quiet", "--allow-existing"])?;
+            make_venv.args(&python).args(&self.venv_flags).arg(setup.prompt_flag());
+            run_installer(make_venv, &setup.root)?;
+        }
         let mut command;
         let mut wheels_alone = None;
         if setup.lock == Lock::Uv {
@@ -51,12 +64,6 @@ impl Delegate {
                 command.args(unbuilt.map(|package| format!("--no-install-package={}", package.name)));
             }
         } else {
-            // To make it again would drop the settings that it was made with.
-            if !python.is_empty() || !setup.venv().join(CONFIG).exists() {
-                let mut make_venv = setup.uv(&["venv", "--quiet", "--allow-existing"])?;
-                make_venv.args(python).arg(setup.prompt_flag());
-                run_installer(make_venv, &setup.root)?;
-            }
             if setup.options.ignore_scripts {
                 wheels_alone = Some(self.lock_of_wheels()?);
             }

@@ -96,7 +96,7 @@ impl Ecosystem for Python {
     ) -> Result<Option<Box<dyn Project>>> {
         let LoadRequest { context, project, options, is_alone, .. } = *request;
         let Some(setup) = Setup::load(project.root(), options)? else { return Ok(None) };
-        let obstacle = match PythonProject::load(context, setup, memory.served_roots.contains(VENV), builder) {
+        let obstacle = match PythonProject::load(context, setup, builder) {
             Ok(loaded) => {
                 memory.served_roots.insert(VENV.into());
                 return Ok(Some(Box::new(loaded)));
@@ -112,7 +112,7 @@ impl Ecosystem for Python {
             return Err(obstacle);
         }
         memory.served_roots.remove(VENV);
-        let tool = Setup::load(project.root(), options)?.map(|setup| Delegate { setup, store: context.store.clone() });
+        let tool = Setup::load(project.root(), options)?.map(|setup| Delegate::new(context, setup));
         Ok(tool.map(|tool| Box::new(LeftToUv { tool, obstacle }) as _))
     }
 
@@ -152,7 +152,7 @@ impl Ecosystem for Python {
         project: &'a ProjectDir,
         options: &'a Options,
     ) -> Option<Box<dyn NativeTool + 'a>> {
-        Some(Box::new(Delegate { setup: Setup::load(project.root(), options).ok()??, store: context.store.clone() }))
+        Some(Box::new(Delegate::new(context, Setup::load(project.root(), options).ok()??)))
     }
 
     fn diagnose(&self, _: &Context, root: &Path) -> Vec<Check> {

@@ -81,6 +81,7 @@ impl<'a> PythonEvidence<'a> {
                 folder.starts_with(&format!("{VENV}/lib/python")) && !survey.shared_folders.contains(folder)
             });
             let is_in_the_way = is_for_another_python
+                || survey.venv_files.is_another_makers(&self.root.join(path))
                 || self.plan.has(&text)
                 || survey.shared_folders.contains(&*text)
                 || !self.plan.roots.contains(VENV);

@@ -181,10 +181,10 @@ impl<'a> Guests<'a> {
     }
 
     /// Uninstalls what the lock lacks, and returns the names. pip stays, since people add it in order to use it.
-    /// `refused` are wheels of the lock that the plan does not have.
-    pub(super) fn remove_unlocked(&self, refused: &[&PackageName]) -> Result<Vec<&PackageName>> {
+    /// `wheels` are the lock's packages that are no guests.
+    pub(super) fn remove_unlocked(&self, wheels: &[PackageName]) -> Result<Vec<&PackageName>> {
         let is_locked =
-            |name: &PackageName| refused.contains(&name) || self.locked.iter().any(|guest| guest.name == *name);
+            |name: &PackageName| wheels.contains(name) || self.locked.iter().any(|guest| guest.name == *name);
         let mut removed = Vec::new();
         for (name, distribution) in self.present.iter().filter(|(name, _)| !is_locked(name) && name.as_str() != "pip") {
             uninstall(distribution, &self.setup.venv(), &self.venv.site_packages)?;

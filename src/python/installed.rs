@@ -129,7 +129,8 @@ impl Distribution {
         }
         let trusted_until = if dates == Dates::AsInstalled { self.finished_at } else { Key::latest_mtime() };
         mtime.is_some_and(|mtime| mtime <= trusted_until)
-            || path == self.dist_info.folder.join("RECORD")
+            // An installer's own notes, the record among them, need have no hash.
+            || (line.hash.is_empty() && (size == 0 || path.starts_with(&self.dist_info.folder)))
             || has_hash(path, &line.hash)
     }
 }

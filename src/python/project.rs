@@ -10,6 +10,7 @@ use super::pylock::Pylock;
 use super::select::{Guest, Selection, select};
 use super::setup::{Lock, Setup};
 use super::venv::EmptyVenv;
+use super::venv_files::is_another_tools;
 use super::{LAYOUT, plan};
 use crate::basics::parallel;
 use crate::ecosystem::{Context, FinishRequest, Finished, NativeTool, Project};
@@ -19,6 +20,7 @@ use crate::plan::{Place, Plan, PlanBuilder};
 pub(super) struct PythonProject {
     setup: Setup,
     venv: EmptyVenv,
+    wheels: Vec<PackageName>,
     guests: Vec<Guest>,
     /// The wheels that are left out since they are unsafe, each with the reason.
     refused: Vec<(PackageName, Error)>,
@@ -47,18 +49,22 @@ impl Setup {
 }
 
 impl PythonProject {
-    /// Adds the project's wheels to the plan, which is left as it was after an error. `is_ours` says whether mochi has
-    /// installed the environment before.
-    pub(super) fn load(context: &Context, setup: Setup, is_ours: bool, builder: &mut PlanBuilder) -> Result<Self> {
-        setup.refuse_unsupported(is_ours)?;
+    /// Adds the project's wheels to the plan, which is left as it was after an error.
+    pub(super) fn load(context: &Context, setup: Setup, builder: &mut PlanBuilder) -> Result<Self> {
+        // To take an environment over is the user's decision, since it is emptied on a branch that has no lock.
+        if setup.options.is_following && is_another_tools(&setup.venv()) {
+            return Err(Error::other(".venv was made by another tool"));
+        }
+        setup.refuse_unsupported()?;
         let (lock, venv) = setup.read_lock_and_make_venv(context)?;
         let Selection { wheels, guests } = select(&setup, &lock, &venv.interpreter)?;
         let tails = plan::tails(context, &setup.options, &wheels)?;
+        let names = wheels.iter().map(|wheel| wheel.name.clone()).collect();
         let mut own = PlanBuilder::default();
         let refused = plan::add(&mut own, &setup.root, &venv, &Vec::from_iter(wheels.into_iter().zip(tails)))?;
         own.plan.name = setup.settings.project_name().map(ToString::to_string);
         builder.absorb(own.plan);
-        Ok(Self { setup, venv, guests, refused })
+        Ok(Self { setup, venv, wheels: names, guests, refused })
     }
 
     /// Compiles all modules to bytecode, as uv does under its setting `compile-bytecode`. Like uv, it passes over a file
@@ -101,7 +107,7 @@ impl Project for PythonProject {
         let guests = self.guests();
         let refused = Vec::from_iter(self.refused.iter().map(|(name, _)| name));
         if options.is_explicit {
-            let removed = guests.remove_unlocked(&refused)?;
+            let removed = guests.remove_unlocked(&self.wheels)?;
             if !removed.is_empty() {
                 tracing::info!("uninstalled what the lock does not have: {}", names(removed));
             }
@@ -117,10 +123,10 @@ impl Project for PythonProject {
         } else if guests.build(&refused)? {
             request.target.note_new_commands()?;
         }
-        if request.is_changed && self.setup.settings.asks_for_bytecode() {
+        if (request.is_changed || options.is_explicit) && self.setup.settings.asks_for_bytecode() {
             if request.is_eager {
                 self.compile_bytecode()?;
-            } else {
+            } else if request.is_changed {
                 tracing::info!("`compile-bytecode` would fetch every wheel, so it counts only under `--mode eager`");
             }
         }

@@ -29,6 +29,7 @@ pub(super) struct Manifest {
 pub(super) struct ProjectTable {
     pub(super) name: Option<PackageName>,
     pub(super) requires_python: Option<VersionSpecifiers>,
+    dependencies: Option<serde::de::IgnoredAny>,
     /// The fields that only running the project's build backend can tell.
     dynamic: Vec<String>,
 }
@@ -39,7 +40,8 @@ impl Manifest {
     pub(super) fn has_dynamic_dependencies(&self) -> bool {
         match &self.project {
             Some(project) => {
-                self.tool.poetry.is_some() || project.dynamic.iter().any(|field| field.ends_with("dependencies"))
+                (self.tool.poetry.is_some() && project.dependencies.is_none())
+                    || project.dynamic.iter().any(|field| field.ends_with("dependencies"))
             }
             // The root of a workspace need be no project at all.
             None => self.tool.uv.workspace.members.is_empty(),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use globset::{GlobBuilder, GlobSet};
 
 use super::settings::{self, Manifest, Settings, one_or_many};
-use super::venv_files::VenvConfig;
+use super::venv_files::special_flags;
 use super::{MANIFEST, VENV};
 use crate::basics::environment;
 use crate::ecosystem::{Options, ToolSettings};
@@ -86,8 +86,7 @@ impl Setup {
     }
 
     /// Fails, so that the project is handed over, where the environment cannot be a folder of mochi's at `.venv`.
-    /// `is_ours` says whether mochi has installed the one that may be there.
-    pub(super) fn refuse_unsupported(&self, is_ours: bool) -> Result<()> {
+    pub(super) fn refuse_unsupported(&self) -> Result<()> {
         let obstacle = if cfg!(windows) {
             "mochi makes no Python environments on Windows"
         } else if self.lock.environment(&self.root) != self.venv() {
@@ -96,7 +95,7 @@ impl Setup {
             "the project's path is not UTF-8"
         } else if std::fs::symlink_metadata(self.venv()).is_ok_and(|found| !found.is_dir()) {
             ".venv is a link or a file"
-        } else if !is_ours && VenvConfig::read(&self.venv()).is_special() {
+        } else if !special_flags(&self.venv()).is_empty() {
             ".venv was made with `--system-site-packages` or `--relocatable`"
         } else {
             return Ok(());

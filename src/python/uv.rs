@@ -156,24 +156,32 @@ impl Setup {
         let sources = self.hash_sources(&folders);
         let is_dynamic = folders.iter().any(|(_, manifest)| manifest.has_dynamic_dependencies());
         let Options { is_explicit, is_following, ignore_scripts, .. } = self.options;
-        let is_unchecked = is_following || is_on("UV_FROZEN") || (ignore_scripts && is_dynamic);
-        let mut freshness = if is_unchecked { Freshness::TakenAsItIs } else { Freshness::Checked };
+        let give_up_the_check = || {
+            if is_explicit {
+                tracing::info!("taking uv.lock as it is, since uv cannot tell without building whether it is stale");
+            }
+            Freshness::TakenAsItIs
+        };
+        let mut freshness = if is_following || is_on("UV_FROZEN") {
+            Freshness::TakenAsItIs
+        } else if ignore_scripts && is_dynamic {
+            give_up_the_check()
+        } else {
+            Freshness::Checked
+        };
 
         let name = |freshness: Freshness| hash_of(&("uv export", freshness.flag(), sources));
         let read = |freshness| String::from_utf8(store.read_note(CacheBucket::Plans, name(freshness))?).ok();
-        let must_check_again = is_explicit && is_dynamic && !is_unchecked;
+        let must_check_again = is_explicit && is_dynamic && freshness == Freshness::Checked;
         if !must_check_again && let Some(text) = read(Freshness::Checked).or_else(|| read(freshness)) {
             return Ok(text);
         }
 
         let mut outcome = self.run_export(store, freshness);
-        let says_nothing_of_the_lock = outcome.as_ref().is_err_and(|error| !error.summary().contains(STALE));
-        if ignore_scripts && freshness == Freshness::Checked && says_nothing_of_the_lock {
-            freshness = Freshness::TakenAsItIs;
+        let needed_a_build = |error: &Error| error.summary().contains("build") && !error.summary().contains(STALE);
+        if ignore_scripts && freshness == Freshness::Checked && outcome.as_ref().is_err_and(needed_a_build) {
+            freshness = give_up_the_check();
             outcome = self.run_export(store, freshness);
-            if outcome.is_ok() && is_explicit {
-                tracing::info!("taking uv.lock as it is, since uv cannot tell without building whether it is stale");
-            }
         }
         let text = outcome.map_err(|error| self.explain_refusal(error))?;
         store.write_note(CacheBucket::Plans, name(freshness), &[text.as_bytes()]);

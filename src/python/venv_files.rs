@@ -11,6 +11,7 @@ use std::time::SystemTime;
 use super::{LAYOUT, VENV};
 use crate::basics::digest::Key;
 use crate::basics::disk;
+use crate::fs::protocol::EDITS;
 use crate::plan::Plan;
 use crate::plan::path::spelling;
 use crate::plan::recipe::Recipe;
@@ -32,33 +33,61 @@ const DESCRIPTIVE_KEYS: [&str; 12] = [
     "virtualenv",
 ];
 
+/// Whether there is an environment at `venv`, and it has no trace of mochi.
+pub(super) fn is_another_tools(venv: &Path) -> bool {
+    let has_mochis_date = |path: &str| {
+        std::fs::metadata(venv.join(path))
+            .and_then(|file| file.modified())
+            .is_ok_and(|date| date <= Key::latest_mtime())
+    };
+    // A person may have edited some of these, and hardly all.
+    let has_mochis_files = [CONFIG, ".gitignore", "bin/activate"].into_iter().any(has_mochis_date);
+    venv.join(CONFIG).exists() && !has_mochis_files && !venv.join(EDITS).exists()
+}
+
+/// The flags of `uv venv` by which another tool's environment works in a way that one of mochi's does not.
+pub(super) fn special_flags(venv: &Path) -> Vec<&'static str> {
+    const FLAGS: [(&str, &str); 2] =
+        [("include-system-site-packages", "--system-site-packages"), ("relocatable", "--relocatable")];
+    if !is_another_tools(venv) {
+        return Vec::new();
+    }
+    let config = VenvConfig::read(venv);
+    FLAGS.into_iter().filter(|(key, _)| config.is_on(key)).map(|(_, flag)| flag).collect()
+}
+
 /// The settings in a `pyvenv.cfg`.
-pub(super) struct VenvConfig(BTreeMap<String, String>);
+struct VenvConfig(BTreeMap<String, String>);
 
 impl VenvConfig {
     /// An environment that has no such file has no settings.
-    pub(super) fn read(venv: &Path) -> Self {
+    fn read(venv: &Path) -> Self {
         Self::parse(&String::from_utf8_lossy(&disk::read(venv.join(CONFIG)).unwrap_or_default()))
     }
 
     fn parse(text: &str) -> Self {
         let pairs =
             text.lines().filter(|line| !line.trim().is_empty()).map(|line| line.split_once('=').unwrap_or((line, "")));
-        Self(pairs.map(|(key, value)| (key.trim().to_lowercase(), value.trim().to_lowercase())).collect())
+        Self(pairs.map(|(key, value)| (key.trim().to_lowercase(), value.trim().to_owned())).collect())
     }
 
     fn is_on(&self, key: &str) -> bool {
-        self.0.get(key).is_some_and(|value| value == "true")
+        self.0.get(key).is_some_and(|value| value.eq_ignore_ascii_case("true"))
     }
 
-    /// Whether the environment works in a way that one of mochi's does not.
-    pub(super) fn is_special(&self) -> bool {
-        self.is_on("include-system-site-packages") || self.is_on("relocatable")
+    /// The name that the environment has in a shell's prompt. Python's own `venv` puts it in quotes.
+    fn prompt(&self) -> Option<&str> {
+        Some(self.0.get("prompt")?.trim_matches('\''))
     }
 
     /// Whether it has nothing that a person could have chosen, and that the `planned` one lacks.
-    fn adds_nothing_to(&self, planned: &Self) -> bool {
-        self.0.iter().all(|(key, value)| DESCRIPTIVE_KEYS.contains(&key.as_str()) || planned.0.get(key) == Some(value))
+    /// `uv venv` names an environment after the `folder` of its project.
+    fn adds_nothing_to(&self, planned: &Self, folder: &str) -> bool {
+        self.0.iter().all(|(key, value)| {
+            DESCRIPTIVE_KEYS.contains(&key.as_str())
+                || planned.0.get(key) == Some(value)
+                || (key == "prompt" && value == folder)
+        })
     }
 
     /// The releases of uv and of virtualenv that it names. Python's own `venv` names neither.
@@ -71,6 +100,7 @@ impl VenvConfig {
 pub(super) struct VenvFiles<'a> {
     venv: PathBuf,
     config: VenvConfig,
+    planned_config: VenvConfig,
     /// The planned text of each file, by its name.
     texts: HashMap<&'a str, &'a str>,
 }
@@ -83,17 +113,40 @@ impl<'a> VenvFiles<'a> {
                 texts.insert(place.path.file_name(), text.as_str());
             }
         }
-        Self { venv: venv.into(), config: VenvConfig::read(venv), texts }
+        let planned_config = VenvConfig::parse(texts.get(CONFIG).unwrap_or(&""));
+        Self { venv: venv.into(), config: VenvConfig::read(venv), planned_config, texts }
     }
 
     /// Whether the same tool has made the environment as the plan's, so that a difference is a person's edit.
     pub(super) fn has_same_maker(&self) -> bool {
-        self.texts.get(CONFIG).is_some_and(|planned| VenvConfig::parse(planned).maker() == self.config.maker())
+        self.planned_config.maker() == self.config.maker()
+    }
+
+    /// Whether the file has come with an environment that another tool has made than the plan's.
+    pub(super) fn is_another_makers(&self, path: &Path) -> bool {
+        !self.has_same_maker() && comes_with_an_empty_venv(&self.inside(path))
+    }
+
+    fn inside(&self, path: &Path) -> String {
+        path.strip_prefix(&self.venv).map(spelling).unwrap_or_default()
+    }
+
+    /// Whether a script has the `planned` text, but for the environment's name in the prompt.
+    fn is_worded_as(&self, text: &str, planned: &str) -> bool {
+        // Where no name is given, uv writes none, and Python's own `venv` that of the folder.
+        let names = self.config.prompt().map_or(vec!["", VENV], |name| vec![name]);
+        let is_renamed = |line: &str, planned: &str| {
+            self.planned_config
+                .prompt()
+                .is_some_and(|ours| names.iter().any(|name| line == planned.replace(ours, name)))
+        };
+        text.lines().count() == planned.lines().count()
+            && text.lines().zip(planned.lines()).all(|(line, planned)| line == planned || is_renamed(line, planned))
     }
 
     /// Whether the file is as the environment's maker has left it. `mtime` is `None` for what is no regular file.
     pub(super) fn is_as_made(&self, path: &Path, mtime: Option<SystemTime>) -> bool {
-        let inside = path.strip_prefix(&self.venv).map(spelling).unwrap_or_default();
+        let inside = self.inside(path);
         if !comes_with_an_empty_venv(&inside) {
             return false;
         }
@@ -102,9 +155,10 @@ impl<'a> VenvFiles<'a> {
         }
         let Some(planned) = inside.rsplit('/').next().and_then(|name| self.texts.get(name)) else { return false };
         if inside == CONFIG {
-            return self.config.adds_nothing_to(&VenvConfig::parse(planned));
+            let folder = self.venv.parent().and_then(Path::file_name).unwrap_or_default();
+            return self.config.adds_nothing_to(&self.planned_config, &folder.to_string_lossy());
         }
-        disk::read(path).is_ok_and(|bytes| bytes == planned.as_bytes())
+        disk::read(path).is_ok_and(|bytes| self.is_worded_as(&String::from_utf8_lossy(&bytes), planned))
     }
 }
 

@@ -78,7 +78,9 @@ impl PrivateCopy {
         by_manager: Option<SystemTime>,
     ) -> bool {
         let written_at = self.carried_at.map_or(Key::latest_mtime(), SystemTime::from);
-        is_real_copy(project, path) && (by_manager.is_none() || mtimes(project, path).iter().any(|it| *it < written_at))
+        // The package manager that keeps an inventory does not write to a merged root.
+        let may_be_replaced = by_manager.is_some() && !ecosystems::layout_of(path).is_merged;
+        is_real_copy(project, path) && (!may_be_replaced || mtimes(project, path).iter().any(|it| *it < written_at))
     }
 }
 
@@ -128,8 +130,13 @@ pub(in crate::install) fn is_real_copy(project: &ProjectDir, path: &str) -> bool
     }
 }
 
-/// A hash of the names, sizes and dates of the files in a package's folder, but for the runtime's caches.
+/// A hash of the names, sizes and dates of the files in a copy, but for the runtime's caches.
 pub(in crate::install) fn fingerprint(top: &Path) -> Blake3 {
+    if let Ok(file) = std::fs::symlink_metadata(top)
+        && file.is_file()
+    {
+        return disk::fingerprint_of(&[(Default::default(), file.len(), file.modified().ok())]);
+    }
     let owner = top.ancestors().find_map(ecosystems::owner_of_root);
     disk::fingerprint(top, |folder| owner.is_some_and(|owner| owner.layout().is_cache_folder(folder)))
 }
