@@ -58,18 +58,39 @@ fn edits_to_the_environments_own_files_outlast_each_mode() {
 }
 
 #[test]
-fn an_unplugged_module_of_an_eager_install_keeps_its_edit() {
+fn an_unplugged_module_keeps_its_edit() {
+    needs!("python3");
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        let index = Index::new(&sandbox);
+        let project = index.project("app", &[Wheel::empty("b@1").file("b.py", "ID = 'b@1'\n")]);
+        project.sh(&format!("$MOCHI install --mode {mode}; $MOCHI unplug b"));
+        assert_eq!(project.json("status")["up_to_date"], true);
+        append(&project, "b.py", "ID = 'mine'\n");
+        assert_says!(project.ok("diff").stdout, "+ID = 'mine'");
+        for next in [vec![mode], modes(), modes()].concat() {
+            project.ok(&format!("install --mode {next}"));
+            assert_eq!(project.python("import b; print(b.ID)"), "mine", "{mode}, then {next}");
+        }
+        let other = project.checkout("other");
+        other.ok("install");
+        assert_eq!(other.python("import b; print(b.ID)"), "b@1");
+        assert_says!(project.ok("clean").stderr, ".mochi-edited");
+        project.sh("grep -r mine .venv/.mochi-edited");
+    }
+}
+
+#[test]
+fn an_emptied_store_is_not_taken_for_a_changed_lock() {
     needs!("python3");
     let sandbox = Sandbox::new();
     let index = Index::new(&sandbox);
-    let project = index.project("app", &[Wheel::empty("b@1").file("b.py", "ID = 'b@1'\n")]).with("MOCHI_MODE", "eager");
-    project.sh("$MOCHI install; $MOCHI unplug b");
-    append(&project, "b.py", "ID = 'mine'\n");
+    let project = index.project("app", &[large("a@1")]).with("MOCHI_MODE", "eager");
+    project.sh("$MOCHI install; $MOCHI pkg cache gc --keep-recent 0s --max-size 0");
+    assert_eq!(project.json("status")["lock_changed"], false);
     project.ok("install");
-    assert_eq!(project.python("import b; print(b.ID)"), "mine");
-    let other = project.checkout("other");
-    other.ok("install");
-    assert_eq!(other.python("import b; print(b.ID)"), "b@1");
+    project.pylock(&index.offer(&large("a@2")));
+    assert_eq!(project.json("status")["lock_changed"], true);
 }
 
 #[test]

@@ -37,10 +37,46 @@ fn an_environment_that_sees_the_systems_packages_stays_uvs() {
     let sandbox = Sandbox::new();
     let index = Index::new(&sandbox);
     let project = index.project("app", &[Wheel::new("a@1")]).with_uv();
-    project.sh("uv venv --system-site-packages");
-    assert_says!(project.ok("install").stderr, "handing over to uv", "--system-site-packages");
-    assert_says!(project.read(".venv/pyvenv.cfg"), "include-system-site-packages = true");
-    assert_eq!(project.python("import a; print(a.ID)"), "a@1");
+    for (before, flags) in [("true", ""), ("true", "--python 3.11"), ("rm -rf .venv; $MOCHI install; rm -rf .venv", "")]
+    {
+        project.sh(&format!("{before}; uv venv --clear --system-site-packages"));
+        assert_says!(project.ok(&format!("install {flags}")).stderr, "handing over to uv", "--system-site-packages");
+        assert_says!(project.read(".venv/pyvenv.cfg"), "include-system-site-packages = true");
+        assert_eq!(project.python("import a; print(a.ID)"), "a@1");
+    }
+}
+
+#[test]
+#[ignore = "needs uv"]
+fn an_environment_with_another_prompt_has_no_edits() {
+    for (mode, maker) in modes().into_iter().flat_map(|mode| [(mode, "uv venv"), (mode, "uv venv .venv")]) {
+        let sandbox = Sandbox::new();
+        let index = Index::new(&sandbox);
+        let project = index.project("checkout", &[Wheel::new("a@1")]).with_uv();
+        project.write("pyproject.toml", "[project]\nname = 'web-shop'\nversion = '1'");
+        let said = project.sh(&format!("{maker}; $MOCHI install --mode {mode}; $MOCHI status; $MOCHI clean"));
+        assert!(!said.stderr.contains("warning") && !said.stdout.contains("edited"), "{}{}", said.stderr, said.stdout);
+        assert!(!project.path(".venv").exists());
+    }
+}
+
+#[test]
+fn an_installers_notes_without_a_hash_are_no_edits() {
+    needs!("python3");
+    // This is how virtualenv seeds an environment.
+    let seed = "cd .venv/lib/*/site-packages; for name in a b; do mkdir $name-1.dist-info; cd $name-1.dist-info
+        printf '%s,,\\n' $name-1.dist-info/RECORD $name-1.dist-info/INSTALLER $name-1.virtualenv > RECORD
+        touch -d '1 minute ago' RECORD; echo pip > INSTALLER; cd ..; touch $name-1.virtualenv; done";
+    for mode in modes() {
+        let sandbox = Sandbox::new();
+        let index = Index::new(&sandbox);
+        let project = index.project("app", &[Wheel::new("a@1")]);
+        project.sh(&format!("python3 -m venv --without-pip .venv; {seed}"));
+        let said = project.ok(&format!("install --mode {mode}")).stderr;
+        assert!(said.contains("does not have: b\n") && !said.contains("warning"), "{said}");
+        assert_eq!(project.distributions(), ["a-1"]);
+        assert_eq!(project.python("import importlib.metadata as m; print(m.version('a'))"), "1");
+    }
 }
 
 #[test]
