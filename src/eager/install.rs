@@ -14,7 +14,7 @@ use futures_util::stream::FuturesUnordered;
 use super::cache::{self, CachedPackage, StatusCache};
 use super::compare::PendingWork;
 use super::link::{LinkMode, Linker};
-use super::write::{Replacements, Staged, Writer};
+use super::write::{Replacements, Staged, StagingFolders, Writer};
 use super::{Eager, Unit, VerifyLevel};
 use crate::basics::disk;
 use crate::basics::home::ProjectDir;
@@ -102,10 +102,11 @@ impl Eager {
     ) -> Result<Replacements> {
         self.tree.fetcher.expect(units.iter().flat_map(|unit| &unit.planned.slots));
         let folders = BTreeSet::from_iter(units.iter().map(|unit| self.staging_folder(unit)));
-        let mut replacements = Replacements { staged: Vec::new(), _staging: folders.into_iter().map(Temp).collect() };
+        let folders = StagingFolders::new(folders.into_iter().map(Temp).collect());
+        let mut replacements = Replacements { staged: Vec::new(), _staging: folders.clone() };
         let mut writes = FuturesUnordered::new();
         for (index, unit) in units.iter().enumerate() {
-            writes.push(self.write_unit(unit, self.staging_folder(unit).join(index.to_string()), linker));
+            writes.push(self.write_unit(unit, self.staging_folder(unit).join(index.to_string()), &folders, linker));
         }
         let mut done = 0;
         progress(done, units.len());
@@ -172,27 +173,36 @@ impl Eager {
         let staging = format!("{STAGING}-copy");
         let units: Vec<_> = paths.iter().filter_map(|path| self.unit(path.as_str(), path)).collect();
         self.tree.fetcher.expect(units.iter().flat_map(|unit| &unit.planned.slots));
-        let folders: Vec<_> = units.iter().map(|unit| Temp(unit.target.with_file_name(&staging))).collect();
-        for folder in &folders {
+        let folders =
+            StagingFolders::new(units.iter().map(|unit| Temp(unit.target.with_file_name(&staging))).collect());
+        for folder in folders.iter() {
             disk::remove(&folder.0)?;
         }
         let mut writes = Vec::new();
-        for (index, (unit, folder)) in units.iter().zip(&folders).enumerate() {
-            writes.push(self.write_unit(unit, folder.0.join(index.to_string()), &linker));
+        for (index, (unit, folder)) in units.iter().zip(folders.iter()).enumerate() {
+            writes.push(self.write_unit(unit, folder.0.join(index.to_string()), &folders, &linker));
         }
         let written = futures_util::future::try_join_all(writes).await?;
         Ok(Replacements { staged: written.into_iter().filter_map(|unit| unit.staged).collect(), _staging: folders })
     }
 
-    /// Fetches a unit's packages, and writes the unit by way of the unused path `staging`.
-    async fn write_unit(self: &Arc<Self>, unit: &Unit, staging: PathBuf, linker: &Arc<Linker>) -> Result<WrittenUnit> {
+    /// Fetches a unit's packages, and writes the unit by way of the unused path `staging` in one of `folders`.
+    async fn write_unit(
+        self: &Arc<Self>,
+        unit: &Unit,
+        staging: PathBuf,
+        folders: &StagingFolders,
+        linker: &Arc<Linker>,
+    ) -> Result<WrittenUnit> {
         // Whatever changed the checkout may have changed the store too, through a hardlink.
         let hashes_store = self.cached(unit).is_some() || self.verify_level == VerifyLevel::Hash;
         let work = {
             let eager = self.clone();
             let unit = unit.clone();
             let linker = linker.clone();
+            let staging_folders = folders.clone();
             move || {
+                let _keeps_them = &staging_folders;
                 let writer = Writer {
                     tree: &eager.tree,
                     duplicates: &eager.units.duplicates,

@@ -6,6 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::Halt;
 use super::cache::Folders;
@@ -185,12 +186,17 @@ impl Staged {
     }
 }
 
+/// The folders in which packages are written, which are removed when the last owner is dropped.
+///
+/// Each writer is an owner, since writers go on for a moment after another's failure has ended the install. If their
+/// folder were emptied under them, they would rename what was left of a package into its place.
+pub(super) type StagingFolders = Arc<Vec<Temp>>;
+
 /// Packages that replace others only once all are whole, so that a failure leaves the old install working.
 #[derive(Default)]
 pub(crate) struct Replacements {
     pub(super) staged: Vec<Staged>,
-    /// The folders that the staged packages are in, which are removed on drop.
-    pub(super) _staging: Vec<Temp>,
+    pub(super) _staging: StagingFolders,
 }
 
 impl Replacements {

@@ -138,3 +138,22 @@ fn a_damaged_status_cache_is_dropped_with_a_word() {
     assert_says!(project.ok("install --mode eager -v").stderr, "dropping the status cache");
     assert!(!project.ok("status -v").stderr.contains("dropping"));
 }
+
+#[test]
+fn an_install_that_fails_while_it_writes_leaves_no_part_of_a_package() {
+    let sandbox = Sandbox::new();
+    let with_many_files =
+        |package: Package| (0..300).fold(package, |it, n| it.file(&format!("{}/{n}", n % 30), n.to_string()));
+    let stored = Vec::from_iter(Package::many(12, 100).into_iter().map(with_many_files));
+    let link = Link::new(sandbox.registry());
+    let project = sandbox.project_of("app", &[&stored[..], &[Package::new("lost@1.0.0")]].concat()).via(&link);
+    project.ok(&format!("materialize {}", Vec::from_iter(stored.iter().map(|package| &*package.name)).join(" ")));
+    link.fail("", usize::MAX, Fault::Status(404));
+    for _ in 0..40 {
+        project.fails("install --mode eager");
+        for package in stored.iter().filter(|package| project.dep(&package.hash()).exists()) {
+            assert_same(&snapshot(project.dep(&package.hash())), &package.expected());
+        }
+        project.ok("clean");
+    }
+}
