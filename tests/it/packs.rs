@@ -174,8 +174,9 @@ fn the_shared_cache_goes_first_and_its_failure_is_not_the_installs() {
         let fresh = reader.checkout(mode).home(&format!("h-{mode}"));
         cache.reset();
         fresh.ok(&format!("install --mode {mode}"));
-        assert_same(&snapshot(fresh.path("node_modules")), &expected);
+        // This is read first. The walk may count as a crawl, and a guess of this size takes two requests.
         snapshot(fresh.dep("big"));
+        assert_same(&snapshot(fresh.path("node_modules")), &expected);
         assert_eq!(
             (registry.count("blobs/") + registry.count(".tgz"), cache.count("npm-v1/"), cache.count(&big.hash())),
             (0, 0, 1)
