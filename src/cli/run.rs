@@ -52,9 +52,11 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Outcome> {
             Ok(Task::Print(lines)) => output::lines(lines)?,
             Ok(Task::Run(commands)) => {
                 let mut commands = commands();
-                for command in commands.iter_mut().filter(|_| args.script.is_empty()) {
+                if args.script.is_empty() {
                     for ecosystem in context.ecosystems_in(project.root()) {
-                        ecosystem.enter(project.root(), command);
+                        for command in &mut commands {
+                            ecosystem.enter(project.root(), command);
+                        }
                     }
                 }
                 outcome = commands.into_iter().find_map(failure).unwrap_or(outcome);

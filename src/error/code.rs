@@ -86,7 +86,7 @@ codes! {
     NodeOutOfSync = "M057_NPM_E005",
     NodeScriptFailed = "M057_NPM_E006",
     NodeScriptUnreviewed = "M057_NPM_E007",
-        NodeNoScript = "M057_NPM_E008",
+    NodeNoScript = "M057_NPM_E008",
     PythonUnreadable = "M057_PY_E001",
     PythonUnsupported = "M057_PY_E002",
     PythonPlatform = "M057_PY_E003",

@@ -66,7 +66,9 @@ impl Fetcher {
                 .hint("run `mochi install` without `--offline` first"));
         }
         let remote = |url, retry_policy| Remote { fetcher: self, job, wheel, url, retry_policy };
-        if let Some(cache) = job.remote_cache().filter(|_| !job.settings.offline) {
+        if !job.settings.offline
+            && let Some(cache) = job.remote_cache()
+        {
             let url = address::join(cache, &layout::archive(&wheel.digest));
             match remote(url, RetryPolicy::brief(job.settings.timeout)).fetch().await {
                 Ok(tail) => return Ok(tail),

@@ -84,9 +84,12 @@ pub(super) fn record_exported(installer: &Installer<'_>, exported: BTreeMap<Path
     let mut ledger = Ledger::load(project);
     for (path, Exported { is_edited, is_folder, build }) in exported {
         let is_an_edited_file = is_edited && plan.place(path.as_str()).is_some_and(Place::is_file);
-        let Some(&signature) = signatures.get(&path).filter(|_| is_folder || is_an_edited_file) else {
-            ledger.added.insert(path);
-            continue;
+        let signature = match signatures.get(&path) {
+            Some(&signature) if is_folder || is_an_edited_file => signature,
+            _ => {
+                ledger.added.insert(path);
+                continue;
+            }
         };
         // No folder has the fingerprint 0, so an edited package goes on counting as edited.
         let baseline =

@@ -104,7 +104,7 @@ impl Package {
 
     /// The hash of the package's listing, if registries, packs and shared caches have that as a file of its own.
     pub(crate) fn published_listing(&self) -> Option<Blake3> {
-        self.listing.filter(|_| self.format != ArchiveFormat::Wheel)
+        if self.format == ArchiveFormat::Wheel { None } else { self.listing }
     }
 }
 

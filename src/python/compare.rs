@@ -34,9 +34,12 @@ fn paths_in(venv: &Path) -> BTreeSet<PathBuf> {
 fn read(root: &Path, path: &Path) -> Result<Entry> {
     let file = root.join(VENV).join(path);
     if let Ok(text) = std::fs::read_link(&file) {
-        return Ok(Entry::Link(
-            crate::platform::canonicalize(&file).ok().filter(|_| text.is_absolute()).unwrap_or(text),
-        ));
+        if text.is_absolute()
+            && let Ok(target) = crate::platform::canonicalize(&file)
+        {
+            return Ok(Entry::Link(target));
+        }
+        return Ok(Entry::Link(text));
     }
     let mut bytes = fs_err::read(&file)?;
     if path.ends_with("RECORD") {

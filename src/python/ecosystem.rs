@@ -61,7 +61,10 @@ impl Ecosystem for Python {
     fn covers(&self, root: &Path, member: &str) -> Result<bool> {
         let is_a_project = settings::read::<settings::Manifest>(&root.join(member).join(MANIFEST))
             .is_ok_and(|it| it.project.is_some());
-        match Lock::find(root).filter(|_| is_a_project) {
+        if !is_a_project {
+            return Ok(true);
+        }
+        match Lock::find(root) {
             None => Ok(true),
             Some(Lock::Uv) => Ok(members(root, &settings::read(&root.join(MANIFEST))?)?.contains(&root.join(member))),
             Some(lock @ Lock::Standard) => {
@@ -171,7 +174,7 @@ impl Ecosystem for Python {
     fn enter(&self, root: &Path, command: &mut Command) {
         let Some(venv) = Lock::find(root).map(|lock| lock.environment(root)) else { return };
         let own_path =
-            command.get_envs().find_map(|(name, value)| value.filter(|_| name == "PATH").map(ToOwned::to_owned));
+            command.get_envs().find(|(name, _)| *name == "PATH").and_then(|(_, value)| value.map(ToOwned::to_owned));
         let rest = own_path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
         let bins = venv.join(if cfg!(windows) { "Scripts" } else { LAYOUT.bins });
         if let Ok(path) = std::env::join_paths([bins].into_iter().chain(std::env::split_paths(&rest))) {

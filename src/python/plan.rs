@@ -16,8 +16,8 @@ use crate::ecosystem::{Context, Options};
 use crate::error::{Code, Error, Result};
 use crate::plan::recipe::{Basis, Recipe};
 use crate::plan::{ArchiveFormat, Link, Package, PackageId, Place, PlanBuilder, RelPath, Target};
-use crate::store::cannot_unpack;
 use crate::store::wheel::Tail;
+use crate::store::{blames_the_archive, cannot_unpack};
 
 /// Gets each wheel's tail from the store, or else by range. The inner error is that of a wheel which is refused.
 pub(super) fn tails(context: &Context, options: &Options, wheels: &[ChosenWheel]) -> Result<Vec<Result<Tail>>> {
@@ -43,8 +43,7 @@ pub(super) fn tails(context: &Context, options: &Options, wheels: &[ChosenWheel]
 
 /// Whether the fault lies in one wheel, and uv would do no better with it.
 fn is_refusal(error: &Error) -> bool {
-    !error.is_delegable()
-        && [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].into_iter().any(|code| error.is(code))
+    !error.is_delegable() && blames_the_archive(error)
 }
 
 fn in_venv(path: &str) -> Result<RelPath> {

@@ -146,12 +146,12 @@ impl Project for LeftToUv {
             return Ok(Finished::Done(None));
         }
         let reason = self.obstacle.summary();
-        match self.tool.prepare_install().filter(|_| self.obstacle.is_delegable() && self.tool.is_on_path()) {
-            Some(install) => {
+        match self.tool.prepare_install() {
+            Some(install) if self.obstacle.is_delegable() && self.tool.is_on_path() => {
                 tracing::info!("handing the Python project over to uv: {}", Printable(&reason));
                 (install.run)()?;
             }
-            None => tracing::warn!("leaving out the Python project: {}", Printable(&reason)),
+            _ => tracing::warn!("leaving out the Python project: {}", Printable(&reason)),
         }
         Ok(Finished::Done(None))
     }

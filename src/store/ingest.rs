@@ -210,9 +210,14 @@ fn fill_spool(
     Ok((Arc::new(listing), Spool::new(path, offsets)))
 }
 
+/// Whether an error says that the archive itself is at fault.
+pub(crate) fn blames_the_archive(error: &Error) -> bool {
+    [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code))
+}
+
 /// Adds the package's name to an error from unpacking, and a hint if the archive itself is at fault.
 pub(crate) fn cannot_unpack(package: &Package, error: Error) -> Error {
-    let is_refusal = [Code::BlobUnsafe, Code::BlobEntryTooBig, Code::BlobTooBig].iter().any(|&code| error.is(code));
+    let is_refusal = blames_the_archive(&error);
     let error = error.context(format!("{package} cannot be unpacked"));
     if is_refusal { error.hint("nothing was stored; use another version, or tell its publisher") } else { error }
 }

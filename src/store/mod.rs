@@ -67,7 +67,9 @@ use crate::plan::{ArchiveFormat, Package};
 use crate::platform;
 use crate::platform::FileLock;
 pub(crate) use contents::{Contents, Damaged};
-pub(crate) use ingest::{Destination, MAX_BLOB, Received, Repack, Unpacking, cannot_unpack, max_blob};
+pub(crate) use ingest::{
+    Destination, MAX_BLOB, Received, Repack, Unpacking, blames_the_archive, cannot_unpack, max_blob,
+};
 use listing::Listing;
 pub(crate) use notes::CacheBucket;
 pub(crate) use partial::{Part, Partial};
